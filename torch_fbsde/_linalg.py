@@ -1,0 +1,101 @@
+"""Batched algebra on small matrices, in operations that native loops and ONNX both have."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._native import is_tracing
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """(..., r, c) times (..., c) gives (..., r)."""
+    if matrix.dim() == 2:
+        return vector @ matrix.mT
+    if matrix.dim() == 4 and vector.dim() == 3 and matrix.shape[1] == 1 and not is_tracing():
+        return vector @ matrix[:, 0].mT  # one matrix per time step
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def quadratic_form(matrix: Tensor, vector: Tensor) -> Tensor:
+    """½ vᵀMv: (..., n, n) and (..., n) give (...)."""
+    return 0.5 * (matvec(matrix, vector) * vector).sum(-1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def wrap_angles(offset: Tensor, periodic: tuple[int, ...]) -> Tensor:
+    """Bring the `periodic` coordinates of `offset` (..., n) into [-π, π)."""
+    if not periodic:
+        return offset
+    columns = list(offset.unbind(-1))
+    for index in periodic:
+        turns = torch.floor(columns[index] / (2 * math.pi) + 0.5)
+        columns[index] = columns[index] - 2 * math.pi * turns
+    return torch.stack(columns, -1)
+
+
+def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve (..., m, m) X = (..., m, k) for a positive definite matrix, by elimination."""
+    size = matrix.shape[-1]
+    rows, sides = list(matrix.unbind(-2)), list(right.unbind(-2))
+    for k in range(size):
+        pivot = rows[k][..., k : k + 1]
+        sides[k] = sides[k] / pivot
+        if size > 1:
+            rows[k] = rows[k] / pivot
+        for other in (j for j in range(size) if j != k):
+            factor = rows[other][..., k : k + 1]
+            rows[other] = rows[other] - factor * rows[k]
+            sides[other] = sides[other] - factor * sides[k]
+    return torch.stack(sides, -2)
+
+
+def positive_part(matrix: Tensor) -> Tensor:
+    """The symmetric (..., n, n) matrix with its negative eigenvalues set to zero."""
+    if matrix.shape[-1] == 1:
+        return matrix.clamp(min=0)
+    finite = torch.where(matrix.abs() < 1e150, matrix, 0.0)  # eigh raises on NaN
+    values, vectors = torch.linalg.eigh(finite)
+    return matrix - (vectors * values.clamp(max=0).unsqueeze(-2)) @ vectors.mT
+
+
+def minimise_quadratic(matrix: Tensor, slope: Tensor, limits: Tensor | None) -> Tensor:
+    """argmin ½ uᵀMu + sᵀu, for definite M (..., m, m) and s (..., m), within limits (2, m).
+
+    Coupled limits are solved by principal pivoting: guess which bounds hold, solve for the other
+    entries, and correct the guess. The first rounds correct every wrong entry. That can cycle, so
+    later rounds correct only the first, which cannot. Traced code runs a fixed number of rounds.
+    """
+    size = slope.shape[-1]
+    best = -solve_definite(matrix, slope.unsqueeze(-1)).squeeze(-1)
+    if limits is None:
+        return best
+    lower, upper = limits[0], limits[1]
+    if size == 1:
+        return best.clamp(lower, upper)
+    low, high = best < lower, best > upper
+    for attempt in range(2 * size if is_tracing() else 3**size):
+        held = low | high
+        if not is_tracing() and attempt == 0 and not held.any():
+            break
+        bounds = torch.where(low, lower, torch.where(high, upper, 0.0))
+        reduced = torch.where(held.unsqueeze(-1) | held.unsqueeze(-2), identity(size, slope), matrix)
+        right = torch.where(held, bounds, -slope - matvec(matrix, bounds))
+        best = solve_definite(reduced, right.unsqueeze(-1)).squeeze(-1)
+        push = slope + matvec(matrix, best)
+        wrong_low = (low & (push < 0)) | (~held & (best < lower))
+        wrong_high = (high & (push > 0)) | (~held & (best > upper))
+        wrong = wrong_low | wrong_high
+        if not is_tracing() and not wrong.any():
+            break
+        if attempt >= size:
+            earlier = torch.ones(size, size, dtype=slope.dtype, device=slope.device).tril(-1)
+            first = matvec(earlier, wrong.to(slope.dtype)) == 0
+            wrong_low, wrong_high = wrong_low & first, wrong_high & first
+        low, high = low != wrong_low, high != wrong_high
+    return best.clamp(lower, upper)

@@ -1,0 +1,103 @@
+"""Compile C source once, and keep the result in the user's cache folder."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from torch_fbsde._files import write_atomically
+from torch_fbsde._native.record import UnsupportedError
+
+Routine = Callable[[int, int, int], None]
+
+_FLAGS = ["-O1", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
+# Tried in order: GCC with glibc, then any C compiler.
+_TUNINGS = (["-march=native", "-fopenmp", "-DVECTOR_MATH"], [])
+_durations: list[float] = []
+
+
+def compile_seconds() -> float:
+    """The time that this process has spent in the C compiler."""
+    return sum(_durations)
+
+
+def compiler() -> str | None:
+    """The C compiler's path, or None if there is none or native loops are switched off."""
+    if os.environ.get("TORCH_FBSDE_NATIVE") == "0" or ctypes.sizeof(ctypes.c_long) != 8:
+        return None
+    return _which(os.environ.get("CC", "cc"), os.environ.get("PATH"))
+
+
+@functools.cache
+def _which(name: str, path: str | None) -> str | None:
+    return shutil.which(name, path=path)
+
+
+@functools.cache
+def _processor() -> str:
+    """Identifies the instruction set, since the nodes of a cluster may share one home folder."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return platform.processor()
+
+
+def _cache_folder() -> Path:
+    chosen = os.environ.get("TORCH_FBSDE_CACHE")
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(chosen) if chosen else Path(base, "torch_fbsde")
+
+
+def _load(path: Path) -> Routine:
+    routine = ctypes.CDLL(str(path)).run
+    routine.argtypes = [ctypes.c_void_p, ctypes.c_long, ctypes.c_long]
+    routine.restype = None
+    return routine
+
+
+def _compile(source: str, library: Path) -> None:
+    started = time.perf_counter()
+    try:
+        for tuning in _TUNINGS:
+            command = [str(compiler()), *_FLAGS, *tuning, "-xc", "-", "-o", str(library), "-lm"]
+            done = subprocess.run(command, input=source.encode(), capture_output=True, timeout=120)
+            if done.returncode == 0:
+                return
+        raise UnsupportedError(done.stderr.decode(errors="replace")[:500])
+    finally:
+        _durations.append(time.perf_counter() - started)
+
+
+def build(source: str) -> Routine:
+    """The compiled `run` function of `source`."""
+    identity = repr((source, _FLAGS, _TUNINGS, compiler(), _processor()))
+    cached = _cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
+    try:
+        content = cached.read_bytes()
+        # Loading a cut-off library would crash the process, so each file ends with its hash.
+        if hashlib.sha256(content[:-32]).digest() == content[-32:]:
+            return _load(cached)
+    except OSError:
+        pass
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            library = Path(scratch, cached.name)
+            _compile(source, library)
+            content = library.read_bytes()
+            try:
+                write_atomically(cached, content + hashlib.sha256(content).digest())
+                return _load(cached)
+            except OSError:  # Without a usable cache, each process compiles for itself.
+                return _load(library)
+    except (OSError, subprocess.SubprocessError) as error:
+        raise UnsupportedError(str(error)) from error

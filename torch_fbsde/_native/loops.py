@@ -1,0 +1,189 @@
+"""Loop a function over steps, natively if possible and eagerly if not."""
+
+from __future__ import annotations
+
+import ctypes
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._native.build import Routine, build, compiler
+from torch_fbsde._native.record import Tape, UnsupportedError, record
+from torch_fbsde._native.source import generate
+
+_log = logging.getLogger("torch_fbsde")
+_routines: dict[Any, Routine | None] = {}
+_PARALLEL_WORK = 400_000  # recorded operations × lanes × steps that pay for starting threads
+_LANES_PER_BLOCK = 256
+
+
+@dataclass
+class _Kernel:
+    routine: Routine
+    tape: Tape
+    varying: list[bool]
+    numbers: Any
+    captured: list[Tensor]
+
+
+class Bound:
+    """A kernel with its memory. Calling it with `(first, last)` runs those steps, inclusive."""
+
+    def __init__(self, kernel: _Kernel, carry: Sequence[Tensor], inputs: Sequence[Tensor], lanes: int, steps: int, rows: int) -> None:
+        """`steps` run per call; outputs have `rows` rows, and a single row is reused."""
+        tape = kernel.tape
+        self.carry = [tensor.clone(memory_format=torch.contiguous_format) for tensor in carry]
+        self.inputs = [_rows_contiguous(tensor) for tensor in inputs]
+        self.outputs = [
+            torch.empty((rows, lanes, *like.shape[1:]), dtype=_storage_dtype(like))
+            for like in (tape.tensors[slot] for slot in tape.results[len(carry) :])
+        ]
+        parallel = len(tape.calls) * lanes * steps > _PARALLEL_WORK
+        width = _LANES_PER_BLOCK if lanes > _LANES_PER_BLOCK or not parallel else 32
+        table = [lanes, torch.get_num_threads() if parallel else 1, width, ctypes.addressof(kernel.numbers)]
+        for tensor in self.carry + self.inputs:
+            table += [tensor.data_ptr(), tensor.stride(0)]
+        for tensor in kernel.captured:
+            table += [tensor.data_ptr(), tensor.numel()]
+        for tensor in self.outputs:
+            table += [tensor.data_ptr(), tensor.stride(0) if rows > 1 else 0]
+        self._kernel, self._table = kernel, (ctypes.c_long * len(table))(*table)
+        self._address = ctypes.addressof(self._table)
+
+    def __call__(self, first: int, last: int) -> None:
+        self._kernel.routine(self._address, first, last)
+
+
+class Loop:
+    """`function(*carry, *shared, *per_lane) -> (*carry, *outputs)`, applied step after step.
+
+    Lanes (paths, samples) must not interact. With S steps and L lanes the tensors are
+    carry (L, ...), shared (S, ...), per_lane (S, L, ...) and outputs (S, L, ...).
+
+    The function is recorded at its first use. Later uses see in-place changes to the float64
+    tensors that it reads, but no other change. With `native=False` it always runs eagerly.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]], native: bool = True) -> None:
+        self.function = function
+        self._native = native
+        self._kernels: dict[tuple[Any, ...], _Kernel | None] = {}
+
+    def scan(
+        self,
+        carry: Sequence[Tensor],
+        shared: Sequence[Tensor] = (),
+        per_lane: Sequence[Tensor] = (),
+        reverse: bool = False,
+    ) -> list[Tensor]:
+        """Run all steps. Returns the final carry, then the outputs of every step."""
+        steps = len((*shared, *per_lane)[0])
+        if bound := self.bind(carry, shared, per_lane, steps):
+            bound(*((steps - 1, 0) if reverse else (0, steps - 1)))
+            return bound.carry + bound.outputs
+        rows = []
+        arguments = list(zip(*(tensor.unbind() for tensor in (*shared, *per_lane)), strict=True))
+        for inputs in reversed(arguments) if reverse else arguments:
+            results = self.function(*carry, *inputs)
+            carry = results[: len(carry)]
+            rows.append(results[len(carry) :])
+        columns = zip(*(reversed(rows) if reverse else rows), strict=True)
+        return [*carry, *map(torch.stack, columns)]
+
+    def map(self, shared: Sequence[Tensor], per_lane: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Run independent steps. The function must accept shared inputs shaped (S, 1, ...)."""
+        steps = len(per_lane[0])
+        if bound := self.bind((), shared, per_lane, steps):
+            bound(0, steps - 1)
+            return bound.outputs
+        return self.function(*(tensor.unsqueeze(1) for tensor in shared), *per_lane)
+
+    def by_row(self, shared: Sequence[Tensor], per_lane: Sequence[Tensor]) -> Callable[[int], Sequence[Tensor]]:
+        """A function that runs one step. Its outputs (L, ...) last until its next call."""
+        bound = self.bind((), shared, per_lane, 1)
+        if bound is None:
+            return lambda row: self.function(*(tensor[row] for tensor in (*shared, *per_lane)))
+        outputs = [output[0] for output in bound.outputs]
+
+        def run(row: int) -> Sequence[Tensor]:
+            bound(row, row)
+            return outputs
+
+        return run
+
+    def bind(self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor], rows: int) -> Bound | None:
+        """The native form for these tensors, or None if the function has to run eagerly."""
+        tensors = (*carry, *shared, *per_lane)
+        if not self._native or compiler() is None:
+            return None
+        if any(not t.is_cpu or t.dtype != _storage_dtype(t) for t in tensors):
+            return None
+        lanes = len(carry[0]) if carry else per_lane[0].shape[1]
+        varies = tuple(tensor.stride(1) != 0 or lanes == 1 for tensor in per_lane)
+        inputs = [*shared, *(t if v else t[:, :1] for t, v in zip(per_lane, varies, strict=True))]
+        key = (varies, *(tensor.shape[1:] for tensor in carry), *(t.shape[2:] for t in per_lane))
+        if key not in self._kernels:
+            varying = [True] * len(carry) + [False] * len(shared) + list(varies)
+            self._kernels[key] = self._prepare(carry, shared, per_lane, varying)
+        kernel = self._kernels[key]
+        return kernel and Bound(kernel, carry, inputs, lanes, rows, rows)
+
+    def _prepare(self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor], varying: list[bool]) -> _Kernel | None:
+        example = [t[:1] for t in carry] + [t[0] for t in shared] + [t[0, :1] for t in per_lane]
+        try:
+            with torch.no_grad():
+                tape = record(self.function, [tensor.clone() for tensor in example])
+                routine = _routine(tape, varying, len(carry))
+                if routine is None:
+                    return None
+                numbers = (ctypes.c_double * len(tape.numbers))(*tape.numbers)
+                captured = [tape.tensors[slot].detach() for slot in tape.captured]
+                captured = [t.to(_storage_dtype(t)).contiguous() for t in captured]
+                kernel = _Kernel(routine, tape, varying, numbers, captured)
+                self._verify(kernel, carry, shared, per_lane)
+                return kernel
+        except Exception as error:  # The eager run raises again whatever is a real fault.
+            _log.debug("%s runs eagerly: %r", self.function, error)
+            return None
+
+    def _verify(self, kernel: _Kernel, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor]) -> None:
+        """Compare with the eager function on other inputs than the recorded ones.
+
+        This catches what recording cannot see, such as a detour through NumPy.
+        """
+        first = [t[-1:] * 1.01 + 0.01 for t in carry]
+        rest = [t[-1:] for t in shared]
+        rest += [t[-1:, -1:] * 1.01 if t.is_floating_point() else t[-1:, -1:] for t in per_lane]
+        bound = Bound(kernel, first, rest, 1, 1, 1)
+        bound(0, 0)
+        expected = self.function(*first, *(tensor[0] for tensor in rest))
+        ours = torch.cat([tensor.flatten() for tensor in bound.carry + bound.outputs])
+        theirs = torch.cat([tensor.flatten() for tensor in expected]).to(ours)
+        slack = 1e-9 * float(theirs.nan_to_num(0, 0, 0).abs().max())
+        if not torch.allclose(ours, theirs, rtol=1e-6, atol=slack, equal_nan=True):
+            raise UnsupportedError("the native and eager results differ")
+
+
+def _routine(tape: Tape, varying: list[bool], carried: int) -> Routine | None:
+    key = (tape.signature(), tuple(varying), carried)
+    if key not in _routines:
+        try:
+            _routines[key] = build(generate(tape, varying, carried))
+        except UnsupportedError:
+            _routines[key] = None
+            raise
+    return _routines[key]
+
+
+def _storage_dtype(tensor: Tensor) -> torch.dtype:
+    return torch.float64 if tensor.is_floating_point() else torch.int64
+
+
+def _rows_contiguous(tensor: Tensor) -> Tensor:
+    if tensor.is_contiguous() or tensor[0].is_contiguous():
+        return tensor
+    return tensor.contiguous()

@@ -1,0 +1,76 @@
+"""Wrap a lowered tape in C loops over steps and lanes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from torch_fbsde._native.lower import Lowering, ctype_of
+from torch_fbsde._native.record import Tape
+
+_TEMPLATE = """
+static void block(const long *table, long first, long last, long start, long stop) {{
+    const double *restrict numbers = (const double *)table[3];
+    {fixed}
+    const long direction = first <= last ? 1 : -1;
+    for (long step = first; step != last + direction; step += direction) {{
+        {moving}
+        {shared}
+        {pragma}
+        for (long lane = start; lane < stop; lane++) {{
+            {varying}
+        }}
+    }}
+}}
+
+/* table: lanes, threads, lanes per block, numbers, then an address and a stride or size each. */
+void run(const long *table, long first, long last) {{
+    const long lanes = table[0], width = table[2];
+    if (table[1] == 1) {{
+        for (long start = 0; start < lanes; start += width)
+            block(table, first, last, start, start + width < lanes ? start + width : lanes);
+        return;
+    }}
+#pragma omp parallel for num_threads(table[1])
+    for (long start = 0; start < lanes; start += width)
+        block(table, first, last, start, start + width < lanes ? start + width : lanes);
+}}
+"""
+_VECTORISED_STATEMENTS = 2500  # Vectorising a longer body costs many seconds of compilation.
+
+
+def generate(tape: Tape, varying: list[bool], carried: int) -> str:
+    """C source for the tape. The first `carried` results overwrite the first arguments.
+
+    The table lists the arguments, then the captured tensors, then the other results.
+    """
+    lowering = Lowering(tape, varying)
+    fixed, moving, stores = [], [], []
+    entries = iter(range(4, 10**6, 2))
+
+    def pointer(name: str, slot: int, by_step: bool) -> int:
+        entry, ctype = next(entries), ctype_of(tape.tensors[slot])
+        offset = f" + step * table[{entry + 1}]" if by_step else ""
+        line = f"{ctype} *restrict {name} = ({ctype} *)table[{entry}]{offset};"
+        (moving if by_step else fixed).append(line)
+        return entry
+
+    for slot in range(len(varying)):
+        pointer(f"t{slot}", slot, slot >= carried)
+    for slot in tape.captured:
+        entry = pointer(f"t{slot}", slot, False)
+        fixed.append(f"const long size{slot} = table[{entry + 1}];")
+    for position, nodes in enumerate(lowering.results):
+        name = f"t{position}" if position < carried else f"out{position}"
+        if position >= carried:
+            pointer(name, tape.results[position], True)
+        stores += [f"{name}[lane * {len(nodes)} + {k}] = v{node};" for k, node in enumerate(nodes)]
+
+    shared, body = lowering.graph.statements(node for nodes in lowering.results for node in nodes)
+    vectorise = len(body) < _VECTORISED_STATEMENTS and not any("(double[])" in line for line in body)
+    return Path(__file__).with_name("runtime.h").read_text() + _TEMPLATE.format(
+        fixed="\n".join(fixed),
+        moving="\n".join(moving),
+        shared="\n".join(shared),
+        pragma="#pragma omp simd" if vectorise else "",
+        varying="\n".join(body + stores),
+    )

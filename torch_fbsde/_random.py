@@ -1,0 +1,30 @@
+"""Named random streams. Nothing here touches the global random state."""
+
+from __future__ import annotations
+
+import hashlib
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+
+def derive_seed(*key: object) -> int:
+    """A seed that depends on `key` alone, so a resumed run draws what an unbroken one does."""
+    return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=7).digest(), "little")
+
+
+def stream(*key: object) -> torch.Generator:
+    """A CPU generator, so that every device sees the same samples."""
+    return torch.Generator().manual_seed(derive_seed(*key))
+
+
+def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Standard normal float64 samples, drawn in float32, which is several times faster."""
+    return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+
+
+def sobol(count: int, dim: int, *key: object) -> Tensor:
+    """(count, dim) scrambled Sobol points in [-1, 1)."""
+    engine = SobolEngine(dim, scramble=True, seed=derive_seed(*key))
+    return 2 * engine.draw(count, dtype=torch.float64) - 1

@@ -1,0 +1,1 @@
+"""Features on which value functions are regressed, with their derivatives."""

@@ -1,0 +1,122 @@
+"""Products of Chebyshev polynomials."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._limits import MAX_FEATURES
+from torch_fbsde._linalg import identity, matvec, positive_part
+from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix
+from torch_fbsde.problems.checks import as_count
+
+
+class Chebyshev(Basis):
+    """Features T_a(z₁) T_b(z₂) ⋯, the first of which is the constant.
+
+    Args:
+        order: The highest total degree a + b + ⋯.
+        tensor: Limit each degree to `order` separately, which gives (order + 1)^d features.
+    """
+
+    _circle_radius = 1.0
+    _factors: Tensor
+    _curvature_columns: Tensor
+
+    def __init__(self, order: int = 2, tensor: bool = False) -> None:
+        super().__init__()
+        self.order, self.tensor = as_count("order", order, 0, 200), bool(tensor)
+        self._is_quadratic = self.order == 2 and not tensor
+
+    def _options(self) -> dict[str, Any]:
+        return {"order": self.order, "tensor": self.tensor}
+
+    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.dim = dim = points.shape[-1]
+        self.size = (self.order + 1) ** dim if self.tensor else math.comb(dim + self.order, dim)
+        if self.size > MAX_FEATURES:
+            raise ValueError(
+                f"basis=Chebyshev(order={self.order}, tensor={self.tensor}) has {self.size:,} "
+                f"features in {dim} dimensions, and the limit is {MAX_FEATURES:,}. Lower order, "
+                "set tensor=False, or use an MLP basis."
+            )
+        if self.tensor:
+            terms = [dict(enumerate(degrees)) for degrees in itertools.product(range(self.order + 1), repeat=dim)]
+        else:
+            choices = (itertools.combinations_with_replacement(range(dim), k) for k in range(self.order + 1))
+            terms = [Counter(axes) for axes in itertools.chain(*choices)]
+        # A feature is a product of a few entries of the table T_degree(z_axis). Entry 0 is one.
+        width = max(1, *map(len, terms))
+        factors = [[degree * dim + axis for axis, degree in term.items()] for term in terms]
+        padded = torch.tensor([row + [0] * (width - len(row)) for row in factors], dtype=torch.int32)
+        self.register_buffer("_factors", padded.T.contiguous().to(points.device), persistent=False)
+        if self._is_quadratic:
+            columns = torch.zeros(dim, dim, dtype=torch.int32)
+            first, second = torch.triu_indices(dim, dim)
+            columns[first, second] = columns[second, first] = torch.arange(dim + 1, self.size, dtype=torch.int32)
+            self.register_buffer("_curvature_columns", columns.to(points.device), persistent=False)
+
+    def _tables(self, z: Tensor, derivatives: int) -> list[list[Tensor]]:
+        """For each derivative up to the one asked, each factor (..., size) of the features."""
+        zero, one = torch.zeros_like(z), torch.ones_like(z)
+        series = [[one, z], [zero, one], [zero, zero]][: derivatives + 1]
+        for k in range(1, self.order):
+            for rank, terms in enumerate(series):
+                following = 2 * z * terms[k] - terms[k - 1]
+                terms.append(following + 2 * rank * series[rank - 1][k] if rank else following)
+        tables = (torch.cat(terms, -1) for terms in series)
+        return [[table[..., columns] for columns in self._factors.unbind()] for table in tables]
+
+    def forward(self, z: Tensor) -> Tensor:
+        first, *others = self._tables(z, 0)[0]
+        return math.prod(others, start=first)
+
+    def _value(self, z: Tensor, row: Row) -> Tensor:
+        return self._jet(z, row).value if self._is_quadratic else super()._value(z, row)
+
+    def _jet(self, z: Tensor, row: Row) -> Jet:
+        coefficients = row.dense(self.size)
+        if self._is_quadratic:
+            constant, slope, hessian = self._expand(coefficients)
+            gradient = slope + matvec(hessian, z)
+            return Jet(constant + 0.5 * ((slope + gradient) * z).sum(-1), gradient, hessian)
+        tables = self._tables(z, 2)
+        slots = range(len(self._factors))
+        axes = (self._factors.unsqueeze(-1) % self.dim == torch.arange(self.dim, device=z.device)).to(z)
+
+        def terms(*differentiated: int) -> Tensor:
+            return math.prod((tables[differentiated.count(s)][s] for s in slots), start=coefficients)
+
+        gradient = torch.stack([terms(s) @ axes[s] for s in slots]).sum(0)
+        hessian = diagonal_matrix(torch.stack([terms(s, s) @ axes[s] for s in slots]).sum(0))
+        for a, b in itertools.combinations(slots, 2):
+            mixed = (terms(a, b).unsqueeze(-1) * axes[a]).mT @ axes[b]
+            hessian = hessian + mixed + mixed.mT
+        return Jet(terms().sum(-1), gradient, hessian)
+
+    def _expand(self, coefficients: Tensor) -> Jet:
+        """The jet at z = 0 of a quadratic, given that T₂(z) = 2z² − 1."""
+        curvature = coefficients[..., self._curvature_columns]
+        unit = identity(self.dim, coefficients)
+        constant = coefficients[..., 0] - (curvature * unit).sum((-2, -1))
+        return Jet(constant, coefficients[..., 1 : self.dim + 1], curvature * (1 + 3 * unit))
+
+    def _collapse(self, jet: Jet) -> Tensor:
+        """The coefficients (..., size) of the quadratic with this jet at z = 0."""
+        unit = identity(self.dim, jet.hessian)
+        curvature = jet.hessian * (1 - 0.75 * unit)
+        constant = jet.value + (curvature * unit).sum((-2, -1))
+        upper = [curvature[..., k, k:] for k in range(self.dim)]
+        return torch.cat([constant.unsqueeze(-1), jet.gradient, *upper], -1)
+
+    def _convexify(self, coefficients: Tensor, variance: float) -> Tensor:
+        """Remove negative curvature, keeping the mean over a white cloud of this variance."""
+        constant, slope, hessian = self._expand(coefficients)
+        clipped = positive_part(hessian)
+        added = ((clipped - hessian) * identity(self.dim, hessian)).sum((-2, -1))
+        return self._collapse(Jet(constant - 0.5 * variance * added, slope, clipped))

@@ -1,0 +1,79 @@
+"""Several bases side by side, or one after another in time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde.bases.base import Basis, Jet, Row
+from torch_fbsde.bases.custom import as_basis
+from torch_fbsde.problems.checks import as_tensor
+
+
+class Concat(Basis):
+    """The features of all `parts`, each a basis or any module from (..., d) to (..., K)."""
+
+    def __init__(self, *parts: nn.Module) -> None:
+        super().__init__()
+        if not parts:
+            raise ValueError("Concat has no parts. Pass one or more bases.")
+        self._set_parts([as_basis(part) for part in parts])
+
+    def _set_parts(self, parts: list[Basis]) -> None:
+        self._parts, self.parts = parts, nn.ModuleList(parts)
+
+    def _options(self) -> dict[str, object]:
+        return {}
+
+    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.size = sum(part.build(points, generator).size for part in self._parts)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.cat([part(z) for part in self._parts], -1)
+
+    def _rows(self, row: Row) -> Iterator[tuple[Basis, Row]]:
+        starts = itertools.accumulate((part.size for part in self._parts), initial=row.start)
+        return ((part, row._replace(start=start)) for part, start in zip(self._parts, starts, strict=False))
+
+    def _value(self, z: Tensor, row: Row) -> Tensor:
+        first, *others = (part._value(z, own) for part, own in self._rows(row))
+        return sum(others, first)
+
+    def _jet(self, z: Tensor, row: Row) -> Jet:
+        first, *others = (part._jet(z, own) for part, own in self._rows(row))
+        return Jet(*(sum((jet[k] for jet in others), first[k]) for k in range(3)))
+
+
+class Piecewise(Concat):
+    """A different basis in each period of time.
+
+    Args:
+        parts: The bases, earliest first.
+        switch_times: When each part after the first takes over.
+    """
+
+    def __init__(self, *parts: nn.Module, switch_times: Sequence[float]) -> None:
+        super().__init__(*parts)
+        times = as_tensor("switch_times", switch_times).flatten()
+        if len(times) != len(parts) - 1 or (times.diff() <= 0).any():
+            raise ValueError(
+                f"switch_times is {times.tolist()}. Pass {len(parts) - 1} increasing times, one "
+                "for each basis after the first."
+            )
+        self.switch_times: list[float] = times.tolist()
+
+    def _options(self) -> dict[str, object]:
+        return {"switch_times": self.switch_times}
+
+    def _period(self, t: Tensor) -> Tensor:
+        """(...): the part in use at the times `t` (...)."""
+        return (t.unsqueeze(-1) >= t.new_tensor(self.switch_times)).sum(-1)
+
+    def _active(self, t: Tensor) -> Tensor:
+        """(..., size): whether each feature is in use at the times `t` (...)."""
+        period = self._period(t)
+        owners = [k for k, part in enumerate(self._parts) for _ in range(part.size)]
+        return period.unsqueeze(-1) == period.new_tensor(owners)

@@ -1,0 +1,50 @@
+"""Plane waves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._limits import MAX_FEATURES
+from torch_fbsde._random import normal
+from torch_fbsde.bases.base import Basis, Jet, Row, outer
+from torch_fbsde.problems.checks import as_count, as_positive
+
+
+class Fourier(Basis):
+    """A constant, then cos(ωᵀz) and sin(ωᵀz) for each frequency vector ω.
+
+    Args:
+        frequencies: The number of frequency vectors, which start random and normal.
+        bandwidth: Their typical length at the start.
+        learn: Whether the solver trains them.
+    """
+
+    def __init__(self, frequencies: int = 64, bandwidth: float = 5.0, learn: bool = True) -> None:
+        super().__init__()
+        self.count = as_count("frequencies", frequencies, 1, MAX_FEATURES // 2)
+        self.bandwidth, self.learn = as_positive("bandwidth", bandwidth), bool(learn)
+        self.size = 2 * self.count + 1
+
+    def _options(self) -> dict[str, Any]:
+        return {"frequencies": self.count, "bandwidth": self.bandwidth, "learn": self.learn}
+
+    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+        dim = points.shape[-1]
+        # Stored relative to the bandwidth, so that one learning rate suits every basis.
+        self.frequencies = nn.Parameter(normal((self.count, dim), generator) / dim**0.5, self.learn)
+
+    def forward(self, z: Tensor) -> Tensor:
+        phase = z @ (self.bandwidth * self.frequencies).T
+        return torch.cat([torch.ones_like(z[..., :1]), phase.cos(), phase.sin()], -1)
+
+    def _jet(self, z: Tensor, row: Row) -> Jet:
+        constant, even, odd = row.dense(self.size).split([1, self.count, self.count], -1)
+        omega = self.bandwidth * self.frequencies
+        phase = z @ omega.T
+        cos, sin = phase.cos(), phase.sin()
+        waves = even * cos + odd * sin
+        hessian = -(waves @ outer(omega, omega).flatten(1)).reshape(*z.shape, -1)
+        return Jet(constant[..., 0] + waves.sum(-1), (odd * cos - even * sin) @ omega, hessian)

@@ -1,0 +1,70 @@
+"""A neural feature map."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._limits import MAX_FEATURES
+from torch_fbsde._random import normal
+from torch_fbsde.bases.base import Basis, Jet, Row, weighted_sum
+from torch_fbsde.problems.checks import as_count
+
+
+class MLP(Basis):
+    """A constant and the last layer of a tanh network.
+
+    Args:
+        features: The width of the last layer.
+        hidden: The widths of the layers before it.
+        learn: Whether the solver trains the weights.
+    """
+
+    def __init__(self, features: int = 64, hidden: Sequence[int] = (64,), learn: bool = True) -> None:
+        super().__init__()
+        self.features = as_count("features", features, 1, MAX_FEATURES)
+        widths = hidden if isinstance(hidden, Sequence) else [hidden]
+        self.hidden = [as_count("A width in hidden", width, 1, MAX_FEATURES) for width in widths]
+        self.learn, self.size = bool(learn), self.features + 1
+
+    def _options(self) -> dict[str, Any]:
+        return {"features": self.features, "hidden": self.hidden, "learn": self.learn}
+
+    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        for inputs, outputs in itertools.pairwise([points.shape[-1], *self.hidden, self.features]):
+            gain = 1.0 if self.weights else 2.0
+            weight = gain * normal((outputs, inputs), generator) / inputs**0.5
+            self.weights.append(nn.Parameter(weight, self.learn))
+            self.biases.append(nn.Parameter(0.5 * normal((outputs,), generator), self.learn))
+
+    def _layers(self, z: Tensor) -> list[Tensor]:
+        layers = []
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            z = (z @ weight.T + bias).tanh()
+            layers.append(z)
+        return layers
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(z[..., :1]), self._layers(z)[-1]], -1)
+
+    def _jet(self, z: Tensor, row: Row) -> Jet:
+        coefficients = row.dense(self.size)
+        layers, weights = self._layers(z), list(self.weights)
+        slopes = [1 - layer * layer for layer in layers]
+        tangents = [weights[0].T]  # (..., d, width): derivatives of what enters each tanh
+        for slope, weight in zip(slopes, weights[1:], strict=False):
+            tangents.append((tangents[-1] * slope.unsqueeze(-2)) @ weight.T)
+        # Only the tanh units curve, so the Hessian is a sum over them.
+        sensitivity, parts = coefficients[..., 1:], []
+        for k in reversed(range(len(layers))):
+            sensitivity = sensitivity * slopes[k]
+            bend = -2 * layers[k] * sensitivity
+            parts.append((tangents[k] * bend.unsqueeze(-2)) @ tangents[k].mT)
+            sensitivity = sensitivity @ weights[k]
+        value = coefficients[..., 0] + weighted_sum(layers[-1], coefficients[..., 1:])
+        return Jet(value, sensitivity, torch.stack(parts).sum(0))

@@ -1,0 +1,73 @@
+"""Gaussian bumps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._limits import MAX_FEATURES
+from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix, outer
+from torch_fbsde.problems.checks import as_count, as_positive
+
+
+class Radial(Basis):
+    """A constant and bumps exp(−½ Σ ((z − centre) / width)²), with a width per bump and axis.
+
+    Args:
+        features: The number of bumps. Their centres start spread evenly over the samples.
+        width: The starting width, as a multiple of the distance between neighbouring centres.
+        learn: Whether the solver trains centres and widths.
+    """
+
+    def __init__(self, features: int = 128, width: float = 1.2, learn: bool = True) -> None:
+        super().__init__()
+        self.features = as_count("features", features, 1, MAX_FEATURES)
+        self.width, self.learn = as_positive("width", width), bool(learn)
+        self.size = self.features + 1
+
+    def _options(self) -> dict[str, Any]:
+        return {"features": self.features, "width": self.width, "learn": self.learn}
+
+    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+        # Each new centre is the point farthest from those before it.
+        chosen, distance = [], torch.full_like(points[:, 0], torch.inf)
+        for _ in range(self.features):
+            chosen.append(points[distance.argmax()])
+            distance = torch.minimum(distance, (points - chosen[-1]).norm(dim=-1))
+        centres = torch.stack(chosen)
+        spacing = 1.3 * distance.max().clamp(min=0.01)
+        self.centres = nn.Parameter(centres, self.learn)
+        self.log_widths = nn.Parameter((self.width * spacing).log().expand_as(centres).clone(), self.learn)
+
+    def _bumps(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Bumps (..., features), with each one's precision p and p × centre (features, d)."""
+        precision = (-2 * self.log_widths).exp()
+        pull = precision * self.centres
+        weights = torch.cat([-0.5 * precision, pull, -0.5 * (pull * self.centres).sum(-1, True)], -1)
+        powers = torch.cat([z * z, z, torch.ones_like(z[..., :1])], -1)
+        # The floor avoids denormal numbers, which are very slow.
+        return (powers @ weights.T).clamp(min=-80).exp(), precision, pull
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(z[..., :1]), self._bumps(z)[0]], -1)
+
+    def _value(self, z: Tensor, row: Row) -> Tensor:
+        coefficients = row.dense(self.size)
+        return coefficients[..., 0] + (self._bumps(z)[0] * coefficients[..., 1:]).sum(-1)
+
+    def _jet(self, z: Tensor, row: Row) -> Jet:
+        coefficients = row.dense(self.size)
+        bumps, precision, pull = self._bumps(z)
+        terms = bumps * coefficients[..., 1:]
+
+        def moment(left: Tensor, right: Tensor) -> Tensor:
+            return (terms @ outer(left, right).flatten(1)).reshape(*z.shape, -1)
+
+        # A bump's gradient is itself times (pull − precision z).
+        stiffness = terms @ precision
+        cross = moment(pull, precision) * z.unsqueeze(-2)
+        hessian = moment(pull, pull) - cross - cross.mT + moment(precision, precision) * outer(z, z)
+        value = coefficients[..., 0] + terms.sum(-1)
+        return Jet(value, terms @ pull - stiffness * z, hessian - diagonal_matrix(stiffness))

@@ -1,0 +1,1 @@
+"""Value functions and controllers, and the files that hold them."""

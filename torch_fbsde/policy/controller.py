@@ -1,0 +1,102 @@
+"""The feedback controller."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._linalg import identity, matvec, minimise_quadratic
+from torch_fbsde._native import is_tracing
+from torch_fbsde.bases.base import rows_of
+from torch_fbsde.policy.value import ValueFunction, query
+from torch_fbsde.problems.costs import ControlWeight
+from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.grid import step_at
+from torch_fbsde.problems.transition import Transition
+
+
+class Controller(nn.Module):
+    """`controller(t, x)` maps states (..., n) to controls (..., m), within the limits.
+
+    The control minimises one step's cost plus the value after it. The law of each grid step
+    holds until the next; before and after the grid, those of its first and last step hold.
+    Controllers come from `solve` and `load`.
+    """
+
+    limits: Tensor | None
+
+    def __init__(self, value: ValueFunction, transition: Transition, weight: ControlWeight, limits: Tensor | None) -> None:
+        super().__init__()
+        self._value, self._transition, self._weight = value, transition, weight
+        self.register_buffer("limits", limits)
+
+    @property
+    def times(self) -> Tensor:
+        """The time grid (N + 1,)."""
+        return self._value.times
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The controller's own copy of the dynamics."""
+        return self._transition.dynamics
+
+    def forward(self, t: Tensor | float, x: Any) -> Tensor:
+        t, states, dtype = query(t, x, self.times, self.dynamics.state_dim)
+        if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
+            raise ValueError("t or x contains NaN or infinity, so there is no control to give.")
+        step = step_at(self.times, t).clamp(max=len(self.times) - 2)
+        return self._at_step(step, states).to(dtype)
+
+    def _at_step(self, step: Tensor, x: Tensor) -> Tensor:
+        """The control at grid step `step` (...), from 0 to N − 1."""
+        t = rows_of(self.times, step)
+        dt = rows_of(self.times, step + 1) - t
+        return self._decide(step + 1, *self._transition.affine(t, x, dt), dt[..., None, None] * self._weight(t, x))
+
+    def _decide(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
+        """argmin ½ uᵀ weight u + v(coast + gain u), with v expanded to second order at coast.
+
+        Negative curvature is dropped, so the step is never longer than the explicit formula's.
+        """
+        _, gradient, hessian = self._value.jet(following, coast)
+        curvature = gain.mT @ hessian @ gain
+        if not self._value.basis._is_quadratic:  # The solver keeps quadratics convex.
+            curvature = _floor_curvature(curvature)
+        return minimise_quadratic(weight + curvature, matvec(gain.mT, gradient), self.limits)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, atomically. `load` reads it."""
+        from torch_fbsde.policy.storage import save_controller
+
+        save_controller(self, path)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.pt2` (torch.export) or `.onnx` file that runs without this package.
+
+        Its inputs are `t` (batch,) and `x` (batch, n), and its output is `u` (batch, m), in float64.
+        """
+        from torch_fbsde.policy.export import export_controller
+
+        export_controller(self, path)
+
+
+def _floor_curvature(matrix: Tensor) -> Tensor:
+    """(..., m, m) made positive semi-definite by elimination that skips negative pivots.
+
+    A definite matrix is unchanged. Unlike an eigendecomposition, this exports and vectorises.
+    """
+    if matrix.shape[-1] == 1:
+        return matrix.clamp(min=0)
+    total = torch.zeros_like(matrix)
+    for k in range(matrix.shape[-1]):
+        diagonal = (matrix * identity(matrix.shape[-1], matrix)).sum(-1).clamp(min=0)
+        pivot = diagonal[..., k : k + 1]
+        # In a semi-definite matrix no entry exceeds the geometric mean of its two diagonals.
+        bound = (pivot * diagonal + 1e-300).sqrt()
+        column = matrix[..., k].clamp(-bound, bound) / torch.where(pivot > 0, pivot, 1.0).sqrt()
+        part = column.unsqueeze(-1) * column.unsqueeze(-2)
+        total, matrix = total + part, matrix - part
+    return total

@@ -1,0 +1,63 @@
+"""Noisy control-affine dynamics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from torch_fbsde._linalg import matvec
+from torch_fbsde.problems.checks import as_count, call
+
+
+class Dynamics(nn.Module):
+    """dx = (f(t, x) + G(t, x) u) dt + Σ(t, x) dW, with n states, m controls and p noise channels.
+
+    Subclass it and define `drift`, `control_matrix` and `diffusion`. In each, `x` is (..., n)
+    and `t` is (...). A system with its own integrator defines `step` and `diffusion` instead.
+
+    Args:
+        state_dim: n.
+        control_dim: m.
+        state_names: Labels for figures.
+        observation_dim: The length of an environment's observation, if it is not the state.
+            `state_from_observation` then converts it.
+    """
+
+    def __init__(
+        self,
+        state_dim: int,
+        control_dim: int,
+        *,
+        state_names: Sequence[str] | None = None,
+        observation_dim: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.state_dim = as_count("state_dim", state_dim)
+        self.control_dim = as_count("control_dim", control_dim)
+        self.observation_dim = as_count("observation_dim", observation_dim or state_dim)
+        names = state_names or [f"x[{k}]" for k in range(self.state_dim)]
+        self.state_names = tuple(map(str, names))
+        if len(self.state_names) != self.state_dim:
+            raise ValueError(f"state_names has {len(names)} entries. Pass {self.state_dim}.")
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        """f: (..., n)."""
+        raise NotImplementedError
+
+    def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
+        """G: (..., n, m). A constant may be (n, m)."""
+        raise NotImplementedError
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        """Σ: (..., n, p). A constant may be (n, p). Return zeros for a system without noise."""
+        raise NotImplementedError
+
+    def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """The state (..., n) after `dt` (...) under `u` (..., m), before noise. Euler by default."""
+        rate = call(self.drift, x, t, x) + matvec(call(self.control_matrix, x, t, x), u)
+        return x + dt.unsqueeze(-1) * rate
+
+    def state_from_observation(self, observation: Tensor) -> Tensor:
+        """The state (..., n) behind an environment's observation (..., observation_dim)."""
+        return observation

@@ -1,0 +1,36 @@
+"""Where paths begin: one state, or a distribution."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_fbsde._random import derive_seed
+from torch_fbsde.problems.checks import as_tensor, as_vector
+
+
+class Start:
+    """`mean` (n,) is the start state, or the mean of the start distribution."""
+
+    def __init__(self, x0: Any, size: int) -> None:
+        self.distribution = x0 if isinstance(x0, Distribution) else None
+        if self.distribution is None:
+            self.mean = as_vector("x0", x0, size, "state")
+            return
+        samples = as_tensor("A sample of x0", self.sample(1024, "mean"))
+        try:
+            mean = x0.mean
+        except NotImplementedError:
+            mean = samples.mean(0)
+        self.mean = as_vector("The mean of x0", mean, size, "state")
+
+    def sample(self, count: int, *key: object) -> Tensor:
+        """(count, n) start states."""
+        if self.distribution is None:
+            return self.mean.expand(count, -1)
+        with torch.random.fork_rng():  # Distributions accept no generator.
+            torch.manual_seed(derive_seed(*key))
+            return self.distribution.sample((count,)).reshape(count, -1).to("cpu", torch.float64)

@@ -1,0 +1,1 @@
+"""Fit coefficients, and the parameters of a basis, to targets."""

@@ -1,0 +1,43 @@
+"""What every regressor offers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._group import Group
+
+Fit = Callable[[int, Tensor], Tensor]
+"""From a step's position and its targets (M,) to coefficients (K,)."""
+
+
+class Regressor:
+    """Finds the coefficients that best explain targets from features."""
+
+    def fit(self, features: Tensor, targets: Tensor) -> Tensor:
+        """Coefficients (K,) for features (M, K) and targets (M,)."""
+        with torch.no_grad():
+            return self._prepare(features.unsqueeze(0), Group(), 0)(0, targets)
+
+    def _prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+        """Do all that needs no targets, for the features (S, M, K) of S steps at once."""
+        raise NotImplementedError
+
+
+def scaled_gram(features: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+    """ΦᵀΦ (..., K, K) for features scaled to unit length, and those scales (..., K)."""
+    gram = group.sum(features.mT @ features)
+    energy = gram.diagonal(dim1=-2, dim2=-1)
+    # A feature that is nearly zero on every sample must not be magnified into a full one.
+    typical = energy.where(energy > 0, torch.nan).nanmedian(-1, keepdim=True).values
+    scale = torch.maximum(energy, 1e-4 * typical).nan_to_num(1.0).rsqrt()
+    return gram * scale.unsqueeze(-1) * scale.unsqueeze(-2), scale
+
+
+def condition_number(features: Tensor, group: Group) -> float:
+    """Of the scaled features (M, K), capped at 1e8."""
+    gram = scaled_gram(features, group)[0]
+    values = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0))
+    return float((values[-1] / values[0].clamp(min=1e-16 * float(values[-1]) + 1e-300)).sqrt())

@@ -1,0 +1,70 @@
+"""Train the parameters of a basis, which all time steps share."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._group import Group
+from torch_fbsde.bases.base import Basis
+from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.gradient_descent import GradientDescent
+from torch_fbsde.regression.least_squares import LeastSquares
+
+_LEARNING_RATE = 0.02
+
+
+class Lesson(NamedTuple):
+    """What the features should explain: T functions on each of S clouds."""
+
+    inputs: Tensor  # (S, M, d)
+    targets: Tensor  # (S, M, T)
+
+
+def is_learnable(basis: Basis) -> bool:
+    return any(parameter.requires_grad for parameter in basis.parameters())
+
+
+def learn_features(basis: Basis, lesson: Lesson, regressor: Regressor, group: Group, steps: int) -> None:
+    """Lower the regression's residual by changing `basis` in place.
+
+    With `LeastSquares` the coefficients are solved anew at each step (variable projection). They
+    are optimal, so the gradient need not pass through them. With `GradientDescent` they are
+    solved once and then trained along with the features.
+    """
+    parameters = [parameter for parameter in basis.parameters() if parameter.requires_grad]
+    targets = lesson.targets - group.mean(lesson.targets, 1).unsqueeze(1)
+    targets = targets / group.mean(targets.square(), 1).sqrt().clamp(min=1e-300).unsqueeze(1)
+    joint = isinstance(regressor, GradientDescent)
+    # A firm ridge steers away from features that fit only through huge cancelling coefficients.
+    solver = LeastSquares(1e-3 if joint else 1e-6)
+
+    @torch.no_grad()
+    def project(features: Tensor) -> Tensor:
+        return solver._inverse(features, group) @ group.sum(features.mT @ targets)
+
+    coefficients = project(basis(lesson.inputs)).requires_grad_(joint)
+    trained = [*parameters, coefficients] if joint else parameters
+    optimizer = torch.optim.Adam(trained)
+    best_loss, best = math.inf, [parameter.clone() for parameter in parameters]
+    for step in range(steps):
+        with torch.enable_grad():
+            features = basis(lesson.inputs)
+            fitted = features @ (coefficients if joint else project(features))
+            loss = (fitted - targets).square().mean()
+            gradients = torch.autograd.grad(loss, trained, materialize_grads=True)
+        total = float(group.sum(loss.detach().clone()))
+        if not math.isfinite(total):
+            break
+        if total < best_loss:
+            best_loss, best = total, [parameter.clone() for parameter in parameters]
+        for parameter, gradient in zip(trained, gradients, strict=True):
+            parameter.grad = group.sum(gradient.contiguous()) / (total + 1e-300)
+        optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min((step + 1) / 10, 1 - step / steps)
+        optimizer.step()
+    for parameter, value in zip(parameters, best, strict=True):
+        parameter.copy_(value)
+        parameter.grad = None

@@ -1,0 +1,58 @@
+"""The closed-form fit."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._group import Group
+from torch_fbsde._linalg import identity
+from torch_fbsde.problems.checks import as_number
+from torch_fbsde.regression.base import Fit, Regressor, scaled_gram
+
+
+class LeastSquares(Regressor):
+    """Solves the normal equations with `torch.linalg.lstsq`, batched over time.
+
+    They are sums over samples, so processes can add theirs together.
+
+    Args:
+        ridge: Damps combinations of features whose relative energy is below about this. It gives
+            duplicate, dead and surplus features a finite and repeatable fit.
+    """
+
+    def __init__(self, ridge: float = 1e-9) -> None:
+        self.ridge = as_number("ridge", ridge, 1e-14)
+
+    def __repr__(self) -> str:
+        return f"LeastSquares(ridge={self.ridge})"
+
+    def _inverse(self, features: Tensor, group: Group) -> Tensor:
+        """(..., K, K): the map from Φᵀy to coefficients."""
+        gram, scale = scaled_gram(features, group)
+        unit = identity(gram.shape[-1], gram)
+        # "gels" is the one driver on every device. It assumes full rank, which the ridge ensures.
+        damped = gram.nan_to_num(0, 0, 0) + self.ridge * unit
+        inverse = torch.linalg.lstsq(damped, unit.expand_as(gram), driver="gels").solution
+        # One step of iterated Tikhonov makes the ridge's bias second order.
+        inverse = inverse + self.ridge * inverse @ inverse
+        return inverse * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+
+    def _prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+        inverse = self._inverse(features, group)
+        if group.size == 1 and features.shape[-2:].numel() < 4096:
+            projections = (inverse @ features.mT).unbind()
+            return lambda row, targets: projections[row].mv(targets)
+        inverses, transposed = inverse.unbind(), features.mT.unbind()
+        return lambda row, targets: inverses[row].mv(group.sum(transposed[row].mv(targets)))
+
+    def _prepare_grid(self, features: list[Tensor]) -> Fit:
+        """The fit of a product basis on a product grid, given each axis's features (M_k, K_k)."""
+        projections = [self._inverse(axis, Group()) @ axis.T for axis in features]
+
+        def fit(row: int, targets: Tensor) -> Tensor:
+            for projection in projections:  # Each product also rotates the next axis to the front.
+                targets = targets.reshape(projection.shape[1], -1).T @ projection.T
+            return targets.flatten()
+
+        return fit

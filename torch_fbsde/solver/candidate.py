@@ -1,0 +1,52 @@
+"""A controller under construction, with the loops that read it."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.frames import Frames
+from torch_fbsde.policy.value import ValueFunction
+from torch_fbsde.problems.control import Model
+from torch_fbsde.solver.rollout import Simulator, controller_law
+from torch_fbsde.solver.targets import ControlTarget, OneStep, Published
+
+
+class Candidate:
+    """Its tensors are overwritten in place from pass to pass, so its loops are recorded once.
+
+    With `damped`, the controller acts on coefficients of its own beside those of `value`.
+    """
+
+    def __init__(self, model: Model, frames: Frames, basis: nn.Module, seed: int, target: str, damped: bool) -> None:
+        self.model, self._target = model, target
+        self.value = policy = ValueFunction(model.times, frames, basis, seed)
+        if damped:
+            policy = copy.deepcopy(self.value, {id(part): part for part in self.value.children()})
+        self.controller = Controller(policy, model.transition, model.cost.control_weight, model.limits)
+        self.simulator = Simulator(model, controller_law(model, self.controller))
+        self.costs = model.x0.new_full((2,), torch.inf)  # of the scoring paths
+        self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
+
+    @functools.cached_property
+    def target(self) -> ControlTarget:
+        kind = Published if self._target == "published" else OneStep
+        return kind(self.model, self.value, self.controller)
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.mean().nan_to_num(torch.inf, torch.inf, torch.inf))
+
+    def state_dict(self) -> dict[str, Any]:
+        policy: Tensor = self.controller._value.coefficients
+        return {"value": self.value.state_dict(), "policy": policy, "costs": self.costs, "states": self.states}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.value.load_state_dict(state["value"])
+        self.controller._value.coefficients.copy_(state["policy"])
+        self.costs, self.states = state["costs"].to(self.costs), state["states"].to(self.costs)

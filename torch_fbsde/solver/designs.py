@@ -1,0 +1,139 @@
+"""How samples become features: cloud by cloud, one set for all steps, or on a grid."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._group import Group
+from torch_fbsde._linalg import identity
+from torch_fbsde._native import Loop
+from torch_fbsde.bases.spline import Spline
+from torch_fbsde.policy.frames import CLOUD_RADIUS
+from torch_fbsde.policy.value import ValueFunction
+from torch_fbsde.regression.base import Fit, Regressor, condition_number
+from torch_fbsde.regression.learning import Lesson, is_learnable, learn_features
+from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.solver.backward import Sample
+from torch_fbsde.solver.paths import Cloud
+
+_LESSON_PATHS = 2048
+_LESSON_STEPS = 60
+
+
+class CloudDesign:
+    """Each step is centred and whitened on its own cloud.
+
+    `floor` (d,) is the least deviation assumed in each coordinate, so a flat cloud has a frame.
+    """
+
+    def __init__(self, value: ValueFunction, regressor: Regressor, floor: Tensor, group: Group, seed: int, native: bool = False) -> None:
+        self.value, self.regressor, self.floor, self.group, self.seed = value, regressor, floor, group, seed
+        self._featurise = Loop(lambda step, x: (value.features(step, x),), native)
+
+    def prepare(self, cloud: Cloud) -> Fit:
+        self._set_frames(cloud)
+        (self._features,) = self._featurise.map([cloud.steps], [cloud.states])
+        return self.regressor._prepare(self._features, self.group, self.seed)
+
+    def _set_frames(self, cloud: Cloud) -> None:
+        frames, points = self.value.frames, self.value.coordinates(cloud.states)
+        # Sums over paths are much faster as matrix products than as strided reductions.
+        count = self.group.sum(points.new_tensor(points.shape[1]))
+        ones = points.new_ones(1, points.shape[1])
+        centre = self.group.sum(ones @ points) / count
+        offsets = points - centre
+        if frames.diagonal:
+            variance = self.group.sum(ones @ offsets.square())[:, 0] / count
+            whitening = (variance + self.floor.square()).rsqrt()
+        else:
+            covariance = self.group.sum(offsets.mT @ offsets) / count
+            covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(self.floor.square())
+            factor = torch.linalg.cholesky_ex(covariance).L
+            whitening = torch.linalg.solve_triangular(factor, identity(frames.dim, factor), upper=False)
+        frames.centre[cloud.span], frames.whitening[cloud.span] = centre[:, 0], whitening / CLOUD_RADIUS
+
+    def predict(self, row: int, coefficients: Tensor) -> Tensor:
+        return self._features[row] @ coefficients
+
+    def condition(self, row: int) -> float:
+        return condition_number(self._features[row], self.group)
+
+    def lesson(self, samples: list[Sample]) -> Lesson | None:
+        """What a learnable basis should fit, from a finished pass."""
+        if not is_learnable(self.value.basis):
+            return None
+        count = _LESSON_PATHS // self.group.size
+        inputs = [self.value.inputs(sample.step, sample.states[:count]) for sample in samples]
+        targets = [sample.targets[:count, None] for sample in samples]
+        return Lesson(torch.stack(inputs), torch.stack(targets))
+
+    def learn(self, lesson: Lesson | None) -> None:
+        if lesson is not None:
+            learn_features(self.value.basis, lesson, self.regressor, self.group, _LESSON_STEPS)
+
+
+class SharedDesign:
+    """The same `states` (M, n) at every step, so the features are factorised once."""
+
+    def __init__(self, value: ValueFunction, regressor: Regressor, states: Tensor, group: Group, seed: int) -> None:
+        self.value, self.regressor, self.group, self.seed = value, regressor, group, seed
+        self.states = states[group.share(len(states))]
+        self._period = -1
+
+    def prepare(self, cloud: Cloud) -> Fit:
+        def fit(row: int, targets: Tensor) -> Tensor:
+            step = cloud.first + row
+            period = periods[row]
+            if period != self._period:
+                self._period, self._features = period, self.value.features(step, self.states)
+                self._fit = self.regressor._prepare(self._features.unsqueeze(0), self.group, self.seed)
+            return self._fit(0, targets)
+
+        periods = self.value.periods(cloud.steps).tolist()
+        return fit
+
+    def predict(self, row: int, coefficients: Tensor) -> Tensor:
+        return self._features @ coefficients
+
+    def condition(self, row: int) -> float:
+        if not hasattr(self, "_condition"):
+            self._condition = condition_number(self._features, self.group)
+        return self._condition
+
+
+class GridDesign:
+    """About `count` samples on a product grid, where the fit of a spline separates by axis."""
+
+    def __init__(self, value: ValueFunction, regressor: LeastSquares, count: int, group: Group) -> None:
+        spline, frames = value.basis, value.frames
+        assert isinstance(spline, Spline)
+        density = max(1.0, count / spline.size) ** (1 / frames.dim)
+        points = [axis.points(round(density * axis.size)) for axis in spline._axes]
+        self._axes = [axis(z) for axis, z in zip(spline._axes, points, strict=True)]
+        self._fit, self._group = regressor._prepare_grid(self._axes), group
+        grid = torch.cartesian_prod(*points).reshape(-1, frames.dim)
+        self._count, self._own = len(grid), group.share(len(grid))
+        self.states = frames.centre[0] + grid[self._own] / frames.whitening[0]
+        self._condition = math.prod(condition_number(axis, Group()) for axis in self._axes)
+
+    def prepare(self, cloud: Cloud) -> Fit:
+        if self._group.size == 1:
+            return self._fit
+
+        def fit(row: int, targets: Tensor) -> Tensor:
+            whole = targets.new_zeros(self._count)
+            whole[self._own] = targets
+            return self._fit(row, self._group.sum(whole))
+
+        return fit
+
+    def predict(self, row: int, coefficients: Tensor) -> Tensor:
+        for axis in self._axes:
+            coefficients = coefficients.reshape(axis.shape[1], -1).T @ axis.T
+        return coefficients.flatten()[self._own]
+
+    def condition(self, row: int) -> float:
+        return self._condition

@@ -1,0 +1,162 @@
+"""Multiple shooting: move anchor paths, gaps and all, towards a locally optimal plan."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._linalg import identity, matvec, quadratic_form
+from torch_fbsde._native import Loop
+from torch_fbsde.bases.base import Jet, diagonal_matrix
+from torch_fbsde.problems.control import Model
+from torch_fbsde.problems.costs import QuadraticCost
+from torch_fbsde.solver.expansion import Stencil
+from torch_fbsde.solver.riccati import Direction, Stages, solve_stages
+from torch_fbsde.solver.rollout import is_long
+from torch_fbsde.solver.scales import Scales
+
+_CLOUD = 2e-3  # The radius of the clouds on which dynamics and cost are fitted, in state scales.
+_STEP_SIZES = ((1.0, 0.6), (0.3, 0.1, 0.02))  # The second set is tried only if the first fails.
+_PENALTY_GROWTH, _MAX_PENALTY = 1.5, 300.0
+
+
+class Anchors(NamedTuple):
+    """L plans. Limits are held by an augmented Lagrangian, whose state is part of each plan."""
+
+    states: Tensor  # (N + 1, L, n)
+    controls: Tensor  # (N, L, m)
+    multipliers: Tensor  # (N, L, m), in units of the control weight
+    penalty: Tensor  # (1, L, 1), likewise
+    prices: Tensor  # (N, L, n): what the merit function charges per unit of gap
+
+    @classmethod
+    def through(cls, states: Tensor, controls: Tensor) -> Anchors:
+        penalty = torch.ones_like(controls[:1, :, :1])
+        return cls(states, controls, torch.zeros_like(controls), penalty, torch.zeros_like(states[1:]))
+
+    def select(self, lanes: Tensor | list[int]) -> Anchors:
+        return Anchors(*(tensor[:, lanes] for tensor in self))
+
+
+class Progress(NamedTuple):
+    """After a pass, for each lane (L,)."""
+
+    cost: Tensor  # corrected to first order for the gaps
+    remaining: Tensor  # how much the cost may still change
+    step_size: Tensor
+
+
+class Shooting:
+    """Gauss–Newton passes. They need no rollout, so all steps go through the dynamics at once."""
+
+    def __init__(self, model: Model, scales: Scales) -> None:
+        self.model, self._native = model, is_long(model)
+        self._radius = _CLOUD * scales.state
+        nudges = self._radius.diag()
+        self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
+        self._quadratic = type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
+        self._stencil = None if self._quadratic else Stencil(5 * self._radius)
+        self._stages, self._merits = Loop(self._stage, self._native), Loop(self._merit, self._native)
+
+    def _limit_terms(self, weight: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
+        """Stiffness and excess (..., m): the limits add ½ stiffness × excess² to the cost."""
+        shifted = u + multiplier / penalty
+        stiffness = penalty * (weight * identity(u.shape[-1], u)).sum(-1)
+        return stiffness, shifted - self.model.clip(shifted)
+
+    def _stage(self, t: Tensor, dt: Tensor, x: Tensor, following: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor) -> tuple[Tensor, ...]:
+        """One step's linear-quadratic model, as the fields of `Stages`."""
+        model, dim = self.model, x.shape[-1]
+        around = (t[..., None], x.unsqueeze(-2) + self._cloud, u.unsqueeze(-2), dt[..., None])
+        centre, plus, minus = model.transition.advance(*around).split([1, dim, dim], -2)
+        A = (plus - minus).mT / (2 * self._radius)  # the least-squares slope on this cloud
+        B = model.transition.affine(t, x, dt)[1]
+        if self._stencil is None:
+            assert isinstance(model.cost, QuadraticCost)
+            Q = dt[..., None, None] * model.cost.state_weight
+            q = matvec(Q, model.cost.error(t, x))
+        else:
+            _, q, Q = self._stencil.expand(lambda points: model.step_cost(around[0], points, *around[2:]), x)
+        R = dt[..., None, None] * model.cost.control_weight(t, x)
+        r = matvec(R, u)
+        if model.limits is not None:
+            stiffness, excess = self._limit_terms(R, u, multiplier, penalty)
+            R, r = R + diagonal_matrix(stiffness * (excess != 0)), r + stiffness * excess
+        B, Q, R = (matrix.expand(*x.shape[:-1], -1, -1) for matrix in (B, Q, R))
+        return A, B, centre[..., 0, :] - following, Q, q, R, r
+
+    def _merit(self, t: Tensor, dt: Tensor, sizes: Tensor, *lane: Tensor) -> tuple[Tensor, ...]:
+        """One step's cost and merit (..., A) at each of the step `sizes` (..., A)."""
+        model, t, dt = self.model, t[..., None], dt[..., None]
+        x, following, u, dx, dfollowing, du, multiplier, penalty, price = (v.unsqueeze(-2) for v in lane)
+        sizes = sizes.unsqueeze(-1)
+        x, following, u = x + sizes * dx, following + sizes * dfollowing, u + sizes * du
+        merit = model.step_cost(t, x, u, dt)
+        if model.limits is not None:
+            weight = dt[..., None, None] * model.cost.control_weight(t, x)
+            stiffness, excess = self._limit_terms(weight, u, multiplier, penalty)
+            merit = merit + 0.5 * (stiffness * excess * excess).sum(-1)
+        gap = model.transition.advance(t, x, u, dt) - following
+        return (merit + (price * gap.abs()).sum(-1),)
+
+    def _terminal(self, x: Tensor) -> Jet:
+        cost = self.model.cost
+        if self._stencil is not None:
+            return self._stencil.expand(cost.terminal, x)
+        assert isinstance(cost, QuadraticCost)
+        error, weight = cost.error(self.model.times[-1], x), cost.terminal_weight
+        return Jet(quadratic_form(weight, error), matvec(weight, error), weight.expand(len(x), -1, -1))
+
+    def linearise(self, anchors: Anchors) -> tuple[Stages, Direction]:
+        model, (states, controls, multipliers, penalty, _) = self.model, anchors
+        lanes = (states[:-1], states[1:], controls, multipliers, penalty.expand(model.steps, -1, -1))
+        stages = Stages(*self._stages.map((model.times[:-1], model.dt), lanes))
+        _, gradient, hessian = self._terminal(states[-1])
+        return stages, solve_stages(stages, hessian, gradient, self._native)
+
+    def _search(self, anchors: Anchors, direction: Direction) -> tuple[Tensor, Tensor, Tensor]:
+        """Per lane (L,): the best step size, and the merit before and after it."""
+        model, (states, controls, multipliers, penalty, prices) = self.model, anchors
+        moves = (direction.states[:-1], direction.states[1:], direction.controls)
+        lanes = (states[:-1], states[1:], controls, *moves, multipliers, penalty.expand(model.steps, -1, -1), prices)
+        tried, merits = states.new_zeros(0), states.new_zeros(states.shape[1], 0)
+        for sizes in map(states.new_tensor, ((0.0, *_STEP_SIZES[0]), _STEP_SIZES[1])):
+            (running,) = self._merits.map((model.times[:-1], model.dt, sizes.expand(model.steps, -1)), lanes)
+            final = states[-1].unsqueeze(1) + sizes.unsqueeze(1) * direction.states[-1].unsqueeze(1)
+            merit = (running.sum(0) + model.cost.terminal(final)).nan_to_num(torch.inf, torch.inf, torch.inf)
+            tried, merits = torch.cat([tried, sizes]), torch.cat([merits, merit], 1)
+            lowest, choice = merits[:, 1:].min(1)
+            if (lowest < merits[:, 0]).all():
+                break
+        return tried[1:][choice], merits[:, 0], lowest
+
+    def improve(self, anchors: Anchors) -> tuple[Anchors, Progress]:
+        """One pass. The merit is the cost plus the gaps, each priced above its costate."""
+        stages, direction = self.linearise(anchors)
+        costates = direction.costates.abs()
+        anchors = anchors._replace(prices=torch.maximum(1.1 * costates, (anchors.prices + costates) / 2))
+        size, before, after = self._search(anchors, direction)
+        gap_charge = (anchors.prices * stages.gap.abs()).sum((0, 2))
+        cost = before - gap_charge + (direction.costates * stages.gap).sum((0, 2))
+        remaining = gap_charge + (before - after).abs() / size
+        states = anchors.states + size[:, None] * direction.states
+        controls = anchors.controls + size[:, None] * direction.controls
+        anchors = anchors._replace(states=states, controls=controls)
+        if self.model.limits is not None:
+            anchors, violation = self._tighten(anchors, size, stages)
+            remaining = remaining + violation
+        return anchors, Progress(cost, remaining, size)
+
+    def _tighten(self, anchors: Anchors, size: Tensor, stages: Stages) -> tuple[Anchors, Tensor]:
+        """Update multipliers and penalty after long steps. Also returns the violation's price (L,)."""
+        _, controls, multipliers, penalty, _ = anchors
+        shifted = controls + multipliers / penalty
+        updated = penalty * (shifted - self.model.clip(shifted))
+        weight = stages.R.diagonal(dim1=-2, dim2=-1) / torch.where(updated != 0, 1 + penalty, 1.0)
+        violation = (weight * updated * (controls - self.model.clip(controls))).abs().sum((0, 2))
+        trusted = (size > 0.5)[:, None]
+        grown = (penalty * _PENALTY_GROWTH).clamp(max=_MAX_PENALTY)
+        anchors = anchors._replace(multipliers=torch.where(trusted, updated, multipliers), penalty=torch.where(trusted, grown, penalty))
+        return anchors, violation

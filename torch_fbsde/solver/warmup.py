@@ -1,0 +1,119 @@
+"""The guided warm-up: plans from several anchor paths, as quadratic value functions."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._random import normal, stream
+from torch_fbsde.bases.base import Jet, outer
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.policy.value import ValueFunction
+from torch_fbsde.solver.scales import Scales
+from torch_fbsde.solver.shooting import Anchors, Shooting
+
+_ARRIVALS = (0.1, 0.4, 0.7)  # when the first anchor lines reach the goal, as parts of the horizon
+_DETOURS = 12
+_MAX_PASSES = 120
+_SETTLED = 3e-4  # the relative change of cost that a finished plan may have left
+_CONTENDERS = 3
+
+
+class Plan(NamedTuple):
+    anchors: Anchors  # one lane
+    cost: float
+    settled: bool
+
+
+def _lines(shooting: Shooting, scales: Scales, arrivals: Tensor) -> tuple[Tensor, Tensor]:
+    """Lines (N + 1, L, n) that reach the goal at `arrivals` (L,), and their progress (N + 1, L, 1)."""
+    times = shooting.model.times
+    progress = ((times - times[0]) / (times[-1] - times[0]))[:, None, None] / arrivals[:, None]
+    progress = progress.clamp(max=1)
+    return torch.lerp(shooting.model.x0, scales.goal.unsqueeze(1), progress), progress
+
+
+def _at_rest(shooting: Shooting, states: Tensor) -> Anchors:
+    model = shooting.model
+    return Anchors.through(states, model.clip(states.new_zeros(model.steps, states.shape[1], model.control_dim)))
+
+
+def _detours(shooting: Shooting, scales: Scales, seed: int) -> Anchors:
+    """Anchors that swing to and fro on their way, in ± pairs, to find other kinds of plan."""
+    like = scales.state
+    arrivals = torch.linspace(0.2, 0.9, _DETOURS // 2).to(like).repeat(2)
+    lines, progress = _lines(shooting, scales, arrivals)
+    amplitudes = normal((3, _DETOURS // 2, len(like)), stream(seed, "detours")).to(like)
+    amplitudes = 0.25 * like * torch.cat([amplitudes, -amplitudes], 1)
+    swings = sum(amplitude * (k * math.pi * progress).sin() for k, amplitude in enumerate(amplitudes, 1))
+    return _at_rest(shooting, lines + swings)
+
+
+def settle(shooting: Shooting, scales: Scales, anchors: Anchors, known: list[Plan], passes: int = _MAX_PASSES) -> list[Plan]:
+    """Improve all lanes. A lane stops when it settles, fails, or cannot beat a settled plan."""
+    plans = list(known)
+    for number in range(passes):
+        anchors, progress = shooting.improve(anchors)
+        costs, remaining = progress.cost.tolist(), progress.remaining.tolist()
+        alive = []
+        for lane in sorted(range(len(costs)), key=lambda lane: remaining[lane]):
+            cost, left = costs[lane], remaining[lane]
+            if not math.isfinite(cost + left):
+                continue
+            settled = left <= _SETTLED * cost_unit(cost, scales)
+            best = min((plan.cost for plan in plans if plan.settled), default=math.inf)
+            if settled or number == passes - 1 or (left < 0.03 * cost_unit(cost, scales) and cost - 10 * left > best):
+                plans.append(Plan(anchors.select([lane]), cost + (0 if settled else left), settled))
+            else:
+                alive.append(lane)
+        if not alive:
+            break
+        if len(alive) < len(costs):
+            anchors = anchors.select(alive)
+    return sorted(plans, key=lambda plan: plan.cost)
+
+
+def cost_unit(cost: float, scales: Scales) -> float:
+    """What changes of `cost` are measured against. It ignores a large constant in the cost."""
+    return max(min(abs(cost), scales.cost), 1e-4 * scales.cost)
+
+
+def find_plans(shooting: Shooting, scales: Scales, seed: int, guess: Anchors | None = None) -> list[Plan]:
+    """The best few distinct plans, best first.
+
+    Detours are tried only on a sign of several local optima: the lines disagree or do not settle,
+    the limits bind, or the cost is not quadratic.
+    """
+    anchors = _at_rest(shooting, _lines(shooting, scales, scales.state.new_tensor(_ARRIVALS))[0])
+    if guess is not None:
+        anchors = Anchors(*(torch.cat(pair, 1) for pair in zip(anchors, guess, strict=True)))
+    plans = settle(shooting, scales, anchors, [])
+    if len(plans) < len(_ARRIVALS) or len(_distinct(plans, scales)) > 1 or not plans[0].settled or not shooting._quadratic:
+        plans = settle(shooting, scales, _detours(shooting, scales, seed), plans)
+    return _distinct(plans, scales)[:_CONTENDERS]
+
+
+def _distinct(plans: list[Plan], scales: Scales) -> list[Plan]:
+    kept: list[Plan] = []
+    for plan in plans:
+        if all(plan.cost - other.cost > 0.005 * cost_unit(other.cost, scales) for other in kept):
+            kept.append(plan)
+    return kept
+
+
+def write_value(shooting: Shooting, scales: Scales, anchors: Anchors, value: ValueFunction) -> None:
+    """Fill a quadratic `value` with the cost-to-go around one plan, noise included."""
+    model, basis = shooting.model, value.basis
+    assert isinstance(basis, Chebyshev)
+    direction = shooting.linearise(anchors)[1]
+    x, hessians, t = anchors.states[:, 0], direction.hessians[:, 0], model.times[:-1]
+    spread = model.transition.spread(t, x[:-1], model.dt)
+    noise = 0.5 * ((hessians[1:] @ spread) * spread).sum((-2, -1))
+    costs = model.step_cost(t, x[:-1], anchors.controls[:, 0], model.dt) + noise
+    to_go = torch.cat([costs, model.cost.terminal(x[-1:])]).flip(0).cumsum(0).flip(0)
+    value.frames.centre[:], value.frames.whitening[:] = x, (1 / scales.state).diag()
+    jet = Jet(to_go, direction.gradients[:, 0] * scales.state, hessians * outer(scales.state, scales.state))
+    value.coefficients[:] = basis._collapse(jet)

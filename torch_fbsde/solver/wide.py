@@ -1,0 +1,196 @@
+"""The iteration for a controller that works all over a domain."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._group import Group
+from torch_fbsde._limits import require_memory
+from torch_fbsde._linalg import wrap_angles
+from torch_fbsde._random import normal, sobol, stream
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.bases.concat import Concat
+from torch_fbsde.bases.mlp import MLP
+from torch_fbsde.bases.spline import Spline
+from torch_fbsde.policy.frames import Frames
+from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.regression.learning import Lesson, is_learnable, learn_features
+from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.solver.backward import backward_pass
+from torch_fbsde.solver.candidate import Candidate
+from torch_fbsde.solver.control import ControlIteration
+from torch_fbsde.solver.designs import GridDesign, SharedDesign
+from torch_fbsde.solver.options import Options
+from torch_fbsde.solver.paths import Cloud, Noise, chunks
+from torch_fbsde.solver.rollout import paired_starts
+
+_SCORING_PATHS = 1024  # from the start, and as many from all over the domain
+_MARGIN = 0.2  # The fit extends this part of the domain's half-width beyond each side.
+_SPLINES_PER_AXIS = {1: 128, 2: 96, 3: 32, 4: 16}
+_SPLINE_NUMBERS = 3e7  # for all steps together
+_LESSON_TIMES, _LESSON_STEPS = 8, 150
+
+
+def default_basis(model: Model) -> nn.Module:
+    """Splines while a grid is affordable, and learned features beyond."""
+    dim = model.state_dim
+    if dim not in _SPLINES_PER_AXIS:
+        return Concat(Chebyshev(2), MLP(96))
+    affordable = int((_SPLINE_NUMBERS / model.steps) ** (1 / dim))
+    return Spline(max(6, min(_SPLINES_PER_AXIS[dim], affordable)))
+
+
+class WideIteration(ControlIteration):
+    """Each iteration adapts features and samples to the best controller, then regresses backward."""
+
+    default_iterations = 30
+    default_tolerance = 5e-3
+
+    def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
+        super().__init__(problem, options, group)
+        if self.target == "published" or options.initial_control is not None:
+            raise ValueError(
+                "With a domain, samples cover it and follow no control, so target='published' and "
+                "initial_control do not apply. Use target='one_step' and no guess, or remove domain."
+            )
+        model = self.model
+        self.basis = default_basis(model) if options.basis is None else options.basis
+        self._box = self._padded_domain()
+        self.best, self.trial = self._candidate(), self._candidate()
+        size = self.trial.value.basis.size
+        self._on_grid = isinstance(self.trial.value.basis, Spline) and isinstance(options.regressor, LeastSquares)
+        if self._on_grid:
+            self.paths = options.paths or round(size * (1.5 if model.state_dim < 3 else 1.25) ** model.state_dim)
+        else:
+            self.paths = options.paths or max(1024 * min(model.state_dim, 8), 8 * size)
+        per_sample = 8 * model.state_dim * (1 + model.control_dim + model.noise_dim)
+        per_sample += 6 * 4**model.state_dim if self._on_grid else 12 * size
+        require_memory(
+            self.paths * per_sample + (0 if self._on_grid else 8 * size**2),
+            f"Fitting {size:,} features to {self.paths:,} samples",
+            "Lower paths, or use a smaller basis.",
+        )
+        assert model.domain is not None
+        anywhere = _within(model.domain, _SCORING_PATHS // 2, options.seed, "score").repeat_interleave(2, 0)
+        self.starts = torch.cat([paired_starts(model, _SCORING_PATHS, options.seed, "score"), anywhere])
+        self._stalls = 0
+
+    def _padded_domain(self) -> Tensor:
+        """Paths from the domain's edge leave it, so fit a margin too where the problem is defined."""
+        model = self.model
+        assert model.domain is not None
+        for margin in (_MARGIN, 0.0):
+            box = model.domain.clone()
+            box += margin * (box - box.mean(0))
+            for k in model.periodic:
+                box[:, k] = box[:, k].mean() + box.new_tensor([-math.pi, math.pi])
+            x = _within(box, 512)
+            x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
+            t, dt, u = model.times[0], model.dt[0], model.clip(x.new_zeros(model.control_dim))
+            parts = (model.noisy_step(t, x, u, dt, x.new_ones(model.noise_dim)), model.step_cost(t, x, u, dt), model.cost.terminal(x))
+            if all(part.isfinite().all() for part in parts):
+                return box
+        raise ValueError("The dynamics or the cost is NaN or infinite in part of domain. Shrink domain.")
+
+    def _candidate(self) -> Candidate:
+        model = self.model
+        # Splines and quadratics continue sensibly beyond their samples; other features do not.
+        extends = isinstance(self.basis, Spline) or getattr(self.basis, "_is_quadratic", False)
+        frames = Frames(1, model.state_dim, True, model.periodic, 2.0 if extends else 1.0)
+        frames.cover(self._box.cpu())
+        return Candidate(model, frames, self.basis, self.options.seed, "one_step", damped=False)
+
+    def _merit(self, candidate: Candidate) -> float:
+        """The cost from the start, with a part for the rest of the domain."""
+        near, far = candidate.costs.nan_to_num(math.inf, math.inf, math.inf).reshape(2, -1).mean(1).tolist()
+        return self.group.agree(0.8 * near + 0.2 * far)
+
+    def _visited(self, count: int) -> Tensor:
+        """(count, n) states from the best controller's paths, mostly those from the start."""
+        states, generator = self.best.states, stream(*self._key("visited"))
+        steps = (torch.rand(count, generator=generator) * len(states)).long()
+        lanes = (torch.rand(count, generator=generator) ** 2 * states.shape[1]).long()
+        centre = self._box.mean(0)
+        points = states[steps, lanes].nan_to_num(0)
+        return (centre + wrap_angles(points - centre, self.model.periodic)).clamp(self._box[0], self._box[1])
+
+    def _samples(self) -> Tensor:
+        """(M, n): half cover the box, and half lie around visited states once there are any."""
+        gathered = self.paths // 2 if self.history else 0
+        blur = normal((gathered, self.model.state_dim), stream(*self._key("blur"))).to(self._box)
+        near = self._visited(gathered) + 0.04 * (self._box[1] - self._box[0]) * blur
+        return torch.cat([_within(self._box, self.paths - gathered, *self._key("cover")), near.clamp(self._box[0], self._box[1])])
+
+    def _lesson(self, states: Tensor) -> Lesson:
+        """The best controller's cost-to-go from `states` (M, n) at several times.
+
+        One step's target lies almost in the span of the present features and teaches little, so
+        these look many steps ahead. Subtracting ∇v·ΣΔW removes most of their noise.
+        """
+        model, best = self.model, self.best
+        ahead = max(1, model.steps // _LESSON_TIMES)
+        noise = Noise(len(states), Group(), model.device, *self._key("lesson"))
+        columns = [model.cost.terminal(states)]
+        for first in range(0, model.steps - ahead + 1, ahead):
+            run, draws = range(first, first + ahead), noise.draw(first, ahead, model.noise_dim)
+            both = best.simulator.advance(run, states.repeat(2, 1), torch.cat([draws, -draws], 1))
+            assert both[0].following is not None
+            total = both[1] + best.value.at(run.stop, both[0].following[-1])
+            columns.append(total.reshape(2, -1).mean(0))
+        targets = torch.stack(columns, -1)
+        usable = targets.isfinite().all(-1)
+        return Lesson(best.value.inputs(0, states[usable]).unsqueeze(0), targets[usable].unsqueeze(0))
+
+    def _design(self) -> GridDesign | SharedDesign:
+        """Adapt the trial's features to the best controller, and choose samples for them."""
+        value, regressor = self.trial.value, self.options.regressor
+        if self.history and isinstance(value.basis, Spline) and value.basis.learn:
+            for axis, z in zip(value.basis._axes, value.inputs(0, self._visited(20_000)).unbind(-1), strict=True):
+                axis.gather(z)
+        if self._on_grid:
+            assert isinstance(regressor, LeastSquares)
+            return GridDesign(value, regressor, self.paths, self.group)
+        states = self._samples()
+        if self.history and is_learnable(value.basis):
+            learn_features(value.basis, self._lesson(states), regressor, Group(), _LESSON_STEPS)
+        return SharedDesign(value, regressor, states, self.group, self.options.seed)
+
+    def _step(self) -> dict[str, float]:
+        model, trial = self.model, self.trial
+        if not self.history:
+            self._score(self.best)
+        design = self._design()
+        states = design.states.unsqueeze(0)
+        runs = [range(model.steps, model.steps + 1), *reversed(chunks(model.steps, self.paths * model.state_dim**2))]
+        clouds = (Cloud(run.start, states.expand(len(run), -1, -1)) for run in runs)
+        report = backward_pass(clouds, design, trial.target, model.steps, self.group)
+        self._score(trial)
+        before, after = self._merit(self.best), self._merit(trial)
+        self._stalls = 0 if after < before - self._slack(after) or not self.history else self._stalls + 1
+        if after < before:
+            self.best, self.trial = trial, self.best
+            self.trial.value.basis.load_state_dict(trial.value.basis.state_dict())
+        self.converged = self._stalls >= (1 if self._on_grid else 4 if is_learnable(trial.value.basis) else 2)
+        if (self.converged or len(self.history) + 1 >= self.limit) and not math.isfinite(min(before, after)):
+            self._give_up()
+        best = self.best
+        return self._record(best.costs[:_SCORING_PATHS], best.states[:, : best.states.shape[1] // 2], float(after < before), report) | {"trial": after}
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {"best": self.best.state_dict(), "basis": self.trial.value.basis.state_dict()}
+        return super().state_dict() | own | {"stalls": self._stalls}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.best.load_state_dict(state["best"])
+        self.trial.value.basis.load_state_dict(state["basis"])
+        self._stalls = state["stalls"]
+
+
+def _within(box: Tensor, count: int, *key: object) -> Tensor:
+    """(count, n) points spread evenly over a box (2, n)."""
+    return torch.lerp(box[0], box[1], (1 + sobol(count, box.shape[1], *key).to(box)) / 2)

@@ -1,0 +1,81 @@
+"""A pole on a force-driven cart."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.problems.checks import as_number, as_positive
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.costs import QuadraticCost
+from torch_fbsde.problems.dynamics import Dynamics
+
+
+class CartPole(Dynamics):
+    """State (x, θ, ẋ, θ̇), with θ = 0 upright and the pole's mass at (x − ℓ sin θ, ℓ cos θ).
+
+    With D = m_c + m_p sin²θ and Σ = noise × G:
+
+        ẍ = (u − m_p sin θ (ℓ θ̇² − g cos θ)) / D
+        θ̈ = (u cos θ − m_p ℓ θ̇² cos θ sin θ + (m_c + m_p) g sin θ) / (ℓ D)
+    """
+
+    def __init__(self, cart_mass: float = 1.0, pole_mass: float = 0.1, length: float = 0.5, gravity: float = 9.81, noise: float = 1.0) -> None:
+        names = ["position (m)", "angle (rad)", "velocity (m/s)", "angular velocity (rad/s)"]
+        super().__init__(4, 1, state_names=names)
+        self.cart_mass = as_positive("cart_mass", cart_mass)
+        self.pole_mass = as_positive("pole_mass", pole_mass)
+        self.length, self.gravity = as_positive("length", length), as_number("gravity", gravity)
+        self.noise = as_number("noise", noise, 0)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        _, angle, velocity, spin = x.unbind(-1)
+        sin, cos = angle.sin(), angle.cos()
+        inertia = self.cart_mass + self.pole_mass * sin**2
+        cart = self.pole_mass * sin * (self.gravity * cos - self.length * spin**2) / inertia
+        return torch.stack([velocity, spin, cart, (cart * cos + self.gravity * sin) / self.length], -1)
+
+    def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
+        angle = x[..., 1]
+        cart = 1 / (self.cart_mass + self.pole_mass * angle.sin() ** 2)
+        zero = torch.zeros_like(cart)
+        return torch.stack([zero, zero, cart, cart * angle.cos() / self.length], -1).unsqueeze(-1)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.noise * self.control_matrix(t, x)
+
+
+def cartpole(
+    cart_mass: float = 1.0,
+    pole_mass: float = 0.1,
+    length: float = 0.5,
+    noise: float = 1.0,
+    state: Sequence[float] = (1, 10, 0.1, 0.1),
+    control: float = 0.1,
+    terminal: Sequence[float] = (10, 100, 10, 10),
+    x0: Sequence[float] = (0, math.pi, 0, 0),
+    horizon: float = 3.0,
+    dt: float = 0.004,
+    max_force: float | None = None,
+    domain: Any = None,
+) -> ControlProblem:
+    """Swing up and balance. The angle is not wrapped."""
+    limit = None if max_force is None else as_positive("max_force", max_force)
+    return ControlProblem(
+        CartPole(cart_mass, pole_mass, length, noise=noise),
+        QuadraticCost(state, control, terminal, [0, 0, 0, 0]),
+        x0,
+        horizon,
+        dt,
+        control_limits=None if limit is None else (-limit, limit),
+        domain=domain,
+    )
+
+
+cartpole_limited = functools.partial(cartpole, max_force=10.0)
+"""The same with the force within ±10."""

@@ -1,0 +1,97 @@
+"""A torque-driven pendulum."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.problems.checks import as_number, as_positive, as_vector
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.costs import Cost, QuadraticCost
+from torch_fbsde.problems.dynamics import Dynamics
+
+
+class Pendulum(Dynamics):
+    """m ℓ² θ̈ + b θ̇ − m g ℓ sin θ = u, with state (θ, θ̇) and θ = 0 upright. Σ = noise × G."""
+
+    def __init__(self, mass: float = 1.0, length: float = 1.0, damping: float = 0.1, gravity: float = 9.81, noise: float = 0.1**0.5) -> None:
+        super().__init__(2, 1, state_names=["angle (rad)", "angular velocity (rad/s)"])
+        self.mass, self.length = as_positive("mass", mass), as_positive("length", length)
+        self.damping, self.gravity = as_number("damping", damping), as_number("gravity", gravity)
+        self.noise = as_number("noise", noise, 0)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        angle, velocity = x.unbind(-1)
+        friction = self.damping / (self.mass * self.length**2)
+        return torch.stack([velocity, self.gravity / self.length * angle.sin() - friction * velocity], -1)
+
+    def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.new_tensor([[0.0], [1 / (self.mass * self.length**2)]])
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.noise * self.control_matrix(t, x)
+
+
+def pendulum(
+    mass: float = 1.0,
+    length: float = 1.0,
+    damping: float = 0.1,
+    noise: float = 0.1**0.5,
+    state: Sequence[float] = (10, 1),
+    control: float = 1.0,
+    terminal: Sequence[float] = (100, 10),
+    x0: Sequence[float] = (math.pi, 0),
+    horizon: float = 2.0,
+    dt: float = 0.004,
+) -> ControlProblem:
+    """Swing up under light noise. The angle is not wrapped."""
+    dynamics = Pendulum(mass, length, damping, noise=noise)
+    return ControlProblem(dynamics, QuadraticCost(state, control, terminal, [0, 0]), x0, horizon, dt)
+
+
+def _wrapped_cost(state: Sequence[float], control: float, terminal: Sequence[float]) -> Cost:
+    """A diagonal quadratic cost with 2 (1 − cos θ) in place of θ²."""
+
+    def weighted(weights: Sequence[float], x: Tensor) -> Tensor:
+        return weights[0] * (1 - x[..., 0].cos()) + 0.5 * weights[1] * x[..., 1] ** 2
+
+    running = as_vector("state", state, 2, "state").tolist()
+    final = as_vector("terminal", terminal, 2, "state").tolist()
+    return Cost(lambda t, x: weighted(running, x), lambda x: weighted(final, x), control)
+
+
+def pendulum_noisy(
+    mass: float = 1.0,
+    length: float = 1.0,
+    damping: float = 0.1,
+    noise: float = 3.0,
+    state: Sequence[float] = (10, 1),
+    control: float = 1.0,
+    terminal: Sequence[float] = (100, 10),
+    x0: Sequence[float] = (math.pi, 0),
+    horizon: float = 2.0,
+    dt: float = 0.01,
+    max_torque: float | None = None,
+    max_speed: float = 10.0,
+) -> ControlProblem:
+    """Swing up under heavy noise, from any angle and any speed up to `max_speed`."""
+    limit = None if max_torque is None else as_positive("max_torque", max_torque)
+    speed = as_positive("max_speed", max_speed)
+    return ControlProblem(
+        Pendulum(mass, length, damping, noise=noise),
+        _wrapped_cost(state, control, terminal),
+        x0,
+        horizon,
+        dt,
+        control_limits=None if limit is None else (-limit, limit),
+        periodic=[0],
+        domain=([-math.pi, -speed], [math.pi, speed]),
+    )
+
+
+pendulum_limited = functools.partial(pendulum_noisy, noise=1.0, control=0.1, horizon=4.0, max_torque=5.0)
+"""The same with a torque too weak to lift the pendulum in one swing."""

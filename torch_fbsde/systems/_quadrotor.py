@@ -1,0 +1,89 @@
+"""A quadrotor with four bounded thrusts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.problems.checks import as_number, as_positive, as_vector
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.costs import QuadraticCost
+from torch_fbsde.problems.dynamics import Dynamics
+
+
+class Quadrotor(Dynamics):
+    """A rigid body with rotors on its +x, +y, −x and −y arms. z points up.
+
+    The state is position, Z-Y-X Euler angles (roll, pitch, yaw), world velocity and body rates ω.
+    Each control is a rotor's thrust above its share m g / 4 of the weight. With e the body's z
+    axis, a the arm, c the ratio of drag torque to thrust, and Σ = noise × G:
+
+        m v̇ = (m g + u₁ + u₂ + u₃ + u₄) e − m g e_z
+        J ω̇ = (a (u₂ − u₄), a (u₃ − u₁), c (u₁ − u₂ + u₃ − u₄)) − ω × J ω
+    """
+
+    def __init__(
+        self,
+        mass: float = 1.0,
+        arm: float = 0.2,
+        inertia: Sequence[float] = (0.01, 0.01, 0.02),
+        drag_ratio: float = 0.02,
+        gravity: float = 9.81,
+        noise: float = 0.02,
+    ) -> None:
+        names = ["x (m)", "y (m)", "z (m)", "roll (rad)", "pitch (rad)", "yaw (rad)"]
+        names += [f"{axis} velocity (m/s)" for axis in "xyz"] + [f"{axis} rate (rad/s)" for axis in "xyz"]
+        super().__init__(12, 4, state_names=names)
+        self.mass, self.arm = as_positive("mass", mass), as_positive("arm", arm)
+        self.inertia = [as_positive("inertia", j) for j in as_vector("inertia", inertia, 3, "axis")]
+        self.drag_ratio = as_number("drag_ratio", drag_ratio)
+        self.gravity, self.noise = as_number("gravity", gravity), as_number("noise", noise, 0)
+
+    @staticmethod
+    def _thrust_axis(x: Tensor) -> Tensor:
+        """e: (..., 3)."""
+        sin_roll, sin_pitch, sin_yaw = x[..., 3:6].sin().unbind(-1)
+        cos_roll, cos_pitch, cos_yaw = x[..., 3:6].cos().unbind(-1)
+        lean = cos_roll * sin_pitch
+        return torch.stack([lean * cos_yaw + sin_roll * sin_yaw, lean * sin_yaw - sin_roll * cos_yaw, cos_roll * cos_pitch], -1)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        sin, cos, pitch = x[..., 3].sin(), x[..., 3].cos(), x[..., 4]
+        p, q, r = x[..., 9:].unbind(-1)
+        jx, jy, jz = self.inertia
+        yaw_rate = (q * sin + r * cos) / pitch.cos()
+        turning = torch.stack([p + yaw_rate * pitch.sin(), q * cos - r * sin, yaw_rate], -1)
+        acceleration = self.gravity * (self._thrust_axis(x) - x.new_tensor([0.0, 0.0, 1.0]))
+        spin = torch.stack([(jy - jz) / jx * q * r, (jz - jx) / jy * p * r, (jx - jy) / jz * p * q], -1)
+        return torch.cat([x[..., 6:9], turning, acceleration, spin], -1)
+
+    def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
+        a, b, c = (lever / j for lever, j in zip((self.arm, self.arm, self.drag_ratio), self.inertia, strict=True))
+        torque = x.new_tensor([[0, a, 0, -a], [-b, 0, b, 0], [c, -c, c, -c]])
+        force = (self._thrust_axis(x) / self.mass).unsqueeze(-1)
+        batch = x.shape[:-1]
+        return torch.cat([x.new_zeros(*batch, 6, 4), force.expand(*batch, 3, 4), torque.expand(*batch, 3, 4)], -2)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.noise * self.control_matrix(t, x)
+
+
+def quadrotor(
+    mass: float = 1.0,
+    noise: float = 0.02,
+    max_thrust: float = 5.0,
+    state: Sequence[float] = (10, 10, 10, 5, 5, 5, 1, 1, 1, 0.1, 0.1, 0.1),
+    control: float = 1.0,
+    terminal: Sequence[float] = (100,) * 6 + (10,) * 6,
+    x0: Sequence[float] = (-2, -1, -1.5, 0, 0, 0.5, 0, 0, 0, 0, 0, 0),
+    horizon: float = 3.0,
+    dt: float = 0.02,
+) -> ControlProblem:
+    """Fly to the origin and hover. Each rotor's whole thrust is between 0 and `max_thrust`."""
+    dynamics = Quadrotor(mass, noise=noise)
+    hover = dynamics.mass * dynamics.gravity / 4
+    limits = (-hover, as_positive("max_thrust", max_thrust) - hover)
+    cost = QuadraticCost(state, control, terminal, [0] * 12)
+    return ControlProblem(dynamics, cost, x0, horizon, dt, control_limits=limits)
