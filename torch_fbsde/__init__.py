@@ -11,3 +11,7 @@ from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.solver.solve import solve
 from torch_fbsde import systems
+from torch_fbsde.solver.solution import evaluate, simulate
+from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.solver.load import load
+from torch_fbsde.bases.terminal import Terminal

@@ -15,6 +15,10 @@ class Group:
         """The sum over all processes. May overwrite `tensor`."""
         return tensor
 
+    def lowest(self, tensor: Tensor) -> Tensor:
+        """The minimum over all processes. May overwrite `tensor`."""
+        return tensor
+
     def agree(self, value: float) -> float:
         """The first process's `value`, so that all take the same decision."""
         return value

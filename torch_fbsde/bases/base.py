@@ -24,7 +24,7 @@ def rows_of(table: Tensor, step: Tensor | int) -> Tensor:
     """`table[step]`, in a form that does not read a tensor `step` in Python."""
     if isinstance(step, int):
         return table[step]
-    return table.index_select(0, step.reshape(-1)).reshape(*step.shape, *table.shape[1:])
+    return table.index_select(0, step.reshape(-1)).reshape(step.shape + table.shape[1:])
 
 
 class Row(NamedTuple):
@@ -52,6 +52,7 @@ class Basis(nn.Module):
 
     size = 0
     _is_quadratic = False
+    _is_sparse = False  # Few features matter at a state, so unrolled native code beats BLAS.
     _circle_radius = 0.5  # Keeps distances round a periodic coordinate like those along others.
 
     def build(self: Built, points: Tensor, generator: torch.Generator | None = None) -> Built:
@@ -86,11 +87,11 @@ class Basis(nn.Module):
         return Jet(*(part if keep_graph else part.detach() for part in parts))
 
 
-def gradient_of(value: Tensor, z: Tensor) -> Tensor:
+def gradient_of(value: Tensor, z: Tensor, keep_graph: bool = True) -> Tensor:
     """The gradient (..., d) of each sample's `value` (...); zero where it does not depend on z."""
     if not value.requires_grad:
         return torch.zeros_like(z)
-    return torch.autograd.grad(value.sum(), z, create_graph=True, materialize_grads=True)[0]
+    return torch.autograd.grad(value.sum(), z, create_graph=keep_graph, materialize_grads=True)[0]
 
 
 def weighted_sum(features: Tensor, coefficients: Tensor) -> Tensor:

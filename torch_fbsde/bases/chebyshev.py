@@ -12,8 +12,12 @@ from torch import Tensor
 
 from torch_fbsde._limits import MAX_FEATURES
 from torch_fbsde._linalg import identity, matvec, positive_part
-from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix
+from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix, outer
 from torch_fbsde.problems.checks import as_count
+
+
+def _squash(z: Tensor) -> Tensor:
+    return 2 * (4 * z).sigmoid() - 1  # tanh(2z), but faster on a CPU
 
 
 class Chebyshev(Basis):
@@ -22,19 +26,22 @@ class Chebyshev(Basis):
     Args:
         order: The highest total degree a + b + ⋯.
         tensor: Limit each degree to `order` separately, which gives (order + 1)^d features.
+        bounded: Apply the polynomials to tanh(2z), which spreads a Gaussian cloud almost evenly
+            over [-1, 1]. High orders then stay tame in the tails, where samples are few.
     """
 
     _circle_radius = 1.0
     _factors: Tensor
     _curvature_columns: Tensor
 
-    def __init__(self, order: int = 2, tensor: bool = False) -> None:
+    def __init__(self, order: int = 2, tensor: bool = False, bounded: bool = False) -> None:
         super().__init__()
         self.order, self.tensor = as_count("order", order, 0, 200), bool(tensor)
-        self._is_quadratic = self.order == 2 and not tensor
+        self.bounded = bool(bounded)
+        self._is_quadratic = self.order == 2 and not tensor and not bounded
 
     def _options(self) -> dict[str, Any]:
-        return {"order": self.order, "tensor": self.tensor}
+        return {"order": self.order, "tensor": self.tensor, "bounded": self.bounded}
 
     def _setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.dim = dim = points.shape[-1]
@@ -63,16 +70,20 @@ class Chebyshev(Basis):
 
     def _tables(self, z: Tensor, derivatives: int) -> list[list[Tensor]]:
         """For each derivative up to the one asked, each factor (..., size) of the features."""
+        z = z.movedim(-1, 0).contiguous()  # Gathering whole rows is much faster than columns.
         zero, one = torch.zeros_like(z), torch.ones_like(z)
         series = [[one, z], [zero, one], [zero, zero]][: derivatives + 1]
         for k in range(1, self.order):
             for rank, terms in enumerate(series):
                 following = 2 * z * terms[k] - terms[k - 1]
                 terms.append(following + 2 * rank * series[rank - 1][k] if rank else following)
-        tables = (torch.cat(terms, -1) for terms in series)
-        return [[table[..., columns] for columns in self._factors.unbind()] for table in tables]
+        tables = (torch.cat(terms) for terms in series)
+        return [[table.index_select(0, rows).movedim(0, -1) for rows in self._factors.unbind()] for table in tables]
 
     def forward(self, z: Tensor) -> Tensor:
+        z = _squash(z) if self.bounded else z
+        if self.order == 1 and not self.tensor:
+            return torch.cat([torch.ones_like(z[..., :1]), z], -1)
         first, *others = self._tables(z, 0)[0]
         return math.prod(others, start=first)
 
@@ -85,6 +96,15 @@ class Chebyshev(Basis):
             constant, slope, hessian = self._expand(coefficients)
             gradient = slope + matvec(hessian, z)
             return Jet(constant + 0.5 * ((slope + gradient) * z).sum(-1), gradient, hessian)
+        if not self.bounded:
+            return self._polynomial_jet(z, coefficients)
+        inner = _squash(z)
+        value, gradient, hessian = self._polynomial_jet(inner, coefficients)
+        slope = 2 * (1 - inner * inner)
+        bend = diagonal_matrix(-4 * inner * slope * gradient)
+        return Jet(value, slope * gradient, outer(slope, slope) * hessian + bend)
+
+    def _polynomial_jet(self, z: Tensor, coefficients: Tensor) -> Jet:
         tables = self._tables(z, 2)
         slots = range(len(self._factors))
         axes = (self._factors.unsqueeze(-1) % self.dim == torch.arange(self.dim, device=z.device)).to(z)

@@ -45,7 +45,7 @@ class MLP(Basis):
     def _layers(self, z: Tensor) -> list[Tensor]:
         layers = []
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            z = (z @ weight.T + bias).tanh()
+            z = 2 * (z @ (2 * weight).T + 2 * bias).sigmoid() - 1  # tanh, but faster on a CPU
             layers.append(z)
         return layers
 

@@ -110,6 +110,8 @@ class Spline(Basis):
         learn: Whether, over a domain, the knots gather where the controller goes.
     """
 
+    _is_sparse = True
+
     def __init__(self, per_axis: int | Sequence[int] = 32, learn: bool = True) -> None:
         super().__init__()
         counts = per_axis if isinstance(per_axis, Sequence) else [per_axis]

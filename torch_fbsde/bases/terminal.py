@@ -25,7 +25,7 @@ class Terminal(Basis):
 
     def __init__(self, order: int = 4) -> None:
         super().__init__()
-        self.polynomials = Chebyshev(order)
+        self.polynomials = Chebyshev(order, bounded=True)
 
     def _options(self) -> dict[str, Any]:
         return {"order": self.polynomials.order}
@@ -34,8 +34,8 @@ class Terminal(Basis):
         self.size = SUMMARIES + self.polynomials.build(points, generator).size
 
     def forward(self, z: Tensor) -> Tensor:
-        # Bounded arguments keep the polynomials tame in the tails, where the plain terms take over.
-        return torch.cat([self.polynomials(z.tanh()), z], -1)
+        # The polynomials level off in the tails, where the plain terms take over.
+        return torch.cat([self.polynomials(z), z], -1)
 
 
 class Columns(Basis):

@@ -44,9 +44,14 @@ class ValueFunction(nn.Module):
         self.register_buffer("coefficients", times.new_zeros(len(times), self.basis.size))
         self.to(times.device)
 
+    @property
+    def unrolls(self) -> bool:
+        """Whether a native loop evaluates this function faster than batched PyTorch does."""
+        return self.basis._is_quadratic or self.basis._is_sparse
+
     def layout(self) -> dict[str, Any]:
         """What a file needs, beside the tensors, to rebuild this function."""
-        return {"frames": self.frames.options(), "basis": self.description}
+        return {"frames": self.frames.options(), "basis": self.description, "kind": type(self).__name__}
 
     def coordinates(self, x: Tensor) -> Tensor:
         """What the frames standardise: here the states themselves."""
@@ -75,7 +80,7 @@ class ValueFunction(nn.Module):
 
     def jet(self, step: Tensor | int, x: Tensor) -> Jet:
         """The value and its first two derivatives in x."""
-        jet = self.basis._jet(self.inputs(step, x), Row(self.coefficients, step))
+        jet = self.basis._jet(self.frames.inset(self.inputs(step, x)), Row(self.coefficients, step))
         return self.frames.pull_back(step, jet)
 
     def forward(self, t: Tensor | float, x: Any) -> Tensor:

@@ -7,13 +7,12 @@ import functools
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.frames import Frames
 from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.problems.control import Model
-from torch_fbsde.solver.rollout import Simulator, controller_law
+from torch_fbsde.solver.rollout import controller_simulator
 from torch_fbsde.solver.targets import ControlTarget, OneStep, Published
 
 
@@ -23,13 +22,13 @@ class Candidate:
     With `damped`, the controller acts on coefficients of its own beside those of `value`.
     """
 
-    def __init__(self, model: Model, frames: Frames, basis: nn.Module, seed: int, target: str, damped: bool) -> None:
+    def __init__(self, model: Model, value: ValueFunction, target: str, damped: bool) -> None:
         self.model, self._target = model, target
-        self.value = policy = ValueFunction(model.times, frames, basis, seed)
+        self.value = policy = value
         if damped:
             policy = copy.deepcopy(self.value, {id(part): part for part in self.value.children()})
         self.controller = Controller(policy, model.transition, model.cost.control_weight, model.limits)
-        self.simulator = Simulator(model, controller_law(model, self.controller))
+        self.simulator = controller_simulator(model, self.controller)
         self.costs = model.x0.new_full((2,), torch.inf)  # of the scoring paths
         self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
 

@@ -40,7 +40,7 @@ class ControlIteration(Iteration):
             raise ValueError("basis has Terminal features, which are for an FBSDE. Leave them out.")
         self.problem, self.model = problem, Model(problem, options.device)
         self.scales = measure(self.model)
-        self.target = options.target or "one_step"
+        self.target = options.target
         self.tolerance = options.tolerance or self.default_tolerance
 
     def _score(self, candidate: Candidate) -> float:

@@ -13,6 +13,7 @@ from torch_fbsde._group import Group
 from torch_fbsde._limits import require_memory
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.policy.frames import Frames
+from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.learning import Lesson, is_learnable
 from torch_fbsde.solver.backward import Report, backward_pass
@@ -78,7 +79,7 @@ class LocalIteration(ControlIteration):
         # Only a quadratic can be trusted far from its samples.
         reach = None if getattr(basis, "_is_quadratic", False) else 1.5
         frames = Frames(model.steps + 1, model.state_dim, False, model.periodic, reach)
-        return Candidate(model, frames, basis, self.options.seed, self.target, damped=True)
+        return Candidate(model, ValueFunction(model.times, frames, basis, self.options.seed), self.target, damped=True)
 
     def _step(self) -> dict[str, float]:
         step_size, report = 0.0, None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+import difflib
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
 
 import torch
 from torch import nn
@@ -14,7 +15,12 @@ from torch_fbsde.problems.checks import as_count, as_number
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.least_squares import LeastSquares
 
-TARGETS = ("one_step", "published")
+_CHOICES = {
+    "target": ("one_step", "published"),
+    "integrator": ("platen", "euler"),
+    "scheme": ("trapezoid", "explicit"),
+    "sampling": ("antithetic", "sobol", "plain"),
+}
 
 
 @dataclass
@@ -28,18 +34,39 @@ class Options:
     iterations: int | None = None
     tolerance: float | None = None
     early_stopping: bool = True
-    target: str | None = None
+    target: str = "one_step"
     warmup: bool = True
     initial_control: Any = None
     exploration: float = 1.0
+    integrator: str = "platen"
+    scheme: str = "trapezoid"
+    sampling: str = "antithetic"
+    control_variate: bool = True
     device: Any = "cpu"
+
+    FOR_CONTROL: ClassVar = ("target", "warmup", "initial_control")
+    FOR_EQUATIONS: ClassVar = ("integrator", "scheme", "sampling", "control_variate")
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Options:
+        """From keyword arguments, where None asks for the default."""
+        names = [option.name for option in fields(cls)]
+        for name in given.keys() - set(names):
+            nearest = difflib.get_close_matches(name, names, 1, 0)[0]
+            raise TypeError(f"There is no option {name!r}. The nearest is {nearest!r}.")
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def refuse(self, names: tuple[str, ...], kind: str) -> None:
+        """Options for another kind of problem must not be silently ignored."""
+        for name in names:
+            value, default = getattr(self, name), getattr(Options, name)
+            if value is not None and (default is None or value != default):
+                raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
 
     def __post_init__(self) -> None:
         self.seed = as_count("seed", self.seed, 0)
         if self.basis is not None:
             as_basis(self.basis)
-        if self.regressor is None:
-            self.regressor = LeastSquares()
         if not isinstance(self.regressor, Regressor):
             raise ValueError(f"regressor is {self.regressor!r}. Pass LeastSquares() or GradientDescent().")
         if self.paths is not None:
@@ -48,9 +75,10 @@ class Options:
             self.iterations = as_count("iterations", self.iterations)
         if self.tolerance is not None:
             self.tolerance = as_number("tolerance", self.tolerance, 0, strict=True)
-        if self.target not in (None, *TARGETS):
-            raise ValueError(f"target is {self.target!r}. Pass 'one_step' or 'published'.")
-        for name in ("warmup", "early_stopping"):
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {choices}.")
+        for name in ("warmup", "early_stopping", "control_variate"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Pass true or false.")
         self.exploration = as_number("exploration", self.exploration, 0)

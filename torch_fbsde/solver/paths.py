@@ -36,23 +36,23 @@ class Cloud(NamedTuple):
 
 
 class Noise:
-    """Standard normal samples in ± pairs (paths 2k and 2k + 1).
+    """Standard normal samples in ± pairs (paths 2k and 2k + 1), unless `paired` is false.
 
     They are drawn in named blocks, so a path gets the same noise however paths are shared out.
     """
 
-    def __init__(self, paths: int, group: Group, device: torch.device, *key: object) -> None:
+    def __init__(self, paths: int, group: Group, device: torch.device, *key: object, paired: bool = True) -> None:
         pairs = group.share((paths + 1) // 2)
         self.paths, self.own = paths, slice(2 * pairs.start, min(2 * pairs.stop, paths))
-        self.device, self.key = device, key
+        self.device, self.key, self._paired = device, key, paired
 
     def draw(self, name: object, steps: int, width: int) -> Tensor:
         """(steps, own paths, width)."""
         parts = []
         for start in range(self.own.start // _BLOCK * _BLOCK, self.own.stop, _BLOCK):
             pairs = (min(_BLOCK, self.paths - start) + 1) // 2
-            half = normal((steps, pairs, 1, width), stream(*self.key, name, start))
-            block = (half * half.new_tensor([[1.0], [-1.0]])).flatten(1, 2)
+            block = normal((steps, pairs, 2 - self._paired, width), stream(*self.key, name, start))
+            block = (torch.cat([block, -block], 2) if self._paired else block).flatten(1, 2)
             parts.append(block[:, max(0, self.own.start - start) : self.own.stop - start])
         return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).to(self.device)
 

@@ -32,13 +32,13 @@ class Rollouts(NamedTuple):
     costs: Tensor
 
 
-def controller_law(model: Model, controller: Controller) -> Law:
-    """The law of a controller that was solved on this model's grid."""
+def controller_simulator(model: Model, controller: Controller) -> Simulator:
+    """For a controller that was solved on this model's grid."""
 
     def law(step: Tensor, t: Tensor, x: Tensor, dt: Tensor, affine: tuple[Tensor, Tensor]) -> Tensor:
         return controller._decide(step + 1, *affine, dt * model.cost.control_weight(t, x))
 
-    return law
+    return Simulator(model, law, controller._value.unrolls)
 
 
 def function_law(function: Callable[[Tensor, Tensor], Tensor]) -> Law:

@@ -16,7 +16,7 @@ from torch_fbsde.problems.checks import as_count
 from torch_fbsde.problems.control import ControlProblem, Model
 from torch_fbsde.solver.guess import guess_simulator
 from torch_fbsde.solver.iteration import solver_mode
-from torch_fbsde.solver.rollout import Rollouts, Simulator, controller_law, mean_and_error, paired_starts
+from torch_fbsde.solver.rollout import Rollouts, Simulator, controller_simulator, mean_and_error, paired_starts
 
 _SCORING_PATHS = 10_000
 
@@ -46,8 +46,8 @@ class Solution:
     def _score(self) -> tuple[float, float]:
         model = self._model
         with solver_mode():
-            law = controller_law(model, copy.deepcopy(self.controller).to(model.x0))
-            return _score(Simulator(model, law), _SCORING_PATHS, self._seed)
+            simulator = controller_simulator(model, copy.deepcopy(self.controller).to(model.x0))
+            return _score(simulator, _SCORING_PATHS, self._seed)
 
     @property
     def cost(self) -> float:

@@ -2,28 +2,75 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
+from collections.abc import Callable, Iterator
 from typing import Any, overload
-
-import torch
-from torch import nn
 
 from torch_fbsde._group import Group
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.regression.base import Regressor
+from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.solver.equation import EquationIteration
+from torch_fbsde.solver.equation_solution import FBSDESolution
 from torch_fbsde.solver.iteration import Iteration, solver_mode
 from torch_fbsde.solver.local import LocalIteration
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.solution import Solution
 from torch_fbsde.solver.wide import WideIteration
 
+_QUIET_SECONDS = 3.0
 
-def start(problem, options: Options, group: Group) -> Iteration:
+
+def start(problem: ControlProblem | FBSDE, options: Options, group: Group) -> Iteration:
+    """The iteration that suits `problem`, before its first step."""
     with solver_mode():
+        if isinstance(problem, FBSDE):
+            options.refuse(Options.FOR_CONTROL, "an FBSDE")
+            return EquationIteration(problem, options, group)
+        if not isinstance(problem, ControlProblem):
+            raise ValueError(f"problem is {problem!r}. Pass a ControlProblem or an FBSDE.")
+        options.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
         return (LocalIteration if problem.domain is None else WideIteration)(problem, options, group)
 
-def solve(problem, **options):
-    iteration = start(problem, Options(**options), Group())
-    while not iteration.done:
-        iteration.step()
+
+@overload
+def solve(problem: ControlProblem, *, progress: bool | None = None, **options: Any) -> Solution: ...
+@overload
+def solve(problem: FBSDE, *, progress: bool | None = None, **options: Any) -> FBSDESolution: ...
+def solve(problem: ControlProblem | FBSDE, *, progress: bool | None = None, **options: Any) -> Any:
+    """Solve a control problem or an FBSDE. Options that are left out are chosen from the problem.
+
+    If the solve does not converge it warns, and returns its best result with `converged=False`.
+
+    Args:
+        problem: What to solve.
+        progress: Show a progress bar. By default one appears on a terminal after a few seconds.
+        **options: For any problem: `seed`, `basis`, `regressor`, `paths`, `iterations` (the most
+            to run), `tolerance`, `early_stopping`, `exploration` and `device`. For control
+            problems: `target`, `warmup` and `initial_control`. For an FBSDE: `integrator`,
+            `scheme`, `sampling` and `control_variate`. docs/configuration.md describes each.
+    """
+    iteration = start(problem, Options.of(options), Group())
+    with _progress_bar(progress) as show:
+        while not iteration.done:
+            show(iteration.step())
     return iteration.finish()
+
+
+@contextlib.contextmanager
+def _progress_bar(wanted: bool | None) -> Iterator[Callable[[dict[str, float]], None]]:
+    began, bars = time.perf_counter(), []
+    with contextlib.ExitStack() as stack:
+
+        def show(record: dict[str, float]) -> None:
+            due = wanted or (wanted is None and time.perf_counter() - began > _QUIET_SECONDS)
+            if due and not bars:
+                from tqdm.auto import tqdm
+
+                bar = tqdm(desc="solve", initial=record["iteration"], disable=None if wanted is None else False)
+                bars.append(stack.enter_context(bar))
+            for bar in bars:
+                bar.set_postfix({name: record[name] for name in ("cost", "value") if name in record}, refresh=False)
+                bar.update()
+
+        yield show

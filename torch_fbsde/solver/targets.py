@@ -9,11 +9,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_fbsde._group import Group
 from torch_fbsde._linalg import matvec, quadratic_form
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.frames import CLOUD_RADIUS
+from torch_fbsde.policy.log_value import LogValueFunction
 from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.problems.control import Model
 from torch_fbsde.regression.base import Fit
@@ -36,7 +38,7 @@ class ControlTarget:
         self._native = is_long(model)
         self._noisy = value.basis._is_quadratic or model.is_noisy
         self._describe = Loop(self._step_terms, self._native)
-        self._backup = Loop(self._target, self._native)
+        self._backup = Loop(self._target, self._native and value.unrolls)
 
     def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """All of a step that does not depend on the recursion, so that it is batched over time."""
@@ -132,6 +134,23 @@ class Published(ControlTarget):
         value, gradient, hessian = self.value.jet(step, following)
         girsanov = (gradient * shift).sum(-1) + quadratic_form(hessian, shift)
         return (value + running + quadratic_form(weight, u) + girsanov,)
+
+
+class Logarithmic:
+    """Regresses log(target − base), where base is `headroom` below the step's lowest target."""
+
+    def __init__(self, inner: ControlTarget, value: LogValueFunction, headroom: float, group: Group) -> None:
+        self.inner, self.value, self.headroom, self.group = inner, value, headroom, group
+
+    def over(self, cloud: Cloud, fit: Fit) -> Recursion:
+        plain, store = self.inner.over(cloud, fit)
+
+        def targets(row: int) -> Tensor:
+            costs = plain(row)
+            self.value.base[cloud.first + row] = base = self.group.lowest(costs.min()) - self.headroom
+            return (costs - base).log_()
+
+        return Recursion(targets, store)
 
 
 def require_noise_in_controls(model: Model, states: Tensor) -> None:

@@ -17,21 +17,26 @@ from torch_fbsde.bases.concat import Concat
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.policy.frames import Frames
+from torch_fbsde.policy.log_value import LogValueFunction
+from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem, Model
 from torch_fbsde.regression.learning import Lesson, is_learnable, learn_features
 from torch_fbsde.regression.least_squares import LeastSquares
-from torch_fbsde.solver.backward import backward_pass
+from torch_fbsde.solver.backward import Target, backward_pass
 from torch_fbsde.solver.candidate import Candidate
 from torch_fbsde.solver.control import ControlIteration
 from torch_fbsde.solver.designs import GridDesign, SharedDesign
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, chunks
 from torch_fbsde.solver.rollout import paired_starts
+from torch_fbsde.solver.targets import Logarithmic
 
 _SCORING_PATHS = 1024  # from the start, and as many from all over the domain
 _MARGIN = 0.2  # The fit extends this part of the domain's half-width beyond each side.
 _SPLINES_PER_AXIS = {1: 128, 2: 96, 3: 32, 4: 16}
 _SPLINE_NUMBERS = 3e7  # for all steps together
+import os
+_HEADROOM = float(os.environ.get("H",.05))
 _LESSON_TIMES, _LESSON_STEPS = 8, 150
 
 
@@ -59,7 +64,7 @@ class WideIteration(ControlIteration):
             )
         model = self.model
         self.basis = default_basis(model) if options.basis is None else options.basis
-        self._box = self._padded_domain()
+        self._box, self._margin = self._padded_domain()
         self.best, self.trial = self._candidate(), self._candidate()
         size = self.trial.value.basis.size
         self._on_grid = isinstance(self.trial.value.basis, Spline) and isinstance(options.regressor, LeastSquares)
@@ -79,7 +84,7 @@ class WideIteration(ControlIteration):
         self.starts = torch.cat([paired_starts(model, _SCORING_PATHS, options.seed, "score"), anywhere])
         self._stalls = 0
 
-    def _padded_domain(self) -> Tensor:
+    def _padded_domain(self) -> tuple[Tensor, float]:
         """Paths from the domain's edge leave it, so fit a margin too where the problem is defined."""
         model = self.model
         assert model.domain is not None
@@ -93,16 +98,18 @@ class WideIteration(ControlIteration):
             t, dt, u = model.times[0], model.dt[0], model.clip(x.new_zeros(model.control_dim))
             parts = (model.noisy_step(t, x, u, dt, x.new_ones(model.noise_dim)), model.step_cost(t, x, u, dt), model.cost.terminal(x))
             if all(part.isfinite().all() for part in parts):
-                return box
+                return box, margin
         raise ValueError("The dynamics or the cost is NaN or infinite in part of domain. Shrink domain.")
 
     def _candidate(self) -> Candidate:
         model = self.model
-        # Splines and quadratics continue sensibly beyond their samples; other features do not.
-        extends = isinstance(self.basis, Spline) or getattr(self.basis, "_is_quadratic", False)
-        frames = Frames(1, model.state_dim, True, model.periodic, 2.0 if extends else 1.0)
+        # Beyond the box the value is held constant. Extrapolating it feeds errors back, and they grow.
+        inset = (1 + self._margin / 3) / (1 + self._margin)
+        reaches = (None, None) if getattr(self.basis, "_is_quadratic", False) else (1.0, inset)
+        frames = Frames(1, model.state_dim, True, model.periodic, *reaches)
         frames.cover(self._box.cpu())
-        return Candidate(model, frames, self.basis, self.options.seed, "one_step", damped=False)
+        kind = ValueFunction if reaches[0] is None else LogValueFunction
+        return Candidate(model, kind(model.times, frames, self.basis, self.options.seed), "one_step", damped=False)
 
     def _merit(self, candidate: Candidate) -> float:
         """The cost from the start, with a part for the rest of the domain."""
@@ -143,7 +150,8 @@ class WideIteration(ControlIteration):
             columns.append(total.reshape(2, -1).mean(0))
         targets = torch.stack(columns, -1)
         usable = targets.isfinite().all(-1)
-        return Lesson(best.value.inputs(0, states[usable]).unsqueeze(0), targets[usable].unsqueeze(0))
+        targets = (targets[usable] - targets[usable].amin(0) + _HEADROOM * self.scales.cost).log()
+        return Lesson(self.trial.value.inputs(0, states[usable]).unsqueeze(0), targets.unsqueeze(0))
 
     def _design(self) -> GridDesign | SharedDesign:
         """Adapt the trial's features to the best controller, and choose samples for them."""
@@ -159,15 +167,26 @@ class WideIteration(ControlIteration):
             learn_features(value.basis, self._lesson(states), regressor, Group(), _LESSON_STEPS)
         return SharedDesign(value, regressor, states, self.group, self.options.seed)
 
+    def _target(self) -> Target:
+        value = self.trial.value
+        if isinstance(value, LogValueFunction):
+            return Logarithmic(self.trial.target, value, _HEADROOM * self.scales.cost, self.group)
+        return self.trial.target
+
     def _step(self) -> dict[str, float]:
         model, trial = self.model, self.trial
         if not self.history:
             self._score(self.best)
+            if os.environ.get("L"):
+                from torch_fbsde.solver.local import LocalIteration
+                local = LocalIteration(self.problem.replace(domain=None), Options(), Group())
+                while not local.done: local.step()
+                self.best.states = local.best.states; self.history.append(local.history[-1])
         design = self._design()
         states = design.states.unsqueeze(0)
         runs = [range(model.steps, model.steps + 1), *reversed(chunks(model.steps, self.paths * model.state_dim**2))]
         clouds = (Cloud(run.start, states.expand(len(run), -1, -1)) for run in runs)
-        report = backward_pass(clouds, design, trial.target, model.steps, self.group)
+        report = backward_pass(clouds, design, self._target(), model.steps, self.group)
         self._score(trial)
         before, after = self._merit(self.best), self._merit(trial)
         self._stalls = 0 if after < before - self._slack(after) or not self.history else self._stalls + 1

@@ -1,5 +1,17 @@
+"""Ready-made problems. Each lower-case function returns one; each class is its `Dynamics`."""
+
 from torch_fbsde.systems._acrobot import Acrobot, acrobot
 from torch_fbsde.systems._cartpole import CartPole, cartpole, cartpole_limited
+from torch_fbsde.systems._equations import allen_cahn100, hjb100, two_rates
+from torch_fbsde.systems._gym_mountain_car import GymMountainCar, gym_mountain_car
+from torch_fbsde.systems._gym_pendulum import GymPendulum, gym_pendulum
+from torch_fbsde.systems._neural import NeuralDynamics
 from torch_fbsde.systems._pendulum import Pendulum, pendulum, pendulum_limited, pendulum_noisy
 from torch_fbsde.systems._quadrotor import Quadrotor, quadrotor
 from torch_fbsde.systems._unicycle import Unicycle, unicycle
+
+__all__ = [
+    "Acrobot", "CartPole", "GymMountainCar", "GymPendulum", "NeuralDynamics", "Pendulum", "Quadrotor", "Unicycle",
+    "acrobot", "allen_cahn100", "cartpole", "cartpole_limited", "gym_mountain_car", "gym_pendulum", "hjb100",
+    "pendulum", "pendulum_limited", "pendulum_noisy", "quadrotor", "two_rates", "unicycle",
+]

@@ -1,0 +1,1 @@
+"""Measurements of cost, speed and memory. Run `python -m benchmarks --help`."""

@@ -1,0 +1,1 @@
+"""The methods that torch-fbsde is compared with."""

@@ -1,0 +1,95 @@
+"""The file format: safetensors, with a versioned JSON header and a checksum. See docs/formats.md."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._files import write_atomically
+from torch_fbsde._limits import MAX_FILE_BYTES
+
+FORMAT, VERSION = "torch-fbsde", 1
+
+
+def nearly_equal(saved: Tensor, present: Tensor) -> bool:
+    """Whether two fingerprints agree, up to float32 rounding."""
+    if saved.shape != present.shape:
+        return False
+    slack = 1e-7 * float(saved.nan_to_num(0, 0, 0).abs().median())
+    return torch.allclose(present.to(saved), saved, rtol=1e-4, atol=slack + 1e-12, equal_nan=True)
+
+
+@dataclass
+class Archive:
+    path: Path
+    kind: str
+    header: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def matches(self, name: str, present: Tensor) -> bool:
+        return nearly_equal(self.tensors[name], present)
+
+    def fill(self, module: nn.Module, prefix: str) -> None:
+        """Load the tensors whose names start with `prefix` into `module`."""
+        state = {name.removeprefix(prefix): tensor for name, tensor in self.tensors.items() if name.startswith(prefix)}
+        try:
+            module.load_state_dict(state)
+        except RuntimeError as error:
+            raise ValueError(f"The tensors in {self.path} do not fit. Pass the basis= that it was solved with. {error}") from error
+
+
+def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name}{tensor.dtype}{list(tensor.shape)}".encode())
+        digest.update(tensor.flatten().view(torch.uint8).numpy())  # type: ignore[arg-type]
+    return digest.hexdigest()
+
+
+def write_archive(path: str | os.PathLike[str], kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    from safetensors.torch import save
+
+    tensors = {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    text = json.dumps({"kind": kind, **header})
+    metadata = {"format": FORMAT, "version": str(VERSION), "header": text, "sha256": _checksum(text, tensors)}
+    write_atomically(path, save(tensors, metadata))
+
+
+def read_archive(path: str | os.PathLike[str]) -> Archive:
+    from safetensors import SafetensorError, safe_open
+
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Pass the path of a .safetensors file.")
+    if (size := path.stat().st_size) > MAX_FILE_BYTES:
+        raise ValueError(f"{path} has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}.")
+    damaged = f"{path} is truncated or damaged. Copy it again, or solve and save again."
+    foreign = f"{path} was not written by torch-fbsde. Pass a file from Controller.save."
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise ValueError(foreign)
+            version = metadata.get("version", "")
+            if version.isdecimal() and int(version) > VERSION:
+                raise ValueError(
+                    f"{path} has the newer format version {version}, and this release reads up to "
+                    f"version {VERSION}. Upgrade torch-fbsde."
+                )
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        with open(path, "rb") as raw:
+            opening = raw.read(9)
+        raise ValueError(damaged if opening[8:] in (b"", b"{") else foreign) from error
+    text = metadata.get("header", "")
+    if version != str(VERSION) or metadata.get("sha256") != _checksum(text, tensors):
+        raise ValueError(damaged)
+    header = json.loads(text)
+    return Archive(path, header["kind"], header, tensors)

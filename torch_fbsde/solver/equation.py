@@ -1,0 +1,193 @@
+"""The iteration for a general FBSDE."""
+
+from __future__ import annotations
+
+import copy
+import math
+import statistics
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._group import Group
+from torch_fbsde._limits import require_memory
+from torch_fbsde.bases.assemble import describe
+from torch_fbsde.bases.base import gradient_of
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.bases.concat import Concat
+from torch_fbsde.bases.terminal import Terminal
+from torch_fbsde.policy.fields import EquationValue
+from torch_fbsde.problems.fbsde import FBSDE, Equation
+from torch_fbsde.regression.learning import Lesson
+from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.solver.backward import Report, backward_pass
+from torch_fbsde.solver.designs import CloudDesign
+from torch_fbsde.solver.equation_solution import FBSDESolution
+from torch_fbsde.solver.forward import Forward, Shift
+from torch_fbsde.solver.iteration import Iteration, solver_mode
+from torch_fbsde.solver.options import Options
+from torch_fbsde.solver.paths import stored_numbers
+from torch_fbsde.solver.schemes import SCHEMES, DivergenceError
+
+_START_SPREAD = 0.25  # of the horizon
+
+
+def default_basis(dim: int) -> nn.Module:
+    """Features of the terminal function, and polynomials whose order falls with the dimension."""
+    order = {1: 14, 2: 7, 3: 4, 4: 3, 5: 3}.get(dim, 2 if dim <= 10 else 0)
+    polynomials = [Chebyshev(order, bounded=True)] if order else []
+    return Concat(*polynomials, Chebyshev(2 if dim <= 3 else 1), *([Terminal()] if dim > 1 else []))
+
+
+class EquationIteration(Iteration):
+    """Fit Y and Z backward on one set of paths, then estimate the start value on a fresh set.
+
+    The next iteration samples with K = ∂h/∂z, for which the estimate is least sensitive to errors
+    in Z. For a control problem's driver, that is sampling under the new controller.
+    """
+
+    default_iterations = 20
+
+    def __init__(self, problem: FBSDE, options: Options, group: Group) -> None:
+        super().__init__(options, group)
+        self.equation = equation = Equation(problem, options.device)
+        self.basis = default_basis(equation.state_dim) if options.basis is None else options.basis
+        self.value = EquationValue(equation, self.basis, options.seed)
+        size, width = self.value.basis.size, equation.state_dim + 2 * equation.noise_dim
+        self.paths = options.paths or (2**15 if equation.state_dim == 1 else 2**14 if equation.state_dim <= 20 else 2**12)
+        if self.paths < 4 * group.size:
+            raise ValueError(f"paths is {self.paths}. Pass at least {4 * group.size}.")
+        own = self.paths // group.size
+        require_memory(
+            2 * stored_numbers(equation.steps, own * width) + 10 * own * (size + width),
+            f"Sampling {self.paths:,} paths of {equation.steps:,} steps with {size:,} features",
+            "Lower paths, use a smaller basis, or raise dt.",
+        )
+        self.tolerance = options.tolerance or 1e-3
+        self.forward = Forward(equation, options.integrator, options.sampling, group)
+        self._floor = equation.x0.new_zeros(self.value.frames.dim)
+        self._lesson: Lesson | None = None
+        self.estimate, self.error = math.nan, math.inf
+
+    def _shift(self, value: EquationValue) -> Shift | None:
+        equation = self.equation
+        if equation.has_girsanov_drift:
+            return lambda step, x: equation.girsanov_drift(equation.times[step], x)
+
+        def sensitivity(step: int, x: Tensor) -> Tensor:
+            y, z = value.pair(step, x)
+            with torch.enable_grad():
+                h = equation.driver(equation.times[step], x, y, z.requires_grad_())
+                push = gradient_of(h, z, keep_graph=False).nan_to_num_(0, 0, 0)
+            # A poor fit in the tails must not throw paths further than the noise does in a step.
+            return push.clamp_(-(limit := float(equation.dt[step]) ** -0.5), limit)
+
+        return sensitivity if self.history and self._driver_reads_z() else None
+
+    def _driver_reads_z(self) -> bool:
+        equation = self.equation
+        x = equation.x0.expand(2, -1)
+        with torch.enable_grad():
+            z = x.new_ones(2, equation.noise_dim, requires_grad=True)
+            h = equation.driver(equation.times[0], x, equation.terminal(x), z)
+            return h.requires_grad and torch.autograd.grad(h.sum(), z, allow_unused=True)[0] is not None
+
+    def _calibrate(self, final: Tensor) -> None:
+        """Learn the summaries of `Terminal` features, and the frames' floor, from the final states."""
+        equation, group, value = self.equation, self.group, self.value
+        payoff = equation.require_finite("terminal", equation.terminal(final), equation.steps, final)
+        if value._summarised:
+            centre = group.mean(final, 0)
+            offset = final - centre
+            features = torch.cat([torch.ones_like(payoff[:, None]), offset, offset.square()], -1)
+            weights = LeastSquares()._prepare(features.unsqueeze(0), group, 0)(0, payoff)
+            value.trend.copy_(torch.cat([centre, weights[1:]]).reshape(3, -1))
+        points = value.coordinates(final)
+        deviation = group.mean((points - group.mean(points, 0)).square(), 0).sqrt()
+        self._floor = torch.where(deviation > 0, 0.01 * deviation, 1.0)
+
+    def _fit(self) -> Report:
+        options, value = self.options, self.value
+        shift = self._shift(self._snapshot())
+        paths = self.forward.sample(self.paths, shift, _START_SPREAD * options.exploration, *self._key("fit"))
+        self._calibrate(paths.final)
+        design = CloudDesign(value, options.regressor, self._floor, self.group, options.seed)
+        design.learn(self._lesson)
+        scheme = SCHEMES[options.scheme](value, options.control_variate)
+        report = backward_pass(paths.backward(), design, scheme, self.equation.steps, self.group)
+        self._lesson = design.lesson(report.samples)
+        return report
+
+    def _estimate(self) -> tuple[float, float]:
+        """Y₀ and its standard error, on paths from x0 that the fit has not seen."""
+        group, options = self.group, self.options
+        paths = self.forward.sample(self.paths, self._shift(self.value), 0, *self._key("estimate"))
+        scheme, means = SCHEMES[options.scheme](self.value, options.control_variate), []
+        for cloud in paths.backward():
+            means.append(group.mean(cloud.states, 1))
+            for row in reversed(range(len(cloud.states))):
+                scheme.absorb(cloud, row)
+        self.mean_paths.append(torch.cat(means[::-1]).cpu())
+        pairs = scheme.total[: len(scheme.total) // 2 * 2].reshape(-1, 2).mean(-1)
+        mean = group.mean(pairs, 0)
+        return float(mean), math.sqrt(float(group.mean((pairs - mean).square(), 0)) / (self.paths // 2 - 1))
+
+    def _step(self) -> dict[str, float]:
+        before = copy.deepcopy(self.value.state_dict())
+        try:
+            report = self._fit()
+            value, stderr = self._estimate()
+        except DivergenceError as error:
+            self.value.load_state_dict(before)
+            self.failure = f"{error} Try a smaller dt, more paths= or a smaller basis=."
+            return {}
+        fitted = float(self.value.at(0, self.equation.x0))
+        record = {"estimate": value, "estimate_stderr": stderr, "fitted": fitted}
+        self._pool([*self.history, record])
+        return record | {"value": self.estimate, "value_stderr": self.error, "residual": report.residual, "condition": report.condition}
+
+    def _pool(self, records: list[dict[str, float]]) -> None:
+        """Average the latest estimates that agree with one another, and decide whether to stop."""
+        value, stderr = records[-1]["estimate"], records[-1]["estimate_stderr"]
+        slack = self.tolerance * abs(value)
+        pool = [records[-1]]
+        for record in reversed(records[:-1]):
+            noisier = record["estimate_stderr"] > 2 * stderr + slack
+            if noisier or abs(record["estimate"] - value) > slack + 4 * stderr:
+                break
+            pool.append(record)
+        values = [record["estimate"] for record in pool]
+        variance = statistics.fmean(record["estimate_stderr"] ** 2 for record in pool)
+        variance = max(variance, statistics.variance(values)) if len(pool) > 1 else variance
+        self.estimate, self.error = statistics.fmean(values), math.sqrt(variance / len(pool))
+        self.converged = len(pool) >= 8 or (len(pool) >= 2 and self.error <= slack + 1e-14)
+
+    def _snapshot(self) -> EquationValue:
+        return copy.deepcopy(self.value, {id(self.equation): self.equation})
+
+    def solution(self) -> FBSDESolution:
+        if math.isnan(self.estimate):
+            raise RuntimeError(f"The solve has no result. {self.failure or 'Run an iteration first.'}")
+        with solver_mode():
+            value = self._snapshot().requires_grad_(False)
+            correction = self.estimate - float(value.at(0, self.equation.x0))
+        return FBSDESolution(value, correction, self.error, self.options.integrator, self.converged, self.reason, list(self.history))
+
+    def settings(self) -> dict[str, Any]:
+        names = ("seed", "integrator", "scheme", "sampling", "control_variate", "exploration")
+        chosen = {"basis": describe(self.basis), "regressor": repr(self.options.regressor), "paths": self.paths, "tolerance": self.tolerance}
+        return {name: getattr(self.options, name) for name in names} | chosen
+
+    def fingerprint(self) -> Tensor:
+        return self.equation.fingerprint()
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {"value": self.value.state_dict(), "lesson": self._lesson and list(self._lesson)}
+        return super().state_dict() | own | {"result": [self.estimate, self.error]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.value.load_state_dict(state["value"])
+        self._lesson = state["lesson"] and Lesson(*(t.to(self.equation.device) for t in state["lesson"]))
+        self.estimate, self.error = state["result"]

@@ -1,0 +1,38 @@
+"""One forward step of a general FBSDE, given the Brownian increment (M, p)."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.problems.fbsde import Equation
+
+
+def euler(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tensor:
+    """Euler–Maruyama: weak order 1 and strong order ½."""
+    t, dt = equation.times[step], equation.dt[step]
+    return x + dt * equation.drift(t, x) + equation.push(equation.diffusion(t, x), increment)
+
+
+def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tensor:
+    """Platen's derivative-free scheme: weak order 2 and strong order 1.
+
+    Those orders hold for additive noise, for one noise channel, and for diagonal noise whose k-th
+    entry depends on x_k alone. Other noise keeps the orders of Euler–Maruyama.
+    """
+    t, later, dt = equation.times[step], equation.times[step + 1], equation.dt[step]
+    drift, spread = equation.drift(t, x), equation.diffusion(t, x)
+    coast, kick = x + dt * drift, equation.push(spread, increment)
+    following = x + 0.5 * dt * (drift + equation.drift(later, coast + kick))
+    general = equation.noise == "general"
+    if spread.dim() <= 1 + general:  # The same at every state.
+        return following + equation.push(0.5 * (spread + equation.diffusion(later, x)), increment)
+    if general and equation.noise_dim > 1:
+        return following + equation.push(0.5 * (spread + equation.diffusion(later, coast)), increment)
+    reach = dt.sqrt() * equation.push(spread, torch.ones_like(increment))
+    plus, minus = equation.diffusion(later, coast + reach), equation.diffusion(later, coast - reach)
+    average = equation.push(plus + minus + 2 * spread, increment)
+    return following + 0.25 * (average + equation.push(plus - minus, (increment.square() - dt) / dt.sqrt()))
+
+
+INTEGRATORS = {"euler": euler, "platen": platen}

@@ -1,0 +1,52 @@
+"""Benchmark FBSDEs from finance and physics."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.problems.checks import as_count, as_number, as_positive
+from torch_fbsde.problems.fbsde import FBSDE
+
+
+def two_rates(
+    x0: float = 100.0,
+    growth: float = 0.05,
+    volatility: float = 0.2,
+    lending: float = 0.01,
+    borrowing: float = 0.06,
+    low_strike: float = 95.0,
+    high_strike: float = 105.0,
+    horizon: float = 0.25,
+    dt: float = 0.005,
+) -> FBSDE:
+    """The price of one call bought and two sold, when borrowing costs more than lending pays."""
+    mu, sigma = as_number("growth", growth), as_positive("volatility", volatility)
+    rate, surcharge = as_number("lending", lending), as_number("borrowing", borrowing) - float(lending)
+    low, high = as_number("low_strike", low_strike), as_number("high_strike", high_strike)
+
+    def driver(t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        stock = z[..., 0] / sigma
+        return -rate * y - (mu - rate) * stock + surcharge * (stock - y).relu()
+
+    def terminal(x: Tensor) -> Tensor:
+        return (x[..., 0] - low).relu() - 2 * (x[..., 0] - high).relu()
+
+    return FBSDE(lambda t, x: mu * x, lambda t, x: sigma * x, driver, terminal, x0, horizon, dt, noise="diagonal")
+
+
+def _heat(driver: object, terminal: object, dim: int, horizon: float, dt: float) -> FBSDE:
+    """dX = √2 dW from the origin."""
+    x0 = torch.zeros(as_count("dim", dim, 1, 100_000))
+    return FBSDE(lambda t, x: x.new_zeros(x.shape[-1]), lambda t, x: x.new_tensor(2**0.5), driver, terminal, x0, horizon, dt, noise="scalar")  # type: ignore[arg-type]
+
+
+def hjb100(dim: int = 100, strength: float = 1.0, horizon: float = 1.0, dt: float = 0.05) -> FBSDE:
+    """v_t + Δv − strength × |∇v|² = 0 with g = ln((1 + |x|²) / 2) (Han, Jentzen and E, 2018)."""
+    half = as_number("strength", strength) / 2
+    return _heat(lambda t, x, y, z: -half * z.square().sum(-1), lambda x: ((1 + x.square().sum(-1)) / 2).log(), dim, horizon, dt)
+
+
+def allen_cahn100(dim: int = 100, horizon: float = 0.3, dt: float = 0.015) -> FBSDE:
+    """v_t + Δv + v − v³ = 0 with g = 1 / (2 + 0.4 |x|²) (Han, Jentzen and E, 2018)."""
+    return _heat(lambda t, x, y, z: y - y**3, lambda x: 1 / (2 + 0.4 * x.square().sum(-1)), dim, horizon, dt)

@@ -1,0 +1,44 @@
+"""Gymnasium's MountainCarContinuous-v0."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.distributions import Uniform
+
+from torch_fbsde.problems.checks import as_number
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.costs import Cost
+from torch_fbsde.problems.dynamics import Dynamics
+
+_WALL, _GOAL, _END, _SPEED = -1.2, 0.45, 0.6, 0.07
+
+
+class GymMountainCar(Dynamics):
+    """State (position, velocity). Time counts the environment's steps, so use dt = 1."""
+
+    def __init__(self) -> None:
+        super().__init__(2, 1, state_names=["position", "velocity (per step)"])
+
+    def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        position, velocity = x.unbind(-1)
+        velocity = (velocity + 0.0015 * u[..., 0] - 0.0025 * (3 * position).cos()).clamp(-_SPEED, _SPEED)
+        moved = (position + velocity).clamp(_WALL, _END)
+        velocity = torch.where((moved <= _WALL) & (velocity < 0), 0.0, velocity)
+        # An episode ends at the flag. Here the car stays there, at no further cost.
+        return torch.where((position >= _GOAL).unsqueeze(-1), x, torch.stack([moved, velocity], -1))
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.new_zeros(2, 1)
+
+
+def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> ControlProblem:
+    """The environment's 0.1 u² per step, and `impatience` for each step short of the flag.
+
+    In place of the reward at the flag, the terminal cost grows with the distance from it.
+    """
+    charge = as_number("impatience", impatience, 0)
+    cost = Cost(lambda t, x: charge * (x[..., 0] < _GOAL).to(x.dtype), lambda x: 10 * (_GOAL - x[..., 0]).relu(), 0.2)
+    low, high = torch.tensor([[-0.6, 0.0], [-0.4, 1e-12]], dtype=torch.float64)
+    domain = ([_WALL, -_SPEED], [_GOAL, _SPEED])
+    return ControlProblem(GymMountainCar(), cost, Uniform(low, high), horizon, 1.0, control_limits=(-1, 1), domain=domain)
