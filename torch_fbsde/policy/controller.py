@@ -27,11 +27,14 @@ class Controller(nn.Module):
     """
 
     limits: Tensor | None
+    _gains: Tensor | None
 
-    def __init__(self, value: ValueFunction, transition: Transition, weight: ControlWeight, limits: Tensor | None) -> None:
+    def __init__(self, value: ValueFunction, transition: Transition, weight: ControlWeight, limits: Tensor | None, gains: Tensor | None = None) -> None:
+        """`gains` (N + 1, n, m), if given, stands in for the dynamics' gain into each grid time."""
         super().__init__()
         self._value, self._transition, self._weight = value, transition, weight
         self.register_buffer("limits", limits)
+        self.register_buffer("_gains", gains)
 
     @property
     def times(self) -> Tensor:
@@ -61,6 +64,7 @@ class Controller(nn.Module):
 
         Negative curvature is dropped, so the step is never longer than the explicit formula's.
         """
+        gain = gain if self._gains is None else rows_of(self._gains, following)
         _, gradient, hessian = self._value.jet(following, coast)
         curvature = gain.mT @ hessian @ gain
         if not self._value.basis._is_quadratic:  # The solver keeps quadratics convex.

@@ -58,7 +58,7 @@ def save_controller(controller: Controller, path: str | os.PathLike[str]) -> Non
     tensors["probe.response"] = _response(controller._transition, t, x, dt)
     if built_in:
         tensors |= {f"dynamics.{key}": tensor for key, tensor in dynamics.state_dict().items()}
-    optional = {"limits": controller.limits, "weight": weight.constant}
+    optional = {"limits": controller.limits, "weight": weight.constant, "gains": controller._gains}
     tensors |= {key: tensor for key, tensor in optional.items() if tensor is not None}
     system = {"name": name, "options": options, "dims": [dynamics.state_dim, dynamics.control_dim]}
     write_archive(path, "controller", {"value": value.layout(), "dynamics": system}, tensors)
@@ -75,7 +75,7 @@ def restore_controller(archive: Archive, dynamics: Dynamics | None, cost: Cost |
     archive.fill(value, "value.")
     transition = _restore_transition(archive, dynamics, frames.periodic)
     weight = _restore_weight(archive, cost)
-    return Controller(value, transition, weight, tensors.get("limits")).eval().requires_grad_(False)
+    return Controller(value, transition, weight, tensors.get("limits"), tensors.get("gains")).eval().requires_grad_(False)
 
 
 def _restore_transition(archive: Archive, dynamics: Dynamics | None, periodic: tuple[int, ...]) -> Transition:

@@ -19,15 +19,19 @@ from torch_fbsde.solver.targets import ControlTarget, OneStep, Published
 class Candidate:
     """Its tensors are overwritten in place from pass to pass, so its loops are recorded once.
 
-    With `damped`, the controller acts on coefficients of its own beside those of `value`.
+    With `damped`, the controller acts on coefficients of its own beside those of `value`. With
+    `tracking`, it takes G at each cloud's centre and not at the state. In a barely controllable
+    system G turns with the state enough to flip the sign of the feedback, and this is safer.
     """
 
-    def __init__(self, model: Model, value: ValueFunction, target: str, damped: bool) -> None:
+    def __init__(self, model: Model, value: ValueFunction, target: str, damped: bool, tracking: bool = False) -> None:
         self.model, self._target = model, target
         self.value = policy = value
         if damped:
             policy = copy.deepcopy(self.value, {id(part): part for part in self.value.children()})
-        self.controller = Controller(policy, model.transition, model.cost.control_weight, model.limits)
+        self.tracking = tracking
+        gains = model.x0.new_zeros(model.steps + 1, model.state_dim, model.control_dim) if tracking else None
+        self.controller = Controller(policy, model.transition, model.cost.control_weight, model.limits, gains)
         self.simulator = controller_simulator(model, self.controller)
         self.costs = model.x0.new_full((2,), torch.inf)  # of the scoring paths
         self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
@@ -43,9 +47,12 @@ class Candidate:
 
     def state_dict(self) -> dict[str, Any]:
         policy: Tensor = self.controller._value.coefficients
-        return {"value": self.value.state_dict(), "policy": policy, "costs": self.costs, "states": self.states}
+        gains = self.controller._gains
+        return {"value": self.value.state_dict(), "policy": policy, "gains": gains, "costs": self.costs, "states": self.states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.value.load_state_dict(state["value"])
         self.controller._value.coefficients.copy_(state["policy"])
+        if self.controller._gains is not None:
+            self.controller._gains.copy_(state["gains"])
         self.costs, self.states = state["costs"].to(self.costs), state["states"].to(self.costs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_fbsde._group import Group
 from torch_fbsde._limits import require_memory
+from torch_fbsde._linalg import wrap_angles
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.policy.frames import Frames
 from torch_fbsde.policy.value import ValueFunction
@@ -26,7 +28,7 @@ from torch_fbsde.solver.paths import Cloud, Noise, Paths, chunks, stored_numbers
 from torch_fbsde.solver.rollout import is_long, paired_starts
 from torch_fbsde.solver.shooting import Anchors, Shooting
 from torch_fbsde.solver.targets import require_noise_in_controls
-from torch_fbsde.solver.warmup import Plan, find_plans, settle, write_value
+from torch_fbsde.solver.warmup import find_plans, settle, warm_up
 
 _SCORING_PATHS = 128
 _START_SPREAD = 0.03  # in state scales
@@ -34,7 +36,7 @@ _JITTER = 0.1  # of the start spread
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
 _AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step target least.
 _STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03)
-_PATIENCE = 3
+_REACHES = (30.0, 1.0, 0.3, 0.1, 0.03)  # of the clouds, in state scales, after each stall
 
 
 class LocalIteration(ControlIteration):
@@ -74,12 +76,12 @@ class LocalIteration(ControlIteration):
         self._lesson: Lesson | None = None
         self._step_index, self._failures, self._regressed = 0, 0, False
 
-    def _candidate(self, basis: nn.Module) -> Candidate:
+    def _candidate(self, basis: nn.Module, tracking: bool = False) -> Candidate:
         model = self.model
         # Only a quadratic can be trusted far from its samples.
         reach = None if getattr(basis, "_is_quadratic", False) else 1.5
         frames = Frames(model.steps + 1, model.state_dim, False, model.periodic, reach)
-        return Candidate(model, ValueFunction(model.times, frames, basis, self.options.seed), self.target, damped=True)
+        return Candidate(model, ValueFunction(model.times, frames, basis, self.options.seed), self.target, True, tracking)
 
     def _step(self) -> dict[str, float]:
         step_size, report = 0.0, None
@@ -94,36 +96,24 @@ class LocalIteration(ControlIteration):
         return self._record(self.best.costs, self.best.states, step_size, report)
 
     def _warm_up(self) -> None:
-        """Of the best plans, keep the one whose controller does best under the noise."""
         shooting, plans = Shooting(self.model, self.scales), []
         if self._near is not None:
             plans = [plan for plan in settle(shooting, self.scales, self._near, []) if plan.settled]
         if not plans:
             guess = self._guess and plan_of(self._guess)
             plans = find_plans(shooting, self.scales, self.options.seed, guess)
-        chosen, lowest = None, math.inf
-        for plan in plans:
-            if plan.cost < lowest:  # Noise rarely makes a plan cheaper.
-                cost, written = self._adopt(shooting, plan), plan
-                chosen, lowest = (plan, cost) if cost < lowest else (chosen, lowest)
-        if chosen is None:
-            for table in (self.best.value.coefficients, self.best.controller._value.coefficients):
-                table.zero_()
+        found = warm_up(shooting, self.scales, plans, functools.partial(self._candidate, Chebyshev(2)), self._score)
+        if found is None:
             self._score(self.best)
             return
-        if written is not chosen:
-            self._adopt(shooting, chosen)
-        self.plan = chosen.anchors
-
-    def _adopt(self, shooting: Shooting, plan: Plan) -> float:
-        write_value(shooting, self.scales, plan.anchors, self.best.value)
-        self.best.controller._value.coefficients.copy_(self.best.value.coefficients)
-        return self._score(self.best)
+        self.best, self.plan = found
+        if self.best.tracking:
+            self.trial = self._candidate(self.basis, tracking=True)
 
     def _width(self) -> float:
         """How far the clouds are spread, relative to their width in a search from nothing."""
         narrow = self.plan is not None and self.target == "one_step"
-        return self.options.exploration * (_AFTER_WARMUP if narrow else 1) * 0.4**self._failures
+        return self.options.exploration * (_AFTER_WARMUP if narrow else 1) * 0.5**self._failures
 
     def _sample(self) -> tuple[Paths, Tensor]:
         """Paths under the best controller and white control noise, and a jitter (M, n) for them."""
@@ -144,15 +134,18 @@ class LocalIteration(ControlIteration):
         return Paths(advance, start, runs), _JITTER * spread[1]
 
     def _clouds(self, paths: Paths, jitter: Tensor) -> Iterator[Cloud]:
-        """The one-step target holds anywhere, so its clouds are thickened and rid of runaways."""
-        reach = 100 * self.scales.state
+        """The one-step target holds anywhere, so its clouds are thickened and their strays pulled in."""
+        reach = _REACHES[min(self._failures, len(_REACHES) - 1)] * self.scales.state
+        fitted = self.plan is not None or self._regressed
+        centres = self.best.value.frames.centre if fitted else self.model.x0.expand_as(self.scales.goal)
         for cloud in paths.backward():
             if self.target == "one_step":
-                goal = self.scales.goal[cloud.span].unsqueeze(1)
-                states = cloud.states
-                if not ((states[-1] - goal[-1]).abs() < reach).all():
-                    states = goal + (states - goal).nan_to_num(0).clamp(-reach, reach)
-                cloud = cloud._replace(states=states + jitter)
+                centre = centres[cloud.span].unsqueeze(1)
+                offsets = wrap_angles(cloud.states - centre, self.model.periodic)
+                if not (offsets.abs() <= reach).all():
+                    offsets = offsets.nan_to_num(0, 0, 0)
+                    offsets /= (offsets.abs() / reach).amax(-1, keepdim=True).clamp(min=1)
+                cloud = cloud._replace(states=offsets.add_(centre).add_(jitter))
             yield cloud
 
     def _improve(self) -> tuple[float, Report]:
@@ -172,17 +165,19 @@ class LocalIteration(ControlIteration):
             if math.isfinite(cost) and cost <= before + slack:
                 break
         self._lesson = design.lesson(report.samples)
-        if not math.isfinite(cost):
-            self._failures, self._step_index, self.converged = self._failures + 1, 0, False
-            if self._failures >= _PATIENCE:
-                self._give_up()
-            return 0.0, report
-        self.converged = before - cost <= slack
-        self._step_index = 0 if self.converged else max(0, index - 1)
+        self.converged = math.isfinite(cost) and abs(before - cost) <= slack and index <= 1
+        self._step_index = max(0, index - 1)
+        if not self.converged and not before - cost > slack:
+            # No step of any length helps. Fit on tighter clouds, and stop when the tightest fail.
+            self._failures, self._step_index = self._failures + 1, 0
+            if self._failures >= len(_REACHES):
+                self.converged = math.isfinite(before) and (math.isfinite(cost) or self.plan is not None)
+                if not self.converged:
+                    self._give_up()
         # The first fit that is as good as the warm-up replaces it, so the basis is the one asked for.
-        if cost >= before + (0 if self._regressed else slack):
+        if not cost < before + (0 if self._regressed else slack):
             return 0.0, report
-        self.best, self.trial = trial, best if self._alike(best) else self._candidate(self.basis)
+        self.best, self.trial = trial, best if self._alike(best) else self._candidate(self.basis, trial.tracking)
         if is_learnable(trial.value.basis):
             self.trial.value.basis.load_state_dict(trial.value.basis.state_dict())
         self._regressed = True
@@ -203,8 +198,9 @@ class LocalIteration(ControlIteration):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self._step_index, self._failures, self._regressed = state["counters"]
-        if self._regressed:
-            self.best = self._candidate(self.basis)
+        tracking = state["best"]["gains"] is not None
+        self.best = self._candidate(self.basis if self._regressed else Chebyshev(2), tracking)
+        self.trial = self._candidate(self.basis, tracking)
         self.best.load_state_dict(state["best"])
         self.trial.value.basis.load_state_dict(state["basis"])
         device = self.model.device

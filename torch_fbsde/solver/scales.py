@@ -50,7 +50,8 @@ def _scales(model: Model, goal: Tensor) -> Scales:
     wander = transition.spread(t, x0, dt).norm(dim=-1) * repeats**0.5
     if model.start.distribution is not None:
         wander = wander + model.start.sample(256, "scales").to(x0).std(0)
-    state = torch.stack([(goal - x0).abs().amax(0), wander, (coast - x0).abs() * repeats]).amax(0)
+    unavoidable = torch.maximum((goal - x0).abs().amax(0), wander)
+    state = torch.maximum(unavoidable, (coast - x0).abs() * repeats)
 
     resting = _resting_cost(model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], coast]))
     cost = float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()) or 1.0
@@ -70,7 +71,13 @@ def _scales(model: Model, goal: Tensor) -> Scales:
             break
         state, settled = torch.where(starved, driven, state), settled | starved
     fallback = torch.where(x0 != 0, x0.abs(), 1.0)
-    return Scales(goal, torch.where(state > 1e-9 * x0.abs(), state, fallback), control, cost)
+    state = torch.where(state > 1e-9 * x0.abs(), state, fallback)
+
+    # A controller does not go where the cost forbids, however far the controls could take it.
+    fractions = 0.7 ** torch.arange(16).to(x0)
+    excursions = (fractions[:, None, None] * state.diag()).unsqueeze(0) * x0.new_tensor([1, -1])[:, None, None, None]
+    too_costly = (_resting_cost(model, goal[-1] + excursions).mean(0) - resting[0] > cost).sum(0)
+    return Scales(goal, torch.maximum(state * 0.7 ** too_costly.to(x0), unavoidable), control, cost)
 
 
 def _search_goal(model: Model, scale: Tensor) -> Tensor:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -17,7 +20,7 @@ from torch_fbsde.solver.riccati import Direction, Stages, solve_stages
 from torch_fbsde.solver.rollout import is_long
 from torch_fbsde.solver.scales import Scales
 
-_CLOUD = 2e-3  # The radius of the clouds on which dynamics and cost are fitted, in state scales.
+_CLOUD = 3e-4  # The radius of the clouds on which dynamics and cost are fitted, in state scales.
 _STEP_SIZES = ((1.0, 0.6), (0.3, 0.1, 0.02))  # The second set is tried only if the first fails.
 _PENALTY_GROWTH, _MAX_PENALTY = 1.5, 300.0
 
@@ -53,18 +56,38 @@ class Shooting:
 
     def __init__(self, model: Model, scales: Scales) -> None:
         self.model, self._native = model, is_long(model)
+        self.limits = None if model.limits is None else model.limits.clone()  # see `narrowed`
         self._radius = _CLOUD * scales.state
         nudges = self._radius.diag()
         self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
         self._quadratic = type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
-        self._stencil = None if self._quadratic else Stencil(5 * self._radius)
+        self._stencil = None if self._quadratic else Stencil(20 * self._radius)
         self._stages, self._merits = Loop(self._stage, self._native), Loop(self._merit, self._native)
+
+    @contextlib.contextmanager
+    def narrowed(self, factor: float) -> Iterator[None]:
+        """Plan within this part of each control's range. Infinity lifts the limits."""
+        full = self.model.limits
+        if full is None or self.limits is None:
+            yield
+            return
+        middle = full.mean(0)
+        scaled = torch.where(middle.isfinite(), middle + factor * (full - middle), full)
+        self.limits.copy_(scaled if math.isfinite(factor) else full.new_tensor([[-factor], [factor]]))
+        try:
+            yield
+        finally:
+            self.limits.copy_(full)
+
+    def _clip(self, u: Tensor) -> Tensor:
+        assert self.limits is not None
+        return u.clamp(self.limits[0], self.limits[1])
 
     def _limit_terms(self, weight: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
         """Stiffness and excess (..., m): the limits add ½ stiffness × excess² to the cost."""
         shifted = u + multiplier / penalty
         stiffness = penalty * (weight * identity(u.shape[-1], u)).sum(-1)
-        return stiffness, shifted - self.model.clip(shifted)
+        return stiffness, shifted - self._clip(shifted)
 
     def _stage(self, t: Tensor, dt: Tensor, x: Tensor, following: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor) -> tuple[Tensor, ...]:
         """One step's linear-quadratic model, as the fields of `Stages`."""
@@ -153,9 +176,9 @@ class Shooting:
         """Update multipliers and penalty after long steps. Also returns the violation's price (L,)."""
         _, controls, multipliers, penalty, _ = anchors
         shifted = controls + multipliers / penalty
-        updated = penalty * (shifted - self.model.clip(shifted))
+        updated = penalty * (shifted - self._clip(shifted))
         weight = stages.R.diagonal(dim1=-2, dim2=-1) / torch.where(updated != 0, 1 + penalty, 1.0)
-        violation = (weight * updated * (controls - self.model.clip(controls))).abs().sum((0, 2))
+        violation = (weight * updated * (controls - self._clip(controls))).abs().sum((0, 2))
         trusted = (size > 0.5)[:, None]
         grown = (penalty * _PENALTY_GROWTH).clamp(max=_MAX_PENALTY)
         anchors = anchors._replace(multipliers=torch.where(trusted, updated, multipliers), penalty=torch.where(trusted, grown, penalty))

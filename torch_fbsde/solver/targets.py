@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-import math
+import math, os
 from collections.abc import Callable
 
 import torch
@@ -59,6 +59,8 @@ class ControlTarget:
         if cloud.first == model.steps:
             return Recursion(lambda row: model.cost.terminal(cloud.states[0]), self._storing(cloud, fit))
         t, dt = model.times[span], model.dt[span]
+        if (gains := self.controller._gains) is not None:
+            gains[1:][span] = model.transition.affine(t, self.value.frames.centre[span], dt)[1]
         terms = self._describe.map([t, dt], [cloud.states])
         backup = self._backup.by_row([cloud.steps + 1, t, dt], [*terms, *self._per_sample(cloud)])
         return Recursion(lambda row: backup(row)[0], self._storing(cloud, fit))
@@ -147,6 +149,7 @@ class Logarithmic:
 
         def targets(row: int) -> Tensor:
             costs = plain(row)
+            if os.environ.get("CAP"): costs = costs.clamp(max=float(os.environ["CAP"]))
             self.value.base[cloud.first + row] = base = self.group.lowest(costs.min()) - self.headroom
             return (costs - base).log_()
 

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_fbsde._linalg import matvec
 from torch_fbsde._random import normal, stream
 from torch_fbsde.bases.base import Jet, outer
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.policy.value import ValueFunction
+from torch_fbsde.solver.candidate import Candidate
 from torch_fbsde.solver.scales import Scales
 from torch_fbsde.solver.shooting import Anchors, Shooting
 
@@ -20,6 +22,7 @@ _DETOURS = 12
 _MAX_PASSES = 120
 _SETTLED = 3e-4  # the relative change of cost that a finished plan may have left
 _CONTENDERS = 3
+_RESERVES = (0.85, 0.7, 0.55, 0.4)  # the parts of the control range within which to plan
 
 
 class Plan(NamedTuple):
@@ -39,6 +42,14 @@ def _lines(shooting: Shooting, scales: Scales, arrivals: Tensor) -> tuple[Tensor
 def _at_rest(shooting: Shooting, states: Tensor) -> Anchors:
     model = shooting.model
     return Anchors.through(states, model.clip(states.new_zeros(model.steps, states.shape[1], model.control_dim)))
+
+
+def _first_lines(shooting: Shooting, scales: Scales) -> Anchors:
+    return _at_rest(shooting, _lines(shooting, scales, scales.state.new_tensor(_ARRIVALS))[0])
+
+
+def _joined(first: Anchors, second: Anchors) -> Anchors:
+    return Anchors(*(torch.cat(pair, 1) for pair in zip(first, second, strict=True)))
 
 
 def _detours(shooting: Shooting, scales: Scales, seed: int) -> Anchors:
@@ -87,10 +98,8 @@ def find_plans(shooting: Shooting, scales: Scales, seed: int, guess: Anchors | N
     Detours are tried only on a sign of several local optima: the lines disagree or do not settle,
     the limits bind, or the cost is not quadratic.
     """
-    anchors = _at_rest(shooting, _lines(shooting, scales, scales.state.new_tensor(_ARRIVALS))[0])
-    if guess is not None:
-        anchors = Anchors(*(torch.cat(pair, 1) for pair in zip(anchors, guess, strict=True)))
-    plans = settle(shooting, scales, anchors, [])
+    lines = _first_lines(shooting, scales)
+    plans = settle(shooting, scales, lines if guess is None else _joined(lines, guess), [])
     if len(plans) < len(_ARRIVALS) or len(_distinct(plans, scales)) > 1 or not plans[0].settled or not shooting._quadratic:
         plans = settle(shooting, scales, _detours(shooting, scales, seed), plans)
     return _distinct(plans, scales)[:_CONTENDERS]
@@ -104,16 +113,61 @@ def _distinct(plans: list[Plan], scales: Scales) -> list[Plan]:
     return kept
 
 
-def write_value(shooting: Shooting, scales: Scales, anchors: Anchors, value: ValueFunction) -> None:
-    """Fill a quadratic `value` with the cost-to-go around one plan, noise included."""
-    model, basis = shooting.model, value.basis
-    assert isinstance(basis, Chebyshev)
-    direction = shooting.linearise(anchors)[1]
-    x, hessians, t = anchors.states[:, 0], direction.hessians[:, 0], model.times[:-1]
+def write_plan(shooting: Shooting, scales: Scales, anchors: Anchors, candidate: Candidate) -> None:
+    """Fill a quadratic `candidate` with the cost-to-go around one plan, noise included.
+
+    Its controller is greedy for that value. A tracking one applies the plan's own controls,
+    with LQR feedback that is free to use what they leave of the limits.
+    """
+    model, value, gains = shooting.model, candidate.value, candidate.controller._gains
+    with shooting.narrowed(math.inf if candidate.tracking else 1.0):
+        stages, direction = shooting.linearise(anchors)
+    x, u, t = anchors.states[:, 0], anchors.controls[:, 0], model.times[:-1]
+    hessians, gradients = direction.hessians[:, 0], direction.gradients[:, 0] * scales.state
     spread = model.transition.spread(t, x[:-1], model.dt)
     noise = 0.5 * ((hessians[1:] @ spread) * spread).sum((-2, -1))
-    costs = model.step_cost(t, x[:-1], anchors.controls[:, 0], model.dt) + noise
-    to_go = torch.cat([costs, model.cost.terminal(x[-1:])]).flip(0).cumsum(0).flip(0)
+    costs = torch.cat([model.step_cost(t, x[:-1], u, model.dt) + noise, model.cost.terminal(x[-1:])])
+    jet = Jet(costs.flip(0).cumsum(0).flip(0), gradients, hessians * outer(scales.state, scales.state))
+    assert isinstance(value.basis, Chebyshev)
     value.frames.centre[:], value.frames.whitening[:] = x, (1 / scales.state).diag()
-    jet = Jet(to_go, direction.gradients[:, 0] * scales.state, hessians * outer(scales.state, scales.state))
-    value.coefficients[:] = basis._collapse(jet)
+    value.coefficients[:] = policy = value.basis._collapse(jet)
+    if gains is not None:  # The least gradient for which the plan's control is the greedy one.
+        gains[1:] = stages.B[:, 0]
+        gain = stages.B[:, 0] / scales.state.unsqueeze(-1)
+        least = -matvec(torch.linalg.pinv(gain.mT.nan_to_num(0, 0, 0)), stages.r[:, 0])
+        policy = value.basis._collapse(jet._replace(gradient=torch.cat([gradients[:1], least])))
+    candidate.controller._value.coefficients[:] = policy
+
+
+def warm_up(shooting: Shooting, scales: Scales, plans: list[Plan], blank: Callable[[bool], Candidate], score: Callable[[Candidate], float]) -> tuple[Candidate, Anchors] | None:
+    """The plan whose controller does best under the noise. `blank(tracking)` makes a candidate.
+
+    If a cost is well above its prediction, the plan is tracked instead. A plan that rides its
+    limits has nothing left with which to correct the noise, so ones with a reserve are tried too.
+    """
+    best: tuple[Candidate, Anchors] | None = None
+    lowest = math.inf
+
+    def attempt(anchors: Anchors, tracking: bool) -> bool:
+        """Whether the cost is as predicted."""
+        nonlocal best, lowest
+        candidate = blank(tracking)
+        write_plan(shooting, scales, anchors, candidate)
+        cost, expected = score(candidate), float(candidate.value.at(0, candidate.states[0]).mean())
+        if cost < lowest:
+            best, lowest = (candidate, anchors), cost
+        return cost - expected <= 0.05 * cost_unit(expected, scales)
+
+    for plan in plans:
+        if plan.cost >= lowest:  # Noise rarely makes a plan cheaper.
+            break
+        if attempt(plan.anchors, False) or attempt(plan.anchors, True) or not plan.anchors.multipliers.any():
+            continue
+        anchors = plan.anchors
+        for factor in _RESERVES if plan is plans[0] else ():
+            with shooting.narrowed(factor):
+                starts = _joined(Anchors.through(anchors.states, anchors.controls), _first_lines(shooting, scales))
+                found = settle(shooting, scales, starts, [])
+            if not found or found[0].cost >= lowest or attempt(anchors := found[0].anchors, True):
+                break
+    return best
