@@ -1,17 +1,48 @@
+"""Stochastic optimal control by forward-backward SDEs. Everything public is reached from here."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torch_fbsde import rl, systems
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat, Piecewise
 from torch_fbsde.bases.fourier import Fourier
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.radial import Radial
 from torch_fbsde.bases.spline import Spline
+from torch_fbsde.bases.terminal import Terminal
+from torch_fbsde.policy.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
-from torch_fbsde.solver.solve import solve
-from torch_fbsde import systems
-from torch_fbsde.solver.solution import evaluate, simulate
-from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.solver.equation_solution import FBSDESolution
+from torch_fbsde.solver.iteration import ConvergenceWarning
 from torch_fbsde.solver.load import load
-from torch_fbsde.bases.terminal import Terminal
+from torch_fbsde.solver.many import solve_many
+from torch_fbsde.solver.replan import Replanner
+from torch_fbsde.solver.solution import Solution, evaluate, simulate
+from torch_fbsde.solver.solve import solve
+
+if TYPE_CHECKING:
+    from torch_fbsde.training.callbacks import Figures as Figures
+    from torch_fbsde.training.module import FBSDEModule as FBSDEModule
+
+__version__ = "0.1.0"
+
+# These import Lightning, which takes seconds. They are left out of `import *` for that reason.
+_LATE = {"FBSDEModule": "module", "Figures": "callbacks"}
+
+__all__ = [
+    "FBSDE", "MLP", "Chebyshev", "Concat", "ControlProblem", "Controller", "ConvergenceWarning", "Cost", "Dynamics",
+    "FBSDESolution", "Fourier", "GradientDescent", "LeastSquares", "Piecewise", "QuadraticCost", "Radial", "Replanner",
+    "Solution", "Spline", "Terminal", "evaluate", "load", "rl", "simulate", "solve", "solve_many", "systems",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATE:
+        raise AttributeError(f"module 'torch_fbsde' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"torch_fbsde.training.{_LATE[name]}"), name)

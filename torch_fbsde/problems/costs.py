@@ -124,6 +124,9 @@ class Cost(nn.Module):
         """g: (...)."""
         return torch.zeros_like(x[..., 0]) if self._terminal is None else call(self._terminal, x, x)
 
+    def _end_at(self, time: Tensor) -> None:
+        """Move the final time, for a cost whose terminal part depends on it."""
+
     def _attach(self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]) -> None:
         """Fit a problem's own copy of the cost to that problem, trying it on `x` (a, b, n)."""
         t = times_like(times[0], x)
@@ -175,6 +178,9 @@ class QuadraticCost(Cost):
         weight = _as_matrix(self.terminal_weight, x.shape[-1]).to(x)
         return quadratic_form(weight, self.error(self._final_time, x))
 
+    def _end_at(self, time: Tensor) -> None:
+        self._final_time.copy_(time)
+
     def _attach(self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]) -> None:
         size = x.shape[-1]
         _check_size("The weight state=", self.state_weight, size, "state")
@@ -188,5 +194,6 @@ class QuadraticCost(Cost):
             probe("target", self._moving_target, x, (times_like(times[0], x),), (size,), True)
         self.state_weight = _as_matrix(self.state_weight, size)
         self.terminal_weight = _as_matrix(self.terminal_weight, size)
-        self._final_time, self._periodic = times[-1].clone(), periodic
+        self._periodic = periodic
+        self._end_at(times[-1])
         super()._attach(times, x, control_dim, periodic)

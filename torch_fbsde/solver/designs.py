@@ -113,7 +113,9 @@ class GridDesign:
         density = max(1.0, count / spline.size) ** (1 / frames.dim)
         points = [axis.points(round(density * axis.size)) for axis in spline._axes]
         self._axes = [axis(z) for axis, z in zip(spline._axes, points, strict=True)]
-        self._fit, self._group = regressor._prepare_grid(self._axes), group
+        # Weighting each point by its width makes the fit an orthogonal projection, which is stable.
+        widths = [torch.gradient(z)[0] for z in points]
+        self._fit, self._group = regressor._prepare_grid(self._axes, widths), group
         grid = torch.cartesian_prod(*points).reshape(-1, frames.dim)
         self._count, self._own = len(grid), group.share(len(grid))
         self.states = frames.centre[0] + grid[self._own] / frames.whitening[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-import math, os
+import math
 from collections.abc import Callable
 
 import torch
@@ -139,18 +139,29 @@ class Published(ControlTarget):
 
 
 class Logarithmic:
-    """Regresses log(target − base), where base is `headroom` below the step's lowest target."""
+    """Regresses log(target − base), where base is `headroom` below the step's lowest target.
+
+    No value can exceed the cost of idling for a step plus the highest value after it. Capping
+    targets there stops a fit's overshoot from compounding.
+    """
 
     def __init__(self, inner: ControlTarget, value: LogValueFunction, headroom: float, group: Group) -> None:
         self.inner, self.value, self.headroom, self.group = inner, value, headroom, group
+        self._highest = math.inf
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         plain, store = self.inner.over(cloud, fit)
+        model, idle = self.inner.model, [0.0]
+        if cloud.first < model.steps:
+            rest = model.clip(model.x0.new_zeros(model.control_dim))
+            costs = model.step_cost(model.times[cloud.span, None], cloud.states, rest, model.dt[cloud.span, None])
+            idle = (-self.group.lowest(-costs.amax(1))).tolist()
 
         def targets(row: int) -> Tensor:
-            costs = plain(row)
-            if os.environ.get("CAP"): costs = costs.clamp(max=float(os.environ["CAP"]))
-            self.value.base[cloud.first + row] = base = self.group.lowest(costs.min()) - self.headroom
+            costs = plain(row).clamp(max=self._highest + idle[row])
+            lowest, highest = self.group.lowest(torch.stack([costs.min(), -costs.max()])).tolist()
+            self.value.base[cloud.first + row] = base = lowest - self.headroom
+            self._highest = -highest
             return (costs - base).log_()
 
         return Recursion(targets, store)

@@ -26,27 +26,35 @@ from torch_fbsde.solver.backward import Target, backward_pass
 from torch_fbsde.solver.candidate import Candidate
 from torch_fbsde.solver.control import ControlIteration
 from torch_fbsde.solver.designs import GridDesign, SharedDesign
+from torch_fbsde.solver.local import LocalIteration
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, chunks
 from torch_fbsde.solver.rollout import paired_starts
 from torch_fbsde.solver.targets import Logarithmic
+from torch_fbsde.solver.warmup import cost_unit
 
-_SCORING_PATHS = 1024  # from the start, and as many from all over the domain
+_SCORING_PATHS = 512  # from the start, and as many from all over the domain
 _MARGIN = 0.2  # The fit extends this part of the domain's half-width beyond each side.
-_SPLINES_PER_AXIS = {1: 128, 2: 96, 3: 32, 4: 16}
-_SPLINE_NUMBERS = 3e7  # for all steps together
-import os
-_HEADROOM = float(os.environ.get("H",.05))
+_HEADROOM = 0.05  # of the cost scale; see `Logarithmic`
+_SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}
+_SPLINE_NUMBERS = 2e7  # for all steps together
 _LESSON_TIMES, _LESSON_STEPS = 8, 150
 
 
-def default_basis(model: Model) -> nn.Module:
+def default_basis(model: Model, box: Tensor) -> nn.Module:
     """Splines while a grid is affordable, and learned features beyond."""
     dim = model.state_dim
-    if dim not in _SPLINES_PER_AXIS:
-        return Concat(Chebyshev(2), MLP(96))
-    affordable = int((_SPLINE_NUMBERS / model.steps) ** (1 / dim))
-    return Spline(max(6, min(_SPLINES_PER_AXIS[dim], affordable)))
+    if dim not in _SPLINE_FEATURES:
+        return Concat(Chebyshev(2), MLP(64, hidden=()))
+    shares = torch.ones(dim)
+    if dim > 2:  # Splines are scarce, so most go to the coordinates in which the dynamics bend.
+        x, nudges = _within(box, 64).unsqueeze(1), (box[1] - box[0]).diag() / 100
+        u = model.clip(x.new_ones(model.control_dim))
+        plus, centre, minus = (model.transition.advance(model.times[0], x + k * nudges, u, model.dt[0]) for k in (1, 0, -1))
+        bend = ((plus + minus - 2 * centre) / (box[1] - box[0])).abs().nan_to_num(1).amax((0, 2))
+        shares = torch.where(bend.cpu() > 1e-12, 2.4, 1.0)
+    unit = (min(_SPLINE_FEATURES[dim], _SPLINE_NUMBERS / model.steps) / shares.prod()) ** (1 / dim)
+    return Spline((unit * shares).round().clamp(min=6).long().tolist())
 
 
 class WideIteration(ControlIteration):
@@ -63,15 +71,15 @@ class WideIteration(ControlIteration):
                 "initial_control do not apply. Use target='one_step' and no guess, or remove domain."
             )
         model = self.model
-        self.basis = default_basis(model) if options.basis is None else options.basis
         self._box, self._margin = self._padded_domain()
+        self.basis = default_basis(model, self._box) if options.basis is None else options.basis
         self.best, self.trial = self._candidate(), self._candidate()
         size = self.trial.value.basis.size
         self._on_grid = isinstance(self.trial.value.basis, Spline) and isinstance(options.regressor, LeastSquares)
         if self._on_grid:
             self.paths = options.paths or round(size * (1.5 if model.state_dim < 3 else 1.25) ** model.state_dim)
         else:
-            self.paths = options.paths or max(1024 * min(model.state_dim, 8), 8 * size)
+            self.paths = options.paths or max(1024 * min(model.state_dim, 4), 8 * size)
         per_sample = 8 * model.state_dim * (1 + model.control_dim + model.noise_dim)
         per_sample += 6 * 4**model.state_dim if self._on_grid else 12 * size
         require_memory(
@@ -82,7 +90,7 @@ class WideIteration(ControlIteration):
         assert model.domain is not None
         anywhere = _within(model.domain, _SCORING_PATHS // 2, options.seed, "score").repeat_interleave(2, 0)
         self.starts = torch.cat([paired_starts(model, _SCORING_PATHS, options.seed, "score"), anywhere])
-        self._stalls = 0
+        self._stalls, self._scouted = 0, False
 
     def _padded_domain(self) -> tuple[Tensor, float]:
         """Paths from the domain's edge leave it, so fit a margin too where the problem is defined."""
@@ -111,10 +119,19 @@ class WideIteration(ControlIteration):
         kind = ValueFunction if reaches[0] is None else LogValueFunction
         return Candidate(model, kind(model.times, frames, self.basis, self.options.seed), "one_step", damped=False)
 
-    def _merit(self, candidate: Candidate) -> float:
-        """The cost from the start, with a part for the rest of the domain."""
-        near, far = candidate.costs.nan_to_num(math.inf, math.inf, math.inf).reshape(2, -1).mean(1).tolist()
-        return self.group.agree(0.8 * near + 0.2 * far)
+    def _scout(self) -> None:
+        """Where the basis has to be coarse, start from the local solution, and so never do worse."""
+        local = LocalIteration(self.problem.replace(domain=None), Options(self.options.seed, device=self.options.device), Group())
+        while not local.done:
+            local.step()
+        self.best, self._scouted = local.best, True
+
+    def _gain(self) -> float:
+        """How much better the trial is than the best: from the start, and a little from anywhere."""
+        old, new = (c.costs.nan_to_num(1e300, 1e300, 1e300).reshape(2, -1).mean(1).tolist() for c in (self.best, self.trial))
+        near = (old[0] - new[0]) / cost_unit(min(old[0], new[0]), self.scales)
+        far = (old[1] - new[1]) / max(abs(old[1]), abs(new[1]), 1e-4 * self.scales.cost)
+        return self.group.agree(near + 0.25 * far)
 
     def _visited(self, count: int) -> Tensor:
         """(count, n) states from the best controller's paths, mostly those from the start."""
@@ -127,7 +144,7 @@ class WideIteration(ControlIteration):
 
     def _samples(self) -> Tensor:
         """(M, n): half cover the box, and half lie around visited states once there are any."""
-        gathered = self.paths // 2 if self.history else 0
+        gathered = self.paths // 2 if self.history or self._scouted else 0
         blur = normal((gathered, self.model.state_dim), stream(*self._key("blur"))).to(self._box)
         near = self._visited(gathered) + 0.04 * (self._box[1] - self._box[0]) * blur
         return torch.cat([_within(self._box, self.paths - gathered, *self._key("cover")), near.clamp(self._box[0], self._box[1])])
@@ -163,7 +180,7 @@ class WideIteration(ControlIteration):
             assert isinstance(regressor, LeastSquares)
             return GridDesign(value, regressor, self.paths, self.group)
         states = self._samples()
-        if self.history and is_learnable(value.basis):
+        if (self.history or self._scouted) and is_learnable(value.basis):
             learn_features(value.basis, self._lesson(states), regressor, Group(), _LESSON_STEPS)
         return SharedDesign(value, regressor, states, self.group, self.options.seed)
 
@@ -176,35 +193,37 @@ class WideIteration(ControlIteration):
     def _step(self) -> dict[str, float]:
         model, trial = self.model, self.trial
         if not self.history:
+            if self.options.basis is None and self.options.warmup and model.state_dim > 2:
+                self._scout()
             self._score(self.best)
-            if os.environ.get("L"):
-                from torch_fbsde.solver.local import LocalIteration
-                local = LocalIteration(self.problem.replace(domain=None), Options(), Group())
-                while not local.done: local.step()
-                self.best.states = local.best.states; self.history.append(local.history[-1])
         design = self._design()
         states = design.states.unsqueeze(0)
         runs = [range(model.steps, model.steps + 1), *reversed(chunks(model.steps, self.paths * model.state_dim**2))]
         clouds = (Cloud(run.start, states.expand(len(run), -1, -1)) for run in runs)
         report = backward_pass(clouds, design, self._target(), model.steps, self.group)
         self._score(trial)
-        before, after = self._merit(self.best), self._merit(trial)
-        self._stalls = 0 if after < before - self._slack(after) or not self.history else self._stalls + 1
-        if after < before:
-            self.best, self.trial = trial, self.best
+        gain = self._gain()
+        self._stalls = 0 if gain > self.tolerance or not self.history else self._stalls + 1
+        if gain > 0:
+            self.best, self.trial = trial, self._candidate() if self._scouted else self.best
             self.trial.value.basis.load_state_dict(trial.value.basis.state_dict())
+            self._scouted = False
         self.converged = self._stalls >= (1 if self._on_grid else 4 if is_learnable(trial.value.basis) else 2)
-        if (self.converged or len(self.history) + 1 >= self.limit) and not math.isfinite(min(before, after)):
-            self._give_up()
-        best = self.best
-        return self._record(best.costs[:_SCORING_PATHS], best.states[:, : best.states.shape[1] // 2], float(after < before), report) | {"trial": after}
+        costs, states = self.best.costs[:_SCORING_PATHS], self.best.states
+        if self.converged or len(self.history) + 1 >= self.limit:
+            fitted = self._scouted or self.best.value.coefficients.any() or gain > -self.tolerance
+            if not fitted or not self.group.agree(float(costs.isfinite().all())):
+                self._give_up()
+        return self._record(costs, states[:, : states.shape[1] // 2], float(gain > 0), report) | {"trial": float(trial.costs[:512].mean())}
 
     def state_dict(self) -> dict[str, Any]:
         own = {"best": self.best.state_dict(), "basis": self.trial.value.basis.state_dict()}
-        return super().state_dict() | own | {"stalls": self._stalls}
+        return super().state_dict() | own | {"stalls": self._stalls, "scouted": self._scouted}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
+        if state["scouted"]:
+            self._scout()
         self.best.load_state_dict(state["best"])
         self.trial.value.basis.load_state_dict(state["basis"])
         self._stalls = state["stalls"]

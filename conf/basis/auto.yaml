@@ -1,0 +1,2 @@
+# The solver chooses from the problem.
+{}

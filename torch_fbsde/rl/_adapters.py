@@ -1,0 +1,40 @@
+"""The entry points that need an optional library."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._extras import require_extra
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.rl._policy import Policy
+
+
+def make_env(problem: ControlProblem) -> Any:
+    """`problem` as a Gymnasium environment. It observes the state, and its return is minus the cost."""
+    require_extra("gymnasium", "rl")
+    from torch_fbsde.rl._env import ControlEnv
+
+    return ControlEnv(problem)
+
+
+def to_torchrl(policy: Policy, observation_key: str = "observation", step_key: str = "step_count") -> Any:
+    """`policy` as a `TensorDictModule` that writes "action".
+
+    Its clock is the entry `step_key`, which TorchRL's `StepCounter` transform provides.
+    """
+    modules = require_extra("tensordict.nn", "rl")
+    return modules.TensorDictModule(_Actor(policy), in_keys=[observation_key, step_key], out_keys=["action"])
+
+
+class _Actor(torch.nn.Module):
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, observation: Tensor, step: Tensor | None) -> Tensor:
+        if step is None:
+            raise ValueError("The policy has no clock. Wrap the environment: TransformedEnv(env, StepCounter()).")
+        return self.policy.predict(observation, (step.cpu().numpy(),))[0]

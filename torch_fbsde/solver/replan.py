@@ -1,0 +1,78 @@
+"""Receding-horizon control."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._linalg import wrap_angles
+from torch_fbsde.problems.checks import as_count, as_number, as_vector
+from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.solver.iteration import solver_mode
+from torch_fbsde.solver.scales import measure
+from torch_fbsde.solver.shooting import Anchors, Shooting
+from torch_fbsde.solver.warmup import find_plans
+
+
+class Replanner:
+    """`replanner(t, x)` plans one horizon ahead of `t` from the state `x` (n,), and returns u (m,).
+
+    The first call searches like `solve`'s warm-up. Later calls shift the last plan to `t` and
+    improve it. Plans are noise-free; replanning is the feedback.
+
+    Args:
+        problem: Its grid sets the horizon and the step. Time-varying parts see the true time.
+        passes: Improvements per call after the first.
+        seed: For the first search.
+    """
+
+    def __init__(self, problem: ControlProblem, passes: int = 1, seed: int = 0) -> None:
+        self.problem = problem
+        self._passes, self._seed = as_count("passes", passes), as_count("seed", seed, 0)
+        with solver_mode():
+            self._model = Model(problem)
+            self._offsets = self._model.times - self._model.times[0]
+            self._shooting = Shooting(self._model, measure(self._model))
+        self._plan: Anchors | None = None
+
+    def reset(self) -> None:
+        """Forget the last plan. A call with an earlier time than the last does so too."""
+        self._plan = None
+
+    def __call__(self, t: Tensor | float, x: Any) -> Tensor:
+        model, now = self._model, as_number("t", t)
+        with solver_mode():
+            state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
+            model.times.copy_(now + self._offsets)
+            model.cost._end_at(model.times[-1])
+            plan, self._plan = self._plan, None
+            if plan is not None and now >= float(before[0]):
+                plan = self._improved(self._shifted(plan, before, state))
+            else:
+                plan = None
+            self._plan = plan = plan or self._search(state)
+            u = model.clip(plan.controls[0, 0]).clone()
+        return u.to(x) if isinstance(x, Tensor) and x.is_floating_point() else u
+
+    def _shifted(self, plan: Anchors, before: Tensor, state: Tensor) -> Anchors:
+        model = self._model
+        rows = torch.searchsorted(before, model.times - 0.5 * model.dt.min())
+        steps = rows[:-1].clamp(max=model.steps - 1)
+        states = plan.states[rows.clamp(max=model.steps)]
+        states[0] += wrap_angles(state - states[0], model.periodic)
+        # A moving plan never settles, so a stiff penalty would only slow its changes.
+        return Anchors(states, plan.controls[steps], plan.multipliers[steps], plan.penalty.clamp(max=10), plan.prices[steps])
+
+    def _improved(self, plan: Anchors) -> Anchors | None:
+        for _ in range(self._passes):
+            plan, progress = self._shooting.improve(plan)
+        return plan if progress.remaining.isfinite().all() else None
+
+    def _search(self, state: Tensor) -> Anchors:
+        self._model.x0.copy_(state)
+        plans = find_plans(self._shooting, measure(self._model), self._seed)
+        if not plans:
+            raise RuntimeError(f"No finite plan was found from the state {state.tolist()}. Try a shorter horizon or a smaller dt.")
+        return plans[0].anchors

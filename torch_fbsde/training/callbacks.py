@@ -1,0 +1,116 @@
+"""What happens around each iteration: figures and checkpoints."""
+
+from __future__ import annotations
+
+import io
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from torch_fbsde._files import write_atomically
+from torch_fbsde.solver.control import ControlIteration
+from torch_fbsde.solver.iteration import Iteration, solver_mode
+
+
+class Figures(Callback):
+    """Draws the solve's figures into TensorBoard and, if `folder` is given, as PNG files there.
+
+    Args:
+        folder: For the files, and for an animation of the systems that have one.
+        min_seconds: The least time between drawings, which can take longer than iterations do.
+            The final state is always drawn.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str] | None = None, min_seconds: float = 0.0) -> None:
+        self.folder, self.min_seconds = None if folder is None else Path(folder), min_seconds
+        self._drawn_at, self._drawn = -float("inf"), 0
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if time.monotonic() - self._drawn_at >= self.min_seconds:
+            self._draw(trainer, pl_module._iteration)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        iteration = pl_module._iteration
+        self._draw(trainer, iteration)
+        if trainer.is_global_zero and self.folder and isinstance(iteration, ControlIteration):
+            from torch_fbsde.training.animation import animate
+
+            if content := animate(iteration):
+                write_atomically(self.folder / "animation.gif", content)
+
+    def _draw(self, trainer: Trainer, iteration: Iteration) -> None:
+        if not trainer.is_global_zero or self._drawn == len(iteration.history):
+            return
+        from PIL import Image
+
+        from torch_fbsde.training.figures import draw
+
+        with solver_mode():
+            figures = draw(iteration)
+        self._drawn = len(iteration.history)
+        for name, figure in figures.items():
+            content = io.BytesIO()
+            figure.savefig(content, format="png", dpi=100)
+            if self.folder:
+                write_atomically(self.folder / f"{name}.png", content.getvalue())
+            for logger in trainer.loggers:
+                if isinstance(logger, TensorBoardLogger):
+                    pixels = np.array(Image.open(content).convert("RGB"))
+                    logger.experiment.add_image(f"figures/{name}", pixels, self._drawn - 1, dataformats="HWC")
+                    logger.experiment.flush()
+        self._drawn_at = time.monotonic()
+
+
+class AtomicCheckpoints(TorchCheckpointIO):
+    """Writes a checkpoint whole or not at all, and never unpickles code."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        write_atomically(path, content.getvalue())
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        try:
+            return torch.load(path, map_location="cpu", weights_only=True)
+        except Exception as error:  # torch.load raises many kinds for a damaged file.
+            raise ValueError(f"The checkpoint {path} is damaged. Delete it to resume from the one before.") from error
+
+
+class KeepProgress(Callback):
+    """After every iteration, writes a checkpoint and keeps the result in `solution`.
+
+    An interrupted iteration may have half-changed the solver, but never this copy.
+    """
+
+    def __init__(self, folder: Path, on_start: Callable[[], None]) -> None:
+        """`on_start` runs in the first process, once any checkpoint has been accepted."""
+        self.folder, self._on_start = folder, on_start
+        self.solution: Any = None
+
+    def checkpoints(self) -> list[Path]:
+        """Oldest first."""
+        return sorted(self.folder.glob("iteration-*.ckpt"))
+
+    def _keep(self, iteration: Iteration) -> None:
+        if any("value" in record for record in iteration.history):
+            self.solution = iteration.solution()
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._keep(pl_module._iteration)
+        if trainer.is_global_zero:
+            self._on_start()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._keep(pl_module._iteration)
+        trainer.save_checkpoint(self.folder / f"iteration-{len(pl_module._iteration.history) - 1:06d}.ckpt", weights_only=False)
+        if trainer.is_global_zero:
+            for old in self.checkpoints()[:-2]:
+                old.unlink()

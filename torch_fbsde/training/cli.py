@@ -1,0 +1,99 @@
+"""The `torch-fbsde` command."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torch_fbsde.training import config_files
+from torch_fbsde.training.config import check, unknown
+from torch_fbsde.training.run import RunFailedError, is_first_process, run
+
+# On import, because sweep workers compose their own configs and run no `main`.
+config_files.install()
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_GROUPS = ("system", "basis", "regressor", "trainer", "experiment")
+_SHARED_FOLDER = "TORCH_FBSDE_RUN_FOLDER"  # tells the processes that DDP starts
+
+
+def _folder(config: DictConfig) -> Path:
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        return Path(HydraConfig.get().runtime.output_dir)
+    if not is_first_process() and _SHARED_FOLDER in os.environ:
+        return Path(os.environ[_SHARED_FOLDER])
+    if config.output_dir in (None, ""):
+        raise ValueError("output_dir is empty. Pass a folder.")
+    folder = Path(str(config.output_dir)).expanduser()
+    if OmegaConf.is_interpolation(config, "output_dir") and "${now:" in str(config._get_node("output_dir")):
+        if "RANK" in os.environ:
+            raise ValueError("Under torchrun each process would name its own folder. Pass output_dir=.")
+        earlier = sorted(folder.parent.glob("*/config.yaml")) if config.get("resume") is True else []
+        folder = earlier[-1].parent if earlier else folder
+    os.environ[_SHARED_FOLDER] = str(folder)
+    return folder
+
+
+def _job(config: DictConfig) -> None:
+    for source in HydraConfig.get().runtime.config_sources:
+        if source.schema == "file" and Path(source.path) != CONFIGS and source.path not in sys.path:
+            sys.path.append(source.path)  # A user's Python files lie beside their YAML files.
+    logging.getLogger("hydra").setLevel(logging.CRITICAL)
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    run(check(plain), _folder(config))
+
+
+def _prepare(argument: str) -> str:
+    """Spare the user two of Hydra's rules: quoting paths, and `+` for keys not in a YAML file.
+
+    `config.check` and `config.build` refuse the keys that do not exist.
+    """
+    key, equals, value = argument.partition("=")
+    if not equals or not re.fullmatch(r"[A-Za-z_][\w.]*", key) or key.startswith("hydra"):
+        return argument
+    if key == "output_dir" and not re.fullmatch(r"(['\"]).*\1", value):
+        value = "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), value) + "'"
+    elif not value.isascii() and value[:1] not in "'\"":
+        raise ValueError(f"{key} is {value!r}, which has characters outside ASCII. Retype it, or put it in quotes.")
+    return f"{key}={value}" if key in _GROUPS else f"++{key}={value}"
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return unknown(group, name, error.options) + f" The choices are: {', '.join(error.options)}."
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
+    if lines[0].startswith("Ambiguous value"):
+        return f"{lines[0].replace('++', '')}. Write decimals with a point, a list in brackets, or add --multirun for a sweep."
+    if isinstance(error, HydraException):
+        # Hydra wraps the cause, and adds pages of detail.
+        return _explain(error.__cause__) if type(error.__cause__) is ValueError else " ".join(lines[:2])
+    return " ".join(lines)
+
+
+def main() -> None:
+    """Mistakes end in one message. HYDRA_FULL_ERROR=1 shows the traceback."""
+    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1" and _SHARED_FOLDER not in os.environ
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Otherwise Hydra reports errors itself.
+    try:
+        sys.argv[1:] = map(_prepare, sys.argv[1:])
+        hydra.main(config_path=str(CONFIGS), config_name="train", version_base="1.3")(_job)()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (ValueError, TypeError, OSError, RuntimeError, HydraException, OmegaConfBaseException, RunFailedError) as error:
+        if verbose:
+            raise
+        print(f"error: {_explain(error)}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, RunFailedError) else 2)

@@ -1,0 +1,31 @@
+"""Share a solve among the processes of `torch.distributed`."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, distributed
+
+from torch_fbsde._group import Group
+
+
+class DistributedGroup(Group):
+    """Counts its traffic: the collective calls, and the bytes that this process puts into them."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.rank, self.size, self._device = distributed.get_rank(), distributed.get_world_size(), device
+        self.calls = self.bytes = 0
+
+    def _reduce(self, tensor: Tensor, operation: object) -> Tensor:
+        tensor = tensor.contiguous()
+        self.calls, self.bytes = self.calls + 1, self.bytes + tensor.nbytes
+        distributed.all_reduce(tensor, operation)
+        return tensor
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, distributed.ReduceOp.SUM)
+
+    def lowest(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, distributed.ReduceOp.MIN)
+
+    def agree(self, value: float) -> float:
+        return float(self.sum(torch.tensor(0.0 if self.rank else value, dtype=torch.float64, device=self._device)))

@@ -1,0 +1,129 @@
+"""The LightningModule."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torch_fbsde._group import Group
+from torch_fbsde.policy.archive import nearly_equal
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.solver.iteration import solver_mode
+from torch_fbsde.solver.options import Options
+from torch_fbsde.solver.solve import start
+from torch_fbsde.training.distributed import DistributedGroup
+
+CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 1
+_TAGS = {
+    "cost": "cost/mean",
+    "cost_std": "cost/std",
+    "value": "value/predicted",
+    "value_stderr": "value/stderr",
+    "residual": "regression/residual",
+    "condition": "regression/condition",
+    "step_size": "solver/step_size",
+}
+
+
+class FBSDEModule(LightningModule):
+    """One epoch is one iteration of `solve`, and it stops the trainer when it is done.
+
+    It needs no data. Under DDP the paths are shared among the processes.
+
+    Args:
+        problem: A `ControlProblem` or an `FBSDE`.
+        **options: As for `solve`. The trainer chooses the device.
+    """
+
+    def __init__(self, problem: ControlProblem | FBSDE, **options: Any) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.problem, self._options = problem, options
+        self._iteration = start(problem, Options.of(options), Group())
+        # Lightning counts optimiser steps to decide when to checkpoint, and DDP wants a parameter.
+        self._pacer = torch.nn.Parameter(torch.zeros(()))
+        self._logged_settings: dict[str, Any] = {}
+
+    @property
+    def solution(self) -> Any:
+        """What `solve` would return, for the best result so far."""
+        if not self._iteration.history:
+            raise RuntimeError("There is no solution yet. Call trainer.fit(module) first.")
+        return self._iteration.solution()
+
+    def setup(self, stage: str) -> None:
+        device, before = self.trainer.strategy.root_device, self._iteration
+        if self.trainer.world_size > 1 or device != before.options.device:
+            group = DistributedGroup(device) if self.trainer.world_size > 1 else Group()
+            self._iteration = start(self.problem, Options.of(self._options | {"device": device}), group)
+            if before.history:
+                with solver_mode():
+                    self._iteration.load_state_dict(before.state_dict())
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self._pacer], lr=0.0)
+
+    def train_dataloader(self) -> list[int]:
+        return [0]
+
+    def on_train_start(self) -> None:
+        settings = self._iteration.settings() | self._logged_settings
+        flat = {name: value if isinstance(value, int | float | str) else json.dumps(value) for name, value in settings.items()}
+        headline = _TAGS["value" if isinstance(self.problem, FBSDE) else "cost"]
+        for logger in self.loggers:
+            # TensorBoard's table needs its metric named up front. NaN marks it as not yet known.
+            metrics = [{f"hp/{headline}": math.nan}] if isinstance(logger, TensorBoardLogger) else []
+            logger.log_hyperparams(flat, *metrics)
+        self._headline = headline
+        self.trainer.should_stop |= self._iteration.done
+
+    def training_step(self, batch: int, batch_index: int) -> None:
+        iteration = self._iteration
+        if not iteration.done:
+            self._report(iteration.step())
+            self.optimizers().step()  # type: ignore[union-attr]
+        self.trainer.should_stop |= iteration.done
+
+    def _report(self, record: dict[str, float]) -> None:
+        metrics = {tag: record[name] for name, tag in _TAGS.items() if name in record}
+        if "cost" in record:
+            metrics["value/predicted_minus_realised"] = record["value"] - record["cost"]
+        if isinstance(group := self._iteration.group, DistributedGroup):
+            metrics |= {"traffic/calls": group.calls, "traffic/bytes": group.bytes}
+            group.calls = group.bytes = 0
+        for tag, value in metrics.items():
+            self.log(tag, value, prog_bar=tag == self._headline, logger=False, batch_size=1)
+        if self._headline in metrics:
+            metrics[f"hp/{self._headline}"] = metrics[self._headline]
+        for logger in self.loggers:
+            logger.log_metrics(metrics, step=int(record["iteration"]))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        iteration = self._iteration
+        with solver_mode():
+            facts = {"settings": json.dumps(iteration.settings()), "fingerprint": iteration.fingerprint()}
+        checkpoint[CHECKPOINT_KEY] = {"version": CHECKPOINT_VERSION, **facts, "state": iteration.state_dict()}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved, iteration = checkpoint.get(CHECKPOINT_KEY), self._iteration
+        if not isinstance(saved, dict):
+            raise ValueError("This checkpoint was not written by torch-fbsde. Pass one from FBSDEModule.")
+        if saved["version"] > CHECKPOINT_VERSION:
+            raise ValueError(f"This checkpoint has the newer format version {saved['version']}. Upgrade torch-fbsde.")
+        then, now = json.loads(saved["settings"]), json.loads(json.dumps(iteration.settings()))
+        with solver_mode():
+            changed = [name for name, value in then.items() if now.get(name) != value]
+            if not nearly_equal(saved["fingerprint"], iteration.fingerprint()):
+                changed = ["problem"]
+            if changed:
+                raise ValueError(
+                    f"Cannot resume: the {' and '.join(changed)} changed since the checkpoint. "
+                    "Use the original settings, or start a new run in another folder."
+                )
+            iteration.load_state_dict(saved["state"])

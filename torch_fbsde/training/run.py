@@ -1,0 +1,134 @@
+"""One training run: its folder, its trainer and its results."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import os
+import shlex
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torch_fbsde._files import write_atomically
+from torch_fbsde.solver.solution import Solution
+from torch_fbsde.training.config import build, require_parameters
+
+_RESULTS = ("metrics.json", "controller.safetensors", "solution.safetensors")
+_SECONDS_BETWEEN_FIGURES = 5.0
+
+
+class RunFailedError(Exception):
+    """The run ended without a converged result. Its files are written."""
+
+
+def is_first_process() -> bool:
+    return not any(int(os.environ.get(name, 0)) for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+
+
+def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
+    """Make sure that `folder` can be written, and that no earlier run in it is lost."""
+    finished = any((folder / name).exists() for name in _RESULTS)
+    resumable = any(folder.glob("checkpoints/iteration-*.ckpt"))
+    if resume and overwrite:
+        raise ValueError("resume and overwrite are both true. Choose one.")
+    if (finished or resumable) and not overwrite and not (resume and resumable):
+        raise ValueError(
+            f"{folder} already holds a run. Choose another output_dir, continue it with "
+            "resume=true, or replace it with overwrite=true."
+        )
+    write_atomically(folder / ".writable", b"")
+    stale = [folder / ".writable", *folder.glob(".*.partial"), *folder.glob("checkpoints/.*.partial")]
+    if overwrite:
+        patterns = (*_RESULTS, "checkpoints/iteration-*.ckpt", "tensorboard/events.out.tfevents.*")
+        stale += [path for pattern in patterns for path in folder.glob(pattern)]
+    for path in stale:
+        path.unlink()
+
+
+def _quieten() -> None:
+    """Lightning's hints are about data loaders and services, and apply to nothing here."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module=r"lightning\.")
+
+
+def run(config: dict[str, Any], folder: Path) -> None:
+    problem = build("system", config["system"])
+    options = {name: build(name, config.get(name)) or None for name in ("basis", "regressor")}
+    options |= {"seed": config["seed"], **build("solver", config["solver"])}
+
+    # Lightning takes seconds to import, so mistakes in the config above are reported before it.
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.loggers import TensorBoardLogger
+
+    from torch_fbsde.training.callbacks import AtomicCheckpoints, Figures, KeepProgress
+    from torch_fbsde.training.module import FBSDEModule
+
+    _quieten()
+    require_parameters("trainer", Trainer, config["trainer"])
+    module = FBSDEModule(problem, **options)
+    module._logged_settings = {f"system.{key.strip('_')}": value for key, value in config["system"].items()}
+    progress = KeepProgress(folder / "checkpoints", lambda: _save_config(config, folder))
+    figures = [Figures(folder / "figures", _SECONDS_BETWEEN_FIGURES)] if config["figures"] else []
+    settings = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "enable_progress_bar": sys.stdout.isatty()}
+    trainer = Trainer(
+        **(settings | config["trainer"]),
+        logger=TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),
+        callbacks=[progress, *figures],
+        plugins=[AtomicCheckpoints()],
+        default_root_dir=folder,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+    )
+    if is_first_process():
+        _claim(folder, config["resume"], config["overwrite"])
+    latest = progress.checkpoints()[-1:] if config["resume"] else []
+    try:
+        trainer.fit(module, ckpt_path=latest[0] if latest else None)
+    except (SystemExit, KeyboardInterrupt):  # Lightning turns Ctrl-C and SIGTERM into an exit.
+        if trainer.is_global_zero and progress.solution is not None:
+            saved = _save_result(progress.solution, folder)
+            print(f"Interrupted. The best result so far is {saved}. Continue with resume=true.", file=sys.stderr)
+        raise SystemExit(130) from None
+    if trainer.is_global_zero:
+        _conclude(progress.solution or module.solution, problem.x0, float(problem.times[0]), folder)
+
+
+def _save_config(config: dict[str, Any], folder: Path) -> None:
+    kept = config | {"output_dir": str(folder), "resume": False, "overwrite": False}
+    write_atomically(folder / "config.yaml", yaml.safe_dump(kept, sort_keys=False, allow_unicode=True).encode())
+
+
+def _save_result(solution: Any, folder: Path) -> Path:
+    control = isinstance(solution, Solution)
+    path = folder / ("controller.safetensors" if control else "solution.safetensors")
+    (solution.controller if control else solution).save(path)
+    return path
+
+
+def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
+    saved = _save_result(solution, folder)
+    figures = {"value": float(solution.value(t0, x0))}
+    if isinstance(solution, Solution):
+        figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
+    else:
+        figures["value_stderr"] = solution.value_stderr
+    headline, iterations = "cost" if "cost" in figures else "value", len(solution.history)
+    reason = solution.reason or ("" if math.isfinite(figures[headline]) else "Some fresh paths diverge under the controller.")
+    metrics = {"format_version": 1, "converged": not reason, "reason": reason, "iterations": iterations}
+    metrics |= {name: number if math.isfinite(number) else None for name, number in figures.items()}
+    write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
+    print(
+        f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
+        f"converged  {'no' if reason else 'yes'}, after {iterations} iterations\n"
+        f"result     {saved}\n"
+        f"files      {folder}\n"
+        f"watch      tensorboard --logdir {shlex.quote(str(folder))}"
+    )
+    if reason:
+        raise RunFailedError(f"The solve did not converge. {reason}")
