@@ -189,6 +189,9 @@ class Lowering:
         ctype = ctype_of(like)
         if like.dtype == torch.bool:
             return self._map("{0} != 0", nodes, ctype=ctype)
+        if ctype == "double" and all(node in self.graph.constants for node in nodes.flatten().tolist()):
+            known = [float(self.graph.constants[node]) for node in nodes.flatten().tolist()]
+            return self._literal(torch.tensor(known, dtype=torch.float64).reshape(nodes.shape))
         if all(self.graph.nodes[node].ctype == ctype for node in nodes.flatten().tolist()):
             return nodes.clone()
         return self._map(f"({ctype}){{0}}", nodes, ctype=ctype)

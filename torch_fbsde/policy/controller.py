@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from torch_fbsde._linalg import identity, matvec, minimise_quadratic
 from torch_fbsde._native import is_tracing
-from torch_fbsde.bases.base import rows_of
+from torch_fbsde._stencil import stencil, stencil_derivatives
+from torch_fbsde.bases.base import outer, rows_of
 from torch_fbsde.policy.value import ValueFunction, query
 from torch_fbsde.problems.costs import ControlWeight
 from torch_fbsde.problems.dynamics import Dynamics
@@ -35,6 +36,7 @@ class Controller(nn.Module):
         self._value, self._transition, self._weight = value, transition, weight
         self.register_buffer("limits", limits)
         self.register_buffer("_gains", gains)
+        self._searches = False  # whether to use `_search_range`
 
     @property
     def times(self) -> Tensor:
@@ -60,16 +62,36 @@ class Controller(nn.Module):
         return self._decide(step + 1, *self._transition.affine(t, x, dt), dt[..., None, None] * self._weight(t, x))
 
     def _decide(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
-        """argmin ½ uᵀ weight u + v(coast + gain u), with v expanded to second order at coast.
-
-        Negative curvature is dropped, so the step is never longer than the explicit formula's.
-        """
+        """argmin ½ uᵀ weight u + v(coast + gain u), with v replaced by a convex quadratic in u."""
         gain = gain if self._gains is None else rows_of(self._gains, following)
+        if self._searches:
+            return self._search_range(following, coast, gain, weight)
         _, gradient, hessian = self._value.jet(following, coast)
         curvature = gain.mT @ hessian @ gain
         if not self._value.basis._is_quadratic:  # The solver keeps quadratics convex.
             curvature = _floor_curvature(curvature)
         return minimise_quadratic(weight + curvature, matvec(gain.mT, gradient), self.limits)
+
+    def _search_range(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
+        """Fit the quadratic to values across the controls' range, then across a part of it.
+
+        Cheap bounded controls jump between their limits, and one step can then cross several
+        features. Derivatives at a point would turn the fit's ripples into chatter.
+        """
+        assert self.limits is not None
+        size, frames, (lower, upper) = gain.shape[-1], self._value.frames, self.limits.unbind()
+        inside = frames.centre[0] + frames.inset(frames(0, coast)) / frames.whitening[0]
+        step = following if isinstance(following, int) else following.unsqueeze(-1)
+        u = (lower + upper) / 2
+        for part in (1.0, 0.35):
+            half = part * (upper - lower) / 2
+            middle = u.clamp(lower + half, upper - half) if part < 1 else u
+            points = inside.unsqueeze(-2) + (middle.unsqueeze(-2) + half * stencil(size, half)) @ gain.mT
+            _, slope, curvature = stencil_derivatives(self._value.at(step, points), size)
+            curvature = _floor_curvature(curvature) / outer(half, half)
+            box = self.limits if part == 1 else torch.stack([middle - half, middle + half])
+            u = minimise_quadratic(weight + curvature, slope / half - matvec(curvature, middle), box)
+        return u.clamp(lower, upper)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load` reads it."""

@@ -40,11 +40,11 @@ class EquationValue(ValueFunction):
             return self.equation.terminal(x) if step == last else super().at(step, x)
         return torch.where(step == last, self.equation.terminal(x), super().at(step, x))
 
-    def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Y (...) and Z (..., p)."""
+    def pair(self, step: int, x: Tensor, as_terminal: bool = False) -> tuple[Tensor, Tensor]:
+        """Y (...) and Z (..., p), of the fit or of the terminal function."""
         with torch.enable_grad():
             states = x.detach().requires_grad_()
-            y = self.at(step, states)
+            y = self.at(self.equation.steps if as_terminal else step, states)
             gradient = gradient_of(y, states, keep_graph=False)
         spread = self.equation.diffusion(self.times[step], x)
         # A kink such as that of |x| or √x may have no derivative at single points.

@@ -46,18 +46,7 @@ class LeastSquares(Regressor):
         inverses, transposed = inverse.unbind(), features.mT.unbind()
         return lambda row, targets: inverses[row].mv(group.sum(transposed[row].mv(targets)))
 
-    def _prepare_grid(self, features: list[Tensor], weights: list[Tensor]) -> Fit:
-        """The fit of a product basis on a product grid, given each axis's features (M_k, K_k)
-        and weights (M_k,).
-        """
-        projections = [
-            self._inverse(axis * weight.sqrt().unsqueeze(1), Group()) @ (axis.T * weight)
-            for axis, weight in zip(features, weights, strict=True)
-        ]
-
-        def fit(row: int, targets: Tensor) -> Tensor:
-            for projection in projections:  # Each product also rotates the next axis to the front.
-                targets = targets.reshape(projection.shape[1], -1).T @ projection.T
-            return targets.flatten()
-
-        return fit
+    def _projection(self, features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
+        """(K, M): from targets to the α that minimises Σ weights (Φα − y)² + |penalty α|²."""
+        stacked = torch.cat([features * weights.sqrt().unsqueeze(1), penalty])
+        return self._inverse(stacked, Group()) @ (features.T * weights)

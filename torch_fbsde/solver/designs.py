@@ -1,8 +1,6 @@
-"""How samples become features: cloud by cloud, one set for all steps, or on a grid."""
+"""How samples become features: cloud by cloud, or one set for all steps."""
 
 from __future__ import annotations
-
-import math
 
 import torch
 from torch import Tensor
@@ -10,12 +8,10 @@ from torch import Tensor
 from torch_fbsde._group import Group
 from torch_fbsde._linalg import identity
 from torch_fbsde._native import Loop
-from torch_fbsde.bases.spline import Spline
 from torch_fbsde.policy.frames import CLOUD_RADIUS
 from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.regression.base import Fit, Regressor, condition_number
 from torch_fbsde.regression.learning import Lesson, is_learnable, learn_features
-from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.solver.backward import Sample
 from torch_fbsde.solver.paths import Cloud
 
@@ -101,41 +97,4 @@ class SharedDesign:
     def condition(self, row: int) -> float:
         if not hasattr(self, "_condition"):
             self._condition = condition_number(self._features, self.group)
-        return self._condition
-
-
-class GridDesign:
-    """About `count` samples on a product grid, where the fit of a spline separates by axis."""
-
-    def __init__(self, value: ValueFunction, regressor: LeastSquares, count: int, group: Group) -> None:
-        spline, frames = value.basis, value.frames
-        assert isinstance(spline, Spline)
-        density = max(1.0, count / spline.size) ** (1 / frames.dim)
-        points = [axis.points(round(density * axis.size)) for axis in spline._axes]
-        self._axes = [axis(z) for axis, z in zip(spline._axes, points, strict=True)]
-        # Weighting each point by its width makes the fit an orthogonal projection, which is stable.
-        widths = [torch.gradient(z)[0] for z in points]
-        self._fit, self._group = regressor._prepare_grid(self._axes, widths), group
-        grid = torch.cartesian_prod(*points).reshape(-1, frames.dim)
-        self._count, self._own = len(grid), group.share(len(grid))
-        self.states = frames.centre[0] + grid[self._own] / frames.whitening[0]
-        self._condition = math.prod(condition_number(axis, Group()) for axis in self._axes)
-
-    def prepare(self, cloud: Cloud) -> Fit:
-        if self._group.size == 1:
-            return self._fit
-
-        def fit(row: int, targets: Tensor) -> Tensor:
-            whole = targets.new_zeros(self._count)
-            whole[self._own] = targets
-            return self._fit(row, self._group.sum(whole))
-
-        return fit
-
-    def predict(self, row: int, coefficients: Tensor) -> Tensor:
-        for axis in self._axes:
-            coefficients = coefficients.reshape(axis.shape[1], -1).T @ axis.T
-        return coefficients.flatten()[self._own]
-
-    def condition(self, row: int) -> float:
         return self._condition

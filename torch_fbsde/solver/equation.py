@@ -70,20 +70,21 @@ class EquationIteration(Iteration):
         self._lesson: Lesson | None = None
         self.estimate, self.error = math.nan, math.inf
 
-    def _shift(self, value: EquationValue) -> Shift | None:
+    def _shift(self, value: EquationValue, fitted: bool) -> Shift | None:
+        """K. Until there is a fit, the terminal function stands in for v."""
         equation = self.equation
         if equation.has_girsanov_drift:
             return lambda step, x: equation.girsanov_drift(equation.times[step], x)
 
         def sensitivity(step: int, x: Tensor) -> Tensor:
-            y, z = value.pair(step, x)
+            y, z = value.pair(step, x, as_terminal=not fitted)
             with torch.enable_grad():
                 h = equation.driver(equation.times[step], x, y, z.requires_grad_())
                 push = gradient_of(h, z, keep_graph=False).nan_to_num_(0, 0, 0)
             # A poor fit in the tails must not throw paths further than the noise does in a step.
             return push.clamp_(-(limit := float(equation.dt[step]) ** -0.5), limit)
 
-        return sensitivity if self.history and self._driver_reads_z() else None
+        return sensitivity if self._driver_reads_z() else None
 
     def _driver_reads_z(self) -> bool:
         equation = self.equation
@@ -109,7 +110,7 @@ class EquationIteration(Iteration):
 
     def _fit(self) -> Report:
         options, value = self.options, self.value
-        shift = self._shift(self._snapshot())
+        shift = self._shift(self._snapshot(), bool(self.history))
         paths = self.forward.sample(self.paths, shift, _START_SPREAD * options.exploration, *self._key("fit"))
         self._calibrate(paths.final)
         design = CloudDesign(value, options.regressor, self._floor, self.group, options.seed)
@@ -122,7 +123,7 @@ class EquationIteration(Iteration):
     def _estimate(self) -> tuple[float, float]:
         """Y₀ and its standard error, on paths from x0 that the fit has not seen."""
         group, options = self.group, self.options
-        paths = self.forward.sample(self.paths, self._shift(self.value), 0, *self._key("estimate"))
+        paths = self.forward.sample(self.paths, self._shift(self.value, True), 0, *self._key("estimate"))
         scheme, means = SCHEMES[options.scheme](self.value, options.control_variate), []
         for cloud in paths.backward():
             means.append(group.mean(cloud.states, 1))

@@ -11,7 +11,7 @@ from torch_fbsde._linalg import identity
 from torch_fbsde._random import sobol
 from torch_fbsde.problems.control import Model
 from torch_fbsde.problems.costs import QuadraticCost
-from torch_fbsde.solver.expansion import Stencil
+from torch_fbsde.solver.expansion import convex_model
 
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
 _TERMINAL_SHARE = 0.1  # A terminal cost mostly acts as a constraint, and little of it is paid.
@@ -86,11 +86,11 @@ def _search_goal(model: Model, scale: Tensor) -> Tensor:
     def cost(x: Tensor) -> Tensor:
         return _resting_cost(model, x).nan_to_num(torch.inf, torch.inf, torch.inf)
 
-    x0, stencil = model.x0, Stencil(0.01 * scale)
+    x0 = model.x0
     x = x0 + 2 * scale * torch.cat([torch.zeros_like(x0)[None], sobol(15, len(x0)).to(x0)])
     lengths = x0.new_tensor([0, 1, 0.5, 0.2, 0.05, 0.01, 4])[:, None, None]
     for _ in range(30):
-        value, gradient, hessian = stencil.expand(cost, x)
+        value, gradient, hessian = convex_model(cost, x, 0.01 * scale)
         gradient, hessian = (gradient * scale).nan_to_num(0, 0, 0), (hessian * scale * scale[:, None]).nan_to_num(0, 0, 0)
         # The damping limits a step to a few times the scale.
         damping = 0.25 * gradient.norm(dim=-1) + 1e-9 * hessian.abs().amax((-2, -1)) + 1e-300

@@ -15,7 +15,7 @@ from torch_fbsde._native import Loop
 from torch_fbsde.bases.base import Jet, diagonal_matrix
 from torch_fbsde.problems.control import Model
 from torch_fbsde.problems.costs import QuadraticCost
-from torch_fbsde.solver.expansion import Stencil
+from torch_fbsde.solver.expansion import convex_model
 from torch_fbsde.solver.riccati import Direction, Stages, solve_stages
 from torch_fbsde.solver.rollout import is_long
 from torch_fbsde.solver.scales import Scales
@@ -61,7 +61,7 @@ class Shooting:
         nudges = self._radius.diag()
         self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
         self._quadratic = type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
-        self._stencil = None if self._quadratic else Stencil(20 * self._radius)
+        self._cost_radius = 20 * self._radius  # Second differences need more room.
         self._stages, self._merits = Loop(self._stage, self._native), Loop(self._merit, self._native)
 
     @contextlib.contextmanager
@@ -96,12 +96,12 @@ class Shooting:
         centre, plus, minus = model.transition.advance(*around).split([1, dim, dim], -2)
         A = (plus - minus).mT / (2 * self._radius)  # the least-squares slope on this cloud
         B = model.transition.affine(t, x, dt)[1]
-        if self._stencil is None:
+        if self._quadratic:
             assert isinstance(model.cost, QuadraticCost)
             Q = dt[..., None, None] * model.cost.state_weight
             q = matvec(Q, model.cost.error(t, x))
         else:
-            _, q, Q = self._stencil.expand(lambda points: model.step_cost(around[0], points, *around[2:]), x)
+            _, q, Q = convex_model(lambda points: model.step_cost(around[0], points, *around[2:]), x, self._cost_radius)
         R = dt[..., None, None] * model.cost.control_weight(t, x)
         r = matvec(R, u)
         if model.limits is not None:
@@ -126,8 +126,8 @@ class Shooting:
 
     def _terminal(self, x: Tensor) -> Jet:
         cost = self.model.cost
-        if self._stencil is not None:
-            return self._stencil.expand(cost.terminal, x)
+        if not self._quadratic:
+            return convex_model(cost.terminal, x, self._cost_radius)
         assert isinstance(cost, QuadraticCost)
         error, weight = cost.error(self.model.times[-1], x), cost.terminal_weight
         return Jet(quadratic_form(weight, error), matvec(weight, error), weight.expand(len(x), -1, -1))

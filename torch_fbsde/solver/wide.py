@@ -25,7 +25,8 @@ from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.solver.backward import Target, backward_pass
 from torch_fbsde.solver.candidate import Candidate
 from torch_fbsde.solver.control import ControlIteration
-from torch_fbsde.solver.designs import GridDesign, SharedDesign
+from torch_fbsde.solver.designs import SharedDesign
+from torch_fbsde.solver.grid_design import GridDesign
 from torch_fbsde.solver.local import LocalIteration
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, chunks
@@ -35,7 +36,7 @@ from torch_fbsde.solver.warmup import cost_unit
 
 _SCORING_PATHS = 512  # from the start, and as many from all over the domain
 _MARGIN = 0.2  # The fit extends this part of the domain's half-width beyond each side.
-_HEADROOM = 0.05  # of the cost scale; see `Logarithmic`
+_HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}
 _SPLINE_NUMBERS = 2e7  # for all steps together
 _LESSON_TIMES, _LESSON_STEPS = 8, 150
@@ -117,7 +118,12 @@ class WideIteration(ControlIteration):
         frames = Frames(1, model.state_dim, True, model.periodic, *reaches)
         frames.cover(self._box.cpu())
         kind = ValueFunction if reaches[0] is None else LogValueFunction
-        return Candidate(model, kind(model.times, frames, self.basis, self.options.seed), "one_step", damped=False)
+        candidate = Candidate(model, kind(model.times, frames, self.basis, self.options.seed), "one_step", damped=False)
+        if model.limits is not None and model.limits.isfinite().all() and kind is LogValueFunction:
+            gain = model.transition.affine(model.times[0], _within(self._box, 64), model.dt.max())[1]
+            reach = (gain.abs() @ (model.limits[1] - model.limits[0]) / (self._box[1] - self._box[0])).max()
+            candidate.controller._searches = bool(reach * candidate.value.basis.size ** (1 / model.state_dim) > 0.7)
+        return candidate
 
     def _scout(self) -> None:
         """Where the basis has to be coarse, start from the local solution, and so never do worse."""
@@ -214,7 +220,7 @@ class WideIteration(ControlIteration):
             fitted = self._scouted or self.best.value.coefficients.any() or gain > -self.tolerance
             if not fitted or not self.group.agree(float(costs.isfinite().all())):
                 self._give_up()
-        return self._record(costs, states[:, : states.shape[1] // 2], float(gain > 0), report) | {"trial": float(trial.costs[:512].mean())}
+        return self._record(costs, states[:, : states.shape[1] // 2], float(gain > 0), report)
 
     def state_dict(self) -> dict[str, Any]:
         own = {"best": self.best.state_dict(), "basis": self.trial.value.basis.state_dict()}
