@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fbsde._native import is_tracing
+from torch_fbsde._native import is_tracing, routine
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -65,19 +65,21 @@ def positive_part(matrix: Tensor) -> Tensor:
 
 
 def minimise_quadratic(matrix: Tensor, slope: Tensor, limits: Tensor | None) -> Tensor:
-    """argmin ½ uᵀMu + sᵀu, for definite M (..., m, m) and s (..., m), within limits (2, m).
+    """argmin ½ uᵀMu + sᵀu, for definite M (..., m, m) and s (..., m), within limits (2, m)."""
+    if limits is not None and slope.shape[-1] > 1:
+        return routine("box_minimum", _box_minimum, matrix, slope, limits[0], limits[1])
+    best = -solve_definite(matrix, slope.unsqueeze(-1)).squeeze(-1)
+    return best if limits is None else best.clamp(limits[0], limits[1])
 
-    Coupled limits are solved by principal pivoting: guess which bounds hold, solve for the other
-    entries, and correct the guess. The first rounds correct every wrong entry. That can cycle, so
-    later rounds correct only the first, which cannot. Traced code runs a fixed number of rounds.
+
+def _box_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Principal pivoting: guess which bounds hold, solve for the rest, and correct the guess.
+
+    The first rounds correct every wrong entry. That can cycle, so later rounds correct only the
+    first, which cannot. An exported graph runs a fixed number of rounds.
     """
     size = slope.shape[-1]
-    best = -solve_definite(matrix, slope.unsqueeze(-1)).squeeze(-1)
-    if limits is None:
-        return best
-    lower, upper = limits[0], limits[1]
-    if size == 1:
-        return best.clamp(lower, upper)
+    best = minimise_quadratic(matrix, slope, None)
     low, high = best < lower, best > upper
     for attempt in range(2 * size if is_tracing() else 3**size):
         held = low | high

@@ -6,7 +6,7 @@ is nearly all of their time. Each is written once, in PyTorch. `record` lists it
 """
 
 from torch_fbsde._native.build import compile_seconds
-from torch_fbsde._native.loops import Loop
-from torch_fbsde._native.record import is_tracing
+from torch_fbsde._native.loops import Family, Loop
+from torch_fbsde._native.record import is_tracing, routine
 
-__all__ = ["Loop", "compile_seconds", "is_tracing"]
+__all__ = ["Family", "Loop", "compile_seconds", "is_tracing", "routine"]

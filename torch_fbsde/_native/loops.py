@@ -5,44 +5,74 @@ from __future__ import annotations
 import ctypes
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._native.build import Routine, build, compiler
-from torch_fbsde._native.record import Tape, UnsupportedError, record
+from torch_fbsde._native.record import UnsupportedError, record
 from torch_fbsde._native.source import generate
 
 _log = logging.getLogger("torch_fbsde")
-_routines: dict[Any, Routine | None] = {}
+_routines: dict[Any, tuple[Routine, list[bool]] | None] = {}
 _PARALLEL_WORK = 400_000  # recorded operations × lanes × steps that pay for starting threads
 _LANES_PER_BLOCK = 256
+
+
+class _Output(NamedTuple):
+    shape: torch.Size  # of one lane
+    dtype: torch.dtype
+    by_lane: bool
+    planar: bool
+
+    def allocate(self, rows: int, lanes: int) -> Tensor:
+        if self.planar:
+            return torch.empty((rows, *self.shape, lanes), dtype=self.dtype).movedim(-1, 1)
+        stored = torch.empty((rows, lanes if self.by_lane else 1, *self.shape), dtype=self.dtype)
+        return stored.expand(rows, lanes, *self.shape)
 
 
 @dataclass
 class _Kernel:
     routine: Routine
-    tape: Tape
-    varying: list[bool]
     numbers: Any
     captured: list[Tensor]
+    outputs: list[_Output]
+    operations: int
+
+
+class Family(NamedTuple):
+    """Loops that differ only in the `tensors` that they read, and so need recording only once.
+
+    They share one `store`. Recording takes longer than a whole pass over a small problem.
+    """
+
+    store: dict[Any, Any]
+    tensors: Sequence[Tensor]
+
+    def offer(self, key: Any, kernel: _Kernel) -> None:
+        positions = {(tensor.data_ptr(), tensor.shape): k for k, tensor in enumerate(self.tensors)}
+        sources = [positions.get((tensor.data_ptr(), tensor.shape), tensor) for tensor in kernel.captured]
+        self.store[key] = replace(kernel, captured=[]), sources
+
+    def adopt(self, key: Any) -> _Kernel | None:
+        if key not in self.store:
+            return None
+        kernel, sources = self.store[key]
+        return replace(kernel, captured=[self.tensors[s] if isinstance(s, int) else s for s in sources])
 
 
 class Bound:
     """A kernel with its memory. Calling it with `(first, last)` runs those steps, inclusive."""
 
-    def __init__(self, kernel: _Kernel, carry: Sequence[Tensor], inputs: Sequence[Tensor], lanes: int, steps: int, rows: int) -> None:
-        """`steps` run per call; outputs have `rows` rows, and a single row is reused."""
-        tape = kernel.tape
+    def __init__(self, kernel: _Kernel, carry: Sequence[Tensor], inputs: Sequence[Tensor], lanes: int, rows: int, into: Sequence[Tensor] = ()) -> None:
+        """A call runs `rows` steps. An output with a single row is reused by every step."""
         self.carry = [tensor.clone(memory_format=torch.contiguous_format) for tensor in carry]
         self.inputs = [_rows_contiguous(tensor) for tensor in inputs]
-        self.outputs = [
-            torch.empty((rows, lanes, *like.shape[1:]), dtype=_storage_dtype(like))
-            for like in (tape.tensors[slot] for slot in tape.results[len(carry) :])
-        ]
-        parallel = len(tape.calls) * lanes * steps > _PARALLEL_WORK
+        self.outputs = list(into) or [output.allocate(rows, lanes) for output in kernel.outputs]
+        parallel = kernel.operations * lanes * rows > _PARALLEL_WORK
         width = _LANES_PER_BLOCK if lanes > _LANES_PER_BLOCK or not parallel else 32
         table = [lanes, torch.get_num_threads() if parallel else 1, width, ctypes.addressof(kernel.numbers)]
         for tensor in self.carry + self.inputs:
@@ -50,7 +80,7 @@ class Bound:
         for tensor in kernel.captured:
             table += [tensor.data_ptr(), tensor.numel()]
         for tensor in self.outputs:
-            table += [tensor.data_ptr(), tensor.stride(0) if rows > 1 else 0]
+            table += [tensor.data_ptr(), tensor.stride(0) if len(tensor) > 1 else 0]
         self._kernel, self._table = kernel, (ctypes.c_long * len(table))(*table)
         self._address = ctypes.addressof(self._table)
 
@@ -68,8 +98,9 @@ class Loop:
     tensors that it reads, but no other change. With `native=False` it always runs eagerly.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Tensor]], native: bool = True) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Sequence[Tensor]], native: bool = True, family: Family | None = None, layout: str = "plain") -> None:
+        """`layout` is that of the outputs in memory; see `source.generate`."""
+        self.function, self._family, self._layout = function, family, layout
         self._native = native
         self._kernels: dict[tuple[Any, ...], _Kernel | None] = {}
 
@@ -115,7 +146,18 @@ class Loop:
 
         return run
 
-    def bind(self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor], rows: int) -> Bound | None:
+    def by_row_into(self, per_lane: Sequence[Tensor], into: Sequence[Tensor]) -> Callable[[int], None]:
+        """A function that runs one step, and writes its outputs to that row of contiguous `into`."""
+        if bound := self.bind((), (), per_lane, 1, into):
+            return lambda row: bound(row, row)
+
+        def run(row: int) -> None:
+            for table, result in zip(into, self.function(*(tensor[row] for tensor in per_lane)), strict=True):
+                table[row] = result
+
+        return run
+
+    def bind(self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor], rows: int, into: Sequence[Tensor] = ()) -> Bound | None:
         """The native form for these tensors, or None if the function has to run eagerly."""
         tensors = (*carry, *shared, *per_lane)
         if not self._native or compiler() is None:
@@ -128,23 +170,41 @@ class Loop:
         key = (varies, *(tensor.shape[1:] for tensor in carry), *(t.shape[2:] for t in per_lane))
         if key not in self._kernels:
             varying = [True] * len(carry) + [False] * len(shared) + list(varies)
-            self._kernels[key] = self._prepare(carry, shared, per_lane, varying)
+            kernel = self._family and self._family.adopt(key)
+            if kernel is None:
+                kernel = self._prepare(carry, shared, per_lane, varying)
+                if kernel and self._family:
+                    self._family.offer(key, kernel)
+            self._kernels[key] = kernel
         kernel = self._kernels[key]
-        return kernel and Bound(kernel, carry, inputs, lanes, rows, rows)
+        return kernel and Bound(kernel, carry, inputs, lanes, rows, into)
 
     def _prepare(self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor], varying: list[bool]) -> _Kernel | None:
         example = [t[:1] for t in carry] + [t[0] for t in shared] + [t[0, :1] for t in per_lane]
         try:
             with torch.no_grad():
                 tape = record(self.function, [tensor.clone() for tensor in example])
-                routine = _routine(tape, varying, len(carry))
-                if routine is None:
+                key = (tape.signature(), tuple(varying), len(carry), self._layout)
+                known = key in _routines
+                compiled = _routines.setdefault(key, None)  # A failure below is remembered too.
+                if not known:
+                    source, by_lane = generate(tape, varying, len(carry), self._layout)
+                    compiled = build(source), by_lane
+                if compiled is None:
                     return None
-                numbers = (ctypes.c_double * len(tape.numbers))(*tape.numbers)
+                routine, by_lane = compiled
                 captured = [tape.tensors[slot].detach() for slot in tape.captured]
-                captured = [t.to(_storage_dtype(t)).contiguous() for t in captured]
-                kernel = _Kernel(routine, tape, varying, numbers, captured)
-                self._verify(kernel, carry, shared, per_lane)
+                results = [tape.tensors[slot] for slot in tape.results[len(carry) :]]
+                kernel = _Kernel(
+                    routine,
+                    (ctypes.c_double * len(tape.numbers))(*tape.numbers),
+                    [tensor.to(_storage_dtype(tensor)).contiguous() for tensor in captured],
+                    [_Output(t.shape[1:], _storage_dtype(t), own, self._layout == "planar") for t, own in zip(results, by_lane, strict=True)],
+                    len(tape.calls),
+                )
+                if not known:
+                    self._verify(kernel, carry, shared, per_lane)
+                    _routines[key] = compiled
                 return kernel
         except Exception as error:  # The eager run raises again whatever is a real fault.
             _log.debug("%s runs eagerly: %r", self.function, error)
@@ -158,7 +218,7 @@ class Loop:
         first = [t[-1:] * 1.01 + 0.01 for t in carry]
         rest = [t[-1:] for t in shared]
         rest += [t[-1:, -1:] * 1.01 if t.is_floating_point() else t[-1:, -1:] for t in per_lane]
-        bound = Bound(kernel, first, rest, 1, 1, 1)
+        bound = Bound(kernel, first, rest, 1, 1)
         bound(0, 0)
         expected = self.function(*first, *(tensor[0] for tensor in rest))
         ours = torch.cat([tensor.flatten() for tensor in bound.carry + bound.outputs])
@@ -166,17 +226,6 @@ class Loop:
         slack = 1e-9 * float(theirs.nan_to_num(0, 0, 0).abs().max())
         if not torch.allclose(ours, theirs, rtol=1e-6, atol=slack, equal_nan=True):
             raise UnsupportedError("the native and eager results differ")
-
-
-def _routine(tape: Tape, varying: list[bool], carried: int) -> Routine | None:
-    key = (tape.signature(), tuple(varying), carried)
-    if key not in _routines:
-        try:
-            _routines[key] = build(generate(tape, varying, carried))
-        except UnsupportedError:
-            _routines[key] = None
-            raise
-    return _routines[key]
 
 
 def _storage_dtype(tensor: Tensor) -> torch.dtype:

@@ -107,7 +107,7 @@ class Lowering:
             return self._nodes[value.slot]
         if isinstance(value, Number):
             return torch.tensor(self.graph.add(f"numbers[{value.number}]"))
-        return [self._resolve(item) for item in value] if isinstance(value, list) else value
+        return [self._resolve(item) for item in value] if isinstance(value, tuple) else value
 
     def _literal(self, tensor: Tensor) -> Tensor:
         nodes = [self.graph.constant(value) for value in tensor.flatten().tolist()]
@@ -122,8 +122,8 @@ class Lowering:
         nodes = [self.graph.add(template, *row, ctype=ctype) for row in rows]
         return torch.tensor(nodes, dtype=torch.long).reshape(grids[0].shape)
 
-    def _call(self, op: Any, args: list[Any], kwargs: dict[str, Any], result: Any) -> None:
-        name = op.overloadpacket.__name__
+    def _call(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> None:
+        name = op if isinstance(op, str) else op.overloadpacket.__name__
         like = self.tape.tensors[(result[0] if isinstance(result, list) else result).slot]
         if name in ("take", "index_select") and args[0].slot in self.tape.captured:
             self._nodes[result.slot] = self._look_up(name, args, like)
@@ -141,7 +141,7 @@ class Lowering:
         else:
             self._nodes[result.slot] = nodes
 
-    def _look_up(self, name: str, args: list[Any], like: Tensor) -> Tensor:
+    def _look_up(self, name: str, args: tuple[Any, ...], like: Tensor) -> Tensor:
         """Read a captured table at run-time indices, which are clamped to its bounds."""
         slot = args[0].slot
         if name == "index_select" and args[1] != 0:
@@ -180,6 +180,12 @@ class Lowering:
             for template, bound in zip((_AT_LEAST, _AT_MOST), values[1:], strict=False):
                 nodes = nodes if bound is None else self._map(template, nodes, bound, ctype=ctype)
             return nodes
+        if name == "mean":
+            total = self._apply("sum", values, options, like)
+            return self._map(MULTIPLY, total, like.numel() / values[0].numel())
+        if name == "linalg_vector_norm" and values[1:2] in ([], [2]):
+            squares = self._map(MULTIPLY, values[0], values[0])
+            return self._map("sqrt({0})", self._apply("sum", [squares, *values[2:]], {}, like))
         if name in _REDUCTIONS:
             dims = values[1] if len(values) > 1 else None
             return self._reduce(_REDUCTIONS[name], values[0], dims, ctype).reshape(like.shape)
@@ -219,6 +225,9 @@ class Lowering:
             return self._reduce(ADD, self._map(MULTIPLY, *values), -1)
         if name == "addmm" and not options:
             return self._map(ADD, values[0], self._product(*values[1:]))
+        if name == "box_minimum" and like.numel() == like.shape[-1]:
+            operands = torch.cat([value.flatten() for value in values]).tolist()
+            return torch.tensor(self.graph.call(name, [like.numel()], operands, like.numel())).reshape(like.shape)
         if name == "_linalg_eigh" and values[0].numel() == values[0].shape[-1] ** 2:
             size = values[0].shape[-1]
             nodes = self.graph.call("eigh", [size], values[0].flatten().tolist(), size * (size + 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 MAX_CALLS = 4000
 _state = threading.local()
@@ -23,12 +24,14 @@ class Slot(NamedTuple):
     """A reference to one of the tape's tensors."""
 
     slot: int
+    kind: str = "tensor"  # so that it equals no other tuple
 
 
 class Number(NamedTuple):
     """A reference to a Python float. Floats are run-time data: a new mass needs no new code."""
 
     number: int
+    kind: str = "number"
 
 
 @dataclass
@@ -38,7 +41,7 @@ class Tape:
     tensors: list[Tensor] = field(default_factory=list)
     numbers: list[float] = field(default_factory=list)
     captured: list[int] = field(default_factory=list)
-    calls: list[tuple[Any, list[Any], dict[str, Any], Any]] = field(default_factory=list)
+    calls: list[tuple[Any, tuple[Any, ...], dict[str, Any], Any]] = field(default_factory=list)
     results: list[int] = field(default_factory=list)
 
     def is_static(self, slot: int) -> bool:
@@ -48,7 +51,7 @@ class Tape:
     def signature(self) -> tuple[Any, ...]:
         """All that the generated code depends on."""
         return (
-            repr([(id(op), args, kwargs) for op, args, kwargs, _ in self.calls]),
+            tuple((id(op), args, *kwargs.items()) for op, args, kwargs, _ in self.calls),
             tuple((tensor.shape, tensor.dtype) for tensor in self._without_table_lengths()),
             repr([self.tensors[slot].tolist() for slot in self.captured if self.is_static(slot)]),
             tuple(self.results),
@@ -64,7 +67,12 @@ class Tape:
 
 def is_tracing() -> bool:
     """Whether operations are being recorded or exported, so code must not branch on values."""
-    return getattr(_state, "recording", False) or torch.compiler.is_compiling()
+    return getattr(_state, "recorder", None) is not None or torch.compiler.is_compiling()
+
+
+@functools.cache
+def _is_random(op: Any) -> bool:
+    return torch.Tag.nondeterministic_seeded in op.tags
 
 
 class _Recorder(TorchDispatchMode):
@@ -94,17 +102,17 @@ class _Recorder(TorchDispatchMode):
         if isinstance(value, float):
             self.tape.numbers.append(value)
             return Number(len(self.tape.numbers) - 1)
-        if isinstance(value, list | tuple):
-            return [self.refer(item) for item in value]
+        if isinstance(value, (list, tuple)):
+            return tuple([item if type(item) is int else self.refer(item) for item in value])
         return value
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if len(self.tape.calls) > MAX_CALLS or torch.Tag.nondeterministic_seeded in op.tags:
+        if len(self.tape.calls) > MAX_CALLS or _is_random(op):
             raise UnsupportedError("the function is too long or draws random numbers")
         kwargs = kwargs or {}
         result = op(*args, **kwargs)
         if op is torch.ops.aten.pow.Tensor_Scalar:
-            references = [self.refer(args[0]), args[1]]  # A literal exponent lets x**2 be x*x.
+            references = (self.refer(args[0]), args[1])  # A literal exponent lets x**2 be x*x.
         else:
             references = self.refer(args)
         keywords = {name: self.refer(value) for name, value in kwargs.items()}
@@ -112,15 +120,30 @@ class _Recorder(TorchDispatchMode):
         return result
 
 
+def routine(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """`function(*arguments)`, recorded as one call of its twin `name` in runtime.h."""
+    recorder = getattr(_state, "recorder", None)
+    if recorder is None:
+        return function(*arguments)
+    _state.recorder = None
+    try:
+        with _disable_current_modes():
+            result = function(*arguments)
+    finally:
+        _state.recorder = recorder
+    recorder.tape.calls.append((name, recorder.refer(arguments), {}, recorder.add(result)))
+    return result
+
+
 def record(function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor]) -> Tape:
     """Call `function(*arguments)` and return what it did."""
     recorder = _Recorder()
     recorder.add(arguments)
-    _state.recording = True
+    _state.recorder = recorder
     try:
         with recorder:
             results = function(*arguments)
     finally:
-        _state.recording = False
+        _state.recorder = None
     recorder.tape.results = [recorder.refer(result).slot for result in results]
     return recorder.tape

@@ -54,3 +54,35 @@ static inline void eigh(int n, double *a, double *out) {
     }
     for (int i = 0; i < n; i++) out[i] = a[i * n + i];
 }
+
+/* `_linalg.minimise_quadratic`, whose rounds depend on the data. `in` holds M, s, lower, upper. */
+static inline void box_minimum(int m, const double *in, double *u) {
+    const double *slope = in + m * m, *lower = slope + m, *upper = lower + m;
+    double a[m * m];
+    int held[m]; /* -1 at the lower bound, 1 at the upper */
+    for (int i = 0; i < m; i++) held[i] = 0;
+    for (int attempt = 0, wrong = 1; wrong && attempt < 1000; attempt++) {
+        for (int i = 0; i < m; i++) {
+            for (int j = 0; j < m; j++) a[i * m + j] = held[i] ? i == j : in[i * m + j];
+            u[i] = held[i] < 0 ? lower[i] : held[i] > 0 ? upper[i] : -slope[i];
+        }
+        for (int k = 0; k < m; k++)
+            for (int i = 0; i < m; i++) {
+                if (i == k) continue;
+                const double factor = a[i * m + k] / a[k * m + k];
+                for (int j = k; j < m; j++) a[i * m + j] -= factor * a[k * m + j];
+                u[i] -= factor * u[k];
+            }
+        for (int i = 0; i < m; i++) u[i] /= a[i * m + i];
+        wrong = 0;
+        for (int i = 0; i < m && !(wrong && attempt > m); i++) {
+            double push = slope[i];
+            for (int j = 0; j < m; j++) push += in[i * m + j] * u[j];
+            const int outside = (u[i] > upper[i]) - (u[i] < lower[i]);
+            const int wanted = !held[i] ? outside : held[i] * push > 0 ? 0 : held[i];
+            wrong |= wanted != held[i];
+            held[i] = wanted;
+        }
+    }
+    for (int i = 0; i < m; i++) u[i] = u[i] < lower[i] ? lower[i] : u[i] > upper[i] ? upper[i] : u[i];
+}

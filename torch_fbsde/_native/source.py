@@ -11,7 +11,7 @@ _TEMPLATE = """
 static void block(const long *table, long first, long last, long start, long stop) {{
     const double *restrict numbers = (const double *)table[3];
     {fixed}
-    const long direction = first <= last ? 1 : -1;
+    const long lanes = table[0], direction = first <= last ? 1 : -1;
     for (long step = first; step != last + direction; step += direction) {{
         {moving}
         {shared}
@@ -38,13 +38,16 @@ void run(const long *table, long first, long last) {{
 _VECTORISED_STATEMENTS = 2500  # Vectorising a longer body costs many seconds of compilation.
 
 
-def generate(tape: Tape, varying: list[bool], carried: int) -> str:
-    """C source for the tape. The first `carried` results overwrite the first arguments.
+def generate(tape: Tape, varying: list[bool], carried: int, layout: str) -> tuple[str, list[bool]]:
+    """C source for the tape, and whether each output is stored for every lane.
+
+    In the "planar" layout the lanes of an output are adjacent in memory. In the "compact" layout
+    an output that is the same in all lanes is stored once. The first `carried` results overwrite the first arguments.
 
     The table lists the arguments, then the captured tensors, then the other results.
     """
     lowering = Lowering(tape, varying)
-    fixed, moving, stores = [], [], []
+    fixed, moving, stores, shared_stores, by_lane = [], [], [], [], []
     entries = iter(range(4, 10**6, 2))
 
     def pointer(name: str, slot: int, by_step: bool) -> int:
@@ -63,14 +66,21 @@ def generate(tape: Tape, varying: list[bool], carried: int) -> str:
         name = f"t{position}" if position < carried else f"out{position}"
         if position >= carried:
             pointer(name, tape.results[position], True)
-        stores += [f"{name}[lane * {len(nodes)} + {k}] = v{node};" for k, node in enumerate(nodes)]
+        by_lane.append(layout != "compact" or any(lowering.graph.nodes[node].varies for node in nodes))
+        for k, node in enumerate(nodes):
+            if by_lane[-1]:
+                index = f"{k} * lanes + lane" if layout == "planar" else f"lane * {len(nodes)} + {k}"
+                stores.append(f"{name}[{index}] = v{node};")
+            else:
+                shared_stores.append(f"if (start == 0) {name}[{k}] = v{node};")
 
     shared, body = lowering.graph.statements(node for nodes in lowering.results for node in nodes)
     vectorise = len(body) < _VECTORISED_STATEMENTS and not any("(double[])" in line for line in body)
-    return Path(__file__).with_name("runtime.h").read_text() + _TEMPLATE.format(
+    source = Path(__file__).with_name("runtime.h").read_text() + _TEMPLATE.format(
         fixed="\n".join(fixed),
         moving="\n".join(moving),
-        shared="\n".join(shared),
+        shared="\n".join(shared + shared_stores),
         pragma="#pragma omp simd" if vectorise else "",
         varying="\n".join(body + stores),
     )
+    return source, by_lane[carried:]

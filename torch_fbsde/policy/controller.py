@@ -55,6 +55,16 @@ class Controller(nn.Module):
         step = step_at(self.times, t).clamp(max=len(self.times) - 2)
         return self._at_step(step, states).to(dtype)
 
+    def _tables(self) -> list[Tensor]:
+        """The tensors that `_decide` reads."""
+        return [*self._value.buffers(), *self.buffers(recurse=False)]
+
+    def _structure(self) -> str:
+        """Controllers for which this is equal differ only in their `_tables`, if their basis unrolls."""
+        frames = self._value.frames
+        layout = self._value.layout() | {"frames": frames.options() | {"count": frames.count == 1}}
+        return repr((layout, self._searches, self.limits is None, self._gains is None))
+
     def _at_step(self, step: Tensor, x: Tensor) -> Tensor:
         """The control at grid step `step` (...), from 0 to N − 1."""
         t = rows_of(self.times, step)

@@ -101,6 +101,7 @@ class Model:
         self.x0, self.times = problem.x0.to(device, copy=True), problem.times.to(device, copy=True)
         self.limits, self.domain = moved(problem.control_limits), moved(problem.domain)
         self.dt = self.times.diff()
+        self.kernels: dict[Any, Any] = {}  # recorded loops over this model, for reuse
         self.steps = len(self.dt)
         self.state_dim, self.control_dim = problem.dynamics.state_dim, problem.dynamics.control_dim
         dynamics = working_copy(problem.dynamics, torch.float64, self.device)

@@ -18,11 +18,12 @@ class LeastSquares(Regressor):
 
     Args:
         ridge: Damps combinations of features whose relative energy is below about this. It gives
-            duplicate, dead and surplus features a finite and repeatable fit.
+            duplicate, dead and surplus features a finite and repeatable fit. The default is
+            1e-9, and 1e-4 for a general FBSDE, whose targets are noisy.
     """
 
-    def __init__(self, ridge: float = 1e-9) -> None:
-        self.ridge = as_number("ridge", ridge, 1e-14)
+    def __init__(self, ridge: float | None = None) -> None:
+        self.ridge = None if ridge is None else as_number("ridge", ridge, 1e-14)
 
     def __repr__(self) -> str:
         return f"LeastSquares(ridge={self.ridge})"
@@ -30,12 +31,12 @@ class LeastSquares(Regressor):
     def _inverse(self, features: Tensor, group: Group) -> Tensor:
         """(..., K, K): the map from Φᵀy to coefficients."""
         gram, scale = scaled_gram(features, group)
-        unit = identity(gram.shape[-1], gram)
+        ridge, unit = self.ridge or 1e-9, identity(gram.shape[-1], gram)
         # "gels" is the one driver on every device. It assumes full rank, which the ridge ensures.
-        damped = gram.nan_to_num(0, 0, 0) + self.ridge * unit
+        damped = gram.nan_to_num(0, 0, 0) + ridge * unit
         inverse = torch.linalg.lstsq(damped, unit.expand_as(gram), driver="gels").solution
         # One step of iterated Tikhonov makes the ridge's bias second order.
-        inverse = inverse + self.ridge * inverse @ inverse
+        inverse = inverse + ridge * inverse @ inverse
         return inverse * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
     def _prepare(self, features: Tensor, group: Group, seed: int) -> Fit:

@@ -32,7 +32,7 @@ class Design(Protocol):
     """What it is regressed on."""
 
     def prepare(self, cloud: Cloud) -> Fit:
-        """Set the cloud's frames, and do for all its steps at once what needs no targets."""
+        """Do for all the cloud's steps at once what needs no targets."""
 
     def predict(self, row: int, coefficients: Tensor) -> Tensor:
         """Fitted values (M,) at a row of the latest cloud."""

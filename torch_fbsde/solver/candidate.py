@@ -28,7 +28,8 @@ class Candidate:
         self.model, self._target = model, target
         self.value = policy = value
         if damped:
-            policy = copy.deepcopy(self.value, {id(part): part for part in self.value.children()})
+            policy = copy.copy(value)
+            policy._buffers = value._buffers | {"coefficients": value.coefficients.clone()}
         self.tracking = tracking
         gains = model.x0.new_zeros(model.steps + 1, model.state_dim, model.control_dim) if tracking else None
         self.controller = Controller(policy, model.transition, model.cost.control_weight, model.limits, gains)

@@ -13,6 +13,7 @@ from torch_fbsde._group import Group
 from torch_fbsde._random import sobol
 from torch_fbsde.bases.assemble import describe, uses_terminal
 from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.regression.learning import is_learnable
 from torch_fbsde.solver.backward import Report
 from torch_fbsde.solver.candidate import Candidate
 from torch_fbsde.solver.iteration import Iteration, solver_mode
@@ -78,11 +79,11 @@ class ControlIteration(Iteration):
         return record | ({"residual": report.residual, "condition": report.condition} if report else {})
 
     def solution(self) -> Solution:
-        with solver_mode():
-            shared = {id(part): part for part in self.best.controller.children() if part is not self.best.controller._value}
-            controller, value = copy.deepcopy((self.best.controller, self.best.value), shared)
-        for module in (controller, value):
-            module.eval().requires_grad_(False)
+        controller, value = self.best.controller, self.best.value
+        if not self.done or is_learnable(value.basis):  # Later steps would overwrite them.
+            with solver_mode():
+                controller, value = copy.deepcopy((controller, value))
+            value.requires_grad_(False)
         return Solution(self.problem, self.model, controller, value, self.options.seed, self.converged, self.reason, list(self.history))
 
     def settings(self) -> dict[str, Any]:

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_fbsde._group import Group
 from torch_fbsde._linalg import identity
 from torch_fbsde._native import Loop
+from torch_fbsde._random import normal, stream
+from torch_fbsde._stencil import stencil
 from torch_fbsde.policy.frames import CLOUD_RADIUS
 from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.regression.base import Fit, Regressor, condition_number
@@ -17,6 +19,7 @@ from torch_fbsde.solver.paths import Cloud
 
 _LESSON_PATHS = 2048
 _LESSON_STEPS = 60
+_SCATTERED_PAIRS = 10
 
 
 class CloudDesign:
@@ -27,29 +30,31 @@ class CloudDesign:
 
     def __init__(self, value: ValueFunction, regressor: Regressor, floor: Tensor, group: Group, seed: int, native: bool = False) -> None:
         self.value, self.regressor, self.floor, self.group, self.seed = value, regressor, floor, group, seed
-        self._featurise = Loop(lambda step, x: (value.features(step, x),), native)
+        self._featurise = Loop(lambda step, x: (value.features(step, x),), native, layout="planar")
+
+    def place(self, cloud: Cloud) -> Cloud:
+        """Set the cloud's frames, and return the samples to regress on."""
+        self._set_frames(cloud)
+        return cloud
 
     def prepare(self, cloud: Cloud) -> Fit:
-        self._set_frames(cloud)
         (self._features,) = self._featurise.map([cloud.steps], [cloud.states])
         return self.regressor._prepare(self._features, self.group, self.seed)
 
     def _set_frames(self, cloud: Cloud) -> None:
-        frames, points = self.value.frames, self.value.coordinates(cloud.states)
-        # Sums over paths are much faster as matrix products than as strided reductions.
-        count = self.group.sum(points.new_tensor(points.shape[1]))
-        ones = points.new_ones(1, points.shape[1])
-        centre = self.group.sum(ones @ points) / count
-        offsets = points - centre
+        frames, points = self.value.frames, self.value.coordinates(cloud.states).mT
+        if frames.dim < 16:  # Sums are much faster along memory than across short rows.
+            points = points.contiguous()
+        centre = self.group.mean(points, -1)
+        offsets = points - centre.unsqueeze(-1)
         if frames.diagonal:
-            variance = self.group.sum(ones @ offsets.square())[:, 0] / count
-            whitening = (variance + self.floor.square()).rsqrt()
+            whitening = (self.group.mean(offsets.square_(), -1) + self.floor.square()).rsqrt()
         else:
-            covariance = self.group.sum(offsets.mT @ offsets) / count
+            covariance = self.group.sum(offsets @ offsets.mT) / self.group.sum(points.new_tensor(points.shape[-1]))
             covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(self.floor.square())
-            factor = torch.linalg.cholesky_ex(covariance).L
+            self._factor = factor = torch.linalg.cholesky_ex(covariance).L
             whitening = torch.linalg.solve_triangular(factor, identity(frames.dim, factor), upper=False)
-        frames.centre[cloud.span], frames.whitening[cloud.span] = centre[:, 0], whitening / CLOUD_RADIUS
+        frames.centre[cloud.span], frames.whitening[cloud.span] = centre, whitening / CLOUD_RADIUS
 
     def predict(self, row: int, coefficients: Tensor) -> Tensor:
         return self._features[row] @ coefficients
@@ -69,6 +74,37 @@ class CloudDesign:
     def learn(self, lesson: Lesson | None) -> None:
         if lesson is not None:
             learn_features(self.value.basis, lesson, self.regressor, self.group, _LESSON_STEPS)
+
+
+class PatternDesign(CloudDesign):
+    """Replaces each cloud by one symmetric pattern of points with about its mean and covariance.
+
+    In whitened coordinates all steps then share their features, which are factorised once.
+    """
+
+    def __init__(self, value: ValueFunction, regressor: Regressor, floor: Tensor, group: Group, seed: int) -> None:
+        super().__init__(value, regressor, floor, group, seed)
+        scattered = normal((_SCATTERED_PAIRS, len(floor)), stream(seed, "pattern")).to(floor)
+        pattern = torch.cat([3**0.5 * stencil(len(floor), floor), scattered, -scattered])
+        self._pattern = pattern[group.share(len(pattern))]
+        self._shared = value.basis(self._pattern / CLOUD_RADIUS)
+        self._condition = condition_number(self._shared, group)
+
+    def place(self, cloud: Cloud) -> Cloud:
+        self._set_frames(cloud)
+        return Cloud(cloud.first, self.value.frames.centre[cloud.span, None] + self._pattern @ self._factor.mT)
+
+    def prepare(self, cloud: Cloud) -> Fit:
+        if cloud.span.stop == len(self.value.times):  # A pass begins.
+            self._fit = self.regressor._prepare(self._shared.unsqueeze(0), self.group, self.seed)
+        fit = self._fit
+        return lambda row, targets: fit(0, targets)
+
+    def predict(self, row: int, coefficients: Tensor) -> Tensor:
+        return self._shared @ coefficients
+
+    def condition(self, row: int) -> float:
+        return self._condition
 
 
 class SharedDesign:

@@ -31,6 +31,7 @@ from torch_fbsde.solver.paths import stored_numbers
 from torch_fbsde.solver.schemes import SCHEMES, DivergenceError
 
 _START_SPREAD = 0.25  # of the horizon
+_RIDGE = 1e-4
 
 
 def default_basis(dim: int) -> nn.Module:
@@ -64,6 +65,9 @@ class EquationIteration(Iteration):
             f"Sampling {self.paths:,} paths of {equation.steps:,} steps with {size:,} features",
             "Lower paths, use a smaller basis, or raise dt.",
         )
+        self.regressor = options.regressor
+        if isinstance(self.regressor, LeastSquares) and self.regressor.ridge is None:
+            self.regressor = LeastSquares(_RIDGE)
         self.tolerance = options.tolerance or 1e-3
         self.forward = Forward(equation, options.integrator, options.sampling, group)
         self._floor = equation.x0.new_zeros(self.value.frames.dim)
@@ -113,10 +117,10 @@ class EquationIteration(Iteration):
         shift = self._shift(self._snapshot(), bool(self.history))
         paths = self.forward.sample(self.paths, shift, _START_SPREAD * options.exploration, *self._key("fit"))
         self._calibrate(paths.final)
-        design = CloudDesign(value, options.regressor, self._floor, self.group, options.seed)
+        design = CloudDesign(value, self.regressor, self._floor, self.group, options.seed)
         design.learn(self._lesson)
         scheme = SCHEMES[options.scheme](value, options.control_variate)
-        report = backward_pass(paths.backward(), design, scheme, self.equation.steps, self.group)
+        report = backward_pass(map(design.place, paths.backward()), design, scheme, self.equation.steps, self.group)
         self._lesson = design.lesson(report.samples)
         return report
 

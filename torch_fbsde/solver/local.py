@@ -21,20 +21,21 @@ from torch_fbsde.regression.learning import Lesson, is_learnable
 from torch_fbsde.solver.backward import Report, backward_pass
 from torch_fbsde.solver.candidate import Candidate
 from torch_fbsde.solver.control import ControlIteration
-from torch_fbsde.solver.designs import CloudDesign
+from torch_fbsde.solver.designs import CloudDesign, PatternDesign
 from torch_fbsde.solver.guess import guess_simulator, plan_of
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, Paths, chunks, stored_numbers
-from torch_fbsde.solver.rollout import is_long, paired_starts
+from torch_fbsde.solver.rollout import is_long, mean_and_error, paired_starts
 from torch_fbsde.solver.shooting import Anchors, Shooting
 from torch_fbsde.solver.targets import require_noise_in_controls
-from torch_fbsde.solver.warmup import find_plans, settle, warm_up
+from torch_fbsde.solver.warmup import cost_unit, find_plans, settle, warm_up
 
 _SCORING_PATHS = 128
 _START_SPREAD = 0.03  # in state scales
 _JITTER = 0.1  # of the start spread
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
 _AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step target least.
+_NEAR_PASSES = 8
 _STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03)
 _REACHES = (30.0, 1.0, 0.3, 0.1, 0.03)  # of the clouds, in state scales, after each stall
 
@@ -48,17 +49,18 @@ class LocalIteration(ControlIteration):
     default_iterations = 60
     default_tolerance = 1e-3
 
-    def __init__(self, problem: ControlProblem, options: Options, group: Group, near: Anchors | None = None) -> None:
-        """`near` is the plan of a similar problem, which replaces the warm-up's search."""
+    def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
         super().__init__(problem, options, group)
-        model, self._near = self.model, near
+        model = self.model
+        self.near: Anchors | None = None  # a similar problem's plan, to try before searching
         self.basis = Chebyshev(2) if options.basis is None else options.basis
         self.trial = self._candidate(self.basis)
-        self.best = self._candidate(Chebyshev(2))
         self.plan: Anchors | None = None
         size = self.trial.value.basis.size
-        per_feature = 300 if self.target == "published" else 2 if self.trial.value.basis._is_quadratic else 12
-        self.paths = options.paths or max(32, 2 * math.ceil(per_feature * size / 2))
+        per_feature = 80 if self.target == "published" else 3
+        # Left to itself, a quadratic needs paths only for each cloud's mean and covariance.
+        self._patterned = options.paths is None and self.target == "one_step" and self.trial.value.basis._is_quadratic
+        self.paths = options.paths or max(32, 4 * (model.state_dim if self._patterned else per_feature * size))
         if self.paths < 2 * group.size:
             raise ValueError(f"paths is {self.paths}. Pass at least two for each of the {group.size} processes.")
         own = self.paths // group.size
@@ -89,22 +91,26 @@ class LocalIteration(ControlIteration):
             self._warm_up()
         else:
             if not self.history:
-                self._score(self.best)
+                self._start_idle()
             step_size, report = self._improve()
         if not math.isfinite(self.best.cost) and len(self.history) + 1 >= self.limit:
             self._give_up()
         return self._record(self.best.costs, self.best.states, step_size, report)
 
+    def _start_idle(self) -> None:
+        self.best = self._candidate(Chebyshev(2))
+        self._score(self.best)
+
     def _warm_up(self) -> None:
         shooting, plans = Shooting(self.model, self.scales), []
-        if self._near is not None:
-            plans = [plan for plan in settle(shooting, self.scales, self._near, []) if plan.settled]
+        if self.near is not None:
+            plans = [plan for plan in settle(shooting, self.scales, self.near, [], _NEAR_PASSES) if plan.settled]
         if not plans:
             guess = self._guess and plan_of(self._guess)
             plans = find_plans(shooting, self.scales, self.options.seed, guess)
         found = warm_up(shooting, self.scales, plans, functools.partial(self._candidate, Chebyshev(2)), self._score)
         if found is None:
-            self._score(self.best)
+            self._start_idle()
             return
         self.best, self.plan = found
         if self.best.tracking:
@@ -130,7 +136,8 @@ class LocalIteration(ControlIteration):
 
         spread = _START_SPREAD * scales.state * noise.draw("start", 2, model.state_dim)
         start = paired_starts(model, self.paths, *self._key("start"))[noise.own] + width * spread[0]
-        runs = chunks(model.steps, max(self.paths, self.trial.value.basis.size) * self.trial.value.basis.size)
+        size = self.trial.value.basis.size
+        runs = chunks(model.steps, max(self.paths, size) * (4 * model.state_dim if self._patterned else size))
         return Paths(advance, start, runs), _JITTER * spread[1]
 
     def _clouds(self, paths: Paths, jitter: Tensor) -> Iterator[Cloud]:
@@ -150,17 +157,24 @@ class LocalIteration(ControlIteration):
 
     def _improve(self) -> tuple[float, Report]:
         """Try ever shorter steps on one set of paths. Returns the step taken, or 0."""
+        costs = self.best.costs
+        noisy = mean_and_error(costs)[1] > 0.01 * cost_unit(self.best.cost, self.scales)
+        if self.group.agree(noisy and self.plan is not None) and len(costs) == _SCORING_PATHS:
+            # Rare mishaps make up much of the cost, and a few paths would not show them.
+            self.starts = paired_starts(self.model, 16 * len(costs), self.options.seed, "score")
+            self._score(self.best)
         best, trial, before = self.best, self.trial, self.group.agree(self.best.cost)
         if trial not in self._designs:
-            large = is_long(self.model) and trial.value.basis._is_quadratic
-            self._designs[trial] = CloudDesign(trial.value, self.options.regressor, 1e-6 * self.scales.state, self.group, self.options.seed, large)
+            arguments = (trial.value, self.options.regressor, 1e-6 * self.scales.state, self.group, self.options.seed)
+            native = is_long(self.model) and trial.value.basis._is_quadratic
+            self._designs[trial] = PatternDesign(*arguments) if self._patterned else CloudDesign(*arguments, native)
         design, slack = self._designs[trial], self._slack(before)
         design.learn(self._lesson)
         paths, jitter = self._sample()
         trial.target.previous = best.controller._value
         for index in range(self._step_index, len(_STEP_SIZES)):
             trial.target.step_size = _STEP_SIZES[index]
-            report = backward_pass(self._clouds(paths, jitter), design, trial.target, self.model.steps, self.group)
+            report = backward_pass(map(design.place, self._clouds(paths, jitter)), design, trial.target, self.model.steps, self.group)
             cost = self._score(trial)
             if math.isfinite(cost) and cost <= before + slack:
                 break
@@ -203,6 +217,7 @@ class LocalIteration(ControlIteration):
         self.trial = self._candidate(self.basis, tracking)
         self.best.load_state_dict(state["best"])
         self.trial.value.basis.load_state_dict(state["basis"])
+        self.starts = paired_starts(self.model, len(self.best.costs), self.options.seed, "score")
         device = self.model.device
         self.plan = state["plan"] and Anchors(*(tensor.to(device) for tensor in state["plan"]))
         self._lesson = state["lesson"] and Lesson(*(tensor.to(device) for tensor in state["lesson"]))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._group import Group
-from torch_fbsde._native import Loop
+from torch_fbsde._native import Family, Loop
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.problems.control import Model
 from torch_fbsde.solver.paths import Cloud, Noise, chunks, cloud_from
@@ -38,7 +38,8 @@ def controller_simulator(model: Model, controller: Controller) -> Simulator:
     def law(step: Tensor, t: Tensor, x: Tensor, dt: Tensor, affine: tuple[Tensor, Tensor]) -> Tensor:
         return controller._decide(step + 1, *affine, dt * model.cost.control_weight(t, x))
 
-    return Simulator(model, law, controller._value.unrolls)
+    store = model.kernels.setdefault(controller._structure(), {})
+    return Simulator(model, law, controller._value.unrolls, Family(store, controller._tables()))
 
 
 def function_law(function: Callable[[Tensor, Tensor], Tensor]) -> Law:
@@ -48,14 +49,14 @@ def function_law(function: Callable[[Tensor, Tensor], Tensor]) -> Law:
 class Simulator:
     """Euler–Maruyama steps under one law, which may change in place between runs."""
 
-    def __init__(self, model: Model, law: Law, native: bool = True) -> None:
+    def __init__(self, model: Model, law: Law, native: bool = True, family: Family | None = None) -> None:
         def step(x: Tensor, cost: Tensor, index: Tensor, t: Tensor, dt: Tensor, exploration: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
             affine = model.transition.affine(t, x, dt)
             u = model.clip(law(index, t, x, dt, affine)) + exploration
             following = model.noisy_step(t, x, u, dt, noise, affine)
             return following, cost + model.step_cost(t, x, u, dt), following, u
 
-        self.model, self._loop = model, Loop(step, native and is_long(model))
+        self.model, self._loop = model, Loop(step, native and is_long(model), family)
         self._indices = torch.arange(model.steps, device=model.device)
 
     def advance(self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None) -> tuple[Cloud, Tensor]:

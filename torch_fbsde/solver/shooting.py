@@ -62,7 +62,7 @@ class Shooting:
         self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
         self._quadratic = type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
         self._cost_radius = 20 * self._radius  # Second differences need more room.
-        self._stages, self._merits = Loop(self._stage, self._native), Loop(self._merit, self._native)
+        self._stages, self._merits = Loop(self._stage, self._native, layout="compact"), Loop(self._merit, self._native)
 
     @contextlib.contextmanager
     def narrowed(self, factor: float) -> Iterator[None]:
@@ -150,7 +150,7 @@ class Shooting:
             final = states[-1].unsqueeze(1) + sizes.unsqueeze(1) * direction.states[-1].unsqueeze(1)
             merit = (running.sum(0) + model.cost.terminal(final)).nan_to_num(torch.inf, torch.inf, torch.inf)
             tried, merits = torch.cat([tried, sizes]), torch.cat([merits, merit], 1)
-            lowest, choice = merits[:, 1:].min(1)
+            lowest, choice = merits[:, 1:].amin(1), merits[:, 1:].argmin(1)
             if (lowest < merits[:, 0]).all():
                 break
         return tried[1:][choice], merits[:, 0], lowest

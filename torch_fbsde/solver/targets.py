@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_fbsde._group import Group
 from torch_fbsde._linalg import matvec, quadratic_form
-from torch_fbsde._native import Loop
+from torch_fbsde._native import Family, Loop
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.frames import CLOUD_RADIUS
@@ -22,6 +22,8 @@ from torch_fbsde.regression.base import Fit
 from torch_fbsde.solver.backward import Recursion
 from torch_fbsde.solver.paths import Cloud
 from torch_fbsde.solver.rollout import is_long
+
+_BACKUPS: dict[object, dict[object, object]] = {}
 
 
 class ControlTarget:
@@ -37,8 +39,12 @@ class ControlTarget:
         self.step_size = 1.0
         self._native = is_long(model)
         self._noisy = value.basis._is_quadratic or model.is_noisy
-        self._describe = Loop(self._step_terms, self._native)
-        self._backup = Loop(self._target, self._native and value.unrolls)
+        self._describe = Loop(self._step_terms, self._native, layout="compact")
+        family = None
+        if not model.transition.has_own_step:  # Then no code of the user's is in the backup.
+            structure = (type(self), controller._structure(), controller._value is value, self._noisy)
+            family = Family(_BACKUPS.setdefault(structure, {}), [*controller._tables(), value.coefficients])
+        self._backup = Loop(self._target, self._native and value.unrolls, family)
 
     def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """All of a step that does not depend on the recursion, so that it is batched over time."""
@@ -68,30 +74,31 @@ class ControlTarget:
     def _storing(self, cloud: Cloud, fit: Fit) -> Callable[[int, Tensor], None]:
         value, policy = self.value, self.controller._value
         values, policies = value.coefficients[cloud.span], policy.coefficients[cloud.span]
-        convexify = None
+        finish = None
         if value.basis._is_quadratic:
             loop = _convexifier(value.frames.dim, values.device, self._native)
-            convexify = loop.by_row([], [values.unsqueeze(1)])
+            finish = loop.by_row_into([values.unsqueeze(1)], [values.unsqueeze(1), policies.unsqueeze(1)])
         if self.step_size < 1:
             assert self.previous is not None
             before = self.previous.at(cloud.steps.unsqueeze(1), cloud.states)
 
         def store(row: int, coefficients: Tensor) -> None:
             values[row] = coefficients
-            if convexify is not None:
-                values[row] = coefficients = convexify(row)[0]
-            if self.step_size < 1:
-                coefficients = torch.lerp(fit(row, before[row]), coefficients, self.step_size)
-            if policy is not value:
+            if finish is not None:
+                finish(row)
+            elif policy is not value:
                 policies[row] = coefficients
+            if self.step_size < 1:
+                policies[row].lerp_(fit(row, before[row]), 1 - self.step_size)
 
         return store
 
 
 @functools.lru_cache(maxsize=32)
 def _convexifier(dim: int, device: torch.device, native: bool) -> Loop:
+    """Gives the convex coefficients twice: for the value, and for the controller."""
     basis = Chebyshev(2).build(torch.zeros(1, dim, dtype=torch.float64, device=device))
-    return Loop(lambda coefficients: (basis._convexify(coefficients, CLOUD_RADIUS**-2),), native)
+    return Loop(lambda coefficients: (basis._convexify(coefficients, CLOUD_RADIUS**-2),) * 2, native)
 
 
 class OneStep(ControlTarget):

@@ -20,7 +20,7 @@ from torch_fbsde.solver.shooting import Anchors, Shooting
 _ARRIVALS = (0.1, 0.4, 0.7)  # when the first anchor lines reach the goal, as parts of the horizon
 _DETOURS = 12
 _MAX_PASSES = 120
-_SETTLED = 3e-4  # the relative change of cost that a finished plan may have left
+_SETTLED = 1e-3  # the relative change of cost that a finished plan may have left
 _CONTENDERS = 3
 _RESERVES = (0.85, 0.7, 0.55, 0.4)  # the parts of the control range within which to plan
 
@@ -76,6 +76,9 @@ def settle(shooting: Shooting, scales: Scales, anchors: Anchors, known: list[Pla
                 continue
             settled = left <= _SETTLED * cost_unit(cost, scales)
             best = min((plan.cost for plan in plans if plan.settled), default=math.inf)
+            confirmed = sum(plan.settled and plan.cost - best < 0.005 * cost_unit(best, scales) for plan in plans) > 1
+            if not settled and confirmed and not known and cost > best:
+                continue  # Two lines agree, and this one trails them.
             if settled or number == passes - 1 or (left < 0.03 * cost_unit(cost, scales) and cost - 10 * left > best):
                 plans.append(Plan(anchors.select([lane]), cost + (0 if settled else left), settled))
             else:
@@ -96,11 +99,11 @@ def find_plans(shooting: Shooting, scales: Scales, seed: int, guess: Anchors | N
     """The best few distinct plans, best first.
 
     Detours are tried only on a sign of several local optima: the lines disagree or do not settle,
-    the limits bind, or the cost is not quadratic.
+    or the cost is not quadratic.
     """
     lines = _first_lines(shooting, scales)
     plans = settle(shooting, scales, lines if guess is None else _joined(lines, guess), [])
-    if len(plans) < len(_ARRIVALS) or len(_distinct(plans, scales)) > 1 or not plans[0].settled or not shooting._quadratic:
+    if len(plans) < 2 or len(_distinct(plans, scales)) > 1 or not plans[0].settled or not shooting._quadratic:
         plans = settle(shooting, scales, _detours(shooting, scales, seed), plans)
     return _distinct(plans, scales)[:_CONTENDERS]
 

@@ -1,0 +1,29 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torch_fbsde as fb
+
+# Tests run in parallel processes, and so do the commands that they start.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def pendulum():
+    return fb.solve(fb.systems.pendulum())
+
+
+@pytest.fixture(scope="session")
+def cartpole():
+    return fb.solve(fb.systems.cartpole())
+
+
+@pytest.fixture(scope="session")
+def gym_pendulum():
+    return fb.solve(fb.systems.gym_pendulum())

@@ -1,0 +1,121 @@
+"""Each mistake is refused before any work, by name."""
+
+import math
+
+import pytest
+import torch
+
+import torch_fbsde as fb
+from tests.references import Linear, call_option, double_integrator
+
+NAN = math.nan
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"x0": [1, 0, 0]}, "x0 has shape"),
+        ({"x0": [NAN, 0]}, "x0 contains NaN"),
+        ({"x0": "up"}, "x0 must be"),
+        ({"dt": 0}, "dt is 0"),
+        ({"dt": -0.1}, "dt is -0.1"),
+        ({"dt": 1e-9}, "limit is 1,000,000"),
+        ({"horizon": NAN}, "horizon contains NaN"),
+        ({"times": [0, 0.5, 0.5, 1]}, "times must increase"),
+        ({"control_limits": (1, -1)}, "control_limits has lower"),
+        ({"control_limits": ([-1, -1], [1, 1])}, "side of control_limits"),
+        ({"domain": ([2, 2], [-2, -2])}, "domain has lower"),
+        ({"domain": (2, 3)}, "outside domain"),
+        ({"periodic": [2]}, "periodic is 2"),
+        ({"periodic": [1]}, "changes the dynamics"),
+        ({"cost": fb.QuadraticCost([1, 1, 1], 1)}, "state= has shape"),
+        ({"cost": fb.QuadraticCost(1, [1, 5])}, "control=.* has shape"),
+        ({"cost": fb.QuadraticCost(1, 1, target=[0])}, "target has shape"),
+        ({"cost": fb.Cost(lambda t, x: x)}, "running cost.* returned shape"),
+        ({"cost": fb.Cost(terminal=lambda x: x.sum())}, "terminal cost.* returned shape"),
+        ({"cost": fb.Cost(terminal=lambda x: x[..., 0] * NAN)}, "terminal cost.* NaN"),
+        ({"cost": fb.Cost(control=lambda t, x: -1 + 0 * t)}, "positive definite"),
+    ],
+)
+def test_problem_arguments(changes, message):
+    with pytest.raises(ValueError, match=message):
+        double_integrator().replace(**changes)
+
+
+@pytest.mark.parametrize("weight", [0, -1, [1, 0], [[1, 2], [2, 1]], [[1, 1], [0, 1]], NAN])
+def test_control_weight(weight):
+    with pytest.raises(ValueError, match="control="):
+        fb.QuadraticCost(1, weight)
+
+
+@pytest.mark.parametrize(
+    "method, function",
+    [
+        ("drift", lambda t, x: x[..., 0]),
+        ("drift", lambda t, x: torch.stack([x[:, 1], x[:, 0]], 1)),
+        ("drift", lambda t, x: x * NAN),
+        ("control_matrix", lambda t, x: torch.ones(2)),
+        ("diffusion", lambda t, x: x),
+    ],
+)
+def test_dynamics(method, function):
+    problem = double_integrator()
+    setattr(problem.dynamics, method, function)
+    with pytest.raises(ValueError, match=f"dynamics.{method}"):
+        problem.replace()
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"paths": 0}, "paths is 0"),
+        ({"paths": 10**9}, "paths is"),
+        ({"paths": 10**8, "basis": fb.Chebyshev(30)}, "GB of memory.*Lower paths"),
+        ({"basis": fb.Chebyshev(200, tensor=True)}, "basis=.*Lower order"),
+        ({"basis": "chebyshev"}, "basis is"),
+        ({"basis": fb.Terminal()}, "for an FBSDE"),
+        ({"regressor": "lstsq"}, "regressor is"),
+        ({"target": "paper"}, "target is"),
+        ({"scheme": "explicit"}, "does not apply"),
+        ({"initial_control": torch.zeros(3, 1)}, "initial_control has shape"),
+        ({"device": "abacus"}, "device"),
+    ],
+)
+def test_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        fb.solve(double_integrator(), **options)
+
+
+def test_mistyped_option_names_the_nearest():
+    with pytest.raises(TypeError, match="'iterations'"):
+        fb.solve(double_integrator(), iteration=3)
+
+
+def test_published_target_needs_noise_in_the_controls():
+    problem = double_integrator().replace(dynamics=Linear([[0, 1], [0, 0]], [[0], [1]], [[1], [0]]))
+    with pytest.raises(ValueError, match="G = ΣΓ.*one_step"):
+        fb.solve(problem, target="published")
+    assert fb.solve(problem).converged
+
+
+@pytest.mark.parametrize("x", [[NAN, 0], [0, 0, 0]])
+def test_controller_input(pendulum, x):
+    with pytest.raises(ValueError, match="x "):
+        pendulum.controller(0.0, x)
+
+
+@pytest.mark.parametrize(
+    "name, function, message",
+    [
+        ("driver", lambda t, x, y, z: z, r"driver \(time step 0\) returned shape"),
+        ("terminal", lambda x: x, r"terminal \(time step 25\) returned shape"),
+        ("driver", lambda t, x, y, z: y * (0.5 - t).sqrt(), "driver returned NaN.* time step 25"),
+        ("driver", lambda t, x, y, z: y / ((t - 0.4).abs() > 0.01), "driver returned NaN.* time step 10"),
+        ("terminal", lambda x: (x[..., 0] - 90).log(), "terminal returned NaN.* time step 25"),
+    ],
+)
+def test_equation_functions(name, function, message):
+    equation = call_option(100)
+    setattr(equation, name, function)
+    with pytest.raises(ValueError, match=message):
+        fb.solve(equation, paths=256)

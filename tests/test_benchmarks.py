@@ -1,0 +1,97 @@
+"""The reference costs. `python -m benchmarks` runs more seeds, and the peers."""
+
+import math
+
+import pytest
+import torch
+
+import torch_fbsde as fb
+from tests.references import double, score_pendulum
+from torch_fbsde import systems
+
+
+def test_pendulum(pendulum):
+    assert score_pendulum(pendulum.controller, 0.1**0.5, 0.004, 2) == pytest.approx(65.81, rel=0.005)
+    assert float(pendulum.value(0.0, [math.pi, 0])) == pytest.approx(65.81, rel=0.005)
+
+
+def test_cartpole(cartpole):
+    assert cartpole.cost == pytest.approx(24.74, rel=0.01)
+
+
+@pytest.mark.parametrize("target, paths", [("one_step", None), ("published", 2000)])
+def test_pendulum_from_a_zero_control(target, paths):
+    solution = fb.solve(systems.pendulum(), warmup=False, target=target, paths=paths, iterations=15)
+    costs = [record["cost"] for record in solution.history]
+    assert costs == sorted(costs, reverse=True) and costs[0] > 100
+    assert solution.cost == pytest.approx(65.81, rel=0.005)
+
+
+def test_pendulum_by_gradient_descent():
+    solution = fb.solve(systems.pendulum(), warmup=False, regressor=fb.GradientDescent())
+    assert solution.cost == pytest.approx(65.81, rel=0.01)
+
+
+def test_noisy_pendulum():
+    controller = fb.solve(systems.pendulum_noisy()).controller
+    assert score_pendulum(controller, 3, 0.01, 2, wrapped=True) == pytest.approx(79.98, rel=0.02)
+
+
+def test_limited_pendulum():
+    controller = fb.solve(systems.pendulum_limited()).controller
+    assert score_pendulum(controller, 1, 0.01, 4, 0.1, True, 5) == pytest.approx(46.0, rel=0.05)
+    far = double([[1e3, -1e6], [0, 50], [-7, 1e12]])
+    assert (controller(1.0, far).abs() <= 5).all()
+    x = double([[0.3, 1], [-2, -4]])
+    torch.testing.assert_close(controller(1.0, x), controller(1.0, x + double([2 * math.pi, 0])))
+
+
+@pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
+def test_learning_halves_the_excess_cost():
+    problem = systems.pendulum_noisy()
+    frozen, learned = (fb.solve(problem, basis=fb.Radial(64, learn=learn), iterations=3).cost - 79.98 for learn in (False, True))
+    assert learned < frozen / 2
+
+
+# The costs are those of IPOPT + LQR's best of several guesses, from `python -m benchmarks systems`.
+@pytest.mark.parametrize(
+    "make, peer, goal",
+    [
+        (systems.acrobot, 87.03, [0, 0, 0, 0]),
+        (systems.unicycle, 27.18, [4, 4]),
+        (systems.quadrotor, 25.70, [0] * 12),
+        (systems.cartpole_limited, 1458, [0, 0]),
+    ],
+)
+def test_systems_reach_their_goals(make, peer, goal):
+    solution = fb.solve(problem := make())
+    paths = fb.simulate(problem, solution.controller, 200)
+    assert solution.cost <= 1.01 * peer
+    assert (paths.states[-1, :, : len(goal)] - double(goal)).abs().median(0).values.max() < 0.25
+
+
+@pytest.mark.parametrize("factors", [(1e-3, 1e3), (1e3, 1), (1e-3, 1e-3)])
+def test_units_do_not_matter(pendulum, factors):
+    units, plain = double(factors), systems.Pendulum()
+
+    class Rescaled(fb.Dynamics):
+        def drift(self, t, x):
+            return units * plain.drift(t, x / units)
+
+        def control_matrix(self, t, x):
+            return units[:, None] * plain.control_matrix(t, x)
+
+        def diffusion(self, t, x):
+            return units[:, None] * plain.diffusion(t, x)
+
+    cost = fb.QuadraticCost(double([10, 1]) / units**2, 1, double([100, 10]) / units**2)
+    problem = pendulum.problem.replace(dynamics=Rescaled(2, 1), cost=cost, x0=pendulum.problem.x0 * units)
+    states, controls, _ = fb.simulate(pendulum.problem, pendulum.controller, 4)
+    answer = fb.solve(problem).controller(problem.times[:-1, None], states[:-1] * units)
+    torch.testing.assert_close(answer, controls, rtol=0, atol=1e-5)
+
+
+def test_many_variations_match_separate_solves():
+    problems = [systems.pendulum(mass=mass, x0=[angle, 0], dt=0.01) for mass, angle in [(1, 3), (1.2, 2.5), (0.8, -2)]]
+    for together, problem in zip(fb.solve_many(problems), problems, strict=True):
+        assert together.cost == pytest.approx(fb.solve(problem).cost, rel=0.005)

@@ -1,0 +1,133 @@
+"""Against the real libraries."""
+
+import multiprocessing
+import sys
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from torchrl.envs import GymEnv, StepCounter, TransformedEnv
+
+import torch_fbsde as fb
+from tests.references import double, double_integrator, double_integrator_optimum
+
+
+def mean_return(policy, name, episodes=750):
+    """Over `reset(seed=s)`, with all episodes side by side."""
+    envs = [gymnasium.make(name) for _ in range(episodes)]
+    observations = np.stack([env.reset(seed=seed)[0] for seed, env in enumerate(envs)])
+    running, total, state = set(range(episodes)), 0.0, None
+    while running:
+        actions, state = policy.predict(observations, state)
+        for k in list(running):
+            observations[k], reward, terminated, truncated, _ = envs[k].step(actions[k])
+            total += float(reward)
+            if terminated or truncated:
+                running.remove(k)
+    return total / episodes
+
+
+def test_pendulum_return(gym_pendulum, tmp_path):
+    gym_pendulum.controller.save(tmp_path / "controller")
+    assert mean_return(fb.rl.load_policy(tmp_path / "controller"), "Pendulum-v1") > -140
+    assert mean_return(fb.rl.Policy(gym_pendulum.stationary()), "Pendulum-v1") > -140
+
+
+def test_mountain_car_return():
+    policy = fb.rl.Policy(fb.solve(fb.systems.gym_mountain_car()).controller)
+    assert mean_return(policy, "MountainCarContinuous-v0", 100) > 96.7
+
+
+@pytest.mark.parametrize("name, make", [("Pendulum-v1", fb.systems.gym_pendulum), ("MountainCarContinuous-v0", fb.systems.gym_mountain_car)])
+def test_models_step_like_the_environments(name, make):
+    env, problem, rng = gymnasium.make(name).unwrapped, make(), np.random.default_rng(0)
+    env.reset(seed=0)
+    for _ in range(500):
+        x, u = rng.uniform(*problem.domain.numpy()), rng.uniform(*problem.control_limits.numpy())
+        env.state = x.copy()
+        env.step(u)
+        np.testing.assert_allclose(problem.dynamics.step(double(0), double(x), double(u), problem.times[1]), env.state, atol=1e-6)
+
+
+def test_evaluate_policy(gym_pendulum):
+    env = make_vec_env("Pendulum-v1", 4, seed=0)
+    mean, _ = evaluate_policy(fb.rl.Policy(gym_pendulum.controller, env.action_space), env, 12)
+    assert mean > -250  # A random policy gets about −1200.
+
+
+def test_each_environment_has_its_own_clock(pendulum):
+    policy, x = fb.rl.Policy(pendulum.controller), np.ones((3, 2), np.float32)
+    actions, state = policy.predict(x, (np.array([7, 100, 9999]),), np.array([True, False, False]))
+    expected = pendulum.controller(double([0, 0.4, 2]), x)
+    assert actions.dtype == np.float32 and state[0].tolist() == [1, 101, 10000]
+    np.testing.assert_allclose(actions, expected, rtol=1e-6)
+    torch.testing.assert_close(policy.predict(torch.ones(2))[0], expected[0])
+
+
+def test_actions_respect_the_space(pendulum):
+    space = gymnasium.spaces.Box(-0.5, 0.5, (1,))
+    assert space.contains(fb.rl.Policy(pendulum.controller, space).predict([1.0, 3.0])[0])
+
+
+@pytest.mark.parametrize("observation, message", [([1, 0], "shape"), ([1, 0, np.nan], "NaN"), ([[1, 0, np.inf]], "NaN")])
+def test_bad_observations(gym_pendulum, observation, message):
+    with pytest.raises(ValueError, match=message):
+        fb.rl.Policy(gym_pendulum.controller).predict(np.array(observation))
+
+
+def test_policy_survives_a_worker_process(pendulum):
+    policy = fb.rl.Policy(pendulum.controller)
+    here = policy.predict([1.0, 0.0])[0]
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        np.testing.assert_allclose(pool.apply(policy.predict, ([1.0, 0.0],))[0], here)
+
+
+def test_torchrl_rollout(gym_pendulum):
+    env = TransformedEnv(GymEnv("Pendulum-v1"), StepCounter())
+    env.set_seed(0)
+    rollout = env.rollout(200, fb.rl.to_torchrl(fb.rl.Policy(gym_pendulum.controller)))
+    assert rollout["next", "reward"][-50:].sum() > -0.1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("make", [fb.systems.pendulum, fb.systems.quadrotor, fb.systems.gym_pendulum])
+def test_check_env(make):
+    check_env(fb.rl.make_env(make()), skip_render_check=True)
+
+
+def test_return_is_minus_the_cost():
+    problem = double_integrator(noise=0.0)
+    policy, env = fb.rl.Policy(fb.solve(problem).controller), make_vec_env(lambda: fb.rl.make_env(problem))
+    assert evaluate_policy(policy, env, 3)[0] == pytest.approx(-0.5 * float(double_integrator_optimum(problem)[0][0][0, 0]), rel=1e-5)
+
+
+def test_missing_extra_names_its_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gymnasium", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[rl\]"'):
+        fb.rl.make_env(double_integrator())
+
+
+def test_stationary_controller_holds_the_cartpole(cartpole):
+    angles = fb.simulate(cartpole.problem.replace(horizon=33.0), cartpole.stationary(), 200).states[750:, :, 1]
+    assert angles.abs().max() < 0.8 and angles.square().mean().sqrt() < 0.15
+
+
+def test_replanner_applies_the_first_riccati_gain_at_every_step():
+    problem = double_integrator()
+    replanner, gain = fb.Replanner(problem), double_integrator_optimum(problem)[0][2]
+    for t, x in [(0.0, [1, 0]), (0.05, [0.5, -2]), (7.0, [-1, 1]), (0.0, [2, 2])]:
+        torch.testing.assert_close(replanner(t, x), -gain @ double(x))
+
+
+def test_replanning_policy_swings_up_and_holds():
+    problem = fb.systems.pendulum(dt=0.02, horizon=1.0).replace(control_limits=(-8, 8))
+    env = fb.rl.make_env(problem.replace(horizon=5.0))
+    policy, (x, _), state, over = fb.rl.Policy(fb.Replanner(problem)), env.reset(seed=0), None, False
+    while not over:
+        action, state = policy.predict(x, state)
+        x, _, over, _, _ = env.step(action)
+    assert abs(x[0]) < 0.2
