@@ -90,10 +90,10 @@ def test_published_value_does_not_depend_on_the_sampling_control(guess):
     P, c, _ = double_integrator_optimum(problem)[0]
     options = {"target": "published", "warmup": False, "initial_control": guess, "paths": 20_000}
     with pytest.warns(fb.ConvergenceWarning):
-        values = [fb.solve(problem, iterations=1, exploration=4, seed=seed, **options).value(0.0, problem.x0) for seed in range(6)]
+        values = [fb.solve(problem, iterations=1, exploration=4, seed=seed, **options).value(0.0, problem.x0) for seed in range(16)]
     values = torch.stack(values)
     assert values.std() < 0.02
-    assert abs(values.mean() - (0.5 * P[0, 0] + c)) < 4 * values.std() / 6**0.5
+    assert abs(values.mean() - (0.5 * P[0, 0] + c)) < 4 * values.std() / 16**0.5
 
 
 def test_reported_cost_agrees_with_the_exact_one():

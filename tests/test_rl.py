@@ -13,22 +13,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from torchrl.envs import GymEnv, StepCounter, TransformedEnv
 
 import torch_fbsde as fb
+from benchmarks.episodes import mean_return
 from tests.references import double, double_integrator, double_integrator_optimum
-
-
-def mean_return(policy, name, episodes=750):
-    """Over `reset(seed=s)`, with all episodes side by side."""
-    envs = [gymnasium.make(name) for _ in range(episodes)]
-    observations = np.stack([env.reset(seed=seed)[0] for seed, env in enumerate(envs)])
-    running, total, state = set(range(episodes)), 0.0, None
-    while running:
-        actions, state = policy.predict(observations, state)
-        for k in list(running):
-            observations[k], reward, terminated, truncated, _ = envs[k].step(actions[k])
-            total += float(reward)
-            if terminated or truncated:
-                running.remove(k)
-    return total / episodes
 
 
 def test_pendulum_return(gym_pendulum, tmp_path):

@@ -25,7 +25,7 @@ def stencil_derivatives(values: Tensor, dim: int) -> tuple[Tensor, Tensor, Tenso
     bend = plus + minus - 2 * centre
     position = {pair: k for k, pair in enumerate(itertools.combinations(range(dim), 2), dim)}
     columns = [[position.get((min(i, j), max(i, j)), i) for j in range(dim)] for i in range(dim)]
-    paired = bend[..., torch.tensor(columns, dtype=torch.int32, device=values.device)]
+    paired = bend[..., torch.tensor(columns, dtype=torch.int32, device=values.device).long()]
     along, unit = bend[..., :dim], identity(dim, values)
     mixed = 0.5 * (paired - along.unsqueeze(-1) - along.unsqueeze(-2))
     return centre[..., 0], 0.5 * (plus - minus)[..., :dim], unit * paired + (1 - unit) * mixed

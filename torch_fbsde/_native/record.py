@@ -42,11 +42,12 @@ class Tape:
     numbers: list[float] = field(default_factory=list)
     captured: list[int] = field(default_factory=list)
     calls: list[tuple[Any, tuple[Any, ...], dict[str, Any], Any]] = field(default_factory=list)
+    literals: set[int] = field(default_factory=set)
     results: list[int] = field(default_factory=list)
 
     def is_static(self, slot: int) -> bool:
-        """Captured int32 and boolean tensors are index patterns, and become part of the code."""
-        return self.tensors[slot].dtype in (torch.int32, torch.bool)
+        """Captured index patterns become part of the code: int32, boolean and literal int64 ones."""
+        return self.tensors[slot].dtype in (torch.int32, torch.bool) or slot in self.literals
 
     def signature(self) -> tuple[Any, ...]:
         """All that the generated code depends on."""
@@ -115,6 +116,8 @@ class _Recorder(TorchDispatchMode):
             references = (self.refer(args[0]), args[1])  # A literal exponent lets x**2 be x*x.
         else:
             references = self.refer(args)
+        if op is torch.ops.aten.lift_fresh.default and result.dtype == torch.int64:
+            self.tape.literals.add(references[0].slot)
         keywords = {name: self.refer(value) for name, value in kwargs.items()}
         self.tape.calls.append((op, references, keywords, self.add(result)))
         return result

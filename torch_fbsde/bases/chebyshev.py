@@ -121,7 +121,7 @@ class Chebyshev(Basis):
 
     def _expand(self, coefficients: Tensor) -> Jet:
         """The jet at z = 0 of a quadratic, given that T₂(z) = 2z² − 1."""
-        curvature = coefficients[..., self._curvature_columns]
+        curvature = coefficients[..., self._curvature_columns.long()]
         unit = identity(self.dim, coefficients)
         constant = coefficients[..., 0] - (curvature * unit).sum((-2, -1))
         return Jet(constant, coefficients[..., 1 : self.dim + 1], curvature * (1 + 3 * unit))

@@ -29,14 +29,17 @@ class Controller(nn.Module):
 
     limits: Tensor | None
     _gains: Tensor | None
+    _spacings: Tensor | None
 
-    def __init__(self, value: ValueFunction, transition: Transition, weight: ControlWeight, limits: Tensor | None, gains: Tensor | None = None) -> None:
-        """`gains` (N + 1, n, m), if given, stands in for the dynamics' gain into each grid time."""
+    def __init__(self, value: ValueFunction, transition: Transition, weight: ControlWeight, limits: Tensor | None, gains: Tensor | None = None, spacings: Tensor | None = None) -> None:
+        """`gains` (N + 1, n, m), if given, stands in for the dynamics' gain into each grid time.
+        With `spacings` (stages, m), the control comes from `_search` and not from derivatives.
+        """
         super().__init__()
         self._value, self._transition, self._weight = value, transition, weight
         self.register_buffer("limits", limits)
         self.register_buffer("_gains", gains)
-        self._searches = False  # whether to use `_search_range`
+        self.register_buffer("_spacings", spacings)
 
     @property
     def times(self) -> Tensor:
@@ -63,7 +66,7 @@ class Controller(nn.Module):
         """Controllers for which this is equal differ only in their `_tables`, if their basis unrolls."""
         frames = self._value.frames
         layout = self._value.layout() | {"frames": frames.options() | {"count": frames.count == 1}}
-        return repr((layout, self._searches, self.limits is None, self._gains is None))
+        return repr((layout, self._spacings is not None and len(self._spacings), self.limits is None, self._gains is None))
 
     def _at_step(self, step: Tensor, x: Tensor) -> Tensor:
         """The control at grid step `step` (...), from 0 to N − 1."""
@@ -74,34 +77,35 @@ class Controller(nn.Module):
     def _decide(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
         """argmin ½ uᵀ weight u + v(coast + gain u), with v replaced by a convex quadratic in u."""
         gain = gain if self._gains is None else rows_of(self._gains, following)
-        if self._searches:
-            return self._search_range(following, coast, gain, weight)
+        if self._spacings is not None:
+            return self._search(following, coast, gain, weight)
         _, gradient, hessian = self._value.jet(following, coast)
         curvature = gain.mT @ hessian @ gain
         if not self._value.basis._is_quadratic:  # The solver keeps quadratics convex.
             curvature = _floor_curvature(curvature)
         return minimise_quadratic(weight + curvature, matvec(gain.mT, gradient), self.limits)
 
-    def _search_range(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
-        """Fit the quadratic to values across the controls' range, then across a part of it.
+    def _search(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
+        """Fit the quadratic to values at controls `_spacings` apart, around the best so far.
 
-        Cheap bounded controls jump between their limits, and one step can then cross several
-        features. Derivatives at a point would turn the fit's ripples into chatter.
+        One step of control can cross several features of a fine basis. Derivatives at a point
+        would then turn the fit's ripples into chatter, and that into larger ripples.
         """
-        assert self.limits is not None
-        size, frames, (lower, upper) = gain.shape[-1], self._value.frames, self.limits.unbind()
+        assert self._spacings is not None
+        size, frames, limits = gain.shape[-1], self._value.frames, self.limits
         inside = frames.centre[0] + frames.inset(frames(0, coast)) / frames.whitening[0]
         step = following if isinstance(following, int) else following.unsqueeze(-1)
-        u = (lower + upper) / 2
-        for part in (1.0, 0.35):
-            half = part * (upper - lower) / 2
-            middle = u.clamp(lower + half, upper - half) if part < 1 else u
-            points = inside.unsqueeze(-2) + (middle.unsqueeze(-2) + half * stencil(size, half)) @ gain.mT
+        u = torch.zeros_like(self._spacings[0])
+        for stage, half in enumerate(self._spacings.unbind()):
+            if limits is not None:
+                room = torch.minimum(half, (limits[1] - limits[0]) / 2)
+                u = u.clamp(limits[0] + room, limits[1] - room)
+            points = inside.unsqueeze(-2) + (u.unsqueeze(-2) + half * stencil(size, half)) @ gain.mT
             _, slope, curvature = stencil_derivatives(self._value.at(step, points), size)
             curvature = _floor_curvature(curvature) / outer(half, half)
-            box = self.limits if part == 1 else torch.stack([middle - half, middle + half])
-            u = minimise_quadratic(weight + curvature, slope / half - matvec(curvature, middle), box)
-        return u.clamp(lower, upper)
+            box = torch.stack([u - half, u + half]) if stage else limits
+            u = minimise_quadratic(weight + curvature, slope / half - matvec(curvature, u), box)
+        return u if limits is None else u.clamp(limits[0], limits[1])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load` reads it."""

@@ -58,10 +58,10 @@ def save_controller(controller: Controller, path: str | os.PathLike[str]) -> Non
     tensors["probe.response"] = _response(controller._transition, t, x, dt)
     if built_in:
         tensors |= {f"dynamics.{key}": tensor for key, tensor in dynamics.state_dict().items()}
-    optional = {"limits": controller.limits, "weight": weight.constant, "gains": controller._gains}
+    optional = {"limits": controller.limits, "weight": weight.constant, "gains": controller._gains, "spacings": controller._spacings}
     tensors |= {key: tensor for key, tensor in optional.items() if tensor is not None}
     system = {"name": name, "options": options, "dims": [dynamics.state_dim, dynamics.control_dim]}
-    write_archive(path, "controller", {"value": value.layout(), "dynamics": system, "searches": controller._searches}, tensors)
+    write_archive(path, "controller", {"value": value.layout(), "dynamics": system}, tensors)
 
 
 def restore_basis(archive: Archive, basis: nn.Module | None) -> nn.Module:
@@ -75,9 +75,8 @@ def restore_controller(archive: Archive, dynamics: Dynamics | None, cost: Cost |
     archive.fill(value, "value.")
     transition = _restore_transition(archive, dynamics, frames.periodic)
     weight = _restore_weight(archive, cost)
-    controller = Controller(value, transition, weight, tensors.get("limits"), tensors.get("gains"))
-    controller._searches = archive.header["searches"]
-    return controller.eval().requires_grad_(False)
+    optional = (tensors.get(name) for name in ("limits", "gains", "spacings"))
+    return Controller(value, transition, weight, *optional).eval().requires_grad_(False)
 
 
 def _restore_transition(archive: Archive, dynamics: Dynamics | None, periodic: tuple[int, ...]) -> Transition:

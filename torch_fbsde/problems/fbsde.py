@@ -34,8 +34,8 @@ class FBSDE:
         times: Any increasing grid, in place of `horizon` and `dt`.
         noise: "general" for a matrix (..., n, p), "diagonal" for the diagonal (..., n) of a square
             one, or "scalar" for the one number (...) on that diagonal.
-        girsanov_drift: K(t, x): (..., p). Paths are sampled with drift b + ΣK and the driver
-            h − zᵀK, which leaves v unchanged. By default K = ∂h/∂z of the latest fit.
+        girsanov_drift: K(t, x): (..., p). Paths are sampled with drift b + ΣK, and the
+            backward pass undoes that, so v is unchanged. By default K = ∂h/∂z of the latest fit.
     """
 
     def __init__(

@@ -15,7 +15,7 @@ from torch_fbsde._limits import require_memory
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.base import gradient_of
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.bases.concat import Concat
+from torch_fbsde.bases.concat import Concat, Piecewise
 from torch_fbsde.bases.terminal import Terminal
 from torch_fbsde.policy.fields import EquationValue
 from torch_fbsde.problems.fbsde import FBSDE, Equation
@@ -34,11 +34,15 @@ _START_SPREAD = 0.25  # of the horizon
 _RIDGE = 1e-4
 
 
-def default_basis(dim: int) -> nn.Module:
+def default_basis(equation: Equation) -> nn.Module:
     """Features of the terminal function, and polynomials whose order falls with the dimension."""
-    order = {1: 14, 2: 7, 3: 4, 4: 3, 5: 3}.get(dim, 2 if dim <= 10 else 0)
+    dim = equation.state_dim
+    if dim == 1:  # A kink needs a high order only near the end. Earlier, that would fit noise.
+        late = float(torch.lerp(equation.times[0], equation.times[-1], 0.7))
+        return Piecewise(*(Concat(Chebyshev(k, bounded=True), Chebyshev(2)) for k in (7, 14)), switch_times=[late])
+    order = {2: 7, 3: 4, 4: 3, 5: 3}.get(dim, 2 if dim <= 10 else 0)
     polynomials = [Chebyshev(order, bounded=True)] if order else []
-    return Concat(*polynomials, Chebyshev(2 if dim <= 3 else 1), *([Terminal()] if dim > 1 else []))
+    return Concat(*polynomials, Chebyshev(2 if dim <= 3 else 1), Terminal())
 
 
 class EquationIteration(Iteration):
@@ -53,7 +57,7 @@ class EquationIteration(Iteration):
     def __init__(self, problem: FBSDE, options: Options, group: Group) -> None:
         super().__init__(options, group)
         self.equation = equation = Equation(problem, options.device)
-        self.basis = default_basis(equation.state_dim) if options.basis is None else options.basis
+        self.basis = default_basis(equation) if options.basis is None else options.basis
         self.value = EquationValue(equation, self.basis, options.seed)
         size, width = self.value.basis.size, equation.state_dim + 2 * equation.noise_dim
         self.paths = options.paths or (2**15 if equation.state_dim == 1 else 2**14 if equation.state_dim <= 20 else 2**12)
@@ -73,6 +77,7 @@ class EquationIteration(Iteration):
         self._floor = equation.x0.new_zeros(self.value.frames.dim)
         self._lesson: Lesson | None = None
         self.estimate, self.error = math.nan, math.inf
+        self._z_correction = equation.x0.new_zeros(equation.noise_dim)
 
     def _shift(self, value: EquationValue, fitted: bool) -> Shift | None:
         """K. Until there is a fit, the terminal function stands in for v."""
@@ -112,14 +117,14 @@ class EquationIteration(Iteration):
         deviation = group.mean((points - group.mean(points, 0)).square(), 0).sqrt()
         self._floor = torch.where(deviation > 0, 0.01 * deviation, 1.0)
 
-    def _fit(self) -> Report:
+    def _fit(self, cautious: bool = False) -> Report:
         options, value = self.options, self.value
         shift = self._shift(self._snapshot(), bool(self.history))
         paths = self.forward.sample(self.paths, shift, _START_SPREAD * options.exploration, *self._key("fit"))
         self._calibrate(paths.final)
         design = CloudDesign(value, self.regressor, self._floor, self.group, options.seed)
         design.learn(self._lesson)
-        scheme = SCHEMES[options.scheme](value, options.control_variate)
+        scheme = SCHEMES[options.scheme](value, options.control_variate, cautious)
         report = backward_pass(map(design.place, paths.backward()), design, scheme, self.equation.steps, self.group)
         self._lesson = design.lesson(report.samples)
         return report
@@ -134,14 +139,30 @@ class EquationIteration(Iteration):
             for row in reversed(range(len(cloud.states))):
                 scheme.absorb(cloud, row)
         self.mean_paths.append(torch.cat(means[::-1]).cpu())
-        pairs = scheme.total[: len(scheme.total) // 2 * 2].reshape(-1, 2).mean(-1)
+        totals = scheme.totals - group.mean(scheme.totals, 1).unsqueeze(1)
+        # Where the fit is poor the control variate adds noise, so only its useful part is taken.
+        hedge = totals[0] - totals[1]
+        useful = (group.mean(hedge * totals[0], 0) / group.mean(hedge * hedge, 0)).nan_to_num(0).clamp(0, 1)
+        samples = torch.lerp(*scheme.totals, useful * options.control_variate)
+        pairs = samples[: len(samples) // 2 * 2].reshape(-1, 2).mean(-1)
         mean = group.mean(pairs, 0)
+
+        # What is still correlated with the first increment is the error of the fitted Z.
+        assert cloud.drive is not None
+        increment = cloud.drive[0, :, : self.equation.noise_dim]
+        leftover = group.mean(totals[1].unsqueeze(1) * increment, 0) / self.equation.dt[0]
+        self._z_correction = leftover if options.control_variate else torch.zeros_like(leftover)
         return float(mean), math.sqrt(float(group.mean((pairs - mean).square(), 0)) / (self.paths // 2 - 1))
 
     def _step(self) -> dict[str, float]:
         before = copy.deepcopy(self.value.state_dict())
         try:
-            report = self._fit()
+            try:
+                report = self._fit()
+            except DivergenceError:  # The first paths may be poor, and a rough fit improves them.
+                if self.history or self.group.size > 1:
+                    raise
+                report = self._fit(cautious=True)
             value, stderr = self._estimate()
         except DivergenceError as error:
             self.value.load_state_dict(before)
@@ -177,7 +198,7 @@ class EquationIteration(Iteration):
         with solver_mode():
             value = self._snapshot().requires_grad_(False)
             correction = self.estimate - float(value.at(0, self.equation.x0))
-        return FBSDESolution(value, correction, self.error, self.options.integrator, self.converged, self.reason, list(self.history))
+        return FBSDESolution(value, [correction, *self._z_correction.tolist()], self.error, self.options.integrator, self.converged, self.reason, list(self.history))
 
     def settings(self) -> dict[str, Any]:
         names = ("seed", "integrator", "scheme", "sampling", "control_variate", "exploration")
@@ -189,10 +210,10 @@ class EquationIteration(Iteration):
 
     def state_dict(self) -> dict[str, Any]:
         own = {"value": self.value.state_dict(), "lesson": self._lesson and list(self._lesson)}
-        return super().state_dict() | own | {"result": [self.estimate, self.error]}
+        return super().state_dict() | own | {"result": [self.estimate, self.error, self._z_correction]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.value.load_state_dict(state["value"])
         self._lesson = state["lesson"] and Lesson(*(t.to(self.equation.device) for t in state["lesson"]))
-        self.estimate, self.error = state["result"]
+        self.estimate, self.error, self._z_correction = state["result"]

@@ -40,7 +40,8 @@ class FBSDESolution:
         history: One dictionary of figures per iteration.
     """
 
-    def __init__(self, value: EquationValue, correction: float, value_stderr: float, integrator: str, converged: bool, reason: str, history: list[dict[str, float]]) -> None:
+    def __init__(self, value: EquationValue, correction: list[float], value_stderr: float, integrator: str, converged: bool, reason: str, history: list[dict[str, float]]) -> None:
+        """Y and Z at the start are estimated better than they are fitted, by `correction` (1 + p)."""
         self._value, self._correction, self._integrator = value, correction, integrator
         self.value_stderr, self.converged, self.reason, self.history = value_stderr, converged, reason, history
 
@@ -49,11 +50,13 @@ class FBSDESolution:
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
         """Y (...) at states (..., n). It is most accurate where paths from the start go."""
-        times = self._value.times
-        t, states, dtype = query(t, x, times, self._value.state_dim)
-        # The start value is estimated better than it is fitted. The difference fades over a step.
-        nearness = ((times[1] - t) / (times[1] - times[0])).clamp(0, 1)
-        return (self._value(t, states) + self._correction * nearness).to(dtype)
+        t, states, dtype = query(t, x, self._value.times, self._value.state_dim)
+        return (self._value(t, states) + self._fading(t)[..., 0]).to(dtype)
+
+    def _fading(self, t: Tensor) -> Tensor:
+        """(..., 1 + p): the correction, which fades over the first step."""
+        first, second = self._value.times[:2]
+        return ((second - t) / (second - first)).clamp(0, 1).unsqueeze(-1) * t.new_tensor(self._correction)
 
     def z(self, t: Tensor | float, x: Any) -> Tensor:
         """Z = Σᵀ∇v: (..., p)."""
@@ -62,7 +65,8 @@ class FBSDESolution:
         with solver_mode(), torch.enable_grad():
             t, states = t.clone(), states.detach().clone().requires_grad_()
             gradient = gradient_of(self._value(t, states), states, keep_graph=False)
-        return equation.pull(equation.diffusion(t, states.detach()), gradient).to(dtype)
+        z = equation.pull(equation.diffusion(t, states.detach()), gradient)
+        return (z + self._fading(t)[..., 1:]).to(dtype)
 
     def sample(self, paths: int = 1, seed: int = 0) -> SampledPaths:
         """Paths of X from the start, without any Girsanov drift, and Y and Z along them."""
@@ -73,7 +77,8 @@ class FBSDESolution:
             clouds = Forward(equation, self._integrator, "plain", Group()).sample(paths, None, 0, seed).backward()
             x = torch.cat([cloud.states for cloud in clouds][::-1])
             y, z = map(torch.stack, zip(*(self._value.pair(k, row) for k, row in enumerate(x)), strict=True))
-            y[0] += self._correction
+            y[0] += self._correction[0]
+            z[0] += z.new_tensor(self._correction[1:])
         return SampledPaths(equation.times.clone(), x, y, z)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -12,6 +12,7 @@ from torch_fbsde._group import Group
 from torch_fbsde._limits import require_memory
 from torch_fbsde._linalg import wrap_angles
 from torch_fbsde._random import normal, sobol, stream
+from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat
 from torch_fbsde.bases.mlp import MLP
@@ -36,6 +37,7 @@ from torch_fbsde.solver.warmup import cost_unit
 
 _SCORING_PATHS = 512  # from the start, and as many from all over the domain
 _MARGIN = 0.2  # The fit extends this part of the domain's half-width beyond each side.
+_MAX_PROBE = 0.04  # of the box: the farthest that a tried control moves the state
 _HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}
 _SPLINE_NUMBERS = 2e7  # for all steps together
@@ -119,11 +121,21 @@ class WideIteration(ControlIteration):
         frames.cover(self._box.cpu())
         kind = ValueFunction if reaches[0] is None else LogValueFunction
         candidate = Candidate(model, kind(model.times, frames, self.basis, self.options.seed), "one_step", damped=False)
-        if model.limits is not None and model.limits.isfinite().all() and kind is LogValueFunction:
-            gain = model.transition.affine(model.times[0], _within(self._box, 64), model.dt.max())[1]
-            reach = (gain.abs() @ (model.limits[1] - model.limits[0]) / (self._box[1] - self._box[0])).max()
-            candidate.controller._searches = bool(reach * candidate.value.basis.size ** (1 / model.state_dim) > 0.7)
+        if kind is LogValueFunction:
+            candidate.controller._spacings = self._spacings(candidate.value.basis)
         return candidate
+
+    def _spacings(self, basis: Basis) -> Tensor | None:
+        """(stages, m): how far apart the controller tries controls, or None to use derivatives."""
+        model, typical = self.model, self.scales.control
+        gain = model.transition.affine(model.times[0], _within(self._box, 64), model.dt.max())[1]
+        reach = (gain.abs() / (self._box[1] - self._box[0]).unsqueeze(-1)).reshape(-1, model.control_dim).amax(0)
+        crossing = 1 / (reach * basis.size ** (1 / model.state_dim))  # the control that moves one feature
+        crossing = torch.where(reach > 0, crossing, typical)
+        first = torch.minimum(torch.maximum(typical, crossing), torch.where(reach > 0, _MAX_PROBE / reach, typical))
+        if (typical > 0.35 * crossing).any():
+            return torch.stack([first, 0.35 * first])
+        return first.unsqueeze(0) if isinstance(basis, Spline) else None
 
     def _scout(self) -> None:
         """Where the basis has to be coarse, start from the local solution, and so never do worse."""

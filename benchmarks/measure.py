@@ -1,0 +1,93 @@
+"""Timing, memory and tables."""
+
+from __future__ import annotations
+
+import contextlib
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+
+
+class Timing(NamedTuple):
+    times: list[float]
+    result: Any
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.times)
+
+    def __str__(self) -> str:
+        """The median, with the quartiles if there are enough runs."""
+        scale, unit = next(((s, u) for s, u in ((1, "s"), (1e3, "ms")) if self.median * s >= 1), (1e6, "µs"))
+        text = f"{self.median * scale:.3g} {unit}"
+        if len(self.times) < 3:
+            return text
+        low, _, high = statistics.quantiles(self.times, method="inclusive")
+        return f"{text} ({low * scale:.3g} to {high * scale:.3g})"
+
+
+def in_turn(*functions: Callable[[], Any], repeats: int = 1, warm: bool = True) -> list[Timing]:
+    """Time the functions alternately, so that a change in the machine's load falls on all."""
+    for function in functions if warm else ():
+        function()
+    times: list[list[float]] = [[] for _ in functions]
+    results: list[Any] = [None] * len(functions)
+    for _ in range(repeats):
+        for k, function in enumerate(functions):
+            began = time.perf_counter()
+            results[k] = function()
+            times[k].append(time.perf_counter() - began)
+    return [Timing(*pair) for pair in zip(times, results, strict=True)]
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+_MEMORY = """
+import warnings, torch, torch_fbsde as fb
+{imports}
+warnings.simplefilter("ignore")
+def read(name):
+    return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(name))
+before = read("VmRSS")
+{code}
+print((read("VmHWM") - before) / 1024)
+"""
+
+
+def peak_megabytes(code: str, imports: str = "") -> float:
+    """The peak memory of `code` above its imports, in a new process (Linux)."""
+    return float(python("-c", _MEMORY.format(code=code, imports=imports)).split()[-1])
+
+
+def python(*arguments: str, **options: Any) -> str:
+    return subprocess.check_output([sys.executable, *arguments], text=True, **options)
+
+
+def table(*headings: str) -> Callable[..., None]:
+    """Print a Markdown table's head. Returns the function that prints a row."""
+
+    def row(*cells: object) -> None:
+        print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+    print()
+    row(*headings)
+    row(*["---"] * len(headings))
+    return row
+
+
+def span(values: list[float], digits: int = 2) -> str:
+    low, high = f"{min(values):.{digits}f}", f"{max(values):.{digits}f}"
+    return low if low == high else f"{low} to {high}"

@@ -1,0 +1,109 @@
+"""Overheads, and how time and memory grow."""
+
+from __future__ import annotations
+
+import functools
+import os
+import tempfile
+from typing import Any
+
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_fbsde as fb
+from benchmarks.measure import in_turn, one_thread, peak_megabytes, python, table
+from benchmarks.peers import plain_loop
+from torch_fbsde._group import Group
+from torch_fbsde.solver.options import Options
+from torch_fbsde.solver.solve import start
+
+_ONE_PASS = {"warmup": False, "target": "published"}
+_TIMED = "import time, {0}; began = time.perf_counter(); {1}; print(time.perf_counter() - began)"
+
+
+def _first_iteration(paths: int, dt: float = 0.004) -> Any:
+    return start(fb.systems.pendulum(dt=dt), Options(paths=paths, **_ONE_PASS), Group()).step()
+
+
+def overheads() -> None:
+    """One iteration, many solves, imports, the script, and the first call."""
+    row = table("Work", "Time", "Compared with", "Its time", "Ratio")
+
+    def compare(label: str, ours: Any, against: str, peer: Any, repeats: int) -> None:
+        first, second = in_turn(ours, peer, repeats=repeats)
+        row(label, first, against, second, first.median / second.median)
+
+    with one_thread():
+        compare("One paper-size pendulum iteration, one core", lambda: _first_iteration(2000), "the plain PyTorch loop", plain_loop.iteration, 9)
+    problems = [fb.systems.pendulum(mass=1 + k % 8 / 16, x0=[2.4 + k // 8 / 10, 0]) for k in range(64)]
+    compare("`solve_many` on 64 pendulums", lambda: fb.solve_many(problems), "64 calls of `solve`", lambda: [fb.solve(p) for p in problems], 3)
+    with tempfile.TemporaryDirectory() as folder:
+        script = ("scripts/train.py", "figures=false", "overwrite=true", f"output_dir={folder}")
+        compare("The training script, without figures", lambda: python(*script), "importing Lightning and Hydra", lambda: python("-c", "import lightning, hydra"), 5)
+        code = "import time; a = time.perf_counter(); import torch; b = time.perf_counter(); import torch_fbsde; print(time.perf_counter() - b, b - a)"
+        ours, base = torch.tensor([list(map(float, python("-c", code).split())) for _ in range(5)]).median(0).values.tolist()
+        row("`import torch_fbsde`, after torch", f"{1e3 * ours:.0f} ms", "`import torch`", f"{1e3 * base:.0f} ms", ours / base)
+
+        row = table("First solve in a process", "Empty cache", "Filled cache", "No compiler")
+        for name in ("pendulum", "cartpole", "quadrotor"):
+            code = _TIMED.format("torch_fbsde as fb", f"fb.solve(fb.systems.{name}())")
+            settings = [{"TORCH_FBSDE_CACHE": f"{folder}/{name}"}] * 2 + [{"TORCH_FBSDE_NATIVE": "0"}]
+            row(f"`{name}`", *(f"{float(python('-c', code, env=os.environ | extra)):.2f} s" for extra in settings))
+
+
+class Chain(fb.Dynamics):
+    """Pendulums joined by springs, with a motor on every second one."""
+
+    def __init__(self, links: int) -> None:
+        super().__init__(2 * links, (links + 1) // 2)
+        self.motors = torch.eye(2 * links)[:, links::2]
+
+    def drift(self, t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        angle, speed = x.chunk(2, -1)
+        return torch.cat([speed, angle.roll(1, -1) + angle.roll(-1, -1) - 2 * angle - angle.sin()], -1)
+
+    def control_matrix(self, t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        return self.motors
+
+    def diffusion(self, t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        return 0.1 * self.motors
+
+
+def chain(dim: int) -> fb.ControlProblem:
+    x0 = torch.cat([torch.linspace(2, 0, dim // 2), torch.zeros(dim // 2)])
+    return fb.ControlProblem(Chain(dim // 2), fb.QuadraticCost(1, 1, 1), x0, 2.0, 0.02)
+
+
+def growth() -> None:
+    """With paths, steps and the number of states."""
+    row = table("One pendulum iteration", "Time", "Ratio", "MB", "Ratio")
+    sizes = [(2000, 0.004), (20_000, 0.004), (2000, 0.0004)]
+    timings = in_turn(*(functools.partial(_first_iteration, *size) for size in sizes), repeats=5)
+    memory = [peak_megabytes(f"speed._first_iteration{size}", "from benchmarks import speed") for size in sizes]
+    for (paths, dt), timing, megabytes in zip(sizes, timings, memory, strict=True):
+        row(f"{paths:,} paths, {2 / dt:,.0f} steps", timing, timing.median / timings[0].median, round(megabytes), megabytes / memory[0])
+    row = table("States in a chain of pendulums, 100 steps", "Time", "MB")
+    for dim in (2, 4, 8, 16, 32):
+        (timing,) = in_turn(functools.partial(fb.solve, chain(dim)), repeats=3)
+        row(dim, timing, round(peak_megabytes(f"fb.solve(speed.chain({dim}))", "from benchmarks import speed")))
+
+
+def million() -> None:
+    """One iteration on a million paths."""
+    (timing,) = in_turn(lambda: peak_megabytes("speed._first_iteration(10**6)", "from benchmarks import speed"), warm=False)
+    table("One pendulum iteration", "Time", "MB")("1,000,000 paths", timing, round(timing.result))
+
+
+def processes() -> None:
+    """DDP at one thread per process, timed between iterations of a 30,000-path cart-pole."""
+    row, alone = table("Processes", "Seconds per iteration", "Speed-up", "Collective calls", "kB sent per process"), 0.0
+    job = ["experiment=paper_cartpole", "solver.paths=30000", "solver.iterations=3", "solver.tolerance=0.1", "figures=false"]
+    for count in (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            python("scripts/train.py", *job, f"output_dir={folder}", *["trainer=ddp"] * (count - 1), env=os.environ | {"OMP_NUM_THREADS": "1"})
+            events = EventAccumulator(f"{folder}/tensorboard").Reload()
+            first, *_, last = events.Scalars("cost/mean")
+        seconds = (last.wall_time - first.wall_time) / (last.step - first.step)
+        alone = alone or seconds
+        calls, sent = (events.Scalars(f"traffic/{name}")[-1].value if count > 1 else 0 for name in ("calls", "bytes"))
+        row(count, seconds, alone / seconds, round(calls), round(sent / 1000))
