@@ -9,15 +9,31 @@ import torch_fbsde as fb
 from benchmarks import control, equations, rl, speed
 
 _PARTS = [
-    control.headline, control.variations, control.paper, control.harder, control.four_dimensions, control.bases,
-    equations.equations, rl.returns, rl.actions, speed.overheads, speed.growth, speed.million, speed.processes,
+    control.headline,
+    control.variations,
+    control.paper,
+    control.harder,
+    control.four_dimensions,
+    control.bases,
+    equations.equations,
+    rl.returns,
+    rl.actions,
+    speed.overheads,
+    speed.growth,
+    speed.million,
+    speed.processes,
 ]
 
 
 def main() -> None:
     parts = {part.__name__: part for part in _PARTS}
     listing = "\n".join(f"  {name:17}{part.__doc__}" for name, part in parts.items())
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__, epilog=f"parts:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog=f"parts:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("part", nargs="*", help="the parts to run (default: all)")
     chosen = parser.parse_args().part or list(parts)
     if unknown := set(chosen) - parts.keys():

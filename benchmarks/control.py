@@ -27,18 +27,51 @@ def costs(problem: fb.ControlProblem, seeds: int, **options: Any) -> list[float]
 
 def headline() -> None:
     """Default solves against IPOPT + LQR. Draws outputs/cost_against_time.png."""
-    row = table("System", "Seeds", "Cost", "Peer's cost", "Time", "Peer's time", "Ratio", "MB", "Peer's MB")
+    row = table(
+        "System", "Seeds", "Cost", "Peer's cost", "Time", "Peer's time", "Ratio", "MB", "Peer's MB"
+    )
     figure = Figure((6.4, 3.6), layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="time to build and solve (s)", ylabel="cost / our cost")
-    for k, (name, seeds) in enumerate([("pendulum", 10), ("cartpole", 10), ("quadrotor", 5), ("pendulum_noisy", 5), ("pendulum_limited", 5)]):
+    axes = figure.add_subplot(
+        xscale="log", xlabel="time to build and solve (s)", ylabel="cost / our cost"
+    )
+    for k, (name, seeds) in enumerate(
+        [
+            ("pendulum", 10),
+            ("cartpole", 10),
+            ("quadrotor", 5),
+            ("pendulum_noisy", 5),
+            ("pendulum_limited", 5),
+        ]
+    ):
         problem = getattr(systems, name)()
         wide = problem.domain is not None
-        calls = [functools.partial(fb.solve, problem, progress=False), functools.partial(ipopt.plan, problem)]
-        ours, peer, *unit = in_turn(*calls, *[lambda: ipopt.plan(systems.pendulum())] * wide, repeats=3 if wide else 15)
-        ratio = f"{ours.median / unit[0].median:.0f} × the peer on `pendulum`" if wide else ours.median / peer.median
-        memory = [peak_megabytes(f"{call}(fb.systems.{name}())", "from benchmarks.peers import ipopt") for call in ("fb.solve", "ipopt.plan")]
+        calls = [
+            functools.partial(fb.solve, problem, progress=False),
+            functools.partial(ipopt.plan, problem),
+        ]
+        ours, peer, *unit = in_turn(
+            *calls, *[lambda: ipopt.plan(systems.pendulum())] * wide, repeats=3 if wide else 15
+        )
+        ratio = (
+            f"{ours.median / unit[0].median:.0f} × the peer on `pendulum`"
+            if wide
+            else ours.median / peer.median
+        )
+        memory = [
+            peak_megabytes(f"{call}(fb.systems.{name}())", "from benchmarks.peers import ipopt")
+            for call in ("fb.solve", "ipopt.plan")
+        ]
         peer_cost = fb.evaluate(problem, peer.result)[0]
-        row(f"`{name}`", seeds, span(costs(problem, seeds)), f"{peer_cost:.2f}", ours, peer, ratio, *map(round, memory))
+        row(
+            f"`{name}`",
+            seeds,
+            span(costs(problem, seeds)),
+            f"{peer_cost:.2f}",
+            ours,
+            peer,
+            ratio,
+            *map(round, memory),
+        )
         points = ([ours.median, peer.median], [1, peer_cost / ours.result.cost])
         axes.plot(*points, "-o", color=f"C{k}", markevery=[0], label=name)
         axes.plot(points[0][1], points[1][1], "x", color=f"C{k}")
@@ -51,9 +84,16 @@ def paper() -> None:
     """The paper's presets."""
     row = table("Experiment", "Seeds", "Cost", "MB")
     for name, seeds in (("pendulum", 10), ("cartpole", 3)):
-        options = yaml.safe_load((ROOT / f"conf/experiment/paper_{name}.yaml").read_text())["solver"]
+        options = yaml.safe_load((ROOT / f"conf/experiment/paper_{name}.yaml").read_text())[
+            "solver"
+        ]
         memory = peak_megabytes(f"fb.solve(fb.systems.{name}(), **{options | {'iterations': 4}})")
-        row(f"`paper_{name}`", seeds, span(costs(getattr(systems, name)(), seeds, **options)), round(memory))
+        row(
+            f"`paper_{name}`",
+            seeds,
+            span(costs(getattr(systems, name)(), seeds, **options)),
+            round(memory),
+        )
 
 
 def variation(name: str, seed: int) -> fb.ControlProblem:
@@ -69,22 +109,49 @@ def variation(name: str, seed: int) -> fb.ControlProblem:
         varied = {"mass": 1, "length": 1, "state": [10, 1], "control": 1, "terminal": [100, 10]}
         grid |= {"x0": [angle, rng.uniform(-1, 1)], "horizon": rng.uniform(1.5, 3)}
     else:
-        varied = {"cart_mass": 1, "pole_mass": 0.1, "length": 0.5, "state": [1, 10, 0.1, 0.1], "control": 0.1, "terminal": [10, 100, 10, 10]}
-        grid |= {"x0": [rng.uniform(-1, 1), angle, *rng.uniform(-0.5, 0.5, 2)], "horizon": rng.uniform(2, 4)}
+        varied = {
+            "cart_mass": 1,
+            "pole_mass": 0.1,
+            "length": 0.5,
+            "state": [1, 10, 0.1, 0.1],
+            "control": 0.1,
+            "terminal": [10, 100, 10, 10],
+        }
+        grid |= {
+            "x0": [rng.uniform(-1, 1), angle, *rng.uniform(-0.5, 0.5, 2)],
+            "horizon": rng.uniform(2, 4),
+        }
     grid["horizon"] = round(grid["horizon"], 1)
-    return getattr(systems, name)(**{key: vary(np.array(value)) for key, value in varied.items()}, **grid)
+    return getattr(systems, name)(
+        **{key: vary(np.array(value)) for key, value in varied.items()}, **grid
+    )
 
 
 def variations() -> None:
     """Twenty random variations of each system."""
-    row = table("Variations of", "Within 1% of the peer, or better", "Cost / peer's", "Median time / peer's")
+    row = table(
+        "Variations of", "Within 1% of the peer, or better", "Cost / peer's", "Median time / peer's"
+    )
     for name in ("pendulum", "cartpole"):
         ratios, times = [], []
         for problem in (variation(name, seed) for seed in range(20)):
-            ours, peer = in_turn(functools.partial(fb.solve, problem), functools.partial(ipopt.plan, problem), repeats=2)
-            ratios.append(ours.result.cost / fb.evaluate(problem, peer.result)[0] if ours.result.converged else np.inf)
+            ours, peer = in_turn(
+                functools.partial(fb.solve, problem),
+                functools.partial(ipopt.plan, problem),
+                repeats=2,
+            )
+            ratios.append(
+                ours.result.cost / fb.evaluate(problem, peer.result)[0]
+                if ours.result.converged
+                else np.inf
+            )
             times.append(ours.median / peer.median)
-        row(f"`{name}`", f"{sum(ratio <= 1.01 for ratio in ratios)} of 20", span(ratios, 3), statistics.median(times))
+        row(
+            f"`{name}`",
+            f"{sum(ratio <= 1.01 for ratio in ratios)} of 20",
+            span(ratios, 3),
+            statistics.median(times),
+        )
 
 
 def harder() -> None:
@@ -92,25 +159,50 @@ def harder() -> None:
     row = table("System", "Cost on 5 seeds", "Peer's best cost", "Time")
     names = ("cartpole_limited", "acrobot", "unicycle", "quadrotor")
     problems = {f"`{name}`": getattr(systems, name)() for name in names}
-    for label, problem in (problems | {"`cartpole_limited`, σ = 3": systems.cartpole_limited(noise=3)}).items():
-        row(label, span(costs(problem, 5)), f"{ipopt.best_of_several(problem):.2f}", *in_turn(functools.partial(fb.solve, problem, progress=False)))
+    for label, problem in (
+        problems | {"`cartpole_limited`, σ = 3": systems.cartpole_limited(noise=3)}
+    ).items():
+        row(
+            label,
+            span(costs(problem, 5)),
+            f"{ipopt.best_of_several(problem):.2f}",
+            *in_turn(functools.partial(fb.solve, problem, progress=False)),
+        )
 
 
 def four_dimensions() -> None:
     """The wide cart-pole on the spline alone, without the local solution to fall back on."""
     settings = yaml.safe_load((ROOT / "conf/experiment/cartpole_wide.yaml").read_text())["system"]
-    (ours,) = in_turn(lambda: fb.solve(systems.cartpole_limited(**settings), warmup=False), warm=False)
-    table("Experiment", "Cost", "Converged", "Time")("`cartpole_wide`", f"{ours.result.cost:.1f}", ours.result.converged, ours)
+    (ours,) = in_turn(
+        lambda: fb.solve(systems.cartpole_limited(**settings), warmup=False), warm=False
+    )
+    table("Experiment", "Cost", "Converged", "Time")(
+        "`cartpole_wide`", f"{ours.result.cost:.1f}", ours.result.converged, ours
+    )
 
 
 def bases() -> None:
     """Each basis on `pendulum_noisy`, whose optimum is 79.98, for at most eight iterations."""
     row, problem = table("Basis", "Features", "Cost", "Time"), systems.pendulum_noisy()
-    row("local quadratic (no domain)", 6, f"{fb.solve(problem.replace(domain=None)).cost:.1f}", *in_turn(lambda: fb.solve(problem.replace(domain=None))))
-    choices = {"Spline(96)": fb.Spline(96), "Spline(24)": fb.Spline(24), "Chebyshev(8)": fb.Chebyshev(8)}
+    row(
+        "local quadratic (no domain)",
+        6,
+        f"{fb.solve(problem.replace(domain=None)).cost:.1f}",
+        *in_turn(lambda: fb.solve(problem.replace(domain=None))),
+    )
+    choices = {
+        "Spline(96)": fb.Spline(96),
+        "Spline(24)": fb.Spline(24),
+        "Chebyshev(8)": fb.Chebyshev(8),
+    }
     for kind, arguments in ((fb.Radial, (64,)), (fb.Fourier, (32,)), (fb.MLP, (32, [32]))):
         for learn in (False, True):
-            choices[f"{kind.__name__}({', '.join(map(str, arguments))}, learn={learn})"] = kind(*arguments, learn=learn)
+            choices[f"{kind.__name__}({', '.join(map(str, arguments))}, learn={learn})"] = kind(
+                *arguments, learn=learn
+            )
     for label, basis in choices.items():
-        (ours,) = in_turn(functools.partial(fb.solve, problem, basis=basis, iterations=8, progress=False), warm=isinstance(basis, fb.Spline))
+        (ours,) = in_turn(
+            functools.partial(fb.solve, problem, basis=basis, iterations=8, progress=False),
+            warm=isinstance(basis, fb.Spline),
+        )
         row(f"`{label}`", ours.result._value.basis.size, f"{ours.result.cost:.1f}", ours)

@@ -19,5 +19,3 @@ def mean_return(policy: Any, name: str, episodes: int = 750) -> float:
             if terminated or truncated:
                 running.remove(k)
     return total / episodes
-
-

@@ -23,7 +23,9 @@ class Timing(NamedTuple):
 
     def __str__(self) -> str:
         """The median, with the quartiles if there are enough runs."""
-        scale, unit = next(((s, u) for s, u in ((1, "s"), (1e3, "ms")) if self.median * s >= 1), (1e6, "µs"))
+        scale, unit = next(
+            ((s, u) for s, u in ((1, "s"), (1e3, "ms")) if self.median * s >= 1), (1e6, "µs")
+        )
         text = f"{self.median * scale:.3g} {unit}"
         if len(self.times) < 3:
             return text
@@ -80,7 +82,10 @@ def table(*headings: str) -> Callable[..., None]:
     """Print a Markdown table's head. Returns the function that prints a row."""
 
     def row(*cells: object) -> None:
-        print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+        print(
+            "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+            flush=True,
+        )
 
     print()
     row(*headings)

@@ -27,17 +27,35 @@ def returns() -> None:
     row = table("Environment", "Method", "Mean return", "Training time", "Ratio to SAC")
     _solved(fb.systems.gym_pendulum())
     methods = [
-        ("Pendulum-v1", "SAC, 20,000 steps", lambda: SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=0).learn(20_000)),
+        (
+            "Pendulum-v1",
+            "SAC, 20,000 steps",
+            lambda: SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=0).learn(20_000),
+        ),
         ("Pendulum-v1", "`gym_pendulum`", lambda: _solved(fb.systems.gym_pendulum())),
-        ("Pendulum-v1", "dynamics learned from 2,000 transitions", runpy.run_path("examples/learn_dynamics.py")["learn_policy"]),
-        ("MountainCarContinuous-v0", "`gym_mountain_car`", lambda: _solved(fb.systems.gym_mountain_car())),
+        (
+            "Pendulum-v1",
+            "dynamics learned from 2,000 transitions",
+            runpy.run_path("examples/learn_dynamics.py")["learn_policy"],
+        ),
+        (
+            "MountainCarContinuous-v0",
+            "`gym_mountain_car`",
+            lambda: _solved(fb.systems.gym_mountain_car()),
+        ),
     ]
     with one_thread():
         sac = 0.0
         for name, label, train in methods:
             (timing,) = in_turn(train, warm=False)
             sac = sac or timing.median
-            row(f"`{name}`", label, f"{mean_return(timing.result, name):.1f}", timing, timing.median / sac if name == "Pendulum-v1" else "")
+            row(
+                f"`{name}`",
+                label,
+                f"{mean_return(timing.result, name):.1f}",
+                timing,
+                timing.median / sac if name == "Pendulum-v1" else "",
+            )
 
 
 def _closed_loop(problem: fb.ControlProblem, make: Callable[[], Any]) -> Timing:
@@ -57,7 +75,11 @@ def _closed_loop(problem: fb.ControlProblem, make: Callable[[], Any]) -> Timing:
 def actions() -> None:
     """One action, and one replan, on Pendulum-v1."""
     problem, observation = fb.systems.gym_pendulum(), np.array([0.6, 0.8, 1], np.float32)
-    policy, sac, sampler = _solved(problem), SAC("MlpPolicy", "Pendulum-v1"), mppi.controller(problem, 15, 2.0)
+    policy, sac, sampler = (
+        _solved(problem),
+        SAC("MlpPolicy", "Pendulum-v1"),
+        mppi.controller(problem, 15, 2.0),
+    )
     calls = {
         "`Policy.predict`": lambda: policy.predict(observation),
         "SAC's `predict`": lambda: sac.predict(observation, deterministic=True),
@@ -65,9 +87,15 @@ def actions() -> None:
     }
     row = table("One action", "Time", "Ours / this")
     with one_thread():
-        bursts = in_turn(*(lambda call=call: [call() for _ in range(50)] for call in calls.values()), repeats=15)
+        bursts = in_turn(
+            *(lambda call=call: [call() for _ in range(50)] for call in calls.values()), repeats=15
+        )
         for label, burst in zip(calls, bursts, strict=True):
-            row(label, Timing([seconds / 50 for seconds in burst.times], None), bursts[0].median / burst.median)
+            row(
+                label,
+                Timing([seconds / 50 for seconds in burst.times], None),
+                bursts[0].median / burst.median,
+            )
 
         row = table("Replanning 40 steps ahead", "Time per step", "Mean cost of 8 episodes")
         planners = {

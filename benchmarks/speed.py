@@ -34,21 +34,59 @@ def overheads() -> None:
         row(label, first, against, second, first.median / second.median)
 
     with one_thread():
-        compare("One paper-size pendulum iteration, one core", lambda: _first_iteration(2000), "the plain PyTorch loop", plain_loop.iteration, 9)
-    problems = [fb.systems.pendulum(mass=1 + k % 8 / 16, x0=[2.4 + k // 8 / 10, 0]) for k in range(64)]
-    compare("`solve_many` on 64 pendulums", lambda: fb.solve_many(problems), "64 calls of `solve`", lambda: [fb.solve(p) for p in problems], 3)
+        compare(
+            "One paper-size pendulum iteration, one core",
+            lambda: _first_iteration(2000),
+            "the plain PyTorch loop",
+            plain_loop.iteration,
+            9,
+        )
+    problems = [
+        fb.systems.pendulum(mass=1 + k % 8 / 16, x0=[2.4 + k // 8 / 10, 0]) for k in range(64)
+    ]
+    compare(
+        "`solve_many` on 64 pendulums",
+        lambda: fb.solve_many(problems),
+        "64 calls of `solve`",
+        lambda: [fb.solve(p) for p in problems],
+        3,
+    )
     with tempfile.TemporaryDirectory() as folder:
         script = ("scripts/train.py", "figures=false", "overwrite=true", f"output_dir={folder}")
-        compare("The training script, without figures", lambda: python(*script), "importing Lightning and Hydra", lambda: python("-c", "import lightning, hydra"), 5)
+        compare(
+            "The training script, without figures",
+            lambda: python(*script),
+            "importing Lightning and Hydra",
+            lambda: python("-c", "import lightning, hydra"),
+            5,
+        )
         code = "import time; a = time.perf_counter(); import torch; b = time.perf_counter(); import torch_fbsde; print(time.perf_counter() - b, b - a)"
-        ours, base = torch.tensor([list(map(float, python("-c", code).split())) for _ in range(5)]).median(0).values.tolist()
-        row("`import torch_fbsde`, after torch", f"{1e3 * ours:.0f} ms", "`import torch`", f"{1e3 * base:.0f} ms", ours / base)
+        ours, base = (
+            torch.tensor([list(map(float, python("-c", code).split())) for _ in range(5)])
+            .median(0)
+            .values.tolist()
+        )
+        row(
+            "`import torch_fbsde`, after torch",
+            f"{1e3 * ours:.0f} ms",
+            "`import torch`",
+            f"{1e3 * base:.0f} ms",
+            ours / base,
+        )
 
         row = table("First solve in a process", "Empty cache", "Filled cache", "No compiler")
         for name in ("pendulum", "cartpole", "quadrotor"):
             code = _TIMED.format("torch_fbsde as fb", f"fb.solve(fb.systems.{name}())")
-            settings = [{"TORCH_FBSDE_CACHE": f"{folder}/{name}"}] * 2 + [{"TORCH_FBSDE_NATIVE": "0"}]
-            row(f"`{name}`", *(f"{float(python('-c', code, env=os.environ | extra)):.2f} s" for extra in settings))
+            settings = [{"TORCH_FBSDE_CACHE": f"{folder}/{name}"}] * 2 + [
+                {"TORCH_FBSDE_NATIVE": "0"}
+            ]
+            row(
+                f"`{name}`",
+                *(
+                    f"{float(python('-c', code, env=os.environ | extra)):.2f} s"
+                    for extra in settings
+                ),
+            )
 
 
 class Chain(fb.Dynamics):
@@ -60,7 +98,9 @@ class Chain(fb.Dynamics):
 
     def drift(self, t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
         angle, speed = x.chunk(2, -1)
-        return torch.cat([speed, angle.roll(1, -1) + angle.roll(-1, -1) - 2 * angle - angle.sin()], -1)
+        return torch.cat(
+            [speed, angle.roll(1, -1) + angle.roll(-1, -1) - 2 * angle - angle.sin()], -1
+        )
 
     def control_matrix(self, t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
         return self.motors
@@ -79,31 +119,71 @@ def growth() -> None:
     row = table("One pendulum iteration", "Time", "Ratio", "MB", "Ratio")
     sizes = [(2000, 0.004), (20_000, 0.004), (2000, 0.0004)]
     timings = in_turn(*(functools.partial(_first_iteration, *size) for size in sizes), repeats=5)
-    memory = [peak_megabytes(f"speed._first_iteration{size}", "from benchmarks import speed") for size in sizes]
+    memory = [
+        peak_megabytes(f"speed._first_iteration{size}", "from benchmarks import speed")
+        for size in sizes
+    ]
     for (paths, dt), timing, megabytes in zip(sizes, timings, memory, strict=True):
-        row(f"{paths:,} paths, {2 / dt:,.0f} steps", timing, timing.median / timings[0].median, round(megabytes), megabytes / memory[0])
+        row(
+            f"{paths:,} paths, {2 / dt:,.0f} steps",
+            timing,
+            timing.median / timings[0].median,
+            round(megabytes),
+            megabytes / memory[0],
+        )
     row = table("States in a chain of pendulums, 100 steps", "Time", "MB")
     for dim in (2, 4, 8, 16, 32):
         (timing,) = in_turn(functools.partial(fb.solve, chain(dim)), repeats=3)
-        row(dim, timing, round(peak_megabytes(f"fb.solve(speed.chain({dim}))", "from benchmarks import speed")))
+        row(
+            dim,
+            timing,
+            round(peak_megabytes(f"fb.solve(speed.chain({dim}))", "from benchmarks import speed")),
+        )
 
 
 def million() -> None:
     """One iteration on a million paths."""
-    (timing,) = in_turn(lambda: peak_megabytes("speed._first_iteration(10**6)", "from benchmarks import speed"), warm=False)
+    (timing,) = in_turn(
+        lambda: peak_megabytes("speed._first_iteration(10**6)", "from benchmarks import speed"),
+        warm=False,
+    )
     table("One pendulum iteration", "Time", "MB")("1,000,000 paths", timing, round(timing.result))
 
 
 def processes() -> None:
     """DDP at one thread per process, timed between iterations of a 30,000-path cart-pole."""
-    row, alone = table("Processes", "Seconds per iteration", "Speed-up", "Collective calls", "kB sent per process"), 0.0
-    job = ["experiment=paper_cartpole", "solver.paths=30000", "solver.iterations=3", "solver.tolerance=0.1", "figures=false"]
+    row, alone = (
+        table(
+            "Processes",
+            "Seconds per iteration",
+            "Speed-up",
+            "Collective calls",
+            "kB sent per process",
+        ),
+        0.0,
+    )
+    job = [
+        "experiment=paper_cartpole",
+        "solver.paths=30000",
+        "solver.iterations=3",
+        "solver.tolerance=0.1",
+        "figures=false",
+    ]
     for count in (1, 2):
         with tempfile.TemporaryDirectory() as folder:
-            python("scripts/train.py", *job, f"output_dir={folder}", *["trainer=ddp"] * (count - 1), env=os.environ | {"OMP_NUM_THREADS": "1"})
+            python(
+                "scripts/train.py",
+                *job,
+                f"output_dir={folder}",
+                *["trainer=ddp"] * (count - 1),
+                env=os.environ | {"OMP_NUM_THREADS": "1"},
+            )
             events = EventAccumulator(f"{folder}/tensorboard").Reload()
             first, *_, last = events.Scalars("cost/mean")
         seconds = (last.wall_time - first.wall_time) / (last.step - first.step)
         alone = alone or seconds
-        calls, sent = (events.Scalars(f"traffic/{name}")[-1].value if count > 1 else 0 for name in ("calls", "bytes"))
+        calls, sent = (
+            events.Scalars(f"traffic/{name}")[-1].value if count > 1 else 0
+            for name in ("calls", "bytes")
+        )
         row(count, seconds, alone / seconds, round(calls), round(sent / 1000))

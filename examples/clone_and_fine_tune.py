@@ -10,7 +10,9 @@ import torch_fbsde as fb
 # A network without a clock needs a teacher without one.
 teacher = fb.rl.Policy(fb.solve(fb.systems.gym_pendulum()).stationary())
 env = make_vec_env("Pendulum-v1", n_envs=8, seed=0)
-student = PPO("MlpPolicy", env, learning_rate=1e-5, n_steps=256, policy_kwargs={"log_std_init": -1.5}, seed=0)
+student = PPO(
+    "MlpPolicy", env, learning_rate=1e-5, n_steps=256, policy_kwargs={"log_std_init": -1.5}, seed=0
+)
 
 # The teacher answers anywhere in its domain, so no rollouts are needed.
 optimizer = torch.optim.Adam(student.policy.parameters(), lr=3e-3)

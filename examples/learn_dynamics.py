@@ -22,9 +22,13 @@ def learn_policy(seed: int = 0) -> fb.rl.Policy:
             following = env.step(action)[0]
             transitions.append((observation, action, following))
             observation = following
-    before, actions, after = (torch.tensor(np.array(column)) for column in zip(*transitions, strict=True))
+    before, actions, after = (
+        torch.tensor(np.array(column)) for column in zip(*transitions, strict=True)
+    )
 
-    dynamics = fb.systems.NeuralDynamics(state_dim=2, control_dim=1, periodic=[0], hidden=[8], seed=seed)
+    dynamics = fb.systems.NeuralDynamics(
+        state_dim=2, control_dim=1, periodic=[0], hidden=[8], seed=seed
+    )
     dynamics.fit(to_state(before), actions, to_state(after), dt=0.05)
     # The cost, limits and domain are the built-in problem's. Its dynamics are not used.
     solution = fb.solve(fb.systems.gym_pendulum().replace(dynamics=dynamics), seed=seed)

@@ -14,7 +14,9 @@ TRAIN = [sys.executable, str(ROOT / "scripts/train.py")]
 
 def launch(folder, *arguments, prefix=TRAIN, **options):
     command = [*prefix, f"output_dir={folder}", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
 
 
 def finish(process, code=0, timeout=200):

@@ -10,7 +10,14 @@ import torch_fbsde as fb
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=12,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 

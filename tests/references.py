@@ -60,7 +60,9 @@ def double_integrator_optimum(problem):
     return riccati(problem, double([2, 1]).diag(), double([[0.5]]), double([4, 1]).diag())
 
 
-def score_pendulum(controller, noise, dt, horizon, weight=1.0, wrapped=False, limit=math.inf, paths=10_000):
+def score_pendulum(
+    controller, noise, dt, horizon, weight=1.0, wrapped=False, limit=math.inf, paths=10_000
+):
     """The benchmark's cost, written out from its definition."""
     x, cost = double([math.pi, 0]).repeat(paths, 1), 0
     generator = torch.Generator().manual_seed(1)
@@ -91,7 +93,11 @@ def radial_allen_cahn(dim, horizon, cells=1500, steps=1500):
     v, dt = 1 / (2 + 0.4 * s), horizon / steps
     operator = np.zeros((cells, cells))
     inner = np.arange(1, cells - 1)
-    for offset, weight in ((-1, 4 * s / h**2 - dim / h), (0, -8 * s / h**2), (1, 4 * s / h**2 + dim / h)):
+    for offset, weight in (
+        (-1, 4 * s / h**2 - dim / h),
+        (0, -8 * s / h**2),
+        (1, 4 * s / h**2 + dim / h),
+    ):
         operator[inner, inner + offset] = weight[inner]
     operator[0, :3] = np.array([-3, 4, -1]) * dim / h
     diffuse = linalg.expm(dt * operator)
@@ -104,7 +110,9 @@ def black_scholes(strike, spot=100.0, rate=0.05, volatility=0.2, horizon=1.0):
     """A call's price and delta."""
     spread = volatility * horizon**0.5
     d = (math.log(spot / strike) + rate * horizon) / spread + spread / 2
-    return spot * stats.norm.cdf(d) - strike * math.exp(-rate * horizon) * stats.norm.cdf(d - spread), stats.norm.cdf(d)
+    return spot * stats.norm.cdf(d) - strike * math.exp(-rate * horizon) * stats.norm.cdf(
+        d - spread
+    ), stats.norm.cdf(d)
 
 
 def call_option(strike, dt=0.04, **options):

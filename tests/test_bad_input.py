@@ -110,7 +110,11 @@ def test_controller_input(pendulum, x):
         ("driver", lambda t, x, y, z: z, r"driver \(time step 0\) returned shape"),
         ("terminal", lambda x: x, r"terminal \(time step 25\) returned shape"),
         ("driver", lambda t, x, y, z: y * (0.5 - t).sqrt(), "driver returned NaN.* time step 25"),
-        ("driver", lambda t, x, y, z: y / ((t - 0.4).abs() > 0.01), "driver returned NaN.* time step 10"),
+        (
+            "driver",
+            lambda t, x, y, z: y / ((t - 0.4).abs() > 0.01),
+            "driver returned NaN.* time step 10",
+        ),
         ("terminal", lambda x: (x[..., 0] - 90).log(), "terminal returned NaN.* time step 25"),
     ],
 )

@@ -39,8 +39,12 @@ def test_derivatives_match_autograd(name, dim, periodic):
     value, gradient, hessian = basis.derivatives(z, coefficients)
     torch.testing.assert_close(value, function(z))
     for index in np.ndindex(2, 3):
-        torch.testing.assert_close(gradient[index], torch.autograd.functional.jacobian(function, z[index]))
-        torch.testing.assert_close(hessian[index], torch.autograd.functional.hessian(function, z[index]))
+        torch.testing.assert_close(
+            gradient[index], torch.autograd.functional.jacobian(function, z[index])
+        )
+        torch.testing.assert_close(
+            hessian[index], torch.autograd.functional.hessian(function, z[index])
+        )
 
 
 def test_chebyshev_matches_numpy():
@@ -58,7 +62,9 @@ def test_gathered_spline_matches_scipy():
     assert np.diff(knots).min() < 0.5 * np.diff(knots).max()
     reach = np.arange(1, 4)
     extended = np.r_[-1 - (knots[1] + 1) * reach[::-1], knots, 1 + (1 - knots[-2]) * reach]
-    np.testing.assert_allclose(spline(z), interpolate.BSpline.design_matrix(z[:, 0], extended, 3).toarray(), atol=1e-12)
+    np.testing.assert_allclose(
+        spline(z), interpolate.BSpline.design_matrix(z[:, 0], extended, 3).toarray(), atol=1e-12
+    )
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5), st.booleans())
@@ -67,7 +73,16 @@ def test_coupled_limits_are_exact(seed, size, native):
     matrices, slopes = roots @ roots.mT + 0.01 * torch.eye(size), 3 * randn(40, size, seed=seed + 1)
     limits = torch.stack([-randn(size, seed=seed).abs(), torch.linspace(0.2, 2, size)])
     loop = Loop(lambda matrix, slope: (minimise_quadratic(matrix, slope, limits),), native)
-    for matrix, slope, ours in zip(matrices, slopes, loop.map([], [matrices[None], slopes[None]])[0][0], strict=True):
+    for matrix, slope, ours in zip(
+        matrices, slopes, loop.map([], [matrices[None], slopes[None]])[0][0], strict=True
+    ):
         root = torch.linalg.cholesky(matrix)
-        best = optimize.lsq_linear(root.T.numpy(), -torch.linalg.solve(root, slope).numpy(), tuple(limits.numpy()), "bvls", tol=1e-14, max_iter=100)
+        best = optimize.lsq_linear(
+            root.T.numpy(),
+            -torch.linalg.solve(root, slope).numpy(),
+            tuple(limits.numpy()),
+            "bvls",
+            tol=1e-14,
+            max_iter=100,
+        )
         np.testing.assert_allclose(ours, best.x, atol=1e-8)

@@ -11,7 +11,9 @@ from torch_fbsde import systems
 
 
 def test_pendulum(pendulum):
-    assert score_pendulum(pendulum.controller, 0.1**0.5, 0.004, 2) == pytest.approx(65.81, rel=0.005)
+    assert score_pendulum(pendulum.controller, 0.1**0.5, 0.004, 2) == pytest.approx(
+        65.81, rel=0.005
+    )
     assert float(pendulum.value(0.0, [math.pi, 0])) == pytest.approx(65.81, rel=0.005)
 
 
@@ -49,11 +51,14 @@ def test_limited_pendulum():
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 def test_learning_halves_the_excess_cost():
     problem = systems.pendulum_noisy()
-    frozen, learned = (fb.solve(problem, basis=fb.Radial(64, learn=learn), iterations=3).cost - 79.98 for learn in (False, True))
+    frozen, learned = (
+        fb.solve(problem, basis=fb.Radial(64, learn=learn), iterations=3).cost - 79.98
+        for learn in (False, True)
+    )
     assert learned < frozen / 2
 
 
-# The costs are those of IPOPT + LQR's best of several guesses, from `python -m benchmarks systems`.
+# The costs are those of IPOPT + LQR's best of several guesses, from `python -m benchmarks harder`.
 @pytest.mark.parametrize(
     "make, peer, goal",
     [
@@ -85,13 +90,18 @@ def test_units_do_not_matter(pendulum, factors):
             return units[:, None] * plain.diffusion(t, x)
 
     cost = fb.QuadraticCost(double([10, 1]) / units**2, 1, double([100, 10]) / units**2)
-    problem = pendulum.problem.replace(dynamics=Rescaled(2, 1), cost=cost, x0=pendulum.problem.x0 * units)
+    problem = pendulum.problem.replace(
+        dynamics=Rescaled(2, 1), cost=cost, x0=pendulum.problem.x0 * units
+    )
     states, controls, _ = fb.simulate(pendulum.problem, pendulum.controller, 4)
     answer = fb.solve(problem).controller(problem.times[:-1, None], states[:-1] * units)
     torch.testing.assert_close(answer, controls, rtol=0, atol=1e-5)
 
 
 def test_many_variations_match_separate_solves():
-    problems = [systems.pendulum(mass=mass, x0=[angle, 0], dt=0.01) for mass, angle in [(1, 3), (1.2, 2.5), (0.8, -2)]]
+    problems = [
+        systems.pendulum(mass=mass, x0=[angle, 0], dt=0.01)
+        for mass, angle in [(1, 3), (1.2, 2.5), (0.8, -2)]
+    ]
     for together, problem in zip(fb.solve_many(problems), problems, strict=True):
         assert together.cost == pytest.approx(fb.solve(problem).cost, rel=0.005)

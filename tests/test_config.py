@@ -26,9 +26,22 @@ def command(tmp_path, monkeypatch, capsys):
 
     def run(*arguments, content=None):
         if content is not None:
-            (own / "system/oscillator.yaml").write_bytes(content.encode() if isinstance(content, str) else content)
+            (own / "system/oscillator.yaml").write_bytes(
+                content.encode() if isinstance(content, str) else content
+            )
             arguments = ("system=oscillator", "overwrite=true", *arguments)
-        monkeypatch.setattr(sys, "argv", ["torch-fbsde", "--config-dir", str(own), f"output_dir={tmp_path}", "figures=false", *arguments])
+        monkeypatch.setattr(
+            sys,
+            "argv",
+            [
+                "torch-fbsde",
+                "--config-dir",
+                str(own),
+                f"output_dir={tmp_path}",
+                "figures=false",
+                *arguments,
+            ],
+        )
         try:
             cli.main()
         except SystemExit as stop:
@@ -50,7 +63,16 @@ def command(tmp_path, monkeypatch, capsys):
         CLEAN.replace("0.02", "2e-2"),
         CLEAN.replace("1.5", '"1.5"').replace("0.5]", "'0.5']"),
     ],
-    ids=["bom", "utf-16", "utf-16 without a mark", "code page", "crlf", "trailing tabs", "exponent", "quoted"],
+    ids=[
+        "bom",
+        "utf-16",
+        "utf-16 without a mark",
+        "code page",
+        "crlf",
+        "trailing tabs",
+        "exponent",
+        "quoted",
+    ],
 )
 def test_saved_forms_give_the_clean_result(command, content, tmp_path):
     assert command(content=CLEAN)[0] == 0
@@ -109,12 +131,23 @@ def test_mistakes_give_one_line(command, argument, message):
 
 def test_help_lists_systems_and_bases(command):
     code, printed = command("--help")
-    assert code == 0 and all(word in printed for word in ("feedback controller", "quadrotor", "radial"))
+    assert code == 0 and all(
+        word in printed for word in ("feedback controller", "quadrotor", "radial")
+    )
 
 
-@pytest.mark.parametrize("group, kinds", [("system", (fb.ControlProblem, fb.FBSDE)), ("regressor", (fb.LeastSquares, fb.GradientDescent)), ("basis", object)])
+@pytest.mark.parametrize(
+    "group, kinds",
+    [
+        ("system", (fb.ControlProblem, fb.FBSDE)),
+        ("regressor", (fb.LeastSquares, fb.GradientDescent)),
+        ("basis", object),
+    ],
+)
 def test_every_shipped_config_builds_and_rebuilds(group, kinds):
     for path in (cli.CONFIGS / group).glob("*.yaml"):
         node = yaml.safe_load(path.read_text())
         made = build(group, node)
-        assert isinstance(made, kinds) and type(build(group, yaml.safe_load(yaml.safe_dump(node)))) is type(made)
+        assert isinstance(made, kinds) and type(
+            build(group, yaml.safe_load(yaml.safe_dump(node)))
+        ) is type(made)

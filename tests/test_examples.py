@@ -5,12 +5,18 @@ import runpy
 
 import pytest
 
+from benchmarks.episodes import mean_return
 from tests.commands import ROOT
 from tests.references import black_scholes
-from benchmarks.episodes import mean_return
 
-PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()]
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning", "error::torch_fbsde.ConvergenceWarning")
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text()
+]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::FutureWarning", "error::torch_fbsde.ConvergenceWarning"
+)
 
 
 @pytest.fixture(autouse=True)

@@ -14,17 +14,36 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_fbsde as fb
-from tests.references import Linear, black_scholes, call_option, double_integrator, double_integrator_optimum, randn
+from tests.references import (
+    Linear,
+    black_scholes,
+    call_option,
+    double_integrator,
+    double_integrator_optimum,
+    randn,
+)
 
 DATA = Path(__file__).parent / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 
 
 def small_wide(basis):
-    return fb.solve(fb.systems.pendulum_noisy(horizon=0.3, dt=0.05, max_torque=8), basis=basis, iterations=2, paths=512).controller
+    return fb.solve(
+        fb.systems.pendulum_noisy(horizon=0.3, dt=0.05, max_torque=8),
+        basis=basis,
+        iterations=2,
+        paths=512,
+    ).controller
 
 
-@pytest.mark.parametrize("basis", [fb.Spline(10), fb.Concat(fb.Radial(9), fb.Chebyshev(3)), fb.Piecewise(fb.Fourier(5), fb.MLP(6), switch_times=[0.1])])
+@pytest.mark.parametrize(
+    "basis",
+    [
+        fb.Spline(10),
+        fb.Concat(fb.Radial(9), fb.Chebyshev(3)),
+        fb.Piecewise(fb.Fourier(5), fb.MLP(6), switch_times=[0.1]),
+    ],
+)
 def test_round_trip(basis, tmp_path):
     controller, x = small_wide(basis), randn(9, 2)
     controller.save(path := tmp_path / "é $(x) c.safetensors")
@@ -34,7 +53,11 @@ def test_round_trip(basis, tmp_path):
 def test_own_code_is_asked_for_and_checked(tmp_path):
     cost = fb.Cost(lambda t, x: x.square().sum(-1), control=lambda t, x: 1 + t)
     problem, x = double_integrator().replace(cost=cost), randn(3, 2)
-    own = {"dynamics": problem.dynamics, "cost": cost, "basis": fb.Concat(fb.Chebyshev(2), torch.nn.Tanh())}
+    own = {
+        "dynamics": problem.dynamics,
+        "cost": cost,
+        "basis": fb.Concat(fb.Chebyshev(2), torch.nn.Tanh()),
+    }
     controller = fb.solve(problem, basis=own["basis"], warmup=False).controller
     controller.save(path := tmp_path / "own.safetensors")
     assert torch.equal(fb.load(path, **own)(0.3, x), controller(0.3, x))
@@ -42,7 +65,11 @@ def test_own_code_is_asked_for_and_checked(tmp_path):
         with pytest.raises(ValueError, match=f"as {name}="):
             fb.load(path, **(own | {name: None}))
     for name, wrong, message in [
-        ("dynamics", Linear([[0, 1.01], [0, 0]], [[0], [1]], [[0], [1]]), "drift or control matrix differs"),
+        (
+            "dynamics",
+            Linear([[0, 1.01], [0, 0]], [[0], [1]], [[0], [1]]),
+            "drift or control matrix differs",
+        ),
         ("dynamics", fb.systems.CartPole(), "sizes"),
         ("cost", fb.Cost(control=lambda t, x: 2 + t), "another control weight"),
         ("basis", fb.Chebyshev(3), "basis="),
@@ -90,9 +117,13 @@ def test_failed_save_keeps_the_earlier_file(pendulum, tmp_path, monkeypatch):
 def test_version_1_files():
     problem, x = double_integrator(), randn(5, 2)
     expected = -x @ double_integrator_optimum(problem)[0][2].T
-    torch.testing.assert_close(fb.load(DATA / "v1-local.safetensors", problem.dynamics)(0.0, x), expected)
+    torch.testing.assert_close(
+        fb.load(DATA / "v1-local.safetensors", problem.dynamics)(0.0, x), expected
+    )
     for name in ("wide", "learned", "tracking"):
-        t, x, u = (torch.from_numpy(np.load(DATA / "v1-answers.npz")[f"{name}_{key}"]) for key in "txu")
+        t, x, u = (
+            torch.from_numpy(np.load(DATA / "v1-answers.npz")[f"{name}_{key}"]) for key in "txu"
+        )
         torch.testing.assert_close(fb.load(DATA / f"v1-{name}.safetensors")(t, x), u)
     solution = fb.load(DATA / "v1-fbsde.safetensors", equation=call_option(100, 0.1))
     assert float(solution.value(0.0, [100.0])) == pytest.approx(black_scholes(100)[0], rel=0.005)
@@ -103,7 +134,9 @@ def test_fbsde_round_trip(tmp_path):
     solution = fb.solve(equation, paths=512, iterations=2)
     solution.save(path := tmp_path / "solution")
     loaded = fb.load(path, equation=equation)
-    assert torch.equal(loaded.value(0.0, x), solution.value(0.0, x)) and torch.equal(loaded.z(0.6, x), solution.z(0.6, x))
+    assert torch.equal(loaded.value(0.0, x), solution.value(0.0, x)) and torch.equal(
+        loaded.z(0.6, x), solution.z(0.6, x)
+    )
     assert (loaded.value_stderr, loaded.history) == (solution.value_stderr, solution.history)
     with pytest.raises(ValueError, match="not the FBSDE"):
         fb.load(path, equation=fb.systems.hjb100(4, 2.0, dt=0.25))
@@ -114,7 +147,9 @@ def test_controller_is_an_ordinary_module(pendulum):
     assert torch.autograd.gradcheck(lambda x: controller(0.7, x), x.clone().requires_grad_())
     assert torch.equal(pickle.loads(pickle.dumps(controller))(0.7, x), controller(0.7, x))
     single = copy.deepcopy(controller).to(torch.float32)
-    torch.testing.assert_close(single(0.7, x.float()), controller(0.7, x.float()), rtol=1e-4, atol=1e-3)
+    torch.testing.assert_close(
+        single(0.7, x.float()), controller(0.7, x.float()), rtol=1e-4, atol=1e-3
+    )
     assert torch.equal(controller(99.0, x), controller(1.996, x))
 
 
@@ -133,7 +168,9 @@ def test_export_runs_without_this_package(kind, request, tmp_path):
     if kind == "learned":
         controller = fb.load(DATA / "v1-learned.safetensors")
     elif kind == "coupled limits":
-        controller = fb.solve(fb.systems.unicycle(dt=0.2).replace(control_limits=(-1, 1))).controller
+        controller = fb.solve(
+            fb.systems.unicycle(dt=0.2).replace(control_limits=(-1, 1))
+        ).controller
     else:
         controller = request.getfixturevalue(kind).controller
     t, x = torch.linspace(0, 4, 50).double(), randn(50, controller.dynamics.state_dim)

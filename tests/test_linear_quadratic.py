@@ -6,14 +6,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn, riccati
+from tests.references import (
+    Linear,
+    double,
+    double_integrator,
+    double_integrator_optimum,
+    randn,
+    riccati,
+)
 
 
 def assert_matches(solution, rows, x):
     for t, (P, c, K) in zip(solution.problem.times, rows, strict=False):
         value, control = 0.5 * ((x @ P) * x).sum(-1) + c, -x @ K.T
         torch.testing.assert_close(solution.value(t, x), value, rtol=1e-6, atol=0)
-        torch.testing.assert_close(solution.controller(t, x), control, rtol=0, atol=1e-6 * control.abs().max())
+        torch.testing.assert_close(
+            solution.controller(t, x), control, rtol=0, atol=1e-6 * control.abs().max()
+        )
 
 
 def random_problem(seed, n, m, growth, steps):
@@ -22,11 +31,19 @@ def random_problem(seed, n, m, growth, steps):
     Q, R, final = (randn(k, k, seed=seed + j) for j, k in enumerate((n, m, n), 3))
     Q, R, final = (M @ M.T + 0.2 * torch.eye(len(M)) for M in (Q, R, final))
     times = 0.3 + torch.linspace(0, 1, steps + 1, dtype=torch.float64) ** 1.5
-    problem = fb.ControlProblem(dynamics, fb.QuadraticCost(Q, R, final), randn(n, seed=seed), times=times)
+    problem = fb.ControlProblem(
+        dynamics, fb.QuadraticCost(Q, R, final), randn(n, seed=seed), times=times
+    )
     return problem, riccati(problem, Q, R, final)
 
 
-@given(st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 3), st.sampled_from([-2, 0, 1.5]), st.booleans())
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 6),
+    st.integers(1, 3),
+    st.sampled_from([-2, 0, 1.5]),
+    st.booleans(),
+)
 def test_time_varying_problems_match_riccati(seed, n, m, growth, warmup):
     problem, rows = random_problem(seed, n, m, growth, 20)
     assert_matches(fb.solve(problem, warmup=warmup), rows, randn(5, n))
@@ -40,7 +57,13 @@ def test_native_loops_match_riccati(paths):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"noise": 0.0}, {"dt": 1.0}, {"x0": [0, 0]}, {"x0": [0, 0], "noise": 0.0}, {"x0": torch.distributions.Normal(torch.ones(2), 0.5)}],
+    [
+        {"noise": 0.0},
+        {"dt": 1.0},
+        {"x0": [0, 0]},
+        {"x0": [0, 0], "noise": 0.0},
+        {"x0": torch.distributions.Normal(torch.ones(2), 0.5)},
+    ],
     ids=["zero noise", "one step", "start at the goal", "nothing to do", "start distribution"],
 )
 def test_degenerate_problems(changes):
@@ -66,7 +89,9 @@ def test_state_dependent_noise_changes_the_gain():
         def diffusion(self, t, x):
             return x[..., None]
 
-    problem = fb.ControlProblem(Growing([[0]], [[1]], [[0]]), fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05)
+    problem = fb.ControlProblem(
+        Growing([[0]], [[1]], [[0]]), fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05
+    )
     P, dt = 1.0, 0.05
     for _ in range(20):
         gain = P / (1 + dt * P)
@@ -81,16 +106,25 @@ def test_moving_target_matches_a_direct_least_squares_plan():
     weights = double([10 * 0.05] * 20 + [5])[:, None]
     normal = reach.T @ (weights * reach) + 0.1 * 0.05 * torch.eye(20)
     best = torch.linalg.solve(normal, (weights * reach).T @ torch.sin(4 * problem.times))
-    torch.testing.assert_close(fb.simulate(problem, fb.solve(problem).controller).controls.flatten(), best)
+    torch.testing.assert_close(
+        fb.simulate(problem, fb.solve(problem).controller).controls.flatten(), best
+    )
 
 
-@pytest.mark.parametrize("guess", [0.0, torch.full((20, 1), -1.0), lambda t, x: -x[..., :1] - x[..., 1:]])
+@pytest.mark.parametrize(
+    "guess", [0.0, torch.full((20, 1), -1.0), lambda t, x: -x[..., :1] - x[..., 1:]]
+)
 def test_published_value_does_not_depend_on_the_sampling_control(guess):
     problem = double_integrator()
     P, c, _ = double_integrator_optimum(problem)[0]
     options = {"target": "published", "warmup": False, "initial_control": guess, "paths": 20_000}
     with pytest.warns(fb.ConvergenceWarning):
-        values = [fb.solve(problem, iterations=1, exploration=4, seed=seed, **options).value(0.0, problem.x0) for seed in range(16)]
+        values = [
+            fb.solve(problem, iterations=1, exploration=4, seed=seed, **options).value(
+                0.0, problem.x0
+            )
+            for seed in range(16)
+        ]
     values = torch.stack(values)
     assert values.std() < 0.02
     assert abs(values.mean() - (0.5 * P[0, 0] + c)) < 4 * values.std() / 16**0.5
@@ -105,8 +139,14 @@ def test_reported_cost_agrees_with_the_exact_one():
 
 def test_spline_over_a_domain_approaches_riccati():
     problem = double_integrator(domain=(-2, 2))
-    solution, (P, c, K), x = fb.solve(problem), double_integrator_optimum(problem)[0], randn(50, 2).clamp(-1.5, 1.5)
-    torch.testing.assert_close(solution.value(0.0, x), 0.5 * ((x @ P) * x).sum(-1) + c, rtol=0.01, atol=0)
+    solution, (P, c, K), x = (
+        fb.solve(problem),
+        double_integrator_optimum(problem)[0],
+        randn(50, 2).clamp(-1.5, 1.5),
+    )
+    torch.testing.assert_close(
+        solution.value(0.0, x), 0.5 * ((x @ P) * x).sum(-1) + c, rtol=0.01, atol=0
+    )
     torch.testing.assert_close(solution.controller(0.0, x), -x @ K.T, rtol=0.01, atol=0.02)
 
 

@@ -31,8 +31,12 @@ FUNCTIONS = {
     "powers": lambda x: x.abs() ** 1.7 + x**3 - 2**x + (1 - x) % 0.7 + x.abs().log1p(),
     "choices": lambda x: torch.where((x > 0) & ~(x > 1), x.clamp(-0.2, 0.5), x.sign()) + x.relu(),
     "movement": lambda x: torch.cat([x.flip(-1), x.roll(1, -1)], -1)[..., 1:4] + x[..., [2, 0, 0]],
-    "products": lambda x: torch.nn.functional.linear(x, WEIGHTS, WEIGHTS[0]) + (x @ WEIGHTS[1])[..., None],
-    "reductions": lambda x: torch.stack([x.sum(-1), x.amax(-1), x.prod(-1), x.mean(-1), x.norm(dim=-1)], -1),
+    "products": lambda x: (
+        torch.nn.functional.linear(x, WEIGHTS, WEIGHTS[0]) + (x @ WEIGHTS[1])[..., None]
+    ),
+    "reductions": lambda x: torch.stack(
+        [x.sum(-1), x.amax(-1), x.prod(-1), x.mean(-1), x.norm(dim=-1)], -1
+    ),
     "eigenvalues": lambda x: positive_part(torch.diag_embed(x) + WEIGHTS + WEIGHTS.T),
     "in place": written_in_place,
 }

@@ -29,7 +29,10 @@ def cartpole_invariants(x):
 def acrobot_energy(x):
     angles, rates = x[:2].cumsum(0), x[2:].cumsum(0)
     tips = rates * torch.stack([angles.cos(), -angles.sin()])
-    kinetic = 0.5 * ((tips[:, 0] / 2) ** 2 + (tips[:, 0] + tips[:, 1] / 2) ** 2).sum() + (rates**2).sum() / 24
+    kinetic = (
+        0.5 * ((tips[:, 0] / 2) ** 2 + (tips[:, 0] + tips[:, 1] / 2) ** 2).sum()
+        + (rates**2).sum() / 24
+    )
     return (kinetic + G * (1.5 * angles[0].cos() + 0.5 * angles[1].cos()))[None]
 
 
@@ -54,13 +57,19 @@ def quadrotor_invariants(x):
 )
 def test_invariants_drift_in_proportion_to_the_step(dynamics, invariants, u):
     x = 0.5 * randn(dynamics.state_dim)
-    coarse, fine = ((invariants(integrate(dynamics, x, u, dt)) - invariants(x)).abs() for dt in (2e-3, 2e-4))
+    coarse, fine = (
+        (invariants(integrate(dynamics, x, u, dt)) - invariants(x)).abs() for dt in (2e-3, 2e-4)
+    )
     assert (fine < 0.13 * coarse).all()
 
 
 @pytest.mark.parametrize(
     "dynamics, energy, driven",
-    [(systems.Pendulum(damping=0), pendulum_energy, 1), (systems.CartPole(), cartpole_invariants, 2), (systems.Acrobot(), acrobot_energy, 3)],
+    [
+        (systems.Pendulum(damping=0), pendulum_energy, 1),
+        (systems.CartPole(), cartpole_invariants, 2),
+        (systems.Acrobot(), acrobot_energy, 3),
+    ],
 )
 def test_power_is_force_times_speed(dynamics, energy, driven):
     x = randn(dynamics.state_dim)

@@ -12,7 +12,9 @@ def problem(samples=400):
 
 
 def best_fit(features, targets):
-    return features @ torch.tensor(np.linalg.lstsq(features, targets, rcond=1e-10)[0])
+    return features @ torch.tensor(
+        np.linalg.lstsq(features.numpy(), targets.numpy(), rcond=1e-10)[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,13 @@ def test_mountain_car_return():
     assert mean_return(policy, "MountainCarContinuous-v0", 100) > 96.7
 
 
-@pytest.mark.parametrize("name, make", [("Pendulum-v1", fb.systems.gym_pendulum), ("MountainCarContinuous-v0", fb.systems.gym_mountain_car)])
+@pytest.mark.parametrize(
+    "name, make",
+    [
+        ("Pendulum-v1", fb.systems.gym_pendulum),
+        ("MountainCarContinuous-v0", fb.systems.gym_mountain_car),
+    ],
+)
 def test_models_step_like_the_environments(name, make):
     env, problem, rng = gymnasium.make(name).unwrapped, make(), np.random.default_rng(0)
     env.reset(seed=0)
@@ -36,7 +42,11 @@ def test_models_step_like_the_environments(name, make):
         x, u = rng.uniform(*problem.domain.numpy()), rng.uniform(*problem.control_limits.numpy())
         env.state = x.copy()
         env.step(u)
-        np.testing.assert_allclose(problem.dynamics.step(double(0), double(x), double(u), problem.times[1]), env.state, atol=1e-6)
+        np.testing.assert_allclose(
+            problem.dynamics.step(double(0), double(x), double(u), problem.times[1]),
+            env.state,
+            atol=1e-6,
+        )
 
 
 def test_evaluate_policy(gym_pendulum):
@@ -59,7 +69,9 @@ def test_actions_respect_the_space(pendulum):
     assert space.contains(fb.rl.Policy(pendulum.controller, space).predict([1.0, 3.0])[0])
 
 
-@pytest.mark.parametrize("observation, message", [([1, 0], "shape"), ([1, 0, np.nan], "NaN"), ([[1, 0, np.inf]], "NaN")])
+@pytest.mark.parametrize(
+    "observation, message", [([1, 0], "shape"), ([1, 0, np.nan], "NaN"), ([[1, 0, np.inf]], "NaN")]
+)
 def test_bad_observations(gym_pendulum, observation, message):
     with pytest.raises(ValueError, match=message):
         fb.rl.Policy(gym_pendulum.controller).predict(np.array(observation))
@@ -80,15 +92,22 @@ def test_torchrl_rollout(gym_pendulum):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("make", [fb.systems.pendulum, fb.systems.quadrotor, fb.systems.gym_pendulum])
+@pytest.mark.parametrize(
+    "make", [fb.systems.pendulum, fb.systems.quadrotor, fb.systems.gym_pendulum]
+)
 def test_check_env(make):
     check_env(fb.rl.make_env(make()), skip_render_check=True)
 
 
 def test_return_is_minus_the_cost():
     problem = double_integrator(noise=0.0)
-    policy, env = fb.rl.Policy(fb.solve(problem).controller), make_vec_env(lambda: fb.rl.make_env(problem))
-    assert evaluate_policy(policy, env, 3)[0] == pytest.approx(-0.5 * float(double_integrator_optimum(problem)[0][0][0, 0]), rel=1e-5)
+    policy, env = (
+        fb.rl.Policy(fb.solve(problem).controller),
+        make_vec_env(lambda: fb.rl.make_env(problem)),
+    )
+    assert evaluate_policy(policy, env, 3)[0] == pytest.approx(
+        -0.5 * float(double_integrator_optimum(problem)[0][0][0, 0]), rel=1e-5
+    )
 
 
 def test_missing_extra_names_its_command(monkeypatch):
@@ -98,7 +117,9 @@ def test_missing_extra_names_its_command(monkeypatch):
 
 
 def test_stationary_controller_holds_the_cartpole(cartpole):
-    angles = fb.simulate(cartpole.problem.replace(horizon=33.0), cartpole.stationary(), 200).states[750:, :, 1]
+    angles = fb.simulate(cartpole.problem.replace(horizon=33.0), cartpole.stationary(), 200).states[
+        750:, :, 1
+    ]
     assert angles.abs().max() < 0.8 and angles.square().mean().sqrt() < 0.15
 
 
@@ -112,7 +133,12 @@ def test_replanner_applies_the_first_riccati_gain_at_every_step():
 def test_replanning_policy_swings_up_and_holds():
     problem = fb.systems.pendulum(dt=0.02, horizon=1.0).replace(control_limits=(-8, 8))
     env = fb.rl.make_env(problem.replace(horizon=5.0))
-    policy, (x, _), state, over = fb.rl.Policy(fb.Replanner(problem)), env.reset(seed=0), None, False
+    policy, (x, _), state, over = (
+        fb.rl.Policy(fb.Replanner(problem)),
+        env.reset(seed=0),
+        None,
+        False,
+    )
     while not over:
         action, state = policy.predict(x, state)
         x, _, over, _, _ = env.step(action)

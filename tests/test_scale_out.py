@@ -13,7 +13,13 @@ import torch_fbsde as fb
 from tests.commands import TRAIN, finish, launch, metrics, tensors, train, wait_for_iteration
 
 DDP = ["trainer=ddp", "trainer.devices=2", "figures=false"]
-SIZES = {"warmup": False, "target": "published", "paths": 5002, "iterations": 12, "early_stopping": False}
+SIZES = {
+    "warmup": False,
+    "target": "published",
+    "paths": 5002,
+    "iterations": 12,
+    "early_stopping": False,
+}
 JOB = ["system.dt=0.01", *(f"solver.{key}={value}" for key, value in SIZES.items())]
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
@@ -40,10 +46,26 @@ def test_two_nodes_under_torchrun(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    job = ["system=pendulum_noisy", "basis=spline", *DDP, "trainer.devices=1", "trainer.num_nodes=2"]
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    job = [
+        "system=pendulum_noisy",
+        "basis=spline",
+        *DDP,
+        "trainer.devices=1",
+        "trainer.num_nodes=2",
+    ]
     job.remove("trainer.devices=2")
-    for node in [launch(tmp_path, *job, prefix=[*torchrun, f"--node-rank={k}", TRAIN[1]], env=LOOPBACK) for k in (0, 1)]:
+    for node in [
+        launch(tmp_path, *job, prefix=[*torchrun, f"--node-rank={k}", TRAIN[1]], env=LOOPBACK)
+        for k in (0, 1)
+    ]:
         finish(node)
     assert_same_controller(tmp_path, fb.systems.pendulum_noisy(), basis=fb.Spline())
 
@@ -51,18 +73,39 @@ def test_two_nodes_under_torchrun(tmp_path):
 def test_fbsde_across_processes(tmp_path):
     train(tmp_path, *DDP, "system=hjb100", "system.dim=20", "solver.paths=2048", env=LOOPBACK)
     equation = fb.systems.hjb100(20)
-    assert metrics(tmp_path)["value"] == pytest.approx(float(fb.solve(equation, paths=2048).value(0.0, equation.x0)), rel=1e-8)
+    assert metrics(tmp_path)["value"] == pytest.approx(
+        float(fb.solve(equation, paths=2048).value(0.0, equation.x0)), rel=1e-8
+    )
 
 
 @pytest.mark.parametrize(
     "launcher",
-    [["hydra/launcher=joblib"], ["hydra/launcher=slurm", "hydra.launcher._target_=hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher"]],
+    [
+        ["hydra/launcher=joblib"],
+        [
+            "hydra/launcher=slurm",
+            "hydra.launcher._target_=hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher",
+        ],
+    ],
     ids=["joblib", "submitit"],
 )
 def test_sweep(launcher, tmp_path):
     own = ["--config-dir", "examples/my_system"]
-    train(tmp_path, "system=oscillator", "system.noise=0.1,0.4", "figures=false", *launcher, "--multirun", *own)
+    train(
+        tmp_path,
+        "system=oscillator",
+        "system.noise=0.1,0.4",
+        "figures=false",
+        *launcher,
+        "--multirun",
+        *own,
+    )
     for job, noise in enumerate([0.1, 0.4]):
-        assert yaml.safe_load((tmp_path / f"{job}/tensorboard/hparams.yaml").read_text())["system.noise"] == noise
+        assert (
+            yaml.safe_load((tmp_path / f"{job}/tensorboard/hparams.yaml").read_text())[
+                "system.noise"
+            ]
+            == noise
+        )
         assert tensors(tmp_path / str(job))
     assert metrics(tmp_path / "0")["cost"] < metrics(tmp_path / "1")["cost"]

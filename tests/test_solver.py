@@ -40,7 +40,13 @@ def test_autograd_modes_change_nothing(mode):
             equation = fb.solve(fb.systems.hjb100(3, dt=0.25), paths=256, iterations=2)
             return [
                 answer(short_pendulum()),
-                answer(wide, basis=fb.Radial(8), regressor=fb.GradientDescent(max_steps=20), paths=64, iterations=2),
+                answer(
+                    wide,
+                    basis=fb.Radial(8),
+                    regressor=fb.GradientDescent(max_steps=20),
+                    paths=64,
+                    iterations=2,
+                ),
                 equation.z(0.3, torch.ones(3)),
             ]
 
@@ -67,7 +73,9 @@ def test_float32_network_as_dynamics(owned):
 @pytest.mark.parametrize("domain", [None, (-3, 3)])
 def test_divergence_is_reported(domain):
     runaway = Linear([[30.0]], [[1.0]], [[0.1]])
-    problem = fb.ControlProblem(runaway, fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05, control_limits=(-1, 1), domain=domain)
+    problem = fb.ControlProblem(
+        runaway, fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05, control_limits=(-1, 1), domain=domain
+    )
     with pytest.warns(fb.ConvergenceWarning, match="diverge"):
         solution = fb.solve(problem)
     assert not solution.converged and "diverge" in solution.reason

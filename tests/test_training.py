@@ -32,8 +32,18 @@ def trainer(folder, **options):
     [
         (fb.systems.pendulum(dt=0.02), {"warmup": False}),
         (fb.systems.acrobot(), {}),
-        (double_integrator(), {"basis": fb.Concat(fb.Chebyshev(1), fb.MLP(8, [])), "iterations": 3, "early_stopping": False}),
-        (double_integrator(domain=(-2, 2)), {"basis": fb.Spline(12), "iterations": 3, "early_stopping": False}),
+        (
+            double_integrator(),
+            {
+                "basis": fb.Concat(fb.Chebyshev(1), fb.MLP(8, [])),
+                "iterations": 3,
+                "early_stopping": False,
+            },
+        ),
+        (
+            double_integrator(domain=(-2, 2)),
+            {"basis": fb.Spline(12), "iterations": 3, "early_stopping": False},
+        ),
         (double_integrator(domain=(-2, 2)), {"basis": fb.Radial(9), "iterations": 3, "paths": 128}),
         (call_option(100, 0.2), {"paths": 512, "iterations": 3}),
     ],
@@ -42,36 +52,61 @@ def trainer(folder, **options):
 def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path):
     expected = fb.solve(problem, **options)
     checkpoints = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
-    trainer(tmp_path, max_epochs=2, callbacks=[checkpoints, fb.Figures()]).fit(fb.FBSDEModule(problem, **options))
+    trainer(tmp_path, max_epochs=2, callbacks=[checkpoints, fb.Figures()]).fit(
+        fb.FBSDEModule(problem, **options)
+    )
     assert torch.load(tmp_path / "epoch=1.ckpt", weights_only=True)["torch_fbsde"]["version"] == 1
     module, resumed = fb.FBSDEModule(problem, **options), trainer(tmp_path, max_epochs=100)
     resumed.fit(module, ckpt_path=tmp_path / "epoch=0.ckpt")
-    assert module.solution.history == expected.history and resumed.current_epoch == len(expected.history)
+    assert module.solution.history == expected.history and resumed.current_epoch == len(
+        expected.history
+    )
     x = problem.x0 + 0.1 * randn(3, len(problem.x0))
     assert torch.equal(module.solution.value(0.1, x), expected.value(0.1, x))
 
 
 def test_version_1_checkpoint_and_config(tmp_path):
     (tmp_path / "checkpoints").mkdir()
-    shutil.copy(ROOT / "tests/data/v1-checkpoint.ckpt", tmp_path / "checkpoints/iteration-000000.ckpt")
-    train(tmp_path, "resume=true", f"--config-path={ROOT / 'tests/data'}", "--config-name=v1-config")
-    assert metrics(tmp_path)["cost"] == pytest.approx(fb.solve(fb.systems.pendulum(dt=0.1)).cost, rel=1e-3)
+    shutil.copy(
+        ROOT / "tests/data/v1-checkpoint.ckpt", tmp_path / "checkpoints/iteration-000000.ckpt"
+    )
+    train(
+        tmp_path, "resume=true", f"--config-path={ROOT / 'tests/data'}", "--config-name=v1-config"
+    )
+    assert metrics(tmp_path)["cost"] == pytest.approx(
+        fb.solve(fb.systems.pendulum(dt=0.1)).cost, rel=1e-3
+    )
 
 
 def test_main_job(tmp_path):
     folder = tmp_path / "résultats d'été (1)"
     out, err = train(folder, "system=pendulum", "seed=1")
     assert err == "" and "tensorboard --logdir" in out
-    assert metrics(folder)["converged"] and metrics(folder)["cost"] == pytest.approx(65.81, rel=0.005)
+    assert metrics(folder)["converged"] and metrics(folder)["cost"] == pytest.approx(
+        65.81, rel=0.005
+    )
     assert fb.load(folder / "controller.safetensors")(0.0, [3.14, 0]).shape == (1,)
-    assert {path.name for path in (folder / "figures").iterdir()} == {"cost.png", "trajectories.png", "animation.gif"}
+    assert {path.name for path in (folder / "figures").iterdir()} == {
+        "cost.png",
+        "trajectories.png",
+        "animation.gif",
+    }
     tags = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()
-    assert {"cost/mean", "cost/std", "value/predicted", "regression/residual", "regression/condition", "solver/step_size"} <= set(tags["scalars"])
+    assert {
+        "cost/mean",
+        "cost/std",
+        "value/predicted",
+        "regression/residual",
+        "regression/condition",
+        "solver/step_size",
+    } <= set(tags["scalars"])
     assert set(tags["images"]) == {"figures/cost", "figures/trajectories"}
 
     before = (folder / "metrics.json").read_bytes(), (folder / "config.yaml").read_bytes()
     assert "already holds a run" in train(folder, "seed=1", code=2)[1]
-    assert "problem changed" in train(folder, "seed=1", "system.mass=1.01", "resume=true", code=2)[1]
+    assert (
+        "problem changed" in train(folder, "seed=1", "system.mass=1.01", "resume=true", code=2)[1]
+    )
     assert before == ((folder / "metrics.json").read_bytes(), (folder / "config.yaml").read_bytes())
 
 
@@ -79,13 +114,27 @@ def test_kills_and_interrupts_lose_nothing(tmp_path):
     train(tmp_path / "whole", *LONG)
     assert metrics(tmp_path / "whole")["cost"] == pytest.approx(65.81, rel=0.01)
     folder = tmp_path / "broken"
-    for number, kind, code in [(1, signal.SIGKILL, -9), (4, signal.SIGINT, 130), (9, signal.SIGKILL, -9)]:
-        process = launch(folder, *LONG, "resume=true", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler))
+    for number, kind, code in [
+        (1, signal.SIGKILL, -9),
+        (4, signal.SIGINT, 130),
+        (9, signal.SIGKILL, -9),
+    ]:
+        process = launch(
+            folder,
+            *LONG,
+            "resume=true",
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        )
         wait_for_iteration(process, folder, number)
         process.send_signal(kind)
         finish(process, code)
         if kind == signal.SIGINT:
-            assert fb.evaluate(fb.systems.pendulum(), fb.load(folder / "controller.safetensors"), 100)[0] < 80
+            assert (
+                fb.evaluate(fb.systems.pendulum(), fb.load(folder / "controller.safetensors"), 100)[
+                    0
+                ]
+                < 80
+            )
     train(folder, *LONG, "resume=true")
     assert metrics(folder) == metrics(tmp_path / "whole")
     torch.testing.assert_close(tensors(folder), tensors(tmp_path / "whole"), rtol=0, atol=0)
@@ -106,13 +155,26 @@ def test_refused_write_is_a_clear_error(tmp_path):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 
-    _, err = train(tmp_path, "figures=false", code=2, preexec_fn=small_files, env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"})
-    assert "Cannot write" in err and "Traceback" not in err and not list(tmp_path.glob("checkpoints/*"))
+    _, err = train(
+        tmp_path,
+        "figures=false",
+        code=2,
+        preexec_fn=small_files,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+    )
+    assert (
+        "Cannot write" in err
+        and "Traceback" not in err
+        and not list(tmp_path.glob("checkpoints/*"))
+    )
 
 
 @pytest.mark.parametrize(
     "arguments, result",
-    [(["system=pendulum_noisy", "basis=spline"], "figures/value_and_policy.png"), (["system=hjb100", "system.dim=20", "solver.paths=2048"], "solution.safetensors")],
+    [
+        (["system=pendulum_noisy", "basis=spline"], "figures/value_and_policy.png"),
+        (["system=hjb100", "system.dim=20", "solver.paths=2048"], "solution.safetensors"),
+    ],
 )
 def test_other_kinds_of_run(arguments, result, tmp_path):
     train(tmp_path, *arguments)
@@ -120,14 +182,31 @@ def test_other_kinds_of_run(arguments, result, tmp_path):
 
 
 def test_wheel_works_outside_the_checkout(tmp_path):
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "outputs", "build", "*.egg-info"))
-    subprocess.run([sys.executable, "-m", "build", "-q", "--outdir", tmp_path, source], check=True, capture_output=True)
+    source = shutil.copytree(
+        ROOT,
+        tmp_path / "source",
+        ignore=shutil.ignore_patterns(".*", "outputs", "build", "*.egg-info"),
+    )
+    subprocess.run(
+        [sys.executable, "-m", "build", "-q", "--outdir", tmp_path, source],
+        check=True,
+        capture_output=True,
+    )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     shipped = {path.relative_to(tmp_path / "site") for path in (tmp_path / "site").rglob("*")}
-    wanted = [path.relative_to(ROOT) for pattern in ("*.py", "*.h", "py.typed") for path in (ROOT / "torch_fbsde").rglob(pattern)]
+    wanted = [
+        path.relative_to(ROOT)
+        for pattern in ("*.py", "*.h", "py.typed")
+        for path in (ROOT / "torch_fbsde").rglob(pattern)
+    ]
     wanted += ["torch_fbsde" / path.relative_to(ROOT) for path in (ROOT / "conf").rglob("*.yaml")]
     assert set(wanted) <= shipped and any(path.name == "LICENSE" for path in shipped)
     code = "from torch_fbsde.training import cli; assert 'site' in cli.CONFIGS.parts; cli.main()"
-    train(tmp_path / "run", "figures=false", prefix=[sys.executable, "-c", code], cwd=tmp_path / "site")
+    train(
+        tmp_path / "run",
+        "figures=false",
+        prefix=[sys.executable, "-c", code],
+        cwd=tmp_path / "site",
+    )
     assert metrics(tmp_path / "run")["cost"] == pytest.approx(65.81, rel=0.005)

@@ -36,9 +36,33 @@ __version__ = "0.1.0"
 _LATE = {"FBSDEModule": "module", "Figures": "callbacks"}
 
 __all__ = [
-    "FBSDE", "MLP", "Chebyshev", "Concat", "ControlProblem", "Controller", "ConvergenceWarning", "Cost", "Dynamics",
-    "FBSDESolution", "Fourier", "GradientDescent", "LeastSquares", "Piecewise", "QuadraticCost", "Radial", "Replanner",
-    "Solution", "Spline", "Terminal", "evaluate", "load", "rl", "simulate", "solve", "solve_many", "systems",
+    "FBSDE",
+    "MLP",
+    "Chebyshev",
+    "Concat",
+    "ControlProblem",
+    "Controller",
+    "ConvergenceWarning",
+    "Cost",
+    "Dynamics",
+    "FBSDESolution",
+    "Fourier",
+    "GradientDescent",
+    "LeastSquares",
+    "Piecewise",
+    "QuadraticCost",
+    "Radial",
+    "Replanner",
+    "Solution",
+    "Spline",
+    "Terminal",
+    "evaluate",
+    "load",
+    "rl",
+    "simulate",
+    "solve",
+    "solve_many",
+    "systems",
 ]
 
 

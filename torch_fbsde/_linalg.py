@@ -86,7 +86,9 @@ def _box_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) ->
         if not is_tracing() and attempt == 0 and not held.any():
             break
         bounds = torch.where(low, lower, torch.where(high, upper, 0.0))
-        reduced = torch.where(held.unsqueeze(-1) | held.unsqueeze(-2), identity(size, slope), matrix)
+        reduced = torch.where(
+            held.unsqueeze(-1) | held.unsqueeze(-2), identity(size, slope), matrix
+        )
         right = torch.where(held, bounds, -slope - matvec(matrix, bounds))
         best = solve_definite(reduced, right.unsqueeze(-1)).squeeze(-1)
         push = slope + matvec(matrix, best)

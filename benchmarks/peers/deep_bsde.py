@@ -19,7 +19,9 @@ def _network(dim: int) -> nn.Module:
     return nn.Sequential(*layers[:-1])
 
 
-def solve(equation: fb.FBSDE, iterations: int, lr: float, first_guess: float, seed: int = 0) -> float:
+def solve(
+    equation: fb.FBSDE, iterations: int, lr: float, first_guess: float, seed: int = 0
+) -> float:
     """v(0, x0), for dX = √2 dW."""
     torch.manual_seed(seed)
     dim, times = len(equation.x0), equation.times.float()

@@ -52,7 +52,11 @@ def plan(problem: fb.ControlProblem, arrival: float = 0.4, detour: int = 0) -> T
     if detour:
         swings = np.sin(math.pi * progress * np.arange(1, 4))
         line = line + swings @ np.random.default_rng(detour).normal(size=(3, n))
-    limits = np.tile([[-np.inf], [np.inf]], m) if problem.control_limits is None else problem.control_limits.numpy()
+    limits = (
+        np.tile([[-np.inf], [np.inf]], m)
+        if problem.control_limits is None
+        else problem.control_limits.numpy()
+    )
     free = np.full(line.size, np.inf)
     result = ca.nlpsol("plan", "ipopt", program, _OPTIONS)(
         x0=np.concatenate([line.ravel(), np.zeros(m * steps)]),
@@ -68,7 +72,9 @@ def plan(problem: fb.ControlProblem, arrival: float = 0.4, detour: int = 0) -> T
     curvature = ca.Function("H", [x], [ca.hessian(c, x)[0] for c in (running, terminal)])
     Q, P = (matrix.full() for matrix in curvature(goal))
     slopes = ca.Function("AB", [x, u], [ca.densify(ca.jacobian(following, ca.vertcat(x, u)))])
-    AB = slopes.map(steps)(states[:-1].T, controls.T).full().reshape(n, steps, -1).transpose(1, 0, 2)
+    AB = (
+        slopes.map(steps)(states[:-1].T, controls.T).full().reshape(n, steps, -1).transpose(1, 0, 2)
+    )
     gains, Q, R = np.zeros((steps, m, n)), dt * Q, dt * weight * np.eye(m)
     for step in reversed(range(steps)):
         H = AB[step].T @ P @ AB[step]
@@ -80,6 +86,10 @@ def plan(problem: fb.ControlProblem, arrival: float = 0.4, detour: int = 0) -> T
 
 def best_of_several(problem: fb.ControlProblem) -> float:
     """The lowest cost under noise from four lines and four detours."""
-    guesses = [(arrival, detour * k) for detour in (0, 1) for k, arrival in enumerate((0.2, 0.4, 0.6, 0.9), 1)]
+    guesses = [
+        (arrival, detour * k)
+        for detour in (0, 1)
+        for k, arrival in enumerate((0.2, 0.4, 0.6, 0.9), 1)
+    ]
     trackers = {round(t.planned_cost, 3): t for t in (plan(problem, *guess) for guess in guesses)}
     return min(fb.evaluate(problem, tracker)[0] for tracker in trackers.values())

@@ -10,11 +10,16 @@ from pytorch_mppi import MPPI
 import torch_fbsde as fb
 
 
-def controller(problem: fb.ControlProblem, horizon: int, deviation: float, samples: int = 1000) -> Callable[[float, torch.Tensor], torch.Tensor]:
+def controller(
+    problem: fb.ControlProblem, horizon: int, deviation: float, samples: int = 1000
+) -> Callable[[float, torch.Tensor], torch.Tensor]:
     """For a pendulum problem with a quadratic cost. It computes in float32."""
     torch.manual_seed(0)
     dt, zero = problem.times[1].float(), torch.zeros(())
-    weights, effort = problem.cost.state_weight.float() / 2, float(problem.cost.control_weight.constant) / 2
+    weights, effort = (
+        problem.cost.state_weight.float() / 2,
+        float(problem.cost.control_weight.constant) / 2,
+    )
 
     def cost(x: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
         angle = (x[..., 0] + torch.pi) % (2 * torch.pi) - torch.pi

@@ -11,7 +11,9 @@ STEPS, DT, NOISE = 500, 0.004, math.sqrt(0.1)
 
 def _slope(z: torch.Tensor, coefficients: torch.Tensor, deviation: torch.Tensor) -> torch.Tensor:
     """∂v/∂θ̇ by hand, for the features 1, a, b, 2a² − 1, ab, 2b² − 1 of z = (a, b)."""
-    return (coefficients[2] + coefficients[4] * z[:, 0] + 4 * coefficients[5] * z[:, 1]) / deviation[1]
+    return (
+        coefficients[2] + coefficients[4] * z[:, 0] + 4 * coefficients[5] * z[:, 1]
+    ) / deviation[1]
 
 
 @torch.no_grad()
@@ -39,6 +41,8 @@ def iteration(paths: int = 2000) -> torch.Tensor:
         z = (x - centres[step]) / deviations[step]
         a, b = z.unbind(1)
         features = torch.stack([torch.ones_like(a), a, b, 2 * a * a - 1, a * b, 2 * b * b - 1], 1)
-        coefficients[step] = torch.linalg.lstsq(features, target[:, None], driver="gels").solution[:, 0]
+        coefficients[step] = torch.linalg.lstsq(features, target[:, None], driver="gels").solution[
+            :, 0
+        ]
         y, slope = features @ coefficients[step], _slope(z, coefficients[step], deviations[step])
     return coefficients

@@ -19,7 +19,9 @@ def _cartpole(d: Any, x: Any, u: Any) -> Any:
     sin, cos, whirl = ca.sin(x[1]), ca.cos(x[1]), d.length * x[3] ** 2
     inertia = d.cart_mass + d.pole_mass * sin**2
     cart = u[0] - d.pole_mass * sin * (whirl - d.gravity * cos)
-    pole = u[0] * cos - d.pole_mass * whirl * cos * sin + (d.cart_mass + d.pole_mass) * d.gravity * sin
+    pole = (
+        u[0] * cos - d.pole_mass * whirl * cos * sin + (d.cart_mass + d.pole_mass) * d.gravity * sin
+    )
     return ca.vertcat(x[2], x[3], cart / inertia, pole / (d.length * inertia))
 
 
@@ -46,8 +48,12 @@ def _quadrotor(d: Any, x: Any, u: Any) -> Any:
     euler = ca.blockcat([[1, sr * sp / cp, cr * sp / cp], [0, cr, -sr], [0, sr / cp, cr / cp]])
     axis = ca.vertcat(cy * sp * cr + sy * sr, sy * sp * cr - cy * sr, cp * cr)
     force = (d.gravity + ca.sum1(u) / d.mass) * axis - ca.DM([0, 0, d.gravity])
-    torque = ca.vertcat(d.arm * (u[1] - u[3]), d.arm * (u[2] - u[0]), d.drag_ratio * (u[0] - u[1] + u[2] - u[3]))
-    return ca.vertcat(x[6:9], euler @ omega, force, (torque - ca.cross(omega, inertia * omega)) / inertia)
+    torque = ca.vertcat(
+        d.arm * (u[1] - u[3]), d.arm * (u[2] - u[0]), d.drag_ratio * (u[0] - u[1] + u[2] - u[3])
+    )
+    return ca.vertcat(
+        x[6:9], euler @ omega, force, (torque - ca.cross(omega, inertia * omega)) / inertia
+    )
 
 
 _RATES = {
@@ -68,7 +74,9 @@ def state_costs(problem: fb.ControlProblem, x: Any) -> tuple[Any, Any, list[floa
     """q, g and the goal. Costs that are not quadratic have the default parameters."""
     cost = problem.cost
     if isinstance(cost, fb.QuadraticCost):
-        running, final = (ca.dot(ca.DM(w.numpy()), x**2) / 2 for w in (cost.state_weight, cost.terminal_weight))
+        running, final = (
+            ca.dot(ca.DM(w.numpy()), x**2) / 2 for w in (cost.state_weight, cost.terminal_weight)
+        )
         return running, final, [0.0] * x.numel()
     if isinstance(problem.dynamics, systems.Pendulum):
         running = 10 * (1 - ca.cos(x[0])) + x[1] ** 2 / 2

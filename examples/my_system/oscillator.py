@@ -1,6 +1,6 @@
 """Your own system. Copy this folder, edit it, and run:
 
-    torch-fbsde --config-dir examples/my_system system=oscillator
+torch-fbsde --config-dir examples/my_system system=oscillator
 """
 
 import torch

@@ -38,11 +38,15 @@ class Graph:
         elif math.isfinite(value):
             node = self.add(value.hex())
         else:
-            node = self.add(f"{math.copysign(1, value)} * __builtin_inf()" if value == value else "NAN")
+            node = self.add(
+                f"{math.copysign(1, value)} * __builtin_inf()" if value == value else "NAN"
+            )
         self.constants[node] = value
         return node
 
-    def add(self, template: str, *operands: int, ctype: str = "double", varies: bool = False) -> int:
+    def add(
+        self, template: str, *operands: int, ctype: str = "double", varies: bool = False
+    ) -> int:
         if ctype == "double" and (folded := self._fold(template, operands)) is not None:
             return folded
         key = (template, operands, ctype)

@@ -54,27 +54,44 @@ class Family(NamedTuple):
 
     def offer(self, key: Any, kernel: _Kernel) -> None:
         positions = {(tensor.data_ptr(), tensor.shape): k for k, tensor in enumerate(self.tensors)}
-        sources = [positions.get((tensor.data_ptr(), tensor.shape), tensor) for tensor in kernel.captured]
+        sources = [
+            positions.get((tensor.data_ptr(), tensor.shape), tensor) for tensor in kernel.captured
+        ]
         self.store[key] = replace(kernel, captured=[]), sources
 
     def adopt(self, key: Any) -> _Kernel | None:
         if key not in self.store:
             return None
         kernel, sources = self.store[key]
-        return replace(kernel, captured=[self.tensors[s] if isinstance(s, int) else s for s in sources])
+        return replace(
+            kernel, captured=[self.tensors[s] if isinstance(s, int) else s for s in sources]
+        )
 
 
 class Bound:
     """A kernel with its memory. Calling it with `(first, last)` runs those steps, inclusive."""
 
-    def __init__(self, kernel: _Kernel, carry: Sequence[Tensor], inputs: Sequence[Tensor], lanes: int, rows: int, into: Sequence[Tensor] = ()) -> None:
+    def __init__(
+        self,
+        kernel: _Kernel,
+        carry: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        lanes: int,
+        rows: int,
+        into: Sequence[Tensor] = (),
+    ) -> None:
         """A call runs `rows` steps. An output with a single row is reused by every step."""
         self.carry = [tensor.clone(memory_format=torch.contiguous_format) for tensor in carry]
         self.inputs = [_rows_contiguous(tensor) for tensor in inputs]
         self.outputs = list(into) or [output.allocate(rows, lanes) for output in kernel.outputs]
         parallel = kernel.operations * lanes * rows > _PARALLEL_WORK
         width = _LANES_PER_BLOCK if lanes > _LANES_PER_BLOCK or not parallel else 32
-        table = [lanes, torch.get_num_threads() if parallel else 1, width, ctypes.addressof(kernel.numbers)]
+        table = [
+            lanes,
+            torch.get_num_threads() if parallel else 1,
+            width,
+            ctypes.addressof(kernel.numbers),
+        ]
         for tensor in self.carry + self.inputs:
             table += [tensor.data_ptr(), tensor.stride(0)]
         for tensor in kernel.captured:
@@ -98,7 +115,13 @@ class Loop:
     tensors that it reads, but no other change. With `native=False` it always runs eagerly.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Tensor]], native: bool = True, family: Family | None = None, layout: str = "plain") -> None:
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Tensor]],
+        native: bool = True,
+        family: Family | None = None,
+        layout: str = "plain",
+    ) -> None:
         """`layout` is that of the outputs in memory; see `source.generate`."""
         self.function, self._family, self._layout = function, family, layout
         self._native = native
@@ -133,7 +156,9 @@ class Loop:
             return bound.outputs
         return self.function(*(tensor.unsqueeze(1) for tensor in shared), *per_lane)
 
-    def by_row(self, shared: Sequence[Tensor], per_lane: Sequence[Tensor]) -> Callable[[int], Sequence[Tensor]]:
+    def by_row(
+        self, shared: Sequence[Tensor], per_lane: Sequence[Tensor]
+    ) -> Callable[[int], Sequence[Tensor]]:
         """A function that runs one step. Its outputs (L, ...) last until its next call."""
         bound = self.bind((), shared, per_lane, 1)
         if bound is None:
@@ -146,18 +171,29 @@ class Loop:
 
         return run
 
-    def by_row_into(self, per_lane: Sequence[Tensor], into: Sequence[Tensor]) -> Callable[[int], None]:
+    def by_row_into(
+        self, per_lane: Sequence[Tensor], into: Sequence[Tensor]
+    ) -> Callable[[int], None]:
         """A function that runs one step, and writes its outputs to that row of contiguous `into`."""
         if bound := self.bind((), (), per_lane, 1, into):
             return lambda row: bound(row, row)
 
         def run(row: int) -> None:
-            for table, result in zip(into, self.function(*(tensor[row] for tensor in per_lane)), strict=True):
+            for table, result in zip(
+                into, self.function(*(tensor[row] for tensor in per_lane)), strict=True
+            ):
                 table[row] = result
 
         return run
 
-    def bind(self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor], rows: int, into: Sequence[Tensor] = ()) -> Bound | None:
+    def bind(
+        self,
+        carry: Sequence[Tensor],
+        shared: Sequence[Tensor],
+        per_lane: Sequence[Tensor],
+        rows: int,
+        into: Sequence[Tensor] = (),
+    ) -> Bound | None:
         """The native form for these tensors, or None if the function has to run eagerly."""
         tensors = (*carry, *shared, *per_lane)
         if not self._native or compiler() is None:
@@ -179,7 +215,13 @@ class Loop:
         kernel = self._kernels[key]
         return kernel and Bound(kernel, carry, inputs, lanes, rows, into)
 
-    def _prepare(self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor], varying: list[bool]) -> _Kernel | None:
+    def _prepare(
+        self,
+        carry: Sequence[Tensor],
+        shared: Sequence[Tensor],
+        per_lane: Sequence[Tensor],
+        varying: list[bool],
+    ) -> _Kernel | None:
         example = [t[:1] for t in carry] + [t[0] for t in shared] + [t[0, :1] for t in per_lane]
         try:
             with torch.no_grad():
@@ -199,7 +241,10 @@ class Loop:
                     routine,
                     (ctypes.c_double * len(tape.numbers))(*tape.numbers),
                     [tensor.to(_storage_dtype(tensor)).contiguous() for tensor in captured],
-                    [_Output(t.shape[1:], _storage_dtype(t), own, self._layout == "planar") for t, own in zip(results, by_lane, strict=True)],
+                    [
+                        _Output(t.shape[1:], _storage_dtype(t), own, self._layout == "planar")
+                        for t, own in zip(results, by_lane, strict=True)
+                    ],
                     len(tape.calls),
                 )
                 if not known:
@@ -210,7 +255,13 @@ class Loop:
             _log.debug("%s runs eagerly: %r", self.function, error)
             return None
 
-    def _verify(self, kernel: _Kernel, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor]) -> None:
+    def _verify(
+        self,
+        kernel: _Kernel,
+        carry: Sequence[Tensor],
+        shared: Sequence[Tensor],
+        per_lane: Sequence[Tensor],
+    ) -> None:
         """Compare with the eager function on other inputs than the recorded ones.
 
         This catches what recording cannot see, such as a detour through NumPy.

@@ -58,11 +58,7 @@ _REDUCTIONS = {
     "amin": _SMALLER,
     "any": "{0} | {1}",
 }
-_MOVES = (
-    "alias cat clone constant_pad_nd detach diag_embed diagonal expand flip lift_fresh permute "
-    "repeat roll select slice split split_with_sizes squeeze stack t transpose tril triu unbind "
-    "unsqueeze"
-).split()
+_MOVES = ["alias", "cat", "clone", "constant_pad_nd", "detach", "diag_embed", "diagonal", "expand", "flip", "lift_fresh", "permute", "repeat", "roll", "select", "slice", "split", "split_with_sizes", "squeeze", "stack", "t", "transpose", "tril", "triu", "unbind", "unsqueeze"]
 _FILLS = {
     **dict.fromkeys(["zeros", "zeros_like", "new_zeros", "zero"], ZERO),
     **dict.fromkeys(["empty", "empty_like", "new_empty"], ZERO),
@@ -103,7 +99,9 @@ class Lowering:
             if value.slot not in self._nodes:
                 tensor = self.tape.tensors[value.slot]
                 static = self.tape.is_static(value.slot)
-                self._nodes[value.slot] = self._literal(tensor) if static else self._loads(value.slot)
+                self._nodes[value.slot] = (
+                    self._literal(tensor) if static else self._loads(value.slot)
+                )
             return self._nodes[value.slot]
         if isinstance(value, Number):
             return torch.tensor(self.graph.add(f"numbers[{value.number}]"))
@@ -149,13 +147,17 @@ class Lowering:
         width = 1 if name == "take" else math.prod(like.shape[1:])
         template = f"within({{0}} * {width}, size{slot} - {width})"
         rows = self._map(template, self._resolve(args[-1]), ctype="long")
-        columns = [self._map(f"t{slot}[{{0}} + {k}]", rows, ctype=ctype_of(like)) for k in range(width)]
+        columns = [
+            self._map(f"t{slot}[{{0}} + {k}]", rows, ctype=ctype_of(like)) for k in range(width)
+        ]
         return torch.stack(columns, -1).reshape(like.shape)
 
     def _apply(self, name: str, values: list[Any], options: dict[str, Any], like: Tensor) -> Any:
         ctype = ctype_of(like)
         if name in _MOVES:
-            values = [int(v) if name == "constant_pad_nd" and k == 2 else v for k, v in enumerate(values)]
+            values = [
+                int(v) if name == "constant_pad_nd" and k == 2 else v for k, v in enumerate(values)
+            ]
             return getattr(torch.ops.aten, name)(*values, **options)
         if name in ("view", "_unsafe_view"):
             return values[0].reshape(like.shape)
@@ -195,7 +197,9 @@ class Lowering:
         ctype = ctype_of(like)
         if like.dtype == torch.bool:
             return self._map("{0} != 0", nodes, ctype=ctype)
-        if ctype == "double" and all(node in self.graph.constants for node in nodes.flatten().tolist()):
+        if ctype == "double" and all(
+            node in self.graph.constants for node in nodes.flatten().tolist()
+        ):
             known = [float(self.graph.constants[node]) for node in nodes.flatten().tolist()]
             return self._literal(torch.tensor(known, dtype=torch.float64).reshape(nodes.shape))
         if all(self.graph.nodes[node].ctype == ctype for node in nodes.flatten().tolist()):
@@ -216,9 +220,13 @@ class Lowering:
     def _reduce(self, template: str, nodes: Tensor, dims: Any, ctype: str = "double") -> Tensor:
         dims = [dims] if isinstance(dims, int) else dims or list(range(nodes.dim()))
         leading = nodes.movedim(dims, list(range(len(dims)))).flatten(0, len(dims) - 1)
-        return functools.reduce(lambda a, b: self._map(template, a, b, ctype=ctype), leading).clone()
+        return functools.reduce(
+            lambda a, b: self._map(template, a, b, ctype=ctype), leading
+        ).clone()
 
-    def _linear_algebra(self, name: str, values: list[Any], options: dict[str, Any], like: Tensor) -> Any:
+    def _linear_algebra(
+        self, name: str, values: list[Any], options: dict[str, Any], like: Tensor
+    ) -> Any:
         if name in ("mm", "bmm"):
             return self._product(*values)
         if name in ("mv", "dot"):
@@ -227,7 +235,9 @@ class Lowering:
             return self._map(ADD, values[0], self._product(*values[1:]))
         if name == "box_minimum" and like.numel() == like.shape[-1]:
             operands = torch.cat([value.flatten() for value in values]).tolist()
-            return torch.tensor(self.graph.call(name, [like.numel()], operands, like.numel())).reshape(like.shape)
+            return torch.tensor(
+                self.graph.call(name, [like.numel()], operands, like.numel())
+            ).reshape(like.shape)
         if name == "_linalg_eigh" and values[0].numel() == values[0].shape[-1] ** 2:
             size = values[0].shape[-1]
             nodes = self.graph.call("eigh", [size], values[0].flatten().tolist(), size * (size + 1))

@@ -66,16 +66,22 @@ def generate(tape: Tape, varying: list[bool], carried: int, layout: str) -> tupl
         name = f"t{position}" if position < carried else f"out{position}"
         if position >= carried:
             pointer(name, tape.results[position], True)
-        by_lane.append(layout != "compact" or any(lowering.graph.nodes[node].varies for node in nodes))
+        by_lane.append(
+            layout != "compact" or any(lowering.graph.nodes[node].varies for node in nodes)
+        )
         for k, node in enumerate(nodes):
             if by_lane[-1]:
-                index = f"{k} * lanes + lane" if layout == "planar" else f"lane * {len(nodes)} + {k}"
+                index = (
+                    f"{k} * lanes + lane" if layout == "planar" else f"lane * {len(nodes)} + {k}"
+                )
                 stores.append(f"{name}[{index}] = v{node};")
             else:
                 shared_stores.append(f"if (start == 0) {name}[{k}] = v{node};")
 
     shared, body = lowering.graph.statements(node for nodes in lowering.results for node in nodes)
-    vectorise = len(body) < _VECTORISED_STATEMENTS and not any("(double[])" in line for line in body)
+    vectorise = len(body) < _VECTORISED_STATEMENTS and not any(
+        "(double[])" in line for line in body
+    )
     source = Path(__file__).with_name("runtime.h").read_text() + _TEMPLATE.format(
         fixed="\n".join(fixed),
         moving="\n".join(moving),

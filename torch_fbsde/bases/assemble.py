@@ -20,7 +20,8 @@ from torch_fbsde.bases.spline import Spline
 from torch_fbsde.bases.terminal import SUMMARIES, Columns, Terminal
 
 KINDS: dict[str, type[Basis]] = {
-    kind.__name__: kind for kind in (Chebyshev, Concat, Fourier, MLP, Piecewise, Radial, Spline, Terminal)
+    kind.__name__: kind
+    for kind in (Chebyshev, Concat, Fourier, MLP, Piecewise, Radial, Spline, Terminal)
 }
 
 
@@ -28,7 +29,9 @@ def uses_terminal(basis: nn.Module) -> bool:
     return any(isinstance(part, Terminal) for part in basis.modules())
 
 
-def assemble(basis: nn.Module, points: Tensor, generator: torch.Generator, periodic: tuple[int, ...] = ()) -> Basis:
+def assemble(
+    basis: nn.Module, points: Tensor, generator: torch.Generator, periodic: tuple[int, ...] = ()
+) -> Basis:
     """A built copy of `basis` for inputs like `points` (P, d).
 
     `periodic` inputs have period 2. If the basis has `Terminal` features, the inputs end with

@@ -53,19 +53,29 @@ class Chebyshev(Basis):
                 "set tensor=False, or use an MLP basis."
             )
         if self.tensor:
-            terms = [dict(enumerate(degrees)) for degrees in itertools.product(range(self.order + 1), repeat=dim)]
+            terms = [
+                dict(enumerate(degrees))
+                for degrees in itertools.product(range(self.order + 1), repeat=dim)
+            ]
         else:
-            choices = (itertools.combinations_with_replacement(range(dim), k) for k in range(self.order + 1))
+            choices = (
+                itertools.combinations_with_replacement(range(dim), k)
+                for k in range(self.order + 1)
+            )
             terms = [Counter(axes) for axes in itertools.chain(*choices)]
         # A feature is a product of a few entries of the table T_degree(z_axis). Entry 0 is one.
         width = max(1, *map(len, terms))
         factors = [[degree * dim + axis for axis, degree in term.items()] for term in terms]
-        padded = torch.tensor([row + [0] * (width - len(row)) for row in factors], dtype=torch.int32)
+        padded = torch.tensor(
+            [row + [0] * (width - len(row)) for row in factors], dtype=torch.int32
+        )
         self.register_buffer("_factors", padded.T.contiguous().to(points.device), persistent=False)
         if self._is_quadratic:
             columns = torch.zeros(dim, dim, dtype=torch.int32)
             first, second = torch.triu_indices(dim, dim)
-            columns[first, second] = columns[second, first] = torch.arange(dim + 1, self.size, dtype=torch.int32)
+            columns[first, second] = columns[second, first] = torch.arange(
+                dim + 1, self.size, dtype=torch.int32
+            )
             self.register_buffer("_curvature_columns", columns.to(points.device), persistent=False)
 
     def _tables(self, z: Tensor, derivatives: int) -> list[list[Tensor]]:
@@ -78,7 +88,10 @@ class Chebyshev(Basis):
                 following = 2 * z * terms[k] - terms[k - 1]
                 terms.append(following + 2 * rank * series[rank - 1][k] if rank else following)
         tables = (torch.cat(terms) for terms in series)
-        return [[table.index_select(0, rows).movedim(0, -1) for rows in self._factors.unbind()] for table in tables]
+        return [
+            [table.index_select(0, rows).movedim(0, -1) for rows in self._factors.unbind()]
+            for table in tables
+        ]
 
     def forward(self, z: Tensor) -> Tensor:
         z = _squash(z) if self.bounded else z
@@ -107,10 +120,14 @@ class Chebyshev(Basis):
     def _polynomial_jet(self, z: Tensor, coefficients: Tensor) -> Jet:
         tables = self._tables(z, 2)
         slots = range(len(self._factors))
-        axes = (self._factors.unsqueeze(-1) % self.dim == torch.arange(self.dim, device=z.device)).to(z)
+        axes = (
+            self._factors.unsqueeze(-1) % self.dim == torch.arange(self.dim, device=z.device)
+        ).to(z)
 
         def terms(*differentiated: int) -> Tensor:
-            return math.prod((tables[differentiated.count(s)][s] for s in slots), start=coefficients)
+            return math.prod(
+                (tables[differentiated.count(s)][s] for s in slots), start=coefficients
+            )
 
         gradient = torch.stack([terms(s) @ axes[s] for s in slots]).sum(0)
         hessian = diagonal_matrix(torch.stack([terms(s, s) @ axes[s] for s in slots]).sum(0))

@@ -36,7 +36,10 @@ class Concat(Basis):
 
     def _rows(self, row: Row) -> Iterator[tuple[Basis, Row]]:
         starts = itertools.accumulate((part.size for part in self._parts), initial=row.start)
-        return ((part, row._replace(start=start)) for part, start in zip(self._parts, starts, strict=False))
+        return (
+            (part, row._replace(start=start))
+            for part, start in zip(self._parts, starts, strict=False)
+        )
 
     def _value(self, z: Tensor, row: Row) -> Tensor:
         first, *others = (part._value(z, own) for part, own in self._rows(row))

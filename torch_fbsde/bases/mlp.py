@@ -24,7 +24,9 @@ class MLP(Basis):
         learn: Whether the solver trains the weights.
     """
 
-    def __init__(self, features: int = 64, hidden: Sequence[int] = (64,), learn: bool = True) -> None:
+    def __init__(
+        self, features: int = 64, hidden: Sequence[int] = (64,), learn: bool = True
+    ) -> None:
         super().__init__()
         self.features = as_count("features", features, 1, MAX_FEATURES)
         widths = hidden if isinstance(hidden, Sequence) else [hidden]

@@ -39,13 +39,17 @@ class Radial(Basis):
         centres = torch.stack(chosen)
         spacing = 1.3 * distance.max().clamp(min=0.01)
         self.centres = nn.Parameter(centres, self.learn)
-        self.log_widths = nn.Parameter((self.width * spacing).log().expand_as(centres).clone(), self.learn)
+        self.log_widths = nn.Parameter(
+            (self.width * spacing).log().expand_as(centres).clone(), self.learn
+        )
 
     def _bumps(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Bumps (..., features), with each one's precision p and p × centre (features, d)."""
         precision = (-2 * self.log_widths).exp()
         pull = precision * self.centres
-        weights = torch.cat([-0.5 * precision, pull, -0.5 * (pull * self.centres).sum(-1, True)], -1)
+        weights = torch.cat(
+            [-0.5 * precision, pull, -0.5 * (pull * self.centres).sum(-1, True)], -1
+        )
         powers = torch.cat([z * z, z, torch.ones_like(z[..., :1])], -1)
         # The floor avoids denormal numbers, which are very slow.
         return (powers @ weights.T).clamp(min=-80).exp(), precision, pull

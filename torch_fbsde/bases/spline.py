@@ -28,7 +28,9 @@ class Axis(nn.Module):
         super().__init__()
         self.size, self.periodic = size, periodic
         self.intervals = size if periodic else size - 3
-        self.register_buffer("members", (torch.arange(self.intervals)[:, None] + torch.arange(4)) % size)
+        self.register_buffer(
+            "members", (torch.arange(self.intervals)[:, None] + torch.arange(4)) % size
+        )
         self.register_buffer("knots", torch.zeros(self.intervals + 1, dtype=torch.float64))
         self.register_buffer("interval", torch.zeros(_LATTICE, dtype=torch.long))
         self.register_buffer("pieces", torch.zeros(self.intervals, 6, 4, dtype=torch.float64))
@@ -49,7 +51,10 @@ class Axis(nn.Module):
         """Space the knots by a density (_LATTICE,)."""
         levels = torch.arange(1, self.intervals, dtype=torch.float64) / self.intervals
         inner = torch.searchsorted(density.cumsum(0) / density.sum(), levels) + 1
-        knots = torch.cat([torch.tensor([0]), inner, torch.tensor([_LATTICE])]).double() * 2 / _LATTICE - 1
+        knots = (
+            torch.cat([torch.tensor([0]), inner, torch.tensor([_LATTICE])]).double() * 2 / _LATTICE
+            - 1
+        )
         widths = knots.diff()
         if self.periodic:
             extended = torch.cat([knots[-4:-1] - 2, knots, knots[1:4] + 2])
@@ -66,7 +71,9 @@ class Axis(nn.Module):
 
     def points(self, count: int) -> Tensor:
         """`count` points, spaced like the knots."""
-        positions = torch.linspace(0, self.intervals, count + self.periodic, dtype=torch.float64)[:count].to(self.knots)
+        positions = torch.linspace(0, self.intervals, count + self.periodic, dtype=torch.float64)[
+            :count
+        ].to(self.knots)
         below = positions.long().clamp(max=self.intervals - 1)
         return torch.lerp(self.knots[below], self.knots[below + 1], positions - below)
 
@@ -76,11 +83,17 @@ class Axis(nn.Module):
         cell = ((inside + 1) * (_LATTICE / 2)).long().clamp(0, _LATTICE - 1)
         interval = rows_of(self.interval, cell)
         start, rate, c0, c1, c2, c3 = rows_of(self.pieces, interval).unbind(-2)
-        u, beyond = (inside.unsqueeze(-1) - start[..., :1]) * rate[..., :1], (z - inside).unsqueeze(-1)
+        u, beyond = (
+            (inside.unsqueeze(-1) - start[..., :1]) * rate[..., :1],
+            (z - inside).unsqueeze(-1),
+        )
         slope = (c1 + u * (2 * c2 + 3 * u * c3)) * rate[..., :1]
         weights = [c0 + u * (c1 + u * (c2 + u * c3)) + beyond * slope]
         if derivatives:
-            weights += [slope, torch.where(beyond == 0, (2 * c2 + 6 * u * c3) * rate[..., :1] ** 2, 0.0)]
+            weights += [
+                slope,
+                torch.where(beyond == 0, (2 * c2 + 6 * u * c3) * rate[..., :1] ** 2, 0.0),
+            ]
         return rows_of(self.members, interval), torch.stack(weights, -2)
 
     def forward(self, z: Tensor) -> Tensor:
@@ -146,7 +159,9 @@ class Spline(Basis):
 
     def _contract(self, z: Tensor, row: Row, derivatives: bool) -> Tensor:
         """(..., 1), or all mixed derivatives (..., 3^d) with the first axis varying fastest."""
-        parts = [axis.local(c, derivatives) for axis, c in zip(self._axes, z.unbind(-1), strict=True)]
+        parts = [
+            axis.local(c, derivatives) for axis, c in zip(self._axes, z.unbind(-1), strict=True)
+        ]
         columns = parts[0][0]
         for axis, (members, _) in zip(self._axes[1:], parts[1:], strict=True):
             columns = ((columns * axis.size).unsqueeze(-1) + members.unsqueeze(-2)).flatten(-2)

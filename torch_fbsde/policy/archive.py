@@ -38,11 +38,17 @@ class Archive:
 
     def fill(self, module: nn.Module, prefix: str) -> None:
         """Load the tensors whose names start with `prefix` into `module`."""
-        state = {name.removeprefix(prefix): tensor for name, tensor in self.tensors.items() if name.startswith(prefix)}
+        state = {
+            name.removeprefix(prefix): tensor
+            for name, tensor in self.tensors.items()
+            if name.startswith(prefix)
+        }
         try:
             module.load_state_dict(state)
         except RuntimeError as error:
-            raise ValueError(f"The tensors in {self.path} do not fit. Pass the basis= that it was solved with. {error}") from error
+            raise ValueError(
+                f"The tensors in {self.path} do not fit. Pass the basis= that it was solved with. {error}"
+            ) from error
 
 
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
@@ -53,12 +59,22 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def write_archive(
+    path: str | os.PathLike[str], kind: str, header: dict[str, Any], tensors: dict[str, Tensor]
+) -> None:
     from safetensors.torch import save
 
-    tensors = {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    tensors = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in tensors.items()
+    }
     text = json.dumps({"kind": kind, **header})
-    metadata = {"format": FORMAT, "version": str(VERSION), "header": text, "sha256": _checksum(text, tensors)}
+    metadata = {
+        "format": FORMAT,
+        "version": str(VERSION),
+        "header": text,
+        "sha256": _checksum(text, tensors),
+    }
     write_atomically(path, save(tensors, metadata))
 
 

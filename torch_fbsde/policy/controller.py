@@ -31,7 +31,15 @@ class Controller(nn.Module):
     _gains: Tensor | None
     _spacings: Tensor | None
 
-    def __init__(self, value: ValueFunction, transition: Transition, weight: ControlWeight, limits: Tensor | None, gains: Tensor | None = None, spacings: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        value: ValueFunction,
+        transition: Transition,
+        weight: ControlWeight,
+        limits: Tensor | None,
+        gains: Tensor | None = None,
+        spacings: Tensor | None = None,
+    ) -> None:
         """`gains` (N + 1, n, m), if given, stands in for the dynamics' gain into each grid time.
         With `spacings` (stages, m), the control comes from `_search` and not from derivatives.
         """
@@ -66,15 +74,26 @@ class Controller(nn.Module):
         """Controllers for which this is equal differ only in their `_tables`, if their basis unrolls."""
         frames = self._value.frames
         layout = self._value.layout() | {"frames": frames.options() | {"count": frames.count == 1}}
-        return repr((layout, self._spacings is not None and len(self._spacings), self.limits is None, self._gains is None))
+        return repr(
+            (
+                layout,
+                self._spacings is not None and len(self._spacings),
+                self.limits is None,
+                self._gains is None,
+            )
+        )
 
     def _at_step(self, step: Tensor, x: Tensor) -> Tensor:
         """The control at grid step `step` (...), from 0 to N − 1."""
         t = rows_of(self.times, step)
         dt = rows_of(self.times, step + 1) - t
-        return self._decide(step + 1, *self._transition.affine(t, x, dt), dt[..., None, None] * self._weight(t, x))
+        return self._decide(
+            step + 1, *self._transition.affine(t, x, dt), dt[..., None, None] * self._weight(t, x)
+        )
 
-    def _decide(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
+    def _decide(
+        self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor
+    ) -> Tensor:
         """argmin ½ uᵀ weight u + v(coast + gain u), with v replaced by a convex quadratic in u."""
         gain = gain if self._gains is None else rows_of(self._gains, following)
         if self._spacings is not None:
@@ -85,7 +104,9 @@ class Controller(nn.Module):
             curvature = _floor_curvature(curvature)
         return minimise_quadratic(weight + curvature, matvec(gain.mT, gradient), self.limits)
 
-    def _search(self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor) -> Tensor:
+    def _search(
+        self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor
+    ) -> Tensor:
         """Fit the quadratic to values at controls `_spacings` apart, around the best so far.
 
         One step of control can cross several features of a fine basis. Derivatives at a point

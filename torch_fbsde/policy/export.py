@@ -37,7 +37,9 @@ def export_controller(controller: Controller, path: str | os.PathLike[str]) -> N
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
-            model = torch.onnx.export(program, input_names=["t", "x"], output_names=["u"], verbose=False)
+            model = torch.onnx.export(
+                program, input_names=["t", "x"], output_names=["u"], verbose=False
+            )
     finally:
         log.setLevel(level)
     assert model is not None

@@ -31,7 +31,11 @@ class EquationValue(ValueFunction):
         if not self._summarised:
             return x
         offset = x - self.trend[0]
-        summaries = [self.equation.terminal(x), offset @ self.trend[1], offset.square() @ self.trend[2]]
+        summaries = [
+            self.equation.terminal(x),
+            offset @ self.trend[1],
+            offset.square() @ self.trend[2],
+        ]
         return torch.cat([x, torch.stack(summaries, -1)], -1)
 
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:

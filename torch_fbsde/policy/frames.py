@@ -29,7 +29,15 @@ class Frames(nn.Module):
     centre: Tensor
     whitening: Tensor
 
-    def __init__(self, count: int, dim: int, diagonal: bool, periodic: tuple[int, ...] = (), reach: float | None = None, slope_reach: float | None = None) -> None:
+    def __init__(
+        self,
+        count: int,
+        dim: int,
+        diagonal: bool,
+        periodic: tuple[int, ...] = (),
+        reach: float | None = None,
+        slope_reach: float | None = None,
+    ) -> None:
         super().__init__()
         self.count, self.dim, self.diagonal = count, dim, diagonal
         self.periodic, self.reach = tuple(periodic), reach
@@ -39,7 +47,10 @@ class Frames(nn.Module):
         self.register_buffer("whitening", torch.zeros(shape, dtype=torch.float64))
 
     def options(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in ("count", "dim", "diagonal", "periodic", "reach", "slope_reach")}
+        return {
+            name: getattr(self, name)
+            for name in ("count", "dim", "diagonal", "periodic", "reach", "slope_reach")
+        }
 
     def cover(self, box: Tensor) -> None:
         """Map a box (2, n) to [-1, 1]ⁿ. Periodic coordinates span one turn."""
@@ -62,7 +73,13 @@ class Frames(nn.Module):
         if self.slope_reach is None:
             return z
         bound = self.slope_reach
-        return torch.stack([c if k in self.periodic else c.clamp(-bound, bound) for k, c in enumerate(z.unbind(-1))], -1)
+        return torch.stack(
+            [
+                c if k in self.periodic else c.clamp(-bound, bound)
+                for k, c in enumerate(z.unbind(-1))
+            ],
+            -1,
+        )
 
     def pull_back(self, step: Tensor | int, jet: Jet) -> Jet:
         """Derivatives in z as derivatives in x."""
@@ -70,4 +87,6 @@ class Frames(nn.Module):
         if self.diagonal:
             both = whitening.unsqueeze(-1) * whitening.unsqueeze(-2)
             return Jet(jet.value, whitening * jet.gradient, both * jet.hessian)
-        return Jet(jet.value, matvec(whitening.mT, jet.gradient), whitening.mT @ jet.hessian @ whitening)
+        return Jet(
+            jet.value, matvec(whitening.mT, jet.gradient), whitening.mT @ jet.hessian @ whitening
+        )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import os
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +23,9 @@ from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.transition import Transition
 
 _VALUES = {kind.__name__: kind for kind in (ValueFunction, LogValueFunction)}
-_SYSTEMS = {name: kind for name in systems.__all__ if isinstance(kind := getattr(systems, name), type)}
+_SYSTEMS = {
+    name: kind for name in systems.__all__ if isinstance(kind := getattr(systems, name), type)
+}
 _CPU = torch.device("cpu")
 
 
@@ -51,14 +52,23 @@ def save_controller(controller: Controller, path: str | os.PathLike[str]) -> Non
     dynamics, value, weight = controller.dynamics, controller._value, controller._weight
     name = type(dynamics).__name__
     built_in = _SYSTEMS.get(name) is type(dynamics)
-    options = {key: getattr(dynamics, key) for key in inspect.signature(type(dynamics)).parameters} if built_in else None
+    options = (
+        {key: getattr(dynamics, key) for key in inspect.signature(type(dynamics)).parameters}
+        if built_in
+        else None
+    )
     t, x, dt = _probes(value)
     tensors = {f"value.{key}": tensor for key, tensor in value.state_dict().items()}
     tensors |= {"probe.t": t, "probe.x": x, "probe.dt": dt, "probe.weight": weight(t, x)}
     tensors["probe.response"] = _response(controller._transition, t, x, dt)
     if built_in:
         tensors |= {f"dynamics.{key}": tensor for key, tensor in dynamics.state_dict().items()}
-    optional = {"limits": controller.limits, "weight": weight.constant, "gains": controller._gains, "spacings": controller._spacings}
+    optional = {
+        "limits": controller.limits,
+        "weight": weight.constant,
+        "gains": controller._gains,
+        "spacings": controller._spacings,
+    }
     tensors |= {key: tensor for key, tensor in optional.items() if tensor is not None}
     system = {"name": name, "options": options, "dims": [dynamics.state_dim, dynamics.control_dim]}
     write_archive(path, "controller", {"value": value.layout(), "dynamics": system}, tensors)
@@ -68,7 +78,9 @@ def restore_basis(archive: Archive, basis: nn.Module | None) -> nn.Module:
     return from_description(archive.header["value"]["basis"]) if basis is None else basis
 
 
-def restore_controller(archive: Archive, dynamics: Dynamics | None, cost: Cost | None, basis: nn.Module | None) -> Controller:
+def restore_controller(
+    archive: Archive, dynamics: Dynamics | None, cost: Cost | None, basis: nn.Module | None
+) -> Controller:
     layout, tensors = archive.header["value"], archive.tensors
     frames = Frames(**layout["frames"])
     value = _VALUES[layout["kind"]](tensors["value.times"], frames, restore_basis(archive, basis))
@@ -79,7 +91,9 @@ def restore_controller(archive: Archive, dynamics: Dynamics | None, cost: Cost |
     return Controller(value, transition, weight, *optional).eval().requires_grad_(False)
 
 
-def _restore_transition(archive: Archive, dynamics: Dynamics | None, periodic: tuple[int, ...]) -> Transition:
+def _restore_transition(
+    archive: Archive, dynamics: Dynamics | None, periodic: tuple[int, ...]
+) -> Transition:
     system, path = archive.header["dynamics"], archive.path
     if dynamics is None:
         if system["options"] is None or system["name"] not in _SYSTEMS:
@@ -90,14 +104,23 @@ def _restore_transition(archive: Archive, dynamics: Dynamics | None, periodic: t
         dynamics = _SYSTEMS[system["name"]](**system["options"]).double()
         archive.fill(dynamics, "dynamics.")
     mismatch = f"dynamics= does not match the {system['name']!r} that {path} was solved for"
-    if not isinstance(dynamics, Dynamics) or [dynamics.state_dim, dynamics.control_dim] != system["dims"]:
-        raise ValueError(f"{mismatch}. Pass a Dynamics whose state and control sizes are {system['dims']}.")
+    if (
+        not isinstance(dynamics, Dynamics)
+        or [dynamics.state_dim, dynamics.control_dim] != system["dims"]
+    ):
+        raise ValueError(
+            f"{mismatch}. Pass a Dynamics whose state and control sizes are {system['dims']}."
+        )
     transition = Transition(working_copy(dynamics, torch.float64, _CPU), periodic)
     t, x, dt = (archive.tensors[f"probe.{name}"] for name in ("t", "x", "dt"))
     saved, present = archive.tensors["probe.response"], _response(transition, t, x, dt)
-    allowed = 1e-4 * saved.nan_to_num(0, 0, 0).abs().amax(0) + 1e-12 * x.abs().amax(0)[:, None] / dt.min()
+    allowed = (
+        1e-4 * saved.nan_to_num(0, 0, 0).abs().amax(0) + 1e-12 * x.abs().amax(0)[:, None] / dt.min()
+    )
     if ((present - saved).abs() > allowed).any() or (present.isnan() != saved.isnan()).any():
-        raise ValueError(f"{mismatch}: its drift or control matrix differs. Use the same parameters, or solve again.")
+        raise ValueError(
+            f"{mismatch}: its drift or control matrix differs. Use the same parameters, or solve again."
+        )
     return transition
 
 
@@ -105,11 +128,18 @@ def _restore_weight(archive: Archive, cost: Cost | None) -> ControlWeight:
     if "weight" in archive.tensors:
         return ControlWeight(archive.tensors["weight"])
     if not isinstance(cost, Cost):
-        raise ValueError(f"{archive.path} has a control weight R(t, x) of your own, and files hold no code. Pass the problem's cost as cost=.")
-    weight, size = working_copy(cost.control_weight, torch.float64, _CPU), archive.header["dynamics"]["dims"][1]
+        raise ValueError(
+            f"{archive.path} has a control weight R(t, x) of your own, and files hold no code. Pass the problem's cost as cost=."
+        )
+    weight, size = (
+        working_copy(cost.control_weight, torch.float64, _CPU),
+        archive.header["dynamics"]["dims"][1],
+    )
     t, x = archive.tensors["probe.t"], archive.tensors["probe.x"]
     batch = probe_batch(x[0], size)
     weight.check(times_like(t[0], batch), batch, size)
     if not archive.matches("probe.weight", weight(t, x)):
-        raise ValueError(f"cost= has another control weight than {archive.path}. Pass the problem's own cost.")
+        raise ValueError(
+            f"cost= has another control weight than {archive.path}. Pass the problem's own cost."
+        )
     return weight

@@ -33,7 +33,11 @@ class ValueFunction(nn.Module):
         # One frame for all steps means a domain, over which the features have to be periodic.
         periodic = frames.periodic if frames.count == 1 else ()
         quadratic = getattr(basis, "_is_quadratic", False)
-        points = torch.zeros(1, frames.dim, dtype=torch.float64) if quadratic else sobol(8192, frames.dim, seed, "basis")
+        points = (
+            torch.zeros(1, frames.dim, dtype=torch.float64)
+            if quadratic
+            else sobol(8192, frames.dim, seed, "basis")
+        )
         self.basis = assemble(basis, points, stream(seed, "basis"), periodic)
         require_memory(
             4 * len(times) * self.basis.size,
@@ -51,7 +55,11 @@ class ValueFunction(nn.Module):
 
     def layout(self) -> dict[str, Any]:
         """What a file needs, beside the tensors, to rebuild this function."""
-        return {"frames": self.frames.options(), "basis": self.description, "kind": type(self).__name__}
+        return {
+            "frames": self.frames.options(),
+            "basis": self.description,
+            "kind": type(self).__name__,
+        }
 
     def coordinates(self, x: Tensor) -> Tensor:
         """What the frames standardise: here the states themselves."""

@@ -55,7 +55,11 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: float = float("in
     """A whole number in a range. Floats such as 1e6 count as whole."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or not minimum <= value <= maximum:
-        span = f"of at least {minimum}" if maximum == float("inf") else f"from {minimum} to {maximum:,}"
+        span = (
+            f"of at least {minimum}"
+            if maximum == float("inf")
+            else f"from {minimum} to {maximum:,}"
+        )
         raise ValueError(f"{name} is {value!r}. Pass a whole number {span}.")
     return int(value)
 
@@ -66,7 +70,9 @@ def as_box(name: str, value: Any, size: int, allow_infinite: bool = False) -> Te
         raise ValueError(f"{name} must be a pair (lower, upper), not {value!r}.")
     sides = [as_tensor(name, side, allow_infinite) for side in value]
     if any(side.shape not in ((), (1,), (size,)) for side in sides):
-        raise ValueError(f"Each side of {name} must be one number or {size} of them, not {value!r}.")
+        raise ValueError(
+            f"Each side of {name} must be one number or {size} of them, not {value!r}."
+        )
     box = torch.stack([side.expand(size) for side in sides])
     if not (box[0] < box[1]).all():
         raise ValueError(
@@ -93,7 +99,9 @@ def call(function: Callable[..., Any], x: Tensor, *arguments: Any) -> Tensor:
     try:
         result = function(*arguments)
     except RuntimeError as error:
-        if x.dtype != torch.float64 or not ("dtype" in str(error) or "type Double" in str(error) or "found Double" in str(error)):
+        if x.dtype != torch.float64 or not (
+            "dtype" in str(error) or "type Double" in str(error) or "found Double" in str(error)
+        ):
             raise
         result = function(*(a.float() if isinstance(a, Tensor) else a for a in arguments))
     if isinstance(result, Tensor) and result.dtype == x.dtype and result.device == x.device:
@@ -106,7 +114,14 @@ def times_like(t: Tensor | float, x: Tensor) -> Tensor:
     return torch.as_tensor(t, dtype=x.dtype, device=x.device).expand(x.shape[:-1])
 
 
-def probe(name: str, function: Callable[..., Any], x: Tensor, arguments: tuple[Any, ...], tail: tuple[int | None, ...], constant: bool = False) -> Tensor:
+def probe(
+    name: str,
+    function: Callable[..., Any],
+    x: Tensor,
+    arguments: tuple[Any, ...],
+    tail: tuple[int | None, ...],
+    constant: bool = False,
+) -> Tensor:
     """Try a user's function on a batch of states `x`; it must return (..., *tail).
 
     None in `tail` stands for any size. With `constant`, `tail` alone is accepted too.

@@ -58,12 +58,16 @@ class ControlProblem:
         self._start = Start(x0, n)
         self.times = time_grid(horizon, dt, times)
         self.periodic = as_periodic(periodic, n)
-        self.control_limits = None if control_limits is None else as_box("control_limits", control_limits, m, True)
+        self.control_limits = (
+            None if control_limits is None else as_box("control_limits", control_limits, m, True)
+        )
         self.domain = None if domain is None else as_box("domain", domain, n)
         if self.domain is not None:
             outside = (self.x0 < self.domain[0]) | (self.x0 > self.domain[1])
             if any(k not in self.periodic for k in outside.nonzero().flatten().tolist()):
-                raise ValueError(f"x0 is {self.x0.tolist()}, outside domain. Widen domain to hold it.")
+                raise ValueError(
+                    f"x0 is {self.x0.tolist()}, outside domain. Widen domain to hold it."
+                )
         with torch.inference_mode(False), torch.no_grad():
             Model(self)
 
@@ -149,7 +153,15 @@ class Model:
         """dt (q + ½ uᵀRu): (...)."""
         return dt * (self.cost.running(t, x) + quadratic_form(self.cost.control_weight(t, x), u))
 
-    def noisy_step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, noise: Tensor, affine: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    def noisy_step(
+        self,
+        t: Tensor,
+        x: Tensor,
+        u: Tensor,
+        dt: Tensor,
+        noise: Tensor,
+        affine: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
         """The next state (..., n) for standard normal `noise` (..., p)."""
         mean = self.transition.advance(t, x, u, dt, affine)
         return mean + matvec(self.transition.spread(t, x, dt), noise)

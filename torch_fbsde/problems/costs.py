@@ -55,7 +55,11 @@ class ControlWeight(nn.Module):
     def __init__(self, weight: Any) -> None:
         super().__init__()
         self.function = weight if callable(weight) else None
-        constant = None if callable(weight) else _as_weight("The control weight R (control=)", weight, True)
+        constant = (
+            None
+            if callable(weight)
+            else _as_weight("The control weight R (control=)", weight, True)
+        )
         self.register_buffer("constant", constant)
         self.size = 0
         self._rank = 2  # of the function's result per state: number, diagonal or matrix
@@ -127,7 +131,9 @@ class Cost(nn.Module):
     def _end_at(self, time: Tensor) -> None:
         """Move the final time, for a cost whose terminal part depends on it."""
 
-    def _attach(self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]) -> None:
+    def _attach(
+        self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]
+    ) -> None:
         """Fit a problem's own copy of the cost to that problem, trying it on `x` (a, b, n)."""
         t = times_like(times[0], x)
         self.control_weight.check(t, x, control_dim)
@@ -181,7 +187,9 @@ class QuadraticCost(Cost):
     def _end_at(self, time: Tensor) -> None:
         self._final_time.copy_(time)
 
-    def _attach(self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]) -> None:
+    def _attach(
+        self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]
+    ) -> None:
         size = x.shape[-1]
         _check_size("The weight state=", self.state_weight, size, "state")
         _check_size("The weight terminal=", self.terminal_weight, size, "state")

@@ -10,7 +10,14 @@ from torch import Tensor, nn
 
 from torch_fbsde._linalg import matvec
 from torch_fbsde._random import sobol
-from torch_fbsde.problems.checks import as_tensor, call, probe, probe_batch, times_like, working_copy
+from torch_fbsde.problems.checks import (
+    as_tensor,
+    call,
+    probe,
+    probe_batch,
+    times_like,
+    working_copy,
+)
 from torch_fbsde.problems.grid import time_grid
 
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -64,15 +71,36 @@ class FBSDE:
             Equation(self)
 
     @classmethod
-    def from_sde(cls, sde: Any, driver: Any, terminal: Any, x0: Any, horizon: float | None = None, dt: float | None = None, **options: Any) -> FBSDE:
+    def from_sde(
+        cls,
+        sde: Any,
+        driver: Any,
+        terminal: Any,
+        x0: Any,
+        horizon: float | None = None,
+        dt: float | None = None,
+        **options: Any,
+    ) -> FBSDE:
         """With a torchsde-style Itô object (`f`, `g`, `noise_type`) as the forward process."""
         if getattr(sde, "sde_type", "ito") != "ito":
             raise ValueError(f"sde.sde_type is {sde.sde_type!r}. Convert its drift to 'ito' form.")
         kind = getattr(sde, "noise_type", None)
         if kind not in ("diagonal", "scalar", "additive", "general"):
-            raise ValueError(f"sde.noise_type is {kind!r}. Set it to 'diagonal', 'scalar', 'additive' or 'general'.")
+            raise ValueError(
+                f"sde.noise_type is {kind!r}. Set it to 'diagonal', 'scalar', 'additive' or 'general'."
+            )
         noise = "diagonal" if kind == "diagonal" else "general"
-        return cls(_SdeField(sde, "f"), _SdeField(sde, "g"), driver, terminal, x0, horizon, dt, noise=noise, **options)
+        return cls(
+            _SdeField(sde, "f"),
+            _SdeField(sde, "g"),
+            driver,
+            terminal,
+            x0,
+            horizon,
+            dt,
+            noise=noise,
+            **options,
+        )
 
 
 class _SdeField(nn.Module):
@@ -85,7 +113,10 @@ class _SdeField(nn.Module):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         t, flat = t.flatten(), x.reshape(-1, x.shape[-1])
         moments = t.unique() if (t != t[0]).any() else t[:1]
-        parts = [getattr(self.sde, self.method)(moment, flat[t == moment] if len(moments) > 1 else flat) for moment in moments]
+        parts = [
+            getattr(self.sde, self.method)(moment, flat[t == moment] if len(moments) > 1 else flat)
+            for moment in moments
+        ]
         result = parts[0] if len(parts) == 1 else torch.cat(parts)[t.argsort(stable=True).argsort()]
         return result.reshape(*x.shape[:-1], *result.shape[1:])
 
@@ -103,7 +134,9 @@ class Equation:
             if not callable(function) and not (function is None and name == "girsanov_drift"):
                 raise ValueError(f"{name} is {function!r}. Pass a function.")
             own = isinstance(function, nn.Module)
-            self._functions[name] = working_copy(function, torch.float64, self.device) if own else function
+            self._functions[name] = (
+                working_copy(function, torch.float64, self.device) if own else function
+            )
         self.has_girsanov_drift = problem.girsanov_drift is not None
         self.noise_dim = self._check()
 
@@ -121,7 +154,9 @@ class Equation:
         y = probe(f"terminal (time step {self.steps})", functions["terminal"], x, (x,), ())
         probe("driver (time step 0)", functions["driver"], x, (t, x, y, z), ())
         if self.has_girsanov_drift:
-            probe("girsanov_drift", functions["girsanov_drift"], x, (t, x), (channels,), constant=True)
+            probe(
+                "girsanov_drift", functions["girsanov_drift"], x, (t, x), (channels,), constant=True
+            )
         return channels
 
     def _field(self, name: str, t: Tensor, x: Tensor) -> Tensor:
@@ -159,14 +194,21 @@ class Equation:
         t = torch.lerp(self.times[0], self.times[-1], torch.linspace(0, 1, 8).to(points))
         x = self.x0 + 0.3 * offsets * (1 + self.x0.abs())
         y = self.terminal(x)
-        fields = (self.drift(t, x).expand_as(x), self.push(self.diffusion(t, x), z), y, self.driver(t, x, y, z))
+        fields = (
+            self.drift(t, x).expand_as(x),
+            self.push(self.diffusion(t, x), z),
+            y,
+            self.driver(t, x, y, z),
+        )
         return torch.cat([part.flatten() for part in (self.x0, self.times, *fields)]).cpu()
 
     def require_finite(self, name: str, result: Tensor, step: int, x: Tensor) -> Tensor:
         """Name the user's function whose `result` on the states `x` (M, n) is unusable."""
         where = f"at time step {step} (t = {float(self.times[step]):g})"
         if result.shape[:1] != x.shape[:1]:
-            raise ValueError(f"{name} returned shape {tuple(result.shape)} {where}. Return one value per state.")
+            raise ValueError(
+                f"{name} returned shape {tuple(result.shape)} {where}. Return one value per state."
+            )
         if not result.sum().isfinite():
             state = x[(~result.isfinite()).reshape(len(x), -1).any(-1).int().argmax()]
             raise ValueError(

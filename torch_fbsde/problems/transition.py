@@ -28,13 +28,24 @@ class Transition(nn.Module):
         if self.has_own_step:
             size = self.dynamics.control_dim
             nudges = _CONTROL_PROBE * identity(size, x)
-            slopes = [self.advance(t, x, u, dt) - self.advance(t, x, -u, dt) for u in nudges.unbind()]
-            return self.advance(t, x, x.new_zeros(size), dt), torch.stack(slopes, -1) / (2 * _CONTROL_PROBE)
+            slopes = [
+                self.advance(t, x, u, dt) - self.advance(t, x, -u, dt) for u in nudges.unbind()
+            ]
+            return self.advance(t, x, x.new_zeros(size), dt), torch.stack(slopes, -1) / (
+                2 * _CONTROL_PROBE
+            )
         t = times_like(t, x)
         coast = x + dt[..., None] * call(self.dynamics.drift, x, t, x)
         return coast, dt[..., None, None] * call(self.dynamics.control_matrix, x, t, x)
 
-    def advance(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, affine: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    def advance(
+        self,
+        t: Tensor,
+        x: Tensor,
+        u: Tensor,
+        dt: Tensor,
+        affine: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
         """The mean next state (..., n). Pass `affine` if it is already known."""
         if not self.has_own_step:
             coast, gain = affine or self.affine(t, x, dt)

@@ -42,14 +42,18 @@ class GradientDescent(Regressor):
     ) -> None:
         factory = getattr(torch.optim, optimizer, None) if isinstance(optimizer, str) else optimizer
         if not callable(factory):
-            raise ValueError(f"optimizer is {optimizer!r}. Pass a class from torch.optim, or its name, such as 'Adam'.")
+            raise ValueError(
+                f"optimizer is {optimizer!r}. Pass a class from torch.optim, or its name, such as 'Adam'."
+            )
         self.optimizer: Callable[..., torch.optim.Optimizer] = factory
         self.lr, self.tolerance = as_positive("lr", lr), as_positive("tolerance", tolerance)
         self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
         self.max_steps = as_count("max_steps", max_steps)
 
     def __repr__(self) -> str:
-        factory: Any = self.optimizer.func if isinstance(self.optimizer, functools.partial) else self.optimizer
+        factory: Any = (
+            self.optimizer.func if isinstance(self.optimizer, functools.partial) else self.optimizer
+        )
         return (
             f"GradientDescent({getattr(factory, '__name__', 'custom')}, lr={self.lr}, "
             f"batch_size={self.batch_size}, max_steps={self.max_steps}, tolerance={self.tolerance})"
@@ -72,11 +76,20 @@ class GradientDescent(Regressor):
             standard = (features[row] - shift[row]) * scale[row]
             latest.copy_(self._descend(standard, targets, latest, group, generator))
             coefficients = latest * scale[row]
-            return coefficients - torch.where(carrier[row], (coefficients @ shift[row]) / mean[row], 0.0)
+            return coefficients - torch.where(
+                carrier[row], (coefficients @ shift[row]) / mean[row], 0.0
+            )
 
         return fit
 
-    def _descend(self, features: Tensor, targets: Tensor, start: Tensor, group: Group, generator: torch.Generator) -> Tensor:
+    def _descend(
+        self,
+        features: Tensor,
+        targets: Tensor,
+        start: Tensor,
+        group: Group,
+        generator: torch.Generator,
+    ) -> Tensor:
         count = float(group.sum(targets.new_tensor(len(targets))))
 
         def assess(weights: Tensor) -> tuple[Tensor, float]:
@@ -101,7 +114,14 @@ class GradientDescent(Regressor):
                 lr /= 2
         return weights
 
-    def _round(self, features: Tensor, gradient: Tensor, lr: float, group: Group, generator: torch.Generator) -> Tensor:
+    def _round(
+        self,
+        features: Tensor,
+        gradient: Tensor,
+        lr: float,
+        group: Group,
+        generator: torch.Generator,
+    ) -> Tensor:
         """A change of the weights. Minibatches estimate only how the full `gradient` changes.
 
         That is stochastic variance-reduced descent: its noise vanishes at the solution.
@@ -112,7 +132,9 @@ class GradientDescent(Regressor):
         def closure() -> Any:
             batch = features
             if self.batch_size is not None and self.batch_size < len(features):
-                batch = features[torch.randint(len(features), (self.batch_size,), generator=generator)]
+                batch = features[
+                    torch.randint(len(features), (self.batch_size,), generator=generator)
+                ]
             step = change.detach()
             curved = group.sum(batch.T @ (batch @ step) / len(batch)) / group.size
             change.grad = gradient + curved

@@ -28,7 +28,9 @@ def is_learnable(basis: Basis) -> bool:
     return any(parameter.requires_grad for parameter in basis.parameters())
 
 
-def learn_features(basis: Basis, lesson: Lesson, regressor: Regressor, group: Group, steps: int) -> None:
+def learn_features(
+    basis: Basis, lesson: Lesson, regressor: Regressor, group: Group, steps: int
+) -> None:
     """Lower the regression's residual by changing `basis` in place.
 
     With `LeastSquares` the coefficients are solved anew at each step (variable projection). They

@@ -20,13 +20,17 @@ def make_env(problem: ControlProblem) -> Any:
     return ControlEnv(problem)
 
 
-def to_torchrl(policy: Policy, observation_key: str = "observation", step_key: str = "step_count") -> Any:
+def to_torchrl(
+    policy: Policy, observation_key: str = "observation", step_key: str = "step_count"
+) -> Any:
     """`policy` as a `TensorDictModule` that writes "action".
 
     Its clock is the entry `step_key`, which TorchRL's `StepCounter` transform provides.
     """
     modules = require_extra("tensordict.nn", "rl")
-    return modules.TensorDictModule(_Actor(policy), in_keys=[observation_key, step_key], out_keys=["action"])
+    return modules.TensorDictModule(
+        _Actor(policy), in_keys=[observation_key, step_key], out_keys=["action"]
+    )
 
 
 class _Actor(torch.nn.Module):
@@ -36,5 +40,7 @@ class _Actor(torch.nn.Module):
 
     def forward(self, observation: Tensor, step: Tensor | None) -> Tensor:
         if step is None:
-            raise ValueError("The policy has no clock. Wrap the environment: TransformedEnv(env, StepCounter()).")
+            raise ValueError(
+                "The policy has no clock. Wrap the environment: TransformedEnv(env, StepCounter())."
+            )
         return self.policy.predict(observation, (step.cpu().numpy(),))[0]

@@ -22,18 +22,28 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def __init__(self, problem: ControlProblem) -> None:
         self._model = model = Model(problem)
         largest = float(np.finfo(np.float32).max)
-        limits = np.tile([[-largest], [largest]], model.control_dim) if model.limits is None else model.limits.numpy()
+        limits = (
+            np.tile([[-largest], [largest]], model.control_dim)
+            if model.limits is None
+            else model.limits.numpy()
+        )
         self.action_space = gymnasium.spaces.Box(*limits.clip(-largest, largest).astype(np.float32))
-        self.observation_space = gymnasium.spaces.Box(-largest, largest, (model.state_dim,), np.float32)
+        self.observation_space = gymnasium.spaces.Box(
+            -largest, largest, (model.state_dim,), np.float32
+        )
         self._step, self._x = model.steps, model.x0
 
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
         observation = wrap_angles(self._x, self._model.periodic).float()
         if not observation.isfinite().all():
-            raise FloatingPointError(f"The state diverged at step {self._step}. Bound the actions, or lower dt.")
+            raise FloatingPointError(
+                f"The state diverged at step {self._step}. Bound the actions, or lower dt."
+            )
         return observation.numpy(), {"time": float(self._model.times[self._step])}
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         model = self._model
         self._step, self._x = 0, model.start.sample(1, int(self.np_random.integers(2**62)))[0]

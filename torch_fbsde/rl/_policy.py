@@ -36,20 +36,42 @@ class Policy:
         observation_dim: The length of an observation, if `to_state` is given.
     """
 
-    def __init__(self, controller: Controller | Replanner, action_space: Any = None, to_state: Callable[[Tensor], Tensor] | None = None, observation_dim: int | None = None) -> None:
+    def __init__(
+        self,
+        controller: Controller | Replanner,
+        action_space: Any = None,
+        to_state: Callable[[Tensor], Tensor] | None = None,
+        observation_dim: int | None = None,
+    ) -> None:
         if not isinstance(controller, Controller | Replanner):
-            raise ValueError(f"controller is {controller!r}. Pass solution.controller, or a Replanner.")
-        self.controller = copy.deepcopy(controller).to("cpu", torch.float64) if isinstance(controller, Controller) else controller
-        source = self.controller if isinstance(self.controller, Controller) else self.controller.problem
+            raise ValueError(
+                f"controller is {controller!r}. Pass solution.controller, or a Replanner."
+            )
+        self.controller = (
+            copy.deepcopy(controller).to("cpu", torch.float64)
+            if isinstance(controller, Controller)
+            else controller
+        )
+        source = (
+            self.controller if isinstance(self.controller, Controller) else self.controller.problem
+        )
         dynamics: Dynamics = source.dynamics
         self._times, self._state_dim = source.times, dynamics.state_dim
         self._last_step = len(self._times) - 2
         self._to_state = to_state or dynamics.state_from_observation
-        self.observation_dim = as_count("observation_dim", observation_dim or dynamics.observation_dim)
+        self.observation_dim = as_count(
+            "observation_dim", observation_dim or dynamics.observation_dim
+        )
         self.action_space = action_space
-        self._action_shape = (dynamics.control_dim,) if action_space is None else tuple(action_space.shape or ())
-        if action_space is not None and (not hasattr(action_space, "low") or np.prod(self._action_shape) != dynamics.control_dim):
-            raise ValueError(f"action_space is {action_space}. Pass a Box of {dynamics.control_dim} numbers.")
+        self._action_shape = (
+            (dynamics.control_dim,) if action_space is None else tuple(action_space.shape or ())
+        )
+        if action_space is not None and (
+            not hasattr(action_space, "low") or np.prod(self._action_shape) != dynamics.control_dim
+        ):
+            raise ValueError(
+                f"action_space is {action_space}. Pass a Box of {dynamics.control_dim} numbers."
+            )
         self._states(torch.ones(2, self.observation_dim, dtype=torch.float64))
         self._runners: dict[int, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {}
 
@@ -65,35 +87,61 @@ class Policy:
             )
         return states
 
-    def predict(self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True) -> tuple[Any, tuple[np.ndarray]]:
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, tuple[np.ndarray]]:
         """Actions for one observation (o,) or a batch (B, o), and the next `state`.
 
         Actions are NumPy arrays, or tensors if `observation` is one. `deterministic` has no effect.
         """
-        given = observation.detach().cpu().numpy() if isinstance(observation, Tensor) else np.asarray(observation)
-        if given.shape[-1:] != (self.observation_dim,) or given.dtype.kind not in "fiu" or not given.size:
+        given = (
+            observation.detach().cpu().numpy()
+            if isinstance(observation, Tensor)
+            else np.asarray(observation)
+        )
+        if (
+            given.shape[-1:] != (self.observation_dim,)
+            or given.dtype.kind not in "fiu"
+            or not given.size
+        ):
             raise ValueError(
                 f"The observation has shape {given.shape} and dtype {given.dtype}. Pass numbers of "
                 f"shape ({self.observation_dim},) or (batch, {self.observation_dim}), or give the policy to_state=."
             )
         if not np.isfinite(given).all():
-            raise ValueError("The observation contains NaN or infinity, so there is no action to give.")
+            raise ValueError(
+                "The observation contains NaN or infinity, so there is no action to give."
+            )
         batch = given.reshape(-1, self.observation_dim)
         clock = self._clock(state, episode_start, len(batch))
         if len(batch) not in self._runners:
             self._runners = {len(batch): self._runner(len(batch))}
-        actions = self._runners[len(batch)](batch, clock).reshape(given.shape[:-1] + self._action_shape)
+        actions = self._runners[len(batch)](batch, clock).reshape(
+            given.shape[:-1] + self._action_shape
+        )
         if not np.isfinite(actions).all():
-            raise ValueError("The dynamics overflow or are undefined at this observation, so there is no action to give.")
+            raise ValueError(
+                "The dynamics overflow or are undefined at this observation, so there is no action to give."
+            )
         dtype = given.dtype if given.dtype.kind == "f" else np.dtype(np.float64)
         if (space := self.action_space) is not None:
             actions, dtype = np.minimum(np.maximum(actions, space.low), space.high), space.dtype
         actions = actions.astype(dtype)
-        return torch.from_numpy(actions).to(observation.device) if isinstance(observation, Tensor) else actions, (clock + 1,)
+        return torch.from_numpy(actions).to(observation.device) if isinstance(
+            observation, Tensor
+        ) else actions, (clock + 1,)
 
     @staticmethod
     def _clock(state: Any, episode_start: Any, count: int) -> np.ndarray:
-        clock = np.zeros(count, dtype=np.int64) if state is None else np.asarray(state[0], dtype=np.int64).reshape(-1)
+        clock = (
+            np.zeros(count, dtype=np.int64)
+            if state is None
+            else np.asarray(state[0], dtype=np.int64).reshape(-1)
+        )
         restart = np.asarray(False if episode_start is None else episode_start).reshape(-1)
         if len(clock) != count or len(restart) not in (1, count):
             raise ValueError(
@@ -110,7 +158,9 @@ class Policy:
         observations = torch.ones(1, count, self.observation_dim, dtype=torch.float64)
         steps = torch.zeros(1, count, dtype=torch.long)
         native = controller._value.unrolls and count <= _MAX_BUFFERED
-        run = Loop(lambda o, step: (controller._at_step(step, self._states(o)),), native).by_row([], [observations, steps])
+        run = Loop(lambda o, step: (controller._at_step(step, self._states(o)),), native).by_row(
+            [], [observations, steps]
+        )
         observation_view, step_view = observations.numpy(), steps.numpy()
 
         def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
@@ -119,13 +169,20 @@ class Policy:
 
         return act
 
-    def _replanning(self, first: Replanner, count: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        planners = [first] + [Replanner(first.problem, first._passes, first._seed) for _ in range(1, count)]
+    def _replanning(
+        self, first: Replanner, count: int
+    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        planners = [first] + [
+            Replanner(first.problem, first._passes, first._seed) for _ in range(1, count)
+        ]
         start, dt = float(self._times[0]), float(self._times[1] - self._times[0])
 
         def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
             states = self._states(torch.tensor(batch, dtype=torch.float64))
-            controls = [plan(start + dt * step, x) for plan, step, x in zip(planners, clock.tolist(), states, strict=True)]
+            controls = [
+                plan(start + dt * step, x)
+                for plan, step, x in zip(planners, clock.tolist(), states, strict=True)
+            ]
             return torch.stack(controls).numpy()
 
         return act

@@ -56,7 +56,9 @@ class Report(NamedTuple):
     samples: list[Sample]
 
 
-def backward_pass(clouds: Iterable[Cloud], design: Design, target: Target, steps: int, group: Group) -> Report:
+def backward_pass(
+    clouds: Iterable[Cloud], design: Design, target: Target, steps: int, group: Group
+) -> Report:
     """Regress every step's targets, from the final time back to the start."""
     sampled = {steps * k // _SAMPLED_STEPS for k in range(_SAMPLED_STEPS)}
     residuals, conditions, samples = [], [], []
@@ -67,10 +69,14 @@ def backward_pass(clouds: Iterable[Cloud], design: Design, target: Target, steps
             targets = targets_at(row)
             coefficients = fit(row, targets)
             if cloud.first + row in sampled:
-                errors = torch.stack([targets - design.predict(row, coefficients), targets - group.mean(targets, 0)])
+                errors = torch.stack(
+                    [targets - design.predict(row, coefficients), targets - group.mean(targets, 0)]
+                )
                 unexplained, total = group.mean(errors.square(), 1).tolist()
                 residuals.append((unexplained / total) ** 0.5 if total else 0.0)
                 conditions.append(design.condition(row))
-                samples.append(Sample(cloud.first + row, cloud.states[row].clone(), targets.clone()))
+                samples.append(
+                    Sample(cloud.first + row, cloud.states[row].clone(), targets.clone())
+                )
             store(row, coefficients)
     return Report(max(residuals), max(conditions), samples)

@@ -24,15 +24,23 @@ class Candidate:
     system G turns with the state enough to flip the sign of the feedback, and this is safer.
     """
 
-    def __init__(self, model: Model, value: ValueFunction, target: str, damped: bool, tracking: bool = False) -> None:
+    def __init__(
+        self, model: Model, value: ValueFunction, target: str, damped: bool, tracking: bool = False
+    ) -> None:
         self.model, self._target = model, target
         self.value = policy = value
         if damped:
             policy = copy.copy(value)
             policy._buffers = value._buffers | {"coefficients": value.coefficients.clone()}
         self.tracking = tracking
-        gains = model.x0.new_zeros(model.steps + 1, model.state_dim, model.control_dim) if tracking else None
-        self.controller = Controller(policy, model.transition, model.cost.control_weight, model.limits, gains)
+        gains = (
+            model.x0.new_zeros(model.steps + 1, model.state_dim, model.control_dim)
+            if tracking
+            else None
+        )
+        self.controller = Controller(
+            policy, model.transition, model.cost.control_weight, model.limits, gains
+        )
         self.simulator = controller_simulator(model, self.controller)
         self.costs = model.x0.new_full((2,), torch.inf)  # of the scoring paths
         self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
@@ -49,7 +57,13 @@ class Candidate:
     def state_dict(self) -> dict[str, Any]:
         policy: Tensor = self.controller._value.coefficients
         gains = self.controller._gains
-        return {"value": self.value.state_dict(), "policy": policy, "gains": gains, "costs": self.costs, "states": self.states}
+        return {
+            "value": self.value.state_dict(),
+            "policy": policy,
+            "gains": gains,
+            "costs": self.costs,
+            "states": self.states,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.value.load_state_dict(state["value"])

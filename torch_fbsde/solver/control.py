@@ -67,7 +67,9 @@ class ControlIteration(Iteration):
                 "Try more paths=, less exploration=, a smaller dt or another basis=."
             )
 
-    def _record(self, costs: Tensor, states: Tensor, step_size: float, report: Report | None) -> dict[str, float]:
+    def _record(
+        self, costs: Tensor, states: Tensor, step_size: float, report: Report | None
+    ) -> dict[str, float]:
         """For the best controller, whose paths from the start have these costs and states."""
         self.mean_paths.append(states.mean(1).cpu())
         record = {
@@ -76,7 +78,9 @@ class ControlIteration(Iteration):
             "value": float(self.best.value.at(0, states[0]).mean()),
             "step_size": step_size,
         }
-        return record | ({"residual": report.residual, "condition": report.condition} if report else {})
+        return record | (
+            {"residual": report.residual, "condition": report.condition} if report else {}
+        )
 
     def solution(self) -> Solution:
         controller, value = self.best.controller, self.best.value
@@ -84,7 +88,16 @@ class ControlIteration(Iteration):
             with solver_mode():
                 controller, value = copy.deepcopy((controller, value))
             value.requires_grad_(False)
-        return Solution(self.problem, self.model, controller, value, self.options.seed, self.converged, self.reason, list(self.history))
+        return Solution(
+            self.problem,
+            self.model,
+            controller,
+            value,
+            self.options.seed,
+            self.converged,
+            self.reason,
+            list(self.history),
+        )
 
     def settings(self) -> dict[str, Any]:
         options = self.options
@@ -106,7 +119,11 @@ class ControlIteration(Iteration):
         steps = torch.linspace(0, model.steps - 1, 64, device=model.device).long().unsqueeze(1)
         t, dt = model.times[steps], model.dt[steps]
         x, u = (model.x0 + x * self.scales.state).expand(64, -1, -1), u * self.scales.control
-        parts = [model.noisy_step(t, x, u, dt, noise), model.step_cost(t, x, u, dt), model.cost.terminal(x[0])]
+        parts = [
+            model.noisy_step(t, x, u, dt, noise),
+            model.step_cost(t, x, u, dt),
+            model.cost.terminal(x[0]),
+        ]
         parts += [model.times, model.start.sample(4).to(x), x.new_tensor(model.periodic)]
         parts += [box for box in (model.limits, model.domain) if box is not None]
         return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()

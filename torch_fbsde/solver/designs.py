@@ -28,8 +28,22 @@ class CloudDesign:
     `floor` (d,) is the least deviation assumed in each coordinate, so a flat cloud has a frame.
     """
 
-    def __init__(self, value: ValueFunction, regressor: Regressor, floor: Tensor, group: Group, seed: int, native: bool = False) -> None:
-        self.value, self.regressor, self.floor, self.group, self.seed = value, regressor, floor, group, seed
+    def __init__(
+        self,
+        value: ValueFunction,
+        regressor: Regressor,
+        floor: Tensor,
+        group: Group,
+        seed: int,
+        native: bool = False,
+    ) -> None:
+        self.value, self.regressor, self.floor, self.group, self.seed = (
+            value,
+            regressor,
+            floor,
+            group,
+            seed,
+        )
         self._featurise = Loop(lambda step, x: (value.features(step, x),), native, layout="planar")
 
     def place(self, cloud: Cloud) -> Cloud:
@@ -50,10 +64,14 @@ class CloudDesign:
         if frames.diagonal:
             whitening = (self.group.mean(offsets.square_(), -1) + self.floor.square()).rsqrt()
         else:
-            covariance = self.group.sum(offsets @ offsets.mT) / self.group.sum(points.new_tensor(points.shape[-1]))
+            covariance = self.group.sum(offsets @ offsets.mT) / self.group.sum(
+                points.new_tensor(points.shape[-1])
+            )
             covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(self.floor.square())
             self._factor = factor = torch.linalg.cholesky_ex(covariance).L
-            whitening = torch.linalg.solve_triangular(factor, identity(frames.dim, factor), upper=False)
+            whitening = torch.linalg.solve_triangular(
+                factor, identity(frames.dim, factor), upper=False
+            )
         frames.centre[cloud.span], frames.whitening[cloud.span] = centre, whitening / CLOUD_RADIUS
 
     def predict(self, row: int, coefficients: Tensor) -> Tensor:
@@ -82,7 +100,9 @@ class PatternDesign(CloudDesign):
     In whitened coordinates all steps then share their features, which are factorised once.
     """
 
-    def __init__(self, value: ValueFunction, regressor: Regressor, floor: Tensor, group: Group, seed: int) -> None:
+    def __init__(
+        self, value: ValueFunction, regressor: Regressor, floor: Tensor, group: Group, seed: int
+    ) -> None:
         super().__init__(value, regressor, floor, group, seed)
         scattered = normal((_SCATTERED_PAIRS, len(floor)), stream(seed, "pattern")).to(floor)
         pattern = torch.cat([3**0.5 * stencil(len(floor), floor), scattered, -scattered])
@@ -92,7 +112,10 @@ class PatternDesign(CloudDesign):
 
     def place(self, cloud: Cloud) -> Cloud:
         self._set_frames(cloud)
-        return Cloud(cloud.first, self.value.frames.centre[cloud.span, None] + self._pattern @ self._factor.mT)
+        return Cloud(
+            cloud.first,
+            self.value.frames.centre[cloud.span, None] + self._pattern @ self._factor.mT,
+        )
 
     def prepare(self, cloud: Cloud) -> Fit:
         if cloud.span.stop == len(self.value.times):  # A pass begins.
@@ -110,7 +133,9 @@ class PatternDesign(CloudDesign):
 class SharedDesign:
     """The same `states` (M, n) at every step, so the features are factorised once."""
 
-    def __init__(self, value: ValueFunction, regressor: Regressor, states: Tensor, group: Group, seed: int) -> None:
+    def __init__(
+        self, value: ValueFunction, regressor: Regressor, states: Tensor, group: Group, seed: int
+    ) -> None:
         self.value, self.regressor, self.group, self.seed = value, regressor, group, seed
         self.states = states[group.share(len(states))]
         self._period = -1
@@ -121,7 +146,9 @@ class SharedDesign:
             period = periods[row]
             if period != self._period:
                 self._period, self._features = period, self.value.features(step, self.states)
-                self._fit = self.regressor._prepare(self._features.unsqueeze(0), self.group, self.seed)
+                self._fit = self.regressor._prepare(
+                    self._features.unsqueeze(0), self.group, self.seed
+                )
             return self._fit(0, targets)
 
         periods = self.value.periods(cloud.steps).tolist()

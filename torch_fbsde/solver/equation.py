@@ -39,7 +39,10 @@ def default_basis(equation: Equation) -> nn.Module:
     dim = equation.state_dim
     if dim == 1:  # A kink needs a high order only near the end. Earlier, that would fit noise.
         late = float(torch.lerp(equation.times[0], equation.times[-1], 0.7))
-        return Piecewise(*(Concat(Chebyshev(k, bounded=True), Chebyshev(2)) for k in (7, 14)), switch_times=[late])
+        return Piecewise(
+            *(Concat(Chebyshev(k, bounded=True), Chebyshev(2)) for k in (7, 14)),
+            switch_times=[late],
+        )
     order = {2: 7, 3: 4, 4: 3, 5: 3}.get(dim, 2 if dim <= 10 else 0)
     polynomials = [Chebyshev(order, bounded=True)] if order else []
     return Concat(*polynomials, Chebyshev(2 if dim <= 3 else 1), Terminal())
@@ -60,7 +63,9 @@ class EquationIteration(Iteration):
         self.basis = default_basis(equation) if options.basis is None else options.basis
         self.value = EquationValue(equation, self.basis, options.seed)
         size, width = self.value.basis.size, equation.state_dim + 2 * equation.noise_dim
-        self.paths = options.paths or (2**15 if equation.state_dim == 1 else 2**14 if equation.state_dim <= 20 else 2**12)
+        self.paths = options.paths or (
+            2**15 if equation.state_dim == 1 else 2**14 if equation.state_dim <= 20 else 2**12
+        )
         if self.paths < 4 * group.size:
             raise ValueError(f"paths is {self.paths}. Pass at least {4 * group.size}.")
         own = self.paths // group.size
@@ -101,12 +106,17 @@ class EquationIteration(Iteration):
         with torch.enable_grad():
             z = x.new_ones(2, equation.noise_dim, requires_grad=True)
             h = equation.driver(equation.times[0], x, equation.terminal(x), z)
-            return h.requires_grad and torch.autograd.grad(h.sum(), z, allow_unused=True)[0] is not None
+            return (
+                h.requires_grad
+                and torch.autograd.grad(h.sum(), z, allow_unused=True)[0] is not None
+            )
 
     def _calibrate(self, final: Tensor) -> None:
         """Learn the summaries of `Terminal` features, and the frames' floor, from the final states."""
         equation, group, value = self.equation, self.group, self.value
-        payoff = equation.require_finite("terminal", equation.terminal(final), equation.steps, final)
+        payoff = equation.require_finite(
+            "terminal", equation.terminal(final), equation.steps, final
+        )
         if value._summarised:
             centre = group.mean(final, 0)
             offset = final - centre
@@ -120,19 +130,25 @@ class EquationIteration(Iteration):
     def _fit(self, cautious: bool = False) -> Report:
         options, value = self.options, self.value
         shift = self._shift(self._snapshot(), bool(self.history))
-        paths = self.forward.sample(self.paths, shift, _START_SPREAD * options.exploration, *self._key("fit"))
+        paths = self.forward.sample(
+            self.paths, shift, _START_SPREAD * options.exploration, *self._key("fit")
+        )
         self._calibrate(paths.final)
         design = CloudDesign(value, self.regressor, self._floor, self.group, options.seed)
         design.learn(self._lesson)
         scheme = SCHEMES[options.scheme](value, options.control_variate, cautious)
-        report = backward_pass(map(design.place, paths.backward()), design, scheme, self.equation.steps, self.group)
+        report = backward_pass(
+            map(design.place, paths.backward()), design, scheme, self.equation.steps, self.group
+        )
         self._lesson = design.lesson(report.samples)
         return report
 
     def _estimate(self) -> tuple[float, float]:
         """Y₀ and its standard error, on paths from x0 that the fit has not seen."""
         group, options = self.group, self.options
-        paths = self.forward.sample(self.paths, self._shift(self.value, True), 0, *self._key("estimate"))
+        paths = self.forward.sample(
+            self.paths, self._shift(self.value, True), 0, *self._key("estimate")
+        )
         scheme, means = SCHEMES[options.scheme](self.value, options.control_variate), []
         for cloud in paths.backward():
             means.append(group.mean(cloud.states, 1))
@@ -142,7 +158,11 @@ class EquationIteration(Iteration):
         totals = scheme.totals - group.mean(scheme.totals, 1).unsqueeze(1)
         # Where the fit is poor the control variate adds noise, so only its useful part is taken.
         hedge = totals[0] - totals[1]
-        useful = (group.mean(hedge * totals[0], 0) / group.mean(hedge * hedge, 0)).nan_to_num(0).clamp(0, 1)
+        useful = (
+            (group.mean(hedge * totals[0], 0) / group.mean(hedge * hedge, 0))
+            .nan_to_num(0)
+            .clamp(0, 1)
+        )
         samples = torch.lerp(*scheme.totals, useful * options.control_variate)
         pairs = samples[: len(samples) // 2 * 2].reshape(-1, 2).mean(-1)
         mean = group.mean(pairs, 0)
@@ -152,7 +172,9 @@ class EquationIteration(Iteration):
         increment = cloud.drive[0, :, : self.equation.noise_dim]
         leftover = group.mean(totals[1].unsqueeze(1) * increment, 0) / self.equation.dt[0]
         self._z_correction = leftover if options.control_variate else torch.zeros_like(leftover)
-        return float(mean), math.sqrt(float(group.mean((pairs - mean).square(), 0)) / (self.paths // 2 - 1))
+        return float(mean), math.sqrt(
+            float(group.mean((pairs - mean).square(), 0)) / (self.paths // 2 - 1)
+        )
 
     def _step(self) -> dict[str, float]:
         before = copy.deepcopy(self.value.state_dict())
@@ -171,7 +193,12 @@ class EquationIteration(Iteration):
         fitted = float(self.value.at(0, self.equation.x0))
         record = {"estimate": value, "estimate_stderr": stderr, "fitted": fitted}
         self._pool([*self.history, record])
-        return record | {"value": self.estimate, "value_stderr": self.error, "residual": report.residual, "condition": report.condition}
+        return record | {
+            "value": self.estimate,
+            "value_stderr": self.error,
+            "residual": report.residual,
+            "condition": report.condition,
+        }
 
     def _pool(self, records: list[dict[str, float]]) -> None:
         """Average the latest estimates that agree with one another, and decide whether to stop."""
@@ -194,15 +221,30 @@ class EquationIteration(Iteration):
 
     def solution(self) -> FBSDESolution:
         if math.isnan(self.estimate):
-            raise RuntimeError(f"The solve has no result. {self.failure or 'Run an iteration first.'}")
+            raise RuntimeError(
+                f"The solve has no result. {self.failure or 'Run an iteration first.'}"
+            )
         with solver_mode():
             value = self._snapshot().requires_grad_(False)
             correction = self.estimate - float(value.at(0, self.equation.x0))
-        return FBSDESolution(value, [correction, *self._z_correction.tolist()], self.error, self.options.integrator, self.converged, self.reason, list(self.history))
+        return FBSDESolution(
+            value,
+            [correction, *self._z_correction.tolist()],
+            self.error,
+            self.options.integrator,
+            self.converged,
+            self.reason,
+            list(self.history),
+        )
 
     def settings(self) -> dict[str, Any]:
         names = ("seed", "integrator", "scheme", "sampling", "control_variate", "exploration")
-        chosen = {"basis": describe(self.basis), "regressor": repr(self.options.regressor), "paths": self.paths, "tolerance": self.tolerance}
+        chosen = {
+            "basis": describe(self.basis),
+            "regressor": repr(self.options.regressor),
+            "paths": self.paths,
+            "tolerance": self.tolerance,
+        }
         return {name: getattr(self.options, name) for name in names} | chosen
 
     def fingerprint(self) -> Tensor:
@@ -210,10 +252,14 @@ class EquationIteration(Iteration):
 
     def state_dict(self) -> dict[str, Any]:
         own = {"value": self.value.state_dict(), "lesson": self._lesson and list(self._lesson)}
-        return super().state_dict() | own | {"result": [self.estimate, self.error, self._z_correction]}
+        return (
+            super().state_dict() | own | {"result": [self.estimate, self.error, self._z_correction]}
+        )
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.value.load_state_dict(state["value"])
-        self._lesson = state["lesson"] and Lesson(*(t.to(self.equation.device) for t in state["lesson"]))
+        self._lesson = state["lesson"] and Lesson(
+            *(t.to(self.equation.device) for t in state["lesson"])
+        )
         self.estimate, self.error, self._z_correction = state["result"]

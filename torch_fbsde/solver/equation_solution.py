@@ -40,10 +40,24 @@ class FBSDESolution:
         history: One dictionary of figures per iteration.
     """
 
-    def __init__(self, value: EquationValue, correction: list[float], value_stderr: float, integrator: str, converged: bool, reason: str, history: list[dict[str, float]]) -> None:
+    def __init__(
+        self,
+        value: EquationValue,
+        correction: list[float],
+        value_stderr: float,
+        integrator: str,
+        converged: bool,
+        reason: str,
+        history: list[dict[str, float]],
+    ) -> None:
         """Y and Z at the start are estimated better than they are fitted, by `correction` (1 + p)."""
         self._value, self._correction, self._integrator = value, correction, integrator
-        self.value_stderr, self.converged, self.reason, self.history = value_stderr, converged, reason, history
+        self.value_stderr, self.converged, self.reason, self.history = (
+            value_stderr,
+            converged,
+            reason,
+            history,
+        )
 
     def __repr__(self) -> str:
         return f"FBSDESolution(converged={self.converged}, iterations={len(self.history)})"
@@ -56,7 +70,9 @@ class FBSDESolution:
     def _fading(self, t: Tensor) -> Tensor:
         """(..., 1 + p): the correction, which fades over the first step."""
         first, second = self._value.times[:2]
-        return ((second - t) / (second - first)).clamp(0, 1).unsqueeze(-1) * t.new_tensor(self._correction)
+        return ((second - t) / (second - first)).clamp(0, 1).unsqueeze(-1) * t.new_tensor(
+            self._correction
+        )
 
     def z(self, t: Tensor | float, x: Any) -> Tensor:
         """Z = Σᵀ∇v: (..., p)."""
@@ -72,21 +88,39 @@ class FBSDESolution:
         """Paths of X from the start, without any Girsanov drift, and Y and Z along them."""
         equation, paths = self._value.equation, as_count("paths", paths, 1, MAX_PATHS)
         width = equation.state_dim + equation.noise_dim
-        require_memory(3 * paths * equation.steps * width, f"Keeping {paths:,} paths", "Lower paths.")
+        require_memory(
+            3 * paths * equation.steps * width, f"Keeping {paths:,} paths", "Lower paths."
+        )
         with solver_mode():
-            clouds = Forward(equation, self._integrator, "plain", Group()).sample(paths, None, 0, seed).backward()
+            clouds = (
+                Forward(equation, self._integrator, "plain", Group())
+                .sample(paths, None, 0, seed)
+                .backward()
+            )
             x = torch.cat([cloud.states for cloud in clouds][::-1])
-            y, z = map(torch.stack, zip(*(self._value.pair(k, row) for k, row in enumerate(x)), strict=True))
+            y, z = map(
+                torch.stack,
+                zip(*(self._value.pair(k, row) for k, row in enumerate(x)), strict=True),
+            )
             y[0] += self._correction[0]
             z[0] += z.new_tensor(self._correction[1:])
         return SampledPaths(equation.times.clone(), x, y, z)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load(path, equation=...)` reads it."""
-        facts = [self._correction, self.value_stderr, self._integrator, self.converged, self.reason, self.history]
+        facts = [
+            self._correction,
+            self.value_stderr,
+            self._integrator,
+            self.converged,
+            self.reason,
+            self.history,
+        ]
         header = {"value": self._value.layout(), "facts": dict(zip(_FACTS, facts, strict=True))}
         tensors = {f"value.{name}": tensor for name, tensor in self._value.state_dict().items()}
-        write_archive(path, "fbsde", header, tensors | {"fingerprint": self._value.equation.fingerprint()})
+        write_archive(
+            path, "fbsde", header, tensors | {"fingerprint": self._value.equation.fingerprint()}
+        )
 
 
 _FACTS = ("correction", "value_stderr", "integrator", "converged", "reason", "history")
@@ -94,10 +128,14 @@ _FACTS = ("correction", "value_stderr", "integrator", "converged", "reason", "hi
 
 def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBSDESolution:
     if not isinstance(problem, FBSDE):
-        raise ValueError(f"{archive.path} holds the solution of an FBSDE, and files hold no code. Pass that FBSDE as equation=.")
+        raise ValueError(
+            f"{archive.path} holds the solution of an FBSDE, and files hold no code. Pass that FBSDE as equation=."
+        )
     equation = Equation(problem)
     if not archive.matches("fingerprint", equation.fingerprint()):
-        raise ValueError(f"equation= is not the FBSDE that {archive.path} solves. Pass the same functions, start and grid.")
+        raise ValueError(
+            f"equation= is not the FBSDE that {archive.path} solves. Pass the same functions, start and grid."
+        )
     value = EquationValue(equation, restore_basis(archive, basis))
     archive.fill(value, "value.")
     return FBSDESolution(value.requires_grad_(False), **archive.header["facts"])

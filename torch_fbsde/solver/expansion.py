@@ -17,5 +17,7 @@ def convex_model(function: Callable[[Tensor], Tensor], x: Tensor, radius: Tensor
     `function` maps (..., P, n) to (..., P).
     """
     dim = len(radius)
-    value, gradient, hessian = stencil_derivatives(function(x.unsqueeze(-2) + radius * stencil(dim, x)), dim)
+    value, gradient, hessian = stencil_derivatives(
+        function(x.unsqueeze(-2) + radius * stencil(dim, x)), dim
+    )
     return Jet(value, gradient / radius, positive_part(hessian) / outer(radius, radius))

@@ -39,10 +39,16 @@ class SobolNoise(Noise):
         index = torch.arange(steps, dtype=torch.float64)
         modes = torch.cos(torch.pi * torch.outer(index + 0.5, index) / steps)
         normals = torch.special.ndtri(uniform).reshape(-1, steps, channels)
-        self._table = torch.einsum("sk,mkp->smp", modes / modes.norm(dim=0), normals).to(self.device)
+        self._table = torch.einsum("sk,mkp->smp", modes / modes.norm(dim=0), normals).to(
+            self.device
+        )
 
     def draw(self, name: object, steps: int, width: int) -> Tensor:
-        return self._table[name : name + steps] if isinstance(name, int) else super().draw(name, steps, width)
+        return (
+            self._table[name : name + steps]
+            if isinstance(name, int)
+            else super().draw(name, steps, width)
+        )
 
 
 class Forward:
@@ -58,17 +64,26 @@ class Forward:
         if self.sampling == "sobol":
             noise: Noise = SobolNoise(count, self.group, equation, *key)
         else:
-            noise = Noise(count, self.group, equation.device, *key, paired=self.sampling == "antithetic")
+            noise = Noise(
+                count, self.group, equation.device, *key, paired=self.sampling == "antithetic"
+            )
 
         def advance(run: range, start: Tensor) -> Cloud:
-            draws, x, following, drives = noise.draw(run.start, len(run), equation.noise_dim), start, [], []
+            draws, x, following, drives = (
+                noise.draw(run.start, len(run), equation.noise_dim),
+                start,
+                [],
+                [],
+            )
             for step, draw in zip(run, draws, strict=True):
                 dt = equation.dt[step]
                 drive = increment = draw * dt.sqrt()
                 if shift is not None:
                     push = shift(step, x).expand_as(increment)
                     drive, increment = torch.cat([increment, push], -1), increment + dt * push
-                x = equation.require_finite("drift or diffusion", self._integrate(equation, step, x, increment), step, x)
+                x = equation.require_finite(
+                    "drift or diffusion", self._integrate(equation, step, x, increment), step, x
+                )
                 following.append(x)
                 drives.append(drive)
             return cloud_from(run.start, start, torch.stack(following), torch.stack(drives))
@@ -89,7 +104,9 @@ class Forward:
         deviation = (spread * equation.dt.sum() / _BURN_IN_STEPS).sqrt()
         if equation.state_dim > 2:
             levels = torch.rand((noise.paths + 1) // 2, 1, generator=stream(*noise.key, "levels"))
-            deviation = deviation * (2 * levels - 1).clamp(min=0).repeat_interleave(2, 0)[noise.own].to(x)
+            deviation = deviation * (2 * levels - 1).clamp(min=0).repeat_interleave(2, 0)[
+                noise.own
+            ].to(x)
         for draw in noise.draw("start", _BURN_IN_STEPS, equation.noise_dim):
             x = x + equation.push(equation.diffusion(equation.times[0], x), deviation * draw)
         return x

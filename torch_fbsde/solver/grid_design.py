@@ -32,7 +32,9 @@ class _Samples:
         for _ in range(4):
             roughness = (roughness - roughness.roll(1, 0)) / 2
         roughness *= (_SMOOTHING * (widths @ self.features).roll(2)).sqrt().unsqueeze(1)
-        self.projection = regressor._projection(self.features, widths, roughness[0 if axis.periodic else 4 :])
+        self.projection = regressor._projection(
+            self.features, widths, roughness[0 if axis.periodic else 4 :]
+        )
         around = self.features.argmax(0) + widths.new_tensor([[-1], [0], [1]]).long()
         self.neighbours = (around % count if axis.periodic else around.clamp(0, count - 1)).unbind()
 
@@ -46,11 +48,15 @@ def _by_axis(matrices: list[Tensor], table: Tensor) -> Tensor:
 class GridDesign:
     """About `count` samples, spaced like the spline's knots and shared by all steps."""
 
-    def __init__(self, value: ValueFunction, regressor: LeastSquares, count: int, group: Group) -> None:
+    def __init__(
+        self, value: ValueFunction, regressor: LeastSquares, count: int, group: Group
+    ) -> None:
         spline, frames = value.basis, value.frames
         assert isinstance(spline, Spline)
         density = max(1.0, count / spline.size) ** (1 / frames.dim)
-        self._axes = [_Samples(axis, round(density * axis.size), regressor) for axis in spline._axes]
+        self._axes = [
+            _Samples(axis, round(density * axis.size), regressor) for axis in spline._axes
+        ]
         grid = torch.cartesian_prod(*(axis.points for axis in self._axes)).reshape(-1, frames.dim)
         self._group, self._count, self._own = group, len(grid), group.share(len(grid))
         self.states = frames.centre[0] + grid[self._own] / frames.whitening[0]
@@ -63,7 +69,9 @@ class GridDesign:
             whole = targets.new_zeros(self._count)
             whole[self._own] = targets
             targets = self._group.sum(whole)
-        return torch.maximum(_by_axis([axis.projection for axis in self._axes], targets), self._floor(targets))
+        return torch.maximum(
+            _by_axis([axis.projection for axis in self._axes], targets), self._floor(targets)
+        )
 
     def _floor(self, targets: Tensor) -> Tensor:
         """(K,): about the least target around each spline's peak.
@@ -79,7 +87,9 @@ class GridDesign:
         both = torch.stack([grid, bend], -1)
         for axis in self._axes:
             rows = both.reshape(len(axis.points), -1)
-            both = functools.reduce(torch.minimum, (rows.index_select(0, k) for k in axis.neighbours)).T
+            both = functools.reduce(
+                torch.minimum, (rows.index_select(0, k) for k in axis.neighbours)
+            ).T
         lowest, shared = both.reshape(2, -1)
         return lowest - _HOLLOW * shared
 

@@ -36,7 +36,9 @@ def guess_simulator(model: Model, control: Any, name: str = "initial_control") -
     return Simulator(model, lambda step, t, x, dt, affine: rows_of(table, step).expand(len(x), -1))
 
 
-def _per_state(control: Callable[[Tensor, Tensor], Tensor], size: int) -> Callable[[Tensor, Tensor], Tensor]:
+def _per_state(
+    control: Callable[[Tensor, Tensor], Tensor], size: int
+) -> Callable[[Tensor, Tensor], Tensor]:
     def law(t: Tensor, x: Tensor) -> Tensor:
         # A path that has diverged scores as such; it is not the law's to refuse.
         time = t if isinstance(control, Controller) else times_like(t, x)

@@ -28,11 +28,15 @@ def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tenso
     if spread.dim() <= 1 + general:  # The same at every state.
         return following + equation.push(0.5 * (spread + equation.diffusion(later, x)), increment)
     if general and equation.noise_dim > 1:
-        return following + equation.push(0.5 * (spread + equation.diffusion(later, coast)), increment)
+        return following + equation.push(
+            0.5 * (spread + equation.diffusion(later, coast)), increment
+        )
     reach = dt.sqrt() * equation.push(spread, torch.ones_like(increment))
     plus, minus = equation.diffusion(later, coast + reach), equation.diffusion(later, coast - reach)
     average = equation.push(plus + minus + 2 * spread, increment)
-    return following + 0.25 * (average + equation.push(plus - minus, (increment.square() - dt) / dt.sqrt()))
+    return following + 0.25 * (
+        average + equation.push(plus - minus, (increment.square() - dt) / dt.sqrt())
+    )
 
 
 INTEGRATORS = {"euler": euler, "platen": platen}

@@ -70,7 +70,9 @@ class Iteration:
     def finish(self) -> Any:
         """The solution, with a warning if the solve did not converge."""
         if not self.converged:
-            warnings.warn(f"The solve did not converge. {self.reason}", ConvergenceWarning, stacklevel=3)
+            warnings.warn(
+                f"The solve did not converge. {self.reason}", ConvergenceWarning, stacklevel=3
+            )
         return self.solution()
 
     def solution(self) -> Any:

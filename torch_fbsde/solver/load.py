@@ -16,7 +16,14 @@ from torch_fbsde.solver.equation_solution import restore_solution
 from torch_fbsde.solver.iteration import solver_mode
 
 
-def load(path: str | os.PathLike[str], dynamics: Dynamics | None = None, *, cost: Cost | None = None, basis: nn.Module | None = None, equation: FBSDE | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    dynamics: Dynamics | None = None,
+    *,
+    cost: Cost | None = None,
+    basis: nn.Module | None = None,
+    equation: FBSDE | None = None,
+) -> Any:
     """Read a `Controller` or an `FBSDESolution`, on the CPU.
 
     A file holds no code, and nothing in it is unpickled or imported. So pass again whatever you
@@ -36,4 +43,6 @@ def load(path: str | os.PathLike[str], dynamics: Dynamics | None = None, *, cost
                 return restore_solution(archive, equation, basis)
             return restore_controller(archive, dynamics, cost, basis)
         except (KeyError, TypeError) as error:
-            raise ValueError(f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, or save it again.") from error
+            raise ValueError(
+                f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, or save it again."
+            ) from error

@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torch_fbsde._group import Group
@@ -59,13 +58,23 @@ class LocalIteration(ControlIteration):
         size = self.trial.value.basis.size
         per_feature = 80 if self.target == "published" else 3
         # Left to itself, a quadratic needs paths only for each cloud's mean and covariance.
-        self._patterned = options.paths is None and self.target == "one_step" and self.trial.value.basis._is_quadratic
-        self.paths = options.paths or max(32, 4 * (model.state_dim if self._patterned else per_feature * size))
+        self._patterned = (
+            options.paths is None
+            and self.target == "one_step"
+            and self.trial.value.basis._is_quadratic
+        )
+        self.paths = options.paths or max(
+            32, 4 * (model.state_dim if self._patterned else per_feature * size)
+        )
         if self.paths < 2 * group.size:
-            raise ValueError(f"paths is {self.paths}. Pass at least two for each of the {group.size} processes.")
+            raise ValueError(
+                f"paths is {self.paths}. Pass at least two for each of the {group.size} processes."
+            )
         own = self.paths // group.size
         require_memory(
-            stored_numbers(model.steps, own * (model.state_dim + model.control_dim)) + 8 * own * size + 8 * size**2,
+            stored_numbers(model.steps, own * (model.state_dim + model.control_dim))
+            + 8 * own * size
+            + 8 * size**2,
             f"Sampling {self.paths:,} paths of {model.steps:,} steps with {size:,} features",
             "Lower paths, use a smaller basis, or raise dt.",
         )
@@ -83,7 +92,13 @@ class LocalIteration(ControlIteration):
         # Only a quadratic can be trusted far from its samples.
         reach = None if getattr(basis, "_is_quadratic", False) else 1.5
         frames = Frames(model.steps + 1, model.state_dim, False, model.periodic, reach)
-        return Candidate(model, ValueFunction(model.times, frames, basis, self.options.seed), self.target, True, tracking)
+        return Candidate(
+            model,
+            ValueFunction(model.times, frames, basis, self.options.seed),
+            self.target,
+            True,
+            tracking,
+        )
 
     def _step(self) -> dict[str, float]:
         step_size, report = 0.0, None
@@ -104,11 +119,21 @@ class LocalIteration(ControlIteration):
     def _warm_up(self) -> None:
         shooting, plans = Shooting(self.model, self.scales), []
         if self.near is not None:
-            plans = [plan for plan in settle(shooting, self.scales, self.near, [], _NEAR_PASSES) if plan.settled]
+            plans = [
+                plan
+                for plan in settle(shooting, self.scales, self.near, [], _NEAR_PASSES)
+                if plan.settled
+            ]
         if not plans:
             guess = self._guess and plan_of(self._guess)
             plans = find_plans(shooting, self.scales, self.options.seed, guess)
-        found = warm_up(shooting, self.scales, plans, functools.partial(self._candidate, Chebyshev(2)), self._score)
+        found = warm_up(
+            shooting,
+            self.scales,
+            plans,
+            functools.partial(self._candidate, Chebyshev(2)),
+            self._score,
+        )
         if found is None:
             self._start_idle()
             return
@@ -128,23 +153,33 @@ class LocalIteration(ControlIteration):
         unguided = self.plan is None and not self._regressed
         simulator = self._guess if self._guess and unguided else self.best.simulator
         horizon = model.times[-1] - model.times[0]
-        deviation = width * scales.control * (_TEMPERATURE * horizon / (2 * model.dt)).sqrt()[:, None, None]
+        deviation = (
+            width * scales.control * (_TEMPERATURE * horizon / (2 * model.dt)).sqrt()[:, None, None]
+        )
 
         def advance(run: range, x: Tensor) -> Cloud:
-            exploration = deviation[run.start : run.stop] * noise.draw(("control", run.start), len(run), model.control_dim)
-            return simulator.advance(run, x, noise.draw(run.start, len(run), model.noise_dim), exploration)[0]
+            exploration = deviation[run.start : run.stop] * noise.draw(
+                ("control", run.start), len(run), model.control_dim
+            )
+            return simulator.advance(
+                run, x, noise.draw(run.start, len(run), model.noise_dim), exploration
+            )[0]
 
         spread = _START_SPREAD * scales.state * noise.draw("start", 2, model.state_dim)
         start = paired_starts(model, self.paths, *self._key("start"))[noise.own] + width * spread[0]
         size = self.trial.value.basis.size
-        runs = chunks(model.steps, max(self.paths, size) * (4 * model.state_dim if self._patterned else size))
+        runs = chunks(
+            model.steps, max(self.paths, size) * (4 * model.state_dim if self._patterned else size)
+        )
         return Paths(advance, start, runs), _JITTER * spread[1]
 
     def _clouds(self, paths: Paths, jitter: Tensor) -> Iterator[Cloud]:
         """The one-step target holds anywhere, so its clouds are thickened and their strays pulled in."""
         reach = _REACHES[min(self._failures, len(_REACHES) - 1)] * self.scales.state
         fitted = self.plan is not None or self._regressed
-        centres = self.best.value.frames.centre if fitted else self.model.x0.expand_as(self.scales.goal)
+        centres = (
+            self.best.value.frames.centre if fitted else self.model.x0.expand_as(self.scales.goal)
+        )
         for cloud in paths.backward():
             if self.target == "one_step":
                 centre = centres[cloud.span].unsqueeze(1)
@@ -165,16 +200,30 @@ class LocalIteration(ControlIteration):
             self._score(self.best)
         best, trial, before = self.best, self.trial, self.group.agree(self.best.cost)
         if trial not in self._designs:
-            arguments = (trial.value, self.options.regressor, 1e-6 * self.scales.state, self.group, self.options.seed)
+            arguments = (
+                trial.value,
+                self.options.regressor,
+                1e-6 * self.scales.state,
+                self.group,
+                self.options.seed,
+            )
             native = is_long(self.model) and trial.value.basis._is_quadratic
-            self._designs[trial] = PatternDesign(*arguments) if self._patterned else CloudDesign(*arguments, native)
+            self._designs[trial] = (
+                PatternDesign(*arguments) if self._patterned else CloudDesign(*arguments, native)
+            )
         design, slack = self._designs[trial], self._slack(before)
         design.learn(self._lesson)
         paths, jitter = self._sample()
         trial.target.previous = best.controller._value
         for index in range(self._step_index, len(_STEP_SIZES)):
             trial.target.step_size = _STEP_SIZES[index]
-            report = backward_pass(map(design.place, self._clouds(paths, jitter)), design, trial.target, self.model.steps, self.group)
+            report = backward_pass(
+                map(design.place, self._clouds(paths, jitter)),
+                design,
+                trial.target,
+                self.model.steps,
+                self.group,
+            )
             cost = self._score(trial)
             if math.isfinite(cost) and cost <= before + slack:
                 break
@@ -185,13 +234,18 @@ class LocalIteration(ControlIteration):
             # No step of any length helps. Fit on tighter clouds, and stop when the tightest fail.
             self._failures, self._step_index = self._failures + 1, 0
             if self._failures >= len(_REACHES):
-                self.converged = math.isfinite(before) and (math.isfinite(cost) or self.plan is not None)
+                self.converged = math.isfinite(before) and (
+                    math.isfinite(cost) or self.plan is not None
+                )
                 if not self.converged:
                     self._give_up()
         # The first fit that is as good as the warm-up replaces it, so the basis is the one asked for.
         if not cost < before + (0 if self._regressed else slack):
             return 0.0, report
-        self.best, self.trial = trial, best if self._alike(best) else self._candidate(self.basis, trial.tracking)
+        self.best, self.trial = (
+            trial,
+            best if self._alike(best) else self._candidate(self.basis, trial.tracking),
+        )
         if is_learnable(trial.value.basis):
             self.trial.value.basis.load_state_dict(trial.value.basis.state_dict())
         self._regressed = True
@@ -220,4 +274,6 @@ class LocalIteration(ControlIteration):
         self.starts = paired_starts(self.model, len(self.best.costs), self.options.seed, "score")
         device = self.model.device
         self.plan = state["plan"] and Anchors(*(tensor.to(device) for tensor in state["plan"]))
-        self._lesson = state["lesson"] and Lesson(*(tensor.to(device) for tensor in state["lesson"]))
+        self._lesson = state["lesson"] and Lesson(
+            *(tensor.to(device) for tensor in state["lesson"])
+        )

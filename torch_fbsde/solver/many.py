@@ -24,8 +24,12 @@ def solve_many(problems: Sequence[ControlProblem], **options: Any) -> list[Solut
     and searches afresh only if that plan does not settle quickly. So where a problem has several
     local optima, the result can differ from that of a separate `solve`.
     """
-    if not isinstance(problems, Sequence) or not all(isinstance(p, ControlProblem) for p in problems):
-        raise ValueError("problems must be a list of ControlProblem objects. Make them with problem.replace(...).")
+    if not isinstance(problems, Sequence) or not all(
+        isinstance(p, ControlProblem) for p in problems
+    ):
+        raise ValueError(
+            "problems must be a list of ControlProblem objects. Make them with problem.replace(...)."
+        )
     chosen, solutions = Options.of(options), []
     solved: dict[tuple[int, ...], list[tuple[Tensor, Anchors]]] = {}
     for problem in problems:
@@ -35,9 +39,15 @@ def solve_many(problems: Sequence[ControlProblem], **options: Any) -> list[Solut
             ends = torch.stack([model.x0, scales.goal[-1]])
             others = solved.setdefault((model.steps, model.state_dim, model.control_dim), [])
             if others:
-                distances = ((torch.stack([other for other, _ in others]) - ends) / scales.state).square().sum((1, 2))
+                distances = (
+                    ((torch.stack([other for other, _ in others]) - ends) / scales.state)
+                    .square()
+                    .sum((1, 2))
+                )
                 states, controls, *_ = others[int(distances.argmin())][1]
-                local.near = Anchors.through(torch.cat([model.x0[None, None], states[1:]]), controls)
+                local.near = Anchors.through(
+                    torch.cat([model.x0[None, None], states[1:]]), controls
+                )
         while not iteration.done:
             iteration.step()
         if local and local.plan is not None:

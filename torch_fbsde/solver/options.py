@@ -68,7 +68,9 @@ class Options:
         if self.basis is not None:
             as_basis(self.basis)
         if not isinstance(self.regressor, Regressor):
-            raise ValueError(f"regressor is {self.regressor!r}. Pass LeastSquares() or GradientDescent().")
+            raise ValueError(
+                f"regressor is {self.regressor!r}. Pass LeastSquares() or GradientDescent()."
+            )
         if self.paths is not None:
             self.paths = as_count("paths", self.paths, 2, MAX_PATHS)
         if self.iterations is not None:
@@ -85,4 +87,6 @@ class Options:
         try:
             self.device = torch.zeros((), dtype=torch.float64, device=self.device or "cpu").device
         except (RuntimeError, AssertionError, TypeError) as error:
-            raise ValueError(f"device {self.device!r} cannot hold float64 tensors here ({error}). Pass 'cpu'.") from error
+            raise ValueError(
+                f"device {self.device!r} cannot hold float64 tensors here ({error}). Pass 'cpu'."
+            ) from error

@@ -41,7 +41,9 @@ class Noise:
     They are drawn in named blocks, so a path gets the same noise however paths are shared out.
     """
 
-    def __init__(self, paths: int, group: Group, device: torch.device, *key: object, paired: bool = True) -> None:
+    def __init__(
+        self, paths: int, group: Group, device: torch.device, *key: object, paired: bool = True
+    ) -> None:
         pairs = group.share((paths + 1) // 2)
         self.paths, self.own = paths, slice(2 * pairs.start, min(2 * pairs.stop, paths))
         self.device, self.key, self._paired = device, key, paired
@@ -76,7 +78,9 @@ class Paths:
     again on the way back. Memory then grows with √N.
     """
 
-    def __init__(self, advance: Callable[[range, Tensor], Cloud], start: Tensor, runs: list[range]) -> None:
+    def __init__(
+        self, advance: Callable[[range, Tensor], Cloud], start: Tensor, runs: list[range]
+    ) -> None:
         self._advance, self._steps = advance, runs[-1].stop
         self._kept: list[Cloud] = []
         self._stages: list[tuple[list[range], Tensor]] = []
@@ -100,7 +104,9 @@ class Paths:
     def backward(self) -> Iterator[Cloud]:
         yield Cloud(self._steps, self.final.unsqueeze(0))
         for stage in reversed(self._stages):
-            clouds = list(self._kept) if len(self._stages) == 1 else self._kept or self._simulate(*stage)
+            clouds = (
+                list(self._kept) if len(self._stages) == 1 else self._kept or self._simulate(*stage)
+            )
             while clouds:
                 yield clouds.pop()
 

@@ -63,7 +63,13 @@ class Replanner:
         states = plan.states[rows.clamp(max=model.steps)]
         states[0] += wrap_angles(state - states[0], model.periodic)
         # A moving plan never settles, so a stiff penalty would only slow its changes.
-        return Anchors(states, plan.controls[steps], plan.multipliers[steps], plan.penalty.clamp(max=10), plan.prices[steps])
+        return Anchors(
+            states,
+            plan.controls[steps],
+            plan.multipliers[steps],
+            plan.penalty.clamp(max=10),
+            plan.prices[steps],
+        )
 
     def _improved(self, plan: Anchors) -> Anchors | None:
         for _ in range(self._passes):
@@ -74,5 +80,7 @@ class Replanner:
         self._model.x0.copy_(state)
         plans = find_plans(self._shooting, measure(self._model), self._seed)
         if not plans:
-            raise RuntimeError(f"No finite plan was found from the state {state.tolist()}. Try a shorter horizon or a smaller dt.")
+            raise RuntimeError(
+                f"No finite plan was found from the state {state.tolist()}. Try a shorter horizon or a smaller dt."
+            )
         return plans[0].anchors

@@ -44,7 +44,9 @@ def _backward(P: Tensor, p: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
     return *earlier, *earlier, law
 
 
-def _forward(x: Tensor, A: Tensor, B: Tensor, gap: Tensor, law: Tensor, P: Tensor, p: Tensor) -> tuple[Tensor, ...]:
+def _forward(
+    x: Tensor, A: Tensor, B: Tensor, gap: Tensor, law: Tensor, P: Tensor, p: Tensor
+) -> tuple[Tensor, ...]:
     u = matvec(law[..., :-1], x) + law[..., -1]
     following = matvec(A, x) + matvec(B, u) + gap
     return following, following, u, p + matvec(P, following)
@@ -53,12 +55,20 @@ def _forward(x: Tensor, A: Tensor, B: Tensor, gap: Tensor, law: Tensor, P: Tenso
 _LOOPS = {native: (Loop(_backward, native), Loop(_forward, native)) for native in (False, True)}
 
 
-def solve_stages(stages: Stages, final_hessian: Tensor, final_gradient: Tensor, native: bool) -> Direction:
+def solve_stages(
+    stages: Stages, final_hessian: Tensor, final_gradient: Tensor, native: bool
+) -> Direction:
     """From δx = 0, with the terminal cost's Hessian (L, n, n) and gradient (L, n)."""
     backward, forward = _LOOPS[native]
-    _, _, hessians, gradients, laws = backward.scan((final_hessian, final_gradient), (), stages, reverse=True)
+    _, _, hessians, gradients, laws = backward.scan(
+        (final_hessian, final_gradient), (), stages, reverse=True
+    )
     hessians = torch.cat([hessians, final_hessian.unsqueeze(0)])
     gradients = torch.cat([gradients, final_gradient.unsqueeze(0)])
     start = torch.zeros_like(final_gradient)
-    _, states, controls, costates = forward.scan((start,), (), (*stages[:3], laws, hessians[1:], gradients[1:]))
-    return Direction(torch.cat([start.unsqueeze(0), states]), controls, hessians, gradients, costates)
+    _, states, controls, costates = forward.scan(
+        (start,), (), (*stages[:3], laws, hessians[1:], gradients[1:])
+    )
+    return Direction(
+        torch.cat([start.unsqueeze(0), states]), controls, hessians, gradients, costates
+    )

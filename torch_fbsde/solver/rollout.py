@@ -35,7 +35,9 @@ class Rollouts(NamedTuple):
 def controller_simulator(model: Model, controller: Controller) -> Simulator:
     """For a controller that was solved on this model's grid."""
 
-    def law(step: Tensor, t: Tensor, x: Tensor, dt: Tensor, affine: tuple[Tensor, Tensor]) -> Tensor:
+    def law(
+        step: Tensor, t: Tensor, x: Tensor, dt: Tensor, affine: tuple[Tensor, Tensor]
+    ) -> Tensor:
         return controller._decide(step + 1, *affine, dt * model.cost.control_weight(t, x))
 
     store = model.kernels.setdefault(controller._structure(), {})
@@ -49,8 +51,18 @@ def function_law(function: Callable[[Tensor, Tensor], Tensor]) -> Law:
 class Simulator:
     """Euler–Maruyama steps under one law, which may change in place between runs."""
 
-    def __init__(self, model: Model, law: Law, native: bool = True, family: Family | None = None) -> None:
-        def step(x: Tensor, cost: Tensor, index: Tensor, t: Tensor, dt: Tensor, exploration: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
+    def __init__(
+        self, model: Model, law: Law, native: bool = True, family: Family | None = None
+    ) -> None:
+        def step(
+            x: Tensor,
+            cost: Tensor,
+            index: Tensor,
+            t: Tensor,
+            dt: Tensor,
+            exploration: Tensor,
+            noise: Tensor,
+        ) -> tuple[Tensor, ...]:
             affine = model.transition.affine(t, x, dt)
             u = model.clip(law(index, t, x, dt, affine)) + exploration
             following = model.noisy_step(t, x, u, dt, noise, affine)
@@ -59,7 +71,9 @@ class Simulator:
         self.model, self._loop = model, Loop(step, native and is_long(model), family)
         self._indices = torch.arange(model.steps, device=model.device)
 
-    def advance(self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None) -> tuple[Cloud, Tensor]:
+    def advance(
+        self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None
+    ) -> tuple[Cloud, Tensor]:
         """The cloud of a run of steps from `x` (M, n), and their cost (M,).
 
         `noise` (S, M, p) is standard normal, and `exploration` (S, M, m) is added to the controls.
@@ -68,7 +82,9 @@ class Simulator:
         if exploration is None:
             exploration = x.new_zeros(len(run), len(x), model.control_dim)
         shared = (self._indices[span], model.times[span], model.dt[span])
-        _, cost, following, controls = self._loop.scan((x, x.new_zeros(len(x))), shared, (exploration, noise))
+        _, cost, following, controls = self._loop.scan(
+            (x, x.new_zeros(len(x))), shared, (exploration, noise)
+        )
         return cloud_from(run.start, x, following, controls), cost
 
     def _runs(self, start: Tensor, key: tuple[object, ...]) -> Iterator[tuple[Cloud, Tensor]]:
@@ -88,15 +104,21 @@ class Simulator:
         """The same, with the whole paths."""
         clouds, costs = zip(*self._runs(start, key), strict=True)
         states = torch.cat([*(cloud.states for cloud in clouds), clouds[-1].following[-1:]])
-        return Rollouts(states, torch.cat([cloud.drive for cloud in clouds]), torch.stack(costs).sum(0))
+        return Rollouts(
+            states, torch.cat([cloud.drive for cloud in clouds]), torch.stack(costs).sum(0)
+        )
 
 
 def paired_starts(model: Model, paths: int, *key: object) -> Tensor:
     """(paths, n) start states. The two paths of a ± pair share theirs."""
-    return model.start.sample((paths + 1) // 2, *key).repeat_interleave(2, 0)[:paths].to(model.device)
+    return (
+        model.start.sample((paths + 1) // 2, *key).repeat_interleave(2, 0)[:paths].to(model.device)
+    )
 
 
 def mean_and_error(samples: Tensor) -> tuple[float, float]:
     """The mean of samples (M,) that come in ± pairs, and its standard error."""
     pairs = samples[: len(samples) // 2 * 2].reshape(-1, 2).mean(-1)
-    return float(samples.mean()), float(pairs.std() / len(pairs) ** 0.5) if len(pairs) > 1 else float("inf")
+    return float(samples.mean()), float(pairs.std() / len(pairs) ** 0.5) if len(
+        pairs
+    ) > 1 else float("inf")

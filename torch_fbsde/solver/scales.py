@@ -35,10 +35,12 @@ def measure(model: Model) -> Scales:
     return _scales(model, _search_goal(model, rough.state).expand(model.steps + 1, -1))
 
 
-def _resting_cost(model: Model, x: Tensor) -> Tensor:
+def resting_cost(model: Model, x: Tensor) -> Tensor:
     """(...): roughly what it costs to stay at `x` (..., n)."""
     horizon = model.times[-1] - model.times[0]
-    return horizon * model.cost.running(model.times[-1], x) + _TERMINAL_SHARE * model.cost.terminal(x)
+    return horizon * model.cost.running(model.times[-1], x) + _TERMINAL_SHARE * model.cost.terminal(
+        x
+    )
 
 
 def _scales(model: Model, goal: Tensor) -> Scales:
@@ -53,7 +55,9 @@ def _scales(model: Model, goal: Tensor) -> Scales:
     unavoidable = torch.maximum((goal - x0).abs().amax(0), wander)
     state = torch.maximum(unavoidable, (coast - x0).abs() * repeats)
 
-    resting = _resting_cost(model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], coast]))
+    resting = resting_cost(
+        model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], coast])
+    )
     cost = float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()) or 1.0
     control = (2 * cost / (horizon * model.cost.control_weight(t, x0).diagonal())).sqrt()
     if model.limits is not None:
@@ -75,8 +79,10 @@ def _scales(model: Model, goal: Tensor) -> Scales:
 
     # A controller does not go where the cost forbids, however far the controls could take it.
     fractions = 0.7 ** torch.arange(16).to(x0)
-    excursions = (fractions[:, None, None] * state.diag()).unsqueeze(0) * x0.new_tensor([1, -1])[:, None, None, None]
-    too_costly = (_resting_cost(model, goal[-1] + excursions).mean(0) - resting[0] > cost).sum(0)
+    excursions = (fractions[:, None, None] * state.diag()).unsqueeze(0) * x0.new_tensor([1, -1])[
+        :, None, None, None
+    ]
+    too_costly = (resting_cost(model, goal[-1] + excursions).mean(0) - resting[0] > cost).sum(0)
     return Scales(goal, torch.maximum(state * 0.7 ** too_costly.to(x0), unavoidable), control, cost)
 
 
@@ -84,18 +90,23 @@ def _search_goal(model: Model, scale: Tensor) -> Tensor:
     """The nearest of the best minima (n,) that damped Newton steps find around the start."""
 
     def cost(x: Tensor) -> Tensor:
-        return _resting_cost(model, x).nan_to_num(torch.inf, torch.inf, torch.inf)
+        return resting_cost(model, x).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     x0 = model.x0
     x = x0 + 2 * scale * torch.cat([torch.zeros_like(x0)[None], sobol(15, len(x0)).to(x0)])
     lengths = x0.new_tensor([0, 1, 0.5, 0.2, 0.05, 0.01, 4])[:, None, None]
     for _ in range(30):
         value, gradient, hessian = convex_model(cost, x, 0.01 * scale)
-        gradient, hessian = (gradient * scale).nan_to_num(0, 0, 0), (hessian * scale * scale[:, None]).nan_to_num(0, 0, 0)
+        gradient, hessian = (
+            (gradient * scale).nan_to_num(0, 0, 0),
+            (hessian * scale * scale[:, None]).nan_to_num(0, 0, 0),
+        )
         # The damping limits a step to a few times the scale.
         damping = 0.25 * gradient.norm(dim=-1) + 1e-9 * hessian.abs().amax((-2, -1)) + 1e-300
         damped = hessian + damping[:, None, None] * identity(len(x0), x0)
-        trials = x - lengths * scale * torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
+        trials = x - lengths * scale * torch.linalg.solve_ex(damped, gradient).result.nan_to_num(
+            0, 0, 0
+        )
         lowest, choice = cost(trials).min(0)
         x = trials[choice, torch.arange(len(x))]
         slack = 1e-4 * (cost(x0) - lowest.min())

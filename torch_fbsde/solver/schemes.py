@@ -71,8 +71,12 @@ class Scheme:
             z = z * (self._steepest / z.norm(dim=-1, keepdim=True)).nan_to_num(1).clamp(max=1)
         with torch.enable_grad():
             free = y.clone().requires_grad_()
-            h = equation.require_finite("driver", equation.driver(equation.times[step], x, free, z), step, x)
-            point = Point(y, z, h.detach(), gradient_of(h, free, keep_graph=False).nan_to_num(0, 0, 0))
+            h = equation.require_finite(
+                "driver", equation.driver(equation.times[step], x, free, z), step, x
+            )
+            point = Point(
+                y, z, h.detach(), gradient_of(h, free, keep_graph=False).nan_to_num(0, 0, 0)
+            )
         if cloud.drive is not None:
             self.totals = self._step_back(point, Drive.of(equation, step, cloud.drive[row]))
         self._later = point
@@ -143,7 +147,9 @@ class Trapezoid(Scheme):
             assert drive.shift is not None
             ratio = (-vecdot(drive.shift, drive.increment + half * drive.shift)).exp()
             totals *= ratio
-            totals[1] -= now.y * (ratio - 1) + ratio * vecdot(hedge, drive.increment + drive.dt * drive.shift)
+            totals[1] -= now.y * (ratio - 1) + ratio * vecdot(
+                hedge, drive.increment + drive.dt * drive.shift
+            )
         else:
             totals[1] -= vecdot(hedge, drive.increment)
         return (totals + half * first - slope * now.y) / (1 - slope)

@@ -37,7 +37,9 @@ class Anchors(NamedTuple):
     @classmethod
     def through(cls, states: Tensor, controls: Tensor) -> Anchors:
         penalty = torch.ones_like(controls[:1, :, :1])
-        return cls(states, controls, torch.zeros_like(controls), penalty, torch.zeros_like(states[1:]))
+        return cls(
+            states, controls, torch.zeros_like(controls), penalty, torch.zeros_like(states[1:])
+        )
 
     def select(self, lanes: Tensor | list[int]) -> Anchors:
         return Anchors(*(tensor[:, lanes] for tensor in self))
@@ -60,9 +62,14 @@ class Shooting:
         self._radius = _CLOUD * scales.state
         nudges = self._radius.diag()
         self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
-        self._quadratic = type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
+        self._quadratic = (
+            type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
+        )
         self._cost_radius = 20 * self._radius  # Second differences need more room.
-        self._stages, self._merits = Loop(self._stage, self._native, layout="compact"), Loop(self._merit, self._native)
+        self._stages, self._merits = (
+            Loop(self._stage, self._native, layout="compact"),
+            Loop(self._merit, self._native),
+        )
 
     @contextlib.contextmanager
     def narrowed(self, factor: float) -> Iterator[None]:
@@ -73,7 +80,9 @@ class Shooting:
             return
         middle = full.mean(0)
         scaled = torch.where(middle.isfinite(), middle + factor * (full - middle), full)
-        self.limits.copy_(scaled if math.isfinite(factor) else full.new_tensor([[-factor], [factor]]))
+        self.limits.copy_(
+            scaled if math.isfinite(factor) else full.new_tensor([[-factor], [factor]])
+        )
         try:
             yield
         finally:
@@ -83,13 +92,24 @@ class Shooting:
         assert self.limits is not None
         return u.clamp(self.limits[0], self.limits[1])
 
-    def _limit_terms(self, weight: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
+    def _limit_terms(
+        self, weight: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Stiffness and excess (..., m): the limits add ½ stiffness × excess² to the cost."""
         shifted = u + multiplier / penalty
         stiffness = penalty * (weight * identity(u.shape[-1], u)).sum(-1)
         return stiffness, shifted - self._clip(shifted)
 
-    def _stage(self, t: Tensor, dt: Tensor, x: Tensor, following: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor) -> tuple[Tensor, ...]:
+    def _stage(
+        self,
+        t: Tensor,
+        dt: Tensor,
+        x: Tensor,
+        following: Tensor,
+        u: Tensor,
+        multiplier: Tensor,
+        penalty: Tensor,
+    ) -> tuple[Tensor, ...]:
         """One step's linear-quadratic model, as the fields of `Stages`."""
         model, dim = self.model, x.shape[-1]
         around = (t[..., None], x.unsqueeze(-2) + self._cloud, u.unsqueeze(-2), dt[..., None])
@@ -101,7 +121,9 @@ class Shooting:
             Q = dt[..., None, None] * model.cost.state_weight
             q = matvec(Q, model.cost.error(t, x))
         else:
-            _, q, Q = convex_model(lambda points: model.step_cost(around[0], points, *around[2:]), x, self._cost_radius)
+            _, q, Q = convex_model(
+                lambda points: model.step_cost(around[0], points, *around[2:]), x, self._cost_radius
+            )
         R = dt[..., None, None] * model.cost.control_weight(t, x)
         r = matvec(R, u)
         if model.limits is not None:
@@ -113,7 +135,9 @@ class Shooting:
     def _merit(self, t: Tensor, dt: Tensor, sizes: Tensor, *lane: Tensor) -> tuple[Tensor, ...]:
         """One step's cost and merit (..., A) at each of the step `sizes` (..., A)."""
         model, t, dt = self.model, t[..., None], dt[..., None]
-        x, following, u, dx, dfollowing, du, multiplier, penalty, price = (v.unsqueeze(-2) for v in lane)
+        x, following, u, dx, dfollowing, du, multiplier, penalty, price = (
+            v.unsqueeze(-2) for v in lane
+        )
         sizes = sizes.unsqueeze(-1)
         x, following, u = x + sizes * dx, following + sizes * dfollowing, u + sizes * du
         merit = model.step_cost(t, x, u, dt)
@@ -130,11 +154,19 @@ class Shooting:
             return convex_model(cost.terminal, x, self._cost_radius)
         assert isinstance(cost, QuadraticCost)
         error, weight = cost.error(self.model.times[-1], x), cost.terminal_weight
-        return Jet(quadratic_form(weight, error), matvec(weight, error), weight.expand(len(x), -1, -1))
+        return Jet(
+            quadratic_form(weight, error), matvec(weight, error), weight.expand(len(x), -1, -1)
+        )
 
     def linearise(self, anchors: Anchors) -> tuple[Stages, Direction]:
         model, (states, controls, multipliers, penalty, _) = self.model, anchors
-        lanes = (states[:-1], states[1:], controls, multipliers, penalty.expand(model.steps, -1, -1))
+        lanes = (
+            states[:-1],
+            states[1:],
+            controls,
+            multipliers,
+            penalty.expand(model.steps, -1, -1),
+        )
         stages = Stages(*self._stages.map((model.times[:-1], model.dt), lanes))
         _, gradient, hessian = self._terminal(states[-1])
         return stages, solve_stages(stages, hessian, gradient, self._native)
@@ -143,12 +175,24 @@ class Shooting:
         """Per lane (L,): the best step size, and the merit before and after it."""
         model, (states, controls, multipliers, penalty, prices) = self.model, anchors
         moves = (direction.states[:-1], direction.states[1:], direction.controls)
-        lanes = (states[:-1], states[1:], controls, *moves, multipliers, penalty.expand(model.steps, -1, -1), prices)
+        lanes = (
+            states[:-1],
+            states[1:],
+            controls,
+            *moves,
+            multipliers,
+            penalty.expand(model.steps, -1, -1),
+            prices,
+        )
         tried, merits = states.new_zeros(0), states.new_zeros(states.shape[1], 0)
         for sizes in map(states.new_tensor, ((0.0, *_STEP_SIZES[0]), _STEP_SIZES[1])):
-            (running,) = self._merits.map((model.times[:-1], model.dt, sizes.expand(model.steps, -1)), lanes)
+            (running,) = self._merits.map(
+                (model.times[:-1], model.dt, sizes.expand(model.steps, -1)), lanes
+            )
             final = states[-1].unsqueeze(1) + sizes.unsqueeze(1) * direction.states[-1].unsqueeze(1)
-            merit = (running.sum(0) + model.cost.terminal(final)).nan_to_num(torch.inf, torch.inf, torch.inf)
+            merit = (running.sum(0) + model.cost.terminal(final)).nan_to_num(
+                torch.inf, torch.inf, torch.inf
+            )
             tried, merits = torch.cat([tried, sizes]), torch.cat([merits, merit], 1)
             lowest, choice = merits[:, 1:].amin(1), merits[:, 1:].argmin(1)
             if (lowest < merits[:, 0]).all():
@@ -159,7 +203,9 @@ class Shooting:
         """One pass. The merit is the cost plus the gaps, each priced above its costate."""
         stages, direction = self.linearise(anchors)
         costates = direction.costates.abs()
-        anchors = anchors._replace(prices=torch.maximum(1.1 * costates, (anchors.prices + costates) / 2))
+        anchors = anchors._replace(
+            prices=torch.maximum(1.1 * costates, (anchors.prices + costates) / 2)
+        )
         size, before, after = self._search(anchors, direction)
         gap_charge = (anchors.prices * stages.gap.abs()).sum((0, 2))
         cost = before - gap_charge + (direction.costates * stages.gap).sum((0, 2))
@@ -181,5 +227,8 @@ class Shooting:
         violation = (weight * updated * (controls - self._clip(controls))).abs().sum((0, 2))
         trusted = (size > 0.5)[:, None]
         grown = (penalty * _PENALTY_GROWTH).clamp(max=_MAX_PENALTY)
-        anchors = anchors._replace(multipliers=torch.where(trusted, updated, multipliers), penalty=torch.where(trusted, grown, penalty))
+        anchors = anchors._replace(
+            multipliers=torch.where(trusted, updated, multipliers),
+            penalty=torch.where(trusted, grown, penalty),
+        )
         return anchors, violation

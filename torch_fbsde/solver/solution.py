@@ -16,7 +16,13 @@ from torch_fbsde.problems.checks import as_count
 from torch_fbsde.problems.control import ControlProblem, Model
 from torch_fbsde.solver.guess import guess_simulator
 from torch_fbsde.solver.iteration import solver_mode
-from torch_fbsde.solver.rollout import Rollouts, Simulator, controller_simulator, mean_and_error, paired_starts
+from torch_fbsde.solver.rollout import (
+    Rollouts,
+    Simulator,
+    controller_simulator,
+    mean_and_error,
+    paired_starts,
+)
 
 _SCORING_PATHS = 10_000
 
@@ -30,7 +36,17 @@ class Solution:
         history: One dictionary of figures per iteration.
     """
 
-    def __init__(self, problem: ControlProblem, model: Model, controller: Controller, value: ValueFunction, seed: int, converged: bool, reason: str, history: list[dict[str, float]]) -> None:
+    def __init__(
+        self,
+        problem: ControlProblem,
+        model: Model,
+        controller: Controller,
+        value: ValueFunction,
+        seed: int,
+        converged: bool,
+        reason: str,
+        history: list[dict[str, float]],
+    ) -> None:
         self.problem, self.controller = problem, controller
         self.converged, self.reason, self.history = converged, reason, history
         self._model, self._value, self._seed = model, value, seed
@@ -73,13 +89,17 @@ def _score(simulator: Simulator, paths: int, seed: int) -> tuple[float, float]:
 
 def _simulator(problem: ControlProblem, control: Any) -> Simulator:
     own = isinstance(control, Controller)
-    simulator = guess_simulator(Model(problem, control.times.device if own else "cpu"), control, "controller")
+    simulator = guess_simulator(
+        Model(problem, control.times.device if own else "cpu"), control, "controller"
+    )
     if simulator is None:
         raise ValueError("controller is None. Pass a function of (t, x), or 0 for no control.")
     return simulator
 
 
-def evaluate(problem: ControlProblem, controller: Any, paths: int = _SCORING_PATHS, seed: int = 0) -> tuple[float, float]:
+def evaluate(
+    problem: ControlProblem, controller: Any, paths: int = _SCORING_PATHS, seed: int = 0
+) -> tuple[float, float]:
     """The mean cost of any `controller(t, x)` or open-loop controls (N, m), and its standard error.
 
     Controls are clipped to the limits. If any path diverges, both numbers are infinite.
@@ -92,7 +112,11 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
     """Paths under `controller`: `states` (N + 1, paths, n), `controls` (N, paths, m), `costs` (paths,)."""
     paths = as_count("paths", paths, 1, MAX_PATHS)
     width = problem.dynamics.state_dim + problem.dynamics.control_dim
-    require_memory(2 * paths * len(problem.times) * width, f"Keeping {paths:,} paths", "Lower paths.")
+    require_memory(
+        2 * paths * len(problem.times) * width, f"Keeping {paths:,} paths", "Lower paths."
+    )
     with solver_mode():
         simulator = _simulator(problem, controller)
-        return simulator.rollouts(paired_starts(simulator.model, paths, seed, "fresh"), seed, "fresh")
+        return simulator.rollouts(
+            paired_starts(simulator.model, paths, seed, "fresh"), seed, "fresh"
+        )

@@ -30,7 +30,9 @@ def start(problem: ControlProblem | FBSDE, options: Options, group: Group) -> It
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem or an FBSDE.")
         options.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
-        return (LocalIteration if problem.domain is None else WideIteration)(problem, options, group)
+        return (LocalIteration if problem.domain is None else WideIteration)(
+            problem, options, group
+        )
 
 
 @overload
@@ -67,10 +69,17 @@ def _progress_bar(wanted: bool | None) -> Iterator[Callable[[dict[str, float]], 
             if due and not bars:
                 from tqdm.auto import tqdm
 
-                bar = tqdm(desc="solve", initial=record["iteration"], disable=None if wanted is None else False)
+                bar = tqdm(
+                    desc="solve",
+                    initial=record["iteration"],
+                    disable=None if wanted is None else False,
+                )
                 bars.append(stack.enter_context(bar))
             for bar in bars:
-                bar.set_postfix({name: record[name] for name in ("cost", "value") if name in record}, refresh=False)
+                bar.set_postfix(
+                    {name: record[name] for name in ("cost", "value") if name in record},
+                    refresh=False,
+                )
                 bar.update()
 
         yield show

@@ -26,7 +26,9 @@ def stationary_controller(solution: Solution) -> Controller:
         if controller._value.frames.count == 1:
             return _truncated(controller, 1)
         if not controller._value.basis._is_quadratic:
-            raise ValueError("stationary() needs a domain, or the default quadratic basis. Solve with one of them.")
+            raise ValueError(
+                "stationary() needs a domain, or the default quadratic basis. Solve with one of them."
+            )
         return _then_hold(controller, solution)
 
 
@@ -59,7 +61,12 @@ def _then_hold(controller: Controller, solution: Solution) -> Controller:
     offsets = wrap_angles(controller._value.frames.centre - scales.goal[-1], model.periodic)
     switch = max(1, int((offsets / scales.state).norm(dim=-1).argmin()))
     ours, theirs = _tables(_truncated(controller, switch)), _tables(holding.best.controller)
-    theirs.setdefault("_gains", model.transition.affine(model.times[0], problem.x0.to(model.x0), model.dt[0])[1].expand(2, -1, -1))
+    theirs.setdefault(
+        "_gains",
+        model.transition.affine(model.times[0], problem.x0.to(model.x0), model.dt[0])[1].expand(
+            2, -1, -1
+        ),
+    )
     for name in ours.keys() - {"_value.times"}:
         ours[name][-1] = theirs[name][1]
     return controller

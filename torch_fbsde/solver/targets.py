@@ -42,8 +42,15 @@ class ControlTarget:
         self._describe = Loop(self._step_terms, self._native, layout="compact")
         family = None
         if not model.transition.has_own_step:  # Then no code of the user's is in the backup.
-            structure = (type(self), controller._structure(), controller._value is value, self._noisy)
-            family = Family(_BACKUPS.setdefault(structure, {}), [*controller._tables(), value.coefficients])
+            structure = (
+                type(self),
+                controller._structure(),
+                controller._value is value,
+                self._noisy,
+            )
+            family = Family(
+                _BACKUPS.setdefault(structure, {}), [*controller._tables(), value.coefficients]
+            )
         self._backup = Loop(self._target, self._native and value.unrolls, family)
 
     def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
@@ -52,7 +59,11 @@ class ControlTarget:
         weight = dt[..., None, None] * model.cost.control_weight(t, x)
         coast, gain = model.transition.affine(t, x, dt)
         matrices = (gain, model.transition.spread(t, x, dt), weight)
-        return dt * model.cost.running(t, x), coast, *(m.expand(*x.shape[:-1], -1, -1) for m in matrices)
+        return (
+            dt * model.cost.running(t, x),
+            coast,
+            *(m.expand(*x.shape[:-1], -1, -1) for m in matrices),
+        )
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, *per_sample: Tensor) -> tuple[Tensor]:
         raise NotImplementedError
@@ -63,7 +74,9 @@ class ControlTarget:
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         model, span = self.model, cloud.span
         if cloud.first == model.steps:
-            return Recursion(lambda row: model.cost.terminal(cloud.states[0]), self._storing(cloud, fit))
+            return Recursion(
+                lambda row: model.cost.terminal(cloud.states[0]), self._storing(cloud, fit)
+            )
         t, dt = model.times[span], model.dt[span]
         if (gains := self.controller._gains) is not None:
             gains[1:][span] = model.transition.affine(t, self.value.frames.centre[span], dt)[1]
@@ -77,7 +90,9 @@ class ControlTarget:
         finish = None
         if value.basis._is_quadratic:
             loop = _convexifier(value.frames.dim, values.device, self._native)
-            finish = loop.by_row_into([values.unsqueeze(1)], [values.unsqueeze(1), policies.unsqueeze(1)])
+            finish = loop.by_row_into(
+                [values.unsqueeze(1)], [values.unsqueeze(1), policies.unsqueeze(1)]
+            )
         if self.step_size < 1:
             assert self.previous is not None
             before = self.previous.at(cloud.steps.unsqueeze(1), cloud.states)
@@ -98,7 +113,9 @@ class ControlTarget:
 def _convexifier(dim: int, device: torch.device, native: bool) -> Loop:
     """Gives the convex coefficients twice: for the value, and for the controller."""
     basis = Chebyshev(2).build(torch.zeros(1, dim, dtype=torch.float64, device=device))
-    return Loop(lambda coefficients: (basis._convexify(coefficients, CLOUD_RADIUS**-2),) * 2, native)
+    return Loop(
+        lambda coefficients: (basis._convexify(coefficients, CLOUD_RADIUS**-2),) * 2, native
+    )
 
 
 class OneStep(ControlTarget):
@@ -152,23 +169,29 @@ class Logarithmic:
     targets there stops a fit's overshoot from compounding.
     """
 
-    def __init__(self, inner: ControlTarget, value: LogValueFunction, headroom: float, group: Group) -> None:
+    def __init__(
+        self, inner: ControlTarget, value: LogValueFunction, headroom: float, group: Group
+    ) -> None:
         self.inner, self.value, self.headroom, self.group = inner, value, headroom, group
         self._highest = math.inf
+        # Where the fit continues beyond its samples, so may the values after a step.
+        self._leeway = 0.0 if value.frames.reach == 1 else 0.25
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         plain, store = self.inner.over(cloud, fit)
         model, idle = self.inner.model, [0.0]
         if cloud.first < model.steps:
             rest = model.clip(model.x0.new_zeros(model.control_dim))
-            costs = model.step_cost(model.times[cloud.span, None], cloud.states, rest, model.dt[cloud.span, None])
+            costs = model.step_cost(
+                model.times[cloud.span, None], cloud.states, rest, model.dt[cloud.span, None]
+            )
             idle = (-self.group.lowest(-costs.amax(1))).tolist()
 
         def targets(row: int) -> Tensor:
             costs = plain(row).clamp(max=self._highest + idle[row])
             lowest, highest = self.group.lowest(torch.stack([costs.min(), -costs.max()])).tolist()
             self.value.base[cloud.first + row] = base = lowest - self.headroom
-            self._highest = -highest
+            self._highest = -highest + self._leeway * (-highest - lowest)
             return (costs - base).log_()
 
         return Recursion(targets, store)
@@ -177,7 +200,9 @@ class Logarithmic:
 def require_noise_in_controls(model: Model, states: Tensor) -> None:
     """Refuse the published target unless G = ΣΓ at `states` (M, n), at several times."""
     if model.transition.has_own_step:
-        raise ValueError("target='published' needs drift and control_matrix, not a step method. Use target='one_step'.")
+        raise ValueError(
+            "target='published' needs drift and control_matrix, not a step method. Use target='one_step'."
+        )
     steps = torch.linspace(0, model.steps - 1, 5, device=model.device).long().unsqueeze(1)
     t, dt, x = model.times[steps], model.dt[steps], states.expand(5, -1, -1)
     gain, spread = model.transition.affine(t, x, dt)[1], model.transition.spread(t, x, dt)

@@ -41,7 +41,9 @@ def _lines(shooting: Shooting, scales: Scales, arrivals: Tensor) -> tuple[Tensor
 
 def _at_rest(shooting: Shooting, states: Tensor) -> Anchors:
     model = shooting.model
-    return Anchors.through(states, model.clip(states.new_zeros(model.steps, states.shape[1], model.control_dim)))
+    return Anchors.through(
+        states, model.clip(states.new_zeros(model.steps, states.shape[1], model.control_dim))
+    )
 
 
 def _first_lines(shooting: Shooting, scales: Scales) -> Anchors:
@@ -59,11 +61,19 @@ def _detours(shooting: Shooting, scales: Scales, seed: int) -> Anchors:
     lines, progress = _lines(shooting, scales, arrivals)
     amplitudes = normal((3, _DETOURS // 2, len(like)), stream(seed, "detours")).to(like)
     amplitudes = 0.25 * like * torch.cat([amplitudes, -amplitudes], 1)
-    swings = sum(amplitude * (k * math.pi * progress).sin() for k, amplitude in enumerate(amplitudes, 1))
+    swings = sum(
+        amplitude * (k * math.pi * progress).sin() for k, amplitude in enumerate(amplitudes, 1)
+    )
     return _at_rest(shooting, lines + swings)
 
 
-def settle(shooting: Shooting, scales: Scales, anchors: Anchors, known: list[Plan], passes: int = _MAX_PASSES) -> list[Plan]:
+def settle(
+    shooting: Shooting,
+    scales: Scales,
+    anchors: Anchors,
+    known: list[Plan],
+    passes: int = _MAX_PASSES,
+) -> list[Plan]:
     """Improve all lanes. A lane stops when it settles, fails, or cannot beat a settled plan."""
     plans = list(known)
     for number in range(passes):
@@ -76,10 +86,20 @@ def settle(shooting: Shooting, scales: Scales, anchors: Anchors, known: list[Pla
                 continue
             settled = left <= _SETTLED * cost_unit(cost, scales)
             best = min((plan.cost for plan in plans if plan.settled), default=math.inf)
-            confirmed = sum(plan.settled and plan.cost - best < 0.005 * cost_unit(best, scales) for plan in plans) > 1
+            confirmed = (
+                sum(
+                    plan.settled and plan.cost - best < 0.005 * cost_unit(best, scales)
+                    for plan in plans
+                )
+                > 1
+            )
             if not settled and confirmed and not known and cost > best:
                 continue  # Two lines agree, and this one trails them.
-            if settled or number == passes - 1 or (left < 0.03 * cost_unit(cost, scales) and cost - 10 * left > best):
+            if (
+                settled
+                or number == passes - 1
+                or (left < 0.03 * cost_unit(cost, scales) and cost - 10 * left > best)
+            ):
                 plans.append(Plan(anchors.select([lane]), cost + (0 if settled else left), settled))
             else:
                 alive.append(lane)
@@ -95,7 +115,9 @@ def cost_unit(cost: float, scales: Scales) -> float:
     return max(min(abs(cost), scales.cost), 1e-4 * scales.cost)
 
 
-def find_plans(shooting: Shooting, scales: Scales, seed: int, guess: Anchors | None = None) -> list[Plan]:
+def find_plans(
+    shooting: Shooting, scales: Scales, seed: int, guess: Anchors | None = None
+) -> list[Plan]:
     """The best few distinct plans, best first.
 
     Detours are tried only on a sign of several local optima: the lines disagree or do not settle,
@@ -103,7 +125,12 @@ def find_plans(shooting: Shooting, scales: Scales, seed: int, guess: Anchors | N
     """
     lines = _first_lines(shooting, scales)
     plans = settle(shooting, scales, lines if guess is None else _joined(lines, guess), [])
-    if len(plans) < 2 or len(_distinct(plans, scales)) > 1 or not plans[0].settled or not shooting._quadratic:
+    if (
+        len(plans) < 2
+        or len(_distinct(plans, scales)) > 1
+        or not plans[0].settled
+        or not shooting._quadratic
+    ):
         plans = settle(shooting, scales, _detours(shooting, scales, seed), plans)
     return _distinct(plans, scales)[:_CONTENDERS]
 
@@ -129,8 +156,12 @@ def write_plan(shooting: Shooting, scales: Scales, anchors: Anchors, candidate: 
     hessians, gradients = direction.hessians[:, 0], direction.gradients[:, 0] * scales.state
     spread = model.transition.spread(t, x[:-1], model.dt)
     noise = 0.5 * ((hessians[1:] @ spread) * spread).sum((-2, -1))
-    costs = torch.cat([model.step_cost(t, x[:-1], u, model.dt) + noise, model.cost.terminal(x[-1:])])
-    jet = Jet(costs.flip(0).cumsum(0).flip(0), gradients, hessians * outer(scales.state, scales.state))
+    costs = torch.cat(
+        [model.step_cost(t, x[:-1], u, model.dt) + noise, model.cost.terminal(x[-1:])]
+    )
+    jet = Jet(
+        costs.flip(0).cumsum(0).flip(0), gradients, hessians * outer(scales.state, scales.state)
+    )
     assert isinstance(value.basis, Chebyshev)
     value.frames.centre[:], value.frames.whitening[:] = x, (1 / scales.state).diag()
     value.coefficients[:] = policy = value.basis._collapse(jet)
@@ -142,7 +173,13 @@ def write_plan(shooting: Shooting, scales: Scales, anchors: Anchors, candidate: 
     candidate.controller._value.coefficients[:] = policy
 
 
-def warm_up(shooting: Shooting, scales: Scales, plans: list[Plan], blank: Callable[[bool], Candidate], score: Callable[[Candidate], float]) -> tuple[Candidate, Anchors] | None:
+def warm_up(
+    shooting: Shooting,
+    scales: Scales,
+    plans: list[Plan],
+    blank: Callable[[bool], Candidate],
+    score: Callable[[Candidate], float],
+) -> tuple[Candidate, Anchors] | None:
     """The plan whose controller does best under the noise. `blank(tracking)` makes a candidate.
 
     If a cost is well above its prediction, the plan is tracked instead. A plan that rides its
@@ -164,12 +201,19 @@ def warm_up(shooting: Shooting, scales: Scales, plans: list[Plan], blank: Callab
     for plan in plans:
         if plan.cost >= lowest:  # Noise rarely makes a plan cheaper.
             break
-        if attempt(plan.anchors, False) or attempt(plan.anchors, True) or not plan.anchors.multipliers.any():
+        if (
+            attempt(plan.anchors, False)
+            or attempt(plan.anchors, True)
+            or not plan.anchors.multipliers.any()
+        ):
             continue
         anchors = plan.anchors
         for factor in _RESERVES if plan is plans[0] else ():
             with shooting.narrowed(factor):
-                starts = _joined(Anchors.through(anchors.states, anchors.controls), _first_lines(shooting, scales))
+                starts = _joined(
+                    Anchors.through(anchors.states, anchors.controls),
+                    _first_lines(shooting, scales),
+                )
                 found = settle(shooting, scales, starts, [])
             if not found or found[0].cost >= lowest or attempt(anchors := found[0].anchors, True):
                 break

@@ -32,12 +32,14 @@ from torch_fbsde.solver.local import LocalIteration
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, chunks
 from torch_fbsde.solver.rollout import paired_starts
+from torch_fbsde.solver.scales import resting_cost
 from torch_fbsde.solver.targets import Logarithmic
 from torch_fbsde.solver.warmup import cost_unit
 
 _SCORING_PATHS = 512  # from the start, and as many from all over the domain
 _MARGIN = 0.2  # The fit extends this part of the domain's half-width beyond each side.
-_MAX_PROBE = 0.04  # of the box: the farthest that a tried control moves the state
+_SPLINE_REACH = 1.2
+_MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the state
 _HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}
 _SPLINE_NUMBERS = 2e7  # for all steps together
@@ -53,7 +55,10 @@ def default_basis(model: Model, box: Tensor) -> nn.Module:
     if dim > 2:  # Splines are scarce, so most go to the coordinates in which the dynamics bend.
         x, nudges = _within(box, 64).unsqueeze(1), (box[1] - box[0]).diag() / 100
         u = model.clip(x.new_ones(model.control_dim))
-        plus, centre, minus = (model.transition.advance(model.times[0], x + k * nudges, u, model.dt[0]) for k in (1, 0, -1))
+        plus, centre, minus = (
+            model.transition.advance(model.times[0], x + k * nudges, u, model.dt[0])
+            for k in (1, 0, -1)
+        )
         bend = ((plus + minus - 2 * centre) / (box[1] - box[0])).abs().nan_to_num(1).amax((0, 2))
         shares = torch.where(bend.cpu() > 1e-12, 2.4, 1.0)
     unit = (min(_SPLINE_FEATURES[dim], _SPLINE_NUMBERS / model.steps) / shares.prod()) ** (1 / dim)
@@ -78,9 +83,13 @@ class WideIteration(ControlIteration):
         self.basis = default_basis(model, self._box) if options.basis is None else options.basis
         self.best, self.trial = self._candidate(), self._candidate()
         size = self.trial.value.basis.size
-        self._on_grid = isinstance(self.trial.value.basis, Spline) and isinstance(options.regressor, LeastSquares)
+        self._on_grid = isinstance(self.trial.value.basis, Spline) and isinstance(
+            options.regressor, LeastSquares
+        )
         if self._on_grid:
-            self.paths = options.paths or round(size * (1.5 if model.state_dim < 3 else 1.25) ** model.state_dim)
+            self.paths = options.paths or round(
+                size * (1.5 if model.state_dim < 3 else 1.25) ** model.state_dim
+            )
         else:
             self.paths = options.paths or max(1024 * min(model.state_dim, 4), 8 * size)
         per_sample = 8 * model.state_dim * (1 + model.control_dim + model.noise_dim)
@@ -91,8 +100,12 @@ class WideIteration(ControlIteration):
             "Lower paths, or use a smaller basis.",
         )
         assert model.domain is not None
-        anywhere = _within(model.domain, _SCORING_PATHS // 2, options.seed, "score").repeat_interleave(2, 0)
-        self.starts = torch.cat([paired_starts(model, _SCORING_PATHS, options.seed, "score"), anywhere])
+        anywhere = _within(
+            model.domain, _SCORING_PATHS // 2, options.seed, "score"
+        ).repeat_interleave(2, 0)
+        self.starts = torch.cat(
+            [paired_starts(model, _SCORING_PATHS, options.seed, "score"), anywhere]
+        )
         self._stalls, self._scouted = 0, False
 
     def _padded_domain(self) -> tuple[Tensor, float]:
@@ -107,46 +120,85 @@ class WideIteration(ControlIteration):
             x = _within(box, 512)
             x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
             t, dt, u = model.times[0], model.dt[0], model.clip(x.new_zeros(model.control_dim))
-            parts = (model.noisy_step(t, x, u, dt, x.new_ones(model.noise_dim)), model.step_cost(t, x, u, dt), model.cost.terminal(x))
+            parts = (
+                model.noisy_step(t, x, u, dt, x.new_ones(model.noise_dim)),
+                model.step_cost(t, x, u, dt),
+                model.cost.terminal(x),
+            )
             if all(part.isfinite().all() for part in parts):
                 return box, margin
-        raise ValueError("The dynamics or the cost is NaN or infinite in part of domain. Shrink domain.")
+        raise ValueError(
+            "The dynamics or the cost is NaN or infinite in part of domain. Shrink domain."
+        )
 
     def _candidate(self) -> Candidate:
         model = self.model
-        # Beyond the box the value is held constant. Extrapolating it feeds errors back, and they grow.
+        # Beyond the box the value is held constant, since extrapolated errors feed back and grow.
+        # A fine spline's ends can only rise (see `GridDesign`), so it may continue a little.
+        fine = isinstance(self.basis, Spline) and min(self.basis.per_axis) >= 48
         inset = (1 + self._margin / 3) / (1 + self._margin)
-        reaches = (None, None) if getattr(self.basis, "_is_quadratic", False) else (1.0, inset)
+        reaches = (
+            (None, None)
+            if getattr(self.basis, "_is_quadratic", False)
+            else (_SPLINE_REACH if fine else 1.0, inset)
+        )
         frames = Frames(1, model.state_dim, True, model.periodic, *reaches)
         frames.cover(self._box.cpu())
         kind = ValueFunction if reaches[0] is None else LogValueFunction
-        candidate = Candidate(model, kind(model.times, frames, self.basis, self.options.seed), "one_step", damped=False)
+        candidate = Candidate(
+            model,
+            kind(model.times, frames, self.basis, self.options.seed),
+            "one_step",
+            damped=False,
+        )
         if kind is LogValueFunction:
             candidate.controller._spacings = self._spacings(candidate.value.basis)
         return candidate
 
     def _spacings(self, basis: Basis) -> Tensor | None:
         """(stages, m): how far apart the controller tries controls, or None to use derivatives."""
-        model, typical = self.model, self.scales.control
+        model = self.model
+        farthest = float(
+            resting_cost(model, _within(self._box, 64)).max()
+            - resting_cost(model, self.scales.goal[-1])
+        )
+        typical = self.scales.control * max(1, farthest / self.scales.cost) ** 0.5
+        if model.limits is not None:
+            typical = torch.minimum(typical, (model.limits[1] - model.limits[0]) / 2)
         gain = model.transition.affine(model.times[0], _within(self._box, 64), model.dt.max())[1]
-        reach = (gain.abs() / (self._box[1] - self._box[0]).unsqueeze(-1)).reshape(-1, model.control_dim).amax(0)
-        crossing = 1 / (reach * basis.size ** (1 / model.state_dim))  # the control that moves one feature
+        reach = (
+            (gain.abs() / (self._box[1] - self._box[0]).unsqueeze(-1))
+            .reshape(-1, model.control_dim)
+            .amax(0)
+        )
+        crossing = 1 / (
+            reach * basis.size ** (1 / model.state_dim)
+        )  # the control that moves one feature
         crossing = torch.where(reach > 0, crossing, typical)
-        first = torch.minimum(torch.maximum(typical, crossing), torch.where(reach > 0, _MAX_PROBE / reach, typical))
+        first = torch.minimum(
+            torch.maximum(typical, crossing), torch.where(reach > 0, _MAX_PROBE / reach, typical)
+        )
         if (typical > 0.35 * crossing).any():
             return torch.stack([first, 0.35 * first])
         return first.unsqueeze(0) if isinstance(basis, Spline) else None
 
     def _scout(self) -> None:
         """Where the basis has to be coarse, start from the local solution, and so never do worse."""
-        local = LocalIteration(self.problem.replace(domain=None), Options(self.options.seed, device=self.options.device), Group())
+        local = LocalIteration(
+            self.problem.replace(domain=None),
+            Options(self.options.seed, device=self.options.device),
+            Group(),
+        )
         while not local.done:
             local.step()
         self.best, self._scouted = local.best, True
 
     def _gain(self) -> float:
         """How much better the trial is than the best: from the start, and a little from anywhere."""
-        old, new = (c.costs.nan_to_num(1e300, 1e300, 1e300).reshape(2, -1).mean(1).tolist() for c in (self.best, self.trial))
+        old, new = (
+            c.costs.nan_to_num(1e300, 1e300, 1e300).reshape(2, -1).mean(1).tolist()
+            for c in (self.best, self.trial)
+        )
         near = (old[0] - new[0]) / cost_unit(min(old[0], new[0]), self.scales)
         far = (old[1] - new[1]) / max(abs(old[1]), abs(new[1]), 1e-4 * self.scales.cost)
         return self.group.agree(near + 0.25 * far)
@@ -158,14 +210,21 @@ class WideIteration(ControlIteration):
         lanes = (torch.rand(count, generator=generator) ** 2 * states.shape[1]).long()
         centre = self._box.mean(0)
         points = states[steps, lanes].nan_to_num(0)
-        return (centre + wrap_angles(points - centre, self.model.periodic)).clamp(self._box[0], self._box[1])
+        return (centre + wrap_angles(points - centre, self.model.periodic)).clamp(
+            self._box[0], self._box[1]
+        )
 
     def _samples(self) -> Tensor:
         """(M, n): half cover the box, and half lie around visited states once there are any."""
         gathered = self.paths // 2 if self.history or self._scouted else 0
         blur = normal((gathered, self.model.state_dim), stream(*self._key("blur"))).to(self._box)
         near = self._visited(gathered) + 0.04 * (self._box[1] - self._box[0]) * blur
-        return torch.cat([_within(self._box, self.paths - gathered, *self._key("cover")), near.clamp(self._box[0], self._box[1])])
+        return torch.cat(
+            [
+                _within(self._box, self.paths - gathered, *self._key("cover")),
+                near.clamp(self._box[0], self._box[1]),
+            ]
+        )
 
     def _lesson(self, states: Tensor) -> Lesson:
         """The best controller's cost-to-go from `states` (M, n) at several times.
@@ -192,7 +251,9 @@ class WideIteration(ControlIteration):
         """Adapt the trial's features to the best controller, and choose samples for them."""
         value, regressor = self.trial.value, self.options.regressor
         if self.history and isinstance(value.basis, Spline) and value.basis.learn:
-            for axis, z in zip(value.basis._axes, value.inputs(0, self._visited(20_000)).unbind(-1), strict=True):
+            for axis, z in zip(
+                value.basis._axes, value.inputs(0, self._visited(20_000)).unbind(-1), strict=True
+            ):
                 axis.gather(z)
         if self._on_grid:
             assert isinstance(regressor, LeastSquares)
@@ -216,7 +277,10 @@ class WideIteration(ControlIteration):
             self._score(self.best)
         design = self._design()
         states = design.states.unsqueeze(0)
-        runs = [range(model.steps, model.steps + 1), *reversed(chunks(model.steps, self.paths * model.state_dim**2))]
+        runs = [
+            range(model.steps, model.steps + 1),
+            *reversed(chunks(model.steps, self.paths * model.state_dim**2)),
+        ]
         clouds = (Cloud(run.start, states.expand(len(run), -1, -1)) for run in runs)
         report = backward_pass(clouds, design, self._target(), model.steps, self.group)
         self._score(trial)
@@ -226,7 +290,9 @@ class WideIteration(ControlIteration):
             self.best, self.trial = trial, self._candidate() if self._scouted else self.best
             self.trial.value.basis.load_state_dict(trial.value.basis.state_dict())
             self._scouted = False
-        self.converged = self._stalls >= (1 if self._on_grid else 4 if is_learnable(trial.value.basis) else 2)
+        self.converged = self._stalls >= (
+            1 if self._on_grid else 4 if is_learnable(trial.value.basis) else 2
+        )
         costs, states = self.best.costs[:_SCORING_PATHS], self.best.states
         if self.converged or len(self.history) + 1 >= self.limit:
             fitted = self._scouted or self.best.value.coefficients.any() or gain > -self.tolerance

@@ -11,7 +11,25 @@ from torch_fbsde.systems._quadrotor import Quadrotor, quadrotor
 from torch_fbsde.systems._unicycle import Unicycle, unicycle
 
 __all__ = [
-    "Acrobot", "CartPole", "GymMountainCar", "GymPendulum", "NeuralDynamics", "Pendulum", "Quadrotor", "Unicycle",
-    "acrobot", "allen_cahn100", "cartpole", "cartpole_limited", "gym_mountain_car", "gym_pendulum", "hjb100",
-    "pendulum", "pendulum_limited", "pendulum_noisy", "quadrotor", "two_rates", "unicycle",
+    "Acrobot",
+    "CartPole",
+    "GymMountainCar",
+    "GymPendulum",
+    "NeuralDynamics",
+    "Pendulum",
+    "Quadrotor",
+    "Unicycle",
+    "acrobot",
+    "allen_cahn100",
+    "cartpole",
+    "cartpole_limited",
+    "gym_mountain_car",
+    "gym_pendulum",
+    "hjb100",
+    "pendulum",
+    "pendulum_limited",
+    "pendulum_noisy",
+    "quadrotor",
+    "two_rates",
+    "unicycle",
 ]

@@ -23,31 +23,46 @@ class Acrobot(Dynamics):
         M θ̈ = (h θ̇₂ (2 θ̇₁ + θ̇₂) + 3 w sin θ₁ + w sin(θ₁ + θ₂),  −h θ̇₁² + w sin(θ₁ + θ₂) + u)
     """
 
-    def __init__(self, mass: float = 1.0, length: float = 1.0, gravity: float = 9.81, noise: float = 0.1) -> None:
+    def __init__(
+        self, mass: float = 1.0, length: float = 1.0, gravity: float = 9.81, noise: float = 0.1
+    ) -> None:
         names = ["shoulder (rad)", "elbow (rad)", "shoulder rate (rad/s)", "elbow rate (rad/s)"]
         super().__init__(4, 1, state_names=names)
         self.mass, self.length = as_positive("mass", mass), as_positive("length", length)
         self.gravity, self.noise = as_number("gravity", gravity), as_number("noise", noise, 0)
 
-    def _accelerations(self, elbow: Tensor, first: Tensor | float, second: Tensor | float) -> list[Tensor]:
+    def _accelerations(
+        self, elbow: Tensor, first: Tensor | float, second: Tensor | float
+    ) -> list[Tensor]:
         """M⁻¹ (first, second)."""
         cos = elbow.cos()
         outer, coupling = 5 / 3 + cos, 1 / 3 + cos / 2
         determinant = self.mass * self.length**2 * (outer / 3 - coupling**2)
-        return [(first / 3 - coupling * second) / determinant, (outer * second - coupling * first) / determinant]
+        return [
+            (first / 3 - coupling * second) / determinant,
+            (outer * second - coupling * first) / determinant,
+        ]
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         shoulder, elbow, shoulder_rate, elbow_rate = x.unbind(-1)
         swing = self.mass * self.length**2 / 2 * elbow.sin()
         weight = self.mass * self.gravity * self.length / 2
         tip = weight * (shoulder + elbow).sin()
-        first = swing * elbow_rate * (2 * shoulder_rate + elbow_rate) + 3 * weight * shoulder.sin() + tip
+        first = (
+            swing * elbow_rate * (2 * shoulder_rate + elbow_rate)
+            + 3 * weight * shoulder.sin()
+            + tip
+        )
         second = tip - swing * shoulder_rate**2
-        return torch.stack([shoulder_rate, elbow_rate, *self._accelerations(elbow, first, second)], -1)
+        return torch.stack(
+            [shoulder_rate, elbow_rate, *self._accelerations(elbow, first, second)], -1
+        )
 
     def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
         zero = torch.zeros_like(x[..., 0])
-        return torch.stack([zero, zero, *self._accelerations(x[..., 1], 0.0, 1.0)], -1).unsqueeze(-1)
+        return torch.stack([zero, zero, *self._accelerations(x[..., 1], 0.0, 1.0)], -1).unsqueeze(
+            -1
+        )
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return self.noise * self.control_matrix(t, x)

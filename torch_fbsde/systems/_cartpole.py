@@ -25,7 +25,14 @@ class CartPole(Dynamics):
         θ̈ = (u cos θ − m_p ℓ θ̇² cos θ sin θ + (m_c + m_p) g sin θ) / (ℓ D)
     """
 
-    def __init__(self, cart_mass: float = 1.0, pole_mass: float = 0.1, length: float = 0.5, gravity: float = 9.81, noise: float = 1.0) -> None:
+    def __init__(
+        self,
+        cart_mass: float = 1.0,
+        pole_mass: float = 0.1,
+        length: float = 0.5,
+        gravity: float = 9.81,
+        noise: float = 1.0,
+    ) -> None:
         names = ["position (m)", "angle (rad)", "velocity (m/s)", "angular velocity (rad/s)"]
         super().__init__(4, 1, state_names=names)
         self.cart_mass = as_positive("cart_mass", cart_mass)
@@ -38,7 +45,9 @@ class CartPole(Dynamics):
         sin, cos = angle.sin(), angle.cos()
         inertia = self.cart_mass + self.pole_mass * sin**2
         cart = self.pole_mass * sin * (self.gravity * cos - self.length * spin**2) / inertia
-        return torch.stack([velocity, spin, cart, (cart * cos + self.gravity * sin) / self.length], -1)
+        return torch.stack(
+            [velocity, spin, cart, (cart * cos + self.gravity * sin) / self.length], -1
+        )
 
     def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
         angle = x[..., 1]

@@ -22,7 +22,10 @@ def two_rates(
 ) -> FBSDE:
     """The price of one call bought and two sold, when borrowing costs more than lending pays."""
     mu, sigma = as_number("growth", growth), as_positive("volatility", volatility)
-    rate, surcharge = as_number("lending", lending), as_number("borrowing", borrowing) - float(lending)
+    rate, surcharge = (
+        as_number("lending", lending),
+        as_number("borrowing", borrowing) - float(lending),
+    )
     low, high = as_number("low_strike", low_strike), as_number("high_strike", high_strike)
 
     def driver(t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
@@ -32,21 +35,47 @@ def two_rates(
     def terminal(x: Tensor) -> Tensor:
         return (x[..., 0] - low).relu() - 2 * (x[..., 0] - high).relu()
 
-    return FBSDE(lambda t, x: mu * x, lambda t, x: sigma * x, driver, terminal, x0, horizon, dt, noise="diagonal")
+    return FBSDE(
+        lambda t, x: mu * x,
+        lambda t, x: sigma * x,
+        driver,
+        terminal,
+        x0,
+        horizon,
+        dt,
+        noise="diagonal",
+    )
 
 
 def _heat(driver: object, terminal: object, dim: int, horizon: float, dt: float) -> FBSDE:
     """dX = √2 dW from the origin."""
     x0 = torch.zeros(as_count("dim", dim, 1, 100_000))
-    return FBSDE(lambda t, x: x.new_zeros(x.shape[-1]), lambda t, x: x.new_tensor(2**0.5), driver, terminal, x0, horizon, dt, noise="scalar")  # type: ignore[arg-type]
+    return FBSDE(
+        lambda t, x: x.new_zeros(x.shape[-1]),
+        lambda t, x: x.new_tensor(2**0.5),
+        driver,
+        terminal,
+        x0,
+        horizon,
+        dt,
+        noise="scalar",
+    )  # type: ignore[arg-type]
 
 
 def hjb100(dim: int = 100, strength: float = 1.0, horizon: float = 1.0, dt: float = 0.05) -> FBSDE:
     """v_t + Δv − strength × |∇v|² = 0 with g = ln((1 + |x|²) / 2) (Han, Jentzen and E, 2018)."""
     half = as_number("strength", strength) / 2
-    return _heat(lambda t, x, y, z: -half * z.square().sum(-1), lambda x: ((1 + x.square().sum(-1)) / 2).log(), dim, horizon, dt)
+    return _heat(
+        lambda t, x, y, z: -half * z.square().sum(-1),
+        lambda x: ((1 + x.square().sum(-1)) / 2).log(),
+        dim,
+        horizon,
+        dt,
+    )
 
 
 def allen_cahn100(dim: int = 100, horizon: float = 0.3, dt: float = 0.015) -> FBSDE:
     """v_t + Δv + v − v³ = 0 with g = 1 / (2 + 0.4 |x|²) (Han, Jentzen and E, 2018)."""
-    return _heat(lambda t, x, y, z: y - y**3, lambda x: 1 / (2 + 0.4 * x.square().sum(-1)), dim, horizon, dt)
+    return _heat(
+        lambda t, x, y, z: y - y**3, lambda x: 1 / (2 + 0.4 * x.square().sum(-1)), dim, horizon, dt
+    )

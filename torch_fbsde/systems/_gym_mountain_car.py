@@ -22,7 +22,9 @@ class GymMountainCar(Dynamics):
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         position, velocity = x.unbind(-1)
-        velocity = (velocity + 0.0015 * u[..., 0] - 0.0025 * (3 * position).cos()).clamp(-_SPEED, _SPEED)
+        velocity = (velocity + 0.0015 * u[..., 0] - 0.0025 * (3 * position).cos()).clamp(
+            -_SPEED, _SPEED
+        )
         moved = (position + velocity).clamp(_WALL, _END)
         velocity = torch.where((moved <= _WALL) & (velocity < 0), 0.0, velocity)
         # An episode ends at the flag. Here the car stays there, at no further cost.
@@ -38,7 +40,19 @@ def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> Contr
     In place of the reward at the flag, the terminal cost grows with the distance from it.
     """
     charge = as_number("impatience", impatience, 0)
-    cost = Cost(lambda t, x: charge * (x[..., 0] < _GOAL).to(x.dtype), lambda x: 10 * (_GOAL - x[..., 0]).relu(), 0.2)
+    cost = Cost(
+        lambda t, x: charge * (x[..., 0] < _GOAL).to(x.dtype),
+        lambda x: 10 * (_GOAL - x[..., 0]).relu(),
+        0.2,
+    )
     low, high = torch.tensor([[-0.6, 0.0], [-0.4, 1e-12]], dtype=torch.float64)
     domain = ([_WALL, -_SPEED], [_GOAL, _SPEED])
-    return ControlProblem(GymMountainCar(), cost, Uniform(low, high), horizon, 1.0, control_limits=(-1, 1), domain=domain)
+    return ControlProblem(
+        GymMountainCar(),
+        cost,
+        Uniform(low, high),
+        horizon,
+        1.0,
+        control_limits=(-1, 1),
+        domain=domain,
+    )

@@ -18,7 +18,9 @@ class GymPendulum(Dynamics):
     """State (θ, θ̇), observed as (cos θ, sin θ, θ̇). A step updates and clips θ̇, and then θ."""
 
     def __init__(self, gravity: float = 10.0) -> None:
-        super().__init__(2, 1, state_names=["angle (rad)", "angular velocity (rad/s)"], observation_dim=3)
+        super().__init__(
+            2, 1, state_names=["angle (rad)", "angular velocity (rad/s)"], observation_dim=3
+        )
         self.gravity = as_number("gravity", gravity)
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:

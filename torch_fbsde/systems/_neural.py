@@ -32,14 +32,23 @@ class NeuralDynamics(Dynamics):
     control_scale: Tensor
     noise: Tensor
 
-    def __init__(self, state_dim: int, control_dim: int, periodic: Sequence[int] = (), hidden: Sequence[int] = (24,), seed: int = 0) -> None:
+    def __init__(
+        self,
+        state_dim: int,
+        control_dim: int,
+        periodic: Sequence[int] = (),
+        hidden: Sequence[int] = (24,),
+        seed: int = 0,
+    ) -> None:
         super().__init__(state_dim, control_dim)
         n, m = self.state_dim, self.control_dim
         self.periodic, self.seed = as_periodic(periodic, n), as_count("seed", seed, 0)
         self.hidden = [as_count("A width in hidden", width, 1, 10_000) for width in hidden]
         inputs, generator = n + len(self.periodic), stream(seed, "dynamics")
         shapes = list(itertools.pairwise([inputs, *self.hidden, n * (1 + m)]))
-        self.weights = nn.ParameterList(0.5 * normal(shape, generator) / shape[0] ** 0.5 for shape in shapes)
+        self.weights = nn.ParameterList(
+            0.5 * normal(shape, generator) / shape[0] ** 0.5 for shape in shapes
+        )
         self.biases = nn.ParameterList(0.1 * normal(shape[1:], generator) for shape in shapes)
         self.shortcut = nn.Parameter(torch.zeros(inputs, n * (1 + m), dtype=torch.float64))
         for name, size in (("input_scale", inputs), ("rate_scale", n), ("control_scale", m)):
@@ -56,7 +65,9 @@ class NeuralDynamics(Dynamics):
         inputs = layer = (self._inputs(x) - self.input_mean) / self.input_scale
         for k, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             layer = (2 * layer.sigmoid() - 1 if k else layer) @ weight + bias
-        return (layer + inputs @ self.shortcut).unflatten(-1, (self.state_dim, -1)) * self.rate_scale.unsqueeze(-1)
+        return (layer + inputs @ self.shortcut).unflatten(
+            -1, (self.state_dim, -1)
+        ) * self.rate_scale.unsqueeze(-1)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self._fields(x)[..., 0]
@@ -67,7 +78,9 @@ class NeuralDynamics(Dynamics):
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.diag_embed(self.noise)
 
-    def fit(self, states: Any, controls: Any, next_states: Any, dt: float, steps: int = 300) -> float:
+    def fit(
+        self, states: Any, controls: Any, next_states: Any, dt: float, steps: int = 300
+    ) -> float:
         """Fit Euler steps of `dt` to transitions (P, n), (P, m) and (P, n), by L-BFGS.
 
         What the model cannot explain becomes its noise. Solve with the same `dt`.
@@ -77,23 +90,39 @@ class NeuralDynamics(Dynamics):
         """
         with torch.inference_mode(False):
             arrays = {"states": states, "controls": controls, "next_states": next_states}
-            x, u, following = (as_tensor(name, array).to(self.noise) for name, array in arrays.items())
+            x, u, following = (
+                as_tensor(name, array).to(self.noise) for name, array in arrays.items()
+            )
             count, dt = len(x) if x.dim() else 0, as_positive("dt", dt)
-            if count < 2 or not x.shape == following.shape == (count, self.state_dim) or u.shape != (count, self.control_dim):
+            if (
+                count < 2
+                or not x.shape == following.shape == (count, self.state_dim)
+                or u.shape != (count, self.control_dim)
+            ):
                 raise ValueError(
                     f"states, controls and next_states have shapes {[tuple(a.shape) for a in (x, u, following)]}. "
                     f"Pass (P, {self.state_dim}), (P, {self.control_dim}) and (P, {self.state_dim}), with P of at least 2."
                 )
-            return self._fit(x, u, wrap_angles(following - x, self.periodic) / dt, dt, as_count("steps", steps))
+            return self._fit(
+                x, u, wrap_angles(following - x, self.periodic) / dt, dt, as_count("steps", steps)
+            )
 
     def _fit(self, x: Tensor, u: Tensor, rates: Tensor, dt: float, steps: int) -> float:
         if (u.std(0) == 0).any():
-            raise ValueError("A control never varies in controls, so its effect cannot be learned. Collect transitions under random actions.")
+            raise ValueError(
+                "A control never varies in controls, so its effect cannot be learned. Collect transitions under random actions."
+            )
         self.input_mean.copy_(self._inputs(x).mean(0))
-        for scale, data in ((self.input_scale, self._inputs(x)), (self.rate_scale, rates), (self.control_scale, u)):
+        for scale, data in (
+            (self.input_scale, self._inputs(x)),
+            (self.rate_scale, rates),
+            (self.control_scale, u),
+        ):
             scale.copy_(torch.where(data.std(0) > 0, data.std(0), 1.0))
         drive = torch.cat([torch.ones_like(u[:, :1]), u / self.control_scale], -1)
-        optimizer = torch.optim.LBFGS(self.parameters(), max_iter=steps, history_size=30, line_search_fn="strong_wolfe")
+        optimizer = torch.optim.LBFGS(
+            self.parameters(), max_iter=steps, history_size=30, line_search_fn="strong_wolfe"
+        )
 
         def errors() -> Tensor:
             return (matvec(self._fields(x), drive) - rates) / self.rate_scale

@@ -18,7 +18,14 @@ from torch_fbsde.problems.dynamics import Dynamics
 class Pendulum(Dynamics):
     """m ℓ² θ̈ + b θ̇ − m g ℓ sin θ = u, with state (θ, θ̇) and θ = 0 upright. Σ = noise × G."""
 
-    def __init__(self, mass: float = 1.0, length: float = 1.0, damping: float = 0.1, gravity: float = 9.81, noise: float = 0.1**0.5) -> None:
+    def __init__(
+        self,
+        mass: float = 1.0,
+        length: float = 1.0,
+        damping: float = 0.1,
+        gravity: float = 9.81,
+        noise: float = 0.1**0.5,
+    ) -> None:
         super().__init__(2, 1, state_names=["angle (rad)", "angular velocity (rad/s)"])
         self.mass, self.length = as_positive("mass", mass), as_positive("length", length)
         self.damping, self.gravity = as_number("damping", damping), as_number("gravity", gravity)
@@ -27,7 +34,9 @@ class Pendulum(Dynamics):
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         angle, velocity = x.unbind(-1)
         friction = self.damping / (self.mass * self.length**2)
-        return torch.stack([velocity, self.gravity / self.length * angle.sin() - friction * velocity], -1)
+        return torch.stack(
+            [velocity, self.gravity / self.length * angle.sin() - friction * velocity], -1
+        )
 
     def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
         return x.new_tensor([[0.0], [1 / (self.mass * self.length**2)]])
@@ -50,7 +59,9 @@ def pendulum(
 ) -> ControlProblem:
     """Swing up under light noise. The angle is not wrapped."""
     dynamics = Pendulum(mass, length, damping, noise=noise)
-    return ControlProblem(dynamics, QuadraticCost(state, control, terminal, [0, 0]), x0, horizon, dt)
+    return ControlProblem(
+        dynamics, QuadraticCost(state, control, terminal, [0, 0]), x0, horizon, dt
+    )
 
 
 def _wrapped_cost(state: Sequence[float], control: float, terminal: Sequence[float]) -> Cost:
@@ -93,5 +104,7 @@ def pendulum_noisy(
     )
 
 
-pendulum_limited = functools.partial(pendulum_noisy, noise=1.0, control=0.1, horizon=4.0, max_torque=5.0)
+pendulum_limited = functools.partial(
+    pendulum_noisy, noise=1.0, control=0.1, horizon=4.0, max_torque=5.0
+)
 """The same with a torque too weak to lift the pendulum in one swing."""

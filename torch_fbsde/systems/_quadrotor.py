@@ -34,7 +34,9 @@ class Quadrotor(Dynamics):
         noise: float = 0.02,
     ) -> None:
         names = ["x (m)", "y (m)", "z (m)", "roll (rad)", "pitch (rad)", "yaw (rad)"]
-        names += [f"{axis} velocity (m/s)" for axis in "xyz"] + [f"{axis} rate (rad/s)" for axis in "xyz"]
+        names += [f"{axis} velocity (m/s)" for axis in "xyz"] + [
+            f"{axis} rate (rad/s)" for axis in "xyz"
+        ]
         super().__init__(12, 4, state_names=names)
         self.mass, self.arm = as_positive("mass", mass), as_positive("arm", arm)
         self.inertia = [as_positive("inertia", j) for j in as_vector("inertia", inertia, 3, "axis")]
@@ -47,7 +49,14 @@ class Quadrotor(Dynamics):
         sin_roll, sin_pitch, sin_yaw = x[..., 3:6].sin().unbind(-1)
         cos_roll, cos_pitch, cos_yaw = x[..., 3:6].cos().unbind(-1)
         lean = cos_roll * sin_pitch
-        return torch.stack([lean * cos_yaw + sin_roll * sin_yaw, lean * sin_yaw - sin_roll * cos_yaw, cos_roll * cos_pitch], -1)
+        return torch.stack(
+            [
+                lean * cos_yaw + sin_roll * sin_yaw,
+                lean * sin_yaw - sin_roll * cos_yaw,
+                cos_roll * cos_pitch,
+            ],
+            -1,
+        )
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         sin, cos, pitch = x[..., 3].sin(), x[..., 3].cos(), x[..., 4]
@@ -56,15 +65,22 @@ class Quadrotor(Dynamics):
         yaw_rate = (q * sin + r * cos) / pitch.cos()
         turning = torch.stack([p + yaw_rate * pitch.sin(), q * cos - r * sin, yaw_rate], -1)
         acceleration = self.gravity * (self._thrust_axis(x) - x.new_tensor([0.0, 0.0, 1.0]))
-        spin = torch.stack([(jy - jz) / jx * q * r, (jz - jx) / jy * p * r, (jx - jy) / jz * p * q], -1)
+        spin = torch.stack(
+            [(jy - jz) / jx * q * r, (jz - jx) / jy * p * r, (jx - jy) / jz * p * q], -1
+        )
         return torch.cat([x[..., 6:9], turning, acceleration, spin], -1)
 
     def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
-        a, b, c = (lever / j for lever, j in zip((self.arm, self.arm, self.drag_ratio), self.inertia, strict=True))
+        a, b, c = (
+            lever / j
+            for lever, j in zip((self.arm, self.arm, self.drag_ratio), self.inertia, strict=True)
+        )
         torque = x.new_tensor([[0, a, 0, -a], [-b, 0, b, 0], [c, -c, c, -c]])
         force = (self._thrust_axis(x) / self.mass).unsqueeze(-1)
         batch = x.shape[:-1]
-        return torch.cat([x.new_zeros(*batch, 6, 4), force.expand(*batch, 3, 4), torque.expand(*batch, 3, 4)], -2)
+        return torch.cat(
+            [x.new_zeros(*batch, 6, 4), force.expand(*batch, 3, 4), torque.expand(*batch, 3, 4)], -2
+        )
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return self.noise * self.control_matrix(t, x)

@@ -50,7 +50,9 @@ def unicycle(
     target, discs = as_vector("goal", goal, 2, "coordinate"), as_tensor("obstacles", obstacles)
     height = as_number("penalty", penalty, 0)
     if discs.numel() and (discs.dim() != 2 or discs.shape[1] != 3 or (discs[:, 2] <= 0).any()):
-        raise ValueError(f"obstacles is {obstacles!r}. Pass a list of (x, y, radius), with positive radii.")
+        raise ValueError(
+            f"obstacles is {obstacles!r}. Pass a list of (x, y, radius), with positive radii."
+        )
     discs = discs.reshape(-1, 3)
 
     def squared_distance(x: Tensor) -> Tensor:

@@ -29,11 +29,22 @@ def animate(iteration: ControlIteration) -> bytes | None:
 
     figure = Figure((4.8, 3.0), dpi=80)
     canvas, axes = FigureCanvasAgg(figure), figure.add_axes((0, 0, 1, 1))
-    axes.set(xlim=(base.min() - 1.3 * length, base.max() + 1.3 * length), ylim=(-1.2 * length, 1.2 * length), aspect="equal")
+    axes.set(
+        xlim=(base.min() - 1.3 * length, base.max() + 1.3 * length),
+        ylim=(-1.2 * length, 1.2 * length),
+        aspect="equal",
+    )
     axes.set_axis_off()
     axes.axhline(0, color="0.85", zorder=0)
-    rods = [axes.plot([], [], "o-", color="0.75" if k else "tab:red", linewidth=3, zorder=1 if k else 3)[0] for k in range(angle.shape[1])]
-    (cart,) = axes.plot([], [], "s" if on_cart else "o", color="0.2", markersize=16 if on_cart else 8, zorder=2)
+    rods = [
+        axes.plot(
+            [], [], "o-", color="0.75" if k else "tab:red", linewidth=3, zorder=1 if k else 3
+        )[0]
+        for k in range(angle.shape[1])
+    ]
+    (cart,) = axes.plot(
+        [], [], "s" if on_cart else "o", color="0.2", markersize=16 if on_cart else 8, zorder=2
+    )
     clock, frames = figure.text(0.03, 0.92, ""), []
     for frame, row in enumerate(rows):
         for k, rod in enumerate(rods):
@@ -41,7 +52,11 @@ def animate(iteration: ControlIteration) -> bytes | None:
         cart.set_data([base[frame, 0]], [0])
         clock.set_text(f"t = {times[row]:.2f}")
         canvas.draw()
-        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize(32, Image.Quantize.FASTOCTREE))
+        frames.append(
+            Image.fromarray(np.array(canvas.buffer_rgba()))
+            .convert("RGB")
+            .quantize(32, Image.Quantize.FASTOCTREE)
+        )
     content, pause = io.BytesIO(), float(np.clip(1000 * (times[-1] - times[0]) / _FRAMES, 30, 200))
     frames[0].save(content, "GIF", save_all=True, append_images=frames[1:], duration=pause, loop=0)
     return content.getvalue()

@@ -29,7 +29,9 @@ class Figures(Callback):
             The final state is always drawn.
     """
 
-    def __init__(self, folder: str | os.PathLike[str] | None = None, min_seconds: float = 0.0) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str] | None = None, min_seconds: float = 0.0
+    ) -> None:
         self.folder, self.min_seconds = None if folder is None else Path(folder), min_seconds
         self._drawn_at, self._drawn = -float("inf"), 0
 
@@ -64,7 +66,9 @@ class Figures(Callback):
             for logger in trainer.loggers:
                 if isinstance(logger, TensorBoardLogger):
                     pixels = np.array(Image.open(content).convert("RGB"))
-                    logger.experiment.add_image(f"figures/{name}", pixels, self._drawn - 1, dataformats="HWC")
+                    logger.experiment.add_image(
+                        f"figures/{name}", pixels, self._drawn - 1, dataformats="HWC"
+                    )
                     logger.experiment.flush()
         self._drawn_at = time.monotonic()
 
@@ -72,7 +76,9 @@ class Figures(Callback):
 class AtomicCheckpoints(TorchCheckpointIO):
     """Writes a checkpoint whole or not at all, and never unpickles code."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         content = io.BytesIO()
         torch.save(checkpoint, content)
         write_atomically(path, content.getvalue())
@@ -81,7 +87,9 @@ class AtomicCheckpoints(TorchCheckpointIO):
         try:
             return torch.load(path, map_location="cpu", weights_only=True)
         except Exception as error:  # torch.load raises many kinds for a damaged file.
-            raise ValueError(f"The checkpoint {path} is damaged. Delete it to resume from the one before.") from error
+            raise ValueError(
+                f"The checkpoint {path} is damaged. Delete it to resume from the one before."
+            ) from error
 
 
 class KeepProgress(Callback):
@@ -110,7 +118,10 @@ class KeepProgress(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._keep(pl_module._iteration)
-        trainer.save_checkpoint(self.folder / f"iteration-{len(pl_module._iteration.history) - 1:06d}.ckpt", weights_only=False)
+        trainer.save_checkpoint(
+            self.folder / f"iteration-{len(pl_module._iteration.history) - 1:06d}.ckpt",
+            weights_only=False,
+        )
         if trainer.is_global_zero:
             for old in self.checkpoints()[:-2]:
                 old.unlink()

@@ -37,10 +37,16 @@ def _folder(config: DictConfig) -> Path:
     if config.output_dir in (None, ""):
         raise ValueError("output_dir is empty. Pass a folder.")
     folder = Path(str(config.output_dir)).expanduser()
-    if OmegaConf.is_interpolation(config, "output_dir") and "${now:" in str(config._get_node("output_dir")):
+    if OmegaConf.is_interpolation(config, "output_dir") and "${now:" in str(
+        config._get_node("output_dir")
+    ):
         if "RANK" in os.environ:
-            raise ValueError("Under torchrun each process would name its own folder. Pass output_dir=.")
-        earlier = sorted(folder.parent.glob("*/config.yaml")) if config.get("resume") is True else []
+            raise ValueError(
+                "Under torchrun each process would name its own folder. Pass output_dir=."
+            )
+        earlier = (
+            sorted(folder.parent.glob("*/config.yaml")) if config.get("resume") is True else []
+        )
         folder = earlier[-1].parent if earlier else folder
     os.environ[_SHARED_FOLDER] = str(folder)
     return folder
@@ -51,7 +57,9 @@ def _job(config: DictConfig) -> None:
         if source.schema == "file" and Path(source.path) != CONFIGS and source.path not in sys.path:
             sys.path.append(source.path)  # A user's Python files lie beside their YAML files.
     logging.getLogger("hydra").setLevel(logging.CRITICAL)
-    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    plain = cast(
+        dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    )
     run(check(plain), _folder(config))
 
 
@@ -66,20 +74,28 @@ def _prepare(argument: str) -> str:
     if key == "output_dir" and not re.fullmatch(r"(['\"]).*\1", value):
         value = "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), value) + "'"
     elif not value.isascii() and value[:1] not in "'\"":
-        raise ValueError(f"{key} is {value!r}, which has characters outside ASCII. Retype it, or put it in quotes.")
+        raise ValueError(
+            f"{key} is {value!r}, which has characters outside ASCII. Retype it, or put it in quotes."
+        )
     return f"{key}={value}" if key in _GROUPS else f"++{key}={value}"
 
 
 def _explain(error: BaseException) -> str:
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        return unknown(group, name, error.options) + f" The choices are: {', '.join(error.options)}."
+        return (
+            unknown(group, name, error.options) + f" The choices are: {', '.join(error.options)}."
+        )
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
     if lines[0].startswith("Ambiguous value"):
         return f"{lines[0].replace('++', '')}. Write decimals with a point, a list in brackets, or add --multirun for a sweep."
     if isinstance(error, HydraException):
         # Hydra wraps the cause, and adds pages of detail.
-        return _explain(error.__cause__) if type(error.__cause__) is ValueError else " ".join(lines[:2])
+        return (
+            _explain(error.__cause__)
+            if type(error.__cause__) is ValueError
+            else " ".join(lines[:2])
+        )
     return " ".join(lines)
 
 
@@ -92,7 +108,15 @@ def main() -> None:
         hydra.main(config_path=str(CONFIGS), config_name="train", version_base="1.3")(_job)()
     except KeyboardInterrupt:
         sys.exit(130)
-    except (ValueError, TypeError, OSError, RuntimeError, HydraException, OmegaConfBaseException, RunFailedError) as error:
+    except (
+        ValueError,
+        TypeError,
+        OSError,
+        RuntimeError,
+        HydraException,
+        OmegaConfBaseException,
+        RunFailedError,
+    ) as error:
         if verbose:
             raise
         print(f"error: {_explain(error)}", file=sys.stderr)

@@ -14,7 +14,19 @@ from typing import Any
 from hydra.utils import get_object
 
 CONFIG_VERSION = 1
-_KEYS = ("format_version", "system", "basis", "regressor", "trainer", "solver", "seed", "output_dir", "resume", "overwrite", "figures")
+_KEYS = (
+    "format_version",
+    "system",
+    "basis",
+    "regressor",
+    "trainer",
+    "solver",
+    "seed",
+    "output_dir",
+    "resume",
+    "overwrite",
+    "figures",
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -30,10 +42,20 @@ def check(config: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(unknown("key", str(key), _KEYS))
     for key in {"system", "output_dir"} - config.keys():
         raise ValueError(f"The config has no {key}. Add it.")
-    defaults = {"seed": 0, "resume": False, "overwrite": False, "figures": True, "format_version": CONFIG_VERSION}
-    config = config | {key: coerce(key, config.get(key, value), value) for key, value in defaults.items()}
+    defaults = {
+        "seed": 0,
+        "resume": False,
+        "overwrite": False,
+        "figures": True,
+        "format_version": CONFIG_VERSION,
+    }
+    config = config | {
+        key: coerce(key, config.get(key, value), value) for key, value in defaults.items()
+    }
     if config["format_version"] != CONFIG_VERSION:
-        raise ValueError(f"The config has format_version {config['format_version']}, and this release reads {CONFIG_VERSION}. Upgrade torch-fbsde.")
+        raise ValueError(
+            f"The config has format_version {config['format_version']}, and this release reads {CONFIG_VERSION}. Upgrade torch-fbsde."
+        )
     for section in ("solver", "trainer"):
         values = config.get(section) or {}
         if not isinstance(values, dict):
@@ -51,22 +73,39 @@ def coerce(key: str, value: Any, default: Any = None) -> Any:
         elif text.lower() in ("true", "false"):
             value = text.lower() == "true"
         elif re.fullmatch(r"[-+]?[\d.]*,[\d.,]+([eE][-+]?\d+)?", text):
-            raise ValueError(f"{key} is {value!r}. Write decimals with a point and no comma, or a list in brackets.")
+            raise ValueError(
+                f"{key} is {value!r}. Write decimals with a point and no comma, or a list in brackets."
+            )
     if isinstance(default, bool):
         if not isinstance(value, bool):
             raise ValueError(f"{key} is {value!r}. Pass true or false.")
     elif isinstance(default, int | float) and (isinstance(value, str | bool) or value is None):
         raise ValueError(f"{key} is {value!r}. Pass a number.")
     if isinstance(value, list):
-        return [coerce(key, item, 0.0 if isinstance(default, list | tuple) and default and isinstance(default[0], int | float) else None) for item in value]
+        return [
+            coerce(
+                key,
+                item,
+                0.0
+                if isinstance(default, list | tuple)
+                and default
+                and isinstance(default[0], int | float)
+                else None,
+            )
+            for item in value
+        ]
     return value
 
 
-def require_parameters(key: str, function: Callable[..., Any], names: Iterable[str]) -> dict[str, inspect.Parameter]:
+def require_parameters(
+    key: str, function: Callable[..., Any], names: Iterable[str]
+) -> dict[str, inspect.Parameter]:
     parameters = dict(inspect.signature(function).parameters)
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for name in set(names) - parameters.keys():
-            raise ValueError(unknown("key", f"{key}.{name}", (f"{key}.{known}" for known in parameters)))
+            raise ValueError(
+                unknown("key", f"{key}.{name}", (f"{key}.{known}" for known in parameters))
+            )
     return parameters
 
 
@@ -83,17 +122,31 @@ def build(key: str, node: Any) -> Any:
         function = get_object(str(node["_target_"]))
     except Exception as error:
         cause = error.__cause__ or error
-        raise ValueError(f"{key}._target_ is {node['_target_']!r}, which cannot be imported ({cause!r}). Put its file in the --config-dir folder.") from error
+        raise ValueError(
+            f"{key}._target_ is {node['_target_']!r}, which cannot be imported ({cause!r}). Put its file in the --config-dir folder."
+        ) from error
     names = [name for name in node if name not in ("_target_", "_args_", "_partial_", "_convert_")]
     parameters = require_parameters(key, function, names)
     for name in names:
         parameter = parameters.get(name)
         default = None if parameter is None else parameter.default
-        annotation = "" if parameter is None else getattr(parameter.annotation, "__name__", parameter.annotation)
-        scalar = annotation in ("float", "int") or (annotation == "_empty" and type(default) is float)
+        annotation = (
+            ""
+            if parameter is None
+            else getattr(parameter.annotation, "__name__", parameter.annotation)
+        )
+        scalar = annotation in ("float", "int") or (
+            annotation == "_empty" and type(default) is float
+        )
         if scalar and isinstance(node[name], list):
-            raise ValueError(f"{key}.{name} is the list {node[name]}. Pass one number, with a decimal point and not a comma.")
-        node[name] = coerce(f"{key}.{name}", node[name], "" if annotation == "str" else 0.0 if scalar and default is not None else default)
+            raise ValueError(
+                f"{key}.{name} is the list {node[name]}. Pass one number, with a decimal point and not a comma."
+            )
+        node[name] = coerce(
+            f"{key}.{name}",
+            node[name],
+            "" if annotation == "str" else 0.0 if scalar and default is not None else default,
+        )
     positional = build(key, node.get("_args_", []))
     arguments = {name: build(f"{key}.{name}", node[name]) for name in names}
     if node.get("_partial_"):

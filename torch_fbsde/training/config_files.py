@@ -27,7 +27,9 @@ _noted: set[str] = set()
 def read_yaml(path: Path) -> tuple[str, Any]:
     """The file's text and its config."""
     if path.stat().st_size > MAX_CONFIG_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_CONFIG_BYTES:,} bytes for a config file.")
+        raise ValueError(
+            f"{path} is larger than the limit of {MAX_CONFIG_BYTES:,} bytes for a config file."
+        )
     text = re.sub(r"\r\n?", "\n", _decode(path)).rstrip("\x1a")
     text = re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE)
     try:
@@ -55,16 +57,30 @@ def _check_tokens(path: Path, tokens: list[Any]) -> None:
         return f"{path}, line {token.start_mark.line + 1}"
 
     if sum(isinstance(token, yaml.AliasToken) for token in tokens) > 16:
-        raise ValueError(f"{path} has more than the limit of 16 YAML aliases. Use ${{interpolation}}.")
+        raise ValueError(
+            f"{path} has more than the limit of 16 YAML aliases. Use ${{interpolation}}."
+        )
     scalars = [token for token in tokens if isinstance(token, yaml.ScalarToken)]
     for token in scalars:
         if "\ufffd" in token.value:
-            raise ValueError(f"{where(token)}: the encoding is not UTF-8, so {token.value!r} cannot be read. Save the file as UTF-8.")
+            raise ValueError(
+                f"{where(token)}: the encoding is not UTF-8, so {token.value!r} cannot be read. Save the file as UTF-8."
+            )
         if token.plain and re.fullmatch(r"[-+]?(0\d+|\d+(:[0-5]?\d)+)", token.value):
-            raise ValueError(f"{where(token)}: YAML reads {token.value} in base 8 or 60. Write a plain decimal number.")
+            raise ValueError(
+                f"{where(token)}: YAML reads {token.value} in base 8 or 60. Write a plain decimal number."
+            )
     for _, group in itertools.groupby(scalars, where):
-        pairs = [(a, b) for a, b in itertools.pairwise(group) if re.fullmatch(r"[-+]?[\d.]+", a.value)]
-        tight = [(a, b) for a, b in pairs if b.start_mark.index == a.end_mark.index + 1 and b.value[:1].isdigit() and "." not in a.value + b.value]
+        pairs = [
+            (a, b) for a, b in itertools.pairwise(group) if re.fullmatch(r"[-+]?[\d.]+", a.value)
+        ]
+        tight = [
+            (a, b)
+            for a, b in pairs
+            if b.start_mark.index == a.end_mark.index + 1
+            and b.value[:1].isdigit()
+            and "." not in a.value + b.value
+        ]
         if not tight:
             continue
         a, b = tight[0]
@@ -86,6 +102,11 @@ def install() -> None:
         if not path.is_file():
             raise ConfigLoadError(f"Config not found : {path}")
         text, config = read_yaml(path)
-        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, self._get_header_dict(text[:512]))
+        return ConfigResult(
+            self.provider,
+            f"{self.scheme()}://{self.path}",
+            config,
+            self._get_header_dict(text[:512]),
+        )
 
     FileConfigSource.load_config = load_config  # type: ignore[method-assign]

@@ -12,7 +12,11 @@ class DistributedGroup(Group):
     """Counts its traffic: the collective calls, and the bytes that this process puts into them."""
 
     def __init__(self, device: torch.device) -> None:
-        self.rank, self.size, self._device = distributed.get_rank(), distributed.get_world_size(), device
+        self.rank, self.size, self._device = (
+            distributed.get_rank(),
+            distributed.get_world_size(),
+            device,
+        )
         self.calls = self.bytes = 0
 
     def _reduce(self, tensor: Tensor, operation: object) -> Tensor:
@@ -28,4 +32,8 @@ class DistributedGroup(Group):
         return self._reduce(tensor, distributed.ReduceOp.MIN)
 
     def agree(self, value: float) -> float:
-        return float(self.sum(torch.tensor(0.0 if self.rank else value, dtype=torch.float64, device=self._device)))
+        return float(
+            self.sum(
+                torch.tensor(0.0 if self.rank else value, dtype=torch.float64, device=self._device)
+            )
+        )

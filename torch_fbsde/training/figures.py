@@ -23,13 +23,24 @@ def draw(iteration: Iteration) -> dict[str, Figure]:
     """Every figure that suits the iteration, by name."""
     if isinstance(iteration, EquationIteration):
         names = [f"x[{k}]" for k in range(min(4, iteration.equation.state_dim))]
-        band = _band(iteration.history, "value", "value_stderr", "value at the start ± 3 standard errors")
-        return {"value": band, "trajectories": _trajectories(iteration.equation.times, iteration.mean_paths, names, None)}
+        band = _band(
+            iteration.history, "value", "value_stderr", "value at the start ± 3 standard errors"
+        )
+        return {
+            "value": band,
+            "trajectories": _trajectories(
+                iteration.equation.times, iteration.mean_paths, names, None
+            ),
+        }
     assert isinstance(iteration, ControlIteration)
     model = iteration.model
-    names = [name.replace("$", r"\$") for name in model.transition.dynamics.state_names]  # text, not TeX
+    names = [
+        name.replace("$", r"\$") for name in model.transition.dynamics.state_names
+    ]  # text, not TeX
     figures = {
-        "trajectories": _trajectories(model.times, iteration.mean_paths, names, iteration.scales.goal[-1]),
+        "trajectories": _trajectories(
+            model.times, iteration.mean_paths, names, iteration.scales.goal[-1]
+        ),
         "cost": _band(iteration.history, "cost", "cost_std", "cost: mean ± 3 standard deviations"),
     }
     if model.domain is not None:
@@ -44,11 +55,17 @@ def _panels(count: int) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def _trajectories(times: Tensor, paths: list[Tensor], names: Sequence[str], goal: Tensor | None) -> Figure:
+def _trajectories(
+    times: Tensor, paths: list[Tensor], names: Sequence[str], goal: Tensor | None
+) -> Figure:
     figure, panels = _panels(min(len(names), _MAX_PANELS))
     for k, axes in enumerate(panels):
         for number, path in enumerate(paths, 1 - len(paths)):
-            style = {"color": "tab:red", "linewidth": 2} if number == 0 else {"color": "0.7", "linewidth": 0.8}
+            style = (
+                {"color": "tab:red", "linewidth": 2}
+                if number == 0
+                else {"color": "0.7", "linewidth": 0.8}
+            )
             axes.plot(times.cpu(), path[:, k].clamp(-1e30, 1e30), **style)  # type: ignore[arg-type]
         if goal is not None:
             axes.plot(float(times[-1]), float(goal[k]), "ko")
@@ -62,7 +79,9 @@ def _band(history: list[dict[str, float]], mean: str, deviation: str, label: str
     rows = [record for record in history if math.isfinite(record.get(deviation, math.nan))]
     numbers = [record["iteration"] for record in rows]
     means, errors = [record[mean] for record in rows], [3 * record[deviation] for record in rows]
-    axes.errorbar(numbers, means, errors, fmt="o-", color="tab:red", ecolor="0.5", capsize=3, label="realised")
+    axes.errorbar(
+        numbers, means, errors, fmt="o-", color="tab:red", ecolor="0.5", capsize=3, label="realised"
+    )
     if mean == "cost":
         limits = axes.get_ylim()
         axes.plot(numbers, [record["value"] for record in rows], "kx", label="predicted value")
@@ -80,14 +99,21 @@ def _slices(iteration: ControlIteration, names: Sequence[str]) -> Figure:
     low, high = model.domain
     middle = (low + high) / 2
     paths = best.states[:, : max(1, best.states.shape[1] // 4)]
-    visited = (middle + wrap_angles(paths - middle, model.periodic)).flatten(0, 1).nan_to_num(0, 0, 0)
+    visited = (
+        (middle + wrap_angles(paths - middle, model.periodic)).flatten(0, 1).nan_to_num(0, 0, 0)
+    )
     shown = sorted((visited.std(0) / (high - low)).argsort(descending=True)[:2].tolist())
     ticks = [torch.linspace(float(low[k]), float(high[k]), 121).to(low) for k in shown]
     x = iteration.scales.goal[-1].repeat(*(len(axis) for axis in ticks), 1)
     x[..., shown] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
-    fields = {"value at the start": best.value.at(0, x), "control u[0] at the start": best.controller(model.times[0], x)[..., 0]}
+    fields = {
+        "value at the start": best.value.at(0, x),
+        "control u[0] at the start": best.controller(model.times[0], x)[..., 0],
+    }
     figure, panels = _panels(2)
-    for axes, (title, field), colours in zip(panels, fields.items(), ("viridis", "coolwarm"), strict=True):
+    for axes, (title, field), colours in zip(
+        panels, fields.items(), ("viridis", "coolwarm"), strict=True
+    ):
         if len(shown) == 1:
             axes.plot(ticks[0].cpu(), field.cpu(), color="tab:red")
             axes.plot(visited[:, 0].cpu(), field.min().cpu().expand(len(visited)), "k|", alpha=0.05)
@@ -95,8 +121,20 @@ def _slices(iteration: ControlIteration, names: Sequence[str]) -> Figure:
             continue
         extent = tuple(float(bound[k]) for k in shown for bound in (low, high))
         image = axes.imshow(field.T.cpu(), colours, origin="lower", extent=extent, aspect="auto")  # type: ignore[arg-type]
-        axes.plot(*visited[:, shown].T.cpu(), ".", color="white" if colours == "viridis" else "black", markersize=0.6, alpha=0.5)
-        axes.set(xlabel=names[shown[0]], ylabel=names[shown[1]], title=title, xlim=extent[:2], ylim=extent[2:])
+        axes.plot(
+            *visited[:, shown].T.cpu(),
+            ".",
+            color="white" if colours == "viridis" else "black",
+            markersize=0.6,
+            alpha=0.5,
+        )
+        axes.set(
+            xlabel=names[shown[0]],
+            ylabel=names[shown[1]],
+            title=title,
+            xlim=extent[:2],
+            ylim=extent[2:],
+        )
         figure.colorbar(image)
     figure.suptitle("Dots are visited states", fontsize="medium")
     return figure

@@ -61,7 +61,9 @@ class FBSDEModule(LightningModule):
         device, before = self.trainer.strategy.root_device, self._iteration
         if self.trainer.world_size > 1 or device != before.options.device:
             group = DistributedGroup(device) if self.trainer.world_size > 1 else Group()
-            self._iteration = start(self.problem, Options.of(self._options | {"device": device}), group)
+            self._iteration = start(
+                self.problem, Options.of(self._options | {"device": device}), group
+            )
             if before.history:
                 with solver_mode():
                     self._iteration.load_state_dict(before.state_dict())
@@ -74,11 +76,16 @@ class FBSDEModule(LightningModule):
 
     def on_train_start(self) -> None:
         settings = self._iteration.settings() | self._logged_settings
-        flat = {name: value if isinstance(value, int | float | str) else json.dumps(value) for name, value in settings.items()}
+        flat = {
+            name: value if isinstance(value, int | float | str) else json.dumps(value)
+            for name, value in settings.items()
+        }
         headline = _TAGS["value" if isinstance(self.problem, FBSDE) else "cost"]
         for logger in self.loggers:
             # TensorBoard's table needs its metric named up front. NaN marks it as not yet known.
-            metrics = [{f"hp/{headline}": math.nan}] if isinstance(logger, TensorBoardLogger) else []
+            metrics = (
+                [{f"hp/{headline}": math.nan}] if isinstance(logger, TensorBoardLogger) else []
+            )
             logger.log_hyperparams(flat, *metrics)
         self._headline = headline
         self.trainer.should_stop |= self._iteration.done
@@ -107,15 +114,26 @@ class FBSDEModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         iteration = self._iteration
         with solver_mode():
-            facts = {"settings": json.dumps(iteration.settings()), "fingerprint": iteration.fingerprint()}
-        checkpoint[CHECKPOINT_KEY] = {"version": CHECKPOINT_VERSION, **facts, "state": iteration.state_dict()}
+            facts = {
+                "settings": json.dumps(iteration.settings()),
+                "fingerprint": iteration.fingerprint(),
+            }
+        checkpoint[CHECKPOINT_KEY] = {
+            "version": CHECKPOINT_VERSION,
+            **facts,
+            "state": iteration.state_dict(),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved, iteration = checkpoint.get(CHECKPOINT_KEY), self._iteration
         if not isinstance(saved, dict):
-            raise ValueError("This checkpoint was not written by torch-fbsde. Pass one from FBSDEModule.")
+            raise ValueError(
+                "This checkpoint was not written by torch-fbsde. Pass one from FBSDEModule."
+            )
         if saved["version"] > CHECKPOINT_VERSION:
-            raise ValueError(f"This checkpoint has the newer format version {saved['version']}. Upgrade torch-fbsde.")
+            raise ValueError(
+                f"This checkpoint has the newer format version {saved['version']}. Upgrade torch-fbsde."
+            )
         then, now = json.loads(saved["settings"]), json.loads(json.dumps(iteration.settings()))
         with solver_mode():
             changed = [name for name, value in then.items() if now.get(name) != value]

@@ -42,7 +42,11 @@ def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
             "resume=true, or replace it with overwrite=true."
         )
     write_atomically(folder / ".writable", b"")
-    stale = [folder / ".writable", *folder.glob(".*.partial"), *folder.glob("checkpoints/.*.partial")]
+    stale = [
+        folder / ".writable",
+        *folder.glob(".*.partial"),
+        *folder.glob("checkpoints/.*.partial"),
+    ]
     if overwrite:
         patterns = (*_RESULTS, "checkpoints/iteration-*.ckpt", "tensorboard/events.out.tfevents.*")
         stale += [path for pattern in patterns for path in folder.glob(pattern)]
@@ -72,10 +76,17 @@ def run(config: dict[str, Any], folder: Path) -> None:
     _quieten()
     require_parameters("trainer", Trainer, config["trainer"])
     module = FBSDEModule(problem, **options)
-    module._logged_settings = {f"system.{key.strip('_')}": value for key, value in config["system"].items()}
+    module._logged_settings = {
+        f"system.{key.strip('_')}": value for key, value in config["system"].items()
+    }
     progress = KeepProgress(folder / "checkpoints", lambda: _save_config(config, folder))
     figures = [Figures(folder / "figures", _SECONDS_BETWEEN_FIGURES)] if config["figures"] else []
-    settings = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "enable_progress_bar": sys.stdout.isatty()}
+    settings = {
+        "accelerator": "cpu",
+        "devices": 1,
+        "max_epochs": -1,
+        "enable_progress_bar": sys.stdout.isatty(),
+    }
     trainer = Trainer(
         **(settings | config["trainer"]),
         logger=TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),
@@ -93,7 +104,10 @@ def run(config: dict[str, Any], folder: Path) -> None:
     except (SystemExit, KeyboardInterrupt):  # Lightning turns Ctrl-C and SIGTERM into an exit.
         if trainer.is_global_zero and progress.solution is not None:
             saved = _save_result(progress.solution, folder)
-            print(f"Interrupted. The best result so far is {saved}. Continue with resume=true.", file=sys.stderr)
+            print(
+                f"Interrupted. The best result so far is {saved}. Continue with resume=true.",
+                file=sys.stderr,
+            )
         raise SystemExit(130) from None
     if trainer.is_global_zero:
         _conclude(progress.solution or module.solution, problem.x0, float(problem.times[0]), folder)
@@ -101,7 +115,9 @@ def run(config: dict[str, Any], folder: Path) -> None:
 
 def _save_config(config: dict[str, Any], folder: Path) -> None:
     kept = config | {"output_dir": str(folder), "resume": False, "overwrite": False}
-    write_atomically(folder / "config.yaml", yaml.safe_dump(kept, sort_keys=False, allow_unicode=True).encode())
+    write_atomically(
+        folder / "config.yaml", yaml.safe_dump(kept, sort_keys=False, allow_unicode=True).encode()
+    )
 
 
 def _save_result(solution: Any, folder: Path) -> Path:
@@ -119,8 +135,15 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
     else:
         figures["value_stderr"] = solution.value_stderr
     headline, iterations = "cost" if "cost" in figures else "value", len(solution.history)
-    reason = solution.reason or ("" if math.isfinite(figures[headline]) else "Some fresh paths diverge under the controller.")
-    metrics = {"format_version": 1, "converged": not reason, "reason": reason, "iterations": iterations}
+    reason = solution.reason or (
+        "" if math.isfinite(figures[headline]) else "Some fresh paths diverge under the controller."
+    )
+    metrics = {
+        "format_version": 1,
+        "converged": not reason,
+        "reason": reason,
+        "iterations": iterations,
+    }
     metrics |= {name: number if math.isfinite(number) else None for name, number in figures.items()}
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
     print(
