@@ -60,7 +60,10 @@ def overheads() -> None:
             lambda: python("-c", "import lightning, hydra"),
             5,
         )
-        code = "import time; a = time.perf_counter(); import torch; b = time.perf_counter(); import torch_fbsde; print(time.perf_counter() - b, b - a)"
+        code = (
+            "import time; a = time.perf_counter(); import torch; b = time.perf_counter(); "
+            "import torch_fbsde; print(time.perf_counter() - b, b - a)"
+        )
         ours, base = (
             torch.tensor([list(map(float, python("-c", code).split())) for _ in range(5)])
             .median(0)

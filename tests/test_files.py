@@ -158,8 +158,10 @@ import sys
 sys.modules["torch_fbsde"] = None
 import numpy as np, onnxruntime, torch
 t, x, u = np.load("cases.npz").values()
-np.testing.assert_allclose(onnxruntime.InferenceSession("c.onnx").run(["u"], {"t": t, "x": x})[0], u, atol=1e-5)
-np.testing.assert_allclose(torch.export.load("c.pt2").module()(torch.tensor(t), torch.tensor(x)), u, atol=1e-5)
+session = onnxruntime.InferenceSession("c.onnx")
+np.testing.assert_allclose(session.run(["u"], {"t": t, "x": x})[0], u, atol=1e-5, rtol=0)
+program = torch.export.load("c.pt2").module()
+np.testing.assert_allclose(program(torch.tensor(t), torch.tensor(x)), u, atol=1e-5, rtol=0)
 """
 
 

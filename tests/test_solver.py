@@ -135,5 +135,8 @@ def test_periodic_quadratic_cost_goes_the_short_way():
 
 def test_import_is_light():
     heavy = "lightning", "matplotlib", "hydra", "gymnasium", "torch._dynamo"
-    code = f"import sys, torch_fbsde as fb; fb.solve(fb.systems.pendulum()); print([m for m in {heavy} if m in sys.modules])"
+    code = (
+        "import sys, torch_fbsde as fb; fb.solve(fb.systems.pendulum()); print([m for m in "
+        f"{heavy} if m in sys.modules])"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -21,7 +21,7 @@ Routine = Callable[[int, int, int], None]
 
 _FLAGS = ["-O1", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
 # Tried in order: GCC with glibc, then any C compiler.
-_TUNINGS = (["-march=native", "-fopenmp", "-DVECTOR_MATH"], [])
+_TUNINGS: tuple[list[str], ...] = (["-march=native", "-fopenmp", "-DVECTOR_MATH"], [])
 _durations: list[float] = []
 
 

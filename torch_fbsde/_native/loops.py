@@ -174,7 +174,7 @@ class Loop:
     def by_row_into(
         self, per_lane: Sequence[Tensor], into: Sequence[Tensor]
     ) -> Callable[[int], None]:
-        """A function that runs one step, and writes its outputs to that row of contiguous `into`."""
+        """A function that runs one step and writes that row of the contiguous `into`."""
         if bound := self.bind((), (), per_lane, 1, into):
             return lambda row: bound(row, row)
 
@@ -213,7 +213,7 @@ class Loop:
                     self._family.offer(key, kernel)
             self._kernels[key] = kernel
         kernel = self._kernels[key]
-        return kernel and Bound(kernel, carry, inputs, lanes, rows, into)
+        return None if kernel is None else Bound(kernel, carry, inputs, lanes, rows, into)
 
     def _prepare(
         self,

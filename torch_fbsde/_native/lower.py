@@ -58,7 +58,11 @@ _REDUCTIONS = {
     "amin": _SMALLER,
     "any": "{0} | {1}",
 }
-_MOVES = ["alias", "cat", "clone", "constant_pad_nd", "detach", "diag_embed", "diagonal", "expand", "flip", "lift_fresh", "permute", "repeat", "roll", "select", "slice", "split", "split_with_sizes", "squeeze", "stack", "t", "transpose", "tril", "triu", "unbind", "unsqueeze"]
+_MOVES = set(
+    """alias cat clone constant_pad_nd detach diag_embed diagonal expand flip lift_fresh permute
+    repeat roll select slice split split_with_sizes squeeze stack t transpose tril triu unbind
+    unsqueeze""".split()  # noqa: SIM905
+)
 _FILLS = {
     **dict.fromkeys(["zeros", "zeros_like", "new_zeros", "zero"], ZERO),
     **dict.fromkeys(["empty", "empty_like", "new_empty"], ZERO),

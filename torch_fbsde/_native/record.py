@@ -46,7 +46,7 @@ class Tape:
     results: list[int] = field(default_factory=list)
 
     def is_static(self, slot: int) -> bool:
-        """Captured index patterns become part of the code: int32, boolean and literal int64 ones."""
+        """Index patterns (int32, boolean or literal tensors) become part of the code."""
         return self.tensors[slot].dtype in (torch.int32, torch.bool) or slot in self.literals
 
     def signature(self) -> tuple[Any, ...]:

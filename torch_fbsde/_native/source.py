@@ -42,12 +42,15 @@ def generate(tape: Tape, varying: list[bool], carried: int, layout: str) -> tupl
     """C source for the tape, and whether each output is stored for every lane.
 
     In the "planar" layout the lanes of an output are adjacent in memory. In the "compact" layout
-    an output that is the same in all lanes is stored once. The first `carried` results overwrite the first arguments.
+    an output that is the same in all lanes is stored once. The first `carried` results
+    overwrite the first arguments.
 
     The table lists the arguments, then the captured tensors, then the other results.
     """
     lowering = Lowering(tape, varying)
-    fixed, moving, stores, shared_stores, by_lane = [], [], [], [], []
+    fixed: list[str] = []
+    moving: list[str] = []
+    stores, shared_stores, by_lane = [], [], []
     entries = iter(range(4, 10**6, 2))
 
     def pointer(name: str, slot: int, by_step: bool) -> int:

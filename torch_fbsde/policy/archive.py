@@ -1,4 +1,4 @@
-"""The file format: safetensors, with a versioned JSON header and a checksum. See docs/formats.md."""
+"""The file format: safetensors, with a versioned JSON header and a checksum."""
 
 from __future__ import annotations
 
@@ -47,7 +47,8 @@ class Archive:
             module.load_state_dict(state)
         except RuntimeError as error:
             raise ValueError(
-                f"The tensors in {self.path} do not fit. Pass the basis= that it was solved with. {error}"
+                f"The tensors in {self.path} do not fit. Pass the basis= that it was solved "
+                f"with. {error}"
             ) from error
 
 

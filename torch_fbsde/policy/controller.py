@@ -71,7 +71,7 @@ class Controller(nn.Module):
         return [*self._value.buffers(), *self.buffers(recurse=False)]
 
     def _structure(self) -> str:
-        """Controllers for which this is equal differ only in their `_tables`, if their basis unrolls."""
+        """Where this is equal and the basis unrolls, controllers differ only in `_tables`."""
         frames = self._value.frames
         layout = self._value.layout() | {"frames": frames.options() | {"count": frames.count == 1}}
         return repr(
@@ -137,7 +137,7 @@ class Controller(nn.Module):
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a `.pt2` (torch.export) or `.onnx` file that runs without this package.
 
-        Its inputs are `t` (batch,) and `x` (batch, n), and its output is `u` (batch, m), in float64.
+        It maps `t` (batch,) and `x` (batch, n) to `u` (batch, m), all in float64.
         """
         from torch_fbsde.policy.export import export_controller
 

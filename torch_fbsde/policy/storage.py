@@ -119,7 +119,8 @@ def _restore_transition(
     )
     if ((present - saved).abs() > allowed).any() or (present.isnan() != saved.isnan()).any():
         raise ValueError(
-            f"{mismatch}: its drift or control matrix differs. Use the same parameters, or solve again."
+            f"{mismatch}: its drift or control matrix differs. Use the same parameters, or solve "
+            "again."
         )
     return transition
 
@@ -129,7 +130,8 @@ def _restore_weight(archive: Archive, cost: Cost | None) -> ControlWeight:
         return ControlWeight(archive.tensors["weight"])
     if not isinstance(cost, Cost):
         raise ValueError(
-            f"{archive.path} has a control weight R(t, x) of your own, and files hold no code. Pass the problem's cost as cost=."
+            f"{archive.path} has a control weight R(t, x) of your own, and files hold no code. "
+            "Pass the problem's cost as cost=."
         )
     weight, size = (
         working_copy(cost.control_weight, torch.float64, _CPU),

@@ -78,7 +78,7 @@ class ControlProblem:
 
     def replace(self, **changes: Any) -> ControlProblem:
         """A copy with some arguments changed, such as `problem.replace(x0=[1, 0])`."""
-        arguments = {
+        arguments: dict[str, Any] = {
             "dynamics": self.dynamics,
             "cost": self.cost,
             "x0": self._start.distribution or self.x0,
@@ -90,7 +90,7 @@ class ControlProblem:
             arguments |= {"horizon": float(self.times[-1]), "dt": float(self.times.diff().max())}
         else:
             arguments["times"] = self.times
-        return ControlProblem(**(arguments | changes))  # type: ignore[arg-type]
+        return ControlProblem(**(arguments | changes))
 
 
 class Model:

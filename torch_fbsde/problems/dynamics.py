@@ -54,7 +54,7 @@ class Dynamics(nn.Module):
         raise NotImplementedError
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """The state (..., n) after `dt` (...) under `u` (..., m), before noise. Euler by default."""
+        """The state (..., n) after `dt` (...) under `u` (..., m), before noise."""
         rate = call(self.drift, x, t, x) + matvec(call(self.control_matrix, x, t, x), u)
         return x + dt.unsqueeze(-1) * rate
 

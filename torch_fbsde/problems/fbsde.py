@@ -87,7 +87,8 @@ class FBSDE:
         kind = getattr(sde, "noise_type", None)
         if kind not in ("diagonal", "scalar", "additive", "general"):
             raise ValueError(
-                f"sde.noise_type is {kind!r}. Set it to 'diagonal', 'scalar', 'additive' or 'general'."
+                f"sde.noise_type is {kind!r}. Set it to 'diagonal', 'scalar', 'additive' or "
+                "'general'."
             )
         noise = "diagonal" if kind == "diagonal" else "general"
         return cls(

@@ -43,7 +43,8 @@ class GradientDescent(Regressor):
         factory = getattr(torch.optim, optimizer, None) if isinstance(optimizer, str) else optimizer
         if not callable(factory):
             raise ValueError(
-                f"optimizer is {optimizer!r}. Pass a class from torch.optim, or its name, such as 'Adam'."
+                f"optimizer is {optimizer!r}. Pass a class from torch.optim, or its name, such "
+                "as 'Adam'."
             )
         self.optimizer: Callable[..., torch.optim.Optimizer] = factory
         self.lr, self.tolerance = as_positive("lr", lr), as_positive("tolerance", tolerance)

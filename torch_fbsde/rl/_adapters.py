@@ -13,7 +13,7 @@ from torch_fbsde.rl._policy import Policy
 
 
 def make_env(problem: ControlProblem) -> Any:
-    """`problem` as a Gymnasium environment. It observes the state, and its return is minus the cost."""
+    """`problem` as a Gymnasium environment. It observes the state; reward is minus cost."""
     require_extra("gymnasium", "rl")
     from torch_fbsde.rl._env import ControlEnv
 

@@ -83,7 +83,8 @@ class Policy:
         if states.shape != (*observations.shape[:-1], self._state_dim):
             raise ValueError(
                 f"to_state maps observations of shape {tuple(observations.shape)} to shape "
-                f"{tuple(states.shape)}. Return (..., {self._state_dim}), and check observation_dim."
+                f"{tuple(states.shape)}. Return (..., {self._state_dim}), and check "
+                "observation_dim."
             )
         return states
 
@@ -110,7 +111,8 @@ class Policy:
         ):
             raise ValueError(
                 f"The observation has shape {given.shape} and dtype {given.dtype}. Pass numbers of "
-                f"shape ({self.observation_dim},) or (batch, {self.observation_dim}), or give the policy to_state=."
+                f"shape ({self.observation_dim},) or (batch, {self.observation_dim}), or give "
+                "the policy to_state=."
             )
         if not np.isfinite(given).all():
             raise ValueError(
@@ -125,7 +127,8 @@ class Policy:
         )
         if not np.isfinite(actions).all():
             raise ValueError(
-                "The dynamics overflow or are undefined at this observation, so there is no action to give."
+                "The dynamics overflow or are undefined at this observation, so there is no "
+                "action to give."
             )
         dtype = given.dtype if given.dtype.kind == "f" else np.dtype(np.float64)
         if (space := self.action_space) is not None:
@@ -146,7 +149,8 @@ class Policy:
         if len(clock) != count or len(restart) not in (1, count):
             raise ValueError(
                 f"There are {count} observations, but state has {len(clock)} entries and "
-                f"episode_start has {len(restart)}. Pass the state that the last predict returned, or None."
+                f"episode_start has {len(restart)}. Pass the state that the last predict "
+                "returned, or None."
             )
         return np.where(restart, 0, clock)
 

@@ -59,7 +59,8 @@ class ControlIteration(Iteration):
         if not math.isfinite(self.best.cost):
             self.failure = (
                 "The paths diverge under every controller that was tried. Check that the controls "
-                "can hold the system within their limits, and try a smaller dt or a shorter horizon."
+                "can hold the system within their limits, and try a smaller dt or a shorter "
+                "horizon."
             )
         else:
             self.failure = (

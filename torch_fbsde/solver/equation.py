@@ -112,7 +112,7 @@ class EquationIteration(Iteration):
             )
 
     def _calibrate(self, final: Tensor) -> None:
-        """Learn the summaries of `Terminal` features, and the frames' floor, from the final states."""
+        """Learn `Terminal`'s summaries and the frames' floor from the final states."""
         equation, group, value = self.equation, self.group, self.value
         payoff = equation.require_finite(
             "terminal", equation.terminal(final), equation.steps, final
@@ -163,7 +163,7 @@ class EquationIteration(Iteration):
             .nan_to_num(0)
             .clamp(0, 1)
         )
-        samples = torch.lerp(*scheme.totals, useful * options.control_variate)
+        samples = torch.lerp(scheme.totals[0], scheme.totals[1], useful * options.control_variate)
         pairs = samples[: len(samples) // 2 * 2].reshape(-1, 2).mean(-1)
         mean = group.mean(pairs, 0)
 

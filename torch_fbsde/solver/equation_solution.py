@@ -50,7 +50,7 @@ class FBSDESolution:
         reason: str,
         history: list[dict[str, float]],
     ) -> None:
-        """Y and Z at the start are estimated better than they are fitted, by `correction` (1 + p)."""
+        """`correction` (1 + p) takes the fitted Y and Z at the start to their better estimates."""
         self._value, self._correction, self._integrator = value, correction, integrator
         self.value_stderr, self.converged, self.reason, self.history = (
             value_stderr,
@@ -129,12 +129,14 @@ _FACTS = ("correction", "value_stderr", "integrator", "converged", "reason", "hi
 def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBSDESolution:
     if not isinstance(problem, FBSDE):
         raise ValueError(
-            f"{archive.path} holds the solution of an FBSDE, and files hold no code. Pass that FBSDE as equation=."
+            f"{archive.path} holds the solution of an FBSDE, and files hold no code. Pass that "
+            "FBSDE as equation=."
         )
     equation = Equation(problem)
     if not archive.matches("fingerprint", equation.fingerprint()):
         raise ValueError(
-            f"equation= is not the FBSDE that {archive.path} solves. Pass the same functions, start and grid."
+            f"equation= is not the FBSDE that {archive.path} solves. Pass the same functions, "
+            "start and grid."
         )
     value = EquationValue(equation, restore_basis(archive, basis))
     archive.fill(value, "value.")

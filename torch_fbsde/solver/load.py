@@ -44,5 +44,6 @@ def load(
             return restore_controller(archive, dynamics, cost, basis)
         except (KeyError, TypeError) as error:
             raise ValueError(
-                f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, or save it again."
+                f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "
+                "or save it again."
             ) from error

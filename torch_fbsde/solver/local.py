@@ -125,7 +125,7 @@ class LocalIteration(ControlIteration):
                 if plan.settled
             ]
         if not plans:
-            guess = self._guess and plan_of(self._guess)
+            guess = plan_of(self._guess) if self._guess else None
             plans = find_plans(shooting, self.scales, self.options.seed, guess)
         found = warm_up(
             shooting,
@@ -174,7 +174,7 @@ class LocalIteration(ControlIteration):
         return Paths(advance, start, runs), _JITTER * spread[1]
 
     def _clouds(self, paths: Paths, jitter: Tensor) -> Iterator[Cloud]:
-        """The one-step target holds anywhere, so its clouds are thickened and their strays pulled in."""
+        """The one-step target holds anywhere, so clouds are thickened and strays pulled in."""
         reach = _REACHES[min(self._failures, len(_REACHES) - 1)] * self.scales.state
         fitted = self.plan is not None or self._regressed
         centres = (
@@ -239,7 +239,8 @@ class LocalIteration(ControlIteration):
                 )
                 if not self.converged:
                     self._give_up()
-        # The first fit that is as good as the warm-up replaces it, so the basis is the one asked for.
+        # The first fit that is as good as the warm-up replaces it, so the basis is the one asked
+        # for.
         if not cost < before + (0 if self._regressed else slack):
             return 0.0, report
         self.best, self.trial = (

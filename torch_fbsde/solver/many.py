@@ -28,7 +28,8 @@ def solve_many(problems: Sequence[ControlProblem], **options: Any) -> list[Solut
         isinstance(p, ControlProblem) for p in problems
     ):
         raise ValueError(
-            "problems must be a list of ControlProblem objects. Make them with problem.replace(...)."
+            "problems must be a list of ControlProblem objects. Make them with "
+            "problem.replace(...)."
         )
     chosen, solutions = Options.of(options), []
     solved: dict[tuple[int, ...], list[tuple[Tensor, Anchors]]] = {}

@@ -81,6 +81,7 @@ class Replanner:
         plans = find_plans(self._shooting, measure(self._model), self._seed)
         if not plans:
             raise RuntimeError(
-                f"No finite plan was found from the state {state.tolist()}. Try a shorter horizon or a smaller dt."
+                f"No finite plan was found from the state {state.tolist()}. Try a shorter "
+                "horizon or a smaller dt."
             )
         return plans[0].anchors

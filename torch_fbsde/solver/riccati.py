@@ -12,7 +12,7 @@ from torch_fbsde._native import Loop
 
 
 class Stages(NamedTuple):
-    """δx' = A δx + B δu + gap, at the cost ½ δxᵀQ δx + qᵀδx + ½ δuᵀR δu + rᵀδu. All are (N, L, ...)."""
+    """x' = A x + B u + gap, at the cost ½ xᵀQx + qᵀx + ½ uᵀRu + rᵀu. All are (N, L, ...)."""
 
     A: Tensor
     B: Tensor
@@ -24,7 +24,7 @@ class Stages(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """The optimal δx (N + 1, L, n) and δu (N, L, m), and the value ½ δxᵀP δx + pᵀδx at each time."""
+    """The optimal δx (N + 1, L, n) and δu (N, L, m), and the values ½ δxᵀP δx + pᵀδx."""
 
     states: Tensor
     controls: Tensor

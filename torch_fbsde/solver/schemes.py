@@ -40,7 +40,7 @@ class Scheme:
     _later: Point
 
     def __init__(self, value: EquationValue, control_variate: bool, cautious: bool = False) -> None:
-        """A `cautious` pass caps |Z| at its largest final value, which is biased but cannot explode."""
+        """A `cautious` pass caps |Z| at its largest final value: biased, but stable."""
         self._cautious = cautious
         self.value, self.equation, self.control_variate = value, value.equation, control_variate
 

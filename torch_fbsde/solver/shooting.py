@@ -219,7 +219,7 @@ class Shooting:
         return anchors, Progress(cost, remaining, size)
 
     def _tighten(self, anchors: Anchors, size: Tensor, stages: Stages) -> tuple[Anchors, Tensor]:
-        """Update multipliers and penalty after long steps. Also returns the violation's price (L,)."""
+        """Update multipliers and penalty after long steps. Also prices the violation (L,)."""
         _, controls, multipliers, penalty, _ = anchors
         shifted = controls + multipliers / penalty
         updated = penalty * (shifted - self._clip(shifted))

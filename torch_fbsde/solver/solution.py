@@ -109,7 +109,7 @@ def evaluate(
 
 
 def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Rollouts:
-    """Paths under `controller`: `states` (N + 1, paths, n), `controls` (N, paths, m), `costs` (paths,)."""
+    """M paths under `controller`: `states` (N + 1, M, n), `controls` (N, M, m), `costs` (M,)."""
     paths = as_count("paths", paths, 1, MAX_PATHS)
     width = problem.dynamics.state_dim + problem.dynamics.control_dim
     require_memory(

@@ -61,7 +61,8 @@ def solve(problem: ControlProblem | FBSDE, *, progress: bool | None = None, **op
 
 @contextlib.contextmanager
 def _progress_bar(wanted: bool | None) -> Iterator[Callable[[dict[str, float]], None]]:
-    began, bars = time.perf_counter(), []
+    began = time.perf_counter()
+    bars: list[Any] = []
     with contextlib.ExitStack() as stack:
 
         def show(record: dict[str, float]) -> None:

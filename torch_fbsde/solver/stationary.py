@@ -20,14 +20,15 @@ if TYPE_CHECKING:
 
 
 def stationary_controller(solution: Solution) -> Controller:
-    """A controller's last law holds for ever, so this one ends on a law that is far from any end."""
+    """A controller's last law holds for ever, so this one ends on a law made far from the end."""
     with solver_mode():
         controller = copy.deepcopy(solution.controller)
         if controller._value.frames.count == 1:
             return _truncated(controller, 1)
         if not controller._value.basis._is_quadratic:
             raise ValueError(
-                "stationary() needs a domain, or the default quadratic basis. Solve with one of them."
+                "stationary() needs a domain, or the default quadratic basis. Solve with one of "
+                "them."
             )
         return _then_hold(controller, solution)
 

@@ -201,7 +201,8 @@ def require_noise_in_controls(model: Model, states: Tensor) -> None:
     """Refuse the published target unless G = ΣΓ at `states` (M, n), at several times."""
     if model.transition.has_own_step:
         raise ValueError(
-            "target='published' needs drift and control_matrix, not a step method. Use target='one_step'."
+            "target='published' needs drift and control_matrix, not a step method. Use "
+            "target='one_step'."
         )
     steps = torch.linspace(0, model.steps - 1, 5, device=model.device).long().unsqueeze(1)
     t, dt, x = model.times[steps], model.dt[steps], states.expand(5, -1, -1)

@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 
 
 def _lines(shooting: Shooting, scales: Scales, arrivals: Tensor) -> tuple[Tensor, Tensor]:
-    """Lines (N + 1, L, n) that reach the goal at `arrivals` (L,), and their progress (N + 1, L, 1)."""
+    """Lines (N + 1, L, n) that reach the goal at `arrivals` (L,), and their progress."""
     times = shooting.model.times
     progress = ((times - times[0]) / (times[-1] - times[0]))[:, None, None] / arrivals[:, None]
     progress = progress.clamp(max=1)

@@ -66,7 +66,7 @@ def default_basis(model: Model, box: Tensor) -> nn.Module:
 
 
 class WideIteration(ControlIteration):
-    """Each iteration adapts features and samples to the best controller, then regresses backward."""
+    """Each iteration adapts features and samples to the best controller, then regresses."""
 
     default_iterations = 30
     default_tolerance = 5e-3
@@ -76,7 +76,8 @@ class WideIteration(ControlIteration):
         if self.target == "published" or options.initial_control is not None:
             raise ValueError(
                 "With a domain, samples cover it and follow no control, so target='published' and "
-                "initial_control do not apply. Use target='one_step' and no guess, or remove domain."
+                "initial_control do not apply. Use target='one_step' and no guess, or remove "
+                "domain."
             )
         model = self.model
         self._box, self._margin = self._padded_domain()
@@ -109,7 +110,7 @@ class WideIteration(ControlIteration):
         self._stalls, self._scouted = 0, False
 
     def _padded_domain(self) -> tuple[Tensor, float]:
-        """Paths from the domain's edge leave it, so fit a margin too where the problem is defined."""
+        """Paths from the domain's edge leave it, so fit a margin if the problem is defined."""
         model = self.model
         assert model.domain is not None
         for margin in (_MARGIN, 0.0):
@@ -183,7 +184,7 @@ class WideIteration(ControlIteration):
         return first.unsqueeze(0) if isinstance(basis, Spline) else None
 
     def _scout(self) -> None:
-        """Where the basis has to be coarse, start from the local solution, and so never do worse."""
+        """Where the basis has to be coarse, start from the local solution as the one to beat."""
         local = LocalIteration(
             self.problem.replace(domain=None),
             Options(self.options.seed, device=self.options.device),
@@ -194,7 +195,7 @@ class WideIteration(ControlIteration):
         self.best, self._scouted = local.best, True
 
     def _gain(self) -> float:
-        """How much better the trial is than the best: from the start, and a little from anywhere."""
+        """How much better the trial is than the best: from the start, and from anywhere."""
         old, new = (
             c.costs.nan_to_num(1e300, 1e300, 1e300).reshape(2, -1).mean(1).tolist()
             for c in (self.best, self.trial)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -47,7 +49,13 @@ def two_rates(
     )
 
 
-def _heat(driver: object, terminal: object, dim: int, horizon: float, dt: float) -> FBSDE:
+def _heat(
+    driver: Callable[..., Tensor],
+    terminal: Callable[[Tensor], Tensor],
+    dim: int,
+    horizon: float,
+    dt: float,
+) -> FBSDE:
     """dX = √2 dW from the origin."""
     x0 = torch.zeros(as_count("dim", dim, 1, 100_000))
     return FBSDE(
@@ -59,7 +67,7 @@ def _heat(driver: object, terminal: object, dim: int, horizon: float, dt: float)
         horizon,
         dt,
         noise="scalar",
-    )  # type: ignore[arg-type]
+    )
 
 
 def hjb100(dim: int = 100, strength: float = 1.0, horizon: float = 1.0, dt: float = 0.05) -> FBSDE:

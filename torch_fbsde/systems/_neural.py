@@ -100,8 +100,10 @@ class NeuralDynamics(Dynamics):
                 or u.shape != (count, self.control_dim)
             ):
                 raise ValueError(
-                    f"states, controls and next_states have shapes {[tuple(a.shape) for a in (x, u, following)]}. "
-                    f"Pass (P, {self.state_dim}), (P, {self.control_dim}) and (P, {self.state_dim}), with P of at least 2."
+                    "states, controls and next_states have shapes "
+                    f"{[tuple(a.shape) for a in (x, u, following)]}. "
+                    f"Pass (P, {self.state_dim}), (P, {self.control_dim}) and (P, "
+                    f"{self.state_dim}), with P of at least 2."
                 )
             return self._fit(
                 x, u, wrap_angles(following - x, self.periodic) / dt, dt, as_count("steps", steps)
@@ -110,7 +112,8 @@ class NeuralDynamics(Dynamics):
     def _fit(self, x: Tensor, u: Tensor, rates: Tensor, dt: float, steps: int) -> float:
         if (u.std(0) == 0).any():
             raise ValueError(
-                "A control never varies in controls, so its effect cannot be learned. Collect transitions under random actions."
+                "A control never varies in controls, so its effect cannot be learned. Collect "
+                "transitions under random actions."
             )
         self.input_mean.copy_(self._inputs(x).mean(0))
         for scale, data in (

@@ -75,7 +75,8 @@ def _prepare(argument: str) -> str:
         value = "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), value) + "'"
     elif not value.isascii() and value[:1] not in "'\"":
         raise ValueError(
-            f"{key} is {value!r}, which has characters outside ASCII. Retype it, or put it in quotes."
+            f"{key} is {value!r}, which has characters outside ASCII. Retype it, or put it in "
+            "quotes."
         )
     return f"{key}={value}" if key in _GROUPS else f"++{key}={value}"
 
@@ -88,7 +89,10 @@ def _explain(error: BaseException) -> str:
         )
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
     if lines[0].startswith("Ambiguous value"):
-        return f"{lines[0].replace('++', '')}. Write decimals with a point, a list in brackets, or add --multirun for a sweep."
+        return (
+            f"{lines[0].replace('++', '')}. Write decimals with a point, a list in brackets, or "
+            "add --multirun for a sweep."
+        )
     if isinstance(error, HydraException):
         # Hydra wraps the cause, and adds pages of detail.
         return (

@@ -37,7 +37,7 @@ def unknown(what: str, name: str, choices: Iterable[str]) -> str:
 
 
 def check(config: dict[str, Any]) -> dict[str, Any]:
-    """The config with its top-level keys checked, and numbers that were written as text converted."""
+    """The config with its top-level keys checked, and quoted numbers converted."""
     for key in config.keys() - set(_KEYS):
         raise ValueError(unknown("key", str(key), _KEYS))
     for key in {"system", "output_dir"} - config.keys():
@@ -54,7 +54,8 @@ def check(config: dict[str, Any]) -> dict[str, Any]:
     }
     if config["format_version"] != CONFIG_VERSION:
         raise ValueError(
-            f"The config has format_version {config['format_version']}, and this release reads {CONFIG_VERSION}. Upgrade torch-fbsde."
+            f"The config has format_version {config['format_version']}, and this release reads "
+            f"{CONFIG_VERSION}. Upgrade torch-fbsde."
         )
     for section in ("solver", "trainer"):
         values = config.get(section) or {}
@@ -74,7 +75,8 @@ def coerce(key: str, value: Any, default: Any = None) -> Any:
             value = text.lower() == "true"
         elif re.fullmatch(r"[-+]?[\d.]*,[\d.,]+([eE][-+]?\d+)?", text):
             raise ValueError(
-                f"{key} is {value!r}. Write decimals with a point and no comma, or a list in brackets."
+                f"{key} is {value!r}. Write decimals with a point and no comma, or a list in "
+                "brackets."
             )
     if isinstance(default, bool):
         if not isinstance(value, bool):
@@ -123,7 +125,8 @@ def build(key: str, node: Any) -> Any:
     except Exception as error:
         cause = error.__cause__ or error
         raise ValueError(
-            f"{key}._target_ is {node['_target_']!r}, which cannot be imported ({cause!r}). Put its file in the --config-dir folder."
+            f"{key}._target_ is {node['_target_']!r}, which cannot be imported ({cause!r}). Put "
+            "its file in the --config-dir folder."
         ) from error
     names = [name for name in node if name not in ("_target_", "_args_", "_partial_", "_convert_")]
     parameters = require_parameters(key, function, names)
@@ -140,7 +143,8 @@ def build(key: str, node: Any) -> Any:
         )
         if scalar and isinstance(node[name], list):
             raise ValueError(
-                f"{key}.{name} is the list {node[name]}. Pass one number, with a decimal point and not a comma."
+                f"{key}.{name} is the list {node[name]}. Pass one number, with a decimal point "
+                "and not a comma."
             )
         node[name] = coerce(
             f"{key}.{name}",

@@ -64,11 +64,13 @@ def _check_tokens(path: Path, tokens: list[Any]) -> None:
     for token in scalars:
         if "\ufffd" in token.value:
             raise ValueError(
-                f"{where(token)}: the encoding is not UTF-8, so {token.value!r} cannot be read. Save the file as UTF-8."
+                f"{where(token)}: the encoding is not UTF-8, so {token.value!r} cannot be read. "
+                "Save the file as UTF-8."
             )
         if token.plain and re.fullmatch(r"[-+]?(0\d+|\d+(:[0-5]?\d)+)", token.value):
             raise ValueError(
-                f"{where(token)}: YAML reads {token.value} in base 8 or 60. Write a plain decimal number."
+                f"{where(token)}: YAML reads {token.value} in base 8 or 60. Write a plain "
+                "decimal number."
             )
     for _, group in itertools.groupby(scalars, where):
         pairs = [
@@ -84,7 +86,10 @@ def _check_tokens(path: Path, tokens: list[Any]) -> None:
         if not tight:
             continue
         a, b = tight[0]
-        advice = f"{where(a)}: {a.value},{b.value} may be a decimal comma. Write {a.value}.{b.value} for one number, or '{a.value}, {b.value}' for two."
+        advice = (
+            f"{where(a)}: {a.value},{b.value} may be a decimal comma. Write {a.value}.{b.value} "
+            f"for one number, or '{a.value}, {b.value}' for two."
+        )
         if any(b.start_mark.index > a.end_mark.index + 1 for a, b in pairs):
             raise ValueError(advice)
         if advice not in _noted:

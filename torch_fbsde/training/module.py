@@ -132,7 +132,8 @@ class FBSDEModule(LightningModule):
             )
         if saved["version"] > CHECKPOINT_VERSION:
             raise ValueError(
-                f"This checkpoint has the newer format version {saved['version']}. Upgrade torch-fbsde."
+                f"This checkpoint has the newer format version {saved['version']}. Upgrade "
+                "torch-fbsde."
             )
         then, now = json.loads(saved["settings"]), json.loads(json.dumps(iteration.settings()))
         with solver_mode():
