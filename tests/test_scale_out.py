@@ -78,17 +78,7 @@ def test_fbsde_across_processes(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "launcher",
-    [
-        ["hydra/launcher=joblib"],
-        [
-            "hydra/launcher=slurm",
-            "hydra.launcher._target_=hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher",
-        ],
-    ],
-    ids=["joblib", "submitit"],
-)
+@pytest.mark.parametrize("launcher", ["joblib", "slurm_local"])
 def test_sweep(launcher, tmp_path):
     own = ["--config-dir", "examples/my_system"]
     train(
@@ -96,7 +86,7 @@ def test_sweep(launcher, tmp_path):
         "system=oscillator",
         "system.noise=0.1,0.4",
         "figures=false",
-        *launcher,
+        f"hydra/launcher={launcher}",
         "--multirun",
         *own,
     )
@@ -109,3 +99,8 @@ def test_sweep(launcher, tmp_path):
         )
         assert tensors(tmp_path / str(job))
     assert metrics(tmp_path / "0")["cost"] < metrics(tmp_path / "1")["cost"]
+
+
+def test_slurm_config_composes(tmp_path):
+    out, _ = train(tmp_path, "hydra/launcher=slurm", "--cfg=hydra", "--package=hydra.launcher")
+    assert "SlurmLauncher" in out and "mem_gb: 8" in out

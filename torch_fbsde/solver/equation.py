@@ -122,6 +122,9 @@ class EquationIteration(Iteration):
             offset = final - centre
             features = torch.cat([torch.ones_like(payoff[:, None]), offset, offset.square()], -1)
             weights = LeastSquares()._prepare(features.unsqueeze(0), group, 0)(0, payoff)
+            # A weight that is only rounding error would become a random feature.
+            effect = weights.abs() * group.mean(features.square(), 0).sqrt()
+            weights = torch.where(effect > 1e-7 * effect.max(), weights, 0.0)
             value.trend.copy_(torch.cat([centre, weights[1:]]).reshape(3, -1))
         points = value.coordinates(final)
         deviation = group.mean((points - group.mean(points, 0)).square(), 0).sqrt()

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
@@ -26,6 +28,16 @@ config_files.install()
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _GROUPS = ("system", "basis", "regressor", "trainer", "experiment")
+_MISTAKES = (
+    ValueError,
+    TypeError,
+    OSError,
+    RuntimeError,
+    HydraException,
+    OmegaConfBaseException,
+    RunFailedError,
+)
+_QUIET = "TORCH_FBSDE_SHORT_ERRORS"
 _SHARED_FOLDER = "TORCH_FBSDE_RUN_FOLDER"  # tells the processes that DDP starts
 
 
@@ -57,10 +69,10 @@ def _job(config: DictConfig) -> None:
         if source.schema == "file" and Path(source.path) != CONFIGS and source.path not in sys.path:
             sys.path.append(source.path)  # A user's Python files lie beside their YAML files.
     logging.getLogger("hydra").setLevel(logging.CRITICAL)
-    plain = cast(
-        dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    )
-    run(check(plain), _folder(config))
+    # In a sweep, Hydra goes on with the other jobs, and then names the one that failed.
+    with contextlib.nullcontext() if HydraConfig.get().mode == RunMode.MULTIRUN else _reporting():
+        plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        run(check(cast(dict[str, Any], plain)), _folder(config))
 
 
 def _prepare(argument: str) -> str:
@@ -103,25 +115,23 @@ def _explain(error: BaseException) -> str:
     return " ".join(lines)
 
 
-def main() -> None:
-    """Mistakes end in one message. HYDRA_FULL_ERROR=1 shows the traceback."""
-    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1" and _SHARED_FOLDER not in os.environ
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Otherwise Hydra reports errors itself.
+@contextlib.contextmanager
+def _reporting() -> Iterator[None]:
+    """Mistakes end in one message, unless the user asked for the traceback."""
     try:
-        sys.argv[1:] = map(_prepare, sys.argv[1:])
-        hydra.main(config_path=str(CONFIGS), config_name="train", version_base="1.3")(_job)()
+        yield
     except KeyboardInterrupt:
         sys.exit(130)
-    except (
-        ValueError,
-        TypeError,
-        OSError,
-        RuntimeError,
-        HydraException,
-        OmegaConfBaseException,
-        RunFailedError,
-    ) as error:
-        if verbose:
+    except _MISTAKES as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1" and _QUIET not in os.environ:
             raise
         print(f"error: {_explain(error)}", file=sys.stderr)
         sys.exit(1 if isinstance(error, RunFailedError) else 2)
+
+
+def main() -> None:
+    if os.environ.get("HYDRA_FULL_ERROR") != "1":  # Without it, Hydra reports errors itself.
+        os.environ.update({"HYDRA_FULL_ERROR": "1", _QUIET: "1"})
+    with _reporting():
+        sys.argv[1:] = map(_prepare, sys.argv[1:])
+        hydra.main(config_path=str(CONFIGS), config_name="train", version_base="1.3")(_job)()

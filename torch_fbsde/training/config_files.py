@@ -10,6 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra._internal.config_repository import ConfigRepository
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import OmegaConf
 
 from torch_fbsde._limits import MAX_CONFIG_BYTES
@@ -97,21 +100,27 @@ def _check_tokens(path: Path, tokens: list[Any]) -> None:
             print(f"note: {advice} It was read as two.", file=sys.stderr)
 
 
-def install() -> None:
-    """Make Hydra read config files through `read_yaml`. It has no hook for that."""
-    from hydra._internal.core_plugins.file_config_source import FileConfigSource
-    from hydra.plugins.config_source import ConfigLoadError, ConfigResult
-
-    def load_config(self: Any, config_path: str) -> ConfigResult:
+class _FileSource(FileConfigSource):
+    def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         if not path.is_file():
             raise ConfigLoadError(f"Config not found : {path}")
         text, config = read_yaml(path)
-        return ConfigResult(
-            self.provider,
-            f"{self.scheme()}://{self.path}",
-            config,
-            self._get_header_dict(text[:512]),
-        )
+        header = self._get_header_dict(text[:512])
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
 
-    FileConfigSource.load_config = load_config  # type: ignore[method-assign]
+
+def install() -> None:
+    """Make Hydra read config files through `read_yaml`. It has no hook for that."""
+    initialize = ConfigRepository.initialize_sources
+
+    def initialize_sources(repository: Any, search_path: Any) -> None:
+        initialize(repository, search_path)
+        repository.sources = [
+            _FileSource(source.provider, source.full_path())
+            if source.scheme() == "file"
+            else source
+            for source in repository.sources
+        ]
+
+    ConfigRepository.initialize_sources = initialize_sources  # type: ignore[method-assign,assignment]

@@ -74,7 +74,7 @@ class FBSDEModule(LightningModule):
     def train_dataloader(self) -> list[int]:
         return [0]
 
-    def on_train_start(self) -> None:
+    def on_fit_start(self) -> None:
         settings = self._iteration.settings() | self._logged_settings
         flat = {
             name: value if isinstance(value, int | float | str) else json.dumps(value)
@@ -88,7 +88,6 @@ class FBSDEModule(LightningModule):
             )
             logger.log_hyperparams(flat, *metrics)
         self._headline = headline
-        self.trainer.should_stop |= self._iteration.done
 
     def training_step(self, batch: int, batch_index: int) -> None:
         iteration = self._iteration
