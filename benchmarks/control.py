@@ -12,7 +12,7 @@ import yaml
 from matplotlib.figure import Figure
 
 import torch_fbsde as fb
-from benchmarks.measure import in_turn, peak_megabytes, span, table
+from benchmarks.measure import in_turn, one_thread, peak_megabytes, span, table
 from benchmarks.peers import ipopt
 from torch_fbsde import systems
 
@@ -80,10 +80,11 @@ def headline() -> None:
     figure.savefig(ROOT / "outputs/cost_against_time.png", dpi=110)
 
 
+@one_thread()
 def paper() -> None:
     """The paper's presets."""
     row = table("Experiment", "Seeds", "Cost", "MB")
-    for name, seeds in (("pendulum", 10), ("cartpole", 3)):
+    for name, seeds in (("pendulum", 10), ("cartpole", 2)):
         options = yaml.safe_load((ROOT / f"conf/experiment/paper_{name}.yaml").read_text())[
             "solver"
         ]
@@ -166,10 +167,11 @@ def harder() -> None:
             label,
             span(costs(problem, 5)),
             f"{ipopt.best_of_several(problem):.2f}",
-            *in_turn(functools.partial(fb.solve, problem, progress=False)),
+            *in_turn(functools.partial(fb.solve, problem, progress=False), warm=False),
         )
 
 
+@one_thread()
 def four_dimensions() -> None:
     """The wide cart-pole on the spline alone, without the local solution to fall back on."""
     settings = yaml.safe_load((ROOT / "conf/experiment/cartpole_wide.yaml").read_text())["system"]
@@ -181,6 +183,7 @@ def four_dimensions() -> None:
     )
 
 
+@one_thread()
 def bases() -> None:
     """Each basis on `pendulum_noisy`, whose optimum is 79.98, for at most eight iterations."""
     row, problem = table("Basis", "Features", "Cost", "Time"), systems.pendulum_noisy()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 import torch_fbsde as fb
-from benchmarks.measure import Timing, in_turn, peak_megabytes, table
+from benchmarks.measure import Timing, in_turn, one_thread, peak_megabytes, table
 from benchmarks.peers import deep_bsde
 
 _REFERENCES = {"two_rates": 2.9585, "hjb100": 4.5902, "allen_cahn100": 0.05278}
@@ -15,6 +15,7 @@ _PEER = {
 }  # iterations, lr, first guess
 
 
+@one_thread()
 def equations() -> None:
     """Five seeds of each built-in equation, and one of the peer."""
     row = table(

@@ -61,6 +61,7 @@ _MEMORY = """
 import warnings, torch, torch_fbsde as fb
 {imports}
 warnings.simplefilter("ignore")
+torch.set_num_threads({threads})
 def read(name):
     return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(name))
 before = read("VmRSS")
@@ -71,7 +72,11 @@ print((read("VmHWM") - before) / 1024)
 
 def peak_megabytes(code: str, imports: str = "") -> float:
     """The peak memory of `code` above its imports, in a new process (Linux)."""
-    return float(python("-c", _MEMORY.format(code=code, imports=imports)).split()[-1])
+    return float(
+        python(
+            "-c", _MEMORY.format(code=code, imports=imports, threads=torch.get_num_threads())
+        ).split()[-1]
+    )
 
 
 def python(*arguments: str, **options: Any) -> str:

@@ -144,6 +144,7 @@ def growth() -> None:
         )
 
 
+@one_thread()
 def million() -> None:
     """One iteration on a million paths."""
     (timing,) = in_turn(

@@ -180,3 +180,10 @@ def test_export_runs_without_this_package(kind, request, tmp_path):
     for name in ("c.onnx", "c.pt2"):
         controller.export(tmp_path / name)
     subprocess.run([sys.executable, "-c", STANDALONE], cwd=tmp_path, check=True)
+
+
+def test_moving_the_controller_leaves_the_solution_alone():
+    solution, untouched = fb.solve(double_integrator()), fb.solve(double_integrator())
+    solution.controller.float()
+    assert solution.value(0.0, [1, 0]) == untouched.value(0.0, [1, 0])
+    assert solution.cost == untouched.cost

@@ -57,9 +57,10 @@ def test_operations(name):
         lambda x: x * 2 if x.sum() > 0 else x * 3,
         lambda x: torch.from_numpy(np.sin(x.numpy())),
         lambda x: x.new_tensor(x.tolist()),
+        lambda x: x + torch.from_numpy(np.heaviside(x.numpy() + 2.5, 0)),
         lambda x: x.sort(-1).values,
     ],
-    ids=["branch", "numpy", "list", "unknown operation"],
+    ids=["branch", "numpy", "list", "numpy that looks constant", "unknown operation"],
 )
 def test_what_cannot_be_compiled_runs_eagerly(function):
     x = randn(2, 5, 3)

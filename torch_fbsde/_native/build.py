@@ -19,9 +19,12 @@ from torch_fbsde._native.record import UnsupportedError
 
 Routine = Callable[[int, int, int], None]
 
-_FLAGS = ["-O1", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
+_FLAGS = ["-O1", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
 # Tried in order: GCC with glibc, then any C compiler.
-_TUNINGS: tuple[list[str], ...] = (["-march=native", "-fopenmp", "-DVECTOR_MATH"], [])
+_TUNINGS: tuple[list[str], ...] = (
+    ["-march=native", "-ftree-loop-vectorize", "-fopenmp", "-DVECTOR_MATH"],
+    [],
+)
 _durations: list[float] = []
 
 
@@ -70,7 +73,7 @@ def _compile(source: str, library: Path) -> None:
     try:
         for tuning in _TUNINGS:
             command = [str(compiler()), *_FLAGS, *tuning, "-xc", "-", "-o", str(library), "-lm"]
-            done = subprocess.run(command, input=source.encode(), capture_output=True, timeout=120)
+            done = subprocess.run(command, input=source.encode(), capture_output=True, timeout=60)
             if done.returncode == 0:
                 return
         raise UnsupportedError(done.stderr.decode(errors="replace")[:500])

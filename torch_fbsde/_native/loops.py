@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.build import Routine, build, compiler
-from torch_fbsde._native.record import UnsupportedError, record
+from torch_fbsde._native.record import UnsupportedError, WithinTorch, record
 from torch_fbsde._native.source import generate
 
 _log = logging.getLogger("torch_fbsde")
@@ -262,16 +262,14 @@ class Loop:
         shared: Sequence[Tensor],
         per_lane: Sequence[Tensor],
     ) -> None:
-        """Compare with the eager function on other inputs than the recorded ones.
-
-        This catches what recording cannot see, such as a detour through NumPy.
-        """
+        """Compare with the eager function on other inputs than the recorded ones."""
         first = [t[-1:] * 1.01 + 0.01 for t in carry]
         rest = [t[-1:] for t in shared]
         rest += [t[-1:, -1:] * 1.01 if t.is_floating_point() else t[-1:, -1:] for t in per_lane]
         bound = Bound(kernel, first, rest, 1, 1)
         bound(0, 0)
-        expected = self.function(*first, *(tensor[0] for tensor in rest))
+        with WithinTorch():
+            expected = self.function(*first, *(tensor[0] for tensor in rest))
         ours = torch.cat([tensor.flatten() for tensor in bound.carry + bound.outputs])
         theirs = torch.cat([tensor.flatten() for tensor in expected]).to(ours)
         slack = 1e-9 * float(theirs.nan_to_num(0, 0, 0).abs().max())

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 MAX_CALLS = 4000
@@ -121,6 +122,15 @@ class _Recorder(TorchDispatchMode):
         keywords = {name: self.refer(value) for name, value in kwargs.items()}
         self.tape.calls.append((op, references, keywords, self.add(result)))
         return result
+
+
+class WithinTorch(TorchFunctionMode):
+    """Refuses the ways out of PyTorch that a recording cannot see."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ("numpy", "tolist", "__array__", "__dlpack__"):
+            raise UnsupportedError("a tensor is converted to NumPy or to a list")
+        return func(*args, **(kwargs or {}))
 
 
 def routine(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from torch_fbsde._native.lower import Lowering, ctype_of
-from torch_fbsde._native.record import Tape
+from torch_fbsde._native.record import Tape, UnsupportedError
 
 _TEMPLATE = """
 static void block(const long *table, long first, long last, long start, long stop) {{
@@ -35,7 +35,9 @@ void run(const long *table, long first, long last) {{
         block(table, first, last, start, start + width < lanes ? start + width : lanes);
 }}
 """
-_VECTORISED_STATEMENTS = 2500  # Vectorising a longer body costs many seconds of compilation.
+# Beyond these, compiling or vectorising takes many seconds.
+_MAX_STATEMENTS, _MAX_STORES = 12_000, 700
+_VECTORISED_STATEMENTS, _VECTORISED_STORES = 2500, 200
 
 
 def generate(tape: Tape, varying: list[bool], carried: int, layout: str) -> tuple[str, list[bool]]:
@@ -79,16 +81,17 @@ def generate(tape: Tape, varying: list[bool], carried: int, layout: str) -> tupl
                 )
                 stores.append(f"{name}[{index}] = v{node};")
             else:
-                shared_stores.append(f"if (start == 0) {name}[{k}] = v{node};")
+                shared_stores.append(f"{name}[{k}] = v{node};")
 
     shared, body = lowering.graph.statements(node for nodes in lowering.results for node in nodes)
-    vectorise = len(body) < _VECTORISED_STATEMENTS and not any(
-        "(double[])" in line for line in body
-    )
+    if len(shared + body) > _MAX_STATEMENTS or len(stores + shared_stores) > _MAX_STORES:
+        raise UnsupportedError("the function would take too long to compile")
+    small = len(body) < _VECTORISED_STATEMENTS and len(stores) < _VECTORISED_STORES
+    vectorise = small and not any("(double[])" in line for line in body)
     source = Path(__file__).with_name("runtime.h").read_text() + _TEMPLATE.format(
         fixed="\n".join(fixed),
         moving="\n".join(moving),
-        shared="\n".join(shared + shared_stores),
+        shared="\n".join([*shared, "if (start == 0) {", *shared_stores, "}"]),
         pragma="#pragma omp simd" if vectorise else "",
         varying="\n".join(body + stores),
     )

@@ -13,7 +13,9 @@ from torch_fbsde.problems.control import ControlProblem, Model
 from torch_fbsde.solver.iteration import solver_mode
 from torch_fbsde.solver.scales import measure
 from torch_fbsde.solver.shooting import Anchors, Shooting
-from torch_fbsde.solver.warmup import find_plans
+from torch_fbsde.solver.warmup import cost_unit, find_plans
+
+_SETTLED = 0.01
 
 
 class Replanner:
@@ -24,17 +26,18 @@ class Replanner:
 
     Args:
         problem: Its grid sets the horizon and the step. Time-varying parts see the true time.
-        passes: Improvements per call after the first.
+        passes: The most improvements per call after the first. A settled plan takes one.
         seed: For the first search.
     """
 
-    def __init__(self, problem: ControlProblem, passes: int = 1, seed: int = 0) -> None:
+    def __init__(self, problem: ControlProblem, passes: int = 3, seed: int = 0) -> None:
         self.problem = problem
         self._passes, self._seed = as_count("passes", passes), as_count("seed", seed, 0)
         with solver_mode():
             self._model = Model(problem)
             self._offsets = self._model.times - self._model.times[0]
-            self._shooting = Shooting(self._model, measure(self._model))
+            self._scales = measure(self._model)
+            self._shooting = Shooting(self._model, self._scales)
         self._plan: Anchors | None = None
 
     def reset(self) -> None:
@@ -74,6 +77,10 @@ class Replanner:
     def _improved(self, plan: Anchors) -> Anchors | None:
         for _ in range(self._passes):
             plan, progress = self._shooting.improve(plan)
+            if float(progress.remaining) <= _SETTLED * cost_unit(
+                float(progress.cost), self._scales
+            ):
+                break
         return plan if progress.remaining.isfinite().all() else None
 
     def _search(self, state: Tensor) -> Anchors:

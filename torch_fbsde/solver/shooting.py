@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._linalg import identity, matvec, quadratic_form
+from torch_fbsde._linalg import matvec, quadratic_form
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.base import Jet, diagonal_matrix
 from torch_fbsde.problems.control import Model
@@ -30,7 +30,7 @@ class Anchors(NamedTuple):
 
     states: Tensor  # (N + 1, L, n)
     controls: Tensor  # (N, L, m)
-    multipliers: Tensor  # (N, L, m), in units of the control weight
+    multipliers: Tensor  # (N, L, m), in units of `Shooting._firmness`
     penalty: Tensor  # (1, L, 1), likewise
     prices: Tensor  # (N, L, n): what the merit function charges per unit of gap
 
@@ -59,6 +59,9 @@ class Shooting:
     def __init__(self, model: Model, scales: Scales) -> None:
         self.model, self._native = model, is_long(model)
         self.limits = None if model.limits is None else model.limits.clone()  # see `narrowed`
+        # The unit of the limits' penalty. A cheap control needs far more than its own weight.
+        weight = model.cost.control_weight(model.times[0], model.x0).diagonal()
+        self._firmness = weight + 0.05 * scales.cost / (model.dt.sum() * scales.control**2)
         self._radius = _CLOUD * scales.state
         nudges = self._radius.diag()
         self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
@@ -93,11 +96,11 @@ class Shooting:
         return u.clamp(self.limits[0], self.limits[1])
 
     def _limit_terms(
-        self, weight: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor
+        self, dt: Tensor, u: Tensor, multiplier: Tensor, penalty: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Stiffness and excess (..., m): the limits add ½ stiffness × excess² to the cost."""
         shifted = u + multiplier / penalty
-        stiffness = penalty * (weight * identity(u.shape[-1], u)).sum(-1)
+        stiffness = penalty * dt.unsqueeze(-1) * self._firmness
         return stiffness, shifted - self._clip(shifted)
 
     def _stage(
@@ -127,7 +130,7 @@ class Shooting:
         R = dt[..., None, None] * model.cost.control_weight(t, x)
         r = matvec(R, u)
         if model.limits is not None:
-            stiffness, excess = self._limit_terms(R, u, multiplier, penalty)
+            stiffness, excess = self._limit_terms(dt, u, multiplier, penalty)
             R, r = R + diagonal_matrix(stiffness * (excess != 0)), r + stiffness * excess
         B, Q, R = (matrix.expand(*x.shape[:-1], -1, -1) for matrix in (B, Q, R))
         return A, B, centre[..., 0, :] - following, Q, q, R, r
@@ -142,8 +145,7 @@ class Shooting:
         x, following, u = x + sizes * dx, following + sizes * dfollowing, u + sizes * du
         merit = model.step_cost(t, x, u, dt)
         if model.limits is not None:
-            weight = dt[..., None, None] * model.cost.control_weight(t, x)
-            stiffness, excess = self._limit_terms(weight, u, multiplier, penalty)
+            stiffness, excess = self._limit_terms(dt, u, multiplier, penalty)
             merit = merit + 0.5 * (stiffness * excess * excess).sum(-1)
         gap = model.transition.advance(t, x, u, dt) - following
         return (merit + (price * gap.abs()).sum(-1),)
@@ -214,16 +216,16 @@ class Shooting:
         controls = anchors.controls + size[:, None] * direction.controls
         anchors = anchors._replace(states=states, controls=controls)
         if self.model.limits is not None:
-            anchors, violation = self._tighten(anchors, size, stages)
+            anchors, violation = self._tighten(anchors, size)
             remaining = remaining + violation
         return anchors, Progress(cost, remaining, size)
 
-    def _tighten(self, anchors: Anchors, size: Tensor, stages: Stages) -> tuple[Anchors, Tensor]:
+    def _tighten(self, anchors: Anchors, size: Tensor) -> tuple[Anchors, Tensor]:
         """Update multipliers and penalty after long steps. Also prices the violation (L,)."""
         _, controls, multipliers, penalty, _ = anchors
         shifted = controls + multipliers / penalty
         updated = penalty * (shifted - self._clip(shifted))
-        weight = stages.R.diagonal(dim1=-2, dim2=-1) / torch.where(updated != 0, 1 + penalty, 1.0)
+        weight = self.model.dt[:, None, None] * self._firmness
         violation = (weight * updated * (controls - self._clip(controls))).abs().sum((0, 2))
         trusted = (size > 0.5)[:, None]
         grown = (penalty * _PENALTY_GROWTH).clamp(max=_MAX_PENALTY)

@@ -31,7 +31,6 @@ class Solution:
     """The result of `solve` for a `ControlProblem`.
 
     Attributes:
-        controller: The best controller found.
         converged: Whether the iteration settled. If not, `reason` says why.
         history: One dictionary of figures per iteration.
     """
@@ -47,12 +46,18 @@ class Solution:
         reason: str,
         history: list[dict[str, float]],
     ) -> None:
-        self.problem, self.controller = problem, controller
+        self.problem, self._controller = problem, controller
         self.converged, self.reason, self.history = converged, reason, history
         self._model, self._value, self._seed = model, value, seed
 
     def __repr__(self) -> str:
         return f"Solution(converged={self.converged}, iterations={len(self.history)})"
+
+    @functools.cached_property
+    def controller(self) -> Controller:
+        """The best controller found. Changing it changes nothing else in the solution."""
+        with solver_mode():
+            return copy.deepcopy(self._controller).eval()
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
         """The fitted cost-to-go (...) from states (..., n)."""
@@ -62,7 +67,7 @@ class Solution:
     def _score(self) -> tuple[float, float]:
         model = self._model
         with solver_mode():
-            simulator = controller_simulator(model, copy.deepcopy(self.controller).to(model.x0))
+            simulator = controller_simulator(model, self._controller)
             return _score(simulator, _SCORING_PATHS, self._seed)
 
     @property

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def stationary_controller(solution: Solution) -> Controller:
     """A controller's last law holds for ever, so this one ends on a law made far from the end."""
     with solver_mode():
-        controller = copy.deepcopy(solution.controller)
+        controller = copy.deepcopy(solution._controller)
         if controller._value.frames.count == 1:
             return _truncated(controller, 1)
         if not controller._value.basis._is_quadratic:
