@@ -118,5 +118,7 @@ def _end_of(cloud: Cloud) -> Tensor:
 
 def cloud_from(first: int, start: Tensor, following: Tensor, drive: Tensor) -> Cloud:
     """A cloud from the states (M, n) before a run of steps and those (S, M, n) after each."""
+    if len(following) == 1:  # Single steps mean very many paths, whose copy would be costly.
+        return Cloud(first, start.unsqueeze(0), following, drive)
     states = torch.cat([start.unsqueeze(0), following])
     return Cloud(first, states[:-1], states[1:], drive)
