@@ -61,7 +61,7 @@ class Shooting:
         self.limits = None if model.limits is None else model.limits.clone()  # see `narrowed`
         # The unit of the limits' penalty. A cheap control needs far more than its own weight.
         weight = model.cost.control_weight(model.times[0], model.x0).diagonal()
-        self._firmness = weight + 0.05 * scales.cost / (model.dt.sum() * scales.control**2)
+        self._firmness = weight.maximum(0.05 * scales.cost / (model.dt.sum() * scales.control**2))
         self._radius = _CLOUD * scales.state
         nudges = self._radius.diag()
         self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
