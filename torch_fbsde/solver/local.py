@@ -24,7 +24,7 @@ from torch_fbsde.solver.designs import CloudDesign, PatternDesign
 from torch_fbsde.solver.guess import guess_simulator, plan_of
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, Paths, chunks, stored_numbers
-from torch_fbsde.solver.rollout import is_long, mean_and_error, paired_starts
+from torch_fbsde.solver.rollout import compiles, mean_and_error, paired_starts
 from torch_fbsde.solver.shooting import Anchors, Shooting
 from torch_fbsde.solver.targets import require_noise_in_controls
 from torch_fbsde.solver.warmup import cost_unit, find_plans, settle, warm_up
@@ -207,7 +207,7 @@ class LocalIteration(ControlIteration):
                 self.group,
                 self.options.seed,
             )
-            native = is_long(self.model) and trial.value.basis._is_quadratic
+            native = compiles(self.model) and trial.value.basis._is_quadratic
             self._designs[trial] = (
                 PatternDesign(*arguments) if self._patterned else CloudDesign(*arguments, native)
             )

@@ -18,10 +18,11 @@ Law = Callable[[Tensor, Tensor, Tensor, Tensor, tuple[Tensor, Tensor]], Tensor]
 """(step, t, x, dt, the transition's affine parts) to the control (M, m)."""
 
 _NATIVE_STEPS = 40  # On a shorter grid, compiling costs more than it saves.
+_NATIVE_STATES = 16  # With more, compiling takes minutes.
 
 
-def is_long(model: Model) -> bool:
-    return model.steps >= _NATIVE_STEPS
+def compiles(model: Model) -> bool:
+    return model.steps >= _NATIVE_STEPS and model.state_dim <= _NATIVE_STATES
 
 
 class Rollouts(NamedTuple):
@@ -68,7 +69,7 @@ class Simulator:
             following = model.noisy_step(t, x, u, dt, noise, affine)
             return following, cost + model.step_cost(t, x, u, dt), following, u
 
-        self.model, self._loop = model, Loop(step, native and is_long(model), family)
+        self.model, self._loop = model, Loop(step, native and compiles(model), family)
         self._indices = torch.arange(model.steps, device=model.device)
 
     def advance(

@@ -17,7 +17,7 @@ from torch_fbsde.problems.control import Model
 from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.solver.expansion import convex_model
 from torch_fbsde.solver.riccati import Direction, Stages, solve_stages
-from torch_fbsde.solver.rollout import is_long
+from torch_fbsde.solver.rollout import compiles
 from torch_fbsde.solver.scales import Scales
 
 _CLOUD = 3e-4  # The radius of the clouds on which dynamics and cost are fitted, in state scales.
@@ -57,7 +57,7 @@ class Shooting:
     """Gauss–Newton passes. They need no rollout, so all steps go through the dynamics at once."""
 
     def __init__(self, model: Model, scales: Scales) -> None:
-        self.model, self._native = model, is_long(model)
+        self.model, self._native = model, compiles(model)
         self.limits = None if model.limits is None else model.limits.clone()  # see `narrowed`
         # The unit of the limits' penalty. A cheap control needs far more than its own weight.
         weight = model.cost.control_weight(model.times[0], model.x0).diagonal()

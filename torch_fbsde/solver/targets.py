@@ -21,7 +21,7 @@ from torch_fbsde.problems.control import Model
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.solver.backward import Recursion
 from torch_fbsde.solver.paths import Cloud
-from torch_fbsde.solver.rollout import is_long
+from torch_fbsde.solver.rollout import compiles
 
 _BACKUPS: dict[object, dict[object, object]] = {}
 
@@ -37,7 +37,7 @@ class ControlTarget:
         self.model, self.value, self.controller = model, value, controller
         self.previous: ValueFunction | None = None
         self.step_size = 1.0
-        self._native = is_long(model)
+        self._native = compiles(model)
         self._noisy = value.basis._is_quadratic or model.is_noisy
         self._describe = Loop(self._step_terms, self._native, layout="compact")
         family = None
