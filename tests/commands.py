@@ -20,8 +20,9 @@ def launch(folder, *arguments, prefix=TRAIN, **options):
 
 
 def finish(process, code=0, timeout=200):
+    """A `code` of None accepts any run that ends with a result."""
     out, err = process.communicate(timeout=timeout)
-    assert process.returncode == code, out + err
+    assert process.returncode in ((0, 1) if code is None else (code,)), out + err
     return out, err
 
 

@@ -1,0 +1,48 @@
+"""What released versions stored still loads and resumes.
+
+Each folder of data/v1 is one run of the training script at commit 6295507: its config, an early
+checkpoint, and the result and metrics with which it ended.
+"""
+
+import json
+import shutil
+
+import pytest
+import torch
+import yaml
+
+import torch_fbsde as fb
+from tests.commands import ROOT, metrics, tensors, train
+from torch_fbsde.training.config import build
+
+RUNS = sorted((ROOT / "tests/data").glob("v*/*/"))
+every_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+
+
+def test_every_kind_of_run_is_kept():
+    kinds = {run.name for run in RUNS if run.parent.name == "v1"}
+    assert kinds == {"local", "tracking", "spline", "learned", "fbsde"}
+
+
+@every_run
+def test_result_gives_the_stored_metrics(run):
+    problem = build("system", yaml.safe_load((run / "config.yaml").read_text())["system"])
+    stored = json.loads((run / "metrics.json").read_text())
+    if isinstance(problem, fb.FBSDE):
+        solution = fb.load(run / "solution.safetensors", equation=problem)
+        assert float(solution.value(0.0, problem.x0)) == pytest.approx(stored["value"], rel=1e-9)
+        assert (solution.converged, solution.value_stderr) == (True, stored["value_stderr"])
+    else:
+        cost, _ = fb.evaluate(problem, fb.load(run / "controller.safetensors"))
+        assert cost == pytest.approx(stored["cost"], rel=1e-6)
+
+
+@every_run
+def test_checkpoint_resumes_to_the_stored_result(run, tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(next(run.glob("*.ckpt")), tmp_path / "checkpoints")
+    train(tmp_path, "resume=true", f"--config-path={run}", "--config-name=config", code=None)
+    stored, resumed = metrics(run), metrics(tmp_path)
+    for name in stored.keys() - {"format_version", "converged", "reason"}:
+        assert resumed[name] == pytest.approx(stored[name], rel=1e-5), name
+    torch.testing.assert_close(tensors(tmp_path), tensors(run), rtol=1e-4, atol=1e-5)
