@@ -5,6 +5,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torch_fbsde as fb
+from torch_fbsde._native import Loop
 
 # Tests run in parallel processes, and so do the commands that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -19,6 +20,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def native_runs(monkeypatch):
+    """The names of the functions that have run as compiled code."""
+    names, bind = set(), Loop.bind
+
+    def spy(loop, *arguments):
+        bound = bind(loop, *arguments)
+        names.update([loop.function.__name__] * (bound is not None))
+        return bound
+
+    monkeypatch.setattr(Loop, "bind", spy)
+    return names
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,9 @@
 """Each mistake is refused before any work, by name."""
 
 import math
+import random
 
+import numpy as np
 import pytest
 import torch
 
@@ -96,6 +98,101 @@ def test_published_target_needs_noise_in_the_controls():
     with pytest.raises(ValueError, match="G = ΣΓ.*one_step"):
         fb.solve(problem, target="published")
     assert fb.solve(problem).converged
+
+
+def stepping(step, **changes):
+    class Stepper(Linear):
+        def step(self, t, x, u, dt):
+            return step(x + dt[..., None] * torch.cat([x[..., 1:], u], -1), u)
+
+    return double_integrator().replace(dynamics=Stepper([[0]], [[0], [1]], [[0], [0.1]]), **changes)
+
+
+PRIVATE = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, u: x + 0.1 * torch.randn_like(x),
+        lambda x, u: x + u * PRIVATE.normal(),
+        lambda x, u: x + (np.random.rand() < 1e-9),
+        lambda x, u: x + (random.random() < 1e-9),
+    ],
+    ids=["torch", "own generator, times u", "rarely by numpy", "rarely by random"],
+)
+def test_a_random_step_is_refused(step):
+    with pytest.raises(ValueError, match="dynamics.step draws random numbers.*diffusion"):
+        stepping(step)
+
+
+def test_other_random_functions_are_refused():
+    with pytest.raises(ValueError, match="terminal cost draws random"):
+        double_integrator().replace(cost=fb.Cost(terminal=lambda x: torch.rand(x.shape[:-1])))
+    with pytest.raises(ValueError, match="FBSDE draws random"):
+        call = call_option(100)
+        fb.FBSDE(
+            lambda t, x: torch.rand_like(x), call.diffusion, call.driver, call.terminal, 1, 1, 1
+        )
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda a: (a + math.pi) % (2 * math.pi) - math.pi,
+        lambda a: a % (2 * math.pi),
+        lambda a: torch.atan2(a.sin(), a.cos()),
+        lambda a: torch.where(a > math.pi, a - 2 * math.pi, a),
+    ],
+)
+@pytest.mark.parametrize("angle", [0.0, 1.0, math.pi])
+def test_a_wrapped_angle_must_be_periodic(wrap, angle):
+    def step(x, u):
+        return torch.stack([wrap(x[..., 0]), x[..., 1].clamp(-0.01, 0.01)], -1)
+
+    with pytest.warns(fb.ProblemWarning, match=r"coordinate 0, .*periodic=\[0\]"):
+        stepping(step, x0=[angle, 0])
+    assert stepping(step, x0=[angle, 0], periodic=[0]).periodic == (0,)
+
+
+def test_limits_that_read_both_ways():
+    unicycle = fb.systems.unicycle()
+    with pytest.warns(fb.ProblemWarning, match=r"first entry lies in \[-5, 0\].*lower=\[-5, 0\]"):
+        problem = unicycle.replace(control_limits=[(-5, 5), (0, 60)])
+    named = unicycle.replace(control_limits={"lower": [-5, 5], "upper": [0, 60]})
+    for quiet in (named, problem.replace(x0=[1, 0, 0, 0])):
+        assert quiet.control_limits.tolist() == [[-5, 5], [0, 60]]
+    assert unicycle.replace(control_limits=([-1, -2], [1, 2])).control_limits[1, 1] == 2
+
+
+class WithControl(Linear):
+    def drift(self, t, x, u, v):
+        return x
+
+
+@pytest.mark.parametrize(
+    "make, message",
+    [
+        (
+            lambda p: p.replace(dynamics=WithControl([[0]], [[0], [1]], [[0], [1]])),
+            r"dynamics.drift takes \(self, t, x, u, v\). Define it to take \(self, t, x\)",
+        ),
+        (lambda p: p.replace(cost=fb.Cost(lambda x: x)), r"running.* to take \(t, x\)"),
+        (lambda p: p.replace(cost=fb.Cost(None, lambda t, x: t)), r"terminal.* to take \(x\)"),
+        (lambda p: p.replace(cost=fb.Cost(control=lambda t: t)), r"control=.* to take \(t, x\)"),
+        (lambda p: p.replace(cost=fb.QuadraticCost(1, 1, 1, lambda t, x: x)), r"to take \(t\)"),
+        (lambda p: fb.solve(p, initial_control=lambda x: x), r"initial_control.* take \(t, x\)"),
+        (
+            lambda p: fb.FBSDE(
+                *[lambda t, x: x] * 3, lambda x: x[..., 0], 1, 1, 1, noise="diagonal"
+            ),
+            r"driver.* to take \(t, x, y, z\)",
+        ),
+    ],
+)
+def test_wrong_arguments_get_the_expected_signature(make, message):
+    with pytest.raises(ValueError, match=message):
+        make(double_integrator())
 
 
 @pytest.mark.parametrize("x", [[NAN, 0], [0, 0, 0]])

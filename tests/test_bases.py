@@ -9,6 +9,7 @@ import torch_fbsde as fb
 from tests.references import randn
 from torch_fbsde._linalg import minimise_quadratic
 from torch_fbsde._native import Loop
+from torch_fbsde._native.build import compiler
 from torch_fbsde._random import sobol, stream
 from torch_fbsde.bases.assemble import assemble
 
@@ -73,6 +74,8 @@ def test_coupled_limits_are_exact(seed, size, native):
     matrices, slopes = roots @ roots.mT + 0.01 * torch.eye(size), 3 * randn(40, size, seed=seed + 1)
     limits = torch.stack([-randn(size, seed=seed).abs(), torch.linspace(0.2, 2, size)])
     loop = Loop(lambda matrix, slope: (minimise_quadratic(matrix, slope, limits),), native)
+    compiled = loop.bind((), (), [matrices[None], slopes[None]], 1) is not None
+    assert compiled == (native and compiler() is not None)
     for matrix, slope, ours in zip(
         matrices, slopes, loop.map([], [matrices[None], slopes[None]])[0][0], strict=True
     ):

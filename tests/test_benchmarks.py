@@ -30,8 +30,9 @@ def test_pendulum_from_a_zero_control(target, paths):
 
 
 def test_pendulum_by_gradient_descent():
-    solution = fb.solve(systems.pendulum(), warmup=False, regressor=fb.GradientDescent())
-    assert solution.cost == pytest.approx(65.81, rel=0.01)
+    problem = systems.pendulum(dt=0.04)
+    solution = fb.solve(problem, warmup=False, regressor=fb.GradientDescent())
+    assert solution.cost == pytest.approx(fb.solve(problem).cost, rel=0.005)
 
 
 def test_noisy_pendulum():
@@ -65,7 +66,6 @@ def test_learning_halves_the_excess_cost():
         (systems.acrobot, 87.03, [0, 0, 0, 0]),
         (systems.unicycle, 27.18, [4, 4]),
         (systems.quadrotor, 25.70, [0] * 12),
-        (systems.cartpole_limited, 1458, [0, 0]),
     ],
 )
 def test_systems_reach_their_goals(make, peer, goal):
@@ -73,6 +73,13 @@ def test_systems_reach_their_goals(make, peer, goal):
     paths = fb.simulate(problem, solution.controller, 200)
     assert solution.cost <= 1.01 * peer
     assert (paths.states[-1, :, : len(goal)] - double(goal)).abs().median(0).values.max() < 0.25
+
+
+def test_limited_cartpole():
+    """docs/benchmarks.md has 101 to 158 over five seeds. This one is among the best."""
+    solution = fb.solve(problem := systems.cartpole_limited())
+    final = fb.simulate(problem, solution.controller, 200).states[-1, :, :2]
+    assert solution.cost < 110 and final.abs().median(0).values.max() < 0.25
 
 
 @pytest.mark.parametrize("factors", [(1e-3, 1e3), (1e3, 1), (1e-3, 1e-3)])

@@ -6,12 +6,14 @@ import shutil
 import sys
 
 import pytest
+import torch
 import yaml
 
 import torch_fbsde as fb
 from tests.commands import ROOT, metrics
 from torch_fbsde.training import cli
 from torch_fbsde.training.config import build
+from torch_fbsde.training.run import is_first_process
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 CLEAN = (ROOT / "examples/my_system/system/oscillator.yaml").read_text()
@@ -94,8 +96,12 @@ def test_saved_forms_give_the_clean_result(command, content, tmp_path):
         (CLEAN.replace("make_problem", "make"), "cannot be imported"),
         ((CLEAN + "name: é").encode("cp1252"), "UTF-8"),
         (CLEAN + "#" * 2**20, "larger than the limit"),
+        (CLEAN.replace("noise: ", "noise:\xa0"), "line 4: there is a no-break space"),
+        (CLEAN.replace("noise: ", "noise\xa0: "), "line 4: there is a no-break space"),
+        (CLEAN.replace("dt", "\u200bdt"), "zero width space"),
+        (f"```yaml\n{CLEAN}```\n", "line 1: ```yaml is a Markdown code fence"),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_unclear_files_name_the_cause(command, content, message):
     code, printed = command(content=content)
@@ -129,6 +135,63 @@ def test_mistakes_give_one_line(command, argument, message):
     assert code == 2 and message in printed and len(printed.splitlines()) == 1
 
 
+def test_overrides_may_stand_on_both_sides_of_a_flag(command, tmp_path):
+    code, _ = command("system=oscillator", "--config-name", "train", "system.noise=0.3")
+    saved = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert code == 0 and saved["system"]["noise"] == 0.3
+
+
+@pytest.mark.parametrize(
+    "arguments, written",
+    [
+        (["trainer.logger=false"], None),
+        (["trainer._target_=lightning.Trainer", "system._recursive_=true"], "tensorboard"),
+        (
+            [
+                "trainer.logger={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:'${output_dir}'}"
+            ],
+            "lightning_logs/version_0/metrics.csv",
+        ),
+        (
+            ["trainer.callbacks=[{_target_:torch_fbsde.Figures,folder:'${output_dir}/own'}]"],
+            "own/cost.png",
+        ),
+    ],
+)
+def test_settings_below_trainer(command, arguments, written, tmp_path):
+    assert command("system.dt=0.1", *arguments)[0] == 0
+    assert (tmp_path / written).exists() if written else not (tmp_path / "tensorboard").exists()
+    assert list(tmp_path.glob("checkpoints/iteration-*.ckpt"))
+
+
+def test_a_target_below_solver_is_built(command):
+    guess = "solver.initial_control={_target_:torch.zeros,_args_:[%d,1]}"
+    assert "initial_control has shape (3, 1)" in command("system.dt=0.1", guess % 3)[1]
+    assert command("system.dt=0.1", guess % 20)[0] == 0
+
+
+def test_recursive_false_passes_nodes_unbuilt():
+    inner = {"_target_": "torch_fbsde.Chebyshev"}
+    node = {"_target_": "argparse.Namespace", "part": inner}
+    assert build("key", dict(node)).part.order == 2
+    assert build("key", node | {"_recursive_": False}).part["_target_"] == inner["_target_"]
+
+
+@pytest.mark.parametrize(
+    "variables, first",
+    [
+        ({}, True),
+        ({"SLURM_PROCID": "0", "SLURM_NTASKS": "2"}, True),
+        ({"SLURM_PROCID": "1", "SLURM_LOCALID": "0", "SLURM_NTASKS": "2"}, False),
+        ({"OMPI_COMM_WORLD_RANK": "3"}, False),
+        ({"LOCAL_RANK": "1", "SLURM_PROCID": "0"}, False),
+    ],
+)
+def test_only_rank_0_is_the_first_process(variables, first, monkeypatch):
+    monkeypatch.setattr(os, "environ", variables)
+    assert is_first_process() == first
+
+
 def test_help_lists_systems_and_bases(command):
     code, printed = command("--help")
     assert code == 0 and all(
@@ -141,7 +204,7 @@ def test_help_lists_systems_and_bases(command):
     [
         ("system", (fb.ControlProblem, fb.FBSDE)),
         ("regressor", (fb.LeastSquares, fb.GradientDescent)),
-        ("basis", object),
+        ("basis", (torch.nn.Module, dict)),
     ],
 )
 def test_every_shipped_config_builds_and_rebuilds(group, kinds):

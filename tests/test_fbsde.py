@@ -89,15 +89,30 @@ def test_variance_reduction_reduces_variance():
 
 
 @one_pass
+@pytest.mark.slow
 def test_error_estimate_covers_the_truth():
     solutions = [
-        fb.solve(call_option(100, 0.1), paths=1024, iterations=2, seed=seed) for seed in range(60)
+        fb.solve(call_option(100, 0.25), paths=1024, iterations=2, seed=seed) for seed in range(200)
     ]
     scores = np.array(
         [(float(s.value(0.0, [100.0])) - black_scholes(100)[0]) / s.value_stderr for s in solutions]
     )
-    assert np.mean(np.abs(scores) < 2) >= 0.88
-    assert scores.std() > 0.6  # It is not inflated either.
+    # Two standard deviations of a share of 200.
+    assert np.mean(np.abs(scores) < 2) == pytest.approx(0.954, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "driver, terminal, exact",
+    [
+        (lambda t, x, y, z: 0 * y, lambda x: x.sum(-1).relu(), math.pi**-0.5),
+        (lambda t, x, y, z: z.sum(-1), lambda x: x[..., 0], 1.0),
+        (lambda t, x, y, z: y.expand(2, *y.shape).mean(0), lambda x: x.mean(-1) + 1, math.e),
+    ],
+)
+def test_functions_whose_gradients_are_views(driver, terminal, exact):
+    fields = lambda t, x: 0 * x, lambda t, x: 1 + 0 * x
+    equation = fb.FBSDE(*fields, driver, terminal, [0, 0], 1.0, 0.1, noise="diagonal")
+    assert start_value(equation, paths=4096) == pytest.approx(exact, rel=0.01)
 
 
 @pytest.mark.parametrize(

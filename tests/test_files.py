@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import safetensors.torch
 import torch
@@ -180,6 +181,46 @@ def test_export_runs_without_this_package(kind, request, tmp_path):
     for name in ("c.onnx", "c.pt2"):
         controller.export(tmp_path / name)
     subprocess.run([sys.executable, "-c", STANDALONE], cwd=tmp_path, check=True)
+
+
+class Elaborate(Linear):
+    def drift(self, t, x):
+        a, b = x.unbind(-1)
+        inside, functional = a.tanh(), torch.nn.functional
+        terms = [inside.tan(), a.atan(), inside.asin(), inside.acos(), torch.atan2(a, b)]
+        terms += [b.sinh(), b.cosh(), b.asinh(), (2 + a * a).acosh(), inside.atanh(), a.erfc()]
+        terms += [functional.softplus(a, 2), functional.gelu(b), functional.elu(a), a.erf()]
+        terms += [functional.gelu(a, approximate="tanh"), functional.mish(b), functional.silu(a)]
+        terms += [functional.selu(b), functional.leaky_relu(a), a.expm1(), (a * a).log1p()]
+        terms += [functional.hardswish(a), functional.hardsigmoid(b), functional.celu(a, 2.0)]
+        return torch.stack([b, sum(terms) / 20], -1)
+
+
+def test_onnx_has_the_functions_that_its_runtime_lacks(tmp_path):
+    problem = double_integrator(dt=0.25).replace(
+        dynamics=Elaborate([[0]], [[0], [1]], [[0], [0.1]])
+    )
+    controller = fb.solve(problem).controller
+    controller.export(tmp_path / "c.onnx")
+    t, x = torch.linspace(0, 1, 200).double(), randn(200, 2)
+    x[:3] = torch.tensor([[0, 0], [0, -1], [-1, 0]])
+    session = onnxruntime.InferenceSession(tmp_path / "c.onnx")
+    (u,) = session.run(["u"], {"t": t.numpy(), "x": x.numpy()})
+    np.testing.assert_allclose(u, controller(t, x), rtol=0, atol=1e-7)
+
+
+def test_a_graph_that_does_not_run_is_not_written(tmp_path, monkeypatch):
+    class Steered(Linear):
+        def drift(self, t, x):
+            return x.tan()
+
+    monkeypatch.setattr("torch_fbsde.policy.export.decompositions", dict)
+    problem = double_integrator(dt=0.25, x0=[0.1, 0]).replace(
+        dynamics=Steered([[0]], [[1], [1]], [[0], [0]])
+    )
+    with pytest.raises(ValueError, match="ONNX Runtime cannot run .*Tan.* Export to .pt2"):
+        fb.solve(problem).controller.export(tmp_path / "c.onnx")
+    assert not list(tmp_path.iterdir())
 
 
 def test_moving_the_controller_leaves_the_solution_alone():

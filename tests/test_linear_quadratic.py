@@ -11,6 +11,7 @@ from tests.references import (
     double,
     double_integrator,
     double_integrator_optimum,
+    needs_compiler,
     randn,
     riccati,
 )
@@ -49,10 +50,12 @@ def test_time_varying_problems_match_riccati(seed, n, m, growth, warmup):
     assert_matches(fb.solve(problem, warmup=warmup), rows, randn(5, n))
 
 
+@needs_compiler
 @pytest.mark.parametrize("paths", [None, 100])
-def test_native_loops_match_riccati(paths):
+def test_native_loops_match_riccati(paths, native_runs):
     problem, rows = random_problem(0, 3, 2, 0.5, 60)
     assert_matches(fb.solve(problem, paths=paths), rows, randn(5, 3))
+    assert native_runs >= {"_stage", "_backward", "_target", "step"}
 
 
 @pytest.mark.parametrize(
@@ -150,9 +153,22 @@ def test_spline_over_a_domain_approaches_riccati():
     torch.testing.assert_close(solution.controller(0.0, x), -x @ K.T, rtol=0.01, atol=0.02)
 
 
-@pytest.mark.parametrize("n", [1, 3, 6])
-def test_a_domain_works_in_any_dimension(n):
+@pytest.mark.parametrize("n, basis", [(1, None), (3, None), (6, fb.Chebyshev(2))])
+def test_a_domain_works_in_any_dimension(n, basis):
     problem, rows = random_problem(1, n, 1, 0, 6)
+    (P, c, _), problem = rows[0], problem.replace(domain=(-4, 4))
+    solution = fb.solve(
+        problem, basis=basis, warmup=False
+    )  # so that no local controller can stand in
+    assert solution.kind == "wide"
+    for x0 in (problem.x0, *randn(3, n, seed=5).clamp(-2, 2)):
+        cost, _ = fb.evaluate(problem.replace(x0=x0), solution.controller, 2000)
+        assert cost == pytest.approx(float(0.5 * x0 @ P @ x0 + c), rel=0.02)
+
+
+def test_learned_features_in_six_dimensions_act_well_and_predict_badly():
+    problem, rows = random_problem(1, 6, 1, 0, 6)
     P, c, _ = rows[0]
-    solution = fb.solve(problem.replace(domain=(-4, 4)))
-    assert solution.cost == pytest.approx(float(0.5 * problem.x0 @ P @ problem.x0 + c), rel=0.02)
+    with pytest.warns(fb.ConvergenceWarning, match="predicted value"):
+        solution = fb.solve(problem.replace(domain=(-4, 4)), warmup=False)
+    assert solution.cost == pytest.approx(float(0.5 * problem.x0 @ P @ problem.x0 + c), rel=0.04)

@@ -1,5 +1,8 @@
-"""Native loops agree with eager PyTorch, and give way to it."""
+"""Native loops give what eager PyTorch gives, or give way to it."""
 
+import contextlib
+import logging
+import math
 import os
 import subprocess
 import sys
@@ -9,64 +12,96 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from tests.references import randn
-from torch_fbsde._linalg import positive_part
+from tests.references import double_integrator, needs_compiler, randn
 from torch_fbsde._native import Loop
-from torch_fbsde._native.build import compiler
 
-needs_compiler = pytest.mark.skipif(compiler() is None, reason="no C compiler")
 WEIGHTS = randn(3, 3)
 
 
-def written_in_place(x):
-    result = torch.zeros_like(x)
-    result[..., 0] = x[..., 1]
-    result[..., 1:] += 2.5 * x[..., :2]
-    result[..., 2] = 1.5
-    return result
+def swallowing(x):
+    with contextlib.suppress(Exception):
+        return x * x.numpy().max()
+    return x
 
 
-FUNCTIONS = {
-    "functions": lambda x: x.sin() * x.cos().exp() + x.tanh() - x.sigmoid() / (1 + x**2).sqrt(),
-    "powers": lambda x: x.abs() ** 1.7 + x**3 - 2**x + (1 - x) % 0.7 + x.abs().log1p(),
-    "choices": lambda x: torch.where((x > 0) & ~(x > 1), x.clamp(-0.2, 0.5), x.sign()) + x.relu(),
-    "movement": lambda x: torch.cat([x.flip(-1), x.roll(1, -1)], -1)[..., 1:4] + x[..., [2, 0, 0]],
-    "products": lambda x: (
-        torch.nn.functional.linear(x, WEIGHTS, WEIGHTS[0]) + (x @ WEIGHTS[1])[..., None]
-    ),
-    "reductions": lambda x: torch.stack(
-        [x.sum(-1), x.amax(-1), x.prod(-1), x.mean(-1), x.norm(dim=-1)], -1
-    ),
-    "eigenvalues": lambda x: positive_part(torch.diag_embed(x) + WEIGHTS + WEIGHTS.T),
-    "in place": written_in_place,
+def writing_outside(x):
+    WEIGHTS[0] *= 1
+    return x @ WEIGHTS
+
+
+EAGER = {
+    "branch": lambda x: x * 2 if x.sum() > 0 else x * 3,
+    "numpy": lambda x: torch.from_numpy(np.sin(x.numpy())),
+    "list": lambda x: x.new_tensor(x.tolist()),
+    "numpy that looks constant": lambda x: x + torch.from_numpy(np.heaviside(x.numpy() + 2.5, 0)),
+    "list of tensors": lambda x: x.new_tensor([v for v in x.flatten()]).reshape(x.shape),  # noqa: C416
+    "legacy constructor": lambda x: torch.DoubleTensor(list(x.flatten())).reshape(x.shape),
+    "tensor as a number": lambda x: torch.full_like(x, x.flatten()[0]),
+    "tensors as indices": lambda x: x[..., [(x.flatten()[0] > 0).long(), 0]],
+    "math": lambda x: x * math.sin(x.flatten()[0]),
+    "swallowed refusal": swallowing,
+    "unknown operation": lambda x: x.sort(-1).values,
+    "unknown option": lambda x: torch.div(x, 0.3, rounding_mode="floor"),
+    "scaled subtraction": lambda x: torch.rsub(x, 1, alpha=2),
+    "other norm": lambda x: torch.linalg.vector_norm(x, 1.5, -1),
+    "eigenvalues": lambda x: torch.linalg.eigvalsh(x.diag_embed()),
+    "mask": lambda x: x[..., torch.tensor([True, False, True])],
+    "half precision": lambda x: x.half().double(),
+    "small integers": lambda x: (99 * x).to(torch.int8).double(),
+    "32-bit integers": lambda x: (99 * x).int().double(),
+    "float32 sine": lambda x: x.float().sin().double(),
+    "bits": lambda x: x.view(torch.int64).double(),
+    "writes its argument": lambda x: x.mul_(1),
+    "writes outside": writing_outside,
 }
 
 
 @needs_compiler
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_operations(name):
-    x = randn(2, 37, 3)
-    loop = Loop(lambda x: (FUNCTIONS[name](x),))
-    assert loop.bind((), (), [x], 2) is not None
-    torch.testing.assert_close(loop.map([], [x])[0], FUNCTIONS[name](x), rtol=1e-11, atol=1e-12)
+@pytest.mark.parametrize("name", EAGER)
+def test_what_is_not_proven_runs_eagerly_and_says_why(name, caplog):
+    x, function = randn(2, 5, 3), EAGER[name]
+    loop = Loop(lambda x: (function(x),))
+    with caplog.at_level(logging.DEBUG, "torch_fbsde"):
+        assert loop.bind((), (), [x], 2) is None
+    assert "runs eagerly: " in caplog.text
+    torch.testing.assert_close(loop.map([], [x])[0], function(x))
 
 
 @pytest.mark.parametrize(
-    "function",
+    "problem, options, reason",
     [
-        lambda x: x * 2 if x.sum() > 0 else x * 3,
-        lambda x: torch.from_numpy(np.sin(x.numpy())),
-        lambda x: x.new_tensor(x.tolist()),
-        lambda x: x + torch.from_numpy(np.heaviside(x.numpy() + 2.5, 0)),
-        lambda x: x.sort(-1).values,
+        (double_integrator(), {}, "20 steps, fewer than 40"),
+        (double_integrator(dt=0.02), {"basis": fb.Chebyshev(3)}, "dense basis"),
     ],
-    ids=["branch", "numpy", "list", "numpy that looks constant", "unknown operation"],
 )
-def test_what_cannot_be_compiled_runs_eagerly(function):
-    x = randn(2, 5, 3)
-    loop = Loop(lambda x: (function(x),))
-    assert loop.bind((), (), [x], 2) is None
-    torch.testing.assert_close(loop.map([], [x])[0], function(x))
+def test_thresholds_are_logged(problem, options, reason, caplog):
+    with caplog.at_level(logging.DEBUG, "torch_fbsde"):
+        fb.solve(problem, **options)
+    assert reason in caplog.text
+
+
+def listed(t, x):
+    penalties = [torch.relu(1 - row[0]) ** 2 + row[1] for row in x.reshape(-1, 2)]
+    return torch.tensor(penalties, dtype=x.dtype).reshape(x.shape[:-1])
+
+
+@pytest.mark.parametrize(
+    "running",
+    [
+        lambda t, x: 100.0 * ((x[..., 0] < 1) + (x[..., 1] < 0.1)),
+        lambda t, x: t % 0.2,
+        lambda t, x: (t.float() / 0.1).floor(),
+        lambda t, x: torch.linalg.eigvalsh(torch.diag_embed(x**2) + 0.01)[..., 0],
+        lambda t, x: x.data[..., 0] + x.detach().clone()[..., 1],
+        listed,
+    ],
+    ids=["masks", "remainder", "cast", "eigenvalues", "data", "list"],
+)
+def test_costs_equal_those_of_the_function_itself(running):
+    problem = double_integrator(dt=0.02, horizon=3.0).replace(cost=fb.Cost(running))
+    states, _, costs = fb.simulate(problem, 0, paths=8)
+    times = problem.times[:-1, None].expand(-1, 8)
+    torch.testing.assert_close(costs, problem.times.diff() @ running(times, states[:-1]).double())
 
 
 @needs_compiler
@@ -74,17 +109,44 @@ def test_what_cannot_be_compiled_runs_eagerly(function):
     "problem, options",
     [
         (fb.systems.cartpole(dt=0.02), {}),
-        (fb.systems.quadrotor(dt=0.05), {}),
+        pytest.param(fb.systems.quadrotor(dt=0.05), {}, marks=pytest.mark.slow),
         (fb.systems.pendulum(dt=0.02), {"target": "published", "paths": 500}),
         (fb.systems.pendulum_noisy(dt=0.04), {"basis": fb.Spline(16)}),
     ],
 )
-def test_whole_solves_agree(problem, options, monkeypatch):
+def test_whole_solves_agree(problem, options, monkeypatch, native_runs):
     native = fb.solve(problem, **options)
+    planner = {"_stage", "_merit", "_backward"} if problem.domain is None else set()
+    assert native_runs >= {"step", "_step_terms", "_target", *planner}
+    native_runs.clear()
     monkeypatch.setenv("TORCH_FBSDE_NATIVE", "0")
     eager = fb.solve(problem, **options)
+    assert not native_runs
     paths = (fb.simulate(problem, solution.controller, 4) for solution in (native, eager))
     torch.testing.assert_close(*paths, rtol=1e-5, atol=1e-5)
+
+
+def deceptive(t, x):
+    """Another function on the single state that a recording sees."""
+    return (1 + 9 * (x[..., 0].numel() == 1)) * x.square().sum(-1)
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "changes, options",
+    [({}, {}), ({"domain": (-3, 3)}, {"basis": fb.Chebyshev(2)})],
+    ids=["local", "wide"],
+)
+def test_a_mismatch_warns_and_solves_eagerly(changes, options, monkeypatch):
+    problem = double_integrator(dt=0.02, **changes).replace(cost=fb.Cost(deceptive))
+    with pytest.warns(fb.ProblemWarning, match="compiled dynamics or cost differ"):
+        solution = fb.solve(problem, **options)
+    with pytest.warns(fb.ProblemWarning, match="compiled dynamics or cost differ"):
+        idle = fb.evaluate(problem, 0, 64)
+    monkeypatch.setenv("TORCH_FBSDE_NATIVE", "0")
+    eager = fb.solve(problem, **options)
+    assert solution.converged and len(solution.history) == len(eager.history)
+    assert (solution.cost, *idle) == pytest.approx((eager.cost, *fb.evaluate(problem, 0, 64)))
 
 
 SOLVE = """

@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.utils.env_checker import check_env
+from stable_baselines3 import SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from torchrl.envs import GymEnv, StepCounter, TransformedEnv
 
 import torch_fbsde as fb
 from benchmarks.episodes import mean_return
-from tests.references import double, double_integrator, double_integrator_optimum
+from tests.references import Linear, double, double_integrator, double_integrator_optimum
 
 
 def test_pendulum_return(gym_pendulum, tmp_path):
@@ -52,7 +53,7 @@ def test_models_step_like_the_environments(name, make):
 def test_evaluate_policy(gym_pendulum):
     env = make_vec_env("Pendulum-v1", 4, seed=0)
     mean, _ = evaluate_policy(fb.rl.Policy(gym_pendulum.controller, env.action_space), env, 12)
-    assert mean > -250  # A random policy gets about −1200.
+    assert mean > -190  # The best mean is −137, and that of 12 episodes deviates by about 25.
 
 
 def test_each_environment_has_its_own_clock(pendulum):
@@ -93,10 +94,47 @@ def test_torchrl_rollout(gym_pendulum):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    "make", [fb.systems.pendulum, fb.systems.quadrotor, fb.systems.gym_pendulum]
+    "make",
+    [fb.systems.pendulum, fb.systems.cartpole, fb.systems.quadrotor, fb.systems.gym_pendulum],
 )
 def test_check_env(make):
     check_env(fb.rl.make_env(make()), skip_render_check=True)
+
+
+def test_sac_learns_on_an_environment_without_limits():
+    learner = SAC("MlpPolicy", fb.rl.make_env(fb.systems.pendulum()), seed=0).learn(150)
+    assert np.isfinite(learner.predict(np.ones(2))[0]).all()
+
+
+@pytest.mark.parametrize("name", ["pendulum", "cartpole"])
+def test_the_action_space_holds_the_optimal_controls(name, request):
+    solution = request.getfixturevalue(name)
+    largest = float(fb.simulate(solution.problem, solution.controller, 200).controls.abs().max())
+    assert largest < fb.rl.make_env(solution.problem).action_space.high[0] < 10 * largest
+
+
+def test_sides_without_a_limit_get_max_action():
+    space = fb.rl.make_env(double_integrator(control_limits=(2, np.inf)), 5).action_space
+    assert (space.low[0], space.high[0]) == (2, 7)
+
+
+def test_a_runaway_ends_the_episode_at_a_loss():
+    env = fb.rl.make_env(
+        fb.ControlProblem(Linear([[30]], [[1]], [[0.1]]), fb.QuadraticCost(1, 1), [1], 10.0, 0.05)
+    )
+    env.reset(seed=0)
+    over, total = False, 0
+    while not over:
+        observation, reward, over, _, info = env.step(env.action_space.high)
+        total += reward
+    assert info["diverged"] and np.isfinite(observation).all() and -1e30 < total < -1e6
+
+
+def test_policy_takes_the_states_of_its_own_environment(gym_pendulum):
+    policy, env = fb.rl.Policy(gym_pendulum.controller), fb.rl.make_env(gym_pendulum.problem)
+    angle, speed = state = env.reset(seed=0)[0]
+    observation = np.array([np.cos(angle), np.sin(angle), speed])
+    np.testing.assert_allclose(policy.predict(state)[0], policy.predict(observation)[0], atol=1e-4)
 
 
 def test_return_is_minus_the_cost():

@@ -24,6 +24,12 @@ JOB = ["system.dt=0.01", *(f"solver.{key}={value}" for key, value in SIZES.items
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def assert_same_controller(folder, problem, **options):
     alone = fb.solve(problem, **options).controller
     states, controls, _ = fb.simulate(problem, alone, 8)
@@ -43,16 +49,13 @@ def test_two_processes_match_one_even_after_a_kill(tmp_path):
 
 
 def test_two_nodes_under_torchrun(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
     torchrun = [
         sys.executable,
         "-m",
         "torch.distributed.run",
         "--nnodes=2",
         "--master-addr=127.0.0.1",
-        f"--master-port={port}",
+        f"--master-port={free_port()}",
     ]
     job = [
         "system=pendulum_noisy",
@@ -68,6 +71,32 @@ def test_two_nodes_under_torchrun(tmp_path):
     ]:
         finish(node)
     assert_same_controller(tmp_path, fb.systems.pendulum_noisy(), basis=fb.Spline())
+
+
+def test_two_tasks_under_slurm(tmp_path):
+    """Rank 1 must leave the folder to rank 0. If it looked, it would refuse the file there."""
+    slurm = {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_JOB_NAME": "test"}
+    slurm |= {"SLURM_NODEID": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    (tmp_path / "metrics.json").write_text("{}")
+    ranks = [
+        launch(
+            tmp_path,
+            *DDP,
+            "system.dt=0.1",
+            "solver.paths=64",
+            *["overwrite=true"] * (k == "0"),
+            env=LOOPBACK | slurm | {"SLURM_PROCID": k, "SLURM_LOCALID": k},
+        )
+        for k in "01"
+    ]
+    assert ["converged" in finish(rank)[0] for rank in ranks] == [True, False]
+    assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.1), paths=64)
+
+
+def test_spawned_processes_bring_the_result_back(tmp_path):
+    job = ["system.dt=0.1", "solver.paths=64", "trainer.strategy=ddp_spawn"]
+    train(tmp_path, *DDP, *job, env=LOOPBACK)
+    assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.1), paths=64)
 
 
 def test_fbsde_across_processes(tmp_path):

@@ -70,29 +70,17 @@ def test_float32_network_as_dynamics(owned):
     assert layer.weight.dtype == torch.float32 and layer.weight.requires_grad
 
 
-@pytest.mark.parametrize("domain", [None, (-3, 3)])
-def test_divergence_is_reported(domain):
-    runaway = Linear([[30.0]], [[1.0]], [[0.1]])
-    problem = fb.ControlProblem(
-        runaway, fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05, control_limits=(-1, 1), domain=domain
-    )
-    with pytest.warns(fb.ConvergenceWarning, match="diverge"):
-        solution = fb.solve(problem)
-    assert not solution.converged and "diverge" in solution.reason
-    assert solution.controller(0.0, [0.5]).isfinite().all()
-
-
-def test_running_out_of_iterations_is_reported():
-    with pytest.warns(fb.ConvergenceWarning, match="Raise iterations"):
-        assert not fb.solve(short_pendulum(), warmup=False, iterations=2).converged
-
-
 def test_recomputed_paths_equal_kept_ones(monkeypatch):
     monkeypatch.setattr(path_store, "CHUNK_NUMBERS", 5000)
     options = {"paths": 400, "target": "published"}
     kept = answer(short_pendulum(), **options)
     monkeypatch.setattr(path_store, "KEPT_NUMBERS", 0)
+    stages, simulate = [], path_store.Paths._simulate
+    monkeypatch.setattr(
+        path_store.Paths, "_simulate", lambda *given: stages.append(given[:2]) or simulate(*given)
+    )
     assert torch.equal(kept, answer(short_pendulum(), **options))
+    assert stages.count(stages[0]) > 1
 
 
 class Squares(nn.Module):

@@ -1,6 +1,8 @@
 """The LightningModule and the training script."""
 
 import os
+import pickle
+import re
 import resource
 import shutil
 import signal
@@ -16,7 +18,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_fbsde as fb
 from tests.commands import ROOT, finish, launch, metrics, tensors, train, wait_for_iteration
-from tests.references import call_option, double_integrator, randn
+from tests.references import call_option, cole_hopf, double_integrator, randn
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 LONG = ["experiment=paper_pendulum", "figures=false"]
@@ -49,20 +51,65 @@ def trainer(folder, **options):
     ],
     ids=["local", "tracking", "learned", "spline", "wide learned", "fbsde"],
 )
-def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path):
+def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path, request):
+    name = request.node.callspec.id
+    kind = {"learned": "local", "spline": "wide", "wide learned": "wide"}.get(name, name)
     expected = fb.solve(problem, **options)
     checkpoints = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
     trainer(tmp_path, max_epochs=2, callbacks=[checkpoints, fb.Figures()]).fit(
         fb.FBSDEModule(problem, **options)
     )
-    assert torch.load(tmp_path / "epoch=1.ckpt", weights_only=True)["torch_fbsde"]["version"] == 1
+    assert torch.load(tmp_path / "epoch=1.ckpt", weights_only=True)["torch_fbsde"]["version"] == 2
     module, resumed = fb.FBSDEModule(problem, **options), trainer(tmp_path, max_epochs=100)
     resumed.fit(module, ckpt_path=tmp_path / "epoch=0.ckpt")
     assert module.solution.history == expected.history and resumed.current_epoch == len(
         expected.history
     )
+    assert module.solution.status == expected.status
+    assert getattr(expected, "kind", "fbsde") == kind
     x = problem.x0 + 0.1 * randn(3, len(problem.x0))
     assert torch.equal(module.solution.value(0.1, x), expected.value(0.1, x))
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [(None, 1.0), (1.0, None), (1.0, 1.1), (lambda t, x: -x[..., :1], lambda t, x: -x[..., 1:])],
+)
+def test_a_changed_initial_control_is_noticed(first, second, tmp_path):
+    def fit(control, **checkpoint):
+        module = fb.FBSDEModule(double_integrator(), initial_control=control, warmup=False)
+        trainer(tmp_path, max_epochs=1, callbacks=[ModelCheckpoint(tmp_path, "run")]).fit(
+            module, **checkpoint
+        )
+
+    fit(first)
+    fit(first, ckpt_path=tmp_path / "run.ckpt")
+    with pytest.raises(ValueError, match="initial_control changed"):
+        fit(second, ckpt_path=tmp_path / "run.ckpt")
+
+
+def test_module_pickles_between_epochs(tmp_path):
+    problem = fb.systems.pendulum(dt=0.02)
+    module = pickle.loads(pickle.dumps(fb.FBSDEModule(problem, warmup=False)))
+    trainer(tmp_path, max_epochs=2).fit(module)
+    module = pickle.loads(pickle.dumps(module))
+    trainer(tmp_path, max_epochs=100).fit(module)
+    assert module.solution.history == fb.solve(problem, warmup=False).history
+
+
+def test_module_warns_when_it_ends_without_success(tmp_path):
+    module = fb.FBSDEModule(fb.systems.pendulum(dt=0.1), warmup=False, iterations=1)
+    with pytest.warns(fb.ConvergenceWarning, match="Raise iterations"):
+        trainer(tmp_path, max_epochs=5).fit(module)
+
+
+@pytest.mark.parametrize("system, dt", [("pendulum_noisy", 3e-6), ("quadrotor", 4e-6)])
+def test_a_job_beyond_ulimit_is_refused(system, dt, tmp_path):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (12 * 2**30,) * 2)
+
+    _, err = train(tmp_path, f"system={system}", f"system.dt={dt}", code=2, preexec_fn=limit)
+    assert re.search(r"would need about .* may use (\d|1[01])\.\d GB\. Raise dt", err)
 
 
 def test_version_1_checkpoint_and_config(tmp_path):
@@ -148,6 +195,7 @@ def test_paper_cartpole(tmp_path):
 def test_failure_exits_non_zero_and_keeps_its_controller(tmp_path):
     _, err = train(tmp_path, "solver.warmup=false", "solver.iterations=2", "figures=false", code=1)
     assert "did not converge" in err and not metrics(tmp_path)["converged"] and tensors(tmp_path)
+    assert (metrics(tmp_path)["status"], metrics(tmp_path)["kind"]) == ("iteration_limit", "local")
 
 
 def test_refused_write_is_a_clear_error(tmp_path):
@@ -170,15 +218,22 @@ def test_refused_write_is_a_clear_error(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "arguments, result",
+    "arguments, result, value, tolerance",
     [
-        (["system=pendulum_noisy", "basis=spline"], "figures/value_and_policy.png"),
-        (["system=hjb100", "system.dim=20", "solver.paths=2048"], "solution.safetensors"),
+        (["system=pendulum_noisy", "basis=spline"], "figures/value_and_policy.png", 79.98, 0.05),
+        (
+            ["system=hjb100", "system.dim=20", "solver.paths=2048"],
+            "solution.safetensors",
+            cole_hopf(20, 1),
+            0.005,
+        ),
     ],
 )
-def test_other_kinds_of_run(arguments, result, tmp_path):
+def test_other_kinds_of_run(arguments, result, value, tolerance, tmp_path):
     train(tmp_path, *arguments)
-    assert (tmp_path / result).exists() and metrics(tmp_path)["value"] > 0
+    assert (tmp_path / result).exists() and metrics(tmp_path)["value"] == pytest.approx(
+        value, rel=tolerance
+    )
 
 
 def test_wheel_works_outside_the_checkout(tmp_path):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import math
 import os
 from pathlib import Path
 
@@ -13,23 +16,54 @@ MAX_FILE_BYTES = 8 * 2**30
 MAX_CONFIG_BYTES = 2**20
 
 
-def machine_memory() -> float:
-    """Bytes of memory that this process may use: the machine's, or its container's if less."""
+def _read_number(path: str, field: int = 0) -> float | None:
     try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
-        return float("inf")
+        return float(Path(path).read_text().split()[field])
+    except (OSError, ValueError, IndexError):
+        return None
+
+
+def available_memory() -> float:
+    """Bytes that this process may use: the least that the machine, a container or ulimit allows."""
     try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+        import resource
+
+        page = os.sysconf("SC_PAGE_SIZE")
+        limits = [float(page * os.sysconf("SC_PHYS_PAGES"))]
+    except (ImportError, OSError, ValueError):
+        return math.inf
+    limits += filter(None, map(_read_number, _container_limits()))
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            # These count what the libraries have mapped, which is gigabytes before any work.
+            limits.append(max(0.0, limit - page * (_read_number("/proc/self/statm", field) or 0)))
+    return min(limits)
+
+
+@functools.cache
+def _container_limits() -> list[str]:
+    """The files that limit this process's control groups and their parents, as Slurm's jobs do."""
+    files = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kinds, group = line.split(":", 2)
+            for folder in (Path(group), *Path(group).parents):
+                if not kinds:
+                    files.append(f"/sys/fs/cgroup{folder}/memory.max")
+                elif "memory" in kinds:
+                    files.append(f"/sys/fs/cgroup/memory{folder}/memory.limit_in_bytes")
+    return [file for file in {os.path.normpath(file) for file in files} if os.path.exists(file)]
+
+
+def fits_memory(numbers: float) -> bool:
+    """Whether this many float64 numbers can be held at once."""
+    return numbers < 1e6 or 8 * numbers <= 0.8 * available_memory()
 
 
 def require_memory(numbers: float, what: str, fix: str) -> None:
     """Refuse a job that holds more float64 `numbers` at once than fit."""
-    needed, available = 8 * numbers, machine_memory()
-    if needed > 0.8 * available:
+    if not fits_memory(numbers):
         raise ValueError(
-            f"{what} would need about {needed / 2**30:,.1f} GB of memory, and this machine has "
-            f"{available / 2**30:,.1f} GB. {fix}"
+            f"{what} would need about {8 * numbers / 2**30:,.1f} GB of memory, and this process "
+            f"may use {available_memory() / 2**30:,.1f} GB. {fix}"
         )

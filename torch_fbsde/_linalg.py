@@ -60,8 +60,12 @@ def positive_part(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix.clamp(min=0)
     finite = torch.where(matrix.abs() < 1e150, matrix, 0.0)  # eigh raises on NaN
-    values, vectors = torch.linalg.eigh(finite)
-    return matrix - (vectors * values.clamp(max=0).unsqueeze(-2)) @ vectors.mT
+    return matrix - routine("negative_part", _negative_part, finite)
+
+
+def _negative_part(matrix: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp(max=0).unsqueeze(-2)) @ vectors.mT
 
 
 def minimise_quadratic(matrix: Tensor, slope: Tensor, limits: Tensor | None) -> Tensor:

@@ -2,11 +2,22 @@
 
 The solver's recursions make hundreds of steps on tiny tensors, so PyTorch's per-call overhead
 is nearly all of their time. Each is written once, in PyTorch. `record` lists its operations,
-`lower` turns them into scalar C, `build` compiles and caches that, and `loops` calls it.
+`lower` turns those in `operations` into scalar C, `build` compiles and caches that, and `loops`
+calls it. `watch` notices when a recording has gone out of date.
 """
 
 from torch_fbsde._native.build import compile_seconds
-from torch_fbsde._native.loops import Family, Loop
-from torch_fbsde._native.record import is_tracing, routine
+from torch_fbsde._native.loops import Family, Loop, log_eager
+from torch_fbsde._native.record import call_exactly, is_tracing, routine
+from torch_fbsde._native.watch import Watch
 
-__all__ = ["Family", "Loop", "compile_seconds", "is_tracing", "routine"]
+__all__ = [
+    "Family",
+    "Loop",
+    "Watch",
+    "call_exactly",
+    "compile_seconds",
+    "is_tracing",
+    "log_eager",
+    "routine",
+]

@@ -17,9 +17,10 @@ from pathlib import Path
 from torch_fbsde._files import write_atomically
 from torch_fbsde._native.record import UnsupportedError
 
-Routine = Callable[[int, int, int], None]
+Routine = Callable[[int, int, int], int]
 
 _FLAGS = ["-O1", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
+_FLAGS += ["-ffp-contract=off", "-fwrapv"]  # Round and overflow as PyTorch does.
 # Tried in order: GCC with glibc, then any C compiler.
 _TUNINGS: tuple[list[str], ...] = (
     ["-march=native", "-ftree-loop-vectorize", "-fopenmp", "-DVECTOR_MATH"],
@@ -64,7 +65,7 @@ def _cache_folder() -> Path:
 def _load(path: Path) -> Routine:
     routine = ctypes.CDLL(str(path)).run
     routine.argtypes = [ctypes.c_void_p, ctypes.c_long, ctypes.c_long]
-    routine.restype = None
+    routine.restype = ctypes.c_long
     return routine
 
 

@@ -23,9 +23,14 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Nodes by number. Node 0 is the constant zero, so PyTorch's zero fill means what it says."""
+    """Nodes by number. Node 0 is the constant zero, so PyTorch's zero fill means what it says.
+
+    While `zeros_vanish` is set, 0 × a is 0 and a + 0 is a. That makes sparse matrices cheap, but is
+    untrue of an infinite a and of −0, so it is for the solver's own algebra alone.
+    """
 
     def __init__(self) -> None:
+        self.zeros_vanish = False
         self.nodes: list[Node] = []
         self.constants: dict[int, float] = {}
         self._known: dict[tuple[str, tuple[int, ...], str], int] = {}
@@ -34,7 +39,7 @@ class Graph:
 
     def constant(self, value: float) -> int:
         if isinstance(value, int):
-            node = self.add(f"{int(value)}L", ctype="long")
+            node = self.add(f"(long){int(value) % 2**64}UL", ctype="long")
         elif math.isfinite(value):
             node = self.add(value.hex())
         else:
@@ -52,15 +57,19 @@ class Graph:
         key = (template, operands, ctype)
         if key not in self._known:
             if len(self.nodes) > MAX_NODES:
-                raise UnsupportedError("the function is too large to unroll")
+                raise UnsupportedError(
+                    f"the function has more than {MAX_NODES:,} scalar operations"
+                )
             varies = varies or any(self.nodes[operand].varies for operand in operands)
             self._known[key] = len(self.nodes)
             self.nodes.append(Node(template, operands, ctype, varies))
         return self._known[key]
 
     def _fold(self, template: str, operands: tuple[int, ...]) -> int | None:
-        if template == MULTIPLY and ZERO in operands:
+        if template == MULTIPLY and ZERO in operands and self.zeros_vanish:
             return ZERO
+        if template == ADD and not self.zeros_vanish:
+            return None
         neutral = {ADD: ZERO, SUBTRACT: ZERO, MULTIPLY: ONE}.get(template)
         if neutral is None or any(self.nodes[node].ctype != "double" for node in operands):
             return None

@@ -12,13 +12,18 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.build import Routine, build, compiler
-from torch_fbsde._native.record import UnsupportedError, WithinTorch, record
+from torch_fbsde._native.record import UnsupportedError, record
 from torch_fbsde._native.source import generate
 
 _log = logging.getLogger("torch_fbsde")
-_routines: dict[Any, tuple[Routine, list[bool]] | None] = {}
+_routines: dict[Any, tuple[Routine, list[bool]] | str] = {}  # or why there is none
 _PARALLEL_WORK = 400_000  # recorded operations × lanes × steps that pay for starting threads
 _LANES_PER_BLOCK = 256
+
+
+def log_eager(what: object, reason: object) -> None:
+    """Tell the debug log why something is not compiled."""
+    _log.debug("%s runs eagerly: %s", what, reason)
 
 
 class _Output(NamedTuple):
@@ -102,7 +107,8 @@ class Bound:
         self._address = ctypes.addressof(self._table)
 
     def __call__(self, first: int, last: int) -> None:
-        self._kernel.routine(self._address, first, last)
+        if self._kernel.routine(self._address, first, last):
+            raise IndexError("index out of range: a function reads past the end of a table")
 
 
 class Loop:
@@ -112,7 +118,8 @@ class Loop:
     carry (L, ...), shared (S, ...), per_lane (S, L, ...) and outputs (S, L, ...).
 
     The function is recorded at its first use. Later uses see in-place changes to the float64
-    tensors that it reads, but no other change. With `native=False` it always runs eagerly.
+    tensors that it reads, but no other change, so a loop that outlives a call of the package needs
+    a `Watch`. With `native=False` it always runs eagerly.
     """
 
     def __init__(
@@ -124,8 +131,16 @@ class Loop:
     ) -> None:
         """`layout` is that of the outputs in memory; see `source.generate`."""
         self.function, self._family, self._layout = function, family, layout
-        self._native = native
+        self._native, self._told = native, False
         self._kernels: dict[tuple[Any, ...], _Kernel | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kernels": {}, "_family": None}
+
+    @property
+    def is_native(self) -> bool:
+        """Whether it has run as compiled code."""
+        return any(self._kernels.values())
 
     def scan(
         self,
@@ -196,14 +211,17 @@ class Loop:
     ) -> Bound | None:
         """The native form for these tensors, or None if the function has to run eagerly."""
         tensors = (*carry, *shared, *per_lane)
-        if not self._native or compiler() is None:
+        if not self._native:
             return None
+        if compiler() is None:
+            return self._give_up("there is no C compiler, or TORCH_FBSDE_NATIVE is 0")
         if any(not t.is_cpu or t.dtype != _storage_dtype(t) for t in tensors):
-            return None
+            return self._give_up("its tensors are not float64 or int64 on the CPU")
         lanes = len(carry[0]) if carry else per_lane[0].shape[1]
         varies = tuple(tensor.stride(1) != 0 or lanes == 1 for tensor in per_lane)
         inputs = [*shared, *(t if v else t[:, :1] for t, v in zip(per_lane, varies, strict=True))]
-        key = (varies, *(tensor.shape[1:] for tensor in carry), *(t.shape[2:] for t in per_lane))
+        shapes = [t.shape[1:] for t in (*carry, *shared)] + [t.shape[2:] for t in per_lane]
+        key = (varies, *shapes, *(tensor.dtype for tensor in tensors))
         if key not in self._kernels:
             varying = [True] * len(carry) + [False] * len(shared) + list(varies)
             kernel = self._family and self._family.adopt(key)
@@ -215,6 +233,12 @@ class Loop:
         kernel = self._kernels[key]
         return None if kernel is None else Bound(kernel, carry, inputs, lanes, rows, into)
 
+    def _give_up(self, reason: object) -> Any:
+        if not self._told:
+            log_eager(getattr(self.function, "__qualname__", self.function), reason)
+        self._told = True
+        return None
+
     def _prepare(
         self,
         carry: Sequence[Tensor],
@@ -223,17 +247,19 @@ class Loop:
         varying: list[bool],
     ) -> _Kernel | None:
         example = [t[:1] for t in carry] + [t[0] for t in shared] + [t[0, :1] for t in per_lane]
+        key = None
         try:
             with torch.no_grad():
-                tape = record(self.function, [tensor.clone() for tensor in example])
+                tape = record(self.function, [tensor.clone() for tensor in example], wary=False)
                 key = (tape.signature(), tuple(varying), len(carry), self._layout)
                 known = key in _routines
-                compiled = _routines.setdefault(key, None)  # A failure below is remembered too.
+                if known and isinstance(compiled := _routines[key], str):
+                    return self._give_up(compiled)
                 if not known:
+                    record(self.function, [tensor.clone() for tensor in example], wary=True)
                     source, by_lane = generate(tape, varying, len(carry), self._layout)
                     compiled = build(source), by_lane
-                if compiled is None:
-                    return None
+                assert not isinstance(compiled, str)
                 routine, by_lane = compiled
                 captured = [tape.tensors[slot].detach() for slot in tape.captured]
                 results = [tape.tensors[slot] for slot in tape.results[len(carry) :]]
@@ -252,8 +278,9 @@ class Loop:
                     _routines[key] = compiled
                 return kernel
         except Exception as error:  # The eager run raises again whatever is a real fault.
-            _log.debug("%s runs eagerly: %r", self.function, error)
-            return None
+            if key is not None:
+                _routines.setdefault(key, str(error))
+            return self._give_up(error)
 
     def _verify(
         self,
@@ -262,17 +289,16 @@ class Loop:
         shared: Sequence[Tensor],
         per_lane: Sequence[Tensor],
     ) -> None:
-        """Compare with the eager function on other inputs than the recorded ones."""
-        first = [t[-1:] * 1.01 + 0.01 for t in carry]
-        rest = [t[-1:] for t in shared]
-        rest += [t[-1:, -1:] * 1.01 if t.is_floating_point() else t[-1:, -1:] for t in per_lane]
+        """Guard against a faulty compiler, on other inputs than the recorded ones."""
+        given = [t[-1:] for t in (*carry, *shared)] + [t[-1:, -1:] for t in per_lane]
+        first, rest = given[: len(carry)], given[len(carry) :]
         bound = Bound(kernel, first, rest, 1, 1)
         bound(0, 0)
-        with WithinTorch():
-            expected = self.function(*first, *(tensor[0] for tensor in rest))
+        expected = self.function(*first, *(tensor[0] for tensor in rest))
         ours = torch.cat([tensor.flatten() for tensor in bound.carry + bound.outputs])
         theirs = torch.cat([tensor.flatten() for tensor in expected]).to(ours)
-        slack = 1e-9 * float(theirs.nan_to_num(0, 0, 0).abs().max())
+        sizes = torch.cat([theirs, *(1e-3 * tensor.flatten() for tensor in given)])
+        slack = 1e-9 * float(sizes.nan_to_num(0, 0, 0).abs().max())
         if not torch.allclose(ours, theirs, rtol=1e-6, atol=slack, equal_nan=True):
             raise UnsupportedError("the native and eager results differ")
 

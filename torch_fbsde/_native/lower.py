@@ -1,78 +1,52 @@
 """Turn a tape into scalar expressions.
 
-Each tensor is stood in for by a tensor of node numbers. PyTorch itself then performs every
-operation that only moves data (views, stacking, writes into slices) on those numbers.
+Each tensor is stood in for by a tensor of node numbers with the same strides. PyTorch itself then
+performs every operation that only moves data (views, stacking, writes into slices) on those.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._native.graph import ADD, MAX_NODES, MULTIPLY, ONE, SUBTRACT, ZERO, Graph
-from torch_fbsde._native.record import Number, Slot, Tape, UnsupportedError
+from torch_fbsde._native import operations as known
+from torch_fbsde._native.graph import ADD, MAX_NODES, MULTIPLY, ZERO, Graph
+from torch_fbsde._native.operations import BOOL, DOUBLE, LONG, Forms
+from torch_fbsde._native.record import LOOK_UPS, Number, Slot, Tape, UnsupportedError
 
-_LARGER = "({0} > {1} || {0} != {0}) ? {0} : {1}"
-_SMALLER = "({0} < {1} || {0} != {0}) ? {0} : {1}"
-_AT_LEAST, _AT_MOST = "{0} < {1} ? {1} : {0}", "{0} > {1} ? {1} : {0}"
-_LIBM = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p sqrt floor ceil erf"
-_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-_ELEMENTWISE = {
-    **{name: name + "({0})" for name in _LIBM.split()},
-    **{name: f"{{0}} {symbol} {{1}}" for name, symbol in _COMPARISONS.items()},
-    "add": ADD,
-    "sub": SUBTRACT,
-    "rsub": "{1} - {0}",
-    "mul": MULTIPLY,
-    "div": "(double){0} / {1}",
-    "neg": "-{0}",
-    "abs": "fabs({0})",
-    "sign": "({0} > 0) - ({0} < 0)",
-    "round": "rint({0})",
-    "reciprocal": "1.0 / {0}",
-    "rsqrt": "1.0 / sqrt({0})",
-    "pow": "pow({0}, {1})",
-    "atan2": "atan2({0}, {1})",
-    "remainder": "{0} - {1} * floor((double){0} / {1})",
-    "maximum": _LARGER,
-    "minimum": _SMALLER,
-    "clamp_min": _AT_LEAST,
-    "clamp_max": _AT_MOST,
-    "relu": "{0} < 0 ? 0 : {0}",
-    "sigmoid": "1.0 / (1.0 + exp(-{0}))",
-    "silu": "{0} / (1.0 + exp(-{0}))",
-    "where": "{0} ? {1} : {2}",
-    "bitwise_and": "{0} & {1}",
-    "bitwise_or": "{0} | {1}",
-    "logical_not": "!{0}",
-}
-_POWERS = {1: "{0}", 2: "{0} * {0}", 3: "{0} * {0} * {0}", 0.5: "sqrt({0})"}
-_REDUCTIONS = {
-    "sum": ADD,
-    "prod": MULTIPLY,
-    "amax": _LARGER,
-    "amin": _SMALLER,
-    "any": "{0} | {1}",
-}
-_MOVES = set(
-    """alias cat clone constant_pad_nd detach diag_embed diagonal expand flip lift_fresh permute
-    repeat roll select slice split split_with_sizes squeeze stack t transpose tril triu unbind
-    unsqueeze""".split()  # noqa: SIM905
-)
-_FILLS = {
-    **dict.fromkeys(["zeros", "zeros_like", "new_zeros", "zero"], ZERO),
-    **dict.fromkeys(["empty", "empty_like", "new_empty"], ZERO),
-    **dict.fromkeys(["ones", "ones_like", "new_ones"], ONE),
-}
 _UNROLLED_PRODUCTS = 1000  # Larger matrix products call a loop, to keep compilation short.
+_FACTORY_OPTIONS = {"device", "dtype", "layout", "memory_format", "non_blocking", "pin_memory"}
 
 
-def ctype_of(tensor: Tensor) -> str:
-    return "double" if tensor.is_floating_point() else "long"
+class Value(NamedTuple):
+    """The node numbers of a tensor, or of a Python number."""
+
+    nodes: Tensor
+    dtype: torch.dtype
+    is_number: bool = False
+
+    def example(self) -> Any:
+        """Something that PyTorch promotes as it does the original."""
+        tensor = torch.zeros([1] * self.nodes.dim(), dtype=self.dtype)
+        return tensor.item() if self.is_number else tensor
+
+
+def ctype_of(dtype: torch.dtype) -> str:
+    return "double" if dtype.is_floating_point else "long"
+
+
+def _numbered(nodes: list[int], shape: Any) -> Tensor:
+    return torch.tensor(nodes, dtype=torch.long).reshape(shape)
+
+
+def _form(name: str, forms: Forms, dtype: torch.dtype) -> str:
+    if dtype not in forms:
+        raise UnsupportedError(f"{name} has no native form in {dtype}")
+    return forms[dtype]
 
 
 class Lowering:
@@ -80,179 +54,232 @@ class Lowering:
 
     def __init__(self, tape: Tape, varying: list[bool]) -> None:
         self.graph, self.tape = Graph(), tape
+        self.checks: list[int] = []  # nodes that are true where a table is read out of bounds
         self._nodes: dict[int, Tensor] = {}
+        for _, dtype, _ in tape.layouts:
+            if dtype not in (*known.DTYPES, known.PATTERN):
+                raise UnsupportedError(f"there is no native form of {dtype}")
         for slot, varies in enumerate(varying):
             offset = f"lane * {tape.tensors[slot].numel()} + " if varies else ""
             self._nodes[slot] = self._loads(slot, offset, varies)
-        for op, args, kwargs, result in tape.calls:
-            self._call(op, args, kwargs, result)
-        self.results = [self._resolve(Slot(slot)).flatten().tolist() for slot in tape.results]
+        for call in tape.calls:
+            self._call(*call)
+        results = [self._resolve(Slot(slot)) for slot in tape.results]
+        if any(result.dtype not in (DOUBLE, LONG) for result in results):
+            raise UnsupportedError("a result is neither float64 nor int64")
+        self.results = [result.nodes.flatten().tolist() for result in results]
 
     def _loads(self, slot: int, offset: str = "", varies: bool = False) -> Tensor:
-        tensor = self.tape.tensors[slot]
-        if tensor.numel() > MAX_NODES:
-            raise UnsupportedError("a tensor is too large to unroll")
-        nodes = [
-            self.graph.add(f"t{slot}[{offset}{k}]", ctype=ctype_of(tensor), varies=varies)
-            for k in range(tensor.numel())
-        ]
-        return torch.tensor(nodes, dtype=torch.long).reshape(tensor.shape)
+        shape, dtype, _ = self.tape.layouts[slot]
+        if shape.numel() > MAX_NODES:
+            raise UnsupportedError(f"a tensor has more than {MAX_NODES:,} entries")
+        loads = (f"t{slot}[{offset}{k}]" for k in range(shape.numel()))
+        return _numbered(
+            [self.graph.add(k, ctype=ctype_of(dtype), varies=varies) for k in loads], shape
+        )
 
     def _resolve(self, value: Any) -> Any:
         if isinstance(value, Slot):
-            if value.slot not in self._nodes:
-                tensor = self.tape.tensors[value.slot]
-                static = self.tape.is_static(value.slot)
-                self._nodes[value.slot] = (
-                    self._literal(tensor) if static else self._loads(value.slot)
-                )
-            return self._nodes[value.slot]
+            slot = value.slot
+            if slot not in self._nodes:
+                static = self.tape.is_static(slot)
+                tensor = self.tape.tensors[slot]
+                self._nodes[slot] = self._literal(tensor) if static else self._loads(slot)
+            return Value(self._nodes[slot], self.tape.layouts[slot][1])
         if isinstance(value, Number):
-            return torch.tensor(self.graph.add(f"numbers[{value.number}]"))
+            return Value(torch.tensor(self.graph.add(f"numbers[{value.number}]")), DOUBLE, True)
         return [self._resolve(item) for item in value] if isinstance(value, tuple) else value
 
     def _literal(self, tensor: Tensor) -> Tensor:
-        nodes = [self.graph.constant(value) for value in tensor.flatten().tolist()]
-        return torch.tensor(nodes, dtype=torch.long).reshape(tensor.shape)
+        return _numbered([self.graph.constant(v) for v in tensor.flatten().tolist()], tensor.shape)
 
-    def _operand(self, value: Any) -> Tensor:
-        return value if isinstance(value, Tensor) else torch.tensor(self.graph.constant(value))
+    def _operand(self, value: Any) -> Value:
+        if isinstance(value, Value):
+            return value
+        dtype = {bool: BOOL, int: LONG, float: DOUBLE}[type(value)]
+        return Value(torch.tensor(self.graph.constant(value)), dtype, True)
 
-    def _map(self, template: str, *operands: Any, ctype: str = "double") -> Tensor:
-        grids = torch.broadcast_tensors(*map(self._operand, operands))
+    def _constants(self, value: Value) -> Tensor | None:
+        """The tensor itself, if it is part of the code."""
+        entries = [self.graph.constants.get(node) for node in value.nodes.flatten().tolist()]
+        if None in entries:
+            return None
+        return torch.tensor(entries, dtype=value.dtype).reshape(value.nodes.shape)
+
+    def _cast(self, value: Any, dtype: torch.dtype) -> Tensor:
+        value = self._operand(value)
+        if value.dtype == dtype:
+            return value.nodes
+        if (constants := self._constants(value)) is not None:
+            return self._literal(constants.to(dtype))
+        if (value.dtype, dtype) not in known.CASTS:
+            raise UnsupportedError(f"there is no native cast from {value.dtype} to {dtype}")
+        return self._map(known.CASTS[value.dtype, dtype], value.nodes, dtype=dtype)
+
+    def _map(self, template: str, *operands: Tensor, dtype: torch.dtype = DOUBLE) -> Tensor:
+        if template == "{0}":
+            return operands[0]
+        grids, ctype = torch.broadcast_tensors(*operands), ctype_of(dtype)
         rows = zip(*(grid.flatten().tolist() for grid in grids), strict=True)
-        nodes = [self.graph.add(template, *row, ctype=ctype) for row in rows]
-        return torch.tensor(nodes, dtype=torch.long).reshape(grids[0].shape)
+        return _numbered(
+            [self.graph.add(template, *row, ctype=ctype) for row in rows], grids[0].shape
+        )
 
-    def _call(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> None:
-        name = op if isinstance(op, str) else op.overloadpacket.__name__
-        like = self.tape.tensors[(result[0] if isinstance(result, list) else result).slot]
-        if name in ("take", "index_select") and args[0].slot in self.tape.captured:
-            self._nodes[result.slot] = self._look_up(name, args, like)
-            return
-        values = self._resolve(args)
-        options = {key: self._resolve(value) for key, value in kwargs.items()}
-        nodes = self._apply(name.removesuffix("_"), values, options, like)
-        if name.endswith("_"):
-            if args[0].slot in self.tape.captured:
-                raise UnsupportedError("the function changes a tensor outside it")
-            same_shape = values[0].shape == like.shape and name[:-1] not in _MOVES
-            nodes = values[0].copy_(nodes) if same_shape else nodes
-        if isinstance(result, list):
-            self._nodes.update(zip((slot.slot for slot in result), nodes, strict=True))
+    def _call(
+        self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any, is_users: bool
+    ) -> None:
+        self.graph.zeros_vanish = not is_users
+        called = op if isinstance(op, str) else op.overloadpacket.__name__
+        name = called.removesuffix("_")
+        slots = [slot.slot for slot in (result if isinstance(result, list) else [result])]
+        shape, dtype, strides = self.tape.layouts[slots[0]]
+        is_factory = name in known.FILLS or name in ("_to_copy", "arange", "clone", "eye")
+        allowed = _FACTORY_OPTIONS if is_factory else {"dtype"} if name in known.REDUCTIONS else ()
+        if unknown := kwargs.keys() - allowed:
+            raise UnsupportedError(f"{name} has no native form with {unknown.pop()}=")
+        if op in LOOK_UPS and self.tape.is_table(args[0].slot):
+            nodes = self._look_up(name, args, dtype, is_users).reshape(shape)
         else:
-            self._nodes[result.slot] = nodes
+            values = self._resolve(args)
+            if name in known.VIEWS:
+                views = self._view(name, values, shape, dtype)
+                self._nodes.update(zip(slots, views, strict=True))
+                return
+            if called != name and name in known.BINARY and self._promoted(values) != dtype:
+                raise UnsupportedError(f"{called} changes the dtype of its result")
+            nodes = self._apply(name, values, slots[0])
+            if called != name:
+                self._nodes[slots[0]] = values[0].nodes.copy_(nodes.clone())
+                return
+        self._nodes[slots[0]] = torch.empty_strided(shape, strides, dtype=torch.long).copy_(nodes)
 
-    def _look_up(self, name: str, args: tuple[Any, ...], like: Tensor) -> Tensor:
-        """Read a captured table at run-time indices, which are clamped to its bounds."""
-        slot = args[0].slot
+    def _view(self, name: str, values: list[Any], shape: torch.Size, dtype: torch.dtype) -> Any:
+        source, *rest = values
+        if source.dtype != dtype:
+            raise UnsupportedError("a tensor's bits are read as another dtype")
+        if name in ("view", "_unsafe_view"):
+            return [source.nodes.reshape(shape)]
+        views = getattr(torch.ops.aten, name)(source.nodes, *rest)
+        return [views] if isinstance(views, Tensor) else views
+
+    def _look_up(
+        self, name: str, args: tuple[Any, ...], dtype: torch.dtype, is_users: bool
+    ) -> Tensor:
+        """Read a captured table at run-time indices. Only `take` counts back from the end."""
+        slot, index = args[0].slot, self._cast(self._resolve(args[-1]), LONG)
         if name == "index_select" and args[1] != 0:
             raise UnsupportedError("a table is indexed along a later dimension")
-        width = 1 if name == "take" else math.prod(like.shape[1:])
-        template = f"within({{0}} * {width}, size{slot} - {width})"
-        rows = self._map(template, self._resolve(args[-1]), ctype="long")
-        columns = [
-            self._map(f"t{slot}[{{0}} + {k}]", rows, ctype=ctype_of(like)) for k in range(width)
-        ]
-        return torch.stack(columns, -1).reshape(like.shape)
+        width = 1 if name == "take" else math.prod(self.tape.layouts[slot][0][1:])
+        if is_users:  # The solver's own indices are in range, and checking them is slow.
+            if name == "take":
+                index = self._map(f"{{0}} < 0 ? {{0}} + size{slot} : {{0}}", index, dtype=LONG)
+            stray = self._map(f"{{0}} < 0 || {{0}} >= size{slot} / {width}", index, dtype=BOOL)
+            self.checks += stray.flatten().tolist()
+        rows = self._map(f"within({{0}} * {width}, size{slot} - {width})", index, dtype=LONG)
+        columns = [self._map(f"t{slot}[{{0}} + {k}]", rows, dtype=dtype) for k in range(width)]
+        return torch.stack(columns, -1)
 
-    def _apply(self, name: str, values: list[Any], options: dict[str, Any], like: Tensor) -> Any:
-        ctype = ctype_of(like)
-        if name in _MOVES:
-            values = [
-                int(v) if name == "constant_pad_nd" and k == 2 else v for k, v in enumerate(values)
-            ]
-            return getattr(torch.ops.aten, name)(*values, **options)
-        if name in ("view", "_unsafe_view"):
-            return values[0].reshape(like.shape)
-        if name in _FILLS:
-            return torch.full(like.shape, _FILLS[name])
-        if name in ("full", "full_like", "new_full", "fill", "scalar_tensor"):
-            return self._convert(self._operand(values[-1]).expand(like.shape), like)
+    def _promoted(self, values: list[Any]) -> torch.dtype:
+        return torch.result_type(*(self._operand(value).example() for value in values[:2]))
+
+    def _elementwise(self, name: str, forms: Forms, dtype: torch.dtype, *values: Any) -> Tensor:
+        operands = (self._cast(value, dtype) for value in values)
+        result = BOOL if name in known.COMPARISONS else dtype
+        return self._map(_form(name, forms, dtype), *operands, dtype=result)
+
+    def _apply(self, name: str, values: list[Any], slot: int) -> Tensor:
+        """The nodes of the result in `slot`, in a shape that broadcasts to its own."""
+        shape, dtype, _ = self.tape.layouts[slot]
+        if name in known.COPIES or (name in known.PADDED and dtype.is_floating_point):
+            return self._copy(name, values, dtype)
+        if name in known.FILLS:
+            return self._cast(values[-1] if known.FILLS[name] is None else known.FILLS[name], dtype)
         if name in ("_to_copy", "copy"):
-            return self._convert(values[name == "copy"].expand(like.shape), like)
-        if name in ("eye", "arange") and not any(isinstance(v, Tensor) for v in values):
-            return self._literal(like)
-        if name in ("index", "index_select"):
-            return self._index(name, values)
-        if name == "pow" and not isinstance(values[1], Tensor) and values[1] in _POWERS:
-            return self._map(_POWERS[values[1]], values[0], ctype=ctype)
-        if name == "bitwise_not" and like.dtype == torch.bool:
-            name = "logical_not"
-        if name in _ELEMENTWISE and not options:
-            return self._map(_ELEMENTWISE[name], *values, ctype=ctype)
+            return self._cast(values[name == "copy"], dtype)
+        if name in ("eye", "arange") and not any(isinstance(value, Value) for value in values):
+            return self._literal(getattr(torch, name)(*values, dtype=dtype))
+        if name == "pow" and not isinstance(values[1], Value) and values[1] in known.POWERS:
+            return self._elementwise(name, known.POWERS[values[1]], dtype, values[0])
+        for table, count in ((known.UNARY, 1), (known.BINARY, 2), (known.COMPARISONS, 2)):
+            if name in table and len(values) == count:
+                working = self._promoted(values) if table is known.COMPARISONS else dtype
+                return self._elementwise(name, table[name], working, *values)
+        if name == "where":
+            options = (self._cast(value, dtype) for value in values[1:])
+            template = _form(name, known.CHOICE, dtype)
+            return self._map(template, self._cast(values[0], BOOL), *options, dtype=dtype)
         if name == "clamp":
-            nodes = values[0]
-            for template, bound in zip((_AT_LEAST, _AT_MOST), values[1:], strict=False):
-                nodes = nodes if bound is None else self._map(template, nodes, bound, ctype=ctype)
-            return nodes
-        if name == "mean":
-            total = self._apply("sum", values, options, like)
-            return self._map(MULTIPLY, total, like.numel() / values[0].numel())
-        if name == "linalg_vector_norm" and values[1:2] in ([], [2]):
-            squares = self._map(MULTIPLY, values[0], values[0])
-            return self._map("sqrt({0})", self._apply("sum", [squares, *values[2:]], {}, like))
-        if name in _REDUCTIONS:
-            dims = values[1] if len(values) > 1 else None
-            return self._reduce(_REDUCTIONS[name], values[0], dims, ctype).reshape(like.shape)
-        return self._linear_algebra(name, values, options, like)
+            value = values[0]
+            for side, bound in zip(("clamp_min", "clamp_max"), values[1:], strict=False):
+                if bound is not None:
+                    nodes = self._elementwise(side, known.BINARY[side], dtype, value, bound)
+                    value = Value(nodes, dtype)
+            return value.nodes
+        if name in known.REDUCTIONS:
+            return self._reduction(name, values, dtype).reshape(shape)
+        if name in known.PRODUCTS and dtype == DOUBLE:
+            return self._products(name, *(self._cast(value, dtype) for value in values))
+        if name in ("box_minimum", "negative_part"):
+            return self._routine(name, [self._cast(value, DOUBLE) for value in values], shape)
+        raise UnsupportedError(f"{name} has no native form in {dtype}")
 
-    def _convert(self, nodes: Tensor, like: Tensor) -> Tensor:
-        ctype = ctype_of(like)
-        if like.dtype == torch.bool:
-            return self._map("{0} != 0", nodes, ctype=ctype)
-        if ctype == "double" and all(
-            node in self.graph.constants for node in nodes.flatten().tolist()
-        ):
-            known = [float(self.graph.constants[node]) for node in nodes.flatten().tolist()]
-            return self._literal(torch.tensor(known, dtype=torch.float64).reshape(nodes.shape))
-        if all(self.graph.nodes[node].ctype == ctype for node in nodes.flatten().tolist()):
-            return nodes.clone()
-        return self._map(f"({ctype}){{0}}", nodes, ctype=ctype)
+    def _copy(self, name: str, values: list[Any], dtype: torch.dtype) -> Tensor:
+        def positions(index: Value) -> Tensor:
+            constants = self._constants(index)
+            if constants is None or index.dtype == BOOL:
+                raise UnsupportedError("an index depends on data, or is a mask")
+            return constants.long()
 
-    def _index(self, name: str, values: list[Any]) -> Tensor:
-        def known(nodes: Tensor) -> Tensor:
-            positions = [self.graph.constants.get(node) for node in nodes.flatten().tolist()]
-            if any(type(position) is not int for position in positions):
-                raise UnsupportedError("an index depends on data")
-            return torch.tensor(positions, dtype=torch.long).reshape(nodes.shape)
-
+        first, *rest = values
+        if name in ("cat", "stack"):
+            return getattr(torch, name)([self._cast(part, dtype) for part in first], *rest)
+        if name == "index":
+            return first.nodes[tuple(slice(None) if k is None else positions(k) for k in rest[0])]
         if name == "index_select":
-            return torch.index_select(values[0], values[1], known(values[2]))
-        return values[0][tuple(slice(None) if i is None else known(i) for i in values[1])]
+            rest[1] = positions(rest[1])
+        if name == "constant_pad_nd":
+            rest[1:] = [int(self._cast(rest[1] if len(rest) > 1 else 0, dtype))]
+        return getattr(torch.ops.aten, name)(first.nodes, *rest)
 
-    def _reduce(self, template: str, nodes: Tensor, dims: Any, ctype: str = "double") -> Tensor:
+    def _reduction(self, name: str, values: list[Any], dtype: torch.dtype) -> Tensor:
+        template, nodes = _form(name, known.REDUCTIONS[name], dtype), self._cast(values[0], dtype)
+        rest = values[1:]
+        if name == "linalg_vector_norm":
+            if rest and rest.pop(0) != 2:
+                raise UnsupportedError("only the norm of order 2 has a native form")
+            nodes = self._map(MULTIPLY, nodes, nodes)
+        total = self._reduce(template, nodes, rest[0] if rest else None, dtype)
+        if name == "mean":
+            count = self._cast(nodes.numel() // total.numel(), dtype)
+            return self._map(known.BINARY["div"][dtype], total, count)
+        return self._map("sqrt({0})", total) if name == "linalg_vector_norm" else total
+
+    def _reduce(self, template: str, nodes: Tensor, dims: Any, dtype: torch.dtype) -> Tensor:
+        nodes = torch.atleast_1d(nodes)
         dims = [dims] if isinstance(dims, int) else dims or list(range(nodes.dim()))
-        leading = nodes.movedim(dims, list(range(len(dims)))).flatten(0, len(dims) - 1)
-        return functools.reduce(
-            lambda a, b: self._map(template, a, b, ctype=ctype), leading
-        ).clone()
+        terms = nodes.movedim(dims, list(range(len(dims)))).flatten(0, len(dims) - 1).unbind()
+        if template == ADD and dtype == DOUBLE:  # A sum starts from +0, so it never gives −0.
+            terms = (torch.tensor(ZERO), *terms)
+        return functools.reduce(lambda a, b: self._map(template, a, b, dtype=dtype), terms)
 
-    def _linear_algebra(
-        self, name: str, values: list[Any], options: dict[str, Any], like: Tensor
-    ) -> Any:
-        if name in ("mm", "bmm"):
-            return self._product(*values)
+    def _products(self, name: str, *operands: Tensor) -> Tensor:
+        *offset, left, right = operands
         if name in ("mv", "dot"):
-            return self._reduce(ADD, self._map(MULTIPLY, *values), -1)
-        if name == "addmm" and not options:
-            return self._map(ADD, values[0], self._product(*values[1:]))
-        if name == "box_minimum" and like.numel() == like.shape[-1]:
-            operands = torch.cat([value.flatten() for value in values]).tolist()
-            return torch.tensor(
-                self.graph.call(name, [like.numel()], operands, like.numel())
-            ).reshape(like.shape)
-        if name == "_linalg_eigh" and values[0].numel() == values[0].shape[-1] ** 2:
-            size = values[0].shape[-1]
-            nodes = self.graph.call("eigh", [size], values[0].flatten().tolist(), size * (size + 1))
-            packed = torch.tensor(nodes)
-            return packed[:size].reshape(like.shape), packed[size:].reshape(values[0].shape)
-        raise UnsupportedError(f"no native form of {name}")
-
-    def _product(self, left: Tensor, right: Tensor) -> Tensor:
+            return self._reduce(ADD, self._map(MULTIPLY, left, right), -1, DOUBLE)
         (rows, inner), columns = left.shape[-2:], right.shape[-1]
         if rows * inner * columns > _UNROLLED_PRODUCTS and left.numel() == rows * inner:
-            operands = left.flatten().tolist() + right.flatten().tolist()
-            nodes = self.graph.call("matmul", [rows, inner, columns], operands, rows * columns)
-            return torch.tensor(nodes).reshape(*left.shape[:-1], columns)
-        return self._reduce(ADD, self._map(MULTIPLY, left[..., None], right[..., None, :, :]), -2)
+            packed = left.flatten().tolist() + right.flatten().tolist()
+            nodes = self.graph.call("matmul", [rows, inner, columns], packed, rows * columns)
+            product = _numbered(nodes, (*left.shape[:-1], columns))
+        else:
+            terms = self._map(MULTIPLY, left[..., None], right[..., None, :, :])
+            product = self._reduce(ADD, terms, -2, DOUBLE)
+        return self._map(ADD, offset[0], product) if offset else product
+
+    def _routine(self, name: str, operands: list[Tensor], shape: torch.Size) -> Tensor:
+        """A function of `runtime.h`, on one matrix."""
+        size = shape[-1]
+        if operands[0].numel() != size * size:
+            raise UnsupportedError(f"{name} has no native form for a batch of matrices")
+        packed = torch.cat([operand.flatten() for operand in operands]).tolist()
+        return _numbered(self.graph.call(name, [size], packed, shape.numel()), shape)

@@ -32,10 +32,27 @@ static inline void rotate(double *a, double *b, double cosine, double sine) {
     *b = sine * first + cosine * *b;
 }
 
-/* Cyclic Jacobi. `out` receives the eigenvalues, unsorted, then the eigenvectors as columns. */
-static inline void eigh(int n, double *a, double *out) {
-    double *vectors = out + n, norm = 0;
-    for (int i = 0; i < n * n; i++) vectors[i] = i / n == i % n, norm += a[i] * a[i];
+/* Whether elimination on the lower triangle of `a` meets only positive pivots. */
+static inline int is_definite(int n, const double *a) {
+    double rest[n * n];
+    for (int i = 0; i < n * n; i++) rest[i] = a[i];
+    for (int k = 0; k < n; k++) {
+        if (!(rest[k * n + k] > 0)) return 0;
+        for (int i = k + 1; i < n; i++) {
+            const double factor = rest[i * n + k] / rest[k * n + k];
+            for (int j = k + 1; j <= i; j++) rest[i * n + j] -= factor * rest[j * n + k];
+        }
+    }
+    return 1;
+}
+
+/* `_linalg._negative_part`, by cyclic Jacobi rotations. It reads the lower triangle of `a`. */
+static inline void negative_part(int n, double *a, double *out) {
+    double vectors[n * n], norm = 0;
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < i; j++) a[j * n + i] = a[i * n + j];
+    for (int i = 0; i < n * n; i++) vectors[i] = i / n == i % n, norm += a[i] * a[i], out[i] = 0;
+    if (is_definite(n, a)) return;
     for (int sweep = 0, moved = 1; moved && sweep < 40; sweep++) {
         moved = 0;
         for (int p = 0; p < n; p++)
@@ -52,7 +69,11 @@ static inline void eigh(int n, double *a, double *out) {
                 moved = 1;
             }
     }
-    for (int i = 0; i < n; i++) out[i] = a[i * n + i];
+    for (int k = 0; k < n; k++)
+        if (a[k * n + k] < 0)
+            for (int i = 0; i < n; i++)
+                for (int j = 0; j < n; j++)
+                    out[i * n + j] += vectors[i * n + k] * a[k * n + k] * vectors[j * n + k];
 }
 
 /* `_linalg.minimise_quadratic`, whose rounds depend on the data. `in` holds M, s, lower, upper. */

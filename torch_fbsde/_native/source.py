@@ -8,10 +8,12 @@ from torch_fbsde._native.lower import Lowering, ctype_of
 from torch_fbsde._native.record import Tape, UnsupportedError
 
 _TEMPLATE = """
-static void block(const long *table, long first, long last, long start, long stop) {{
+static long block(const long *table, long first, long last, long start, long stop) {{
     const double *restrict numbers = (const double *)table[3];
     {fixed}
     const long lanes = table[0], direction = first <= last ? 1 : -1;
+    long stray = 0;
+    stop = stop < lanes ? stop : lanes;
     for (long step = first; step != last + direction; step += direction) {{
         {moving}
         {shared}
@@ -20,19 +22,23 @@ static void block(const long *table, long first, long last, long start, long sto
             {varying}
         }}
     }}
+    return stray;
 }}
 
-/* table: lanes, threads, lanes per block, numbers, then an address and a stride or size each. */
-void run(const long *table, long first, long last) {{
+/* table: lanes, threads, lanes per block, numbers, then an address and a stride or size each.
+   Returns whether an index was out of bounds. */
+long run(const long *table, long first, long last) {{
     const long lanes = table[0], width = table[2];
+    long stray = 0;
     if (table[1] == 1) {{
         for (long start = 0; start < lanes; start += width)
-            block(table, first, last, start, start + width < lanes ? start + width : lanes);
-        return;
+            stray |= block(table, first, last, start, start + width);
+        return stray;
     }}
-#pragma omp parallel for num_threads(table[1])
+#pragma omp parallel for num_threads(table[1]) reduction(| : stray)
     for (long start = 0; start < lanes; start += width)
-        block(table, first, last, start, start + width < lanes ? start + width : lanes);
+        stray |= block(table, first, last, start, start + width);
+    return stray;
 }}
 """
 # Beyond these, compiling or vectorising takes many seconds.
@@ -56,7 +62,7 @@ def generate(tape: Tape, varying: list[bool], carried: int, layout: str) -> tupl
     entries = iter(range(4, 10**6, 2))
 
     def pointer(name: str, slot: int, by_step: bool) -> int:
-        entry, ctype = next(entries), ctype_of(tape.tensors[slot])
+        entry, ctype = next(entries), ctype_of(tape.tensors[slot].dtype)
         offset = f" + step * table[{entry + 1}]" if by_step else ""
         line = f"{ctype} *restrict {name} = ({ctype} *)table[{entry}]{offset};"
         (moving if by_step else fixed).append(line)
@@ -83,16 +89,23 @@ def generate(tape: Tape, varying: list[bool], carried: int, layout: str) -> tupl
             else:
                 shared_stores.append(f"{name}[{k}] = v{node};")
 
-    shared, body = lowering.graph.statements(node for nodes in lowering.results for node in nodes)
+    needed = [*lowering.checks, *(node for nodes in lowering.results for node in nodes)]
+    shared, body = lowering.graph.statements(needed)
     if len(shared + body) > _MAX_STATEMENTS or len(stores + shared_stores) > _MAX_STORES:
-        raise UnsupportedError("the function would take too long to compile")
+        raise UnsupportedError(
+            f"{len(shared + body):,} statements and {len(stores + shared_stores):,} results take "
+            f"too long to compile; the limits are {_MAX_STATEMENTS:,} and {_MAX_STORES:,}"
+        )
+    for node in dict.fromkeys(lowering.checks):
+        (body if lowering.graph.nodes[node].varies else shared).append(f"stray |= v{node};")
+    stray = " reduction(| : stray)" if any(line.startswith("stray") for line in body) else ""
     small = len(body) < _VECTORISED_STATEMENTS and len(stores) < _VECTORISED_STORES
     vectorise = small and not any("(double[])" in line for line in body)
     source = Path(__file__).with_name("runtime.h").read_text() + _TEMPLATE.format(
         fixed="\n".join(fixed),
         moving="\n".join(moving),
         shared="\n".join([*shared, "if (start == 0) {", *shared_stores, "}"]),
-        pragma="#pragma omp simd" if vectorise else "",
+        pragma=f"#pragma omp simd{stray}" if vectorise else "",
         varying="\n".join(body + stores),
     )
     return source, by_lane[carried:]

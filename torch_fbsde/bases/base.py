@@ -91,7 +91,10 @@ def gradient_of(value: Tensor, z: Tensor, keep_graph: bool = True) -> Tensor:
     """The gradient (..., d) of each sample's `value` (...); zero where it does not depend on z."""
     if not value.requires_grad:
         return torch.zeros_like(z)
-    return torch.autograd.grad(value.sum(), z, create_graph=keep_graph, materialize_grads=True)[0]
+    (gradient,) = torch.autograd.grad(
+        value.sum(), z, create_graph=keep_graph, materialize_grads=True
+    )
+    return gradient.contiguous()  # That of a sum is an expanded view, which cannot be written to.
 
 
 def weighted_sum(features: Tensor, coefficients: Tensor) -> Tensor:

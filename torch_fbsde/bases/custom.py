@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde.bases.base import Basis
-from torch_fbsde.problems.checks import probe, probe_batch
+from torch_fbsde.problems.calls import probe, probe_batch
 
 
 class Custom(Basis):
@@ -24,7 +24,7 @@ class Custom(Basis):
     def _setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.module.to(points).eval()
         z = probe_batch(points[0])
-        self.size = 1 + probe("basis", self.module, z, (z,), (None,)).shape[-1]
+        self.size = 1 + probe("basis", self.module, {"z": z}, (None,), x=z).shape[-1]
 
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(z[..., :1]), self.module(z)], -1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,15 @@ from torch import Tensor, nn
 from torch_fbsde._files import write_atomically
 from torch_fbsde._limits import MAX_FILE_BYTES
 
-FORMAT, VERSION = "torch-fbsde", 1
+FORMAT = "torch-fbsde"
+VERSIONS = {"controller": 1, "initial_control": 1, "fbsde": 2}  # the latest of each kind of file
 
 
 def nearly_equal(saved: Tensor, present: Tensor) -> bool:
     """Whether two fingerprints agree, up to float32 rounding."""
     if saved.shape != present.shape:
         return False
-    slack = 1e-7 * float(saved.nan_to_num(0, 0, 0).abs().median())
+    slack = 1e-7 * float(saved.nan_to_num(0, 0, 0).abs().median()) if saved.numel() else 0
     return torch.allclose(present.to(saved), saved, rtol=1e-4, atol=slack + 1e-12, equal_nan=True)
 
 
@@ -30,6 +32,7 @@ def nearly_equal(saved: Tensor, present: Tensor) -> bool:
 class Archive:
     path: Path
     kind: str
+    version: int
     header: dict[str, Any]
     tensors: dict[str, Tensor]
 
@@ -72,7 +75,7 @@ def write_archive(
     text = json.dumps({"kind": kind, **header})
     metadata = {
         "format": FORMAT,
-        "version": str(VERSION),
+        "version": str(VERSIONS[kind]),
         "header": text,
         "sha256": _checksum(text, tensors),
     }
@@ -94,19 +97,21 @@ def read_archive(path: str | os.PathLike[str]) -> Archive:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
                 raise ValueError(foreign)
-            version = metadata.get("version", "")
-            if version.isdecimal() and int(version) > VERSION:
+            version, text = metadata.get("version", ""), metadata.get("header", "")
+            kind = re.match(r'{"kind": "(\w+)"', text)
+            latest = VERSIONS.get(kind[1] if kind else "", max(VERSIONS.values()))
+            if version.isdecimal() and int(version) > latest:
                 raise ValueError(
                     f"{path} has the newer format version {version}, and this release reads up to "
-                    f"version {VERSION}. Upgrade torch-fbsde."
+                    f"version {latest}. Upgrade torch-fbsde."
                 )
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         with open(path, "rb") as raw:
             opening = raw.read(9)
         raise ValueError(damaged if opening[8:] in (b"", b"{") else foreign) from error
-    text = metadata.get("header", "")
-    if version != str(VERSION) or metadata.get("sha256") != _checksum(text, tensors):
+    known = [str(number + 1) for number in range(latest)]
+    if version not in known or metadata.get("sha256") != _checksum(text, tensors):
         raise ValueError(damaged)
     header = json.loads(text)
-    return Archive(path, header["kind"], header, tensors)
+    return Archive(path, header["kind"], int(version), header, tensors)

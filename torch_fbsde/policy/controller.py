@@ -59,6 +59,17 @@ class Controller(nn.Module):
         """The controller's own copy of the dynamics."""
         return self._transition.dynamics
 
+    @property
+    def kind(self) -> str:
+        """Where it works, and how.
+
+        "local": near its own paths. "tracking": the same, by following one plan. "wide": over a
+        domain. "initial_control": it is the control that the solve was given.
+        """
+        if self._value.frames.count == 1:
+            return "wide"
+        return "local" if self._gains is None else "tracking"
+
     def forward(self, t: Tensor | float, x: Any) -> Tensor:
         t, states, dtype = query(t, x, self.times, self.dynamics.state_dim)
         if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
@@ -85,11 +96,13 @@ class Controller(nn.Module):
 
     def _at_step(self, step: Tensor, x: Tensor) -> Tensor:
         """The control at grid step `step` (...), from 0 to N − 1."""
+        return self._decide(step + 1, *self._terms(step, x))
+
+    def _terms(self, step: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of `_decide` that come from the user's functions."""
         t = rows_of(self.times, step)
         dt = rows_of(self.times, step + 1) - t
-        return self._decide(
-            step + 1, *self._transition.affine(t, x, dt), dt[..., None, None] * self._weight(t, x)
-        )
+        return *self._transition.affine(t, x, dt), dt[..., None, None] * self._weight(t, x)
 
     def _decide(
         self, following: Tensor | int, coast: Tensor, gain: Tensor, weight: Tensor

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import io
 import logging
 import os
@@ -9,12 +10,16 @@ import warnings
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torch_fbsde._extras import require_extra
 from torch_fbsde._files import write_atomically
 from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.onnx_functions import decompositions
 from torch_fbsde.policy.storage import _probes
-from torch_fbsde.problems.checks import working_copy
+from torch_fbsde.problems.copies import working_copy
+
+_TOLERANCE = 1e-3  # of the largest control. The exporter rounds some constants to float32.
 
 
 def export_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
@@ -38,9 +43,31 @@ def export_controller(controller: Controller, path: str | os.PathLike[str]) -> N
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
             model = torch.onnx.export(
-                program, input_names=["t", "x"], output_names=["u"], verbose=False
+                program.run_decompositions(decompositions()),
+                input_names=["t", "x"],
+                output_names=["u"],
+                verbose=False,
             )
     finally:
         log.setLevel(level)
     assert model is not None
-    write_atomically(path, model.model_proto.SerializeToString())
+    graph = model.model_proto.SerializeToString()
+    with torch.no_grad():
+        _try_in_runtime(graph, t, x, controller(t, x))
+    write_atomically(path, graph)
+
+
+def _try_in_runtime(graph: bytes, t: Tensor, x: Tensor, expected: Tensor) -> None:
+    """Refuse a graph that ONNX Runtime cannot load, or that it computes differently."""
+    if importlib.util.find_spec("onnxruntime") is None:
+        return
+    runtime = require_extra("onnxruntime", "onnx")
+    remedy = "Nothing was written. Export to .pt2, or write the dynamics with other operations."
+    try:
+        session = runtime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+        (u,) = session.run(["u"], {"t": t.numpy(), "x": x.numpy()})
+    except Exception as error:  # Its errors have no common base.
+        raise ValueError(f"ONNX Runtime cannot run this controller: {error}. {remedy}") from error
+    slack = _TOLERANCE * float(expected.nan_to_num(0, 0, 0).abs().max())
+    if not torch.allclose(torch.from_numpy(u), expected, 0, slack, equal_nan=True):
+        raise ValueError(f"ONNX Runtime gives other controls than PyTorch does. {remedy}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +16,11 @@ from torch_fbsde.bases.assemble import from_description
 from torch_fbsde.policy.archive import Archive, write_archive
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.frames import Frames
+from torch_fbsde.policy.given import GivenController
 from torch_fbsde.policy.log_value import LogValueFunction
 from torch_fbsde.policy.value import ValueFunction
-from torch_fbsde.problems.checks import probe_batch, times_like, working_copy
+from torch_fbsde.problems.calls import probe_batch, times_like
+from torch_fbsde.problems.copies import working_copy
 from torch_fbsde.problems.costs import ControlWeight, Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.transition import Transition
@@ -71,7 +74,11 @@ def save_controller(controller: Controller, path: str | os.PathLike[str]) -> Non
     }
     tensors |= {key: tensor for key, tensor in optional.items() if tensor is not None}
     system = {"name": name, "options": options, "dims": [dynamics.state_dim, dynamics.control_dim]}
-    write_archive(path, "controller", {"value": value.layout(), "dynamics": system}, tensors)
+    kind = "controller"
+    if isinstance(controller, GivenController):
+        kind, name = "initial_control", "probe.control" if controller._table is None else "table"
+        tensors[name] = controller(t, x) if controller._table is None else controller._table
+    write_archive(path, kind, {"value": value.layout(), "dynamics": system}, tensors)
 
 
 def restore_basis(archive: Archive, basis: nn.Module | None) -> nn.Module:
@@ -79,7 +86,11 @@ def restore_basis(archive: Archive, basis: nn.Module | None) -> nn.Module:
 
 
 def restore_controller(
-    archive: Archive, dynamics: Dynamics | None, cost: Cost | None, basis: nn.Module | None
+    archive: Archive,
+    dynamics: Dynamics | None,
+    cost: Cost | None,
+    basis: nn.Module | None,
+    initial_control: Any,
 ) -> Controller:
     layout, tensors = archive.header["value"], archive.tensors
     frames = Frames(**layout["frames"])
@@ -87,6 +98,19 @@ def restore_controller(
     archive.fill(value, "value.")
     transition = _restore_transition(archive, dynamics, frames.periodic)
     weight = _restore_weight(archive, cost)
+    if archive.kind == "initial_control":
+        control = tensors.get("table", initial_control)
+        if "table" not in tensors and not callable(control):
+            raise ValueError(
+                f"{archive.path} holds a feedback law of your own, and files hold no code. Pass "
+                "that law as initial_control=."
+            )
+        given = GivenController(value, transition, weight, tensors.get("limits"), control)
+        if "table" not in tensors and not archive.matches(
+            "probe.control", given(tensors["probe.t"], tensors["probe.x"])
+        ):
+            raise ValueError(f"initial_control= is not the law in {archive.path}. Pass that one.")
+        return given.eval().requires_grad_(False)
     optional = (tensors.get(name) for name in ("limits", "gains", "spacings"))
     return Controller(value, transition, weight, *optional).eval().requires_grad_(False)
 

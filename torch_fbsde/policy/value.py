@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._limits import require_memory
+from torch_fbsde._native import log_eager
 from torch_fbsde._random import sobol, stream
 from torch_fbsde.bases.assemble import assemble, describe
 from torch_fbsde.bases.base import Basis, Jet, Row
@@ -51,7 +52,10 @@ class ValueFunction(nn.Module):
     @property
     def unrolls(self) -> bool:
         """Whether a native loop evaluates this function faster than batched PyTorch does."""
-        return self.basis._is_quadratic or self.basis._is_sparse
+        unrolls = self.basis._is_quadratic or self.basis._is_sparse
+        if not unrolls:
+            log_eager("The value function", "PyTorch's matrix products suit a dense basis better")
+        return unrolls
 
     def layout(self) -> dict[str, Any]:
         """What a file needs, beside the tensors, to rebuild this function."""

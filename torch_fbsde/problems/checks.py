@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-Module = TypeVar("Module", bound=nn.Module)
+from torch_fbsde._warn import warn
 
 
 def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
@@ -65,7 +64,14 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: float = float("in
 
 
 def as_box(name: str, value: Any, size: int, allow_infinite: bool = False) -> Tensor:
-    """A (lower, upper) pair as a (2, size) tensor. Each side is one number or `size` of them."""
+    """A (lower, upper) pair as a (2, size) tensor. Each side is one number or `size` of them.
+
+    The pair may be a mapping with those two keys.
+    """
+    if isinstance(value, Mapping):
+        if value.keys() != {"lower", "upper"}:
+            raise ValueError(f"{name} has the keys {list(value)}. Pass 'lower' and 'upper'.")
+        value = value["lower"], value["upper"]
     if not hasattr(value, "__len__") or len(value) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), not {value!r}.")
     sides = [as_tensor(name, side, allow_infinite) for side in value]
@@ -82,6 +88,27 @@ def as_box(name: str, value: Any, size: int, allow_infinite: bool = False) -> Te
     return box
 
 
+def warn_if_ambiguous(name: str, value: Any, box: Tensor, inside: Tensor | None = None) -> None:
+    """Warn if `value`, read as `box` (2, k), is as valid when read as one pair per coordinate.
+
+    A valid box holds the point `inside` (k,).
+    """
+    if isinstance(value, Mapping) or any(
+        as_tensor(name, side, True).numel() != 2 for side in value
+    ):
+        return
+    other = box.T
+    holds = inside is None or ((other[0] <= inside) & (inside <= other[1])).all()
+    if (other[0] < other[1]).all() and holds and not torch.equal(box, other):
+        (a, b), (c, d) = box.tolist()
+        warn(
+            f"{name} is read as (lower, upper), so the first entry lies in [{a:g}, {c:g}] and the "
+            f"second in [{b:g}, {d:g}]. It could also mean one pair per entry. To be clear, pass "
+            f"dict(lower=[{a:g}, {b:g}], upper=[{c:g}, {d:g}]), or for that other meaning "
+            f"dict(lower=[{a:g}, {c:g}], upper=[{b:g}, {d:g}])."
+        )
+
+
 def as_periodic(value: Any, size: int) -> tuple[int, ...]:
     """The indices of the periodic coordinates, sorted."""
     if value is None:
@@ -89,85 +116,3 @@ def as_periodic(value: Any, size: int) -> tuple[int, ...]:
     indices = value.tolist() if hasattr(value, "tolist") else value
     indices = indices if hasattr(indices, "__iter__") else [indices]
     return tuple(sorted({as_count("An index in periodic", i, 0, size - 1) for i in indices}))
-
-
-def call(function: Callable[..., Any], x: Tensor, *arguments: Any) -> Tensor:
-    """Call a user's function of the states `x`, and return its result in their dtype.
-
-    A function that closes over float32 weights cannot take float64, so it is given float32.
-    """
-    try:
-        result = function(*arguments)
-    except RuntimeError as error:
-        if x.dtype != torch.float64 or not (
-            "dtype" in str(error) or "type Double" in str(error) or "found Double" in str(error)
-        ):
-            raise
-        result = function(*(a.float() if isinstance(a, Tensor) else a for a in arguments))
-    if isinstance(result, Tensor) and result.dtype == x.dtype and result.device == x.device:
-        return result
-    return torch.as_tensor(result, dtype=x.dtype, device=x.device)
-
-
-def times_like(t: Tensor | float, x: Tensor) -> Tensor:
-    """`t` with the shape of `x[..., 0]`, as users' functions receive it."""
-    return torch.as_tensor(t, dtype=x.dtype, device=x.device).expand(x.shape[:-1])
-
-
-def probe(
-    name: str,
-    function: Callable[..., Any],
-    x: Tensor,
-    arguments: tuple[Any, ...],
-    tail: tuple[int | None, ...],
-    constant: bool = False,
-) -> Tensor:
-    """Try a user's function on a batch of states `x`; it must return (..., *tail).
-
-    None in `tail` stands for any size. With `constant`, `tail` alone is accepted too.
-    """
-    batch = tuple(x.shape[:-1])
-    wanted = "(" + ", ".join(["...", *("p" if size is None else str(size) for size in tail)]) + ")"
-    try:
-        result = call(function, x, *arguments)
-    except NotImplementedError as error:
-        raise ValueError(f"{name} is not defined. Define it to return shape {wanted}.") from error
-    except (RuntimeError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} failed on states of shape {tuple(x.shape)}: {error}. It must accept any "
-            f"leading dimensions (index with x[..., k]) and return a tensor of shape {wanted}."
-        ) from error
-    split = result.dim() - len(tail)
-    leading, trailing = tuple(result.shape[:split]), result.shape[split:]
-    fits = split >= 0 and all(want in (None, got) for want, got in zip(tail, trailing, strict=True))
-    if not fits or not (leading == batch or (constant and leading == ())):
-        raise ValueError(
-            f"{name} returned shape {tuple(result.shape)} for states of shape {tuple(x.shape)}. "
-            f"Return shape {wanted}, where ... is {batch}."
-        )
-    if not result.isfinite().all():
-        raise ValueError(
-            f"{name} returned NaN or infinity at the start state (time step 0). "
-            "Check its parameters, and any division, root or logarithm in it."
-        )
-    return result
-
-
-def probe_batch(x0: Tensor, *other_sizes: int) -> Tensor:
-    """Copies of `x0` (a, b, n), with a and b unlike any size that a wrong result might have."""
-    sizes = [size for size in (3, 5, 7, 11, 13) if size not in (len(x0), *other_sizes)]
-    return x0.expand(*sizes[:2], -1).clone()
-
-
-def working_copy(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
-    """A frozen copy for the solver, so that solving never changes the user's module."""
-    try:
-        duplicate = copy.deepcopy(module)
-    except (TypeError, RuntimeError):  # It holds a lock, a file or part of an autograd graph.
-        return module
-    for part in duplicate.modules():
-        for name, value in list(vars(part).items()):
-            if isinstance(value, Tensor):  # Plain attributes would not follow .to().
-                delattr(part, name)
-                part.register_buffer(name, value, persistent=False)
-    return duplicate.to(device, dtype).eval().requires_grad_(False)

@@ -12,8 +12,11 @@ from torch import Tensor
 
 from torch_fbsde._linalg import matvec, quadratic_form, wrap_angles
 from torch_fbsde._random import sobol
-from torch_fbsde.problems.checks import as_box, as_periodic, probe_batch, working_copy
+from torch_fbsde.problems.calls import call, probe_batch
+from torch_fbsde.problems.checks import as_box, as_periodic, warn_if_ambiguous
+from torch_fbsde.problems.copies import working_copy
 from torch_fbsde.problems.costs import Cost
+from torch_fbsde.problems.diagnosis import require_deterministic, warn_of_wrapped_angles
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.grid import time_grid
 from torch_fbsde.problems.start import Start
@@ -31,6 +34,7 @@ class ControlProblem:
         dt: The time step.
         times: Any increasing grid (N + 1,), in place of `horizon` and `dt`.
         control_limits: (lower, upper), each a number or one per control. A side may be infinite.
+            `dict(lower=..., upper=...)` means the same, here and for `domain`.
         periodic: The coordinates in which dynamics and cost have period 2π.
         domain: (lower, upper), the box of states in which the controller must work. Without it
             the controller works near the paths from `x0`.
@@ -61,6 +65,8 @@ class ControlProblem:
         self.control_limits = (
             None if control_limits is None else as_box("control_limits", control_limits, m, True)
         )
+        if self.control_limits is not None:
+            warn_if_ambiguous("control_limits", control_limits, self.control_limits)
         self.domain = None if domain is None else as_box("domain", domain, n)
         if self.domain is not None:
             outside = (self.x0 < self.domain[0]) | (self.x0 > self.domain[1])
@@ -68,8 +74,11 @@ class ControlProblem:
                 raise ValueError(
                     f"x0 is {self.x0.tolist()}, outside domain. Widen domain to hold it."
                 )
+            warn_if_ambiguous("domain", domain, self.domain, self.x0)
         with torch.inference_mode(False), torch.no_grad():
-            Model(self)
+            model = Model(self)
+            require_deterministic(model)
+            warn_of_wrapped_angles(model)
 
     @property
     def x0(self) -> Tensor:
@@ -82,15 +91,19 @@ class ControlProblem:
             "dynamics": self.dynamics,
             "cost": self.cost,
             "x0": self._start.distribution or self.x0,
-            "control_limits": self.control_limits,
+            "control_limits": _named_sides(self.control_limits),
             "periodic": self.periodic,
-            "domain": self.domain,
+            "domain": _named_sides(self.domain),
         }
         if "times" not in changes and changes.keys() & {"horizon", "dt"}:
             arguments |= {"horizon": float(self.times[-1]), "dt": float(self.times.diff().max())}
         else:
             arguments["times"] = self.times
         return ControlProblem(**(arguments | changes))
+
+
+def _named_sides(box: Any) -> Any:
+    return {"lower": box[0], "upper": box[1]} if isinstance(box, Tensor) else box
 
 
 class Model:
@@ -106,6 +119,7 @@ class Model:
         self.limits, self.domain = moved(problem.control_limits), moved(problem.domain)
         self.dt = self.times.diff()
         self.kernels: dict[Any, Any] = {}  # recorded loops over this model, for reuse
+        self.eager_because = ""  # why the user's functions must not be compiled
         self.steps = len(self.dt)
         self.state_dim, self.control_dim = problem.dynamics.state_dim, problem.dynamics.control_dim
         dynamics = working_copy(problem.dynamics, torch.float64, self.device)
@@ -117,6 +131,9 @@ class Model:
         self.cost._attach(self.times, x, self.control_dim, self.periodic)
         for index in self.periodic:
             self._check_period(index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kernels": {}}
 
     @functools.cached_property
     def is_noisy(self) -> bool:
@@ -140,6 +157,7 @@ class Model:
         }
         for name, (here, turned) in parts.items():
             if (here - turned).abs().max() > 1e-4 * here.abs().max() + 1e-12:
+                require_deterministic(self)
                 raise ValueError(
                     f"periodic lists coordinate {index}, but adding 2π to it changes the {name}. "
                     "Write that with sin and cos of the angle, or remove it from periodic."
@@ -149,9 +167,13 @@ class Model:
         """`u` (..., m) within the limits."""
         return u if self.limits is None else u.clamp(self.limits[0], self.limits[1])
 
+    def running_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """q: (...)."""
+        return call(self.cost.running, x, t, x)
+
     def step_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """dt (q + ½ uᵀRu): (...)."""
-        return dt * (self.cost.running(t, x) + quadratic_form(self.cost.control_weight(t, x), u))
+        return dt * (self.running_cost(t, x) + quadratic_form(self.cost.control_weight(t, x), u))
 
     def noisy_step(
         self,

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._linalg import identity, quadratic_form, wrap_angles
-from torch_fbsde.problems.checks import as_tensor, call, probe, times_like
+from torch_fbsde.problems.calls import call, probe, require_signature, times_like
+from torch_fbsde.problems.checks import as_tensor
 
 
 def _as_weight(name: str, value: Any, definite: bool) -> Tensor:
@@ -74,7 +75,7 @@ class ControlWeight(nn.Module):
         assert self.function is not None
         for rank in range(3):
             try:
-                probe(name, self.function, x, (t, x), (size,) * rank, constant=True)
+                probe(name, self.function, {"t": t, "x": x}, (size,) * rank, constant=True)
             except ValueError:
                 if rank == 2:
                     raise
@@ -137,8 +138,11 @@ class Cost(nn.Module):
         """Fit a problem's own copy of the cost to that problem, trying it on `x` (a, b, n)."""
         t = times_like(times[0], x)
         self.control_weight.check(t, x, control_dim)
-        probe("The running cost (running=)", self.running, x, (t, x), ())
-        probe("The terminal cost (terminal=)", self.terminal, x, (x,), ())
+        for name, arguments in (("running", {"t": t, "x": x}), ("terminal", {"x": x})):
+            label = f"The {name} cost ({name}=)"
+            if (function := getattr(self, f"_{name}")) is not None:
+                require_signature(label, function, list(arguments))
+            probe(label, getattr(self, name), arguments, ())
 
 
 class QuadraticCost(Cost):
@@ -199,7 +203,7 @@ class QuadraticCost(Cost):
                 "per state, or a function of time."
             )
         if self._moving_target is not None:
-            probe("target", self._moving_target, x, (times_like(times[0], x),), (size,), True)
+            probe("target", self._moving_target, {"t": times_like(times[0], x)}, (size,), True, x)
         self.state_weight = _as_matrix(self.state_weight, size)
         self.terminal_weight = _as_matrix(self.terminal_weight, size)
         self._periodic = periodic

@@ -10,14 +10,16 @@ from torch import Tensor, nn
 
 from torch_fbsde._linalg import matvec
 from torch_fbsde._random import sobol
-from torch_fbsde.problems.checks import (
-    as_tensor,
+from torch_fbsde.problems.calls import (
     call,
+    draws_random_numbers,
     probe,
     probe_batch,
+    show,
     times_like,
-    working_copy,
 )
+from torch_fbsde.problems.checks import as_tensor
+from torch_fbsde.problems.copies import working_copy
 from torch_fbsde.problems.grid import time_grid
 
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -68,7 +70,11 @@ class FBSDE:
             raise ValueError(f"x0 has shape {tuple(self.x0.shape)}. Pass one state, of shape (n,).")
         self.times = time_grid(horizon, dt, times)
         with torch.inference_mode(False), torch.no_grad():
-            Equation(self)
+            if draws_random_numbers(Equation(self).fingerprint):
+                raise ValueError(
+                    "A function of the FBSDE draws random numbers, or gives different results for "
+                    "the same arguments. Make it deterministic: the solver draws the noise itself."
+                )
 
     @classmethod
     def from_sde(
@@ -145,18 +151,22 @@ class Equation:
         n, functions = self.state_dim, self._functions
         x = probe_batch(self.x0)
         t = times_like(self.times[0], x)
-        probe("drift", functions["drift"], x, (t, x), (n,), constant=True)
+        probe("drift", functions["drift"], {"t": t, "x": x}, (n,), constant=True)
         tail = {"general": (n, None), "diagonal": (n,), "scalar": ()}[self.noise]
         name = f"diffusion (with noise={self.noise!r}; the forms are {NOISE_FORMS})"
-        spread = probe(name, functions["diffusion"], x, (t, x), tail, constant=True)
+        spread = probe(name, functions["diffusion"], {"t": t, "x": x}, tail, constant=True)
         channels = spread.shape[-1] if self.noise == "general" else n
         x = probe_batch(self.x0, channels)
         t, z = times_like(self.times[0], x), x.new_zeros(*x.shape[:-1], channels)
-        y = probe(f"terminal (time step {self.steps})", functions["terminal"], x, (x,), ())
-        probe("driver (time step 0)", functions["driver"], x, (t, x, y, z), ())
+        y = probe(f"terminal (time step {self.steps})", functions["terminal"], {"x": x}, ())
+        probe("driver (time step 0)", functions["driver"], {"t": t, "x": x, "y": y, "z": z}, ())
         if self.has_girsanov_drift:
             probe(
-                "girsanov_drift", functions["girsanov_drift"], x, (t, x), (channels,), constant=True
+                "girsanov_drift",
+                functions["girsanov_drift"],
+                {"t": t, "x": x},
+                (channels,),
+                constant=True,
             )
         return channels
 
@@ -213,7 +223,7 @@ class Equation:
         if not result.sum().isfinite():
             state = x[(~result.isfinite()).reshape(len(x), -1).any(-1).int().argmax()]
             raise ValueError(
-                f"{name} returned NaN or infinity {where}, at a state that begins "
-                f"{state[:4].tolist()}. Define it for all states that paths can reach, or lower dt."
+                f"{name} returned NaN or infinity {where}, at the state "
+                f"{show(state)}. Define it for all states that paths can reach, or lower dt."
             )
         return result

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._linalg import identity, matvec, wrap_angles
-from torch_fbsde.problems.checks import call, probe, times_like
+from torch_fbsde.problems.calls import call, probe, times_like
 from torch_fbsde.problems.dynamics import Dynamics
 
 _CONTROL_PROBE = 2.0**-7
@@ -55,18 +55,27 @@ class Transition(nn.Module):
         # A step may wrap its angles; paths have to stay continuous.
         return x + wrap_angles(following - x, self.periodic) if self.periodic else following
 
+    def slopes(self, t: Tensor, x: Tensor, dt: Tensor, below: Tensor, above: Tensor) -> Tensor:
+        """∂x'/∂u (..., n, m), by differences between the controls `below` and `above` (..., m)."""
+        middle, columns = (below + above) / 2, []
+        for unit in identity(below.shape[-1], x).unbind():
+            half = unit * (above - middle)
+            change = self.advance(t, x, middle + half, dt) - self.advance(t, x, middle - half, dt)
+            columns.append(change / (2 * half.sum(-1, keepdim=True)))
+        return torch.stack(columns, -1)
+
     def spread(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         """Σ √dt: (..., n, p)."""
         return dt.sqrt()[..., None, None] * call(self.dynamics.diffusion, x, times_like(t, x), x)
 
     def check(self, t: Tensor, x: Tensor, dt: Tensor) -> int:
         """Try the user's methods on states `x` (a, b, n). Returns p."""
-        dynamics, t = self.dynamics, times_like(t, x)
+        dynamics, at = self.dynamics, {"t": times_like(t, x), "x": x}
         n, m = dynamics.state_dim, dynamics.control_dim
         if self.has_own_step:
             u = x.new_zeros(*x.shape[:-1], m)
-            probe("dynamics.step", dynamics.step, x, (t, x, u, times_like(dt, x)), (n,))
+            probe("dynamics.step", dynamics.step, at | {"u": u, "dt": times_like(dt, x)}, (n,))
         else:
-            probe("dynamics.drift", dynamics.drift, x, (t, x), (n,))
-            probe("dynamics.control_matrix", dynamics.control_matrix, x, (t, x), (n, m), True)
-        return probe("dynamics.diffusion", dynamics.diffusion, x, (t, x), (n, None), True).shape[-1]
+            probe("dynamics.drift", dynamics.drift, at, (n,))
+            probe("dynamics.control_matrix", dynamics.control_matrix, at, (n, m), True)
+        return probe("dynamics.diffusion", dynamics.diffusion, at, (n, None), True).shape[-1]

@@ -12,12 +12,18 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.rl._policy import Policy
 
 
-def make_env(problem: ControlProblem) -> Any:
-    """`problem` as a Gymnasium environment. It observes the state; reward is minus cost."""
+def make_env(problem: ControlProblem, max_action: Any = None) -> Any:
+    """`problem` as a Gymnasium environment. It observes the state; reward is minus cost.
+
+    Args:
+        problem: An episode is its grid.
+        max_action: How far the action space extends where a control has no limit: a number, or one
+            per control. The default follows from the cost. It does not limit `step`.
+    """
     require_extra("gymnasium", "rl")
     from torch_fbsde.rl._env import ControlEnv
 
-    return ControlEnv(problem)
+    return ControlEnv(problem, max_action)
 
 
 def to_torchrl(

@@ -7,27 +7,33 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_fbsde._linalg import wrap_angles
-from torch_fbsde.problems.checks import as_vector
+from torch_fbsde.problems.checks import as_tensor, as_vector
 from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.problems.diagnosis import blame
+from torch_fbsde.solver.iteration import solver_mode
+from torch_fbsde.solver.scales import Scales, measure
+
+_ACTION_RANGE = 4.0  # in control scales, which is more than optimal controllers use
+_ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's float32.
 
 
 class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """An episode is the problem's grid. Its last step pays the terminal cost and terminates.
 
     `reset(options={"x0": ...})` sets the start. `info["time"]` is the time of the observation.
+    A state that runs away ends the episode early, with `info["diverged"]` set.
     """
 
-    def __init__(self, problem: ControlProblem) -> None:
-        self._model = model = Model(problem)
+    def __init__(self, problem: ControlProblem, max_action: Any = None) -> None:
+        with solver_mode():
+            self._model = model = Model(problem)
+            self._scales = measure(model)
+            bounds = _action_bounds(model, self._scales, max_action)
         largest = float(np.finfo(np.float32).max)
-        limits = (
-            np.tile([[-largest], [largest]], model.control_dim)
-            if model.limits is None
-            else model.limits.numpy()
-        )
-        self.action_space = gymnasium.spaces.Box(*limits.clip(-largest, largest).astype(np.float32))
+        self.action_space = gymnasium.spaces.Box(*bounds.float().numpy())
         self.observation_space = gymnasium.spaces.Box(
             -largest, largest, (model.state_dim,), np.float32
         )
@@ -35,10 +41,6 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
         observation = wrap_angles(self._x, self._model.periodic).float()
-        if not observation.isfinite().all():
-            raise FloatingPointError(
-                f"The state diverged at step {self._step}. Bound the actions, or lower dt."
-            )
         return observation.numpy(), {"time": float(self._model.times[self._step])}
 
     def reset(
@@ -49,6 +51,8 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self._step, self._x = 0, model.start.sample(1, int(self.np_random.integers(2**62)))[0]
         if options and "x0" in options:
             self._x = as_vector("x0", options["x0"], model.state_dim, "state")
+        self._start = self._x
+        self._size = self._scales.state.maximum((self._x - model.x0).abs())
         return self._observe()
 
     @torch.no_grad()
@@ -59,8 +63,32 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         u = model.clip(as_vector("action", action, model.control_dim, "control"))
         t, dt = model.times[self._step], model.dt[self._step]
         noise = torch.from_numpy(self.np_random.standard_normal(model.noise_dim))
-        self._step, self._x = self._step + 1, model.noisy_step(t, x, u, dt, noise)
+        step, following = self._step, model.noisy_step(t, x, u, dt, noise)
+        cost = model.step_cost(t, x, u, dt)
+        if not (cost + following.sum()).isfinite() and (cause := blame(model, step, x, u)):
+            raise FloatingPointError(f"{cause} Define it for every state that actions can reach.")
+        diverged = not ((following - self._start).abs() < _ESCAPE * self._size).all()
+        if diverged:  # The rest of the episode is charged, so that running away never pays.
+            cost, following = cost * (model.times[-1] - t) / dt, x
+        self._step, self._x = model.steps if diverged else step + 1, following
         over = self._step == model.steps
-        cost = model.step_cost(t, x, u, dt) + (model.cost.terminal(self._x) if over else 0)
+        cost = cost + (model.cost.terminal(following) if over else 0)
         observation, info = self._observe()
-        return observation, -float(cost), over, False, info
+        return observation, -float(cost), over, False, info | {"diverged": diverged}
+
+
+def _action_bounds(model: Model, scales: Scales, max_action: Any) -> Tensor:
+    """(2, m): the limits, and finite stand-ins where there are none."""
+    size = _ACTION_RANGE * scales.control
+    if max_action is not None:
+        given = as_tensor("max_action", max_action)
+        size = (
+            given.expand_as(size)
+            if given.dim() == 0
+            else as_vector("max_action", given, len(size), "control")
+        )
+        if (size <= 0).any():
+            raise ValueError(f"max_action is {max_action!r}. Pass numbers greater than 0.")
+    rest = model.clip(torch.zeros_like(size))
+    bounds = torch.stack([rest - size, rest + size])
+    return bounds if model.limits is None else model.limits.where(model.limits.isfinite(), bounds)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fbsde._native import Loop
+from torch_fbsde._native import Loop, Watch, call_exactly, log_eager
 from torch_fbsde.policy.controller import Controller
+from torch_fbsde.problems.calls import require_signature, show
 from torch_fbsde.problems.checks import as_count
+from torch_fbsde.problems.copies import duplicate
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.solver.load import load
 from torch_fbsde.solver.replan import Replanner
+
+Runner = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From observations (count, o) and clocks (count,) to controls (count, m)."""
 
 _MAX_BUFFERED = 1024  # Larger batches gain nothing from reusing their memory.
 
@@ -32,7 +36,8 @@ class Policy:
         controller: A `Controller`, or a `Replanner`.
         action_space: A Gymnasium `Box`. Actions take its shape and dtype, and are clipped to it.
         to_state: From observations (..., observation_dim) to states (..., n), in torch. The default
-            is the dynamics' `state_from_observation`.
+            is the dynamics' `state_from_observation`. If that takes another length than n,
+            floating-point states, as `make_env` gives them, are accepted too.
         observation_dim: The length of an observation, if `to_state` is given.
     """
 
@@ -48,7 +53,7 @@ class Policy:
                 f"controller is {controller!r}. Pass solution.controller, or a Replanner."
             )
         self.controller = (
-            copy.deepcopy(controller).to("cpu", torch.float64)
+            duplicate(controller).to("cpu", torch.float64)
             if isinstance(controller, Controller)
             else controller
         )
@@ -62,6 +67,7 @@ class Policy:
         self.observation_dim = as_count(
             "observation_dim", observation_dim or dynamics.observation_dim
         )
+        self._takes_states = to_state is None and self.observation_dim != self._state_dim
         self.action_space = action_space
         self._action_shape = (
             (dynamics.control_dim,) if action_space is None else tuple(action_space.shape or ())
@@ -72,21 +78,24 @@ class Policy:
             raise ValueError(
                 f"action_space is {action_space}. Pass a Box of {dynamics.control_dim} numbers."
             )
+        require_signature("to_state", self._to_state, ["observation"])
         self._states(torch.ones(2, self.observation_dim, dtype=torch.float64))
-        self._runners: dict[int, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {}
+        self._runners: dict[tuple[int, ...], Runner] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_runners": {}}
 
     def _states(self, observations: Tensor) -> Tensor:
-        states = self._to_state(observations)
+        if observations.shape[-1] != self.observation_dim:
+            return observations
+        states = call_exactly(self._to_state, observations)
         if states.shape != (*observations.shape[:-1], self._state_dim):
             raise ValueError(
                 f"to_state maps observations of shape {tuple(observations.shape)} to shape "
                 f"{tuple(states.shape)}. Return (..., {self._state_dim}), and check "
                 "observation_dim."
             )
-        return states
+        return states.to(observations.dtype)
 
     def predict(
         self,
@@ -104,8 +113,9 @@ class Policy:
             if isinstance(observation, Tensor)
             else np.asarray(observation)
         )
+        is_state = self._takes_states and given.dtype.kind == "f"
         if (
-            given.shape[-1:] != (self.observation_dim,)
+            given.shape[-1:] not in ((self.observation_dim,), *[(self._state_dim,)] * is_state)
             or given.dtype.kind not in "fiu"
             or not given.size
         ):
@@ -118,18 +128,18 @@ class Policy:
             raise ValueError(
                 "The observation contains NaN or infinity, so there is no action to give."
             )
-        batch = given.reshape(-1, self.observation_dim)
+        batch = given.reshape(-1, given.shape[-1])
         clock = self._clock(state, episode_start, len(batch))
-        if len(batch) not in self._runners:
-            self._runners = {len(batch): self._runner(len(batch))}
-        actions = self._runners[len(batch)](batch, clock).reshape(
-            given.shape[:-1] + self._action_shape
-        )
+        if batch.shape not in self._runners:
+            self._runners = {batch.shape: self._runner(*batch.shape)}
+        actions = self._runners[batch.shape](batch, clock)
         if not np.isfinite(actions).all():
+            faulty = torch.tensor(batch[np.isfinite(actions).all(-1).argmin()])
             raise ValueError(
-                "The dynamics overflow or are undefined at this observation, so there is no "
-                "action to give."
+                f"The dynamics overflow or are undefined at the observation {show(faulty)}, so "
+                "there is no action to give."
             )
+        actions = actions.reshape(given.shape[:-1] + self._action_shape)
         dtype = given.dtype if given.dtype.kind == "f" else np.dtype(np.float64)
         if (space := self.action_space) is not None:
             actions, dtype = np.minimum(np.maximum(actions, space.low), space.high), space.dtype
@@ -152,30 +162,67 @@ class Policy:
                 f"episode_start has {len(restart)}. Pass the state that the last predict "
                 "returned, or None."
             )
-        return np.where(restart, 0, clock)
+        return np.where(restart, 0, np.maximum(clock, 0))
 
-    def _runner(self, count: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """From observations (count, o) and clocks (count,) to controls (count, m)."""
+    def _runner(self, count: int, width: int) -> Runner:
         controller = self.controller
         if isinstance(controller, Replanner):
             return self._replanning(controller, count)
-        observations = torch.ones(1, count, self.observation_dim, dtype=torch.float64)
+        observations = torch.ones(1, count, width, dtype=torch.float64)
         steps = torch.zeros(1, count, dtype=torch.long)
-        native = controller._value.unrolls and count <= _MAX_BUFFERED
-        run = Loop(lambda o, step: (controller._at_step(step, self._states(o)),), native).by_row(
-            [], [observations, steps]
-        )
+        run = self._loop(controller, observations, steps)
         observation_view, step_view = observations.numpy(), steps.numpy()
 
         def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
             observation_view[0], step_view[0] = batch, np.minimum(clock, self._last_step)
-            return run(0)[0].detach().numpy()
+            return run().detach().numpy()
 
         return act
 
-    def _replanning(
-        self, first: Replanner, count: int
-    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    def _loop(
+        self, controller: Controller, observations: Tensor, steps: Tensor
+    ) -> Callable[[], Tensor]:
+        """The controls (count, m) for what `observations` (1, count, o) and `steps` hold then.
+
+        The user's functions are compiled only for as long as all that they read stays the same.
+        """
+
+        def whole(o: Tensor, step: Tensor) -> tuple[Tensor]:
+            return (controller._at_step(step, self._states(o)),)
+
+        def law(step: Tensor, coast: Tensor, gain: Tensor, weight: Tensor) -> tuple[Tensor]:
+            return (controller._decide(step + 1, coast, gain, weight),)
+
+        count = steps.shape[1]
+        if count > _MAX_BUFFERED:
+            log_eager("The policy", f"a batch of {count:,} is larger than {_MAX_BUFFERED:,}")
+        if (
+            count > _MAX_BUFFERED
+            or controller.kind == "initial_control"
+            or not controller._value.unrolls
+        ):
+            return lambda: whole(observations[0], steps[0])[0]
+        watch = Watch(controller._transition, controller._weight, self._to_state)
+        fused = None if watch.blind else Loop(whole).bind((), (), [observations, steps], 1)
+        if watch.blind:
+            log_eager("The policy's own code", watch.blind)
+        law_alone, controls = Loop(law), fused.outputs[0][0] if fused else None
+
+        def run() -> Tensor:
+            nonlocal fused
+            if fused and watch.changed():
+                fused = None
+                log_eager("The policy's own code", "something that it reads changed")
+            if fused and controls is not None:
+                fused(0, 0)
+                return controls
+            coast, *matrices = controller._terms(steps[0], self._states(observations[0]))
+            terms = (coast, *(matrix.expand(count, -1, -1) for matrix in matrices))
+            return law_alone.map([], [steps, *(term.unsqueeze(0) for term in terms)])[0][0]
+
+        return run
+
+    def _replanning(self, first: Replanner, count: int) -> Runner:
         planners = [first] + [
             Replanner(first.problem, first._passes, first._seed) for _ in range(1, count)
         ]
@@ -201,5 +248,5 @@ def load_policy(
     observation_dim: int | None = None,
     **own_code: Any,
 ) -> Policy:
-    """A `Policy` from a saved controller. `dynamics`, `cost` and `basis` are as for `load`."""
+    """A `Policy` from a saved controller. `dynamics` and `own_code` are as for `load`."""
     return Policy(load(path, dynamics, **own_code), action_space, to_state, observation_dim)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
@@ -49,7 +50,10 @@ class Sample(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The worst residual (relative to the targets' deviation) and conditioning among `samples`."""
+    """The worst residual (relative to the targets' deviation) and conditioning among `samples`.
+
+    The residual is NaN if a fit was.
+    """
 
     residual: float
     condition: float
@@ -79,4 +83,5 @@ def backward_pass(
                     Sample(cloud.first + row, cloud.states[row].clone(), targets.clone())
                 )
             store(row, coefficients)
-    return Report(max(residuals), max(conditions), samples)
+    worst = math.nan if any(map(math.isnan, residuals)) else max(residuals)
+    return Report(worst, max(conditions), samples)

@@ -54,6 +54,16 @@ class Candidate:
     def cost(self) -> float:
         return float(self.costs.mean().nan_to_num(torch.inf, torch.inf, torch.inf))
 
+    @functools.cached_property
+    def predicted(self) -> float:
+        """The mean value at the starts of `states`."""
+        return float(self.value.at(0, self.states[0]).mean())
+
+    def note(self, costs: Tensor, states: Tensor) -> None:
+        """Keep the result of scoring the present coefficients."""
+        self.costs, self.states = costs, states
+        vars(self).pop("predicted", None)
+
     def state_dict(self) -> dict[str, Any]:
         policy: Tensor = self.controller._value.coefficients
         gains = self.controller._gains
@@ -70,4 +80,4 @@ class Candidate:
         self.controller._value.coefficients.copy_(state["policy"])
         if self.controller._gains is not None:
             self.controller._gains.copy_(state["gains"])
-        self.costs, self.states = state["costs"].to(self.costs), state["states"].to(self.costs)
+        self.note(state["costs"].to(self.costs), state["states"].to(self.costs))

@@ -29,9 +29,12 @@ from torch_fbsde.solver.iteration import Iteration, solver_mode
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import stored_numbers
 from torch_fbsde.solver.schemes import SCHEMES, DivergenceError
+from torch_fbsde.solver.status import SUCCESS, Status, Verdict
 
 _START_SPREAD = 0.25  # of the horizon
 _RIDGE = 1e-4
+_AGREEMENT = 0.25  # of the equation's size. The estimate corrects a fit that is nearer than this.
+_REMEDY = "Try a smaller dt, more paths= or another basis=."
 
 
 def default_basis(equation: Equation) -> nn.Module:
@@ -82,6 +85,7 @@ class EquationIteration(Iteration):
         self._floor = equation.x0.new_zeros(self.value.frames.dim)
         self._lesson: Lesson | None = None
         self.estimate, self.error = math.nan, math.inf
+        self._size = math.inf  # of what the terminal function and the driver contribute
         self._z_correction = equation.x0.new_zeros(equation.noise_dim)
 
     def _shift(self, value: EquationValue, fitted: bool) -> Shift | None:
@@ -157,6 +161,7 @@ class EquationIteration(Iteration):
             means.append(group.mean(cloud.states, 1))
             for row in reversed(range(len(cloud.states))):
                 scheme.absorb(cloud, row)
+        self._size = self._measure(paths.final)
         self.mean_paths.append(torch.cat(means[::-1]).cpu())
         totals = scheme.totals - group.mean(scheme.totals, 1).unsqueeze(1)
         # Where the fit is poor the control variate adds noise, so only its useful part is taken.
@@ -179,6 +184,13 @@ class EquationIteration(Iteration):
             float(group.mean((pairs - mean).square(), 0)) / (self.paths // 2 - 1)
         )
 
+    def _measure(self, final: Tensor) -> float:
+        """The root mean square of |g| + T |h(T, x, 0, 0)| over the final states (M, n)."""
+        equation, z = self.equation, final.new_zeros(len(final), self.equation.noise_dim)
+        source = equation.driver(equation.times[-1], final, z[:, 0], z).nan_to_num(0, 0, 0)
+        sizes = equation.terminal(final).abs() + equation.dt.sum() * source.abs()
+        return float(self.group.mean(sizes.square(), 0).sqrt())
+
     def _step(self) -> dict[str, float]:
         before = copy.deepcopy(self.value.state_dict())
         try:
@@ -189,9 +201,11 @@ class EquationIteration(Iteration):
                     raise
                 report = self._fit(cautious=True)
             value, stderr = self._estimate()
+            if not math.isfinite(value + stderr):
+                raise DivergenceError("The estimate on fresh paths is not finite.")
         except DivergenceError as error:
             self.value.load_state_dict(before)
-            self.failure = f"{error} Try a smaller dt, more paths= or a smaller basis=."
+            self.failure = Verdict(Status.FIT_FAILED, f"{error} {_REMEDY}")
             return {}
         fitted = float(self.value.at(0, self.equation.x0))
         record = {"estimate": value, "estimate_stderr": stderr, "fitted": fitted}
@@ -217,27 +231,37 @@ class EquationIteration(Iteration):
         variance = statistics.fmean(record["estimate_stderr"] ** 2 for record in pool)
         variance = max(variance, statistics.variance(values)) if len(pool) > 1 else variance
         self.estimate, self.error = statistics.fmean(values), math.sqrt(variance / len(pool))
-        self.converged = len(pool) >= 8 or (len(pool) >= 2 and self.error <= slack + 1e-14)
+        self.at_rest = len(pool) >= 8 or (len(pool) >= 2 and self.error <= slack + 1e-14)
 
     def _snapshot(self) -> EquationValue:
         return copy.deepcopy(self.value, {id(self.equation): self.equation})
 
     def solution(self) -> FBSDESolution:
         if math.isnan(self.estimate):
-            raise RuntimeError(
-                f"The solve has no result. {self.failure or 'Run an iteration first.'}"
-            )
+            reason = self.failure.reason if self.failure else "Run an iteration first."
+            raise RuntimeError(f"The solve has no result. {reason}")
         with solver_mode():
             value = self._snapshot().requires_grad_(False)
             correction = self.estimate - float(value.at(0, self.equation.x0))
+        verdict = self.unrest or self._mismatch(correction) or SUCCESS
         return FBSDESolution(
             value,
             [correction, *self._z_correction.tolist()],
             self.error,
             self.options.integrator,
-            self.converged,
-            self.reason,
+            verdict.status,
+            verdict.reason,
             list(self.history),
+        )
+
+    def _mismatch(self, correction: float) -> Verdict | None:
+        """Whether the fit at the start is too far from the estimate for either to be trusted."""
+        if abs(correction) + self.error <= _AGREEMENT * (abs(self.estimate) + self._size) + 1e-14:
+            return None
+        return Verdict(
+            Status.VALUE_MISMATCH,
+            f"The value on fresh paths is {self.estimate:.4g} ± {self.error:.2g}, but the fitted "
+            f"one is {self.estimate - correction:.4g}. {_REMEDY}",
         )
 
     def settings(self) -> dict[str, Any]:
@@ -254,7 +278,11 @@ class EquationIteration(Iteration):
         return self.equation.fingerprint()
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"value": self.value.state_dict(), "lesson": self._lesson and list(self._lesson)}
+        own = {
+            "value": self.value.state_dict(),
+            "lesson": self._lesson and list(self._lesson),
+            "size": self._size,
+        }
         return (
             super().state_dict() | own | {"result": [self.estimate, self.error, self._z_correction]}
         )
@@ -266,3 +294,4 @@ class EquationIteration(Iteration):
             *(t.to(self.equation.device) for t in state["lesson"])
         )
         self.estimate, self.error, self._z_correction = state["result"]
+        self._size = state["size"]

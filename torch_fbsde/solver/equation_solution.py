@@ -19,6 +19,7 @@ from torch_fbsde.problems.checks import as_count
 from torch_fbsde.problems.fbsde import FBSDE, Equation
 from torch_fbsde.solver.forward import Forward
 from torch_fbsde.solver.iteration import solver_mode
+from torch_fbsde.solver.status import Status, status_of_version_1
 
 
 class SampledPaths(NamedTuple):
@@ -36,7 +37,9 @@ class FBSDESolution:
     Attributes:
         value_stderr: The standard error of `value` at the start. It covers sampling noise, and
             neither the time step's bias nor what the basis cannot represent.
-        converged: Whether successive iterations agreed. If not, `reason` says why.
+        status: Why the solve ended.
+        converged: Whether successive estimates on fresh paths agreed with one another, and with
+            the fit. If not, `reason` says why.
         history: One dictionary of figures per iteration.
     """
 
@@ -46,21 +49,18 @@ class FBSDESolution:
         correction: list[float],
         value_stderr: float,
         integrator: str,
-        converged: bool,
+        status: Status,
         reason: str,
         history: list[dict[str, float]],
     ) -> None:
         """`correction` (1 + p) takes the fitted Y and Z at the start to their better estimates."""
         self._value, self._correction, self._integrator = value, correction, integrator
-        self.value_stderr, self.converged, self.reason, self.history = (
-            value_stderr,
-            converged,
-            reason,
-            history,
-        )
+        self.value_stderr, self.history = value_stderr, history
+        self.status, self.reason = Status(status), reason
+        self.converged = self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
-        return f"FBSDESolution(converged={self.converged}, iterations={len(self.history)})"
+        return f"FBSDESolution(status='{self.status}', iterations={len(self.history)})"
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
         """Y (...) at states (..., n). It is most accurate where paths from the start go."""
@@ -112,7 +112,7 @@ class FBSDESolution:
             self._correction,
             self.value_stderr,
             self._integrator,
-            self.converged,
+            self.status,
             self.reason,
             self.history,
         ]
@@ -123,7 +123,7 @@ class FBSDESolution:
         )
 
 
-_FACTS = ("correction", "value_stderr", "integrator", "converged", "reason", "history")
+_FACTS = ("correction", "value_stderr", "integrator", "status", "reason", "history")
 
 
 def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBSDESolution:
@@ -140,4 +140,7 @@ def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBS
         )
     value = EquationValue(equation, restore_basis(archive, basis))
     archive.fill(value, "value.")
-    return FBSDESolution(value.requires_grad_(False), **archive.header["facts"])
+    facts = dict(archive.header["facts"])
+    if archive.version == 1:
+        facts["status"] = status_of_version_1("" if facts.pop("converged") else facts["reason"])
+    return FBSDESolution(value.requires_grad_(False), **facts)

@@ -10,21 +10,20 @@ from torch import Tensor
 
 from torch_fbsde.bases.base import rows_of
 from torch_fbsde.policy.controller import Controller
-from torch_fbsde.problems.checks import as_tensor, call, probe, probe_batch, times_like
+from torch_fbsde.problems.calls import call, probe, probe_batch, times_like
+from torch_fbsde.problems.checks import as_tensor
 from torch_fbsde.problems.control import Model
 from torch_fbsde.solver.rollout import Simulator, function_law
 from torch_fbsde.solver.shooting import Anchors
 
 
-def guess_simulator(model: Model, control: Any, name: str = "initial_control") -> Simulator | None:
-    """For a feedback law `control(t, x)`, or open-loop controls (N, m) or (m,)."""
-    if control is None:
-        return None
+def checked_control(model: Model, control: Any, name: str = "initial_control") -> Any:
+    """A feedback law `control(t, x)` as it is, or open-loop controls as a table (N, m)."""
     size = model.control_dim
     if callable(control):
         x = probe_batch(model.x0, size)
-        probe(name, control, x, (times_like(model.times[0], x), x), (size,), constant=True)
-        return Simulator(model, function_law(_per_state(control, size)), native=False)
+        probe(name, control, {"t": times_like(model.times[0], x), "x": x}, (size,), constant=True)
+        return control
     table = as_tensor(name, control).to(model.device)
     table = table.unsqueeze(-1) if size == 1 and table.shape == (model.steps,) else table
     if table.shape not in ((), (size,), (model.steps, size)):
@@ -32,8 +31,14 @@ def guess_simulator(model: Model, control: Any, name: str = "initial_control") -
             f"{name} has shape {tuple(table.shape)}. Pass one control per step, of shape "
             f"{(model.steps, size)}, or a function of (t, x)."
         )
-    table = table.expand(model.steps, size).contiguous()
-    return Simulator(model, lambda step, t, x, dt, affine: rows_of(table, step).expand(len(x), -1))
+    return table.expand(model.steps, size).contiguous()
+
+
+def guess_simulator(model: Model, control: Any) -> Simulator:
+    """For a result of `checked_control`."""
+    if callable(control):
+        return Simulator(model, function_law(_per_state(control, model.control_dim)), native=False)
+    return Simulator(model, lambda step, t, x, *_: rows_of(control, step).expand(len(x), -1))
 
 
 def _per_state(
@@ -45,6 +50,13 @@ def _per_state(
         return call(control, x, time, x.nan_to_num()).expand(len(x), size)
 
     return law
+
+
+def plan_cost(model: Model, plan: Anchors) -> float:
+    """The cost of one lane, whatever its gaps."""
+    x, u = plan.states[:, 0], plan.controls[:, 0]
+    running = model.step_cost(model.times[:-1], x[:-1], u, model.dt).sum()
+    return float(running + model.cost.terminal(x[-1]))
 
 
 def plan_of(simulator: Simulator) -> Anchors:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,11 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._group import Group
+from torch_fbsde._warn import ConvergenceWarning, warn
 from torch_fbsde.solver.options import Options
-
-
-class ConvergenceWarning(UserWarning):
-    """A solve ended without converging. The solution holds the best result that it found."""
+from torch_fbsde.solver.status import Status, Verdict
 
 
 @contextlib.contextmanager
@@ -41,8 +38,8 @@ class Iteration:
         self.options, self.group = options, group
         self.history: list[dict[str, float]] = []
         self.mean_paths: list[Tensor] = []  # (N + 1, n) for each iteration
-        self.converged = False
-        self.failure = ""  # why iterating further is pointless
+        self.at_rest = False  # whether the last step changed too little to go on
+        self.failure: Verdict | None = None  # why iterating further is pointless
 
     @property
     def limit(self) -> int:
@@ -50,35 +47,43 @@ class Iteration:
 
     @property
     def done(self) -> bool:
-        stop = self.converged and self.options.early_stopping
+        stop = self.at_rest and self.options.early_stopping
         return stop or bool(self.failure) or len(self.history) >= self.limit
 
     @property
-    def reason(self) -> str:
-        """Why the solve has not converged, or "" if it has."""
-        if self.converged or self.failure:
+    def has_result(self) -> bool:
+        return any("value" in record for record in self.history)
+
+    @property
+    def unrest(self) -> Verdict | None:
+        """Why the method has not come to rest."""
+        if self.at_rest or self.failure:
             return self.failure
-        return f"It was still changing after {len(self.history)} iterations. Raise iterations=."
+        reason = f"It was still changing after {len(self.history)} iterations. Raise iterations=."
+        return Verdict(Status.ITERATION_LIMIT, reason)
 
     def step(self) -> dict[str, float]:
         """Run one iteration and return its record."""
         with solver_mode():
             record = self._step()
         self.history.append({"iteration": len(self.history), **record})
-        self.converged &= not self.failure
+        self.at_rest &= not self.failure
         return self.history[-1]
 
     def finish(self) -> Any:
         """The solution, with a warning if the solve did not converge."""
-        if not self.converged:
-            warnings.warn(
-                f"The solve did not converge. {self.reason}", ConvergenceWarning, stacklevel=3
-            )
-        return self.solution()
+        solution = self.solution()
+        if not solution.converged:
+            warn(f"The solve did not converge. {solution.reason}", ConvergenceWarning)
+        return solution
 
     def solution(self) -> Any:
-        """The best result so far. Later steps do not change it."""
+        """The best result so far, checked. Later steps do not change it."""
         raise NotImplementedError
+
+    def draft(self) -> Any:
+        """The same unchecked, as something that has a `save` method."""
+        return self.solution()
 
     def settings(self) -> dict[str, Any]:
         """The options in effect, with those chosen from the problem filled in."""
@@ -88,6 +93,10 @@ class Iteration:
         """Numbers that change when the problem does."""
         raise NotImplementedError
 
+    def guess_fingerprint(self) -> Tensor:
+        """Numbers that change when `initial_control` does."""
+        return torch.zeros(0, dtype=torch.float64)
+
     def _step(self) -> dict[str, float]:
         raise NotImplementedError
 
@@ -96,9 +105,14 @@ class Iteration:
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the run continues exactly."""
-        names = ("history", "mean_paths", "converged", "failure")
-        return {name: getattr(self, name) for name in names}
+        return {
+            "history": self.history,
+            "mean_paths": self.mean_paths,
+            "at_rest": self.at_rest,
+            "failure": self.failure and [str(self.failure.status), self.failure.reason],
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.history, self.mean_paths = list(state["history"]), list(state["mean_paths"])
-        self.converged, self.failure = state["converged"], state["failure"]
+        self.at_rest, failure = state["at_rest"], state["failure"]
+        self.failure = Verdict(Status(failure[0]), failure[1]) if failure else None

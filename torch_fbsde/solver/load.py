@@ -23,6 +23,7 @@ def load(
     cost: Cost | None = None,
     basis: nn.Module | None = None,
     equation: FBSDE | None = None,
+    initial_control: Any = None,
 ) -> Any:
     """Read a `Controller` or an `FBSDESolution`, on the CPU.
 
@@ -35,13 +36,14 @@ def load(
         cost: The problem's cost, if its control weight is a function.
         basis: The basis as you passed it to `solve`, if it contains a module of your own.
         equation: The `FBSDE`, for the solution of one.
+        initial_control: Your feedback law, if the solve returned it as the best controller.
     """
     with solver_mode():
         archive = read_archive(path)
         try:
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
-            return restore_controller(archive, dynamics, cost, basis)
+            return restore_controller(archive, dynamics, cost, basis, initial_control)
         except (KeyError, TypeError) as error:
             raise ValueError(
                 f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "

@@ -7,34 +7,52 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_fbsde._group import Group
-from torch_fbsde._limits import require_memory
+from torch_fbsde._limits import fits_memory, require_memory
 from torch_fbsde._linalg import wrap_angles
+from torch_fbsde._random import sobol
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.policy.frames import Frames
+from torch_fbsde.policy.given import GivenController
 from torch_fbsde.policy.value import ValueFunction
+from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.learning import Lesson, is_learnable
 from torch_fbsde.solver.backward import Report, backward_pass
 from torch_fbsde.solver.candidate import Candidate
-from torch_fbsde.solver.control import ControlIteration
+from torch_fbsde.solver.control import ControlIteration, scoring_numbers
 from torch_fbsde.solver.designs import CloudDesign, PatternDesign
-from torch_fbsde.solver.guess import guess_simulator, plan_of
+from torch_fbsde.solver.examination import Examination, plan_fault
+from torch_fbsde.solver.guess import checked_control, guess_simulator, plan_cost, plan_of
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, Paths, chunks, stored_numbers
 from torch_fbsde.solver.rollout import compiles, mean_and_error, paired_starts
-from torch_fbsde.solver.shooting import Anchors, Shooting
+from torch_fbsde.solver.shooting import Anchors, Shooting, planner_numbers
+from torch_fbsde.solver.solution import Outcome
+from torch_fbsde.solver.status import SUCCESS, Status, Verdict
 from torch_fbsde.solver.targets import require_noise_in_controls
-from torch_fbsde.solver.warmup import cost_unit, find_plans, settle, warm_up
+from torch_fbsde.solver.warmup import (
+    Plan,
+    cost_unit,
+    find_plans,
+    most_lanes,
+    settle,
+    warm_up,
+    write_plan,
+)
 
 _SCORING_PATHS = 128
+_CANDIDATES = 4  # that the warm-up and the regression hold at once
 _START_SPREAD = 0.03  # in state scales
 _JITTER = 0.1  # of the start spread
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
 _AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step target least.
 _NEAR_PASSES = 8
+_NEAR_MISS = 0.05  # of the cost: a difference that still speaks of the same optimum
+_GUESS_LEAD = 0.02  # A guess that gains less than this part of the cost confirms the solver.
 _STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03)
 _REACHES = (30.0, 1.0, 0.3, 0.1, 0.03)  # of the clouds, in state scales, after each stall
 
@@ -53,8 +71,16 @@ class LocalIteration(ControlIteration):
         model = self.model
         self.near: Anchors | None = None  # a similar problem's plan, to try before searching
         self.basis = Chebyshev(2) if options.basis is None else options.basis
-        self.trial = self._candidate(self.basis)
-        self.plan: Anchors | None = None
+        n, m, lanes = model.state_dim, model.control_dim, most_lanes(model) * options.warmup
+        require_memory(
+            max(planner_numbers(model, lanes), scoring_numbers(model, _SCORING_PATHS))
+            + _CANDIDATES * model.steps * (2 * n * n + n * m + 4 * n),
+            f"Planning and scoring {model.steps:,} steps",
+            "Raise dt, or shorten the horizon.",
+        )
+        control = options.initial_control
+        self._control: Any = None if control is None else checked_control(model, control)
+        self._begin()
         size = self.trial.value.basis.size
         per_feature = 80 if self.target == "published" else 3
         # Left to itself, a quadratic needs paths only for each cloud's mean and covariance.
@@ -78,11 +104,17 @@ class LocalIteration(ControlIteration):
             f"Sampling {self.paths:,} paths of {model.steps:,} steps with {size:,} features",
             "Lower paths, use a smaller basis, or raise dt.",
         )
-        self.starts = paired_starts(model, _SCORING_PATHS, options.seed, "score")
-        self._guess = guess_simulator(model, options.initial_control)
         if self.target == "published":
             spread = Noise(8, Group(), model.device).draw("probe", 1, model.state_dim)[0]
             require_noise_in_controls(model, model.x0 + 0.3 * spread * self.scales.state)
+
+    def _begin(self) -> None:
+        model = self.model
+        self.trial = self._candidate(self.basis)
+        self.plan: Anchors | None = None
+        self._plan_settled = self._stalled = False
+        self.starts = paired_starts(model, _SCORING_PATHS, self.options.seed, "score")
+        self._guess = None if self._control is None else guess_simulator(model, self._control)
         self._designs: dict[Candidate, CloudDesign] = {}
         self._lesson: Lesson | None = None
         self._step_index, self._failures, self._regressed = 0, 0, False
@@ -110,7 +142,9 @@ class LocalIteration(ControlIteration):
             step_size, report = self._improve()
         if not math.isfinite(self.best.cost) and len(self.history) + 1 >= self.limit:
             self._give_up()
-        return self._record(self.best.costs, self.best.states, step_size, report)
+        return self._record(
+            self.best.costs, self.best.states, self.best.predicted, step_size, report
+        )
 
     def _start_idle(self) -> None:
         self.best = self._candidate(Chebyshev(2))
@@ -127,6 +161,9 @@ class LocalIteration(ControlIteration):
         if not plans:
             guess = plan_of(self._guess) if self._guess else None
             plans = find_plans(shooting, self.scales, self.options.seed, guess)
+            if guess is not None and math.isfinite(cost := plan_cost(self.model, guess)):
+                # Optimising may have spoilt the guess, so it also competes as it is.
+                plans.append(Plan(guess, cost, settled=False))
         found = warm_up(
             shooting,
             self.scales,
@@ -137,7 +174,7 @@ class LocalIteration(ControlIteration):
         if found is None:
             self._start_idle()
             return
-        self.best, self.plan = found
+        self.best, (self.plan, _, self._plan_settled) = found
         if self.best.tracking:
             self.trial = self._candidate(self.basis, tracking=True)
 
@@ -194,6 +231,7 @@ class LocalIteration(ControlIteration):
         """Try ever shorter steps on one set of paths. Returns the step taken, or 0."""
         costs = self.best.costs
         noisy = mean_and_error(costs)[1] > 0.01 * cost_unit(self.best.cost, self.scales)
+        noisy = noisy and fits_memory(scoring_numbers(self.model, 16 * _SCORING_PATHS))
         if self.group.agree(noisy and self.plan is not None) and len(costs) == _SCORING_PATHS:
             # Rare mishaps make up much of the cost, and a few paths would not show them.
             self.starts = paired_starts(self.model, 16 * len(costs), self.options.seed, "score")
@@ -228,20 +266,22 @@ class LocalIteration(ControlIteration):
             if math.isfinite(cost) and cost <= before + slack:
                 break
         self._lesson = design.lesson(report.samples)
-        self.converged = math.isfinite(cost) and abs(before - cost) <= slack and index <= 1
-        self._step_index = max(0, index - 1)
-        if not self.converged and not before - cost > slack:
+        if math.isnan(report.residual) and self.group.size == 1:
+            self._diagnose(map(design.place, self._clouds(paths, jitter)))
+        self.at_rest = math.isfinite(cost) and abs(before - cost) <= slack and index <= 1
+        self._step_index, self._stalled = max(0, index - 1), False
+        if not self.at_rest and not before - cost > slack:
             # No step of any length helps. Fit on tighter clouds, and stop when the tightest fail.
             self._failures, self._step_index = self._failures + 1, 0
             if self._failures >= len(_REACHES):
-                self.converged = math.isfinite(before) and (
+                self.at_rest = math.isfinite(before) and (
                     math.isfinite(cost) or self.plan is not None
                 )
-                if not self.converged:
+                near = self._regressed and cost - before <= _NEAR_MISS * abs(before)
+                self._stalled = not near and not self._plan_settled
+                if not self.at_rest:
                     self._give_up()
-        # The first fit that is as good as the warm-up replaces it, so the basis is the one asked
-        # for.
-        if not cost < before + (0 if self._regressed else slack):
+        if not self._replaces(cost, before, slack):
             return 0.0, report
         self.best, self.trial = (
             trial,
@@ -251,6 +291,64 @@ class LocalIteration(ControlIteration):
             self.trial.value.basis.load_state_dict(trial.value.basis.state_dict())
         self._regressed = True
         return _STEP_SIZES[index], report
+
+    def _replaces(self, cost: float, before: float, slack: float) -> bool:
+        """Whether the trial, which costs `cost`, takes the place of the best, at `before`.
+
+        The first fit need only be as good as the warm-up, so that the basis is the one asked for.
+        A gain within the slack is not worth a much worse prediction.
+        """
+        margin = 0 if self._regressed else min(slack, self.tolerance * abs(before) + 1e-9 * slack)
+        if not cost < before + margin:
+            return False
+        old, new = (abs(each.predicted - each.cost) for each in (self.best, self.trial))
+        spoils = new > old + _NEAR_MISS * abs(cost) + 1e-9 * slack
+        return not self.group.agree(spoils and before - cost <= slack)
+
+    def _doubt(self, examination: Examination) -> Verdict | None:
+        mismatch = examination.mismatch()
+        # The regression can mend a plan's small faults. After large ones it finds a poor optimum.
+        mended = self._regressed and examination.bears_out(self.history[0]["value"])
+        in_use = mismatch or not mended
+        fault = plan_fault(self.model, self.scales, self.plan) if self.plan and in_use else None
+        if fault and mismatch:
+            return Verdict(fault.status, f"{mismatch.reason.partition('. ')[0]}. {fault.reason}")
+        stall = Verdict(
+            Status.STALLED,
+            "No step of the regression lowers the cost, and no plan has settled, so this may not "
+            "be an optimum. Try an initial_control, another seed or a smaller dt.",
+        )
+        return fault or mismatch or (stall if self._stalled else None)
+
+    def _at_least_the_guess(self, outcome: Outcome, examination: Examination) -> Outcome:
+        theirs = self._guess and examination.loses_to(self._guess)
+        if not self._guess or not theirs:
+            return outcome._replace(trial=examination.trial) if examination.is_final else outcome
+        model, ours, (_, value, verdict, *_) = self.model, examination.trial.cost, outcome
+        if verdict != SUCCESS or ours - theirs.cost > _GUESS_LEAD * examination.size:
+            around = self._candidate(Chebyshev(2), tracking=True)
+            write_plan(Shooting(model, self.scales), self.scales, plan_of(self._guess), around)
+            value = around.value
+            verdict = Verdict(
+                Status.INITIAL_CONTROL_BETTER,
+                f"initial_control costs {theirs.cost:.4g} and the solver's best controller "
+                f"{ours:.4g}, so the result is initial_control itself. "
+                + (verdict.reason or "Try another seed, or a domain."),
+            )
+        parts = (model.transition, model.cost.control_weight, model.limits)
+        given = GivenController(value, *parts, self._control)
+        return Outcome(given, value, verdict, theirs, passed_over=outcome.controller)
+
+    def guess_fingerprint(self) -> Tensor:
+        if self._guess is None:
+            return super().guess_fingerprint()
+        model, control = self.model, self._control
+        if callable(control):
+            steps = torch.linspace(0, model.steps - 1, 64, device=model.device).long()
+            x = model.x0 + (1 + model.x0.abs()) * sobol(64, model.state_dim).to(model.x0)
+            x = torch.stack([x, torch.lerp(model.x0, x, 0.01)], 1)
+            control = call(control, x, times_like(model.times[steps, None], x), x)
+        return control.flatten().nan_to_num().cpu()
 
     def _alike(self, candidate: Candidate) -> bool:
         return candidate.value.description == self.trial.value.description
@@ -262,11 +360,14 @@ class LocalIteration(ControlIteration):
             "plan": self.plan and list(self.plan),
             "lesson": self._lesson and list(self._lesson),
             "counters": [self._step_index, self._failures, self._regressed],
+            "plan_settled": self._plan_settled,
+            "stalled": self._stalled,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self._step_index, self._failures, self._regressed = state["counters"]
+        self._plan_settled, self._stalled = state["plan_settled"], state["stalled"]
         tracking = state["best"]["gains"] is not None
         self.best = self._candidate(self.basis if self._regressed else Chebyshev(2), tracking)
         self.trial = self._candidate(self.basis, tracking)

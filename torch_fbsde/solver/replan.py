@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fbsde._limits import require_memory
 from torch_fbsde._linalg import wrap_angles
+from torch_fbsde._native import Watch
 from torch_fbsde.problems.checks import as_count, as_number, as_vector
 from torch_fbsde.problems.control import ControlProblem, Model
 from torch_fbsde.solver.iteration import solver_mode
 from torch_fbsde.solver.scales import measure
-from torch_fbsde.solver.shooting import Anchors, Shooting
-from torch_fbsde.solver.warmup import cost_unit, find_plans
+from torch_fbsde.solver.shooting import Anchors, Shooting, planner_numbers
+from torch_fbsde.solver.warmup import cost_unit, find_plans, most_lanes
 
 _SETTLED = 0.01
 
@@ -35,10 +37,29 @@ class Replanner:
         self._passes, self._seed = as_count("passes", passes), as_count("seed", seed, 0)
         with solver_mode():
             self._model = Model(problem)
+            require_memory(
+                planner_numbers(self._model, most_lanes(self._model)),
+                f"Planning {self._model.steps:,} steps",
+                "Raise dt, or shorten the horizon.",
+            )
             self._offsets = self._model.times - self._model.times[0]
             self._scales = measure(self._model)
             self._shooting = Shooting(self._model, self._scales)
         self._plan: Anchors | None = None
+        self._watch: Watch | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_watch": None}  # A copy records its loops afresh.
+
+    def _follow_changes(self) -> None:
+        """Stop compiling the user's functions as soon as a recording of them may be stale."""
+        model = self._model
+        if model.eager_because:
+            return
+        self._watch = self._watch or Watch(model.transition, model.cost)
+        if self._watch.changed():
+            model.eager_because = self._watch.blind or "something that its functions read changed"
+            self._shooting.stop_compiling()
 
     def reset(self) -> None:
         """Forget the last plan. A call with an earlier time than the last does so too."""
@@ -47,6 +68,7 @@ class Replanner:
     def __call__(self, t: Tensor | float, x: Any) -> Tensor:
         model, now = self._model, as_number("t", t)
         with solver_mode():
+            self._follow_changes()
             state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
             model.times.copy_(now + self._offsets)
             model.cost._end_at(model.times[-1])

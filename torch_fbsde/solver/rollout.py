@@ -9,20 +9,34 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._group import Group
-from torch_fbsde._native import Family, Loop
+from torch_fbsde._native import Family, Loop, log_eager
 from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.given import GivenController
 from torch_fbsde.problems.control import Model
 from torch_fbsde.solver.paths import Cloud, Noise, chunks, cloud_from
 
 Law = Callable[[Tensor, Tensor, Tensor, Tensor, tuple[Tensor, Tensor]], Tensor]
 """(step, t, x, dt, the transition's affine parts) to the control (M, m)."""
 
+COST_PATHS = 10_000  # on which a cost is reported
 _NATIVE_STEPS = 40  # On a shorter grid, compiling costs more than it saves.
 _NATIVE_STATES = 16  # With more, compiling takes minutes.
 
 
-def compiles(model: Model) -> bool:
+def suits_loops(model: Model) -> bool:
+    """Whether the problem has a size at which compiling pays."""
+    if model.steps < _NATIVE_STEPS:
+        log_eager("The problem", f"it has {model.steps} steps, fewer than {_NATIVE_STEPS}")
+    elif model.state_dim > _NATIVE_STATES:
+        log_eager("The problem", f"it has {model.state_dim} states, more than {_NATIVE_STATES}")
     return model.steps >= _NATIVE_STEPS and model.state_dim <= _NATIVE_STATES
+
+
+def compiles(model: Model) -> bool:
+    """Whether loops that hold the user's functions are compiled."""
+    if model.eager_because:
+        log_eager("The problem", model.eager_because)
+    return not model.eager_because and suits_loops(model)
 
 
 class Rollouts(NamedTuple):
@@ -35,6 +49,8 @@ class Rollouts(NamedTuple):
 
 def controller_simulator(model: Model, controller: Controller) -> Simulator:
     """For a controller that was solved on this model's grid."""
+    if isinstance(controller, GivenController):
+        return Simulator(model, lambda step, t, x, *_: controller._at_step(step, x), native=False)
 
     def law(
         step: Tensor, t: Tensor, x: Tensor, dt: Tensor, affine: tuple[Tensor, Tensor]
@@ -70,7 +86,13 @@ class Simulator:
             return following, cost + model.step_cost(t, x, u, dt), following, u
 
         self.model, self._loop = model, Loop(step, native and compiles(model), family)
+        self.law = law
         self._indices = torch.arange(model.steps, device=model.device)
+
+    @property
+    def is_native(self) -> bool:
+        """Whether it has run as compiled code."""
+        return self._loop.is_native
 
     def advance(
         self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None
@@ -88,14 +110,25 @@ class Simulator:
         )
         return cloud_from(run.start, x, following, controls), cost
 
-    def _runs(self, start: Tensor, key: tuple[object, ...]) -> Iterator[tuple[Cloud, Tensor]]:
+    def runs(
+        self, start: Tensor, *key: object, loudness: Tensor | None = None
+    ) -> Iterator[tuple[Cloud, Tensor, Tensor]]:
+        """Each run's cloud, running cost (M,) and noise (S, M, p), which `loudness` (M,) scales."""
         model, x = self.model, start
-        noise = Noise(len(start), Group(), model.device, *key)
+        source = Noise(len(start), Group(), model.device, *key)
         for run in chunks(model.steps, start.numel()):
-            cloud, cost = self.advance(run, x, noise.draw(run.start, len(run), model.noise_dim))
+            noise = source.draw(run.start, len(run), model.noise_dim)
+            noise = noise if loudness is None else noise * loudness.unsqueeze(-1)
+            cloud, cost = self.advance(run, x, noise)
             assert cloud.following is not None
             x = cloud.following[-1]
-            yield cloud, cost + model.cost.terminal(x) if run.stop == model.steps else cost
+            yield cloud, cost, noise
+
+    def _runs(self, start: Tensor, key: tuple[object, ...]) -> Iterator[tuple[Cloud, Tensor]]:
+        for cloud, cost, _ in self.runs(start, *key):
+            assert cloud.following is not None
+            last = cloud.span.stop == self.model.steps
+            yield cloud, cost + self.model.cost.terminal(cloud.following[-1]) if last else cost
 
     def costs(self, start: Tensor, *key: object) -> Tensor:
         """The total cost (M,) from each of `start` (M, n), on the noise that `key` names."""

@@ -14,6 +14,7 @@ from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.solver.expansion import convex_model
 
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
+_ESCAPE = 1e4  # A path this many state scales from the start has diverged.
 _TERMINAL_SHARE = 0.1  # A terminal cost mostly acts as a constraint, and little of it is paid.
 
 
@@ -33,6 +34,11 @@ def measure(model: Model) -> Scales:
         return _scales(model, start - model.cost.error(model.times, start) * weighted)
     rough = _scales(model, model.x0.expand(model.steps + 1, -1))
     return _scales(model, _search_goal(model, rough.state).expand(model.steps + 1, -1))
+
+
+def has_escaped(model: Model, scales: Scales, x: Tensor) -> Tensor:
+    """(...): whether the states `x` (..., n) belong to paths that have diverged."""
+    return ~((x - model.x0).abs() < _ESCAPE * scales.state).all(-1)
 
 
 def resting_cost(model: Model, x: Tensor) -> Tensor:

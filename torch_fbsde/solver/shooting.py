@@ -17,7 +17,7 @@ from torch_fbsde.problems.control import Model
 from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.solver.expansion import convex_model
 from torch_fbsde.solver.riccati import Direction, Stages, solve_stages
-from torch_fbsde.solver.rollout import compiles
+from torch_fbsde.solver.rollout import compiles, suits_loops
 from torch_fbsde.solver.scales import Scales
 
 _CLOUD = 3e-4  # The radius of the clouds on which dynamics and cost are fitted, in state scales.
@@ -53,11 +53,22 @@ class Progress(NamedTuple):
     step_size: Tensor
 
 
+def planner_numbers(model: Model, lanes: int) -> int:
+    """About the most numbers that a pass over `lanes` plans holds at once."""
+    n, m = model.state_dim, model.control_dim
+    per_step = 5 * n * n + 3 * n * m + 2 * m * m + 16 * n + 8 * m
+    if not suits_loops(model) or type(model.cost) is not QuadraticCost:  # Clouds may be stored.
+        per_step += 8 * n * n + (type(model.cost) is not QuadraticCost) * 2 * n**3
+    return lanes * model.steps * per_step
+
+
 class Shooting:
     """Gauss–Newton passes. They need no rollout, so all steps go through the dynamics at once."""
 
-    def __init__(self, model: Model, scales: Scales) -> None:
-        self.model, self._native = model, compiles(model)
+    def __init__(self, model: Model, scales: Scales, true_slopes: bool = False) -> None:
+        """With `true_slopes`, ∂x'/∂u is taken at the plan's controls, and not at zero."""
+        self.model, self._native = model, suits_loops(model)
+        self._control_radius = _CLOUD * scales.control if true_slopes else None
         self.limits = None if model.limits is None else model.limits.clone()  # see `narrowed`
         # The unit of the limits' penalty. A cheap control needs far more than its own weight.
         weight = model.cost.control_weight(model.times[0], model.x0).diagonal()
@@ -69,10 +80,15 @@ class Shooting:
             type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
         )
         self._cost_radius = 20 * self._radius  # Second differences need more room.
-        self._stages, self._merits = (
-            Loop(self._stage, self._native, layout="compact"),
-            Loop(self._merit, self._native),
-        )
+        self._make_loops(compiles(model) and not true_slopes)
+
+    def _make_loops(self, native: bool) -> None:
+        self._stages = Loop(self._stage, native, layout="compact")
+        self._merits = Loop(self._merit, native)
+
+    def stop_compiling(self) -> None:
+        """From now on, call the user's functions at every pass. The model says why."""
+        self._make_loops(compiles(self.model))
 
     @contextlib.contextmanager
     def narrowed(self, factor: float) -> Iterator[None]:
@@ -118,7 +134,10 @@ class Shooting:
         around = (t[..., None], x.unsqueeze(-2) + self._cloud, u.unsqueeze(-2), dt[..., None])
         centre, plus, minus = model.transition.advance(*around).split([1, dim, dim], -2)
         A = (plus - minus).mT / (2 * self._radius)  # the least-squares slope on this cloud
-        B = model.transition.affine(t, x, dt)[1]
+        if (radius := self._control_radius) is None:
+            B = model.transition.affine(t, x, dt)[1]
+        else:
+            B = model.transition.slopes(t, x, dt, u - radius, u + radius)
         if self._quadratic:
             assert isinstance(model.cost, QuadraticCost)
             Q = dt[..., None, None] * model.cost.state_weight

@@ -5,33 +5,52 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torch_fbsde._limits import MAX_PATHS, require_memory
+from torch_fbsde._native import Watch
+from torch_fbsde._warn import ConvergenceWarning, warn
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.problems.checks import as_count
 from torch_fbsde.problems.control import ControlProblem, Model
-from torch_fbsde.solver.guess import guess_simulator
+from torch_fbsde.problems.copies import duplicate
+from torch_fbsde.solver.audit import checked
+from torch_fbsde.solver.guess import checked_control, guess_simulator
 from torch_fbsde.solver.iteration import solver_mode
 from torch_fbsde.solver.rollout import (
+    COST_PATHS,
     Rollouts,
     Simulator,
     controller_simulator,
     mean_and_error,
     paired_starts,
 )
+from torch_fbsde.solver.status import Status, Verdict
+from torch_fbsde.solver.trial import Trial
 
-_SCORING_PATHS = 10_000
+
+class Outcome(NamedTuple):
+    """What a solve ends with."""
+
+    controller: Controller
+    value: ValueFunction
+    verdict: Verdict
+    trial: Trial | None  # on the paths of `Solution.cost`, if they have been simulated
+    passed_over: Controller | None = None  # the solver's own, if `initial_control` was better
 
 
 class Solution:
     """The result of `solve` for a `ControlProblem`.
 
     Attributes:
-        converged: Whether the iteration settled. If not, `reason` says why.
+        status: Why the solve ended.
+        converged: Whether the method came to rest, any plan obeys the dynamics and the limits,
+            and the cost on fresh paths is finite and near the predicted value.
+        reason: If it did not converge, what failed and what to try.
+        kind: That of the controller: "local", "tracking", "wide" or "initial_control".
         history: One dictionary of figures per iteration.
     """
 
@@ -39,46 +58,81 @@ class Solution:
         self,
         problem: ControlProblem,
         model: Model,
-        controller: Controller,
-        value: ValueFunction,
+        outcome: Outcome,
         seed: int,
-        converged: bool,
-        reason: str,
         history: list[dict[str, float]],
     ) -> None:
-        self.problem, self._controller = problem, controller
-        self.converged, self.reason, self.history = converged, reason, history
-        self._model, self._value, self._seed = model, value, seed
+        self.problem, self.history, self.kind = problem, history, outcome.controller.kind
+        self._model, self._seed = model, seed
+        self._controller, self._value = outcome.controller, outcome.value
+        self._passed_over = outcome.passed_over
+        self._pronounce(outcome.verdict)
+        self._score = outcome.trial and (outcome.trial.cost, outcome.trial.error)
+        self._as_solved: tuple[Model, Tensor] | None = None
+        if self._score is None:
+            self._defer_scoring()
+
+    def _pronounce(self, verdict: Verdict) -> None:
+        self.status, self.reason = verdict
+        self.converged = self.status == Status.CONVERGED
+
+    def _defer_scoring(self) -> None:
+        """Keep the problem as it is now, whatever its functions read. Failing that, score now."""
+        model = self._model
+        functions = model.transition, model.cost
+        frozen = Watch(*functions).frozen(functions)
+        if frozen is not None and frozen is not functions:
+            model = copy.copy(model)
+            model.transition, model.cost = frozen
+        self._as_solved = model, paired_starts(model, COST_PATHS, self._seed, "fresh")
+        if frozen is None:
+            self._scored()
+
+    def _scored(self) -> tuple[float, float]:
+        if self._score is None:
+            assert self._as_solved is not None
+            model, starts = self._as_solved
+            with solver_mode():
+                simulator = checked(controller_simulator(model, self._controller), self._seed)
+                self._score, self._as_solved = _score(simulator, starts, self._seed), None
+            if self.converged and not math.isfinite(self._score[0]):
+                self._pronounce(_RARE_DIVERGENCE)
+                warn(f"The solve did not converge after all. {self.reason}", ConvergenceWarning)
+        return self._score
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._as_solved and self._as_solved[0] is not self._model:
+            self._scored()  # Frozen functions cannot be pickled.
+        return vars(self)
 
     def __repr__(self) -> str:
-        return f"Solution(converged={self.converged}, iterations={len(self.history)})"
+        return (
+            f"Solution(status='{self.status}', kind='{self.kind}', iterations={len(self.history)})"
+        )
 
     @functools.cached_property
     def controller(self) -> Controller:
         """The best controller found. Changing it changes nothing else in the solution."""
         with solver_mode():
-            return copy.deepcopy(self._controller).eval()
+            return duplicate(self._controller).eval()
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
         """The fitted cost-to-go (...) from states (..., n)."""
         return self._value(t, x)
 
-    @functools.cached_property
-    def _score(self) -> tuple[float, float]:
-        model = self._model
-        with solver_mode():
-            simulator = controller_simulator(model, self._controller)
-            return _score(simulator, _SCORING_PATHS, self._seed)
-
     @property
     def cost(self) -> float:
-        """The controller's mean cost over 10,000 fresh paths, simulated at the first use."""
-        return self._score[0]
+        """The controller's mean cost in the problem as it was solved.
+
+        It is taken over 10,000 fresh paths, which may be simulated at the first use, or over one
+        path if nothing is random.
+        """
+        return self._scored()[0]
 
     @property
     def cost_stderr(self) -> float:
         """The standard error of `cost`."""
-        return self._score[1]
+        return self._scored()[1]
 
     def stationary(self) -> Controller:
         """A controller for a task without end. See `solver.stationary`."""
@@ -87,30 +141,37 @@ class Solution:
         return stationary_controller(self)
 
 
-def _score(simulator: Simulator, paths: int, seed: int) -> tuple[float, float]:
-    costs = simulator.costs(paired_starts(simulator.model, paths, seed, "fresh"), seed, "fresh")
+_RARE_DIVERGENCE = Verdict(
+    Status.DIVERGED,
+    f"A few of {COST_PATHS:,} fresh paths diverge under the controller. Try a smaller dt, or a "
+    "domain.",
+)
+
+
+def _score(simulator: Simulator, starts: Tensor, seed: int) -> tuple[float, float]:
+    costs = simulator.costs(starts, seed, "fresh")
     return mean_and_error(costs) if costs.isfinite().all() else (math.inf, math.inf)
 
 
-def _simulator(problem: ControlProblem, control: Any) -> Simulator:
-    own = isinstance(control, Controller)
-    simulator = guess_simulator(
-        Model(problem, control.times.device if own else "cpu"), control, "controller"
-    )
-    if simulator is None:
+def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
+    if control is None:
         raise ValueError("controller is None. Pass a function of (t, x), or 0 for no control.")
-    return simulator
+    model = Model(problem, control.times.device if isinstance(control, Controller) else "cpu")
+    simulator = guess_simulator(model, checked_control(model, control, "controller"))
+    return simulator if callable(control) else checked(simulator, seed)
 
 
 def evaluate(
-    problem: ControlProblem, controller: Any, paths: int = _SCORING_PATHS, seed: int = 0
+    problem: ControlProblem, controller: Any, paths: int = COST_PATHS, seed: int = 0
 ) -> tuple[float, float]:
     """The mean cost of any `controller(t, x)` or open-loop controls (N, m), and its standard error.
 
     Controls are clipped to the limits. If any path diverges, both numbers are infinite.
     """
+    paths = as_count("paths", paths, 4, MAX_PATHS)
     with solver_mode():
-        return _score(_simulator(problem, controller), as_count("paths", paths, 4, MAX_PATHS), seed)
+        simulator = _simulator(problem, controller, seed)
+        return _score(simulator, paired_starts(simulator.model, paths, seed, "fresh"), seed)
 
 
 def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Rollouts:
@@ -121,7 +182,7 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
         2 * paths * len(problem.times) * width, f"Keeping {paths:,} paths", "Lower paths."
     )
     with solver_mode():
-        simulator = _simulator(problem, controller)
+        simulator = _simulator(problem, controller, seed)
         return simulator.rollouts(
             paired_starts(simulator.model, paths, seed, "fresh"), seed, "fresh"
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -10,6 +9,8 @@ from torch import Tensor
 from torch_fbsde._group import Group
 from torch_fbsde._linalg import wrap_angles
 from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.given import GivenController
+from torch_fbsde.problems.copies import duplicate
 from torch_fbsde.solver.iteration import solver_mode
 from torch_fbsde.solver.local import LocalIteration
 from torch_fbsde.solver.options import Options
@@ -22,7 +23,10 @@ if TYPE_CHECKING:
 def stationary_controller(solution: Solution) -> Controller:
     """A controller's last law holds for ever, so this one ends on a law made far from the end."""
     with solver_mode():
-        controller = copy.deepcopy(solution._controller)
+        given = solution._controller
+        if isinstance(given, GivenController) and given._law is not None:
+            return duplicate(given)
+        controller = duplicate(solution._passed_over or given)
         if controller._value.frames.count == 1:
             return _truncated(controller, 1)
         if not controller._value.basis._is_quadratic:
@@ -57,8 +61,8 @@ def _then_hold(controller: Controller, solution: Solution) -> Controller:
     holding = LocalIteration(problem, Options(solution._seed, device=model.device), Group())
     while not holding.done:
         holding.step()
-    if not holding.converged:
-        raise RuntimeError(f"No controller that holds the goal was found. {holding.reason}")
+    if holding.unrest:
+        raise RuntimeError(f"No controller that holds the goal was found. {holding.unrest.reason}")
     offsets = wrap_angles(controller._value.frames.centre - scales.goal[-1], model.periodic)
     switch = max(1, int((offsets / scales.state).norm(dim=-1).argmin()))
     ours, theirs = _tables(_truncated(controller, switch)), _tables(holding.best.controller)

@@ -60,10 +60,16 @@ class ControlTarget:
         coast, gain = model.transition.affine(t, x, dt)
         matrices = (gain, model.transition.spread(t, x, dt), weight)
         return (
-            dt * model.cost.running(t, x),
+            dt * model.running_cost(t, x),
             coast,
             *(m.expand(*x.shape[:-1], -1, -1) for m in matrices),
         )
+
+    def both_ways(self, steps: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The terms at `steps` (S,) and states (S, M, n): from the loop, and from PyTorch."""
+        t, dt = self.model.times[steps], self.model.dt[steps]
+        eager = self._step_terms(t.unsqueeze(1), dt.unsqueeze(1), x)
+        return list(self._describe.map([t, dt], [x])), list(eager)
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, *per_sample: Tensor) -> tuple[Tensor]:
         raise NotImplementedError
@@ -87,7 +93,7 @@ class ControlTarget:
     def _storing(self, cloud: Cloud, fit: Fit) -> Callable[[int, Tensor], None]:
         value, policy = self.value, self.controller._value
         values, policies = value.coefficients[cloud.span], policy.coefficients[cloud.span]
-        finish = None
+        finish, rows = None, values.unbind()
         if value.basis._is_quadratic:
             loop = _convexifier(value.frames.dim, values.device, self._native)
             finish = loop.by_row_into(
@@ -98,7 +104,7 @@ class ControlTarget:
             before = self.previous.at(cloud.steps.unsqueeze(1), cloud.states)
 
         def store(row: int, coefficients: Tensor) -> None:
-            values[row] = coefficients
+            rows[row].copy_(coefficients)
             if finish is not None:
                 finish(row)
             elif policy is not value:

@@ -9,13 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._limits import fits_memory
 from torch_fbsde._linalg import matvec
 from torch_fbsde._random import normal, stream
 from torch_fbsde.bases.base import Jet, outer
 from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.problems.control import Model
+from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.solver.candidate import Candidate
 from torch_fbsde.solver.scales import Scales
-from torch_fbsde.solver.shooting import Anchors, Shooting
+from torch_fbsde.solver.shooting import Anchors, Shooting, planner_numbers
 
 _ARRIVALS = (0.1, 0.4, 0.7)  # when the first anchor lines reach the goal, as parts of the horizon
 _DETOURS = 12
@@ -110,6 +113,11 @@ def settle(
     return sorted(plans, key=lambda plan: plan.cost)
 
 
+def most_lanes(model: Model) -> int:
+    """How many plans the search is sure to hold at once."""
+    return len(_ARRIVALS) + 1 if type(model.cost) is QuadraticCost else _DETOURS
+
+
 def cost_unit(cost: float, scales: Scales) -> float:
     """What changes of `cost` are measured against. It ignores a large constant in the cost."""
     return max(min(abs(cost), scales.cost), 1e-4 * scales.cost)
@@ -130,7 +138,7 @@ def find_plans(
         or len(_distinct(plans, scales)) > 1
         or not plans[0].settled
         or not shooting._quadratic
-    ):
+    ) and fits_memory(planner_numbers(shooting.model, _DETOURS)):
         plans = settle(shooting, scales, _detours(shooting, scales, seed), plans)
     return _distinct(plans, scales)[:_CONTENDERS]
 
@@ -179,33 +187,29 @@ def warm_up(
     plans: list[Plan],
     blank: Callable[[bool], Candidate],
     score: Callable[[Candidate], float],
-) -> tuple[Candidate, Anchors] | None:
+) -> tuple[Candidate, Plan] | None:
     """The plan whose controller does best under the noise. `blank(tracking)` makes a candidate.
 
     If a cost is well above its prediction, the plan is tracked instead. A plan that rides its
     limits has nothing left with which to correct the noise, so ones with a reserve are tried too.
     """
-    best: tuple[Candidate, Anchors] | None = None
+    best: tuple[Candidate, Plan] | None = None
     lowest = math.inf
 
-    def attempt(anchors: Anchors, tracking: bool) -> bool:
+    def attempt(plan: Plan, tracking: bool) -> bool:
         """Whether the cost is as predicted."""
         nonlocal best, lowest
         candidate = blank(tracking)
-        write_plan(shooting, scales, anchors, candidate)
-        cost, expected = score(candidate), float(candidate.value.at(0, candidate.states[0]).mean())
+        write_plan(shooting, scales, plan.anchors, candidate)
+        cost, expected = score(candidate), candidate.predicted
         if cost < lowest:
-            best, lowest = (candidate, anchors), cost
+            best, lowest = (candidate, plan), cost
         return cost - expected <= 0.05 * cost_unit(expected, scales)
 
     for plan in plans:
         if plan.cost >= lowest:  # Noise rarely makes a plan cheaper.
-            break
-        if (
-            attempt(plan.anchors, False)
-            or attempt(plan.anchors, True)
-            or not plan.anchors.multipliers.any()
-        ):
+            continue
+        if attempt(plan, False) or attempt(plan, True) or not plan.anchors.multipliers.any():
             continue
         anchors = plan.anchors
         for factor in _RESERVES if plan is plans[0] else ():
@@ -215,6 +219,7 @@ def warm_up(
                     _first_lines(shooting, scales),
                 )
                 found = settle(shooting, scales, starts, [])
-            if not found or found[0].cost >= lowest or attempt(anchors := found[0].anchors, True):
+            if not found or found[0].cost >= lowest or attempt(found[0], True):
                 break
+            anchors = found[0].anchors
     return best

@@ -12,6 +12,7 @@ from torch_fbsde._group import Group
 from torch_fbsde._limits import require_memory
 from torch_fbsde._linalg import wrap_angles
 from torch_fbsde._random import normal, sobol, stream
+from torch_fbsde._warn import warn
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat
@@ -21,18 +22,21 @@ from torch_fbsde.policy.frames import Frames
 from torch_fbsde.policy.log_value import LogValueFunction
 from torch_fbsde.policy.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.problems.diagnosis import blame
 from torch_fbsde.regression.learning import Lesson, is_learnable, learn_features
 from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.solver.backward import Target, backward_pass
 from torch_fbsde.solver.candidate import Candidate
-from torch_fbsde.solver.control import ControlIteration
+from torch_fbsde.solver.control import ControlIteration, scoring_numbers
 from torch_fbsde.solver.designs import SharedDesign
+from torch_fbsde.solver.examination import Examination
 from torch_fbsde.solver.grid_design import GridDesign
 from torch_fbsde.solver.local import LocalIteration
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.paths import Cloud, Noise, chunks
 from torch_fbsde.solver.rollout import paired_starts
 from torch_fbsde.solver.scales import resting_cost
+from torch_fbsde.solver.status import Verdict
 from torch_fbsde.solver.targets import Logarithmic
 from torch_fbsde.solver.warmup import cost_unit
 
@@ -43,6 +47,7 @@ _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the sta
 _HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}
 _SPLINE_NUMBERS = 2e7  # for all steps together
+_HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
 _LESSON_TIMES, _LESSON_STEPS = 8, 150
 
 
@@ -82,7 +87,12 @@ class WideIteration(ControlIteration):
         model = self.model
         self._box, self._margin = self._padded_domain()
         self.basis = default_basis(model, self._box) if options.basis is None else options.basis
-        self.best, self.trial = self._candidate(), self._candidate()
+        require_memory(
+            scoring_numbers(model, 2 * _SCORING_PATHS),
+            f"Scoring controllers over {model.steps:,} steps",
+            "Raise dt, or shorten the horizon.",
+        )
+        self._begin()
         size = self.trial.value.basis.size
         self._on_grid = isinstance(self.trial.value.basis, Spline) and isinstance(
             options.regressor, LeastSquares
@@ -96,9 +106,12 @@ class WideIteration(ControlIteration):
         per_sample = 8 * model.state_dim * (1 + model.control_dim + model.noise_dim)
         per_sample += 6 * 4**model.state_dim if self._on_grid else 12 * size
         require_memory(
-            self.paths * per_sample + (0 if self._on_grid else 8 * size**2),
-            f"Fitting {size:,} features to {self.paths:,} samples",
-            "Lower paths, or use a smaller basis.",
+            self.paths * per_sample
+            + (0 if self._on_grid else 8 * size**2)
+            + 4 * model.steps * size
+            + scoring_numbers(model, 2 * _SCORING_PATHS),
+            f"Fitting {size:,} features to {self.paths:,} samples at {model.steps:,} steps",
+            "Lower paths, use a smaller basis, or raise dt.",
         )
         assert model.domain is not None
         anywhere = _within(
@@ -107,6 +120,9 @@ class WideIteration(ControlIteration):
         self.starts = torch.cat(
             [paired_starts(model, _SCORING_PATHS, options.seed, "score"), anywhere]
         )
+
+    def _begin(self) -> None:
+        self.best, self.trial = self._candidate(), self._candidate()
         self._stalls, self._scouted = 0, False
 
     def _padded_domain(self) -> tuple[Tensor, float]:
@@ -126,10 +142,13 @@ class WideIteration(ControlIteration):
                 model.step_cost(t, x, u, dt),
                 model.cost.terminal(x),
             )
-            if all(part.isfinite().all() for part in parts):
+            faulty = ~(parts[0].sum(-1) + parts[1] + parts[2]).isfinite()
+            if not faulty.any():
                 return box, margin
+        state = x[int(faulty.int().argmax())]
+        cause = blame(model, 0, state, u) or blame(model, model.steps, state, u)
         raise ValueError(
-            "The dynamics or the cost is NaN or infinite in part of domain. Shrink domain."
+            f"The dynamics or the cost is NaN or infinite in part of domain. {cause} Shrink domain."
         )
 
     def _candidate(self) -> Candidate:
@@ -190,6 +209,8 @@ class WideIteration(ControlIteration):
             Options(self.options.seed, device=self.options.device),
             Group(),
         )
+        local.model.eager_because = self.model.eager_because
+        local._begin()
         while not local.done:
             local.step()
         self.best, self._scouted = local.best, True
@@ -284,6 +305,8 @@ class WideIteration(ControlIteration):
         ]
         clouds = (Cloud(run.start, states.expand(len(run), -1, -1)) for run in runs)
         report = backward_pass(clouds, design, self._target(), model.steps, self.group)
+        if math.isnan(report.residual):
+            self._diagnose(Cloud(run.start, states.expand(len(run), -1, -1)) for run in runs)
         self._score(trial)
         gain = self._gain()
         self._stalls = 0 if gain > self.tolerance or not self.history else self._stalls + 1
@@ -291,15 +314,29 @@ class WideIteration(ControlIteration):
             self.best, self.trial = trial, self._candidate() if self._scouted else self.best
             self.trial.value.basis.load_state_dict(trial.value.basis.state_dict())
             self._scouted = False
-        self.converged = self._stalls >= (
+        self.at_rest = self._stalls >= (
             1 if self._on_grid else 4 if is_learnable(trial.value.basis) else 2
         )
         costs, states = self.best.costs[:_SCORING_PATHS], self.best.states
-        if self.converged or len(self.history) + 1 >= self.limit:
+        if self.at_rest or len(self.history) + 1 >= self.limit:
             fitted = self._scouted or self.best.value.coefficients.any() or gain > -self.tolerance
             if not fitted or not self.group.agree(float(costs.isfinite().all())):
                 self._give_up()
-        return self._record(costs, states[:, : states.shape[1] // 2], float(gain > 0), report)
+        states = states[:, : states.shape[1] // 2]
+        value = float(self.best.value.at(0, states[0]).mean())
+        return self._record(costs, states, value, float(gain > 0), report)
+
+    def _doubt(self, examination: Examination) -> Verdict | None:
+        if self._scouted:
+            costs, starts = self.best.costs[_SCORING_PATHS:], self.starts[_SCORING_PATHS:]
+            cost, value = float(costs.mean()), float(self.best.value.at(0, starts).mean())
+            if not abs(cost - value) <= _HOLDS * abs(value):
+                warn(
+                    "No controller for the whole domain was better than the local one, so the "
+                    "result is local, and works only near its paths from x0. From elsewhere in "
+                    f"the domain it costs {cost:.4g} on average and predicts {value:.4g}."
+                )
+        return examination.mismatch()
 
     def state_dict(self) -> dict[str, Any]:
         own = {"best": self.best.state_dict(), "basis": self.trial.value.basis.state_dict()}

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,24 +31,42 @@ def two_rates(
         as_number("borrowing", borrowing) - float(lending),
     )
     low, high = as_number("low_strike", low_strike), as_number("high_strike", high_strike)
-
-    def driver(t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        stock = z[..., 0] / sigma
-        return -rate * y - (mu - rate) * stock + surcharge * (stock - y).relu()
-
-    def terminal(x: Tensor) -> Tensor:
-        return (x[..., 0] - low).relu() - 2 * (x[..., 0] - high).relu()
-
     return FBSDE(
-        lambda t, x: mu * x,
-        lambda t, x: sigma * x,
-        driver,
-        terminal,
+        partial(_proportional, mu),
+        partial(_proportional, sigma),
+        partial(_two_rates_driver, mu, sigma, rate, surcharge),
+        partial(_call_spread, low, high),
         x0,
         horizon,
         dt,
         noise="diagonal",
     )
+
+
+def _proportional(factor: float, t: Tensor, x: Tensor) -> Tensor:
+    return factor * x
+
+
+def _two_rates_driver(
+    mu: float,
+    sigma: float,
+    rate: float,
+    surcharge: float,
+    t: Tensor,
+    x: Tensor,
+    y: Tensor,
+    z: Tensor,
+) -> Tensor:
+    stock = z[..., 0] / sigma
+    return -rate * y - (mu - rate) * stock + surcharge * (stock - y).relu()
+
+
+def _call_spread(low: float, high: float, x: Tensor) -> Tensor:
+    return (x[..., 0] - low).relu() - 2 * (x[..., 0] - high).relu()
+
+
+def _constant(value: Any, t: Tensor, x: Tensor) -> Tensor:
+    return x.new_tensor(value)
 
 
 def _heat(
@@ -59,8 +79,8 @@ def _heat(
     """dX = √2 dW from the origin."""
     x0 = torch.zeros(as_count("dim", dim, 1, 100_000))
     return FBSDE(
-        lambda t, x: x.new_zeros(x.shape[-1]),
-        lambda t, x: x.new_tensor(2**0.5),
+        partial(_constant, x0.tolist()),
+        partial(_constant, 2**0.5),
         driver,
         terminal,
         x0,
@@ -73,17 +93,25 @@ def _heat(
 def hjb100(dim: int = 100, strength: float = 1.0, horizon: float = 1.0, dt: float = 0.05) -> FBSDE:
     """v_t + Δv − strength × |∇v|² = 0 with g = ln((1 + |x|²) / 2) (Han, Jentzen and E, 2018)."""
     half = as_number("strength", strength) / 2
-    return _heat(
-        lambda t, x, y, z: -half * z.square().sum(-1),
-        lambda x: ((1 + x.square().sum(-1)) / 2).log(),
-        dim,
-        horizon,
-        dt,
-    )
+    return _heat(partial(_hjb_driver, half), _hjb_terminal, dim, horizon, dt)
+
+
+def _hjb_driver(half: float, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    return -half * z.square().sum(-1)
+
+
+def _hjb_terminal(x: Tensor) -> Tensor:
+    return ((1 + x.square().sum(-1)) / 2).log()
 
 
 def allen_cahn100(dim: int = 100, horizon: float = 0.3, dt: float = 0.015) -> FBSDE:
     """v_t + Δv + v − v³ = 0 with g = 1 / (2 + 0.4 |x|²) (Han, Jentzen and E, 2018)."""
-    return _heat(
-        lambda t, x, y, z: y - y**3, lambda x: 1 / (2 + 0.4 * x.square().sum(-1)), dim, horizon, dt
-    )
+    return _heat(_allen_cahn_driver, _allen_cahn_terminal, dim, horizon, dt)
+
+
+def _allen_cahn_driver(t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    return y - y**3
+
+
+def _allen_cahn_terminal(x: Tensor) -> Tensor:
+    return 1 / (2 + 0.4 * x.square().sum(-1))

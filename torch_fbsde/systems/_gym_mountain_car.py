@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.distributions import Uniform
@@ -34,17 +36,21 @@ class GymMountainCar(Dynamics):
         return x.new_zeros(2, 1)
 
 
+def _waiting(charge: float, t: Tensor, x: Tensor) -> Tensor:
+    return charge * (x[..., 0] < _GOAL).to(x.dtype)
+
+
+def _shortfall(x: Tensor) -> Tensor:
+    return 10 * (_GOAL - x[..., 0]).relu()
+
+
 def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> ControlProblem:
     """The environment's 0.1 u² per step, and `impatience` for each step short of the flag.
 
     In place of the reward at the flag, the terminal cost grows with the distance from it.
     """
     charge = as_number("impatience", impatience, 0)
-    cost = Cost(
-        lambda t, x: charge * (x[..., 0] < _GOAL).to(x.dtype),
-        lambda x: 10 * (_GOAL - x[..., 0]).relu(),
-        0.2,
-    )
+    cost = Cost(functools.partial(_waiting, charge), _shortfall, 0.2)
     low, high = torch.tensor([[-0.6, 0.0], [-0.4, 1e-12]], dtype=torch.float64)
     domain = ([_WALL, -_SPEED], [_GOAL, _SPEED])
     return ControlProblem(

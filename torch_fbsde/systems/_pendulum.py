@@ -64,15 +64,19 @@ def pendulum(
     )
 
 
+def _wrapped_square(weights: Sequence[float], *arguments: Tensor) -> Tensor:
+    """For (t, x) or (x)."""
+    x = arguments[-1]
+    return weights[0] * (1 - x[..., 0].cos()) + 0.5 * weights[1] * x[..., 1] ** 2
+
+
 def _wrapped_cost(state: Sequence[float], control: float, terminal: Sequence[float]) -> Cost:
     """A diagonal quadratic cost with 2 (1 − cos θ) in place of θ²."""
-
-    def weighted(weights: Sequence[float], x: Tensor) -> Tensor:
-        return weights[0] * (1 - x[..., 0].cos()) + 0.5 * weights[1] * x[..., 1] ** 2
-
-    running = as_vector("state", state, 2, "state").tolist()
-    final = as_vector("terminal", terminal, 2, "state").tolist()
-    return Cost(lambda t, x: weighted(running, x), lambda x: weighted(final, x), control)
+    running, final = (
+        functools.partial(_wrapped_square, as_vector(name, weights, 2, "state").tolist())
+        for name, weights in (("state", state), ("terminal", terminal))
+    )
+    return Cost(running, final, control)
 
 
 def pendulum_noisy(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -53,14 +54,22 @@ def unicycle(
         raise ValueError(
             f"obstacles is {obstacles!r}. Pass a list of (x, y, radius), with positive radii."
         )
-    discs = discs.reshape(-1, 3)
-
-    def squared_distance(x: Tensor) -> Tensor:
-        return ((x[..., :2] - target.to(x)) ** 2).sum(-1)
-
-    def running(t: Tensor, x: Tensor) -> Tensor:
-        offsets = (x[..., None, :2] - discs[:, :2].to(x)) / discs[:, 2:].to(x)
-        return 0.5 * squared_distance(x) + height * (-(offsets**2).sum(-1)).exp().sum(-1)
-
-    cost = Cost(running, lambda x: 50 * squared_distance(x) + 5 * x[..., 3] ** 2, control)
+    cost = Cost(
+        functools.partial(_running, target, discs.reshape(-1, 3), height),
+        functools.partial(_terminal, target),
+        control,
+    )
     return ControlProblem(Unicycle(noise), cost, x0, horizon, dt)
+
+
+def _squared_distance(goal: Tensor, x: Tensor) -> Tensor:
+    return ((x[..., :2] - goal.to(x)) ** 2).sum(-1)
+
+
+def _running(goal: Tensor, discs: Tensor, height: float, t: Tensor, x: Tensor) -> Tensor:
+    offsets = (x[..., None, :2] - discs[:, :2].to(x)) / discs[:, 2:].to(x)
+    return 0.5 * _squared_distance(goal, x) + height * (-(offsets**2).sum(-1)).exp().sum(-1)
+
+
+def _terminal(goal: Tensor, x: Tensor) -> Tensor:
+    return 50 * _squared_distance(goal, x) + 5 * x[..., 3] ** 2

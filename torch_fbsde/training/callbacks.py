@@ -93,7 +93,7 @@ class AtomicCheckpoints(TorchCheckpointIO):
 
 
 class KeepProgress(Callback):
-    """After every iteration, writes a checkpoint and keeps the result in `solution`.
+    """After every iteration, writes a checkpoint and keeps the result in `draft`.
 
     An interrupted iteration may have half-changed the solver, but never this copy.
     """
@@ -101,15 +101,15 @@ class KeepProgress(Callback):
     def __init__(self, folder: Path, on_start: Callable[[], None]) -> None:
         """`on_start` runs in the first process, once any checkpoint has been accepted."""
         self.folder, self._on_start = folder, on_start
-        self.solution: Any = None
+        self.draft: Any = None
 
     def checkpoints(self) -> list[Path]:
         """Oldest first."""
         return sorted(self.folder.glob("iteration-*.ckpt"))
 
     def _keep(self, iteration: Iteration) -> None:
-        if any("value" in record for record in iteration.history):
-            self.solution = iteration.solution()
+        if iteration.has_result:
+            self.draft = iteration.draft()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._keep(pl_module._iteration)
@@ -118,10 +118,10 @@ class KeepProgress(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._keep(pl_module._iteration)
-        trainer.save_checkpoint(
-            self.folder / f"iteration-{len(pl_module._iteration.history) - 1:06d}.ckpt",
-            weights_only=False,
-        )
+        latest = self.folder / f"iteration-{len(pl_module._iteration.history) - 1:06d}.ckpt"
+        trainer.save_checkpoint(latest, weights_only=False)
         if trainer.is_global_zero:
-            for old in self.checkpoints()[:-2]:
+            # There are later ones if the solve had to begin again without compiling.
+            kept = [path for path in self.checkpoints() if path <= latest][-2:]
+            for old in set(self.checkpoints()) - set(kept):
                 old.unlink()

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -93,6 +94,14 @@ def _prepare(argument: str) -> str:
     return f"{key}={value}" if key in _GROUPS else f"++{key}={value}"
 
 
+def _overrides_first(arguments: list[str]) -> list[str]:
+    """Hydra's parser takes overrides only in one unbroken run."""
+    overrides, flags = get_args_parser().parse_intermixed_args(arguments).overrides, list(arguments)
+    for override in overrides:
+        flags.remove(override)
+    return [*map(_prepare, overrides), *flags]
+
+
 def _explain(error: BaseException) -> str:
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
@@ -133,5 +142,5 @@ def main() -> None:
     if os.environ.get("HYDRA_FULL_ERROR") != "1":  # Without it, Hydra reports errors itself.
         os.environ.update({"HYDRA_FULL_ERROR": "1", _QUIET: "1"})
     with _reporting():
-        sys.argv[1:] = map(_prepare, sys.argv[1:])
+        sys.argv[1:] = _overrides_first(sys.argv[1:])
         hydra.main(config_path=str(CONFIGS), config_name="train", version_base="1.3")(_job)()

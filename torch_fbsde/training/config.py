@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from hydra.utils import get_object
+from omegaconf import OmegaConf
 
 CONFIG_VERSION = 1
 _KEYS = (
@@ -27,6 +28,7 @@ _KEYS = (
     "overwrite",
     "figures",
 )
+_HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -99,16 +101,28 @@ def coerce(key: str, value: Any, default: Any = None) -> Any:
     return value
 
 
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    try:
+        return inspect.signature(function)
+    except ValueError:  # A function written in C may have none, and then judges for itself.
+        return inspect.signature(lambda *positional, **named: None)
+
+
 def require_parameters(
     key: str, function: Callable[..., Any], names: Iterable[str]
 ) -> dict[str, inspect.Parameter]:
-    parameters = dict(inspect.signature(function).parameters)
+    parameters = dict(_signature(function).parameters)
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for name in set(names) - parameters.keys():
             raise ValueError(
                 unknown("key", f"{key}.{name}", (f"{key}.{known}" for known in parameters))
             )
     return parameters
+
+
+def _raw(key: str, node: Any) -> Any:
+    """A node left for its receiver to build, as Hydra passes it."""
+    return OmegaConf.create(node) if isinstance(node, dict | list) else node
 
 
 def build(key: str, node: Any) -> Any:
@@ -118,8 +132,12 @@ def build(key: str, node: Any) -> Any:
     """
     if isinstance(node, list):
         return [build(key, item) for item in node]
-    if not isinstance(node, dict) or "_target_" not in node:
+    if not isinstance(node, dict):
         return node
+    names = [name for name in node if name not in _HYDRA_KEYS]
+    inner = build if coerce(f"{key}._recursive_", node.get("_recursive_", True), True) else _raw
+    if "_target_" not in node:
+        return {name: inner(f"{key}.{name}", node[name]) for name in names}
     try:
         function = get_object(str(node["_target_"]))
     except Exception as error:
@@ -128,7 +146,6 @@ def build(key: str, node: Any) -> Any:
             f"{key}._target_ is {node['_target_']!r}, which cannot be imported ({cause!r}). Put "
             "its file in the --config-dir folder."
         ) from error
-    names = [name for name in node if name not in ("_target_", "_args_", "_partial_", "_convert_")]
     parameters = require_parameters(key, function, names)
     for name in names:
         parameter = parameters.get(name)
@@ -151,12 +168,12 @@ def build(key: str, node: Any) -> Any:
             node[name],
             "" if annotation == "str" else 0.0 if scalar and default is not None else default,
         )
-    positional = build(key, node.get("_args_", []))
-    arguments = {name: build(f"{key}.{name}", node[name]) for name in names}
+    positional = inner(key, node.get("_args_", []))
+    arguments = {name: inner(f"{key}.{name}", node[name]) for name in names}
     if node.get("_partial_"):
         return functools.partial(function, *positional, **arguments)
     try:
-        given = inspect.signature(function).bind(*positional, **arguments).arguments
+        given = _signature(function).bind(*positional, **arguments).arguments
     except TypeError as error:
         raise ValueError(f"{key} is incomplete: {error}.") from error
     for name in (name for name in parameters if name not in given):

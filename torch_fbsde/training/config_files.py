@@ -6,6 +6,7 @@ import codecs
 import itertools
 import re
 import sys
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,8 @@ def read_yaml(path: Path) -> tuple[str, Any]:
             f"{path} is larger than the limit of {MAX_CONFIG_BYTES:,} bytes for a config file."
         )
     text = re.sub(r"\r\n?", "\n", _decode(path)).rstrip("\x1a")
-    text = re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE)
+    text = re.sub(r"[^\S\n]+$", "", text, flags=re.MULTILINE)
+    _check_lines(path, text)
     try:
         _check_tokens(path, list(yaml.scan(text)))
         return text, OmegaConf.create(text)
@@ -53,6 +55,26 @@ def _decode(path: Path) -> str:
         encoding = "utf-16-be" if content.startswith(b"\0") else "utf-16-le"
     # A legacy code page cannot be identified, but in a comment it does no harm.
     return content.decode(encoding, errors="replace")
+
+
+def _check_lines(path: Path, text: str) -> None:
+    """Refuse what comes along when YAML is copied from a page, and looks like nothing."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if re.match(r"\s*(```|~~~)", line):
+            raise ValueError(
+                f"{path}, line {number}: {line.strip()[:20]} is a Markdown code fence, and not "
+                "YAML. Delete the fence lines."
+            )
+        bare = re.sub(r"\"[^\"]*\"|'[^']*'|(^| )#.*", "", line)
+        # Inside a text such a character does no harm, unlike in a key, a number or the layout.
+        layout = re.sub(r"(?<=: )[^\W\d].*\w(?=[ ,\]}]*$)", "", bare)
+        for character in layout:
+            if character != " " and unicodedata.category(character) in ("Zs", "Cf"):
+                raise ValueError(
+                    f"{path}, line {number}: there is a {unicodedata.name(character).lower()} "
+                    f"(U+{ord(character):04X}), which YAML does not take for a space. Replace it "
+                    "with an ordinary space, or delete it."
+                )
 
 
 def _check_tokens(path: Path, tokens: list[Any]) -> None:

@@ -11,15 +11,15 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from torch_fbsde._group import Group
-from torch_fbsde.policy.archive import nearly_equal
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.solver.iteration import solver_mode
 from torch_fbsde.solver.options import Options
 from torch_fbsde.solver.solve import start
+from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, pack, unpack
 from torch_fbsde.training.distributed import DistributedGroup
 
-CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 1
+_EXTRA_STATE = "_extra_state"
 _TAGS = {
     "cost": "cost/mean",
     "cost_std": "cost/std",
@@ -110,38 +110,32 @@ class FBSDEModule(LightningModule):
         for logger in self.loggers:
             logger.log_metrics(metrics, step=int(record["iteration"]))
 
+    def on_train_end(self) -> None:
+        if self._iteration.done and self._iteration.has_result and self.trainer.is_global_zero:
+            self._iteration.finish()
+
+    def get_extra_state(self) -> dict[str, Any] | None:
+        """The solver's state. This is how `ddp_spawn` brings the result back from its processes."""
+        return pack(self._iteration) if self._iteration.history else None
+
+    def set_extra_state(self, state: Any) -> None:
+        if state is not None:
+            unpack(state, self._iteration)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        state_dict.setdefault(prefix + _EXTRA_STATE, None)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        iteration = self._iteration
-        with solver_mode():
-            facts = {
-                "settings": json.dumps(iteration.settings()),
-                "fingerprint": iteration.fingerprint(),
-            }
-        checkpoint[CHECKPOINT_KEY] = {
-            "version": CHECKPOINT_VERSION,
-            **facts,
-            "state": iteration.state_dict(),
-        }
+        checkpoint[CHECKPOINT_KEY] = checkpoint["state_dict"].pop(_EXTRA_STATE)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved, iteration = checkpoint.get(CHECKPOINT_KEY), self._iteration
-        if not isinstance(saved, dict):
-            raise ValueError(
-                "This checkpoint was not written by torch-fbsde. Pass one from FBSDEModule."
-            )
-        if saved["version"] > CHECKPOINT_VERSION:
-            raise ValueError(
-                f"This checkpoint has the newer format version {saved['version']}. Upgrade "
-                "torch-fbsde."
-            )
-        then, now = json.loads(saved["settings"]), json.loads(json.dumps(iteration.settings()))
-        with solver_mode():
-            changed = [name for name, value in then.items() if now.get(name) != value]
-            if not nearly_equal(saved["fingerprint"], iteration.fingerprint()):
-                changed = ["problem"]
-            if changed:
-                raise ValueError(
-                    f"Cannot resume: the {' and '.join(changed)} changed since the checkpoint. "
-                    "Use the original settings, or start a new run in another folder."
-                )
-            iteration.load_state_dict(saved["state"])
+        unpack(checkpoint.get(CHECKPOINT_KEY), self._iteration)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_iteration": self.get_extra_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._iteration = start(self.problem, Options.of(self._options), Group())
+        self.set_extra_state(state["_iteration"])

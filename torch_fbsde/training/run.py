@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import logging
 import math
@@ -15,9 +16,12 @@ from typing import Any
 import yaml
 
 from torch_fbsde._files import write_atomically
+from torch_fbsde._warn import ConvergenceWarning
+from torch_fbsde.policy.controller import Controller
 from torch_fbsde.solver.solution import Solution
 from torch_fbsde.training.config import build, require_parameters
 
+METRICS_VERSION = 2
 _RESULTS = ("metrics.json", "controller.safetensors", "solution.safetensors")
 _SECONDS_BETWEEN_FIGURES = 5.0
 
@@ -27,7 +31,10 @@ class RunFailedError(Exception):
 
 
 def is_first_process() -> bool:
-    return not any(int(os.environ.get(name, 0)) for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+    """By the variables of torchrun, Lightning, Slurm and MPI. Lightning is not yet imported."""
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "PMI_RANK")
+    ranks = [os.environ.get(name, "") for name in (names[:1] if "RANK" in os.environ else names)]
+    return not any(rank.isdecimal() and int(rank) for rank in ranks)
 
 
 def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
@@ -59,6 +66,7 @@ def _quieten() -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"lightning\.")
+    warnings.simplefilter("ignore", ConvergenceWarning)  # The summary and the exit code say it.
 
 
 def run(config: dict[str, Any], folder: Path) -> None:
@@ -67,50 +75,73 @@ def run(config: dict[str, Any], folder: Path) -> None:
     options |= {"seed": config["seed"], **build("solver", config["solver"])}
 
     # Lightning takes seconds to import, so mistakes in the config above are reported before it.
-    from lightning.pytorch import Trainer
-    from lightning.pytorch.loggers import TensorBoardLogger
-
-    from torch_fbsde.training.callbacks import AtomicCheckpoints, Figures, KeepProgress
+    from torch_fbsde.training.callbacks import Figures, KeepProgress
     from torch_fbsde.training.module import FBSDEModule
 
     _quieten()
-    require_parameters("trainer", Trainer, config["trainer"])
     module = FBSDEModule(problem, **options)
     module._logged_settings = {
         f"system.{key.strip('_')}": value for key, value in config["system"].items()
     }
-    progress = KeepProgress(folder / "checkpoints", lambda: _save_config(config, folder))
+    progress = KeepProgress(folder / "checkpoints", functools.partial(_save_config, config, folder))
     figures = [Figures(folder / "figures", _SECONDS_BETWEEN_FIGURES)] if config["figures"] else []
-    settings = {
-        "accelerator": "cpu",
-        "devices": 1,
-        "max_epochs": -1,
-        "enable_progress_bar": sys.stdout.isatty(),
-    }
-    trainer = Trainer(
-        **(settings | config["trainer"]),
-        logger=TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),
-        callbacks=[progress, *figures],
-        plugins=[AtomicCheckpoints()],
-        default_root_dir=folder,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-    )
-    if is_first_process():
+    trainer = _trainer(config["trainer"], folder, [progress, *figures])
+    if trainer.world_size == 1 or is_first_process():  # A lone process has a folder of its own.
         _claim(folder, config["resume"], config["overwrite"])
     latest = progress.checkpoints()[-1:] if config["resume"] else []
     try:
         trainer.fit(module, ckpt_path=latest[0] if latest else None)
     except (SystemExit, KeyboardInterrupt):  # Lightning turns Ctrl-C and SIGTERM into an exit.
-        if trainer.is_global_zero and progress.solution is not None:
-            saved = _save_result(progress.solution, folder)
+        if trainer.is_global_zero and progress.draft is not None:
+            saved = _save_result(progress.draft, folder)
             print(
                 f"Interrupted. The best result so far is {saved}. Continue with resume=true.",
                 file=sys.stderr,
             )
         raise SystemExit(130) from None
     if trainer.is_global_zero:
-        _conclude(progress.solution or module.solution, problem.x0, float(problem.times[0]), folder)
+        _conclude(module.solution, problem.x0, float(problem.times[0]), folder)
+
+
+def _trainer(node: dict[str, Any], folder: Path, callbacks: list[Any]) -> Any:
+    """The user's settings replace ours, but their callbacks and plugins are added to ours."""
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.callbacks import Checkpoint
+    from lightning.pytorch.loggers import TensorBoardLogger
+    from lightning.pytorch.plugins import CheckpointIO
+
+    from torch_fbsde.training.callbacks import AtomicCheckpoints
+
+    if "_target_" in node:
+        factory = build("trainer", node | {"_partial_": True})
+    else:
+        factory = functools.partial(Trainer, **build("trainer", node))
+    chosen = dict(factory.keywords)
+    require_parameters("trainer", factory.func, chosen)
+    added = {name: _listed(chosen.pop(name, None)) for name in ("callbacks", "plugins")}
+    if chosen.get("logger") in (None, True):
+        chosen["logger"] = TensorBoardLogger(
+            folder, name="", version="tensorboard", default_hp_metric=False
+        )
+    own_writer = any(isinstance(plugin, CheckpointIO) for plugin in added["plugins"])
+    settings = {
+        "accelerator": "cpu",
+        "devices": 1,
+        "max_epochs": -1,
+        "enable_progress_bar": sys.stdout.isatty(),
+        "default_root_dir": folder,
+        "enable_checkpointing": any(isinstance(part, Checkpoint) for part in added["callbacks"]),
+        "enable_model_summary": False,
+        "callbacks": callbacks + added["callbacks"],
+        "plugins": added["plugins"] + [AtomicCheckpoints()] * (not own_writer),
+    }
+    return factory(**(settings | chosen))
+
+
+def _listed(value: Any) -> list[Any]:
+    """Nothing, one object, a list or a mapping by name, as a list."""
+    value = list(value.values()) if isinstance(value, dict) else value
+    return [] if value is None else value if isinstance(value, list) else [value]
 
 
 def _save_config(config: dict[str, Any], folder: Path) -> None:
@@ -120,35 +151,39 @@ def _save_config(config: dict[str, Any], folder: Path) -> None:
     )
 
 
-def _save_result(solution: Any, folder: Path) -> Path:
-    control = isinstance(solution, Solution)
+def _save_result(result: Any, folder: Path) -> Path:
+    """For a controller or an FBSDE's solution."""
+    control = isinstance(result, Controller)
     path = folder / ("controller.safetensors" if control else "solution.safetensors")
-    (solution.controller if control else solution).save(path)
+    result.save(path)
     return path
 
 
 def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
-    saved = _save_result(solution, folder)
+    control = isinstance(solution, Solution)
+    saved = _save_result(solution.controller if control else solution, folder)
     figures = {"value": float(solution.value(t0, x0))}
-    if isinstance(solution, Solution):
+    if control:
         figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
     else:
         figures["value_stderr"] = solution.value_stderr
     headline, iterations = "cost" if "cost" in figures else "value", len(solution.history)
-    reason = solution.reason or (
-        "" if math.isfinite(figures[headline]) else "Some fresh paths diverge under the controller."
-    )
+    reason = solution.reason
     metrics = {
-        "format_version": 1,
-        "converged": not reason,
+        "format_version": METRICS_VERSION,
+        "converged": solution.converged,
+        "status": str(solution.status),
         "reason": reason,
+        "kind": solution.kind if control else "fbsde",
         "iterations": iterations,
     }
     metrics |= {name: number if math.isfinite(number) else None for name, number in figures.items()}
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
+    answer = f"no ({solution.status})" if reason else "yes"
     print(
         f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
-        f"converged  {'no' if reason else 'yes'}, after {iterations} iterations\n"
+        f"converged  {answer}, after {iterations} iterations\n"
+        f"kind       {metrics['kind']}\n"
         f"result     {saved}\n"
         f"files      {folder}\n"
         f"watch      tensorboard --logdir {shlex.quote(str(folder))}"

@@ -1,0 +1,314 @@
+"""Find all that some functions can read, to notice a change to it or to keep a copy of it.
+
+A recording holds the values that Python code had at one moment. This walks from the functions
+through their closures, globals, attributes and classes. It trusts only what it knows: anything
+else, such as a clock, a file or an object written in C, makes the watch `blind`.
+"""
+
+from __future__ import annotations
+
+import abc
+import builtins
+import contextlib
+import copy
+import dis
+import enum
+import functools
+import itertools
+import operator
+import types
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Kept = TypeVar("Kept")
+
+_MAX_OBJECTS = 5000  # Past these, looking for a change takes longer than running eagerly.
+_MAX_BYTES = 2**20
+_CONSTANTS = (
+    *(bool, int, float, complex, str, bytes, range, slice, type(None), type(...), enum.Enum),
+    *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device, torch.layout, torch.memory_format),
+)
+_LIBRARIES = frozenset(  # whose functions and classes depend on their arguments alone
+    """_operator abc cmath collections dataclasses functools itertools math numpy operator scipy
+    torch torch_fbsde typing""".split()  # noqa: SIM905
+)
+_IMPURE = frozenset(  # ways to read what no walk can reach
+    """__import__ environ eval exec fromfile genfromtxt globals id input load loadtxt memmap open
+    random""".split()  # noqa: SIM905
+)
+_HEAP_TYPE = 1 << 9  # the flag of a class that is not compiled in
+_MISSING = object()
+_MODULE_MACHINERY = frozenset(vars(nn.Module())) - {
+    *("_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks")
+}
+
+
+class _BlindError(Exception):
+    pass
+
+
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[str]]:
+    """The globals, the attributes and the imports that `code` and the functions in it name."""
+    steps = list(dis.get_instructions(code))
+    own = (
+        {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")},
+        set(code.co_names),
+        {step.argval for step in steps if step.opname == "IMPORT_NAME"},
+    )
+    inner = [_names(part) for part in code.co_consts if isinstance(part, types.CodeType)]
+    first, second, third = (frozenset(own[k].union(*(n[k] for n in inner))) for k in range(3))
+    return first, second, third
+
+
+def _in_library(name: object) -> bool:
+    parts = str(name).split(".")
+    return parts[0] in _LIBRARIES and _IMPURE.isdisjoint(parts)
+
+
+def _is_fixed(kind: type) -> bool:
+    return kind.__module__ == "builtins" or _in_library(kind.__module__)
+
+
+class Watch:
+    """All that can be read through `roots`, as it is now.
+
+    Attributes:
+        blind: Why changes cannot be noticed, or "" if they can.
+    """
+
+    def __init__(self, *roots: object) -> None:
+        self.blind = ""
+        self._seen: dict[int, object] = {}
+        self._views: list[Any] = []  # live collections, whose items are compared by identity
+        self._entries: list[tuple[dict[str, Any], str]] = []  # globals, which may be absent
+        self._cells: list[types.CellType] = []
+        self._memories: list[Callable[[], object]] = []  # compared by value
+        self._code: list[Any] = []  # the functions and classes that a copy has to replace
+        self._attributes: set[str] = set()
+        self._modules: list[types.ModuleType] = []
+        try:
+            self._walk(list(roots))
+        except (_BlindError, ValueError) as error:  # ValueError is from an empty cell.
+            self.blind = str(error)
+        else:
+            self._items, self._contents = list(self._read()), [read() for read in self._memories]
+
+    def changed(self) -> bool:
+        """Whether a recording made when the watch began may now be out of date."""
+        try:
+            return (
+                bool(self.blind)
+                or not all(map(operator.is_, self._read(), self._items))
+                or [read() for read in self._memories] != self._contents
+            )
+        except ValueError:
+            return True
+
+    def _read(self) -> Iterator[object]:
+        return itertools.chain(
+            itertools.chain.from_iterable(self._views),
+            [names.get(name, _MISSING) for names, name in self._entries],
+            [cell.cell_contents for cell in self._cells],
+        )
+
+    def _walk(self, pending: list[object]) -> None:
+        followed: set[tuple[int, str]] = set()
+        while pending:
+            value = pending.pop()
+            if not isinstance(value, _CONSTANTS) and id(value) not in self._seen:
+                self._seen[id(value)] = value
+                pending += self._parts(value)
+            if len(self._seen) + len(pending) > _MAX_OBJECTS:
+                raise _BlindError(f"it can read more than {_MAX_OBJECTS:,} objects")
+            # Of a user's module, only the names that some function mentions can be read.
+            for module in self._modules if not pending else ():
+                for name in self._attributes & vars(module).keys():
+                    if (id(module), name) not in followed:
+                        followed.add((id(module), name))
+                        self._entries.append((vars(module), name))
+                        pending.append(vars(module)[name])
+
+    def _collection(self, *views: Any) -> list[object]:
+        self._views += [*views, (_MISSING,)]  # The marker shows a change of length.
+        return list(itertools.chain(*views))
+
+    def _parts(self, value: Any) -> list[object]:
+        """Note how `value` can change, and return what can be read through it."""
+        kind = type(value)
+        if isinstance(value, Tensor | np.ndarray):
+            self._memories.append(_reader(value))
+            return []
+        if isinstance(value, types.FunctionType):
+            return self._function(value)
+        if isinstance(value, types.MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, staticmethod | classmethod):
+            return [value.__func__]
+        if isinstance(value, property):
+            return [value.fget]
+        if isinstance(value, functools.partial):
+            return [value.func, value.args, value.keywords]
+        if isinstance(value, type):
+            return self._class(value)
+        if isinstance(value, types.ModuleType):
+            if not _in_library(value.__name__):
+                if not str(getattr(value, "__file__", "")).endswith(".py"):
+                    raise _BlindError(f"it uses the module {value.__name__}")
+                self._modules.append(value)
+            return []
+        if isinstance(value, dict):
+            parts = self._collection(value.keys(), value.values())
+        elif isinstance(value, list | set):
+            parts = self._collection(value)
+        elif isinstance(value, tuple | frozenset):
+            parts = list(value)
+        elif _is_plain(kind):
+            parts = []
+        elif _is_pure(value):
+            return []
+        else:
+            raise _BlindError(f"it reads an object of type {kind.__qualname__}")
+        if hasattr(value, "__dict__"):
+            self._collection(vars(value).values())
+            skipped = _MODULE_MACHINERY if isinstance(value, nn.Module) else ()
+            parts += [part for name, part in vars(value).items() if name not in skipped]
+        return [*parts, kind]
+
+    def _function(self, function: types.FunctionType) -> list[object]:
+        cells, names = function.__closure__ or (), function.__globals__
+        parts: list[object] = [function.__defaults__, function.__kwdefaults__, vars(function)]
+        parts += [cell.cell_contents for cell in cells]
+        self._cells += cells
+        if _in_library(names.get("__name__")):
+            self._code += [function] if cells else []  # A decorator may hold a user's function.
+            return parts
+        read, attributes, imports = _names(function.__code__)
+        if impure := (attributes & _IMPURE) | {m for m in imports if not _in_library(m)}:
+            raise _BlindError(f"{function.__qualname__} uses {min(impure)}")
+        self._code.append(function)
+        self._attributes |= attributes
+        self._entries += [(names, name) for name in read]
+        return parts + [names[name] for name in read if name in names]
+
+    def _class(self, kind: type) -> list[object]:
+        if _is_fixed(kind):
+            return []
+        if not _is_plain(kind) and not issubclass(kind, tuple):
+            raise _BlindError(f"it uses the class {kind.__qualname__}")
+        self._code.append(kind)
+        self._collection(vars(kind).values())
+        return [*kind.__bases__, *(v for k, v in vars(kind).items() if _is_behaviour(k, v))]
+
+    def frozen(self, value: Kept) -> Kept | None:
+        """A deep copy of `value` with its own copy of all that is watched, or None if none can be
+        made. It is `value` itself if that has no code but this package's and PyTorch's.
+        """
+        classes = [part for part in self._code if isinstance(part, type)]
+        observed = any(  # Copying such a class might, for one, replace it in a registry.
+            type(kind) not in (type, abc.ABCMeta) or "__init_subclass__" in vars(kind)
+            for kind in classes
+        )
+        if self.blind or self._modules or observed:
+            return None
+        if not self._code:
+            return value
+        with contextlib.suppress(Exception):  # Classes and copies can run any code of the user's.
+            return _Copier(self._code, self._seen).copy(value)
+        return None
+
+
+def _is_behaviour(name: str, value: object) -> bool:
+    """Whether this entry of a class can be read while one of its objects is in use."""
+    if name.startswith("__"):
+        return isinstance(value, types.FunctionType) and name not in ("__init__", "__repr__")
+    return name != "_abc_impl" and type(value).__name__ != "_tuplegetter"
+
+
+def _is_plain(kind: type) -> bool:
+    """Whether all the state of its objects is in their `__dict__`."""
+    return kind is types.SimpleNamespace or (
+        kind.__new__ is object.__new__
+        and all(
+            base.__flags__ & _HEAP_TYPE and not vars(base).get("__slots__")
+            for base in kind.__mro__[:-1]
+        )
+    )
+
+
+def _is_pure(value: object) -> bool:
+    """Whether it is a library's function, written in C, that is bound to no object."""
+    owner = getattr(value, "__self__", None)
+    unbound = owner is None or isinstance(owner, types.ModuleType | type)
+    name, home = getattr(value, "__name__", None), getattr(value, "__module__", None)
+    built_in = owner is builtins and name not in _IMPURE
+    return callable(value) and isinstance(name, str) and unbound and (built_in or _in_library(home))
+
+
+def _reader(array: Tensor | np.ndarray) -> Callable[[], object]:
+    """A function whose result changes when a recording of `array` goes out of date."""
+    if isinstance(array, Tensor) and array.dtype == torch.float64 and array.is_contiguous():
+        return array.data_ptr  # Native loops read its memory at every run.
+    if array.nbytes > _MAX_BYTES:
+        raise _BlindError(f"it reads an array of more than {_MAX_BYTES:,} bytes")
+    if isinstance(array, np.ndarray):
+        if array.dtype.hasobject:
+            raise _BlindError("it reads an array of objects")
+        return array.tobytes
+    if not array.is_cpu or array.layout != torch.strided or array.dtype == torch.bfloat16:
+        raise _BlindError("it reads a tensor that NumPy cannot view")
+    memory = array.detach().numpy()
+    return lambda: (array.data_ptr(), memory.tobytes())
+
+
+class _Copier:
+    """`copy.deepcopy`, which also copies the given functions and classes."""
+
+    def __init__(self, code: list[Any], seen: dict[int, object]) -> None:
+        self._memo: dict[int, Any] = {}
+        for key, value in seen.items():
+            if isinstance(value, types.ModuleType):
+                self._memo[key] = value
+            elif isinstance(value, Tensor) and not value.is_leaf:
+                self._memo[key] = value.detach().clone()
+        functions = [part for part in code if isinstance(part, types.FunctionType)]
+        classes = sorted((k for k in code if isinstance(k, type)), key=lambda k: len(k.__mro__))
+        # Empty shells come first, because functions and classes refer to one another.
+        for old in functions:
+            shared = _in_library(old.__globals__.get("__name__"))
+            cells = tuple(types.CellType() for _ in old.__closure__ or ())
+            names = old.__globals__ if shared else dict(old.__globals__)
+            self._memo[id(old)] = types.FunctionType(old.__code__, names, closure=cells)
+        for kind in classes:
+            if not issubclass(kind, tuple):
+                bases = tuple(self._memo.get(id(base), base) for base in kind.__bases__)
+                self._memo[id(kind)] = types.new_class(
+                    kind.__name__, bases, {"metaclass": type(kind)}
+                )
+        for kind in classes:
+            for name, value in vars(kind).items() if id(kind) in self._memo else ():
+                if name == "__init__" or _is_behaviour(name, value):
+                    setattr(self._memo[id(kind)], name, self._member(value))
+        for old in functions:
+            self._fill(old, self._memo[id(old)])
+
+    def copy(self, value: Kept) -> Kept:
+        return copy.deepcopy(value, self._memo)
+
+    def _member(self, value: Any) -> Any:
+        if isinstance(value, staticmethod | classmethod):
+            return type(value)(self.copy(value.__func__))
+        return property(self.copy(value.fget)) if isinstance(value, property) else self.copy(value)
+
+    def _fill(self, old: types.FunctionType, new: types.FunctionType) -> None:
+        new.__defaults__, new.__kwdefaults__ = self.copy((old.__defaults__, old.__kwdefaults__))
+        vars(new).update(self.copy(vars(old)))
+        for source, cell in zip(old.__closure__ or (), new.__closure__ or (), strict=True):
+            cell.cell_contents = self.copy(source.cell_contents)
+        if new.__globals__ is not old.__globals__:
+            for name in _names(old.__code__)[0] & old.__globals__.keys():
+                new.__globals__[name] = self.copy(old.__globals__[name])

@@ -1,0 +1,131 @@
+"""Call users' functions, and try them before any work is done."""
+
+from __future__ import annotations
+
+import inspect
+import random
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._native import call_exactly
+
+
+def call(function: Callable[..., Any], x: Tensor, *arguments: Any) -> Tensor:
+    """Call a user's function of the states `x`, and return its result in their dtype.
+
+    A function that closes over float32 weights cannot take float64, so it is given float32.
+    """
+    try:
+        result = call_exactly(function, *arguments)
+    except RuntimeError as error:
+        if x.dtype != torch.float64 or not (
+            "dtype" in str(error) or "type Double" in str(error) or "found Double" in str(error)
+        ):
+            raise
+        narrow = (a.float() if isinstance(a, Tensor) else a for a in arguments)
+        result = call_exactly(function, *narrow)
+    if isinstance(result, Tensor) and result.dtype == x.dtype and result.device == x.device:
+        return result
+    return torch.as_tensor(result, dtype=x.dtype, device=x.device)
+
+
+def times_like(t: Tensor | float, x: Tensor) -> Tensor:
+    """`t` with the shape of `x[..., 0]`, as users' functions receive it."""
+    return torch.as_tensor(t, dtype=x.dtype, device=x.device).expand(x.shape[:-1])
+
+
+def show(vector: Tensor) -> str:
+    """A state or a control (k,), short enough for a message."""
+    entries = [f"{entry:.6g}" for entry in vector[:16].tolist()] + ["…"] * (len(vector) > 16)
+    return f"[{', '.join(entries)}]"
+
+
+def require_signature(name: str, function: Callable[..., Any], parameters: list[str]) -> None:
+    """Refuse a function that cannot be called with these positional arguments."""
+    function = function.forward if isinstance(function, nn.Module) else function
+    try:
+        signature = inspect.signature(getattr(function, "__func__", function))
+    except (TypeError, ValueError):  # Functions written in C may have none.
+        return
+    expected = ["self"] * inspect.ismethod(function) + parameters
+    try:
+        signature.bind(*expected)
+    except TypeError:
+        given = (str(p.replace(annotation=p.empty)) for p in signature.parameters.values())
+        raise ValueError(
+            f"{name} takes ({', '.join(given)}). Define it to take ({', '.join(expected)})."
+        ) from None
+
+
+def probe(
+    name: str,
+    function: Callable[..., Any],
+    arguments: dict[str, Tensor],
+    tail: tuple[int | None, ...],
+    constant: bool = False,
+    x: Tensor | None = None,
+) -> Tensor:
+    """Try a user's function on a batch of states; it must return (..., *tail).
+
+    The states are `x`, or the argument of that name. None in `tail` stands for any size. With
+    `constant`, `tail` alone is accepted too.
+    """
+    x = arguments["x"] if x is None else x
+    batch = tuple(x.shape[:-1])
+    wanted = "(" + ", ".join(["...", *("p" if size is None else str(size) for size in tail)]) + ")"
+    try:
+        result = call(function, x, *arguments.values())
+    except NotImplementedError as error:
+        raise ValueError(f"{name} is not defined. Define it to return shape {wanted}.") from error
+    except (AttributeError, RuntimeError, IndexError, TypeError, ValueError) as error:
+        require_signature(name, function, list(arguments))
+        raise ValueError(
+            f"{name} failed on states of shape {tuple(x.shape)}: {error}. It is called with "
+            f"({', '.join(arguments)}), and must accept any leading dimensions (index with "
+            f"x[..., k]) and return a tensor of shape {wanted}."
+        ) from error
+    split = result.dim() - len(tail)
+    leading, trailing = tuple(result.shape[:split]), result.shape[split:]
+    fits = split >= 0 and all(want in (None, got) for want, got in zip(tail, trailing, strict=True))
+    if not fits or not (leading == batch or (constant and leading == ())):
+        raise ValueError(
+            f"{name} returned shape {tuple(result.shape)} for states of shape {tuple(x.shape)}. "
+            f"Return shape {wanted}, where ... is {batch}, and check that it takes "
+            f"({', '.join(arguments)}) in that order."
+        )
+    if not result.isfinite().all():
+        raise ValueError(
+            f"{name} returned NaN or infinity at the start state {show(x.flatten(0, -2)[0])} "
+            "(time step 0). Check its parameters, and any division, root or logarithm in it."
+        )
+    return result
+
+
+def probe_batch(x0: Tensor, *other_sizes: int) -> Tensor:
+    """Copies of `x0` (a, b, n), with a and b unlike any size that a wrong result might have."""
+    sizes = [size for size in (3, 5, 7, 11, 13) if size not in (len(x0), *other_sizes)]
+    return x0.expand(*sizes[:2], -1).clone()
+
+
+def _generators() -> list[object]:
+    """The states of the global random generators."""
+    _, words, *position = np.random.get_state()
+    return [torch.get_rng_state().numpy().tobytes(), words.tobytes(), position, random.getstate()]  # type: ignore[attr-defined]
+
+
+def draws_random_numbers(function: Callable[[], Tensor]) -> bool:
+    """Whether every call moves a global generator, or two calls differ beyond rounding."""
+    results, moved = [], []
+    for _ in range(3):  # Another thread may draw during one of them.
+        before = _generators()
+        results.append(function().clone())
+        moved.append(_generators() != before)
+        if len(results) > 1 and not all(moved):
+            break
+    size = float(results[0].nan_to_num(0, 0, 0).abs().max())
+    same = torch.allclose(results[0], results[1], rtol=1e-9, atol=1e-12 * size, equal_nan=True)
+    return all(moved) or not same

@@ -1,0 +1,46 @@
+"""The ways in which a solve can end."""
+
+from __future__ import annotations
+
+import enum
+from typing import NamedTuple
+
+
+class Status(enum.StrEnum):
+    """Why a solve ended. Each equals its name in lower case, as in `status == "converged"`."""
+
+    CONVERGED = enum.auto()
+    """The method came to rest, and fresh paths bear out its prediction."""
+    ITERATION_LIMIT = enum.auto()
+    """It was still changing when the iterations ran out."""
+    DIVERGED = enum.auto()
+    """Some paths leave all bounds, or their cost is not finite."""
+    FIT_FAILED = enum.auto()
+    """The regression gave NaN, or grew without bound."""
+    INFEASIBLE_PLAN = enum.auto()
+    """The plan behind the controller breaks the dynamics or the limits."""
+    VALUE_MISMATCH = enum.auto()
+    """The cost on fresh paths is far from the predicted value."""
+    STALLED = enum.auto()
+    """No step helps, although there is no sign that this is an optimum."""
+    NOT_AFFINE = enum.auto()
+    """The step is not affine in the control, and a cheaper plan exists than the controller's."""
+    INITIAL_CONTROL_BETTER = enum.auto()
+    """The solver's controller costs more than `initial_control`, which is returned in its place."""
+
+
+class Verdict(NamedTuple):
+    """A status, with its cause and what to try. The reason of `CONVERGED` is empty."""
+
+    status: Status
+    reason: str = ""
+
+
+SUCCESS = Verdict(Status.CONVERGED)
+
+
+def status_of_version_1(reason: str) -> Status:
+    """Version 1 files hold only the reason."""
+    openings = {"It was still": Status.ITERATION_LIMIT, "The paths diverge": Status.DIVERGED}
+    matches = (status for opening, status in openings.items() if reason.startswith(opening))
+    return next(matches, Status.FIT_FAILED) if reason else Status.CONVERGED
