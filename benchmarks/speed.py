@@ -13,9 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_fbsde as fb
 from benchmarks.measure import in_turn, one_thread, peak_megabytes, python, table
 from benchmarks.peers import plain_loop
-from torch_fbsde._group import Group
-from torch_fbsde.solver.options import Options
-from torch_fbsde.solver.solve import start
+from torch_fbsde._core.group import Group
+from torch_fbsde.api.solve import start
+from torch_fbsde.methods.options import Options
 
 _ONE_PASS = {"warmup": False, "target": "published"}
 _TIMED = "import time, {0}; began = time.perf_counter(); {1}; print(time.perf_counter() - began)"

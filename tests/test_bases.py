@@ -7,10 +7,10 @@ from scipy import interpolate, optimize
 
 import torch_fbsde as fb
 from tests.references import randn
-from torch_fbsde._linalg import minimise_quadratic
+from torch_fbsde._algebra.linalg import minimise_quadratic
+from torch_fbsde._core.random import sobol, stream
 from torch_fbsde._native import Loop
 from torch_fbsde._native.build import compiler
-from torch_fbsde._random import sobol, stream
 from torch_fbsde.bases.assemble import assemble
 
 BASES = {

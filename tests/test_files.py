@@ -214,7 +214,7 @@ def test_a_graph_that_does_not_run_is_not_written(tmp_path, monkeypatch):
         def drift(self, t, x):
             return x.tan()
 
-    monkeypatch.setattr("torch_fbsde.policy.export.decompositions", dict)
+    monkeypatch.setattr("torch_fbsde.storage.export.decompositions", dict)
     problem = double_integrator(dt=0.25, x0=[0.1, 0]).replace(
         dynamics=Steered([[0]], [[1], [1]], [[0], [0]])
     )

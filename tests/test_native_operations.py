@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.references import double, needs_compiler, randn
-from torch_fbsde._linalg import positive_part
+from torch_fbsde._algebra.linalg import positive_part
 from torch_fbsde._native import Loop, call_exactly
 from torch_fbsde._native import operations as known
 from torch_fbsde._native.operations import BOOL, DOUBLE, DTYPES, LONG, SINGLE

@@ -11,7 +11,7 @@ from torch import nn
 
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
-from torch_fbsde.solver import paths as path_store
+from torch_fbsde.sampling import paths as path_store
 
 
 def short_pendulum():

@@ -4,7 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torch_fbsde import rl, systems
-from torch_fbsde._warn import ConvergenceWarning, ProblemWarning
+from torch_fbsde._core.status import Status
+from torch_fbsde._core.warn import ConvergenceWarning, ProblemWarning
+from torch_fbsde.api.equation_solution import FBSDESolution
+from torch_fbsde.api.load import load
+from torch_fbsde.api.many import solve_many
+from torch_fbsde.api.replan import Replanner
+from torch_fbsde.api.solution import Solution, evaluate, simulate
+from torch_fbsde.api.solve import solve
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat, Piecewise
 from torch_fbsde.bases.fourier import Fourier
@@ -19,13 +26,6 @@ from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
-from torch_fbsde.solver.equation_solution import FBSDESolution
-from torch_fbsde.solver.load import load
-from torch_fbsde.solver.many import solve_many
-from torch_fbsde.solver.replan import Replanner
-from torch_fbsde.solver.solution import Solution, evaluate, simulate
-from torch_fbsde.solver.solve import solve
-from torch_fbsde.solver.status import Status
 
 if TYPE_CHECKING:
     from torch_fbsde.training.callbacks import Figures as Figures

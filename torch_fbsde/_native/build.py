@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from torch_fbsde._files import write_atomically
+from torch_fbsde._core.files import write_atomically
 from torch_fbsde._native.record import UnsupportedError
 
 Routine = Callable[[int, int, int], int]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._random import stream
+from torch_fbsde._core.random import stream
 
 Built = TypeVar("Built", bound="Basis")
 

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._limits import MAX_FEATURES
-from torch_fbsde._linalg import identity, matvec, positive_part
+from torch_fbsde._algebra.linalg import identity, matvec, positive_part
+from torch_fbsde._core.arguments import as_count
+from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix, outer
-from torch_fbsde.problems.checks import as_count
 
 
 def _squash(z: Tensor) -> Tensor:

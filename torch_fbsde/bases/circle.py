@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fbsde._linalg import identity, matvec
+from torch_fbsde._algebra.linalg import identity, matvec
 from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix
 
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde.bases.base import Basis, Jet, Row
 from torch_fbsde.bases.custom import as_basis
-from torch_fbsde.problems.checks import as_tensor
 
 
 class Concat(Basis):

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._limits import MAX_FEATURES
-from torch_fbsde._random import normal
+from torch_fbsde._core.arguments import as_count
+from torch_fbsde._core.limits import MAX_FEATURES
+from torch_fbsde._core.random import normal
 from torch_fbsde.bases.base import Basis, Jet, Row, weighted_sum
-from torch_fbsde.problems.checks import as_count
 
 
 class MLP(Basis):

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._limits import MAX_FEATURES
+from torch_fbsde._core.arguments import as_count, as_positive
+from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix, outer
-from torch_fbsde.problems.checks import as_count, as_positive
 
 
 class Radial(Basis):

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._limits import MAX_SPLINE_FEATURES
+from torch_fbsde._core.arguments import as_count
+from torch_fbsde._core.limits import MAX_SPLINE_FEATURES
 from torch_fbsde.bases.base import Basis, Jet, Row, outer, rows_of
-from torch_fbsde.problems.checks import as_count
 
 _LATTICE = 4096  # Knots lie on this many even cells, so finding an interval is one look-up.
 

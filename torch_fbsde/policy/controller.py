@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._linalg import identity, matvec, minimise_quadratic
+from torch_fbsde._algebra.linalg import identity, matvec, minimise_quadratic
+from torch_fbsde._algebra.stencil import stencil, stencil_derivatives
+from torch_fbsde._core.grid import step_at
 from torch_fbsde._native import is_tracing
-from torch_fbsde._stencil import stencil, stencil_derivatives
 from torch_fbsde.bases.base import outer, rows_of
-from torch_fbsde.policy.value import ValueFunction, query
+from torch_fbsde.models.transition import Transition
 from torch_fbsde.problems.costs import ControlWeight
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.problems.grid import step_at
-from torch_fbsde.problems.transition import Transition
+from torch_fbsde.values.value import ValueFunction, query
 
 
 class Controller(nn.Module):
@@ -143,7 +143,7 @@ class Controller(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load` reads it."""
-        from torch_fbsde.policy.storage import save_controller
+        from torch_fbsde.policy.restore import save_controller
 
         save_controller(self, path)
 
@@ -152,7 +152,7 @@ class Controller(nn.Module):
 
         It maps `t` (batch,) and `x` (batch, n) to `u` (batch, m), all in float64.
         """
-        from torch_fbsde.policy.export import export_controller
+        from torch_fbsde.storage.export import export_controller
 
         export_controller(self, path)
 

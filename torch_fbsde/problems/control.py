@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._linalg import matvec, quadratic_form, wrap_angles
-from torch_fbsde._random import sobol
+from torch_fbsde._algebra.linalg import matvec, quadratic_form, wrap_angles
+from torch_fbsde._core.arguments import as_box, as_periodic, warn_if_ambiguous
+from torch_fbsde._core.copies import working_copy
+from torch_fbsde._core.grid import time_grid
+from torch_fbsde._core.random import sobol
+from torch_fbsde.models.transition import Transition
 from torch_fbsde.problems.calls import call, probe_batch
-from torch_fbsde.problems.checks import as_box, as_periodic, warn_if_ambiguous
-from torch_fbsde.problems.copies import working_copy
+from torch_fbsde.problems.contract import require_deterministic, warn_of_wrapped_angles
 from torch_fbsde.problems.costs import Cost
-from torch_fbsde.problems.diagnosis import require_deterministic, warn_of_wrapped_angles
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.problems.grid import time_grid
 from torch_fbsde.problems.start import Start
-from torch_fbsde.problems.transition import Transition
 
 
 class ControlProblem:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._linalg import identity, quadratic_form, wrap_angles
+from torch_fbsde._algebra.linalg import identity, quadratic_form, wrap_angles
+from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde.problems.calls import call, probe, require_signature, times_like
-from torch_fbsde.problems.checks import as_tensor
 
 
 def _as_weight(name: str, value: Any, definite: bool) -> Tensor:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torch_fbsde._linalg import matvec
+from torch_fbsde._algebra.linalg import matvec
+from torch_fbsde._core.arguments import as_count
 from torch_fbsde.problems.calls import call
-from torch_fbsde.problems.checks import as_count
 
 
 class Dynamics(nn.Module):

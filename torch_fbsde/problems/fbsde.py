@@ -8,8 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._linalg import matvec
-from torch_fbsde._random import sobol
+from torch_fbsde._algebra.linalg import matvec
+from torch_fbsde._core.arguments import as_tensor
+from torch_fbsde._core.copies import working_copy
+from torch_fbsde._core.grid import time_grid
+from torch_fbsde._core.random import sobol
 from torch_fbsde.problems.calls import (
     call,
     draws_random_numbers,
@@ -18,9 +21,6 @@ from torch_fbsde.problems.calls import (
     show,
     times_like,
 )
-from torch_fbsde.problems.checks import as_tensor
-from torch_fbsde.problems.copies import working_copy
-from torch_fbsde.problems.grid import time_grid
 
 Field = Callable[[Tensor, Tensor], Tensor]
 NOISE_FORMS = ("general", "diagonal", "scalar")

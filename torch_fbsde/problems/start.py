@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_fbsde._random import derive_seed
-from torch_fbsde.problems.checks import as_tensor, as_vector
+from torch_fbsde._core.arguments import as_tensor, as_vector
+from torch_fbsde._core.random import derive_seed
 
 
 class Start:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fbsde._group import Group
+from torch_fbsde._core.group import Group
 
 Fit = Callable[[int, Tensor], Tensor]
 """From a step's position and its targets (M,) to coefficients (K,)."""

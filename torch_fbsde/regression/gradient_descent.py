@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._group import Group
-from torch_fbsde._random import stream
-from torch_fbsde.problems.checks import as_count, as_positive
+from torch_fbsde._core.arguments import as_count, as_positive
+from torch_fbsde._core.group import Group
+from torch_fbsde._core.random import stream
 from torch_fbsde.regression.base import Fit, Regressor
 
 _STEPS_PER_ROUND = 10

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._group import Group
+from torch_fbsde._core.group import Group
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_fbsde._group import Group
-from torch_fbsde._linalg import identity
-from torch_fbsde.problems.checks import as_number
+from torch_fbsde._algebra.linalg import identity
+from torch_fbsde._core.arguments import as_number
+from torch_fbsde._core.group import Group
 from torch_fbsde.regression.base import Fit, Regressor, scaled_gram
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._extras import require_extra
+from torch_fbsde._core.extras import require_extra
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.rl._policy import Policy
 

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fbsde._linalg import wrap_angles
-from torch_fbsde.problems.checks import as_tensor, as_vector
+from torch_fbsde._algebra.linalg import wrap_angles
+from torch_fbsde._core.arguments import as_tensor, as_vector
+from torch_fbsde.methods.chain import solver_mode
+from torch_fbsde.models.scales import Scales, measure
+from torch_fbsde.problems.contract import blame
 from torch_fbsde.problems.control import ControlProblem, Model
-from torch_fbsde.problems.diagnosis import blame
-from torch_fbsde.solver.iteration import solver_mode
-from torch_fbsde.solver.scales import Scales, measure
 
 _ACTION_RANGE = 4.0  # in control scales, which is more than optimal controllers use
 _ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's float32.

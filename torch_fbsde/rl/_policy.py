@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.arguments import as_count
+from torch_fbsde._core.copies import duplicate
 from torch_fbsde._native import Loop, Watch, call_exactly, log_eager
+from torch_fbsde.api.load import load
+from torch_fbsde.api.replan import Replanner
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.problems.calls import require_signature, show
-from torch_fbsde.problems.checks import as_count
-from torch_fbsde.problems.copies import duplicate
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.solver.load import load
-from torch_fbsde.solver.replan import Replanner
 
 Runner = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From observations (count, o) and clocks (count,) to controls (count, m)."""

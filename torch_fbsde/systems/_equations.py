@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde.problems.checks import as_count, as_number, as_positive
+from torch_fbsde._core.arguments import as_count, as_number, as_positive
 from torch_fbsde.problems.fbsde import FBSDE
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
-from torch_fbsde.problems.checks import as_number
+from torch_fbsde._core.arguments import as_number
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._linalg import matvec, wrap_angles
-from torch_fbsde._random import normal, stream
-from torch_fbsde.problems.checks import as_count, as_periodic, as_positive, as_tensor
+from torch_fbsde._algebra.linalg import matvec, wrap_angles
+from torch_fbsde._core.arguments import as_count, as_periodic, as_positive, as_tensor
+from torch_fbsde._core.random import normal, stream
 from torch_fbsde.problems.dynamics import Dynamics
 
 

@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from torch_fbsde.solver.control import ControlIteration
+from torch_fbsde.methods.context import ControlIteration
 from torch_fbsde.systems import CartPole, GymPendulum, Pendulum
 
 _FRAMES, _PATHS = 50, 8

@@ -15,9 +15,9 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from torch_fbsde._files import write_atomically
-from torch_fbsde.solver.control import ControlIteration
-from torch_fbsde.solver.iteration import Iteration, solver_mode
+from torch_fbsde._core.files import write_atomically
+from torch_fbsde.methods.chain import Iteration, solver_mode
+from torch_fbsde.methods.context import ControlIteration
 
 
 class Figures(Callback):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from torch_fbsde.policy.archive import nearly_equal
-from torch_fbsde.solver.iteration import Iteration, solver_mode
-from torch_fbsde.solver.status import status_of_version_1
+from torch_fbsde._core.status import status_of_version_1
+from torch_fbsde.methods.chain import Iteration, solver_mode
+from torch_fbsde.storage.archive import nearly_equal
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 2
 

@@ -16,7 +16,7 @@ from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import OmegaConf
 
-from torch_fbsde._limits import MAX_CONFIG_BYTES
+from torch_fbsde._core.limits import MAX_CONFIG_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

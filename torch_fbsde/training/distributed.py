@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, distributed
 
-from torch_fbsde._group import Group
+from torch_fbsde._core.group import Group
 
 
 class DistributedGroup(Group):

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torch_fbsde._linalg import wrap_angles
-from torch_fbsde.solver.control import ControlIteration
-from torch_fbsde.solver.equation import EquationIteration
-from torch_fbsde.solver.iteration import Iteration
+from torch_fbsde._algebra.linalg import wrap_angles
+from torch_fbsde.methods.chain import Iteration
+from torch_fbsde.methods.context import ControlIteration
+from torch_fbsde.methods.equation import EquationIteration
 
 _MAX_PANELS = 12
 

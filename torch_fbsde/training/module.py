@@ -10,12 +10,12 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torch_fbsde._group import Group
+from torch_fbsde._core.group import Group
+from torch_fbsde.api.solve import start
+from torch_fbsde.methods.chain import solver_mode
+from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
-from torch_fbsde.solver.iteration import solver_mode
-from torch_fbsde.solver.options import Options
-from torch_fbsde.solver.solve import start
 from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, pack, unpack
 from torch_fbsde.training.distributed import DistributedGroup
 

@@ -15,10 +15,10 @@ from typing import Any
 
 import yaml
 
-from torch_fbsde._files import write_atomically
-from torch_fbsde._warn import ConvergenceWarning
+from torch_fbsde._core.files import write_atomically
+from torch_fbsde._core.warn import ConvergenceWarning
+from torch_fbsde.api.solution import Solution
 from torch_fbsde.policy.controller import Controller
-from torch_fbsde.solver.solution import Solution
 from torch_fbsde.training.config import build, require_parameters
 
 METRICS_VERSION = 2

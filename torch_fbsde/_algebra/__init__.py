@@ -1,0 +1,1 @@
+"""Small batched algebra that native loops and ONNX can both run."""

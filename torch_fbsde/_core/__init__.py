@@ -1,0 +1,1 @@
+"""Checks of arguments, grids, random streams, files, limits and statuses."""

@@ -1,0 +1,118 @@
+"""Turn users' arguments into tensors, or say what is wrong with them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.warn import warn
+
+
+def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
+    """`value` as a float64 CPU tensor of its own, free of NaN."""
+    try:
+        with torch.inference_mode(False):
+            tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a number or a list of numbers, not {value!r}.") from error
+    if tensor.isnan().any() or not (allow_infinite or tensor.isfinite().all()):
+        raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
+    return tensor
+
+
+def as_vector(name: str, value: Any, size: int, unit: str) -> Tensor:
+    """`value` as a (size,) tensor, with one entry per `unit`."""
+    vector = torch.atleast_1d(as_tensor(name, value))
+    if vector.shape != (size,):
+        raise ValueError(
+            f"{name} has shape {tuple(vector.shape)}. Pass {size} numbers, one per {unit}."
+        )
+    return vector
+
+
+def as_number(name: str, value: Any, minimum: float | None = None, strict: bool = False) -> float:
+    """A finite number that is at least `minimum`, or above it if `strict`."""
+    tensor = as_tensor(name, value)
+    if tensor.numel() != 1:
+        raise ValueError(f"{name} must be one number, not {value!r}. Write decimals with a point.")
+    number = float(tensor)
+    if minimum is not None and (number < minimum or (strict and number == minimum)):
+        bound = "greater than" if strict else "at least"
+        raise ValueError(f"{name} is {number:g}. Pass a number {bound} {minimum:g}.")
+    return number
+
+
+def as_positive(name: str, value: Any) -> float:
+    return as_number(name, value, 0, strict=True)
+
+
+def as_count(name: str, value: Any, minimum: int = 1, maximum: float = float("inf")) -> int:
+    """A whole number in a range. Floats such as 1e6 count as whole."""
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+    if not whole or not minimum <= value <= maximum:
+        span = (
+            f"of at least {minimum}"
+            if maximum == float("inf")
+            else f"from {minimum} to {maximum:,}"
+        )
+        raise ValueError(f"{name} is {value!r}. Pass a whole number {span}.")
+    return int(value)
+
+
+def as_box(name: str, value: Any, size: int, allow_infinite: bool = False) -> Tensor:
+    """A (lower, upper) pair as a (2, size) tensor. Each side is one number or `size` of them.
+
+    The pair may be a mapping with those two keys.
+    """
+    if isinstance(value, Mapping):
+        if value.keys() != {"lower", "upper"}:
+            raise ValueError(f"{name} has the keys {list(value)}. Pass 'lower' and 'upper'.")
+        value = value["lower"], value["upper"]
+    if not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper), not {value!r}.")
+    sides = [as_tensor(name, side, allow_infinite) for side in value]
+    if any(side.shape not in ((), (1,), (size,)) for side in sides):
+        raise ValueError(
+            f"Each side of {name} must be one number or {size} of them, not {value!r}."
+        )
+    box = torch.stack([side.expand(size) for side in sides])
+    if not (box[0] < box[1]).all():
+        raise ValueError(
+            f"{name} has lower {box[0].tolist()} and upper {box[1].tolist()}. "
+            "Pass (lower, upper), with every lower bound below its upper one."
+        )
+    return box
+
+
+def warn_if_ambiguous(name: str, value: Any, box: Tensor, inside: Tensor | None = None) -> None:
+    """Warn if `value`, read as `box` (2, k), is as valid when read as one pair per coordinate.
+
+    A valid box holds the point `inside` (k,).
+    """
+    if isinstance(value, Mapping) or any(
+        as_tensor(name, side, True).numel() != 2 for side in value
+    ):
+        return
+    other = box.T
+    holds = inside is None or ((other[0] <= inside) & (inside <= other[1])).all()
+    if (other[0] < other[1]).all() and holds and not torch.equal(box, other):
+        (a, b), (c, d) = box.tolist()
+        warn(
+            f"{name} is read as (lower, upper), so the first entry lies in [{a:g}, {c:g}] and the "
+            f"second in [{b:g}, {d:g}]. It could also mean one pair per entry. To be clear, pass "
+            f"dict(lower=[{a:g}, {b:g}], upper=[{c:g}, {d:g}]), or for that other meaning "
+            f"dict(lower=[{a:g}, {c:g}], upper=[{b:g}, {d:g}])."
+        )
+
+
+def as_periodic(value: Any, size: int) -> tuple[int, ...]:
+    """The indices of the periodic coordinates, sorted."""
+    if value is None:
+        return ()
+    indices = value.tolist() if hasattr(value, "tolist") else value
+    indices = indices if hasattr(indices, "__iter__") else [indices]
+    return tuple(sorted({as_count("An index in periodic", i, 0, size - 1) for i in indices}))

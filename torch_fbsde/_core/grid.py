@@ -1,0 +1,52 @@
+"""Time grids."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.arguments import as_positive, as_tensor
+from torch_fbsde._core.limits import MAX_STEPS
+
+
+def time_grid(horizon: float | None, dt: float | None, times: Any) -> Tensor:
+    """The grid (N + 1,). If `dt` does not divide `horizon`, the steps are a little shorter."""
+    if times is None:
+        if horizon is None or dt is None:
+            raise ValueError("The time grid is missing. Pass horizon= and dt=, or times=.")
+        horizon, dt = as_positive("horizon", horizon), as_positive("dt", dt)
+        _check_length(horizon / dt, "Raise dt or shorten horizon.")
+        steps = max(1, math.ceil(horizon / dt * (1 - 1e-7)))
+        return torch.linspace(0, horizon, steps + 1, dtype=torch.float64)
+    if horizon is not None or dt is not None:
+        raise ValueError("times was passed with horizon or dt. Pass times alone, or the other two.")
+    grid = as_tensor("times", times)
+    if grid.dim() != 1 or len(grid) < 2:
+        raise ValueError(f"times has shape {tuple(grid.shape)}. Pass a list of two or more times.")
+    _check_length(len(grid) - 1, "Pass fewer times.")
+    if (stalls := (grid.diff() <= 0).nonzero()).numel():
+        k = int(stalls[0])
+        raise ValueError(
+            f"times must increase, but times[{k}] is {grid[k]:g} and times[{k + 1}] is "
+            f"{grid[k + 1]:g}. Sort them and remove repeats."
+        )
+    return grid
+
+
+def _check_length(steps: float, fix: str) -> None:
+    if steps > MAX_STEPS:
+        raise ValueError(f"The grid has {steps:,.0f} steps, and the limit is {MAX_STEPS:,}. {fix}")
+
+
+def step_at(times: Tensor, t: Tensor) -> Tensor:
+    """The index of the last grid time at or before `t` (...), clamped to the grid.
+
+    A time that falls short of a grid point by a rounding error counts as that point.
+    """
+    edges = times[1:] - 1e-3 * (times[1:] - times[:-1])
+    if torch.compiler.is_compiling():  # ONNX has no binary search.
+        return (t.unsqueeze(-1) >= edges).sum(-1)
+    return torch.searchsorted(edges, t.contiguous(), right=True)

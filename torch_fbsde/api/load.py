@@ -1,0 +1,51 @@
+"""`load`."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from torch import nn
+
+from torch_fbsde.api.equation_solution import restore_solution
+from torch_fbsde.methods.chain import solver_mode
+from torch_fbsde.policy.restore import restore_controller
+from torch_fbsde.problems.costs import Cost
+from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.storage.archive import read_archive
+
+
+def load(
+    path: str | os.PathLike[str],
+    dynamics: Dynamics | None = None,
+    *,
+    cost: Cost | None = None,
+    basis: nn.Module | None = None,
+    equation: FBSDE | None = None,
+    initial_control: Any = None,
+) -> Any:
+    """Read a `Controller` or an `FBSDESolution`, on the CPU.
+
+    A file holds no code, and nothing in it is unpickled or imported. So pass again whatever you
+    wrote yourself. It is checked against the file.
+
+    Args:
+        path: A file from `Controller.save` or `FBSDESolution.save`.
+        dynamics: Your own `Dynamics`. Built-in systems need none.
+        cost: The problem's cost, if its control weight is a function.
+        basis: The basis as you passed it to `solve`, if it contains a module of your own.
+        equation: The `FBSDE`, for the solution of one.
+        initial_control: Your feedback law, if the solve returned it as the best controller.
+    """
+    with solver_mode():
+        archive = read_archive(path)
+        try:
+            if archive.kind == "fbsde":
+                return restore_solution(archive, equation, basis)
+            return restore_controller(archive, dynamics, cost, basis, initial_control)
+        except (KeyError, TypeError) as error:
+            raise ValueError(
+                f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "
+                "or save it again."
+            ) from error

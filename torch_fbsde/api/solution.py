@@ -1,0 +1,188 @@
+"""What solving a control problem returns."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_fbsde._core.arguments import as_count
+from torch_fbsde._core.copies import duplicate
+from torch_fbsde._core.limits import MAX_PATHS, require_memory
+from torch_fbsde._core.status import Status, Verdict
+from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde._native import Watch
+from torch_fbsde.checking.audit import checked
+from torch_fbsde.checking.fresh_paths import Trial
+from torch_fbsde.methods.chain import solver_mode
+from torch_fbsde.policy.controller import Controller
+from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.sampling.guess import checked_control, guess_simulator
+from torch_fbsde.sampling.simulator import (
+    COST_PATHS,
+    Rollouts,
+    Simulator,
+    controller_simulator,
+    mean_and_error,
+    paired_starts,
+)
+from torch_fbsde.values.value import ValueFunction
+
+
+class Outcome(NamedTuple):
+    """What a solve ends with."""
+
+    controller: Controller
+    value: ValueFunction
+    verdict: Verdict
+    trial: Trial | None  # on the paths of `Solution.cost`, if they have been simulated
+    passed_over: Controller | None = None  # the solver's own, if `initial_control` was better
+
+
+class Solution:
+    """The result of `solve` for a `ControlProblem`.
+
+    Attributes:
+        status: Why the solve ended.
+        converged: Whether the method came to rest, any plan obeys the dynamics and the limits,
+            and the cost on fresh paths is finite and near the predicted value.
+        reason: If it did not converge, what failed and what to try.
+        kind: That of the controller: "local", "tracking", "wide" or "initial_control".
+        history: One dictionary of figures per iteration.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        model: Model,
+        outcome: Outcome,
+        seed: int,
+        history: list[dict[str, float]],
+    ) -> None:
+        self.problem, self.history, self.kind = problem, history, outcome.controller.kind
+        self._model, self._seed = model, seed
+        self._controller, self._value = outcome.controller, outcome.value
+        self._passed_over = outcome.passed_over
+        self._pronounce(outcome.verdict)
+        self._score = outcome.trial and (outcome.trial.cost, outcome.trial.error)
+        self._as_solved: tuple[Model, Tensor] | None = None
+        if self._score is None:
+            self._defer_scoring()
+
+    def _pronounce(self, verdict: Verdict) -> None:
+        self.status, self.reason = verdict
+        self.converged = self.status == Status.CONVERGED
+
+    def _defer_scoring(self) -> None:
+        """Keep the problem as it is now, whatever its functions read. Failing that, score now."""
+        model = self._model
+        functions = model.transition, model.cost
+        frozen = Watch(*functions).frozen(functions)
+        if frozen is not None and frozen is not functions:
+            model = copy.copy(model)
+            model.transition, model.cost = frozen
+        self._as_solved = model, paired_starts(model, COST_PATHS, self._seed, "fresh")
+        if frozen is None:
+            self._scored()
+
+    def _scored(self) -> tuple[float, float]:
+        if self._score is None:
+            assert self._as_solved is not None
+            model, starts = self._as_solved
+            with solver_mode():
+                simulator = checked(controller_simulator(model, self._controller), self._seed)
+                self._score, self._as_solved = _score(simulator, starts, self._seed), None
+            if self.converged and not math.isfinite(self._score[0]):
+                self._pronounce(_RARE_DIVERGENCE)
+                warn(f"The solve did not converge after all. {self.reason}", ConvergenceWarning)
+        return self._score
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._as_solved and self._as_solved[0] is not self._model:
+            self._scored()  # Frozen functions cannot be pickled.
+        return vars(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(status='{self.status}', kind='{self.kind}', iterations={len(self.history)})"
+        )
+
+    @functools.cached_property
+    def controller(self) -> Controller:
+        """The best controller found. Changing it changes nothing else in the solution."""
+        with solver_mode():
+            return duplicate(self._controller).eval()
+
+    def value(self, t: Tensor | float, x: Any) -> Tensor:
+        """The fitted cost-to-go (...) from states (..., n)."""
+        return self._value(t, x)
+
+    @property
+    def cost(self) -> float:
+        """The controller's mean cost in the problem as it was solved.
+
+        It is taken over 10,000 fresh paths, which may be simulated at the first use, or over one
+        path if nothing is random.
+        """
+        return self._scored()[0]
+
+    @property
+    def cost_stderr(self) -> float:
+        """The standard error of `cost`."""
+        return self._scored()[1]
+
+    def stationary(self) -> Controller:
+        """A controller for a task without end. See `solver.stationary`."""
+        from torch_fbsde.api.stationary import stationary_controller
+
+        return stationary_controller(self)
+
+
+_RARE_DIVERGENCE = Verdict(
+    Status.DIVERGED,
+    f"A few of {COST_PATHS:,} fresh paths diverge under the controller. Try a smaller dt, or a "
+    "domain.",
+)
+
+
+def _score(simulator: Simulator, starts: Tensor, seed: int) -> tuple[float, float]:
+    costs = simulator.costs(starts, seed, "fresh")
+    return mean_and_error(costs) if costs.isfinite().all() else (math.inf, math.inf)
+
+
+def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
+    if control is None:
+        raise ValueError("controller is None. Pass a function of (t, x), or 0 for no control.")
+    model = Model(problem, control.times.device if isinstance(control, Controller) else "cpu")
+    simulator = guess_simulator(model, checked_control(model, control, "controller"))
+    return simulator if callable(control) else checked(simulator, seed)
+
+
+def evaluate(
+    problem: ControlProblem, controller: Any, paths: int = COST_PATHS, seed: int = 0
+) -> tuple[float, float]:
+    """The mean cost of any `controller(t, x)` or open-loop controls (N, m), and its standard error.
+
+    Controls are clipped to the limits. If any path diverges, both numbers are infinite.
+    """
+    paths = as_count("paths", paths, 4, MAX_PATHS)
+    with solver_mode():
+        simulator = _simulator(problem, controller, seed)
+        return _score(simulator, paired_starts(simulator.model, paths, seed, "fresh"), seed)
+
+
+def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Rollouts:
+    """M paths under `controller`: `states` (N + 1, M, n), `controls` (N, M, m), `costs` (M,)."""
+    paths = as_count("paths", paths, 1, MAX_PATHS)
+    width = problem.dynamics.state_dim + problem.dynamics.control_dim
+    require_memory(
+        2 * paths * len(problem.times) * width, f"Keeping {paths:,} paths", "Lower paths."
+    )
+    with solver_mode():
+        simulator = _simulator(problem, controller, seed)
+        return simulator.rollouts(
+            paired_starts(simulator.model, paths, seed, "fresh"), seed, "fresh"
+        )

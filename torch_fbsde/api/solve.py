@@ -1,0 +1,86 @@
+"""`solve`."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, overload
+
+from torch_fbsde._core.group import Group
+from torch_fbsde.api.equation_solution import FBSDESolution
+from torch_fbsde.api.solution import Solution
+from torch_fbsde.methods.chain import Iteration, solver_mode
+from torch_fbsde.methods.equation import EquationIteration
+from torch_fbsde.methods.local import LocalIteration
+from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.wide import WideIteration
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.fbsde import FBSDE
+
+_QUIET_SECONDS = 3.0
+
+
+def start(problem: ControlProblem | FBSDE, options: Options, group: Group) -> Iteration:
+    """The iteration that suits `problem`, before its first step."""
+    with solver_mode():
+        if isinstance(problem, FBSDE):
+            options.refuse(Options.FOR_CONTROL, "an FBSDE")
+            return EquationIteration(problem, options, group)
+        if not isinstance(problem, ControlProblem):
+            raise ValueError(f"problem is {problem!r}. Pass a ControlProblem or an FBSDE.")
+        options.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
+        return (LocalIteration if problem.domain is None else WideIteration)(
+            problem, options, group
+        )
+
+
+@overload
+def solve(problem: ControlProblem, *, progress: bool | None = None, **options: Any) -> Solution: ...
+@overload
+def solve(problem: FBSDE, *, progress: bool | None = None, **options: Any) -> FBSDESolution: ...
+def solve(problem: ControlProblem | FBSDE, *, progress: bool | None = None, **options: Any) -> Any:
+    """Solve a control problem or an FBSDE. Options that are left out are chosen from the problem.
+
+    If the solve does not converge it warns, and returns its best result with `converged=False`.
+
+    Args:
+        problem: What to solve.
+        progress: Show a progress bar. By default one appears on a terminal after a few seconds.
+        **options: For any problem: `seed`, `basis`, `regressor`, `paths`, `iterations` (the most
+            to run), `tolerance`, `early_stopping`, `exploration` and `device`. For control
+            problems: `target`, `warmup` and `initial_control`. For an FBSDE: `integrator`,
+            `scheme`, `sampling` and `control_variate`. docs/configuration.md describes each.
+    """
+    iteration = start(problem, Options.of(options), Group())
+    with _progress_bar(progress) as show:
+        while not iteration.done:
+            show(iteration.step())
+    return iteration.finish()
+
+
+@contextlib.contextmanager
+def _progress_bar(wanted: bool | None) -> Iterator[Callable[[dict[str, float]], None]]:
+    began = time.perf_counter()
+    bars: list[Any] = []
+    with contextlib.ExitStack() as stack:
+
+        def show(record: dict[str, float]) -> None:
+            due = wanted or (wanted is None and time.perf_counter() - began > _QUIET_SECONDS)
+            if due and not bars:
+                from tqdm.auto import tqdm
+
+                bar = tqdm(
+                    desc="solve",
+                    initial=record["iteration"],
+                    disable=None if wanted is None else False,
+                )
+                bars.append(stack.enter_context(bar))
+            for bar in bars:
+                bar.set_postfix(
+                    {name: record[name] for name in ("cost", "value") if name in record},
+                    refresh=False,
+                )
+                bar.update()
+
+        yield show

@@ -1,0 +1,1 @@
+"""The one backward pass, with its designs and its backups."""

@@ -1,0 +1,1 @@
+"""What is regressed at each step."""

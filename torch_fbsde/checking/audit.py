@@ -1,0 +1,65 @@
+"""Compare compiled loops with the user's own functions."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torch_fbsde._core.warn import warn
+from torch_fbsde.problems.control import Model
+from torch_fbsde.sampling.simulator import Simulator, paired_starts
+
+_PATHS = 4
+_RELATIVE = (
+    1e-7  # Loops add in another order than PyTorch, and their sines differ in the last bits.
+)
+
+
+def agree(ours: Tensor, theirs: Tensor, sizes: Tensor) -> bool:
+    """Whether two results are equal up to the rounding of numbers of these `sizes`."""
+    close = (ours - theirs).abs() <= _RELATIVE * sizes
+    return bool((close | ~(ours.isfinite() | theirs.isfinite())).all())
+
+
+def simulates_truly(simulator: Simulator, seed: int) -> bool:
+    """Whether some compiled paths have the transitions and costs of one batched, eager call."""
+    model = simulator.model
+    for cloud, cost, noise in simulator.runs(paired_starts(model, _PATHS, seed), seed, "audit"):
+        if not simulator.is_native:
+            return True
+        assert cloud.following is not None and cloud.drive is not None
+        at = (model.times[cloud.span, None], cloud.states, cloud.drive, model.dt[cloud.span, None])
+        following, costs = model.noisy_step(*at, noise), model.step_cost(*at)
+        sizes = cloud.states.abs() + following.abs()
+        sizes = sizes + sizes.nan_to_num(0, 0, 0).mean(0)
+        if not agree(cloud.following, following, sizes):
+            return False
+        if not agree(cost, costs.sum(0), costs.abs().sum(0)):
+            return False
+    return True
+
+
+def describes_truly(compiled: list[Tensor], eager: list[Tensor]) -> bool:
+    """The same for the terms (S, M, ...) that the backward pass reads."""
+    return all(
+        agree(ours, theirs, theirs.abs() + theirs.nan_to_num(0, 0, 0).abs().mean((0, 1)))
+        for ours, theirs in zip(compiled, eager, strict=True)
+    )
+
+
+def distrust(model: Model) -> None:
+    """Stop compiling this model's functions, and say so."""
+    model.eager_because = "its compiled form differed from PyTorch's"
+    warn(
+        "The compiled dynamics or cost differ from your own functions on states that were "
+        "visited, so the work is done again without compiling, which is slower. Check that the "
+        "functions treat each state alike whatever the batch's shape, and that nothing they read "
+        "changes meanwhile. TORCH_FBSDE_NATIVE=0 never compiles."
+    )
+
+
+def checked(simulator: Simulator, seed: int) -> Simulator:
+    """`simulator`, or an eager one if its compiled form is wrong."""
+    if simulates_truly(simulator, seed):
+        return simulator
+    distrust(simulator.model)
+    return Simulator(simulator.model, simulator.law)

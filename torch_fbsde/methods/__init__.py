@@ -1,0 +1,1 @@
+"""The outer iterations, and the loop that chains them."""

@@ -1,0 +1,92 @@
+"""The solver's options, checked once."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import torch
+from torch import nn
+
+from torch_fbsde._core.arguments import as_count, as_number
+from torch_fbsde._core.limits import MAX_PATHS
+from torch_fbsde.bases.custom import as_basis
+from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.least_squares import LeastSquares
+
+_CHOICES = {
+    "target": ("one_step", "published"),
+    "integrator": ("platen", "euler"),
+    "scheme": ("trapezoid", "explicit"),
+    "sampling": ("antithetic", "sobol", "plain"),
+}
+
+
+@dataclass
+class Options:
+    """See `solve`. None means that the iteration chooses from the problem."""
+
+    seed: int = 0
+    basis: nn.Module | None = None
+    regressor: Regressor = field(default_factory=LeastSquares)
+    paths: int | None = None
+    iterations: int | None = None
+    tolerance: float | None = None
+    early_stopping: bool = True
+    target: str = "one_step"
+    warmup: bool = True
+    initial_control: Any = None
+    exploration: float = 1.0
+    integrator: str = "platen"
+    scheme: str = "trapezoid"
+    sampling: str = "antithetic"
+    control_variate: bool = True
+    device: Any = "cpu"
+
+    FOR_CONTROL: ClassVar = ("target", "warmup", "initial_control")
+    FOR_EQUATIONS: ClassVar = ("integrator", "scheme", "sampling", "control_variate")
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Options:
+        """From keyword arguments, where None asks for the default."""
+        names = [option.name for option in fields(cls)]
+        for name in given.keys() - set(names):
+            nearest = difflib.get_close_matches(name, names, 1, 0)[0]
+            raise TypeError(f"There is no option {name!r}. The nearest is {nearest!r}.")
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def refuse(self, names: tuple[str, ...], kind: str) -> None:
+        """Options for another kind of problem must not be silently ignored."""
+        for name in names:
+            value, default = getattr(self, name), getattr(Options, name)
+            if value is not None and (default is None or value != default):
+                raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
+
+    def __post_init__(self) -> None:
+        self.seed = as_count("seed", self.seed, 0)
+        if self.basis is not None:
+            as_basis(self.basis)
+        if not isinstance(self.regressor, Regressor):
+            raise ValueError(
+                f"regressor is {self.regressor!r}. Pass LeastSquares() or GradientDescent()."
+            )
+        if self.paths is not None:
+            self.paths = as_count("paths", self.paths, 2, MAX_PATHS)
+        if self.iterations is not None:
+            self.iterations = as_count("iterations", self.iterations)
+        if self.tolerance is not None:
+            self.tolerance = as_number("tolerance", self.tolerance, 0, strict=True)
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {choices}.")
+        for name in ("warmup", "early_stopping", "control_variate"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass true or false.")
+        self.exploration = as_number("exploration", self.exploration, 0)
+        try:
+            self.device = torch.zeros((), dtype=torch.float64, device=self.device or "cpu").device
+        except (RuntimeError, AssertionError, TypeError) as error:
+            raise ValueError(
+                f"device {self.device!r} cannot hold float64 tensors here ({error}). Pass 'cpu'."
+            ) from error

@@ -1,0 +1,1 @@
+"""The noise-free trajectory optimiser."""

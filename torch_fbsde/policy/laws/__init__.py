@@ -1,0 +1,1 @@
+"""The laws that a controller can apply, one to a file."""

@@ -1,0 +1,1 @@
+"""Noise, and the paths that it drives."""

@@ -1,1 +1,0 @@
-"""Forward sampling, the backward pass, the warm-up, and the iteration that drives them."""

@@ -1,0 +1,1 @@
+"""Versioned files of tensors and JSON, and exported graphs. It knows no domain class."""

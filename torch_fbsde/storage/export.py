@@ -1,0 +1,73 @@
+"""Write a controller as a graph that runs without this package."""
+
+from __future__ import annotations
+
+import importlib.util
+import io
+import logging
+import os
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.copies import working_copy
+from torch_fbsde._core.extras import require_extra
+from torch_fbsde._core.files import write_atomically
+from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.restore import _probes
+from torch_fbsde.storage.onnx_functions import decompositions
+
+_TOLERANCE = 1e-3  # of the largest control. The exporter rounds some constants to float32.
+
+
+def export_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
+    suffix = Path(path).suffix
+    if suffix not in (".pt2", ".onnx"):
+        raise ValueError(f"path ends in {suffix!r}. End it in '.pt2' or '.onnx'.")
+    controller = working_copy(controller, torch.float64, torch.device("cpu"))
+    t, x, _ = _probes(controller._value)
+    batch = torch.export.Dim("batch")
+    program = torch.export.export(controller, (t, x), dynamic_shapes=({0: batch}, {0: batch}))
+    if suffix == ".pt2":
+        content = io.BytesIO()
+        torch.export.save(program, content)
+        write_atomically(path, content.getvalue())
+        return
+    require_extra("onnxscript", "onnx")
+    log = logging.getLogger("torch.onnx")
+    level = log.level
+    log.setLevel(logging.ERROR)  # It warns that torchvision is absent.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            model = torch.onnx.export(
+                program.run_decompositions(decompositions()),
+                input_names=["t", "x"],
+                output_names=["u"],
+                verbose=False,
+            )
+    finally:
+        log.setLevel(level)
+    assert model is not None
+    graph = model.model_proto.SerializeToString()
+    with torch.no_grad():
+        _try_in_runtime(graph, t, x, controller(t, x))
+    write_atomically(path, graph)
+
+
+def _try_in_runtime(graph: bytes, t: Tensor, x: Tensor, expected: Tensor) -> None:
+    """Refuse a graph that ONNX Runtime cannot load, or that it computes differently."""
+    if importlib.util.find_spec("onnxruntime") is None:
+        return
+    runtime = require_extra("onnxruntime", "onnx")
+    remedy = "Nothing was written. Export to .pt2, or write the dynamics with other operations."
+    try:
+        session = runtime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+        (u,) = session.run(["u"], {"t": t.numpy(), "x": x.numpy()})
+    except Exception as error:  # Its errors have no common base.
+        raise ValueError(f"ONNX Runtime cannot run this controller: {error}. {remedy}") from error
+    slack = _TOLERANCE * float(expected.nan_to_num(0, 0, 0).abs().max())
+    if not torch.allclose(torch.from_numpy(u), expected, 0, slack, equal_nan=True):
+        raise ValueError(f"ONNX Runtime gives other controls than PyTorch does. {remedy}")

@@ -1,0 +1,1 @@
+"""Fitted functions of time and state."""

@@ -1,0 +1,116 @@
+"""A fitted function of time and state."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._core.grid import step_at
+from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.random import sobol, stream
+from torch_fbsde._native import log_eager
+from torch_fbsde.bases.assemble import assemble, describe
+from torch_fbsde.bases.base import Basis, Jet, Row
+from torch_fbsde.bases.concat import Piecewise
+from torch_fbsde.values.frames import Frames
+
+
+class ValueFunction(nn.Module):
+    """v_i(x) = φ(z_i(x)) · α_i at the grid times i = 0 … N.
+
+    `step` is an int, or a tensor of indices that broadcasts against `x[..., 0]`.
+    """
+
+    times: Tensor  # (N + 1,)
+    coefficients: Tensor  # (N + 1, K)
+    basis: Basis
+
+    def __init__(self, times: Tensor, frames: Frames, basis: nn.Module, seed: int = 0) -> None:
+        super().__init__()
+        self.frames, self.description = frames, describe(basis)
+        self.state_dim = frames.dim
+        # One frame for all steps means a domain, over which the features have to be periodic.
+        periodic = frames.periodic if frames.count == 1 else ()
+        quadratic = getattr(basis, "_is_quadratic", False)
+        points = (
+            torch.zeros(1, frames.dim, dtype=torch.float64)
+            if quadratic
+            else sobol(8192, frames.dim, seed, "basis")
+        )
+        self.basis = assemble(basis, points, stream(seed, "basis"), periodic)
+        require_memory(
+            4 * len(times) * self.basis.size,
+            f"A basis of {self.basis.size:,} features over {len(times):,} grid times",
+            "Use a smaller basis or a larger dt.",
+        )
+        self.register_buffer("times", times.clone())
+        self.register_buffer("coefficients", times.new_zeros(len(times), self.basis.size))
+        self.to(times.device)
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether a native loop evaluates this function faster than batched PyTorch does."""
+        unrolls = self.basis._is_quadratic or self.basis._is_sparse
+        if not unrolls:
+            log_eager("The value function", "PyTorch's matrix products suit a dense basis better")
+        return unrolls
+
+    def layout(self) -> dict[str, Any]:
+        """What a file needs, beside the tensors, to rebuild this function."""
+        return {
+            "frames": self.frames.options(),
+            "basis": self.description,
+            "kind": type(self).__name__,
+        }
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """What the frames standardise: here the states themselves."""
+        return x
+
+    def periods(self, step: Tensor) -> Tensor:
+        """A number for each step that changes whenever the features in use do."""
+        if isinstance(self.basis, Piecewise):
+            return self.basis._period(self.times[step])
+        return torch.zeros_like(step)
+
+    def inputs(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """What the basis sees of the states (..., n)."""
+        return self.frames(step, self.coordinates(x))
+
+    def features(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """(..., K)."""
+        features = self.basis(self.inputs(step, x))
+        if isinstance(self.basis, Piecewise):
+            return features * self.basis._active(self.times[step])
+        return features
+
+    def at(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """(...)."""
+        return self.basis._value(self.inputs(step, x), Row(self.coefficients, step))
+
+    def jet(self, step: Tensor | int, x: Tensor) -> Jet:
+        """The value and its first two derivatives in x."""
+        jet = self.basis._jet(self.frames.inset(self.inputs(step, x)), Row(self.coefficients, step))
+        return self.frames.pull_back(step, jet)
+
+    def forward(self, t: Tensor | float, x: Any) -> Tensor:
+        """(...) at any time: linear between grid times, and constant outside them."""
+        t, states, dtype = query(t, x, self.times, self.state_dim)
+        step = step_at(self.times, t).clamp(max=len(self.times) - 2)
+        fraction = ((t - self.times[step]) / (self.times[step + 1] - self.times[step])).clamp(0, 1)
+        return torch.lerp(self.at(step, states), self.at(step + 1, states), fraction).to(dtype)
+
+
+def query(t: Tensor | float, x: Any, like: Tensor, size: int) -> tuple[Tensor, Tensor, torch.dtype]:
+    """A caller's time and states (..., size) in the dtype of `like`, and the dtype to answer in."""
+    if not isinstance(x, Tensor):
+        x = torch.as_tensor(x, dtype=None if hasattr(x, "dtype") else like.dtype)
+    if x.shape[-1:] != (size,):
+        raise ValueError(f"x has shape {tuple(x.shape)}. Pass states of shape (..., {size}).")
+    t = t.to(like) if isinstance(t, Tensor) else like.new_tensor(t)
+    dtype = x.dtype if x.is_floating_point() else like.dtype
+    if t.dim():
+        x = torch.broadcast_tensors(x, t.unsqueeze(-1))[0]
+    return t, x.to(like), dtype
