@@ -157,15 +157,17 @@ def variations() -> None:
 
 def harder() -> None:
     """Systems with several local optima, against the peer's best of eight guesses."""
-    row = table("System", "Cost on 5 seeds", "Peer's best cost", "Time")
+    row = table("System", "Cost on 5 seeds", "Converged", "Peer's best cost", "Time")
     names = ("cartpole_limited", "acrobot", "unicycle", "quadrotor")
     problems = {f"`{name}`": getattr(systems, name)() for name in names}
     for label, problem in (
         problems | {"`cartpole_limited`, σ = 3": systems.cartpole_limited(noise=3)}
     ).items():
+        solutions = [fb.solve(problem, seed=seed, progress=False) for seed in range(5)]
         row(
             label,
-            span(costs(problem, 5)),
+            span([solution.cost for solution in solutions]),
+            sum(solution.converged for solution in solutions),
             f"{ipopt.best_of_several(problem):.2f}",
             *in_turn(functools.partial(fb.solve, problem, progress=False), warm=False),
         )

@@ -57,7 +57,7 @@ def test_chebyshev_matches_numpy():
 def test_gathered_spline_matches_scipy():
     z = sobol(50, 1)
     spline = fb.Spline(12).build(z)
-    axis = spline._axes[0]
+    axis = spline.each_axis[0]
     axis.gather(0.3 + 0.05 * randn(500))
     knots = axis.knots.numpy()
     assert np.diff(knots).min() < 0.5 * np.diff(knots).max()

@@ -29,17 +29,20 @@ def test_pendulum_from_a_zero_control(target, paths):
     assert solution.cost == pytest.approx(65.81, rel=0.005)
 
 
+@pytest.mark.slow
 def test_pendulum_by_gradient_descent():
     problem = systems.pendulum(dt=0.04)
     solution = fb.solve(problem, warmup=False, regressor=fb.GradientDescent())
     assert solution.cost == pytest.approx(fb.solve(problem).cost, rel=0.005)
 
 
+@pytest.mark.slow
 def test_noisy_pendulum():
     controller = fb.solve(systems.pendulum_noisy()).controller
     assert score_pendulum(controller, 3, 0.01, 2, wrapped=True) == pytest.approx(79.98, rel=0.02)
 
 
+@pytest.mark.slow
 def test_limited_pendulum():
     controller = fb.solve(systems.pendulum_limited()).controller
     assert score_pendulum(controller, 1, 0.01, 4, 0.1, True, 5) == pytest.approx(46.0, rel=0.05)
@@ -50,6 +53,7 @@ def test_limited_pendulum():
 
 
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
+@pytest.mark.slow
 def test_learning_halves_the_excess_cost():
     problem = systems.pendulum_noisy()
     frozen, learned = (
@@ -68,6 +72,7 @@ def test_learning_halves_the_excess_cost():
         (systems.quadrotor, 25.70, [0] * 12),
     ],
 )
+@pytest.mark.slow
 def test_systems_reach_their_goals(make, peer, goal):
     solution = fb.solve(problem := make())
     paths = fb.simulate(problem, solution.controller, 200)
@@ -75,6 +80,7 @@ def test_systems_reach_their_goals(make, peer, goal):
     assert (paths.states[-1, :, : len(goal)] - double(goal)).abs().median(0).values.max() < 0.25
 
 
+@pytest.mark.slow
 def test_limited_cartpole():
     """docs/benchmarks.md has 101 to 158 over five seeds. This one is among the best."""
     solution = fb.solve(problem := systems.cartpole_limited())

@@ -165,6 +165,20 @@ def test_an_unchanged_problem_stays_compiled(make, controller, caplog):
     assert not caplog.text
 
 
+def test_a_module_that_refuses_to_be_copied_is_left_alone():
+    class Unique(Linear):
+        def __deepcopy__(self, memo):
+            raise RuntimeError("There is only one of these.")
+
+    problem = double_integrator()
+    with pytest.warns(fb.ProblemWarning, match="Unique cannot be deep-copied"):
+        dynamics = Unique(problem.dynamics.A, problem.dynamics.B, problem.dynamics.S)
+        solution = fb.solve(problem.replace(dynamics=dynamics))
+        solution.stationary()
+        assert len(solution.controller.times) == 21 and dynamics.training
+    assert solution.cost == pytest.approx(fb.solve(problem).cost)
+
+
 def test_a_module_that_cannot_be_copied_shares_only_what_it_must():
     problem = double_integrator()
     dynamics = problem.dynamics

@@ -28,22 +28,29 @@ def example(name):
     return runpy.run_path(str(ROOT / f"examples/{name}.py"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.parent != ROOT)) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_page(page):
     names = {"__name__": "page"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
     assert names["solution"].converged
 
 
+@pytest.mark.slow
 def test_evaluate_in_gymnasium():
     assert example("evaluate_in_gymnasium")["mean"] > -180
 
 
+@pytest.mark.slow
 def test_clone_and_fine_tune():
     names = example("clone_and_fine_tune")
     assert min(names["cloned"], names["tuned"]) > -250  # A random policy gets about −1200.
 
 
+@pytest.mark.slow
 def test_learn_dynamics():
     assert mean_return(example("learn_dynamics")["learn_policy"](), "Pendulum-v1") > -145
 

@@ -30,16 +30,19 @@ def order(steps, errors):
         (systems.allen_cahn100, 0.05278, 0.003),
     ],
 )
+@pytest.mark.slow
 def test_reference_values(make, reference, tolerance):
     assert start_value(make()) == pytest.approx(reference, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_hjb_with_a_strong_driver():
     exact = cole_hopf(10, 4)
     assert abs(exact / cole_hopf(10, 1e-4) - 1) > 0.1
     assert start_value(systems.hjb100(10, 4), paths=4096) == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.slow
 def test_allen_cahn_in_another_dimension():
     assert start_value(systems.allen_cahn100(4, 0.5, 0.025), paths=4096) == pytest.approx(
         radial_allen_cahn(4, 0.5, 500), rel=0.01
@@ -47,6 +50,7 @@ def test_allen_cahn_in_another_dimension():
 
 
 @pytest.mark.parametrize("sampling", ["antithetic", "sobol", "plain"])
+@pytest.mark.slow
 def test_black_scholes(sampling):
     solution, (price, delta) = fb.solve(call_option(100), sampling=sampling), black_scholes(100)
     assert float(solution.value(0.0, [100.0])) == pytest.approx(price, rel=0.005)
@@ -60,6 +64,7 @@ def test_black_scholes(sampling):
 
 
 @one_pass
+@pytest.mark.slow
 def test_girsanov_drift_cuts_the_error_of_a_rare_payoff():
     def error(**drift):
         values = double(
@@ -74,6 +79,7 @@ def test_girsanov_drift_cuts_the_error_of_a_rare_payoff():
 
 
 @one_pass
+@pytest.mark.slow
 def test_variance_reduction_reduces_variance():
     def spread(**options):
         return np.std(
@@ -207,6 +213,7 @@ def test_torchsde_objects_give_torchsde_paths(noise_type):
         (fb.Chebyshev(4, bounded=True), fb.GradientDescent(max_steps=100)),
     ],
 )
+@pytest.mark.slow
 def test_other_bases_and_regressors(basis, regressor):
     value = start_value(
         call_option(100, 0.1), basis=basis, regressor=regressor, paths=8192, iterations=2

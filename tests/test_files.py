@@ -167,6 +167,7 @@ np.testing.assert_allclose(program(torch.tensor(t), torch.tensor(x)), u, atol=1e
 
 
 @pytest.mark.parametrize("kind", ["cartpole", "gym_pendulum", "learned", "coupled limits"])
+@pytest.mark.slow
 def test_export_runs_without_this_package(kind, request, tmp_path):
     if kind == "learned":
         controller = fb.load(DATA / "v1-learned.safetensors")
@@ -196,6 +197,7 @@ class Elaborate(Linear):
         return torch.stack([b, sum(terms) / 20], -1)
 
 
+@pytest.mark.slow
 def test_onnx_has_the_functions_that_its_runtime_lacks(tmp_path):
     problem = double_integrator(dt=0.25).replace(
         dynamics=Elaborate([[0]], [[0], [1]], [[0], [0.1]])
@@ -209,6 +211,7 @@ def test_onnx_has_the_functions_that_its_runtime_lacks(tmp_path):
     np.testing.assert_allclose(u, controller(t, x), rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_graph_that_does_not_run_is_not_written(tmp_path, monkeypatch):
     class Steered(Linear):
         def drift(self, t, x):

@@ -154,6 +154,7 @@ def test_spline_over_a_domain_approaches_riccati():
 
 
 @pytest.mark.parametrize("n, basis", [(1, None), (3, None), (6, fb.Chebyshev(2))])
+@pytest.mark.slow
 def test_a_domain_works_in_any_dimension(n, basis):
     problem, rows = random_problem(1, n, 1, 0, 6)
     (P, c, _), problem = rows[0], problem.replace(domain=(-4, 4))
@@ -166,6 +167,7 @@ def test_a_domain_works_in_any_dimension(n, basis):
         assert cost == pytest.approx(float(0.5 * x0 @ P @ x0 + c), rel=0.02)
 
 
+@pytest.mark.slow
 def test_learned_features_in_six_dimensions_act_well_and_predict_badly():
     problem, rows = random_problem(1, 6, 1, 0, 6)
     P, c, _ = rows[0]

@@ -162,6 +162,7 @@ def solve_afresh(mass=1.0, **environment):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_cache_serves_other_parameters_and_survives_damage(tmp_path):
     cache = {"TORCH_FBSDE_CACHE": str(tmp_path)}
     assert solve_afresh(**cache) == ["66", "True"]
@@ -172,5 +173,6 @@ def test_cache_serves_other_parameters_and_survives_damage(tmp_path):
 
 
 @pytest.mark.parametrize("command", ["no-such-compiler", "false"])
+@pytest.mark.slow
 def test_missing_or_broken_compiler(command, tmp_path):
     assert solve_afresh(CC=command, TORCH_FBSDE_CACHE=str(tmp_path))[0] == "66"

@@ -38,6 +38,7 @@ def test_result_gives_the_stored_metrics(run):
 
 
 @every_run
+@pytest.mark.slow
 def test_checkpoint_resumes_to_the_stored_result(run, tmp_path):
     (tmp_path / "checkpoints").mkdir()
     shutil.copy(next(run.glob("*.ckpt")), tmp_path / "checkpoints")

@@ -18,12 +18,14 @@ from benchmarks.episodes import mean_return
 from tests.references import Linear, double, double_integrator, double_integrator_optimum
 
 
+@pytest.mark.slow
 def test_pendulum_return(gym_pendulum, tmp_path):
     gym_pendulum.controller.save(tmp_path / "controller")
     assert mean_return(fb.rl.load_policy(tmp_path / "controller"), "Pendulum-v1") > -140
     assert mean_return(fb.rl.Policy(gym_pendulum.stationary()), "Pendulum-v1") > -140
 
 
+@pytest.mark.slow
 def test_mountain_car_return():
     policy = fb.rl.Policy(fb.solve(fb.systems.gym_mountain_car()).controller)
     assert mean_return(policy, "MountainCarContinuous-v0", 100) > 96.7
@@ -50,6 +52,7 @@ def test_models_step_like_the_environments(name, make):
         )
 
 
+@pytest.mark.slow
 def test_evaluate_policy(gym_pendulum):
     env = make_vec_env("Pendulum-v1", 4, seed=0)
     mean, _ = evaluate_policy(fb.rl.Policy(gym_pendulum.controller, env.action_space), env, 12)
@@ -73,11 +76,13 @@ def test_actions_respect_the_space(pendulum):
 @pytest.mark.parametrize(
     "observation, message", [([1, 0], "shape"), ([1, 0, np.nan], "NaN"), ([[1, 0, np.inf]], "NaN")]
 )
+@pytest.mark.slow
 def test_bad_observations(gym_pendulum, observation, message):
     with pytest.raises(ValueError, match=message):
         fb.rl.Policy(gym_pendulum.controller).predict(np.array(observation))
 
 
+@pytest.mark.slow
 def test_policy_survives_a_worker_process(pendulum):
     policy = fb.rl.Policy(pendulum.controller)
     here = policy.predict([1.0, 0.0])[0]
@@ -85,6 +90,7 @@ def test_policy_survives_a_worker_process(pendulum):
         np.testing.assert_allclose(pool.apply(policy.predict, ([1.0, 0.0],))[0], here)
 
 
+@pytest.mark.slow
 def test_torchrl_rollout(gym_pendulum):
     env = TransformedEnv(GymEnv("Pendulum-v1"), StepCounter())
     env.set_seed(0)
@@ -130,6 +136,7 @@ def test_a_runaway_ends_the_episode_at_a_loss():
     assert info["diverged"] and np.isfinite(observation).all() and -1e30 < total < -1e6
 
 
+@pytest.mark.slow
 def test_policy_takes_the_states_of_its_own_environment(gym_pendulum):
     policy, env = fb.rl.Policy(gym_pendulum.controller), fb.rl.make_env(gym_pendulum.problem)
     angle, speed = state = env.reset(seed=0)[0]
@@ -154,6 +161,7 @@ def test_missing_extra_names_its_command(monkeypatch):
         fb.rl.make_env(double_integrator())
 
 
+@pytest.mark.slow
 def test_stationary_controller_holds_the_cartpole(cartpole):
     angles = fb.simulate(cartpole.problem.replace(horizon=33.0), cartpole.stationary(), 200).states[
         750:, :, 1

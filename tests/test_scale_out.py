@@ -12,6 +12,7 @@ import yaml
 import torch_fbsde as fb
 from tests.commands import TRAIN, finish, launch, metrics, tensors, train, wait_for_iteration
 
+pytestmark = pytest.mark.slow
 DDP = ["trainer=ddp", "trainer.devices=2", "figures=false"]
 SIZES = {
     "warmup": False,

@@ -38,6 +38,7 @@ def test_running_out_of_iterations():
 
 
 @pytest.mark.parametrize("domain", [None, (-3, 3)])
+@pytest.mark.slow
 def test_a_system_that_cannot_be_held(domain):
     runaway = Linear([[30.0]], [[1.0]], [[0.1]])
     problem = fb.ControlProblem(
@@ -68,6 +69,7 @@ def cliff(penalty, steps):
 
 @pytest.mark.parametrize("steps", [20, 2000])
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_a_mishap_on_one_path_in_300_is_seen(steps, seed):
     with pytest.warns(fb.ConvergenceWarning):
         solution = fb.solve(cliff(math.inf, steps), seed=seed)
@@ -170,6 +172,7 @@ def test_kinds(pendulum, tmp_path):
     assert fb.load(tmp_path / "wide", wide.problem.dynamics).kind == "wide"
 
 
+@pytest.mark.slow
 def test_a_domain_that_ends_with_the_local_controller_says_so():
     dynamics = Linear(torch.eye(5).roll(1, 1), torch.eye(5)[:, 3:], 0.01 * torch.eye(5))
     cost = fb.Cost(lambda t, x: (x**2 + x**4).sum(-1))

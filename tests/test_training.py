@@ -104,6 +104,7 @@ def test_module_warns_when_it_ends_without_success(tmp_path):
 
 
 @pytest.mark.parametrize("system, dt", [("pendulum_noisy", 3e-6), ("quadrotor", 4e-6)])
+@pytest.mark.slow
 def test_a_job_beyond_ulimit_is_refused(system, dt, tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_AS, (12 * 2**30,) * 2)
@@ -112,6 +113,7 @@ def test_a_job_beyond_ulimit_is_refused(system, dt, tmp_path):
     assert re.search(r"would need about .* may use (\d|1[01])\.\d GB\. Raise dt", err)
 
 
+@pytest.mark.slow
 def test_version_1_checkpoint_and_config(tmp_path):
     (tmp_path / "checkpoints").mkdir()
     shutil.copy(
@@ -125,6 +127,7 @@ def test_version_1_checkpoint_and_config(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_main_job(tmp_path):
     folder = tmp_path / "résultats d'été (1)"
     out, err = train(folder, "system=pendulum", "seed=1")
@@ -157,6 +160,7 @@ def test_main_job(tmp_path):
     assert before == ((folder / "metrics.json").read_bytes(), (folder / "config.yaml").read_bytes())
 
 
+@pytest.mark.slow
 def test_kills_and_interrupts_lose_nothing(tmp_path):
     train(tmp_path / "whole", *LONG)
     assert metrics(tmp_path / "whole")["cost"] == pytest.approx(65.81, rel=0.01)
@@ -187,17 +191,20 @@ def test_kills_and_interrupts_lose_nothing(tmp_path):
     torch.testing.assert_close(tensors(folder), tensors(tmp_path / "whole"), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_paper_cartpole(tmp_path):
     train(tmp_path, "experiment=paper_cartpole", "solver.iterations=7", "figures=false")
     assert metrics(tmp_path)["cost"] == pytest.approx(24.74, rel=0.02)
 
 
+@pytest.mark.slow
 def test_failure_exits_non_zero_and_keeps_its_controller(tmp_path):
     _, err = train(tmp_path, "solver.warmup=false", "solver.iterations=2", "figures=false", code=1)
     assert "did not converge" in err and not metrics(tmp_path)["converged"] and tensors(tmp_path)
     assert (metrics(tmp_path)["status"], metrics(tmp_path)["kind"]) == ("iteration_limit", "local")
 
 
+@pytest.mark.slow
 def test_refused_write_is_a_clear_error(tmp_path):
     def small_files():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -229,6 +236,7 @@ def test_refused_write_is_a_clear_error(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_other_kinds_of_run(arguments, result, value, tolerance, tmp_path):
     train(tmp_path, *arguments)
     assert (tmp_path / result).exists() and metrics(tmp_path)["value"] == pytest.approx(
@@ -236,6 +244,7 @@ def test_other_kinds_of_run(arguments, result, value, tolerance, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_wheel_works_outside_the_checkout(tmp_path):
     source = shutil.copytree(
         ROOT,

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torch_fbsde import rl, systems
+from torch_fbsde import rl, systems, tools
 from torch_fbsde._core.status import Status
 from torch_fbsde._core.warn import ConvergenceWarning, ProblemWarning
 from torch_fbsde.api.equation_solution import FBSDESolution
@@ -12,6 +12,7 @@ from torch_fbsde.api.many import solve_many
 from torch_fbsde.api.replan import Replanner
 from torch_fbsde.api.solution import Solution, evaluate, simulate
 from torch_fbsde.api.solve import solve
+from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat, Piecewise
 from torch_fbsde.bases.fourier import Fourier
@@ -24,6 +25,7 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
 
@@ -39,6 +41,7 @@ _LATE = {"FBSDEModule": "module", "Figures": "callbacks"}
 __all__ = [
     "FBSDE",
     "MLP",
+    "Basis",
     "Chebyshev",
     "Concat",
     "ControlProblem",
@@ -54,6 +57,7 @@ __all__ = [
     "ProblemWarning",
     "QuadraticCost",
     "Radial",
+    "Regressor",
     "Replanner",
     "Solution",
     "Spline",
@@ -66,6 +70,7 @@ __all__ = [
     "solve",
     "solve_many",
     "systems",
+    "tools",
 ]
 
 

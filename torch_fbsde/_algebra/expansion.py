@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import positive_part
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import outer, positive_part
 from torch_fbsde._algebra.stencil import stencil, stencil_derivatives
-from torch_fbsde.bases.base import Jet, outer
 
 
 def convex_model(function: Callable[[Tensor], Tensor], x: Tensor, radius: Tensor) -> Jet:

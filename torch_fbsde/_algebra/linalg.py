@@ -107,3 +107,21 @@ def _box_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) ->
             wrong_low, wrong_high = wrong_low & first, wrong_high & first
         low, high = low != wrong_low, high != wrong_high
     return best.clamp(lower, upper)
+
+
+def rows_of(table: Tensor, step: Tensor | int) -> Tensor:
+    """`table[step]`, in a form that does not read a tensor `step` in Python."""
+    if isinstance(step, int):
+        return table[step]
+    return table.index_select(0, step.reshape(-1)).reshape(step.shape + table.shape[1:])
+
+
+def outer(left: Tensor, right: Tensor) -> Tensor:
+    """(..., a) and (..., b) give (..., a, b)."""
+    return left.unsqueeze(-1) * right.unsqueeze(-2)
+
+
+def diagonal_matrix(entries: Tensor) -> Tensor:
+    """(..., d) gives (..., d, d)."""
+    size = entries.shape[-1]
+    return entries.unsqueeze(-1) * torch.eye(size, dtype=entries.dtype, device=entries.device)

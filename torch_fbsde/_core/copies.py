@@ -23,17 +23,14 @@ def duplicate(module: Module) -> Module:
         for part in reversed(list(module.modules())):
             for name, value in vars(part).items():
                 _stand_in(f"{type(part).__name__}.{name}", value, memo, shared)
-    try:
-        result = copy.deepcopy(module, memo)
-    except Exception as error:
-        result, shared = module, [f"{type(module).__name__} ({error})"]
+            _share_if_needed(type(part).__name__, part, memo, shared)
     if shared:
         warn(
             f"{', '.join(shared)} cannot be deep-copied, so the solver and its controllers share "
             "it with you, and a later change to it changes them. Leave it unchanged, or give it a "
             "__deepcopy__ method."
         )
-    return result
+    return copy.deepcopy(module, memo)
 
 
 def _stand_in(name: str, value: Any, memo: dict[int, Any], shared: list[str]) -> None:
@@ -45,18 +42,22 @@ def _stand_in(name: str, value: Any, memo: dict[int, Any], shared: list[str]) ->
         for item in value.values() if isinstance(value, dict) else value:
             _stand_in(name, item, memo, shared)
     elif not isinstance(getattr(value, "__self__", value), nn.Module):
-        try:
-            copy.deepcopy(value, dict(memo))
-        except Exception:
-            memo[id(value)] = value
-            shared.append(name)
+        _share_if_needed(name, value, memo, shared)
+
+
+def _share_if_needed(name: str, value: Any, memo: dict[int, Any], shared: list[str]) -> None:
+    try:
+        copy.deepcopy(value, dict(memo))
+    except Exception:
+        memo[id(value)] = value
+        shared.append(name)
 
 
 def working_copy(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
     """A frozen copy in `dtype` on `device`."""
     result = duplicate(module)
-    if result is module:
-        return module
+    if not set(map(id, result.modules())).isdisjoint(map(id, module.modules())):
+        return result  # A shared module is the user's, and is left as it is.
     for part in result.modules():
         for name, value in list(vars(part).items()):
             if isinstance(value, Tensor):  # Plain attributes would not follow .to().

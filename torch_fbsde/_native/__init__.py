@@ -7,13 +7,13 @@ calls it. `watch` notices when a recording has gone out of date.
 """
 
 from torch_fbsde._native.build import compile_seconds
-from torch_fbsde._native.loops import Family, Loop, log_eager
+from torch_fbsde._native.loops import Loop, SharedRecording, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
 from torch_fbsde._native.watch import Watch
 
 __all__ = [
-    "Family",
     "Loop",
+    "SharedRecording",
     "Watch",
     "call_exactly",
     "compile_seconds",

@@ -48,7 +48,7 @@ class _Kernel:
     operations: int
 
 
-class Family(NamedTuple):
+class SharedRecording(NamedTuple):
     """Loops that differ only in the `tensors` that they read, and so need recording only once.
 
     They share one `store`. Recording takes longer than a whole pass over a small problem.
@@ -126,16 +126,16 @@ class Loop:
         self,
         function: Callable[..., Sequence[Tensor]],
         native: bool = True,
-        family: Family | None = None,
+        sharing: SharedRecording | None = None,
         layout: str = "plain",
     ) -> None:
         """`layout` is that of the outputs in memory; see `source.generate`."""
-        self.function, self._family, self._layout = function, family, layout
+        self.function, self._sharing, self._layout = function, sharing, layout
         self._native, self._told = native, False
         self._kernels: dict[tuple[Any, ...], _Kernel | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kernels": {}, "_family": None}
+        return vars(self) | {"_kernels": {}, "_sharing": None}
 
     @property
     def is_native(self) -> bool:
@@ -224,11 +224,11 @@ class Loop:
         key = (varies, *shapes, *(tensor.dtype for tensor in tensors))
         if key not in self._kernels:
             varying = [True] * len(carry) + [False] * len(shared) + list(varies)
-            kernel = self._family and self._family.adopt(key)
+            kernel = self._sharing and self._sharing.adopt(key)
             if kernel is None:
                 kernel = self._prepare(carry, shared, per_lane, varying)
-                if kernel and self._family:
-                    self._family.offer(key, kernel)
+                if kernel and self._sharing:
+                    self._sharing.offer(key, kernel)
             self._kernels[key] = kernel
         kernel = self._kernels[key]
         return None if kernel is None else Bound(kernel, carry, inputs, lanes, rows, into)

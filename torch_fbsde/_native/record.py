@@ -99,7 +99,7 @@ def is_tracing() -> bool:
 @functools.cache
 def _effects(op: Any) -> tuple[bool, bool]:
     """Whether `op` draws random numbers, and whether it writes to an argument."""
-    return torch.Tag.nondeterministic_seeded in op.tags, op._schema.is_mutable
+    return torch.Tag.nondeterministic_seeded in op.tags, op._schema.is_mutable  # noqa: SLF001
 
 
 class _Recorder(TorchDispatchMode):

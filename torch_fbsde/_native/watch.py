@@ -132,6 +132,8 @@ class Watch:
                         followed.add((id(module), name))
                         self._entries.append((vars(module), name))
                         pending.append(vars(module)[name])
+        if self._modules and self._attributes & {"__dict__", "getattr", "vars"}:
+            raise _BlindError("it may read a module's variables by names that it computes")
 
     def _collection(self, *views: Any) -> list[object]:
         self._views += [*views, (_MISSING,)]  # The marker shows a change of length.

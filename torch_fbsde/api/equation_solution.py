@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import MAX_PATHS, require_memory
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, status_of_version_1
-from torch_fbsde.bases.base import gradient_of
-from torch_fbsde.methods.chain import solver_mode
 from torch_fbsde.policy.restore import restore_basis
 from torch_fbsde.problems.fbsde import FBSDE, Equation
 from torch_fbsde.sampling.forward import Forward
-from torch_fbsde.storage.archive import Archive, write_archive
+from torch_fbsde.storage.archive import Archive, Record, write_archive
 from torch_fbsde.values.equation import EquationValue
 from torch_fbsde.values.value import query
 
@@ -118,9 +118,8 @@ class FBSDESolution:
         ]
         header = {"value": self._value.layout(), "facts": dict(zip(_FACTS, facts, strict=True))}
         tensors = {f"value.{name}": tensor for name, tensor in self._value.state_dict().items()}
-        write_archive(
-            path, "fbsde", header, tensors | {"fingerprint": self._value.equation.fingerprint()}
-        )
+        tensors["fingerprint"] = self._value.equation.fingerprint()
+        write_archive(path, Record("fbsde", header, tensors))
 
 
 _FACTS = ("correction", "value_stderr", "integrator", "status", "reason", "history")

@@ -7,9 +7,10 @@ from typing import Any
 
 from torch import nn
 
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.equation_solution import restore_solution
-from torch_fbsde.methods.chain import solver_mode
-from torch_fbsde.policy.restore import restore_controller
+from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.restore import restore_law
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
@@ -43,7 +44,8 @@ def load(
         try:
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
-            return restore_controller(archive, dynamics, cost, basis, initial_control)
+            law = restore_law(archive, dynamics, cost, basis, initial_control)
+            return Controller(law).eval().requires_grad_(False)
         except (KeyError, TypeError) as error:
             raise ValueError(
                 f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.mode import solver_mode
+from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
-from torch_fbsde.api.solve import start
-from torch_fbsde.methods.local import LocalIteration
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.options import ControlOptions, Options
 from torch_fbsde.planning.shooting import Anchors
 from torch_fbsde.problems.control import ControlProblem
 
 
-def solve_many(problems: Sequence[ControlProblem], **options: Any) -> list[Solution]:
+def solve_many(
+    problems: Sequence[ControlProblem], **options: Unpack[ControlOptions]
+) -> list[Solution]:
     """Solve variations of one problem (other starts, targets or parameters) with `solve`'s options.
 
     Each warm-up starts from the plan of the solved variation whose start and goal are nearest,
@@ -34,24 +36,20 @@ def solve_many(problems: Sequence[ControlProblem], **options: Any) -> list[Solut
     chosen, solutions = Options.of(options), []
     solved: dict[tuple[int, ...], list[tuple[Tensor, Anchors]]] = {}
     for problem in problems:
-        iteration = start(problem, chosen, Group())
-        if local := isinstance(iteration, LocalIteration) and iteration:
-            model, scales = local.model, local.scales
-            ends = torch.stack([model.x0, scales.goal[-1]])
-            others = solved.setdefault((model.steps, model.state_dim, model.control_dim), [])
-            if others:
-                distances = (
-                    ((torch.stack([other for other, _ in others]) - ends) / scales.state)
-                    .square()
-                    .sum((1, 2))
-                )
-                states, controls, *_ = others[int(distances.argmin())][1]
-                local.near = Anchors.through(
-                    torch.cat([model.x0[None, None], states[1:]]), controls
-                )
-        while not iteration.done:
-            iteration.step()
-        if local and local.plan is not None:
-            others.append((ends, local.plan))
-        solutions.append(iteration.finish())
+        with solver_mode():
+            chosen.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
+            run = ControlRun(problem, chosen, Group())
+        model, scales = run.model, run.context.scales
+        ends = torch.stack([model.x0, scales.goal[-1]])
+        others = solved.setdefault((model.steps, model.state_dim, model.control_dim), [])
+        if others and model.domain is None:
+            offsets = (torch.stack([other for other, _ in others]) - ends) / scales.state
+            states, controls, *_ = others[int(offsets.square().sum((1, 2)).argmin())][1]
+            states = torch.cat([model.x0[None, None], states[1:]])
+            run.context.similar_plan = Anchors.through(states, controls)
+        while not run.chain.done:
+            run.step()
+        if plan := run.chain.result().plan:
+            others.append((ends, plan.anchors))
+        solutions.append(run.finish())
     return solutions

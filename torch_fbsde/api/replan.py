@@ -10,12 +10,13 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.arguments import as_count, as_number, as_vector
 from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import Watch
-from torch_fbsde.methods.chain import solver_mode
-from torch_fbsde.models.scales import measure
-from torch_fbsde.planning.search import cost_unit, find_plans, most_lanes
+from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.scales import cost_unit, measure
+from torch_fbsde.planning.search import find_plans, most_lanes
 from torch_fbsde.planning.shooting import Anchors, Shooting, planner_numbers
-from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.problems.control import ControlProblem
 
 _SETTLED = 0.01
 
@@ -34,9 +35,9 @@ class Replanner:
 
     def __init__(self, problem: ControlProblem, passes: int = 3, seed: int = 0) -> None:
         self.problem = problem
-        self._passes, self._seed = as_count("passes", passes), as_count("seed", seed, 0)
+        self.passes, self.seed = as_count("passes", passes), as_count("seed", seed, 0)
         with solver_mode():
-            self._model = Model(problem)
+            self._model = model_of(problem)
             require_memory(
                 planner_numbers(self._model, most_lanes(self._model)),
                 f"Planning {self._model.steps:,} steps",
@@ -56,7 +57,7 @@ class Replanner:
         model = self._model
         if model.eager_because:
             return
-        self._watch = self._watch or Watch(model.transition, model.cost)
+        self._watch = self._watch or Watch(model.transition, model.objective)
         if self._watch.changed():
             model.eager_because = self._watch.blind or "something that its functions read changed"
             self._shooting.stop_compiling()
@@ -71,7 +72,7 @@ class Replanner:
             self._follow_changes()
             state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
             model.times.copy_(now + self._offsets)
-            model.cost._end_at(model.times[-1])
+            model.objective.move_final_time(model.times[-1])
             plan, self._plan = self._plan, None
             if plan is not None and now >= float(before[0]):
                 plan = self._improved(self._shifted(plan, before, state))
@@ -97,7 +98,7 @@ class Replanner:
         )
 
     def _improved(self, plan: Anchors) -> Anchors | None:
-        for _ in range(self._passes):
+        for _ in range(self.passes):
             plan, progress = self._shooting.improve(plan)
             if float(progress.remaining) <= _SETTLED * cost_unit(
                 float(progress.cost), self._scales
@@ -107,7 +108,7 @@ class Replanner:
 
     def _search(self, state: Tensor) -> Anchors:
         self._model.x0.copy_(state)
-        plans = find_plans(self._shooting, measure(self._model), self._seed)
+        plans = find_plans(self._shooting, measure(self._model), self.seed)
         if not plans:
             raise RuntimeError(
                 f"No finite plan was found from the state {state.tolist()}. Try a shorter "

@@ -12,34 +12,44 @@ from torch import Tensor
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.limits import MAX_PATHS, require_memory
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde._native import Watch
+from torch_fbsde.api.stationary import make_stationary
 from torch_fbsde.checking.audit import checked
-from torch_fbsde.checking.fresh_paths import Trial
-from torch_fbsde.methods.chain import solver_mode
+from torch_fbsde.checking.fresh_paths import FreshPaths
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.scales import measure
 from torch_fbsde.policy.controller import Controller
-from torch_fbsde.problems.control import ControlProblem, Model
-from torch_fbsde.sampling.guess import checked_control, guess_simulator
+from torch_fbsde.policy.laws.base import Law
+from torch_fbsde.policy.laws.given import GivenLaw
+from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.policy.laws.linear import LinearLaw
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.sampling.guess import calm_path, checked_control, guess_simulator
 from torch_fbsde.sampling.simulator import (
     COST_PATHS,
     Rollouts,
     Simulator,
-    controller_simulator,
+    law_simulator,
     mean_and_error,
     paired_starts,
 )
 from torch_fbsde.values.value import ValueFunction
 
+_LINEAR_WIDTH = 1e-3  # in state scales: wide enough for dynamics in float32
+
 
 class Outcome(NamedTuple):
     """What a solve ends with."""
 
-    controller: Controller
+    law: Law
     value: ValueFunction
     verdict: Verdict
-    trial: Trial | None  # on the paths of `Solution.cost`, if they have been simulated
-    passed_over: Controller | None = None  # the solver's own, if `initial_control` was better
+    paths: FreshPaths | None  # those of `Solution.cost`, if they have been simulated
+    passed_over: Law | None = None  # the solver's own, if `initial_control` was better
 
 
 class Solution:
@@ -62,12 +72,12 @@ class Solution:
         seed: int,
         history: list[dict[str, float]],
     ) -> None:
-        self.problem, self.history, self.kind = problem, history, outcome.controller.kind
+        self.problem, self.history, self.kind = problem, history, outcome.law.kind
         self._model, self._seed = model, seed
-        self._controller, self._value = outcome.controller, outcome.value
+        self._law, self._value = outcome.law, outcome.value
         self._passed_over = outcome.passed_over
         self._pronounce(outcome.verdict)
-        self._score = outcome.trial and (outcome.trial.cost, outcome.trial.error)
+        self._score = outcome.paths and (outcome.paths.cost, outcome.paths.error)
         self._as_solved: tuple[Model, Tensor] | None = None
         if self._score is None:
             self._defer_scoring()
@@ -79,11 +89,11 @@ class Solution:
     def _defer_scoring(self) -> None:
         """Keep the problem as it is now, whatever its functions read. Failing that, score now."""
         model = self._model
-        functions = model.transition, model.cost
+        functions = model.transition, model.objective
         frozen = Watch(*functions).frozen(functions)
         if frozen is not None and frozen is not functions:
             model = copy.copy(model)
-            model.transition, model.cost = frozen
+            model.transition, model.objective = frozen
         self._as_solved = model, paired_starts(model, COST_PATHS, self._seed, "fresh")
         if frozen is None:
             self._scored()
@@ -93,7 +103,7 @@ class Solution:
             assert self._as_solved is not None
             model, starts = self._as_solved
             with solver_mode():
-                simulator = checked(controller_simulator(model, self._controller), self._seed)
+                simulator = checked(law_simulator(model, self._law), self._seed)
                 self._score, self._as_solved = _score(simulator, starts, self._seed), None
             if self.converged and not math.isfinite(self._score[0]):
                 self._pronounce(_RARE_DIVERGENCE)
@@ -114,7 +124,7 @@ class Solution:
     def controller(self) -> Controller:
         """The best controller found. Changing it changes nothing else in the solution."""
         with solver_mode():
-            return duplicate(self._controller).eval()
+            return Controller(duplicate(self._law))
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
         """The fitted cost-to-go (...) from states (..., n)."""
@@ -135,10 +145,33 @@ class Solution:
         return self._scored()[1]
 
     def stationary(self) -> Controller:
-        """A controller for a task without end. See `solver.stationary`."""
-        from torch_fbsde.api.stationary import stationary_controller
+        """A controller for a task without end, whose last law does not mind the horizon."""
+        with solver_mode():
+            if isinstance(self._law, GivenLaw) and self._law.function is not None:
+                return Controller(duplicate(self._law))
+            law = duplicate(self._passed_over or self._law)
+            assert isinstance(law, GreedyLaw)
+            make_stationary(law, self.problem, self._model, self._seed)
+        return Controller(law)
 
-        return stationary_controller(self)
+    def standalone(self) -> Controller:
+        """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
+
+        It never calls the dynamics, so it saves, loads and exports without them.
+        """
+        if self.kind == "wide":
+            raise ValueError(
+                "A linear law holds only near one path, and this controller is for a domain. "
+                "Solve without domain for a standalone one."
+            )
+        model, law = self._model, self._law
+        with solver_mode():
+            states = calm_path(law_simulator(model, law)).states[:-1, 0]
+            widths = _LINEAR_WIDTH * measure(model).state
+            linear = LinearLaw.around(law, states, widths, model.periodic)
+        if not linear.gains.isfinite().all():
+            raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
+        return Controller(linear)
 
 
 _RARE_DIVERGENCE = Verdict(
@@ -156,7 +189,7 @@ def _score(simulator: Simulator, starts: Tensor, seed: int) -> tuple[float, floa
 def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
     if control is None:
         raise ValueError("controller is None. Pass a function of (t, x), or 0 for no control.")
-    model = Model(problem, control.times.device if isinstance(control, Controller) else "cpu")
+    model = model_of(problem, control.times.device if isinstance(control, Controller) else "cpu")
     simulator = guess_simulator(model, checked_control(model, control, "controller"))
     return simulator if callable(control) else checked(simulator, seed)
 

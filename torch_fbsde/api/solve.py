@@ -5,40 +5,42 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.mode import solver_mode
+from torch_fbsde.api.control_run import ControlRun
+from torch_fbsde.api.equation_run import EquationRun
 from torch_fbsde.api.equation_solution import FBSDESolution
+from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
-from torch_fbsde.methods.chain import Iteration, solver_mode
-from torch_fbsde.methods.equation import EquationIteration
-from torch_fbsde.methods.local import LocalIteration
-from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.wide import WideIteration
+from torch_fbsde.methods.options import ControlOptions, EquationOptions, Options
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
 
 _QUIET_SECONDS = 3.0
 
 
-def start(problem: ControlProblem | FBSDE, options: Options, group: Group) -> Iteration:
-    """The iteration that suits `problem`, before its first step."""
+def start(problem: ControlProblem | FBSDE, options: Options, group: Group) -> Run:
+    """The run that suits `problem`, before its first step."""
     with solver_mode():
         if isinstance(problem, FBSDE):
             options.refuse(Options.FOR_CONTROL, "an FBSDE")
-            return EquationIteration(problem, options, group)
+            return EquationRun(problem, options, group)
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem or an FBSDE.")
         options.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
-        return (LocalIteration if problem.domain is None else WideIteration)(
-            problem, options, group
-        )
+        return ControlRun(problem, options, group)
 
 
 @overload
-def solve(problem: ControlProblem, *, progress: bool | None = None, **options: Any) -> Solution: ...
+def solve(
+    problem: ControlProblem, *, progress: bool | None = None, **options: Unpack[ControlOptions]
+) -> Solution: ...
 @overload
-def solve(problem: FBSDE, *, progress: bool | None = None, **options: Any) -> FBSDESolution: ...
+def solve(
+    problem: FBSDE, *, progress: bool | None = None, **options: Unpack[EquationOptions]
+) -> FBSDESolution: ...
 def solve(problem: ControlProblem | FBSDE, *, progress: bool | None = None, **options: Any) -> Any:
     """Solve a control problem or an FBSDE. Options that are left out are chosen from the problem.
 
@@ -52,11 +54,11 @@ def solve(problem: ControlProblem | FBSDE, *, progress: bool | None = None, **op
             problems: `target`, `warmup` and `initial_control`. For an FBSDE: `integrator`,
             `scheme`, `sampling` and `control_variate`. docs/configuration.md describes each.
     """
-    iteration = start(problem, Options.of(options), Group())
+    run = start(problem, Options.of(options), Group())
     with _progress_bar(progress) as show:
-        while not iteration.done:
-            show(iteration.step())
-    return iteration.finish()
+        while not run.chain.done:
+            show(run.step())
+    return run.finish()
 
 
 @contextlib.contextmanager

@@ -23,7 +23,7 @@ class Recursion(NamedTuple):
     store: Callable[[int, Tensor], None]
 
 
-class Target(Protocol):
+class Backup(Protocol):
     """What is regressed at each step."""
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion: ...
@@ -61,14 +61,14 @@ class Report(NamedTuple):
 
 
 def backward_pass(
-    clouds: Iterable[Cloud], design: Design, target: Target, steps: int, group: Group
+    clouds: Iterable[Cloud], design: Design, backup: Backup, steps: int, group: Group
 ) -> Report:
     """Regress every step's targets, from the final time back to the start."""
     sampled = {steps * k // _SAMPLED_STEPS for k in range(_SAMPLED_STEPS)}
     residuals, conditions, samples = [], [], []
     for cloud in clouds:
         fit = design.prepare(cloud)
-        targets_at, store = target.over(cloud, fit)
+        targets_at, store = backup.over(cloud, fit)
         for row in reversed(range(len(cloud.states))):
             targets = targets_at(row)
             coefficients = fit(row, targets)

@@ -43,12 +43,12 @@ def assemble(
         if isinstance(part, Piecewise) and not outermost:
             raise ValueError("Piecewise is inside another basis. Put the Concat inside Piecewise.")
         if isinstance(part, Concat):
-            part._set_parts([adapt(inner, False) for inner in part._parts])
+            part.set_parts([adapt(inner, False) for inner in part.members])
         elif summarised:
             own = slice(-SUMMARIES, None) if isinstance(part, Terminal) else slice(-SUMMARIES)
             return Columns(part, own)
         elif isinstance(part, Spline):
-            part._periodic = periodic
+            part.periodic = periodic
         elif periodic:
             return OnCircle(part, periodic)
         return part
@@ -60,8 +60,8 @@ def describe(basis: nn.Module) -> dict[str, Any]:
     """A JSON description of a basis as the user made it."""
     if not isinstance(basis, Basis) or type(basis) not in KINDS.values():
         return {"kind": "custom", "options": {}, "parts": []}
-    parts = [describe(part) for part in basis._parts] if isinstance(basis, Concat) else []
-    return {"kind": type(basis).__name__, "options": basis._options(), "parts": parts}
+    parts = [describe(part) for part in basis.members] if isinstance(basis, Concat) else []
+    return {"kind": type(basis).__name__, "options": basis.arguments(), "parts": parts}
 
 
 def from_description(description: dict[str, Any]) -> Basis:

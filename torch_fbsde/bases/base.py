@@ -2,29 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import Jet, gradient_of
+from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.random import stream
 
 Built = TypeVar("Built", bound="Basis")
-
-
-class Jet(NamedTuple):
-    """A function's value (...), gradient (..., n) and Hessian (..., n, n) or (n, n)."""
-
-    value: Tensor
-    gradient: Tensor
-    hessian: Tensor
-
-
-def rows_of(table: Tensor, step: Tensor | int) -> Tensor:
-    """`table[step]`, in a form that does not read a tensor `step` in Python."""
-    if isinstance(step, int):
-        return table[step]
-    return table.index_select(0, step.reshape(-1)).reshape(step.shape + table.shape[1:])
 
 
 class Row(NamedTuple):
@@ -47,67 +35,60 @@ class Row(NamedTuple):
 class Basis(nn.Module):
     """Maps standardised states z (..., d), mostly within [-1, 1], to features (..., size).
 
-    A basis is made without knowing the problem. The solver copies it and calls `build`.
+    A basis is made without knowing the problem. The solver copies it and calls `build`. To write
+    your own, define `forward`, with a constant among the features. Define `setup` if they depend
+    on the inputs, and `derivatives` if you have a closed form, which is faster and exports.
     """
 
     size = 0
-    _is_quadratic = False
-    _is_sparse = False  # Few features matter at a state, so unrolled native code beats BLAS.
-    _circle_radius = 0.5  # Keeps distances round a periodic coordinate like those along others.
+    is_quadratic = False
+    is_sparse = False  # Few features matter at a state, so unrolled native code beats BLAS.
+    circle_radius = 0.5  # Keeps distances round a periodic coordinate like those along others.
 
     def build(self: Built, points: Tensor, generator: torch.Generator | None = None) -> Built:
         """Create the features for inputs like `points` (P, d). Returns this basis."""
-        self._setup(points, generator or stream("basis"))
-        return self.to(points)
+        self.setup(points, generator or stream("basis"))
+        self.to(points)
+        self.size = self.size or self(points[:1]).shape[-1]
+        return self
 
     def derivatives(self, z: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Value (...), gradient (..., d) and Hessian (..., d, d) of `self(z) @ coefficients`."""
-        value, gradient, hessian = self._jet(z, Row(coefficients.unsqueeze(0), 0))
+        """Value (...), gradient (..., d) and Hessian (..., d, d) of Σ `self(z)` × `coefficients`.
+
+        The solver's `coefficients` are (size,), or (..., size) with a row for each state.
+        """
+        if type(self).jet is Basis.jet:
+            return _by_autograd(lambda z: weighted_sum(self(z), coefficients), z)
+        value, gradient, hessian = self.jet(z, Row(coefficients.unsqueeze(0), 0))
         return value, gradient, hessian.expand(*gradient.shape, -1)
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
-        raise NotImplementedError
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
+        """Create parameters for inputs like `points` (P, d), drawing only from `generator`."""
 
-    def _options(self) -> dict[str, Any]:
-        """The constructor's arguments, as JSON values."""
-        raise NotImplementedError
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments as JSON values, by which a file rebuilds a built-in basis."""
+        return {}
 
-    def _value(self, z: Tensor, row: Row) -> Tensor:
+    def combine(self, z: Tensor, row: Row) -> Tensor:
+        """The value (...) of the features weighted by `row`."""
         return weighted_sum(self(z), row.dense(self.size))
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
-        """By autograd; the built-in bases have closed forms."""
-        keep_graph = torch.is_grad_enabled() and z.requires_grad
-        with torch.inference_mode(False), torch.enable_grad():
-            z = z if keep_graph else z.detach().clone().requires_grad_()
-            value = self._value(z, row)
-            gradient = gradient_of(value, z)
-            hessian = torch.stack([gradient_of(slope, z) for slope in gradient.unbind(-1)], -2)
-        parts = (value, gradient, hessian)
-        return Jet(*(part if keep_graph else part.detach() for part in parts))
+    def jet(self, z: Tensor, row: Row) -> Jet:
+        """`derivatives`, as the solver calls it. The built-in bases put their closed forms here."""
+        return Jet(*self.derivatives(z, row.dense(self.size)))
 
 
-def gradient_of(value: Tensor, z: Tensor, keep_graph: bool = True) -> Tensor:
-    """The gradient (..., d) of each sample's `value` (...); zero where it does not depend on z."""
-    if not value.requires_grad:
-        return torch.zeros_like(z)
-    (gradient,) = torch.autograd.grad(
-        value.sum(), z, create_graph=keep_graph, materialize_grads=True
-    )
-    return gradient.contiguous()  # That of a sum is an expanded view, which cannot be written to.
+def _by_autograd(function: Callable[[Tensor], Tensor], z: Tensor) -> Jet:
+    keep_graph = torch.is_grad_enabled() and z.requires_grad
+    with torch.inference_mode(False), torch.enable_grad():
+        z = z if keep_graph else z.detach().clone().requires_grad_()
+        value = function(z)
+        gradient = gradient_of(value, z)
+        hessian = torch.stack([gradient_of(slope, z) for slope in gradient.unbind(-1)], -2)
+    parts = (value, gradient, hessian)
+    return Jet(*(part if keep_graph else part.detach() for part in parts))
 
 
 def weighted_sum(features: Tensor, coefficients: Tensor) -> Tensor:
     """(..., K) and (..., K) give (...)."""
     return features @ coefficients if coefficients.dim() == 1 else (features * coefficients).sum(-1)
-
-
-def outer(left: Tensor, right: Tensor) -> Tensor:
-    """(..., a) and (..., b) give (..., a, b)."""
-    return left.unsqueeze(-1) * right.unsqueeze(-2)
-
-
-def diagonal_matrix(entries: Tensor) -> Tensor:
-    """(..., d) gives (..., d, d)."""
-    size = entries.shape[-1]
-    return entries.unsqueeze(-1) * torch.eye(size, dtype=entries.dtype, device=entries.device)

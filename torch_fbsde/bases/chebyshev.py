@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import identity, matvec, positive_part
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import diagonal_matrix, identity, matvec, outer, positive_part
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import MAX_FEATURES
-from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix, outer
+from torch_fbsde.bases.base import Basis, Row
 
 
 def _squash(z: Tensor) -> Tensor:
@@ -30,7 +31,7 @@ class Chebyshev(Basis):
             over [-1, 1]. High orders then stay tame in the tails, where samples are few.
     """
 
-    _circle_radius = 1.0
+    circle_radius = 1.0
     _factors: Tensor
     _curvature_columns: Tensor
 
@@ -38,12 +39,12 @@ class Chebyshev(Basis):
         super().__init__()
         self.order, self.tensor = as_count("order", order, 0, 200), bool(tensor)
         self.bounded = bool(bounded)
-        self._is_quadratic = self.order == 2 and not tensor and not bounded
+        self.is_quadratic = self.order == 2 and not tensor and not bounded
 
-    def _options(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"order": self.order, "tensor": self.tensor, "bounded": self.bounded}
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.dim = dim = points.shape[-1]
         self.size = (self.order + 1) ** dim if self.tensor else math.comb(dim + self.order, dim)
         if self.size > MAX_FEATURES:
@@ -70,7 +71,7 @@ class Chebyshev(Basis):
             [row + [0] * (width - len(row)) for row in factors], dtype=torch.int32
         )
         self.register_buffer("_factors", padded.T.contiguous().to(points.device), persistent=False)
-        if self._is_quadratic:
+        if self.is_quadratic:
             columns = torch.zeros(dim, dim, dtype=torch.int32)
             first, second = torch.triu_indices(dim, dim)
             columns[first, second] = columns[second, first] = torch.arange(
@@ -100,12 +101,12 @@ class Chebyshev(Basis):
         first, *others = self._tables(z, 0)[0]
         return math.prod(others, start=first)
 
-    def _value(self, z: Tensor, row: Row) -> Tensor:
-        return self._jet(z, row).value if self._is_quadratic else super()._value(z, row)
+    def combine(self, z: Tensor, row: Row) -> Tensor:
+        return self.jet(z, row).value if self.is_quadratic else super().combine(z, row)
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
+    def jet(self, z: Tensor, row: Row) -> Jet:
         coefficients = row.dense(self.size)
-        if self._is_quadratic:
+        if self.is_quadratic:
             constant, slope, hessian = self._expand(coefficients)
             gradient = slope + matvec(hessian, z)
             return Jet(constant + 0.5 * ((slope + gradient) * z).sum(-1), gradient, hessian)
@@ -143,7 +144,7 @@ class Chebyshev(Basis):
         constant = coefficients[..., 0] - (curvature * unit).sum((-2, -1))
         return Jet(constant, coefficients[..., 1 : self.dim + 1], curvature * (1 + 3 * unit))
 
-    def _collapse(self, jet: Jet) -> Tensor:
+    def collapse(self, jet: Jet) -> Tensor:
         """The coefficients (..., size) of the quadratic with this jet at z = 0."""
         unit = identity(self.dim, jet.hessian)
         curvature = jet.hessian * (1 - 0.75 * unit)
@@ -151,9 +152,9 @@ class Chebyshev(Basis):
         upper = [curvature[..., k, k:] for k in range(self.dim)]
         return torch.cat([constant.unsqueeze(-1), jet.gradient, *upper], -1)
 
-    def _convexify(self, coefficients: Tensor, variance: float) -> Tensor:
+    def convexify(self, coefficients: Tensor, variance: float) -> Tensor:
         """Remove negative curvature, keeping the mean over a white cloud of this variance."""
         constant, slope, hessian = self._expand(coefficients)
         clipped = positive_part(hessian)
         added = ((clipped - hessian) * identity(self.dim, hessian)).sum((-2, -1))
-        return self._collapse(Jet(constant - 0.5 * variance * added, slope, clipped))
+        return self.collapse(Jet(constant - 0.5 * variance * added, slope, clipped))

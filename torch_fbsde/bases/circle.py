@@ -7,8 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import identity, matvec
-from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import diagonal_matrix, identity, matvec
+from torch_fbsde.bases.base import Basis, Row
 
 
 class OnCircle(Basis):
@@ -18,11 +19,11 @@ class OnCircle(Basis):
         super().__init__()
         self.inner, self.periodic = inner, periodic
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.size = self.inner.build(self._embed(points), generator).size
 
     def _embed(self, z: Tensor) -> Tensor:
-        columns, radius = list(z.unbind(-1)), self.inner._circle_radius
+        columns, radius = list(z.unbind(-1)), self.inner.circle_radius
         for k in self.periodic:
             angle = math.pi * columns[k]
             columns[k] = radius * angle.cos()
@@ -32,12 +33,12 @@ class OnCircle(Basis):
     def forward(self, z: Tensor) -> Tensor:
         return self.inner(self._embed(z))
 
-    def _value(self, z: Tensor, row: Row) -> Tensor:
-        return self.inner._value(self._embed(z), row)
+    def combine(self, z: Tensor, row: Row) -> Tensor:
+        return self.inner.combine(self._embed(z), row)
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
+    def jet(self, z: Tensor, row: Row) -> Jet:
         dim, embedded = z.shape[-1], self._embed(z)
-        value, gradient, hessian = self.inner._jet(embedded, row)
+        value, gradient, hessian = self.inner.jet(embedded, row)
         unit = identity(embedded.shape[-1], z)
         tangents = [unit[k].expand_as(embedded) for k in range(dim)]
         bends = [torch.zeros_like(value)] * dim

@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._core.arguments import as_tensor
-from torch_fbsde.bases.base import Basis, Jet, Row
+from torch_fbsde.bases.base import Basis, Row
 from torch_fbsde.bases.custom import as_basis
 
 
@@ -20,33 +21,30 @@ class Concat(Basis):
         super().__init__()
         if not parts:
             raise ValueError("Concat has no parts. Pass one or more bases.")
-        self._set_parts([as_basis(part) for part in parts])
+        self.set_parts([as_basis(part) for part in parts])
 
-    def _set_parts(self, parts: list[Basis]) -> None:
-        self._parts, self.parts = parts, nn.ModuleList(parts)
+    def set_parts(self, parts: list[Basis]) -> None:
+        self.members, self.parts = parts, nn.ModuleList(parts)
 
-    def _options(self) -> dict[str, object]:
-        return {}
-
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
-        self.size = sum(part.build(points, generator).size for part in self._parts)
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.size = sum(part.build(points, generator).size for part in self.members)
 
     def forward(self, z: Tensor) -> Tensor:
-        return torch.cat([part(z) for part in self._parts], -1)
+        return torch.cat([part(z) for part in self.members], -1)
 
     def _rows(self, row: Row) -> Iterator[tuple[Basis, Row]]:
-        starts = itertools.accumulate((part.size for part in self._parts), initial=row.start)
+        starts = itertools.accumulate((part.size for part in self.members), initial=row.start)
         return (
             (part, row._replace(start=start))
-            for part, start in zip(self._parts, starts, strict=False)
+            for part, start in zip(self.members, starts, strict=False)
         )
 
-    def _value(self, z: Tensor, row: Row) -> Tensor:
-        first, *others = (part._value(z, own) for part, own in self._rows(row))
+    def combine(self, z: Tensor, row: Row) -> Tensor:
+        first, *others = (part.combine(z, own) for part, own in self._rows(row))
         return sum(others, first)
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
-        first, *others = (part._jet(z, own) for part, own in self._rows(row))
+    def jet(self, z: Tensor, row: Row) -> Jet:
+        first, *others = (part.jet(z, own) for part, own in self._rows(row))
         return Jet(*(sum((jet[k] for jet in others), first[k]) for k in range(3)))
 
 
@@ -68,15 +66,15 @@ class Piecewise(Concat):
             )
         self.switch_times: list[float] = times.tolist()
 
-    def _options(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, object]:
         return {"switch_times": self.switch_times}
 
-    def _period(self, t: Tensor) -> Tensor:
+    def period(self, t: Tensor) -> Tensor:
         """(...): the part in use at the times `t` (...)."""
         return (t.unsqueeze(-1) >= t.new_tensor(self.switch_times)).sum(-1)
 
-    def _active(self, t: Tensor) -> Tensor:
+    def active(self, t: Tensor) -> Tensor:
         """(..., size): whether each feature is in use at the times `t` (...)."""
-        period = self._period(t)
-        owners = [k for k, part in enumerate(self._parts) for _ in range(part.size)]
+        period = self.period(t)
+        owners = [k for k, part in enumerate(self.members) for _ in range(part.size)]
         return period.unsqueeze(-1) == period.new_tensor(owners)

@@ -18,10 +18,7 @@ class Custom(Basis):
         super().__init__()
         self.module = module
 
-    def _options(self) -> dict[str, Any]:
-        return {}
-
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.module.to(points).eval()
         z = probe_batch(points[0])
         self.size = 1 + probe("basis", self.module, {"z": z}, (None,), x=z).shape[-1]
@@ -36,6 +33,8 @@ def as_basis(module: Any) -> Basis:
             f"basis is {module!r}. Pass an instance such as Chebyshev(order=2), or an nn.Module "
             "that maps (..., d) to (..., K)."
         )
-    # A subclass from outside this package is an ordinary module that defines `forward`.
-    ours = isinstance(module, Basis) and type(module)._setup is not Basis._setup
-    return module if ours else Custom(module)  # type: ignore[return-value]
+    return module if isinstance(module, Basis) else Custom(module)
+
+
+def is_quadratic(basis: nn.Module) -> bool:
+    return isinstance(basis, Basis) and basis.is_quadratic

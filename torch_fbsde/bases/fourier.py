@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import outer
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde._core.random import normal
-from torch_fbsde.bases.base import Basis, Jet, Row, outer
+from torch_fbsde.bases.base import Basis, Row
 
 
 class Fourier(Basis):
@@ -28,10 +30,10 @@ class Fourier(Basis):
         self.bandwidth, self.learn = as_positive("bandwidth", bandwidth), bool(learn)
         self.size = 2 * self.count + 1
 
-    def _options(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"frequencies": self.count, "bandwidth": self.bandwidth, "learn": self.learn}
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         dim = points.shape[-1]
         # Stored relative to the bandwidth, so that one learning rate suits every basis.
         self.frequencies = nn.Parameter(normal((self.count, dim), generator) / dim**0.5, self.learn)
@@ -40,7 +42,7 @@ class Fourier(Basis):
         phase = z @ (self.bandwidth * self.frequencies).T
         return torch.cat([torch.ones_like(z[..., :1]), phase.cos(), phase.sin()], -1)
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
+    def jet(self, z: Tensor, row: Row) -> Jet:
         constant, even, odd = row.dense(self.size).split([1, self.count, self.count], -1)
         omega = self.bandwidth * self.frequencies
         phase = z @ omega.T

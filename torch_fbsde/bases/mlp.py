@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde._core.random import normal
-from torch_fbsde.bases.base import Basis, Jet, Row, weighted_sum
+from torch_fbsde.bases.base import Basis, Row, weighted_sum
 
 
 class MLP(Basis):
@@ -33,10 +34,10 @@ class MLP(Basis):
         self.hidden = [as_count("A width in hidden", width, 1, MAX_FEATURES) for width in widths]
         self.learn, self.size = bool(learn), self.features + 1
 
-    def _options(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"features": self.features, "hidden": self.hidden, "learn": self.learn}
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for inputs, outputs in itertools.pairwise([points.shape[-1], *self.hidden, self.features]):
             gain = 1.0 if self.weights else 2.0
@@ -54,7 +55,7 @@ class MLP(Basis):
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(z[..., :1]), self._layers(z)[-1]], -1)
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
+    def jet(self, z: Tensor, row: Row) -> Jet:
         coefficients = row.dense(self.size)
         layers, weights = self._layers(z), list(self.weights)
         slopes = [1 - layer * layer for layer in layers]

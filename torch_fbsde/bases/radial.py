@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import diagonal_matrix, outer
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.limits import MAX_FEATURES
-from torch_fbsde.bases.base import Basis, Jet, Row, diagonal_matrix, outer
+from torch_fbsde.bases.base import Basis, Row
 
 
 class Radial(Basis):
@@ -27,10 +29,10 @@ class Radial(Basis):
         self.width, self.learn = as_positive("width", width), bool(learn)
         self.size = self.features + 1
 
-    def _options(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"features": self.features, "width": self.width, "learn": self.learn}
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         # Each new centre is the point farthest from those before it.
         chosen, distance = [], torch.full_like(points[:, 0], torch.inf)
         for _ in range(self.features):
@@ -57,11 +59,11 @@ class Radial(Basis):
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(z[..., :1]), self._bumps(z)[0]], -1)
 
-    def _value(self, z: Tensor, row: Row) -> Tensor:
+    def combine(self, z: Tensor, row: Row) -> Tensor:
         coefficients = row.dense(self.size)
         return coefficients[..., 0] + (self._bumps(z)[0] * coefficients[..., 1:]).sum(-1)
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
+    def jet(self, z: Tensor, row: Row) -> Jet:
         coefficients = row.dense(self.size)
         bumps, precision, pull = self._bumps(z)
         terms = bumps * coefficients[..., 1:]

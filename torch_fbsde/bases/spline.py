@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import outer, rows_of
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import MAX_SPLINE_FEATURES
-from torch_fbsde.bases.base import Basis, Jet, Row, outer, rows_of
+from torch_fbsde.bases.base import Basis, Row
 
 _LATTICE = 4096  # Knots lie on this many even cells, so finding an interval is one look-up.
 
@@ -123,20 +125,20 @@ class Spline(Basis):
         learn: Whether, over a domain, the knots gather where the controller goes.
     """
 
-    _is_sparse = True
+    is_sparse = True
 
     def __init__(self, per_axis: int | Sequence[int] = 32, learn: bool = True) -> None:
         super().__init__()
         counts = per_axis if isinstance(per_axis, Sequence) else [per_axis]
         self.per_axis = [as_count("per_axis", count, 4, 400) for count in counts]
         self.learn = bool(learn)
-        self._periodic: tuple[int, ...] = ()
-        self._axes: list[Axis] = []
+        self.periodic: tuple[int, ...] = ()
+        self.each_axis: list[Axis] = []
 
-    def _options(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"per_axis": self.per_axis, "learn": self.learn}
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         dim = points.shape[-1]
         counts = self.per_axis * dim if len(self.per_axis) == 1 else self.per_axis
         if len(counts) != dim:
@@ -148,22 +150,27 @@ class Spline(Basis):
                 f"dimensions, and the limit is {MAX_SPLINE_FEATURES:,}. Lower per_axis, or use "
                 "an MLP basis."
             )
-        self._axes = [Axis(count, k in self._periodic) for k, count in enumerate(counts)]
-        self.axes = nn.ModuleList(self._axes)
+        self.each_axis = [Axis(count, k in self.periodic) for k, count in enumerate(counts)]
+        self.axes = nn.ModuleList(self.each_axis)
+
+    def gather(self, visited: Tensor) -> None:
+        """Move the knots towards the points `visited` (P, d)."""
+        for axis, z in zip(self.each_axis, visited.unbind(-1), strict=True):
+            axis.gather(z)
 
     def forward(self, z: Tensor) -> Tensor:
         features = torch.ones_like(z[..., :1])
-        for axis, coordinate in zip(self._axes, z.unbind(-1), strict=True):
+        for axis, coordinate in zip(self.each_axis, z.unbind(-1), strict=True):
             features = outer(features, axis(coordinate)).flatten(-2)
         return features
 
     def _contract(self, z: Tensor, row: Row, derivatives: bool) -> Tensor:
         """(..., 1), or all mixed derivatives (..., 3^d) with the first axis varying fastest."""
         parts = [
-            axis.local(c, derivatives) for axis, c in zip(self._axes, z.unbind(-1), strict=True)
+            axis.local(c, derivatives) for axis, c in zip(self.each_axis, z.unbind(-1), strict=True)
         ]
         columns = parts[0][0]
-        for axis, (members, _) in zip(self._axes[1:], parts[1:], strict=True):
+        for axis, (members, _) in zip(self.each_axis[1:], parts[1:], strict=True):
             columns = ((columns * axis.size).unsqueeze(-1) + members.unsqueeze(-2)).flatten(-2)
         block = row.take(columns).unsqueeze(-2)
         for _, weights in reversed(parts):
@@ -171,10 +178,10 @@ class Spline(Basis):
             block = (block * weights[..., None, :, None, :]).sum(-1).flatten(-3, -2)
         return block[..., 0]
 
-    def _value(self, z: Tensor, row: Row) -> Tensor:
+    def combine(self, z: Tensor, row: Row) -> Tensor:
         return self._contract(z, row, False)[..., 0]
 
-    def _jet(self, z: Tensor, row: Row) -> Jet:
+    def jet(self, z: Tensor, row: Row) -> Jet:
         mixed = self._contract(z, row, True)
         strides = [3**k for k in range(z.shape[-1])]
         gradient = torch.stack([mixed[..., a] for a in strides], -1)

@@ -27,10 +27,10 @@ class Terminal(Basis):
         super().__init__()
         self.polynomials = Chebyshev(order, bounded=True)
 
-    def _options(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"order": self.polynomials.order}
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.size = SUMMARIES + self.polynomials.build(points, generator).size
 
     def forward(self, z: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class Columns(Basis):
         super().__init__()
         self.inner, self.columns = inner, columns
 
-    def _setup(self, points: Tensor, generator: torch.Generator) -> None:
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.size = self.inner.build(points[..., self.columns], generator).size
 
     def forward(self, z: Tensor) -> Tensor:

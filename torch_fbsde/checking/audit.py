@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torch_fbsde._core.warn import warn
-from torch_fbsde.problems.control import Model
+from torch_fbsde.models.base import Model
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
 
 _PATHS = 4
@@ -28,7 +28,7 @@ def simulates_truly(simulator: Simulator, seed: int) -> bool:
             return True
         assert cloud.following is not None and cloud.drive is not None
         at = (model.times[cloud.span, None], cloud.states, cloud.drive, model.dt[cloud.span, None])
-        following, costs = model.noisy_step(*at, noise), model.step_cost(*at)
+        following, costs = model.sample(*at, noise), model.cost(*at)
         sizes = cloud.states.abs() + following.abs()
         sizes = sizes + sizes.nan_to_num(0, 0, 0).mean(0)
         if not agree(cloud.following, following, sizes):
@@ -62,4 +62,4 @@ def checked(simulator: Simulator, seed: int) -> Simulator:
     if simulates_truly(simulator, seed):
         return simulator
     distrust(simulator.model)
-    return Simulator(simulator.model, simulator.law)
+    return Simulator(simulator.model, simulator.rule)

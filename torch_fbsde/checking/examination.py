@@ -7,11 +7,11 @@ import math
 import torch
 
 from torch_fbsde._core.status import Status, Verdict
-from torch_fbsde.checking.fresh_paths import Trial, Visits, is_random, run_trial
+from torch_fbsde.checking.fresh_paths import FreshPaths, Visits, is_random, run_fresh
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.shooting import Anchors, Shooting
-from torch_fbsde.problems.control import Model
-from torch_fbsde.sampling.guess import plan_cost, plan_of
+from torch_fbsde.sampling.guess import calm_path
 from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, mean_and_error, paired_starts
 from torch_fbsde.values.value import ValueFunction
 
@@ -48,25 +48,25 @@ class Examination:
         self.simulator, self.value, self.scales, self.seed = simulator, value, scales, seed
         self.model = model = simulator.model
         self._start_value = float(value.at(0, model.x0))
-        self.is_final = not is_random(simulator)  # whether `trial` is that of `Solution.cost`
+        self.is_final = not is_random(simulator)  # whether `paths` are those of `Solution.cost`
         if self.is_final:
-            self.trial = self.on_cost_paths(simulator)
+            self.paths = self.on_cost_paths(simulator)
             return
         if model.start.distribution is None and self._screen():
             return
-        self.trial = self._run(simulator, _THOROUGH_PATHS, "check")
+        self.paths = self._run(simulator, _THOROUGH_PATHS, "check")
         if not self._is_clear():
             self.finalise()
 
-    def _run(self, simulator: Simulator, paths: int, name: str) -> Trial:
+    def _run(self, simulator: Simulator, paths: int, name: str) -> FreshPaths:
         starts = paired_starts(self.model, paths, self.seed, name)
-        return run_trial(simulator, self.scales, starts, (self.seed, name))
+        return run_fresh(simulator, self.scales, starts, (self.seed, name))
 
-    def on_cost_paths(self, simulator: Simulator) -> Trial:
+    def on_cost_paths(self, simulator: Simulator) -> FreshPaths:
         return self._run(simulator, COST_PATHS if is_random(simulator) else 1, "fresh")
 
-    def loses_to(self, rival: Simulator) -> Trial | None:
-        """The rival's trial on the paths of `Solution.cost`, if it is the cheaper there."""
+    def loses_to(self, rival: Simulator) -> FreshPaths | None:
+        """The rival's paths on the noise of `Solution.cost`, if they are the cheaper."""
         if not self.is_final:
             ours, theirs = (self._run(s, _RIVAL_PATHS, "check") for s in (self.simulator, rival))
             lead, error = mean_and_error(theirs.costs - ours.costs)
@@ -74,11 +74,11 @@ class Examination:
                 return None
             self.finalise()
         theirs = self.on_cost_paths(rival)
-        return theirs if theirs.cost + _TIE * abs(theirs.cost) < self.trial.cost else None
+        return theirs if theirs.cost + _TIE * abs(theirs.cost) < self.paths.cost else None
 
     def finalise(self) -> None:
         if not self.is_final:
-            self.trial, self.is_final = self.on_cost_paths(self.simulator), True
+            self.paths, self.is_final = self.on_cost_paths(self.simulator), True
 
     def _screen(self) -> bool:
         """Whether the noise is light. Then its cost grows with the square of its size."""
@@ -90,8 +90,8 @@ class Examination:
         sizes = torch.tensor([count, _LOUD_PATHS, 2], device=model.device)
         loudness = model.x0.new_tensor([1, _LOUDNESS, 0]).repeat_interleave(sizes)
         starts = model.x0.expand(len(loudness), -1)
-        both = run_trial(self.simulator, self.scales, starts, (self.seed, "screen"), loudness)
-        self.trial, loud, calm = both.select(slice(count)), both.costs[count:-2], both.costs[-1]
+        both = run_fresh(self.simulator, self.scales, starts, (self.seed, "screen"), loudness)
+        self.paths, loud, calm = both.select(slice(count)), both.costs[count:-2], both.costs[-1]
         expected = calm + _LOUDNESS**2 * (self.predicted - calm)
         return self._is_clear() and bool(loud.mean() - expected <= _LOUD_EXCESS * self.size)
 
@@ -99,7 +99,7 @@ class Examination:
     def predicted(self) -> float:
         if self.model.start.distribution is None:
             return self._start_value
-        return float(self.value.at(0, self.trial.starts).mean())
+        return float(self.value.at(0, self.paths.starts).mean())
 
     @property
     def size(self) -> float:
@@ -107,74 +107,74 @@ class Examination:
 
         Running and terminal costs count without their signs, so that they cannot cancel.
         """
-        terminal = self.trial.terminal_costs
-        size = float(((self.trial.costs - terminal).abs() + terminal.abs()).mean())
-        return max(size, _WIDE_RESOLUTION * self.scales.cost * (self.value.frames.count == 1))
+        terminal = self.paths.terminal_costs
+        size = float(((self.paths.costs - terminal).abs() + terminal.abs()).mean())
+        return max(size, _WIDE_RESOLUTION * self.scales.cost * self.value.is_wide)
 
     def _excess(self) -> float:
         """The cost above the value, or a fraction of that below it."""
-        excess = self.trial.cost - self.predicted
+        excess = self.paths.cost - self.predicted
         return excess if excess > 0 else -excess / _PESSIMISM
 
     def _is_clear(self) -> bool:
-        costs = self.trial.costs
+        costs = self.paths.costs
         return (
-            math.isfinite(self.trial.cost)
-            and self._excess() + 3 * self.trial.error <= _AGREEMENT * self.size
+            math.isfinite(self.paths.cost)
+            and self._excess() + 3 * self.paths.error <= _AGREEMENT * self.size
             and float(costs.max() - costs.median()) <= _OUTLIER * self.size
         )
 
     def bears_out(self, promise: float) -> bool:
         """Whether the cost is not much more than `promise`."""
-        return self.trial.cost - promise <= _AGREEMENT * self.size
+        return self.paths.cost - promise <= _AGREEMENT * self.size
 
     def divergence(self) -> Verdict | None:
-        costs = self.trial.costs
+        costs = self.paths.costs
         if costs.isfinite().all():
             return None
         lost = f"{int(costs.isinf().sum()):,} of {len(costs):,} fresh paths diverge"
         return Verdict(
             Status.DIVERGED,
             f"{lost if len(costs) > 1 else 'The path diverges'} under the controller. "
-            f"{self.trial.mishap} Check that the functions are defined there and that the limits "
+            f"{self.paths.mishap} Check that the functions are defined there and that the limits "
             "can hold the system. Try a smaller dt, or a domain if the noise is heavy.",
         )
 
     def mismatch(self) -> Verdict | None:
         allowed = _AGREEMENT * self.size
         negligible = self.size <= _NEGLIGIBLE * self.scales.cost
-        if negligible or self._excess() <= allowed + min(3 * self.trial.error, allowed):
+        if negligible or self._excess() <= allowed + min(3 * self.paths.error, allowed):
             return None
         remedy = (
             "Fit domain to the paths, or use a basis with more features."
-            if self.value.frames.count == 1
+            if self.value.is_wide
             else "Paths may leave the region where a local fit holds. Try a domain, an "
             "initial_control or another seed."
         )
         return Verdict(
             Status.VALUE_MISMATCH,
-            f"The cost on fresh paths is {self.trial.cost:.4g}, but the predicted value is "
+            f"The cost on fresh paths is {self.paths.cost:.4g}, but the predicted value is "
             f"{self.predicted:.4g}. {remedy}",
         )
 
     def curvature(self) -> float:
         """How much ∂x'/∂u along the paths differs from that at u = 0, which the controller uses."""
-        if not self.model.transition.has_own_step:
+        if self.model.is_affine:
             return 0.0
-        return _slope_change(self.model, self.scales, self.trial.visits)
+        return _slope_change(self.model, self.scales, self.paths.visits)
 
     def forgone(self, curvature: float) -> Verdict | None:
         """Whether the true slopes lead from the controller's noise-free path to a cheaper plan."""
-        if curvature <= (FAR_FROM_AFFINE if self.value.frames.count == 1 else _CURVED):
+        if curvature <= (FAR_FROM_AFFINE if self.value.is_wide else _CURVED):
             return None
-        model, path = self.model, plan_of(self.simulator)
-        calm = plan_cost(model, path)
+        model, (states, controls, cost) = self.model, calm_path(self.simulator)
+        path, calm = Anchors.through(states, controls), float(cost)
         shooting, lowest = Shooting(model, self.scales, true_slopes=True), calm
         for _ in range(_CURVED_PASSES):
             path, progress = shooting.improve(path)
             lowest = min(lowest, float(progress.cost + progress.remaining))
         # A controller may rightly give up on the calm path as much as the noise costs.
-        if calm - lowest <= _AGREEMENT * self.size + max(0.0, self.trial.cost - calm):
+        if calm - lowest <= _AGREEMENT * self.size + max(0.0, self.paths.cost - calm):
             return None
         return Verdict(
             Status.NOT_AFFINE,
@@ -186,13 +186,14 @@ class Examination:
 
 def _slope_change(model: Model, scales: Scales, visits: Visits) -> float:
     t, dt, x = model.times[visits.steps, None], model.dt[visits.steps, None], visits.states
+    model.functions.require_deterministic(t, x, visits.controls, dt)  # It may draw only out here.
     width = 0.01 * scales.control  # The differences stay within the limits, where steps may clip.
     below, above = model.clip(visits.controls - width), model.clip(visits.controls + width)
     true, assumed = (
         (slopes / scales.state.unsqueeze(-1)).nan_to_num(0, 0, 0)
         for slopes in (
-            model.transition.slopes(t, x, dt, below, above),
-            model.transition.affine(t, x, dt)[1],
+            model.slope_between(t, x, dt, below, above),
+            model.control_terms(t, x, dt).slope,
         )
     )
     change, whole = (
@@ -204,7 +205,7 @@ def _slope_change(model: Model, scales: Scales, visits: Visits) -> float:
 def plan_fault(model: Model, scales: Scales, plan: Anchors) -> Verdict | None:
     """Whether a plan breaks the dynamics or the limits by enough to matter."""
     x, u = plan.states[:, 0], plan.controls[:, 0]
-    gaps = (model.transition.advance(model.times[:-1], x[:-1], u, model.dt) - x[1:]).abs()
+    gaps = (model.step(model.times[:-1], x[:-1], u, model.dt) - x[1:]).abs()
     excess = (u - model.clip(u)).abs() / scales.control
     if excess.max() > _PLAN_SLACK:
         step, k = divmod(int(excess.argmax()), model.control_dim)

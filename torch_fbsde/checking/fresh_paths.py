@@ -8,10 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.problems.calls import show
-from torch_fbsde.problems.contract import blame
-from torch_fbsde.problems.control import Model
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, mean_and_error
 
@@ -20,14 +19,14 @@ _KEPT_STEPS = 64
 
 
 class Visits(NamedTuple):
-    """Some of the states (S, M, n) and controls (S, M, m) of a trial, at `steps` (S,)."""
+    """Some of the states (S, M, n) and controls (S, M, m) of fresh paths, at `steps` (S,)."""
 
     steps: Tensor
     states: Tensor
     controls: Tensor
 
 
-class Trial(NamedTuple):
+class FreshPaths(NamedTuple):
     """What M paths did. Those of a ± pair are adjacent."""
 
     starts: Tensor  # (M, n)
@@ -47,7 +46,7 @@ class Trial(NamedTuple):
             return math.inf
         return mean_and_error(self.costs)[1] if len(self.costs) > 1 else 0.0
 
-    def select(self, paths: slice) -> Trial:
+    def select(self, paths: slice) -> FreshPaths:
         return self._replace(
             starts=self.starts[paths],
             costs=self.costs[paths],
@@ -57,24 +56,24 @@ class Trial(NamedTuple):
 
 def is_random(simulator: Simulator) -> bool:
     """Whether two paths can differ. They cannot if the one without noise never meets any."""
-    model, spread = simulator.model, simulator.model.transition.spread
-    if model.start.distribution is not None or spread(model.times[0], model.x0, model.dt[0]).any():
+    model, factor = simulator.model, simulator.model.noise_factor
+    if model.start.distribution is not None or factor(model.times[0], model.x0, model.dt[0]).any():
         return True
     return any(
-        spread(model.times[cloud.span, None], cloud.states, model.dt[cloud.span, None])
+        factor(model.times[cloud.span, None], cloud.states, model.dt[cloud.span, None])
         .nan_to_num(0, 0, 0)
         .any()
         for cloud, _, _ in simulator.runs(model.x0[None], loudness=model.x0.new_zeros(1))
     )
 
 
-def run_trial(
+def run_fresh(
     simulator: Simulator,
     scales: Scales,
     starts: Tensor,
     key: tuple[object, ...],
     loudness: Tensor | None = None,
-) -> Trial:
+) -> FreshPaths:
     """Paths from `starts` (M, n) on the noise that `key` names, times `loudness` (M,)."""
     model, costs, mishap, kept = simulator.model, starts.new_zeros(len(starts)), "", []
     stride, x = -(-model.steps // _KEPT_STEPS), starts
@@ -86,15 +85,17 @@ def run_trial(
         rows = slice(-cloud.first % stride, None, stride)
         visited = (cloud.states[rows, :_KEPT_PATHS], cloud.drive[rows, :_KEPT_PATHS])
         kept.append((cloud.steps[rows], *(part.clone() for part in visited)))
-    terminal = model.cost.terminal(x)
+    terminal = model.terminal(x)
     escaped = has_escaped(model, scales, x)
     lost = escaped | ~(costs + terminal).isfinite()
     if not mishap and lost.any():
         path = int(lost.int().argmax())
-        mishap = "" if escaped[path] else blame(model, model.steps, x[path], x[path])
+        mishap = "" if escaped[path] else model.blame(model.steps, x[path], x[path])
         mishap = mishap or f"One ends at the state {show(x[path])}."
     visits = Visits(*map(torch.cat, zip(*kept, strict=True)))
-    return Trial(starts, torch.where(lost, torch.inf, costs + terminal), terminal, visits, mishap)
+    return FreshPaths(
+        starts, torch.where(lost, torch.inf, costs + terminal), terminal, visits, mishap
+    )
 
 
 def _first_mishap(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> str:
@@ -102,11 +103,11 @@ def _first_mishap(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> s
     assert cloud.following is not None and cloud.drive is not None
     path = int((~(cost + cloud.following[-1].sum(-1)).isfinite()).int().argmax())
     x, u = cloud.states[:, path], cloud.drive[:, path]
-    costs = model.step_cost(model.times[cloud.span], x, u, model.dt[cloud.span])
+    costs = model.cost(model.times[cloud.span], x, u, model.dt[cloud.span])
     escaped = has_escaped(model, scales, x)
     row = int((escaped | ~(costs + cloud.following[:, path].sum(-1)).isfinite()).int().argmax())
     step = cloud.first + row
     where = f"t = {float(model.times[step]):g} and the state {show(x[row])}"
     if escaped[row]:
         return f"One has run away by {where}."
-    return blame(model, step, x[row], u[row]) or f"The control is not finite at {where}."
+    return model.blame(step, x[row], u[row]) or f"The control is not finite at {where}."

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import nn
@@ -23,9 +24,36 @@ _CHOICES = {
 }
 
 
+class CommonOptions(TypedDict, total=False):
+    """docs/configuration.md describes each. None asks for the default."""
+
+    seed: int | None
+    basis: nn.Module | None
+    regressor: Regressor | None
+    paths: int | None
+    iterations: int | None
+    tolerance: float | None
+    early_stopping: bool | None
+    exploration: float | None
+    device: torch.device | str | None
+
+
+class ControlOptions(CommonOptions, total=False):
+    target: Literal["one_step", "published"] | None
+    warmup: bool | None
+    initial_control: Any
+
+
+class EquationOptions(CommonOptions, total=False):
+    integrator: Literal["platen", "euler"] | None
+    scheme: Literal["trapezoid", "explicit"] | None
+    sampling: Literal["antithetic", "sobol", "plain"] | None
+    control_variate: bool | None
+
+
 @dataclass
 class Options:
-    """See `solve`. None means that the iteration chooses from the problem."""
+    """See `solve`. None means that the method chooses from the problem."""
 
     seed: int = 0
     basis: nn.Module | None = None
@@ -48,7 +76,7 @@ class Options:
     FOR_EQUATIONS: ClassVar = ("integrator", "scheme", "sampling", "control_variate")
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> Options:
+    def of(cls, given: Mapping[str, Any]) -> Options:
         """From keyword arguments, where None asks for the default."""
         names = [option.name for option in fields(cls)]
         for name in given.keys() - set(names):
@@ -69,7 +97,8 @@ class Options:
             as_basis(self.basis)
         if not isinstance(self.regressor, Regressor):
             raise ValueError(
-                f"regressor is {self.regressor!r}. Pass LeastSquares() or GradientDescent()."
+                f"regressor is {self.regressor!r}. Pass LeastSquares(), GradientDescent() or "
+                "a Regressor of your own."
             )
         if self.paths is not None:
             self.paths = as_count("paths", self.paths, 2, MAX_PATHS)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_fbsde._algebra.expansion import convex_model
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.random import sobol
-from torch_fbsde.problems.control import Model
+from torch_fbsde.models.base import Model
 from torch_fbsde.problems.costs import QuadraticCost
 
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
@@ -28,12 +28,17 @@ class Scales(NamedTuple):
 
 
 def measure(model: Model) -> Scales:
-    if type(model.cost) is QuadraticCost:
+    if type(model.objective) is QuadraticCost:
         start = model.x0.expand(model.steps + 1, -1)
-        weighted = (model.cost.state_weight + model.cost.terminal_weight).diagonal() > 0
-        return _scales(model, start - model.cost.error(model.times, start) * weighted)
+        weighted = (model.objective.state_weight + model.objective.terminal_weight).diagonal() > 0
+        return _scales(model, start - model.objective.error(model.times, start) * weighted)
     rough = _scales(model, model.x0.expand(model.steps + 1, -1))
     return _scales(model, _search_goal(model, rough.state).expand(model.steps + 1, -1))
+
+
+def cost_unit(cost: float, scales: Scales) -> float:
+    """What changes of `cost` are measured against. It ignores a large constant in the cost."""
+    return max(min(abs(cost), scales.cost), 1e-4 * scales.cost)
 
 
 def has_escaped(model: Model, scales: Scales, x: Tensor) -> Tensor:
@@ -44,18 +49,16 @@ def has_escaped(model: Model, scales: Scales, x: Tensor) -> Tensor:
 def resting_cost(model: Model, x: Tensor) -> Tensor:
     """(...): roughly what it costs to stay at `x` (..., n)."""
     horizon = model.times[-1] - model.times[0]
-    return horizon * model.cost.running(model.times[-1], x) + _TERMINAL_SHARE * model.cost.terminal(
-        x
-    )
+    return horizon * model.state_cost(model.times[-1], x) + _TERMINAL_SHARE * model.terminal(x)
 
 
 def _scales(model: Model, goal: Tensor) -> Scales:
-    transition, x0, dim = model.transition, model.x0, model.state_dim
+    x0, dim = model.x0, model.state_dim
     horizon = float(model.times[-1] - model.times[0])
     t, dt = model.times[0], model.dt[0]
     repeats = max(1.0, _MANOEUVRE * horizon / float(dt))
-    coast, gain = transition.affine(t, x0, dt)
-    wander = transition.spread(t, x0, dt).norm(dim=-1) * repeats**0.5
+    coast, slope, _ = model.control_terms(t, x0, dt)
+    wander = model.noise_factor(t, x0, dt).norm(dim=-1) * repeats**0.5
     if model.start.distribution is not None:
         wander = wander + model.start.sample(256, "scales").to(x0).std(0)
     unavoidable = torch.maximum((goal - x0).abs().amax(0), wander)
@@ -65,16 +68,16 @@ def _scales(model: Model, goal: Tensor) -> Scales:
         model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], coast])
     )
     cost = float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()) or 1.0
-    control = (2 * cost / (horizon * model.cost.control_weight(t, x0).diagonal())).sqrt()
+    control = (2 * cost / (horizon * model.objective.control_weight(t, x0).diagonal())).sqrt()
     if model.limits is not None:
         control = torch.minimum(control, (model.limits[1] - model.limits[0]) / 2)
-    state = torch.maximum(state, repeats * (gain.abs() @ control))
+    state = torch.maximum(state, repeats * (slope.abs() @ control))
 
     # States that nothing moves directly take their size from those that drive them.
     settled = torch.zeros_like(state, dtype=torch.bool)
     for _ in range(dim):
         nudged = x0 + 0.01 * state.diag()
-        response = transition.affine(t, nudged, dt)[0] - nudged - (coast - x0)
+        response = model.control_terms(t, nudged, dt).coast - nudged - (coast - x0)
         driven = (100 * repeats * response.nan_to_num(0, 0, 0).abs()).amax(0)
         starved = ~settled & (state < 0.05 * driven)
         if not starved.any():

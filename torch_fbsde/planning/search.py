@@ -1,31 +1,27 @@
-"""The guided warm-up: plans from several anchor paths, as quadratic value functions."""
+"""Search for plans from several anchor paths."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._core.limits import fits_memory
 from torch_fbsde._core.random import normal, stream
-from torch_fbsde.bases.base import Jet, outer
-from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.methods.candidate import Candidate
-from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.scales import Scales, cost_unit
 from torch_fbsde.planning.shooting import Anchors, Shooting, planner_numbers
-from torch_fbsde.problems.control import Model
-from torch_fbsde.problems.costs import QuadraticCost
 
 _ARRIVALS = (0.1, 0.4, 0.7)  # when the first anchor lines reach the goal, as parts of the horizon
-_DETOURS = 12
-_MAX_PASSES = 120
+_DETOURS = 12  # six arrival times, each swinging both ways
+_SWING = 0.25  # of the detours, in state scales
+_MAX_PASSES = 120  # Plans that settle mostly do so within 30.
 _SETTLED = 1e-3  # the relative change of cost that a finished plan may have left
-_CONTENDERS = 3
-_RESERVES = (0.85, 0.7, 0.55, 0.4)  # the parts of the control range within which to plan
+_SAME = 0.005  # Plans whose costs are this near are taken for one.
+_NEARLY_SETTLED, _HOPE = 0.03, 10  # Such a lane is dropped if that many times its rest cannot win.
+_CONTENDERS = 3  # plans that are handed on, since noise may change their order
 
 
 class Plan(NamedTuple):
@@ -63,7 +59,7 @@ def _detours(shooting: Shooting, scales: Scales, seed: int) -> Anchors:
     arrivals = torch.linspace(0.2, 0.9, _DETOURS // 2).to(like).repeat(2)
     lines, progress = _lines(shooting, scales, arrivals)
     amplitudes = normal((3, _DETOURS // 2, len(like)), stream(seed, "detours")).to(like)
-    amplitudes = 0.25 * like * torch.cat([amplitudes, -amplitudes], 1)
+    amplitudes = _SWING * like * torch.cat([amplitudes, -amplitudes], 1)
     swings = sum(
         amplitude * (k * math.pi * progress).sin() for k, amplitude in enumerate(amplitudes, 1)
     )
@@ -91,7 +87,7 @@ def settle(
             best = min((plan.cost for plan in plans if plan.settled), default=math.inf)
             confirmed = (
                 sum(
-                    plan.settled and plan.cost - best < 0.005 * cost_unit(best, scales)
+                    plan.settled and plan.cost - best < _SAME * cost_unit(best, scales)
                     for plan in plans
                 )
                 > 1
@@ -101,7 +97,7 @@ def settle(
             if (
                 settled
                 or number == passes - 1
-                or (left < 0.03 * cost_unit(cost, scales) and cost - 10 * left > best)
+                or (left < _NEARLY_SETTLED * cost_unit(cost, scales) and cost - _HOPE * left > best)
             ):
                 plans.append(Plan(anchors.select([lane]), cost + (0 if settled else left), settled))
             else:
@@ -115,12 +111,7 @@ def settle(
 
 def most_lanes(model: Model) -> int:
     """How many plans the search is sure to hold at once."""
-    return len(_ARRIVALS) + 1 if type(model.cost) is QuadraticCost else _DETOURS
-
-
-def cost_unit(cost: float, scales: Scales) -> float:
-    """What changes of `cost` are measured against. It ignores a large constant in the cost."""
-    return max(min(abs(cost), scales.cost), 1e-4 * scales.cost)
+    return len(_ARRIVALS) + 1 if model.is_quadratic else _DETOURS
 
 
 def find_plans(
@@ -137,7 +128,7 @@ def find_plans(
         len(plans) < 2
         or len(_distinct(plans, scales)) > 1
         or not plans[0].settled
-        or not shooting._quadratic
+        or not shooting.model.is_quadratic
     ) and fits_memory(planner_numbers(shooting.model, _DETOURS)):
         plans = settle(shooting, scales, _detours(shooting, scales, seed), plans)
     return _distinct(plans, scales)[:_CONTENDERS]
@@ -146,80 +137,14 @@ def find_plans(
 def _distinct(plans: list[Plan], scales: Scales) -> list[Plan]:
     kept: list[Plan] = []
     for plan in plans:
-        if all(plan.cost - other.cost > 0.005 * cost_unit(other.cost, scales) for other in kept):
+        if all(plan.cost - other.cost > _SAME * cost_unit(other.cost, scales) for other in kept):
             kept.append(plan)
     return kept
 
 
-def write_plan(shooting: Shooting, scales: Scales, anchors: Anchors, candidate: Candidate) -> None:
-    """Fill a quadratic `candidate` with the cost-to-go around one plan, noise included.
-
-    Its controller is greedy for that value. A tracking one applies the plan's own controls,
-    with LQR feedback that is free to use what they leave of the limits.
-    """
-    model, value, gains = shooting.model, candidate.value, candidate.controller._gains
-    with shooting.narrowed(math.inf if candidate.tracking else 1.0):
-        stages, direction = shooting.linearise(anchors)
-    x, u, t = anchors.states[:, 0], anchors.controls[:, 0], model.times[:-1]
-    hessians, gradients = direction.hessians[:, 0], direction.gradients[:, 0] * scales.state
-    spread = model.transition.spread(t, x[:-1], model.dt)
-    noise = 0.5 * ((hessians[1:] @ spread) * spread).sum((-2, -1))
-    costs = torch.cat(
-        [model.step_cost(t, x[:-1], u, model.dt) + noise, model.cost.terminal(x[-1:])]
-    )
-    jet = Jet(
-        costs.flip(0).cumsum(0).flip(0), gradients, hessians * outer(scales.state, scales.state)
-    )
-    assert isinstance(value.basis, Chebyshev)
-    value.frames.centre[:], value.frames.whitening[:] = x, (1 / scales.state).diag()
-    value.coefficients[:] = policy = value.basis._collapse(jet)
-    if gains is not None:  # The least gradient for which the plan's control is the greedy one.
-        gains[1:] = stages.B[:, 0]
-        gain = stages.B[:, 0] / scales.state.unsqueeze(-1)
-        least = -matvec(torch.linalg.pinv(gain.mT.nan_to_num(0, 0, 0)), stages.r[:, 0])
-        policy = value.basis._collapse(jet._replace(gradient=torch.cat([gradients[:1], least])))
-    candidate.controller._value.coefficients[:] = policy
-
-
-def warm_up(
-    shooting: Shooting,
-    scales: Scales,
-    plans: list[Plan],
-    blank: Callable[[bool], Candidate],
-    score: Callable[[Candidate], float],
-) -> tuple[Candidate, Plan] | None:
-    """The plan whose controller does best under the noise. `blank(tracking)` makes a candidate.
-
-    If a cost is well above its prediction, the plan is tracked instead. A plan that rides its
-    limits has nothing left with which to correct the noise, so ones with a reserve are tried too.
-    """
-    best: tuple[Candidate, Plan] | None = None
-    lowest = math.inf
-
-    def attempt(plan: Plan, tracking: bool) -> bool:
-        """Whether the cost is as predicted."""
-        nonlocal best, lowest
-        candidate = blank(tracking)
-        write_plan(shooting, scales, plan.anchors, candidate)
-        cost, expected = score(candidate), candidate.predicted
-        if cost < lowest:
-            best, lowest = (candidate, plan), cost
-        return cost - expected <= 0.05 * cost_unit(expected, scales)
-
-    for plan in plans:
-        if plan.cost >= lowest:  # Noise rarely makes a plan cheaper.
-            continue
-        if attempt(plan, False) or attempt(plan, True) or not plan.anchors.multipliers.any():
-            continue
-        anchors = plan.anchors
-        for factor in _RESERVES if plan is plans[0] else ():
-            with shooting.narrowed(factor):
-                starts = _joined(
-                    Anchors.through(anchors.states, anchors.controls),
-                    _first_lines(shooting, scales),
-                )
-                found = settle(shooting, scales, starts, [])
-            if not found or found[0].cost >= lowest or attempt(found[0], True):
-                break
-            anchors = found[0].anchors
-    return best
+def plan_within(shooting: Shooting, scales: Scales, anchors: Anchors, part: float) -> Plan | None:
+    """The best plan from `anchors` or the first lines that uses only this `part` of the limits."""
+    with shooting.narrowed(part):
+        fresh = Anchors.through(anchors.states, anchors.controls)
+        plans = settle(shooting, scales, _joined(fresh, _first_lines(shooting, scales)), [])
+    return plans[0] if plans else None

@@ -10,19 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.expansion import convex_model
-from torch_fbsde._algebra.linalg import matvec, quadratic_form
+from torch_fbsde._algebra.linalg import diagonal_matrix
 from torch_fbsde._native import Loop
-from torch_fbsde.bases.base import Jet, diagonal_matrix
+from torch_fbsde.models.base import Model, Widths
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.riccati import Direction, Stages, solve_stages
-from torch_fbsde.problems.control import Model
-from torch_fbsde.problems.costs import QuadraticCost
-from torch_fbsde.sampling.simulator import compiles, suits_loops
 
-_CLOUD = 3e-4  # The radius of the clouds on which dynamics and cost are fitted, in state scales.
+_WIDTH = 3e-4  # of differences, in state scales: wide enough for a function in float32
+_COST_WIDTH = 20  # times that, since second differences lose twice the digits
 _STEP_SIZES = ((1.0, 0.6), (0.3, 0.1, 0.02))  # The second set is tried only if the first fails.
-_PENALTY_GROWTH, _MAX_PENALTY = 1.5, 300.0
+_LEAST_PENALTY = 0.05  # of the cost scale. A cheap control needs far more than its own weight.
+_PENALTY_GROWTH = 1.5  # per long step, so that the plan can change before the limits harden
+_MAX_PENALTY = 300.0  # The multipliers do the rest, and a stiffer one shortens the steps.
 
 
 class Anchors(NamedTuple):
@@ -30,7 +29,7 @@ class Anchors(NamedTuple):
 
     states: Tensor  # (N + 1, L, n)
     controls: Tensor  # (N, L, m)
-    multipliers: Tensor  # (N, L, m), in units of `Shooting._firmness`
+    multipliers: Tensor  # (N, L, m), in units of `Shooting._penalty_unit`
     penalty: Tensor  # (1, L, 1), likewise
     prices: Tensor  # (N, L, n): what the merit function charges per unit of gap
 
@@ -57,8 +56,8 @@ def planner_numbers(model: Model, lanes: int) -> int:
     """About the most numbers that a pass over `lanes` plans holds at once."""
     n, m = model.state_dim, model.control_dim
     per_step = 5 * n * n + 3 * n * m + 2 * m * m + 16 * n + 8 * m
-    if not suits_loops(model) or type(model.cost) is not QuadraticCost:  # Clouds may be stored.
-        per_step += 8 * n * n + (type(model.cost) is not QuadraticCost) * 2 * n**3
+    if not model.suits_loops() or not model.is_quadratic:  # Clouds may be stored.
+        per_step += 8 * n * n + (not model.is_quadratic) * 2 * n**3
     return lanes * model.steps * per_step
 
 
@@ -67,20 +66,19 @@ class Shooting:
 
     def __init__(self, model: Model, scales: Scales, true_slopes: bool = False) -> None:
         """With `true_slopes`, ∂x'/∂u is taken at the plan's controls, and not at zero."""
-        self.model, self._native = model, suits_loops(model)
-        self._control_radius = _CLOUD * scales.control if true_slopes else None
+        self.model, self._native = model, model.suits_loops()
         self.limits = None if model.limits is None else model.limits.clone()  # see `narrowed`
-        # The unit of the limits' penalty. A cheap control needs far more than its own weight.
-        weight = model.cost.control_weight(model.times[0], model.x0).diagonal()
-        self._firmness = weight.maximum(0.05 * scales.cost / (model.dt.sum() * scales.control**2))
-        self._radius = _CLOUD * scales.state
-        nudges = self._radius.diag()
-        self._cloud = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
-        self._quadratic = (
-            type(model.cost) is QuadraticCost and model.cost.control_weight.constant is not None
+        weight = model.objective.control_weight(model.times[0], model.x0).diagonal()
+        least = _LEAST_PENALTY * scales.cost / (model.dt.sum() * scales.control**2)
+        self._penalty_unit = weight.maximum(least)
+        nudges = (_WIDTH * scales.state).diag()
+        self._widths = Widths(
+            nudges.diagonal().clone(),
+            torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges]),
+            _COST_WIDTH * nudges.diagonal(),
+            _WIDTH * scales.control if true_slopes else None,
         )
-        self._cost_radius = 20 * self._radius  # Second differences need more room.
-        self._make_loops(compiles(model) and not true_slopes)
+        self._make_loops(model.compiles() and not true_slopes)
 
     def _make_loops(self, native: bool) -> None:
         self._stages = Loop(self._stage, native, layout="compact")
@@ -88,7 +86,7 @@ class Shooting:
 
     def stop_compiling(self) -> None:
         """From now on, call the user's functions at every pass. The model says why."""
-        self._make_loops(compiles(self.model))
+        self._make_loops(self.model.compiles())
 
     @contextlib.contextmanager
     def narrowed(self, factor: float) -> Iterator[None]:
@@ -116,7 +114,7 @@ class Shooting:
     ) -> tuple[Tensor, Tensor]:
         """Stiffness and excess (..., m): the limits add ½ stiffness × excess² to the cost."""
         shifted = u + multiplier / penalty
-        stiffness = penalty * dt.unsqueeze(-1) * self._firmness
+        stiffness = penalty * dt.unsqueeze(-1) * self._penalty_unit
         return stiffness, shifted - self._clip(shifted)
 
     def _stage(
@@ -130,29 +128,13 @@ class Shooting:
         penalty: Tensor,
     ) -> tuple[Tensor, ...]:
         """One step's linear-quadratic model, as the fields of `Stages`."""
-        model, dim = self.model, x.shape[-1]
-        around = (t[..., None], x.unsqueeze(-2) + self._cloud, u.unsqueeze(-2), dt[..., None])
-        centre, plus, minus = model.transition.advance(*around).split([1, dim, dim], -2)
-        A = (plus - minus).mT / (2 * self._radius)  # the least-squares slope on this cloud
-        if (radius := self._control_radius) is None:
-            B = model.transition.affine(t, x, dt)[1]
-        else:
-            B = model.transition.slopes(t, x, dt, u - radius, u + radius)
-        if self._quadratic:
-            assert isinstance(model.cost, QuadraticCost)
-            Q = dt[..., None, None] * model.cost.state_weight
-            q = matvec(Q, model.cost.error(t, x))
-        else:
-            _, q, Q = convex_model(
-                lambda points: model.step_cost(around[0], points, *around[2:]), x, self._cost_radius
-            )
-        R = dt[..., None, None] * model.cost.control_weight(t, x)
-        r = matvec(R, u)
+        model = self.model
+        reached, A, B, Q, q, R, r = model.expand(t, x, u, dt, self._widths)
         if model.limits is not None:
             stiffness, excess = self._limit_terms(dt, u, multiplier, penalty)
             R, r = R + diagonal_matrix(stiffness * (excess != 0)), r + stiffness * excess
         B, Q, R = (matrix.expand(*x.shape[:-1], -1, -1) for matrix in (B, Q, R))
-        return A, B, centre[..., 0, :] - following, Q, q, R, r
+        return A, B, reached - following, Q, q, R, r
 
     def _merit(self, t: Tensor, dt: Tensor, sizes: Tensor, *lane: Tensor) -> tuple[Tensor, ...]:
         """One step's cost and merit (..., A) at each of the step `sizes` (..., A)."""
@@ -162,22 +144,12 @@ class Shooting:
         )
         sizes = sizes.unsqueeze(-1)
         x, following, u = x + sizes * dx, following + sizes * dfollowing, u + sizes * du
-        merit = model.step_cost(t, x, u, dt)
+        merit = model.cost(t, x, u, dt)
         if model.limits is not None:
             stiffness, excess = self._limit_terms(dt, u, multiplier, penalty)
             merit = merit + 0.5 * (stiffness * excess * excess).sum(-1)
-        gap = model.transition.advance(t, x, u, dt) - following
+        gap = model.step(t, x, u, dt) - following
         return (merit + (price * gap.abs()).sum(-1),)
-
-    def _terminal(self, x: Tensor) -> Jet:
-        cost = self.model.cost
-        if not self._quadratic:
-            return convex_model(cost.terminal, x, self._cost_radius)
-        assert isinstance(cost, QuadraticCost)
-        error, weight = cost.error(self.model.times[-1], x), cost.terminal_weight
-        return Jet(
-            quadratic_form(weight, error), matvec(weight, error), weight.expand(len(x), -1, -1)
-        )
 
     def linearise(self, anchors: Anchors) -> tuple[Stages, Direction]:
         model, (states, controls, multipliers, penalty, _) = self.model, anchors
@@ -189,7 +161,7 @@ class Shooting:
             penalty.expand(model.steps, -1, -1),
         )
         stages = Stages(*self._stages.map((model.times[:-1], model.dt), lanes))
-        _, gradient, hessian = self._terminal(states[-1])
+        _, gradient, hessian = model.expand_terminal(states[-1], self._widths)
         return stages, solve_stages(stages, hessian, gradient, self._native)
 
     def _search(self, anchors: Anchors, direction: Direction) -> tuple[Tensor, Tensor, Tensor]:
@@ -211,7 +183,7 @@ class Shooting:
                 (model.times[:-1], model.dt, sizes.expand(model.steps, -1)), lanes
             )
             final = states[-1].unsqueeze(1) + sizes.unsqueeze(1) * direction.states[-1].unsqueeze(1)
-            merit = (running.sum(0) + model.cost.terminal(final)).nan_to_num(
+            merit = (running.sum(0) + model.terminal(final)).nan_to_num(
                 torch.inf, torch.inf, torch.inf
             )
             tried, merits = torch.cat([tried, sizes]), torch.cat([merits, merit], 1)
@@ -244,7 +216,7 @@ class Shooting:
         _, controls, multipliers, penalty, _ = anchors
         shifted = controls + multipliers / penalty
         updated = penalty * (shifted - self._clip(shifted))
-        weight = self.model.dt[:, None, None] * self._firmness
+        weight = self.model.dt[:, None, None] * self._penalty_unit
         violation = (weight * updated * (controls - self._clip(controls))).abs().sum((0, 2))
         trusted = (size > 0.5)[:, None]
         grown = (penalty * _PENALTY_GROWTH).clamp(max=_MAX_PENALTY)

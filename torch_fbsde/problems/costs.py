@@ -129,10 +129,10 @@ class Cost(nn.Module):
         """g: (...)."""
         return torch.zeros_like(x[..., 0]) if self._terminal is None else call(self._terminal, x, x)
 
-    def _end_at(self, time: Tensor) -> None:
+    def move_final_time(self, time: Tensor) -> None:
         """Move the final time, for a cost whose terminal part depends on it."""
 
-    def _attach(
+    def fit_to_problem(
         self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]
     ) -> None:
         """Fit a problem's own copy of the cost to that problem, trying it on `x` (a, b, n)."""
@@ -188,10 +188,10 @@ class QuadraticCost(Cost):
         weight = _as_matrix(self.terminal_weight, x.shape[-1]).to(x)
         return quadratic_form(weight, self.error(self._final_time, x))
 
-    def _end_at(self, time: Tensor) -> None:
+    def move_final_time(self, time: Tensor) -> None:
         self._final_time.copy_(time)
 
-    def _attach(
+    def fit_to_problem(
         self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]
     ) -> None:
         size = x.shape[-1]
@@ -207,5 +207,5 @@ class QuadraticCost(Cost):
         self.state_weight = _as_matrix(self.state_weight, size)
         self.terminal_weight = _as_matrix(self.terminal_weight, size)
         self._periodic = periodic
-        self._end_at(times[-1])
-        super()._attach(times, x, control_dim, periodic)
+        self.move_final_time(times[-1])
+        super().fit_to_problem(times, x, control_dim, periodic)

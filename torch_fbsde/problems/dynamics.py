@@ -62,3 +62,8 @@ class Dynamics(nn.Module):
     def state_from_observation(self, observation: Tensor) -> Tensor:
         """The state (..., n) behind an environment's observation (..., observation_dim)."""
         return observation
+
+
+def has_own_step(dynamics: Dynamics) -> bool:
+    """Whether it defines `step`, in place of `drift` and `control_matrix`."""
+    return type(dynamics).step is not Dynamics.step

@@ -154,8 +154,8 @@ class Equation:
         probe("drift", functions["drift"], {"t": t, "x": x}, (n,), constant=True)
         tail = {"general": (n, None), "diagonal": (n,), "scalar": ()}[self.noise]
         name = f"diffusion (with noise={self.noise!r}; the forms are {NOISE_FORMS})"
-        spread = probe(name, functions["diffusion"], {"t": t, "x": x}, tail, constant=True)
-        channels = spread.shape[-1] if self.noise == "general" else n
+        diffusion = probe(name, functions["diffusion"], {"t": t, "x": x}, tail, constant=True)
+        channels = diffusion.shape[-1] if self.noise == "general" else n
         x = probe_batch(self.x0, channels)
         t, z = times_like(self.times[0], x), x.new_zeros(*x.shape[:-1], channels)
         y = probe(f"terminal (time step {self.steps})", functions["terminal"], {"x": x}, ())
@@ -178,19 +178,19 @@ class Equation:
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         """A matrix (..., n, p), or a diagonal that broadcasts against (..., n)."""
-        spread = self._field("diffusion", t, x)
-        return spread.unsqueeze(-1) if self.noise == "scalar" else spread
+        diffusion = self._field("diffusion", t, x)
+        return diffusion.unsqueeze(-1) if self.noise == "scalar" else diffusion
 
     def girsanov_drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self._field("girsanov_drift", t, x)
 
-    def push(self, spread: Tensor, increment: Tensor) -> Tensor:
-        """Σ w: (..., n), for `spread` from `diffusion` and w (..., p)."""
-        return matvec(spread, increment) if self.noise == "general" else spread * increment
+    def push(self, diffusion: Tensor, increment: Tensor) -> Tensor:
+        """Σ w: (..., n), for `diffusion` from `diffusion` and w (..., p)."""
+        return matvec(diffusion, increment) if self.noise == "general" else diffusion * increment
 
-    def pull(self, spread: Tensor, gradient: Tensor) -> Tensor:
+    def pull(self, diffusion: Tensor, gradient: Tensor) -> Tensor:
         """Σᵀ∇v: (..., p)."""
-        return matvec(spread.mT, gradient) if self.noise == "general" else spread * gradient
+        return matvec(diffusion.mT, gradient) if self.noise == "general" else diffusion * gradient
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return call(self._functions["driver"], x, times_like(t, x), x, y, z)

@@ -14,16 +14,30 @@ Fit = Callable[[int, Tensor], Tensor]
 
 
 class Regressor:
-    """Finds the coefficients that best explain targets from features."""
+    """Finds the coefficients that best explain targets from features.
+
+    To write your own, define `fit`. Give it a `__repr__` that shows its settings, so that a change
+    to them is noticed on resuming. It cannot be shared among processes.
+    """
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
     def fit(self, features: Tensor, targets: Tensor) -> Tensor:
         """Coefficients (K,) for features (M, K) and targets (M,)."""
+        if type(self).prepare is Regressor.prepare:
+            raise NotImplementedError(f"{type(self).__name__} has no fit method. Define it.")
         with torch.no_grad():
-            return self._prepare(features.unsqueeze(0), Group(), 0)(0, targets)
+            return self.prepare(features.unsqueeze(0), Group(), 0)(0, targets)
 
-    def _prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+    def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
         """Do all that needs no targets, for the features (S, M, K) of S steps at once."""
-        raise NotImplementedError
+        if group.size > 1:
+            raise ValueError(
+                f"regressor={self!r} sees only one process's samples. Use one process, or "
+                "LeastSquares or GradientDescent."
+            )
+        return lambda row, targets: self.fit(features[row], targets)
 
 
 def scaled_gram(features: Tensor, group: Group) -> tuple[Tensor, Tensor]:

@@ -60,7 +60,7 @@ class GradientDescent(Regressor):
             f"batch_size={self.batch_size}, max_steps={self.max_steps}, tolerance={self.tolerance})"
         )
 
-    def _prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+    def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
         mean = group.mean(features, 1)
         centred = features - mean.unsqueeze(1)
         deviation = group.mean(centred.square(), 1).sqrt()

@@ -17,7 +17,7 @@ from torch_fbsde.regression.least_squares import LeastSquares
 _LEARNING_RATE = 0.02
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """What the features should explain: T functions on each of S clouds."""
 
     inputs: Tensor  # (S, M, d)
@@ -29,7 +29,7 @@ def is_learnable(basis: Basis) -> bool:
 
 
 def learn_features(
-    basis: Basis, lesson: Lesson, regressor: Regressor, group: Group, steps: int
+    basis: Basis, training_set: TrainingSet, regressor: Regressor, group: Group, steps: int
 ) -> None:
     """Lower the regression's residual by changing `basis` in place.
 
@@ -38,7 +38,7 @@ def learn_features(
     solved once and then trained along with the features.
     """
     parameters = [parameter for parameter in basis.parameters() if parameter.requires_grad]
-    targets = lesson.targets - group.mean(lesson.targets, 1).unsqueeze(1)
+    targets = training_set.targets - group.mean(training_set.targets, 1).unsqueeze(1)
     targets = targets / group.mean(targets.square(), 1).sqrt().clamp(min=1e-300).unsqueeze(1)
     joint = isinstance(regressor, GradientDescent)
     # A firm ridge steers away from features that fit only through huge cancelling coefficients.
@@ -46,15 +46,15 @@ def learn_features(
 
     @torch.no_grad()
     def project(features: Tensor) -> Tensor:
-        return solver._inverse(features, group) @ group.sum(features.mT @ targets)
+        return solver.inverse(features, group) @ group.sum(features.mT @ targets)
 
-    coefficients = project(basis(lesson.inputs)).requires_grad_(joint)
+    coefficients = project(basis(training_set.inputs)).requires_grad_(joint)
     trained = [*parameters, coefficients] if joint else parameters
     optimizer = torch.optim.Adam(trained)
     best_loss, best = math.inf, [parameter.clone() for parameter in parameters]
     for step in range(steps):
         with torch.enable_grad():
-            features = basis(lesson.inputs)
+            features = basis(training_set.inputs)
             fitted = features @ (coefficients if joint else project(features))
             loss = (fitted - targets).square().mean()
             gradients = torch.autograd.grad(loss, trained, materialize_grads=True)

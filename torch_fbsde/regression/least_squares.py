@@ -28,7 +28,7 @@ class LeastSquares(Regressor):
     def __repr__(self) -> str:
         return f"LeastSquares(ridge={self.ridge})"
 
-    def _inverse(self, features: Tensor, group: Group) -> Tensor:
+    def inverse(self, features: Tensor, group: Group) -> Tensor:
         """(..., K, K): the map from Φᵀy to coefficients."""
         gram, scale = scaled_gram(features, group)
         ridge, unit = self.ridge or 1e-9, identity(gram.shape[-1], gram)
@@ -39,15 +39,15 @@ class LeastSquares(Regressor):
         inverse = inverse + ridge * inverse @ inverse
         return inverse * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
-    def _prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
-        inverse = self._inverse(features, group)
+    def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+        inverse = self.inverse(features, group)
         if group.size == 1 and features.shape[-2:].numel() < 4096:
             projections = (inverse @ features.mT).unbind()
             return lambda row, targets: projections[row].mv(targets)
         inverses, transposed = inverse.unbind(), features.mT.unbind()
         return lambda row, targets: inverses[row].mv(group.sum(transposed[row].mv(targets)))
 
-    def _projection(self, features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
+    def projection(self, features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
         """(K, M): from targets to the α that minimises Σ weights (Φα − y)² + |penalty α|²."""
         stacked = torch.cat([features * weights.sqrt().unsqueeze(1), penalty])
-        return self._inverse(stacked, Group()) @ (features.T * weights)
+        return self.inverse(stacked, Group()) @ (features.T * weights)

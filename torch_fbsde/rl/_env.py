@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.arguments import as_tensor, as_vector
-from torch_fbsde.methods.chain import solver_mode
+from torch_fbsde._core.mode import solver_mode
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import Scales, measure
-from torch_fbsde.problems.contract import blame
-from torch_fbsde.problems.control import ControlProblem, Model
+from torch_fbsde.problems.control import ControlProblem
 
 _ACTION_RANGE = 4.0  # in control scales, which is more than optimal controllers use
 _ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's float32.
@@ -29,7 +30,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def __init__(self, problem: ControlProblem, max_action: Any = None) -> None:
         with solver_mode():
-            self._model = model = Model(problem)
+            self._model = model = model_of(problem)
             self._scales = measure(model)
             bounds = _action_bounds(model, self._scales, max_action)
         largest = float(np.finfo(np.float32).max)
@@ -63,16 +64,16 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         u = model.clip(as_vector("action", action, model.control_dim, "control"))
         t, dt = model.times[self._step], model.dt[self._step]
         noise = torch.from_numpy(self.np_random.standard_normal(model.noise_dim))
-        step, following = self._step, model.noisy_step(t, x, u, dt, noise)
-        cost = model.step_cost(t, x, u, dt)
-        if not (cost + following.sum()).isfinite() and (cause := blame(model, step, x, u)):
+        step, following = self._step, model.sample(t, x, u, dt, noise)
+        cost = model.cost(t, x, u, dt)
+        if not (cost + following.sum()).isfinite() and (cause := model.blame(step, x, u)):
             raise FloatingPointError(f"{cause} Define it for every state that actions can reach.")
         diverged = not ((following - self._start).abs() < _ESCAPE * self._size).all()
         if diverged:  # The rest of the episode is charged, so that running away never pays.
             cost, following = cost * (model.times[-1] - t) / dt, x
         self._step, self._x = model.steps if diverged else step + 1, following
         over = self._step == model.steps
-        cost = cost + (model.cost.terminal(following) if over else 0)
+        cost = cost + (model.terminal(following) if over else 0)
         observation, info = self._observe()
         return observation, -float(cost), over, False, info | {"diverged": diverged}
 
@@ -89,6 +90,6 @@ def _action_bounds(model: Model, scales: Scales, max_action: Any) -> Tensor:
         )
         if (size <= 0).any():
             raise ValueError(f"max_action is {max_action!r}. Pass numbers greater than 0.")
-    rest = model.clip(torch.zeros_like(size))
+    rest = model.rest
     bounds = torch.stack([rest - size, rest + size])
     return bounds if model.limits is None else model.limits.where(model.limits.isfinite(), bounds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,9 @@ from torch_fbsde._core.copies import duplicate
 from torch_fbsde._native import Loop, Watch, call_exactly, log_eager
 from torch_fbsde.api.load import load
 from torch_fbsde.api.replan import Replanner
+from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.laws.greedy import GreedyLaw
 from torch_fbsde.problems.calls import require_signature, show
 from torch_fbsde.problems.dynamics import Dynamics
 
@@ -187,44 +190,42 @@ class Policy:
         The user's functions are compiled only for as long as all that they read stays the same.
         """
 
+        law, count = controller.law, steps.shape[1]
+
         def whole(o: Tensor, step: Tensor) -> tuple[Tensor]:
-            return (controller._at_step(step, self._states(o)),)
+            return (law(step, self._states(o)),)
 
-        def law(step: Tensor, coast: Tensor, gain: Tensor, weight: Tensor) -> tuple[Tensor]:
-            return (controller._decide(step + 1, coast, gain, weight),)
+        def eager() -> Tensor:
+            return decide(self._states(observations[0]))
 
-        count = steps.shape[1]
+        decide: Callable[[Tensor], Tensor] = functools.partial(law, steps[0])
         if count > _MAX_BUFFERED:
             log_eager("The policy", f"a batch of {count:,} is larger than {_MAX_BUFFERED:,}")
-        if (
-            count > _MAX_BUFFERED
-            or controller.kind == "initial_control"
-            or not controller._value.unrolls
-        ):
-            return lambda: whole(observations[0], steps[0])[0]
-        watch = Watch(controller._transition, controller._weight, self._to_state)
-        fused = None if watch.blind else Loop(whole).bind((), (), [observations, steps], 1)
+        if count > _MAX_BUFFERED or not law.suits_loops():
+            return eager
+        if isinstance(law, GreedyLaw):
+            decide = _compiled_decision(law, steps)
+        watch = Watch(*law.users_code(), self._to_state)
         if watch.blind:
             log_eager("The policy's own code", watch.blind)
-        law_alone, controls = Loop(law), fused.outputs[0][0] if fused else None
+        fused = None if watch.blind else Loop(whole).bind((), (), [observations, steps], 1)
+        controls = fused.outputs[0][0] if fused else steps
 
         def run() -> Tensor:
             nonlocal fused
             if fused and watch.changed():
                 fused = None
                 log_eager("The policy's own code", "something that it reads changed")
-            if fused and controls is not None:
-                fused(0, 0)
-                return controls
-            coast, *matrices = controller._terms(steps[0], self._states(observations[0]))
-            terms = (coast, *(matrix.expand(count, -1, -1) for matrix in matrices))
-            return law_alone.map([], [steps, *(term.unsqueeze(0) for term in terms)])[0][0]
+            if fused is None:
+                return eager()
+            fused(0, 0)
+            return controls
 
         return run
 
     def _replanning(self, first: Replanner, count: int) -> Runner:
         planners = [first] + [
-            Replanner(first.problem, first._passes, first._seed) for _ in range(1, count)
+            Replanner(first.problem, first.passes, first.seed) for _ in range(1, count)
         ]
         start, dt = float(self._times[0]), float(self._times[1] - self._times[0])
 
@@ -237,6 +238,18 @@ class Policy:
             return torch.stack(controls).numpy()
 
         return act
+
+
+def _compiled_decision(law: GreedyLaw, steps: Tensor) -> Callable[[Tensor], Tensor]:
+    """`law` at `steps` (1, count), with all but the user's functions compiled."""
+    loop = Loop(lambda step, *terms: (law.decide(step + 1, ControlTerms(*terms)),))
+
+    def decide(x: Tensor) -> Tensor:
+        coast, *matrices = law.terms(steps[0], x)
+        terms = (coast, *(matrix.expand(len(x), -1, -1) for matrix in matrices))
+        return loop.map([], [steps, *(term.unsqueeze(0) for term in terms)])[0][0]
+
+    return decide
 
 
 def load_policy(

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.arguments import as_tensor
-from torch_fbsde.bases.base import rows_of
-from torch_fbsde.planning.shooting import Anchors
+from torch_fbsde.models.base import Model
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.problems.calls import call, probe, probe_batch, times_like
-from torch_fbsde.problems.control import Model
-from torch_fbsde.sampling.simulator import Simulator, function_law
+from torch_fbsde.sampling.simulator import Rollouts, Simulator
 
 
 def checked_control(model: Model, control: Any, name: str = "initial_control") -> Any:
@@ -36,33 +34,25 @@ def checked_control(model: Model, control: Any, name: str = "initial_control") -
 
 def guess_simulator(model: Model, control: Any) -> Simulator:
     """For a result of `checked_control`."""
-    if callable(control):
-        return Simulator(model, function_law(_per_state(control, model.control_dim)), native=False)
-    return Simulator(model, lambda step, t, x, *_: rows_of(control, step).expand(len(x), -1))
 
+    def table(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
+        return rows_of(control, step).expand(len(x), -1), None
 
-def _per_state(
-    control: Callable[[Tensor, Tensor], Tensor], size: int
-) -> Callable[[Tensor, Tensor], Tensor]:
-    def law(t: Tensor, x: Tensor) -> Tensor:
-        # A path that has diverged scores as such; it is not the law's to refuse.
+    def function(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
         time = t if isinstance(control, Controller) else times_like(t, x)
-        return call(control, x, time, x.nan_to_num()).expand(len(x), size)
+        # A path that has diverged scores as such; it is not the law's to refuse.
+        return call(control, x, time, x.nan_to_num()).expand(len(x), model.control_dim), None
 
-    return law
-
-
-def plan_cost(model: Model, plan: Anchors) -> float:
-    """The cost of one lane, whatever its gaps."""
-    x, u = plan.states[:, 0], plan.controls[:, 0]
-    running = model.step_cost(model.times[:-1], x[:-1], u, model.dt).sum()
-    return float(running + model.cost.terminal(x[-1]))
+    return (
+        Simulator(model, function, native=False) if callable(control) else Simulator(model, table)
+    )
 
 
-def plan_of(simulator: Simulator) -> Anchors:
-    """The noise-free path of a law, as one lane of anchors."""
+def calm_path(simulator: Simulator) -> Rollouts:
+    """The one path from the mean start without any noise."""
     model = simulator.model
     calm = model.x0.new_zeros(model.steps, 1, model.noise_dim)
-    cloud, _ = simulator.advance(range(model.steps), model.x0.unsqueeze(0), calm)
+    cloud, cost = simulator.advance(range(model.steps), model.x0.unsqueeze(0), calm)
     assert cloud.following is not None and cloud.drive is not None
-    return Anchors.through(torch.cat([cloud.states[:1], cloud.following]), cloud.drive)
+    states = torch.cat([cloud.states[:1], cloud.following])
+    return Rollouts(states, cloud.drive, cost + model.terminal(states[-1]))

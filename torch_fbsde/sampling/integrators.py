@@ -21,19 +21,21 @@ def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tenso
     entry depends on x_k alone. Other noise keeps the orders of Euler–Maruyama.
     """
     t, later, dt = equation.times[step], equation.times[step + 1], equation.dt[step]
-    drift, spread = equation.drift(t, x), equation.diffusion(t, x)
-    coast, kick = x + dt * drift, equation.push(spread, increment)
+    drift, diffusion = equation.drift(t, x), equation.diffusion(t, x)
+    coast, kick = x + dt * drift, equation.push(diffusion, increment)
     following = x + 0.5 * dt * (drift + equation.drift(later, coast + kick))
     general = equation.noise == "general"
-    if spread.dim() <= 1 + general:  # The same at every state.
-        return following + equation.push(0.5 * (spread + equation.diffusion(later, x)), increment)
+    if diffusion.dim() <= 1 + general:  # The same at every state.
+        return following + equation.push(
+            0.5 * (diffusion + equation.diffusion(later, x)), increment
+        )
     if general and equation.noise_dim > 1:
         return following + equation.push(
-            0.5 * (spread + equation.diffusion(later, coast)), increment
+            0.5 * (diffusion + equation.diffusion(later, coast)), increment
         )
-    reach = dt.sqrt() * equation.push(spread, torch.ones_like(increment))
-    plus, minus = equation.diffusion(later, coast + reach), equation.diffusion(later, coast - reach)
-    average = equation.push(plus + minus + 2 * spread, increment)
+    nudge = dt.sqrt() * equation.push(diffusion, torch.ones_like(increment))
+    plus, minus = equation.diffusion(later, coast + nudge), equation.diffusion(later, coast - nudge)
+    average = equation.push(plus + minus + 2 * diffusion, increment)
     return following + 0.25 * (
         average + equation.push(plus - minus, (increment.square() - dt) / dt.sqrt())
     )

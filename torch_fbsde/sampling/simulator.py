@@ -9,34 +9,17 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
-from torch_fbsde._native import Family, Loop, log_eager
-from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.laws.given import GivenController
-from torch_fbsde.problems.control import Model
+from torch_fbsde._native import Loop, SharedRecording
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.transition import ControlTerms
+from torch_fbsde.policy.laws.base import Law
+from torch_fbsde.policy.laws.greedy import GreedyLaw
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks, cloud_from
 
-Law = Callable[[Tensor, Tensor, Tensor, Tensor, tuple[Tensor, Tensor]], Tensor]
-"""(step, t, x, dt, the transition's affine parts) to the control (M, m)."""
+Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | None]]
+"""From (step, t, x, dt) to the controls (M, m), and the step's terms if it had to compute them."""
 
 COST_PATHS = 10_000  # on which a cost is reported
-_NATIVE_STEPS = 40  # On a shorter grid, compiling costs more than it saves.
-_NATIVE_STATES = 16  # With more, compiling takes minutes.
-
-
-def suits_loops(model: Model) -> bool:
-    """Whether the problem has a size at which compiling pays."""
-    if model.steps < _NATIVE_STEPS:
-        log_eager("The problem", f"it has {model.steps} steps, fewer than {_NATIVE_STEPS}")
-    elif model.state_dim > _NATIVE_STATES:
-        log_eager("The problem", f"it has {model.state_dim} states, more than {_NATIVE_STATES}")
-    return model.steps >= _NATIVE_STEPS and model.state_dim <= _NATIVE_STATES
-
-
-def compiles(model: Model) -> bool:
-    """Whether loops that hold the user's functions are compiled."""
-    if model.eager_because:
-        log_eager("The problem", model.eager_because)
-    return not model.eager_because and suits_loops(model)
 
 
 class Rollouts(NamedTuple):
@@ -47,29 +30,24 @@ class Rollouts(NamedTuple):
     costs: Tensor
 
 
-def controller_simulator(model: Model, controller: Controller) -> Simulator:
-    """For a controller that was solved on this model's grid."""
-    if isinstance(controller, GivenController):
-        return Simulator(model, lambda step, t, x, *_: controller._at_step(step, x), native=False)
+def law_simulator(model: Model, law: Law) -> Simulator:
+    """For a law that was made on this model's grid."""
+    if not isinstance(law, GreedyLaw):
+        return Simulator(model, lambda step, t, x, dt: (law(step, x), None), law.suits_loops())
 
-    def law(
-        step: Tensor, t: Tensor, x: Tensor, dt: Tensor, affine: tuple[Tensor, Tensor]
-    ) -> Tensor:
-        return controller._decide(step + 1, *affine, dt * model.cost.control_weight(t, x))
+    def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms]:
+        terms = model.control_terms(t, x, dt)
+        return law.decide(step + 1, terms), terms
 
-    store = model.kernels.setdefault(controller._structure(), {})
-    return Simulator(model, law, controller._value.unrolls, Family(store, controller._tables()))
-
-
-def function_law(function: Callable[[Tensor, Tensor], Tensor]) -> Law:
-    return lambda step, t, x, dt, affine: function(t, x)
+    sharing = SharedRecording(model.kernels.setdefault(law.structure(), {}), law.tables())
+    return Simulator(model, rule, law.suits_loops(), sharing)
 
 
 class Simulator:
-    """Euler–Maruyama steps under one law, which may change in place between runs."""
+    """Euler–Maruyama steps under one rule, which may change in place between runs."""
 
     def __init__(
-        self, model: Model, law: Law, native: bool = True, family: Family | None = None
+        self, model: Model, rule: Rule, native: bool = True, sharing: SharedRecording | None = None
     ) -> None:
         def step(
             x: Tensor,
@@ -80,13 +58,13 @@ class Simulator:
             exploration: Tensor,
             noise: Tensor,
         ) -> tuple[Tensor, ...]:
-            affine = model.transition.affine(t, x, dt)
-            u = model.clip(law(index, t, x, dt, affine)) + exploration
-            following = model.noisy_step(t, x, u, dt, noise, affine)
-            return following, cost + model.step_cost(t, x, u, dt), following, u
+            u, terms = rule(index, t, x, dt)
+            u = model.clip(u) + exploration
+            following = model.sample(t, x, u, dt, noise, terms)
+            return following, cost + model.cost(t, x, u, dt), following, u
 
-        self.model, self._loop = model, Loop(step, native and compiles(model), family)
-        self.law = law
+        self.model, self._loop = model, Loop(step, native and model.compiles(), sharing)
+        self.rule = rule
         self._indices = torch.arange(model.steps, device=model.device)
 
     @property
@@ -128,7 +106,7 @@ class Simulator:
         for cloud, cost, _ in self.runs(start, *key):
             assert cloud.following is not None
             last = cloud.span.stop == self.model.steps
-            yield cloud, cost + self.model.cost.terminal(cloud.following[-1]) if last else cost
+            yield cloud, cost + self.model.terminal(cloud.following[-1]) if last else cost
 
     def costs(self, start: Tensor, *key: object) -> Tensor:
         """The total cost (M,) from each of `start` (M, n), on the noise that `key` names."""

@@ -8,7 +8,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.limits import MAX_FILE_BYTES
 
 FORMAT = "torch-fbsde"
-VERSIONS = {"controller": 1, "initial_control": 1, "fbsde": 2}  # the latest of each kind of file
+VERSIONS = {"controller": 1, "initial_control": 1, "linear": 1, "fbsde": 2}  # each kind's latest
 
 
 def nearly_equal(saved: Tensor, present: Tensor) -> bool:
@@ -26,6 +26,17 @@ def nearly_equal(saved: Tensor, present: Tensor) -> bool:
         return False
     slack = 1e-7 * float(saved.nan_to_num(0, 0, 0).abs().median()) if saved.numel() else 0
     return torch.allclose(present.to(saved), saved, rtol=1e-4, atol=slack + 1e-12, equal_nan=True)
+
+
+class Record(NamedTuple):
+    """What is to be stored."""
+
+    kind: str  # a key of VERSIONS
+    header: dict[str, Any]  # JSON values
+    tensors: dict[str, Tensor]
+
+    def plus(self, tensors: dict[str, Tensor]) -> Record:
+        return self._replace(tensors=self.tensors | tensors)
 
 
 @dataclass
@@ -63,11 +74,10 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write_archive(
-    path: str | os.PathLike[str], kind: str, header: dict[str, Any], tensors: dict[str, Tensor]
-) -> None:
+def write_archive(path: str | os.PathLike[str], record: Record) -> None:
     from safetensors.torch import save
 
+    kind, header, tensors = record
     tensors = {
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, tensor in tensors.items()

@@ -10,24 +10,20 @@ import warnings
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.extras import require_extra
 from torch_fbsde._core.files import write_atomically
-from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.restore import _probes
 from torch_fbsde.storage.onnx_functions import decompositions
 
 _TOLERANCE = 1e-3  # of the largest control. The exporter rounds some constants to float32.
 
 
-def export_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
+def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.PathLike[str]) -> None:
+    """For a float64 CPU module from times (B,) and states (B, n), like `t` and `x`, to controls."""
     suffix = Path(path).suffix
     if suffix not in (".pt2", ".onnx"):
         raise ValueError(f"path ends in {suffix!r}. End it in '.pt2' or '.onnx'.")
-    controller = working_copy(controller, torch.float64, torch.device("cpu"))
-    t, x, _ = _probes(controller._value)
     batch = torch.export.Dim("batch")
     program = torch.export.export(controller, (t, x), dynamic_shapes=({0: batch}, {0: batch}))
     if suffix == ".pt2":

@@ -9,10 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.linalg import matvec, wrap_angles
-from torch_fbsde._core.arguments import as_count, as_periodic, as_positive, as_tensor
-from torch_fbsde._core.random import normal, stream
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.tools import (
+    as_count,
+    as_periodic,
+    as_positive,
+    as_tensor,
+    normal,
+    stream,
+    wrap_angles,
+)
 
 
 class NeuralDynamics(Dynamics):
@@ -128,7 +134,7 @@ class NeuralDynamics(Dynamics):
         )
 
         def errors() -> Tensor:
-            return (matvec(self._fields(x), drive) - rates) / self.rate_scale
+            return ((self._fields(x) * drive.unsqueeze(-2)).sum(-1) - rates) / self.rate_scale
 
         def closure() -> Tensor:
             optimizer.zero_grad()

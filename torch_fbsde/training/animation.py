@@ -9,17 +9,17 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from torch_fbsde.methods.context import ControlIteration
+from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.systems import CartPole, GymPendulum, Pendulum
 
 _FRAMES, _PATHS = 50, 8
 
 
-def animate(iteration: ControlIteration) -> bytes | None:
+def animate(run: ControlRun) -> bytes | None:
     """A GIF of several noisy paths, or None for a system that has no picture."""
-    dynamics, times = iteration.problem.dynamics, iteration.model.times.cpu().numpy()
+    dynamics, times = run.problem.dynamics, run.model.times.cpu().numpy()
     rows = np.linspace(0, len(times) - 1, _FRAMES).astype(int)
-    states = iteration.best.states[rows, :_PATHS].cpu().numpy()
+    states = run.best.states[rows, :_PATHS].cpu().numpy()
     if not isinstance(dynamics, Pendulum | GymPendulum | CartPole) or not np.isfinite(states).all():
         return None
     on_cart, length = isinstance(dynamics, CartPole), getattr(dynamics, "length", 1.0)

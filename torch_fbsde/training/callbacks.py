@@ -16,8 +16,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torch_fbsde._core.files import write_atomically
-from torch_fbsde.methods.chain import Iteration, solver_mode
-from torch_fbsde.methods.context import ControlIteration
+from torch_fbsde._core.mode import solver_mode
+from torch_fbsde.api.control_run import ControlRun
+from torch_fbsde.api.run import Run
 
 
 class Figures(Callback):
@@ -37,27 +38,27 @@ class Figures(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if time.monotonic() - self._drawn_at >= self.min_seconds:
-            self._draw(trainer, pl_module._iteration)
+            self._draw(trainer, pl_module.solver_run)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        iteration = pl_module._iteration
-        self._draw(trainer, iteration)
-        if trainer.is_global_zero and self.folder and isinstance(iteration, ControlIteration):
+        run = pl_module.solver_run
+        self._draw(trainer, run)
+        if trainer.is_global_zero and self.folder and isinstance(run, ControlRun):
             from torch_fbsde.training.animation import animate
 
-            if content := animate(iteration):
+            if content := animate(run):
                 write_atomically(self.folder / "animation.gif", content)
 
-    def _draw(self, trainer: Trainer, iteration: Iteration) -> None:
-        if not trainer.is_global_zero or self._drawn == len(iteration.history):
+    def _draw(self, trainer: Trainer, run: Run) -> None:
+        if not trainer.is_global_zero or self._drawn == len(run.chain.history):
             return
         from PIL import Image
 
         from torch_fbsde.training.figures import draw
 
         with solver_mode():
-            figures = draw(iteration)
-        self._drawn = len(iteration.history)
+            figures = draw(run)
+        self._drawn = len(run.chain.history)
         for name, figure in figures.items():
             content = io.BytesIO()
             figure.savefig(content, format="png", dpi=100)
@@ -107,18 +108,18 @@ class KeepProgress(Callback):
         """Oldest first."""
         return sorted(self.folder.glob("iteration-*.ckpt"))
 
-    def _keep(self, iteration: Iteration) -> None:
-        if iteration.has_result:
-            self.draft = iteration.draft()
+    def _keep(self, run: Run) -> None:
+        if run.has_result:
+            self.draft = run.draft()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._keep(pl_module._iteration)
+        self._keep(pl_module.solver_run)
         if trainer.is_global_zero:
             self._on_start()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._keep(pl_module._iteration)
-        latest = self.folder / f"iteration-{len(pl_module._iteration.history) - 1:06d}.ckpt"
+        self._keep(pl_module.solver_run)
+        latest = self.folder / f"iteration-{len(pl_module.solver_run.chain.history) - 1:06d}.ckpt"
         trainer.save_checkpoint(latest, weights_only=False)
         if trainer.is_global_zero:
             # There are later ones if the solve had to begin again without compiling.

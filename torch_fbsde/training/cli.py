@@ -19,7 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_fbsde.training import config_files
+import torch_fbsde.training.config_files as config_files
 from torch_fbsde.training.config import check, unknown
 from torch_fbsde.training.run import RunFailedError, is_first_process, run
 
@@ -50,9 +50,8 @@ def _folder(config: DictConfig) -> Path:
     if config.output_dir in (None, ""):
         raise ValueError("output_dir is empty. Pass a folder.")
     folder = Path(str(config.output_dir)).expanduser()
-    if OmegaConf.is_interpolation(config, "output_dir") and "${now:" in str(
-        config._get_node("output_dir")
-    ):
+    written = cast(dict[str, Any], OmegaConf.to_container(config, resolve=False))["output_dir"]
+    if "${now:" in str(written):
         if "RANK" in os.environ:
             raise ValueError(
                 "Under torchrun each process would name its own folder. Pass output_dir=."

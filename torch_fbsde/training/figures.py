@@ -12,39 +12,37 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
-from torch_fbsde.methods.chain import Iteration
-from torch_fbsde.methods.context import ControlIteration
-from torch_fbsde.methods.equation import EquationIteration
+from torch_fbsde.api.control_run import ControlRun
+from torch_fbsde.api.equation_run import EquationRun
+from torch_fbsde.api.run import Run
 
 _MAX_PANELS = 12
 
 
-def draw(iteration: Iteration) -> dict[str, Figure]:
-    """Every figure that suits the iteration, by name."""
-    if isinstance(iteration, EquationIteration):
-        names = [f"x[{k}]" for k in range(min(4, iteration.equation.state_dim))]
+def draw(run: Run) -> dict[str, Figure]:
+    """Every figure that suits the run, by name."""
+    if isinstance(run, EquationRun):
+        names = [f"x[{k}]" for k in range(min(4, run.equation.state_dim))]
         band = _band(
-            iteration.history, "value", "value_stderr", "value at the start ± 3 standard errors"
+            run.chain.history, "value", "value_stderr", "value at the start ± 3 standard errors"
         )
         return {
             "value": band,
-            "trajectories": _trajectories(
-                iteration.equation.times, iteration.mean_paths, names, None
-            ),
+            "trajectories": _trajectories(run.equation.times, run.chain.mean_paths, names, None),
         }
-    assert isinstance(iteration, ControlIteration)
-    model = iteration.model
+    assert isinstance(run, ControlRun)
+    model = run.model
     names = [
         name.replace("$", r"\$") for name in model.transition.dynamics.state_names
     ]  # text, not TeX
     figures = {
         "trajectories": _trajectories(
-            model.times, iteration.mean_paths, names, iteration.scales.goal[-1]
+            model.times, run.chain.mean_paths, names, run.context.scales.goal[-1]
         ),
-        "cost": _band(iteration.history, "cost", "cost_std", "cost: mean ± 3 standard deviations"),
+        "cost": _band(run.chain.history, "cost", "cost_std", "cost: mean ± 3 standard deviations"),
     }
     if model.domain is not None:
-        figures["value_and_policy"] = _slices(iteration, names)
+        figures["value_and_policy"] = _slices(run, names)
     return figures
 
 
@@ -92,9 +90,9 @@ def _band(history: list[dict[str, float]], mean: str, deviation: str, label: str
     return figure
 
 
-def _slices(iteration: ControlIteration, names: Sequence[str]) -> Figure:
+def _slices(run: ControlRun, names: Sequence[str]) -> Figure:
     """Over the two coordinates that move most, at the first time, with the others at the goal."""
-    model, best = iteration.model, iteration.best
+    model, best = run.model, run.best
     assert model.domain is not None
     low, high = model.domain
     middle = (low + high) / 2
@@ -104,11 +102,11 @@ def _slices(iteration: ControlIteration, names: Sequence[str]) -> Figure:
     )
     shown = sorted((visited.std(0) / (high - low)).argsort(descending=True)[:2].tolist())
     ticks = [torch.linspace(float(low[k]), float(high[k]), 121).to(low) for k in shown]
-    x = iteration.scales.goal[-1].repeat(*(len(axis) for axis in ticks), 1)
+    x = run.context.scales.goal[-1].repeat(*(len(axis) for axis in ticks), 1)
     x[..., shown] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
     fields = {
         "value at the start": best.value.at(0, x),
-        "control u[0] at the start": best.controller(model.times[0], x)[..., 0],
+        "control u[0] at the start": best.law(x.new_zeros((), dtype=torch.long), x)[..., 0],
     }
     figure, panels = _panels(2)
     for axes, (title, field), colours in zip(

@@ -12,7 +12,6 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods.chain import solver_mode
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
@@ -45,28 +44,27 @@ class FBSDEModule(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.problem, self._options = problem, options
-        self._iteration = start(problem, Options.of(options), Group())
+        self.solver_run = start(problem, Options.of(options), Group())
         # Lightning counts optimiser steps to decide when to checkpoint, and DDP wants a parameter.
         self._pacer = torch.nn.Parameter(torch.zeros(()))
-        self._logged_settings: dict[str, Any] = {}
+        self.extra_hyperparameters: dict[str, Any] = {}
 
     @property
     def solution(self) -> Any:
         """What `solve` would return, for the best result so far."""
-        if not self._iteration.history:
+        if not self.solver_run.chain.history:
             raise RuntimeError("There is no solution yet. Call trainer.fit(module) first.")
-        return self._iteration.solution()
+        return self.solver_run.solution()
 
     def setup(self, stage: str) -> None:
-        device, before = self.trainer.strategy.root_device, self._iteration
+        device, before = self.trainer.strategy.root_device, self.solver_run
         if self.trainer.world_size > 1 or device != before.options.device:
             group = DistributedGroup(device) if self.trainer.world_size > 1 else Group()
-            self._iteration = start(
+            self.solver_run = start(
                 self.problem, Options.of(self._options | {"device": device}), group
             )
-            if before.history:
-                with solver_mode():
-                    self._iteration.load_state_dict(before.state_dict())
+            if before.chain.history:
+                self.solver_run.chain.load_state_dict(before.chain.state_dict())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._pacer], lr=0.0)
@@ -75,7 +73,7 @@ class FBSDEModule(LightningModule):
         return [0]
 
     def on_fit_start(self) -> None:
-        settings = self._iteration.settings() | self._logged_settings
+        settings = self.solver_run.settings() | self.extra_hyperparameters
         flat = {
             name: value if isinstance(value, int | float | str) else json.dumps(value)
             for name, value in settings.items()
@@ -90,17 +88,17 @@ class FBSDEModule(LightningModule):
         self._headline = headline
 
     def training_step(self, batch: int, batch_index: int) -> None:
-        iteration = self._iteration
-        if not iteration.done:
-            self._report(iteration.step())
+        run = self.solver_run
+        if not run.chain.done:
+            self._report(run.step())
             self.optimizers().step()  # type: ignore[union-attr]
-        self.trainer.should_stop |= iteration.done
+        self.trainer.should_stop |= run.chain.done
 
     def _report(self, record: dict[str, float]) -> None:
         metrics = {tag: record[name] for name, tag in _TAGS.items() if name in record}
         if "cost" in record:
             metrics["value/predicted_minus_realised"] = record["value"] - record["cost"]
-        if isinstance(group := self._iteration.group, DistributedGroup):
+        if isinstance(group := self.solver_run.group, DistributedGroup):
             metrics |= {"traffic/calls": group.calls, "traffic/bytes": group.bytes}
             group.calls = group.bytes = 0
         for tag, value in metrics.items():
@@ -111,16 +109,20 @@ class FBSDEModule(LightningModule):
             logger.log_metrics(metrics, step=int(record["iteration"]))
 
     def on_train_end(self) -> None:
-        if self._iteration.done and self._iteration.has_result and self.trainer.is_global_zero:
-            self._iteration.finish()
+        if (
+            self.solver_run.chain.done
+            and self.solver_run.has_result
+            and self.trainer.is_global_zero
+        ):
+            self.solver_run.finish()
 
     def get_extra_state(self) -> dict[str, Any] | None:
         """The solver's state. This is how `ddp_spawn` brings the result back from its processes."""
-        return pack(self._iteration) if self._iteration.history else None
+        return pack(self.solver_run) if self.solver_run.chain.history else None
 
     def set_extra_state(self, state: Any) -> None:
         if state is not None:
-            unpack(state, self._iteration)
+            unpack(state, self.solver_run)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         state_dict.setdefault(prefix + _EXTRA_STATE, None)
@@ -130,12 +132,12 @@ class FBSDEModule(LightningModule):
         checkpoint[CHECKPOINT_KEY] = checkpoint["state_dict"].pop(_EXTRA_STATE)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        unpack(checkpoint.get(CHECKPOINT_KEY), self._iteration)
+        unpack(checkpoint.get(CHECKPOINT_KEY), self.solver_run)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_iteration": self.get_extra_state()}
+        return super().__getstate__() | {"solver_run": self.get_extra_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._iteration = start(self.problem, Options.of(self._options), Group())
-        self.set_extra_state(state["_iteration"])
+        self.solver_run = start(self.problem, Options.of(self._options), Group())
+        self.set_extra_state(state["solver_run"])

@@ -80,7 +80,7 @@ def run(config: dict[str, Any], folder: Path) -> None:
 
     _quieten()
     module = FBSDEModule(problem, **options)
-    module._logged_settings = {
+    module.extra_hyperparameters = {
         f"system.{key.strip('_')}": value for key, value in config["system"].items()
     }
     progress = KeepProgress(folder / "checkpoints", functools.partial(_save_config, config, folder))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde.bases.assemble import uses_terminal
-from torch_fbsde.bases.base import gradient_of
 from torch_fbsde.bases.terminal import SUMMARIES
 from torch_fbsde.problems.fbsde import Equation
 from torch_fbsde.values.frames import Frames
@@ -22,13 +24,17 @@ class EquationValue(ValueFunction):
         dim = equation.state_dim + SUMMARIES * uses_terminal(basis)
         frames = Frames(equation.steps + 1, dim, diagonal=True)
         super().__init__(equation.times, frames, basis, seed)
-        self.equation, self._summarised = equation, uses_terminal(basis)
+        self.equation, self.summarised = equation, uses_terminal(basis)
         self.state_dim = equation.state_dim
         self.register_buffer("trend", equation.x0.new_zeros(3, equation.state_dim))
 
+    def snapshot(self) -> EquationValue:
+        """A copy that later fits leave alone."""
+        return copy.deepcopy(self, {id(self.equation): self.equation})
+
     def coordinates(self, x: Tensor) -> Tensor:
         """The states, followed by the summaries that `Terminal` features read."""
-        if not self._summarised:
+        if not self.summarised:
             return x
         offset = x - self.trend[0]
         summaries = [
@@ -50,6 +56,6 @@ class EquationValue(ValueFunction):
             states = x.detach().requires_grad_()
             y = self.at(self.equation.steps if as_terminal else step, states)
             gradient = gradient_of(y, states, keep_graph=False)
-        spread = self.equation.diffusion(self.times[step], x)
+        diffusion = self.equation.diffusion(self.times[step], x)
         # A kink such as that of |x| or √x may have no derivative at single points.
-        return y.detach(), self.equation.pull(spread, gradient.nan_to_num_(0, 0, 0))
+        return y.detach(), self.equation.pull(diffusion, gradient.nan_to_num_(0, 0, 0))

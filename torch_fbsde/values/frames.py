@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.linalg import matvec, wrap_angles
-from torch_fbsde.bases.base import Jet, rows_of
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import matvec, rows_of, wrap_angles
 
 CLOUD_RADIUS = 3.0  # standard deviations of a whitened cloud that map to z = ±1
 
@@ -60,6 +60,10 @@ class Frames(nn.Module):
 
     def _at(self, table: Tensor, step: Tensor | int) -> Tensor:
         return table[0] if self.count == 1 else rows_of(table, step)
+
+    def at(self, step: Tensor | int) -> tuple[Tensor, Tensor]:
+        """The centre and the whitening at `step`."""
+        return self._at(self.centre, step), self._at(self.whitening, step)
 
     def forward(self, step: Tensor | int, x: Tensor) -> Tensor:
         """z (..., n) for states (..., n)."""

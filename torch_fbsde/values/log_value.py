@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde.bases.base import Jet, outer, rows_of
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import outer, rows_of
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import ValueFunction
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.random import sobol, stream
 from torch_fbsde._native import log_eager
 from torch_fbsde.bases.assemble import assemble, describe
-from torch_fbsde.bases.base import Basis, Jet, Row
+from torch_fbsde.bases.base import Basis, Row
 from torch_fbsde.bases.concat import Piecewise
+from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.values.frames import Frames
 
 
@@ -33,7 +36,7 @@ class ValueFunction(nn.Module):
         self.state_dim = frames.dim
         # One frame for all steps means a domain, over which the features have to be periodic.
         periodic = frames.periodic if frames.count == 1 else ()
-        quadratic = getattr(basis, "_is_quadratic", False)
+        quadratic = is_quadratic(basis)  # Such a basis needs no points to be built on.
         points = (
             torch.zeros(1, frames.dim, dtype=torch.float64)
             if quadratic
@@ -52,10 +55,21 @@ class ValueFunction(nn.Module):
     @property
     def unrolls(self) -> bool:
         """Whether a native loop evaluates this function faster than batched PyTorch does."""
-        unrolls = self.basis._is_quadratic or self.basis._is_sparse
+        unrolls = self.basis.is_quadratic or self.basis.is_sparse
         if not unrolls:
             log_eager("The value function", "PyTorch's matrix products suit a dense basis better")
         return unrolls
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether all steps share one frame, which covers a domain."""
+        return self.frames.count == 1
+
+    def twin(self) -> ValueFunction:
+        """A function that shares all but its coefficients with this one."""
+        twin, own = copy.copy(self), {"coefficients": self.coefficients.clone()}
+        vars(twin)["_buffers"] = self._buffers | own
+        return twin
 
     def layout(self) -> dict[str, Any]:
         """What a file needs, beside the tensors, to rebuild this function."""
@@ -72,7 +86,7 @@ class ValueFunction(nn.Module):
     def periods(self, step: Tensor) -> Tensor:
         """A number for each step that changes whenever the features in use do."""
         if isinstance(self.basis, Piecewise):
-            return self.basis._period(self.times[step])
+            return self.basis.period(self.times[step])
         return torch.zeros_like(step)
 
     def inputs(self, step: Tensor | int, x: Tensor) -> Tensor:
@@ -83,16 +97,16 @@ class ValueFunction(nn.Module):
         """(..., K)."""
         features = self.basis(self.inputs(step, x))
         if isinstance(self.basis, Piecewise):
-            return features * self.basis._active(self.times[step])
+            return features * self.basis.active(self.times[step])
         return features
 
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:
         """(...)."""
-        return self.basis._value(self.inputs(step, x), Row(self.coefficients, step))
+        return self.basis.combine(self.inputs(step, x), Row(self.coefficients, step))
 
     def jet(self, step: Tensor | int, x: Tensor) -> Jet:
         """The value and its first two derivatives in x."""
-        jet = self.basis._jet(self.frames.inset(self.inputs(step, x)), Row(self.coefficients, step))
+        jet = self.basis.jet(self.frames.inset(self.inputs(step, x)), Row(self.coefficients, step))
         return self.frames.pull_back(step, jet)
 
     def forward(self, t: Tensor | float, x: Any) -> Tensor:

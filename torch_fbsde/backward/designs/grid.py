@@ -32,7 +32,7 @@ class _Samples:
         for _ in range(4):
             roughness = (roughness - roughness.roll(1, 0)) / 2
         roughness *= (_SMOOTHING * (widths @ self.features).roll(2)).sqrt().unsqueeze(1)
-        self.projection = regressor._projection(
+        self.projection = regressor.projection(
             self.features, widths, roughness[0 if axis.periodic else 4 :]
         )
         around = self.features.argmax(0) + widths.new_tensor([[-1], [0], [1]]).long()
@@ -55,7 +55,7 @@ class GridDesign:
         assert isinstance(spline, Spline)
         density = max(1.0, count / spline.size) ** (1 / frames.dim)
         self._axes = [
-            _Samples(axis, round(density * axis.size), regressor) for axis in spline._axes
+            _Samples(axis, round(density * axis.size), regressor) for axis in spline.each_axis
         ]
         grid = torch.cartesian_prod(*(axis.points for axis in self._axes)).reshape(-1, frames.dim)
         self._group, self._count, self._own = group, len(grid), group.share(len(grid))

@@ -1,0 +1,106 @@
+"""From the end of a chain of control methods to the result and its verdict."""
+
+from __future__ import annotations
+
+import math
+
+from torch_fbsde._core.status import SUCCESS, Status, Verdict
+from torch_fbsde._core.warn import warn
+from torch_fbsde.api.solution import Outcome
+from torch_fbsde.checking.examination import FAR_FROM_AFFINE, Examination, plan_fault
+from torch_fbsde.methods.base import Progress
+from torch_fbsde.methods.candidate import Result
+from torch_fbsde.methods.chain import Chain
+from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.warm_up import write_plan
+from torch_fbsde.planning.shooting import Anchors, Shooting
+from torch_fbsde.policy.laws.given import GivenLaw
+from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.sampling.guess import calm_path
+from torch_fbsde.values.value import ValueFunction
+
+_GUESS_LEAD = 0.02  # A guess that gains less than this part of the cost confirms the solver.
+_STALL = Verdict(
+    Status.STALLED,
+    "No step of the regression lowers the cost, and no plan has settled, so this may not be an "
+    "optimum. Try an initial_control, another seed or a smaller dt.",
+)
+_NO_HOLD = Verdict(
+    Status.DIVERGED,
+    "The paths diverge under every controller that was tried. Check that the controls can hold "
+    "the system within their limits, and try a smaller dt or a shorter horizon.",
+)
+
+
+def conclude(context: Context, chain: Chain, law: GreedyLaw, value: ValueFunction) -> Outcome:
+    """`law` and `value` are those of the chain's best candidate, or copies of them."""
+    result: Result = chain.result()
+    examination = Examination(result.best.simulator, value, context.scales, context.options.seed)
+    curvature = examination.curvature()
+    if curvature > FAR_FROM_AFFINE:
+        warn(
+            "dynamics.step is far from affine in u along the solution: its slope differs by "
+            f"{curvature:.0%} from that at u = 0, which the controller assumes. The result may be "
+            "far from optimal. Measure the controls from their usual values, or make them states "
+            "and control their rates."
+        )
+    if result.caveat:
+        warn(result.caveat)
+    verdict = (
+        examination.divergence()
+        or _failure(chain, result)
+        or chain.unfinished()
+        or _doubt(context, result, examination)
+        or (_STALL if chain.progress == Progress.STALLED else None)
+        or examination.forgone(curvature)
+        or SUCCESS
+    )
+    return _at_least_the_guess(context, Outcome(law, value, verdict, None), examination)
+
+
+def _failure(chain: Chain, result: Result) -> Verdict | None:
+    if chain.progress == Progress.FAILED and not math.isfinite(result.best.cost):
+        return _NO_HOLD
+    fits = [record["residual"] for record in chain.history if "residual" in record]
+    if chain.progress != Progress.FAILED and not (fits and all(map(math.isnan, fits))):
+        return None
+    cause = result.undefined and f"{result.undefined} Define it around the paths too. "
+    return Verdict(
+        Status.FIT_FAILED,
+        "The regression diverges, so the best controller so far could not be improved. "
+        f"{cause}Try more paths=, less exploration=, a smaller dt or another basis=.",
+    )
+
+
+def _doubt(context: Context, result: Result, examination: Examination) -> Verdict | None:
+    """What speaks against a finite result at which the method has stopped."""
+    mismatch, plan = examination.mismatch(), result.plan
+    # The regression can mend a plan's small faults. After large ones it finds a poor optimum.
+    if plan is None or (result.fitted and not mismatch and examination.bears_out(plan.cost)):
+        return mismatch
+    fault = plan_fault(context.model, context.scales, plan.anchors)
+    if fault and mismatch:
+        return Verdict(fault.status, f"{mismatch.reason.partition('. ')[0]}. {fault.reason}")
+    return fault or mismatch
+
+
+def _at_least_the_guess(context: Context, outcome: Outcome, examination: Examination) -> Outcome:
+    guess = context.guess()
+    theirs = guess and examination.loses_to(guess)
+    if not guess or not theirs:
+        return outcome._replace(paths=examination.paths) if examination.is_final else outcome
+    model, ours, (law, value, verdict, *_) = context.model, examination.paths.cost, outcome
+    if verdict != SUCCESS or ours - theirs.cost > _GUESS_LEAD * examination.size:
+        around, path = context.local_candidate(tracking=True), calm_path(guess)
+        write_plan(
+            Shooting(model, context.scales), context.scales, Anchors.through(*path[:2]), around
+        )
+        value = around.value
+        verdict = Verdict(
+            Status.INITIAL_CONTROL_BETTER,
+            f"initial_control costs {theirs.cost:.4g} and the solver's best controller "
+            f"{ours:.4g}, so the result is initial_control itself. "
+            + (verdict.reason or "Try another seed, or a domain."),
+        )
+    parts = (value, model.transition, model.objective.control_weight, model.limits)
+    return Outcome(GivenLaw(*parts, control=context.control), value, verdict, theirs, law)

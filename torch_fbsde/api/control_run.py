@@ -1,0 +1,125 @@
+"""The solve of a control problem."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.group import Group
+from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._core.random import sobol
+from torch_fbsde.api.conclusion import conclude
+from torch_fbsde.api.run import Run
+from torch_fbsde.api.solution import Solution
+from torch_fbsde.bases.assemble import describe
+from torch_fbsde.checking.audit import describes_truly, distrust, simulates_truly
+from torch_fbsde.methods.base import Progress
+from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.methods.choose import control_chain
+from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.options import Options
+from torch_fbsde.models.choose import model_of
+from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.problems.calls import call, times_like
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.regression.learning import is_learnable
+from torch_fbsde.values.value import ValueFunction
+
+
+class ControlRun(Run):
+    def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
+        super().__init__(options, group)
+        self.problem, self.model = problem, model_of(problem, options.device)
+        self.context = Context(self.model, options, group)
+        self.chain = control_chain(self.context)
+        self._solution: tuple[object, Solution] | None = None  # and the record that it follows
+
+    @property
+    def best(self) -> Candidate:
+        return self.chain.result().best
+
+    def step(self) -> dict[str, float]:
+        """If the compiled loops prove wrong at the end, the solve begins again without them."""
+        record = self.chain.step()
+        with solver_mode():
+            ending = self.chain.done or self.chain.progress != Progress.MOVING
+            if not ending or self.group.agree(self._compiled_truly()):
+                return record
+            distrust(self.model)
+            self.chain = control_chain(self.context)
+        return self.chain.step()
+
+    def _compiled_truly(self) -> bool:
+        model, best = self.model, self.best
+        if not model.compiles():
+            return True
+        if best.simulator.is_native:
+            return simulates_truly(best.simulator, self.options.seed)
+        steps = torch.arange(0, model.steps, 1 + model.steps // 1000, device=model.device)
+        return describes_truly(*best.backup.both_ways(steps, best.states[steps, :8]))
+
+    def _snapshot(self) -> tuple[GreedyLaw, ValueFunction]:
+        best = self.best
+        law, value = best.law, best.value
+        if not self.chain.done or is_learnable(value.basis):  # Later steps would overwrite them.
+            with solver_mode():
+                law, value = copy.deepcopy((law, value), {id(p): p for p in law.users_code()})
+            value.requires_grad_(False)
+        return law, value
+
+    def draft(self) -> Controller:
+        return Controller(self._snapshot()[0])
+
+    def solution(self) -> Solution:
+        history = self.chain.history
+        if self._solution is None or self._solution[0] is not history[-1]:
+            with solver_mode():
+                outcome = conclude(self.context, self.chain, *self._snapshot())
+                made = Solution(self.problem, self.model, outcome, self.options.seed, list(history))
+            self._solution = history[-1], made
+        return self._solution[1]
+
+    def settings(self) -> dict[str, Any]:
+        options = self.options
+        method: Any = self.chain.methods[-1]
+        return {
+            "seed": options.seed,
+            "basis": describe(method.basis),
+            "regressor": repr(options.regressor),
+            "paths": method.paths,
+            "tolerance": method.tolerance,
+            "target": options.target,
+            "warmup": options.warmup,
+            "exploration": options.exploration,
+        }
+
+    def _probes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Steps (64, 1), and states (64, 8, n) and controls (8, m) of several magnitudes."""
+        model = self.model
+        points = sobol(8, model.state_dim + model.control_dim).to(model.x0)
+        sizes = model.x0.new_tensor([1, 0.1, 1e-2, 1e-4]).repeat(2).unsqueeze(1)
+        x, u = (sizes * points).split([model.state_dim, model.control_dim], -1)
+        steps = torch.linspace(0, model.steps - 1, 64, device=model.device).long().unsqueeze(1)
+        return steps, (model.x0 + x * (1 + model.x0.abs())).expand(64, -1, -1), u
+
+    def fingerprint(self) -> Tensor:
+        model, (steps, x, u) = self.model, self._probes()
+        t, dt = model.times[steps], model.dt[steps]
+        parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt), model.cost(t, x, u, dt)]
+        parts += [model.terminal(x[0]), model.control_terms(t, x, dt).weight, model.times]
+        parts += [model.start.sample(4).to(x), x.new_tensor(model.periodic)]
+        parts += [box for box in (model.limits, model.domain) if box is not None]
+        return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()
+
+    def guess_fingerprint(self) -> Tensor:
+        control = self.context.control
+        if control is None:
+            return super().guess_fingerprint()
+        if callable(control):
+            steps, x, _ = self._probes()
+            control = call(control, x, times_like(self.model.times[steps], x), x)
+        return control.flatten().nan_to_num().cpu()

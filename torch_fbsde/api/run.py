@@ -1,0 +1,58 @@
+"""One solve under way: what `solve`, `solve_many` and the LightningModule all drive."""
+
+from __future__ import annotations
+
+import abc
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.group import Group
+from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde.methods.chain import Chain
+from torch_fbsde.methods.options import Options
+
+
+class Run(abc.ABC):
+    """A chain of methods, with what turns its result into a user's solution."""
+
+    chain: Chain
+
+    def __init__(self, options: Options, group: Group) -> None:
+        self.options, self.group = options, group
+
+    @property
+    def has_result(self) -> bool:
+        return any("value" in record for record in self.chain.history)
+
+    def step(self) -> dict[str, float]:
+        """Run one iteration and return its record."""
+        return self.chain.step()
+
+    def finish(self) -> Any:
+        """The solution, with a warning if the solve did not converge."""
+        solution = self.solution()
+        if not solution.converged:
+            warn(f"The solve did not converge. {solution.reason}", ConvergenceWarning)
+        return solution
+
+    @abc.abstractmethod
+    def solution(self) -> Any:
+        """The best result so far, checked. Later steps do not change it."""
+
+    def draft(self) -> Any:
+        """The same unchecked, as something that has a `save` method."""
+        return self.solution()
+
+    @abc.abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The options in effect, with those chosen from the problem filled in."""
+
+    @abc.abstractmethod
+    def fingerprint(self) -> Tensor:
+        """Numbers that change when the problem does, and never with a release."""
+
+    def guess_fingerprint(self) -> Tensor:
+        """Numbers that change when `initial_control` does."""
+        return torch.zeros(0, dtype=torch.float64)

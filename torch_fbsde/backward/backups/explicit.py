@@ -1,0 +1,20 @@
+"""The first-order backup of a general FBSDE."""
+
+from __future__ import annotations
+
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torch_fbsde.backward.backups.scheme import Drive, Point, Scheme
+
+
+class Explicit(Scheme):
+    """The published first-order scheme: regress Y + dt (h − ZᵀK), from the fit one step later."""
+
+    def _targets(self, step: int, x: Tensor, drive: Drive) -> Tensor:
+        return self._later.y + drive.dt * drive.shifted(self._later)
+
+    def _step_back(self, now: Point, drive: Drive) -> Tensor:
+        totals = self.totals + drive.dt * drive.shifted(self._later)
+        totals[1] -= vecdot(now.z, drive.increment)
+        return totals

@@ -1,0 +1,85 @@
+"""The law that minimises one step's cost plus the value after it."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import identity, matvec, minimise_quadratic, rows_of
+from torch_fbsde.models.transition import ControlTerms
+from torch_fbsde.policy.laws.valued import ValuedLaw
+
+
+class GreedyLaw(ValuedLaw):
+    """u = argmin ½ uᵀ weight u + v(coast + slope u), with v replaced by its jet at the coast."""
+
+    @property
+    def kind(self) -> str:
+        return "wide" if self.value.is_wide else "local"
+
+    def forward(self, step: Tensor, x: Tensor) -> Tensor:
+        return self.decide(step + 1, self.terms(step, x))
+
+    def terms(self, step: Tensor, x: Tensor) -> ControlTerms:
+        """All of `forward` that runs the user's functions."""
+        t = rows_of(self.times, step)
+        dt = rows_of(self.times, step + 1) - t
+        weight = dt[..., None, None] * self.weight(t, x)
+        return ControlTerms(*self.transition.affine(t, x, dt), weight)
+
+    def decide(self, following: Tensor, terms: ControlTerms) -> Tensor:
+        """The control (..., m) for the step into the grid time `following` (...)."""
+        coast, slope, weight = terms
+        _, gradient, hessian = self.value.jet(following, coast)
+        curvature = slope.mT @ hessian @ slope
+        if not self.value.basis.is_quadratic:  # The solver keeps quadratics convex.
+            curvature = floor_curvature(curvature)
+        return minimise_quadratic(weight + curvature, matvec(slope.mT, gradient), self.limits)
+
+    def recentre(self, steps: slice) -> None:
+        """The value's frames at these steps have moved."""
+
+    def suits_loops(self) -> bool:
+        return self.value.unrolls
+
+    def tables(self) -> list[Tensor]:
+        """The tensors that `decide` reads."""
+        return [*self.value.buffers(), *self.buffers(recurse=False)]
+
+    def structure(self) -> str:
+        """Where this is equal and the basis unrolls, laws differ only in their `tables`."""
+        frames = self.value.frames.options() | {"count": self.value.is_wide}
+        layout = self.value.layout() | {"frames": frames}
+        return repr((type(self).__name__, layout, self.limits is None))
+
+    def rows(self) -> dict[str, Tensor]:
+        """By name, the buffers that have a row per grid time."""
+        names = ["value.times", "value.coefficients", "value.base", "slopes"]
+        names += [] if self.value.is_wide else ["value.frames.centre", "value.frames.whitening"]
+        return {name: table for name, table in self.named_buffers() if name in names}
+
+    def truncate(self, steps: int) -> None:
+        """Keep only the first `steps` of the grid."""
+        for name, table in self.rows().items():
+            owner, _, attribute = name.rpartition(".")
+            setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())
+        self.value.frames.count = len(self.value.frames.centre)
+
+
+def floor_curvature(matrix: Tensor) -> Tensor:
+    """(..., m, m) made positive semi-definite by elimination that skips negative pivots.
+
+    A definite matrix is unchanged. Unlike an eigendecomposition, this exports and vectorises.
+    """
+    if matrix.shape[-1] == 1:
+        return matrix.clamp(min=0)
+    total = torch.zeros_like(matrix)
+    for k in range(matrix.shape[-1]):
+        diagonal = (matrix * identity(matrix.shape[-1], matrix)).sum(-1).clamp(min=0)
+        pivot = diagonal[..., k : k + 1]
+        # In a semi-definite matrix no entry exceeds the geometric mean of its two diagonals.
+        bound = (pivot * diagonal + 1e-300).sqrt()
+        column = matrix[..., k].clamp(-bound, bound) / torch.where(pivot > 0, pivot, 1.0).sqrt()
+        part = column.unsqueeze(-1) * column.unsqueeze(-2)
+        total, matrix = total + part, matrix - part
+    return total

@@ -1,0 +1,68 @@
+"""Linear feedback around a path, which needs neither the dynamics nor a value function."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import matvec, rows_of, wrap_angles
+from torch_fbsde.policy.laws.base import PROBES, Law
+from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.storage.archive import Archive, Record
+
+_TABLES = ("grid", "states", "controls", "gains")
+
+
+class LinearLaw(Law):
+    """u = ū + K (x − x̄), within the limits. Periodic offsets are taken the short way round."""
+
+    grid: Tensor  # (N + 1,)
+    states: Tensor  # x̄ (N, n)
+    controls: Tensor  # ū (N, m)
+    gains: Tensor  # K (N, m, n)
+
+    def __init__(self, *tables: Tensor, limits: Tensor | None, periodic: tuple[int, ...]) -> None:
+        super().__init__(limits)
+        for name, table in zip(_TABLES, tables, strict=True):
+            self.register_buffer(name, table)
+        self.periodic = periodic
+
+    @classmethod
+    def around(
+        cls, law: Law, states: Tensor, widths: Tensor, periodic: tuple[int, ...]
+    ) -> LinearLaw:
+        """`law` linearised along `states` (N, n), by differences of half-widths `widths` (n,)."""
+        steps = torch.arange(len(states), device=states.device)
+        plus, minus = (law(steps[:, None], states[:, None] + k * widths.diag()) for k in (1, -1))
+        tables = (law.times, states, law(steps, states), (plus - minus).mT / (2 * widths))
+        limits = None if law.limits is None else law.limits.clone()
+        return cls(*(table.clone() for table in tables), limits=limits, periodic=periodic)
+
+    @classmethod
+    def restore(cls, archive: Archive) -> LinearLaw:
+        tables = (archive.tensors[name] for name in _TABLES)
+        periodic = tuple(archive.header["periodic"])
+        return cls(*tables, limits=archive.tensors.get("limits"), periodic=periodic)
+
+    @property
+    def kind(self) -> str:
+        return "linear"
+
+    @property
+    def times(self) -> Tensor:
+        return self.grid
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.states.shape[1], self.controls.shape[1])
+
+    def forward(self, step: Tensor, x: Tensor) -> Tensor:
+        offset = wrap_angles(x - rows_of(self.states, step), self.periodic)
+        return self.clip(rows_of(self.controls, step) + matvec(rows_of(self.gains, step), offset))
+
+    def probes(self) -> tuple[Tensor, Tensor]:
+        steps = torch.linspace(0, len(self.states) - 1, PROBES, device=self.grid.device).long()
+        return steps, self.states[(steps + 1).clamp(max=len(self.states) - 1)]
+
+    def record(self) -> Record:
+        return Record("linear", {"periodic": self.periodic}, dict(self.named_buffers()))

@@ -1,0 +1,106 @@
+"""The dynamics and the control weight in a controller's file.
+
+A built-in system is stored by its name and arguments, which are looked up in a fixed table and
+never imported. Of a user's own code only samples are stored, by which it is recognised again.
+"""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_fbsde.systems as systems
+from torch_fbsde._algebra.linalg import wrap_angles
+from torch_fbsde._core.copies import working_copy
+from torch_fbsde.models.transition import Transition, transition_of
+from torch_fbsde.problems.calls import probe_batch, times_like
+from torch_fbsde.problems.costs import ControlWeight, Cost
+from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.storage.archive import Archive
+
+_SYSTEMS = {
+    name: kind for name in systems.__all__ if isinstance(kind := getattr(systems, name), type)
+}
+_CPU = torch.device("cpu")
+
+
+def record_dynamics(
+    transition: Transition, weight: ControlWeight, t: Tensor, x: Tensor, dt: Tensor
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """A header and tensors, with samples at the times (P,), states (P, n) and steps (P,)."""
+    dynamics, kind = transition.dynamics, type(transition.dynamics)
+    tensors = {"probe.t": t, "probe.x": x, "probe.dt": dt, "probe.weight": weight(t, x)}
+    tensors["probe.response"] = _response(transition, t, x, dt)
+    tensors |= {} if weight.constant is None else {"weight": weight.constant}
+    options = None
+    if _SYSTEMS.get(kind.__name__) is kind:
+        options = {name: getattr(dynamics, name) for name in inspect.signature(kind).parameters}
+        tensors |= {f"dynamics.{name}": tensor for name, tensor in dynamics.state_dict().items()}
+    dims = [dynamics.state_dim, dynamics.control_dim]
+    return {"name": kind.__name__, "options": options, "dims": dims}, tensors
+
+
+def _response(transition: Transition, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+    """f and G at the probes, by which other dynamics are recognised."""
+    coast, slope = transition.affine(t, x, dt)
+    change = wrap_angles(coast - x, transition.periodic)
+    return torch.cat([change.unsqueeze(-1), slope], -1) / dt[:, None, None]
+
+
+def restore_transition(
+    archive: Archive, dynamics: Dynamics | None, periodic: tuple[int, ...]
+) -> Transition:
+    system, path = archive.header["dynamics"], archive.path
+    if dynamics is None:
+        if system["options"] is None or system["name"] not in _SYSTEMS:
+            raise ValueError(
+                f"{path} controls a system of your own, {system['name']!r}, and files hold no "
+                "code. Pass an instance of it as dynamics=."
+            )
+        dynamics = _SYSTEMS[system["name"]](**system["options"]).double()
+        archive.fill(dynamics, "dynamics.")
+    mismatch = f"dynamics= does not match the {system['name']!r} that {path} was solved for"
+    if (
+        not isinstance(dynamics, Dynamics)
+        or [dynamics.state_dim, dynamics.control_dim] != system["dims"]
+    ):
+        raise ValueError(
+            f"{mismatch}. Pass a Dynamics whose state and control sizes are {system['dims']}."
+        )
+    transition = transition_of(working_copy(dynamics, torch.float64, _CPU), periodic)
+    t, x, dt = (archive.tensors[f"probe.{name}"] for name in ("t", "x", "dt"))
+    saved, present = archive.tensors["probe.response"], _response(transition, t, x, dt)
+    allowed = (
+        1e-4 * saved.nan_to_num(0, 0, 0).abs().amax(0) + 1e-12 * x.abs().amax(0)[:, None] / dt.min()
+    )
+    if ((present - saved).abs() > allowed).any() or (present.isnan() != saved.isnan()).any():
+        raise ValueError(
+            f"{mismatch}: its drift or control matrix differs. Use the same parameters, or solve "
+            "again."
+        )
+    return transition
+
+
+def restore_weight(archive: Archive, cost: Cost | None) -> ControlWeight:
+    if "weight" in archive.tensors:
+        return ControlWeight(archive.tensors["weight"])
+    if not isinstance(cost, Cost):
+        raise ValueError(
+            f"{archive.path} has a control weight R(t, x) of your own, and files hold no code. "
+            "Pass the problem's cost as cost=."
+        )
+    weight, size = (
+        working_copy(cost.control_weight, torch.float64, _CPU),
+        archive.header["dynamics"]["dims"][1],
+    )
+    t, x = archive.tensors["probe.t"], archive.tensors["probe.x"]
+    batch = probe_batch(x[0], size)
+    weight.check(times_like(t[0], batch), batch, size)
+    if not archive.matches("probe.weight", weight(t, x)):
+        raise ValueError(
+            f"cost= has another control weight than {archive.path}. Pass the problem's own cost."
+        )
+    return weight
