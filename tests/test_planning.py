@@ -4,13 +4,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch_fbsde.planning.shooting import Anchors, Shooting
 
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
 from torch_fbsde.models.base import Widths
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
-from torch_fbsde.planning.shooting import Anchors, Shooting
 
 exponents = st.floats(-3, 3)
 

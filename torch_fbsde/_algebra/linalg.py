@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._native import is_tracing, routine
+
+_SWEEPS = 6
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -39,12 +42,15 @@ def wrap_angles(offset: Tensor, periodic: tuple[int, ...]) -> Tensor:
     return torch.stack(columns, -1)
 
 
-def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
-    """Solve (..., m, m) X = (..., m, k) for a positive definite matrix, by elimination."""
+def eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve (..., m, m) X = (..., m, k) by elimination. Also returns the least pivot (...).
+
+    That is above zero if the matrix is positive definite.
+    """
     size = matrix.shape[-1]
-    rows, sides = list(matrix.unbind(-2)), list(right.unbind(-2))
+    rows, sides, pivots = list(matrix.unbind(-2)), list(right.unbind(-2)), []
     for k in range(size):
-        pivot = rows[k][..., k : k + 1]
+        pivots.append(pivot := rows[k][..., k : k + 1])
         sides[k] = sides[k] / pivot
         if size > 1:
             rows[k] = rows[k] / pivot
@@ -52,7 +58,12 @@ def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
             factor = rows[other][..., k : k + 1]
             rows[other] = rows[other] - factor * rows[k]
             sides[other] = sides[other] - factor * sides[k]
-    return torch.stack(sides, -2)
+    return torch.stack(sides, -2), functools.reduce(torch.minimum, pivots)[..., 0]
+
+
+def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve (..., m, m) X = (..., m, k) for a positive definite matrix."""
+    return eliminate(matrix, right)[0]
 
 
 def positive_part(matrix: Tensor) -> Tensor:
@@ -74,6 +85,30 @@ def minimise_quadratic(matrix: Tensor, slope: Tensor, limits: Tensor | None) -> 
         return routine("box_minimum", _box_minimum, matrix, slope, limits[0], limits[1])
     best = -solve_definite(matrix, slope.unsqueeze(-1)).squeeze(-1)
     return best if limits is None else best.clamp(limits[0], limits[1])
+
+
+def minimise_with_fuel(
+    matrix: Tensor, slope: Tensor, limits: Tensor | None, fuel: Tensor | None
+) -> Tensor:
+    """The same with Σ fuel |u| added, for weights (..., m).
+
+    Sweeps of coordinate descent find the signs, and for given signs the cost is a quadratic.
+    """
+    if fuel is None:
+        return minimise_quadratic(matrix, slope, limits)
+    size, u = slope.shape[-1], torch.zeros_like(slope)
+    diagonal = (matrix * identity(size, matrix)).sum(-1)
+    lower, upper = (u - 1e30, u + 1e30) if limits is None else limits.unbind()
+    for unit in identity(size, slope).unbind() * (1 if size == 1 else _SWEEPS):
+        pull = diagonal * u - slope - matvec(matrix, u)
+        alone = ((pull - pull.clamp(-fuel, fuel)) / diagonal).clamp(lower, upper)
+        u = torch.where(unit > 0, alone, u)
+    if size == 1:
+        return u
+    up = torch.where(u == 0, (slope + matvec(matrix, u) < 0) & (upper > 0) | (lower >= 0), u > 0)
+    zero = torch.zeros_like(u).clamp(lower, upper)
+    box = [torch.where(up & (fuel > 0), zero, lower), torch.where(up | (fuel == 0), upper, zero)]
+    return minimise_quadratic(matrix, slope + torch.where(up, fuel, -fuel), torch.stack(box))
 
 
 def _box_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import torch
@@ -29,3 +30,17 @@ def stencil_derivatives(values: Tensor, dim: int) -> tuple[Tensor, Tensor, Tenso
     along, unit = bend[..., :dim], identity(dim, values)
     mixed = 0.5 * (paired - along.unsqueeze(-1) - along.unsqueeze(-2))
     return centre[..., 0], 0.5 * (plus - minus)[..., :dim], unit * paired + (1 - unit) * mixed
+
+
+@functools.lru_cache(maxsize=16)
+def stencil_weights(dim: int, mixed: bool, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Points (P, dim), and what their values weigh in the gradient (P, dim) and Hessian (P, dim²).
+
+    Without `mixed` the points lie on the axes, and there is no Hessian.
+    """
+    axes = torch.eye(dim, dtype=torch.float64, device=device)
+    if not mixed:
+        return torch.cat([axes, -axes]), torch.cat([axes, -axes]) / 2, axes[:0]
+    points = stencil(dim, axes)
+    _, gradient, hessian = stencil_derivatives(identity(len(points), axes), dim)
+    return points, gradient, hessian.flatten(1)

@@ -18,13 +18,17 @@ class Status(enum.StrEnum):
     FIT_FAILED = enum.auto()
     """The regression gave NaN, or grew without bound."""
     INFEASIBLE_PLAN = enum.auto()
-    """The plan behind the controller breaks the dynamics or the limits."""
+    """The plan behind the controller breaks the dynamics."""
     VALUE_MISMATCH = enum.auto()
     """The cost on fresh paths is far from the predicted value."""
     STALLED = enum.auto()
     """No step helps, although there is no sign that this is an optimum."""
-    NOT_AFFINE = enum.auto()
-    """The step is not affine in the control, and a cheaper plan exists than the controller's."""
+    INFEASIBLE = enum.auto()
+    """No plan was found that meets the constraints, even without noise."""
+    CONSTRAINT_VIOLATED = enum.auto()
+    """Fresh paths break a constraint more often than its risk allows."""
+    UNBOUNDED = enum.auto()
+    """The cost has no lower bound."""
     INITIAL_CONTROL_BETTER = enum.auto()
     """The solver's controller costs more than `initial_control`, which is returned in its place."""
 

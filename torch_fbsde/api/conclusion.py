@@ -7,15 +7,17 @@ import math
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
 from torch_fbsde._core.warn import warn
 from torch_fbsde.api.solution import Outcome
-from torch_fbsde.checking.examination import FAR_FROM_AFFINE, Examination, plan_fault
+from torch_fbsde.checking.examination import Examination
+from torch_fbsde.checking.plans import plan_fault, unsolvable
 from torch_fbsde.methods.base import Progress
 from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.chain import Chain
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.warm_up import write_plan
-from torch_fbsde.planning.shooting import Anchors, Shooting
+from torch_fbsde.methods.from_plan import write_tracker
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.vicinity import Vicinity
+from torch_fbsde.policy.laws.base import Law
 from torch_fbsde.policy.laws.given import GivenLaw
-from torch_fbsde.policy.laws.greedy import GreedyLaw
 from torch_fbsde.sampling.guess import calm_path
 from torch_fbsde.values.value import ValueFunction
 
@@ -32,27 +34,21 @@ _NO_HOLD = Verdict(
 )
 
 
-def conclude(context: Context, chain: Chain, law: GreedyLaw, value: ValueFunction) -> Outcome:
+def conclude(context: Context, chain: Chain, law: Law, value: ValueFunction) -> Outcome:
     """`law` and `value` are those of the chain's best candidate, or copies of them."""
     result: Result = chain.result()
     examination = Examination(result.best.simulator, value, context.scales, context.options.seed)
-    curvature = examination.curvature()
-    if curvature > FAR_FROM_AFFINE:
-        warn(
-            "dynamics.step is far from affine in u along the solution: its slope differs by "
-            f"{curvature:.0%} from that at u = 0, which the controller assumes. The result may be "
-            "far from optimal. Measure the controls from their usual values, or make them states "
-            "and control their rates."
-        )
+    examination.require_deterministic()
     if result.caveat:
         warn(result.caveat)
     verdict = (
-        examination.divergence()
+        (result.plan and unsolvable(context.model, context.scales, result.plan))
+        or examination.divergence()
         or _failure(chain, result)
         or chain.unfinished()
+        or examination.violation()
         or _doubt(context, result, examination)
         or (_STALL if chain.progress == Progress.STALLED else None)
-        or examination.forgone(curvature)
         or SUCCESS
     )
     return _at_least_the_guess(context, Outcome(law, value, verdict, None), examination)
@@ -76,9 +72,9 @@ def _doubt(context: Context, result: Result, examination: Examination) -> Verdic
     """What speaks against a finite result at which the method has stopped."""
     mismatch, plan = examination.mismatch(), result.plan
     # The regression can mend a plan's small faults. After large ones it finds a poor optimum.
-    if plan is None or (result.fitted and not mismatch and examination.bears_out(plan.cost)):
+    if plan is None or (result.fitted and not mismatch and examination.bears_out(result.promise)):
         return mismatch
-    fault = plan_fault(context.model, context.scales, plan.anchors)
+    fault = plan_fault(context.model, context.scales, plan)
     if fault and mismatch:
         return Verdict(fault.status, f"{mismatch.reason.partition('. ')[0]}. {fault.reason}")
     return fault or mismatch
@@ -91,10 +87,10 @@ def _at_least_the_guess(context: Context, outcome: Outcome, examination: Examina
         return outcome._replace(paths=examination.paths) if examination.is_final else outcome
     model, ours, (law, value, verdict, *_) = context.model, examination.paths.cost, outcome
     if verdict != SUCCESS or ours - theirs.cost > _GUESS_LEAD * examination.size:
-        around, path = context.local_candidate(tracking=True), calm_path(guess)
-        write_plan(
-            Shooting(model, context.scales), context.scales, Anchors.through(*path[:2]), around
-        )
+        around, (states, controls, _) = context.local_candidate(form="linear"), calm_path(guess)
+        path = Plan.through(context.planner.layout, states[:, 0], controls[:, 0], theirs.cost)
+        vicinity = Vicinity(context.planner, path)
+        write_tracker(vicinity, vicinity.feedback(), around)
         value = around.value
         verdict = Verdict(
             Status.INITIAL_CONTROL_BETTER,

@@ -21,10 +21,12 @@ from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.choose import control_chain
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import Options
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.policy.laws.base import Law
 from torch_fbsde.problems.calls import call, times_like
+from torch_fbsde.problems.contract import trial_control
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.learning import is_learnable
 from torch_fbsde.values.value import ValueFunction
@@ -33,10 +35,14 @@ from torch_fbsde.values.value import ValueFunction
 class ControlRun(Run):
     def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
         super().__init__(options, group)
-        self.problem, self.model = problem, model_of(problem, options.device)
-        self.context = Context(self.model, options, group)
-        self.chain = control_chain(self.context)
+        self.problem = problem
+        self.begin(model_of(problem, options.device))
         self._solution: tuple[object, Solution] | None = None  # and the record that it follows
+
+    def begin(self, model: Model) -> None:
+        """Start afresh on this model of the problem."""
+        self.model, self.context = model, Context(model, self.options, self.group)
+        self.chain = control_chain(self.context)
 
     @property
     def best(self) -> Candidate:
@@ -50,7 +56,7 @@ class ControlRun(Run):
             if not ending or self.group.agree(self._compiled_truly()):
                 return record
             distrust(self.model)
-            self.chain = control_chain(self.context)
+            self.begin(self.model)
         return self.chain.step()
 
     def _compiled_truly(self) -> bool:
@@ -59,10 +65,12 @@ class ControlRun(Run):
             return True
         if best.simulator.is_native:
             return simulates_truly(best.simulator, self.options.seed)
+        if best.form == "linear":
+            return True
         steps = torch.arange(0, model.steps, 1 + model.steps // 1000, device=model.device)
         return describes_truly(*best.backup.both_ways(steps, best.states[steps, :8]))
 
-    def _snapshot(self) -> tuple[GreedyLaw, ValueFunction]:
+    def _snapshot(self) -> tuple[Law, ValueFunction]:
         best = self.best
         law, value = best.law, best.value
         if not self.chain.done or is_learnable(value.basis):  # Later steps would overwrite them.
@@ -85,7 +93,7 @@ class ControlRun(Run):
 
     def settings(self) -> dict[str, Any]:
         options = self.options
-        method: Any = self.chain.methods[-1]
+        method: Any = next(each for each in self.chain.methods if hasattr(each, "basis"))
         return {
             "seed": options.seed,
             "basis": describe(method.basis),
@@ -109,8 +117,15 @@ class ControlRun(Run):
     def fingerprint(self) -> Tensor:
         model, (steps, x, u) = self.model, self._probes()
         t, dt = model.times[steps], model.dt[steps]
-        parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt), model.cost(t, x, u, dt)]
-        parts += [model.terminal(x[0]), model.control_terms(t, x, dt).weight, model.times]
+        u = u if model.limits is None else model.clip(trial_control(model.limits) + u)
+        parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt, u), model.times]
+        parts += [
+            model.cost(t, x, u, dt),
+            model.terminal(x[0]),
+            model.objective.control_weight(t, x),
+        ]
+        parts += [model.constraints(t, x, u), model.constraints(t[-1], x[0], u, final=True)]
+        parts += [x.new_tensor([[each.risk, each.equal] for each in model.constraints.each])]
         parts += [model.start.sample(4).to(x), x.new_tensor(model.periodic)]
         parts += [box for box in (model.limits, model.domain) if box is not None]
         return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()

@@ -25,6 +25,7 @@ def load(
     basis: nn.Module | None = None,
     equation: FBSDE | None = None,
     initial_control: Any = None,
+    constraints: Any = None,
 ) -> Any:
     """Read a `Controller` or an `FBSDESolution`, on the CPU.
 
@@ -34,17 +35,18 @@ def load(
     Args:
         path: A file from `Controller.save` or `FBSDESolution.save`.
         dynamics: Your own `Dynamics`. Built-in systems need none.
-        cost: The problem's cost, if its control weight is a function.
+        cost: The problem's cost, if what it charges for the control involves a function.
         basis: The basis as you passed it to `solve`, if it contains a module of your own.
         equation: The `FBSDE`, for the solution of one.
         initial_control: Your feedback law, if the solve returned it as the best controller.
+        constraints: The problem's, if it has a domain and one of them takes `u`.
     """
     with solver_mode():
         archive = read_archive(path)
         try:
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
-            law = restore_law(archive, dynamics, cost, basis, initial_control)
+            law = restore_law(archive, dynamics, cost, basis, initial_control, constraints)
             return Controller(law).eval().requires_grad_(False)
         except (KeyError, TypeError) as error:
             raise ValueError(

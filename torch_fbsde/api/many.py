@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Unpack
 
-import torch
-from torch import Tensor
-
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
+from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import ControlOptions, Options
-from torch_fbsde.planning.shooting import Anchors
+from torch_fbsde.planning.interior import Planner
+from torch_fbsde.planning.search import find_plans, search_numbers
+from torch_fbsde.planning.stack import Stack, structure
 from torch_fbsde.problems.control import ControlProblem
+
+_STACKED_NUMBERS = 4_000_000  # Larger stacks outgrow the processor's caches.
 
 
 def solve_many(
@@ -22,9 +24,8 @@ def solve_many(
 ) -> list[Solution]:
     """Solve variations of one problem (other starts, targets or parameters) with `solve`'s options.
 
-    Each warm-up starts from the plan of the solved variation whose start and goal are nearest,
-    and searches afresh only if that plan does not settle quickly. So where a problem has several
-    local optima, the result can differ from that of a separate `solve`.
+    Problems of the same sizes are planned side by side. Each result is that of a separate `solve`,
+    to within its tolerance.
     """
     if not isinstance(problems, Sequence) or not all(
         isinstance(p, ControlProblem) for p in problems
@@ -33,23 +34,28 @@ def solve_many(
             "problems must be a list of ControlProblem objects. Make them with "
             "problem.replace(...)."
         )
-    chosen, solutions = Options.of(options), []
-    solved: dict[tuple[int, ...], list[tuple[Tensor, Anchors]]] = {}
-    for problem in problems:
-        with solver_mode():
-            chosen.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
-            run = ControlRun(problem, chosen, Group())
-        model, scales = run.model, run.context.scales
-        ends = torch.stack([model.x0, scales.goal[-1]])
-        others = solved.setdefault((model.steps, model.state_dim, model.control_dim), [])
-        if others and model.domain is None:
-            offsets = (torch.stack([other for other, _ in others]) - ends) / scales.state
-            states, controls, *_ = others[int(offsets.square().sum((1, 2)).argmin())][1]
-            states = torch.cat([model.x0[None, None], states[1:]])
-            run.context.similar_plan = Anchors.through(states, controls)
+    chosen = Options.of(options)
+    chosen.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
+    with solver_mode():
+        runs = [ControlRun(problem, chosen, Group()) for problem in problems]
+        if chosen.warmup and chosen.initial_control is None:
+            _plan_together([run.context for run in runs if run.model.domain is None], chosen.seed)
+    solutions = []
+    while runs:  # A finished run's scratch space is freed before the next begins.
+        run = runs.pop(0)
         while not run.chain.done:
             run.step()
-        if plan := run.chain.result().plan:
-            others.append((ends, plan.anchors))
         solutions.append(run.finish())
     return solutions
+
+
+def _plan_together(contexts: list[Context], seed: int) -> None:
+    groups: dict[object, list[Context]] = {}
+    for context in contexts:
+        groups.setdefault(structure(context.model), []).append(context)
+    for group in groups.values():
+        size = max(1, _STACKED_NUMBERS // search_numbers(group[0].model))
+        for part in (group[first : first + size] for first in range(0, len(group), size)):
+            planner = Planner(Stack([context.planner.layout for context in part]))
+            for context, plans in zip(part, find_plans(planner, seed), strict=True):
+                context.plans = plans

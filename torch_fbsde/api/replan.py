@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -11,14 +12,21 @@ from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.arguments import as_count, as_number, as_vector
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde._native import Watch
+from torch_fbsde.checking.plans import unsolvable
 from torch_fbsde.models.choose import model_of
-from torch_fbsde.models.scales import cost_unit, measure
-from torch_fbsde.planning.search import find_plans, most_lanes
-from torch_fbsde.planning.shooting import Anchors, Shooting, planner_numbers
+from torch_fbsde.models.scales import measure
+from torch_fbsde.models.structure import require_minimum
+from torch_fbsde.planning.interior import Iterate
+from torch_fbsde.planning.program import Program
+from torch_fbsde.planning.search import find_plans, planner_of, search_numbers
 from torch_fbsde.problems.control import ControlProblem
 
-_SETTLED = 0.01
+_TOLERANCE = 0.01  # of the cost
+_BARRIER = 0.01  # of the cost, at the start of each call: a smaller one would block large changes
+_HELD = 1e-4  # in natural units: the gaps and breaches of a plan that holds its constraints
+_EXTRA_PASSES = 20  # that a call may take until it does
 
 
 class Replanner:
@@ -29,7 +37,8 @@ class Replanner:
 
     Args:
         problem: Its grid sets the horizon and the step. Time-varying parts see the true time.
-        passes: The most improvements per call after the first. A settled plan takes one.
+        passes: The most improvements per call after the first. A settled plan takes one, and
+            one that still breaks a constraint up to 20 more.
         seed: For the first search.
     """
 
@@ -39,14 +48,14 @@ class Replanner:
         with solver_mode():
             self._model = model_of(problem)
             require_memory(
-                planner_numbers(self._model, most_lanes(self._model)),
+                search_numbers(self._model),
                 f"Planning {self._model.steps:,} steps",
                 "Raise dt, or shorten the horizon.",
             )
             self._offsets = self._model.times - self._model.times[0]
-            self._scales = measure(self._model)
-            self._shooting = Shooting(self._model, self._scales)
-        self._plan: Anchors | None = None
+            require_minimum(self._model, scales := measure(self._model))
+            self._planner = planner_of(Program(self._model, scales))
+        self._plan: Iterate | None = None
         self._watch: Watch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,10 +66,10 @@ class Replanner:
         model = self._model
         if model.eager_because:
             return
-        self._watch = self._watch or Watch(model.transition, model.objective)
+        self._watch = self._watch or Watch(model.transition, model.objective, model.constraints)
         if self._watch.changed():
             model.eager_because = self._watch.blind or "something that its functions read changed"
-            self._shooting.stop_compiling()
+            self._planner.layout.stop_compiling()
 
     def reset(self) -> None:
         """Forget the last plan. A call with an earlier time than the last does so too."""
@@ -71,47 +80,50 @@ class Replanner:
         with solver_mode():
             self._follow_changes()
             state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
-            model.times.copy_(now + self._offsets)
-            model.objective.move_final_time(model.times[-1])
+            model.move_to(now + self._offsets)
             plan, self._plan = self._plan, None
             if plan is not None and now >= float(before[0]):
                 plan = self._improved(self._shifted(plan, before, state))
             else:
                 plan = None
             self._plan = plan = plan or self._search(state)
-            u = model.clip(plan.controls[0, 0]).clone()
+            u = model.clip((plan.z[0, 0] * self._planner.layout.unit)[model.state_dim :])
         return u.to(x) if isinstance(x, Tensor) and x.is_floating_point() else u
 
-    def _shifted(self, plan: Anchors, before: Tensor, state: Tensor) -> Anchors:
-        model = self._model
-        rows = torch.searchsorted(before, model.times - 0.5 * model.dt.min())
-        steps = rows[:-1].clamp(max=model.steps - 1)
-        states = plan.states[rows.clamp(max=model.steps)]
-        states[0] += wrap_angles(state - states[0], model.periodic)
-        # A moving plan never settles, so a stiff penalty would only slow its changes.
-        return Anchors(
-            states,
-            plan.controls[steps],
-            plan.multipliers[steps],
-            plan.penalty.clamp(max=10),
-            plan.prices[steps],
-        )
+    def _shifted(self, plan: Iterate, before: Tensor, state: Tensor) -> Iterate:
+        model, unit, n = self._model, self._planner.layout.scales.state, len(state)
+        rows = torch.searchsorted(before, model.times - 0.5 * model.dt.min()).clamp(max=model.steps)
+        steps = rows.clamp(max=model.steps - 1)
+        z = torch.cat([plan.z[rows, :, :n], plan.z[steps, :, n:]], -1)
+        z[0, 0, :n] += wrap_angles(state - z[0, 0, :n] * unit, model.periodic) / unit
+        return self._resumed(z, plan.costates[steps[:-1]], plan.lanes[0].unit)
 
-    def _improved(self, plan: Anchors) -> Anchors | None:
-        for _ in range(self.passes):
-            plan, progress = self._shooting.improve(plan)
-            if float(progress.remaining) <= _SETTLED * cost_unit(
-                float(progress.cost), self._scales
-            ):
+    def _resumed(self, z: Tensor, costates: Tensor, unit: float) -> Iterate:
+        iterate = self._planner.begin([0], z, _TOLERANCE, _BARRIER * unit)
+        iterate.lanes[0].unit = unit
+        return iterate._replace(costates=costates)
+
+    def _improved(self, plan: Iterate) -> Iterate | None:
+        (lane,), constrained = plan.lanes, self._planner.layout.constrained
+        for number in range(1, self.passes + _EXTRA_PASSES * constrained + 1):
+            plan = self._planner.improve(plan)
+            holds = not constrained or max(lane.gap, lane.breach) <= _HELD
+            if holds and (lane.is_settled or number >= self.passes):
                 break
-        return plan if progress.remaining.isfinite().all() else None
+        return plan if math.isfinite(lane.cost) and plan.z.isfinite().all() else None
 
-    def _search(self, state: Tensor) -> Anchors:
-        self._model.x0.copy_(state)
-        plans = find_plans(self._shooting, measure(self._model), self.seed)
-        if not plans:
+    def _search(self, state: Tensor) -> Iterate:
+        model = self._model
+        model.x0.copy_(state)
+        self._planner = planner_of(program := Program(model, measure(model)))
+        (plans,) = find_plans(self._planner, self.seed)
+        verdict = plans and unsolvable(model, program.scales, plans[0])
+        if not plans or plans[0].cost == -math.inf:
             raise RuntimeError(
-                f"No finite plan was found from the state {state.tolist()}. Try a shorter "
-                "horizon or a smaller dt."
+                f"No finite plan was found from the state {state.tolist()}. "
+                + (verdict.reason if verdict else "Try a shorter horizon or a smaller dt.")
             )
-        return plans[0].anchors
+        if verdict:
+            warn(verdict.reason, ConvergenceWarning)
+        z = program.scaled(*plans[0][:2]).unsqueeze(1)
+        return self._resumed(z, plans[0].costates.unsqueeze(1), plans[0].unit)._replace(z=z)

@@ -7,6 +7,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count
@@ -16,19 +17,17 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde._native import Watch
-from torch_fbsde.api.stationary import make_stationary
+from torch_fbsde.api.stationary import linearised, stationary_law
 from torch_fbsde.checking.audit import checked
 from torch_fbsde.checking.fresh_paths import FreshPaths
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
-from torch_fbsde.models.scales import measure
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.laws.base import Law
 from torch_fbsde.policy.laws.given import GivenLaw
-from torch_fbsde.policy.laws.greedy import GreedyLaw
-from torch_fbsde.policy.laws.linear import LinearLaw
+from torch_fbsde.policy.laws.minimising import MinimisingLaw
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.sampling.guess import calm_path, checked_control, guess_simulator
+from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.simulator import (
     COST_PATHS,
     Rollouts,
@@ -38,8 +37,6 @@ from torch_fbsde.sampling.simulator import (
     paired_starts,
 )
 from torch_fbsde.values.value import ValueFunction
-
-_LINEAR_WIDTH = 1e-3  # in state scales: wide enough for dynamics in float32
 
 
 class Outcome(NamedTuple):
@@ -57,10 +54,11 @@ class Solution:
 
     Attributes:
         status: Why the solve ended.
-        converged: Whether the method came to rest, any plan obeys the dynamics and the limits,
-            and the cost on fresh paths is finite and near the predicted value.
+        converged: Whether the method came to rest, any plan obeys the dynamics, and on
+            fresh paths the constraints hold and the cost is finite and near the predicted value.
         reason: If it did not converge, what failed and what to try.
-        kind: That of the controller: "local", "tracking", "wide" or "initial_control".
+        kind: That of the controller: "local", "tracking", "linear", "wide" or "initial_control".
+        violations: How each of the problem's constraints fares on the paths of `cost`.
         history: One dictionary of figures per iteration.
     """
 
@@ -78,7 +76,8 @@ class Solution:
         self._passed_over = outcome.passed_over
         self._pronounce(outcome.verdict)
         self._score = outcome.paths and (outcome.paths.cost, outcome.paths.error)
-        self._as_solved: tuple[Model, Tensor] | None = None
+        self.violations = outcome.paths.violations if outcome.paths else ()
+        self._as_solved: tuple[Model, Law, Tensor] | None = None
         if self._score is None:
             self._defer_scoring()
 
@@ -88,22 +87,24 @@ class Solution:
 
     def _defer_scoring(self) -> None:
         """Keep the problem as it is now, whatever its functions read. Failing that, score now."""
-        model = self._model
+        model, law = self._model, self._law
         functions = model.transition, model.objective
         frozen = Watch(*functions).frozen(functions)
         if frozen is not None and frozen is not functions:
             model = copy.copy(model)
             model.transition, model.objective = frozen
-        self._as_solved = model, paired_starts(model, COST_PATHS, self._seed, "fresh")
+            if isinstance(law, MinimisingLaw):  # It calls the functions itself.
+                law = copy.deepcopy(law, dict(zip(map(id, functions), frozen, strict=True)))
+        self._as_solved = model, law, paired_starts(model, COST_PATHS, self._seed, "fresh")
         if frozen is None:
             self._scored()
 
     def _scored(self) -> tuple[float, float]:
         if self._score is None:
             assert self._as_solved is not None
-            model, starts = self._as_solved
+            model, law, starts = self._as_solved
             with solver_mode():
-                simulator = checked(law_simulator(model, self._law), self._seed)
+                simulator = checked(law_simulator(model, law), self._seed)
                 self._score, self._as_solved = _score(simulator, starts, self._seed), None
             if self.converged and not math.isfinite(self._score[0]):
                 self._pronounce(_RARE_DIVERGENCE)
@@ -127,8 +128,12 @@ class Solution:
             return Controller(duplicate(self._law))
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
-        """The fitted cost-to-go (...) from states (..., n)."""
-        return self._value(t, x)
+        """The fitted cost-to-go (...) from states (..., n), discounted to the time `t`."""
+        value, model = self._value(t, x), self._model
+        if not model.discount:
+            return value
+        t = torch.as_tensor(t).to(model.times).clamp(model.times[0], model.times[-1])
+        return value / model.discounted(t, torch.ones_like(t)).to(value)
 
     @property
     def cost(self) -> float:
@@ -150,9 +155,7 @@ class Solution:
             if isinstance(self._law, GivenLaw) and self._law.function is not None:
                 return Controller(duplicate(self._law))
             law = duplicate(self._passed_over or self._law)
-            assert isinstance(law, GreedyLaw)
-            make_stationary(law, self.problem, self._model, self._seed)
-        return Controller(law)
+            return Controller(stationary_law(law, self.problem, self._model, self._seed))
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
@@ -164,11 +167,8 @@ class Solution:
                 "A linear law holds only near one path, and this controller is for a domain. "
                 "Solve without domain for a standalone one."
             )
-        model, law = self._model, self._law
         with solver_mode():
-            states = calm_path(law_simulator(model, law)).states[:-1, 0]
-            widths = _LINEAR_WIDTH * measure(model).state
-            linear = LinearLaw.around(law, states, widths, model.periodic)
+            linear = linearised(self._law, self._model)
         if not linear.gains.isfinite().all():
             raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
         return Controller(linear)

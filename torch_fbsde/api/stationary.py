@@ -1,4 +1,4 @@
-"""Turn a finite-horizon law into one for a task without end."""
+"""Other forms of a solved law: a linear one, and one for a task without end."""
 
 from __future__ import annotations
 
@@ -11,20 +11,42 @@ from torch_fbsde.methods.options import Options
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
+from torch_fbsde.policy.laws.base import Law
 from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.policy.laws.linear import LinearLaw
+from torch_fbsde.policy.laws.valued import ValuedLaw
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.sampling.guess import calm_path
+from torch_fbsde.sampling.simulator import law_simulator
+
+_LINEAR_WIDTH = 1e-3  # in state scales: wide enough for dynamics in float32
 
 
-def make_stationary(law: GreedyLaw, problem: ControlProblem, model: Model, seed: int) -> None:
+def linearised(law: Law, model: Model) -> LinearLaw:
+    """Around its noise-free path."""
+    if isinstance(law, LinearLaw):
+        tables = (table.clone() for table in (law.grid, law.states, law.controls, law.gains))
+        limits = None if law.limits is None else law.limits.clone()
+        return LinearLaw(*tables, limits=limits, periodic=law.periodic)
+    states = calm_path(law_simulator(model, law)).states[:-1, 0]
+    return LinearLaw.around(law, states, _LINEAR_WIDTH * measure(model).state, model.periodic)
+
+
+def stationary_law(law: Law, problem: ControlProblem, model: Model, seed: int) -> Law:
     """A law's last step holds for ever, so end `law` on a step that was made far from the end.
 
     A local law follows its plan to the closest approach to the goal, and then acts as for a start
     at the goal.
     """
-    if law.value.is_wide:
+    if isinstance(law, ValuedLaw) and law.value.is_wide:
         law.truncate(1)
-        return
-    if not law.value.basis.is_quadratic:
+        return law
+    if model.constraints.size:
+        raise ValueError(
+            "A local controller keeps its constraints only on its own paths, so it has no "
+            "stationary form. Use a Replanner, or solve with a domain."
+        )
+    if isinstance(law, GreedyLaw) and not law.value.basis.is_quadratic:
         raise ValueError(
             "stationary() needs a domain, or the default quadratic basis. Solve with one of them."
         )
@@ -36,10 +58,23 @@ def make_stationary(law: GreedyLaw, problem: ControlProblem, model: Model, seed:
             "No controller that holds the goal was found. Solve the problem from a start at the "
             "goal to see why."
         )
-    offsets = wrap_angles(law.value.frames.centre - scales.goal[-1], model.periodic)
+    held = holding.result().best.law
+    if not isinstance(law, ValuedLaw) or not _are_alike(law, held):
+        law, held = linearised(law, model), linearised(held, there)
+        law.system = model.transition.dynamics
+    assert isinstance(held, ValuedLaw | LinearLaw)
+    path = law.states if isinstance(law, LinearLaw) else law.value.frames.centre
+    offsets = wrap_angles(path - scales.goal[-1], model.periodic)
     law.truncate(max(1, int((offsets / scales.state).norm(dim=-1).argmin())))
-    ours, theirs = law.rows(), holding.result().best.law.rows()
-    slope = model.control_terms(model.times[0], there.x0, model.dt[0]).slope
-    theirs.setdefault("slopes", slope.expand(2, -1, -1))
+    ours, theirs, first = law.rows(), held.rows(), int(isinstance(law, ValuedLaw))
+    if "slopes" in ours.keys() - theirs.keys():
+        slope = model.transition.affine(model.times[0], there.x0, model.dt[0])[1]
+        theirs["slopes"] = slope.expand(2, -1, -1)
     for name in ours.keys() - {"value.times"}:
-        ours[name][-1] = theirs[name][1]
+        ours[name][-1] = theirs[name][first]
+    return law
+
+
+def _are_alike(law: ValuedLaw, other: Law) -> bool:
+    """Whether one's rows can stand in the other."""
+    return isinstance(other, ValuedLaw) and law.value.description == other.value.description

@@ -7,11 +7,9 @@ import math
 import torch
 
 from torch_fbsde._core.status import Status, Verdict
-from torch_fbsde.checking.fresh_paths import FreshPaths, Visits, is_random, run_fresh
-from torch_fbsde.models.base import Model
+from torch_fbsde.checking.fresh_paths import FreshPaths, is_random, run_fresh
 from torch_fbsde.models.scales import Scales
-from torch_fbsde.planning.shooting import Anchors, Shooting
-from torch_fbsde.sampling.guess import calm_path
+from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, mean_and_error, paired_starts
 from torch_fbsde.values.value import ValueFunction
 
@@ -28,11 +26,9 @@ _LOUD_PATHS = 70  # These miss a mishap of one path in 11 once in a thousand tim
 _LOUDNESS = 2.0  # It makes a mishap of one in 300 one of about 11.
 _LOUD_EXCESS = 0.25  # what louder noise may cost beyond the square of its size
 _OUTLIER = 5.0  # A path this much dearer than the median suggests rarer and worse ones.
+_TAIL = 4.0  # times the rise from the median to the ninth decile, which a quadratic's tail may add
 _RIVAL_PATHS = 256  # enough to dismiss a guess that is clearly worse
 _TIE = 1e-3  # A guess that gains less than this part of its cost is as good as the solver's result.
-_PLAN_SLACK = 0.1  # in state and control scales: the most that a plan in use may break its rules
-_CURVED, FAR_FROM_AFFINE = 0.02, 0.2  # the relative change of ∂x'/∂u to look into, and to warn of
-_CURVED_PASSES = 10  # of the planner, which finds most of any gain in the first few
 
 
 class Examination:
@@ -49,8 +45,8 @@ class Examination:
         self.model = model = simulator.model
         self._start_value = float(value.at(0, model.x0))
         self.is_final = not is_random(simulator)  # whether `paths` are those of `Solution.cost`
-        if self.is_final:
-            self.paths = self.on_cost_paths(simulator)
+        if self.is_final or model.constraints.size:  # Small risks take many paths.
+            self.paths, self.is_final = self.on_cost_paths(simulator), True
             return
         if model.start.distribution is None and self._screen():
             return
@@ -74,6 +70,8 @@ class Examination:
                 return None
             self.finalise()
         theirs = self.on_cost_paths(rival)
+        if not all(each.met for each in theirs.violations):
+            return None
         return theirs if theirs.cost + _TIE * abs(theirs.cost) < self.paths.cost else None
 
     def finalise(self) -> None:
@@ -118,10 +116,11 @@ class Examination:
 
     def _is_clear(self) -> bool:
         costs = self.paths.costs
+        middle, high = costs.quantile(costs.new_tensor([0.5, 0.9]), interpolation="lower")
         return (
             math.isfinite(self.paths.cost)
             and self._excess() + 3 * self.paths.error <= _AGREEMENT * self.size
-            and float(costs.max() - costs.median()) <= _OUTLIER * self.size
+            and float(costs.max() - middle - _TAIL * (high - middle)) <= _OUTLIER * self.size
         )
 
     def bears_out(self, promise: float) -> bool:
@@ -157,66 +156,24 @@ class Examination:
             f"{self.predicted:.4g}. {remedy}",
         )
 
-    def curvature(self) -> float:
-        """How much ∂x'/∂u along the paths differs from that at u = 0, which the controller uses."""
-        if self.model.is_affine:
-            return 0.0
-        return _slope_change(self.model, self.scales, self.paths.visits)
-
-    def forgone(self, curvature: float) -> Verdict | None:
-        """Whether the true slopes lead from the controller's noise-free path to a cheaper plan."""
-        if curvature <= (FAR_FROM_AFFINE if self.value.is_wide else _CURVED):
+    def violation(self) -> Verdict | None:
+        broken = next((each for each in self.paths.violations if not each.met), None)
+        if broken is None:
             return None
-        model, (states, controls, cost) = self.model, calm_path(self.simulator)
-        path, calm = Anchors.through(states, controls), float(cost)
-        shooting, lowest = Shooting(model, self.scales, true_slopes=True), calm
-        for _ in range(_CURVED_PASSES):
-            path, progress = shooting.improve(path)
-            lowest = min(lowest, float(progress.cost + progress.remaining))
-        # A controller may rightly give up on the calm path as much as the noise costs.
-        if calm - lowest <= _AGREEMENT * self.size + max(0.0, self.paths.cost - calm):
-            return None
+        how = f"by up to {broken.worst:.4g}, at t = {broken.time:g}"
+        if broken.allowed:
+            how = (
+                f"on {broken.risk:.2%} of fresh paths, where {broken.allowed:.2%} is allowed: {how}"
+            )
         return Verdict(
-            Status.NOT_AFFINE,
-            f"dynamics.step is not affine in u. Without noise the controller costs {calm:.4g}, "
-            f"and a plan that allows for the curvature costs about {lowest:.4g}. Measure the "
-            "controls from their usual values, or make them states and control their rates.",
+            Status.CONSTRAINT_VIOLATED,
+            f"The controller breaks {broken.name} {how}. The noise may be too strong for it. "
+            "Allow more risk or wider limits, or start further from it.",
         )
 
-
-def _slope_change(model: Model, scales: Scales, visits: Visits) -> float:
-    t, dt, x = model.times[visits.steps, None], model.dt[visits.steps, None], visits.states
-    model.functions.require_deterministic(t, x, visits.controls, dt)  # It may draw only out here.
-    width = 0.01 * scales.control  # The differences stay within the limits, where steps may clip.
-    below, above = model.clip(visits.controls - width), model.clip(visits.controls + width)
-    true, assumed = (
-        (slopes / scales.state.unsqueeze(-1)).nan_to_num(0, 0, 0)
-        for slopes in (
-            model.slope_between(t, x, dt, below, above),
-            model.control_terms(t, x, dt).slope,
-        )
-    )
-    change, whole = (
-        part.square().sum((0, 1, 2)) for part in (true - assumed, true.abs().maximum(assumed.abs()))
-    )
-    return float((change / whole).nan_to_num(0).max().sqrt())
-
-
-def plan_fault(model: Model, scales: Scales, plan: Anchors) -> Verdict | None:
-    """Whether a plan breaks the dynamics or the limits by enough to matter."""
-    x, u = plan.states[:, 0], plan.controls[:, 0]
-    gaps = (model.step(model.times[:-1], x[:-1], u, model.dt) - x[1:]).abs()
-    excess = (u - model.clip(u)).abs() / scales.control
-    if excess.max() > _PLAN_SLACK:
-        step, k = divmod(int(excess.argmax()), model.control_dim)
-        fault = f"the limits: u[{k}] is {u[step, k]:.4g} at t = {model.times[step]:g}"
-    elif not (gaps.sum(0) / scales.state).max() <= _PLAN_SLACK:
-        k = int((gaps.sum(0) / scales.state).argmax())
-        fault = f"the dynamics: its jumps in x[{k}] add up to {gaps[:, k].sum():.4g}"
-    else:
-        return None
-    return Verdict(
-        Status.INFEASIBLE_PLAN,
-        f"The plan behind the controller breaks {fault}. Pass an initial_control that does the "
-        "task, or try another seed, wider limits or a milder terminal cost.",
-    )
+    def require_deterministic(self) -> None:
+        """A step of the user's own may draw random numbers only far from the start."""
+        model, (steps, x, u) = self.model, self.paths.visits
+        if has_own_step(model.transition.dynamics):
+            t, dt = model.times[steps, None], model.dt[steps, None]
+            model.functions.require_deterministic(t, x, u, dt)

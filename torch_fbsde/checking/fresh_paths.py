@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
+from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.problems.calls import show
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, mean_and_error
+from torch_fbsde.sampling.violations import Tally, Violation
 
 _KEPT_PATHS = 8
 _KEPT_STEPS = 64
@@ -34,6 +36,7 @@ class FreshPaths(NamedTuple):
     terminal_costs: Tensor  # (M,)
     visits: Visits
     mishap: str  # what happened to the first path that diverged
+    violations: tuple[Violation, ...]
 
     @property
     def cost(self) -> float:
@@ -60,7 +63,7 @@ def is_random(simulator: Simulator) -> bool:
     if model.start.distribution is not None or factor(model.times[0], model.x0, model.dt[0]).any():
         return True
     return any(
-        factor(model.times[cloud.span, None], cloud.states, model.dt[cloud.span, None])
+        factor(model.times[cloud.span, None], cloud.states, model.dt[cloud.span, None], cloud.drive)
         .nan_to_num(0, 0, 0)
         .any()
         for cloud, _, _ in simulator.runs(model.x0[None], loudness=model.x0.new_zeros(1))
@@ -76,10 +79,13 @@ def run_fresh(
 ) -> FreshPaths:
     """Paths from `starts` (M, n) on the noise that `key` names, times `loudness` (M,)."""
     model, costs, mishap, kept = simulator.model, starts.new_zeros(len(starts)), "", []
+    tally = Tally(model, constraint_units(model, scales)) if model.constraints.size else None
     stride, x = -(-model.steps // _KEPT_STEPS), starts
     for cloud, cost, _ in simulator.runs(starts, *key, loudness=loudness):
         assert cloud.following is not None and cloud.drive is not None
         x, costs = cloud.following[-1], costs + cost
+        if tally:
+            tally.add(cloud)
         if not mishap and not (cost + x.sum(-1)).isfinite().all():
             mishap = _first_mishap(model, scales, cloud, cost)
         rows = slice(-cloud.first % stride, None, stride)
@@ -93,9 +99,8 @@ def run_fresh(
         mishap = "" if escaped[path] else model.blame(model.steps, x[path], x[path])
         mishap = mishap or f"One ends at the state {show(x[path])}."
     visits = Visits(*map(torch.cat, zip(*kept, strict=True)))
-    return FreshPaths(
-        starts, torch.where(lost, torch.inf, costs + terminal), terminal, visits, mishap
-    )
+    costs = torch.where(lost, torch.inf, costs + terminal)
+    return FreshPaths(starts, costs, terminal, visits, mishap, tally.violations() if tally else ())
 
 
 def _first_mishap(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> str:

@@ -6,22 +6,25 @@ import functools
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_fbsde.backward.backups.control import ControlBackup
+from torch_fbsde.backward.backups.general import GeneralOneStep
 from torch_fbsde.backward.backups.one_step import OneStep
 from torch_fbsde.backward.backups.published import Published
-from torch_fbsde.bases.custom import is_quadratic
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.planning.search import Plan
+from torch_fbsde.models.penalty import Penalty
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.policy.laws.base import Law
 from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.policy.laws.minimising import MinimisingLaw
 from torch_fbsde.policy.laws.tracking import TrackingLaw
+from torch_fbsde.policy.laws.valued import ValuedLaw
 from torch_fbsde.sampling.simulator import law_simulator
-from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import ValueFunction
 
-BACKUPS = {"one_step": OneStep, "published": Published}  # by the option `target`
-_TRUSTED_REACH = 1.5  # in cloud radii. Only a quadratic can be trusted farther from its samples.
+BACKUPS = {"one_step": OneStep, "published": Published}  # of affine problems, by option `target`
 
 
 class Candidate:
@@ -30,37 +33,49 @@ class Candidate:
     `value` predicts the cost of `law`. After a shortened step, the law acts on another function.
     """
 
-    def __init__(self, model: Model, value: ValueFunction, law: GreedyLaw, backup: str) -> None:
-        self.model, self.value, self.law, self._backup = model, value, law, BACKUPS[backup]
-        self.simulator = law_simulator(model, law)
+    def __init__(
+        self,
+        model: Model,
+        value: ValueFunction,
+        law: Law,
+        target: str = "one_step",
+        penalty: Penalty | None = None,
+    ) -> None:
+        self.model, self.value, self.law, self.penalty = model, value, law, penalty
+        self.simulator, self._target = law_simulator(model, law), target
         self.costs = model.x0.new_full((2,), torch.inf)  # of the scoring paths
+        self.premium = 0.0  # for mishaps that those are too few to show
         self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
-
-    @classmethod
-    def local(
-        cls, model: Model, basis: nn.Module, seed: int, backup: str, tracking: bool
-    ) -> Candidate:
-        """A blank one with a frame per step."""
-        n, reach = model.state_dim, None if is_quadratic(basis) else _TRUSTED_REACH
-        frames = Frames(model.steps + 1, n, False, model.periodic, reach)
-        value = ValueFunction(model.times, frames, basis, seed)
-        parts = (value.twin(), model.transition, model.objective.control_weight, model.limits)
-        if not tracking:
-            return cls(model, value, GreedyLaw(*parts), backup)
-        slopes = model.x0.new_zeros(model.steps + 1, n, model.control_dim)
-        return cls(model, value, TrackingLaw(*parts, slopes=slopes), backup)
 
     @functools.cached_property
     def backup(self) -> ControlBackup:
-        return self._backup(self.model, self.value, self.law)
+        model, law = self.model, self.law
+        if isinstance(law, GreedyLaw) and isinstance(model, AffineModel):
+            return BACKUPS[self._target](model, self.value, law)
+        assert isinstance(law, MinimisingLaw)
+        return GeneralOneStep(model, self.value, law, self.penalty)
 
     @property
-    def is_tracking(self) -> bool:
-        return isinstance(self.law, TrackingLaw)
+    def form(self) -> str:
+        """ "greedy" or "tracking" on a value function, or "linear" around a plan."""
+        if not isinstance(self.law, ValuedLaw):
+            return "linear"
+        return "tracking" if isinstance(self.law, TrackingLaw) else "greedy"
+
+    @staticmethod
+    def form_of(state: dict[str, Any]) -> str:
+        """That of the candidate whose `state_dict` this is."""
+        if state["policy"] is None:
+            return "linear"
+        return "greedy" if state["gains"] is None else "tracking"
+
+    @property
+    def acted_on(self) -> ValueFunction:
+        return self.law.value if isinstance(self.law, ValuedLaw) else self.value
 
     @property
     def cost(self) -> float:
-        return float(self.costs.mean().nan_to_num(torch.inf, torch.inf, torch.inf))
+        return float(self.costs.mean().nan_to_num(torch.inf, torch.inf, torch.inf)) + self.premium
 
     @functools.cached_property
     def predicted(self) -> float:
@@ -69,31 +84,49 @@ class Candidate:
 
     def note(self, costs: Tensor, states: Tensor) -> None:
         """Keep the result of scoring the present coefficients."""
-        self.costs, self.states = costs, states
+        self.costs, self.states, self.premium = costs, states, 0.0
         vars(self).pop("predicted", None)
+
+    def _tables(self) -> dict[str, Tensor]:
+        """What methods write beside the value functions and a tracker's slopes."""
+        law = self.law
+        if isinstance(law, MinimisingLaw):
+            own = {} if self.penalty is None else {"margins": self.penalty.margins}
+            return own | {"starts": law.starts}
+        return {} if isinstance(law, ValuedLaw) else dict(law.named_buffers(recurse=False))
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "value": self.value.state_dict(),
-            "policy": self.law.value.coefficients,
+            "policy": None if self.form == "linear" else self.acted_on.coefficients,
             "gains": self.law.slopes if isinstance(self.law, TrackingLaw) else None,
+            "tables": self._tables(),
             "costs": self.costs,
             "states": self.states,
+            "premium": self.premium,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.value.load_state_dict(state["value"])
-        self.law.value.coefficients.copy_(state["policy"])
+        if state["policy"] is not None:
+            self.acted_on.coefficients.copy_(state["policy"])
         if isinstance(self.law, TrackingLaw):
             self.law.slopes.copy_(state["gains"])
+        for name, table in self._tables().items():
+            table.copy_(state["tables"][name])
         self.note(state["costs"].to(self.costs), state["states"].to(self.costs))
+        self.premium = state["premium"]
 
 
 class Result(NamedTuple):
     """What a control method hands on."""
 
     best: Candidate
-    plan: Plan | None = None  # that it grew from, at the cost that its controller was to have
+    plan: Plan | None = None  # that it grew from
+    promise: float = 0.0  # what the controller of that plan was to cost
     fitted: bool = False  # whether a regression gave `best`
     undefined: str = ""  # which function was not finite on the samples of a fit
     caveat: str = ""  # what the user should be warned of
+    is_sound: bool = False  # whether it is as a settled plan predicts, and free of the limits
+    is_fragile: bool = False  # whether louder noise has caused mishaps
+    is_final: bool = False  # whether a regression cannot improve it

@@ -44,7 +44,7 @@ class Chain:
             state = self.state or self.method.init(None)
             while iteration is None:
                 iteration = self.method.step(state, self.history)
-                if state.progress != Progress.MOVING and self.method is not self.methods[-1]:
+                while state.progress != Progress.MOVING and self.method is not self.methods[-1]:
                     start = self.method.result(state)
                     self.method = self.methods[self.methods.index(self.method) + 1]
                     state = self.method.init(start)

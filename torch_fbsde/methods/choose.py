@@ -13,6 +13,7 @@ from torch_fbsde.methods.chain import Chain
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.nested import Nested
 from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.tightening import Tightening
 from torch_fbsde.methods.warm_up import WarmUp
 from torch_fbsde.problems.fbsde import Equation
 
@@ -22,6 +23,7 @@ _FINE_STATES = 2  # With more, a basis over a domain has to be coarse, and may l
 def local_chain(context: Context) -> Chain:
     options = context.options
     methods: list[Method[Any]] = [*[WarmUp(context)] * options.warmup, local.Local(context)]
+    methods += [Tightening(context)] if context.model.constraints.size else []
     return Chain(methods, options.iterations or local.ITERATIONS, options.early_stopping)
 
 
@@ -31,7 +33,8 @@ def control_chain(context: Context) -> Chain:
         return local_chain(context)
     limit = options.iterations or wide.ITERATIONS
     methods: list[Method[Any]] = [wide.Wide(context, limit)]
-    if options.basis is None and options.warmup and model.state_dim > _FINE_STATES:
+    coarse = options.basis is None and model.state_dim > _FINE_STATES
+    if options.warmup and (coarse or model.constraints.size):
         methods.insert(0, Nested(lambda: local_chain(context.with_defaults())))
     return Chain(methods, limit, options.early_stopping)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -10,22 +11,32 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torch_fbsde.methods.blanks as blanks
 from torch_fbsde._core.group import Group
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.bases.assemble import uses_terminal
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.base import Iteration
 from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.methods.mishaps import LOUDNESS, premium
 from torch_fbsde.methods.options import Options
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.scales import has_escaped, measure
-from torch_fbsde.planning.shooting import Anchors
+from torch_fbsde.models.scales import cost_unit, has_escaped, measure
+from torch_fbsde.models.structure import is_linear_quadratic, is_parabolic, require_minimum
+from torch_fbsde.planning.interior import Planner
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.program import Program
+from torch_fbsde.planning.search import planner_of
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
+from torch_fbsde.values.value import SMALL_BASIS
 
 SCORING_PATHS = 128  # Common noise makes differences between local candidates sure at this many.
 _KEPT_PATHS = 64  # of those, for figures and for gathering samples
+_SPACING, _WIDEST = 30, 0.1  # of a law's stencil: times the planner's, and in control scales
+_HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by under 1%.
 
 
 class Context:
@@ -37,7 +48,21 @@ class Context:
         self.model, self.options, self.group, self.scales = model, options, group, measure(model)
         control = options.initial_control
         self.control: Any = None if control is None else checked_control(model, control)
-        self.similar_plan: Anchors | None = None  # another problem's, to try before searching
+        self.plans: list[Plan] | None = None  # if they were found beside other problems' plans
+        require_minimum(model, self.scales)
+
+    @functools.cached_property
+    def planner(self) -> Planner:
+        return planner_of(Program(self.model, self.scales))
+
+    @functools.cached_property
+    def is_parabolic(self) -> bool:
+        return is_parabolic(self.model, self.scales)
+
+    def is_held_back(self, plan: Plan) -> bool:
+        """Whether a constraint shapes the plan. A regression knows nothing of those."""
+        equalities = any(each.equal for each in self.model.constraints.each)
+        return equalities or plan.presses(self.planner.layout.constraint_rows)
 
     def with_defaults(self) -> Context:
         """For a solve within this one, which each process makes for itself."""
@@ -49,20 +74,45 @@ class Context:
         """For the user's `initial_control`."""
         return None if self.control is None else guess_simulator(self.model, self.control)
 
-    def local_candidate(self, basis: nn.Module | None = None, tracking: bool = False) -> Candidate:
-        """A blank one, by default on a quadratic."""
-        basis, options = Chebyshev(2) if basis is None else basis, self.options
-        return Candidate.local(self.model, basis, options.seed, options.target, tracking)
+    def local_basis(self) -> nn.Module:
+        """A quadratic, unless the control weighs the value's curvature and that varies."""
+        model = self.model
+        if self.options.basis is not None:
+            return self.options.basis
+        if not model.transition.noise_reads_control or is_linear_quadratic(model, self.scales):
+            return Chebyshev(2)
+        orders = range(_HIGHEST_ORDER, 2, -1)
+        small = (k for k in orders if math.comb(model.state_dim + k, k) <= SMALL_BASIS)
+        return Chebyshev(next(small, 2))
+
+    def local_candidate(self, basis: nn.Module | None = None, form: str = "greedy") -> Candidate:
+        """A blank one of that `Candidate.form`, by default on a quadratic."""
+        model, options = self.model, self.options
+        value = blanks.local_value(model, Chebyshev(2) if basis is None else basis, options.seed)
+        if form == "linear":
+            return blanks.linear(model, value)
+        if isinstance(model, AffineModel):
+            return blanks.affine(model, value, options.target, form == "tracking")
+        exact = value.basis.is_quadratic and self.is_parabolic
+        spacing = None if exact else min(_SPACING * self.planner.layout.width, _WIDEST)
+        return blanks.general(model, value, self.scales.control, spacing)
 
     def starts(self, paths: int = SCORING_PATHS) -> Tensor:
         """(paths, n): where scoring paths begin."""
         return paired_starts(self.model, paths, self.options.seed, "score")
 
-    def score(self, candidate: Candidate, starts: Tensor) -> float:
+    def score(self, candidate: Candidate, starts: Tensor, wary: bool = False) -> float:
+        """If `wary`, a premium is added for mishaps that are too rare to show."""
         states, _, costs = candidate.simulator.rollouts(starts, self.options.seed, "score")
         escaped = has_escaped(self.model, self.scales, states[-1])
         kept = states[:, :: max(1, len(costs) // _KEPT_PATHS) | 1].clone()
         candidate.note(torch.where(escaped, torch.inf, costs), kept)
+        if wary and math.isfinite(candidate.cost):
+            loudness = starts.new_full((SCORING_PATHS,), LOUDNESS)
+            loud = candidate.simulator.costs(
+                self.starts(), self.options.seed, "loud", loudness=loudness
+            )
+            candidate.premium = premium(costs, loud, cost_unit(float(costs.median()), self.scales))
         return self.group.agree(candidate.cost)
 
     def scoring_numbers(self, paths: int) -> int:

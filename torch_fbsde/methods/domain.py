@@ -7,16 +7,21 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._core.random import sobol
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
+from torch_fbsde.methods.blanks import minimising_law
 from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.context import Context
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model, points_within
-from torch_fbsde.models.scales import resting_cost
+from torch_fbsde.models.goal import resting_cost
+from torch_fbsde.models.penalty import Penalty
+from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.policy.laws.greedy import GreedyLaw
 from torch_fbsde.policy.laws.searching import SearchingLaw
 from torch_fbsde.values.frames import Frames
@@ -31,6 +36,10 @@ _FINE_SPLINE = 48  # per axis. The ends of such a spline can only rise (see `Gri
 _SPLINE_REACH = 1.2  # so it may continue this far. Other fits are constant beyond the box.
 _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the state
 _SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
+_SCAN = 8  # controls that a general law tries first, for each that the problem has,
+_SCAN_REACH = 3.0  # within this many typical ones
+PENALTY_WIDTH = 0.005  # in a constraint's scale, which is about half of a fine spline's
+_PRICE = 0.05  # of the cost scale, per such width. A steeper wall would make the fit ring.
 
 
 class Domain:
@@ -53,18 +62,46 @@ class Domain:
         frames = Frames(1, model.state_dim, True, model.periodic, *reaches)
         frames.cover(self.box.cpu())
         value = kind(model.times, frames, self.basis, seed)
+        if not isinstance(model, AffineModel):
+            return self._general(value)
         parts = (value, model.transition, model.objective.control_weight, model.limits)
         spacings = self._spacings(value.basis) if reaches else None
         law = GreedyLaw(*parts) if spacings is None else SearchingLaw(*parts, spacings=spacings)
-        return Candidate(model, value, law, "one_step")
+        return Candidate(model, value, law)
 
-    def _spacings(self, basis: Basis) -> Tensor | None:
-        """(stages, m): how far apart the law tries controls, or None to use derivatives."""
+    def _general(self, value: ValueFunction) -> Candidate:
+        """Its law scans the controls, and then refines the best of them."""
+        model, penalty, m = self._context.model, None, self._context.model.control_dim
+        if model.constraints.size:
+            scales, constraints = self._context.scales, model.constraints
+            widths, horizon = PENALTY_WIDTH * constraint_units(model, scales), float(model.dt.sum())
+            rates = constraints.per_entry(lambda c: 1 if c.is_terminal else 1 / horizon, widths)
+            penalty = Penalty(constraints, widths, _PRICE * scales.cost * rates, 0 * widths)
+        reach = _SCAN_REACH * self._typical()
+        lower, upper = model.clip(model.rest - reach), model.clip(model.rest + reach)
+        points = torch.linspace(0, 1, _SCAN)[:, None] if m == 1 else (1 + sobol(_SCAN * m, m)) / 2
+        scan = torch.lerp(lower, upper, points.to(reach)) - model.rest
+        cell = (upper - lower) / (_SCAN * m) ** (1 / m)
+        rounds = torch.stack([cell.minimum((upper - lower) / 2.1), _SECOND_STAGE * cell])
+        tables = {"scan": torch.cat([0 * scan[:1], scan]), "spacings": rounds}
+        tables["reaches"] = rounds * reach.new_tensor([[_SCAN], [1]])
+        own = penalty if penalty and penalty.reads_control else None
+        law = minimising_law(model, value, own, **tables, fractions=reach.new_ones(1))
+        return Candidate(model, value, law, penalty=penalty)
+
+    def _typical(self) -> Tensor:
+        """(m,): the size of the controls far from the goal."""
         model, scales, x = self._context.model, self._context.scales, points_within(self.box, 64)
         farthest = float(resting_cost(model, x).max() - resting_cost(model, scales.goal[-1]))
         typical = scales.control * max(1, farthest / scales.cost) ** 0.5
-        if model.limits is not None:
-            typical = torch.minimum(typical, (model.limits[1] - model.limits[0]) / 2)
+        if model.limits is None:
+            return typical
+        return torch.minimum(typical, (model.limits[1] - model.limits[0]) / 2)
+
+    def _spacings(self, basis: Basis) -> Tensor | None:
+        """(stages, m): how far apart the law tries controls, or None to use derivatives."""
+        model, typical, x = self._context.model, self._typical(), points_within(self.box, 64)
+        assert isinstance(model, AffineModel)
         slope = model.control_terms(model.times[0], x, model.dt.max()).slope
         effect = slope.abs() / (self.box[1] - self.box[0]).unsqueeze(-1)
         effect = effect.reshape(-1, model.control_dim).amax(0)  # in boxes per unit of control
@@ -106,7 +143,7 @@ def _default_basis(model: Model, box: Tensor) -> nn.Module:
     shares = torch.ones(dim)
     if dim > 2:  # Splines are scarce.
         x, nudges = points_within(box, 64).unsqueeze(1), (box[1] - box[0]).diag() / 100
-        u = model.clip(x.new_ones(model.control_dim))
+        u = model.clip(model.rest + 1)
         plus, centre, minus = (
             model.step(model.times[0], x + k * nudges, u, model.dt[0]) for k in (1, 0, -1)
         )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
@@ -16,15 +17,17 @@ from torch_fbsde.backward.backups.published import require_noise_in_controls
 from torch_fbsde.backward.designs.cloud import CloudDesign
 from torch_fbsde.backward.designs.pattern import PatternDesign
 from torch_fbsde.backward.recursion import backward_pass
+from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.base import Basis
-from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State, stored_tensors
 from torch_fbsde.methods.candidate import Candidate, Result
 from torch_fbsde.methods.context import SCORING_PATHS, Context, iteration_of
+from torch_fbsde.methods.mishaps import has_mishaps
 from torch_fbsde.methods.step_control import Backing, Score, StepControl
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.planning.search import Plan, most_lanes
-from torch_fbsde.planning.shooting import Anchors, planner_numbers
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.search import search_numbers
+from torch_fbsde.policy.laws.minimising import MinimisingLaw
 from torch_fbsde.regression.learning import TrainingSet, is_learnable
 from torch_fbsde.sampling.paths import Cloud, Noise, Paths, chunks, stored_numbers
 from torch_fbsde.sampling.simulator import mean_and_error, paired_starts
@@ -39,8 +42,8 @@ _JITTER = 0.1  # of the start spread, so that a cloud stays thick where no noise
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
 _AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step backup least.
 _THINNEST = 1e-6  # in state scales: the deviation assumed of a flat cloud, so that it has a frame
-_UNSURE = 0.01  # of the cost: with a larger standard error, rare mishaps make up much of it
-_MORE_SCORING_PATHS = 2048  # These then show them.
+_UNSURE = 0.01  # of the cost: a larger standard error of a gain that is in doubt calls for
+_MORE_SCORING_PATHS = 2048  # this many paths, and so does a mishap among the first.
 _CANDIDATES = 4  # that the warm-up and the regression hold at once
 
 
@@ -49,6 +52,9 @@ class LocalState(State):
     best: Candidate
     features: Basis  # of the next trial. They go on learning when a trial is rejected.
     plan: Plan | None
+    promise: float = 0.0  # what the plan's controller was to cost
+    is_sound: bool = False  # Then a full step that does not help ends the method.
+    is_fragile: bool = False
     fitted: bool = False
     step_control: StepControl = field(default_factory=StepControl)
     training_set: TrainingSet | None = None
@@ -62,11 +68,11 @@ class Local(Method[LocalState]):
 
     def __init__(self, context: Context) -> None:
         self.context, model, options = context, context.model, context.options
-        self.basis = Chebyshev(2) if options.basis is None else options.basis
+        self.basis = context.local_basis()
         self.tolerance = options.tolerance or _TOLERANCE
-        n, m, lanes = model.state_dim, model.control_dim, most_lanes(model) * options.warmup
+        n, m = model.state_dim, model.control_dim
         require_memory(
-            max(planner_numbers(model, lanes), context.scoring_numbers(SCORING_PATHS))
+            max(search_numbers(model) * options.warmup, context.scoring_numbers(SCORING_PATHS))
             + _CANDIDATES * model.steps * (2 * n * n + n * m + 4 * n),
             f"Planning and scoring {model.steps:,} steps",
             "Raise dt, or shorten the horizon.",
@@ -104,22 +110,39 @@ class Local(Method[LocalState]):
         if start is None:
             start = Result(context.local_candidate())
             context.score(start.best, context.starts())
-        if start.best.is_tracking:
-            self._trial = context.local_candidate(self.basis, tracking=True)
-        return LocalState(best=start.best, features=self._trial.value.basis, plan=start.plan)
+        self._trial = self._blank_like(start.best, self._trial)
+        return LocalState(
+            progress=Progress.AT_REST if start.is_final else Progress.MOVING,
+            best=start.best,
+            features=self._trial.value.basis,
+            plan=start.plan,
+            promise=start.promise,
+            is_sound=start.is_sound,
+            is_fragile=start.is_fragile,
+        )
+
+    def _blank_like(self, best: Candidate, spare: Candidate) -> Candidate:
+        """A trial for `best`: the `spare` one, if that has the form and the basis."""
+        form = "tracking" if best.form == "tracking" else "greedy"
+        if spare.form == form and spare.value.description == describe(self.basis):
+            return spare
+        return self.context.local_candidate(self.basis, form)
 
     def restore(self, stored: dict[str, Any]) -> LocalState:
-        context, plan, fitted = self.context, stored["plan"], stored["fitted"]
-        tracking, like = stored["best"]["gains"] is not None, context.model.x0
-        best = context.local_candidate(self.basis if fitted else None, tracking)
+        context, fitted, like = self.context, stored["fitted"], self.context.model.x0
+        form = Candidate.form_of(stored["best"])
+        best = context.local_candidate(self.basis if fitted else None, form)
         best.load_state_dict(stored["best"])
-        self._trial = context.local_candidate(self.basis, tracking)
+        self._trial = self._blank_like(best, self._trial)
         self._trial.value.basis.load_state_dict(stored["features"])
         return LocalState(
             progress=Progress(stored["progress"]),
             best=best,
             features=self._trial.value.basis,
-            plan=plan and Plan(stored_tensors(plan[0], Anchors, like), *plan[1:]),
+            plan=Plan.restore(stored["plan"], like),
+            promise=stored["promise"],
+            is_sound=stored["is_sound"],
+            is_fragile=stored["is_fragile"],
             fitted=fitted,
             step_control=StepControl(**stored["step_control"]),
             training_set=stored_tensors(stored["training_set"], TrainingSet, like),
@@ -127,43 +150,73 @@ class Local(Method[LocalState]):
         )
 
     def result(self, state: LocalState) -> Result:
-        return Result(state.best, state.plan, state.fitted, state.undefined)
+        return Result(state.best, state.plan, state.promise, state.fitted, state.undefined)
 
     def step(self, state: LocalState, history: History) -> Iteration:
         context, control, trial = self.context, state.step_control, self._trial
-        starts, agree = self._scoring_starts(state), context.group.agree
-        before = agree(state.best.cost)
-        design, slack = self._design(), self.tolerance * cost_unit(before, context.scales)
+        agree, design, costs = context.group.agree, self._design(), state.best.costs
+        if agree(has_mishaps(costs, self._unit(costs.median()))):
+            self._score_on_more(state)
         design.learn(state.training_set)
         paths, jitter = self._sample(state, (context.options.seed, len(history)))
+        self._guide(state.best)
         for size in control.sizes():
-            trial.backup.blend(state.best.law.value, size)
+            trial.backup.blend(state.best.acted_on, size)
             clouds = map(design.place, self._clouds(state, paths, jitter))
             report = backward_pass(clouds, design, trial.backup, context.model.steps, context.group)
-            after = context.score(trial, starts)
-            if control.accepts(before, after, slack):
+            before, after, doubt = self._compare(state)
+            slack = self.tolerance * self._unit(before)
+            if control.accepts(before, after, slack + doubt) or (
+                state.is_sound and after < math.inf
+            ):
                 break
         state.training_set = design.training_set(report.samples)
         if math.isnan(report.residual) and context.group.size == 1:
             clouds = map(design.place, self._clouds(state, paths, jitter))
             state.undefined = context.undefined_on(clouds) or state.undefined
         backing = Backing(bool(state.plan), bool(state.plan and state.plan.settled), state.fitted)
-        state.progress = control.judge(before, after, size, slack, backing)
+        state.progress = control.judge(before, after, size, slack + doubt, backing)
+        if state.is_sound and after < math.inf:
+            state.is_sound = False
+            state.progress = state.progress if after < before - slack - doubt else Progress.AT_REST
         old, new = Score(before, state.best.predicted), Score(after, trial.predicted)
-        taken = agree(control.replaces(old, new, slack, self.tolerance, state.fitted))
+        taken = agree(control.replaces(old, new, slack, self.tolerance, state.fitted, doubt))
         if taken:
             self._promote_trial(state)
         best = state.best
         return iteration_of(best.costs, best.states, best.predicted, size if taken else 0.0, report)
 
-    def _scoring_starts(self, state: LocalState) -> Tensor:
-        """Those of the best controller, which is scored again on more if its cost is unsure."""
+    def _guide(self, best: Candidate) -> None:
+        """A law that iterates starts from the best one's control on its typical path."""
+        law, model = self._trial.law, self.context.model
+        if isinstance(law, MinimisingLaw) and len(law.fractions):
+            steps, x = torch.arange(model.steps, device=model.device), best.states[:-1].nanmedian(1)
+            controls = best.law(steps, x.values)
+            law.starts[1:] = controls.where(controls.isfinite(), model.rest)
+
+    def _unit(self, cost: float | Tensor) -> float:
+        return cost_unit(float(cost), self.context.scales)
+
+    def _compare(self, state: LocalState) -> tuple[float, float, float]:
+        """The costs of the best and the trial, and what sampling leaves open between them."""
+        context, best, agree = self.context, state.best, self.context.group.agree
+        after = context.score(self._trial, context.starts(len(best.costs)), state.is_fragile)
+        before, (gain, error) = agree(best.cost), mean_and_error(best.costs - self._trial.costs)
+        unsure = error > _UNSURE * self._unit(before) and abs(gain) < 3 * error
+        unsure = unsure and not state.is_sound
+        if agree(unsure) and self._score_on_more(state):
+            return self._compare(state)
+        doubt = min(error, _UNSURE * self._unit(before)) if math.isfinite(error) else 0.0
+        return before, after, agree(2 * doubt)
+
+    def _score_on_more(self, state: LocalState) -> bool:
+        """Score the best controller on more paths, if that can be done and has not been."""
         context, best = self.context, state.best
-        unsure = mean_and_error(best.costs)[1] > _UNSURE * cost_unit(best.cost, context.scales)
-        unsure = unsure and fits_memory(context.scoring_numbers(_MORE_SCORING_PATHS))
-        if context.group.agree(unsure and bool(state.plan)) and len(best.costs) == SCORING_PATHS:
-            context.score(best, context.starts(_MORE_SCORING_PATHS))
-        return context.starts(len(best.costs))
+        can = state.plan and fits_memory(context.scoring_numbers(_MORE_SCORING_PATHS))
+        if not context.group.agree(bool(can)) or len(best.costs) != SCORING_PATHS:
+            return False
+        context.score(best, context.starts(_MORE_SCORING_PATHS), state.is_fragile)
+        return True
 
     def _design(self) -> CloudDesign:
         context, trial = self.context, self._trial
@@ -220,8 +273,7 @@ class Local(Method[LocalState]):
     def _promote_trial(self, state: LocalState) -> None:
         """The trial becomes the best. The old best serves as the next trial if it is alike."""
         state.best, old, state.fitted = self._trial, state.best, True
-        alike = old.value.description == state.best.value.description
-        self._trial = old if alike else self.context.local_candidate(self.basis, old.is_tracking)
+        self._trial = self._blank_like(state.best, old)
         state.features = self._trial.value.basis
         if is_learnable(state.best.value.basis):
             state.features.load_state_dict(state.best.value.basis.state_dict())

@@ -70,13 +70,16 @@ class StepControl:
         return Progress.AT_REST if near or backing.settled else Progress.STALLED
 
     @staticmethod
-    def replaces(old: Score, new: Score, slack: float, tolerance: float, fitted: bool) -> bool:
+    def replaces(
+        old: Score, new: Score, slack: float, tolerance: float, fitted: bool, doubt: float = 0.0
+    ) -> bool:
         """Whether the `new` controller takes the place of the `old`.
 
         The first fit need only be as good as the warm-up, so that the basis is the one asked for.
+        `doubt` is what sampling leaves open about the difference of their costs.
         A gain within the slack is not worth a much worse prediction.
         """
-        margin = 0 if fitted else min(slack, tolerance * abs(old.cost) + _ROUNDING * slack)
+        margin = 0 if fitted else min(slack, tolerance * abs(old.cost) + _ROUNDING * slack) + doubt
         if not new.cost < old.cost + margin:
             return False
         error_then, error_now = (abs(score.predicted - score.cost) for score in (old, new))

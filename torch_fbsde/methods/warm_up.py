@@ -7,27 +7,33 @@ from dataclasses import dataclass
 
 import torch
 
-from torch_fbsde._algebra.jets import Jet
-from torch_fbsde._algebra.linalg import matvec, outer
-from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State
 from torch_fbsde.methods.candidate import Candidate, Result
 from torch_fbsde.methods.context import Context, iteration_of
-from torch_fbsde.models.scales import Scales, cost_unit
-from torch_fbsde.planning.search import Plan, find_plans, plan_within, settle
-from torch_fbsde.planning.shooting import Anchors, Shooting
-from torch_fbsde.policy.laws.tracking import TrackingLaw
+from torch_fbsde.methods.from_plan import write_greedy, write_tracker
+from torch_fbsde.methods.mishaps import has_mishaps
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.scales import cost_unit
+from torch_fbsde.models.structure import has_additive_noise
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.search import find_plans, planner_of
+from torch_fbsde.planning.vicinity import Feedback, Vicinity
 from torch_fbsde.sampling.guess import calm_path
+from torch_fbsde.sampling.simulator import mean_and_error
 
-_SIMILAR_PASSES = 8  # A similar problem's plan that takes longer to settle is not similar enough.
 _AS_PREDICTED = 0.05  # of the cost: a plan that exceeds its prediction by more is tried otherwise
-_RESERVES = (0.85, 0.7, 0.55, 0.4)  # the parts of the control range within which to plan in turn
+_CHANCE = 0.2  # of the cost: the most that may be put down to sampling besides
+_LITTLE_NOISE = 2e-3  # of the cost: where noise adds less, a regression has nothing to gain
+_MOST_DEVIATIONS = 4.0  # of the feedback: the most that a plan keeps from the limits,
+_MOST_RESERVE = 0.3  # but at most this part of their range.
+_RESERVES = 6  # even steps towards that
 
 
 @dataclass(kw_only=True)
 class WarmUpState(State):
     best: Candidate | None = None
     plan: Plan | None = None
+    is_fragile: bool = False
 
 
 class WarmUp(Method[WarmUpState]):
@@ -40,84 +46,118 @@ class WarmUp(Method[WarmUpState]):
     name = "warm_up"
 
     def __init__(self, context: Context) -> None:
-        self.context = context
+        self.context, self._is_affine = context, isinstance(context.model, AffineModel)
 
     def init(self, start: None) -> WarmUpState:
         return WarmUpState()
 
     def step(self, state: WarmUpState, history: History) -> Iteration:
-        context = self.context
-        self._shooting, self._starts = Shooting(context.model, context.scales), context.starts()
-        self._lowest, plans = math.inf, self._plans()
+        context, plans = self.context, self._plans()
+        self._starts, self._lowest = context.starts(), math.inf
         for plan in plans:
-            if plan.cost >= self._lowest:  # Noise rarely makes a plan cheaper.
-                continue
-            done = self._attempt(state, plan, False) or self._attempt(state, plan, True)
-            if not done and plan is plans[0] and plan.anchors.multipliers.any():
-                self._attempt_reserves(state, plan)
+            if plan.cost < self._lowest:  # Noise rarely makes a plan cheaper.
+                self._attempt(state, plan, plan is plans[0])
         if state.best is None:
-            state.best = context.local_candidate()
+            state.best, state.plan = context.local_candidate(), next(iter(plans), None)
             context.score(state.best, self._starts)
-        state.progress, best = Progress.AT_REST, state.best
+        hopeless = state.plan and (state.plan.cost == -math.inf or not state.plan.is_feasible)
+        state.progress, best = Progress.FAILED if hopeless else Progress.AT_REST, state.best
         return iteration_of(best.costs, best.states, best.predicted, 0.0, None)
 
     def result(self, state: WarmUpState) -> Result:
-        assert state.best is not None
-        return Result(state.best, state.plan and state.plan._replace(cost=state.best.predicted))
+        best, plan, context = state.best, state.plan, self.context
+        assert best is not None
+        if plan is None:
+            return Result(best)
+        bound = state.progress == Progress.FAILED or context.is_held_back(plan)
+        smooth = plan.settled and context.options.basis is None and not state.is_fragile
+        calm = (
+            smooth
+            and not self._is_affine
+            and abs(self._excess(best.cost, plan.cost)) < _LITTLE_NOISE
+        )
+        sound = smooth and not plan.presses(context.planner.layout.limit_rows)
+        sound = sound and has_additive_noise(context.model, context.scales)
+        return Result(
+            best,
+            plan,
+            best.predicted,
+            is_sound=sound and self._is_as_predicted(best),
+            is_fragile=state.is_fragile,
+            is_final=bound or calm,
+        )
 
     def _plans(self) -> list[Plan]:
-        context, shooting = self.context, self._shooting
-        if context.similar_plan is not None:
-            plans = settle(shooting, context.scales, context.similar_plan, [], _SIMILAR_PASSES)
-            if settled := [plan for plan in plans if plan.settled]:
-                return settled
+        context, seed = self.context, self.context.options.seed
+        if context.plans is not None:
+            return context.plans
         if (simulator := context.guess()) is None:
-            return find_plans(shooting, context.scales, context.options.seed)
-        states, controls, cost = calm_path(simulator)
-        guess = Anchors.through(states, controls)
-        plans = find_plans(shooting, context.scales, context.options.seed, guess)
+            return find_plans(context.planner, seed)[0]
+        program, (states, controls, cost) = context.planner.layout, calm_path(simulator)
+        (plans,) = find_plans(context.planner, seed, program.scaled(states, controls))
+        if program.constrained or not math.isfinite(cost):
+            return plans
         # Optimising may have spoilt the guess, so it also competes as it is.
-        return plans + [Plan(guess, float(cost), settled=False)] * math.isfinite(cost)
+        return [*plans, Plan.through(program, states[:, 0], controls[:, 0], float(cost))]
 
-    def _attempt(self, state: WarmUpState, plan: Plan, tracking: bool) -> bool:
-        """Score a controller for `plan`. Returns whether its cost is as predicted."""
-        context, candidate = self.context, self.context.local_candidate(tracking=tracking)
-        write_plan(self._shooting, context.scales, plan.anchors, candidate)
-        cost, expected = context.score(candidate, self._starts), candidate.predicted
-        if cost < self._lowest:
-            state.best, state.plan, self._lowest = candidate, plan, cost
-        return cost - expected <= _AS_PREDICTED * cost_unit(expected, context.scales)
+    def _excess(self, cost: float, promise: float) -> float:
+        return (cost - promise) / cost_unit(promise, self.context.scales)
 
-    def _attempt_reserves(self, state: WarmUpState, plan: Plan) -> None:
-        for part in _RESERVES:
-            found = plan_within(self._shooting, self.context.scales, plan.anchors, part)
-            if not found or found.cost >= self._lowest or self._attempt(state, found, True):
+    def _attempt(self, state: WarmUpState, plan: Plan, is_first: bool) -> None:
+        context, vicinity = self.context, Vicinity(self.context.planner, plan)
+        held = context.is_held_back(plan) or plan.cost == -math.inf
+        # Without noise, following the plan is exact, and needs none of the user's functions.
+        if not held and (self._is_affine or vicinity.noise.any() or context.options.basis):
+            candidate = context.local_candidate()
+            write_greedy(vicinity, candidate)
+            blind = context.model.transition.noise_reads_control  # Only a regression mends that.
+            if self._keep(state, plan, candidate) or (blind and candidate.cost < math.inf):
                 return
-            plan = found
+        feedback = vicinity.feedback()
+        if self._track(state, vicinity, feedback, held) or held:
+            return
+        if is_first and plan.presses(vicinity.program.limit_rows):
+            self._attempt_reserves(state, plan, feedback)
 
+    def _track(
+        self, state: WarmUpState, vicinity: Vicinity, feedback: Feedback, held: bool
+    ) -> bool:
+        form = "tracking" if self._is_affine and not held else "linear"
+        candidate = self.context.local_candidate(form=form)
+        write_tracker(vicinity, feedback, candidate)
+        return self._keep(state, vicinity.plan, candidate)
 
-def write_plan(shooting: Shooting, scales: Scales, anchors: Anchors, candidate: Candidate) -> None:
-    """Fill a quadratic `candidate` with the cost-to-go around one plan, noise included.
+    def _keep(self, state: WarmUpState, plan: Plan, candidate: Candidate) -> bool:
+        """Score `candidate`, and keep it if it is the best. Returns whether it is as predicted."""
+        rides = plan.presses(self.context.planner.layout.limit_rows) and candidate.model.is_noisy
+        cost = self.context.score(candidate, self._starts, state.is_fragile or rides)
+        state.is_fragile |= candidate.premium > 0
+        if cost < self._lowest or state.best is None:
+            state.best, state.plan, self._lowest = candidate, plan, cost
+        safe = self._excess(cost, cost - candidate.premium) <= _LITTLE_NOISE
+        return safe and self._is_as_predicted(candidate)
 
-    Its law is greedy for that value. A tracking one applies the plan's own controls, with LQR
-    feedback that is free to use what they leave of the limits.
-    """
-    model, value, law = shooting.model, candidate.value, candidate.law
-    with shooting.narrowed(math.inf if candidate.is_tracking else 1.0):
-        stages, direction = shooting.linearise(anchors)
-    x, u, t = anchors.states[:, 0], anchors.controls[:, 0], model.times[:-1]
-    hessians, gradients = direction.hessians[:, 0], direction.gradients[:, 0] * scales.state
-    factor = model.noise_factor(t, x[:-1], model.dt)
-    noise = 0.5 * ((hessians[1:] @ factor) * factor).sum((-2, -1))
-    costs = torch.cat([model.cost(t, x[:-1], u, model.dt) + noise, model.terminal(x[-1:])])
-    to_go = costs.flip(0).cumsum(0).flip(0)
-    jet = Jet(to_go, gradients, hessians * outer(scales.state, scales.state))
-    assert isinstance(value.basis, Chebyshev)
-    value.frames.centre[:], value.frames.whitening[:] = x, (1 / scales.state).diag()
-    value.coefficients[:] = acted_on = value.basis.collapse(jet)
-    if isinstance(law, TrackingLaw):  # The least gradient for which the plan's control is greedy.
-        law.slopes[1:] = stages.B[:, 0]
-        slope = stages.B[:, 0] / scales.state.unsqueeze(-1)
-        least = -matvec(torch.linalg.pinv(slope.mT.nan_to_num(0, 0, 0)), stages.r[:, 0])
-        acted_on = value.basis.collapse(jet._replace(gradient=torch.cat([gradients[:1], least])))
-    law.value.coefficients[:] = acted_on
+    def _is_as_predicted(self, candidate: Candidate) -> bool:
+        costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
+        chance = (
+            0.0 if has_mishaps(costs, size) else min(2 * mean_and_error(costs)[1], _CHANCE * size)
+        )
+        return self._excess(candidate.cost - chance, candidate.predicted) <= _AS_PREDICTED
+
+    def _attempt_reserves(self, state: WarmUpState, plan: Plan, feedback: Feedback) -> None:
+        planner, program = self.context.planner, self.context.planner.layout
+        seed = self.context.options.seed
+        margins, rows = torch.zeros_like(plan.multipliers), program.limit_rows
+        spreads = feedback.spreads[:-1, rows].nan_to_num(0, 0, 0).square().mean(0).sqrt()
+        most = (_MOST_DEVIATIONS * spreads).minimum(_MOST_RESERVE * program.limit_ranges)
+        for k in range(1, _RESERVES + 1):
+            margins[:, rows] = most * k / _RESERVES
+            z = program.scaled(plan.states, plan.controls).unsqueeze(1)
+            (plans,) = find_plans(planner_of(program.tightened(margins)), seed, z)
+            found = next(iter(plans), None)
+            if found is None or found.cost >= self._lowest:
+                return
+            if found.settled:
+                plan, vicinity = found, Vicinity(planner, found)
+                if self._track(state, vicinity, vicinity.feedback(), False):
+                    return

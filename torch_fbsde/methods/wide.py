@@ -25,8 +25,10 @@ from torch_fbsde.methods.candidate import Candidate, Result
 from torch_fbsde.methods.context import Context, iteration_of
 from torch_fbsde.methods.domain import Domain
 from torch_fbsde.methods.step_control import Patience
+from torch_fbsde.methods.wide_margins import holds, rule_on
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.scales import cost_unit
+from torch_fbsde.planning.plan import Plan
 from torch_fbsde.regression.learning import TrainingSet, is_learnable, learn_features
 from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks
@@ -44,6 +46,7 @@ _KNOT_SAMPLES = 20_000  # visited states, from which knots are placed
 _HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _TRAINING_TIMES = 8  # Features learn from rollouts over this part of the horizon,
 _TRAINING_STEPS = 150  # in this many steps of Adam per iteration.
+_MARGIN_STEPS = 10  # the most in which a penalty's margins are sought
 _HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
 
 
@@ -51,8 +54,11 @@ _HOLDS = 0.1  # A local controller whose value errs by less than this all over t
 class WideState(State):
     best: Candidate  # It may still be the local one that the method started from.
     features: Basis  # of the next trial
+    margins: Tensor  # (K,): of its penalty for constraints
     patience: Patience = field(default_factory=Patience)
     undefined: str = ""
+    holds: bool = True  # whether `best` keeps the constraints
+    plan: Plan | None = None  # only one that shows the problem to have no solution
 
 
 class Wide(Method[WideState]):
@@ -96,14 +102,20 @@ class Wide(Method[WideState]):
     def init(self, start: Result | None) -> WideState:
         best = start.best if start else self._domain.candidate()
         self.context.score(best, self._starts)
-        return WideState(best=best, features=self._trial.value.basis)
+        margins = self._starts.new_zeros(self.context.model.constraints.size)
+        state = WideState(best=best, features=self._trial.value.basis, margins=margins)
+        state.holds = not len(margins) or holds(self.context, best)
+        if start and start.plan and (start.plan.cost == -math.inf or not start.plan.is_feasible):
+            state.plan = start.plan
+        return state
 
     def restore(self, stored: dict[str, Any]) -> WideState:
         is_local = len(stored["best"]["value"]["frames.centre"]) > 1
-        tracking = stored["best"]["gains"] is not None
-        best = (
-            self.context.local_candidate(None, tracking) if is_local else self._domain.candidate()
-        )
+        form, like = Candidate.form_of(stored["best"]), self.context.model.x0
+        if is_local:
+            is_rich = stored["best"]["value"]["coefficients"].shape[1] > math.comb(len(like) + 2, 2)
+            basis = self.context.with_defaults().local_basis() if is_rich else None
+        best = self.context.local_candidate(basis, form) if is_local else self._domain.candidate()
         best.load_state_dict(stored["best"])
         self._trial.value.basis.load_state_dict(stored["features"])
         return WideState(
@@ -112,6 +124,9 @@ class Wide(Method[WideState]):
             features=self._trial.value.basis,
             patience=Patience(**stored["patience"]),
             undefined=stored["undefined"],
+            margins=stored["margins"].to(like),
+            holds=stored["holds"],
+            plan=Plan.restore(stored["plan"], like),
         )
 
     def result(self, state: WideState) -> Result:
@@ -119,16 +134,21 @@ class Wide(Method[WideState]):
         if not best.value.is_wide:
             cost = float(best.costs[_SCORING_PATHS:].mean())
             value = float(best.value.at(0, self._starts[_SCORING_PATHS:]).mean())
-            if not abs(cost - value) <= _HOLDS * abs(value):
+            if not abs(cost - value) <= _HOLDS * abs(value) or best.model.constraints.size:
                 caveat = (
                     "No controller for the whole domain was better than the local one, so the "
                     "result is local, and works only near its paths from x0. From elsewhere in "
                     f"the domain it costs {cost:.4g} on average and predicts {value:.4g}."
                 )
-        return Result(best, fitted=best.value.is_wide, undefined=state.undefined, caveat=caveat)
+        return Result(best, state.plan, 0.0, best.value.is_wide, state.undefined, caveat)
 
     def step(self, state: WideState, history: History) -> Iteration:
-        context, trial = self.context, self._trial
+        context, trial, figures = self.context, self._trial, dict[str, float]()
+        if state.plan:
+            state.progress, best = Progress.FAILED, state.best
+            return iteration_of(best.costs, best.states, best.predicted, 0.0, None)
+        if trial.penalty is not None:
+            trial.penalty.margins.copy_(state.margins)
         design = self._design(state.best, (context.options.seed, len(history)))
         clouds, steps = self._clouds(design.states), context.model.steps
         report = backward_pass(clouds, design, self._backup(), steps, context.group)
@@ -139,6 +159,13 @@ class Wide(Method[WideState]):
         kind = "grid" if self._on_grid else "learned" if is_learnable(state.features) else "frozen"
         judged = improvement if history else math.inf  # The first step only sets a mark.
         state.progress = state.patience.judge(judged, self.tolerance, _IDLE_STEPS[kind])
+        if trial.penalty is not None:
+            ruling = rule_on(context, trial, state.best, state.holds, state.margins)
+            improvement, figures = ruling.gain, ruling.figures
+            state.holds = ruling.holds if improvement > 0 else state.holds
+            found = ruling.holds and ruling.is_tight and bool(history)
+            over = found or len(history) + 1 >= _MARGIN_STEPS
+            state.progress = Progress.AT_REST if over else Progress.MOVING
         if improvement > 0:
             self._trial = state.best if state.best.value.is_wide else self._domain.candidate()
             state.best, state.features = trial, self._trial.value.basis
@@ -150,7 +177,8 @@ class Wide(Method[WideState]):
                 state.progress = Progress.FAILED
         states = best.states[:, : best.states.shape[1] // 2]
         value = float(best.value.at(0, states[0]).mean())
-        return iteration_of(costs, states, value, float(improvement > 0), report)
+        iteration = iteration_of(costs, states, value, float(improvement > 0), report)
+        return iteration._replace(record=iteration.record | figures)
 
     def _clouds(self, states: Tensor) -> Iterator[Cloud]:
         """The same samples (M, n) at every step, last first."""

@@ -2,56 +2,33 @@
 
 from __future__ import annotations
 
-import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._algebra.linalg import identity, matvec
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import log_eager
+from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.transition import ControlTerms, transition_of
-from torch_fbsde.problems.calls import call, times_like
-from torch_fbsde.problems.contract import Functions, checked_functions
+from torch_fbsde.problems.calls import call
+from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.costs import QuadraticCost
 
-_NATIVE_STEPS = 40  # On a shorter grid, compiling costs more than it saves.
 _NATIVE_STATES = 16  # With more, compiling takes minutes.
 
 
-class Widths(NamedTuple):
-    """The half-widths of the differences by which a step is expanded."""
-
-    state: Tensor  # (n,)
-    offsets: Tensor  # (2n + 1, n): zero, and each of those widths forward and back
-    cost: Tensor  # (n,): for second differences, which need more room
-    control: Tensor | None  # (m,). None takes ∂x'/∂u as the controller does.
-
-
-class Expansion(NamedTuple):
-    """x' = following + A δx + B δu, at the cost ½ δxᵀQ δx + qᵀδx + ½ δuᵀR δu + rᵀδu."""
-
-    following: Tensor
-    A: Tensor
-    B: Tensor
-    Q: Tensor  # never indefinite
-    q: Tensor
-    R: Tensor
-    r: Tensor
-
-
-class Model(abc.ABC):
-    """A checked float64 copy of a problem on one device.
+class Model:
+    """A checked float64 copy of a problem on one device, with any dependence on u.
 
     In every method `x` is (..., n), `u` is (..., m), and `t` and `dt` broadcast against
     `x[..., 0]`. Where `terms` are already known, passing them saves calls of the user's functions.
     """
 
-    is_affine: bool  # whether `control_terms` describe a step exactly
-    is_quadratic: bool  # whether the cost is exactly quadratic
+    native_steps = 25  # On a shorter grid, compiling costs more than it saves.
 
     def __init__(self, problem: ControlProblem, device: torch.device | str = "cpu") -> None:
         def moved(tensor: Tensor | None) -> Tensor | None:
@@ -63,50 +40,61 @@ class Model(abc.ABC):
         self.limits, self.domain = moved(problem.control_limits), moved(problem.domain)
         self.dt, self.steps = self.times.diff(), len(self.times) - 1
         self.state_dim, self.control_dim = problem.dynamics.state_dim, problem.dynamics.control_dim
-        dynamics, self.objective, self.noise_dim = checked_functions(
-            problem.dynamics, problem.cost, self.x0, self.times, self.periodic
+        dynamics, self.objective, self.constraints, self.noise_dim = problem.checked_functions(
+            device
         )
         self.transition = transition_of(dynamics, self.periodic)
+        self.discount, self._ends = problem.discount, self.times[[0, -1]]
+        self.fuel = self.objective.control_weight.fuel
+        self.is_quadratic = (  # whether the smooth part of the cost is
+            type(self.objective) is QuadraticCost
+            and self.objective.control_weight.constant is not None
+        )
+        self.rest = self._cheapest_control()  # (m,)
         self.kernels: dict[Any, Any] = {}  # recorded loops over this model, for reuse
         self.eager_because = ""  # why the user's functions must not be compiled
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"kernels": {}}
 
-    @abc.abstractmethod
+    def move_to(self, times: Tensor) -> None:
+        """Shift the grid to `times` (N + 1,), in a way that recorded loops see."""
+        self.times.copy_(times)
+        self._ends.copy_(times[[0, -1]])
+        self.objective.move_final_time(times[-1])
+
     def step(
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, terms: ControlTerms | None = None
     ) -> Tensor:
         """The mean next state (..., n)."""
+        return self.transition.advance(t, x, u, dt, terms)
 
-    @abc.abstractmethod
+    def discounted(self, t: Tensor, cost: Tensor) -> Tensor:
+        """What a `cost` (...) at the time `t` counts. All costs and values here count so."""
+        return cost * (self.discount * (self._ends[0] - t)).exp() if self.discount else cost
+
+    def smooth_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """The cost (...) of one step, without its fuel."""
+        return self.discounted(t, dt) * self.objective.rate_without_fuel(t, x, u)
+
     def cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The cost (...) of one step."""
-
-    @abc.abstractmethod
-    def control_terms(self, t: Tensor, x: Tensor, dt: Tensor) -> ControlTerms:
-        """The step and its cost as a greedy law sees them."""
-
-    @abc.abstractmethod
-    def expand(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, widths: Widths) -> Expansion:
-        """The linear-quadratic model of one step."""
-
-    @abc.abstractmethod
-    def expand_terminal(self, x: Tensor, widths: Widths) -> Jet:
-        """The convex quadratic model of the terminal cost at `x` (L, n)."""
+        cost = self.smooth_cost(t, x, u, dt)
+        if self.fuel is None:
+            return cost
+        return cost + self.discounted(t, dt) * (self.fuel * u.abs()).sum(-1)
 
     def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        """The rate (...) of the cost without any control."""
-        return call(self.objective.running, x, t, x)
+        """The rate (...) of the cost under the control that is cheapest, before any discount."""
+        return self.objective.rate_without_fuel(t, x, self.rest)
 
     def terminal(self, x: Tensor) -> Tensor:
         """The terminal cost (...)."""
-        return self.objective.terminal(x)
+        return self.discounted(self._ends[1], call(self.objective.terminal, x, x))
 
-    def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-        """Σ √dt (..., n, p), which takes standard normal noise to a step's."""
-        diffusion = call(self.transition.dynamics.diffusion, x, times_like(t, x), x)
-        return dt.sqrt()[..., None, None] * diffusion
+    def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
+        """Σ √dt (..., n, p), from standard normal noise to a step's. `u` defaults to rest."""
+        return self.transition.noise_factor(t, x, self.rest if u is None else u, dt)
 
     def sample(
         self,
@@ -118,7 +106,7 @@ class Model(abc.ABC):
         terms: ControlTerms | None = None,
     ) -> Tensor:
         """The next state (..., n) for standard normal `noise` (..., p)."""
-        return self.step(t, x, u, dt, terms) + matvec(self.noise_factor(t, x, dt), noise)
+        return self.step(t, x, u, dt, terms) + matvec(self.noise_factor(t, x, dt, u), noise)
 
     def slope_between(
         self, t: Tensor, x: Tensor, dt: Tensor, below: Tensor, above: Tensor
@@ -135,14 +123,20 @@ class Model(abc.ABC):
         """`u` within the limits."""
         return u if self.limits is None else u.clamp(self.limits[0], self.limits[1])
 
-    @property
-    def rest(self) -> Tensor:
-        """The control (m,) that is nearest to zero."""
-        return self.clip(self.x0.new_zeros(self.control_dim))
+    def _cheapest_control(self) -> Tensor:
+        zero = self.x0.new_zeros(self.control_dim)
+        if self.objective.has_plain_effort():
+            return self.clip(zero)
+        return cheapest_control(
+            lambda u: self.cost(self.times[0], self.x0.expand(len(u), -1), u, self.dt[0]),
+            zero,
+            self.limits,
+        )
 
     @property
     def functions(self) -> Functions:
-        return Functions(self.transition.dynamics, self.objective, self.noise_dim)
+        dynamics = self.transition.dynamics
+        return Functions(dynamics, self.objective, self.constraints, self.noise_dim)
 
     def blame(self, step: int, x: Tensor, u: Tensor) -> str:
         """Which function is not finite at the state `x` (n,) under `u` (m,), or "" if all are."""
@@ -158,15 +152,16 @@ class Model(abc.ABC):
         x = points_within(box, 64)
         stride = 1 + self.steps // 1000
         t, dt = self.times[:-1:stride, None], self.dt[::stride, None]
-        return bool((self.noise_factor(t, x.expand(len(t), -1, -1), dt) != 0).any())
+        u = self.clip(self.rest + sobol(len(x), self.control_dim).to(x))
+        return bool((self.noise_factor(t, x.expand(len(t), -1, -1), dt, u) != 0).any())
 
     def suits_loops(self) -> bool:
         """Whether the problem has a size at which compiling pays."""
-        if self.steps < _NATIVE_STEPS:
-            log_eager("The problem", f"it has {self.steps} steps, fewer than {_NATIVE_STEPS}")
+        if self.steps < self.native_steps:
+            log_eager("The problem", f"it has {self.steps} steps, fewer than {self.native_steps}")
         elif self.state_dim > _NATIVE_STATES:
             log_eager("The problem", f"it has {self.state_dim} states, more than {_NATIVE_STATES}")
-        return self.steps >= _NATIVE_STEPS and self.state_dim <= _NATIVE_STATES
+        return self.steps >= self.native_steps and self.state_dim <= _NATIVE_STATES
 
     def compiles(self) -> bool:
         """Whether loops that hold the user's functions are compiled."""

@@ -2,12 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import torch
 
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.scales import measure
+from torch_fbsde.models.structure import is_nearly_affine, is_rugged
+from torch_fbsde.problems.calls import takes_control
 from torch_fbsde.problems.control import ControlProblem
 
 
 def model_of(problem: ControlProblem, device: torch.device | str = "cpu") -> Model:
-    return AffineModel(problem, device)
+    """The affine model wherever it holds, since its laws are the fastest."""
+    dynamics = problem.dynamics
+    if problem.discount or takes_control(dynamics.drift) or takes_control(dynamics.diffusion):
+        return Model(problem, device)
+    if problem.constraints and problem.domain is not None:  # They then become part of the cost.
+        return Model(problem, device)
+    model = AffineModel(problem, device)
+    if not model.objective.has_plain_effort():
+        return Model(problem, device)
+    with contextlib.suppress(Exception):  # A simulator may refuse the states that are tried.
+        if not model.is_exact and not is_nearly_affine(model, measure(model)):
+            return Model(problem, device)
+        if model.domain is not None and not model.is_quadratic and is_rugged(model, measure(model)):
+            return Model(problem, device)  # Its law scans the controls.
+    return model

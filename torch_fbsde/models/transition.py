@@ -1,4 +1,4 @@
-"""One time step of a `Dynamics`, as an affine function of the control."""
+"""One time step of a `Dynamics`."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import identity, matvec, wrap_angles
-from torch_fbsde.problems.calls import call, times_like
-from torch_fbsde.problems.dynamics import Dynamics, has_own_step
+from torch_fbsde.problems.calls import call, takes_control, times_like
+from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix
 
 _CONTROL_PROBE = 2.0**-7  # Half the width of differences in u: a power of two adds no rounding.
 
@@ -17,8 +17,8 @@ _CONTROL_PROBE = 2.0**-7  # Half the width of differences in u: a power of two a
 class ControlTerms(NamedTuple):
     """What a control u does in one step: x' = coast + slope u, at the price ½ uᵀ weight u.
 
-    This is the assumption of affine dynamics and a quadratic control cost. The greedy laws and
-    the control backups rest on it, and nothing else does.
+    This is the assumption of affine dynamics and a quadratic control cost. It is made by
+    `AffineModel`, the greedy laws and their backups, and by nothing else.
     """
 
     coast: Tensor  # (..., n)
@@ -32,6 +32,13 @@ class Transition(nn.Module):
     def __init__(self, dynamics: Dynamics, periodic: tuple[int, ...]) -> None:
         super().__init__()
         self.dynamics, self.periodic = dynamics, periodic
+        self.noise_reads_control = takes_control(dynamics.diffusion)
+
+    def noise_factor(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """Σ √dt (..., n, p), which takes standard normal noise to a step's."""
+        given = [u.expand(*x.shape[:-1], -1)] if self.noise_reads_control else []
+        diffusion = call(self.dynamics.diffusion, x, times_like(t, x), x, *given)
+        return dt.sqrt()[..., None, None] * diffusion
 
     def affine(self, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """The coast and the slope of `ControlTerms`."""
@@ -60,7 +67,7 @@ class EulerTransition(Transition):
 
 
 class OwnTransition(Transition):
-    """A system's own `step`. Its affine form is a linearisation at u = 0."""
+    """A `step` with any dependence on u. Its affine form is a linearisation at u = 0."""
 
     def affine(self, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         size = self.dynamics.control_dim
@@ -79,4 +86,4 @@ class OwnTransition(Transition):
 
 
 def transition_of(dynamics: Dynamics, periodic: tuple[int, ...]) -> Transition:
-    return (OwnTransition if has_own_step(dynamics) else EulerTransition)(dynamics, periodic)
+    return (EulerTransition if has_control_matrix(dynamics) else OwnTransition)(dynamics, periodic)

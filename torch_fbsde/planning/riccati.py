@@ -7,68 +7,81 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import matvec, solve_definite
+from torch_fbsde._algebra.linalg import eliminate, matvec
 from torch_fbsde._native import Loop
 
 
 class Stages(NamedTuple):
-    """x' = A x + B u + gap, at the cost ½ xᵀQx + qᵀx + ½ uᵀRu + rᵀu. All are (N, L, ...)."""
+    """δx' = slopes δz + gap, at the cost ½ δzᵀ hessian δz + gradientᵀδz, where z = (x, u)."""
 
-    A: Tensor
-    B: Tensor
-    gap: Tensor
-    Q: Tensor
-    q: Tensor
-    R: Tensor
-    r: Tensor
+    slopes: Tensor  # (N, L, n, d)
+    gap: Tensor  # (N, L, n)
+    hessian: Tensor  # (N + 1, L, d, d). Of the last, only the part in x is read.
+    gradient: Tensor  # (N + 1, L, d)
 
 
-class Direction(NamedTuple):
-    """The optimal δx (N + 1, L, n) and δu (N, L, m), and the values ½ δxᵀP δx + pᵀδx."""
+class Values(NamedTuple):
+    """The cost-to-go ½ δxᵀP δx + pᵀδx, and the law δu = K δx + k that attains it."""
 
-    states: Tensor
-    controls: Tensor
     hessians: Tensor  # P (N + 1, L, n, n)
     gradients: Tensor  # p (N + 1, L, n)
-    costates: Tensor  # p + P δx (N, L, n), after each step
+    laws: Tensor  # [K k] (N, L, m, n + 1)
+    is_convex: Tensor  # (L,): whether that law is a minimum
 
 
-def _backward(P: Tensor, p: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
-    A, B, gap, Q, q, R, r = stage
+def _backward(P: Tensor, p: Tensor, least: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
+    slopes, gap, hessian, gradient = stage
+    n = P.shape[-1]
     # The last column carries the linear terms through the same products as the quadratic ones.
-    carried = torch.cat([P @ A, (p + matvec(P, gap)).unsqueeze(-1)], -1)
-    coupling = B.mT @ carried + torch.cat([torch.zeros_like(B.mT), r.unsqueeze(-1)], -1)
-    law = -solve_definite(R + B.mT @ (P @ B), coupling)
-    updated = A.mT @ carried + coupling[..., :-1].mT @ law
-    earlier = Q + 0.5 * (updated[..., :-1] + updated[..., :-1].mT), q + updated[..., -1]
-    return *earlier, *earlier, law
+    carried = torch.cat([P @ slopes, (p + matvec(P, gap)).unsqueeze(-1)], -1)
+    whole = torch.cat([hessian, gradient.unsqueeze(-1)], -1) + slopes.mT @ carried
+    linear = torch.cat([whole[..., :n], whole[..., -1:]], -1)
+    solved, pivot = eliminate(whole[..., n:, n:-1], linear[..., n:, :])
+    updated = linear[..., :n, :] - linear[..., n:, :n].mT @ solved
+    earlier = 0.5 * (updated[..., :n] + updated[..., :n].mT), updated[..., n]
+    return *earlier, torch.minimum(least, pivot), *earlier, -solved
 
 
-def _forward(
-    x: Tensor, A: Tensor, B: Tensor, gap: Tensor, law: Tensor, P: Tensor, p: Tensor
-) -> tuple[Tensor, ...]:
-    u = matvec(law[..., :-1], x) + law[..., -1]
-    following = matvec(A, x) + matvec(B, u) + gap
-    return following, following, u, p + matvec(P, following)
+def _forward(x: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
+    slopes, gap, law, P, p = stage
+    z = torch.cat([x, matvec(law[..., :-1], x) + law[..., -1]], -1)
+    following = matvec(slopes, z) + gap
+    return following, z, p + matvec(P, following)
 
 
-_LOOPS = {native: (Loop(_backward, native), Loop(_forward, native)) for native in (False, True)}
+def _spread(covariance: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
+    closed, added = stage
+    return closed @ covariance @ closed.mT + added, covariance
 
 
-def solve_stages(
-    stages: Stages, final_hessian: Tensor, final_gradient: Tensor, native: bool
-) -> Direction:
-    """From δx = 0, with the terminal cost's Hessian (L, n, n) and gradient (L, n)."""
-    backward, forward = _LOOPS[native]
-    _, _, hessians, gradients, laws = backward.scan(
-        (final_hessian, final_gradient), (), stages, reverse=True
+_LOOPS = {
+    (step, native): Loop(step, native)
+    for step in (_backward, _forward, _spread)
+    for native in (False, True)
+}
+
+
+def solve_backward(stages: Stages, native: bool) -> Values:
+    slopes, gap, hessian, gradient = stages
+    n, steps = gap.shape[-1], [slopes, gap, hessian[:-1], gradient[:-1]]
+    P, p = hessian[-1, :, :n, :n], gradient[-1, :, :n]
+    carry, loop = (P, p, torch.ones_like(p[:, 0])), _LOOPS[_backward, native]
+    _, _, least, hessians, gradients, laws = loop.scan(carry, (), steps, reverse=True)
+    return Values(torch.cat([hessians, P[None]]), torch.cat([gradients, p[None]]), laws, least > 0)
+
+
+def solve_forward(stages: Stages, values: Values, native: bool) -> tuple[Tensor, Tensor]:
+    """From δx = 0: the optimal δz (N + 1, L, d), and the costates (N, L, n) after each step."""
+    steps = (stages.slopes, stages.gap, values.laws, values.hessians[1:], values.gradients[1:])
+    start = (torch.zeros_like(stages.gap[0]),)
+    last, moves, costates = _LOOPS[_forward, native].scan(start, (), steps)
+    last = torch.nn.functional.pad(last, (0, values.laws.shape[-2]))
+    return torch.cat([moves, last[None]]), costates
+
+
+def covariances(first: Tensor, closed: Tensor, added: Tensor, native: bool) -> Tensor:
+    """(N + 1, n, n): of δx' = closed δx + noise, where the noise has the covariances `added`."""
+    last, earlier = _LOOPS[_spread, native].scan(
+        [first[None]], (), [closed[:, None], added[:, None]]
     )
-    hessians = torch.cat([hessians, final_hessian.unsqueeze(0)])
-    gradients = torch.cat([gradients, final_gradient.unsqueeze(0)])
-    start = torch.zeros_like(final_gradient)
-    _, states, controls, costates = forward.scan(
-        (start,), (), (*stages[:3], laws, hessians[1:], gradients[1:])
-    )
-    return Direction(
-        torch.cat([start.unsqueeze(0), states]), controls, hessians, gradients, costates
-    )
+    return torch.cat([earlier[:, 0], last])

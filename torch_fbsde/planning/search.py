@@ -1,150 +1,129 @@
-"""Search for plans from several anchor paths."""
+"""Search for plans, with more effort only where there is a sign that it is needed."""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._core.limits import fits_memory
-from torch_fbsde._core.random import normal, stream
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.scales import Scales, cost_unit
-from torch_fbsde.planning.shooting import Anchors, Shooting, planner_numbers
+from torch_fbsde.planning.guesses import DETOURS, FIRST_LANES, detours, first_guesses, idling
+from torch_fbsde.planning.interior import FIRST_BARRIER, Iterate, Planner, planner_numbers
+from torch_fbsde.planning.plan import BREACH, Plan
+from torch_fbsde.planning.program import Program
+from torch_fbsde.planning.race import SAME, Race
+from torch_fbsde.planning.routes import other_routes
+from torch_fbsde.planning.stack import Stack
+from torch_fbsde.planning.vicinity import Vicinity
 
-_ARRIVALS = (0.1, 0.4, 0.7)  # when the first anchor lines reach the goal, as parts of the horizon
-_DETOURS = 12  # six arrival times, each swinging both ways
-_SWING = 0.25  # of the detours, in state scales
-_MAX_PASSES = 120  # Plans that settle mostly do so within 30.
-_SETTLED = 1e-3  # the relative change of cost that a finished plan may have left
-_SAME = 0.005  # Plans whose costs are this near are taken for one.
-_NEARLY_SETTLED, _HOPE = 0.03, 10  # Such a lane is dropped if that many times its rest cannot win.
+_ROUGH, _FINE = 1e-3, 1e-6  # of the cost: what is left to gain in a search, and after a polish
+_CLOSED, _POLISH_PASSES = 1e-8, 25  # in state scales: the gaps of a polished plan
+_WARM_BARRIER = 0.01  # of the cost, from a plan that is nearly right
+_SEVERITIES = (1e2, 1e4)  # A plan that still pays for a breach at these prices has no choice,
+_NO_BETTER = 0.9  # and neither has one whose breach keeps this part of its size.
 _CONTENDERS = 3  # plans that are handed on, since noise may change their order
 
 
-class Plan(NamedTuple):
-    anchors: Anchors  # one lane
-    cost: float
-    settled: bool
+def planner_of(program: Program) -> Planner:
+    return Planner(Stack([program]))
 
 
-def _lines(shooting: Shooting, scales: Scales, arrivals: Tensor) -> tuple[Tensor, Tensor]:
-    """Lines (N + 1, L, n) that reach the goal at `arrivals` (L,), and their progress."""
-    times = shooting.model.times
-    progress = ((times - times[0]) / (times[-1] - times[0]))[:, None, None] / arrivals[:, None]
-    progress = progress.clamp(max=1)
-    return torch.lerp(shooting.model.x0, scales.goal.unsqueeze(1), progress), progress
+def search_numbers(model: Model) -> int:
+    """About the most numbers that a search is sure to hold."""
+    return planner_numbers(model, FIRST_LANES + 1)
 
 
-def _at_rest(shooting: Shooting, states: Tensor) -> Anchors:
-    model = shooting.model
-    return Anchors.through(
-        states, model.clip(states.new_zeros(model.steps, states.shape[1], model.control_dim))
-    )
+def find_plans(planner: Planner, seed: int, guess: Tensor | None = None) -> list[list[Plan]]:
+    """For each problem of the stack, its best few distinct plans, best first.
 
-
-def _first_lines(shooting: Shooting, scales: Scales) -> Anchors:
-    return _at_rest(shooting, _lines(shooting, scales, scales.state.new_tensor(_ARRIVALS))[0])
-
-
-def _joined(first: Anchors, second: Anchors) -> Anchors:
-    return Anchors(*(torch.cat(pair, 1) for pair in zip(first, second, strict=True)))
-
-
-def _detours(shooting: Shooting, scales: Scales, seed: int) -> Anchors:
-    """Anchors that swing to and fro on their way, in ± pairs, to find other kinds of plan."""
-    like = scales.state
-    arrivals = torch.linspace(0.2, 0.9, _DETOURS // 2).to(like).repeat(2)
-    lines, progress = _lines(shooting, scales, arrivals)
-    amplitudes = normal((3, _DETOURS // 2, len(like)), stream(seed, "detours")).to(like)
-    amplitudes = _SWING * like * torch.cat([amplitudes, -amplitudes], 1)
-    swings = sum(
-        amplitude * (k * math.pi * progress).sin() for k, amplitude in enumerate(amplitudes, 1)
-    )
-    return _at_rest(shooting, lines + swings)
-
-
-def settle(
-    shooting: Shooting,
-    scales: Scales,
-    anchors: Anchors,
-    known: list[Plan],
-    passes: int = _MAX_PASSES,
-) -> list[Plan]:
-    """Improve all lanes. A lane stops when it settles, fails, or cannot beat a settled plan."""
-    plans = list(known)
-    for number in range(passes):
-        anchors, progress = shooting.improve(anchors)
-        costs, remaining = progress.cost.tolist(), progress.remaining.tolist()
-        alive = []
-        for lane in sorted(range(len(costs)), key=lambda lane: remaining[lane]):
-            cost, left = costs[lane], remaining[lane]
-            if not math.isfinite(cost + left):
-                continue
-            settled = left <= _SETTLED * cost_unit(cost, scales)
-            best = min((plan.cost for plan in plans if plan.settled), default=math.inf)
-            confirmed = (
-                sum(
-                    plan.settled and plan.cost - best < _SAME * cost_unit(best, scales)
-                    for plan in plans
-                )
-                > 1
-            )
-            if not settled and confirmed and not known and cost > best:
-                continue  # Two lines agree, and this one trails them.
-            if (
-                settled
-                or number == passes - 1
-                or (left < _NEARLY_SETTLED * cost_unit(cost, scales) and cost - _HOPE * left > best)
-            ):
-                plans.append(Plan(anchors.select([lane]), cost + (0 if settled else left), settled))
-            else:
-                alive.append(lane)
-        if not alive:
-            break
-        if len(alive) < len(costs):
-            anchors = anchors.select(alive)
-    return sorted(plans, key=lambda plan: plan.cost)
-
-
-def most_lanes(model: Model) -> int:
-    """How many plans the search is sure to hold at once."""
-    return len(_ARRIVALS) + 1 if model.is_quadratic else _DETOURS
-
-
-def find_plans(
-    shooting: Shooting, scales: Scales, seed: int, guess: Anchors | None = None
-) -> list[Plan]:
-    """The best few distinct plans, best first.
-
-    Detours are tried only on a sign of several local optima: the lines disagree or do not settle,
-    or the cost is not quadratic.
+    A `guess` (N + 1, 1, d) joins the first problem's own.
     """
-    lines = _first_lines(shooting, scales)
-    plans = settle(shooting, scales, lines if guess is None else _joined(lines, guess), [])
-    if (
-        len(plans) < 2
-        or len(_distinct(plans, scales)) > 1
-        or not plans[0].settled
-        or not shooting.model.is_quadratic
-    ) and fits_memory(planner_numbers(shooting.model, _DETOURS)):
-        plans = settle(shooting, scales, _detours(shooting, scales, seed), plans)
-    return _distinct(plans, scales)[:_CONTENDERS]
+    programs, race = planner.stack.programs, Race(planner)
+    guesses = {k: first_guesses(program, seed) for k, program in enumerate(programs)}
+    if guess is not None:
+        guesses[0] = torch.cat([guesses[0], guess], 1)
+    _run(race, guesses, False)
+    if fits_memory(planner_numbers(planner.layout.model, DETOURS + 1)):
+        for k, program in enumerate(programs):
+            if _is_in_doubt(race, k):
+                more = [detours(program, seed)] + ([] if race.settled(k) else [idling(program)])
+                _run(race, {k: torch.cat(more, 1)}, True)
+            if race.settled(k) and not (program.model.is_quadratic and not program.constrained):
+                best = Plan.of(program, race.ranking(k)[0], True)
+                routes = other_routes(Vicinity(planner_of(program), best))
+                _run(race, {k: routes}, True, _WARM_BARRIER * best.unit)
+    return [_plans(planner, race.ranking(k)) for k in range(len(programs))]
 
 
-def _distinct(plans: list[Plan], scales: Scales) -> list[Plan]:
-    kept: list[Plan] = []
-    for plan in plans:
-        if all(plan.cost - other.cost > _SAME * cost_unit(other.cost, scales) for other in kept):
-            kept.append(plan)
-    return kept
+def _run(
+    race: Race, guesses: Mapping[int, Tensor], thorough: bool, barrier: float = FIRST_BARRIER
+) -> None:
+    if owners := [owner for owner, z in guesses.items() for _ in range(z.shape[1])]:
+        z = torch.cat(list(guesses.values()), 1)
+        race.run(race.planner.begin(owners, z, _ROUGH, barrier), thorough=thorough)
 
 
-def plan_within(shooting: Shooting, scales: Scales, anchors: Anchors, part: float) -> Plan | None:
-    """The best plan from `anchors` or the first lines that uses only this `part` of the limits."""
-    with shooting.narrowed(part):
-        fresh = Anchors.through(anchors.states, anchors.controls)
-        plans = settle(shooting, scales, _joined(fresh, _first_lines(shooting, scales)), [])
-    return plans[0] if plans else None
+def _is_in_doubt(race: Race, owner: int) -> bool:
+    """Whether there may be several local optima: guesses led to different ones, or got stuck."""
+    if any(each.lanes[0].runs_away for each in race.finished[owner]):
+        return False
+    lanes = race.settled(owner)
+    return race.votes(owner) < 2 or lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
+
+
+def _plans(planner: Planner, ranking: list[Iterate]) -> list[Plan]:
+    if not ranking:
+        return []
+    program = planner.stack.programs[ranking[0].lanes[0].owner]
+    others = (each for each in ranking[1:_CONTENDERS] if not program.constrained)
+    rest = [Plan.of(program, each, each.lanes[0].is_settled) for each in others]
+    return [finish(planner, ranking[0]), *rest]
+
+
+def finish(planner: Planner, iterate: Iterate, insist: bool = True) -> Plan:
+    """The plan of one lane, polished unless a regression will follow.
+
+    With `insist`, the price of breaking a constraint rises until the plan stops paying it.
+    """
+    (lane,) = iterate.lanes
+    program, settled = planner.stack.programs[lane.owner], lane.is_settled
+    if not program.constrained and (
+        program.model.is_noisy or isinstance(program.model, AffineModel)
+    ):
+        return Plan.of(program, iterate, settled)
+    iterate = _polished(planner, iterate) if settled else iterate
+    for severity in _SEVERITIES if insist else ():
+        (lane,) = iterate.lanes
+        if lane.breach <= BREACH:
+            break
+        race, z = Race(planner), iterate.z
+        race.run(planner.begin([lane.owner], z, _ROUGH, severity=severity))
+        if not race.settled(lane.owner):
+            break
+        iterate, settled = _polished(planner, race.ranking(lane.owner)[0]), True
+        if iterate.lanes[0].breach > _NO_BETTER * lane.breach:
+            break
+    return Plan.of(program, iterate, settled)
+
+
+def _polished(planner: Planner, iterate: Iterate) -> Iterate:
+    polished = iterate.select([0])
+    (lane,) = polished.lanes
+    lane.tolerance = _FINE
+    for _ in range(_POLISH_PASSES):
+        if (lane.is_settled and lane.gap <= _CLOSED) or not lane.fraction:
+            break
+        polished = planner.improve(polished)
+    return polished if lane.remaining <= iterate.lanes[0].remaining else iterate
+
+
+def replan(program: Program, plan: Plan) -> Plan | None:
+    """The optimum near `plan`, in a program that differs a little from its own."""
+    race, z = Race(planner_of(program)), program.scaled(plan.states, plan.controls).unsqueeze(1)
+    start = race.planner.begin([0], z, _ROUGH, _WARM_BARRIER * plan.unit)
+    race.run(start._replace(costates=plan.costates.unsqueeze(1)))
+    ranking = race.ranking(0)
+    return Plan.of(program, ranking[0], ranking[0].lanes[0].is_settled) if ranking else None

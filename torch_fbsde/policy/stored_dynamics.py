@@ -17,8 +17,9 @@ from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde.models.transition import Transition, transition_of
 from torch_fbsde.problems.calls import probe_batch, times_like
-from torch_fbsde.problems.costs import ControlWeight, Cost
+from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.weights import ControlWeight
 from torch_fbsde.storage.archive import Archive
 
 _SYSTEMS = {
@@ -82,6 +83,30 @@ def restore_transition(
             "again."
         )
     return transition
+
+
+def restore_cost(archive: Archive, cost: Cost | None, periodic: tuple[int, ...]) -> Cost:
+    """A cost whose part in u is that of the file."""
+    tensors = archive.tensors
+    stored = {name[5:]: tensor for name, tensor in tensors.items() if name.startswith("cost.")}
+    times = stored.pop("times", tensors["problem.times"])
+    if stored:
+        cost = QuadraticCost(0.0, **stored)
+    elif not isinstance(cost, Cost):
+        raise ValueError(
+            f"{archive.path} has a cost of the control that is a function of your own, and files "
+            "hold no code. Pass the problem's cost as cost=."
+        )
+    cost = working_copy(cost, torch.float64, _CPU)
+    cost.fit_to_problem(times, *probe_point(archive), periodic)
+    return cost
+
+
+def probe_point(archive: Archive) -> tuple[Tensor, Tensor]:
+    """States (a, b, n) and controls (a, b, m) at which the problem's functions are finite."""
+    u = archive.tensors["problem.u"]
+    x = probe_batch(archive.tensors["problem.x"], len(u))
+    return x, u.expand(*x.shape[:-1], -1)
 
 
 def restore_weight(archive: Archive, cost: Cost | None) -> ControlWeight:

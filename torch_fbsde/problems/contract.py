@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,21 +15,25 @@ from torch_fbsde._core.random import sobol
 from torch_fbsde._core.warn import warn
 from torch_fbsde.problems.calls import (
     call,
+    control_argument,
     draws_random_numbers,
     probe,
     probe_batch,
     show,
+    takes_control,
     times_like,
 )
+from torch_fbsde.problems.constraints import Constraint, Constraints
 from torch_fbsde.problems.costs import Cost
-from torch_fbsde.problems.dynamics import Dynamics, has_own_step
+from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix, has_own_step
 
 
 class Functions(NamedTuple):
-    """Checked float64 copies of a problem's dynamics and cost."""
+    """Checked float64 copies of a problem's dynamics, cost and constraints."""
 
     dynamics: Dynamics
     cost: Cost
+    constraints: Constraints
     noise_dim: int
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
@@ -42,18 +46,23 @@ class Functions(NamedTuple):
     ) -> dict[str, Callable[[], Tensor]]:
         """Each function of one step, ready to run on the states `x` (..., n)."""
         dynamics, cost, t = self.dynamics, self.cost, times_like(t, x)
+        u = u.expand(*x.shape[:-1], -1)
+
+        def ready(function: Callable[..., Tensor]) -> Callable[[], Tensor]:
+            return lambda: call(function, x, t, x, *control_argument(function, u).values())
+
         if has_own_step(dynamics):
-            motion = {"dynamics.step": lambda: self.step(t, x, u, dt)}
+            named = {"dynamics.step": lambda: self.step(t, x, u, dt)}
         else:
-            motion = {
-                "dynamics.drift": lambda: call(dynamics.drift, x, t, x),
-                "dynamics.control_matrix": lambda: call(dynamics.control_matrix, x, t, x),
-            }
-        return motion | {
-            "dynamics.diffusion": lambda: call(dynamics.diffusion, x, t, x),
-            "The running cost": lambda: cost.running(t, x),
+            named = {"dynamics.drift": ready(dynamics.drift)}
+        if has_control_matrix(dynamics):
+            named["dynamics.control_matrix"] = ready(dynamics.control_matrix)
+        named |= {
+            "dynamics.diffusion": ready(dynamics.diffusion),
             "The control weight": lambda: cost.control_weight(t, x),
+            "The running cost": lambda: cost.rate_without_fuel(t, x, u),
         }
+        return named | {str(each.name): ready(each) for each in self.constraints.each}
 
     def require_deterministic(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> None:
         """The solver takes differences of the functions, and noise in them would swamp those."""
@@ -80,24 +89,51 @@ class Functions(NamedTuple):
         return ""
 
 
+def trial_control(limits: Tensor) -> Tensor:
+    """A control (m,) near zero and strictly within `limits` (2, m), where log u is finite."""
+    room = 1e-3 * (limits[1] - limits[0]).clamp(max=1)
+    return torch.zeros_like(room).clamp(limits[0] + room, limits[1] - room)
+
+
 def checked_functions(
-    dynamics: Dynamics, cost: Cost, x0: Tensor, times: Tensor, periodic: tuple[int, ...]
+    dynamics: Dynamics,
+    cost: Cost,
+    constraints: Sequence[Constraint],
+    x0: Tensor,
+    control: Tensor,
+    times: Tensor,
+    periodic: tuple[int, ...],
 ) -> Functions:
-    """Copies on the device of `x0` (n,), whose results there have the right shapes."""
+    """Copies on the device of `x0` (n,), with results of the right shapes under `control` (m,)."""
     dynamics = working_copy(dynamics, torch.float64, x0.device)
     cost = working_copy(cost, torch.float64, x0.device)
     n, m = dynamics.state_dim, dynamics.control_dim
     x = probe_batch(x0, m)
-    at = {"t": times_like(times[0], x), "x": x}
+    at, u = {"t": times_like(times[0], x), "x": x}, control.expand(*x.shape[:-1], m).clone()
     if has_own_step(dynamics):
-        rest = {"u": x.new_zeros(*x.shape[:-1], m), "dt": times_like(times[1] - times[0], x)}
+        rest = {"u": u, "dt": times_like(times[1] - times[0], x)}
         probe("dynamics.step", dynamics.step, at | rest, (n,))
     else:
-        probe("dynamics.drift", dynamics.drift, at, (n,))
-        probe("dynamics.control_matrix", dynamics.control_matrix, at, (n, m), True)
-    diffusion = probe("dynamics.diffusion", dynamics.diffusion, at, (n, None), True)
-    cost.fit_to_problem(times, x, m, periodic)
-    return Functions(dynamics, cost, diffusion.shape[-1])
+        probe("dynamics.drift", dynamics.drift, at | control_argument(dynamics.drift, u), (n,))
+        if takes_control(dynamics.drift):
+            _refuse_unused_matrix(dynamics)
+        else:
+            probe("dynamics.control_matrix", dynamics.control_matrix, at, (n, m), True)
+    arguments = at | control_argument(dynamics.diffusion, u)
+    diffusion = probe("dynamics.diffusion", dynamics.diffusion, arguments, (n, None), True)
+    cost.fit_to_problem(times, x, u, periodic)
+    copies = [working_copy(each, torch.float64, x0.device) for each in constraints]
+    return Functions(dynamics, cost, Constraints(copies, times[0], x, u), diffusion.shape[-1])
+
+
+def _refuse_unused_matrix(dynamics: Dynamics) -> None:
+    """One that is only inherited does no harm."""
+    own = next(vars(k) for k in type(dynamics).__mro__ if {"drift", "control_matrix"} & {*vars(k)})
+    if own.get("control_matrix", Dynamics.control_matrix) is not Dynamics.control_matrix:
+        raise ValueError(
+            "dynamics.drift takes u, so it is the whole rate and control_matrix would be ignored. "
+            "Remove control_matrix, or define drift to take (self, t, x)."
+        )
 
 
 def check_behaviour(
@@ -107,30 +143,40 @@ def check_behaviour(
     limits: Tensor | None,
     periodic: tuple[int, ...],
 ) -> None:
-    """Refuse random functions and false periods, and warn of a period that is not declared."""
+    """Refuse random functions, false periods and a forbidden start. Warn of a missing period."""
     n, m = len(x0), functions.dynamics.control_dim
     # No coordinate of these is zero, so that no term of a step vanishes.
     offsets, u = sobol(16, n + m).to(x0).split([n, m], -1)
     x = x0 + 1e-3 * offsets.abs() * torch.where(x0 == 0, 1.0, x0)
-    u = 0.1 * u if limits is None else (0.1 * u).clamp(limits[0], limits[1])
+    box = x0.new_tensor([[-0.1], [0.1]])
+    if limits is not None:
+        box = (trial_control(limits) + box).clamp(limits[0], limits[1])
+    u = torch.lerp(box[0], box[1], 0.5 + 0.45 * u)
     t, dt = times[0], times[1] - times[0]
     steps = torch.linspace(0, len(times) - 2, len(x)).long()
     functions.require_deterministic(times[steps], x, u, times.diff()[steps])
     for index in periodic:
-        _require_period(functions, t, x0, dt, index, periodic)
+        _require_period(functions, t, x0, u[0], dt, index, periodic)
+    if functions.constraints.size:
+        functions.constraints.require_met(t, x0, x, u)
     if has_own_step(functions.dynamics):
         _warn_of_wrapped_angles(functions, t, x[0], u[0], dt, periodic)
 
 
 def _require_period(
-    functions: Functions, t: Tensor, x0: Tensor, dt: Tensor, index: int, periodic: tuple[int, ...]
+    functions: Functions,
+    t: Tensor,
+    x0: Tensor,
+    u: Tensor,
+    dt: Tensor,
+    index: int,
+    periodic: tuple[int, ...],
 ) -> None:
     x = x0.repeat(2, 3, 1)
     x[..., index] += x.new_tensor([[0.0], [2 * math.pi]]) + x.new_tensor([0.3, 1.4, 4.1])
-    u = x.new_ones(functions.dynamics.control_dim)
     parts = {
         "dynamics": wrap_angles(functions.step(t, x, u, dt) - x, periodic),
-        "running cost": functions.cost.running(t, x),
+        "running cost": functions.cost.rate_without_fuel(t, x, u),
         "terminal cost": functions.cost.terminal(x),
     }
     for name, (here, turned) in parts.items():

@@ -8,12 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_box, as_periodic, warn_if_ambiguous
+from torch_fbsde._core.arguments import as_box, as_number, as_periodic, warn_if_ambiguous
 from torch_fbsde._core.grid import time_grid
-from torch_fbsde.problems.contract import check_behaviour, checked_functions
+from torch_fbsde.problems.constraints import Constraint, as_constraints
+from torch_fbsde.problems.contract import (
+    Functions,
+    check_behaviour,
+    checked_functions,
+    trial_control,
+)
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.start import Start
+
+_MOST_DISCOUNT = 200  # times the horizon. Squares of smaller factors underflow.
 
 
 class ControlProblem:
@@ -31,6 +39,8 @@ class ControlProblem:
         periodic: The coordinates in which dynamics and cost have period 2π.
         domain: (lower, upper), the box of states in which the controller must work. Without it
             the controller works near the paths from `x0`.
+        discount: The rate ρ. Costs at the time t after the start count e^(−ρ t) times.
+        constraints: `Constraint`, `StateLimits` and `TerminalConstraint` objects.
     """
 
     def __init__(
@@ -45,6 +55,8 @@ class ControlProblem:
         control_limits: Any = None,
         periodic: Sequence[int] | None = None,
         domain: Any = None,
+        discount: float = 0.0,
+        constraints: Sequence[Constraint] | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise ValueError(f"dynamics is {dynamics!r}. Pass an instance of a Dynamics subclass.")
@@ -68,9 +80,24 @@ class ControlProblem:
                     f"x0 is {self.x0.tolist()}, outside domain. Widen domain to hold it."
                 )
             warn_if_ambiguous("domain", domain, self.domain, self.x0)
+        self.discount = as_number("discount", discount or 0.0, 0)
+        if self.discount * float(self.times[-1] - self.times[0]) > _MOST_DISCOUNT:
+            raise ValueError(
+                f"With discount={self.discount:g}, nothing after t = "
+                f"{_MOST_DISCOUNT / self.discount:.3g} counts. Shorten the horizon to that or less."
+            )
+        self.constraints = as_constraints(constraints)
         with torch.inference_mode(False), torch.no_grad():
-            functions = checked_functions(dynamics, cost, self.x0, self.times, self.periodic)
+            functions = self.checked_functions("cpu")
             check_behaviour(functions, self.x0, self.times, self.control_limits, self.periodic)
+
+    def checked_functions(self, device: torch.device | str) -> Functions:
+        """Frozen float64 copies of the dynamics, the cost and the constraints."""
+        u = self.x0.new_zeros(self.dynamics.control_dim)
+        u = u if self.control_limits is None else trial_control(self.control_limits)
+        x0, u, times = (tensor.to(device) for tensor in (self.x0, u, self.times))
+        parts = (self.dynamics, self.cost, self.constraints)
+        return checked_functions(*parts, x0, u, times, self.periodic)
 
     @property
     def x0(self) -> Tensor:
@@ -86,6 +113,8 @@ class ControlProblem:
             "control_limits": _named_sides(self.control_limits),
             "periodic": self.periodic,
             "domain": _named_sides(self.domain),
+            "discount": self.discount,
+            "constraints": self.constraints,
         }
         if "times" not in changes and changes.keys() & {"horizon", "dt"}:
             arguments |= {"horizon": float(self.times[-1]), "dt": float(self.times.diff().max())}

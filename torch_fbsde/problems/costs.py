@@ -1,4 +1,4 @@
-"""Costs of the form g(x_T) + ∫ q(t, x) + ½ uᵀR u dt."""
+"""Costs of the form g(x_T) + ∫ q(t, x, u) + ½ uᵀR u + Σ w |u| dt."""
 
 from __future__ import annotations
 
@@ -8,204 +8,212 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.linalg import identity, quadratic_form, wrap_angles
+from torch_fbsde._algebra.linalg import matvec, quadratic_form, wrap_angles
 from torch_fbsde._core.arguments import as_tensor
-from torch_fbsde.problems.calls import call, probe, require_signature, times_like
-
-
-def _as_weight(name: str, value: Any, definite: bool) -> Tensor:
-    """A number (), diagonal (k,) or symmetric matrix (k, k), checked for its sign."""
-    weight = as_tensor(name, value)
-    if weight.dim() > 2 or weight.numel() == 0 or weight.shape[:1] != weight.shape[-1:]:
-        raise ValueError(
-            f"{name} has shape {tuple(weight.shape)}. Pass a number, a diagonal or a square matrix."
-        )
-    _check_sign(name, weight if weight.dim() == 2 else torch.atleast_1d(weight).diag(), definite)
-    return (weight + weight.T) / 2 if weight.dim() == 2 else weight
-
-
-def _check_sign(name: str, matrix: Tensor, definite: bool) -> None:
-    size = matrix.abs().max()
-    if (matrix - matrix.mT).abs().max() > 1e-6 * size:
-        raise ValueError(f"{name} is not symmetric. Pass (M + M.T) / 2.")
-    lowest = float(torch.linalg.eigvalsh(matrix).min())
-    if lowest <= 0 if definite else lowest < -1e-6 * size:
-        kind, fix = ("definite", "above zero") if definite else ("semi-definite", "at least zero")
-        raise ValueError(
-            f"{name} must be positive {kind}, but it has the eigenvalue {lowest:g}. "
-            f"Make every weight {fix}."
-        )
-
-
-def _as_matrix(weight: Tensor, size: int) -> Tensor:
-    return weight if weight.dim() == 2 else weight * identity(size, weight)
-
-
-def _check_size(name: str, weight: Tensor, size: int, unit: str) -> None:
-    if weight.dim() and weight.shape[0] != size:
-        raise ValueError(
-            f"{name} has shape {tuple(weight.shape)}. Pass {size} entries, one per {unit}."
-        )
-
-
-class ControlWeight(nn.Module):
-    """R, a constant or a function of (t, x), always returned as a matrix."""
-
-    constant: Tensor | None
-
-    def __init__(self, weight: Any) -> None:
-        super().__init__()
-        self.function = weight if callable(weight) else None
-        constant = (
-            None
-            if callable(weight)
-            else _as_weight("The control weight R (control=)", weight, True)
-        )
-        self.register_buffer("constant", constant)
-        self.size = 0
-        self._rank = 2  # of the function's result per state: number, diagonal or matrix
-
-    def check(self, t: Tensor, x: Tensor, size: int) -> None:
-        """Try the weight on states `x` (a, b, n) for `size` controls, and note its form."""
-        name, self.size = "The control weight R (control=)", size
-        if self.constant is not None:
-            _check_size(name, self.constant, size, "control")
-            self.constant = _as_matrix(self.constant, size)
-            return
-        assert self.function is not None
-        for rank in range(3):
-            try:
-                probe(name, self.function, {"t": t, "x": x}, (size,) * rank, constant=True)
-            except ValueError:
-                if rank == 2:
-                    raise
-            else:
-                self._rank = rank
-                break
-        _check_sign(name, self(t, x), definite=True)
-
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        """(..., m, m), or (m, m) if it is constant."""
-        if self.constant is not None:
-            return self.constant
-        assert self.function is not None
-        weight = call(self.function, x, times_like(t, x), x)
-        if self._rank == 2:
-            return weight
-        diagonal = weight if self._rank == 1 else weight.unsqueeze(-1)
-        return diagonal.unsqueeze(-1) * identity(self.size, x)
+from torch_fbsde.problems.calls import (
+    call,
+    control_argument,
+    probe,
+    require_signature,
+    takes_control,
+    times_like,
+)
+from torch_fbsde.problems.targets import Target
+from torch_fbsde.problems.weights import ControlWeight, as_matrix, as_weight, check_size
 
 
 class Cost(nn.Module):
-    """Any state costs, with a quadratic cost on the control.
+    """Any running and terminal costs, beside a quadratic and a fuel cost on the control.
 
     Args:
-        running: q(t, x), from (...) and (..., n) to (...). None means zero.
+        running: q(t, x) or q(t, x, u), from (...), (..., n) and (..., m) to (...). It is given `u`
+            if it has a required parameter for it. None means zero.
         terminal: g(x), from (..., n) to (...). None means zero.
-        control: R, positive definite: a number, a diagonal (m,), a matrix (m, m), or a function
-            R(t, x) that returns one of these per state.
+        control: R, positive semi-definite: a number, a diagonal (m,), a matrix (m, m), or a
+            function R(t, x) that returns one of these per state. The default is 1, or 0 if
+            `running` takes `u`.
+        fuel: Weights w (m,) that add Σ w |u| to the running cost.
     """
 
     def __init__(
         self,
-        running: Callable[[Tensor, Tensor], Tensor] | None = None,
+        running: Callable[..., Tensor] | None = None,
         terminal: Callable[[Tensor], Tensor] | None = None,
-        control: Any = 1.0,
+        control: Any = None,
+        fuel: Any = None,
     ) -> None:
         super().__init__()
         for name, function in (("running", running), ("terminal", terminal)):
             if function is not None and not callable(function):
                 raise ValueError(f"{name} must be a function. For weights, use QuadraticCost.")
         self._running, self._terminal = running, terminal
-        self.control_weight = ControlWeight(control)
+        self._passes_control = running is not None and takes_control(running)
+        if control is None:
+            control = 0.0 if self._reads_control() else 1.0
+        self.control_weight = ControlWeight(control, fuel)
 
-    def running(self, t: Tensor | float, x: Tensor) -> Tensor:
-        """q: (...)."""
+    def _reads_control(self) -> bool:
+        inherited = getattr(self.running, "__func__", None) is Cost.running
+        return self._passes_control if inherited else takes_control(self.running)
+
+    def running(self, t: Tensor | float, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """q: (...). `u` is needed only if q depends on it."""
         if self._running is None:
             return torch.zeros_like(x[..., 0])
-        return call(self._running, x, times_like(t, x), x)
+        return call(self._running, x, times_like(t, x), x, *[u] * self._passes_control)
 
     def terminal(self, x: Tensor) -> Tensor:
         """g: (...)."""
         return torch.zeros_like(x[..., 0]) if self._terminal is None else call(self._terminal, x, x)
 
+    def rate_without_fuel(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """(...): all of the running cost that is smooth."""
+        given = [u.expand(*x.shape[:-1], -1)] if self._reads_control() else []
+        return call(self.running, x, times_like(t, x), x, *given) + self._effort(t, x, u)
+
+    def rate_of_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """(...): the same, without a part that does not depend on u."""
+        return self.rate_without_fuel(t, x, u) if self._reads_control() else self._effort(t, x, u)
+
+    def control_arguments(self) -> dict[str, Tensor] | None:
+        """Those of a `QuadraticCost` with the same `rate_of_control`, if numbers can say it."""
+        weight = self.control_weight
+        if weight.constant is None or self._reads_control():
+            return None
+        return {"control": weight.constant} | ({} if weight.fuel is None else {"fuel": weight.fuel})
+
+    def _effort(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return quadratic_form(self.control_weight(t, x), u)
+
+    def has_plain_effort(self) -> bool:
+        """Whether all that the control costs is ½ uᵀRu, with R definite."""
+        weight = self.control_weight
+        return weight.is_definite and weight.fuel is None and not self._reads_control()
+
     def move_final_time(self, time: Tensor) -> None:
         """Move the final time, for a cost whose terminal part depends on it."""
 
     def fit_to_problem(
-        self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]
+        self, times: Tensor, x: Tensor, u: Tensor, periodic: tuple[int, ...]
     ) -> None:
-        """Fit a problem's own copy of the cost to that problem, trying it on `x` (a, b, n)."""
-        t = times_like(times[0], x)
-        self.control_weight.check(t, x, control_dim)
-        for name, arguments in (("running", {"t": t, "x": x}), ("terminal", {"x": x})):
-            label = f"The {name} cost ({name}=)"
-            if (function := getattr(self, f"_{name}")) is not None:
-                require_signature(label, function, list(arguments))
+        """Fit a problem's own copy to it, by trial on `x` (a, b, n) and `u` (a, b, m)."""
+        at = {"t": times_like(times[0], x), "x": x}
+        self.control_weight.check(at["t"], x, u.shape[-1])
+        for name, arguments in (("running", at), ("terminal", {"x": x})):
+            label, own = f"The {name} cost ({name}=)", getattr(self, f"_{name}")
+            if own is not None:
+                extra = control_argument(own, u) if name == "running" else {}
+                require_signature(label, own, [*arguments, *extra])
+            if name == "running" and self._reads_control():
+                arguments = arguments | {"u": u}
             probe(label, getattr(self, name), arguments, ())
 
 
 class QuadraticCost(Cost):
-    """q = ½ eᵀQe and g = ½ eᵀQ_f e, where e = x − target.
+    """½ eᵀQe + eᵀNv + ½ vᵀRv per unit of time, and ½ eᵀQ_f e at the end.
 
-    In a problem's periodic coordinates, e is taken the short way round.
+    Here e = x − target and v = u − control_target. In a problem's periodic coordinates, e is taken
+    the short way round.
 
     Args:
         state: Q, positive semi-definite: a number, a diagonal (n,) or a matrix (n, n).
         control: R, as for `Cost`.
         terminal: Q_f, like Q. None means zero.
-        target: A state (n,), or a function from times (...) to states (..., n). None is the origin.
+        target: A state (n,), a table (N + 1, n) with a row per grid time, or a function from times
+            (...) to states (..., n). None is the origin.
+        cross: N (n, m). None means zero.
+        control_target: The control that costs nothing, in any of the forms of `target`.
+        fuel: As for `Cost`.
     """
 
     state_weight: Tensor
     terminal_weight: Tensor
-    _fixed_target: Tensor
+    cross_weight: Tensor | None
     _final_time: Tensor
 
-    def __init__(self, state: Any, control: Any, terminal: Any = None, target: Any = None) -> None:
-        super().__init__(control=control)
+    def __init__(
+        self,
+        state: Any,
+        control: Any,
+        terminal: Any = None,
+        target: Any = None,
+        cross: Any = None,
+        control_target: Any = None,
+        fuel: Any = None,
+    ) -> None:
+        super().__init__(control=control, fuel=fuel)
         final = 0.0 if terminal is None else terminal
-        fixed = 0.0 if target is None or callable(target) else target
-        self.register_buffer("state_weight", _as_weight("The weight state=", state, False))
-        self.register_buffer("terminal_weight", _as_weight("The weight terminal=", final, False))
-        self.register_buffer("_fixed_target", as_tensor("target", fixed))
+        self.register_buffer("state_weight", as_weight("The weight state=", state))
+        self.register_buffer("terminal_weight", as_weight("The weight terminal=", final))
+        self.register_buffer("cross_weight", None if cross is None else as_tensor("cross", cross))
         self.register_buffer("_final_time", torch.zeros((), dtype=torch.float64))
-        self._moving_target = target if callable(target) else None
+        self._goal = Target("target", target)
+        self._trim = None if control_target is None else Target("control_target", control_target)
         self._periodic: tuple[int, ...] = ()
 
     def error(self, t: Tensor | float, x: Tensor) -> Tensor:
         """e: (..., n)."""
-        if self._moving_target is None:
-            target = self._fixed_target.to(x)
-        else:
-            target = call(self._moving_target, x, times_like(t, x))
-        return wrap_angles(x - target, self._periodic)
+        return wrap_angles(x - self._goal(t, x), self._periodic)
 
-    def running(self, t: Tensor | float, x: Tensor) -> Tensor:
-        return quadratic_form(_as_matrix(self.state_weight, x.shape[-1]).to(x), self.error(t, x))
+    def running(self, t: Tensor | float, x: Tensor, u: Tensor | None = None) -> Tensor:
+        return quadratic_form(as_matrix(self.state_weight, x.shape[-1]).to(x), self.error(t, x))
 
     def terminal(self, x: Tensor) -> Tensor:
-        weight = _as_matrix(self.terminal_weight, x.shape[-1]).to(x)
+        weight = as_matrix(self.terminal_weight, x.shape[-1]).to(x)
         return quadratic_form(weight, self.error(self._final_time, x))
+
+    def _effort(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        offset = u if self._trim is None else u - self._trim(t, x)
+        effort = super()._effort(t, x, offset)
+        if self.cross_weight is None:
+            return effort
+        return effort + (self.error(t, x) * matvec(self.cross_weight, offset)).sum(-1)
+
+    def control_arguments(self) -> dict[str, Tensor] | None:
+        arguments, targets = super().control_arguments(), {"control_target": self._trim}
+        if arguments is not None and self.cross_weight is not None:
+            arguments["cross"], targets["target"] = self.cross_weight, self._goal
+        for name, target in targets.items():
+            if arguments is None or (target is not None and target.function is not None):
+                return None
+            if target is not None:
+                arguments |= {name: target.values} | (
+                    {} if target.grid is None else {"times": target.grid}
+                )
+        return arguments
+
+    def has_plain_effort(self) -> bool:
+        return self._trim is None and self.cross_weight is None and super().has_plain_effort()
 
     def move_final_time(self, time: Tensor) -> None:
         self._final_time.copy_(time)
 
     def fit_to_problem(
-        self, times: Tensor, x: Tensor, control_dim: int, periodic: tuple[int, ...]
+        self, times: Tensor, x: Tensor, u: Tensor, periodic: tuple[int, ...]
     ) -> None:
-        size = x.shape[-1]
-        _check_size("The weight state=", self.state_weight, size, "state")
-        _check_size("The weight terminal=", self.terminal_weight, size, "state")
-        if self._fixed_target.shape not in ((), (size,)):
-            raise ValueError(
-                f"target has shape {tuple(self._fixed_target.shape)}. Pass {size} numbers, one "
-                "per state, or a function of time."
-            )
-        if self._moving_target is not None:
-            probe("target", self._moving_target, {"t": times_like(times[0], x)}, (size,), True, x)
-        self.state_weight = _as_matrix(self.state_weight, size)
-        self.terminal_weight = _as_matrix(self.terminal_weight, size)
+        n, m = x.shape[-1], u.shape[-1]
+        check_size("The weight state=", self.state_weight, n, "state")
+        check_size("The weight terminal=", self.terminal_weight, n, "state")
+        self._goal.fit(times, x, n, "state")
+        if self._trim is not None:
+            self._trim.fit(times, x, m, "control")
+        if (cross := self.cross_weight) is not None:
+            is_line = cross.dim() < 2 and cross.numel() == n * m == max(n, m)
+            if cross.shape != (n, m) and not is_line:
+                raise ValueError(
+                    f"cross has shape {tuple(cross.shape)}. Pass shape {(n, m)}, with a row per "
+                    "state and a column per control."
+                )
+            self.cross_weight = cross.reshape(n, m)
+        self.state_weight = as_matrix(self.state_weight, n)
+        self.terminal_weight = as_matrix(self.terminal_weight, n)
         self._periodic = periodic
         self.move_final_time(times[-1])
-        super().fit_to_problem(times, x, control_dim, periodic)
+        super().fit_to_problem(times, x, u, periodic)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        if f"{prefix}_fixed_target" in state_dict:  # its name in the first release
+            state_dict[f"{prefix}_goal.values"] = state_dict.pop(f"{prefix}_fixed_target")
+        for key in [key for key in state_dict if key.startswith(f"{prefix}_moving_target.")]:
+            state_dict[key.replace("_moving_target", "_goal.function", 1)] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)

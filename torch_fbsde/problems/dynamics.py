@@ -1,21 +1,24 @@
-"""Noisy control-affine dynamics."""
+"""Noisy dynamics."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._core.arguments import as_count
-from torch_fbsde.problems.calls import call
+from torch_fbsde.problems.calls import call, takes_control
 
 
 class Dynamics(nn.Module):
     """dx = (f(t, x) + G(t, x) u) dt + Σ(t, x) dW, with n states, m controls and p noise channels.
 
     Subclass it and define `drift`, `control_matrix` and `diffusion`. In each, `x` is (..., n)
-    and `t` is (...). A system with its own integrator defines `step` and `diffusion` instead.
+    and `t` is (...). If the control acts in another way, define `drift(t, x, u)` and no
+    `control_matrix`. If it changes the noise, define `diffusion(t, x, u)`. A system with its own
+    integrator defines `step` and `diffusion` instead.
 
     Args:
         state_dim: n.
@@ -43,7 +46,7 @@ class Dynamics(nn.Module):
             raise ValueError(f"state_names has {len(names)} entries. Pass {self.state_dim}.")
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        """f: (..., n)."""
+        """f: (..., n). With a parameter `u` (..., m), the whole rate of the state."""
         raise NotImplementedError
 
     def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
@@ -54,9 +57,16 @@ class Dynamics(nn.Module):
         """Σ: (..., n, p). A constant may be (n, p). Return zeros for a system without noise."""
         raise NotImplementedError
 
+    if TYPE_CHECKING:  # A subclass may add the parameter `u`.
+        drift: Any  # type: ignore[no-redef]
+        diffusion: Any  # type: ignore[no-redef]
+
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The state (..., n) after `dt` (...) under `u` (..., m), before noise."""
-        rate = call(self.drift, x, t, x) + matvec(call(self.control_matrix, x, t, x), u)
+        if takes_control(self.drift):
+            rate = call(self.drift, x, t, x, u)
+        else:
+            rate = call(self.drift, x, t, x) + matvec(call(self.control_matrix, x, t, x), u)
         return x + dt.unsqueeze(-1) * rate
 
     def state_from_observation(self, observation: Tensor) -> Tensor:
@@ -67,3 +77,8 @@ class Dynamics(nn.Module):
 def has_own_step(dynamics: Dynamics) -> bool:
     """Whether it defines `step`, in place of `drift` and `control_matrix`."""
     return type(dynamics).step is not Dynamics.step
+
+
+def has_control_matrix(dynamics: Dynamics) -> bool:
+    """Whether its steps come from `drift` and `control_matrix`."""
+    return not has_own_step(dynamics) and not takes_control(dynamics.drift)

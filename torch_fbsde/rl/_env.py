@@ -26,6 +26,8 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     `reset(options={"x0": ...})` sets the start. `info["time"]` is the time of the observation.
     A state that runs away ends the episode early, with `info["diverged"]` set.
+    Rewards include any discount. Constraints do not enter them: `info["violations"]` has, for each,
+    by how much the step broke it.
     """
 
     def __init__(self, problem: ControlProblem, max_action: Any = None) -> None:
@@ -75,7 +77,23 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         over = self._step == model.steps
         cost = cost + (model.terminal(following) if over else 0)
         observation, info = self._observe()
+        if model.constraints.size:
+            info["violations"] = self._violations(t, x, u, over and not diverged)
         return observation, -float(cost), over, False, info | {"diverged": diverged}
+
+    def _violations(self, t: Tensor, x: Tensor, u: Tensor, is_last: bool) -> np.ndarray:
+        """(C,): of the control `u` at `x`, and of the state that it led to."""
+        constraints, now = self._model.constraints, self._model.times[self._step]
+        found = [
+            each(t, x, u)
+            if each.reads_control
+            else each(now, self._x, u) * (is_last or not each.is_terminal)
+            for each in constraints.each
+        ]
+        pairs = zip(constraints.each, found, strict=True)
+        return np.array(
+            [max(0.0, float((v.abs() if each.equal else v).max())) for each, v in pairs]
+        )
 
 
 def _action_bounds(model: Model, scales: Scales, max_action: Any) -> Tensor:

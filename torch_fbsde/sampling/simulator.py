@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_fbsde._core.group import Group
 from torch_fbsde._native import Loop, SharedRecording
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policy.laws.base import Law
@@ -32,14 +33,16 @@ class Rollouts(NamedTuple):
 
 def law_simulator(model: Model, law: Law) -> Simulator:
     """For a law that was made on this model's grid."""
-    if not isinstance(law, GreedyLaw):
-        return Simulator(model, lambda step, t, x, dt: (law(step, x), None), law.suits_loops())
 
-    def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms]:
+    def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms | None]:
+        if not isinstance(law, GreedyLaw) or not isinstance(model, AffineModel):
+            return law(step, x), None
         terms = model.control_terms(t, x, dt)
         return law.decide(step + 1, terms), terms
 
-    sharing = SharedRecording(model.kernels.setdefault(law.structure(), {}), law.tables())
+    sharing = None
+    if structure := law.structure():
+        sharing = SharedRecording(model.kernels.setdefault(structure, {}), law.tables())
     return Simulator(model, rule, law.suits_loops(), sharing)
 
 
@@ -59,10 +62,12 @@ class Simulator:
             noise: Tensor,
         ) -> tuple[Tensor, ...]:
             u, terms = rule(index, t, x, dt)
-            u = model.clip(u) + exploration
+            # Only affine dynamics are sure to be defined beyond the limits.
+            u = model.clip(u) + exploration if affine else model.clip(u + exploration)
             following = model.sample(t, x, u, dt, noise, terms)
             return following, cost + model.cost(t, x, u, dt), following, u
 
+        affine = isinstance(model, AffineModel)
         self.model, self._loop = model, Loop(step, native and model.compiles(), sharing)
         self.rule = rule
         self._indices = torch.arange(model.steps, device=model.device)
@@ -102,15 +107,17 @@ class Simulator:
             x = cloud.following[-1]
             yield cloud, cost, noise
 
-    def _runs(self, start: Tensor, key: tuple[object, ...]) -> Iterator[tuple[Cloud, Tensor]]:
-        for cloud, cost, _ in self.runs(start, *key):
+    def _runs(
+        self, start: Tensor, key: tuple[object, ...], loudness: Tensor | None = None
+    ) -> Iterator[tuple[Cloud, Tensor]]:
+        for cloud, cost, _ in self.runs(start, *key, loudness=loudness):
             assert cloud.following is not None
             last = cloud.span.stop == self.model.steps
             yield cloud, cost + self.model.terminal(cloud.following[-1]) if last else cost
 
-    def costs(self, start: Tensor, *key: object) -> Tensor:
+    def costs(self, start: Tensor, *key: object, loudness: Tensor | None = None) -> Tensor:
         """The total cost (M,) from each of `start` (M, n), on the noise that `key` names."""
-        return sum((cost for _, cost in self._runs(start, key)), start.new_zeros(()))
+        return sum((cost for _, cost in self._runs(start, key, loudness)), start.new_zeros(()))
 
     def rollouts(self, start: Tensor, *key: object) -> Rollouts:
         """The same, with the whole paths."""

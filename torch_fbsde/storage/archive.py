@@ -17,7 +17,8 @@ from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.limits import MAX_FILE_BYTES
 
 FORMAT = "torch-fbsde"
-VERSIONS = {"controller": 1, "initial_control": 1, "linear": 1, "fbsde": 2}  # each kind's latest
+# Each kind's latest:
+VERSIONS = {"controller": 1, "initial_control": 1, "linear": 1, "minimising": 1, "fbsde": 2}
 
 
 def nearly_equal(saved: Tensor, present: Tensor) -> bool:

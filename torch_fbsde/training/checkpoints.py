@@ -8,6 +8,7 @@ from typing import Any
 import torch_fbsde.training.version_1 as version_1
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.run import Run
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.storage.archive import nearly_equal
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 2
@@ -20,6 +21,7 @@ def pack(run: Run) -> dict[str, Any]:
             "settings": json.dumps(run.settings()),
             "fingerprint": run.fingerprint(),
             "initial_control": run.guess_fingerprint(),
+            "is_affine": isinstance(getattr(run, "model", None), AffineModel),
             "state": run.chain.state_dict(),
         }
 
@@ -48,4 +50,6 @@ def unpack(saved: Any, run: Run) -> None:
             f"Cannot resume: the {' and '.join(changed)} changed since the checkpoint. "
             "Use the original settings, or start a new run in another folder."
         )
+    if is_old or saved["is_affine"]:
+        version_1.keep_affine(run)
     run.chain.load_state_dict(version_1.chain_state(saved["state"]) if is_old else saved["state"])

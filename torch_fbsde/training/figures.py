@@ -41,6 +41,8 @@ def draw(run: Run) -> dict[str, Figure]:
         ),
         "cost": _band(run.chain.history, "cost", "cost_std", "cost: mean ± 3 standard deviations"),
     }
+    if model.constraints.size:
+        figures["constraints"] = _constraints(run)
     if model.domain is not None:
         figures["value_and_policy"] = _slices(run, names)
     return figures
@@ -87,6 +89,32 @@ def _band(history: list[dict[str, float]], mean: str, deviation: str, label: str
         axes.legend()
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="iteration", ylabel=label)
+    return figure
+
+
+def _constraints(run: ControlRun) -> Figure:
+    """Each constraint's largest entry along some paths from the start, and its measured risk."""
+    model, best, record = run.model, run.best, run.chain.history[-1]
+    x = best.states[:, : best.states.shape[1] // (1 + (model.domain is not None))].nan_to_num(
+        0, 0, 0
+    )
+    u = best.law(torch.arange(model.steps, device=model.device).unsqueeze(1), x[:-1])
+    last = model.constraints(model.times[-1], x[-1:], model.rest, final=True)
+    values = torch.cat([model.constraints(model.times[:-1, None], x[:-1], u), last]).cpu()
+    figure, panels = _panels(min(len(model.constraints.each), _MAX_PANELS))
+    for k, axes in enumerate(panels):
+        each, entries = model.constraints.each[k], values[..., model.constraints.spans[k]]
+        worst = (entries.abs() if each.equal else entries).amax(-1).clamp(-1e30, 1e30)
+        if each.is_terminal:
+            axes.plot(worst[-1], "o", color="0.5", markersize=3)
+        else:
+            shown = slice(-1 if each.reads_control else None)
+            axes.plot(model.times.cpu()[shown], worst[shown], color="0.5", linewidth=0.5)
+        axes.axhline(0, color="tab:red")
+        risk = record.get(f"risk_{k}")
+        note = "" if risk is None or each.equal else f": broken on {risk:.2%} of paths"
+        axes.set_title(str(each.name) + note, fontsize="medium", parse_math=False)
+        axes.set_xlabel("path" if each.is_terminal else "time")
     return figure
 
 

@@ -96,6 +96,9 @@ class FBSDEModule(LightningModule):
 
     def _report(self, record: dict[str, float]) -> None:
         metrics = {tag: record[name] for name, tag in _TAGS.items() if name in record}
+        for name, figure in record.items():
+            if (kind := name.rpartition("_"))[0] in ("risk", "violation"):
+                metrics[f"constraints/{kind[2]}/{kind[0]}"] = figure
         if "cost" in record:
             metrics["value/predicted_minus_realised"] = record["value"] - record["cost"]
         if isinstance(group := self.solver_run.group, DistributedGroup):

@@ -19,6 +19,7 @@ from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.warn import ConvergenceWarning
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.policy.controller import Controller
+from torch_fbsde.sampling.violations import Violation
 from torch_fbsde.training.config import build, require_parameters
 
 METRICS_VERSION = 2
@@ -159,6 +160,20 @@ def _save_result(result: Any, folder: Path) -> Path:
     return path
 
 
+def _finite(figures: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in figures.items()
+    }
+
+
+def _describe(violation: Violation) -> str:
+    risk = f"risk {violation.risk:.2%} of {violation.allowed:.2%}, " if violation.allowed else ""
+    verdict = "met" if violation.met else "not met"
+    return f"{violation.name}: {verdict}, {risk}worst {violation.worst:.3g}"
+
+
 def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
     control = isinstance(solution, Solution)
     saved = _save_result(solution.controller if control else solution, folder)
@@ -177,14 +192,16 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
         "kind": solution.kind if control else "fbsde",
         "iterations": iterations,
     }
-    metrics |= {name: number if math.isfinite(number) else None for name, number in figures.items()}
+    violations = solution.violations if control else ()
+    metrics |= _finite(figures) | {"violations": [_finite(each._asdict()) for each in violations]}
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
     answer = f"no ({solution.status})" if reason else "yes"
     print(
         f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
         f"converged  {answer}, after {iterations} iterations\n"
         f"kind       {metrics['kind']}\n"
-        f"result     {saved}\n"
+        + "".join(f"constraint {_describe(each)}\n" for each in violations)
+        + f"result     {saved}\n"
         f"files      {folder}\n"
         f"watch      tensorboard --logdir {shlex.quote(str(folder))}"
     )

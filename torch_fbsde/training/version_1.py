@@ -8,19 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import sobol
+from torch_fbsde._core.warn import warn
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.run import Run
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.scales import first_scales
 
 
 def fingerprint(run: Run) -> Tensor:
-    """As version 1 took it. For a control problem that depends on `models.scales`.
+    """As version 1 took it. For a control problem that depends on `first_scales`.
 
     If a change there fails tests/test_released.py, keep a copy of the old scales for this.
     """
     if not isinstance(run, ControlRun):
         return run.fingerprint()
-    model, scales = run.model, run.context.scales
+    model = AffineModel(run.problem, run.model.device)  # Version 1 knew no other.
+    scales = first_scales(model)
     sizes = [model.state_dim, model.control_dim, model.noise_dim]
     x, u, noise = sobol(8, sum(sizes)).to(model.x0).split(sizes, -1)
     steps = torch.linspace(0, model.steps - 1, 64, device=model.device).long().unsqueeze(1)
@@ -30,6 +35,23 @@ def fingerprint(run: Run) -> Tensor:
     parts += [model.times, model.start.sample(4).to(x), x.new_tensor(model.periodic)]
     parts += [box for box in (model.limits, model.domain) if box is not None]
     return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()
+
+
+def keep_affine(run: Run) -> None:
+    """Version 1 took every problem for affine, and a run that it began goes on so."""
+    if isinstance(run, ControlRun) and not isinstance(run.model, AffineModel):
+        warn(
+            "This run was begun by an earlier release, whose controllers suit this problem less "
+            "well. It continues with them. A new run may find a cheaper controller."
+        )
+        with solver_mode():
+            run.begin(AffineModel(run.problem, run.model.device))
+
+
+def _plan(anchors: list[Tensor], cost: float) -> list[Any]:
+    """The fields of a settled `Plan`. After the warm-up, those of its optimum are not read."""
+    states, controls = anchors[:2]
+    return [states[:, 0], controls[:, 0], *[states[:0]] * 3, cost, 1.0, True, 0.0]
 
 
 def chain_state(old: dict[str, Any]) -> dict[str, Any]:
@@ -47,12 +69,19 @@ def chain_state(old: dict[str, Any]) -> dict[str, Any]:
         own |= {"size": math.inf, "failure": old["failure"]}
     elif "stalls" in old:
         method, own = "wide", {"patience": {"idle_steps": old["stalls"]}}
+        own |= {"margins": torch.zeros(0), "holds": True, "plan": None}
     else:
         first, tightenings, fitted = old["counters"]
         method, own = "local", {"step_control": {"first": first, "tightenings": tightenings}}
         own |= {"fitted": fitted, "training_set": old["lesson"]}
-        own["plan"] = old["plan"] and [old["plan"], old["history"][0]["value"], True]
+        promise = old["history"][0]["value"]
+        own |= {"promise": promise, "is_fragile": False, "is_sound": False}
+        own |= {"plan": old["plan"] and _plan(old["plan"], promise)}
     if method != "equation":
-        own |= {"best": old["best"], "features": old["basis"], "undefined": ""}
+        own |= {
+            "best": old["best"] | {"tables": {}, "premium": 0.0},
+            "features": old["basis"],
+            "undefined": "",
+        }
     kept = {name: old[name] for name in ("history", "mean_paths")}
     return kept | {"method": method, "state": state | own}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -15,9 +16,12 @@ from torch_fbsde._core.random import sobol, stream
 from torch_fbsde._native import log_eager
 from torch_fbsde.bases.assemble import assemble, describe
 from torch_fbsde.bases.base import Basis, Row
+from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Piecewise
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.values.frames import Frames
+
+SMALL_BASIS = 30  # features
 
 
 class ValueFunction(nn.Module):
@@ -59,6 +63,11 @@ class ValueFunction(nn.Module):
         if not unrolls:
             log_eager("The value function", "PyTorch's matrix products suit a dense basis better")
         return unrolls
+
+    @property
+    def unrolls_values(self) -> bool:
+        """The same where no derivatives are needed, which small polynomials also allow."""
+        return (type(self.basis) is Chebyshev and self.basis.size <= SMALL_BASIS) or self.unrolls
 
     @property
     def is_wide(self) -> bool:
@@ -103,6 +112,19 @@ class ValueFunction(nn.Module):
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:
         """(...)."""
         return self.basis.combine(self.inputs(step, x), Row(self.coefficients, step))
+
+    def expected(self, step: Tensor, mean: Tensor, factor: Tensor | None) -> Tensor:
+        """(...): E v(mean + factor ε), for `mean` (..., n) and a `factor` (..., n, p) or none."""
+        if factor is None:
+            return self.at(step, mean)
+        if self.basis.is_quadratic:
+            value, _, hessian = self.jet(step, mean)
+            return value + 0.5 * ((hessian @ factor) * factor).sum((-2, -1))
+        # A ± pair along each noise channel has the right mean and covariance.
+        channels = factor.shape[-1]
+        offsets = math.sqrt(channels) * factor.mT
+        points = mean.unsqueeze(-2) + torch.cat([offsets, -offsets], -2)
+        return self.at(step.unsqueeze(-1) if step.dim() else step, points).sum(-1) / (2 * channels)
 
     def jet(self, step: Tensor | int, x: Tensor) -> Jet:
         """The value and its first two derivatives in x."""

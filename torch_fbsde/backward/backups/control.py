@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._native import Loop, SharedRecording
+from torch_fbsde._native import Loop
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.models.base import Model
-from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.models.penalty import Penalty
+from torch_fbsde.policy.laws.valued import ValuedLaw
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
 from torch_fbsde.values.value import ValueFunction
-
-_BACKUPS: dict[object, dict[object, object]] = {}
 
 
 class ControlBackup:
@@ -28,52 +27,44 @@ class ControlBackup:
     value of acting on w, because the blend happens inside the pass.
     """
 
-    def __init__(self, model: Model, value: ValueFunction, law: GreedyLaw) -> None:
-        self.model, self.value, self.law = model, value, law
+    def __init__(
+        self, model: Model, value: ValueFunction, law: ValuedLaw, penalty: Penalty | None = None
+    ) -> None:
+        self.model, self.value, self.law, self.penalty = model, value, law, penalty
         self._previous: ValueFunction | None = None
         self._step_size, self._native = 1.0, model.compiles()
         self._noisy = value.basis.is_quadratic or model.is_noisy
-        self._describe = Loop(self._step_terms, self._native, layout="compact")
-        sharing = None
-        if model.is_affine:  # Then no code of the user's is in the backup.
-            structure = (type(self), law.structure(), law.value is value, self._noisy)
-            tables = [*law.tables(), value.coefficients]
-            sharing = SharedRecording(_BACKUPS.setdefault(structure, {}), tables)
-        self._backup = Loop(self._target, self._native and value.unrolls, sharing)
 
     def blend(self, previous: ValueFunction, size: float) -> None:
         """Make the next passes a step of this `size` away from `previous`."""
         self._previous, self._step_size = previous, size
 
-    def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        """All of a step that does not depend on the recursion, so that it is batched over time."""
-        model = self.model
-        coast, slope, weight = model.control_terms(t, x, dt)
-        matrices = (slope, model.noise_factor(t, x, dt), weight)
-        running = dt * model.state_cost(t, x)
-        return running, coast, *(matrix.expand(*x.shape[:-1], -1, -1) for matrix in matrices)
-
     def both_ways(self, steps: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The terms at `steps` (S,) and states (S, M, n): from the loop, and from PyTorch."""
-        t, dt = self.model.times[steps], self.model.dt[steps]
-        eager = self._step_terms(t.unsqueeze(1), dt.unsqueeze(1), x)
-        return list(self._describe.map([t, dt], [x])), list(eager)
+        """What it compiles of the user's functions although the law is eager, and PyTorch's own.
 
-    def _target(self, step: Tensor, t: Tensor, dt: Tensor, *per_sample: Tensor) -> tuple[Tensor]:
-        raise NotImplementedError
+        They are taken at `steps` (S,) and states (S, M, n).
+        """
+        return [], []
 
-    def _per_sample(self, cloud: Cloud) -> list[Tensor]:
+    def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Callable[[int], Sequence[Tensor]]:
+        """From a row of the cloud to its targets (M,), alone in a sequence."""
         raise NotImplementedError
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         model, span = self.model, cloud.span
         if cloud.first == model.steps:
-            return Recursion(lambda row: model.terminal(cloud.states[0]), self._storing(cloud, fit))
-        t, dt = model.times[span], model.dt[span]
+            return Recursion(lambda row: self._terminal(cloud.states[0]), self._storing(cloud, fit))
         self.law.recentre(span)
-        terms = self._describe.map([t, dt], [cloud.states])
-        backup = self._backup.by_row([cloud.steps + 1, t, dt], [*terms, *self._per_sample(cloud)])
+        backup = self._targets(cloud, model.times[span], model.dt[span])
         return Recursion(lambda row: backup(row)[0], self._storing(cloud, fit))
+
+    def _terminal(self, x: Tensor) -> Tensor:
+        model, cost = self.model, self.model.terminal(x)
+        return (
+            cost
+            if self.penalty is None
+            else cost + self.penalty(model.times[-1], x, model.rest, True)
+        )
 
     def _storing(self, cloud: Cloud, fit: Fit) -> Callable[[int, Tensor], None]:
         value, policy = self.value, self.law.value

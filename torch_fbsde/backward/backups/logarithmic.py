@@ -34,9 +34,11 @@ class Logarithmic:
         plain, store = self.inner.over(cloud, fit)
         model, idle = self.inner.model, [0.0]
         if cloud.first < model.steps:
-            costs = model.cost(
-                model.times[cloud.span, None], cloud.states, model.rest, model.dt[cloud.span, None]
-            )
+            at = (model.times[cloud.span, None], cloud.states, model.rest)
+            dt = model.dt[cloud.span, None]
+            costs = model.cost(*at, dt)
+            if self.inner.penalty is not None:
+                costs = costs + model.discounted(at[0], dt) * self.inner.penalty(*at)
             idle = (-self.group.lowest(-costs.amax(1))).tolist()
 
         def targets(row: int) -> Tensor:

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import matvec, quadratic_form
-from torch_fbsde.backward.backups.control import ControlBackup
+from torch_fbsde.backward.backups.affine import AffineBackup
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.sampling.paths import Cloud
 
 
-class Published(ControlBackup):
+class Published(AffineBackup):
     """Y + dt (h − ZᵀK) along the sampled paths, where K = Γū for the sampling control ū.
 
     At the minimising u, h − ZᵀK = q + ½ uᵀRu + ∇vᵀG (u − ū). The term in (u − ū)² is the next of
@@ -34,10 +35,10 @@ class Published(ControlBackup):
 
 def require_noise_in_controls(model: Model, states: Tensor) -> None:
     """Refuse the published target unless G = ΣΓ at `states` (M, n), at several times."""
-    if not model.is_affine:
+    if not isinstance(model, AffineModel) or not model.is_exact:
         raise ValueError(
-            "target='published' needs drift and control_matrix, not a step method. Use "
-            "target='one_step'."
+            "target='published' needs drift and control_matrix, not a step method, with noise that "
+            "ignores u, the control cost ½ uᵀRu and no discount. Use target='one_step'."
         )
     steps = torch.linspace(0, model.steps - 1, 5, device=model.device).long().unsqueeze(1)
     t, dt, x = model.times[steps], model.dt[steps], states.expand(5, -1, -1)

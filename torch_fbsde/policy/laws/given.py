@@ -43,6 +43,9 @@ class GivenLaw(ValuedLaw):
             u = call(self.function, x, times_like(rows_of(self.times, step), x), x)
         return self.clip(u + torch.zeros_like(x[..., :1]))
 
+    def structure(self) -> None:
+        return None
+
     def suits_loops(self) -> bool:
         log_eager("The law", "it is the user's initial_control")
         return False

@@ -13,10 +13,6 @@ from torch_fbsde.policy.laws.valued import ValuedLaw
 class GreedyLaw(ValuedLaw):
     """u = argmin ½ uᵀ weight u + v(coast + slope u), with v replaced by its jet at the coast."""
 
-    @property
-    def kind(self) -> str:
-        return "wide" if self.value.is_wide else "local"
-
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
         return self.decide(step + 1, self.terms(step, x))
 
@@ -35,35 +31,6 @@ class GreedyLaw(ValuedLaw):
         if not self.value.basis.is_quadratic:  # The solver keeps quadratics convex.
             curvature = floor_curvature(curvature)
         return minimise_quadratic(weight + curvature, matvec(slope.mT, gradient), self.limits)
-
-    def recentre(self, steps: slice) -> None:
-        """The value's frames at these steps have moved."""
-
-    def suits_loops(self) -> bool:
-        return self.value.unrolls
-
-    def tables(self) -> list[Tensor]:
-        """The tensors that `decide` reads."""
-        return [*self.value.buffers(), *self.buffers(recurse=False)]
-
-    def structure(self) -> str:
-        """Where this is equal and the basis unrolls, laws differ only in their `tables`."""
-        frames = self.value.frames.options() | {"count": self.value.is_wide}
-        layout = self.value.layout() | {"frames": frames}
-        return repr((type(self).__name__, layout, self.limits is None))
-
-    def rows(self) -> dict[str, Tensor]:
-        """By name, the buffers that have a row per grid time."""
-        names = ["value.times", "value.coefficients", "value.base", "slopes"]
-        names += [] if self.value.is_wide else ["value.frames.centre", "value.frames.whitening"]
-        return {name: table for name, table in self.named_buffers() if name in names}
-
-    def truncate(self, steps: int) -> None:
-        """Keep only the first `steps` of the grid."""
-        for name, table in self.rows().items():
-            owner, _, attribute = name.rpartition(".")
-            setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())
-        self.value.frames.count = len(self.value.frames.centre)
 
 
 def floor_curvature(matrix: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ class LinearLaw(Law):
         for name, table in zip(_TABLES, tables, strict=True):
             self.register_buffer(name, table)
         self.periodic = periodic
+        self.system: Dynamics | None = None  # only to convert observations
 
     @classmethod
     def around(
@@ -54,15 +55,29 @@ class LinearLaw(Law):
 
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.states.shape[1], self.controls.shape[1])
+        return self.system or Dynamics(self.states.shape[1], self.controls.shape[1])
 
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
         offset = wrap_angles(x - rows_of(self.states, step), self.periodic)
         return self.clip(rows_of(self.controls, step) + matvec(rows_of(self.gains, step), offset))
+
+    def structure(self) -> str:
+        return "linear"
+
+    def rows(self) -> dict[str, Tensor]:
+        """By name, the buffers that have a row per step."""
+        return {name: getattr(self, name) for name in _TABLES[1:]}
+
+    def truncate(self, steps: int) -> None:
+        """Keep only the first `steps` of the grid."""
+        for name in _TABLES:
+            setattr(self, name, getattr(self, name)[: steps + (name == "grid")].clone())
 
     def probes(self) -> tuple[Tensor, Tensor]:
         steps = torch.linspace(0, len(self.states) - 1, PROBES, device=self.grid.device).long()
         return steps, self.states[(steps + 1).clamp(max=len(self.states) - 1)]
 
     def record(self) -> Record:
-        return Record("linear", {"periodic": self.periodic}, dict(self.named_buffers()))
+        return Record(
+            "linear", {"periodic": self.periodic}, dict(self.named_buffers(recurse=False))
+        )

@@ -9,8 +9,8 @@ from torch_fbsde._core.random import sobol
 from torch_fbsde.models.transition import Transition
 from torch_fbsde.policy.laws.base import PROBES, Law
 from torch_fbsde.policy.stored_dynamics import record_dynamics
-from torch_fbsde.problems.costs import ControlWeight
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.weights import ControlWeight
 from torch_fbsde.storage.archive import Record
 from torch_fbsde.values.value import ValueFunction
 
@@ -27,6 +27,10 @@ class ValuedLaw(Law):
         self.value, self.transition, self.weight = value, transition, weight
 
     @property
+    def kind(self) -> str:
+        return "wide" if self.value.is_wide else "local"
+
+    @property
     def times(self) -> Tensor:
         return self.value.times
 
@@ -36,6 +40,33 @@ class ValuedLaw(Law):
 
     def users_code(self) -> list[object]:
         return [self.transition, self.weight]
+
+    def recentre(self, steps: slice) -> None:
+        """The value's frames at these steps have moved."""
+
+    def suits_loops(self) -> bool:
+        return self.value.unrolls
+
+    def tables(self) -> list[Tensor]:
+        return [*self.value.buffers(), *self.buffers(recurse=False)]
+
+    def structure(self) -> str | None:
+        frames = self.value.frames.options() | {"count": self.value.is_wide}
+        layout = self.value.layout() | {"frames": frames}
+        return repr((type(self).__name__, layout, self.limits is None))
+
+    def rows(self) -> dict[str, Tensor]:
+        """By name, the buffers that have a row per grid time."""
+        names = ["value.times", "value.coefficients", "value.base", "slopes", "starts", "durations"]
+        names += [] if self.value.is_wide else ["value.frames.centre", "value.frames.whitening"]
+        return {name: table for name, table in self.named_buffers() if name in names}
+
+    def truncate(self, steps: int) -> None:
+        """Keep only the first `steps` of the grid."""
+        for name, table in self.rows().items():
+            owner, _, attribute = name.rpartition(".")
+            setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())
+        self.value.frames.count = len(self.value.frames.centre)
 
     def probes(self) -> tuple[Tensor, Tensor]:
         frames, times = self.value.frames, self.times

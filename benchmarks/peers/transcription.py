@@ -1,0 +1,100 @@
+"""IPOPT on the noise-free form of a `Task`."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from benchmarks.tasks import Task
+
+_QUIET = {"print_time": False, "show_eval_warnings": False}
+_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 500}
+
+
+class Optimum(NamedTuple):
+    cost: float
+    found: bool
+
+
+def _guess(task: Task, detour: int) -> tuple[np.ndarray, np.ndarray]:
+    """States (n, N + 1) on a line that arrives at 0.4 T, and controls (m, N). A `detour` swings."""
+    steps, start = task.grid[1], np.array(task.start, float)
+    way = np.array(task.hint or start) - start
+    rng, progress = np.random.default_rng(detour), np.linspace(0, 1, steps + 1)
+    progress = np.minimum(1, progress / (rng.uniform(0.4, 1) if detour else 0.4))
+    swing = 0.2 * np.abs(way).max() * rng.normal(size=(len(way), 1)) * np.sin(np.pi * progress)
+    states = start[:, None] + np.outer(way, progress) + bool(detour) * swing
+    return states, np.tile(task.trim or [0.0] * len(task.bounds), (steps, 1)).T
+
+
+def _step(task: Task, t: Any, x: Any, u: Any) -> list[Any]:
+    """The next state, the cost without fuel, and what must be at most zero."""
+    dt, xs, us = task.grid[0] / task.grid[1], ca.vertsplit(x), ca.vertsplit(u)
+    following = x + dt * ca.vertcat(*task.motion(t, xs, us))
+    bounded = ca.vertcat(*task.walls(t + dt, ca.vertsplit(following)), *task.caps(t, xs, us))
+    return [following, dt * np.exp(-task.discount * t) * task.rate(t, xs, us), bounded]
+
+
+def _end(task: Task, x: Any) -> list[Any]:
+    xs = ca.vertsplit(x)
+    return [np.exp(-task.discount * task.grid[0]) * task.end(xs), ca.vertcat(*task.arrival(xs))]
+
+
+def mapped(task: Task, detour: int = 0) -> Optimum:
+    """The fastest way to build it: one symbolic step, mapped over the grid."""
+    (horizon, steps), (states, controls) = task.grid, _guess(task, detour)
+    t, x, u = ca.SX.sym("t"), ca.SX.sym("x", len(states)), ca.SX.sym("u", len(controls))
+    X, U = ca.MX.sym("X", *states.shape), ca.MX.sym("U", *controls.shape)
+    size = ca.MX.sym("size", len(controls) * bool(task.fuel), steps)
+    step = ca.Function("step", [t, x, u], [ca.SX(part) for part in _step(task, t, x, u)])
+    ends, costs, bounded = step.map(steps)(np.arange(steps)[None] * horizon / steps, X[:, :-1], U)
+    last, misses = ca.Function("end", [x], [ca.SX(part) for part in _end(task, x)])(X[:, -1])
+    equal, below = ca.veccat(X[:, 0] - states[:, 0], ends - X[:, 1:], misses), ca.vec(bounded)
+    cost = ca.sum2(costs) + last
+    if task.fuel:
+        cost += horizon / steps * ca.sum2(ca.DM(task.fuel).T @ size)
+        below = ca.veccat(below, U - size, -U - size)
+    program = {"x": ca.veccat(X, size, U), "f": cost, "g": ca.vertcat(equal, below)}
+    solver = ca.nlpsol("plan", "ipopt", program, _QUIET | {"ipopt": _IPOPT})
+    free, (lower, upper) = np.full(X.numel() + size.numel(), np.inf), np.tile(task.box(), steps)
+    result = solver(
+        x0=np.r_[states.T.ravel(), np.zeros(size.numel()), controls.T.ravel()],
+        lbx=np.r_[-free, lower],
+        ubx=np.r_[free, upper],
+        lbg=np.r_[np.zeros(equal.numel()), np.full(below.numel(), -np.inf)],
+        ubg=0,
+    )
+    return Optimum(float(result["f"]), solver.stats()["success"])
+
+
+def looped(task: Task) -> Optimum:
+    """The way of CasADi's tutorials: `Opti`, with a Python loop over the grid."""
+    (horizon, steps), (states, controls), opti = task.grid, _guess(task, 0), ca.Opti()
+    X, U = opti.variable(*states.shape), opti.variable(*controls.shape)
+    cost, misses = _end(task, X[:, -1])
+    opti.subject_to([X[:, 0] == states[:, 0], *[misses == 0] * bool(misses.numel())])
+    for k in range(steps):
+        following, paid, bounded = _step(task, k * horizon / steps, X[:, k], U[:, k])
+        opti.subject_to([X[:, k + 1] == following, *[bounded <= 0] * bool(bounded.numel())])
+        cost += paid
+    for k, pair in enumerate(task.bounds):
+        opti.subject_to([opti.bounded(pair[0], U[k, :], pair[1])] if pair else [])
+    if task.fuel:
+        size = opti.variable(*controls.shape)
+        opti.subject_to([ca.vec(U - size) <= 0, ca.vec(U + size) >= 0])
+        cost += horizon / steps * ca.sum2(ca.DM(task.fuel).T @ size)
+    opti.minimize(cost)
+    opti.set_initial(X, states)
+    opti.set_initial(U, controls)
+    opti.solver("ipopt", _QUIET, _IPOPT)
+    try:
+        return Optimum(float(opti.solve().value(cost)), True)
+    except RuntimeError:
+        return Optimum(float(opti.debug.value(cost)), False)
+
+
+def best_of_several(task: Task) -> float:
+    optima = (mapped(task, detour) for detour in range(9))
+    return min((optimum.cost for optimum in optima if optimum.found), default=np.inf)

@@ -1,0 +1,35 @@
+"""One step of the Bellman equation, for any dependence on the control."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from torch_fbsde._native import Loop, SharedRecording
+from torch_fbsde.backward.backups.control import ControlBackup
+from torch_fbsde.sampling.paths import Cloud
+
+
+class GeneralOneStep(ControlBackup):
+    """The step's cost under the law, plus the expected value after it. It holds at any point."""
+
+    @functools.cached_property
+    def _backup(self) -> Loop:
+        law, value = self.law, self.value
+        store = self.model.kernels.setdefault((GeneralOneStep, law.structure()), {})
+        prices = [] if self.penalty is None else list(self.penalty.buffers(recurse=False))
+        sharing = SharedRecording(store, [*law.tables(), value.coefficients, *prices])
+        return Loop(self._target, self._native and law.suits_loops(), sharing)
+
+    def _target(self, step: Tensor, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor]:
+        model, u = self.model, self.law(step, x)
+        cost = model.cost(t, x, u, dt)
+        if self.penalty is not None:
+            cost = cost + model.discounted(t, dt) * self.penalty(t, x, u)
+        factor = model.noise_factor(t, x, dt, u) if self._noisy else None
+        return (cost + self.value.expected(step + 1, model.step(t, x, u, dt), factor),)
+
+    def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Callable[[int], Sequence[Tensor]]:
+        return self._backup.by_row([cloud.steps, t, dt], [cloud.states])

@@ -1,0 +1,58 @@
+"""What a plan shows to be wrong, with itself or with its problem."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from torch_fbsde._core.status import Status, Verdict
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.structure import constraint_units
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.problems.calls import show
+
+_SLACK = 0.1  # in state scales: what the gaps of a plan in use may add up to
+
+
+def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
+    """Whether the cost has no lower bound, or the constraints cannot be met."""
+    x, u, constraints = plan.states, plan.controls, model.constraints
+    if plan.cost == -math.inf:
+        return Verdict(
+            Status.UNBOUNDED,
+            f"The problem has no minimum: its cost keeps falling, as on a path to {show(x[-1])}. "
+            "Give the controls a weight or limits, and check the signs in the cost.",
+        )
+    if plan.is_feasible:
+        return None
+    last = constraints(model.times[-1], x[-1:], u[-1:], final=True)
+    values = torch.cat([constraints(model.times[:-1], x[:-1], u), last])
+    values = torch.where(
+        constraints.per_entry(lambda each: each.equal, x) > 0, values.abs(), values
+    )
+    step, entry = divmod(int((values / constraint_units(model, scales)).argmax()), constraints.size)
+    pairs = zip(constraints.each, constraints.spans, strict=True)
+    name = next(each.name for each, span in pairs if entry < span.stop)
+    return Verdict(
+        Status.INFEASIBLE,
+        f"No plan was found that meets {name}. The best breaks it most at t = "
+        f"{float(model.times[step]):g}, by {float(values[step, entry]):.4g}. Relax it, widen the "
+        "limits or lengthen the horizon, or pass an initial_control that meets it.",
+    )
+
+
+def plan_fault(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
+    """Whether a plan breaks the dynamics by enough to matter."""
+    x, u = plan.states, plan.controls
+    gaps = (model.step(model.times[:-1], x[:-1], u, model.dt) - x[1:]).abs().sum(0)
+    if (gaps / scales.state).max() <= _SLACK:
+        return None
+    k = int((gaps / scales.state).argmax())
+    return Verdict(
+        Status.INFEASIBLE_PLAN,
+        f"The plan behind the controller breaks the dynamics: its jumps in x[{k}] add up to "
+        f"{gaps[k]:.4g}. Pass an initial_control that does the task, or try another seed, wider "
+        "limits or a milder terminal cost.",
+    )

@@ -1,0 +1,77 @@
+"""Candidates that suit a problem, before anything is fitted."""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+from torch_fbsde.bases.custom import is_quadratic
+from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.penalty import Penalty
+from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.policy.laws.linear import LinearLaw
+from torch_fbsde.policy.laws.minimising import MinimisingLaw, Origin
+from torch_fbsde.policy.laws.tracking import TrackingLaw
+from torch_fbsde.problems.contract import trial_control
+from torch_fbsde.values.frames import Frames
+from torch_fbsde.values.value import ValueFunction
+
+_TRUSTED_REACH = 1.5  # in cloud radii. Only a quadratic can be trusted farther from its samples.
+_EXACT_SPACING = 0.3  # in control scales, where any stencil is exact and a wide one rounds least
+_REACHES = (3.0, 1.0)  # of each Newton round otherwise, in control scales
+_FRACTIONS = (1.0, 0.4, 0.1)  # of each such round's move
+
+
+def local_value(model: Model, basis: nn.Module, seed: int) -> ValueFunction:
+    """With a frame per step."""
+    reach = None if is_quadratic(basis) else _TRUSTED_REACH
+    frames = Frames(model.steps + 1, model.state_dim, False, model.periodic, reach)
+    return ValueFunction(model.times, frames, basis, seed)
+
+
+def linear(model: Model, value: ValueFunction) -> Candidate:
+    n, m, limits = model.state_dim, model.control_dim, model.limits
+    tables = (model.x0.new_zeros(model.steps, *shape) for shape in ((n,), (m,), (m, n)))
+    law = LinearLaw(model.times.clone(), *tables, limits=limits, periodic=model.periodic)
+    law.system = model.transition.dynamics
+    return Candidate(model, value, law)
+
+
+def affine(model: AffineModel, value: ValueFunction, target: str, tracking: bool) -> Candidate:
+    parts = (value.twin(), model.transition, model.objective.control_weight, model.limits)
+    if not tracking:
+        return Candidate(model, value, GreedyLaw(*parts), target)
+    slopes = model.x0.new_zeros(model.steps + 1, model.state_dim, model.control_dim)
+    return Candidate(model, value, TrackingLaw(*parts, slopes=slopes), target)
+
+
+def general(model: Model, value: ValueFunction, scale: Tensor, spacing: float | None) -> Candidate:
+    """Without a `spacing`, in units of `scale` (m,), the law's objective is a quadratic in u."""
+    if spacing is None:
+        law = minimising_law(model, value.twin(), spacings=_EXACT_SPACING * scale[None])
+    else:
+        law = minimising_law(
+            model,
+            value.twin(),
+            spacings=spacing * scale.repeat(len(_REACHES), 1),
+            reaches=scale.new_tensor(_REACHES).unsqueeze(-1) * scale,
+            fractions=scale.new_tensor(_FRACTIONS),
+        )
+    return Candidate(model, value, law)
+
+
+def minimising_law(
+    model: Model, value: ValueFunction, penalty: Penalty | None = None, **given: Tensor
+) -> MinimisingLaw:
+    """The tables that are not `given` ask for the least work."""
+    rest, durations = model.rest, model.discounted(model.times[:-1], model.dt)
+    tables = {name: rest.new_zeros(0, len(rest)) for name in ("scan", "reaches")} | {
+        "starts": rest.repeat(model.steps + 1, 1),
+        "durations": durations[[0, *range(model.steps)]],
+        "fractions": rest.new_zeros(0),
+    }
+    u = 0 * rest if model.limits is None else trial_control(model.limits)
+    parts = (model.transition, model.objective, model.limits)
+    origin = Origin(model.times.clone(), model.x0.clone(), u)
+    return MinimisingLaw(value, *parts, origin, tables | given, penalty)

@@ -1,0 +1,108 @@
+"""Where a problem wants its states to be."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.expansion import convex_model
+from torch_fbsde._algebra.linalg import identity
+from torch_fbsde._core.random import sobol
+from torch_fbsde._native import Loop
+from torch_fbsde.models.base import Model
+
+_TERMINAL_SHARE = 0.1  # A terminal cost mostly acts as a constraint, and little of it is paid.
+_DOUBLINGS = 16  # of the way to a goal. A cost that still falls there has no minimum.
+_PILOTS = (0.25, 1.0, 4.0, 16.0, 64.0)  # constant controls, in control scales each way from rest
+
+
+def resting_cost(model: Model, x: Tensor) -> Tensor:
+    """(...): roughly what it costs to stay at `x` (..., n)."""
+    horizon = model.times[-1] - model.times[0]
+    if model.discount:
+        horizon = -torch.expm1(-model.discount * horizon) / model.discount
+    return horizon * model.state_cost(model.times[-1], x) + _TERMINAL_SHARE * model.terminal(x)
+
+
+def onto_terminal_set(model: Model, x: Tensor, scale: Tensor) -> Tensor:
+    """The state nearest to `x` (n,) that meets the terminal constraints, by Gauss–Newton steps."""
+    constraints, dim = model.constraints, len(x)
+    terminal = constraints.per_entry(lambda each: each.is_terminal, x) > 0
+    equal = constraints.per_entry(lambda each: each.equal, x) > 0
+    for _ in range(5):
+        points = torch.cat([x[None], x + 1e-3 * scale.diag(), x - 1e-3 * scale.diag()])
+        values = constraints(model.times[-1], points, model.rest, final=True)
+        broken = terminal & (equal | (values[0] > 0))
+        miss, plus, minus = values[:, broken].split([1, dim, dim])
+        if not broken.any() or not values.isfinite().all():
+            break
+        slopes = (plus - minus).T / 2e-3
+        sizes = slopes.norm(dim=-1, keepdim=True) + 1e-300
+        x = x - scale * (torch.linalg.pinv(slopes / sizes, rtol=1e-6) @ (miss.T / sizes))[:, 0]
+    return x
+
+
+def search_goal(model: Model, scale: Tensor) -> Tensor:
+    """The nearest of the best minima (n,) that damped Newton steps find around the start."""
+
+    def cost(x: Tensor) -> Tensor:
+        return resting_cost(model, x).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    x0 = model.x0
+    x = x0 + 2 * scale * torch.cat([torch.zeros_like(x0)[None], sobol(15, len(x0)).to(x0)])
+    lengths = x0.new_tensor([0, 1, 0.5, 0.2, 0.05, 0.01, 4])[:, None, None]
+    for _ in range(30):
+        value, gradient, hessian = convex_model(cost, x, 0.01 * scale)
+        gradient, hessian = (
+            (gradient * scale).nan_to_num(0, 0, 0),
+            (hessian * scale * scale[:, None]).nan_to_num(0, 0, 0),
+        )
+        # The damping limits a step to a few times the scale.
+        damping = 0.25 * gradient.norm(dim=-1) + 1e-9 * hessian.abs().amax((-2, -1)) + 1e-300
+        damped = hessian + damping[:, None, None] * identity(len(x0), x0)
+        trials = x - lengths * scale * torch.linalg.solve_ex(damped, gradient).result.nan_to_num(
+            0, 0, 0
+        )
+        lowest, choice = cost(trials).min(0)
+        x = trials[choice, torch.arange(len(x))]
+        slack = 1e-4 * (cost(x0) - lowest.min())
+        if (value - lowest).nan_to_num(0, 0, 0).max() <= 0.1 * slack:
+            break
+    distance = ((x - x0) / scale).norm(dim=-1)
+    goal = x[torch.where(lowest <= lowest.min() + slack, distance, torch.inf).argmin()].clone()
+    for k in range(len(x0)):  # Coordinates that the cost ignores stay where they start.
+        trial = torch.where(torch.arange(len(x0), device=x0.device) == k, x0, goal)
+        goal = trial if cost(trial) <= cost(goal) + slack else goal
+    return goal
+
+
+def further(model: Model, goal: Tensor) -> tuple[Tensor, Tensor]:
+    """`goal` (n,) with each coordinate moved on while the cost falls, and which fall for ever."""
+    factors = 2.0 ** torch.arange(_DOUBLINGS + 1).to(goal)
+    tried = goal + (factors - 1)[:, None, None] * (goal - model.x0).diag()
+    costs = resting_cost(model, tried).nan_to_num(torch.inf, torch.inf, -torch.inf)
+    rises = ~(costs.diff(dim=0) <= 0)
+    endless = ~rises.any(0) & (costs[-1] < costs[0])
+    moved = model.x0 + factors[rises.int().argmax(0)] * (goal - model.x0)
+    return torch.where(endless, model.x0, moved), endless
+
+
+def pilot(model: Model, control: Tensor) -> tuple[Tensor, float]:
+    """The cheapest noise-free path (N + 1, n) under a constant control, and its cost.
+
+    The controls tried are of about the size `control` (m,).
+    """
+
+    def step(x: Tensor, cost: Tensor, u: Tensor, t: Tensor, dt: Tensor) -> tuple[Tensor, ...]:
+        following = model.step(t, x, u, dt)
+        return following, cost + model.cost(t, x, u, dt), u, following
+
+    pushes = (control.new_tensor(_PILOTS)[:, None, None] * control.diag()).flatten(0, 1)
+    u = model.clip(model.rest + torch.cat([0 * pushes[:1], pushes, -pushes]))
+    start = (model.x0.expand(len(u), -1), u.new_zeros(len(u)), u)
+    last, costs, _, states = Loop(step, model.compiles()).scan(start, (model.times[:-1], model.dt))
+    costs = (costs + model.terminal(last) + 0 * last.sum(-1)).nan_to_num(
+        torch.inf, torch.inf, torch.inf
+    )
+    lowest, lane = costs.min(0)
+    return torch.cat([model.x0[None], states[:, lane]]), float(lowest)

@@ -1,0 +1,138 @@
+"""Find by trial how a problem depends on its controls."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.random import sobol
+from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.scales import Scales
+from torch_fbsde.problems.dynamics import has_own_step
+
+_PROBES = 64
+_REACH = 3.0  # in control scales, each way from rest
+_EXACT = 1e-5  # the part of a change that may be unexplained, which allows for float32
+_NEARLY = 0.02  # the same for an integrator's step, which bends a little with the control
+_OUTLIERS = 0.15  # of the probes, at which such a step may clip a state
+_RIDGE, _RIDGE_PROBES = 0.1, 4096  # of the range of the cost: how sharply a ridge bends
+FAR = 1e-3  # A bound is scaled to at most 1 / this, so that a distant one adds no rounding.
+
+
+class Probes(NamedTuple):
+    """Four controls in a row (4, P, m), at each of P times and states (4, P, n)."""
+
+    t: Tensor
+    x: Tensor
+    u: Tensor
+    dt: Tensor
+
+
+def probes(model: Model, scales: Scales) -> Probes:
+    """All over the domain, or along the way to the goal."""
+    n, m = model.state_dim, model.control_dim
+    steps = torch.linspace(0, model.steps - 1, _PROBES, device=model.device).long()
+    offsets, way, first, last = sobol(_PROBES, n + 1 + 2 * m).to(model.x0).split([n, 1, m, m], -1)
+    x = torch.lerp(model.x0, scales.goal[steps], (1 + way) / 2) + 0.5 * offsets * scales.state
+    x = x if model.domain is None else points_within(model.domain, _PROBES)
+    lower, upper = (model.clip(model.rest + k * scales.control) for k in (-_REACH, _REACH))
+    first, last = (torch.lerp(lower, upper, 0.5 + 0.49 * end) for end in (first, last))
+    u = torch.lerp(first, last, torch.arange(4).to(x)[:, None, None] / 3)
+    return Probes(model.times[steps], x.expand(4, -1, -1), u, model.dt[steps])
+
+
+def constraint_units(model: Model, scales: Scales) -> Tensor:
+    """(K,): how much each entry of the constraints varies on the way to the goal."""
+    if not model.constraints.size:
+        return model.x0[:0]
+    t, x, u, _ = probes(model, scales)
+    during, final = model.constraints(t, x[0], u[0]), model.constraints(t[-1], x[0], u[0], True)
+    values = torch.where(model.constraints.applies(1, x)[0], during, final)
+    middle = values.nanmedian(0).values
+    units = (values - middle).abs().nanquantile(0.75, 0).maximum(FAR * middle.abs())
+    return torch.where((units > 0) & units.isfinite(), units, 1.0)
+
+
+def _differences(values: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """From `values` (4, P, ...): the sizes (P, k) of those of this order, and of the first."""
+    values = values.reshape(4, _PROBES, -1)
+    rounding = 1e-13 * values.abs().amax(0)
+    higher, first = (values.diff(k, 0).abs().amax(0) for k in (order, 1))
+    return (higher - rounding).clamp(min=0).nan_to_num(0, 0, 0), first.nan_to_num(0, 0, 0)
+
+
+def is_nearly_affine(model: Model, scales: Scales) -> bool:
+    """Whether the mean step is so near to affine in u that a greedy law suits it."""
+    bends, changes = _differences(model.step(*probes(model, scales)), 2)
+    usual = bends.sort(0).values[: round((1 - _OUTLIERS) * _PROBES)]
+    return bool((usual.mean(0) <= _NEARLY * changes.mean(0)).all())
+
+
+def is_parabolic(model: Model, scales: Scales) -> bool:
+    """Whether step and noise are affine in u, and the smooth cost is quadratic in it."""
+    return _are_polynomials(model, probes(model, scales))
+
+
+def is_linear_quadratic(model: Model, scales: Scales) -> bool:
+    """Whether, in x and u together, step and noise are affine and the costs quadratic."""
+    t, x, u, dt = probes(model, scales)
+    x = torch.lerp(x[0], x[0].flip(0), torch.arange(4).to(x)[:, None, None] / 3)
+    return _are_polynomials(model, Probes(t, x, u, dt), (model.terminal(x), 3))
+
+
+def _are_polynomials(model: Model, at: Probes, *others: tuple[Tensor, int]) -> bool:
+    t, x, u, dt = at
+    factor = model.noise_factor(t, x, dt, u).expand(*x.shape, -1)
+    parts = ((model.step(*at), 2), (factor, 2), (model.smooth_cost(*at), 3), *others)
+    pairs = (_differences(values, order) for values, order in parts)
+    return all((higher.sum(0) <= _EXACT * first.sum(0)).all() for higher, first in pairs)
+
+
+def has_additive_noise(model: Model, scales: Scales) -> bool:
+    """Whether Σ depends on neither the state nor the control."""
+    t, x, u, dt = probes(model, scales)
+    here, there = (model.noise_factor(t, y, dt, v) for y, v in ((x[0], u[0]), (x[0].flip(0), u[3])))
+    return torch.allclose(here, there, atol=0)
+
+
+def is_rugged(model: Model, scales: Scales) -> bool:
+    """Whether a typical control can cross a ridge of the cost in one step, within the domain."""
+    assert model.domain is not None
+    x = points_within(model.domain, _RIDGE_PROBES)
+    steps = torch.arange(_RIDGE_PROBES, device=model.device) * 7919 % model.steps
+    t, dt = model.times[steps], model.dt[steps]
+    pushed = model.clip(model.rest + scales.control), model.clip(model.rest - scales.control)
+    half = (model.step(t, x, pushed[0], dt) - model.step(t, x, pushed[1], dt)) / 2
+    rates = model.state_cost(t, x + torch.arange(-1, 2).to(x)[:, None, None] * half)
+    known = rates.nan_to_num(0, 0, 0)
+    return bool((rates.diff(2, 0) < -_RIDGE * (known.max() - known.min())).any())
+
+
+def require_minimum(model: Model, scales: Scales) -> None:
+    """Refuse controls that move the states without bound, at no price in cost or noise."""
+    if model.objective.has_plain_effort() or model.constraints.size:
+        return
+    if not has_own_step(model.transition.dynamics) and (free := _free_controls(model, scales)):
+        raise ValueError(
+            f"The problem has no minimum: {', '.join(f'u[{k}]' for k in free)} can move the state "
+            "at no cost and has no limits, so the best control grows without bound as dt shrinks. "
+            "Give it a weight (control=), fuel or control_limits."
+        )
+
+
+def _free_controls(model: Model, scales: Scales) -> list[int]:
+    t, x, u, dt = probes(model, scales)
+    free = []
+    for k in range(model.control_dim):
+        if model.limits is not None and model.limits[:, k].isfinite().any():
+            continue
+        pushed = u[0].repeat(4, 1, 1)
+        pushed[..., k] += 10 * scales.control[k] * torch.arange(4).to(u).unsqueeze(-1)
+        bends, changes = _differences(model.step(t, x, pushed, dt), 2)
+        factor = model.noise_factor(t, x, dt, pushed).expand(*x.shape, -1)
+        priced = any(_differences(p, 1)[0].any() for p in (model.cost(t, x, pushed, dt), factor))
+        if changes.any() and not priced and (bends.sum(0) <= _EXACT * changes.sum(0)).all():
+            free.append(k)
+    return free

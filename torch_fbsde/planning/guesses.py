@@ -1,0 +1,59 @@
+"""First guesses z (N + 1, L, d) for the planner. They need not obey the dynamics."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.random import normal, stream
+from torch_fbsde.models.scales import has_escaped
+from torch_fbsde.planning.interior import ROOM
+from torch_fbsde.planning.program import Program
+from torch_fbsde.sampling.guess import calm_path, guess_simulator
+
+FIRST_LANES, DETOURS = 3, 12
+_ARRIVALS = (0.1, 0.4, 0.7)  # when lines reach a goal that is held, as parts of the horizon
+_LATE_ARRIVALS = (0.5, 1.0)  # and one that was only inferred
+_WOBBLE = 0.01  # in state scales, so that no line lies on a ridge of a symmetric problem
+_SWING = 0.25  # of the detours, in state scales
+
+
+def first_guesses(program: Program, seed: int) -> Tensor:
+    """Lines to the goal. Unless the cost names that goal, also the path of doing nothing."""
+    if program.model.is_quadratic and not program.model.constraints.size:
+        return _lines(program, program.unit.new_tensor(_ARRIVALS), 0.0)
+    arrivals = program.unit.new_tensor(_LATE_ARRIVALS)
+    wobbles = normal((1, len(arrivals), program.model.state_dim), stream(seed, "wobble"))
+    return torch.cat(
+        [_lines(program, arrivals, _WOBBLE * wobbles.to(arrivals)), idling(program)], 1
+    )
+
+
+def detours(program: Program, seed: int) -> Tensor:
+    """Lines that swing to and fro on their way, in ± pairs, to find other kinds of plan."""
+    like, pairs = program.scales.state, DETOURS // 2
+    swings = _SWING * normal((3, pairs, len(like)), stream(seed, "detours")).to(like)
+    arrivals = torch.linspace(0.2, 0.9, pairs).to(like).repeat(2)
+    return _lines(program, arrivals, torch.cat([swings, -swings], 1))
+
+
+def _lines(program: Program, arrivals: Tensor, swings: Tensor | float) -> Tensor:
+    """They reach the goal at `arrivals` (L,). `swings` (H, L, n) are the sizes of harmonics."""
+    model, scales, times = program.model, program.scales, program.model.times
+    progress = ((times - times[0]) / (times[-1] - times[0]))[:, None, None] / arrivals[:, None]
+    progress = progress.clamp(max=1)
+    states = torch.lerp(model.x0, scales.goal.unsqueeze(1), progress)
+    for k, swing in enumerate(swings if isinstance(swings, Tensor) else (), 1):
+        states = states + swing * scales.state * (k * math.pi * progress).sin()
+    return program.scaled(states, model.rest.expand(model.steps, len(arrivals), -1))
+
+
+def idling(program: Program) -> Tensor:
+    """The path under the cheapest control. Where it diverges, it stays at its last sound state."""
+    model, scales = program.model, program.scales
+    u = (program.inside(model.rest / scales.control, ROOM) * scales.control).repeat(model.steps, 1)
+    states = calm_path(guess_simulator(model, u)).states
+    sound = (~has_escaped(model, scales, states[:, 0])).int().cumprod(0)
+    return program.scaled(states[sound.cumsum(0) - 1], u.unsqueeze(1))

@@ -1,0 +1,227 @@
+"""A primal-dual interior-point method on multiple shooting, at the cost of Riccati recursions."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import identity
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.scales import LEAST_COST
+from torch_fbsde.planning.barrier import Rows, RowStep, raised
+from torch_fbsde.planning.lane import Lane, Trial
+from torch_fbsde.planning.program import suits_gauss_newton
+from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
+from torch_fbsde.planning.stack import Expansion, Stack
+
+FIRST_BARRIER = 1.0  # in cost scales. From a smaller one, early steps jam against the limits.
+ROOM = 0.3  # in control scales: how far a first guess is kept from the limits
+_FRACTIONS = ((0.0, 1.0, 0.6, 0.3), (0.1, 0.03, 0.01, 0.001))  # The second only if the first fails.
+_LEAST_DAMPING = 1e-8  # so that a control with no effect has a step
+_GAUSS_NEWTON = 8  # passes. It is surer and cheaper far from an optimum, and slower near one.
+_SHIFTS = 25  # tries at making the Hessian convex, which span 22 decades
+
+
+class Iterate(NamedTuple):
+    """L plans under way, in the units of their `Program`s."""
+
+    z: Tensor  # (N + 1, L, d)
+    costates: Tensor  # (N, L, n)
+    charges: Tensor  # (N, L, n): what the merit charges for gaps
+    rows: Rows
+    lanes: list[Lane]
+
+    @property
+    def owners(self) -> list[int]:
+        return [lane.owner for lane in self.lanes]
+
+    def select(self, lanes: list[int]) -> Iterate:
+        index = torch.tensor(lanes, device=self.z.device)
+        z, costates, charges, *rows = (t.index_select(1, index) for t in (*self[:3], *self.rows))
+        return Iterate(z, costates, charges, Rows(*rows), [copy.copy(self.lanes[k]) for k in lanes])
+
+
+def planner_numbers(model: Model, lanes: int) -> int:
+    """About the most numbers that a pass over `lanes` plans holds at once."""
+    n, m = model.state_dim, model.control_dim
+    rows = (
+        2 * m * (model.limits is not None) + m * (model.fuel is not None) + model.constraints.size
+    )
+    return lanes * model.steps * ((n + m) * (6 * (n + m) + 2 * rows + 12) + 50 * rows)
+
+
+class Planner:
+    """Its passes need no rollout, so all steps go through the user's functions at once."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack, self.layout, model = stack, stack.first, stack.first.model
+        self.native, self._n = model.suits_loops(), model.state_dim
+        self._fractions = [model.x0.new_tensor(fractions) for fractions in _FRACTIONS]
+        self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
+
+    def begin(
+        self,
+        owners: Sequence[int],
+        z: Tensor,
+        tolerance: float,
+        barrier: float = FIRST_BARRIER,
+        severity: float = 1.0,
+    ) -> Iterate:
+        """From guesses `z` (N + 1, L, d), which may break anything.
+
+        `severity` scales the price of breaches.
+        """
+        stack, layout, n, room = self.stack, self.layout, self._n, min(ROOM, barrier / 2)
+        z, prices = z.clone(), stack.per_lane("prices", owners).clone()
+        prices[..., layout.constraint_rows] *= severity
+        margins = stack.per_lane("margins", owners)
+        for k, owner in enumerate(owners):
+            z[:, k, n:] = stack.programs[owner].inside(z[:, k, n:], room)
+        g = stack.along(owners, z, z, z.new_zeros(1))[:, :, 1 + n :, 0] if layout.size else margins
+        extents, barrier = (
+            z[..., :n].diff(dim=0).abs().sum((0, 2)).tolist(),
+            barrier * bool(layout.size),
+        )
+        pairs = zip(owners, extents, strict=True)
+        lanes = [Lane(owner, barrier, tolerance, extent=extent) for owner, extent in pairs]
+        rows = Rows.centred(layout, g, prices, margins, self._barriers(lanes), room)
+        none = torch.zeros_like(z[1:, :, :n])
+        return Iterate(z, none, none, rows, lanes)
+
+    def _barriers(self, lanes: list[Lane]) -> Tensor:
+        """μ (N + 1, L, 1). Over all rows and times, it adds up to each lane's barrier."""
+        pace = self.stack.per_lane("pace", [lane.owner for lane in lanes])
+        shares = [lane.barrier / max(1, self.layout.size) for lane in lanes]
+        return (pace * pace.new_tensor(shares)).unsqueeze(-1)
+
+    def expand(
+        self, owners: Sequence[int], z: Tensor, optimum: tuple[Tensor, Tensor] | None
+    ) -> tuple[Expansion, Tensor]:
+        """Also the Hessian (N + 1, L, d, d) of the cost.
+
+        With the costates and multipliers of an `optimum`, it is that of the Lagrangian.
+        """
+        if optimum is None:
+            return self.stack.expand(owners, z, None), self.stack.per_lane("cost_hessian", owners)
+        weights, own = (
+            z.new_zeros(*z.shape[:2], 1 + self._n + self.layout.size),
+            self.layout.constraint_rows,
+        )
+        weights[..., 0], weights[:-1, :, 1 : 1 + self._n] = 1, optimum[0]
+        if self.layout.constrained:  # The other rows are linear.
+            weights[..., own.start - own.stop :] = optimum[1][..., own]
+        expansion = self.stack.expand(owners, z, weights)
+        assert expansion.curvatures is not None
+        return expansion, expansion.curvatures
+
+    def solve(self, stages: Stages, lanes: list[Lane]) -> Values:
+        """With a multiple of the identity added to each lane's Hessian until it has a minimum."""
+        pace = self.stack.per_lane("pace", [lane.owner for lane in lanes])
+        base = pace[..., None, None] * identity(self.layout.dim, pace)
+        shifts, finite = [0.0] * len(lanes), None
+        for _ in range(_SHIFTS):
+            pairs = zip(lanes, shifts, strict=True)
+            added = [(lane.damping + _LEAST_DAMPING + shift) * lane.unit for lane, shift in pairs]
+            hessian = torch.addcmul(stages.hessian, base, pace.new_tensor(added)[:, None, None])
+            values = solve_backward(stages._replace(hessian=hessian), self.native)
+            failed = [k for k, convex in enumerate(values.is_convex.tolist()) if not convex]
+            if failed and finite is None:
+                finite = (hessian.sum((0, 2, 3)) + stages.slopes.sum((0, 2, 3))).isfinite().tolist()
+            if not (failed := [k for k in failed if finite and finite[k]]):
+                break
+            for k in failed:
+                shifts[k] = lanes[k].next_shift(shifts[k])
+        for lane, shift in zip(lanes, shifts, strict=True):
+            lane.note_shift(shift)
+        return values
+
+    def improve(self, iterate: Iterate) -> Iterate:
+        """One pass. It updates the `lanes` in place."""
+        (z, _, _, rows, lanes), n = iterate, self._n
+        exact = lanes[0].passes >= self._gauss_newton
+        optimum = (iterate.costates, rows.multipliers) if exact else None
+        (values, slopes, _), hessian = self.expand(iterate.owners, z, optimum)
+        gap, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
+        if self.layout.size:
+            mu, normals = self._barriers(lanes), slopes[:, :, 1 + n :]
+            stiffness = rows.stiffness(z.new_tensor([lane.unit for lane in lanes]))
+            pull = rows.pull(values[:, :, 1 + n :] + rows.margins, mu)
+            force = torch.addcmul(rows.multipliers, stiffness, pull)
+            gradient = gradient + (force.unsqueeze(-1) * normals).sum(-2)
+            hessian = hessian + (normals.mT * stiffness.unsqueeze(-2)) @ normals
+        stages = Stages(slopes[:-1, :, 1 : 1 + n].contiguous(), gap, hessian, gradient)
+        dz, costates = solve_forward(stages, self.solve(stages, lanes), self.native)
+        iterate = iterate._replace(charges=raised(iterate.charges, costates))
+        step, length = None, z.new_ones(())
+        if self.layout.size:
+            step = rows.step(stiffness * ((normals * dz.unsqueeze(-2)).sum(-1) + pull), mu)
+            dz, length = dz * step.length.unsqueeze(-1), step.length
+        self._take_stock(iterate, values, gap, costates)
+        fractions = self._search_line(iterate, dz, step, exact)
+        return iterate._replace(
+            z=torch.addcmul(z, fractions.unsqueeze(-1), dz),
+            costates=torch.lerp(iterate.costates, costates, (fractions * length).unsqueeze(-1)),
+            rows=rows if step is None else rows.moved(step, fractions),
+        )
+
+    def _take_stock(self, iterate: Iterate, values: Tensor, gap: Tensor, costates: Tensor) -> None:
+        rows, costs, g = iterate.rows, values[:, :, 0], values[:, :, 1 + self._n :]
+        fuel, own = self.layout.fuel_rows, self.layout.constraint_rows
+        if fuel.stop > fuel.start:
+            costs = costs + (rows.prices[:, :, 1, fuel] * g[..., fuel].abs()).sum(-1)
+        paid, worst = costs.sum(0), gap.abs().amax((0, 2))
+        breach = fine = torch.zeros_like(paid)
+        if self.layout.constrained:
+            breaches = self._breaches(iterate, g)
+            breach = breaches.amax((0, 2))
+            fine = (breaches * rows.multipliers[..., own].abs()).sum((0, 2))
+        closing = (costates * gap).sum((0, 2))
+        size = costs.abs().sum(0).maximum(closing.abs())
+        figures = torch.stack([paid + fine + closing, paid, size, fine, worst, breach], -1).tolist()
+        for lane, figure in zip(iterate.lanes, figures, strict=True):
+            lane.cost, lane.paid, parts, fined, lane.gap, lane.breach = figure
+            lane.unit = max(min(parts, 1.0), fined, LEAST_COST)
+
+    def _breaches(self, iterate: Iterate, g: Tensor) -> Tensor:
+        """(N + 1, L, entries): by how much the rows `g` (N + 1, L, K) break the constraints."""
+        own, rows = self.layout.constraint_rows, iterate.rows
+        g = (g + rows.margins)[..., own] * self.stack.per_lane("applies", iterate.owners)[..., own]
+        return torch.where(rows.prices[:, :, 0, own] > 0, g.abs(), g.clamp(min=0))
+
+    def _trials(self, iterate: Iterate, dz: Tensor, step: RowStep | None, stage: int) -> Tensor:
+        """The fields of `Trial` (L, A, 3) at one set of fractions of the step."""
+        z, n, fractions = iterate.z, self._n, self._fractions[stage]
+        values = self.stack.along(iterate.owners, z, dz, fractions)
+        planned = torch.addcmul(z[1:, :, :n, None], dz[1:, :, :n, None], fractions)
+        gaps = (values[:-1, :, 1 : 1 + n] - planned).abs_()
+        charges = (gaps * iterate.charges.unsqueeze(-1)).sum(0).sum(1)
+        trials = torch.stack([values[:, :, 0].sum(0), gaps.sum(0).sum(1), charges], -1)
+        if step is not None:
+            mu = self._barriers(iterate.lanes)
+            trials += iterate.rows.merit(step, values[:, :, 1 + n :], mu, fractions)
+        return trials.nan_to_num(math.inf, math.inf, math.inf)
+
+    def _search_line(
+        self, iterate: Iterate, dz: Tensor, step: RowStep | None, exact: bool
+    ) -> Tensor:
+        """The fraction (L,) of its step that each lane takes."""
+        lanes, tried = iterate.lanes, [fraction for stage in _FRACTIONS for fraction in stage]
+        trials: list[list[Trial]] = [[] for _ in lanes]
+        chosen: list[int | None] = [None] * len(lanes)
+        for stage in range(len(_FRACTIONS)):
+            for k, points in enumerate(self._trials(iterate, dz, step, stage).tolist()):
+                trials[k] += map(Trial._make, points)
+                chosen[k] = chosen[k] or lanes[k].choose(trials[k], exact)
+            if None not in chosen:
+                break
+        lengths = [1.0] * len(lanes) if step is None else step.length.tolist()
+        for lane, points, choice, length in zip(lanes, trials, chosen, lengths, strict=True):
+            near = choice or min(range(1, len(points)), key=lambda j: points[j].merit)
+            slope = abs(points[0].merit - points[near].merit) / (tried[near] * length + 1e-300)
+            lane.advance(tried[choice or 0], length, min(points[0].charge + slope, 1e100))
+        return dz.new_tensor([tried[k or 0] for k in chosen])

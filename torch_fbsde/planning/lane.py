@@ -1,0 +1,108 @@
+"""The numbers that steer one plan through the interior-point method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+_SOLVED = 2.0  # times the barrier: with less left to gain than this, the barrier drops,
+_DROP = 0.15  # to this part of itself or less,
+_FLOOR = 0.1  # until it is this part of the tolerance.
+_WORSENING = 1.2  # times its first infeasibility: more, and a plan wanders to far optima
+_LEEWAY = 0.3  # of its extent: what a guess that has no gaps may open
+_DAMPING = (1e-2, 1e2)  # after a failed step, and at most. Damping short steps too only slows them.
+_FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 3.0  # as in IPOPT's inertia correction
+_BOTTOMLESS = 1e6  # in cost scales: a plan that gains this much has found no minimum
+_LONG = 0.6  # of a step
+_MEMORY = 0.7  # of `speed`, per pass
+
+
+class Trial(NamedTuple):
+    """One point on the line of a step."""
+
+    cost: float  # with the barrier
+    infeasibility: float
+    charge: float  # for that infeasibility
+
+    @property
+    def merit(self) -> float:
+        return self.cost + self.charge
+
+
+@dataclass
+class Lane:
+    """Costs are in the problem's cost scale. The figures are those before the latest step."""
+
+    owner: int
+    barrier: float
+    tolerance: float  # of `unit`
+    passes: int = 0
+    votes: int = 1  # how many guesses have led to it
+    cost: float = math.inf  # corrected to first order for the gaps, with any price of breaches
+    paid: float = math.inf  # the same without those two
+    unit: float = 1.0  # what changes of the cost are measured against
+    remaining: float = math.inf  # how much the cost may still change
+    gap: float = math.inf  # the largest in the dynamics
+    breach: float = 0.0  # the largest of the constraints
+    fraction: float = 1.0  # of the latest step that was taken
+    speed: float = 1.0  # the mean length of recent steps
+    damping: float = 0.0
+    shift: float = 0.0  # that last made the Hessian convex
+    extent: float = 1.0  # the length of its first path, in state scales
+    ceiling: float = math.inf  # on the infeasibility
+    barred: tuple[Trial, ...] = ()  # a filter: a step must beat each in cost or in infeasibility
+
+    @property
+    def is_settled(self) -> bool:
+        return self.remaining <= self.tolerance * self.unit
+
+    @property
+    def runs_away(self) -> bool:
+        return self.paid < -_BOTTOMLESS and abs(self.cost - self.paid) < -0.1 * self.paid
+
+    def next_shift(self, tried: float) -> float:
+        return tried * _SHIFT_GROWTH if tried else max(self.shift / _SHIFT_DECAY, _FIRST_SHIFT)
+
+    def note_shift(self, used: float) -> None:
+        self.shift = used or self.shift / _SHIFT_DECAY
+
+    def choose(self, trials: Sequence[Trial], filtering: bool) -> int | None:
+        """Which of ever shorter steps to take, if any. The first trial is no step at all.
+
+        That is the one of least merit, or with `filtering` a longer one that passes the filter.
+        """
+        here = trials[0]
+        if self.ceiling == math.inf:
+            self.ceiling = max(_WORSENING * here.infeasibility, _WORSENING, _LEEWAY * self.extent)
+        allowed = [k for k in range(1, len(trials)) if trials[k].infeasibility < self.ceiling]
+        best = min(allowed, key=lambda k: trials[k].merit, default=None)
+        best = best if best and trials[best].merit < here.merit else None
+        for k in allowed if filtering else ():
+            if k == best:
+                break
+            if all(_beats(trials[k], other) for other in (*self.barred, here)):
+                self.barred += (here,)
+                return k
+        return best
+
+    def advance(self, fraction: float, length: float, left: float) -> None:
+        """After that `fraction` of a step of that `length`, with `left` to gain at this barrier."""
+        self.passes, self.fraction = self.passes + 1, fraction
+        self.speed += (1 - _MEMORY) * (fraction * length - self.speed)
+        self.remaining, floor = left + self.barrier, _FLOOR * self.tolerance * self.unit
+        if left < _SOLVED * self.barrier and self.barrier > 1.01 * floor:
+            drop = min(_DROP, math.sqrt(self.barrier / self.unit))
+            self.barrier, self.barred = max(min(self.barrier * drop, self.unit + left), floor), ()
+        if not fraction:
+            self.damping = min(max(10 * self.damping, _DAMPING[0]), _DAMPING[1])
+        elif fraction >= _LONG:
+            self.damping = self.damping / 10 if self.damping > 1e-6 else 0.0
+
+
+def _beats(trial: Trial, other: Trial) -> bool:
+    cheaper = trial.cost < other.cost - 1e-5 * other.infeasibility
+    return math.isfinite(trial.cost) and (
+        cheaper or trial.infeasibility < 0.99 * other.infeasibility
+    )

@@ -1,0 +1,59 @@
+"""What the planner hands on."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.planning.interior import Iterate
+from torch_fbsde.planning.program import Program
+
+BREACH = 1e-5  # in a constraint's own scale: the most by which a plan that holds it may miss
+_PRESSED = 3e-3  # of the cost: what the multipliers of rows that matter add up to, at least
+
+
+class Plan(NamedTuple):
+    """A noise-free path. The three tensors of its optimum are in the units of its `Program`."""
+
+    states: Tensor  # (N + 1, n)
+    controls: Tensor  # (N, m)
+    costates: Tensor  # (N, n)
+    multipliers: Tensor  # (N + 1, K)
+    stiffness: Tensor  # (N + 1, K): how fast those grow as the rows are pushed
+    cost: float  # minus infinity if the cost falls without bound
+    unit: float = 1.0  # the size of its cost, in cost scales
+    settled: bool = False
+    breach: float = 0.0  # the worst of the constraints, in their own scales
+
+    @classmethod
+    def of(cls, program: Program, iterate: Iterate, settled: bool) -> Plan:
+        """From an iterate with one lane."""
+        (lane,), rows, n = iterate.lanes, iterate.rows, program.model.state_dim
+        z = iterate.z[:, 0] * program.unit
+        stiffness = rows.stiffness(z.new_tensor([lane.unit]))
+        optimum = (iterate.costates[:, 0], rows.multipliers[:, 0], stiffness[:, 0])
+        cost = -math.inf if lane.runs_away else lane.cost * program.scales.cost
+        return cls(z[:, :n], z[:-1, n:], *optimum, cost, lane.unit, settled, lane.breach)
+
+    @classmethod
+    def through(cls, program: Program, states: Tensor, controls: Tensor, cost: float) -> Plan:
+        """A path that is no optimum."""
+        none = states.new_zeros(len(states), program.size)
+        return cls(states, controls, torch.zeros_like(states[1:]), none, none, cost)
+
+    @classmethod
+    def restore(cls, stored: list[Any] | None, like: Tensor) -> Plan | None:
+        if not stored:
+            return None
+        return cls._make(p.to(like.device) if isinstance(p, Tensor) else p for p in stored)
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.breach <= BREACH
+
+    def presses(self, rows: slice) -> bool:
+        """Whether these rows hold it back."""
+        return float(self.multipliers[:, rows].abs().sum()) > _PRESSED * self.unit

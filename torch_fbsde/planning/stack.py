@@ -1,0 +1,90 @@
+"""The axis over problems: several of one structure, whose plans are lanes side by side."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.models.base import Model
+from torch_fbsde.planning.program import Pattern, Program, Stencil, suits_gauss_newton
+
+_MOST_NUMBERS = 4_000_000  # of one evaluation. Larger ones are split by lane.
+
+
+class Expansion(NamedTuple):
+    """The cost, the next state and the rows along plans, as 1 + n + K columns."""
+
+    values: Tensor  # (N + 1, L, 1 + n + K)
+    slopes: Tensor  # (N + 1, L, 1 + n + K, d)
+    curvatures: Tensor | None  # (N + 1, L, d, d): of a weighted sum of the columns
+
+
+def structure(model: Model) -> tuple[object, ...]:
+    """Problems for which this is equal can share a stack."""
+    sizes = (model.steps, model.state_dim, model.control_dim, model.constraints.size)
+    limits = None if model.limits is None else model.limits.isfinite().tolist()
+    fuel = None if model.fuel is None else (model.fuel > 0).tolist()
+    return *sizes, repr((limits, fuel)), suits_gauss_newton(model), model.device
+
+
+class Stack:
+    """Each lane has an owner, the index of its problem. One owner's lanes are adjacent."""
+
+    def __init__(self, programs: Sequence[Program]) -> None:
+        self.programs, self.first = programs, programs[0]
+        self.width = max(program.width for program in programs)
+        self._stencil = functools.partial(
+            Stencil.of, self.first.dim, self.width, like=self.first.unit
+        )
+        self._stencils: dict[bool, Stencil] = {}
+
+    def per_lane(self, name: str, owners: Sequence[int]) -> Tensor:
+        """(N + 1, L, ...): each lane's own table of that name."""
+        if len(self.programs) == 1:
+            table = getattr(self.first, name).unsqueeze(1)
+            return table.expand(-1, len(owners), *table.shape[2:])
+        return torch.stack([getattr(self.programs[owner], name) for owner in owners], 1)
+
+    def _runs(self, owners: Sequence[int], points: int) -> list[tuple[Program, slice]]:
+        model, runs, start = self.first.model, [], 0
+        most = max(1, _MOST_NUMBERS // (model.steps * points * (self.first.dim + self.first.size)))
+        for owner, group in itertools.groupby(owners):
+            stop = start + len(list(group))
+            spans = (slice(k, min(k + most, stop)) for k in range(start, stop, most))
+            runs += [(self.programs[owner], span) for span in spans]
+            start = stop
+        return runs
+
+    def along(self, owners: Sequence[int], z: Tensor, dz: Tensor, fractions: Tensor) -> Tensor:
+        """The values (N + 1, L, 1 + n + K, A) at these `fractions` (A,) of `dz`."""
+        pattern, parts = Pattern.along(fractions, self.first.dim), []
+        for program, lanes in self._runs(owners, len(fractions)):
+            steps, final = program.evaluate(z[:, lanes], dz[:, lanes], pattern)
+            parts.append(torch.cat([steps, final[None]]))
+        return _side_by_side(parts)
+
+    def expand(self, owners: Sequence[int], z: Tensor, weights: Tensor | None) -> Expansion:
+        """Curvatures are taken if there are `weights` (N + 1, L, 1 + n + K)."""
+        second_order = weights is not None
+        if second_order not in self._stencils:
+            self._stencils[second_order] = self._stencil(second_order)
+        pattern, first, second = self._stencils[second_order]
+        firsts, seconds = [], []
+        for program, lanes in self._runs(owners, len(first)):
+            steps, final = program.evaluate(z[:, lanes], z[:, lanes], pattern)
+            firsts.append(torch.cat([steps @ first, (final @ first)[None]]))
+            if weights is not None and second is not None:
+                own = weights[:, lanes, None]
+                sums = torch.cat([own[:-1] @ steps, (own[-1] @ final)[None]])[:, :, 0]
+                seconds.append((sums @ second).unflatten(-1, (z.shape[-1], -1)))
+        both = _side_by_side(firsts)
+        return Expansion(both[..., 0], both[..., 1:], _side_by_side(seconds) if seconds else None)
+
+
+def _side_by_side(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

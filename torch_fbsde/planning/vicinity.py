@@ -1,0 +1,156 @@
+"""The linear-quadratic problem around one plan: its feedback, and what noise does under that."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import identity, positive_part
+from torch_fbsde._native import Loop
+from torch_fbsde.planning.interior import Planner
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.program import suits_gauss_newton
+from torch_fbsde.planning.riccati import Stages, Values, covariances, solve_backward, solve_forward
+
+_LEAST_WEIGHT = 1e-8  # of the cost, on every state and control, so that each has a feedback
+_GRIPS = (1.0, 0.03, 1e-3, 3e-5)  # how firmly to hold a plan beyond what the cost asks for:
+_TRACKING, _HOLDING = 0.01, 100.0  # at most, in costs, all along it and at its equalities;
+_AFFORDABLE = 2e-3  # but only while that adds less than this part of the cost.
+_THINNEST = 3e-3  # in a row's scale: the least spread that is assumed of it
+_ROUNDS = 4  # of spread and stiffness, which depend on each other
+_CONVEX = {native: Loop(lambda H: (positive_part(H),), native) for native in (False, True)}
+
+
+class Feedback(NamedTuple):
+    """In the units of the `Program`."""
+
+    values: Values  # of one lane
+    covariances: Tensor  # (N + 1, n, n) of the states
+    spreads: Tensor  # (N + 1, K): the deviation of each row
+    excess: Tensor  # (N + 1,): what noise adds to the cost of each grid time
+
+
+class Vicinity:
+    """For a `planner` of one problem."""
+
+    def __init__(self, planner: Planner, plan: Plan) -> None:
+        self.planner, self.program, self.plan = planner, planner.layout, plan
+        program, n = self.program, planner.layout.model.state_dim
+        self.z = program.scaled(plan.states, plan.controls).unsqueeze(1)
+        optimum = None if suits_gauss_newton(program.model) else (plan.costates, plan.multipliers)
+        lanes = optimum and (optimum[0].unsqueeze(1), optimum[1].unsqueeze(1))
+        (values, slopes, _), self._hessian = planner.expand([0], self.z, lanes)
+        self.rows, self._normals = values[:, 0, 1 + n :], slopes[:, :, 1 + n :]
+        self.cost_slopes, self.slopes = slopes[:, 0, 0], slopes[:-1, :, 1 : 1 + n].contiguous()
+        self._gap = values[:-1, :, 1 : 1 + n] - self.z[1:, :, :n]
+        self._gradient = (
+            slopes[:, :, 0] + (plan.multipliers[:, None, None] @ self._normals)[:, :, 0]
+        )
+        self._base = program.pace[:, None, None, None] * identity(program.dim, self.z)
+        self._is_equality = torch.zeros_like(self.rows)
+        own = program.constraint_rows
+        self._is_equality[:, own] = (program.prices[:, 0, own] > 0) & program.applies[:, own]
+
+    @functools.cached_property
+    def _convex_hessian(self) -> Tensor:
+        return _CONVEX[self.planner.native].map([], [self._hessian])[0]
+
+    def _stages(self, hessian: Tensor, stiffness: Tensor, weight: float) -> Stages:
+        hessian = hessian + (_LEAST_WEIGHT + weight) * self.plan.unit * self._base
+        if self.program.size:
+            hessian = hessian + (self._normals.mT * stiffness[:, None, None]) @ self._normals
+        return Stages(self.slopes, self._gap, hessian, self._gradient)
+
+    def values(self, stiffness: Tensor, weight: float = 0.0, convex: bool = False) -> Values:
+        """Where the rows have this `stiffness` (N + 1, K), and all deviations cost `weight` more.
+
+        Negative curvature is removed if it leaves no minimum, or if `convex` asks for that.
+        """
+        convex = convex and not suits_gauss_newton(self.program.model)
+        hessian = self._convex_hessian if convex else self._hessian
+        values = solve_backward(self._stages(hessian, stiffness, weight), self.planner.native)
+        if convex or suits_gauss_newton(self.program.model) or values.is_convex:
+            return values
+        return self.values(stiffness, weight, True)
+
+    def response(self, pushes: Tensor) -> Tensor:
+        """How the plan moves (N + 1, L, d) under these forces, if only its inequalities yield."""
+        own, stiffness = self.program.constraint_rows, self.plan.stiffness.clone()
+        stiffness[:, own] *= self._is_equality[:, own]
+        slopes, gap, hessian, _ = (
+            part.expand(-1, pushes.shape[1], *part.shape[2:]).contiguous()
+            for part in self._stages(self._convex_hessian, stiffness, _TRACKING**2)
+        )
+        stages, native = Stages(slopes, 0 * gap, hessian, pushes), self.planner.native
+        return solve_forward(stages, solve_backward(stages, native), native)[0]
+
+    @functools.cached_property
+    def noise(self) -> Tensor:
+        """(N + 1, n, n): the covariance of the start, and what each step adds."""
+        model, unit, plan = self.program.model, self.program.scales.state, self.plan
+        factor = model.noise_factor(model.times[:-1], plan.states[:-1], model.dt, plan.controls)
+        factor = (factor / unit.unsqueeze(-1)).expand(model.steps, -1, -1)
+        first = unit.new_zeros(len(unit), len(unit))
+        if model.start.distribution is not None:
+            first += (model.start.sample(1024, "spread").to(unit) / unit).T.cov()
+        return torch.cat([first[None], factor @ factor.mT])
+
+    def feedback(self, pressure: Tensor | None = None) -> Feedback:
+        """Linear feedback, where narrowing a constraint's spread by δ gains `pressure` × δ.
+
+        That makes its row stiff. `pressure` (N + 1, entries) defaults to the multipliers. Fuel
+        has a kink, whose curvature the spread smooths. A control at its limit keeps its feedback,
+        since it can still correct errors of one sign.
+        """
+        if pressure is None:
+            pressure = self.plan.multipliers[:, self.program.constraint_rows].abs()
+        if not self.noise.any():
+            return self._feedback(torch.zeros_like(self.rows), pressure, _GRIPS[0])
+        loose = self._feedback(torch.ones_like(self.rows), pressure, 0.0)
+        for _ in range(_ROUNDS if self.program.size else 0):
+            loose = self._feedback(loose.spreads, pressure, 0.0)
+        if suits_gauss_newton(self.program.model):
+            return loose
+        allowed = float(loose.excess.sum().nan_to_num(math.inf)) + _AFFORDABLE * self.plan.unit
+        firmer = (self._feedback(loose.spreads, pressure, grip) for grip in _GRIPS)
+        return next((each for each in firmer if each.excess.sum() <= allowed), loose)
+
+    def _feedback(self, spreads: Tensor, pressure: Tensor, grip: float) -> Feedback:
+        plan, own, spreads = self.plan, self.program.constraint_rows, spreads.clamp(min=_THINNEST)
+        stiffness = self._kinks * _density(self.rows / spreads) / spreads
+        stiffness[:, self.program.limit_rows] = 0
+        if self.program.constrained:
+            held = grip * _HOLDING * plan.unit
+            stiffness[:, own] = torch.where(
+                self._is_equality[:, own] > 0, held, pressure / spreads[:, own]
+            )
+        return self._under(self.values(stiffness, grip * _TRACKING))
+
+    @functools.cached_property
+    def _kinks(self) -> Tensor:
+        """(N + 1, K): by how much the cost's slope jumps where a limit or fuel's zero is passed."""
+        program, kinks = self.program, torch.zeros_like(self.rows)
+        kinks[:, program.limit_rows] = self.plan.multipliers[:, program.limit_rows]
+        kinks[:, program.fuel_rows] = 2 * program.prices[:, 1, program.fuel_rows]
+        return kinks * program.applies
+
+    def _under(self, values: Values) -> Feedback:
+        gains = values.laws[:, 0, :, :-1]
+        gains = torch.cat([gains, torch.zeros_like(gains[:1])])
+        lift = torch.cat([identity(gains.shape[-1], gains).expand(len(gains), -1, -1), gains], 1)
+        closed = self.slopes[:, 0] @ lift[:-1]
+        states = covariances(self.noise[0], closed, self.noise[1:], self.planner.native)
+        joint, normals = lift @ states @ lift.mT, self._normals[:, 0]
+        spreads = ((normals @ joint) * normals).sum(-1).clamp(min=0).sqrt()
+        distance = self.rows.abs() / (spreads + 1e-300)
+        beyond = _density(distance) - distance * torch.special.ndtr(-distance)
+        excess = 0.5 * (self._hessian[:, 0] * joint).sum((-2, -1))
+        return Feedback(values, states, spreads, excess + (self._kinks * spreads * beyond).sum(-1))
+
+
+def _density(x: Tensor) -> Tensor:
+    return (-0.5 * x * x).exp() / math.sqrt(2 * math.pi)
