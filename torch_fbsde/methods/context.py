@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 import torch_fbsde.methods.blanks as blanks
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.bases.assemble import uses_terminal
 from torch_fbsde.bases.chebyshev import Chebyshev
@@ -34,6 +35,7 @@ from torch_fbsde.sampling.simulator import Simulator, paired_starts
 from torch_fbsde.values.value import SMALL_BASIS
 
 SCORING_PATHS = 128  # Common noise makes differences between local candidates sure at this many.
+MORE_SCORING_PATHS = 2048  # where rare mishaps decide
 _KEPT_PATHS = 64  # of those, for figures and for gathering samples
 _SPACING, _WIDEST = 30, 0.1  # of a law's stencil: times the planner's, and in control scales
 _HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by under 1%.
@@ -114,6 +116,9 @@ class Context:
             )
             candidate.premium = premium(costs, loud, cost_unit(float(costs.median()), self.scales))
         return self.group.agree(candidate.cost)
+
+    def can_score_more(self) -> bool:
+        return self.group.agree(fits_memory(self.scoring_numbers(MORE_SCORING_PATHS)))
 
     def scoring_numbers(self, paths: int) -> int:
         """The most numbers that scoring holds: its paths twice over, and a few for longer."""

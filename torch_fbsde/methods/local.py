@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.group import Group
-from torch_fbsde._core.limits import fits_memory, require_memory
+from torch_fbsde._core.limits import require_memory
 from torch_fbsde.backward.backups.published import require_noise_in_controls
 from torch_fbsde.backward.designs.cloud import CloudDesign
 from torch_fbsde.backward.designs.pattern import PatternDesign
@@ -21,7 +21,7 @@ from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State, stored_tensors
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import SCORING_PATHS, Context, iteration_of
+from torch_fbsde.methods.context import MORE_SCORING_PATHS, SCORING_PATHS, Context, iteration_of
 from torch_fbsde.methods.mishaps import has_mishaps
 from torch_fbsde.methods.step_control import Backing, Score, StepControl
 from torch_fbsde.models.scales import cost_unit
@@ -42,8 +42,7 @@ _JITTER = 0.1  # of the start spread, so that a cloud stays thick where no noise
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
 _AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step backup least.
 _THINNEST = 1e-6  # in state scales: the deviation assumed of a flat cloud, so that it has a frame
-_UNSURE = 0.01  # of the cost: a larger standard error of a gain that is in doubt calls for
-_MORE_SCORING_PATHS = 2048  # this many paths, and so does a mishap among the first.
+_UNSURE = 0.01  # of the cost: a larger standard error of a gain that is in doubt calls for more paths
 _CANDIDATES = 4  # that the warm-up and the regression hold at once
 
 
@@ -212,10 +211,9 @@ class Local(Method[LocalState]):
     def _score_on_more(self, state: LocalState) -> bool:
         """Score the best controller on more paths, if that can be done and has not been."""
         context, best = self.context, state.best
-        can = state.plan and fits_memory(context.scoring_numbers(_MORE_SCORING_PATHS))
-        if not context.group.agree(bool(can)) or len(best.costs) != SCORING_PATHS:
+        if not (state.plan and len(best.costs) == SCORING_PATHS and context.can_score_more()):
             return False
-        context.score(best, context.starts(_MORE_SCORING_PATHS), state.is_fragile)
+        context.score(best, context.starts(MORE_SCORING_PATHS), state.is_fragile)
         return True
 
     def _design(self) -> CloudDesign:

@@ -9,7 +9,7 @@ import torch
 
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import Context, iteration_of
+from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context, iteration_of
 from torch_fbsde.methods.from_plan import write_greedy, write_tracker
 from torch_fbsde.methods.mishaps import has_mishaps
 from torch_fbsde.models.affine import AffineModel
@@ -25,8 +25,8 @@ _AS_PREDICTED = 0.05  # of the cost: a plan that exceeds its prediction by more 
 _CHANCE = 0.2  # of the cost: the most that may be put down to sampling besides
 _LITTLE_NOISE = 2e-3  # of the cost: where noise adds less, a regression has nothing to gain
 _MOST_DEVIATIONS = 4.0  # of the feedback: the most that a plan keeps from the limits,
-_MOST_RESERVE = 0.3  # but at most this part of their range.
-_RESERVES = 6  # even steps towards that
+_MOST_RESERVE = 0.25  # but at most this part of their range, which leaves it half.
+_RESERVES = 4  # even steps towards that
 
 
 @dataclass(kw_only=True)
@@ -129,13 +129,23 @@ class WarmUp(Method[WarmUpState]):
 
     def _keep(self, state: WarmUpState, plan: Plan, candidate: Candidate) -> bool:
         """Score `candidate`, and keep it if it is the best. Returns whether it is as predicted."""
-        rides = plan.presses(self.context.planner.layout.limit_rows) and candidate.model.is_noisy
-        cost = self.context.score(candidate, self._starts, state.is_fragile or rides)
+        context = self.context
+        rides = plan.presses(context.planner.layout.limit_rows) and candidate.model.is_noisy
+        cost = context.score(candidate, self._starts, state.is_fragile or rides)
         state.is_fragile |= candidate.premium > 0
+        if state.is_fragile and self._is_in_doubt(candidate) and context.can_score_more():
+            cost = context.score(candidate, context.starts(MORE_SCORING_PATHS), True)
         if cost < self._lowest or state.best is None:
             state.best, state.plan, self._lowest = candidate, plan, cost
         safe = self._excess(cost, cost - candidate.premium) <= _LITTLE_NOISE
         return safe and self._is_as_predicted(candidate)
+
+    def _is_in_doubt(self, candidate: Candidate) -> bool:
+        """Whether it is the best turns on mishaps, of which few paths show too few."""
+        costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
+        mean, error = mean_and_error(costs)
+        risky = candidate.premium > _LITTLE_NOISE * size or has_mishaps(costs, size)
+        return self.context.group.agree(risky and mean - 3 * error < min(self._lowest, 3 * size))
 
     def _is_as_predicted(self, candidate: Candidate) -> bool:
         costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
