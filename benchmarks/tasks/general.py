@@ -118,7 +118,7 @@ class DiscountedOscillator(Task):
     """Linear and quadratic, with a cross term. The reference is Riccati's."""
 
     start, grid, noise, discount = (2, 0), (4, 80), (0.2, 0.17**0.5), 0.7
-    reference = 0.0
+    reference = 6.476717
 
     def motion(self, t, x, u):
         return [x[1], x[1] / 2 - x[0] + u[0]]

@@ -16,6 +16,7 @@ from torch_fbsde.problems.costs import QuadraticCost
 
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
 _ESCAPE = 1e4  # A path this many state scales from the start has diverged.
+_ROUNDING = 1e-9  # A size that is this part of another is no size at all.
 LEAST_COST = 1e-9  # of the cost scale. A stiff terminal cost can be a million times the optimum.
 
 
@@ -39,13 +40,15 @@ def measure(model: Model) -> Scales:
     return scales
 
 
-def first_scales(model: Model) -> Scales:
-    """Those of the nearest goal. Checkpoints of format version 1 are recognised by them."""
+def first_scales(model: Model, steering: bool = True) -> Scales:
+    """Those of the nearest goal. Without `steering` they identify checkpoints of version 1."""
     start = model.x0.expand(model.steps + 1, -1)
     if type(model.objective) is QuadraticCost:
         weighted = (model.objective.state_weight + model.objective.terminal_weight).diagonal() > 0
-        return _scales(model, start - model.objective.error(model.times, start) * weighted)
-    return _scales(model, search_goal(model, _scales(model, start).state).expand_as(start))
+        goal = start - model.objective.error(model.times, start) * weighted
+    else:
+        goal = search_goal(model, _scales(model, start, steering=steering).state).expand_as(start)
+    return _scales(model, goal, steering=steering)
 
 
 def _revised(model: Model, scales: Scales) -> Scales:
@@ -79,7 +82,18 @@ def has_escaped(model: Model, scales: Scales, x: Tensor) -> Tensor:
     return ~((x - model.x0).abs() < _ESCAPE * scales.state).all(-1)
 
 
-def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
+def _steered(model: Model, state: Tensor, control: Tensor) -> Tensor:
+    """(n,): how far the controls move each state in one step, once the others have moved."""
+    x = torch.cat([model.x0[None], model.x0 + 0.01 * state.diag()])
+    u = model.clip(model.rest + torch.cat([0 * control[None], control.diag(), -control.diag()]))
+    x, u = x.unsqueeze(1).expand(-1, len(u), -1), u.expand(len(x), -1, -1)
+    ends = model.step(model.times[0], x, u, model.dt[0])
+    effects = ends[:, 1:] - ends[:, :1]
+    changes = (effects[1:] - effects[:1]).nan_to_num(0, 0, 0).abs()
+    return 100 * changes.where(changes > _ROUNDING * model.x0.abs(), 0.0).amax((0, 1))
+
+
+def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool = True) -> Scales:
     x0, dim = model.x0, model.state_dim
     horizon = float(model.times[-1] - model.times[0])
     t, dt = model.times[0], model.dt[0]
@@ -113,12 +127,15 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
         nudged = x0 + 0.01 * state.diag()
         response = model.step(t, nudged, idle, dt) - nudged - (coast - x0)
         driven = (100 * repeats * response.nan_to_num(0, 0, 0).abs()).amax(0)
+        if steering and state.min() <= _ROUNDING * state.max():  # as for a thrust times cos(π / 2)
+            steered = repeats * _steered(model, state, control)
+            driven = driven.maximum(steered.where(state <= _ROUNDING * steered, 0.0))
         starved = ~settled & (state < 0.05 * driven)
         if not starved.any():
             break
         state, settled = torch.where(starved, driven, state), settled | starved
     fallback = torch.where(x0 != 0, x0.abs(), 1.0)
-    state = torch.where(state > 1e-9 * x0.abs(), state, fallback)
+    state = torch.where(state > _ROUNDING * x0.abs(), state, fallback)
 
     # A controller does not go where the cost forbids, however far the controls could take it.
     fractions = 0.7 ** torch.arange(16).to(x0)

@@ -25,7 +25,7 @@ def fingerprint(run: Run) -> Tensor:
     if not isinstance(run, ControlRun):
         return run.fingerprint()
     model = AffineModel(run.problem, run.model.device)  # Version 1 knew no other.
-    scales = first_scales(model)
+    scales = first_scales(model, steering=False)
     sizes = [model.state_dim, model.control_dim, model.noise_dim]
     x, u, noise = sobol(8, sum(sizes)).to(model.x0).split(sizes, -1)
     steps = torch.linspace(0, model.steps - 1, 64, device=model.device).long().unsqueeze(1)
