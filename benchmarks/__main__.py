@@ -6,11 +6,13 @@ import argparse
 import warnings
 
 import torch_fbsde as fb
-from benchmarks import control, equations, rl, speed
+from benchmarks import borrowed, control, equations, rl, speed
 
 _PARTS = [
     control.headline,
     control.variations,
+    borrowed.borrowed,
+    borrowed.further,
     control.paper,
     control.harder,
     control.four_dimensions,

@@ -36,7 +36,7 @@ NAN = math.nan
         ({"cost": fb.Cost(lambda t, x: x)}, "running cost.* returned shape"),
         ({"cost": fb.Cost(terminal=lambda x: x.sum())}, "terminal cost.* returned shape"),
         ({"cost": fb.Cost(terminal=lambda x: x[..., 0] * NAN)}, "terminal cost.* NaN"),
-        ({"cost": fb.Cost(control=lambda t, x: -1 + 0 * t)}, "positive definite"),
+        ({"cost": fb.Cost(control=lambda t, x: -1 + 0 * t)}, "positive semi-definite"),
     ],
 )
 def test_problem_arguments(changes, message):
@@ -44,7 +44,7 @@ def test_problem_arguments(changes, message):
         double_integrator().replace(**changes)
 
 
-@pytest.mark.parametrize("weight", [0, -1, [1, 0], [[1, 2], [2, 1]], [[1, 1], [0, 1]], NAN])
+@pytest.mark.parametrize("weight", [-1, [1, -1], [[1, 2], [2, 1]], [[1, 1], [0, 1]], NAN])
 def test_control_weight(weight):
     with pytest.raises(ValueError, match="control="):
         fb.QuadraticCost(1, weight)
@@ -181,7 +181,7 @@ class WithControl(Linear):
     [
         (
             lambda p: p.replace(dynamics=WithControl([[0]], [[0], [1]], [[0], [1]])),
-            r"dynamics.drift takes \(self, t, x, u, v\). Define it to take \(self, t, x\)",
+            r"dynamics.drift takes \(self, t, x, u, v\). Define it to take \(self, t, x, u\)",
         ),
         (lambda p: p.replace(cost=fb.Cost(lambda x: x)), r"running.* to take \(t, x\)"),
         (lambda p: p.replace(cost=fb.Cost(None, lambda t, x: t)), r"terminal.* to take \(x\)"),

@@ -82,7 +82,7 @@ def test_systems_reach_their_goals(make, peer, goal):
 
 @pytest.mark.slow
 def test_limited_cartpole():
-    """docs/benchmarks.md has 101 to 158 over five seeds. This one is among the best."""
+    """docs/benchmarks.md has the range over five seeds. This one is among the best."""
     solution = fb.solve(problem := systems.cartpole_limited())
     final = fb.simulate(problem, solution.controller, 200).states[-1, :, :2]
     assert solution.cost < 110 and final.abs().median(0).values.max() < 0.25

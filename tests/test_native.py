@@ -116,7 +116,7 @@ def test_costs_equal_those_of_the_function_itself(running):
 )
 def test_whole_solves_agree(problem, options, monkeypatch, native_runs):
     native = fb.solve(problem, **options)
-    planner = {"_stage", "_merit", "_backward"} if problem.domain is None else set()
+    planner = {"_stage", "_forward", "_backward"} if problem.domain is None else set()
     assert native_runs >= {"step", "_step_terms", "_target", *planner}
     native_runs.clear()
     monkeypatch.setenv("TORCH_FBSDE_NATIVE", "0")

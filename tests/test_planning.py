@@ -1,16 +1,23 @@
 """Scales, local models and the planner, without a solve."""
 
+import math
+
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch_fbsde.planning.shooting import Anchors, Shooting
+from scipy import optimize
 
 import torch_fbsde as fb
+from benchmarks.tasks import TASKS
+from tests import cases
 from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
-from torch_fbsde.models.base import Widths
+from torch_fbsde.checking.plans import plan_fault
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
+from torch_fbsde.planning.program import Program
+from torch_fbsde.planning.search import find_plans, planner_of
 
 exponents = st.floats(-3, 3)
 
@@ -48,31 +55,70 @@ def test_control_scale_stays_within_the_limits():
     assert float(measure(model_of(double_integrator(control_limits=(-0.1, 0.3)))).control) == 0.2
 
 
-@pytest.mark.parametrize("make", [fb.systems.cartpole, fb.systems.gym_pendulum])
-def test_expansion_matches_autograd(make):
-    model = model_of(make())
-    n, t, dt = model.state_dim, model.times[3], model.dt[3]
-    x, u, width = 0.5 * randn(n), randn(1), torch.full((n,), 1e-4).double()
-    offsets = torch.cat([0 * width[None], width.diag(), -width.diag()])
-    expansion = model.expand(t, x, u, dt, Widths(width, offsets, 10 * width, None))
-    jacobian = torch.autograd.functional.jacobian
-    slopes = jacobian(lambda x, u: model.step(t, x, u, dt), (x, u))
-    torch.testing.assert_close((expansion.A, expansion.B), slopes)
-    gradients = jacobian(lambda x, u: model.cost(t, x, u, dt), (x, u))
-    torch.testing.assert_close((expansion.q, expansion.r), gradients)
+def test_a_state_that_only_steering_reaches_has_a_scale():
+    """The thrust moves it by cos(π / 2), which is rounding and no size."""
+    assert measure(model_of(TASKS["FreeFlyingRobot"].problem())).state.min() > 0.1
 
 
-def planner(problem):
+def program_of(problem):
     model = model_of(problem)
-    return Shooting(model, scales := measure(model)), scales
+    return Program(model, measure(model))
+
+
+@pytest.mark.parametrize("make", [fb.systems.cartpole, cases.speed_times_steering])
+def test_expansion_matches_autograd(make):
+    program = program_of(make())
+    model, n, unit = program.model, program.model.state_dim, program.unit
+    z = 0.1 * randn(model.steps + 1, 1, program.dim)
+    z[..., n:] += model.clip(model.rest + 1) / unit[n:] * (model.limits is not None)
+    z[..., n:] = program.inside(z[..., n:], 0.3)
+    costates, multipliers = randn(model.steps, 1, n), randn(model.steps + 1, 1, program.size)
+    expansion, hessian = planner_of(program).expand([0], z, (costates, multipliers))
+
+    def stage(z):
+        at = (model.times[3], *(z * unit).split([n, model.control_dim]), model.dt[3])
+        return torch.cat([model.cost(*at)[None] / program.scales.cost, model.step(*at) / unit[:n]])
+
+    slopes = torch.autograd.functional.jacobian(stage, z[3, 0])
+    torch.testing.assert_close(expansion.slopes[3, 0, : 1 + n], slopes, rtol=1e-4, atol=1e-7)
+    weights = torch.cat([double([1]), costates[3, 0]])
+    curvatures = torch.autograd.functional.hessian(lambda z: stage(z) @ weights, z[3, 0])
+    torch.testing.assert_close(hessian[3, 0], curvatures, rtol=1e-3, atol=1e-4)
 
 
 @given(st.integers(0, 10**6))
-def test_one_pass_solves_a_linear_problem_from_any_anchors(seed):
-    problem = double_integrator()
+def test_one_pass_solves_a_linear_problem_from_any_guess(seed):
+    program = program_of(problem := double_integrator())
     states = torch.cat([problem.x0.expand(1, 3, 2), randn(20, 3, 2, seed=seed)])
-    anchors, _ = planner(problem)[0].improve(Anchors.through(states, randn(20, 3, 1, seed=seed)))
+    planner, z = planner_of(program), program.scaled(states, randn(20, 3, 1, seed=seed))
+    x, u = (planner.improve(planner.begin([0] * 3, z, 1e-3)).z * program.unit).split(2, -1)
     gains = torch.stack([K for *_, K in double_integrator_optimum(problem)])
-    torch.testing.assert_close(anchors.controls, -anchors.states[:-1] @ gains.mT)
-    x, u = anchors.states, anchors.controls
-    torch.testing.assert_close(x[1:], x[:-1] + 0.05 * torch.cat([x[:-1, :, 1:], u], -1))
+    torch.testing.assert_close(u[:-1], -x[:-1] @ gains.mT, rtol=0, atol=1e-5)
+    torch.testing.assert_close(x[1:], x[:-1] + 0.05 * torch.cat([x[..., 1:], u], -1)[:-1])
+
+
+@pytest.mark.parametrize("limit", [5, 4])
+def test_a_plan_within_limits_is_scipys(limit):
+    def cost(controls):
+        angle, speed, total = 0.3, 0.0, 0.0
+        for u in controls:
+            total += 0.025 * (10 * angle**2 + speed**2 + u**2)
+            push = u + 9.81 * math.sin(angle) - 0.1 * speed
+            angle, speed = angle + 0.05 * speed, speed + 0.05 * push
+        return total + 50 * angle**2 + 5 * speed**2
+
+    best = optimize.minimize(cost, np.full(20, -3.0), bounds=[(-limit, limit)] * 20)
+    problem = fb.systems.pendulum(x0=[0.3, 0], horizon=1.0, dt=0.05)
+    program = program_of(problem.replace(control_limits=(-limit, limit)))
+    plan = find_plans(planner_of(program), 0)[0][0]
+    assert plan.settled and 0.98 * limit < plan.controls.abs().max() < limit
+    assert plan.cost == pytest.approx(best.fun, rel=2e-3)
+
+
+def test_a_plan_that_jumps_is_noticed():
+    program = program_of(double_integrator())
+    plan, rest = find_plans(planner_of(program), 0)[0][0], (program.model, program.scales)
+    assert plan_fault(*rest, plan) is None
+    plan.states[10:, 0] -= 0.5
+    verdict = plan_fault(*rest, plan)
+    assert verdict.status == "infeasible_plan" and "x[0] add up to 0.5" in verdict.reason

@@ -53,11 +53,11 @@ def test_a_few_paths_diverge(seed):
     assert failed(problem, "diverged", "of 10,000 fresh paths diverge", seed=seed).cost == math.inf
 
 
-def test_cost_far_above_the_value():
+def test_cost_far_from_the_value():
     problem = fb.systems.cartpole_limited(noise=3, dt=0.02)
     solution = failed(problem, "value_mismatch", "The cost on fresh paths is")
     assert f"{solution.cost:.4g}" in solution.reason
-    assert solution.cost > 2 * solution.value(0.0, problem.x0)
+    assert not 0.5 < solution.cost / solution.value(0.0, problem.x0) < 2
 
 
 def cliff(penalty, steps):
@@ -135,25 +135,23 @@ def test_a_nan_comes_with_its_state():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 4])
-def test_a_plan_that_breaks_its_limits(seed):
-    failed(cases.furuta(), "infeasible_plan", r"breaks the limits: u\[0\]", seed=seed)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_swing_up_that_rides_its_limits(seed):
+    solution = fb.solve(cases.furuta(), seed=seed)
+    assert solution.converged and solution.cost < 1.01 * 53.5
 
 
-def test_exponential_growth_that_defeats_the_planner():
-    assert failed(cases.epidemic(), "value_mismatch", "predicted value").cost > 1.5 * 34.85
+def test_exponential_growth():
+    assert fb.solve(cases.epidemic()).cost == pytest.approx(34.85, rel=0.01)
 
 
 def test_a_step_that_is_not_affine():
-    with pytest.warns(fb.ProblemWarning, match="far from affine"):
-        solution = failed(cases.speed_times_steering(), "not_affine", "a plan that allows")
-    assert solution.cost > 2 * 500.76
+    assert fb.solve(cases.speed_times_steering()).cost == pytest.approx(500.76, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_curved_step_can_still_succeed(seed):
-    with pytest.warns(fb.ProblemWarning, match="far from affine"):
-        solution = fb.solve(cases.lane_change(), seed=seed)
+def test_a_curved_step_under_noise(seed):
+    solution = fb.solve(cases.lane_change(), seed=seed)
     assert solution.converged and solution.cost < 1.01 * 0.01134
 
 
@@ -195,11 +193,10 @@ def detour(t, x):
     return torch.where(t < 0.5, 10, 0.0)[..., None] * (4 - x) - (t > 0.56)[..., None] * 5 * x
 
 
-@pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
-def test_a_guess_leads_to_a_better_optimum():
+@pytest.mark.parametrize("guess", [None, detour])
+def test_a_gap_in_a_flat_wall_is_found(guess):
     problem = through_the_gap()
-    solution = fb.solve(problem, initial_control=detour)
-    assert solution.cost <= fb.evaluate(problem, detour)[0] < fb.solve(problem).cost / 2
+    assert fb.solve(problem, initial_control=guess).cost < fb.evaluate(problem, detour)[0] / 2
 
 
 @pytest.mark.parametrize("form", ["law", "table", "controller"])

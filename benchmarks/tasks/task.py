@@ -12,13 +12,17 @@ from torch import Tensor
 import torch_fbsde as fb
 
 
-def _elementary(of_tensor: Any, of_other: Any) -> Any:
-    return lambda a: of_tensor(a) if isinstance(a, Tensor) else of_other(a)
+def _elementary(name: str) -> Any:
+    """Tensors and symbols have it as a method, and numbers do not."""
+
+    def function(a: Any) -> Any:
+        return getattr(a, name)() if hasattr(a, name) else getattr(np, name)(a)
+
+    return function
 
 
-sin, cos, tan, arcsin, exp, log, sqrt, tanh = (
-    _elementary(getattr(torch, name), getattr(np, name))
-    for name in ("sin", "cos", "tan", "arcsin", "exp", "log", "sqrt", "tanh")
+sin, cos, tan, arcsin, exp, log, sqrt, tanh = map(
+    _elementary, ("sin", "cos", "tan", "arcsin", "exp", "log", "sqrt", "tanh")
 )
 
 

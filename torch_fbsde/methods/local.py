@@ -42,7 +42,9 @@ _JITTER = 0.1  # of the start spread, so that a cloud stays thick where no noise
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
 _AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step backup least.
 _THINNEST = 1e-6  # in state scales: the deviation assumed of a flat cloud, so that it has a frame
-_UNSURE = 0.01  # of the cost: a larger standard error of a gain that is in doubt calls for more paths
+_UNSURE = (
+    0.01  # of the cost: a larger standard error of a gain that is in doubt calls for more paths
+)
 _CANDIDATES = 4  # that the warm-up and the regression hold at once
 
 

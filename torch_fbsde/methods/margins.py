@@ -29,7 +29,7 @@ class Measurement(NamedTuple):
 
 def is_random(candidate: Candidate) -> bool:
     """Whether its scoring paths from the start differ."""
-    return bool(candidate.costs[:16].diff().any())
+    return bool(candidate.costs[:16].diff().any() or candidate.states[:, :2].diff(dim=1).any())
 
 
 def measure_risks(context: Context, candidate: Candidate, deviations: Tensor | None) -> Measurement:

@@ -1,0 +1,45 @@
+"""Problems from other collections reach their references, with default settings."""
+
+import pytest
+import torch
+
+import torch_fbsde as fb
+from benchmarks.tasks import TASKS
+
+_SLOW = {"Parking", "RotaryPendulum", "FedBatch", "OrbitRaising", "Epidemic"}
+# docs/benchmarks.md says why these may end in another local optimum.
+_LOCAL = {"HangingChain", "FreeFlyingRobot"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(k, marks=[pytest.mark.slow] * (k in _SLOW)) for k in TASKS if k not in _LOCAL],
+)
+def test_reference_is_reached(name):
+    task = TASKS[name]
+    solution = fb.solve(task.problem())
+    allowed = (0.05 if task.risk else 0.01) * abs(task.reference) + 2 * solution.cost_stderr
+    assert solution.converged and solution.cost <= task.reference + allowed
+    for each in solution.violations:
+        assert each.risk <= 0.023 if task.risk else each.worst < 1e-6
+
+
+def test_a_robot_that_starts_sideways_to_one_axis():
+    task = TASKS["FreeFlyingRobot"]
+    solutions = [fb.solve(task.problem(), seed=seed) for seed in range(3)]
+    assert all(each.converged and each.violations[0].worst < 1e-6 for each in solutions)
+    assert min(each.cost for each in solutions) == pytest.approx(task.reference, rel=1e-4)
+
+
+@pytest.mark.parametrize("domain", [None, (0.4, 2.0)])
+def test_mertons_share(domain):
+    controller = fb.solve(TASKS["Merton"].problem(domain=domain)).controller
+    shares = controller(torch.tensor([0.0, 0.5, 0.9]), torch.tensor([[1.0], [0.93], [1.1]]))
+    assert (shares - 0.5).abs().max() < 0.02
+
+
+@pytest.mark.slow
+def test_double_slit_over_a_domain():
+    """The optimum on a grid of states is 3.46."""
+    solution = fb.solve(TASKS["DoubleSlit"].problem(domain=(-10, 10)))
+    assert solution.converged and solution.cost < 1.03 * 3.46 + 2 * solution.cost_stderr
