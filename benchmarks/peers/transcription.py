@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from benchmarks.tasks import Task
+from benchmarks.tasks.task import Task, exp
 
 _QUIET = {"print_time": False, "show_eval_warnings": False}
 _IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 500}
@@ -34,7 +34,7 @@ def _step(task: Task, t: Any, x: Any, u: Any) -> list[Any]:
     dt, xs, us = task.grid[0] / task.grid[1], ca.vertsplit(x), ca.vertsplit(u)
     following = x + dt * ca.vertcat(*task.motion(t, xs, us))
     bounded = ca.vertcat(*task.walls(t + dt, ca.vertsplit(following)), *task.caps(t, xs, us))
-    return [following, dt * np.exp(-task.discount * t) * task.rate(t, xs, us), bounded]
+    return [following, dt * exp(-task.discount * t) * task.rate(t, xs, us), bounded]
 
 
 def _end(task: Task, x: Any) -> list[Any]:
@@ -80,7 +80,8 @@ def looped(task: Task) -> Optimum:
         opti.subject_to([X[:, k + 1] == following, *[bounded <= 0] * bool(bounded.numel())])
         cost += paid
     for k, pair in enumerate(task.bounds):
-        opti.subject_to([opti.bounded(pair[0], U[k, :], pair[1])] if pair else [])
+        if pair:
+            opti.subject_to(opti.bounded(pair[0], U[k, :], pair[1]))
     if task.fuel:
         size = opti.variable(*controls.shape)
         opti.subject_to([ca.vec(U - size) <= 0, ca.vec(U + size) >= 0])
