@@ -14,35 +14,31 @@ _SEEDS = 5
 
 
 def _timings(task: Task) -> list[Timing]:
-    """Ours, the mapped peer's and the looped one's. Each builds its problem too."""
+    """Ours and IPOPT's. Each builds its problem too."""
     return in_turn(
         lambda: fb.solve(task.problem(), progress=False),
         lambda: transcription.mapped(task),
-        lambda: transcription.looped(task),
         repeats=3,
     )
 
 
 def _compare(tasks: Mapping[str, Task]) -> None:
-    row = table("Problem", "Above reference, %", "Converged", "Time", "/ mapped", "/ looped")
+    row = table("Problem", "Above reference, %", "Converged", "Time", "Time / IPOPT's")
     ratios = []
     for name, task in tasks.items():
         solutions = [fb.solve(task.problem(), seed=seed, progress=False) for seed in range(_SEEDS)]
         excess = [100 * (each.cost - task.reference) / abs(task.reference) for each in solutions]
-        ours, *peers = _timings(task)
-        ratios.append([ours.median / peer.median for peer in peers])
+        ours, peer = _timings(task)
+        ratios.append(ours.median / peer.median)
         row(
             name,
             span([round(each, 1) + 0.0 for each in excess], 1),
             sum(each.converged for each in solutions),
             Timing([ours.median], None),
-            *(
-                f"{ratio:.2f}" + " †" * (not peer.result.found)
-                for ratio, peer in zip(ratios[-1], peers, strict=True)
-            ),
+            f"{ratios[-1]:.2f}" + " †" * (not peer.result.found),
         )
     for label, summary in (("Median", statistics.median), ("Worst", max)):
-        row(label, "", "", "", *(f"{summary(each):.2f}" for each in zip(*ratios, strict=True)))
+        row(label, "", "", "", f"{summary(ratios):.2f}")
 
 
 def borrowed() -> None:

@@ -43,7 +43,7 @@ def _end(task: Task, x: Any) -> list[Any]:
 
 
 def mapped(task: Task, detour: int = 0) -> Optimum:
-    """The fastest way to build it: one symbolic step, mapped over the grid."""
+    """Built the fastest way: one symbolic step, mapped over the grid."""
     (horizon, steps), (states, controls) = task.grid, _guess(task, detour)
     t, x, u = ca.SX.sym("t"), ca.SX.sym("x", len(states)), ca.SX.sym("u", len(controls))
     X, U = ca.MX.sym("X", *states.shape), ca.MX.sym("U", *controls.shape)
@@ -67,33 +67,6 @@ def mapped(task: Task, detour: int = 0) -> Optimum:
         ubg=0,
     )
     return Optimum(float(result["f"]), solver.stats()["success"])
-
-
-def looped(task: Task) -> Optimum:
-    """The way of CasADi's tutorials: `Opti`, with a Python loop over the grid."""
-    (horizon, steps), (states, controls), opti = task.grid, _guess(task, 0), ca.Opti()
-    X, U = opti.variable(*states.shape), opti.variable(*controls.shape)
-    cost, misses = _end(task, X[:, -1])
-    opti.subject_to([X[:, 0] == states[:, 0], *[misses == 0] * bool(misses.numel())])
-    for k in range(steps):
-        following, paid, bounded = _step(task, k * horizon / steps, X[:, k], U[:, k])
-        opti.subject_to([X[:, k + 1] == following, *[bounded <= 0] * bool(bounded.numel())])
-        cost += paid
-    for k, pair in enumerate(task.bounds):
-        if pair:
-            opti.subject_to(opti.bounded(pair[0], U[k, :], pair[1]))
-    if task.fuel:
-        size = opti.variable(*controls.shape)
-        opti.subject_to([ca.vec(U - size) <= 0, ca.vec(U + size) >= 0])
-        cost += horizon / steps * ca.sum2(ca.DM(task.fuel).T @ size)
-    opti.minimize(cost)
-    opti.set_initial(X, states)
-    opti.set_initial(U, controls)
-    opti.solver("ipopt", _QUIET, _IPOPT)
-    try:
-        return Optimum(float(opti.solve().value(cost)), True)
-    except RuntimeError:
-        return Optimum(float(opti.debug.value(cost)), False)
 
 
 def best_of_several(task: Task) -> float:
