@@ -130,6 +130,13 @@ def test_version_1_files():
     assert float(solution.value(0.0, [100.0])) == pytest.approx(black_scholes(100)[0], rel=0.005)
 
 
+def test_a_stored_initial_control_loads():
+    problem = fb.systems.pendulum(dt=0.05, horizon=1.0, noise=0.01)
+    optimum = fb.solve(problem).cost
+    stored = fb.load(DATA / "v1-initial-control.safetensors")  # the optimal controls, as a table
+    assert fb.evaluate(problem, stored)[0] == pytest.approx(optimum, rel=0.02)
+
+
 def test_fbsde_round_trip(tmp_path):
     equation, x = fb.systems.hjb100(4, dt=0.25), randn(3, 4)
     solution = fb.solve(equation, paths=512, iterations=2)

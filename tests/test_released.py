@@ -1,7 +1,7 @@
 """What released versions stored still loads and resumes.
 
-Each folder of data/v1 is one run of the training script at commit 6295507: its config, an early
-checkpoint, and the result and metrics with which it ended.
+Each folder of data/v1 and data/v2 is one run of the training script: its config, an early
+checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1.
 """
 
 import json
@@ -20,8 +20,9 @@ every_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.n
 
 
 def test_every_kind_of_run_is_kept():
-    kinds = {run.name for run in RUNS if run.parent.name == "v1"}
-    assert kinds == {"local", "tracking", "spline", "learned", "fbsde"}
+    first, second = ({run.name for run in RUNS if run.parent.name == v} for v in ("v1", "v2"))
+    assert first == {"local", "tracking", "spline", "learned", "fbsde"}
+    assert second == first | {"constrained", "minimising"}
 
 
 @every_run
@@ -37,6 +38,15 @@ def test_result_gives_the_stored_metrics(run):
         assert cost == pytest.approx(stored["cost"], rel=1e-6)
 
 
+def same(stored):
+    """What equals `stored`, a part of the metrics, up to rounding."""
+    if isinstance(stored, list):
+        return [same(item) for item in stored]
+    if isinstance(stored, dict):
+        return {name: same(item) for name, item in stored.items()}
+    return pytest.approx(stored, rel=1e-5) if isinstance(stored, float) else stored
+
+
 @every_run
 @pytest.mark.slow
 def test_checkpoint_resumes_to_the_stored_result(run, tmp_path):
@@ -44,6 +54,11 @@ def test_checkpoint_resumes_to_the_stored_result(run, tmp_path):
     shutil.copy(next(run.glob("*.ckpt")), tmp_path / "checkpoints")
     train(tmp_path, "resume=true", f"--config-path={run}", "--config-name=config", code=None)
     stored, resumed = metrics(run), metrics(tmp_path)
+    if run.match("v1/tracking"):
+        # Near limits the steps are no longer those of version 1. They must end as well.
+        assert resumed["value"] == pytest.approx(stored["value"], rel=1e-3)
+        assert resumed["cost"] < stored["cost"] + stored["cost_stderr"]
+        return
     for name in stored.keys() - {"format_version", "converged", "reason"}:
-        assert resumed[name] == pytest.approx(stored[name], rel=1e-5), name
+        assert resumed[name] == same(stored[name]), name
     torch.testing.assert_close(tensors(tmp_path), tensors(run), rtol=1e-4, atol=1e-5)
