@@ -118,7 +118,7 @@ class Context:
         return self.group.agree(candidate.cost)
 
     def can_score_more(self) -> bool:
-        return self.group.agree(fits_memory(self.scoring_numbers(MORE_SCORING_PATHS)))
+        return bool(self.group.agree(fits_memory(self.scoring_numbers(MORE_SCORING_PATHS))))
 
     def scoring_numbers(self, paths: int) -> int:
         """The most numbers that scoring holds: its paths twice over, and a few for longer."""

@@ -145,7 +145,8 @@ class WarmUp(Method[WarmUpState]):
         costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
         mean, error = mean_and_error(costs)
         risky = candidate.premium > _LITTLE_NOISE * size or has_mishaps(costs, size)
-        return self.context.group.agree(risky and mean - 3 * error < min(self._lowest, 3 * size))
+        may_win = mean - 3 * error < min(self._lowest, 3 * size)
+        return bool(self.context.group.agree(risky and may_win))
 
     def _is_as_predicted(self, candidate: Candidate) -> bool:
         costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
