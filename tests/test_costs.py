@@ -77,6 +77,30 @@ def test_noise_that_the_control_makes(jitter):
     assert_gain(problem, first_gain(jitter=jitter)[0])
 
 
+class Wealth(fb.Dynamics):
+    def __init__(self, unit):
+        super().__init__(1, 1)
+        self.unit = unit
+
+    def drift(self, t, x, u):
+        return x * (0.02 + 0.06 * u / self.unit)
+
+    def diffusion(self, t, x, u):
+        return (0.2 * x * u / self.unit).unsqueeze(-1)
+
+
+@pytest.mark.parametrize(
+    ("aversion", "limits", "unit"),
+    [(3, None, 1), (3, (-1e4, 1e4), 1), (5, (0, math.inf), 1e3), (1.5, None, 1e-3)],
+)
+def test_a_control_whose_only_price_is_its_noise(aversion, limits, unit):
+    """Without the noise there is no minimum. With it, Merton's share is 1.5 / aversion."""
+    cost = fb.Cost(terminal=lambda x: x[..., 0] ** (1 - aversion), control=0)
+    solution = fb.solve(fb.ControlProblem(Wealth(unit), cost, [1], 1, 0.02, control_limits=limits))
+    shares = solution.controller(double([0, 0.5]), double([[1], [1.05]])) / unit
+    assert solution.converged and (shares - 1.5 / aversion).abs().max() < 0.02
+
+
 def test_a_control_target_cancels_a_weight():
     cost = fb.QuadraticCost([2, 1], 0.5, [4, 1], control_target=[9.81])
     problem = double_integrator().replace(dynamics=Mass(lambda u: u - 9.81), cost=cost)

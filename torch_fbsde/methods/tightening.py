@@ -16,7 +16,6 @@ from torch_fbsde.methods.context import Context, iteration_of
 from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.methods.margins import AIM, GAUSS, Measurement, is_random, measure_risks
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.planning.program import weighs_noise
 from torch_fbsde.planning.search import replan
 from torch_fbsde.planning.vicinity import Vicinity
 from torch_fbsde.sampling.violations import figures_of
@@ -110,7 +109,8 @@ class Tightening(Method[TighteningState]):
         else:
             done = self._adjust(state, measured) and all(each.met for each in violations)
             moved = abs(best.predicted - before) > _SETTLED_COST * abs(before)
-            done = done and not (weighs_noise(context.model) and moved and state.rounds < _FUSSY)
+            moved = moved and context.planner.layout.weighs_noise
+            done = done and not (moved and state.rounds < _FUSSY)
         state.due = not done and state.rounds < _MOST_ROUNDS
         if state.progress != Progress.FAILED:
             state.progress = Progress.MOVING if state.due else Progress.AT_REST
@@ -140,7 +140,7 @@ class Tightening(Method[TighteningState]):
             self._blurred(plan.multipliers[:, own]), 1 / state.rounds
         )
         feedback = Vicinity(planner, plan).feedback(caution * state.pressure)
-        if weighs_noise(context.model):
+        if program.weighs_noise:
             program.curvatures.copy_(feedback.values.hessians[1:, 0])
         margins = torch.zeros_like(plan.multipliers)
         margins[:, own] = caution * feedback.spreads[:, own] + state.offsets

@@ -73,7 +73,7 @@ class WarmUp(Method[WarmUpState]):
         smooth = plan.settled and context.options.basis is None and not state.is_fragile
         calm = (
             smooth
-            and not self._is_affine
+            and not (self._is_affine or context.planner.layout.priced_by_noise)
             and abs(self._excess(best.cost, plan.cost)) < _LITTLE_NOISE
         )
         sound = smooth and not plan.presses(context.planner.layout.limit_rows)

@@ -14,6 +14,7 @@ from torch_fbsde.models.base import Model
 _TERMINAL_SHARE = 0.1  # A terminal cost mostly acts as a constraint, and little of it is paid.
 _DOUBLINGS = 16  # of the way to a goal. A cost that still falls there has no minimum.
 _PILOTS = (0.25, 1.0, 4.0, 16.0, 64.0)  # constant controls, in control scales each way from rest
+_NOISY_PILOTS = _PILOTS[:3]  # where they make noise, of which a noise-free path shows nothing
 
 
 def resting_cost(model: Model, x: Tensor) -> Tensor:
@@ -97,7 +98,8 @@ def pilot(model: Model, control: Tensor) -> tuple[Tensor, float]:
         following = model.step(t, x, u, dt)
         return following, cost + model.cost(t, x, u, dt), u, following
 
-    pushes = (control.new_tensor(_PILOTS)[:, None, None] * control.diag()).flatten(0, 1)
+    sizes = _NOISY_PILOTS if model.transition.noise_reads_control else _PILOTS
+    pushes = (control.new_tensor(sizes)[:, None, None] * control.diag()).flatten(0, 1)
     u = model.clip(model.rest + torch.cat([0 * pushes[:1], pushes, -pushes]))
     start = (model.x0.expand(len(u), -1), u.new_zeros(len(u)), u)
     last, costs, _, states = Loop(step, model.compiles()).scan(start, (model.times[:-1], model.dt))

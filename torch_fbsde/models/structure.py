@@ -18,6 +18,7 @@ _EXACT = 1e-5  # the part of a change that may be unexplained, which allows for 
 _NEARLY = 0.02  # the same for an integrator's step, which bends a little with the control
 _OUTLIERS = 0.15  # of the probes, at which such a step may clip a state
 _RIDGE, _RIDGE_PROBES = 0.1, 4096  # of the range of the cost: how sharply a ridge bends
+_CHEAP = 1e-2  # of the cost scale: a control that costs less than this is as good as free
 FAR = 1e-3  # A bound is scaled to at most 1 / this, so that a distant one adds no rounding.
 
 
@@ -95,6 +96,21 @@ def has_additive_noise(model: Model, scales: Scales) -> bool:
     t, x, u, dt = probes(model, scales)
     here, there = (model.noise_factor(t, y, dt, v) for y, v in ((x[0], u[0]), (x[0].flip(0), u[3])))
     return torch.allclose(here, there, atol=0)
+
+
+def is_priced_by_noise(model: Model, scales: Scales) -> bool:
+    """Whether a control that costs next to nothing makes noise, as a share in a stock does."""
+    if not model.transition.noise_reads_control:
+        return False
+    t, x, u, dt = probes(model, scales)
+    for k in range(model.control_dim):
+        pushed = u[0].repeat(4, 1, 1)
+        pushed[..., k] = u[..., k]
+        factor = model.noise_factor(t, x, dt, pushed).expand(*x.shape, -1)
+        price = model.steps * _differences(model.cost(t, x, pushed, dt), 1)[0].mean()
+        if price < _CHEAP * scales.cost and _differences(factor, 1)[0].any():
+            return True
+    return False
 
 
 def is_rugged(model: Model, scales: Scales) -> bool:

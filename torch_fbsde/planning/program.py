@@ -15,7 +15,7 @@ from torch_fbsde._algebra.stencil import stencil_weights
 from torch_fbsde._native import Loop
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
-from torch_fbsde.models.structure import FAR, constraint_units, probes
+from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
 from torch_fbsde.problems.costs import QuadraticCost
 
 _HARD = 1e30  # the price of breaking a limit, which no plan ever pays
@@ -50,11 +50,6 @@ def suits_gauss_newton(model: Model) -> bool:
     return model.is_quadratic and definite and not model.constraints.size
 
 
-def weighs_noise(model: Model) -> bool:
-    """Whether plans must pay for the noise that they make, since no regression will follow."""
-    return model.transition.noise_reads_control and model.constraints.size > 0
-
-
 class Program:
     """Minimise a smooth cost plus the price of K *rows*, subject to the dynamics.
 
@@ -69,6 +64,8 @@ class Program:
         applies: (N + 1, K), whether each row is asked for.
         prices: (N + 1, 2, K), the two ends of each interval, the lower with its sign changed.
         margins: (N + 1, K), added to each row. Where a row does not apply, they keep it idle.
+        priced_by_noise: Whether a control has no other price than the noise that it makes.
+        weighs_noise: Whether plans pay for their noise: then, and where no regression follows.
         curvatures: (N, n, n), those of the value after each step, if the program `weighs_noise`.
         pace: (N + 1,), the share of the cost that each grid time stands for.
     """
@@ -86,7 +83,11 @@ class Program:
         self.size = self.fuel_rows.stop + model.constraints.size
         self.constraint_rows = slice(self.fuel_rows.stop, self.size)
         self.constrained = model.constraints.size > 0
-        self.curvatures = like.new_zeros(model.steps, *[model.state_dim * weighs_noise(model)] * 2)
+        self.priced_by_noise = not suits_gauss_newton(model) and is_priced_by_noise(model, scales)
+        self.weighs_noise = self.priced_by_noise or (
+            self.constrained and model.transition.noise_reads_control
+        )
+        self.curvatures = like.new_zeros(model.steps, *[model.state_dim * self.weighs_noise] * 2)
         self.limit_units = (FAR * (self.box - model.rest / scales.control).abs()).clamp(min=1)
         ranges = (self.box[1] - self.box[0]) / self.limit_units
         self.limit_ranges = ranges[self.box.isfinite()]  # of the control of each limit's row
@@ -163,7 +164,7 @@ class Program:
         """The cost, the next state and the rows, side by side (..., 1 + n + K)."""
         model, scales, (x, u) = self.model, self.scales, self._point(*point[-5:])
         cost, scaled = model.smooth_cost(t, x, u, dt) / scales.cost, u / scales.control
-        if weighs_noise(model):
+        if self.weighs_noise:
             factor = model.noise_factor(t, x, dt, u) / scales.state.unsqueeze(-1)
             cost = cost + 0.5 * ((point[0] @ factor) * factor).sum((-2, -1))
         parts = [cost.unsqueeze(-1), model.step(t, x, u, dt) / scales.state]
@@ -179,12 +180,12 @@ class Program:
     def _run(self, tables: list[Tensor], z: Tensor, dz: Tensor, pattern: Pattern) -> Tensor:
         """(S, 1 + n + K, P). The points are the loop's lanes, so its code is as short as a step."""
         points = [part.expand(len(z), -1, -1) for part in pattern]
-        return self._loop.map([*tables[: 2 + weighs_noise(self.model)], z, dz], points)[0].mT
+        return self._loop.map([*tables[: 2 + self.weighs_noise], z, dz], points)[0].mT
 
     def evaluate(self, z: Tensor, dz: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:
         """For plans (N + 1, L, d): the steps' values (N, L, 1 + n + K, P), and the final ones."""
         model, lanes = self.model, z.shape[1]
-        tables = [model.times[:-1], model.dt, self.curvatures][: 2 + weighs_noise(model)]
+        tables = [model.times[:-1], model.dt, self.curvatures][: 2 + self.weighs_noise]
         tables = [table.repeat_interleave(lanes, 0) for table in tables] if lanes > 1 else tables
         steps = self._run(tables, z[:-1].flatten(0, 1), dz[:-1].flatten(0, 1), pattern)
         x, u = self._point(z[-1].unsqueeze(1), dz[-1].unsqueeze(1), *pattern)

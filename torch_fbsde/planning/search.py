@@ -24,6 +24,8 @@ _CLOSED, _POLISH_PASSES = 1e-8, 25  # in state scales: the gaps of a polished pl
 _WARM_BARRIER = 0.01  # of the cost, from a plan that is nearly right
 _SEVERITIES = (1e2, 1e4)  # A plan that still pays for a breach at these prices has no choice,
 _NO_BETTER = 0.9  # and neither has one whose breach keeps this part of its size.
+_PRICINGS, _PRICED = 12, 0.02  # rounds of pricing the noise, and the change at which they end
+_REPRICE = 0.7  # of the way to the new price. At a price of zero a plan would run away.
 _CONTENDERS = 3  # plans that are handed on, since noise may change their order
 
 
@@ -42,6 +44,9 @@ def find_plans(planner: Planner, seed: int, guess: Tensor | None = None) -> list
     A `guess` (N + 1, 1, d) joins the first problem's own.
     """
     programs, race = planner.stack.programs, Race(planner)
+    for program in programs:
+        if program.priced_by_noise:
+            _price_first_noise(program)
     guesses = {k: first_guesses(program, seed) for k, program in enumerate(programs)}
     if guess is not None:
         guesses[0] = torch.cat([guesses[0], guess], 1)
@@ -55,7 +60,35 @@ def find_plans(planner: Planner, seed: int, guess: Tensor | None = None) -> list
                 best = Plan.of(program, race.ranking(k)[0], True)
                 routes = other_routes(Vicinity(planner_of(program), best))
                 _run(race, {k: routes}, True, _WARM_BARRIER * best.unit)
-    return [_plans(planner, race.ranking(k)) for k in range(len(programs))]
+    found = (_plans(planner, race.ranking(k)) for k in range(len(programs)))
+    return [
+        [_repriced(program, plans[0])] if plans and program.priced_by_noise else plans
+        for program, plans in zip(programs, found, strict=True)
+    ]
+
+
+def _price_first_noise(program: Program) -> None:
+    """At a price that errs on the high side: that of the idle path, if every deviation costs."""
+    z, n = idling(program)[:, 0] * program.unit, program.model.state_dim
+    idle = Plan.through(program, z[:, :n], z[:-1, n:], 0.0)
+    values = Vicinity(planner_of(program), idle).values(idle.stiffness, 1.0, convex=True)
+    program.curvatures.copy_(values.hessians[1:, 0])
+
+
+def _repriced(program: Program, plan: Plan) -> Plan:
+    """The plan that is best at the price of noise which its own value sets."""
+    for _ in range(_PRICINGS if plan.settled else 0):
+        before = program.curvatures.clone()
+        values = Vicinity(planner_of(program), plan).values(plan.stiffness)
+        program.curvatures.lerp_(values.hessians[1:, 0], _REPRICE)
+        found = replan(program, plan)
+        if found is None or not found.settled or not found.is_feasible:
+            program.curvatures.copy_(before)
+            break
+        plan = found
+        if (program.curvatures - before).norm() <= _PRICED * before.norm():
+            break
+    return plan
 
 
 def _run(
