@@ -77,6 +77,15 @@ def test_noise_that_the_control_makes(jitter):
     assert_gain(problem, first_gain(jitter=jitter)[0])
 
 
+def test_a_diffusion_that_ignores_its_control_changes_nothing():
+    class Declared(Mass):
+        def diffusion(self, t, x, u):
+            return super().diffusion(t, x)
+
+    declared = fb.solve(saturating().replace(dynamics=Declared(torch.tanh)))
+    assert declared.cost == pytest.approx(fb.solve(saturating()).cost, rel=1e-9)
+
+
 class Wealth(fb.Dynamics):
     def __init__(self, unit):
         super().__init__(1, 1)

@@ -81,7 +81,7 @@ class Context:
         model = self.model
         if self.options.basis is not None:
             return self.options.basis
-        if not model.transition.noise_reads_control or is_linear_quadratic(model, self.scales):
+        if not model.control_makes_noise or is_linear_quadratic(model, self.scales):
             return Chebyshev(2)
         orders = range(_HIGHEST_ORDER, 2, -1)
         small = (k for k in orders if math.comb(model.state_dim + k, k) <= SMALL_BASIS)

@@ -110,7 +110,7 @@ class WarmUp(Method[WarmUpState]):
         if not held and (self._is_affine or vicinity.noise.any() or context.options.basis):
             candidate = context.local_candidate()
             write_greedy(vicinity, candidate)
-            blind = context.model.transition.noise_reads_control  # Only a regression mends that.
+            blind = context.model.control_makes_noise  # Only a regression mends that.
             if self._keep(state, plan, candidate) or (blind and candidate.cost < math.inf):
                 return
         feedback = vicinity.feedback()

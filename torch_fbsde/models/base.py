@@ -18,6 +18,7 @@ from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost
 
+_NOISE_PROBES = 64
 _NATIVE_STATES = 16  # With more, compiling takes minutes.
 
 
@@ -143,17 +144,30 @@ class Model:
         dt = self.dt[step] if step < self.steps else None
         return self.functions.blame(self.times[step], x, self.clip(u.nan_to_num(0, 0, 0)), dt)
 
-    @functools.cached_property
-    def is_noisy(self) -> bool:
-        """Whether Σ is other than zero at any grid time, on states all over a box."""
+    def _noise_factors(self, sizes: Tensor | float) -> Tensor:
+        """Σ √dt at grid times and states all over a box, under controls of these `sizes`."""
         box = self.domain
         if box is None:
             box = self.x0 + (1 + self.x0.abs()) * self.x0.new_tensor([[-1.0], [1.0]])
-        x = points_within(box, 64)
+        x = points_within(box, _NOISE_PROBES)
         stride = 1 + self.steps // 1000
         t, dt = self.times[:-1:stride, None], self.dt[::stride, None]
-        u = self.clip(self.rest + sobol(len(x), self.control_dim).to(x))
-        return bool((self.noise_factor(t, x.expand(len(t), -1, -1), dt, u) != 0).any())
+        u = self.clip(self.rest + sizes * sobol(len(x), self.control_dim).to(x))
+        return self.noise_factor(t, x.expand(len(t), -1, -1), dt, u)
+
+    @functools.cached_property
+    def is_noisy(self) -> bool:
+        """Whether Σ is other than zero anywhere."""
+        return self.control_makes_noise or bool((self._noise_factors(1.0) != 0).any())
+
+    @functools.cached_property
+    def control_makes_noise(self) -> bool:
+        """Whether Σ changes with u. A `diffusion` may take u and not use it."""
+        if not self.transition.noise_reads_control:
+            return False
+        sizes = torch.logspace(-6, 6, _NOISE_PROBES).to(self.x0).unsqueeze(-1)
+        changes = self._noise_factors(sizes) - self._noise_factors(0.0)
+        return bool(changes.nan_to_num(0).any())
 
     def suits_loops(self) -> bool:
         """Whether the problem has a size at which compiling pays."""

@@ -57,7 +57,7 @@ def control_scale(model: Model, distance: Tensor, cost: float) -> ControlScale:
     needed = _needed(model, sizes, effects, distance)
     needed = torch.where(largest < _IDLE_LIMIT * needed, largest, needed)
     control = torch.minimum(control, torch.where(priced.isfinite(), priced, needed))
-    if model.transition.noise_reads_control:
+    if model.control_makes_noise:
         noise = model.noise_factor(t, x, dt, u) - model.noise_factor(t, model.x0, dt)
         noise = noise.expand(*effects.shape, -1).norm(dim=-1)
         control = control.minimum(_worth_its_noise(model, sizes, effects, noise, prices))

@@ -98,7 +98,7 @@ def pilot(model: Model, control: Tensor) -> tuple[Tensor, float]:
         following = model.step(t, x, u, dt)
         return following, cost + model.cost(t, x, u, dt), u, following
 
-    sizes = _NOISY_PILOTS if model.transition.noise_reads_control else _PILOTS
+    sizes = _NOISY_PILOTS if model.control_makes_noise else _PILOTS
     pushes = (control.new_tensor(sizes)[:, None, None] * control.diag()).flatten(0, 1)
     u = model.clip(model.rest + torch.cat([0 * pushes[:1], pushes, -pushes]))
     start = (model.x0.expand(len(u), -1), u.new_zeros(len(u)), u)

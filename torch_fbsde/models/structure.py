@@ -100,7 +100,7 @@ def has_additive_noise(model: Model, scales: Scales) -> bool:
 
 def is_priced_by_noise(model: Model, scales: Scales) -> bool:
     """Whether a control that costs next to nothing makes noise, as a share in a stock does."""
-    if not model.transition.noise_reads_control:
+    if not model.control_makes_noise:
         return False
     t, x, u, dt = probes(model, scales)
     for k in range(model.control_dim):

@@ -84,9 +84,7 @@ class Program:
         self.constraint_rows = slice(self.fuel_rows.stop, self.size)
         self.constrained = model.constraints.size > 0
         self.priced_by_noise = not suits_gauss_newton(model) and is_priced_by_noise(model, scales)
-        self.weighs_noise = self.priced_by_noise or (
-            self.constrained and model.transition.noise_reads_control
-        )
+        self.weighs_noise = self.priced_by_noise or (self.constrained and model.control_makes_noise)
         self.curvatures = like.new_zeros(model.steps, *[model.state_dim * self.weighs_noise] * 2)
         self.limit_units = (FAR * (self.box - model.rest / scales.control).abs()).clamp(min=1)
         ranges = (self.box[1] - self.box[0]) / self.limit_units
