@@ -80,6 +80,16 @@ def test_thresholds_are_logged(problem, options, reason, caplog):
     assert reason in caplog.text
 
 
+@needs_compiler
+@pytest.mark.parametrize("shape", [(12, 12, 8), (13, 9, 11), (1, 150, 7), (21, 20, 3)])
+def test_large_products(shape):
+    rows, inner, columns = shape
+    left, right = randn(2, 1, rows, inner), randn(2, 1, inner, columns, seed=1)
+    loop = Loop(lambda a, b: (a @ b,))
+    torch.testing.assert_close(loop.map([], [left, right])[0], left @ right)
+    assert loop.is_native
+
+
 def listed(t, x):
     penalties = [torch.relu(1 - row[0]) ** 2 + row[1] for row in x.reshape(-1, 2)]
     return torch.tensor(penalties, dtype=x.dtype).reshape(x.shape[:-1])

@@ -86,6 +86,16 @@ def test_expansion_matches_autograd(make):
     torch.testing.assert_close(hessian[3, 0], curvatures, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("room", [0.3, 1e-9])
+def test_rough_slopes_hold_up_to_the_limits(room):
+    program = program_of(fb.systems.cartpole_limited())
+    z = 0.1 * randn(program.model.steps + 1, 1, program.dim)
+    z[..., -1:] = program.inside(100 * z[..., -1:], room)
+    exact, rough = (planner_of(program).expand([0], z, None, each)[0] for each in (False, True))
+    torch.testing.assert_close(rough.values, exact.values)
+    torch.testing.assert_close(rough.slopes, exact.slopes, rtol=1e-3, atol=1e-5)
+
+
 @given(st.integers(0, 10**6))
 def test_one_pass_solves_a_linear_problem_from_any_guess(seed):
     program = program_of(problem := double_integrator())

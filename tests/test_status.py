@@ -54,7 +54,7 @@ def test_a_few_paths_diverge(seed):
 
 
 def test_cost_far_from_the_value():
-    problem = fb.systems.cartpole_limited(noise=3, dt=0.02)
+    problem = fb.systems.cartpole_limited(noise=5, dt=0.02)
     solution = failed(problem, "value_mismatch", "The cost on fresh paths is")
     assert f"{solution.cost:.4g}" in solution.reason
     assert not 0.5 < solution.cost / solution.value(0.0, problem.x0) < 2

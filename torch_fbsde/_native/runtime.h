@@ -18,12 +18,34 @@ static inline long within(long index, long last) {
 static inline void matmul(int rows, int inner, int columns, const double *restrict in,
                           double *restrict out) {
     const double *right = in + rows * inner;
-    for (int i = 0; i < rows * columns; i++) out[i] = 0;
-    for (int i = 0; i < rows; i++)
-        for (int k = 0; k < inner; k++)
-#pragma omp simd
-            for (int j = 0; j < columns; j++)
-                out[i * columns + j] += in[i * inner + k] * right[k * columns + j];
+    int done = 0;
+#ifdef __GNUC__
+    /* Blocks of 2 × 4 sums stay in registers. The last block of a row or column may overlap. */
+    typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+    if (columns >= 4) {
+        for (int i = 0; i < rows; i += 2) {
+            const int next = i + 1 < rows ? i + 1 : i;
+            for (int first = 0; first < columns; first += 4) {
+                const int j = first + 4 <= columns ? first : columns - 4;
+                four upper = {0}, lower = {0};
+                for (int k = 0; k < inner; k++) {
+                    const four entries = *(const four *)(right + k * columns + j);
+                    upper += in[i * inner + k] * entries;
+                    lower += in[next * inner + k] * entries;
+                }
+                *(four *)(out + i * columns + j) = upper;
+                *(four *)(out + next * columns + j) = lower;
+            }
+        }
+        done = rows;
+    }
+#endif
+    for (int i = done; i < rows; i++)
+        for (int j = 0; j < columns; j++) {
+            double sum = 0;
+            for (int k = 0; k < inner; k++) sum += in[i * inner + k] * right[k * columns + j];
+            out[i * columns + j] = sum;
+        }
 }
 
 static inline void rotate(double *a, double *b, double cosine, double sine) {

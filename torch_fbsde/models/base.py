@@ -158,6 +158,8 @@ class Model:
     @functools.cached_property
     def is_noisy(self) -> bool:
         """Whether Σ is other than zero anywhere."""
+        if self.noise_factor(self.times[0], self.x0, self.dt[0]).any():
+            return True
         return self.control_makes_noise or bool((self._noise_factors(1.0) != 0).any())
 
     @functools.cached_property

@@ -87,8 +87,10 @@ class Planner:
             z[..., :n].diff(dim=0).abs().sum((0, 2)).tolist(),
             barrier * bool(layout.size),
         )
-        pairs = zip(owners, extents, strict=True)
-        lanes = [Lane(owner, barrier, tolerance, extent=extent) for owner, extent in pairs]
+        lanes = [
+            Lane(owner, barrier, tolerance, not layout.constrained, extent=extent)
+            for owner, extent in zip(owners, extents, strict=True)
+        ]
         rows = Rows.centred(layout, g, prices, margins, self._barriers(lanes), room)
         none = torch.zeros_like(z[1:, :, :n])
         return Iterate(z, none, none, rows, lanes)
@@ -100,14 +102,22 @@ class Planner:
         return (pace * pace.new_tensor(shares)).unsqueeze(-1)
 
     def expand(
-        self, owners: Sequence[int], z: Tensor, optimum: tuple[Tensor, Tensor] | None
+        self,
+        owners: Sequence[int],
+        z: Tensor,
+        optimum: tuple[Tensor, Tensor] | None,
+        rough: bool = False,
     ) -> tuple[Expansion, Tensor]:
         """Also the Hessian (N + 1, L, d, d) of the cost.
 
         With the costates and multipliers of an `optimum`, it is that of the Lagrangian.
         """
         if optimum is None:
-            return self.stack.expand(owners, z, None), self.stack.per_lane("cost_hessian", owners)
+            hessian = self.stack.per_lane("cost_hessian", owners)
+            expansion = self.stack.expand(owners, z, None, rough)
+            if lean := self.stack.stencil(False, rough).lean:
+                expansion.slopes[:, :, 0].sub_(hessian.diagonal(dim1=-2, dim2=-1), alpha=lean)
+            return expansion, hessian
         weights, own = (
             z.new_zeros(*z.shape[:2], 1 + self._n + self.layout.size),
             self.layout.constraint_rows,
@@ -145,7 +155,7 @@ class Planner:
         (z, _, _, rows, lanes), n = iterate, self._n
         exact = lanes[0].passes >= self._gauss_newton
         optimum = (iterate.costates, rows.multipliers) if exact else None
-        (values, slopes, _), hessian = self.expand(iterate.owners, z, optimum)
+        (values, slopes, _), hessian = self.expand(iterate.owners, z, optimum, rough=True)
         gap, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
         if self.layout.size:
             mu, normals = self._barriers(lanes), slopes[:, :, 1 + n :]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-_SOLVED = 2.0  # times the barrier: with less left to gain than this, the barrier drops,
+_SOLVED = (2.0, 10.0)  # barriers. With less left to gain (the second in a hurry), it drops,
 _DROP = 0.15  # to this part of itself or less,
 _FLOOR = 0.1  # until it is this part of the tolerance.
 _WORSENING = 1.2  # times its first infeasibility: more, and a plan wanders to far optima
@@ -38,6 +38,7 @@ class Lane:
     owner: int
     barrier: float
     tolerance: float  # of `unit`
+    hurries: bool = False  # Without constraints, a whole step shows that the barrier may drop.
     passes: int = 0
     votes: int = 1  # how many guesses have led to it
     cost: float = math.inf  # corrected to first order for the gaps, with any price of breaches
@@ -92,7 +93,8 @@ class Lane:
         self.passes, self.fraction = self.passes + 1, fraction
         self.speed += (1 - _MEMORY) * (fraction * length - self.speed)
         self.remaining, floor = left + self.barrier, _FLOOR * self.tolerance * self.unit
-        if left < _SOLVED * self.barrier and self.barrier > 1.01 * floor:
+        solved = _SOLVED[self.hurries and fraction * length == 1]
+        if left < solved * self.barrier and self.barrier > 1.01 * floor:
             drop = min(_DROP, math.sqrt(self.barrier / self.unit))
             self.barrier, self.barred = max(min(self.barrier * drop, self.unit + left), floor), ()
         if not fraction:

@@ -21,6 +21,7 @@ from torch_fbsde.problems.costs import QuadraticCost
 _HARD = 1e30  # the price of breaking a limit, which no plan ever pays
 _ELASTIC = 1e3  # that of breaking a constraint, at first. It rises if a plan chooses to pay.
 _WIDTHS = (1e-4, 1e-2)  # of differences: for exact functions, and at most for those in float32
+_ONE_SIDED = 1e-6  # the width of such differences, whose error is about as large
 
 
 class Pattern(NamedTuple):
@@ -214,6 +215,7 @@ class Stencil(NamedTuple):
     pattern: Pattern
     first: Tensor  # (P, 1 + d): the value, and the gradient
     second: Tensor | None  # (P, d²)
+    lean: float = 0.0  # Each slope is that of a point this far along its own axis.
 
     @classmethod
     def of(cls, dim: int, width: float, second_order: bool, like: Tensor) -> Stencil:
@@ -221,3 +223,14 @@ class Stencil(NamedTuple):
         first = torch.block_diag(like.new_ones(1, 1), first / width)
         weights = torch.cat([0 * second[:1], second / width**2]) if second_order else None
         return cls(Pattern.around(offsets, width), first, weights)
+
+    @classmethod
+    def rough(cls, dim: int, width: float, limited: bool, like: Tensor) -> Stencil:
+        """For slopes alone. Where the functions are exact enough, half the points will do."""
+        if width > _WIDTHS[0]:
+            return cls.of(dim, width, False, like)
+        base = int(limited)  # Near a limit, the differences start from a point of their own.
+        offsets = torch.cat([like.new_zeros(base, dim), identity(dim, like)])
+        first = torch.block_diag(like.new_ones(1, 1), offsets / _ONE_SIDED)
+        first[base, 1:] = -1 / _ONE_SIDED
+        return cls(Pattern.around(offsets, _ONE_SIDED), first, None, _ONE_SIDED / 2)

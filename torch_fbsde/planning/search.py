@@ -124,7 +124,7 @@ def finish(planner: Planner, iterate: Iterate, insist: bool = True) -> Plan:
     (lane,) = iterate.lanes
     program, settled = planner.stack.programs[lane.owner], lane.is_settled
     if not program.constrained and (
-        program.model.is_noisy or isinstance(program.model, AffineModel)
+        isinstance(program.model, AffineModel) or program.model.is_noisy
     ):
         return Plan.of(program, iterate, settled)
     iterate = _polished(planner, iterate) if settled else iterate

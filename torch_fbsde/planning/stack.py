@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -38,10 +37,17 @@ class Stack:
     def __init__(self, programs: Sequence[Program]) -> None:
         self.programs, self.first = programs, programs[0]
         self.width = max(program.width for program in programs)
-        self._stencil = functools.partial(
-            Stencil.of, self.first.dim, self.width, like=self.first.unit
-        )
-        self._stencils: dict[bool, Stencil] = {}
+        self._stencils: dict[tuple[bool, bool], Stencil] = {}
+
+    def stencil(self, second_order: bool, rough: bool) -> Stencil:
+        if (key := (second_order, rough and not second_order)) not in self._stencils:
+            dim, like = self.first.dim, self.first.unit
+            self._stencils[key] = (
+                Stencil.rough(dim, self.width, self.first.model.limits is not None, like)
+                if key[1]
+                else Stencil.of(dim, self.width, second_order, like)
+            )
+        return self._stencils[key]
 
     def per_lane(self, name: str, owners: Sequence[int]) -> Tensor:
         """(N + 1, L, ...): each lane's own table of that name."""
@@ -68,12 +74,14 @@ class Stack:
             parts.append(torch.cat([steps, final[None]]))
         return _side_by_side(parts)
 
-    def expand(self, owners: Sequence[int], z: Tensor, weights: Tensor | None) -> Expansion:
-        """Curvatures are taken if there are `weights` (N + 1, L, 1 + n + K)."""
-        second_order = weights is not None
-        if second_order not in self._stencils:
-            self._stencils[second_order] = self._stencil(second_order)
-        pattern, first, second = self._stencils[second_order]
+    def expand(
+        self, owners: Sequence[int], z: Tensor, weights: Tensor | None, rough: bool = False
+    ) -> Expansion:
+        """Curvatures are taken if there are `weights` (N + 1, L, 1 + n + K).
+
+        Without them, `rough` allows slopes with six digits.
+        """
+        pattern, first, second, _ = self.stencil(weights is not None, rough)
         firsts, seconds = [], []
         for program, lanes in self._runs(owners, len(first)):
             steps, final = program.evaluate(z[:, lanes], z[:, lanes], pattern)

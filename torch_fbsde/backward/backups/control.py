@@ -69,22 +69,22 @@ class ControlBackup:
     def _storing(self, cloud: Cloud, fit: Fit) -> Callable[[int, Tensor], None]:
         value, policy = self.value, self.law.value
         values, policies = value.coefficients[cloud.span], policy.coefficients[cloud.span]
-        finish, rows = None, values.unbind()
+        finish, fitted = None, torch.zeros_like(values[0])
         if value.basis.is_quadratic:
             loop = _convexifier(value.frames.dim, values.device, self._native)
             finish = loop.by_row_into(
-                [values.unsqueeze(1)], [values.unsqueeze(1), policies.unsqueeze(1)]
+                [fitted.expand(len(values), 1, -1)], [values.unsqueeze(1), policies.unsqueeze(1)]
             )
         if self._step_size < 1:
             assert self._previous is not None
             before = self._previous.at(cloud.steps.unsqueeze(1), cloud.states)
 
         def store(row: int, coefficients: Tensor) -> None:
-            rows[row].copy_(coefficients)
             if finish is not None:
+                fitted.copy_(coefficients)
                 finish(row)
-            elif policy is not value:
-                policies[row] = coefficients
+            else:
+                values[row] = policies[row] = coefficients
             if self._step_size < 1:
                 policies[row].lerp_(fit(row, before[row]), 1 - self._step_size)
 
