@@ -169,6 +169,14 @@ def test_stationary_controller_holds_the_cartpole(cartpole):
     assert angles.abs().max() < 0.8 and angles.square().mean().sqrt() < 0.15
 
 
+def test_a_settled_plan_within_limits_takes_one_pass():
+    problem = double_integrator().replace(control_limits=(-1, 1))
+    replanner, once = fb.Replanner(problem), fb.Replanner(problem, passes=1)
+    controls = [[each(0.0, problem.x0) for _ in range(5)][-1] for each in (replanner, once)]
+    assert replanner._plan.lanes[0].passes == 1
+    assert torch.cat(controls).tolist() == pytest.approx([-1, -1], abs=0.02)
+
+
 def test_replanner_applies_the_first_riccati_gain_at_every_step():
     problem = double_integrator()
     replanner, gain = fb.Replanner(problem), double_integrator_optimum(problem)[0][2]

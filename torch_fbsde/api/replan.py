@@ -19,12 +19,15 @@ from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.interior import Iterate
+from torch_fbsde.planning.lane import Lane
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans, planner_of, search_numbers
 from torch_fbsde.problems.control import ControlProblem
 
 _TOLERANCE = 0.01  # of the cost
 _BARRIER = 0.01  # of the cost, at the start of each call: a smaller one would block large changes
+_WARM_BARRIER = 0.003  # the same where the last call's multipliers are kept
+_ARRIVED = 1e-4  # of the cost scale: a smaller cost is not worth further passes
 _HELD = 1e-4  # in natural units: the gaps and breaches of a plan that holds its constraints
 _EXTRA_PASSES = 20  # that a call may take until it does
 
@@ -96,7 +99,18 @@ class Replanner:
         steps = rows.clamp(max=model.steps - 1)
         z = torch.cat([plan.z[rows, :, :n], plan.z[steps, :, n:]], -1)
         z[0, 0, :n] += wrap_angles(state - z[0, 0, :n] * unit, model.periodic) / unit
-        return self._resumed(z, plan.costates[steps[:-1]], plan.lanes[0].unit)
+        (lane,), costates = plan.lanes, plan.costates[steps[:-1]]
+        if self._planner.layout.constrained:  # Their rows differ from one step to the next.
+            return self._resumed(z, costates, lane.unit)
+        steps[-1], barrier = model.steps, _WARM_BARRIER * lane.unit * bool(lane.barrier)
+        parts, duals = plan.rows.parts[steps], plan.rows.duals[steps]
+        return Iterate(
+            z,
+            costates,
+            torch.zeros_like(costates),
+            plan.rows._replace(parts=parts, duals=duals),
+            [Lane(0, barrier, _TOLERANCE, unit=lane.unit, extent=lane.extent)],
+        )
 
     def _resumed(self, z: Tensor, costates: Tensor, unit: float) -> Iterate:
         iterate = self._planner.begin([0], z, _TOLERANCE, _BARRIER * unit)
@@ -108,7 +122,8 @@ class Replanner:
         for number in range(1, self.passes + _EXTRA_PASSES * constrained + 1):
             plan = self._planner.improve(plan)
             holds = not constrained or max(lane.gap, lane.breach) <= _HELD
-            if holds and (lane.is_settled or number >= self.passes):
+            settled = lane.remaining <= _TOLERANCE * max(lane.unit, _ARRIVED)
+            if holds and (settled or number >= self.passes):
                 break
         return plan if math.isfinite(lane.cost) and plan.z.isfinite().all() else None
 
