@@ -14,7 +14,8 @@ import torch
 import torch_fbsde as fb
 from tests.references import double_integrator, needs_compiler, randn
 from torch_fbsde._algebra.linalg import minimise_quadratic, outer, positive_part
-from torch_fbsde._native import Loop
+from torch_fbsde._algebra.perceptron import Perceptron, Tape
+from torch_fbsde._native import DenseTape, Loop
 
 WEIGHTS = randn(3, 3)
 
@@ -219,3 +220,21 @@ def test_cache_serves_other_systems_and_survives_damage(tmp_path):
 @pytest.mark.slow
 def test_missing_or_broken_compiler(command, tmp_path):
     assert solve_afresh(CC=command, TORCH_FBSDE_CACHE=str(tmp_path))[0] == "66"
+
+
+@needs_compiler
+@pytest.mark.parametrize(("sizes", "lanes"), [([7, 64, 64, 2], 37), ([9, 5, 1], 1), ([1, 6], 16)])
+def test_a_native_network_and_its_way_back_match_autograd(sizes, lanes):
+    network = Perceptron(sizes, torch.Generator().manual_seed(0)).float()
+    inputs = (4 * randn(2, lanes, sizes[0])).requires_grad_()  # on all three parts of a hardswish
+    gradients, outputs = randn(3, lanes, sizes[-1]), network(inputs.float()).double()
+    (pulled,) = torch.autograd.grad((outputs * gradients.sum(0)).sum(), inputs)
+    for tape in (DenseTape.of(network.layers(), 2, lanes), Tape(network.layers())):
+        there, back = torch.zeros(2, *gradients.shape).double(), torch.zeros_like(pulled)
+        with torch.no_grad():
+            for k in (0, 1):
+                tape.forward(k, inputs[k], there[k])
+            for k in (1, 0):
+                tape.backward(k, gradients, back[k])
+        torch.testing.assert_close(there, outputs[:, None].expand_as(there), rtol=1e-5, atol=1e-5)
+        torch.testing.assert_close(back, pulled, rtol=1e-5, atol=1e-5)

@@ -53,7 +53,7 @@ def test_two_processes_match_one_even_after_a_kill(tmp_path):
 
 
 def test_two_processes_learn_what_one_does(tmp_path):
-    options = {"method": "learned", "iterations": 6, "paths": 512}
+    options = {"method": "learned", "iterations": 6, "paths": 501}  # an odd 167 in each round
     job = ["system.noise=2", "system.dt=0.05"]
     job += [f"solver.{key}={value}" for key, value in options.items()]
     train(tmp_path, *DDP, *job, env=LOOPBACK, code=None)

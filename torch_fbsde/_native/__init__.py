@@ -5,9 +5,11 @@ is nearly all of their time. Each is written once, in PyTorch. `record` lists it
 `lower` turns those in `operations` into a `graph` of scalar ones, and `assembly` writes that as
 code for one `machine`, which `build` compiles and caches. `loops` runs it, as a `kernel` bound to
 memory. `watch` notices when a recording has gone out of date, and `reuse` finds one that has not.
+`dense` runs the one thing that suits the machine badly, a small network.
 """
 
 from torch_fbsde._native.build import compile_seconds
+from torch_fbsde._native.dense import DenseTape
 from torch_fbsde._native.kernel import relay
 from torch_fbsde._native.loops import Loop, Rows, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
@@ -15,6 +17,7 @@ from torch_fbsde._native.reuse import Recordings, SharedRecording
 from torch_fbsde._native.watch import Watch
 
 __all__ = [
+    "DenseTape",
     "Loop",
     "Recordings",
     "Rows",

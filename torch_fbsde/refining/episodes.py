@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity, matvec
-from torch_fbsde._algebra.perceptron import back_through, through
-from torch_fbsde._native import Loop
+from torch_fbsde._algebra.perceptron import Tape
+from torch_fbsde._native import DenseTape, Loop
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policy.laws.learned import LearnedLaw
@@ -33,7 +33,7 @@ class Episodes(NamedTuple):
 
     states: Tensor  # (S + 1, M, n)
     inputs: Tensor  # (S + 1, M, d): the encoded states, in the network's dtype
-    layers: list[list[Tensor]]  # for each leg, as from `through`
+    tape: Tape | DenseTape  # of the network at each leg
     outputs: Tensor  # (S, M, m): the network's
     pushes: Tensor  # (S, M, n): Σ ΔW
     costs: Tensor  # (S, M), with the price of constraints
@@ -42,7 +42,7 @@ class Episodes(NamedTuple):
 
 
 class Sampler:
-    """The network runs in PyTorch on all paths at once, between steps of a compiled loop.
+    """The network runs on all paths at once, between steps of a compiled loop.
 
     A path holds each control for a *leg*, of one step or a few. Legs begin and end at `knots`.
 
@@ -123,18 +123,17 @@ class Sampler:
         advance, (states, encoded, pushes, costs) = self._forward.stepwise(
             (starts,), (self._indices[1:], model.times[:-1], model.dt), (outputs, noise, *leaps)
         )
-        inputs = layers[0][0].new_empty(len(self.knots), *encoded.shape[1:])
-        inputs[0], made, rows = self.law.encoding(0, starts), [], inputs.unbind()
+        tape = DenseTape.of(layers, len(self._legs), len(starts)) or Tape(layers)
+        initial = self.law.encoding(0, starts)
         for k, (first, end) in enumerate(self._legs):
-            made.append(through(layers, rows[k]))
-            outputs[first:end] = made[-1][-1]
+            tape.forward(k, encoded[first - 1] if first else initial, outputs[first:end])
             advance(first, end - 1)
-            rows[k + 1].copy_(encoded[end - 1])
+        inputs = torch.cat([initial[None], encoded[self.knots[1:] - 1]]).to(layers[0][0].dtype)
         states = torch.cat([starts[None], states])
         return Episodes(
             states[self.knots],
             inputs,
-            made,
+            tape,
             outputs[:: self._stride],
             self._by_leg(pushes),
             self._by_leg(costs),
@@ -181,17 +180,16 @@ class Sampler:
         part of how the path's own differs from it. `trust` (S, M, 2) has that part, and the largest
         difference that counts in full, as a cost over the scatter of the states.
         """
-        model, layers, inputs = self.model, self.law.network.layers(), episodes.inputs
-        feedback = fitted.new_zeros(model.steps, *inputs.shape[1:])
+        model = self.model
+        feedback = fitted.new_zeros(model.steps, *episodes.inputs.shape[1:])
         trust = self._by_step(trust, trust.new_tensor([1, torch.inf]))
         advance, (gradients, free) = self._backward.stepwise(
             (fitted[-1],),
             (model.times[:-1], model.dt),
             (*episodes.by_step, self._by_step(fitted, 0.0), feedback, trust),
         )
-        for (first, end), made in zip(self._legs[::-1], episodes.layers[::-1], strict=True):
+        for k, (first, end) in reversed(list(enumerate(self._legs))):
             advance(end - 1, first)
             if first:
-                gradient = free[first] if end - first == 1 else free[first:end].sum(0)
-                feedback[first - 1] = back_through(layers, made, gradient.to(inputs.dtype))
+                episodes.tape.backward(k, free[first:end], feedback[first - 1])
         return self._by_leg(gradients)

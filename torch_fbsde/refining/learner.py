@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -52,8 +53,8 @@ class Practice(NamedTuple):
 class Learner:
     """A law and a value in training. Their networks are float32, which is twice as fast.
 
-    Of several processes, one trains the value while another finds the law's gradients. They end
-    each round with what one process would have.
+    Several processes share a round's paths. Then one trains the value while another trains the
+    law, and all end the round with what one process would have.
     """
 
     def __init__(
@@ -90,7 +91,7 @@ class Learner:
         if basis is None:
             value.basis.float()
             value.coefficients.data = value.coefficients.float()
-        self.fit, self._descent = ValueFit(value, group), Descent(network)
+        self.fit, self._descent = ValueFit(value), Descent(network)
         self._sampler = Sampler(model, self.law, survey, penalty, widths)
         self._usual_gradient = 0.0
         self._sum = Loop(_remember)
@@ -142,27 +143,40 @@ class Learner:
         `pace` scales the learning rates. With None, only the value is fitted, to whole paths.
         """
         model, generator, paths = self.model, stream(*key), len(starts)
+        group = self._group if paths >= self._group.size else Group()
+        own, knots = group.share(paths), self._sampler.knots
+        join = functools.partial(group.join, dim=1, places=own, count=paths)
         noise = normal((model.steps, paths, model.noise_dim), generator).to(starts)
-        episodes = self._sampler.sample(starts, noise, self._jumps(paths, places, generator))
+        jumps = self._jumps(paths, places, generator)
+        episodes = self._sampler.sample(
+            starts[own], noise[:, own], Jumps(*(part[:, own] for part in jumps))
+        )
         last, last_gradient = self._sampler.terminal(episodes.states[-1])
-        knots = self._sampler.knots
-        self.fit.admit(knots, to_go(torch.cat([episodes.costs, last[None]])))
+        self.fit.admit(knots, to_go(join(torch.cat([episodes.costs, last[None]]))))
         values, gradients, sizes = self.fit.evaluate(knots, episodes.states, episodes.inputs)
         values[-1], gradients[-1] = last, last_gradient
         targets = self._targets(episodes, values, gradients, sizes, pace is None)
+        if pace is not None:
+            slopes = self._slopes(episodes, gradients[1:], sizes, join(sizes[:1]).median())
+            slopes, outputs = join(slopes), join(episodes.outputs)
+        inputs = join(episodes.inputs)
         samples = Samples(
-            knots.repeat_interleave(paths), episodes.inputs.flatten(0, 1), targets.flatten()
+            knots.repeat_interleave(paths), inputs.flatten(0, 1), join(targets).flatten()
         )
+        ends = join(episodes.states[-1:])[0, ~jumps.offsets.any(-1).any(0)]
         rate = _VALUE_RATE * (1 if pace is None else max(pace, _SLOWEST_VALUE))
         for _ in range(_VALUE_STEPS * (4 if pace is None else 1)):
             batch = samples.draw(_BATCH, generator)
-            if self._group.does(_VALUE_JOB):
+            if group.does(_VALUE_JOB):
                 self.fit.train(batch, rate)
         if pace is not None:
-            self._improve(episodes, gradients[1:], sizes, _LAW_RATE * pace, generator)
-        if self._group.size > 1:
-            self._group.adopt(self.fit.descent.tensors(), _VALUE_JOB)
-        return Practice(samples, episodes.states[-1, episodes.unbroken.all(0)])
+            slopes = self._normalised(slopes)
+            if group.does(_LAW_JOB):
+                self._improve(inputs[:-1], outputs, slopes, _LAW_RATE * pace, generator)
+        if group.size > 1:
+            group.adopt(self._descent.tensors(), _LAW_JOB)
+            group.adopt(self.fit.descent.tensors(), _VALUE_JOB)
+        return Practice(samples, ends)
 
     def _jumps(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Jumps:
         """They show the value and the law where the noise leads rarely, or never."""
@@ -196,28 +210,32 @@ class Learner:
         sums = self._sum.scan((torch.zeros_like(values[0]),), (), given, reverse=True)[1]
         return torch.cat([values[:-1] + sums, values[-1:]])
 
-    def _improve(
-        self,
-        episodes: Episodes,
-        fitted: Tensor,
-        sizes: Tensor,
-        rate: float,
-        generator: torch.Generator,
-    ) -> None:
+    def _slopes(self, episodes: Episodes, fitted: Tensor, sizes: Tensor, usual: Tensor) -> Tensor:
+        """(S, M, m): of the cost-to-go in the law's outputs, less where `sizes` exceed `usual`."""
         part = self._decay(_COSTATE_MEMORY) * episodes.unbroken.roll(-1, 0)
         part[-1] = 0
         trust = torch.stack([part, _SURPRISE * sizes[1:]], -1)
         # A weight that depends on the state alone leaves the best control there as it is.
-        weights = episodes.unbroken * (sizes[0].median() / sizes[:-1]).clamp(max=1).sqrt()
-        gradients = torch.empty_like(episodes.outputs)
-        if self._group.does(_LAW_JOB):
-            gradients = self._sampler.gradients(episodes, fitted, trust) * weights.unsqueeze(-1)
-        self._group.adopt([gradients], _LAW_JOB)
-        size = float(gradients.abs().mean())
+        weights = episodes.unbroken * (usual / sizes[:-1]).clamp(max=1).sqrt()
+        return self._sampler.gradients(episodes, fitted, trust) * weights.unsqueeze(-1)
+
+    def _normalised(self, slopes: Tensor) -> Tensor:
+        """In units of their recent size."""
+        size = float(slopes.contiguous().abs().mean())
         self._usual_gradient += (size - self._usual_gradient) * (0.1 if self._usual_gradient else 1)
-        gradients = (gradients / (self._usual_gradient + 1e-300)).flatten(0, 1)
-        gradients = gradients.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT).float()
-        inputs, before = episodes.inputs[:-1].flatten(0, 1), episodes.outputs.flatten(0, 1).float()
+        slopes = slopes / (self._usual_gradient + 1e-300)
+        return slopes.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)
+
+    def _improve(
+        self,
+        inputs: Tensor,
+        outputs: Tensor,
+        slopes: Tensor,
+        rate: float,
+        generator: torch.Generator,
+    ) -> None:
+        """Move the law's `outputs` (S, M, m) at the `inputs` (S, M, d) down the `slopes`."""
+        inputs, before, gradients = (t.flatten(0, 1).float() for t in (inputs, outputs, slopes))
         for rows in torch.randint(len(inputs), (_LAW_STEPS, _BATCH), generator=generator):
             with torch.enable_grad():
                 outputs = self.law.network(inputs[rows])

@@ -39,8 +39,8 @@ class Samples(NamedTuple):
 
 
 class ValueFit:
-    def __init__(self, value: LearnedValue, group: Group) -> None:
-        self.value, self.descent, self._group = value, Descent(value), group
+    def __init__(self, value: LearnedValue) -> None:
+        self.value, self.descent = value, Descent(value)
         self._pull_back = Loop(lambda x, gradient: (value.encoding.pull_back(x, gradient),))
 
     def admit(self, steps: Tensor, costs: Tensor) -> None:
@@ -57,19 +57,13 @@ class ValueFit:
         value, levels, slopes = self.value, [], []
         steps = steps.unsqueeze(1)
         run = max(1, _CHUNK // states.shape[1])
-        pieces = list(zip(steps.split(run), inputs.split(run), strict=True))
-        group = self._group if len(pieces) >= self._group.size else Group()
-        own = group.share(len(pieces))
-        for step, z in pieces[own]:
+        for step, z in zip(steps.split(run), inputs.split(run), strict=True):
             with torch.enable_grad():
                 z = z.detach().requires_grad_()
                 level = value.level(step, z)
                 slopes.append(torch.autograd.grad(level.sum(), z, materialize_grads=True)[0])
             levels.append(level.detach())
-        rows = slice(own.start * run, own.stop * run)
-        raw, slope = (
-            group.join(torch.cat(part), 0, rows, len(steps)).to(states) for part in (levels, slopes)
-        )
+        raw, slope = torch.cat(levels).to(states), torch.cat(slopes).to(states)
         level = (raw := raw.nan_to_num(0)).clamp(*value.bounds)
         sizes = value.height * level.cosh()
         gradients = self._pull_back.map((), (states, slope))[0]
