@@ -142,9 +142,11 @@ class Context:
         shown = torch.arange(0, len(starts), max(1, len(starts) // _KEPT_PATHS) | 1)
         shown, final = shown.to(starts.device), starts
         costs, kept = starts.new_zeros(len(starts)), [starts[None, shown]]
-        for leg in candidate.simulator.legs(starts, shown, self.group, self.options.seed, "score"):
-            costs, final = costs + leg.costs, leg.ends
-            kept.append(leg.shown)
+        for run in candidate.simulator.stretches(
+            starts, shown, self.group, self.options.seed, "score"
+        ):
+            costs, final = costs + run.costs, run.ends
+            kept.append(run.shown)
         costs = costs + self.model.terminal(final)
         escaped = has_escaped(self.model, self.scales, final)
         candidate.note(torch.where(escaped, torch.inf, costs), torch.cat(kept))

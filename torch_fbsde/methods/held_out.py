@@ -34,7 +34,7 @@ class Marks(NamedTuple):
     score: float
     lost: float  # the share of paths that diverge
     risks: Measurement | None
-    legs: list[tuple[int, Tensor, Tensor]]  # a step, with states (M, n) and the cost-to-go (M,)
+    to_go: list[tuple[int, Tensor, Tensor]]  # a step, with states (M, n) and the cost-to-go (M,)
 
 
 class HeldOut:
@@ -55,10 +55,10 @@ class HeldOut:
         indices = [*range(_KEPT_PATHS), *range(near, min(near + _KEPT_PATHS, len(x)))]
         shown = torch.tensor(indices, device=x.device)
         costs, passed, kept = x.new_zeros(len(x)), [], [x[None, shown]]
-        for leg in simulator.legs(x, shown, context.group, seed, "held out"):
-            passed.append((leg.first, x[:near].clone(), costs[:near]))
-            x, costs = leg.ends, costs + leg.costs
-            kept.append(leg.shown)
+        for run in simulator.stretches(x, shown, context.group, seed, "held out"):
+            passed.append((run.first, x[:near].clone(), costs[:near]))
+            x, costs = run.ends, costs + run.costs
+            kept.append(run.shown)
         passed.append((model.steps, x[:near], costs[:near]))
         costs = costs + model.terminal(x)
         whole = costs.isfinite() & ~has_escaped(model, context.scales, x)
@@ -69,8 +69,8 @@ class HeldOut:
         if len(costs) > near:
             score += FAR_WEIGHT * self._level(costs[near:][whole[near:]], survey)
         risks = measure_risks(context, candidate, None) if model.constraints.size else None
-        legs = [(step, y[ok], (costs[:near] - paid)[ok]) for step, y, paid in passed]
-        return Marks(context.group.agree(score + self._breach(risks)), lost, risks, legs)
+        to_go = [(step, y[ok], (costs[:near] - paid)[ok]) for step, y, paid in passed]
+        return Marks(context.group.agree(score + self._breach(risks)), lost, risks, to_go)
 
     def _level(self, costs: Tensor, survey: Survey, wary_of: Scored | None = None) -> float:
         """The mean of the `costs`, with a premium for that candidate's rarer mishaps."""
@@ -112,12 +112,12 @@ def calibrate(value: LearnedValue, marks: Marks) -> None:
     That takes out the lag of the fit, and the price of any constraints.
     """
     shifts = []
-    for step, x, costs in marks.legs:
+    for step, x, costs in marks.to_go:
         levels = value.level_of(step, value.at(step, x))
         wanted = value.level_of(step, costs.mean()).sinh()
         # The mean of sinh(levels + shift) is (a e^shift − b e^−shift) / 2.
         a, b = levels.exp().mean(), (-levels).exp().mean()
         shift = float((wanted / (a * b).sqrt()).asinh() + (b / a).log() / 2)
         shifts.append(shift if math.isfinite(shift) else 0.0)
-    steps = [step for step, _, _ in marks.legs]
+    steps = [step for step, _, _ in marks.to_go]
     value.shift += value.shift.new_tensor(np.interp(range(len(value.shift)), steps, shifts))

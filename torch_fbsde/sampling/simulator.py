@@ -36,7 +36,7 @@ class Rollouts(NamedTuple):
     costs: Tensor
 
 
-class Leg(NamedTuple):
+class Stretch(NamedTuple):
     """What is kept of M paths over the S steps from `first` on."""
 
     first: int
@@ -143,7 +143,9 @@ class Simulator:
         """The total cost (M,) from each of `start` (M, n), on the noise that `key` names."""
         return sum((cost for _, cost in self._runs(start, key, loudness)), start.new_zeros(()))
 
-    def legs(self, start: Tensor, shown: Tensor, group: Group, *key: object) -> Iterator[Leg]:
+    def stretches(
+        self, start: Tensor, shown: Tensor, group: Group, *key: object
+    ) -> Iterator[Stretch]:
         """The runs of paths from `start` (M, n), of which those with the indices `shown` are kept.
 
         The processes of the `group` share many paths, and each gets all the results.
@@ -154,7 +156,7 @@ class Simulator:
         for cloud, cost, _ in self.runs(start, *key, own=own):
             assert cloud.following is not None
             kept = cloud.following.index_select(1, shown[mine] - own.start)
-            yield Leg(
+            yield Stretch(
                 cloud.first,
                 group.join(cloud.following[-1], 0, own, count),
                 group.join(cost, 0, own, count),

@@ -65,10 +65,7 @@ class GridDesign:
         return self._fit
 
     def _fit(self, row: int, targets: Tensor) -> Tensor:
-        if self._group.size > 1:
-            whole = targets.new_zeros(self._count)
-            whole[self._own] = targets
-            targets = self._group.sum(whole)
+        targets = self._group.join(targets, 0, self._own, self._count)
         return torch.maximum(
             _by_axis([axis.projection for axis in self._axes], targets), self._floor(targets)
         )
