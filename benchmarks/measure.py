@@ -13,6 +13,11 @@ from typing import Any, NamedTuple
 import torch
 
 
+def _short(number: float) -> str:
+    """To three digits, with an exponent only from a million on."""
+    return f"{float(f'{number:.3g}'):g}"
+
+
 class Timing(NamedTuple):
     times: list[float]
     result: Any
@@ -26,11 +31,11 @@ class Timing(NamedTuple):
         scale, unit = next(
             ((s, u) for s, u in ((1, "s"), (1e3, "ms")) if self.median * s >= 1), (1e6, "µs")
         )
-        text = f"{self.median * scale:.3g} {unit}"
+        text = f"{_short(self.median * scale)} {unit}"
         if len(self.times) < 3:
             return text
         low, _, high = statistics.quantiles(self.times, method="inclusive")
-        return f"{text} ({low * scale:.3g} to {high * scale:.3g})"
+        return f"{text} ({_short(low * scale)} to {_short(high * scale)})"
 
 
 def in_turn(*functions: Callable[[], Any], repeats: int = 1, warm: bool = True) -> list[Timing]:
@@ -93,7 +98,7 @@ def table(*headings: str) -> Callable[..., None]:
 
     def row(*cells: object) -> None:
         print(
-            "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+            "| " + " | ".join(_short(c) if isinstance(c, float) else str(c) for c in cells) + " |",
             flush=True,
         )
 
@@ -106,3 +111,7 @@ def table(*headings: str) -> Callable[..., None]:
 def span(values: list[float], digits: int = 2) -> str:
     low, high = f"{min(values):.{digits}f}", f"{max(values):.{digits}f}"
     return low if low == high else f"{low} to {high}"
+
+
+def median_and_span(values: list[float], digits: int = 2) -> str:
+    return f"{statistics.median(values):.{digits}f} ({span(values, digits)})"

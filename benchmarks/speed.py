@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_fbsde as fb
 from benchmarks.control import variation
-from benchmarks.measure import in_turn, one_thread, peak_megabytes, python, table
+from benchmarks.measure import in_turn, median_and_span, one_thread, peak_megabytes, python, table
 from benchmarks.peers import plain_loop
 from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
@@ -184,7 +184,7 @@ def _iteration(name: str, count: int) -> tuple[float, float, float]:
 
 
 def processes() -> None:
-    """DDP at one thread per process, timed between iterations."""
+    """DDP at one thread per process, timed between iterations, in three runs."""
     row = table(
         "Job",
         "Seconds per iteration",
@@ -195,7 +195,14 @@ def processes() -> None:
         "kB sent per process",
     )
     for name in _JOBS:
-        alone, (shared, calls, sent) = _iteration(name, 1)[0], _iteration(name, 2)
-        with ThreadPoolExecutor(2) as pool:
-            both = sum(alone / run[0] for run in pool.map(_iteration, [name] * 2, [1, 1]))
-        row(name, alone, shared, alone / shared, both, round(calls), round(sent / 1000))
+        alone, shared, both = list[float](), list[float](), list[float]()
+        for _ in range(3):
+            alone.append(_iteration(name, 1)[0])
+            seconds, calls, sent = _iteration(name, 2)
+            shared.append(seconds)
+            with ThreadPoolExecutor(2) as pool:
+                runs = pool.map(_iteration, [name] * 2, [1, 1])
+                both.append(sum(alone[-1] / run[0] for run in runs))
+        gains = [one / two for one, two in zip(alone, shared, strict=True)]
+        figures = map(median_and_span, (alone, shared, gains, both))
+        row(name, *figures, round(calls), round(sent / 1000))
