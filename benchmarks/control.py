@@ -12,7 +12,7 @@ import yaml
 from matplotlib.figure import Figure
 
 import torch_fbsde as fb
-from benchmarks.measure import in_turn, one_thread, peak_megabytes, span, table
+from benchmarks.measure import in_turn, one_thread, over_seeds, peak_megabytes, span, table
 from benchmarks.peers import fatrop as fatrop_peer
 from benchmarks.peers import ipopt
 from torch_fbsde import systems
@@ -104,7 +104,7 @@ def fatrop() -> None:
 def paper() -> None:
     """The paper's presets."""
     row = table("Experiment", "Seeds", "Cost", "MB")
-    for name, seeds in (("pendulum", 10), ("cartpole", 2)):
+    for name, seeds in (("pendulum", 10), ("cartpole", 3)):
         options = yaml.safe_load((ROOT / f"conf/experiment/paper_{name}.yaml").read_text())[
             "solver"
         ]
@@ -184,35 +184,31 @@ def harder() -> None:
     names = ("acrobot", "unicycle", "quadrotor")
     for name in names:
         label, problem = f"`{name}`", getattr(systems, name)()
-        solutions = [fb.solve(problem, seed=seed, progress=False) for seed in range(5)]
+        timing, solutions = over_seeds(functools.partial(fb.solve, problem, progress=False), 5)
         row(
             label,
             span([solution.cost for solution in solutions]),
             sum(solution.converged for solution in solutions),
             f"{ipopt.best_of_several(problem):.2f}",
-            *in_turn(functools.partial(fb.solve, problem, progress=False), warm=False),
+            timing,
         )
 
 
 @one_thread()
 def bases() -> None:
     """Each basis on `pendulum_noisy`, whose optimum is 79.98, for at most eight iterations."""
-    row, problem = table("Basis", "Features", "Cost", "Time"), systems.pendulum_noisy()
-    (local,) = in_turn(lambda: fb.solve(problem, method="local"))
-    row("local quadratic", 6, f"{local.result.cost:.1f}", local)
+    row, problem = table("Basis", "Features", "Cost on 3 seeds", "Time"), systems.pendulum_noisy()
     choices = {
-        "Spline(96)": fb.Spline(96),
-        "Spline(24)": fb.Spline(24),
-        "Chebyshev(8)": fb.Chebyshev(8),
+        "local quadratic": {"method": "local"},
+        "`Spline(96)`": {"basis": fb.Spline(96)},
+        "`Spline(24)`": {"basis": fb.Spline(24)},
+        "`Chebyshev(8)`": {"basis": fb.Chebyshev(8)},
     }
     for kind, arguments in ((fb.Radial, (64,)), (fb.Fourier, (32,)), (fb.MLP, (32, [32]))):
         for learn in (False, True):
-            choices[f"{kind.__name__}({', '.join(map(str, arguments))}, learn={learn})"] = kind(
-                *arguments, learn=learn
-            )
-    for label, basis in choices.items():
-        (ours,) = in_turn(
-            functools.partial(fb.solve, problem, basis=basis, iterations=8, progress=False),
-            warm=isinstance(basis, fb.Spline),
-        )
-        row(f"`{label}`", ours.result._value.basis.size, f"{ours.result.cost:.1f}", ours)
+            label = f"`{kind.__name__}({', '.join(map(str, arguments))}, learn={learn})`"
+            choices[label] = {"basis": kind(*arguments, learn=learn)}
+    for label, options in choices.items():
+        solve = functools.partial(fb.solve, problem, iterations=8, progress=False, **options)
+        timing, solutions = over_seeds(solve, 3)
+        row(label, solutions[0]._value.basis.size, span([s.cost for s in solutions], 1), timing)

@@ -7,7 +7,7 @@ import math
 import statistics
 
 import torch_fbsde as fb
-from benchmarks.measure import Timing, in_turn, one_thread, peak_megabytes, span, table
+from benchmarks.measure import Timing, one_thread, over_seeds, peak_megabytes, span, table
 from benchmarks.peers import deep_bsde, longstaff_schwartz
 from benchmarks.tasks import equations as tasks
 
@@ -23,9 +23,11 @@ _PEER_DEGREE = 4  # Lower ones are biased by more than our error.
 
 
 def _five_seeds(equation: fb.FBSDE, **options) -> tuple[Timing, list[fb.FBSDESolution]]:
-    solve = functools.partial(fb.solve, equation, progress=False, **options)
-    runs = in_turn(*(functools.partial(solve, seed=seed) for seed in range(5)), warm=False)
-    return Timing([run.median for run in runs], None), [run.result for run in runs]
+    return over_seeds(functools.partial(fb.solve, equation, progress=False, **options), 5)
+
+
+def _worst_error(values: list[float], reference: float) -> str:
+    return f"{max(abs(value / reference - 1) for value in values):.3%}"
 
 
 def _values(equation: fb.FBSDE, solutions: list[fb.FBSDESolution]) -> list[float]:
@@ -34,41 +36,34 @@ def _values(equation: fb.FBSDE, solutions: list[fb.FBSDESolution]) -> list[float
 
 @one_thread()
 def equations() -> None:
-    """Five seeds of each built-in equation, and one of the peer."""
+    """Five seeds of each built-in equation, and three of the peer."""
     row = table(
-        "System", "Worst error of 5 seeds", "Time", "MB", "Peer's error", "Peer's time", "Ratio"
+        "System", "Worst error of 5 seeds", "Time", "MB", "Peer's, of 3", "Peer's time", "Ratio"
     )
     for name, reference in _REFERENCES.items():
         equation = getattr(fb.systems, name)()
         ours, solutions = _five_seeds(equation)
-        worst = max(abs(value / reference - 1) for value in _values(equation, solutions))
         compared = ["", "", ""]
         if name in _PEER:
-            (peer,) = in_turn(
-                functools.partial(deep_bsde.solve, equation, *_PEER[name]), warm=False
-            )
-            compared = [
-                f"{abs(peer.result / reference - 1):.3%}",
-                str(peer),
-                f"{ours.median / peer.median:.3f}",
-            ]
+            peer, values = over_seeds(functools.partial(deep_bsde.solve, equation, *_PEER[name]), 3)
+            compared = [_worst_error(values, reference), peer, ours.median / peer.median]
         row(
             f"`{name}`",
-            f"{worst:.3%}",
+            _worst_error(_values(equation, solutions), reference),
             ours,
             round(peak_megabytes(f"fb.solve(fb.systems.{name}())")),
             *compared,
         )
 
 
-def _peer_price(option: longstaff_schwartz.Option, stderr: float) -> float:
+def _peer_price(option: longstaff_schwartz.Option, stderr: float, seed: int) -> float:
     """From as many paths as that standard error takes."""
     _, spread = longstaff_schwartz.price(option, 10_000, _PEER_DEGREE, 0)
     paths = 10_000 * (spread / stderr) ** 2
     batches = math.ceil(paths / _PEER_BATCH)
     return statistics.fmean(
-        longstaff_schwartz.price(option, round(paths / batches), _PEER_DEGREE, seed)[0]
-        for seed in range(1, batches + 1)
+        longstaff_schwartz.price(option, round(paths / batches), _PEER_DEGREE, 1 + k)[0]
+        for k in range(seed * batches, (seed + 1) * batches)
     )
 
 
@@ -84,24 +79,24 @@ def exercise() -> None:
     ]
     row = table(
         "Option", "Tolerance", "Worst error", "Standard error", "Widest interval", "Bracketed",
-        "Time", "Peer's error", "Peer's time", "Ratio",
+        "Time", "Peer's worst of 3", "Peer's time", "Ratio",
     )  # fmt: skip
     for name, equation, option, reference in (put, *calls):
         for tolerance in (None, 2e-3):
             ours, solutions = _five_seeds(equation, tolerance=tolerance)
             stderr = statistics.fmean(solution.value_stderr for solution in solutions)
             with threadpool_limits(1):
-                (peer,) = in_turn(functools.partial(_peer_price, option, stderr), warm=False)
+                peer, prices = over_seeds(functools.partial(_peer_price, option, stderr), 3)
             intervals = [solution.bounds.interval for solution in solutions]
             row(
                 name,
                 tolerance or "default",
-                f"{max(abs(value / reference - 1) for value in _values(equation, solutions)):.3%}",
+                _worst_error(_values(equation, solutions), reference),
                 f"{stderr / reference:.3%}",
                 f"{max(high / low - 1 for low, high in intervals):.2%}",
                 f"{sum(low < reference < high for low, high in intervals)} of 5",
                 ours,
-                f"{abs(peer.result / reference - 1):.3%}",
+                _worst_error(prices, reference),
                 peer,
                 ours.median / peer.median,
             )
@@ -141,7 +136,7 @@ def structure() -> None:
             name,
             f"{reference:.4f}",
             span(values, 4),
-            f"{max(abs(value / reference - 1) for value in values):.3%}",
+            _worst_error(values, reference),
             f"{max(misses) / z.norm():.2%}" if misses else "",
             ", ".join(sorted({str(solution.status) for solution in solutions})),
             ours,

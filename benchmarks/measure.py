@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import statistics
 import subprocess
 import sys
@@ -50,6 +51,12 @@ def in_turn(*functions: Callable[[], Any], repeats: int = 1, warm: bool = True) 
             results[k] = function()
             times[k].append(time.perf_counter() - began)
     return [Timing(*pair) for pair in zip(times, results, strict=True)]
+
+
+def over_seeds(function: Callable[..., Any], seeds: int) -> tuple[Timing, list[Any]]:
+    """The times and the results of `function(seed=...)`, once for each seed."""
+    runs = in_turn(*(functools.partial(function, seed=seed) for seed in range(seeds)), warm=False)
+    return Timing([run.median for run in runs], None), [run.result for run in runs]
 
 
 @contextlib.contextmanager

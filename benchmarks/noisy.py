@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import multiprocessing
 import statistics
@@ -47,13 +48,17 @@ def _ours(job: tuple[str, int]) -> dict[str, Any]:
     return figures | {"episodes": replanning.costs(problem, solution.controller, _EPISODES)}
 
 
-def _peers(job: tuple[str, float]) -> dict[str, Any]:
-    problem = NOISY[job[0]][0]()
+def _planners(name: str) -> dict[str, Any]:
+    problem = NOISY[name][0]()
     return {
         "lqr": fb.evaluate(problem, ipopt.plan(problem), _PATHS, seed=100)[0],
         "episodes": replanning.costs(problem, fb.Replanner(problem), _EPISODES),
-        "ppo": fb.evaluate(problem, ppo.train(problem, job[1]), _PATHS, seed=100)[0],
     }
+
+
+def _ppo(job: tuple[str, float, int]) -> float:
+    problem = NOISY[job[0]][0]()
+    return fb.evaluate(problem, ppo.train(problem, *job[1:]), _PATHS, seed=100)[0]
 
 
 def _paired(theirs: list[float], ours: list[float]) -> str:
@@ -69,7 +74,7 @@ def noisy() -> None:
     """Default solves under heavy noise, against IPOPT + LQR, replanning and PPO."""
     runs = list(_in_workers(_ours, [(name, seed) for name in NOISY for seed in range(_SEEDS)]))
     ours = {name: runs[k * _SEEDS : (k + 1) * _SEEDS] for k, name in enumerate(NOISY)}
-    row = table("Problem", "Cost", "Prototype", "Converged", "Value − cost, %", "Time, s")
+    row = table("Problem", "Cost", "Reference", "Converged", "Value − cost, %", "Time, s")
     for name, own in ours.items():
         cost, converged, miss, time = (
             [run[key] for run in own] for key in ("cost", "converged", "miss", "time")
@@ -86,10 +91,13 @@ def noisy() -> None:
         name: _PPO_TIME * statistics.median(run["time"] for run in own)
         for name, own in ours.items()
     }
-    row = table("Problem", "IPOPT + LQR", "Replanning", "PPO")
-    for name, peers in zip(ours, _in_workers(_peers, budgets.items()), strict=True):
+    jobs = [(name, seconds, seed) for name, seconds in budgets.items() for seed in range(_SEEDS)]
+    trained = iter(list(_in_workers(_ppo, jobs)))
+    row = table("Problem", "IPOPT + LQR", "Replanning", "PPO, by seed")
+    for name, peers in zip(ours, _in_workers(_planners, ours), strict=True):
         replanned = _paired(peers["episodes"], ours[name][0]["episodes"])
-        row(f"`{name}`", f"{peers['lqr']:.4g}", replanned, f"{peers['ppo']:.4g}")
+        costs = sorted(itertools.islice(trained, _SEEDS))
+        row(f"`{name}`", f"{peers['lqr']:.4g}", replanned, ", ".join(f"{c:.4g}" for c in costs))
 
 
 def _replanned(name: str) -> tuple[str, str]:

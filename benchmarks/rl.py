@@ -14,25 +14,26 @@ from stable_baselines3 import SAC
 
 import torch_fbsde as fb
 from benchmarks.episodes import mean_return
-from benchmarks.measure import Timing, in_turn, one_thread, table
+from benchmarks.measure import Timing, in_turn, one_thread, over_seeds, span, table
 from benchmarks.peers import mppi
 
 
-def _solved(problem: fb.ControlProblem) -> fb.rl.Policy:
-    return fb.rl.Policy(fb.solve(problem, progress=False).controller)
+def _solved(problem: fb.ControlProblem, seed: int = 0) -> fb.rl.Policy:
+    return fb.rl.Policy(fb.solve(problem, seed=seed, progress=False).controller)
 
 
+def _sac(seed: int) -> SAC:
+    return SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=seed).learn(20_000)
+
+
+@one_thread()
 def returns() -> None:
-    """Training on one core."""
+    """Training on one core, on three seeds."""
     row = table("Environment", "Method", "Mean return", "Training time", "Ratio to SAC")
     _solved(fb.systems.gym_pendulum())
     methods = [
-        (
-            "Pendulum-v1",
-            "SAC, 20,000 steps",
-            lambda: SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=0).learn(20_000),
-        ),
-        ("Pendulum-v1", "`gym_pendulum`", lambda: _solved(fb.systems.gym_pendulum())),
+        ("Pendulum-v1", "SAC, 20,000 steps", _sac),
+        ("Pendulum-v1", "`gym_pendulum`", lambda seed: _solved(fb.systems.gym_pendulum(), seed)),
         (
             "Pendulum-v1",
             "dynamics learned from 2,000 transitions",
@@ -41,21 +42,20 @@ def returns() -> None:
         (
             "MountainCarContinuous-v0",
             "`gym_mountain_car`",
-            lambda: _solved(fb.systems.gym_mountain_car()),
+            lambda seed: _solved(fb.systems.gym_mountain_car(), seed),
         ),
     ]
-    with one_thread():
-        sac = 0.0
-        for name, label, train in methods:
-            (timing,) = in_turn(train, warm=False)
-            sac = sac or timing.median
-            row(
-                f"`{name}`",
-                label,
-                f"{mean_return(timing.result, name):.1f}",
-                timing,
-                timing.median / sac if name == "Pendulum-v1" else "",
-            )
+    sac = 0.0
+    for name, label, train in methods:
+        timing, policies = over_seeds(train, 3)
+        sac = sac or timing.median
+        row(
+            f"`{name}`",
+            label,
+            span([mean_return(policy, name) for policy in policies], 1),
+            timing,
+            timing.median / sac if name == "Pendulum-v1" else "",
+        )
 
 
 def _closed_loop(problem: fb.ControlProblem, make: Callable[[], Any]) -> Timing:

@@ -13,7 +13,7 @@ from mujoco.rollout import Rollout
 
 import torch_fbsde as fb
 from benchmarks.episodes import make_quietly, mean_return
-from benchmarks.measure import in_turn, span, table
+from benchmarks.measure import over_seeds, span, table
 from benchmarks.peers.rollout_mppi import CheetahMPPI
 
 
@@ -49,11 +49,12 @@ def mujoco_tasks() -> None:
     """The double pendulum and the reacher, on seeds 0 to 19."""
     row = table("Environment", "Policy", "Mean return", "Simulator calls", "Time")
     with _counted(5) as sizes:
-        (run,) = in_turn(
-            lambda: fb.solve(fb.systems.gym_double_pendulum()).stationary(), warm=False
+        timing, laws = over_seeds(
+            lambda seed: fb.solve(fb.systems.gym_double_pendulum(), seed=seed).stationary(), 3
         )
-    total = mean_return(fb.rl.Policy(run.result), name := "InvertedDoublePendulum-v5", 20)
-    row(f"`{name}`", "`solve`, `stationary`", f"{total:.1f}", f"{sum(sizes):,} in all", run)
+    name, calls = "InvertedDoublePendulum-v5", f"{sum(sizes) // len(laws):,} per solve"
+    totals = [mean_return(fb.rl.Policy(law), name, 20) for law in laws]
+    row(f"`{name}`", "`solve` on 3 seeds, `stationary`", span(totals, 1), calls, timing)
     policy, name = fb.rl.Policy(fb.Replanner(fb.systems.gym_reacher())), "Reacher-v5"
     with _counted(2) as sizes:
         totals, times = zip(*(_side_by_side(name, k, policy)[0] for k in range(20)), strict=True)

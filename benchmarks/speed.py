@@ -156,7 +156,8 @@ _JOBS = {
         ["experiment=paper_cartpole", "solver.paths=30000", "solver.tolerance=0.1"],
         range(3),
     ),
-    "`cart_storm`, learned": (["system=cart_storm"], range(5, 15)),  # after the race of manoeuvres
+    # These come after the local method and the race of manoeuvres.
+    "`cart_storm`, learned": (["system=cart_storm", "solver.method=learned"], range(16, 25)),
 }
 
 
@@ -175,6 +176,8 @@ def _iteration(name: str, count: int) -> tuple[float, float, float]:
             codes=(0, 1),  # The learning is cut short.
         )
         events = EventAccumulator(f"{folder}/tensorboard").Reload()
+    if "solver.method=learned" in job and events.Scalars("cost/trial")[0].step >= timed.start:
+        raise RuntimeError("The timed iterations begin before the learning. Move them.")
     first, last = (events.Scalars("cost/mean")[k] for k in (timed[0], timed[-1]))
     calls, sent = (
         events.Scalars(f"traffic/{kind}")[-1].value if count > 1 else 0

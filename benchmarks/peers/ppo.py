@@ -19,7 +19,9 @@ import torch_fbsde as fb
 _ENVS = 4
 
 
-def train(problem: fb.ControlProblem, seconds: float) -> Callable[[Tensor, Tensor], Tensor]:
+def train(
+    problem: fb.ControlProblem, seconds: float, seed: int
+) -> Callable[[Tensor, Tensor], Tensor]:
     """The deterministic policy after so much training, as a law u(t, x)."""
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -32,7 +34,7 @@ def train(problem: fb.ControlProblem, seconds: float) -> Callable[[Tensor, Tenso
         return FlattenObservation(TimeAwareObservation(TimeLimit(env, steps + 1)))
 
     envs, end = VecNormalize(DummyVecEnv([make] * _ENVS)), time.perf_counter() + seconds
-    agent = PPO("MlpPolicy", envs, seed=0)
+    agent = PPO("MlpPolicy", envs, seed=seed)
     agent.learn(10**12, lambda *_: time.perf_counter() < end)
 
     def law(t: Tensor, x: Tensor) -> Tensor:
