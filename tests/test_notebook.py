@@ -9,6 +9,10 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import Linear, double_integrator
+from torch_fbsde._core.group import Group
+from torch_fbsde.api.solve import start
+from torch_fbsde.methods.options import Options
+from torch_fbsde.training.figures import draw
 
 
 @pytest.fixture(scope="module")
@@ -58,3 +62,13 @@ def test_an_equations_solution_prints_and_plots():
     solution = fb.solve(fb.systems.american_put(dt=0.25), paths=2048)
     assert f"value={float(solution.value(0.0, [100.0])):.6g}" in repr(solution)
     assert [axes.get_ylabel() for axes in solution.plot().axes] == ["X[0]", "Y", "Z[0]"]
+
+
+def test_swings_either_way_round_do_not_cancel_in_the_mean_path():
+    run = start(fb.systems.pendulum_limited(dt=0.1), Options(basis=fb.Spline(32)), Group())
+    run.step()
+    ends = run.best.states[-1, :30, 0]
+    assert ends.min() < 1 and ends.max() > 5
+    with torch.no_grad():
+        path, goal = draw(run)["trajectories"].axes[0].lines
+    assert path.get_ydata()[-1] == pytest.approx(goal.get_ydata()[0], abs=0.3)

@@ -83,9 +83,10 @@ def progress(history: list[dict[str, float]], mean: str, deviation: str, label: 
     )
     if mean == "cost":
         limits = axes.get_ylim()
-        axes.plot(numbers, [record["value"] for record in rows], "kx", label="predicted value")
+        values = [record["value"] for record in rows]
+        axes.plot(numbers, values, "kx", zorder=3, label="predicted value")
         axes.set_ylim(limits)
         axes.legend()
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="iteration", ylabel=label)
     return figure

@@ -182,17 +182,28 @@ class Context:
                 return model.blame(cloud.first + row, x[row, lane], model.rest)
         return ""
 
+    def iteration(
+        self, costs: Tensor, states: Tensor, value: float, step_size: float, report: Report | None
+    ) -> Iteration:
+        """For the best controller, whose paths from the start have these costs (M,) and states."""
+        ordered = costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
+        figures = {"cost": float(costs.mean()), "cost_std": float(costs.std())}
+        figures["cost_stderr"] = mean_and_error(costs)[1]
+        record = {name: x if math.isfinite(x) else math.inf for name, x in figures.items()}
+        quantiles = ordered[[percent * (len(costs) - 1) // 100 for percent in QUANTILES]].tolist()
+        record |= {
+            f"cost_q{percent:02}": x for percent, x in zip(QUANTILES, quantiles, strict=True)
+        }
+        record |= {"value": value, "step_size": step_size}
+        record |= {"residual": report.residual, "condition": report.condition} if report else {}
+        return Iteration(record, _mean_path(states, self.model.periodic))
 
-def iteration_of(
-    costs: Tensor, states: Tensor, value: float, step_size: float, report: Report | None
-) -> Iteration:
-    """For the best controller, whose paths from the start have these costs (M,) and states."""
-    ordered = costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
-    figures = {"cost": float(costs.mean()), "cost_std": float(costs.std())}
-    figures["cost_stderr"] = mean_and_error(costs)[1]
-    record = {name: x if math.isfinite(x) else math.inf for name, x in figures.items()}
-    quantiles = ordered[[percent * (len(costs) - 1) // 100 for percent in QUANTILES]].tolist()
-    record |= {f"cost_q{percent:02}": x for percent, x in zip(QUANTILES, quantiles, strict=True)}
-    record |= {"value": value, "step_size": step_size}
-    record |= {"residual": report.residual, "condition": report.condition} if report else {}
-    return Iteration(record, states.mean(1))
+
+def _mean_path(states: Tensor, periodic: tuple[int, ...]) -> Tensor:
+    """(N + 1, n), of those paths (N + 1, M, n) that go the usual way round in each angle."""
+    if periodic:
+        ends = states[-1, :, list(periodic)]
+        alike = (torch.cdist(ends, ends, math.inf) < math.pi).double()
+        usual = alike[alike.sum(1).argmax()].bool()
+        states = states[:, usual] if usual.any() else states
+    return states.mean(1)

@@ -21,7 +21,7 @@ from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State, stored_tensors
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import MORE_SCORING_PATHS, SCORING_PATHS, Context, iteration_of
+from torch_fbsde.methods.context import MORE_SCORING_PATHS, SCORING_PATHS, Context
 from torch_fbsde.methods.step_control import Backing, Score, StepControl
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.planning.plan import Plan
@@ -187,7 +187,9 @@ class Local(Method[LocalState]):
         if taken:
             self._promote_trial(state)
         best = state.best
-        return iteration_of(best.costs, best.states, best.predicted, size if taken else 0.0, report)
+        return context.iteration(
+            best.costs, best.states, best.predicted, size if taken else 0.0, report
+        )
 
     def _guide(self, best: Candidate) -> None:
         """A law that iterates starts from the best one's control on its typical path."""

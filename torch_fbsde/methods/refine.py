@@ -15,7 +15,7 @@ from torch_fbsde._core.random import stream
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State
 from torch_fbsde.methods.candidate import LearnedCandidate, Result, Scored
-from torch_fbsde.methods.context import Context, iteration_of
+from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.domain import local_caveat
 from torch_fbsde.methods.held_out import FLAW, HeldOut, Marks, calibrate, has_flaw
 from torch_fbsde.methods.teachers import lessons
@@ -251,7 +251,7 @@ class Refine(Method[RefineState]):
         best, near = state.best, self._held_out.near
         states = best.states[:, : best.states.shape[1] // (1 + (context.model.domain is not None))]
         value = float(best.value.at(0, self._held_out.starts[:near]).mean())
-        iteration = iteration_of(best.costs[:near], states, value, float(taken), report)
+        iteration = context.iteration(best.costs[:near], states, value, float(taken), report)
         own = {"trial_cost": float(self._trial.costs[:near].mean()), "pace": pace}
         own["trial_value"] = float(learner.value.at(0, self._held_out.starts[:near]).mean())
         own |= figures_of(marks.risks.violations) if marks.risks else {}

@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool1d
 
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import Context, iteration_of
+from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.methods.margins import AIM, GAUSS, Measurement, is_random, measure_risks
 from torch_fbsde.planning.plan import Plan
@@ -118,7 +118,7 @@ class Tightening(Method[TighteningState]):
         if state.progress != Progress.FAILED:
             state.progress = Progress.MOVING if state.due else Progress.AT_REST
         step_size = float(deviations is not None)
-        iteration = iteration_of(best.costs, best.states, best.predicted, step_size, None)
+        iteration = context.iteration(best.costs, best.states, best.predicted, step_size, None)
         return iteration._replace(record=iteration.record | figures_of(violations))
 
     def _per_entry(self, each: Tensor) -> Tensor:

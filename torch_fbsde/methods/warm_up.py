@@ -10,7 +10,7 @@ import torch
 
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context, iteration_of
+from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
 from torch_fbsde.methods.from_plan import write_greedy, write_tracker
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.scales import cost_unit
@@ -76,7 +76,7 @@ class WarmUp(Method[WarmUpState]):
             context.score(state.best, self._starts)
         hopeless = state.plan and (state.plan.cost == -math.inf or not state.plan.is_feasible)
         state.progress, best = Progress.FAILED if hopeless else Progress.AT_REST, state.best
-        return iteration_of(best.costs, best.states, best.predicted, 0.0, None)
+        return context.iteration(best.costs, best.states, best.predicted, 0.0, None)
 
     def result(self, state: WarmUpState) -> Result:
         best, plan, context = state.best, state.plan, self.context

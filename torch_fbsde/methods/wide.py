@@ -22,7 +22,7 @@ from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.methods.base import History, Iteration, Method, Progress, State
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import Context, iteration_of
+from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.domain import Domain, local_caveat
 from torch_fbsde.methods.held_out import FAR_WEIGHT
 from torch_fbsde.methods.step_control import Patience
@@ -139,7 +139,7 @@ class Wide(Method[WideState]):
         context, trial, figures = self.context, self._trial, dict[str, float]()
         if state.plan:
             state.progress, best = Progress.FAILED, state.best
-            return iteration_of(best.costs, best.states, best.predicted, 0.0, None)
+            return context.iteration(best.costs, best.states, best.predicted, 0.0, None)
         if trial.penalty is not None:
             trial.penalty.margins.copy_(state.margins)
         design = self._design(state.best, (context.options.seed, len(history)))
@@ -170,7 +170,7 @@ class Wide(Method[WideState]):
                 state.progress = Progress.FAILED
         states = best.states[:, : best.states.shape[1] // 2]
         value = float(best.value.at(0, states[0]).mean())
-        iteration = iteration_of(costs, states, value, float(improvement > 0), report)
+        iteration = context.iteration(costs, states, value, float(improvement > 0), report)
         return iteration._replace(record=iteration.record | figures)
 
     def _clouds(self, states: Tensor) -> Iterator[Cloud]:

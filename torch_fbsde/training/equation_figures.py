@@ -44,7 +44,7 @@ def _coupling(history: list[dict[str, float]]) -> Figure:
     rows = [record for record in history if "change" in record]
     for axes, name in ((changes, "change"), (steps, "step_size")):
         axes.plot([r["iteration"] for r in rows], [r[name] for r in rows], "o-", color="tab:red")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     changes.axhline(1, color="0.5", linestyle="--")
     changes.set(xlabel="iteration", ylabel="change of the fit (settled below 1)", yscale="log")
     steps.set(xlabel="iteration", ylabel="step size", ylim=(0, 1.05))

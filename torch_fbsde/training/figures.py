@@ -36,9 +36,11 @@ def draw(run: Run) -> dict[str, Figure]:
     model = run.model
     names, history = model.transition.dynamics.state_names, run.chain.history
     goal, (x, u) = run.context.scales.goal[-1], _scoring_paths(run)
+    offset = (goal - run.chain.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
+    nearest = goal - offset + wrap_angles(offset, model.periodic)  # of the goal's whole turns
     risks = [history[-1].get(f"risk_{k}") for k in range(len(model.constraints.each))]
     figures = {
-        "trajectories": trajectories(model.times, run.chain.mean_paths, names, goal),
+        "trajectories": trajectories(model.times, run.chain.mean_paths, names, nearest),
         "cost": progress(history, "cost", "cost_std", "cost: mean ± 3 standard deviations"),
         "paths": noisy_paths(model, x, u, risks),
     }
@@ -79,7 +81,7 @@ def _passes(passes: list[Pass], names: Sequence[str], goal: Tensor) -> Figure:
     gaps.set_ylabel("largest gap in the dynamics")
     for axes in (costs, gaps):
         axes.set_xlabel("pass")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.suptitle("The planner's passes, from its guess in light grey to red", fontsize="medium")
     return figure
 
@@ -100,7 +102,7 @@ def _learning(history: list[dict[str, float]]) -> Figure:
     limits = course.get_ylim()
     course.plot(numbers, trial, ".", color="tab:blue", label="law in training")
     course.set(xlabel="iteration", ylabel="cost of the best controller", ylim=limits)
-    course.xaxis.set_major_locator(MaxNLocator(integer=True))
+    course.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     course.legend(fontsize="small")
     figure.colorbar(agreement.scatter(trial, value, c=numbers), label="iteration")
     if trial.count():

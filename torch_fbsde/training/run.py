@@ -19,6 +19,7 @@ from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.warn import ConvergenceWarning
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.policy.controller import Controller
+from torch_fbsde.problems.summary import counted
 from torch_fbsde.sampling.violations import describe
 from torch_fbsde.training.config import build, require_parameters
 
@@ -204,7 +205,7 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
     print(
         f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
         + "".join(f"{name:<11}{figures[name]:.6g}\n" for name in _SHOWN if name in figures)
-        + f"converged  {answer}, after {iterations} iterations\n"
+        + f"converged  {answer}, after {counted(iterations, 'iteration')}\n"
         f"kind       {metrics['kind']}\n"
         + (f"methods    {', '.join(solution.methods)}\n" if control else "")
         + "".join(f"constraint {describe(each)}\n" for each in violations)
