@@ -34,6 +34,11 @@ def grid_of_panels(count: int, managed: bool = False) -> tuple[Figure, list[Axes
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def whole_ticks(axes: Axes) -> None:
+    """Tick the x axis at whole numbers, even if it spans only one."""
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
 def plain(text: str) -> str:
     """A user's text, which matplotlib must not read as TeX."""
     return text.replace("$", r"\$")
@@ -87,6 +92,6 @@ def progress(history: list[dict[str, float]], mean: str, deviation: str, label: 
         axes.plot(numbers, values, "kx", zorder=3, label="predicted value")
         axes.set_ylim(limits)
         axes.legend()
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    whole_ticks(axes)
     axes.set(xlabel="iteration", ylabel=label)
     return figure

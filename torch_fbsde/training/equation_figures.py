@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torch_fbsde.api.equation_run import EquationRun
 from torch_fbsde.api.equation_solution import FBSDESolution
-from torch_fbsde.figures.panels import grid_of_panels, progress, trajectories
+from torch_fbsde.figures.panels import grid_of_panels, progress, trajectories, whole_ticks
 from torch_fbsde.problems.equation import Equation, UndefinedError
 
 _PATHS, _SHOWN_PATHS, _TICKS = 256, 12, 161
@@ -44,7 +43,7 @@ def _coupling(history: list[dict[str, float]]) -> Figure:
     rows = [record for record in history if "change" in record]
     for axes, name in ((changes, "change"), (steps, "step_size")):
         axes.plot([r["iteration"] for r in rows], [r[name] for r in rows], "o-", color="tab:red")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        whole_ticks(axes)
     changes.axhline(1, color="0.5", linestyle="--")
     changes.set(xlabel="iteration", ylabel="change of the fit (settled below 1)", yscale="log")
     steps.set(xlabel="iteration", ylabel="step size", ylim=(0, 1.05))

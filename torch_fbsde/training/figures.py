@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
@@ -22,6 +21,7 @@ from torch_fbsde.figures.panels import (
     progress,
     successive,
     trajectories,
+    whole_ticks,
 )
 from torch_fbsde.figures.paths import draw_constraints, noisy_paths, shown_steps
 from torch_fbsde.planning.passes import Pass
@@ -81,7 +81,7 @@ def _passes(passes: list[Pass], names: Sequence[str], goal: Tensor) -> Figure:
     gaps.set_ylabel("largest gap in the dynamics")
     for axes in (costs, gaps):
         axes.set_xlabel("pass")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        whole_ticks(axes)
     figure.suptitle("The planner's passes, from its guess in light grey to red", fontsize="medium")
     return figure
 
@@ -102,7 +102,7 @@ def _learning(history: list[dict[str, float]]) -> Figure:
     limits = course.get_ylim()
     course.plot(numbers, trial, ".", color="tab:blue", label="law in training")
     course.set(xlabel="iteration", ylabel="cost of the best controller", ylim=limits)
-    course.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    whole_ticks(course)
     course.legend(fontsize="small")
     figure.colorbar(agreement.scatter(trial, value, c=numbers), label="iteration")
     if trial.count():
