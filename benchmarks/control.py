@@ -33,7 +33,9 @@ def headline() -> None:
     )
     figure = Figure((6.4, 3.6), layout="constrained")
     axes = figure.add_subplot(
-        xscale="log", xlabel="time to build and solve (s)", ylabel="cost / our cost"
+        xscale="log",
+        xlabel="seconds: ours to solve again, theirs to build and solve",
+        ylabel="cost / our cost",
     )
     for k, (name, seeds) in enumerate(
         [
