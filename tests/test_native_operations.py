@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.references import double, needs_compiler, randn
+from tests.tiers import in_both_tiers
 from torch_fbsde._algebra.linalg import positive_part
 from torch_fbsde._native import Loop, call_exactly
 from torch_fbsde._native import operations as known
@@ -44,7 +45,7 @@ def both_ways(function, *inputs):
     """The compiled and the eager results of a user's function, on inputs (L, ...)."""
     loop = Loop(lambda *given: tuple(map(widened, call_exactly(function, *given))))
     assert loop.bind((), (), [tensor[None] for tensor in inputs], 1) is not None
-    ours = loop.map([], [tensor[None] for tensor in inputs])
+    ours = in_both_tiers(lambda: loop.map([], [tensor[None] for tensor in inputs]))
     return [tensor[0] for tensor in ours], [widened(tensor) for tensor in function(*inputs)]
 
 

@@ -13,11 +13,29 @@ from torch_fbsde._native.lower import Lowering
 from torch_fbsde._native.machine import ARITHMETIC, Opcode, elementwise
 
 _HEADER = 4  # the numbers of shared and of varying registers, and where two sections begin
+_MOST_SCHEDULED = 150_000  # words. The schedules of longer code are not kept.
+
+
+class Instruction(NamedTuple):
+    opcode: int
+    writes: Sequence[int]
+    reads: Sequence[int]
+    fixed: tuple[int, ...] = ()
+
+
+class Schedule(NamedTuple):
+    """One section before it is encoded. Its values are those of `_Section`."""
+
+    instructions: list[Instruction]
+    registers: dict[int, int]  # of each value
+    shared: set[int]  # the values that are in the shared registers, if it has others of its own
+    pinned: set[int]  # those that a later section reads
 
 
 class Code(NamedTuple):
     words: array[int]
     work: int  # about how many operations one lane makes in one step
+    schedules: list[Schedule]  # by level, or none
 
 
 class Listing:
@@ -28,6 +46,7 @@ class Listing:
     results overwrite the first arguments.
 
     Attributes:
+        captured_sources: How many sources come before the arguments.
         literals: The bits of the constants.
         varies: Whether each result differs between lanes.
     """
@@ -36,6 +55,7 @@ class Listing:
         """If `compact`, a result that is the same in all lanes is stored once."""
         graph, results = lowering.graph, lowering.results
         slots = [LITERALS, NUMBERS, SIZES, *lowering.tape.captured, *range(arguments)]
+        self.captured_sources = len(slots) - arguments
         self._sources = {slot: source for source, slot in enumerate(slots)}
         targets = [self._sources[k] for k in range(carried)]
         targets += range(len(slots), len(slots) + len(results) - carried)
@@ -77,7 +97,7 @@ class Listing:
 
         shared, varying = _Registers(), _Registers()
         words, starts, later = array("i", [0] * _HEADER), [], set[int]()
-        pinned = []
+        pinned, schedules = [], []
         for section in reversed(sections):
             pinned.append(later)
             later = later | section.reads()
@@ -85,8 +105,11 @@ class Listing:
             starts.append(len(words))
             own = varying if level == Level.LANE else shared
             words.extend(section.words(own, shared, pinned[-1 - level]))
+            parts = (section.instructions, own.of, section.shared, pinned[-1 - level])
+            schedules.append(Schedule(*parts))
         words[:_HEADER] = array("i", [shared.count, varying.count, *starts[1:]])
-        return Code(words, (len(words) - starts[-1]) // 3)
+        kept = schedules if len(words) <= _MOST_SCHEDULED else []
+        return Code(words, (len(words) - starts[-1]) // 3, kept)
 
 
 def _needed(graph: Graph, results: Iterable[int]) -> list[int]:
@@ -108,13 +131,6 @@ def _fused(
             if nodes[k].operation == MULTIPLY and uses[k] == 1 and levels[k] == levels[number]:
                 fused[number] = k
     return fused
-
-
-class _Instruction(NamedTuple):
-    opcode: int
-    writes: Sequence[int]
-    reads: Sequence[int]
-    fixed: tuple[int, ...] = ()
 
 
 class _Registers:
@@ -143,7 +159,7 @@ class _Section:
     def __init__(self, graph: Graph, sources: dict[int, int]) -> None:
         self.shared: set[int] = set()
         self._nodes, self._sources = graph.nodes, sources
-        self._instructions: list[_Instruction] = []
+        self.instructions: list[Instruction] = []
         self._spread: set[int] = set()
 
     def _own(self, operands: Sequence[int]) -> Sequence[int]:
@@ -157,7 +173,7 @@ class _Section:
         return [~node if node in self.shared else node for node in operands]
 
     def _emit(self, opcode: int, writes: Sequence[int], reads: Sequence[int], *fixed: int) -> None:
-        self._instructions.append(_Instruction(opcode, writes, reads, fixed))
+        self.instructions.append(Instruction(opcode, writes, reads, fixed))
 
     def compute(self, number: int) -> None:
         (operation, operands, ctype), shared = self._nodes[number], self.shared
@@ -204,21 +220,21 @@ class _Section:
             self._emit(Opcode.STORE, [], [value], target, entry)
 
     def reads(self) -> set[int]:
-        return set(itertools.chain.from_iterable(each.reads for each in self._instructions))
+        return set(itertools.chain.from_iterable(each.reads for each in self.instructions))
 
     def words(self, own: _Registers, shared: _Registers, pinned: set[int]) -> list[int]:
         """The machine's code. Values that are `pinned` or made earlier keep their registers."""
         last: dict[int, int] = {}
-        for position, instruction in enumerate(self._instructions):
+        for position, instruction in enumerate(self.instructions):
             last.update(dict.fromkeys((*instruction.writes, *instruction.reads), position))
-        dying: list[list[int]] = [[] for _ in self._instructions]
+        dying: list[list[int]] = [[] for _ in self.instructions]
         for value, position in last.items():
             if value not in pinned and value not in shared.of:
                 dying[position].append(value)
         where = own.of = shared.of if own is shared else dict(shared.of)
         words: list[int] = []
         run: tuple[int, ...] = ()
-        for (opcode, writes, reads, fixed), dead in zip(self._instructions, dying, strict=True):
+        for (opcode, writes, reads, fixed), dead in zip(self.instructions, dying, strict=True):
             given = list(map(where.__getitem__, reads))
             made = [own.take(value) for value in writes]
             own.release(dead)

@@ -33,9 +33,13 @@ def compile_seconds() -> float:
     return sum(_durations)
 
 
+def is_switched_off() -> bool:
+    return os.environ.get("TORCH_FBSDE_NATIVE") == "0"
+
+
 def compiler() -> str | None:
     """The C compiler's path, or None if there is none or native loops are switched off."""
-    if os.environ.get("TORCH_FBSDE_NATIVE") == "0" or ctypes.sizeof(ctypes.c_long) != 8:
+    if is_switched_off() or ctypes.sizeof(ctypes.c_long) != 8:
         return None
     return _which(os.environ.get("CC", "cc"), os.environ.get("PATH"))
 

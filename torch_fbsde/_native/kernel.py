@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torch_fbsde._native.assembly import Listing
 from torch_fbsde._native.machine import OUT_OF_MEMORY, machine
+from torch_fbsde._native.tiers import tier_of
 
 _PARALLEL_WORK = 1_000_000  # operations × lanes × steps that pay for starting threads
 _TILE, _BLOCK = 32, 256  # lanes: of one instruction, and that share the work of a step
+_NARROW = 8  # lanes, up to which translated code runs one vector at a time
 
 
 class Output(NamedTuple):
@@ -35,6 +37,12 @@ def storage_dtype(tensor: Tensor) -> torch.dtype:
     return torch.float64 if tensor.is_floating_point() else torch.int64
 
 
+def _as_stored(tensor: Tensor) -> Tensor:
+    if tensor.dtype is torch.float64 and tensor.is_contiguous():
+        return tensor
+    return tensor.to(storage_dtype(tensor)).contiguous()
+
+
 class Kernel:
     """A listing, with the floats and the tensors that its function read.
 
@@ -51,7 +59,7 @@ class Kernel:
     ) -> None:
         self.listing, self.outputs, self.captured, self.fixed = listing, outputs, captured, fixed
         self.numbers = array("d", numbers)
-        self._stored = [tensor.to(storage_dtype(tensor)).contiguous() for tensor in captured]
+        self._stored = [_as_stored(tensor) for tensor in captured]
         self._sizes = array("q", [tensor.numel() for tensor in captured])
         addresses = [
             part.buffer_info()[0] for part in (listing.literals, self.numbers, self._sizes)
@@ -89,20 +97,26 @@ class Bound:
         threads = torch.get_num_threads() if code.work * lanes * rows > _PARALLEL_WORK else 1
         width = _TILE if lanes > _TILE else 4
         block = 4 * _BLOCK if flat else min(_BLOCK, -(-lanes // (threads * width)) * width)
-        table = [code.words.buffer_info()[0], lanes, threads, block, flat, *kernel.sources]
-        for tensor in self.carry:
-            table += [tensor.data_ptr(), 0, tensor.stride(0), 1]
+        sources = [(tensor.data_ptr(), 0, tensor.stride(0), 1) for tensor in self.carry]
         for tensor in shared:
             tensor, strides, by_entry = self._addressable(tensor, 1)
-            table += [tensor.data_ptr(), strides[0], 0, by_entry]
-        for tensor in per_lane:
+            sources.append((tensor.data_ptr(), strides[0], 0, by_entry))
+        for k, tensor in enumerate((*per_lane, *self.outputs)):
             tensor, strides, by_entry = self._addressable(tensor, 2)
-            table += [tensor.data_ptr(), strides[0], strides[1], by_entry]
-        for tensor in self.outputs:
-            tensor, strides, by_entry = self._addressable(tensor, 2)
-            table += [tensor.data_ptr(), strides[0] * (tensor.shape[0] > 1), strides[1], by_entry]
-        self._table, self._run = array("q", table), machine().run
+            is_reused = k >= len(per_lane) and tensor.shape[0] == 1
+            sources.append(
+                (tensor.data_ptr(), 0 if is_reused else strides[0], strides[1], by_entry)
+            )
+        head = [code.words.buffer_info()[0], 0, lanes, threads, block, flat, *kernel.sources]
+        self._table, self._run = array("q", sum(sources, tuple(head))), machine().run
         self.address = self._table.buffer_info()[0]
+        kinds = tuple([(step != 0, lane != 0, entry == 1) for _, step, lane, entry in sources])
+        self._tier = tier_of(kernel.listing, kinds, flat, lanes * (rows if flat else 1) > _NARROW)
+        self._vectors = lanes / 4 if flat else -(-lanes // 4)
+
+    def expect(self, steps: int) -> None:
+        """Before so many steps are run: switch to translated code if that pays by now."""
+        self._table[1] = self._tier.sections(steps * self._vectors)
 
     def _addressable(self, tensor: Tensor, leading: int) -> tuple[Tensor, tuple[int, ...], int]:
         """`tensor` or a copy, its strides, and the even stride of its entries after `leading`."""
@@ -121,6 +135,7 @@ class Bound:
         return tensor, strides, by_entry
 
     def __call__(self, first: int, last: int) -> None:
+        self.expect(abs(last - first) + 1)
         if faults := self._run(self.address, first, last):
             _raise_for(faults)
 
@@ -140,6 +155,8 @@ def relay(
     table = array("q", [*words, output.data_ptr(), fitted.data_ptr()])
 
     def rows(first: int, last: int, held: object = (projections, fitted)) -> None:
+        targets.expect(last - first + 1)
+        store.expect(last - first + 1)
         if faults := run(targets.address, table.buffer_info()[0], store.address, first, last):
             _raise_for(faults)
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._native.build import compiler
+from torch_fbsde._native.build import compiler, is_switched_off
 from torch_fbsde._native.kernel import Bound, Kernel
 from torch_fbsde._native.prepare import Arguments, prepare
 from torch_fbsde._native.reuse import SharedRecording
@@ -163,7 +163,7 @@ class Loop:
         """The native form for these tensors, or None if the function has to run eagerly."""
         if not self._native:
             return None
-        if compiler() is None:
+        if is_switched_off() or (not self._kernels and compiler() is None):
             return self._give_up("there is no C compiler, or TORCH_FBSDE_NATIVE is 0")
         tensors = (*carry, *shared, *per_lane)
         dtypes = [tensor.dtype if tensor.is_cpu else None for tensor in tensors]

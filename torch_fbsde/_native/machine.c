@@ -2,17 +2,35 @@
 
    Each instruction acts on a tile of lanes: 8 vectors of 4, or one vector where few lanes are left.
    A tile that is not full repeats its last lane, so no lane's result depends on its neighbours.
-   Values that all lanes share take one vector each, in registers of their own. */
+   Values that all lanes share take one vector each, in registers of their own.
+   Where translation.py has written the same code for the processor, that runs in its place. */
 
 #include <stdlib.h>
 
-enum { WIDE = 8, WORTH_A_WIDE_TILE = 13 };
+enum { WIDE = 8, WORTH_A_WIDE_TILE = 13, TRANSLATED = 4, NARROW = 8 };
 
 typedef long loose_ivec __attribute__((vector_size(32), aligned(8), may_alias));
 typedef struct { long *address, by_step, by_lane, by_entry; } Source;
 typedef struct { int shared, varying, step_section, lane_section, constant_section[]; } Code;
-typedef struct { const Code *code; long lanes, threads, block, flat; Source sources[]; } Table;
 typedef struct { long step, lane, count, lanes; } Tile; /* After `lanes`, the next step begins. */
+
+/* What code from translation.py reads, and its functions. Any `wide` has TRANSLATED vectors. */
+typedef struct {
+    ivec zero, sign;
+    vec one;
+    ivec truth, upper;
+    long steps[4 * TRANSLATED], lanes[4 * TRANSLATED], count;
+    Elementwise *const *elementwise;
+    const int *(*routine)(int, const int *, vec *, long, long);
+} Frame;
+typedef long Section(const Source *, vec *shared, vec *varying, const Frame *);
+typedef struct { Section *constant, *step, *narrow, *wide; } Sections;
+typedef struct {
+    const Code *code;
+    const Sections *sections; /* if the code has been translated */
+    long lanes, threads, block, flat;
+    Source sources[];
+} Table;
 
 #define EACH(F) F(0) if (nv > 1) { F(1) F(2) F(3) F(4) F(5) F(6) F(7) }
 #define REGISTER(k) (varying + (long)code[k] * nv)
@@ -210,11 +228,64 @@ static long tiles(const Table *table, vec *registers, long step, long start, lon
     return stray;
 }
 
+/* The same in translated code. */
+static long translated_tiles(const Table *table, vec *registers, Frame *frame, long step,
+                             long start, long stop) {
+    const long lanes = table->lanes;
+    long stray = 0, lane = start;
+    if (lane >= lanes) step += lane / lanes, lane %= lanes;
+    for (long count; start < stop; start += count) {
+        const int is_wide = table->sections->wide && stop - start > NARROW;
+        const long width = is_wide ? 4 * TRANSLATED : 4;
+        frame->count = count = stop - start < width ? stop - start : width;
+        if (count == width && lane + width <= lanes) {
+            for (long l = 0; l < width; l += 4) {
+                *(ivec *)(frame->steps + l) = frame->zero + step;
+                *(ivec *)(frame->lanes + l) = (ivec){0, 1, 2, 3} + (lane + l);
+            }
+            lane += width;
+        } else
+            for (long l = 0; l < width; l++) {
+                if (l < count && lane == lanes) lane = 0, step++;
+                lane += l < count;
+                frame->steps[l] = step, frame->lanes[l] = lane - 1;
+            }
+        stray |= (is_wide ? table->sections->wide : table->sections->narrow)(
+            table->sources, registers, registers + table->code->shared, frame);
+    }
+    return stray;
+}
+
+static long translated_block(const Table *table, vec *registers, long first, long last, long start,
+                             long stop) {
+    Frame frame;
+    const ivec zero = frame.zero = (ivec){0};
+    frame.sign = zero + (-1L << 63), frame.one = (vec){1, 1, 1, 1};
+    frame.truth = zero + 1, frame.upper = zero + (-1L << 32);
+    frame.steps[0] = 0, frame.count = 1, frame.elementwise = elementwise, frame.routine = routine;
+    long stray = table->sections->constant(table->sources, registers, registers, &frame);
+    const long direction = first <= last ? 1 : -1;
+    if (table->flat)
+        return stray | translated_tiles(table, registers, &frame, first <= last ? first : last,
+                                        start, stop);
+    for (long step = first; step != last + direction; step += direction) {
+        frame.steps[0] = step, frame.count = 1;
+        stray |= table->sections->step(table->sources, registers, registers, &frame);
+        stray |= translated_tiles(table, registers, &frame, step, start, stop);
+    }
+    return stray;
+}
+
 /* Some lanes through all steps or, if the table is flat, some of all pairs of step and lane. */
 static long block(const Table *table, long first, long last, long start, long stop) {
     const Code *code = table->code;
     vec *registers = aligned_alloc(64, 64 * (1 + (code->shared + WIDE * code->varying) / 2));
     if (!registers) return OUT_OF_MEMORY;
+    if (table->sections) {
+        const long stray = translated_block(table, registers, first, last, start, stop);
+        free(registers);
+        return stray;
+    }
     Tile common = {0, 0, 1, 1};
     long stray = narrow(code->constant_section, table->sources, registers, registers, &common);
     const long direction = first <= last ? 1 : -1;
@@ -244,6 +315,14 @@ long run(const Table *table, long first, long last) {
     for (long start = 0; start < items; start += width) faults |= BLOCK;
     return faults;
 }
+
+/* Make translated code executable, and no longer writable. Returns whether it can run here. */
+#if defined(__x86_64__) && defined(__AVX2__) && defined(__linux__)
+#include <sys/mman.h>
+int seal(void *start, long size) { return !mprotect(start, size, PROT_READ | PROT_EXEC); }
+#else
+int seal(void *start, long size) { return 0; }
+#endif
 
 typedef double loose_vec __attribute__((vector_size(32), aligned(8), may_alias));
 typedef struct { const double *matrices; long by_step, rows, columns; double *in, *out; } Product;

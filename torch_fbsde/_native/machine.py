@@ -108,5 +108,6 @@ def _built() -> ctypes.CDLL | str:
         return f"{compiler()} failed: {error}"
     library.run.argtypes = [ctypes.c_void_p, ctypes.c_long, ctypes.c_long]
     library.relay.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_long] * 2
+    library.seal.argtypes = [ctypes.c_void_p, ctypes.c_long]
     library.run.restype = library.relay.restype = ctypes.c_long
     return library
