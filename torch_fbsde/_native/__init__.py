@@ -4,9 +4,9 @@ The solver's recursions make hundreds of steps on tiny tensors, so PyTorch's per
 is nearly all of their time. Each is written once, in PyTorch. `record` lists its operations,
 `lower` turns those in `operations` into a `graph` of scalar ones, and `assembly` writes that as
 code for one `machine`, which `build` compiles and caches. `loops` runs it, as a `kernel` bound to
-memory. When `tiers` finds that it pays, `translation` turns the code into `x86` by its `recipes`.
-`watch` notices when a recording has gone out of date, and `reuse` finds one that has not.
-`dense` runs the one thing that suits the machine badly, a small network.
+memory in some `layout`. When `tiers` finds that it pays, `translation` turns the code into `x86`
+by its `recipes`. `watch` notices when a recording has gone out of date, and `reuse` finds one that
+has not. `dense` runs the one thing that suits the machine badly, a small network.
 """
 
 from torch_fbsde._native.build import compile_seconds

@@ -10,12 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.assembly import Listing
+from torch_fbsde._native.layout import forms_of, layout_of
 from torch_fbsde._native.machine import OUT_OF_MEMORY, machine
 from torch_fbsde._native.tiers import tier_of
-
-_PARALLEL_WORK = 1_000_000  # operations × lanes × steps that pay for starting threads
-_TILE, _BLOCK = 32, 256  # lanes: of one instruction, and that share the work of a step
-_NARROW = 8  # lanes, up to which translated code runs one vector at a time
 
 
 class Output(NamedTuple):
@@ -65,7 +62,8 @@ class Kernel:
             part.buffer_info()[0] for part in (listing.literals, self.numbers, self._sizes)
         ]
         addresses += [tensor.data_ptr() for tensor in self._stored]
-        self.sources = [word for address in addresses for word in (address, 0, 0, 1)]
+        self.sources = array("q", [0, 0, 0, 1]) * len(addresses)
+        self.sources[::4] = array("q", addresses)
 
     def reading(self, captured: list[Tensor]) -> Kernel:
         """The same function of other tensors."""
@@ -84,60 +82,37 @@ class Bound:
         rows: int,
         into: Sequence[Tensor] = (),
     ) -> None:
-        """A call runs `rows` steps. An output with a single row is reused by every step."""
+        """A call runs `rows` steps. A tensor with a single row serves every step."""
         lanes = carry[0].shape[0] if carry else per_lane[0].shape[1]
         self.carry = [tensor.clone(memory_format=torch.contiguous_format) for tensor in carry]
         self.outputs = [
             *into,
-            *(each.allocate(rows, lanes) for each in kernel.outputs[len(into) :]),
+            *[each.allocate(rows, lanes) for each in kernel.outputs[len(into) :]],
         ]
-        self._kernel, self._inputs = kernel, list[Tensor]()
-        flat = not carry and rows > 1 and lanes < _TILE
-        code = kernel.listing.code(flat)
-        threads = torch.get_num_threads() if code.work * lanes * rows > _PARALLEL_WORK else 1
-        width = _TILE if lanes > _TILE else 4
-        block = 4 * _BLOCK if flat else min(_BLOCK, -(-lanes // (threads * width)) * width)
-        sources = [(tensor.data_ptr(), 0, tensor.stride(0), 1) for tensor in self.carry]
-        for tensor in shared:
-            tensor, strides, by_entry = self._addressable(tensor, 1)
-            sources.append((tensor.data_ptr(), strides[0], 0, by_entry))
-        for k, tensor in enumerate((*per_lane, *self.outputs)):
-            tensor, strides, by_entry = self._addressable(tensor, 2)
-            is_reused = k >= len(per_lane) and tensor.shape[0] == 1
-            sources.append(
-                (tensor.data_ptr(), 0 if is_reused else strides[0], strides[1], by_entry)
-            )
-        head = [code.words.buffer_info()[0], 0, lanes, threads, block, flat, *kernel.sources]
-        self._table, self._run = array("q", sum(sources, tuple(head))), machine().run
-        self.address = self._table.buffer_info()[0]
-        kinds = tuple([(step != 0, lane != 0, entry == 1) for _, step, lane, entry in sources])
-        self._tier = tier_of(kernel.listing, kinds, flat, lanes * (rows if flat else 1) > _NARROW)
-        self._vectors = lanes / 4 if flat else -(-lanes // 4)
+        self._kernel, self._tensors = kernel, [*self.carry, *shared, *per_lane, *self.outputs]
+        sizes = len(carry), len(shared), rows, torch.get_num_threads()
+        while (layout := layout_of(kernel.listing, forms_of(self._tensors), *sizes)).uneven:
+            for k in layout.uneven:
+                self._tensors[k] = _evened(self._tensors[k], k >= len(carry) + len(shared))
+        self._table = table = layout.head + kernel.sources + layout.sources
+        table[-len(layout.sources) :: 4] = array("q", [each.data_ptr() for each in self._tensors])
+        self.address, self._run = table.buffer_info()[0], machine().run
+        self._tier, self._vectors = tier_of(kernel.listing, *layout.kind), layout.vectors
 
     def expect(self, steps: int) -> None:
         """Before so many steps are run: switch to translated code if that pays by now."""
         self._table[1] = self._tier.sections(steps * self._vectors)
 
-    def _addressable(self, tensor: Tensor, leading: int) -> tuple[Tensor, tuple[int, ...], int]:
-        """`tensor` or a copy, its strides, and the even stride of its entries after `leading`."""
-        strides, by_entry, following = tensor.stride(), 1, None
-        sizes = () if tensor.is_contiguous() else tensor.shape[: leading - 1 : -1]
-        for size, stride in zip(sizes, strides[::-1], strict=False):
-            if size > 1:
-                if following is None:
-                    by_entry = stride
-                elif stride != following:
-                    repeats = tensor.shape[1] if leading == 2 and not strides[1] else 0
-                    copy = (tensor[:, :1] if repeats else tensor).contiguous()
-                    return self._addressable(copy.expand(tensor.shape), leading)
-                following = size * stride
-        self._inputs.append(tensor)
-        return tensor, strides, by_entry
-
     def __call__(self, first: int, last: int) -> None:
         self.expect(abs(last - first) + 1)
         if faults := self._run(self.address, first, last):
             _raise_for(faults)
+
+
+def _evened(tensor: Tensor, has_lanes: bool) -> Tensor:
+    """A copy with adjacent entries. What all lanes share stays shared."""
+    is_shared = has_lanes and not tensor.stride(1)
+    return (tensor[:, :1] if is_shared else tensor).contiguous().expand(tensor.shape)
 
 
 def relay(

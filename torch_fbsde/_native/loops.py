@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_fbsde._native.build import compiler, is_switched_off
 from torch_fbsde._native.kernel import Bound, Kernel
+from torch_fbsde._native.layout import Form, forms_of, lanes_of
 from torch_fbsde._native.prepare import Arguments, prepare
 from torch_fbsde._native.reuse import SharedRecording
 
@@ -105,8 +106,11 @@ class Loop:
     def map(
         self, shared: Sequence[Tensor], per_lane: Sequence[Tensor], into: Sequence[Tensor] = ()
     ) -> Sequence[Tensor]:
-        """Run independent steps. The function must accept shared inputs shaped (S, 1, ...)."""
-        steps = per_lane[0].shape[0]
+        """Run independent steps. The function must accept shared inputs shaped (S, 1, ...).
+
+        An input with a single row serves all steps.
+        """
+        steps = max([tensor.shape[0] for tensor in (*shared, *per_lane)])
         if bound := self.bind((), shared, per_lane, steps, into):
             bound(0, steps - 1)
             return bound.outputs
@@ -165,17 +169,12 @@ class Loop:
             return None
         if is_switched_off() or (not self._kernels and compiler() is None):
             return self._give_up("there is no C compiler, or TORCH_FBSDE_NATIVE is 0")
-        tensors = (*carry, *shared, *per_lane)
-        dtypes = [tensor.dtype if tensor.is_cpu else None for tensor in tensors]
-        if not _STORED.issuperset(dtypes):
+        key = _key(forms_of((*carry, *shared, *per_lane)), len(carry), len(shared))
+        if key is None:
             return self._give_up("its tensors are not float64 or int64 on the CPU")
-        lanes = carry[0].shape[0] if carry else per_lane[0].shape[1]
-        varies = tuple([tensor.stride(1) != 0 or lanes == 1 for tensor in per_lane])
-        shapes = [t.shape[1:] for t in (*carry, *shared)] + [t.shape[2:] for t in per_lane]
-        key = (varies, *shapes, *dtypes)
         if key not in self._kernels:
             given = Arguments(carry, shared, per_lane)
-            make = functools.partial(prepare, self.function, given, varies, self._layout)
+            make = functools.partial(prepare, self.function, given, key[0], self._layout)
             try:
                 self._kernels[key] = self._sharing.kernel(key, make) if self._sharing else make()
             except Exception as error:  # The eager run raises again whatever is a real fault.
@@ -188,3 +187,13 @@ class Loop:
             log_eager(getattr(self.function, "__qualname__", self.function), reason)
         self._told = True
         return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _key(forms: tuple[Form, ...], carried: int, shared: int) -> tuple[Any, ...] | None:
+    """What a recording depends on. First comes which of `per_lane` differ between lanes."""
+    if not all(is_cpu and dtype in _STORED for _, _, dtype, is_cpu in forms):
+        return None
+    lanes, first = lanes_of(forms, carried, shared), carried + shared
+    varies = tuple(strides[1] != 0 or lanes == 1 for _, strides, _, _ in forms[first:])
+    return varies, *((form[0][1 + (k >= first) :], form[2]) for k, form in enumerate(forms))

@@ -26,6 +26,35 @@ def _squash(z: Tensor) -> Tensor:
     return 2 * (4 * z).sigmoid() - 1  # tanh(2z), but faster on a CPU
 
 
+@functools.lru_cache(maxsize=8)
+def _factors(dim: int, order: int, tensor: bool) -> Tensor:
+    """(·, size): a feature is a product of these entries of the table T_degree(z_axis).
+
+    Entry 0 is one.
+    """
+    if tensor:
+        terms = [dict(enumerate(each)) for each in itertools.product(range(order + 1), repeat=dim)]
+    else:
+        choices = (itertools.combinations_with_replacement(range(dim), k) for k in range(order + 1))
+        terms = [Counter(axes) for axes in itertools.chain(*choices)]
+    width = max(1, *map(len, terms))
+    factors = [[degree * dim + axis for axis, degree in term.items()] for term in terms]
+    padded = [row + [0] * (width - len(row)) for row in factors]
+    return torch.tensor(padded, dtype=torch.int32).T.contiguous()
+
+
+@functools.lru_cache(maxsize=8)
+def _curvature_columns(dim: int) -> Tensor:
+    """(d, d): the feature of a quadratic that each entry of its Hessian comes from."""
+    columns, (first, second) = (
+        torch.zeros(dim, dim, dtype=torch.int32),
+        torch.triu_indices(dim, dim),
+    )
+    features = torch.arange(dim + 1, dim + 1 + len(first), dtype=torch.int32)
+    columns[first, second] = columns[second, first] = features
+    return columns
+
+
 class Chebyshev(Basis):
     """Features T_a(z₁) T_b(z₂) ⋯, the first of which is the constant.
 
@@ -58,31 +87,11 @@ class Chebyshev(Basis):
                 f"features in {dim} dimensions, and the limit is {MAX_FEATURES:,}. Lower order, "
                 "set tensor=False, or use an MLP basis."
             )
-        if self.tensor:
-            terms = [
-                dict(enumerate(degrees))
-                for degrees in itertools.product(range(self.order + 1), repeat=dim)
-            ]
-        else:
-            choices = (
-                itertools.combinations_with_replacement(range(dim), k)
-                for k in range(self.order + 1)
-            )
-            terms = [Counter(axes) for axes in itertools.chain(*choices)]
-        # A feature is a product of a few entries of the table T_degree(z_axis). Entry 0 is one.
-        width = max(1, *map(len, terms))
-        factors = [[degree * dim + axis for axis, degree in term.items()] for term in terms]
-        padded = torch.tensor(
-            [row + [0] * (width - len(row)) for row in factors], dtype=torch.int32
-        )
-        self.register_buffer("_factors", padded.T.contiguous().to(points.device), persistent=False)
+        factors = _factors(dim, self.order, self.tensor)
+        self.register_buffer("_factors", factors.to(points.device, copy=True), persistent=False)
         if self.is_quadratic:
-            columns = torch.zeros(dim, dim, dtype=torch.int32)
-            first, second = torch.triu_indices(dim, dim)
-            columns[first, second] = columns[second, first] = torch.arange(
-                dim + 1, self.size, dtype=torch.int32
-            )
-            self.register_buffer("_curvature_columns", columns.to(points.device), persistent=False)
+            columns = _curvature_columns(dim).to(points.device, copy=True)
+            self.register_buffer("_curvature_columns", columns, persistent=False)
 
     def _tables(self, z: Tensor, derivatives: int) -> list[list[Tensor]]:
         """For each derivative up to the one asked, each factor (..., size) of the features."""

@@ -10,6 +10,7 @@ from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.checking.fresh_paths import FreshPaths, is_random, run_fresh
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.problems.dynamics import has_own_step
+from torch_fbsde.sampling.mishaps import upper_ranks
 from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, mean_and_error, paired_starts
 from torch_fbsde.values.value import Value
 
@@ -116,12 +117,11 @@ class Examination:
         return excess if excess > 0 else -excess / _PESSIMISM
 
     def _is_clear(self) -> bool:
-        costs = self.paths.costs
-        middle, high = costs.quantile(costs.new_tensor([0.5, 0.9]), interpolation="lower")
+        (middle, high, worst), size = upper_ranks(self.paths.costs), self.size
         return (
             math.isfinite(self.paths.cost)
-            and self._excess() + 3 * self.paths.error <= _AGREEMENT * self.size
-            and float(costs.max() - middle - _TAIL * (high - middle)) <= _OUTLIER * self.size
+            and self._excess() + 3 * self.paths.error <= _AGREEMENT * size
+            and worst - middle - _TAIL * (high - middle) <= _OUTLIER * size
         )
 
     def bears_out(self, promise: float) -> bool:

@@ -23,8 +23,14 @@ from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.options import Options
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.built import found
 from torch_fbsde.models.scales import Scales, cost_unit, has_escaped, measure
-from torch_fbsde.models.structure import is_linear_quadratic, is_parabolic, require_minimum
+from torch_fbsde.models.structure import (
+    has_additive_noise,
+    is_linear_quadratic,
+    is_parabolic,
+    require_minimum,
+)
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import Plan
@@ -73,6 +79,11 @@ class Context:
     @functools.cached_property
     def is_parabolic(self) -> bool:
         return is_parabolic(self.model, self.scales)
+
+    @property
+    def has_additive_noise(self) -> bool:
+        known = self.model, self.scales
+        return found(*known, "additive", functools.partial(has_additive_noise, *known))
 
     def new_pass_log(self) -> PassLog | None:
         """One for the first search, if that is wanted."""

@@ -14,7 +14,6 @@ from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
 from torch_fbsde.methods.from_plan import write_greedy, write_tracker
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.models.structure import has_additive_noise
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.search import find_plans, planner_of
 from torch_fbsde.planning.vicinity import Feedback, Vicinity
@@ -97,7 +96,7 @@ class WarmUp(Method[WarmUpState]):
             and self._is_as_predicted(best)
         )
         sound = smooth and not plan.presses(context.planner.layout.limit_rows)
-        sound = sound and has_additive_noise(context.model, context.scales)
+        sound = sound and context.has_additive_noise
         return Result(
             best,
             plan,

@@ -31,6 +31,8 @@ class Rows(NamedTuple):
         cls, program: Program, g: Tensor, prices: Tensor, margins: Tensor, mu: Tensor, room: float
     ) -> Rows:
         """For rows `g` (N + 1, L, K) that may be broken. No part that matters is under `room`."""
+        if not program.size:
+            return cls(prices, prices, prices, margins, margins)
         g, one_sided = g + margins, prices[:, :, 0] == 0
         limits, fuel = program.limit_rows, program.fuel_rows
         slack = g.abs().clamp(min=room)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import identity
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
-from torch_fbsde.planning.barrier import Rows, RowStep, raised
+from torch_fbsde.planning.assessment import assess
+from torch_fbsde.planning.barrier import Rows, RowStep
 from torch_fbsde.planning.lane import Lane, Trial
+from torch_fbsde.planning.patterns import along
 from torch_fbsde.planning.program import suits_gauss_newton
 from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
 from torch_fbsde.planning.stack import Expansion, Stack
@@ -48,6 +49,14 @@ class Iterate(NamedTuple):
         return Iterate(z, costates, charges, Rows(*rows), [copy.copy(self.lanes[k]) for k in lanes])
 
 
+class Step(NamedTuple):
+    """A whole Newton step."""
+
+    dz: Tensor  # (N + 1, L, d)
+    costates: Tensor  # (N, L, n), at its end
+    rows: RowStep | None
+
+
 def planner_numbers(model: Model, lanes: int) -> int:
     """About the most numbers that a pass over `lanes` plans holds at once."""
     n, m = model.state_dim, model.control_dim
@@ -63,7 +72,7 @@ class Planner:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.layout, model = stack, stack.first, stack.first.model
         self.native, self._n = model.suits_loops(), model.state_dim
-        self._fractions = [model.x0.new_tensor(fractions) for fractions in _FRACTIONS]
+        self._lines = [along(model.x0.new_tensor(each), self.layout.dim) for each in _FRACTIONS]
         self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
 
     def begin(
@@ -81,10 +90,11 @@ class Planner:
         stack, layout, n, room = self.stack, self.layout, self._n, min(ROOM, barrier / 2)
         z, prices = z.clone(), stack.per_lane("prices", owners).clone()
         prices[..., layout.constraint_rows] *= severity
-        margins = stack.per_lane("margins", owners)
-        for k, owner in enumerate(owners):
-            z[:, k, n:] = stack.programs[owner].inside(z[:, k, n:], room)
-        g = stack.along(owners, z, z, z.new_zeros(1))[:, :, 1 + n :, 0] if layout.size else margins
+        g = margins = stack.per_lane("margins", owners)
+        if layout.size:
+            for k, owner in enumerate(owners):
+                z[:, k, n:] = stack.programs[owner].inside(z[:, k, n:], room)
+            g = stack.along(owners, z, z, along(z.new_zeros(1), layout.dim))[:, :, 1 + n :, 0]
         extents, barrier = (
             z[..., :n].diff(dim=0).abs().sum((0, 2)).tolist(),
             barrier * bool(layout.size),
@@ -140,13 +150,12 @@ class Planner:
 
     def solve(self, stages: Stages, lanes: list[Lane]) -> Values:
         """With a multiple of the identity added to each lane's Hessian until it has a minimum."""
-        pace = self.stack.per_lane("pace", [lane.owner for lane in lanes])
-        base = pace[..., None, None] * identity(self.layout.dim, pace)
+        base = self.stack.per_lane("base", [lane.owner for lane in lanes])
         shifts, finite = [0.0] * len(lanes), None
         for _ in range(_SHIFTS):
             pairs = zip(lanes, shifts, strict=True)
             added = [(lane.damping + _LEAST_DAMPING + shift) * lane.unit for lane, shift in pairs]
-            hessian = torch.addcmul(stages.hessian, base, pace.new_tensor(added)[:, None, None])
+            hessian = torch.addcmul(stages.hessian, base, base.new_tensor([[[x]] for x in added]))
             values = solve_backward(stages._replace(hessian=hessian), self.native)
             failed = [k for k, convex in enumerate(values.is_convex.tolist()) if not convex]
             if failed and finite is None:
@@ -175,40 +184,39 @@ class Planner:
             force = torch.addcmul(rows.multipliers, stiffness, pull)
             gradient = gradient + (force.unsqueeze(-1) * normals).sum(-2)
             hessian = hessian + (normals.mT * stiffness.unsqueeze(-2)) @ normals
-        stages = Stages(slopes[:-1, :, 1 : 1 + n].contiguous(), gap, hessian, gradient)
+        stages = Stages(slopes[:-1, :, 1 : 1 + n], gap, hessian, gradient)
         dz, costates = solve_forward(stages, self.solve(stages, lanes), self.native)
-        iterate = iterate._replace(charges=raised(iterate.charges, costates))
-        step, length = None, z.new_ones(())
+        step = None
         if self.layout.size:
             step = rows.step(stiffness * ((normals * dz.unsqueeze(-2)).sum(-1) + pull), mu)
-            dz, length = dz * step.length.unsqueeze(-1), step.length
-        self._take_stock(iterate, values, gap, costates)
-        fractions = self._search_line(
-            iterate, dz, step, exact and not self._is_flat(lanes[0].passes)
-        )
-        return iterate._replace(
-            z=torch.addcmul(z, fractions.unsqueeze(-1), dz),
-            costates=torch.lerp(iterate.costates, costates, (fractions * length).unsqueeze(-1)),
-            rows=rows if step is None else rows.moved(step, fractions),
+            dz = dz * step.length.unsqueeze(-1)
+        filtering = exact and not self._is_flat(lanes[0].passes)
+        fractions, charges = self._search_line(iterate, Step(dz, costates, step), filtering)
+        taken = fractions if step is None else fractions * step.length.unsqueeze(-1)
+        return Iterate(
+            torch.addcmul(z, fractions, dz),
+            torch.lerp(iterate.costates, costates, taken),
+            charges,
+            rows if step is None else rows.moved(step, fractions[:, 0]),
+            lanes,
         )
 
-    def _take_stock(self, iterate: Iterate, values: Tensor, gap: Tensor, costates: Tensor) -> None:
-        rows, costs, g = iterate.rows, values[:, :, 0], values[:, :, 1 + self._n :]
-        fuel, own = self.layout.fuel_rows, self.layout.constraint_rows
+    def _take_stock(self, iterate: Iterate, values: Tensor, closing: Tensor, gap: Tensor) -> None:
+        """From the `values` (N + 1, L, 1 + n + K) before the step, and figures (L,) of `assess`."""
+        rows, costs, breach = iterate.rows, values[:, :, 0], torch.zeros_like(gap)
+        fuel, own, fine = self.layout.fuel_rows, self.layout.constraint_rows, breach
         if fuel.stop > fuel.start:
-            costs = costs + (rows.prices[:, :, 1, fuel] * g[..., fuel].abs()).sum(-1)
-        paid, worst = costs.sum(0), gap.abs().amax((0, 2))
-        breach = fine = torch.zeros_like(paid)
+            g = values[:, :, 1 + self._n :][..., fuel]
+            costs = costs + (rows.prices[:, :, 1, fuel] * g.abs()).sum(-1)
         if self.layout.constrained:
-            breaches = self._breaches(iterate, g)
+            breaches = self._breaches(iterate, values[:, :, 1 + self._n :])
             breach = breaches.amax((0, 2))
             fine = (breaches * rows.multipliers[..., own].abs()).sum((0, 2))
-        closing = (costates * gap).sum((0, 2))
-        size = costs.abs().sum(0).maximum(closing.abs())
-        figures = torch.stack([paid + fine + closing, paid, size, fine, worst, breach], -1).tolist()
-        for lane, figure in zip(iterate.lanes, figures, strict=True):
-            lane.cost, lane.paid, parts, fined, lane.gap, lane.breach = figure
-            lane.unit = max(min(parts, 1.0), fined, LEAST_COST)
+        figures = torch.stack([costs.sum(0), gap, breach, costs.abs().sum(0), fine, closing], -1)
+        for lane, figure in zip(iterate.lanes, figures.tolist(), strict=True):
+            lane.paid, lane.gap, lane.breach, parts, fined, closed = figure
+            lane.cost = lane.paid + fined + closed
+            lane.unit = max(min(max(parts, abs(closed)), 1.0), fined, LEAST_COST)
 
     def _breaches(self, iterate: Iterate, g: Tensor) -> Tensor:
         """(N + 1, L, entries): by how much the rows `g` (N + 1, L, K) break the constraints."""
@@ -216,35 +224,36 @@ class Planner:
         g = (g + rows.margins)[..., own] * self.stack.per_lane("applies", iterate.owners)[..., own]
         return torch.where(rows.prices[:, :, 0, own] > 0, g.abs(), g.clamp(min=0))
 
-    def _trials(self, iterate: Iterate, dz: Tensor, step: RowStep | None, stage: int) -> Tensor:
-        """The fields of `Trial` (L, A, 3) at one set of fractions of the step."""
-        z, n, fractions = iterate.z, self._n, self._fractions[stage]
-        values = self.stack.along(iterate.owners, z, dz, fractions)
-        planned = torch.addcmul(z[1:, :, :n, None], dz[1:, :, :n, None], fractions)
-        gaps = (values[:-1, :, 1 : 1 + n] - planned).abs_()
-        charges = (gaps * iterate.charges.unsqueeze(-1)).sum(0).sum(1)
-        trials = torch.stack([values[:, :, 0].sum(0), gaps.sum(0).sum(1), charges], -1)
-        if step is not None:
-            mu = self._barriers(iterate.lanes)
-            trials += iterate.rows.merit(step, values[:, :, 1 + n :], mu, fractions)
-        return trials.nan_to_num(math.inf, math.inf, math.inf)
+    def _trials(self, iterate: Iterate, step: Step, stage: int) -> tuple[Tensor, Tensor]:
+        """The fields of `Trial` (L, A, 3) at one set of fractions of the step, and the charges."""
+        (z, _, charges, rows, lanes), pattern = iterate, self._lines[stage]
+        values, fractions = self.stack.along(iterate.owners, z, step.dz, pattern), pattern[..., 0]
+        parts = (fractions, values, z, step.dz, step.costates, charges)
+        charges, sums, gap = assess(*parts, native=self.native)
+        gaps, charged, closing = sums.split_with_sizes([pattern.shape[1]] * 2 + [1], -1)
+        if not stage:
+            self._take_stock(iterate, values[..., 0], closing[:, 0], gap)
+        trials = torch.stack([values[:, :, 0].sum(0), gaps, charged], -1)
+        if step.rows is not None:
+            g = values[:, :, 1 + self._n :]
+            trials += rows.merit(step.rows, g, self._barriers(lanes), fractions[0])
+        return trials.nan_to_num(math.inf, math.inf, math.inf), charges
 
-    def _search_line(
-        self, iterate: Iterate, dz: Tensor, step: RowStep | None, exact: bool
-    ) -> Tensor:
-        """The fraction (L,) of its step that each lane takes."""
+    def _search_line(self, iterate: Iterate, step: Step, filtering: bool) -> tuple[Tensor, Tensor]:
+        """The fraction (L, 1) of its step that each lane takes, and the new charges."""
         lanes, tried = iterate.lanes, [fraction for stage in _FRACTIONS for fraction in stage]
         trials: list[list[Trial]] = [[] for _ in lanes]
         chosen: list[int | None] = [None] * len(lanes)
         for stage in range(len(_FRACTIONS)):
-            for k, points in enumerate(self._trials(iterate, dz, step, stage).tolist()):
+            figures, charges = self._trials(iterate, step, stage)
+            for k, points in enumerate(figures.tolist()):
                 trials[k] += map(Trial._make, points)
-                chosen[k] = chosen[k] or lanes[k].choose(trials[k], exact)
+                chosen[k] = chosen[k] or lanes[k].choose(trials[k], filtering)
             if None not in chosen:
                 break
-        lengths = [1.0] * len(lanes) if step is None else step.length.tolist()
+        lengths = [1.0] * len(lanes) if step.rows is None else step.rows.length.tolist()
         for lane, points, choice, length in zip(lanes, trials, chosen, lengths, strict=True):
             near = choice or min(range(1, len(points)), key=lambda j: points[j].merit)
             slope = abs(points[0].merit - points[near].merit) / (tried[near] * length + 1e-300)
             lane.advance(tried[choice or 0], length, min(points[0].charge + slope, 1e100))
-        return dz.new_tensor([tried[k or 0] for k in chosen])
+        return step.dz.new_tensor([[tried[k or 0]] for k in chosen]), charges

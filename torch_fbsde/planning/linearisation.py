@@ -7,7 +7,8 @@ import hashlib
 import torch
 from torch import Tensor
 
-from torch_fbsde.planning.program import Pattern, Program, Stencil
+from torch_fbsde.planning.patterns import along, rough
+from torch_fbsde.planning.program import Program
 from torch_fbsde.problems.black_box import has_jacobians, jacobians
 
 _KEPT = 16  # plans
@@ -37,9 +38,10 @@ def kinked_share(program: Program, z: Tensor) -> float:
 def _measure(program: Program, z: Tensor) -> Tensor:
     model, n = program.model, program.model.state_dim
     if not has_jacobians(dynamics := model.transition.dynamics):
-        stencil = Stencil.rough(program.dim, program.width, model.limits is not None, z)
-        return program.evaluate(z, z, stencil.pattern)[:-1, :, 1 : 1 + n] @ stencil.first
-    following = program.evaluate(z, z, Pattern.along(z.new_zeros(1), program.dim))[:-1]
+        stencil = rough(program.dim, program.width, model.limits is not None, z.device)
+        values = program.evaluate(z, z, stencil.pattern)[:-1, :, 1 : 1 + n]
+        return torch.cat([values[..., :1], values @ stencil.first], -1)
+    following = program.evaluate(z, z, along(z.new_zeros(1), program.dim))[:-1]
     x, u = (z[:-1] * program.unit).split([n, model.control_dim], -1)
     slopes = jacobians(dynamics, model.times[:-1, None], x, model.clip(u), model.dt[:, None])
     scaled = slopes * program.unit / program.scales.state.unsqueeze(-1)

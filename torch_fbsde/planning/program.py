@@ -5,50 +5,23 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity, outer
-from torch_fbsde._algebra.stencil import stencil_weights
 from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.built import found
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
+from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, around
 from torch_fbsde.problems.costs import QuadraticCost
 
 _HARD = 1e30  # the price of breaking a limit, which no plan ever pays
 _ELASTIC = 1e3  # that of breaking a constraint, at first. It rises if a plan chooses to pay.
-_WIDTHS = (1e-4, 1e-2)  # of differences: for exact functions, and at most for those in float32
+_WIDEST = 1e-2  # of differences, for functions in float32
 _ACROSS_KINKS = 0.1  # a width over which contacts average out
-_ONE_SIDED = 1e-6  # the width of such differences, whose error is about as large
-
-
-class Pattern(NamedTuple):
-    """P points z + fraction δz + offset, whose controls first move `inset` within the limits."""
-
-    fractions: Tensor  # (P, 1)
-    offsets: Tensor  # (P, d)
-    insets: Tensor  # (P, 1)
-
-    @classmethod
-    def along(cls, fractions: Tensor, dim: int) -> Pattern:
-        none = fractions.new_zeros(len(fractions), dim)
-        return cls(fractions.unsqueeze(-1), none, none[:, :1].clone())
-
-    @classmethod
-    def around(cls, offsets: Tensor, width: float) -> Pattern:
-        """z itself, and then `offsets` (P, d) of this `width`, which stay within the limits."""
-        offsets = torch.cat([torch.zeros_like(offsets[:1]), width * offsets])
-        insets = torch.full_like(offsets[:, :1], width)
-        insets[0] = 0
-        return cls(torch.zeros_like(insets), offsets, insets)
-
-
-def _run(loop: Loop, rows: list[Tensor], pattern: Pattern, values: Tensor) -> None:
-    """Fill `values` (S, ·, P). The points are the loop's lanes, so its code is that of one step."""
-    loop.map(rows, [part.expand(values.shape[0], -1, -1) for part in pattern], [values.mT])
 
 
 def suits_gauss_newton(model: Model) -> bool:
@@ -102,7 +75,7 @@ class Program:
         self.linearisations: dict[bytes, Tensor] = {}
         self._describe_rows()
         self.stop_compiling()
-        self.width, self.rounding = self._precision()
+        self.width = found(model, scales, "width", self._width)
 
     def stop_compiling(self) -> None:
         """Call the user's functions at every pass from now on, if the model says so."""
@@ -157,23 +130,23 @@ class Program:
             self.prices[:, 0, own], self.prices[:, 1, own] = _ELASTIC * two_sided, _ELASTIC
         self.margins = -(~self.applies & (self.prices[:, 0] == 0)).to(like)
 
-    def _precision(self) -> tuple[float, float]:
-        """The width of differences that suits the functions' rounding, and that rounding."""
-        n, least = self.model.state_dim, _WIDTHS[0]
-        t, x, u, dt = probes(self.model, self.scales)
+    def _width(self) -> float:
+        """That of differences which suits the functions' rounding."""
+        n, (t, x, u, dt) = self.model.state_dim, probes(self.model, self.scales)
         z = (torch.cat([x[0], u[0]], -1) / self.unit)[::4]
-        line = Pattern.around(torch.arange(-2, 3).to(z)[:, None].expand(-1, self.dim) / 2, least)
-        tables = [t[::4], dt[::4], self.curvatures[:1].expand(len(z), -1, -1)]
-        values = z.new_empty(len(z), 1 + n + self.size, len(line.offsets))
-        _run(self._loop, [*tables[: 2 + self.weighs_noise], z, torch.zeros_like(z)], line, values)
+        line = around(torch.arange(-2, 3).to(z)[:, None].expand(-1, self.dim) / 2, EXACT_WIDTH)
+        tables = [t[::4], dt[::4], self.curvatures[:1]][: 2 + self.weighs_noise]
+        values = z.new_empty(len(z), 1 + n + self.size, line.shape[1])
+        self._loop.map([*tables, z, torch.zeros_like(z)], [line], [values.mT])
         values = values[:, : 1 + n, 1:]
         noise = values.diff(4).abs().nan_to_num(0, 0, 0).median(0).values[:, 0] / 8
         rounding = float(noise[1:].max().maximum(noise[0]))
-        return min(max((rounding * self.model.steps) ** 0.25 / 10, least), _WIDTHS[1]), rounding
+        return min(max((rounding * self.model.steps) ** 0.25 / 10, EXACT_WIDTH), _WIDEST)
 
-    def _point(self, z: Tensor, dz: Tensor, *pattern: Tensor) -> tuple[Tensor, Tensor]:
+    def _point(self, z: Tensor, dz: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
         """The state (..., n) and the control (..., m), in the problem's own units."""
-        (fraction, offset, inset), sizes = pattern, [self.model.state_dim, self.model.control_dim]
+        fraction, inset, offset = pattern.split([1, 1, self.dim], -1)
+        sizes = [self.model.state_dim, self.model.control_dim]
         x, u = (z + fraction * dz).split(sizes, -1)
         if self._sides:
             u = u.clamp(self.box[0] + inset, self.box[1] - inset)
@@ -181,7 +154,7 @@ class Program:
 
     def _stage(self, t: Tensor, dt: Tensor, *point: Tensor, stepping: bool = True) -> tuple[Tensor]:
         """The cost, the next state and the rows, side by side (..., 1 + n + K)."""
-        model, scales, (x, u) = self.model, self.scales, self._point(*point[-5:])
+        model, scales, (x, u) = self.model, self.scales, self._point(*point[-3:])
         cost, scaled = model.smooth_cost(t, x, u, dt) / self._cost_unit, u / scales.control
         if self.weighs_noise:
             factor = model.noise_factor(t, x, dt, u) / scales.state.unsqueeze(-1)
@@ -210,16 +183,24 @@ class Program:
 
         Without `stepping`, each state stands in for the next one.
         """
-        model, lanes = self.model, z.shape[1]
+        model, (count, lanes, _) = self.model, z.shape
         tables = [model.times, model.dt, self.curvatures][: 2 + self.weighs_noise]
         if lanes > 1:
-            tables = [t.unsqueeze(1).expand(-1, lanes, *t.shape[1:]).flatten(0, 1) for t in tables]
-        t, z, dz, last = tables[0], z.flatten(0, 1), dz.flatten(0, 1), model.steps * lanes
-        values = z.new_empty(last + lanes, 1 + model.state_dim + self.size, len(pattern.offsets))
+            tables = [table.repeat_interleave(lanes, 0) for table in tables]
+        values = z.new_empty(count, lanes, 1 + model.state_dim + self.size, pattern.shape[1])
+        flat = z.flatten(0, 1)
+        rows = (tables[0], flat, flat if dz is z else dz.flatten(0, 1), values.flatten(0, 1).mT)
+        parts = (each.split_with_sizes([model.steps * lanes, lanes]) for each in rows)
+        (t, z, dz, into), (*final, into_final) = zip(*parts, strict=True)
         loop = self._loop if stepping else self._stepless
-        _run(loop, [t[:last], *tables[1:], z[:last], dz[:last]], pattern, values[:last])
-        _run(self._last, [t[last:], z[last:], dz[last:]], pattern, values[last:])
-        return values.unflatten(0, (-1, lanes))
+        loop.map([t, *tables[1:], z, dz], [pattern], [into])
+        self._last.map(final, [pattern], [into_final])
+        return values
+
+    @functools.cached_property
+    def base(self) -> Tensor:
+        """(N + 1, d, d): the Hessian of a cost that weighs all deviations alike."""
+        return self.pace[:, None, None] * identity(self.dim, self.pace)
 
     @functools.cached_property
     def cost_hessian(self) -> Tensor:
@@ -233,30 +214,3 @@ class Program:
         final = torch.block_diag(cost.terminal_weight, 0 * identity(model.control_dim, running))
         hessian = torch.cat([hessian, model.discounted(model.times[-1], final)[None]])
         return hessian * outer(self.unit, self.unit) / self.scales.cost
-
-
-class Stencil(NamedTuple):
-    """A pattern, and the matrices that take its values to derivatives."""
-
-    pattern: Pattern
-    first: Tensor  # (P, 1 + d): the value, and the gradient
-    second: Tensor | None  # (P, d²)
-    lean: float = 0.0  # Each slope is that of a point this far along its own axis.
-
-    @classmethod
-    def of(cls, dim: int, width: float, second_order: bool, like: Tensor) -> Stencil:
-        offsets, first, second = stencil_weights(dim, second_order, like.device)
-        first = torch.block_diag(like.new_ones(1, 1), first / width)
-        weights = torch.cat([0 * second[:1], second / width**2]) if second_order else None
-        return cls(Pattern.around(offsets, width), first, weights)
-
-    @classmethod
-    def rough(cls, dim: int, width: float, limited: bool, like: Tensor) -> Stencil:
-        """For slopes alone. Where the functions are exact enough, half the points will do."""
-        if width > _WIDTHS[0]:
-            return cls.of(dim, width, False, like)
-        base = int(limited)  # Near a limit, the differences start from a point of their own.
-        offsets = torch.cat([like.new_zeros(base, dim), identity(dim, like)])
-        first = torch.block_diag(like.new_ones(1, 1), offsets / _ONE_SIDED)
-        first[base, 1:] = -1 / _ONE_SIDED
-        return cls(Pattern.around(offsets, _ONE_SIDED), first, None, _ONE_SIDED / 2)

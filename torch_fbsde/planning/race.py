@@ -51,18 +51,19 @@ class Race:
         """The finite lanes, nearest to rest first. One that has met another gives it its votes."""
         lanes, n, kept = iterate.lanes, self.planner.layout.model.state_dim, []
         sound = [k for k, lane in enumerate(lanes) if math.isfinite(lane.cost + lane.remaining)]
+        if len(sound) < 2:
+            return sound
         paths = iterate.z[:: 1 + len(iterate.z) // 64, :, :n].transpose(0, 1).flatten(1)
+        apart = torch.cdist(paths, paths, math.inf).tolist()
         for _, group in itertools.groupby(sound, lambda k: lanes[k].owner):
             order, own = sorted(group, key=lambda k: lanes[k].remaining), list[int]()
-            if len(order) > 1:
-                apart = torch.cdist(paths[order], paths[order], math.inf).tolist()
-            for row, k in enumerate(order):
-                met = next((other for other in own if apart[row][other] < _NEAR), None)
+            for k in order:
+                met = next((other for other in own if apart[k][other] < _NEAR), None)
                 if met is None:
-                    own.append(row)
+                    own.append(k)
                 else:
-                    lanes[order[met]].votes += lanes[k].votes
-            kept += [order[row] for row in own]
+                    lanes[met].votes += lanes[k].votes
+            kept += own
         return kept
 
     def _stops(self, lane: Lane, pace: float, thorough: bool) -> bool:

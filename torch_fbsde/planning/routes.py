@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_fbsde.planning.patterns import along
 from torch_fbsde.planning.vicinity import Vicinity
 
 _RAYS = 12  # about, and at least one for each state
@@ -45,7 +46,7 @@ def _merits(vicinity: Vicinity, rays: Tensor, fractions: Tensor) -> Tensor:
     """(L, A): the cost along the rays, with what it takes to close gaps and to hold rows."""
     program, plan, n = vicinity.program, vicinity.plan, vicinity.program.model.state_dim
     z, owners = vicinity.z.expand_as(rays), [0] * rays.shape[1]
-    values = vicinity.planner.stack.along(owners, z, rays, fractions)
+    values = vicinity.planner.stack.along(owners, z, rays, along(fractions, program.dim))
     gaps = values[:-1, :, 1 : 1 + n] - z[1:, :, :n, None] - rays[1:, :, :n, None] * fractions
     merits = values[:, :, 0].sum(0) + torch.einsum("klia,ki->la", gaps.abs_(), plan.costates.abs())
     first = program.fuel_rows.start

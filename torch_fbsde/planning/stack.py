@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.linearisation import linearise
-from torch_fbsde.planning.program import Pattern, Program, Stencil, suits_gauss_newton
+from torch_fbsde.planning.patterns import Pattern, Stencil, central, rough
+from torch_fbsde.planning.program import Program, suits_gauss_newton
 
 _MOST_NUMBERS = 4_000_000  # of one evaluation. Larger ones are split by lane.
 
@@ -38,24 +39,25 @@ class Stack:
     def __init__(self, programs: Sequence[Program]) -> None:
         self.programs, self.first = programs, programs[0]
         self.width = max(program.width for program in programs)
-        self._stencils: dict[tuple[bool, bool], Stencil] = {}
+        self._tables: dict[str, tuple[Sequence[int], Tensor]] = {}  # for the latest owners
 
-    def stencil(self, second_order: bool, rough: bool) -> Stencil:
-        if (key := (second_order, rough and not second_order)) not in self._stencils:
-            dim, like = self.first.dim, self.first.unit
-            self._stencils[key] = (
-                Stencil.rough(dim, self.width, self.first.model.limits is not None, like)
-                if key[1]
-                else Stencil.of(dim, self.width, second_order, like)
-            )
-        return self._stencils[key]
+    def stencil(self, second_order: bool, is_rough: bool) -> Stencil:
+        dim, model = self.first.dim, self.first.model
+        if is_rough and not second_order:
+            return rough(dim, self.width, model.limits is not None, model.device)
+        return central(dim, self.width, second_order, model.device)
 
     def per_lane(self, name: str, owners: Sequence[int]) -> Tensor:
-        """(N + 1, L, ...): each lane's own table of that name."""
-        if len(self.programs) == 1:
-            table = getattr(self.first, name).unsqueeze(1)
-            return table.expand(-1, len(owners), *table.shape[2:])
-        return torch.stack([getattr(self.programs[owner], name) for owner in owners], 1)
+        """(N + 1, L, ...): each lane's own table of that name, which must not be changed."""
+        known, table = self._tables.get(name, (None, None))
+        if table is None or known != owners:
+            if len(self.programs) == 1:
+                table = getattr(self.first, name).unsqueeze(1)
+                table = table.expand(-1, len(owners), *table.shape[2:])
+            else:
+                table = torch.stack([getattr(self.programs[owner], name) for owner in owners], 1)
+            self._tables[name] = owners, table
+        return table
 
     def _runs(self, owners: Sequence[int], points: int) -> list[tuple[Program, slice]]:
         model, runs, start = self.first.model, [], 0
@@ -67,39 +69,50 @@ class Stack:
             start = stop
         return runs
 
-    def along(self, owners: Sequence[int], z: Tensor, dz: Tensor, fractions: Tensor) -> Tensor:
-        """The values (N + 1, L, 1 + n + K, A) at these `fractions` (A,) of `dz`."""
-        pattern = Pattern.along(fractions, self.first.dim)
-        runs = self._runs(owners, len(fractions))
-        return _side_by_side([own.evaluate(z[:, k], dz[:, k], pattern) for own, k in runs])
+    def along(self, owners: Sequence[int], z: Tensor, dz: Tensor, pattern: Pattern) -> Tensor:
+        """The values (N + 1, L, 1 + n + K, A) at the A points of a `pattern` along `dz`."""
+        runs = self._runs(owners, pattern.shape[1])
+        parts = zip(runs, _split(z, runs), _split(dz, runs), strict=True)
+        return _side_by_side([run[0].evaluate(own, step, pattern) for run, own, step in parts])
 
     def expand(
         self,
         owners: Sequence[int],
         z: Tensor,
         weights: Tensor | None,
-        rough: bool = False,
+        is_rough: bool = False,
         flat: bool = False,
     ) -> Expansion:
         """Curvatures are taken if there are `weights` (N + 1, L, 1 + n + K).
 
-        Without them, `rough` allows slopes with six digits. With `flat`, the dynamics add no
+        Without them, `is_rough` allows slopes with six digits. With `flat`, the dynamics add no
         curvature, and are called only for their slopes.
         """
-        pattern, first, second, _ = self.stencil(weights is not None, rough)
-        firsts, seconds = [], []
-        for program, lanes in self._runs(owners, len(first)):
-            n, own = program.model.state_dim, z[:, lanes]
+        pattern, first, second, _ = self.stencil(weights is not None, is_rough)
+        runs, centres, slopes, curvatures = self._runs(owners, len(first)), [], [], []
+        for (program, lanes), own in zip(runs, _split(z, runs), strict=True):
             values = program.evaluate(own, own, pattern, not flat)
-            firsts.append(values @ first)
+            centres.append(values[..., 0].clone() if flat or len(runs) > 1 else values[..., 0])
+            slopes.append(values @ first)
             if flat:
-                firsts[-1][:-1, :, 1 : 1 + n] = linearise(program, own)
-                values[:-1, :, 1 : 1 + n] = 0
+                steps, known = slice(1, 1 + program.model.state_dim), linearise(program, own)
+                centres[-1][:-1, :, steps] = known[..., 0]
+                slopes[-1][:-1, :, steps] = known[..., 1:]
+                values[:-1, :, steps] = 0
             if weights is not None and second is not None:
                 sums = (weights[:, lanes, None] @ values)[:, :, 0]
-                seconds.append((sums @ second).unflatten(-1, (z.shape[-1], -1)))
-        both = _side_by_side(firsts)
-        return Expansion(both[..., 0], both[..., 1:], _side_by_side(seconds) if seconds else None)
+                curvatures.append((sums @ second).unflatten(-1, (z.shape[-1], -1)))
+        return Expansion(
+            _side_by_side(centres),
+            _side_by_side(slopes),
+            _side_by_side(curvatures) if curvatures else None,
+        )
+
+
+def _split(z: Tensor, runs: list[tuple[Program, slice]]) -> Sequence[Tensor]:
+    if len(runs) == 1:
+        return [z]
+    return z.split_with_sizes([lanes.stop - lanes.start for _, lanes in runs], 1)
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:

@@ -50,7 +50,6 @@ class Vicinity:
         self._gradient = (
             slopes[:, :, 0] + (plan.multipliers[:, None, None] @ self._normals)[:, :, 0]
         )
-        self._base = program.pace[:, None, None, None] * identity(program.dim, self.z)
         self._is_equality = torch.zeros_like(self.rows)
         own = program.constraint_rows
         self._is_equality[:, own] = (program.prices[:, 0, own] > 0) & program.applies[:, own]
@@ -60,7 +59,7 @@ class Vicinity:
         return _CONVEX[self.planner.native].map([], [self._hessian])[0]
 
     def _stages(self, hessian: Tensor, stiffness: Tensor, weight: float) -> Stages:
-        hessian = hessian + (_LEAST_WEIGHT + weight) * self.plan.unit * self._base
+        hessian = hessian + (_LEAST_WEIGHT + weight) * self.plan.unit * self.program.base[:, None]
         if self.program.size:
             hessian = hessian + (self._normals.mT * stiffness[:, None, None]) @ self._normals
         return Stages(self.slopes, self._gap, hessian, self._gradient)

@@ -37,6 +37,8 @@ class Start:
 
     def paired(self, count: int, *key: object) -> Tensor:
         """(count, n) start states. The two paths of a ± pair share theirs."""
+        if self.distribution is None:
+            return self.mean.repeat(count, 1)
         return self.sample((count + 1) // 2, *key).repeat_interleave(2, 0)[:count]
 
     def sample(self, count: int, *key: object) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from statistics import NormalDist
 
 from torch import Tensor
@@ -12,9 +13,16 @@ _TAIL = 4.0  # times the rise to the ninth decile, which a quadratic cost's tail
 _DIVERGED = 300.0  # times that: what a path that diverges counts at
 
 
+def upper_ranks(costs: Tensor) -> list[float]:
+    """The median, the ninth decile and the largest of `costs` (M,). All are NaN if any cost is."""
+    ordered, last = costs.sort().values.tolist(), len(costs) - 1
+    ranks = [ordered[last // 2], ordered[int(0.9 * last)], ordered[last]]
+    return [math.nan] * 3 if math.isnan(ranks[-1]) else ranks
+
+
 def _usual(costs: Tensor, size: float, loudness: float) -> tuple[float, float]:
     """The median of `costs` (M,), and how far above it a path may be under that much noise."""
-    middle, high = costs.quantile(costs.new_tensor([0.5, 0.9]), interpolation="lower").tolist()
+    middle, high, _ = upper_ranks(costs)
     return middle, _MISHAP * size + loudness**2 * _TAIL * (high - middle)
 
 

@@ -102,7 +102,7 @@ class Simulator:
         """
         model, span = self.model, slice(run.start, run.stop)
         if exploration is None:
-            exploration = x.new_zeros(len(run), len(x), model.control_dim)
+            exploration = x.new_zeros(len(x), model.control_dim).expand(len(run), -1, -1)
         shared = (self._indices[span], model.times[span], model.dt[span])
         carry, per_lane = (x, x.new_zeros(len(x))), (exploration, noise)
         if len(run) == 1:
