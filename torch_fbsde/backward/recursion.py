@@ -69,7 +69,7 @@ def backward_pass(
 ) -> Report:
     """Regress every step's targets, from the final time back to the start."""
     sampled = {steps * k // _SAMPLED_STEPS for k in range(_SAMPLED_STEPS)}
-    residuals, conditions, samples = [], [], []
+    fitted, conditions, samples = [], [], []
     for cloud in clouds:
         fit = design.prepare(cloud)
         targets_at, store, sweep = backup.over(cloud, fit)
@@ -79,18 +79,21 @@ def backward_pass(
             targets = targets_at(row)
             coefficients = fit(row, targets)
             if cloud.first + row in sampled:
-                errors = torch.stack(
-                    [targets - design.predict(row, coefficients), targets - group.mean(targets, 0)]
-                )
-                unexplained, total = group.mean(errors.square(), 1).tolist()
-                residuals.append((unexplained / total) ** 0.5 if total else 0.0)
+                fitted.append(design.predict(row, coefficients))
                 conditions.append(design.condition(row))
                 samples.append(
                     Sample(cloud.first + row, cloud.states[row].clone(), targets.clone())
                 )
             store(row, coefficients)
-    worst = math.nan if any(map(math.isnan, residuals)) else max(residuals)
-    return Report(worst, max(conditions), samples)
+    return Report(_worst_residual(samples, fitted, group), max(conditions), samples)
+
+
+def _worst_residual(samples: list[Sample], fitted: list[Tensor], group: Group) -> float:
+    targets = torch.stack([sample.targets for sample in samples])
+    errors = torch.stack([targets - torch.stack(fitted), targets - group.mean(targets, 1)[:, None]])
+    pairs = zip(*group.mean(errors.square(), 2).tolist(), strict=True)
+    residuals = [(unexplained / total) ** 0.5 if total else 0.0 for unexplained, total in pairs]
+    return math.nan if any(map(math.isnan, residuals)) else max(residuals)
 
 
 def _swept(

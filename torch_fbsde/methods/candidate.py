@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -43,7 +44,8 @@ class Scored:
 
     @property
     def cost(self) -> float:
-        return float(self.costs.mean().nan_to_num(torch.inf, torch.inf, torch.inf)) + self.premium
+        mean = float(self.costs.mean())
+        return (mean if math.isfinite(mean) else math.inf) + self.premium
 
     @functools.cached_property
     def predicted(self) -> float:

@@ -197,11 +197,11 @@ class Context:
         self, costs: Tensor, states: Tensor, value: float, step_size: float, report: Report | None
     ) -> Iteration:
         """For the best controller, whose paths from the start have these costs (M,) and states."""
-        ordered = costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
-        figures = {"cost": float(costs.mean()), "cost_std": float(costs.std())}
-        figures["cost_stderr"] = mean_and_error(costs)[1]
+        ordered = costs.nan_to_num(math.inf, math.inf, math.inf).sort().values.tolist()
+        mean, error = mean_and_error(costs)
+        figures = {"cost": mean, "cost_std": float(costs.std()), "cost_stderr": error}
         record = {name: x if math.isfinite(x) else math.inf for name, x in figures.items()}
-        quantiles = ordered[[percent * (len(costs) - 1) // 100 for percent in QUANTILES]].tolist()
+        quantiles = [ordered[percent * (len(costs) - 1) // 100] for percent in QUANTILES]
         record |= {
             f"cost_q{percent:02}": x for percent, x in zip(QUANTILES, quantiles, strict=True)
         }

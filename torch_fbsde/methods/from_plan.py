@@ -20,7 +20,7 @@ def write_greedy(vicinity: Vicinity, candidate: Candidate) -> None:
     """The law minimises the cost-to-go of the plan, in which saturated controls stay so."""
     plan, law = vicinity.plan, candidate.law
     values = vicinity.values(plan.stiffness, convex=not isinstance(law, MinimisingLaw))
-    noise = 0.5 * (values.hessians[1:, 0] * vicinity.noise[1:]).sum((-2, -1))
+    noise = 0.5 * (values.later_hessians[:, 0] * vicinity.noise[1:]).sum((-2, -1))
     _write_value(vicinity, candidate, values, to_go(torch.cat([noise, 0 * noise[:1]])))
     candidate.acted_on.coefficients[:] = candidate.value.coefficients
     if isinstance(law, MinimisingLaw):

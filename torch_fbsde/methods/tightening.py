@@ -144,7 +144,7 @@ class Tightening(Method[TighteningState]):
         )
         feedback = Vicinity(planner, plan).feedback(caution * state.pressure)
         if program.weighs_noise:
-            program.curvatures.copy_(feedback.values.hessians[1:, 0])
+            program.curvatures.copy_(feedback.values.later_hessians[:, 0])
         margins = torch.zeros_like(plan.multipliers)
         margins[:, own] = caution * feedback.spreads[:, own] + state.offsets
         found = replan(program.tightened((margins * program.applies).nan_to_num(0, 0, 0)), plan)

@@ -1,6 +1,8 @@
-"""What the planner's line search needs to know of each step of its plans, in one loop."""
+"""What the planner's line search needs to know of its plans, from one loop over their steps."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,14 +11,26 @@ from torch_fbsde._native import Loop
 from torch_fbsde.planning.barrier import raised
 
 
+class Assessment(NamedTuple):
+    """Of one lane, without its rows. The first three have an entry for each fraction of a step."""
+
+    costs: list[float]
+    gaps: list[float]  # all added up
+    charges: list[float]  # for those
+    parts: float  # at the first fraction: the costs of all steps, without their signs
+    closing: float  # what closing its gaps would cost
+    largest: float  # of its gaps
+
+
 def _assess(fractions: Tensor, values: Tensor, *after: Tensor) -> tuple[Tensor, ...]:
     z, dz, costates, charges = after
-    n, charges = costates.shape[-1], raised(charges, costates)
+    n, charges, costs = costates.shape[-1], raised(charges, costates), values[..., 0, :]
     planned = z[..., :n, None] + dz[..., :n, None] * fractions.unsqueeze(-2)
     gaps = values[..., 1 : 1 + n, :] - planned
     sizes, closing = gaps.abs(), (costates * gaps[..., 0]).sum(-1, keepdim=True)
-    sums = [sizes.sum(-2), (sizes * charges.unsqueeze(-1)).sum(-2), closing]
-    return charges, torch.cat(sums, -1), sizes[..., 0].amax(-1)
+    charged = (sizes * charges.unsqueeze(-1)).sum(-2)
+    sums = torch.cat([costs, sizes.sum(-2), charged, costs[..., :1].abs(), closing], -1)
+    return charges, sums, sizes[..., 0].amax(-1)
 
 
 _LOOPS = {native: Loop(_assess, native) for native in (False, True)}
@@ -24,18 +38,17 @@ _LOOPS = {native: Loop(_assess, native) for native in (False, True)}
 
 def assess(
     fractions: Tensor, values: Tensor, z: Tensor, dz: Tensor, *duals: Tensor, native: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gaps of the plans z + fraction δz (N + 1, L, d), whose `values` are (N + 1, L, ·, A).
+) -> tuple[list[Assessment], Tensor]:
+    """Of the plans z + fraction δz (N + 1, L, d), whose `values` are (N + 1, L, 1 + n + K, A).
 
-    Args:
-        fractions: (1, A).
-        duals: The costates of the step, and the charges before it, both (N, L, n).
-
-    Returns:
-        The charges, raised above those costates. Then (L, 2 A + 1): each fraction's total gap,
-        the charges for those, and what closing the first one's gaps would cost. And its largest
-        gap (L,).
+    `fractions` are (1, A). `duals` are the step's costates and the charges before it, both
+    (N, L, n). Also returns those charges, raised above the costates.
     """
-    steps = [values[:-1], z[1:], dz[1:], *duals]
-    charges, sums, largest = _LOOPS[native].map([fractions], steps)
-    return charges, sums.sum(0), largest.amax(0)
+    charges, sums, gaps = _LOOPS[native].map([fractions], [values[:-1], z[1:], dz[1:], *duals])
+    figures = (sums.sum(0), values[-1, :, 0], gaps.amax(0))
+    lanes, count = [], values.shape[-1]
+    for own, final, largest in zip(*(each.tolist() for each in figures), strict=True):
+        costs = [running + last for running, last in zip(own, final, strict=False)]
+        lines = costs, own[count : 2 * count], own[2 * count : 3 * count]
+        lanes.append(Assessment(*lines, own[-2] + abs(final[0]), own[-1], largest))
+    return lanes, charges

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import copy
-import math
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
-from torch_fbsde.planning.assessment import assess
+from torch_fbsde.planning.assessment import Assessment, assess
 from torch_fbsde.planning.barrier import Rows, RowStep
 from torch_fbsde.planning.lane import Lane, Trial
-from torch_fbsde.planning.patterns import along
+from torch_fbsde.planning.patterns import Pattern, along
 from torch_fbsde.planning.program import suits_gauss_newton
 from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
 from torch_fbsde.planning.stack import Expansion, Stack
@@ -44,6 +44,8 @@ class Iterate(NamedTuple):
         return [lane.owner for lane in self.lanes]
 
     def select(self, lanes: list[int]) -> Iterate:
+        if len(self.lanes) == len(lanes) == 1:  # No tensor of an iterate is ever overwritten.
+            return self._replace(lanes=[copy.copy(self.lanes[0])])
         index = torch.tensor(lanes, device=self.z.device)
         z, costates, charges, *rows = (t.index_select(1, index) for t in (*self[:3], *self.rows))
         return Iterate(z, costates, charges, Rows(*rows), [copy.copy(self.lanes[k]) for k in lanes])
@@ -55,6 +57,13 @@ class Step(NamedTuple):
     dz: Tensor  # (N + 1, L, d)
     costates: Tensor  # (N, L, n), at its end
     rows: RowStep | None
+
+
+@functools.cache
+def _lines(dim: int, device: torch.device) -> list[tuple[Tensor, Pattern]]:
+    """For each stage of the line search: its fractions (1, A), and their pattern."""
+    stages = torch.tensor(_FRACTIONS, dtype=torch.float64, device=device)
+    return [(fractions[None], along(fractions, dim)) for fractions in stages]
 
 
 def planner_numbers(model: Model, lanes: int) -> int:
@@ -72,7 +81,7 @@ class Planner:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.layout, model = stack, stack.first, stack.first.model
         self.native, self._n = model.suits_loops(), model.state_dim
-        self._lines = [along(model.x0.new_tensor(each), self.layout.dim) for each in _FRACTIONS]
+        self._lines = _lines(self.layout.dim, model.device)
         self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
 
     def begin(
@@ -157,7 +166,7 @@ class Planner:
             added = [(lane.damping + _LEAST_DAMPING + shift) * lane.unit for lane, shift in pairs]
             hessian = torch.addcmul(stages.hessian, base, base.new_tensor([[[x]] for x in added]))
             values = solve_backward(stages._replace(hessian=hessian), self.native)
-            failed = [k for k, convex in enumerate(values.is_convex.tolist()) if not convex]
+            failed = [k for k, pivot in enumerate(values.pivots.tolist()) if not pivot > 0]
             if failed and finite is None:
                 finite = (hessian.sum((0, 2, 3)) + stages.slopes.sum((0, 2, 3))).isfinite().tolist()
             if not (failed := [k for k in failed if finite and finite[k]]):
@@ -201,22 +210,23 @@ class Planner:
             lanes,
         )
 
-    def _take_stock(self, iterate: Iterate, values: Tensor, closing: Tensor, gap: Tensor) -> None:
-        """From the `values` (N + 1, L, 1 + n + K) before the step, and figures (L,) of `assess`."""
-        rows, costs, breach = iterate.rows, values[:, :, 0], torch.zeros_like(gap)
-        fuel, own, fine = self.layout.fuel_rows, self.layout.constraint_rows, breach
+    def _take_stock(self, iterate: Iterate, values: Tensor, found: list[Assessment]) -> None:
+        """From the `values` (N + 1, L, 1 + n + K, A) along the step, whose first is no step."""
+        rows, fuel, own = iterate.rows, self.layout.fuel_rows, self.layout.constraint_rows
+        paid, parts = [each.costs[0] for each in found], [each.parts for each in found]
+        breaches = fines = [0.0] * len(found)
         if fuel.stop > fuel.start:
-            g = values[:, :, 1 + self._n :][..., fuel]
-            costs = costs + (rows.prices[:, :, 1, fuel] * g.abs()).sum(-1)
+            g = values[:, :, 1 + self._n :, 0][..., fuel]
+            costs = values[:, :, 0, 0] + (rows.prices[:, :, 1, fuel] * g.abs()).sum(-1)
+            paid, parts = costs.sum(0).tolist(), costs.abs().sum(0).tolist()
         if self.layout.constrained:
-            breaches = self._breaches(iterate, values[:, :, 1 + self._n :])
-            breach = breaches.amax((0, 2))
-            fine = (breaches * rows.multipliers[..., own].abs()).sum((0, 2))
-        figures = torch.stack([costs.sum(0), gap, breach, costs.abs().sum(0), fine, closing], -1)
-        for lane, figure in zip(iterate.lanes, figures.tolist(), strict=True):
-            lane.paid, lane.gap, lane.breach, parts, fined, closed = figure
-            lane.cost = lane.paid + fined + closed
-            lane.unit = max(min(max(parts, abs(closed)), 1.0), fined, LEAST_COST)
+            broken = self._breaches(iterate, values[:, :, 1 + self._n :, 0])
+            breaches = broken.amax((0, 2)).tolist()
+            fines = (broken * rows.multipliers[..., own].abs()).sum((0, 2)).tolist()
+        for k, (lane, each) in enumerate(zip(iterate.lanes, found, strict=True)):
+            lane.paid, lane.gap, lane.breach = paid[k], each.largest, breaches[k]
+            lane.cost = paid[k] + fines[k] + each.closing
+            lane.unit = max(min(max(parts[k], abs(each.closing)), 1.0), fines[k], LEAST_COST)
 
     def _breaches(self, iterate: Iterate, g: Tensor) -> Tensor:
         """(N + 1, L, entries): by how much the rows `g` (N + 1, L, K) break the constraints."""
@@ -224,20 +234,20 @@ class Planner:
         g = (g + rows.margins)[..., own] * self.stack.per_lane("applies", iterate.owners)[..., own]
         return torch.where(rows.prices[:, :, 0, own] > 0, g.abs(), g.clamp(min=0))
 
-    def _trials(self, iterate: Iterate, step: Step, stage: int) -> tuple[Tensor, Tensor]:
-        """The fields of `Trial` (L, A, 3) at one set of fractions of the step, and the charges."""
-        (z, _, charges, rows, lanes), pattern = iterate, self._lines[stage]
-        values, fractions = self.stack.along(iterate.owners, z, step.dz, pattern), pattern[..., 0]
+    def _trials(self, iterate: Iterate, step: Step, stage: int) -> tuple[list[list[Trial]], Tensor]:
+        """Those of each lane at one set of fractions of the step, and the new charges."""
+        (z, _, charges, rows, lanes), (fractions, pattern) = iterate, self._lines[stage]
+        values = self.stack.along(iterate.owners, z, step.dz, pattern)
         parts = (fractions, values, z, step.dz, step.costates, charges)
-        charges, sums, gap = assess(*parts, native=self.native)
-        gaps, charged, closing = sums.split_with_sizes([pattern.shape[1]] * 2 + [1], -1)
+        found, charges = assess(*parts, native=self.native)
         if not stage:
-            self._take_stock(iterate, values[..., 0], closing[:, 0], gap)
-        trials = torch.stack([values[:, :, 0].sum(0), gaps, charged], -1)
+            self._take_stock(iterate, values, found)
+        lines: list[Any] = [zip(*each[:3], strict=True) for each in found]
         if step.rows is not None:
             g = values[:, :, 1 + self._n :]
-            trials += rows.merit(step.rows, g, self._barriers(lanes), fractions[0])
-        return trials.nan_to_num(math.inf, math.inf, math.inf), charges
+            added = rows.merit(step.rows, g, self._barriers(lanes), fractions[0])
+            lines = (added + added.new_tensor([each[:3] for each in found]).mT).tolist()
+        return [[Trial.of(point) for point in line] for line in lines], charges
 
     def _search_line(self, iterate: Iterate, step: Step, filtering: bool) -> tuple[Tensor, Tensor]:
         """The fraction (L, 1) of its step that each lane takes, and the new charges."""
@@ -245,9 +255,9 @@ class Planner:
         trials: list[list[Trial]] = [[] for _ in lanes]
         chosen: list[int | None] = [None] * len(lanes)
         for stage in range(len(_FRACTIONS)):
-            figures, charges = self._trials(iterate, step, stage)
-            for k, points in enumerate(figures.tolist()):
-                trials[k] += map(Trial._make, points)
+            lines, charges = self._trials(iterate, step, stage)
+            for k, points in enumerate(lines):
+                trials[k] += points
                 chosen[k] = chosen[k] or lanes[k].choose(trials[k], filtering)
             if None not in chosen:
                 break

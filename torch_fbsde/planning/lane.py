@@ -26,6 +26,11 @@ class Trial(NamedTuple):
     infeasibility: float
     charge: float  # for that infeasibility
 
+    @classmethod
+    def of(cls, figures: Sequence[float]) -> Trial:
+        """Whatever is not finite counts as the worst."""
+        return cls(*[x if math.isfinite(x) else math.inf for x in figures])
+
     @property
     def merit(self) -> float:
         return self.cost + self.charge

@@ -23,10 +23,27 @@ class Stages(NamedTuple):
 class Values(NamedTuple):
     """The cost-to-go ½ δxᵀP δx + pᵀδx, and the law δu = K δx + k that attains it."""
 
-    hessians: Tensor  # P (N + 1, L, n, n)
-    gradients: Tensor  # p (N + 1, L, n)
+    first_hessian: Tensor  # P (L, n, n) at the start
+    first_gradient: Tensor  # p (L, n)
+    pivots: Tensor  # (L,): the least that the recursion met, or 1
+    later_hessians: Tensor  # (N, L, n, n), after each step
+    later_gradients: Tensor  # (N, L, n)
     laws: Tensor  # [K k] (N, L, m, n + 1)
-    is_convex: Tensor  # (L,): whether that law is a minimum
+
+    @property
+    def hessians(self) -> Tensor:
+        """(N + 1, L, n, n)."""
+        return torch.cat([self.first_hessian[None], self.later_hessians])
+
+    @property
+    def gradients(self) -> Tensor:
+        """(N + 1, L, n)."""
+        return torch.cat([self.first_gradient[None], self.later_gradients])
+
+    @property
+    def is_convex(self) -> Tensor:
+        """(L,): whether the law is a minimum."""
+        return self.pivots > 0
 
 
 def _backward(P: Tensor, p: Tensor, least: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
@@ -39,7 +56,7 @@ def _backward(P: Tensor, p: Tensor, least: Tensor, *stage: Tensor) -> tuple[Tens
     solved, pivot = eliminate(whole[..., n:, n:-1], linear[..., n:, :])
     updated = linear[..., :n, :] - linear[..., n:, :n].mT @ solved
     earlier = 0.5 * (updated[..., :n] + updated[..., :n].mT), updated[..., n]
-    return *earlier, torch.minimum(least, pivot), *earlier, -solved
+    return *earlier, torch.minimum(least, pivot), P, p, -solved
 
 
 def _forward(x: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
@@ -64,18 +81,14 @@ _LOOPS = {
 def solve_backward(stages: Stages, native: bool) -> Values:
     slopes, gap, hessian, gradient = stages
     n, steps = gap.shape[-1], [slopes, gap, hessian[:-1], gradient[:-1]]
-    hessians, gradients = (gap.new_empty(len(hessian), *gap.shape[1:], *k) for k in ([n], []))
-    hessians[-1], gradients[-1] = hessian[-1, :, :n, :n], gradient[-1, :, :n]
-    carry = (hessians[-1], gradients[-1], gap.new_ones(gap.shape[1]))
-    into = (hessians[:-1], gradients[:-1])
-    _, _, least, _, _, laws = _LOOPS[_backward, native].scan(carry, (), steps, True, into)
-    return Values(hessians, gradients, laws, least > 0)
+    carry = (hessian[-1, :, :n, :n], gradient[-1, :, :n], gap.new_ones(gap.shape[1]))
+    return Values(*_LOOPS[_backward, native].scan(carry, (), steps, True))
 
 
 def solve_forward(stages: Stages, values: Values, native: bool) -> tuple[Tensor, Tensor]:
     """From δx = 0: the optimal δz (N + 1, L, d), and the costates (N, L, n) after each step."""
-    steps = (stages.slopes, stages.gap, values.laws, values.hessians[1:], values.gradients[1:])
-    start = (torch.zeros_like(stages.gap[0]),)
+    steps = (stages.slopes, stages.gap, values.laws, values.later_hessians, values.later_gradients)
+    start = (torch.zeros_like(values.first_gradient),)
     moves = torch.zeros_like(stages.gradient, memory_format=torch.contiguous_format)
     last, _, costates = _LOOPS[_forward, native].scan(start, (), steps, into=[moves[:-1]])
     moves[-1, :, : last.shape[-1]] = last

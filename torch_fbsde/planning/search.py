@@ -114,7 +114,7 @@ def _price_first_noise(program: Program) -> None:
     z, n = idling(program)[:, 0] * program.unit, program.model.state_dim
     idle = Plan.through(program, z[:, :n], z[:-1, n:], 0.0)
     values = Vicinity(planner_of(program), idle).values(idle.stiffness, 1.0, convex=True)
-    program.curvatures.copy_(values.hessians[1:, 0])
+    program.curvatures.copy_(values.later_hessians[:, 0])
 
 
 def _repriced(program: Program, plan: Plan) -> Plan:
@@ -122,7 +122,7 @@ def _repriced(program: Program, plan: Plan) -> Plan:
     for _ in range(_PRICINGS if plan.settled else 0):
         before = program.curvatures.clone()
         values = Vicinity(planner_of(program), plan).values(plan.stiffness)
-        program.curvatures.lerp_(values.hessians[1:, 0], _REPRICE)
+        program.curvatures.lerp_(values.later_hessians[:, 0], _REPRICE)
         found = replan(program, plan)
         if found is None or not found.settled or not found.is_feasible:
             program.curvatures.copy_(before)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -217,7 +218,7 @@ def paired_starts(model: Model, paths: int, *key: object) -> Tensor:
 
 def mean_and_error(samples: Tensor) -> tuple[float, float]:
     """The mean of samples (M,) that come in ± pairs, and its standard error."""
-    pairs = samples[: len(samples) // 2 * 2].reshape(-1, 2).mean(-1)
-    return float(samples.mean()), float(pairs.std() / len(pairs) ** 0.5) if len(
-        pairs
-    ) > 1 else float("inf")
+    mean, pairs = float(samples.mean()), len(samples) // 2
+    if pairs < 2:
+        return mean, math.inf
+    return mean, float(samples.unfold(0, 2, 2).sum(-1).std()) / (2 * math.sqrt(pairs))
