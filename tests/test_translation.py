@@ -91,7 +91,7 @@ def test_a_solve_does_not_depend_on_when_code_is_translated(problem, options):
 
 def test_code_is_translated_only_once_it_has_run_for_long():
     x, loop = randn(100, 40), Loop(lambda x: (x.abs() - 1,))
-    with tier(after=2500) as made:
+    with tier(after=500) as made:
         for expected in (0, 0, 1, 1):
             assert torch.equal(loop.map([], [x])[0], x.abs() - 1) and len(made) == expected
 

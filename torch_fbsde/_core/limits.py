@@ -14,6 +14,7 @@ MAX_FEATURES = 20_000
 MAX_SPLINE_FEATURES = 2_000_000
 MAX_FILE_BYTES = 8 * 2**30
 MAX_CONFIG_BYTES = 2**20
+_ALWAYS_FIT = 4e6  # numbers. Asking how much memory there is takes longer than filling these.
 
 
 def _read_number(path: str, field: int = 0) -> float | None:
@@ -57,7 +58,7 @@ def _container_limits() -> list[str]:
 
 def fits_memory(numbers: float) -> bool:
     """Whether this many float64 numbers can be held at once."""
-    return numbers < 1e6 or 8 * numbers <= 0.8 * available_memory()
+    return numbers < _ALWAYS_FIT or 8 * numbers <= 0.8 * available_memory()
 
 
 def require_memory(numbers: float, what: str, fix: str) -> None:

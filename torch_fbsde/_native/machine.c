@@ -327,25 +327,31 @@ int seal(void *start, long size) { return 0; }
 typedef double loose_vec __attribute__((vector_size(32), aligned(8), may_alias));
 typedef struct { const double *matrices; long by_step, rows, columns; double *in, *out; } Product;
 
+static void multiply(const Product *product, long step, long i) {
+    const long columns = product->columns;
+    const double *row = product->matrices + step * product->by_step + i * columns, *in = product->in;
+    vec even = {0}, odd = {0};
+    long j = 0;
+    for (; j + 8 <= columns; j += 8) {
+        even += *(const loose_vec *)(row + j) * *(const loose_vec *)(in + j);
+        odd += *(const loose_vec *)(row + j + 4) * *(const loose_vec *)(in + j + 4);
+    }
+    even += odd;
+    double sum = (even[0] + even[1]) + (even[2] + even[3]);
+    for (; j < columns; j++) sum += row[j] * in[j];
+    product->out[i] = sum;
+}
+
 /* For each step from `last` back to `first`: one loop, a matrix times its output, and another. */
 long relay(const Table *before, const Product *product, const Table *after, long first, long last) {
-    const long columns = product->columns;
     long faults = 0;
     for (long step = last; step >= first; step--) {
         faults |= run(before, step, step);
-        const double *row = product->matrices + step * product->by_step, *in = product->in;
-        for (long i = 0; i < product->rows; i++, row += columns) {
-            vec even = {0}, odd = {0};
-            long j = 0;
-            for (; j + 8 <= columns; j += 8) {
-                even += *(const loose_vec *)(row + j) * *(const loose_vec *)(in + j);
-                odd += *(const loose_vec *)(row + j + 4) * *(const loose_vec *)(in + j + 4);
-            }
-            even += odd;
-            double sum = (even[0] + even[1]) + (even[2] + even[3]);
-            for (; j < columns; j++) sum += row[j] * in[j];
-            product->out[i] = sum;
-        }
+        if (before->threads == 1)
+            for (long i = 0; i < product->rows; i++) multiply(product, step, i);
+        else
+#pragma omp parallel for num_threads(before->threads)
+            for (long i = 0; i < product->rows; i++) multiply(product, step, i);
         faults |= run(after, step, step);
     }
     return faults;

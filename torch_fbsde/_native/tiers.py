@@ -7,16 +7,18 @@ import math
 
 from torch_fbsde._native.assembly import Code, Listing
 from torch_fbsde._native.machine import machine
-from torch_fbsde._native.translation import Strides, Translation
+from torch_fbsde._native.translation import Strides, Translation, widths_of
 
-_PAYS_AFTER = 5000  # runs on one vector, in which translated code saves about what it costs
+_PAYS_AFTER = 5000  # runs on one vector, which take about as long as writing the code for one
 
 
 class Tier:
     """The machine's `code` for tables with certain strides, and how much it has run."""
 
     def __init__(self, code: Code, strides: list[Strides], flat: bool, wide: bool) -> None:
-        self._translate = functools.partial(Translation, code, strides, flat, wide)
+        widths = widths_of(code, wide)
+        self._translate = functools.partial(Translation, code, strides, flat, widths)
+        self._threshold = _PAYS_AFTER * sum(widths)
         self._vectors = 0.0 if code.schedules and machine().seal(None, 0) else math.nan
         self._translations: list[Translation] = []  # Two threads may each make one.
 
@@ -24,7 +26,7 @@ class Tier:
         """The address of the translation with which to run so many more `vectors`, or 0."""
         if not self._translations:
             self._vectors += vectors
-            if not self._vectors >= _PAYS_AFTER:
+            if not self._vectors >= self._threshold:
                 return 0
             self._translations.append(self._translate())
         return self._translations[0].address

@@ -21,7 +21,7 @@ from torch_fbsde._native.recipes import CONSTANTS, Recipe, recipe
 from torch_fbsde._native.x86 import Memory, Operand, integer, vector
 
 _VECTORS = 4  # of a wide tile, as `TRANSLATED` in machine.c. Their chains of results overlap.
-_MOST_WIDE = 4000  # operations. Longer code overlaps with itself, and would outgrow the caches.
+_MOST_WIDE = 1200  # operations. Longer code overlaps with itself, and would outgrow the caches.
 
 _SOURCES, _SHARED, _VARYING, _FRAME, _STRAY = _SAVED = (x86.R13, x86.RBX, x86.RBP, x86.R14, x86.R15)
 _ARGUMENTS = (x86.RDI, x86.RSI, x86.RDX, x86.RCX, x86.R8)
@@ -32,19 +32,25 @@ _LANES, _COUNT = _STEPS + 32 * _VECTORS, _STEPS + 64 * _VECTORS
 _ELEMENTWISE, _ROUTINE = _COUNT + 8, _COUNT + 16
 _NAMED: dict[str, Operand] = {name: Memory(_FRAME, 32 * k) for k, name in enumerate(CONSTANTS)}
 _NAMED |= {"t": _T, "u": _U}
+_NEVER = [2**62]  # the next use of a value that has none
 _MOVES = (Opcode.LOAD, Opcode.GATHER, Opcode.STORE)
 
 Strides = tuple[bool, bool, bool]
 """Of one source: whether it differs between steps, between lanes, and has its entries adjacent."""
 
 
+def widths_of(code: Code, wide: bool) -> tuple[int, ...]:
+    """The numbers of vectors for which its lane section is written, if tiles can be `wide`."""
+    return (1, _VECTORS) if wide and code.work <= _MOST_WIDE else (1,)
+
+
 class Translation:
     """Executable code. `address` is that of machine.c's `Sections`, or 0 if the system refuses."""
 
-    def __init__(self, code: Code, strides: Sequence[Strides], flat: bool, wide: bool) -> None:
-        """Unless it is `wide`, it runs one vector at a time."""
+    def __init__(
+        self, code: Code, strides: Sequence[Strides], flat: bool, widths: Sequence[int]
+    ) -> None:
         constant, step, lane = code.schedules
-        widths = (1, _VECTORS) if wide and code.work <= _MOST_WIDE else (1,)
         writers = [_Writer(each, strides, flat, 0) for each in (constant, step)]
         writers += [_Writer(lane, strides, flat, vectors) for vectors in widths]
         parts = [writer.function() for writer in writers]
@@ -140,9 +146,8 @@ class _Writer:
     def _take(self, node: int, j: int, keep: int | None = None) -> int:
         """A register for a new value. The one that is needed last makes room, but not `keep`."""
         if not self._free:
-            uses, never = self._uses, len(self._schedule.instructions)
-            others = (value for value, register in self._held.items() if register != keep)
-            self._evict(max(others, key=lambda value: (uses[value[0]] or [never])[-1]))
+            uses, held = self._uses, self._held.items()
+            self._evict(max([(uses[v[0]][-1:] or _NEVER, v) for v, own in held if own != keep])[1])
         self._held[node, j] = register = self._free.pop()
         return register
 

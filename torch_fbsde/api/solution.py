@@ -104,7 +104,10 @@ class Solution:
             model.transition, model.objective = frozen
             if isinstance(law, MinimisingLaw):  # It calls the functions itself.
                 law = copy.deepcopy(law, dict(zip(map(id, functions), frozen, strict=True)))
-        self._as_solved = model, law, paired_starts(model, COST_PATHS, self._seed, "fresh")
+        starts = paired_starts(
+            model, COST_PATHS if model.start.distribution else 1, self._seed, "fresh"
+        )
+        self._as_solved = model, law, starts.expand(COST_PATHS, -1)
         if frozen is None:
             self._scored()
 
@@ -114,7 +117,10 @@ class Solution:
             model, law, starts = self._as_solved
             with solver_mode():
                 simulator = checked(law_simulator(model, law), self._seed)
-                self._score, self._as_solved = _score(simulator, starts, self._seed), None
+                self._score, self._as_solved = (
+                    _score(simulator, starts.contiguous(), self._seed),
+                    None,
+                )
             if self.converged and not math.isfinite(self._score[0]):
                 self._pronounce(_RARE_DIVERGENCE)
                 warn(f"The solve did not converge after all. {self.reason}", ConvergenceWarning)

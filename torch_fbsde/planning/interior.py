@@ -80,7 +80,7 @@ class Planner:
 
     def __init__(self, stack: Stack) -> None:
         self.stack, self.layout, model = stack, stack.first, stack.first.model
-        self.native, self._n = model.suits_loops(), model.state_dim
+        self.native, self._n = stack.native, model.state_dim
         self._lines = _lines(self.layout.dim, model.device)
         self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
 

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.stencil import stencil_weights
+from torch_fbsde._native import Loop
 
 EXACT_WIDTH = 1e-4  # of differences, for functions that round as float64 does
 _ONE_SIDED = 1e-6  # the width of such differences, whose error is about as large
+_FEW = 6  # states and controls, up to which a loop is faster than a matrix product
 
 Pattern = Tensor
 """(1, P, 2 + d): for each of P points a fraction, an inset and an offset.
@@ -32,23 +34,46 @@ def around(offsets: Tensor, width: float) -> Pattern:
     return pattern
 
 
-class Stencil(NamedTuple):
-    """A pattern that begins at z, and the matrices that take its values to derivatives."""
+class Stencil:
+    """A pattern that begins at z, and the way from its values to derivatives.
 
-    pattern: Pattern
-    first: Tensor  # (P, d)
-    second: Tensor | None  # (P, d²)
-    lean: float = 0.0  # Each slope is that of a point this far along its own axis.
+    Args:
+        first: (P, d), what each point's value weighs in the gradient.
+        second: (P, d²), the same for the Hessian.
+        lean: Each slope is that of a point this far along its own axis.
+    """
+
+    def __init__(
+        self, pattern: Pattern, first: Tensor, second: Tensor | None = None, lean: float = 0.0
+    ) -> None:
+        self.pattern, self.lean, self._first, self._second = pattern, lean, first, second
+        self._loop = Loop(self._derivatives)
+
+    def _derivatives(self, values: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+        if self._second is None:
+            return (values @ self._first,)
+        sums = (weights[0].unsqueeze(-2) @ values)[..., 0, :]
+        hessian = (sums @ self._second).unflatten(-1, (self._first.shape[1], -1))
+        return values @ self._first, hessian
+
+    def derivatives(self, values: Tensor, *weights: Tensor, native: bool) -> Sequence[Tensor]:
+        """The slopes (S, L, C, d) of `values` (S, L, C, P).
+
+        In second order it takes `weights` (S, L, C), and adds the Hessian (S, L, d, d) of that sum.
+        """
+        if native and self._first.shape[1] <= _FEW:
+            return self._loop.map([], [values, *weights])
+        return self._derivatives(values, *weights)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def central(dim: int, width: float, second_order: bool, device: torch.device) -> Stencil:
     offsets, first, second = stencil_weights(dim, second_order, device)
     weights = torch.cat([0 * second[:1], second / width**2]) if second_order else None
     return Stencil(around(offsets, width), torch.cat([0 * first[:1], first / width]), weights)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def rough(dim: int, width: float, limited: bool, device: torch.device) -> Stencil:
     """For slopes alone. Where the functions are exact enough, half the points will do."""
     if width > EXACT_WIDTH:

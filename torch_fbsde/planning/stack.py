@@ -22,7 +22,7 @@ class Expansion(NamedTuple):
 
     values: Tensor  # (N + 1, L, 1 + n + K)
     slopes: Tensor  # (N + 1, L, 1 + n + K, d)
-    curvatures: Tensor | None  # (N + 1, L, d, d): of a weighted sum of the columns
+    curvatures: Tensor | None = None  # (N + 1, L, d, d): of a weighted sum of the columns
 
 
 def structure(model: Model) -> tuple[object, ...]:
@@ -39,6 +39,7 @@ class Stack:
     def __init__(self, programs: Sequence[Program]) -> None:
         self.programs, self.first = programs, programs[0]
         self.width = max(program.width for program in programs)
+        self.native = self.first.model.suits_loops()
         self._tables: dict[str, tuple[Sequence[int], Tensor]] = {}  # for the latest owners
 
     def stencil(self, second_order: bool, is_rough: bool) -> Stencil:
@@ -88,25 +89,21 @@ class Stack:
         Without them, `is_rough` allows slopes with six digits. With `flat`, the dynamics add no
         curvature, and are called only for their slopes.
         """
-        pattern, first, second, _ = self.stencil(weights is not None, is_rough)
-        runs, centres, slopes, curvatures = self._runs(owners, len(first)), [], [], []
+        stencil = self.stencil(weights is not None, is_rough)
+        runs, parts = self._runs(owners, stencil.pattern.shape[1]), []
         for (program, lanes), own in zip(runs, _split(z, runs), strict=True):
-            values = program.evaluate(own, own, pattern, not flat)
-            centres.append(values[..., 0].clone() if flat or len(runs) > 1 else values[..., 0])
-            slopes.append(values @ first)
+            values = program.evaluate(own, own, stencil.pattern, not flat)
+            centre = values[..., 0].clone() if flat or len(runs) > 1 else values[..., 0]
+            steps = slice(1, 1 + program.model.state_dim)
             if flat:
-                steps, known = slice(1, 1 + program.model.state_dim), linearise(program, own)
-                centres[-1][:-1, :, steps] = known[..., 0]
-                slopes[-1][:-1, :, steps] = known[..., 1:]
                 values[:-1, :, steps] = 0
-            if weights is not None and second is not None:
-                sums = (weights[:, lanes, None] @ values)[:, :, 0]
-                curvatures.append((sums @ second).unflatten(-1, (z.shape[-1], -1)))
-        return Expansion(
-            _side_by_side(centres),
-            _side_by_side(slopes),
-            _side_by_side(curvatures) if curvatures else None,
-        )
+            given = [] if weights is None else [weights[:, lanes]]
+            slopes, *curvatures = stencil.derivatives(values, *given, native=self.native)
+            if flat:
+                known = linearise(program, own)
+                centre[:-1, :, steps], slopes[:-1, :, steps] = known[..., 0], known[..., 1:]
+            parts.append((centre, slopes, *curvatures))
+        return Expansion(*map(_side_by_side, zip(*parts, strict=True)))
 
 
 def _split(z: Tensor, runs: list[tuple[Program, slice]]) -> Sequence[Tensor]:
@@ -115,5 +112,5 @@ def _split(z: Tensor, runs: list[tuple[Program, slice]]) -> Sequence[Tensor]:
     return z.split_with_sizes([lanes.stop - lanes.start for _, lanes in runs], 1)
 
 
-def _side_by_side(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(tuple(parts), 1)
