@@ -124,6 +124,14 @@ def test_inputs_may_have_any_strides():
         assert torch.equal(loop.map([], [view])[0], 2 * view) and loop.is_native
 
 
+@pytest.mark.parametrize("native", [False, True])
+@pytest.mark.parametrize("lanes", [3, 40])
+def test_an_input_with_one_row_serves_all_steps(native, lanes):
+    a, b, x, y = randn(1, 2), randn(7, 2, seed=1), randn(1, lanes, 2), randn(7, lanes, 2, seed=1)
+    (ours,) = Loop(lambda a, b, x, y: (a * x + b * y,), native).map([a, b], [x, y])
+    assert torch.equal(ours, a * x + b[:, None] * y)
+
+
 def listed(t, x):
     penalties = [torch.relu(1 - row[0]) ** 2 + row[1] for row in x.reshape(-1, 2)]
     return torch.tensor(penalties, dtype=x.dtype).reshape(x.shape[:-1])

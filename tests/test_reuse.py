@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
+from benchmarks.tasks import GENERAL
 from tests.references import double, double_integrator, needs_compiler
 from torch_fbsde._native import loops
 
@@ -95,6 +96,14 @@ def test_other_tensors_need_no_recording_and_a_repeat_is_exact(recordings):
     again = fb.solve(problem)
     assert fb.solve(other).converged and not recordings
     assert first.history == again.history == fb.solve(problem).history
+
+
+@pytest.mark.parametrize("name", ["Merton", "ChanceWall", "BrysonDenham"])
+def test_a_solve_leaves_nothing_in_the_kept_planner(name):
+    problem = GENERAL[name].problem()
+    first = fb.solve(problem, seed=1).history
+    fb.solve(problem := GENERAL[name].problem(), seed=0)
+    assert fb.solve(problem, seed=1).history == first
 
 
 class Branching(Spring):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._native.copier import Kept
 from torch_fbsde._native.kernel import Kernel
 from torch_fbsde._native.watch import Watch, place_of
 
@@ -75,6 +76,10 @@ class Recordings:
     def are_stale(self) -> bool:
         """Whether the `roots` may have changed since the first use."""
         return self._watch.changed()
+
+    def frozen(self, value: Kept) -> Kept | None:
+        """`Watch.frozen`, for a `value` that can read nothing but the `roots`."""
+        return (Watch(value) if self.are_stale() else self._watch).frozen(value)
 
     def kernel(self, key: Hashable, tables: Sequence[Tensor], make: Callable[[], Kernel]) -> Kernel:
         """That of the loop which `key` names, with `make` as the last resort."""

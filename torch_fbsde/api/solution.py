@@ -16,7 +16,6 @@ from torch_fbsde._core.limits import MAX_PATHS, require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
-from torch_fbsde._native import Watch
 from torch_fbsde.api.stationary import linearised, stationary_law
 from torch_fbsde.checking.audit import checked
 from torch_fbsde.checking.fresh_paths import FreshPaths, is_random
@@ -98,7 +97,7 @@ class Solution:
         """Keep the problem as it is now, whatever its functions read. Failing that, score now."""
         model, law = self._model, self._law
         functions = model.transition, model.objective
-        frozen = Watch(*functions).frozen(functions)
+        frozen = model.recordings.frozen(functions)
         if frozen is not None and frozen is not functions:
             model = copy.copy(model)
             model.transition, model.objective = frozen

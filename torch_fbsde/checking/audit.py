@@ -15,10 +15,12 @@ _RELATIVE = (
 )
 
 
-def agree(ours: Tensor, theirs: Tensor, sizes: Tensor) -> bool:
-    """Whether two results are equal up to the rounding of numbers of these `sizes`."""
+def agree(ours: Tensor, theirs: Tensor, sizes: Tensor, counted: Tensor | bool = True) -> bool:
+    """Whether two results are equal where `counted`, up to the rounding of these `sizes`."""
     close = (ours - theirs).abs() <= _RELATIVE * sizes
-    return bool((close | ~(ours.isfinite() | theirs.isfinite())).all())
+    if close.all():
+        return True
+    return not (~close & (ours.isfinite() | theirs.isfinite()) & counted).any()
 
 
 def simulates_truly(simulator: Simulator, seed: int) -> bool:
@@ -34,9 +36,9 @@ def simulates_truly(simulator: Simulator, seed: int) -> bool:
         usual = sizes[:_FIRST_STEPS].nan_to_num(0, 0, 0).max() if usual is None else usual
         tame = cloud.states.abs().amax(-1) <= _RUNAWAY * usual
         sizes = sizes + (sizes * tame.unsqueeze(-1)).nan_to_num(0, 0, 0).mean(0)
-        if not agree(cloud.following[tame], following[tame], sizes[tame]):
+        if not agree(cloud.following, following, sizes, tame.unsqueeze(-1)):
             return False
-        if not agree(*(x[tame.all(0)] for x in (cost, costs.sum(0), costs.abs().sum(0)))):
+        if not agree(cost, costs.sum(0), costs.abs().sum(0), tame.all(0)):
             return False
     return True
 

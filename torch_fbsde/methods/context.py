@@ -74,7 +74,12 @@ class Context:
 
     @functools.cached_property
     def planner(self) -> Planner:
-        return planner_of(Program(self.model, self.scales))
+        def make() -> Planner:
+            return planner_of(Program(self.model, self.scales))
+
+        if self.model.control_makes_noise:  # The search may then write a price into its program.
+            return make()
+        return found(self.model, self.scales, "planner", make)
 
     @functools.cached_property
     def is_parabolic(self) -> bool:

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import identity, outer
 from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.built import found
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
 from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, around
@@ -75,7 +74,7 @@ class Program:
         self.linearisations: dict[bytes, Tensor] = {}
         self._describe_rows()
         self.stop_compiling()
-        self.width = found(model, scales, "width", self._width)
+        self.width = self._width()
 
     def stop_compiling(self) -> None:
         """Call the user's functions at every pass from now on, if the model says so."""

@@ -77,7 +77,8 @@ class ValueFunction(Value):
         )
         self.register_buffer("times", times.clone())
         self.register_buffer("coefficients", times.new_zeros(len(times), self.basis.size))
-        self.to(times.device)
+        if not times.is_cpu:
+            self.to(times.device)
 
     @property
     def unrolls(self) -> bool:
