@@ -16,6 +16,7 @@ from tests.references import double_integrator, needs_compiler, randn
 from torch_fbsde._algebra.linalg import minimise_quadratic, outer, positive_part
 from torch_fbsde._algebra.perceptron import Perceptron, Tape
 from torch_fbsde._native import DenseTape, Loop
+from torch_fbsde.backward.backups import control
 
 WEIGHTS = randn(3, 3)
 
@@ -176,6 +177,18 @@ def test_whole_solves_agree(problem, options, monkeypatch, native_runs):
     assert not native_runs
     paths = (fb.simulate(problem, solution.controller, 4) for solution in (native, eager))
     torch.testing.assert_close(*paths, rtol=1e-5, atol=1e-5)
+
+
+@needs_compiler
+def test_a_shortened_step_is_the_same_when_compiled(monkeypatch):
+    def history(least):
+        monkeypatch.setattr(control, "_MANY_SAMPLES", least)
+        with pytest.warns(fb.ConvergenceWarning):
+            return fb.solve(fb.systems.cartpole(dt=0.02), warmup=False, iterations=3).history
+
+    eager, native = history(math.inf), history(0)
+    assert any(0 < record["step_size"] < 1 for record in eager)
+    assert [r["cost"] for r in native] == pytest.approx([r["cost"] for r in eager], rel=1e-6)
 
 
 def deceptive(t, x):

@@ -164,7 +164,7 @@ class Local(Method[LocalState]):
         paths, jitter = self._sample(state, (context.options.seed, len(history)))
         self._guide(state.best)
         for size in control.sizes():
-            trial.backup.blend(state.best.acted_on, size)
+            trial.backup.blend(state.best.acted_on, size, self.paths * context.model.steps)
             clouds = map(design.place, self._clouds(state, paths, jitter))
             report = backward_pass(clouds, design, trial.backup, context.model.steps, context.group)
             before, after, doubt = self._compare(state)

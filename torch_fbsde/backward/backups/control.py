@@ -19,6 +19,8 @@ from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
 from torch_fbsde.values.value import ValueFunction
 
+_MANY_SAMPLES = 500_000  # over all steps. On fewer, recording a loop takes longer than it saves.
+
 
 class ControlBackup:
     """Fills in `value` (v) and the function w that `law` acts on.
@@ -31,13 +33,15 @@ class ControlBackup:
         self, model: Model, value: ValueFunction, law: ValuedLaw, penalty: Penalty | None = None
     ) -> None:
         self.model, self.value, self.law, self.penalty = model, value, law, penalty
-        self._previous: ValueFunction | None = None
+        self._previous: Loop | None = None  # from steps and states to its values
         self._step_size, self._native = 1.0, model.compiles()
         self._noisy = value.basis.is_quadratic or model.is_noisy
 
-    def blend(self, previous: ValueFunction, size: float) -> None:
-        """Make the next passes a step of this `size` away from `previous`."""
-        self._previous, self._step_size = previous, size
+    def blend(self, previous: ValueFunction, size: float, samples: int) -> None:
+        """Make the next passes a step of this `size` away from `previous`, on so many `samples`."""
+        native = self._native and previous.basis.is_quadratic and samples >= _MANY_SAMPLES
+        self._previous = Loop(lambda step, x: (previous.at(step, x),), native)
+        self._step_size = size
 
     def both_ways(self, steps: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """What it compiles of the user's functions although the law is eager, and PyTorch's own.
@@ -86,7 +90,7 @@ class ControlBackup:
         values, policies = (each.coefficients[cloud.span] for each in (self.value, self.law.value))
         if self._step_size < 1:
             assert self._previous is not None
-            before = self._previous.at(cloud.steps.unsqueeze(1), cloud.states)
+            (before,) = self._previous.map([cloud.steps], [cloud.states])
 
         def store(row: int, coefficients: Tensor) -> None:
             if finish is not None:
