@@ -100,8 +100,7 @@ def test_other_tensors_need_no_recording_and_a_repeat_is_exact(recordings):
 
 @pytest.mark.parametrize("name", ["Merton", "ChanceWall", "BrysonDenham"])
 def test_a_solve_leaves_nothing_in_the_kept_planner(name):
-    problem = GENERAL[name].problem()
-    first = fb.solve(problem, seed=1).history
+    first = fb.solve(GENERAL[name].problem(), seed=1).history
     fb.solve(problem := GENERAL[name].problem(), seed=0)
     assert fb.solve(problem, seed=1).history == first
 

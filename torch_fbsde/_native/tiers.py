@@ -18,15 +18,15 @@ class Tier:
     def __init__(self, code: Code, strides: list[Strides], flat: bool, wide: bool) -> None:
         widths = widths_of(code, wide)
         self._translate = functools.partial(Translation, code, strides, flat, widths)
-        self._threshold = _PAYS_AFTER * sum(widths)
-        self._vectors = 0.0 if code.schedules and machine().seal(None, 0) else math.nan
+        can_translate = code.schedules and machine().seal(None, 0)
+        self._vectors, self._due = 0.0, _PAYS_AFTER * sum(widths) if can_translate else math.inf
         self._translations: list[Translation] = []  # Two threads may each make one.
 
     def sections(self, vectors: float) -> int:
         """The address of the translation with which to run so many more `vectors`, or 0."""
         if not self._translations:
             self._vectors += vectors
-            if not self._vectors >= self._threshold:
+            if self._vectors < self._due:
                 return 0
             self._translations.append(self._translate())
         return self._translations[0].address

@@ -103,9 +103,8 @@ class Solution:
             model.transition, model.objective = frozen
             if isinstance(law, MinimisingLaw):  # It calls the functions itself.
                 law = copy.deepcopy(law, dict(zip(map(id, functions), frozen, strict=True)))
-        starts = paired_starts(
-            model, COST_PATHS if model.start.distribution else 1, self._seed, "fresh"
-        )
+        distinct = 1 if model.start.distribution is None else COST_PATHS
+        starts = paired_starts(model, distinct, self._seed, "fresh")
         self._as_solved = model, law, starts.expand(COST_PATHS, -1)
         if frozen is None:
             self._scored()
@@ -116,10 +115,8 @@ class Solution:
             model, law, starts = self._as_solved
             with solver_mode():
                 simulator = checked(law_simulator(model, law), self._seed)
-                self._score, self._as_solved = (
-                    _score(simulator, starts.contiguous(), self._seed),
-                    None,
-                )
+                self._score = _score(simulator, starts.contiguous(), self._seed)
+            self._as_solved = None
             if self.converged and not math.isfinite(self._score[0]):
                 self._pronounce(_RARE_DIVERGENCE)
                 warn(f"The solve did not converge after all. {self.reason}", ConvergenceWarning)
