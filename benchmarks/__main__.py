@@ -50,6 +50,8 @@ def _write(name: str, part: Callable[[], None]) -> None:
             part()
     finally:
         print(printed.getvalue(), end="", flush=True)
+    if printed.getvalue().startswith("Skipped"):  # Its peer is missing, so its tables stay.
+        return
     page = _DOCS / ("bases.md" if part is control.bases else "benchmarks.md")
     page.write_text(with_tables(page.read_text("utf-8"), name, printed.getvalue()), "utf-8")
     for figure in (control.ROOT / "outputs").glob("*.png"):
