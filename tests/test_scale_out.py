@@ -53,15 +53,17 @@ def test_two_processes_match_one_even_after_a_kill(tmp_path):
 
 
 def test_two_processes_learn_what_one_does(tmp_path):
+    """Each trains one network, so the checkpoint must have Adam's moments from both."""
     options = {"method": "learned", "iterations": 6, "paths": 501}  # an odd 167 in each round
     job = ["system.noise=2", "system.dt=0.05"]
     job += [f"solver.{key}={value}" for key, value in options.items()]
-    train(tmp_path, *DDP, *job, env=LOOPBACK, code=None)
+    train(tmp_path, *DDP, *job, "solver.iterations=5", env=LOOPBACK, code=None)
+    train(tmp_path, "figures=false", *job, "resume=true", env=LOOPBACK, code=None)
     with pytest.warns(fb.ConvergenceWarning):
         alone = fb.solve(fb.systems.pendulum(noise=2, dt=0.05), **options)
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     trials = [record["trial_cost"] for record in alone.history if "trial_cost" in record]
-    assert len(trials) > 1
+    assert len(trials) > 2
     assert [each.value for each in events.Scalars("cost/trial")] == pytest.approx(trials, rel=1e-6)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import torch
@@ -22,13 +23,20 @@ class Group:
         """The minimum over all processes. May overwrite `tensor`."""
         return tensor
 
+    def each(self, tensor: Tensor) -> Tensor:
+        """(size, ...): every process's `tensor`. All must have the same shape."""
+        return tensor.unsqueeze(0)
+
     def agree(self, value: float) -> float:
         """The first process's `value`, so that all take the same decision."""
         return value
 
     def share(self, count: int) -> slice:
         """This process's part of `count` items."""
-        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+        return slice(*self._ends(count)[self.rank : self.rank + 2])
+
+    def _ends(self, count: int) -> list[int]:
+        return [count * rank // self.size for rank in range(self.size + 1)]
 
     def mean(self, samples: Tensor, dim: int) -> Tensor:
         """The mean along `dim`, over the samples of all processes."""
@@ -38,28 +46,40 @@ class Group:
         both = self.sum(torch.cat([total.flatten(), total.new_tensor([samples.shape[dim]])]))
         return (both[:-1] / both[-1]).reshape(total.shape)
 
-    def join(self, own: Tensor, dim: int, places: slice | Tensor, count: int) -> Tensor:
-        """All `count` items along `dim`, of which this process has its `own` at these `places`."""
+    def join(self, own: Tensor, dim: int, count: int, chosen: Tensor | None = None) -> Tensor:
+        """All `count` items along `dim`, of which this process has its `share` as its `own`.
+
+        If rising indices are `chosen`, only those items are held and joined.
+        """
         if self.size == 1:
             return own
-        items = own.movedim(dim, 0)
-        whole = items.new_zeros(count, *items.shape[1:])
-        whole[places] = items
-        return self.sum(whole).movedim(0, dim)
+        ends = self._ends(count)
+        if chosen is not None:
+            ends = torch.searchsorted(chosen, chosen.new_tensor(ends)).tolist()
+        lengths = [end - first for first, end in itertools.pairwise(ends)]
+        if lacking := max(lengths) - own.shape[dim]:
+            filler = own.new_zeros(*own.shape[:dim], lacking, *own.shape[dim + 1 :])
+            own = torch.cat([own, filler], dim)
+        parts = zip(self.each(own), lengths, strict=True)
+        return torch.cat([part.narrow(dim, 0, length) for part, length in parts], dim)
 
     def does(self, job: int) -> bool:
         """Whether this is the one process that does the job of this number."""
         return self.rank == job % self.size
 
-    def adopt(self, tensors: Sequence[Tensor], job: int) -> None:
-        """Overwrite the `tensors` with those of the process that `does` the job."""
-        if self.size > 1:
-            own = torch.cat([tensor.flatten().double() for tensor in tensors])
-            parts = self.sum(own if self.does(job) else own.zero_())
-            for tensor, part in zip(
-                tensors, parts.split([t.numel() for t in tensors]), strict=True
-            ):
-                tensor.copy_(part.view(tensor.shape))
+    def adopt(self, *jobs: Sequence[Tensor]) -> None:
+        """Overwrite the tensors of each of the `jobs` with those of the process that `does` it."""
+        if self.size == 1:
+            return
+        found = self.each(torch.cat([tensor.flatten() for job in jobs for tensor in job]))
+        first = 0
+        for number, job in enumerate(jobs):
+            sizes = [tensor.numel() for tensor in job]
+            if not self.does(number):
+                parts = found[number % self.size, first : first + sum(sizes)].split(sizes)
+                for tensor, part in zip(job, parts, strict=True):
+                    tensor.copy_(part.view(tensor.shape))
+            first += sum(sizes)
 
     def moments(self, points: Tensor, diagonal: bool) -> tuple[Tensor, Tensor]:
         """The mean (..., d) of `points` (..., d, M), and their covariance or its `diagonal`."""
@@ -70,8 +90,8 @@ class Group:
         count, mean = points.shape[-1], points.mean(-1, keepdim=True)
         squares = scatter(points - mean)
         if self.size > 1:  # Each process's own moments travel in one exchange.
-            own = torch.cat([torch.full_like(mean, count), mean, squares], -1)[None]
-            each = self.join(own, 0, slice(self.rank, self.rank + 1), self.size).movedim(0, -1)
+            own = torch.cat([torch.full_like(mean, count), mean, squares], -1)
+            each = self.each(own).movedim(0, -1)
             counts, means = each[..., 0, :], each[..., 1, :]
             count = int(counts.flatten(0, -2)[0].sum())
             mean = (counts * means).sum(-1, keepdim=True) / count

@@ -134,12 +134,12 @@ class Refine(Method[RefineState]):
         marks, (learner, prices) = self._held_out.mark(first, found), self._equip(found)
         if prices and marks.risks:
             prices.fit_to(marks.risks.spreads, float(found.size))
-        blank, pupils = copy.deepcopy(learner.state_dict()), list[dict[str, Any]]()
+        blank, pupils = learner.saved(), list[dict[str, Any]]()
         for paths, _ in taught:
             if not pupils or context.clock.used() < _RACE[1] / 2:
                 learner.load_state_dict(blank)
                 self._teach(learner, paths)
-                pupils.append(copy.deepcopy(learner.state_dict()))
+                pupils.append(learner.saved())
         origin = Origin(
             **{name: getattr(result, name) for name in _INHERITED},
             progress=progress,
@@ -223,8 +223,8 @@ class Refine(Method[RefineState]):
         recent = Samples(*map(torch.cat, zip(*pool[-_RECENT:], strict=True)))
         report = learner.fit.regress(recent, options.regressor, options.seed)
         marks = self._held_out.mark(self._trial, learner.survey)
-        paths, stored = (self._trial.costs, self._trial.states), copy.deepcopy(learner.state_dict())
-        return _Attempt(marks, paths, report, pace, schedule, stored)
+        paths = self._trial.costs, self._trial.states
+        return _Attempt(marks, paths, report, pace, schedule, learner.saved())
 
     def _race(self, state: RefineState) -> _Attempt:
         """Train the learner and each of its rivals. It goes on as the best of them."""

@@ -40,7 +40,7 @@ _LARGEST_GRADIENT = 100.0  # times the usual one
 _SATURATED = 0.3  # the weight of states at which the control is at a limit
 _JUMPING = 0.25  # of the paths
 _KICK = 1.5  # times the scatter of the states
-_LAW_JOB, _VALUE_JOB = 0, 1
+_LAW_JOB, _VALUE_JOB = 0, 1  # in the order in which they are adopted
 
 
 class Practice(NamedTuple):
@@ -54,7 +54,7 @@ class Learner:
     """A law and a value in training. Their networks are float32, which is twice as fast.
 
     Several processes share a round's paths. Then one trains the value while another trains the
-    law, and all end the round with what one process would have.
+    law, and all end the round with the weights that one process would have.
     """
 
     def __init__(
@@ -99,7 +99,14 @@ class Learner:
         limits = infinite if model.limits is None else model.limits
         self._limits = ((limits - survey.middle) / survey.reach).float()  # of the outputs
 
+    def saved(self) -> dict[str, Any]:
+        """A copy of the whole state. Every process must call this, since each has a part of it."""
+        if self._group.size > 1:
+            self._group.adopt(self._descent.moments(), self.fit.descent.moments())
+        return copy.deepcopy(self.state_dict())
+
     def state_dict(self) -> dict[str, Any]:
+        """Among several processes, it is whole only if no round was made since `saved`."""
         return {
             "survey": list(self.survey),
             "law": self._descent.state_dict(),
@@ -145,7 +152,7 @@ class Learner:
         model, generator, paths = self.model, stream(*key), len(starts)
         group = self._group if paths >= self._group.size else Group()
         own, knots = group.share(paths), self._sampler.knots
-        join = functools.partial(group.join, dim=1, places=own, count=paths)
+        join = functools.partial(group.join, dim=1, count=paths)
         noise = normal((model.steps, paths, model.noise_dim), generator).to(starts)
         jumps = self._jumps(paths, places, generator)
         episodes = self._sampler.sample(
@@ -173,9 +180,7 @@ class Learner:
             slopes = self._normalised(slopes)
             if group.does(_LAW_JOB):
                 self._improve(inputs[:-1], outputs, slopes, _LAW_RATE * pace, generator)
-        if group.size > 1:
-            group.adopt(self._descent.tensors(), _LAW_JOB)
-            group.adopt(self.fit.descent.tensors(), _VALUE_JOB)
+        group.adopt(self._descent.weights(), self.fit.descent.weights())
         return Practice(samples, ends)
 
     def _jumps(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Jumps:

@@ -24,6 +24,29 @@ class Projection:
         return self.matrices[row].mv(targets)
 
 
+class NormalEquations:
+    """A `Fit` from the `inverses` (S, K, K) of ΦᵀΦ, and this process's `features` (S, M, K)."""
+
+    def __init__(self, inverses: Tensor, features: Tensor, group: Group) -> None:
+        self._inverses, self._transposed = inverses.unbind(), features.mT.unbind()
+        self._group = group
+
+    def __call__(self, row: int, targets: Tensor) -> Tensor:
+        return self._inverses[row].mv(self._group.sum(self._transposed[row].mv(targets)))
+
+    def of_all(self, targets: Tensor) -> list[Tensor]:
+        """Each step's coefficients for the `targets` (S, M), from one exchange."""
+        sums = self._group.sum(torch.stack([*map(torch.mv, self._transposed, targets)]))
+        return [*map(torch.mv, self._inverses, sums)]
+
+
+def for_known(fit: Fit, targets: Tensor) -> Callable[[int], Tensor]:
+    """From a step's position to its coefficients, where all `targets` (S, M) are known at once."""
+    if isinstance(fit, NormalEquations):
+        return fit.of_all(targets).__getitem__
+    return lambda row: fit(row, targets[row])
+
+
 class Regressor:
     """Finds the coefficients that best explain targets from features.
 

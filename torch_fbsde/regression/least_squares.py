@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.arguments import as_number
 from torch_fbsde._core.group import Group
-from torch_fbsde.regression.base import Fit, Projection, Regressor, scaled_gram
+from torch_fbsde.regression.base import Fit, NormalEquations, Projection, Regressor, scaled_gram
 
 _PROJECTED = 4096  # numbers in one step's features, up to which a projection is worth forming
 
@@ -45,8 +45,7 @@ class LeastSquares(Regressor):
         inverse = self.inverse(features, group)
         if group.size == 1 and features.shape[-2:].numel() < _PROJECTED:
             return Projection(inverse @ features.mT)
-        inverses, transposed = inverse.unbind(), features.mT.unbind()
-        return lambda row, targets: inverses[row].mv(group.sum(transposed[row].mv(targets)))
+        return NormalEquations(inverse, features, group)
 
     def projection(self, features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
         """(K, M): from targets to the α that minimises Σ weights (Φα − y)² + |penalty α|²."""

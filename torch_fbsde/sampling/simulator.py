@@ -147,7 +147,7 @@ class Simulator:
     def stretches(
         self, start: Tensor, shown: Tensor, group: Group, *key: object
     ) -> Iterator[Stretch]:
-        """The runs of paths from `start` (M, n), of which those with the indices `shown` are kept.
+        """The runs of paths from `start` (M, n), which keep those at the rising indices `shown`.
 
         The processes of the `group` share many paths, and each gets all the results.
         """
@@ -159,9 +159,9 @@ class Simulator:
             kept = cloud.following.index_select(1, shown[mine] - own.start)
             yield Stretch(
                 cloud.first,
-                group.join(cloud.following[-1], 0, own, count),
-                group.join(cost, 0, own, count),
-                group.join(kept, 1, mine, len(shown)),
+                group.join(cloud.following[-1], 0, count),
+                group.join(cost, 0, count),
+                group.join(kept, 1, count, shown),
             )
 
     def rollouts(self, start: Tensor, *key: object, loudness: Tensor | None = None) -> Rollouts:

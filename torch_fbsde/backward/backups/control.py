@@ -14,7 +14,7 @@ from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policy.laws.valued import ValuedLaw
-from torch_fbsde.regression.base import Fit, Projection
+from torch_fbsde.regression.base import Fit, Projection, for_known
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
 from torch_fbsde.values.value import ValueFunction
@@ -90,7 +90,7 @@ class ControlBackup:
         values, policies = (each.coefficients[cloud.span] for each in (self.value, self.law.value))
         if self._step_size < 1:
             assert self._previous is not None
-            (before,) = self._previous.map([cloud.steps], [cloud.states])
+            before = for_known(fit, self._previous.map([cloud.steps], [cloud.states])[0])
 
         def store(row: int, coefficients: Tensor) -> None:
             if finish is not None:
@@ -99,7 +99,7 @@ class ControlBackup:
             else:
                 values[row] = policies[row] = coefficients
             if self._step_size < 1:
-                policies[row].lerp_(fit(row, before[row]), 1 - self._step_size)
+                policies[row].lerp_(before(row), 1 - self._step_size)
 
         return store
 

@@ -65,7 +65,7 @@ class GridDesign:
         return self._fit
 
     def _fit(self, row: int, targets: Tensor) -> Tensor:
-        targets = self._group.join(targets, 0, self._own, self._count)
+        targets = self._group.join(targets, 0, self._count)
         return torch.maximum(
             _by_axis([axis.projection for axis in self._axes], targets), self._floor(targets)
         )
