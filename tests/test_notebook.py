@@ -64,11 +64,31 @@ def test_an_equations_solution_prints_and_plots():
     assert [axes.get_ylabel() for axes in solution.plot().axes] == ["X[0]", "Y", "Z[0]"]
 
 
-def test_swings_either_way_round_do_not_cancel_in_the_mean_path():
-    run = start(fb.systems.pendulum_limited(dt=0.1), Options(basis=fb.Spline(32)), Group())
+def test_swings_either_way_round_do_not_cancel_in_the_figures():
+    cost = fb.QuadraticCost(state=[5, 0.1], control=0.1, terminal=[20, 1])
+    problem = fb.systems.pendulum_limited(dt=0.1).replace(cost=cost)
+    run = start(problem, Options(basis=fb.Spline(32)), Group())
     run.step()
     ends = run.best.states[-1, :30, 0]
     assert ends.min() < 1 and ends.max() > 5
     with torch.no_grad():
-        path, goal = draw(run)["trajectories"].axes[0].lines
+        figures = draw(run)
+    path, goal = figures["trajectories"].axes[0].lines
     assert path.get_ydata()[-1] == pytest.approx(goal.get_ydata()[0], abs=0.3)
+    medians = [line for line in figures["paths"].axes[0].lines if line.get_linewidth() > 1]
+    assert [line.get_ydata()[-1] for line in medians] == pytest.approx([0, math.tau], abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "cost, dots",
+    [
+        (fb.QuadraticCost(state=[1, 0], control=1, target=[3, 7]), [3, math.nan]),
+        (fb.Cost(lambda t, x: (x[..., 0] - 3) ** 2), [math.nan, math.nan]),
+    ],
+)
+def test_only_targets_that_the_cost_names_are_marked(cost, dots):
+    run = start(double_integrator().replace(cost=cost), Options(), Group())
+    run.step()
+    with torch.no_grad():
+        panels = draw(run)["trajectories"].axes
+    assert [axes.lines[-1].get_ydata()[0] for axes in panels] == pytest.approx(dots, nan_ok=True)

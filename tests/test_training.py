@@ -152,7 +152,8 @@ def test_main_job(tmp_path):
         "animation.gif",
     }
     events = EventAccumulator(str(folder / "tensorboard")).Reload()
-    costs, gaps = ([e.value for e in events.Scalars(f"plan/{name}")] for name in ("cost", "gap"))
+    first = min(events.Tags()["scalars"])  # TensorBoard opens on it.
+    costs, gaps = ([e.value for e in events.Scalars(tag)] for tag in (first, "solver/planner_gap"))
     assert costs[0] > 1.2 * costs[-1] and costs[-1] == pytest.approx(65.30, rel=0.002)
     assert gaps == sorted(gaps, reverse=True) and len(gaps) > 2
     tags = events.Tags()

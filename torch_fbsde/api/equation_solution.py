@@ -108,7 +108,7 @@ class FBSDESolution:
         """A matplotlib figure of X, Y and Z along the paths of `sample`."""
         from torch_fbsde.figures.paths import equation_paths
 
-        return equation_paths(*self.sample(paths, seed))
+        return equation_paths(*self.sample(paths, seed), managed=True)
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
         """Y (...) at states (..., n). It is most accurate where paths from the start go."""
@@ -159,10 +159,7 @@ class FBSDESolution:
         They go on to the final time, whatever the stopping rule says.
         """
         equation, paths = self._value.equation, as_count("paths", paths, 1, MAX_PATHS)
-        width = equation.state_dim + equation.noise_dim
-        require_memory(
-            3 * paths * equation.steps * width, f"Keeping {paths:,} paths", "Lower paths."
-        )
+        require_memory(equation.sample_numbers(paths), f"Keeping {paths:,} paths", "Lower paths.")
         with solver_mode():
             forward = Forward(equation.under(self._value), self._integrator, "plain", Group())
             clouds = forward.sample(paths, None, 0, seed).backward()

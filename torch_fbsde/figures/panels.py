@@ -67,7 +67,10 @@ def successive(
     names: Sequence[str],
     goal: Tensor | None,
 ) -> None:
-    """A panel for each state of the `paths` (T, n), which darken until the last, in red."""
+    """A panel for each state of the `paths` (T, n), which darken until the last, in red.
+
+    A dot marks each entry of `goal` (n,) that is not NaN.
+    """
     for k, axes in enumerate(panels):
         for number, path in enumerate(paths, 1):
             is_last, grey = number == len(paths), str(0.8 - 0.5 * number / len(paths))
@@ -78,8 +81,10 @@ def successive(
         axes.set(xlabel="time", ylabel=plain(names[k]))
 
 
-def progress(history: list[dict[str, float]], mean: str, deviation: str, label: str) -> Figure:
-    figure, (axes,) = grid_of_panels(1)
+def progress(
+    axes: Axes, history: list[dict[str, float]], mean: str, deviation: str, label: str
+) -> None:
+    """The records' entry `mean`, with three times their entry `deviation` either way."""
     rows = [record for record in history if math.isfinite(record.get(deviation, math.nan))]
     numbers = [record["iteration"] for record in rows]
     means, errors = [record[mean] for record in rows], [3 * record[deviation] for record in rows]
@@ -94,4 +99,3 @@ def progress(history: list[dict[str, float]], mean: str, deviation: str, label: 
         axes.legend()
     whole_ticks(axes)
     axes.set(xlabel="iteration", ylabel=label)
-    return figure

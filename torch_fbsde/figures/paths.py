@@ -16,6 +16,7 @@ from torch_fbsde.models.base import Model
 
 _SAMPLES = 4  # paths that are drawn within a band
 _TIMES = 1000
+_OWN_BAND = 0.15  # of the paths: so many that go another way round get a band of their own
 _MOST_OTHERS = 6  # panels of controls, and of constraints
 _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
@@ -38,30 +39,48 @@ def noisy_paths(
     counts = (min(len(names), MAX_PANELS), min(model.control_dim, _MOST_OTHERS))
     constraints = min(len(model.constraints.each), _MOST_OTHERS)
     figure, panels = grid_of_panels(sum(counts) + constraints, managed)
+    ways = _ways_round(x[-1], model.periodic)
     for k, axes in enumerate(panels[: counts[0]]):
-        band(axes, times, x[..., k], "tab:red", names[k])
+        bands(axes, times, [x[:, way, k] for way in ways], "tab:red", names[k])
     for k, axes in enumerate(panels[counts[0] : sum(counts)]):
-        band(axes, times[:-1], u[..., k], "tab:blue", f"control u[{k}]")
+        bands(axes, times[:-1], [u[:, way, k] for way in ways], "tab:blue", f"control u[{k}]")
         for limit in () if model.limits is None else model.limits[:, k].tolist():
             if math.isfinite(limit):
                 axes.axhline(limit, **_LIMIT)
     draw_constraints(panels[sum(counts) :], model, x, u, risks)
     paths = f"Median and 5% to 95% of {x.shape[1]} noisy paths" if x.shape[1] > 1 else "The path"
+    paths += ", split by the way round" * (len(ways) > 1)
     has_lines = model.limits is not None or constraints
     figure.suptitle(paths + ", with limits dashed" * bool(has_lines), fontsize="medium")
     return figure
 
 
-def band(axes: Axes, times: Tensor, paths: Tensor, colour: str, name: str) -> None:
-    """Of `paths` (S, M), with a few of them. Those that run far away do not set the axis."""
-    times, paths = times.cpu(), finite(paths)
-    low, middle, high = paths.nanquantile(paths.new_tensor([0.05, 0.5, 0.95]), 1)
-    axes.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
-    axes.plot(times, middle, color=colour, linewidth=1.8)
-    samples = paths[:, : 2 * _SAMPLES : 2]  # The others are their mirror images.
-    axes.plot(times, samples, color=colour, linewidth=0.4, alpha=0.6, scaley=False)
+def _ways_round(ends: Tensor, periodic: tuple[int, ...]) -> list[Tensor]:
+    """Masks (M,) of the paths whose `ends` (M, n) are the same number of whole turns apart.
+
+    Rare ways count with the most usual one.
+    """
+    if not periodic:
+        return [torch.ones_like(ends[:, 0], dtype=torch.bool)]
+    angles = ends[:, list(periodic)].nan_to_num(0, 0, 0)
+    turns = ((angles - angles.median(0).values) / math.tau).round()
+    _, way, counts = turns.unique(dim=0, return_inverse=True, return_counts=True)
+    way = way.where(counts[way] >= _OWN_BAND * len(ends), counts.argmax())
+    return [way == each for each in way.unique()]
+
+
+def bands(axes: Axes, times: Tensor, groups: Sequence[Tensor], colour: str, name: str) -> None:
+    """One for each group of paths (S, M), with a few of them. Runaways do not set the axis."""
+    times, edges = times.cpu(), []
+    for paths in map(finite, groups):
+        low, middle, high = paths.nanquantile(paths.new_tensor([0.05, 0.5, 0.95]), 1)
+        axes.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(times, middle, color=colour, linewidth=1.8)
+        samples = paths[:, : 2 * _SAMPLES // len(groups) : 2]  # The others are their mirror images.
+        axes.plot(times, samples, color=colour, linewidth=0.4, alpha=0.6, scaley=False)
+        edges += [low, high]
     axes.ignore_existing_data_limits = True
-    axes.update_datalim(torch.stack([times.repeat(2), torch.cat([low, high])], -1).numpy())
+    axes.update_datalim(torch.stack([times.repeat(len(edges)), torch.cat(edges)], -1).numpy())
     axes.set(xlabel="time", ylabel=plain(name))
 
 
@@ -89,12 +108,12 @@ def draw_constraints(
         axes.set_ylabel("miss" if each.equal else "excess (broken above 0)")
 
 
-def equation_paths(times: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Figure:
+def equation_paths(times: Tensor, x: Tensor, y: Tensor, z: Tensor, managed: bool = False) -> Figure:
     """The first entries of X (N + 1, M, n), Y (N + 1, M) and Z (N + 1, M, p)."""
     tables = {f"X[{k}]": x[..., k] for k in range(min(x.shape[-1], 2))}
     tables |= {"Y": y, "Z[0]": z[..., 0]}
-    figure, panels = grid_of_panels(len(tables), managed=True)
+    figure, panels = grid_of_panels(len(tables), managed)
     for axes, (name, paths) in zip(panels, tables.items(), strict=True):
-        band(axes, times, paths, "tab:red" if "X" in name else "tab:blue", name)
+        bands(axes, times, [paths], "tab:red" if "X" in name else "tab:blue", name)
     figure.suptitle(f"Median and 5% to 95% of {x.shape[1]} paths", fontsize="medium")
     return figure

@@ -11,11 +11,20 @@ from torch_fbsde._algebra.quaternions import normalised, offset_from
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop
 from torch_fbsde.models.base import Model
+from torch_fbsde.problems.costs import QuadraticCost
 
 _TERMINAL_SHARE = 0.1  # A terminal cost mostly acts as a constraint, and little of it is paid.
 _DOUBLINGS = 16  # of the way to a goal. A cost that still falls there has no minimum.
 _PILOTS = (0.25, 1.0, 4.0, 16.0, 64.0)  # constant controls, in control scales each way from rest
 _NOISY_PILOTS = _PILOTS[:3]  # where they make noise, of which a noise-free path shows nothing
+
+
+def targeted(model: Model) -> Tensor:
+    """(n,): whether the cost names a target for each state. Other goals are only estimates."""
+    cost = model.objective
+    if type(cost) is not QuadraticCost:
+        return torch.zeros_like(model.x0, dtype=torch.bool)
+    return (cost.state_weight + cost.terminal_weight).diagonal() > 0
 
 
 def resting_cost(model: Model, x: Tensor) -> Tensor:

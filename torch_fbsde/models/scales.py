@@ -11,7 +11,14 @@ from torch import Tensor
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.control_scale import control_scale
-from torch_fbsde.models.goal import further, onto_terminal_set, pilot, resting_cost, search_goal
+from torch_fbsde.models.goal import (
+    further,
+    onto_terminal_set,
+    pilot,
+    resting_cost,
+    search_goal,
+    targeted,
+)
 from torch_fbsde.problems.costs import QuadraticCost
 
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
@@ -44,8 +51,7 @@ def first_scales(model: Model, steering: bool = True) -> Scales:
     """Those of the nearest goal. Without `steering` they identify checkpoints of version 1."""
     start = model.x0.expand(model.steps + 1, -1)
     if type(model.objective) is QuadraticCost:
-        weighted = (model.objective.state_weight + model.objective.terminal_weight).diagonal() > 0
-        goal = start - model.objective.error(model.times, start) * weighted
+        goal = start - model.objective.error(model.times, start) * targeted(model)
     else:
         goal = search_goal(model, _scales(model, start, steering=steering).state).expand_as(start)
     return _scales(model, goal, steering=steering)

@@ -104,6 +104,10 @@ class Equation:
         vars(twin)["_guess"] = guess
         return twin
 
+    def sample_numbers(self, paths: int) -> int:
+        """The most numbers that it takes to keep X, Y and Z along so many paths."""
+        return 3 * paths * self.steps * (self.state_dim + self.noise_dim)
+
     def _check(self) -> int:
         n, functions = self.state_dim, self._functions
         if required_arguments(functions["diffusion"]) > 3:

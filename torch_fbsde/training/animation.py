@@ -29,8 +29,9 @@ def animate(run: ControlRun) -> bytes | None:
 
     figure = Figure((4.8, 3.0), dpi=80)
     canvas, axes = FigureCanvasAgg(figure), figure.add_axes((0, 0, 1, 1))
+    seen = [*np.quantile(base, [0.05, 0.95]), *base[:, 0]]  # A runaway cart leaves the picture.
     axes.set(
-        xlim=(base.min() - 1.3 * length, base.max() + 1.3 * length),
+        xlim=(min(seen) - 1.3 * length, max(seen) + 1.3 * length),
         ylim=(-1.2 * length, 1.2 * length),
         aspect="equal",
     )

@@ -6,9 +6,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.api.equation_run import EquationRun
 from torch_fbsde.api.equation_solution import FBSDESolution
 from torch_fbsde.figures.panels import grid_of_panels, progress, trajectories, whole_ticks
+from torch_fbsde.figures.paths import equation_paths
 from torch_fbsde.problems.equation import Equation, UndefinedError
 
 _PATHS, _SHOWN_PATHS, _TICKS = 256, 12, 161
@@ -19,22 +21,25 @@ _STOP = "#f4b6b0"
 def draw_equation(run: EquationRun) -> dict[str, Figure]:
     equation, history = run.equation, run.chain.history
     names = [f"x[{k}]" for k in range(min(4, equation.state_dim))]
+    value, (axes,) = grid_of_panels(1)
+    progress(axes, history, "value", "value_stderr", "value at the start ± 3 standard errors")
     figures = {
-        "value": progress(
-            history, "value", "value_stderr", "value at the start ± 3 standard errors"
-        ),
+        "value": value,
         "trajectories": trajectories(equation.times, run.chain.mean_paths, names, None),
     }
     if equation.is_coupled:
         figures["coupling"] = _coupling(history)
-    if equation.has_obstacle and run.has_result:
-        solution = run.draft()
-        try:
-            x = solution.sample(_PATHS).x
-        except UndefinedError:  # A coupled fit has diverged.
-            return figures
+    if not run.has_result or not fits_memory(equation.sample_numbers(_PATHS)):
+        return figures
+    solution = run.draft()
+    try:
+        sampled = solution.sample(_PATHS)
+    except UndefinedError:  # A coupled fit has diverged.
+        return figures
+    figures["paths"] = equation_paths(*sampled)
+    if equation.has_obstacle:
         draw = _boundary if equation.state_dim == 1 else _regions
-        figures["exercise"] = draw(solution, equation, x)
+        figures["exercise"] = draw(solution, equation, sampled.x)
     return figures
 
 
@@ -99,6 +104,7 @@ def _regions(solution: FBSDESolution, equation: Equation, x: Tensor) -> Figure:
         stops = solution.should_stop(equation.times[step], states).T.int().cpu()
         axes.contourf(*(axis.cpu() for axis in ticks), stops, [0.5, 1.5], colors=_STOP)
         axes.plot(*x[step, :, :2].T.cpu(), ".", color="0.4", markersize=2)
+        axes.axis(tuple(float(axis[end]) for axis in ticks for end in (0, -1)))  # type: ignore[arg-type]
         axes.set(xlabel="x[0]", ylabel="x[1]", title=f"t = {float(equation.times[step]):.3g}")
     others = ", with the others at their medians" * (equation.state_dim > 2)
     figure.suptitle(f"Where to stop (red), and sampled states{others}", fontsize="medium")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -24,6 +25,7 @@ from torch_fbsde.figures.panels import (
     whole_ticks,
 )
 from torch_fbsde.figures.paths import draw_constraints, noisy_paths, shown_steps
+from torch_fbsde.models.goal import targeted
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.training.equation_figures import draw_equation
 
@@ -35,20 +37,18 @@ def draw(run: Run) -> dict[str, Figure]:
     assert isinstance(run, ControlRun)
     model = run.model
     names, history = model.transition.dynamics.state_names, run.chain.history
-    goal, (x, u) = run.context.scales.goal[-1], _scoring_paths(run)
+    goal, (x, u) = run.context.scales.goal[-1].where(targeted(model), math.nan), _scoring_paths(run)
     offset = (goal - run.chain.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
     nearest = goal - offset + wrap_angles(offset, model.periodic)  # of the goal's whole turns
     risks = [history[-1].get(f"risk_{k}") for k in range(len(model.constraints.each))]
     figures = {
         "trajectories": trajectories(model.times, run.chain.mean_paths, names, nearest),
-        "cost": progress(history, "cost", "cost_std", "cost: mean ± 3 standard deviations"),
+        "cost": _costs(history, run.passes),
         "paths": noisy_paths(model, x, u, risks),
     }
     if run.passes:
         figures["passes"] = _passes(run.passes, names, goal)
     names = tuple(map(plain, names))
-    if any("trial_cost" in record for record in run.chain.history):
-        figures["cost"] = _learning(run.chain.history)
     if (before := run.chain.result().before) is not None:
         figures["before_and_after"] = _before_and_after(model.times, before, run.best.states, names)
     if model.constraints.size:
@@ -73,23 +73,38 @@ def _scoring_paths(run: ControlRun) -> tuple[Tensor, Tensor]:
 
 def _passes(passes: list[Pass], names: Sequence[str], goal: Tensor) -> Figure:
     """How the plan grew from its guess."""
-    figure, (*panels, costs, gaps) = grid_of_panels(min(len(names), MAX_PANELS - 2) + 2)
+    figure, panels = grid_of_panels(min(len(names), MAX_PANELS))
     successive(panels, passes[0].times, [each.states for each in passes], names, goal)
-    costs.plot([each.cost for each in passes], "o-", color="tab:red", markersize=3)
-    costs.set_ylabel("estimated cost without noise")
-    gaps.semilogy([max(each.gap, 1e-16) for each in passes], "o-", color="tab:red", markersize=3)
-    gaps.set_ylabel("largest gap in the dynamics")
-    for axes in (costs, gaps):
-        axes.set_xlabel("pass")
-        whole_ticks(axes)
     figure.suptitle("The planner's passes, from its guess in light grey to red", fontsize="medium")
     return figure
 
 
-def _learning(history: list[dict[str, float]]) -> Figure:
+def _costs(history: list[dict[str, float]], passes: list[Pass]) -> Figure:
+    """The whole course of the solve: the planner's passes, and then the iterations."""
+    learned = [record for record in history if "trial_cost" in record]
+    planning = 2 if passes else 0
+    figure, panels = grid_of_panels(planning + (2 if learned else 1))
+    if passes:
+        _planning(panels[0], panels[1], passes)
+    if learned:
+        _learning(panels[-2], panels[-1], learned)
+    else:
+        progress(panels[-1], history, "cost", "cost_std", "cost ± 3 deviations")
+    panels[planning].set_title("Under the noise", fontsize="medium")
+    return figure
+
+
+def _planning(costs: Axes, gaps: Axes, passes: list[Pass]) -> None:
+    costs.plot([each.cost for each in passes], "o-", color="tab:red", markersize=3)
+    gaps.semilogy([max(each.gap, 1e-16) for each in passes], "o-", color="tab:red", markersize=3)
+    for axes, label in ((costs, "estimated cost"), (gaps, "largest gap in the dynamics")):
+        axes.set(xlabel="pass", ylabel=label)
+        axes.set_title("Planning without noise", fontsize="medium")
+        whole_ticks(axes)
+
+
+def _learning(course: Axes, agreement: Axes, rows: list[dict[str, float]]) -> None:
     """The learned method's costs on held-out paths, and its value against them."""
-    figure, (course, agreement) = grid_of_panels(2)
-    rows = [record for record in history if "trial_cost" in record]
     numbers, cost, error, low, middle, high, trial, value = (
         np.ma.masked_invalid([record[name] for record in rows])
         for name in (
@@ -104,11 +119,10 @@ def _learning(history: list[dict[str, float]]) -> Figure:
     course.set(xlabel="iteration", ylabel="cost of the best controller", ylim=limits)
     whole_ticks(course)
     course.legend(fontsize="small")
-    figure.colorbar(agreement.scatter(trial, value, c=numbers), label="iteration")
+    agreement.figure.colorbar(agreement.scatter(trial, value, c=numbers), label="iteration")
     if trial.count():
         agreement.axline((trial.min(), trial.min()), slope=1, color="0.6", linewidth=0.8)
     agreement.set(xlabel="cost of the law in training", ylabel="its fitted value")
-    return figure
 
 
 def _before_and_after(times: Tensor, before: Tensor, after: Tensor, names: Sequence[str]) -> Figure:
@@ -155,7 +169,8 @@ def _slices(run: ControlRun, names: Sequence[str]) -> Figure:
             axes.set(xlabel=names[0], ylabel=title)
             continue
         extent = tuple(float(bound[k]) for k in shown for bound in (low, high))
-        image = axes.imshow(field.T.cpu(), colours, origin="lower", extent=extent, aspect="auto")  # type: ignore[arg-type]
+        pixels = field.T.cpu().numpy()
+        image = axes.imshow(pixels, colours, origin="lower", extent=extent, aspect="auto")  # type: ignore[arg-type]
         axes.plot(
             *visited[:, shown].T.cpu(),
             ".",

@@ -104,8 +104,10 @@ class FBSDEModule(LightningModule):
                 watched.watch_passes()
             self._report(run.step())
             for number, each in enumerate(watched.passes if watched else ()):
+                # TensorBoard sorts its cards by name, so this is the first one.
+                metrics = {"cost/by_planner_pass": each.cost, "solver/planner_gap": each.gap}
                 for logger in self.loggers:
-                    logger.log_metrics({"plan/cost": each.cost, "plan/gap": each.gap}, step=number)
+                    logger.log_metrics(metrics, step=number)
             self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop |= run.chain.done
 
