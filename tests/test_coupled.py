@@ -55,6 +55,11 @@ def test_an_equation_without_a_solution_says_so(equation):
         assert fb.solve(equation, paths=512).status == "not_contracting"
 
 
+def test_an_equation_whose_first_fit_overflows_names_the_cause():
+    with pytest.raises(RuntimeError, match="no result.*does not contract"):
+        fb.solve(linear(30, 0, 30, 3.0), paths=512)
+
+
 def test_optional_parameters_do_not_couple():
     fields = lambda t, x, rate=0.5: rate * x, lambda *arguments: 0.1
     equation = fb.FBSDE(

@@ -122,7 +122,8 @@ class Scheme:
         totals = self.totals[1]
         terms = [hedge * (totals - y), hedge * hedge, totals * totals, totals]
         shared, own, square, mean = self.group.mean(torch.stack(terms), 1).tolist()
-        if own > _WILD * (square - mean**2):  # Then `y` is no guide either.
+        variance = square - mean * mean  # A float's power would raise an error where it overflows.
+        if not own <= _WILD * variance:  # Then `y` is no guide either.
             return torch.zeros_like(hedge)
         return hedge if 2 * shared >= own else hedge * max(0.0, shared / own)
 
