@@ -64,6 +64,14 @@ def test_an_equations_solution_prints_and_plots():
     assert [axes.get_ylabel() for axes in solution.plot().axes] == ["X[0]", "Y", "Z[0]"]
 
 
+def test_an_equations_run_draws_y_from_its_value():
+    run = start(fb.systems.two_rates(), Options(paths=512), Group())
+    value = run.step()["value"]
+    with torch.no_grad():
+        _, y, _ = draw(run)["paths"].axes
+    assert y.lines[0].get_ydata()[0] == pytest.approx(value)
+
+
 def test_swings_either_way_round_do_not_cancel_in_the_figures():
     cost = fb.QuadraticCost(state=[5, 0.1], control=0.1, terminal=[20, 1])
     problem = fb.systems.pendulum_limited(dt=0.1).replace(cost=cost)

@@ -90,7 +90,7 @@ def _costs(history: list[dict[str, float]], passes: list[Pass]) -> Figure:
         _learning(panels[-2], panels[-1], learned)
     else:
         progress(panels[-1], history, "cost", "cost_std", "cost ± 3 deviations")
-    panels[planning].set_title("Under the noise", fontsize="medium")
+    panels[planning].set_title("Simulating the controller", fontsize="medium")
     return figure
 
 
