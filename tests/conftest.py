@@ -1,10 +1,14 @@
 import os
+import shutil
+import sys
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 import torch_fbsde as fb
+from tests.commands import ROOT
 from torch_fbsde._native import Loop
 
 # Tests run in parallel processes, and so do the commands that they start.
@@ -34,6 +38,43 @@ def native_runs(monkeypatch):
 
     monkeypatch.setattr(Loop, "bind", spy)
     return names
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs the training command in this process. Returns the exit code and what was printed."""
+    from torch_fbsde.training import cli
+
+    own = shutil.copytree(ROOT / "examples/my_system", tmp_path / "mes systèmes")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+    def run(*arguments, content=None):
+        if content is not None:
+            (own / "system/oscillator.yaml").write_bytes(
+                content.encode() if isinstance(content, str) else content
+            )
+            arguments = ("system=oscillator", "overwrite=true", *arguments)
+        monkeypatch.setattr(
+            sys,
+            "argv",
+            [
+                "torch-fbsde",
+                "--config-dir",
+                str(own),
+                f"output_dir={tmp_path}",
+                "figures=false",
+                *arguments,
+            ],
+        )
+        try:
+            with mock.patch.dict(os.environ):
+                cli.main()
+        except SystemExit as stop:
+            return stop.code, "".join(capsys.readouterr())
+        return 0, "".join(capsys.readouterr())
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -2,8 +2,6 @@
 
 import codecs
 import os
-import shutil
-import sys
 
 import pytest
 import torch
@@ -17,40 +15,6 @@ from torch_fbsde.training.run import is_first_process
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 CLEAN = (ROOT / "examples/my_system/system/oscillator.yaml").read_text()
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Returns the exit code and what was printed."""
-    own = shutil.copytree(ROOT / "examples/my_system", tmp_path / "mes systèmes")
-    monkeypatch.setattr(os, "environ", os.environ.copy())
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-
-    def run(*arguments, content=None):
-        if content is not None:
-            (own / "system/oscillator.yaml").write_bytes(
-                content.encode() if isinstance(content, str) else content
-            )
-            arguments = ("system=oscillator", "overwrite=true", *arguments)
-        monkeypatch.setattr(
-            sys,
-            "argv",
-            [
-                "torch-fbsde",
-                "--config-dir",
-                str(own),
-                f"output_dir={tmp_path}",
-                "figures=false",
-                *arguments,
-            ],
-        )
-        try:
-            cli.main()
-        except SystemExit as stop:
-            return stop.code, "".join(capsys.readouterr())
-        return 0, "".join(capsys.readouterr())
-
-    return run
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """What released versions stored still loads and resumes.
 
-Each folder of data/v1, v2 and v3 is one run of the training script: its config, an early
-checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1.
+Each folder of data/v1, v2, v3 and 73de737 is one run of the training script: its config, an early
+checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1, and
+the last are named after the commit that wrote them.
 """
 
 import json
@@ -12,10 +13,12 @@ import torch
 import yaml
 
 import torch_fbsde as fb
-from tests.commands import ROOT, metrics, tensors, train
+from tests.commands import ROOT, metrics, tensors
+from torch_fbsde.storage.archive import read_archive
 from torch_fbsde.training.config import build
 
-RUNS = sorted((ROOT / "tests/data").glob("v*/*/"))
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+RUNS = sorted((ROOT / "tests/data").glob("*/*/"))
 every_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
 
 
@@ -26,6 +29,14 @@ def test_every_kind_of_run_is_kept():
     assert first == {"local", "tracking", "spline", "learned", "fbsde"}
     assert second == first | {"constrained", "minimising", "network"}
     assert third == {"exercise", "coupled"}
+    latest = [run for run in RUNS if run.parent.name == "73de737"]
+    kinds = {"local", "tracking", "linear", "learned", "wide", "initial_control", "fbsde"}
+    assert {metrics(run)["kind"] for run in latest} == kinds
+    files = {read_archive(next(run.glob("*.safetensors"))).kind for run in latest}
+    assert files == {"controller", "initial_control", "learned", "linear", "minimising", "fbsde"}
+    stored = (torch.load(next(run.glob("*.ckpt")), weights_only=True) for run in latest)
+    methods = {each["torch_fbsde"]["state"]["method"] for each in stored}
+    assert methods == {"local", "tightening", "wide", "learned", "equation"}
 
 
 @every_run
@@ -35,9 +46,13 @@ def test_result_gives_the_stored_metrics(run):
     if isinstance(problem, fb.FBSDE):
         solution = fb.load(run / "solution.safetensors", equation=problem)
         assert float(solution.value(0.0, problem.x0)) == pytest.approx(stored["value"], rel=1e-9)
-        assert (solution.converged, solution.value_stderr) == (True, stored["value_stderr"])
+        assert (solution.converged, solution.value_stderr) == (
+            stored["converged"],
+            stored["value_stderr"],
+        )
     else:
-        cost, _ = fb.evaluate(problem, fb.load(run / "controller.safetensors"))
+        paths = 256 if "simulator_calls" in stored else 10_000
+        cost, _ = fb.evaluate(problem, fb.load(run / "controller.safetensors"), paths)
         assert cost == pytest.approx(stored["cost"], rel=1e-6)
 
 
@@ -52,17 +67,18 @@ def same(stored):
 
 @every_run
 @pytest.mark.slow
-def test_checkpoint_resumes_to_the_stored_result(run, tmp_path):
+def test_checkpoint_resumes_to_the_stored_result(run, tmp_path, command):
     (tmp_path / "checkpoints").mkdir()
     shutil.copy(next(run.glob("*.ckpt")), tmp_path / "checkpoints")
-    train(tmp_path, "resume=true", f"--config-path={run}", "--config-name=config", code=None)
+    code, printed = command("resume=true", f"--config-path={run}", "--config-name=config")
+    assert code in (0, 1), printed
     stored, resumed = metrics(run), metrics(tmp_path)
     if run.match("v1/tracking"):
         # Near limits the steps are no longer those of version 1. They must end as well.
         assert resumed["value"] == pytest.approx(stored["value"], rel=1e-3)
         assert resumed["cost"] < stored["cost"] + stored["cost_stderr"]
         return
-    if run.match("v2/network"):  # Training in float32 goes its own way on another processor.
+    if run.match("*network"):  # Training in float32 goes its own way on another processor.
         assert (resumed["kind"], resumed["iterations"]) == (stored["kind"], stored["iterations"])
         assert resumed["cost"] == pytest.approx(stored["cost"], abs=4 * stored["cost_stderr"])
         return
