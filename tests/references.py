@@ -14,7 +14,7 @@ needs_compiler = pytest.mark.skipif(compiler() is None, reason="no C compiler")
 
 
 def double(value):
-    return torch.as_tensor(value, dtype=torch.float64)
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
 def randn(*shape, seed=0):

@@ -1,5 +1,6 @@
 """What a user's functions read may change. Policies follow it, and a solution's cost does not."""
 
+import cmath
 import dataclasses
 import functools
 import logging
@@ -13,7 +14,7 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator, needs_compiler
-from torch_fbsde._native import Watch
+from torch_fbsde._native.watch import Watch
 
 GLOBAL = 1.0
 
@@ -81,7 +82,43 @@ def opaque():
     return attribute(local)
 
 
+def defaults():
+    def read(value=1.0):
+        return value
+
+    return read, lambda new: setattr(read, "__defaults__", (new,))
+
+
+def code():
+    def read():
+        return 1.0
+
+    return read, lambda new: setattr(read, "__code__", eval(f"lambda: {new}").__code__)
+
+
+def reloaded_class():
+    holder = type("Holder", (), {"value": 1.0})()
+    return lambda: holder.value, lambda new: setattr(
+        holder, "__class__", type("Holder", (), {"value": new})
+    )
+
+
+def library():
+    """No walk looks into a library. Only comparing results shows this change, after a pause."""
+
+    def change(new):
+        cmath.spare = new
+        time.sleep(0.06)
+
+    change(1.0)
+    return lambda: cmath.spare, change
+
+
 SOURCES = {
+    "defaults": defaults,
+    "code": code,
+    "reloaded class": reloaded_class,
+    "library": library,
     "closure": closure,
     "global": global_name,
     "float32 tensor": lambda: entry(torch.ones(2)),
@@ -124,6 +161,40 @@ def test_replanner_follows_a_moved_goal(source):
     assert first > 1
     change(-2.0)  # The problem is linear, so the control is proportional to the goal.
     torch.testing.assert_close(planner(0.02, x), -2 * first, rtol=1e-4, atol=0)
+
+
+def test_a_replanner_takes_another_problem():
+    problem = double_integrator(dt=0.02, x0=[0, 0])
+    up, down = (problem.replace(cost=fb.QuadraticCost(9, 1, target=[k, 0])) for k in (1, -1))
+    policy, x = fb.rl.Policy(planner := fb.Replanner(up)), np.zeros((2, 2))
+    first, state = policy.predict(x)
+    planner.problem = down
+    np.testing.assert_allclose(policy.predict(x, state)[0], -first, rtol=1e-6)
+    with pytest.raises(ValueError, match="Pass a ControlProblem"):
+        planner.problem = None
+    assert planner.problem is down and (first > 1).all()
+
+
+class Cliff(Linear):
+    """Beyond a speed that about one path in 10,000 reaches, its step is NaN."""
+
+    def drift(self, t, x):
+        return super().drift(t, x) + 0 * (self.edge - x[..., 1:]).sqrt()
+
+
+def test_reading_a_solution_does_not_change_it():
+    problem = double_integrator(dt=0.02)
+    states = fb.simulate(problem, fb.solve(problem).controller, 10_000).states
+    (dynamics := Cliff([[0, 1], [0, 0]], [[0], [1]], [[0], [0.5]])).edge = (
+        float(states[:-1, :, 1].max()) - 1e-3
+    )
+    solution = fb.solve(problem.replace(dynamics=dynamics))
+    before = solution.status, solution.converged, solution.reason
+    with pytest.warns(fb.ConvergenceWarning, match="A few of 10,000 fresh paths diverge"):
+        assert "cost=inf" in repr(solution)
+    assert (
+        (solution.status, solution.converged, solution.reason) == before == ("converged", True, "")
+    )
 
 
 @every_source

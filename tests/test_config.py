@@ -178,3 +178,14 @@ def test_every_shipped_config_builds_and_rebuilds(group, kinds):
         assert isinstance(made, kinds) and type(
             build(group, yaml.safe_load(yaml.safe_dump(node)))
         ) is type(made)
+
+
+@pytest.mark.parametrize("place", ["system", "solver.initial_control", "trainer.callbacks.own"])
+def test_hydras_limits_on_targets_hold(place, command, tmp_path):
+    (tmp_path / "scratch").touch()
+    node = {"_target_": "os.remove", "_args_": ["scratch"]}
+    if place == "system":
+        code, printed = command(content=yaml.safe_dump(node))
+    else:
+        code, printed = command("system.dt=0.1", f"{place}={{_target_:os.remove,_args_:[scratch]}}")
+    assert code == 2 and "refused by Hydra" in printed and (tmp_path / "scratch").exists()

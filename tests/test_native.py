@@ -214,6 +214,16 @@ def test_a_mismatch_warns_and_solves_eagerly(changes, options, monkeypatch):
     assert (solution.cost, *idle) == pytest.approx((eager.cost, *fb.evaluate(problem, 0, 64)))
 
 
+def test_a_constraint_that_compiles_wrongly_is_noticed():
+    def wall(t, x):
+        return -x[..., 1] - (0.1 if x.dim() == 2 and len(x) == 1 else 0.3)
+
+    with pytest.warns(fb.ProblemWarning, match="or a constraint does"):
+        solution = fb.solve(double_integrator(0.0, dt=0.02, constraints=[fb.Constraint(wall)]))
+    states = fb.simulate(solution.problem, solution.controller).states
+    assert float(states[..., 1].min()) == pytest.approx(-0.3, abs=1e-4)
+
+
 SOLVE = """
 import torch_fbsde as fb
 from torch_fbsde._native import compile_seconds

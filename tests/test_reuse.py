@@ -1,4 +1,4 @@
-"""What one solve leaves for the next, and what a batch shares, never changes a result."""
+"""A solve is of the problem as it is now, whatever was solved before it or beside it."""
 
 import math
 import warnings
@@ -9,8 +9,7 @@ import torch
 
 import torch_fbsde as fb
 from benchmarks.tasks import GENERAL
-from tests.references import double, double_integrator, needs_compiler
-from torch_fbsde._native import loops
+from tests.references import double, double_integrator
 
 STIFFNESS = 1.0
 
@@ -53,14 +52,6 @@ def eager_value(problem, monkeypatch):
         return value(fb.solve(problem.replace()))
 
 
-@pytest.fixture
-def recordings(monkeypatch):
-    """The functions that have been recorded."""
-    made, prepare = [], loops.prepare
-    monkeypatch.setattr(loops, "prepare", lambda *given: made.append(given[0]) or prepare(*given))
-    return made
-
-
 CHANGES = {
     "global": lambda p, patch: patch.setitem(globals(), "STIFFNESS", 3.0),
     "class": lambda p, patch: patch.setattr(Spring, "shared", 3.0),
@@ -87,19 +78,58 @@ def test_a_second_solve_sees_every_change(name, monkeypatch):
     assert abs(after / before - 1) > 0.01
 
 
-@needs_compiler
-def test_other_tensors_need_no_recording_and_a_repeat_is_exact(recordings):
+def _wall(t, x, speed=0.15):
+    return -x[..., 1] - speed
+
+
+def _wider_wall(t, x, speed=0.15):
+    return -x[..., 1] - 4 * speed
+
+
+def _final(x, weight=1.0):
+    return weight * x.square().sum(-1)
+
+
+EDITS = {
+    "a constraint's code": lambda patch, _: patch.setattr(_wall, "__code__", _wider_wall.__code__),
+    "a constraint's default": lambda patch, _: patch.setattr(_wall, "__defaults__", (0.6,)),
+    "the terminal cost": lambda patch, _: patch.setattr(_final, "__defaults__", (9.0,)),
+    "a network's mode": lambda _, network: network.eval(),
+    "a library": lambda patch, _: patch.setattr(math, "tau", 20.0),
+}
+
+
+@pytest.mark.parametrize("name", EDITS)
+def test_a_second_solve_sees_code_that_was_edited_in_place(name, monkeypatch):
+    class Network(torch.nn.Module):
+        def forward(self, x):
+            return (1 if self.training else 5) * math.tau * x[..., 0] ** 2
+
+    network = Network()
+    cost = fb.Cost(lambda t, x: network(x), _final)
+    problem = double_integrator(0.0, dt=0.02, constraints=[fb.Constraint(_wall)]).replace(cost=cost)
+    before = value(fb.solve(problem))
+    EDITS[name](monkeypatch, network)
+    after = value(fb.solve(problem))
+    assert after == pytest.approx(eager_value(problem, monkeypatch), rel=1e-6)
+    assert abs(after / before - 1) > 0.01
+
+
+def test_a_network_that_has_become_random_is_refused():
+    dropout = torch.nn.Dropout(0.01).eval()
+    problem = double_integrator().replace(cost=fb.Cost(lambda t, x: dropout(x).square().sum(-1)))
+    dropout.train()
+    with pytest.raises(ValueError, match="running cost draws random numbers"):
+        fb.solve(problem, method="local", iterations=1)
+
+
+def test_a_repeat_is_exact():
     problem = spring()
-    first, other = fb.solve(problem), spring(x0=[0.3, 1])
-    other.dynamics.table["k"].fill_(2)
-    recordings.clear()
-    again = fb.solve(problem)
-    assert fb.solve(other).converged and not recordings
-    assert first.history == again.history == fb.solve(problem).history
+    assert fb.solve(problem).history == fb.solve(problem).history
 
 
 @pytest.mark.parametrize("name", ["Merton", "ChanceWall", "BrysonDenham"])
-def test_a_solve_leaves_nothing_in_the_kept_planner(name):
+def test_a_solve_leaves_nothing_for_the_next(name):
     first = fb.solve(GENERAL[name].problem(), seed=1).history
     fb.solve(problem := GENERAL[name].problem(), seed=0)
     assert fb.solve(problem, seed=1).history == first
@@ -116,14 +146,6 @@ def test_a_batch_has_each_problems_own_parameters(kind, monkeypatch):
     for together, problem in zip(fb.solve_many(problems), problems, strict=True):
         assert value(together) == pytest.approx(eager_value(problem, monkeypatch), rel=1e-7)
         assert type(together.controller.law.dynamics.own) is float
-
-
-@needs_compiler
-def test_a_batch_is_recorded_once(recordings):
-    fb.solve_many([spring(Spring(1.25))])
-    recordings.clear()
-    assert all(each.converged for each in fb.solve_many([spring(Spring(k)) for k in (1.5, 2.5)]))
-    assert not recordings
 
 
 def test_a_failure_does_not_harm_the_rest_of_a_mixed_batch():

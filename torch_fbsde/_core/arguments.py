@@ -16,7 +16,7 @@ def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
     """`value` as a float64 CPU tensor of its own, free of NaN."""
     try:
         with torch.inference_mode(False), torch.no_grad():
-            tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
+            tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a number or a list of numbers, not {value!r}.") from error
     if tensor.isnan().any() or not (allow_infinite or tensor.isfinite().all()):

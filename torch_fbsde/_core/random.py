@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torch_fbsde._core.limits import require_memory
+
 _MOST_KEPT = 4096  # numbers in a set of points
 
 
@@ -24,11 +26,12 @@ def stream(*key: object) -> torch.Generator:
 
 def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Standard normal float64 samples, drawn in float32, which is several times faster."""
-    return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").double()
 
 
 def sobol(count: int, dim: int, *key: object) -> Tensor:
     """(count, dim) scrambled Sobol points in [-1, 1)."""
+    require_memory(3 * count * dim, f"{count:,} points in {dim:,} dimensions", "Use fewer of them.")
     draw = _kept_sobol if count * dim <= _MOST_KEPT else _sobol
     return 2 * draw(count, dim, derive_seed(*key)) - 1
 

@@ -5,8 +5,8 @@ is nearly all of their time. Each is written once, in PyTorch. `record` lists it
 `lower` turns those in `operations` into a `graph` of scalar ones, and `assembly` writes that as
 code for one `machine`, which `build` compiles and caches. `loops` runs it, as a `kernel` bound to
 memory in some `layout`. When `tiers` finds that it pays, `translation` turns the code into `x86`
-by its `recipes`. `watch` notices when a recording has gone out of date, and `reuse` finds one that
-has not. `dense` runs the one thing that suits the machine badly, a small network.
+by its `recipes`. `reuse` shares a recording within a solve, and `watch` notices when an older one
+is out of date. `dense` runs the one thing that suits the machine badly, a small network.
 """
 
 from torch_fbsde._native.build import compile_seconds
@@ -15,15 +15,15 @@ from torch_fbsde._native.kernel import relay
 from torch_fbsde._native.loops import Loop, Rows, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
 from torch_fbsde._native.reuse import Recordings, SharedRecording
-from torch_fbsde._native.watch import Watch
+from torch_fbsde._native.watch import Guard
 
 __all__ = [
     "DenseTape",
+    "Guard",
     "Loop",
     "Recordings",
     "Rows",
     "SharedRecording",
-    "Watch",
     "call_exactly",
     "compile_seconds",
     "is_tracing",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from array import array
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -22,12 +23,12 @@ class Output(NamedTuple):
     planar: bool  # whether its lanes are adjacent in memory
 
     def allocate(self, rows: int, lanes: int) -> Tensor:
+        empty = functools.partial(torch.empty, dtype=self.dtype, device="cpu")
         if self.planar:
-            return torch.empty((rows, *self.shape, lanes), dtype=self.dtype).movedim(-1, 1)
+            return empty((rows, *self.shape, lanes)).movedim(-1, 1)
         if self.by_lane:
-            return torch.empty((rows, lanes, *self.shape), dtype=self.dtype)
-        stored = torch.empty((rows, 1, *self.shape), dtype=self.dtype)
-        return stored.expand(rows, lanes, *self.shape)
+            return empty((rows, lanes, *self.shape))
+        return empty((rows, 1, *self.shape)).expand(rows, lanes, *self.shape)
 
 
 def storage_dtype(tensor: Tensor) -> torch.dtype:
@@ -41,10 +42,7 @@ def _as_stored(tensor: Tensor) -> Tensor:
 
 
 class Kernel:
-    """A listing, with the floats and the tensors that its function read.
-
-    Those tensors are `fixed` that the function made itself, or that are part of the listing.
-    """
+    """A listing, with the floats and the tensors that its function read."""
 
     def __init__(
         self,
@@ -52,9 +50,8 @@ class Kernel:
         outputs: list[Output],
         numbers: Sequence[float],
         captured: list[Tensor],
-        fixed: list[bool],
     ) -> None:
-        self.listing, self.outputs, self.captured, self.fixed = listing, outputs, captured, fixed
+        self.listing, self.outputs, self.captured = listing, outputs, captured
         self.numbers = array("d", numbers)
         self._stored = [_as_stored(tensor) for tensor in captured]
         self._sizes = array("q", [tensor.numel() for tensor in captured])
@@ -67,7 +64,7 @@ class Kernel:
 
     def reading(self, captured: list[Tensor]) -> Kernel:
         """The same function of other tensors."""
-        return Kernel(self.listing, self.outputs, self.numbers, captured, self.fixed)
+        return Kernel(self.listing, self.outputs, self.numbers, captured)
 
 
 class Bound:

@@ -52,7 +52,7 @@ class Loop:
 
     The function is recorded at its first use. Later uses see in-place changes to the float64
     tensors that it reads, but no other change, so a loop that outlives a call of the package needs
-    a `Watch`. With `native=False` it always runs eagerly.
+    a `Guard`. With `native=False` it always runs eagerly.
     """
 
     def __init__(
@@ -68,14 +68,24 @@ class Loop:
         self.function, self._sharing, self._layout = function, sharing, layout
         self._native, self._told = native, False
         self._kernels: dict[tuple[Any, ...], Kernel | None] = {}
+        self._latest: Kernel | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kernels": {}, "_sharing": None}
+        return vars(self) | {"_kernels": {}, "_latest": None, "_sharing": None}
 
     @property
     def is_native(self) -> bool:
         """Whether it has run as compiled code."""
         return any(self._kernels.values())
+
+    def frozen(self) -> Loop | None:
+        """A loop that goes on computing what this one does now, whatever its function reads.
+
+        It takes tensors like those of the latest call. There is none unless that was compiled.
+        """
+        if (kernel := self._latest) is None:
+            return None
+        return _Frozen(kernel.reading([tensor.clone() for tensor in kernel.captured]))
 
     def scan(
         self,
@@ -179,7 +189,7 @@ class Loop:
                 self._kernels[key] = self._sharing.kernel(key, make) if self._sharing else make()
             except Exception as error:  # The eager run raises again whatever is a real fault.
                 self._kernels[key] = self._give_up(error)
-        kernel = self._kernels[key]
+        kernel = self._latest = self._kernels[key]
         return None if kernel is None else Bound(kernel, carry, shared, per_lane, rows, into)
 
     def _give_up(self, reason: object) -> Any:
@@ -187,6 +197,21 @@ class Loop:
             log_eager(getattr(self.function, "__qualname__", self.function), reason)
         self._told = True
         return None
+
+
+class _Frozen(Loop):
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+
+    def bind(
+        self,
+        carry: Sequence[Tensor],
+        shared: Sequence[Tensor],
+        per_lane: Sequence[Tensor],
+        rows: int,
+        into: Sequence[Tensor] = (),
+    ) -> Bound | None:
+        return Bound(self._kernel, carry, shared, per_lane, rows, into)
 
 
 @functools.lru_cache(maxsize=1024)

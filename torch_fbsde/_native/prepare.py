@@ -39,6 +39,8 @@ def prepare(
     varying = [True] * carried + [False] * len(shared) + list(varies)
     levels = [Level.LANE if own else Level.STEP for own in varying]
     tape = record(function, [tensor.clone() for tensor in example], wary=False)
+    if not all(tensor.is_cpu for tensor in tape.tensors):
+        raise UnsupportedError("it uses a tensor that is not on the CPU")
     key = (tape.signature(), tuple(levels), carried, layout == "compact")
 
     def kernel_of(listing: Listing) -> Kernel:
@@ -48,8 +50,7 @@ def prepare(
             for result, own in zip(results, listing.varies, strict=True)
         ]
         captured = [tape.tensors[slot].detach() for slot in tape.captured]
-        fixed = [slot in tape.fresh or tape.is_static(slot) for slot in tape.captured]
-        return Kernel(listing, outputs[carried:], tape.numbers, captured, fixed)
+        return Kernel(listing, outputs[carried:], tape.numbers, captured)
 
     if key not in _listings:
         try:

@@ -1,31 +1,28 @@
-"""Find all that some functions can read, to notice a change to it or to keep a copy of it.
+"""Notice that the recording of a user's functions has gone out of date.
 
-A recording holds the values that Python code had at one moment. This walks from the functions
-through their closures, globals, attributes and classes. It trusts only what it knows: anything
-else, such as a clock, a file or an object written in C, makes the watch `blind`.
+A recording holds the values that Python code had at one moment. A policy or a replanner keeps one
+from call to call, and cannot afford to record at each.
 """
 
 from __future__ import annotations
 
-import abc
 import builtins
-import contextlib
 import enum
 import functools
 import itertools
 import operator
+import time
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._native.copier import Copier, Kept
 from torch_fbsde._native.introspection import IMPURE, in_library, is_behaviour, names_in
-from torch_fbsde._native.record import STATIC
 
+_TRUSTED_SECONDS = 0.05  # between comparisons, each of which takes under a millisecond
 _MAX_OBJECTS = 5000  # Past these, looking for a change takes longer than running eagerly.
 _MAX_BYTES = 2**20
 _CONSTANTS = (
@@ -47,29 +44,46 @@ def _is_fixed(kind: type) -> bool:
     return kind.__module__ == "builtins" or in_library(kind.__module__)
 
 
-class Watch:
-    """All that can be read through `roots`, as it is now.
+class Guard:
+    """Two defences. A `Watch` notices most changes at once. It cannot see everything, so the
+    recording is also compared with the functions themselves after every pause.
 
-    Unless it is `exact`, it ignores the contents of tensors that native loops read at every run.
+    Args:
+        roots: What the recording can read.
+    """
+
+    def __init__(self, *roots: object) -> None:
+        self._watch, self._compared_at = Watch(*roots), time.monotonic()
+        self.blind = self._watch.blind
+
+    def objection(self, agrees: Callable[[], bool]) -> str:
+        """Why the recording must not be used, or "". `agrees` makes the comparison."""
+        if self._watch.changed():
+            return self._watch.blind or "something that its functions read changed"
+        if time.monotonic() - self._compared_at < _TRUSTED_SECONDS:
+            return ""
+        objection = "" if agrees() else "its functions no longer give what was recorded"
+        self._compared_at = time.monotonic()
+        return objection
+
+
+class Watch:
+    """All that can be read through `roots`: by closures, globals, attributes and classes.
+
+    It trusts only what it knows. Anything else, such as a clock, a file or an object written in C,
+    makes it `blind`. It ignores the contents of tensors that native loops read at every run.
 
     Attributes:
         blind: Why changes cannot be noticed, or "" if they can.
-        tensors: Those that can be read.
-        floats: The attributes of modules that are floats, and `float_places` says where they are.
     """
 
-    def __init__(self, *roots: object, exact: bool = False) -> None:
-        self.blind, self._exact = "", exact
-        self.tensors: list[Tensor] = []
-        self.floats: list[float] = []
-        self.float_places: list[tuple[dict[str, Any], str]] = []
+    def __init__(self, *roots: object) -> None:
+        self.blind = ""
         self._seen: dict[int, object] = {}
-        self._trail: list[tuple[object, int]] = []  # each value met, with how many parts it added
         self._views: list[Any] = []  # live collections, whose items are compared by identity
         self._entries: list[tuple[dict[str, Any], str]] = []  # globals, which may be absent
-        self._cells: list[types.CellType] = []
+        self._slots: list[tuple[object, str]] = []  # attributes that are in no __dict__
         self._memories: list[Callable[[], object]] = []  # compared by value
-        self._code: list[Any] = []  # the functions and classes that a copy has to replace
         self._attributes: set[str] = set()
         self._modules: list[types.ModuleType] = []
         try:
@@ -79,34 +93,6 @@ class Watch:
         else:
             self._items, self._contents = list(self._read()), [read() for read in self._memories]
 
-    @functools.cached_property
-    def outline(self) -> Hashable:
-        """Watches for which this is equal see the same, but for the numbers in `tensors` and
-        `floats`. It must be asked for while nothing has changed.
-        """
-        numbers: dict[object, int] = {}
-
-        def describe(value: Any, parts: int) -> object:
-            kind = type(value)
-            if isinstance(value, _CONSTANTS):
-                return value if kind is str or value is None else (kind, repr(value))
-            if id(value) in numbers:
-                return numbers[id(value)]
-            numbers[id(value)] = len(numbers)
-            if isinstance(value, Tensor):
-                place = place_of(value)
-                contents = value.tolist() if value.dtype in STATIC else None
-                return kind, numbers.setdefault(place, len(numbers)), place[1:], repr(contents)
-            if isinstance(value, np.ndarray):
-                return kind, value.dtype, value.shape, value.tobytes()
-            if isinstance(value, types.FunctionType):
-                return value.__code__, parts
-            if isinstance(value, type | types.ModuleType) or (not parts and _is_pure(value)):
-                return value, parts
-            return kind, parts, *getattr(value, "__dict__", ())
-
-        return tuple(itertools.starmap(describe, self._trail))
-
     def changed(self) -> bool:
         """Whether a recording made when the watch began may now be out of date."""
         try:
@@ -115,25 +101,23 @@ class Watch:
                 or not all(map(operator.is_, self._read(), self._items))
                 or [read() for read in self._memories] != self._contents
             )
-        except ValueError:
+        except ValueError:  # A closure's variable was deleted.
             return True
 
     def _read(self) -> Iterator[object]:
         return itertools.chain(
             itertools.chain.from_iterable(self._views),
             [names.get(name, _MISSING) for names, name in self._entries],
-            [cell.cell_contents for cell in self._cells],
+            itertools.starmap(getattr, self._slots),
         )
 
     def _walk(self, pending: list[object]) -> None:
         followed: set[tuple[int, str]] = set()
         while pending:
             value = pending.pop()
-            before = len(pending)
             if not isinstance(value, _CONSTANTS) and id(value) not in self._seen:
                 self._seen[id(value)] = value
                 pending += self._parts(value)
-            self._trail.append((value, len(pending) - before))
             if len(self._seen) + len(pending) > _MAX_OBJECTS:
                 raise _BlindError(f"it can read more than {_MAX_OBJECTS:,} objects")
             # Of a user's module, only the names that some function mentions can be read.
@@ -142,7 +126,7 @@ class Watch:
                     if (id(module), name) not in followed:
                         followed.add((id(module), name))
                         self._entries.append((vars(module), name))
-                        pending += [vars(module)[name], name]
+                        pending.append(vars(module)[name])
         if self._modules and self._attributes & {"__dict__", "getattr", "vars"}:
             raise _BlindError("it may read a module's variables by names that it computes")
 
@@ -154,8 +138,7 @@ class Watch:
         """Note how `value` can change, and return what can be read through it."""
         kind = type(value)
         if isinstance(value, Tensor | np.ndarray):
-            self._memories.append(_reader(value, self._exact))
-            self.tensors += [value] if isinstance(value, Tensor) else []
+            self._memories.append(_reader(value))
             return []
         if isinstance(value, types.FunctionType):
             return self._function(value)
@@ -189,62 +172,35 @@ class Watch:
             raise _BlindError(f"it reads an object of type {kind.__qualname__}")
         if hasattr(value, "__dict__"):
             own = self._collection(vars(value).values())
-            parts += self._of_module(vars(value)) if isinstance(value, nn.Module) else own
+            idle = _MODULE_MACHINERY if isinstance(value, nn.Module) else ()
+            parts += [
+                part for name, part in zip(vars(value), own, strict=False) if name not in idle
+            ]
+            self._slots.append((value, "__class__"))
         return [*parts, kind]
-
-    def _of_module(self, attributes: dict[str, Any]) -> list[object]:
-        names = [name for name in attributes if name not in _MODULE_MACHINERY]
-        floats = [name for name in names if type(attributes[name]) is float]
-        self.floats += [attributes[name] for name in floats]
-        self.float_places += [(attributes, name) for name in floats]
-        return [float if name in floats else attributes[name] for name in names]
 
     def _function(self, function: types.FunctionType) -> list[object]:
         cells, names = function.__closure__ or (), function.__globals__
         parts: list[object] = [function.__defaults__, function.__kwdefaults__, vars(function)]
         parts += [cell.cell_contents for cell in cells]
-        self._cells += cells
+        self._slots += [(cell, "cell_contents") for cell in cells]
         if in_library(names.get("__name__")):
-            self._code += [function] if cells else []  # A decorator may hold a user's function.
             return parts
         read, attributes, imports = names_in(function.__code__)
         if impure := (attributes & IMPURE) | {m for m in imports if not in_library(m)}:
             raise _BlindError(f"{function.__qualname__} uses {min(impure)}")
-        self._code.append(function)
+        self._slots += [(function, name) for name in ("__code__", "__defaults__", "__kwdefaults__")]
         self._attributes |= attributes
         self._entries += [(names, name) for name in read]
-        return parts + [part for name in read if name in names for part in (names[name], name)]
+        return parts + [names[name] for name in read if name in names]
 
     def _class(self, kind: type) -> list[object]:
         if _is_fixed(kind):
             return []
         if not _is_plain(kind) and not issubclass(kind, tuple):
             raise _BlindError(f"it uses the class {kind.__qualname__}")
-        self._code.append(kind)
         self._collection(vars(kind).values())
         return [*kind.__bases__, *(v for k, v in vars(kind).items() if is_behaviour(k, v))]
-
-    def frozen(self, value: Kept) -> Kept | None:
-        """A deep copy of `value` with its own copy of all that is watched, or None if none can be
-        made. It is `value` itself if that has no code but this package's and PyTorch's.
-        """
-        classes = [part for part in self._code if isinstance(part, type)]
-        observed = any(  # Copying such a class might, for one, replace it in a registry.
-            type(kind) not in (type, abc.ABCMeta) or "__init_subclass__" in vars(kind)
-            for kind in classes
-        )
-        if self.blind or self._modules or observed:
-            return None
-        if not self._code:
-            return value
-        with contextlib.suppress(Exception):  # Classes and copies can run any code of the user's.
-            return Copier(self._code, self._seen).copy(value)
-        return None
-
-
-def place_of(tensor: Tensor) -> tuple[Any, ...]:
-    """Its address, and then its layout. Tensors for which this is equal are the same."""
-    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype, tensor.is_cpu
 
 
 def _is_plain(kind: type) -> bool:
@@ -267,12 +223,11 @@ def _is_pure(value: object) -> bool:
     return callable(value) and isinstance(name, str) and unbound and (built_in or in_library(home))
 
 
-def _reader(array: Tensor | np.ndarray, exact: bool) -> Callable[[], object]:
+def _reader(array: Tensor | np.ndarray) -> Callable[[], object]:
     """A function whose result changes when a recording of `array` goes out of date."""
     if isinstance(array, Tensor) and array.layout != torch.strided:
         raise _BlindError("it reads a sparse tensor")
-    is_live = not exact and array.dtype == torch.float64
-    if is_live and isinstance(array, Tensor) and array.is_contiguous():
+    if isinstance(array, Tensor) and array.dtype == torch.float64 and array.is_contiguous():
         return array.data_ptr  # Native loops read its memory at every run.
     if array.nbytes > _MAX_BYTES:
         raise _BlindError(f"it reads an array of more than {_MAX_BYTES:,} bytes")

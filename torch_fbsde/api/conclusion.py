@@ -53,7 +53,8 @@ def conclude(context: Context, chain: Chain, law: Law, value: Value) -> Outcome:
         or (_STALL if chain.progress == Progress.STALLED else None)
         or SUCCESS
     )
-    return _at_least_the_guess(context, Outcome(law, value, verdict, None), examination)
+    outcome = Outcome(law, value, verdict, None, examination.paths.visits.states[-1])
+    return _at_least_the_guess(context, outcome, examination)
 
 
 def _failure(chain: Chain, result: Result) -> Verdict | None:
@@ -105,4 +106,5 @@ def _at_least_the_guess(context: Context, outcome: Outcome, examination: Examina
             + (verdict.reason or "Try another seed, or a domain."),
         )
     parts = (value, model.transition, model.objective.control_weight, model.limits)
-    return Outcome(GivenLaw(*parts, control=context.control), value, verdict, theirs, law)
+    given = GivenLaw(*parts, control=context.control)
+    return Outcome(given, value, verdict, theirs, outcome.ends, law)

@@ -17,7 +17,7 @@ from torch_fbsde.api.conclusion import conclude
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.bases.assemble import describe
-from torch_fbsde.checking.audit import describes_truly, distrust, simulates_truly
+from torch_fbsde.checking.audit import describes_truly, distrust, plans_truly, simulates_truly
 from torch_fbsde.checking.fresh_paths import is_random
 from torch_fbsde.checking.need import covers_domain, falls_short, noise_matters
 from torch_fbsde.checking.plans import unsolvable
@@ -29,9 +29,7 @@ from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.refine import ITERATIONS, Refine
 from torch_fbsde.methods.wide import Wide
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.built import built
 from torch_fbsde.models.choose import model_of
-from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.laws.base import Law
@@ -51,19 +49,16 @@ _NOT_LEARNED = (
 
 
 class ControlRun(Run):
-    def __init__(
-        self, problem: ControlProblem, options: Options, group: Group, reuse: bool = False
-    ) -> None:
-        """With `reuse`, it may share its model with other solves of the same problem."""
+    def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
         super().__init__(options, group)
-        self.problem, device = problem, options.device
+        self.problem = problem
         self.passes: list[Pass] = []  # that led to the first plan, if they were watched
-        self.begin(*built(problem, device) if reuse else (model_of(problem, device), None))
+        self.begin(model_of(problem, options.device))
         self._solution: tuple[object, Solution] | None = None  # and the record that it follows
 
-    def begin(self, model: Model, scales: Scales | None = None) -> None:
+    def begin(self, model: Model) -> None:
         """Start afresh on this model of the problem."""
-        self.model, self.context = model, Context(model, self.options, self.group, scales)
+        self.model, self.context = model, Context(model, self.options, self.group)
         self._is_wide = is_wide(self.context)
         self._local = self.context if self._is_wide else local_context(self.context)
         self.chain = (
@@ -89,6 +84,7 @@ class ControlRun(Run):
     def best(self) -> Scored:
         return self.chain.result().best
 
+    @solver_mode()
     def step(self) -> dict[str, float]:
         """If the compiled loops prove wrong at the end, the solve begins again without them."""
         record, logs = self.chain.step(), self._local.pass_logs
@@ -96,14 +92,13 @@ class ControlRun(Run):
             self.passes = logs[0].towards(plan)
         if (calls := self.model.transition.calls) is not None:
             record["simulator_calls"] = calls
-        with solver_mode():
-            if not self.chain.done and self.chain.progress == Progress.MOVING:
-                return record
-            if self.group.agree(self._compiled_truly()):
-                self._consider_learning()
-                return record
-            distrust(self.model)
-            self.begin(self.model)
+        if not self.chain.done and self.chain.progress == Progress.MOVING:
+            return record
+        if self.group.agree(self._compiled_truly()):
+            self._consider_learning()
+            return record
+        distrust(self.model)
+        self.begin(self.model)
         return self.step()
 
     def _consider_learning(self) -> None:
@@ -148,6 +143,9 @@ class ControlRun(Run):
         model, best = self.model, self.best
         if not model.compiles():
             return True
+        plan = self.chain.result().plan
+        if plan and not plans_truly(self._local.planner.layout, plan.states, plan.controls):
+            return False
         if best.simulator.is_native:
             return simulates_truly(best.simulator, self.options.seed)
         if not isinstance(best, Candidate) or best.form == "linear":

@@ -20,7 +20,6 @@ from torch_fbsde.methods.chain import Chain
 from torch_fbsde.methods.exact import Exact, buffers, fill
 from torch_fbsde.methods.options import Options
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.transition import transition_of
 from torch_fbsde.planning.optimum import Optimum, evaluate
 from torch_fbsde.problems.calls import probe_batch
@@ -59,14 +58,14 @@ class DifferentiableRun(ControlRun):
         super().__init__(self._attached, options, Group())
         self.problem, self._keep_graph = problem, keep_graph
 
-    def begin(self, model: Model, scales: Scales | None = None) -> None:
+    def begin(self, model: Model) -> None:
         if model.is_black_box:
             _refuse("black-box dynamics", "Write them in torch operations")
         if model.fuel is not None:
             _refuse("a cost with fuel", "Put a smooth |u| in the running cost")
         if model.control_makes_noise:
             _refuse("noise that depends on the control", "Make diffusion independent of u")
-        super().begin(model, scales)
+        super().begin(model)
         self._method = Exact(self.context)
         self.chain = Chain([self._method], 1, True)
 

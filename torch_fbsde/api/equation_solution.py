@@ -21,6 +21,7 @@ from torch_fbsde.policy.restore import restore_basis
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.sampling.forward import Forward
+from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive, Record, write_archive
 from torch_fbsde.values.equation import EquationValue
 from torch_fbsde.values.summaries import Summaries
@@ -169,6 +170,7 @@ class FBSDESolution:
             z = torch.stack([self.z(*row) for row in rows]).nan_to_num(0, 0, 0)
         return SampledPaths(equation.times.clone(), x, y, z)
 
+    @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load(path, equation=...)` reads it."""
         facts = [
@@ -211,10 +213,11 @@ def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBS
             f"equation= is not the FBSDE that {archive.path} solves. Pass the same functions, "
             "start and grid."
         )
-    if layout := archive.header["value"].get("summaries"):
-        value = EquationValue.on_summaries(Summaries(equation, **layout))
-    else:
-        value = EquationValue(equation, restore_basis(archive, basis))
+    with Allowance(archive):
+        if layout := archive.header["value"].get("summaries"):
+            value = EquationValue.on_summaries(Summaries(equation, **layout))
+        else:
+            value = EquationValue(equation, restore_basis(archive, basis))
     archive.fill(value, "value.")
     facts = dict(archive.header["facts"])
     if archive.version == 1:

@@ -48,7 +48,7 @@ def load(
                 return restore_solution(archive, equation, basis)
             law = restore_law(archive, dynamics, cost, basis, initial_control, constraints)
             return Controller(law).eval().requires_grad_(False)
-        except (KeyError, TypeError) as error:
+        except (KeyError, TypeError, IndexError, OverflowError) as error:
             raise ValueError(
                 f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "
                 "or save it again."

@@ -31,9 +31,8 @@ def solve_many(
 ) -> list[Solution]:
     """Solve variations of one problem (other starts, targets or parameters) with `solve`'s options.
 
-    Problems of the same sizes are planned side by side, and those with the same functions share
-    their compiled code. Each result is that of a separate `solve`, to within its tolerance, with a
-    status of its own.
+    Problems of the same sizes are planned side by side. Each result is that of a separate `solve`,
+    to within its tolerance, with a status of its own.
 
     A problem that is refused stops the call before any work. If a function raises later, the other
     problems are solved first, and the error has their results as `solutions`, with None for the
@@ -54,7 +53,6 @@ def solve_many(
         except Exception as error:
             add_note(error, f"This is problems[{k}].")
             raise
-        runs[k].model.recordings.spans_floats = True
     with solver_mode():
         if chosen.warmup and chosen.initial_control is None:
             local = [run.context for run in runs.values() if run.model.domain is None]

@@ -13,7 +13,8 @@ from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.threads import lend_threads
 from torch_fbsde._core.warn import ConvergenceWarning, warn
-from torch_fbsde._native import Watch
+from torch_fbsde._native import Guard
+from torch_fbsde.checking.audit import plans_truly
 from torch_fbsde.checking.plans import unsolvable
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
@@ -44,25 +45,34 @@ class Replanner:
     def __init__(
         self, problem: ControlProblem, passes: int = 3, seed: int = 0, samples: int = SAMPLES
     ) -> None:
-        self.problem = problem
         self.passes, self.seed = as_count("passes", passes), as_count("seed", seed, 0)
         self.samples = as_count("samples", samples, 4)
+        self.problem = problem
+
+    @property
+    def problem(self) -> ControlProblem:
+        """What it plans for. After another is assigned, the next call searches afresh."""
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: ControlProblem) -> None:
+        if not isinstance(problem, ControlProblem):
+            raise ValueError(f"problem is {problem!r}. Pass a ControlProblem.")
         with solver_mode():
-            self._model = model = model_of(problem)
+            model = model_of(problem)
             sampled = 4 * self.samples * model.steps * (model.state_dim + model.control_dim)
             require_memory(
                 max(search_numbers(model), sampled * model.is_frugal),
-                f"Planning {self._model.steps:,} steps",
+                f"Planning {model.steps:,} steps",
                 "Raise dt, or shorten the horizon." + " Or lower samples." * model.is_frugal,
             )
-            self._offsets = self._model.times - self._model.times[0]
-            require_minimum(self._model, scales := measure(self._model))
-            self._planner = planner_of(Program(self._model, scales))
+            require_minimum(model, measure(model))
+        self._guard: Guard | None = None
+        self._problem, self._model, self._offsets = problem, model, model.times - model.times[0]
         self._course: NewtonCourse | SampledCourse | None = None
-        self._watch: Watch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_watch": None}  # A copy records its loops afresh.
+        return vars(self) | {"_guard": None}  # A copy records its loops afresh.
 
     @property
     def simulator_calls(self) -> int | None:
@@ -71,23 +81,29 @@ class Replanner:
 
     def _follow_changes(self) -> None:
         """Stop compiling the user's functions as soon as a recording of them may be stale."""
-        model = self._model
-        if model.eager_because:
+        course = self._course
+        if course is None:  # A search follows, and records afresh.
+            self._model, self._guard = self._model.afresh(), None
+        if (model := self._model).eager_because:
             return
-        self._watch = self._watch or Watch(model.transition, model.objective, model.constraints)
-        if self._watch.changed():
-            model.eager_because = self._watch.blind or "something that its functions read changed"
-            self._planner.layout.stop_compiling()
+
+        def agrees() -> bool:
+            return not isinstance(course, NewtonCourse) or plans_truly(self._program, *course.path)
+
+        self._guard = self._guard or Guard(model.transition, model.objective, model.constraints)
+        model.eager_because = self._guard.objection(agrees)
+        if model.eager_because and course:
+            self._program.stop_compiling()
 
     def reset(self) -> None:
         """Forget the last plan. A call with an earlier time than the last does so too."""
         self._course = None
 
     def __call__(self, t: Tensor | float, x: Any) -> Tensor:
-        model, now = self._model, as_number("t", t)
-        is_engine = isinstance(model.transition.dynamics, Simulation)
+        is_engine = isinstance(self._model.transition.dynamics, Simulation)
         with solver_mode(), lend_threads() if is_engine else contextlib.nullcontext():
             self._follow_changes()
+            model, now = self._model, as_number("t", t)
             state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
             model.move_to(now + self._offsets)
             course, self._course = self._course, None
@@ -99,8 +115,9 @@ class Replanner:
     def _search(self, state: Tensor) -> NewtonCourse | SampledCourse:
         model = self._model
         model.x0.copy_(state)
-        self._planner = planner_of(program := Program(model, measure(model)))
-        (plans,) = find_plans(self._planner, self.seed)
+        self._program = program = Program(model, measure(model))
+        planner = planner_of(program)
+        (plans,) = find_plans(planner, self.seed)
         verdict = plans and unsolvable(model, program.scales, plans[0])
         if not plans or plans[0].cost == -math.inf:
             raise RuntimeError(
@@ -111,4 +128,4 @@ class Replanner:
             warn(verdict.reason, ConvergenceWarning)
         if plans[0].sampled:
             return SampledCourse(Shooting(program, self.seed, self.samples), plans[0])
-        return NewtonCourse(self._planner, plans[0])
+        return NewtonCourse(planner, plans[0])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.copies import duplicate
-from torch_fbsde._core.limits import MAX_PATHS, require_memory
+from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
@@ -24,7 +23,6 @@ from torch_fbsde.models.choose import model_of
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.laws.base import Law
 from torch_fbsde.policy.laws.given import GivenLaw
-from torch_fbsde.policy.laws.minimising import MinimisingLaw
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.simulator import (
@@ -34,6 +32,7 @@ from torch_fbsde.sampling.simulator import (
     law_simulator,
     mean_and_error,
     paired_starts,
+    require_room,
 )
 from torch_fbsde.sampling.violations import describe
 from torch_fbsde.values.value import Value
@@ -49,6 +48,7 @@ class Outcome(NamedTuple):
     value: Value
     verdict: Verdict
     paths: FreshPaths | None  # those of `Solution.cost`, if they have been simulated
+    ends: Tensor  # (M, n): states near the ends of some fresh paths
     passed_over: Law | None = None  # the solver's own, if `initial_control` was better
 
 
@@ -82,53 +82,42 @@ class Solution:
         self._model, self._seed = model, seed
         self._law, self._value = outcome.law, outcome.value
         self._passed_over, self.simulator_calls = outcome.passed_over, model.transition.calls
-        self._pronounce(outcome.verdict)
+        self.status, self.reason = outcome.verdict
+        self.converged = self.status == Status.CONVERGED
         self._score = outcome.paths and (outcome.paths.cost, outcome.paths.error)
         self.violations = outcome.paths.violations if outcome.paths else ()
-        self._as_solved: tuple[Model, Law, Tensor] | None = None
+        self._as_solved: tuple[Simulator, Tensor] | None = None
         if self._score is None:
-            self._defer_scoring()
+            self._defer_scoring(outcome.ends)
 
-    def _pronounce(self, verdict: Verdict) -> None:
-        self.status, self.reason = verdict
-        self.converged = self.status == Status.CONVERGED
-
-    def _defer_scoring(self) -> None:
-        """Keep the problem as it is now, whatever its functions read. Failing that, score now."""
-        model, law = self._model, self._law
-        functions = model.transition, model.objective
-        frozen = model.recordings.frozen(functions)
-        if frozen is not None and frozen is not functions:
-            model = copy.copy(model)
-            model.transition, model.objective = frozen
-            if isinstance(law, MinimisingLaw):  # It calls the functions itself.
-                law = copy.deepcopy(law, dict(zip(map(id, functions), frozen, strict=True)))
+    def _defer_scoring(self, ends: Tensor) -> None:
+        """Keep the problem as it is now, in compiled form. Failing that, score it now."""
+        model, simulator = self._model, law_simulator(self._model, self._law)
         distinct = 1 if model.start.distribution is None else COST_PATHS
-        starts = paired_starts(model, distinct, self._seed, "fresh")
-        self._as_solved = model, law, starts.expand(COST_PATHS, -1)
-        if frozen is None:
-            self._scored()
+        starts = paired_starts(model, distinct, self._seed, "fresh").expand(COST_PATHS, -1)
+        if frozen := simulator.frozen(ends):
+            self._as_solved = frozen, starts
+            return
+        self._score = _score(simulator, starts.contiguous(), self._seed)
+        if self.converged and not math.isfinite(self._score[0]):
+            (self.status, self.reason), self.converged = _RARE_DIVERGENCE, False
 
     def _scored(self) -> tuple[float, float]:
         if self._score is None:
             assert self._as_solved is not None
-            model, law, starts = self._as_solved
+            simulator, starts = self._as_solved
             with solver_mode():
-                simulator = checked(law_simulator(model, law), self._seed)
                 self._score = _score(simulator, starts.contiguous(), self._seed)
-            self._as_solved = None
             if self.converged and not math.isfinite(self._score[0]):
-                self._pronounce(_RARE_DIVERGENCE)
-                warn(f"The solve did not converge after all. {self.reason}", ConvergenceWarning)
+                warn(f"{_LATE_FINDING} {_RARE_DIVERGENCE.reason}", ConvergenceWarning)
         return self._score
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._as_solved and self._as_solved[0] is not self._model:
-            self._scored()  # Frozen functions cannot be pickled.
-        return vars(self)
+        self._scored()  # Compiled code cannot be pickled.
+        return vars(self) | {"_as_solved": None}
 
     def __repr__(self) -> str:
-        cost = f"{self.cost:.5g} ± {self.cost_stderr:.2g}"  # Scoring may change the status.
+        cost = f"{self.cost:.5g} ± {self.cost_stderr:.2g}"
         parts = [
             f"status='{self.status}'",
             f"kind='{self.kind}'",
@@ -147,12 +136,11 @@ class Solution:
         """
         from torch_fbsde.figures.paths import noisy_paths, shown_steps
 
-        model, law = self._as_solved[:2] if self._as_solved else (self._model, self._law)
+        model = self._model.afresh()
         count = as_count("paths", (16 if model.is_frugal else 200) if paths is None else paths)
-        width = model.state_dim + model.control_dim
-        require_memory(2 * count * model.steps * width, f"Keeping {count:,} paths", "Lower paths.")
+        require_room(model, count, model.steps)
         with solver_mode():
-            simulator, steps = checked(law_simulator(model, law), seed), shown_steps(model)
+            simulator, steps = checked(law_simulator(model, self._law), seed), shown_steps(model)
             starts = paired_starts(model, count if is_random(simulator) else 1, seed, "plot")
             x, u, _ = simulator.rollouts(starts, seed, "plot")
             risks = [each.risk for each in self.violations]
@@ -172,7 +160,8 @@ class Solution:
         value, model = self._value(t, x), self._model
         if not model.discount:
             return value
-        t = torch.as_tensor(t).to(model.times).clamp(model.times[0], model.times[-1])
+        t = torch.as_tensor(t, dtype=torch.float64, device=model.device)
+        t = t.clamp(model.times[0], model.times[-1])
         return value / model.discounted(t, torch.ones_like(t)).to(value)
 
     @property
@@ -180,7 +169,8 @@ class Solution:
         """The controller's mean cost in the problem as it was solved.
 
         It is taken over 10,000 fresh paths, which may be simulated at the first use, or over one
-        path if nothing is random. A black box gets 256.
+        path if nothing is random. A black box gets 256. If one of them diverges only then, the
+        cost is infinite and there is a `ConvergenceWarning`. The status stays as it is.
         """
         return self._scored()[0]
 
@@ -195,7 +185,7 @@ class Solution:
             if isinstance(self._law, GivenLaw) and self._law.function is not None:
                 return Controller(duplicate(self._law))
             law = duplicate(self._passed_over or self._law)
-            return Controller(stationary_law(law, self.problem, self._model, self._seed))
+            return Controller(stationary_law(law, self.problem, self._model.afresh(), self._seed))
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
@@ -208,12 +198,13 @@ class Solution:
                 "Solve without domain for a standalone one."
             )
         with solver_mode():
-            linear = linearised(self._law, self._model)
+            linear = linearised(self._law, self._model.afresh())
         if not linear.gains.isfinite().all():
             raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
         return Controller(linear)
 
 
+_LATE_FINDING = "The cost is infinite, although the solve passed its check on fewer paths."
 _RARE_DIVERGENCE = Verdict(
     Status.DIVERGED,
     f"A few of {COST_PATHS:,} fresh paths diverge under the controller. Try a smaller dt, or a "
@@ -244,18 +235,16 @@ def evaluate(
     paths = as_count("paths", paths, 4, MAX_PATHS)
     with solver_mode():
         simulator = _simulator(problem, controller, seed)
+        require_room(simulator.model, paths)
         return _score(simulator, paired_starts(simulator.model, paths, seed, "fresh"), seed)
 
 
 def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Rollouts:
     """M paths under `controller`: `states` (N + 1, M, n), `controls` (N, M, m), `costs` (M,)."""
     paths = as_count("paths", paths, 1, MAX_PATHS)
-    width = problem.dynamics.state_dim + problem.dynamics.control_dim
-    require_memory(
-        2 * paths * len(problem.times) * width, f"Keeping {paths:,} paths", "Lower paths."
-    )
     with solver_mode():
         simulator = _simulator(problem, controller, seed)
+        require_room(simulator.model, paths, simulator.model.steps)
         return simulator.rollouts(
             paired_starts(simulator.model, paths, seed, "fresh"), seed, "fresh"
         )

@@ -30,7 +30,6 @@ def start(
     options: Options,
     group: Group,
     differentiable: bool = False,
-    reuse: bool = False,
 ) -> Run:
     """The run that suits `problem`, before its first step."""
     if not isinstance(differentiable, bool | None):
@@ -46,7 +45,7 @@ def start(
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem or an FBSDE.")
         options.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
-        return ControlRun(problem, options, group, reuse)
+        return ControlRun(problem, options, group)
 
 
 @overload
@@ -83,7 +82,7 @@ def solve(
             `integrator`, `scheme`, `sampling`, `control_variate` and `step_bias`.
             docs/configuration.md describes each.
     """
-    run = start(problem, Options.of(options), Group(), differentiable, reuse=True)
+    run = start(problem, Options.of(options), Group(), differentiable)
     with _progress_bar(progress) as show:
         while not run.chain.done:
             show(run.step())

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_fbsde._core.warn import warn
 from torch_fbsde.models.base import Model
+from torch_fbsde.planning.program import Program
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
 
 _PATHS = 4
@@ -43,6 +44,16 @@ def simulates_truly(simulator: Simulator, seed: int) -> bool:
     return True
 
 
+def plans_truly(program: Program, states: Tensor, controls: Tensor) -> bool:
+    """Whether compiled costs, steps and constraints are the user's, along a plan to its end."""
+    if not program.model.compiles():
+        return True
+    ours, theirs = program.both_ways(program.scaled(states, controls))
+    known = theirs.nan_to_num(0, 0, 0).abs()
+    # The numbers of a program are near one, and each step has its share of the cost.
+    return agree(ours, theirs, known + known.mean(0) + 1 / len(known))
+
+
 def describes_truly(compiled: list[Tensor], eager: list[Tensor]) -> bool:
     """The same for the terms (S, M, ...) that the backward pass reads."""
     return all(
@@ -56,9 +67,9 @@ def distrust(model: Model) -> None:
     model.eager_because = "its compiled form differed from PyTorch's"
     warn(
         "The compiled dynamics or cost differ from your own functions on states that were "
-        "visited, so the work is done again without compiling, which is slower. Check that the "
-        "functions treat each state alike whatever the batch's shape, and that nothing they read "
-        "changes meanwhile. TORCH_FBSDE_NATIVE=0 never compiles."
+        "visited, or a constraint does. The work is done again without compiling, which is slower. "
+        "Check that the functions treat each state alike whatever the batch's shape, and that "
+        "nothing they read changes meanwhile. TORCH_FBSDE_NATIVE=0 never compiles."
     )
 
 

@@ -9,7 +9,6 @@ import torch
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.checking.fresh_paths import FreshPaths, is_random, run_fresh
 from torch_fbsde.models.scales import Scales
-from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.sampling.mishaps import upper_ranks
 from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, mean_and_error, paired_starts
 from torch_fbsde.values.value import Value
@@ -174,9 +173,8 @@ class Examination:
         )
 
     def require_deterministic(self) -> None:
-        """A step of the user's own may draw random numbers only far from the start."""
+        """A function may draw random numbers only far from the start, or since it was edited."""
         model, (steps, x, u) = self.model, self.paths.visits
-        if has_own_step(model.transition.dynamics):
-            t, dt = model.times[steps, None], model.dt[steps, None]
-            model.functions.require_deterministic(t, x, u, dt)
-            model.transition.count(x, 2)
+        t, dt = model.times[steps, None], model.dt[steps, None]
+        model.functions.require_deterministic(t, x, u, dt)
+        model.transition.count(x, 2)

@@ -23,7 +23,6 @@ from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.options import Options
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.built import found
 from torch_fbsde.models.scales import Scales, cost_unit, has_escaped, measure
 from torch_fbsde.models.structure import (
     has_additive_noise,
@@ -74,21 +73,15 @@ class Context:
 
     @functools.cached_property
     def planner(self) -> Planner:
-        def make() -> Planner:
-            return planner_of(Program(self.model, self.scales))
-
-        if self.model.control_makes_noise:  # The search may then write a price into its program.
-            return make()
-        return found(self.model, self.scales, "planner", make)
+        return planner_of(Program(self.model, self.scales))
 
     @functools.cached_property
     def is_parabolic(self) -> bool:
         return is_parabolic(self.model, self.scales)
 
-    @property
+    @functools.cached_property
     def has_additive_noise(self) -> bool:
-        known = self.model, self.scales
-        return found(*known, "additive", functools.partial(has_additive_noise, *known))
+        return has_additive_noise(self.model, self.scales)
 
     def new_pass_log(self) -> PassLog | None:
         """One for the first search, if that is wanted."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from typing import Any
 
@@ -68,9 +69,11 @@ class Model:
     @functools.cached_property
     def recordings(self) -> Recordings:
         """Those of loops over the methods that take a time, a state and a control."""
-        tensors = (self._ends, self.limits, self.fuel, self.rest)
-        facts = (type(self), self.discount, self.is_quadratic)
-        return Recordings(self.transition, self.objective, self.constraints, *tensors, *facts)
+        return Recordings()
+
+    def afresh(self) -> Model:
+        """The same model for a later call, whose loops record the user's functions again."""
+        return copy.copy(self)
 
     def move_to(self, times: Tensor) -> None:
         """Shift the grid to `times` (N + 1,), in a way that recorded loops see."""

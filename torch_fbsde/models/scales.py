@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.limits import require_memory
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.control_scale import control_scale
@@ -37,6 +38,14 @@ class Scales(NamedTuple):
 
 
 def measure(model: Model) -> Scales:
+    n, m = model.state_dim, model.control_dim
+    # The search for a goal takes second differences, at about n² points around each of 16 states.
+    probes = 160 * (n + m) if type(model.objective) is QuadraticCost else 64 * (n + m) ** 2
+    require_memory(
+        probes * n + 8 * model.steps * n,
+        f"Measuring the scales of {n:,} states over {model.steps:,} steps",
+        "Use fewer states or a larger dt.",
+    )
     scales = first_scales(model)
     if type(model.objective) is not QuadraticCost:
         scales = _revised(model, scales)

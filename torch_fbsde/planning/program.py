@@ -14,7 +14,7 @@ from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
-from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, around
+from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, along, around
 from torch_fbsde.problems.costs import QuadraticCost
 
 _HARD = 1e30  # the price of breaking a limit, which no plan ever pays
@@ -195,6 +195,13 @@ class Program:
         loop.map([t, *tables[1:], z, dz], [pattern], [into])
         self._last.map(final, [pattern], [into_final])
         return values
+
+    def both_ways(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The values (N + 1, 1 + n + K) along a plan (N + 1, d), compiled and from PyTorch."""
+        eager, z, pattern = copy.copy(self), z.unsqueeze(1), along(z.new_zeros(1), self.dim)
+        vars(eager).update(_loop=Loop(self._stage, False), _last=Loop(self._final, False))
+        ours, theirs = (each.evaluate(z, z, pattern)[:, 0, :, 0] for each in (self, eager))
+        return ours, theirs
 
     @functools.cached_property
     def base(self) -> Tensor:

@@ -43,6 +43,12 @@ class NewtonCourse:
         """(m,): the plan's first."""
         return (self._plan.z[0, 0] * self._program.unit)[self._program.model.state_dim :]
 
+    @property
+    def path(self) -> tuple[Tensor, Tensor]:
+        """The plan's states (N + 1, n) and controls (N, m)."""
+        z, n = self._plan.z[:, 0] * self._program.unit, self._program.model.state_dim
+        return z[:, :n], z[:-1, n:]
+
     def follow(self, before: Tensor, state: Tensor, passes: int) -> bool:
         """The model's grid has moved on from `before`. Returns whether the plan is still of use."""
         self._program.linearisations.clear()

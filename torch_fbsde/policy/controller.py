@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import is_tracing
 from torch_fbsde.policy.laws.base import Law
 from torch_fbsde.problems.dynamics import Dynamics
@@ -76,11 +77,12 @@ class Controller(nn.Module):
         step = step_at(self.times, t).clamp(max=len(self.times) - 2)
         return self.law(step, states).to(dtype)
 
-    @torch.no_grad()
+    @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load` reads it."""
         write_archive(path, working_copy(self.law, torch.float64, _CPU).record())
 
+    @solver_mode()
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a `.pt2` (torch.export) or `.onnx` file that runs without this package.
 

@@ -29,6 +29,7 @@ from torch_fbsde.policy.stored_dynamics import (
 from torch_fbsde.problems.constraints import Constraints, as_constraints
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.log_value import LogValueFunction
@@ -56,8 +57,9 @@ def restore_law(
     if archive.kind in _SELF_CONTAINED:
         return _self_contained(archive, dynamics)
     layout, tensors = archive.header["value"], archive.tensors
-    frames = Frames(**layout["frames"])
-    value = _VALUES[layout["kind"]](tensors["value.times"], frames, restore_basis(archive, basis))
+    with Allowance(archive):
+        frames, features = Frames(**layout["frames"]), restore_basis(archive, basis)
+        value = _VALUES[layout["kind"]](tensors["value.times"], frames, features)
     archive.fill(value, "value.")
     transition = restore_transition(archive, dynamics, frames.periodic)
     if archive.kind == "minimising":

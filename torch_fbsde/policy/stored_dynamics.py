@@ -20,6 +20,7 @@ from torch_fbsde.problems.calls import probe_batch, times_like
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.weights import ControlWeight
+from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive
 from torch_fbsde.systems._mujoco.gym import GymMuJoCo
 from torch_fbsde.systems._mujoco.observers import OBSERVERS
@@ -47,7 +48,8 @@ def built_in_system(archive: Archive) -> Dynamics | None:
     system = archive.header["dynamics"]
     if system["options"] is None or system["name"] not in _SYSTEMS:
         return None
-    dynamics = _SYSTEMS[system["name"]](**system["options"]).double()
+    with Allowance(archive):
+        dynamics = _SYSTEMS[system["name"]](**system["options"]).double()
     archive.fill(dynamics, "dynamics.")
     return dynamics
 

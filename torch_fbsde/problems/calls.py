@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import random
 import re
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._core.private_draws import PrivateDraws
 from torch_fbsde._native import call_exactly
 
+_TRIALS = 12  # Another thread's draws pass for a function's in at most a quarter of them.
 _ELSEWHERE = re.compile("same device|expected device|out of meta tensor|device type tensor")
 
 
@@ -148,21 +151,29 @@ def probe_batch(x0: Tensor, *other_sizes: int) -> Tensor:
     return x0.expand(*sizes[:2], -1).clone()
 
 
-def _generators() -> list[object]:
-    """The states of the global random generators."""
-    _, words, *position = np.random.get_state()
-    return [torch.get_rng_state().numpy().tobytes(), words.tobytes(), position, random.getstate()]  # type: ignore[attr-defined]
-
-
 def draws_random_numbers(function: Callable[[], Tensor]) -> bool:
-    """Whether every call moves a global generator, or two calls differ beyond rounding."""
-    results, moved = [], []
-    for _ in range(3):  # Another thread may draw during one of them.
-        before = _generators()
-        results.append(function().clone())
-        moved.append(_generators() != before)
-        if len(results) > 1 and not all(moved):
-            break
-    size = float(results[0].nan_to_num(0, 0, 0).abs().max())
-    same = torch.allclose(results[0], results[1], rtol=1e-9, atol=1e-12 * size, equal_nan=True)
-    return all(moved) or not same
+    """Whether it draws from a global generator, or two calls differ beyond rounding."""
+    before = _shared_generators()
+    with PrivateDraws(0) as draws:
+        first = function().clone()
+    if draws.has_drawn:
+        return True
+    size = float(first.nan_to_num(0, 0, 0).abs().max())
+    if not torch.allclose(first, function(), rtol=1e-9, atol=1e-12 * size, equal_nan=True):
+        return True
+    return _shared_generators() != before and all(_moves_them(function) for _ in range(_TRIALS))
+
+
+def _shared_generators() -> list[object]:
+    """The states of NumPy's and Python's global generators, which all threads draw from."""
+    _, words, *position = np.random.get_state()
+    return [words.tobytes(), position, random.getstate()]  # type: ignore[attr-defined]
+
+
+def _moves_them(function: Callable[[], Tensor]) -> bool:
+    """Whether they move during a call, and stand still during a pause that is as long."""
+    before, began = _shared_generators(), time.perf_counter()
+    function()
+    after = _shared_generators()
+    time.sleep(time.perf_counter() - began)
+    return before != after == _shared_generators()

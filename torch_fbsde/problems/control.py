@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_box, as_number, as_periodic, warn_if_ambiguous
 from torch_fbsde._core.grid import time_grid
+from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.problems.calls import ElsewhereError
 from torch_fbsde.problems.constraints import Constraint, as_constraints
 from torch_fbsde.problems.contract import (
@@ -48,6 +50,7 @@ class ControlProblem:
 
     _is_tried = False  # whether the constructor could run the functions
 
+    @solver_mode()
     def __init__(
         self,
         dynamics: Dynamics,
@@ -68,6 +71,12 @@ class ControlProblem:
         if not isinstance(cost, Cost):
             raise ValueError(f"cost is {cost!r}. Pass a Cost or a QuadraticCost.")
         n, m = dynamics.state_dim, dynamics.control_dim
+        # The functions are tried on a few dozen states, each of which may have its own matrices.
+        require_memory(
+            8 * (n + m) ** 2 + 100 * n * m,
+            f"Checking {n:,} states and {m:,} controls",
+            "Use fewer.",
+        )
         self.dynamics, self.cost = dynamics, cost
         self.start = Start(x0, n)
         if isinstance(dynamics, Simulation) and dt is None and times is None:
@@ -99,8 +108,7 @@ class ControlProblem:
             )
         self.constraints = as_constraints(constraints)
         try:
-            with torch.inference_mode(False), torch.no_grad():
-                self.checked_functions("cpu")
+            self.checked_functions("cpu")
         except ElsewhereError:  # Only a solve knows its device.
             return
         self._is_tried = True

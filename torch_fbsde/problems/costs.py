@@ -147,7 +147,7 @@ class QuadraticCost(Cost):
         self.register_buffer("state_weight", as_weight("The weight state=", state))
         self.register_buffer("terminal_weight", as_weight("The weight terminal=", final))
         self.register_buffer("cross_weight", None if cross is None else as_tensor("cross", cross))
-        self.register_buffer("_final_time", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("_final_time", torch.zeros((), dtype=torch.float64, device="cpu"))
         keep_gradients(self, state_weight=state, terminal_weight=terminal, cross_weight=cross)
         self._goal = Target("target", target)
         self._trim = None if control_target is None else Target("control_target", control_target)

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.grid import ROUNDING, step_at, time_grid
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.problems.calls import ElsewhereError, draws_random_numbers
 from torch_fbsde.problems.equation import NOISE_FORMS, Equation
 from torch_fbsde.problems.start import Start
@@ -49,6 +50,7 @@ class FBSDE:
     exercise_times: Tensor | None = None
     start: Start | None = None
 
+    @solver_mode()
     def __init__(
         self,
         drift: Callable[..., Tensor],
@@ -80,7 +82,7 @@ class FBSDE:
                 raise ValueError("exercise_times was passed without obstacle. Pass both.")
             self.exercise_times = _on_grid(exercise_times, self.times)
         # Functions that live on another device are tried by the solve, which knows its own.
-        with torch.inference_mode(False), torch.no_grad(), contextlib.suppress(ElsewhereError):
+        with contextlib.suppress(ElsewhereError):
             if draws_random_numbers(Equation(self).fingerprint):
                 raise ValueError(
                     "A function of the FBSDE draws random numbers, or gives different results for "

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_fbsde._core.arguments import as_tensor, as_vector
+from torch_fbsde._core.private_draws import PrivateDraws
 from torch_fbsde._core.random import derive_seed
 
 
@@ -45,6 +46,6 @@ class Start:
         """(count, n) start states."""
         if self.distribution is None:
             return self.mean.expand(count, -1)
-        with torch.random.fork_rng():  # Distributions accept no generator.
-            torch.manual_seed(derive_seed(*key))
-            return self.distribution.sample((count,)).reshape(count, -1).to("cpu", torch.float64)
+        with PrivateDraws(derive_seed(*key)):
+            samples = self.distribution.sample((count,))
+        return samples.reshape(count, -1).to("cpu", torch.float64)

@@ -9,13 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._core.mode import on_own_device
+
 
 class Descent:
     """For the parameters of `module` that ask for gradients."""
 
     def __init__(self, module: nn.Module) -> None:
         self._module, self._parameters = module, [p for p in module.parameters() if p.requires_grad]
-        self._adam = torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=True)
+        self._adam = on_own_device(
+            torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=True)
+        )
 
     def step(self, outputs: Tensor, gradient: Tensor, rate: float) -> None:
         """Lower a mean loss over the `outputs` (B, ...), each of which has this `gradient`.

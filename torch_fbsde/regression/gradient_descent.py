@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.mode import on_own_device
 from torch_fbsde._core.random import stream
 from torch_fbsde.regression.base import Fit, Regressor
 
@@ -128,7 +129,7 @@ class GradientDescent(Regressor):
         That is stochastic variance-reduced descent: its noise vanishes at the solution.
         """
         change = torch.zeros_like(gradient, requires_grad=True)
-        optimizer = self.optimizer([change], lr=lr)
+        optimizer = on_own_device(self.optimizer([change], lr=lr))
 
         def closure() -> Any:
             batch = features

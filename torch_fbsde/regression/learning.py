@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.mode import on_own_device
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent
@@ -50,7 +51,7 @@ def learn_features(
 
     coefficients = project(basis(training_set.inputs)).requires_grad_(joint)
     trained = [*parameters, coefficients] if joint else parameters
-    optimizer = torch.optim.Adam(trained)
+    optimizer = on_own_device(torch.optim.Adam(trained))
     best_loss, best = math.inf, [parameter.clone() for parameter in parameters]
     for step in range(steps):
         with torch.enable_grad():

@@ -46,6 +46,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         observation = wrap_angles(self._x, self._model.periodic).float()
         return observation.numpy(), {"time": float(self._model.times[self._step])}
 
+    @solver_mode()
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
@@ -58,7 +59,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self._size = self._scales.state.maximum((self._x - model.x0).abs())
         return self._observe()
 
-    @torch.no_grad()
+    @solver_mode()
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         model, x = self._model, self._x
         if self._step >= model.steps:

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.copies import duplicate
-from torch_fbsde._native import Loop, Watch, call_exactly, log_eager
+from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._native import Guard, Loop, call_exactly, log_eager
 from torch_fbsde.api.load import load
 from torch_fbsde.api.replan import Replanner
+from torch_fbsde.checking.audit import agree
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policy.controller import Controller
 from torch_fbsde.policy.laws.greedy import GreedyLaw
@@ -82,7 +84,8 @@ class Policy:
                 f"action_space is {action_space}. Pass a Box of {dynamics.control_dim} numbers."
             )
         require_signature("to_state", self._to_state, ["observation"])
-        self._states(torch.ones(2, self.observation_dim, dtype=torch.float64))
+        with solver_mode():
+            self._states(torch.ones(2, self.observation_dim, dtype=torch.float64))
         self._runners: dict[tuple[int, ...], Runner] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -134,7 +137,8 @@ class Policy:
         batch = given.reshape(-1, given.shape[-1])
         clock = self._clock(state, episode_start, len(batch))
         if batch.shape not in self._runners:
-            self._runners = {batch.shape: self._runner(*batch.shape)}
+            with solver_mode():
+                self._runners = {batch.shape: self._runner(*batch.shape)}
         actions = self._runners[batch.shape](batch, clock)
         if not np.isfinite(actions).all():
             faulty = torch.tensor(batch[np.isfinite(actions).all(-1).argmin()])
@@ -196,7 +200,8 @@ class Policy:
             return (law(step, self._states(o)),)
 
         def eager() -> Tensor:
-            return decide(self._states(observations[0]))
+            with solver_mode():
+                return decide(self._states(observations[0]))
 
         decide: Callable[[Tensor], Tensor] = functools.partial(law, steps[0])
         if count > _MAX_BUFFERED:
@@ -205,17 +210,25 @@ class Policy:
             return eager
         if isinstance(law, GreedyLaw):
             decide = _compiled_decision(law, steps)
-        watch = Watch(*law.users_code(), self._to_state)
-        if watch.blind:
-            log_eager("The policy's own code", watch.blind)
-        fused = None if watch.blind else Loop(whole).bind((), (), [observations, steps], 1)
+        usual = law(*law.probes()).nan_to_num(0, 0, 0).abs().amax(0)
+        guard = Guard(*law.users_code(), self._to_state)
+        if guard.blind:
+            log_eager("The policy's own code", guard.blind)
+        fused = None if guard.blind else Loop(whole).bind((), (), [observations, steps], 1)
         controls = fused.outputs[0][0] if fused else steps
+
+        def agrees() -> bool:
+            assert fused is not None
+            fused(0, 0)
+            with solver_mode():
+                (expected,) = whole(observations[0], steps[0])
+            return agree(controls, expected, expected.abs() + usual)
 
         def run() -> Tensor:
             nonlocal fused
-            if fused and watch.changed():
+            if fused and (objection := guard.objection(agrees)):
                 fused = None
-                log_eager("The policy's own code", "something that it reads changed")
+                log_eager("The policy's own code", objection)
             if fused is None:
                 return eager()
             fused(0, 0)
@@ -228,12 +241,17 @@ class Policy:
             Replanner(first.problem, first.passes, first.seed, first.samples)
             for _ in range(1, count)
         ]
-        start, dt = float(self._times[0]), float(self._times[1] - self._times[0])
 
+        @solver_mode()
         def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
+            for other in planners[1:]:
+                other.passes, other.seed, other.samples = first.passes, first.seed, first.samples
+                if other.problem is not first.problem:
+                    other.problem = first.problem
+            start, second = first.problem.times[:2].tolist()
             states = self._states(torch.tensor(batch, dtype=torch.float64))
             controls = [
-                plan(start + dt * step, x)
+                plan(start + (second - start) * step, x)
                 for plan, step, x in zip(planners, clock.tolist(), states, strict=True)
             ]
             return torch.stack(controls).numpy()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
@@ -26,6 +28,8 @@ Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | N
 COST_PATHS = 10_000  # on which a cost is reported
 _SHARED_PATHS = 1024  # Fewer are not worth the exchange between processes.
 _ALL = slice(None)
+_BLOCK_NUMBERS = 20_000_000  # that one step of a block of paths may need,
+_PATH_SCRATCH = 100  # of which each path takes so many beside its matrices
 _KEPT_NOISE = 200_000  # numbers. Every candidate and every problem is scored on the same few sets.
 
 
@@ -86,13 +90,29 @@ class Simulator:
 
         affine = isinstance(model, AffineModel)
         self.model, self._loop = model, Loop(step, native and model.compiles(), sharing)
-        self.rule = rule
+        self.rule, self._terminal = rule, model.terminal
         self._indices = torch.arange(model.steps, device=model.device)
 
     @property
     def is_native(self) -> bool:
         """Whether it has run as compiled code."""
         return self._loop.is_native
+
+    def frozen(self, ends: Tensor) -> Simulator | None:
+        """One that keeps the user's functions as they are now, or None if they do not compile.
+
+        The compiled terminal cost has to agree with the user's at the states `ends` (M, n).
+        """
+        model, twin = self.model, copy.copy(self)
+        final = Loop(lambda x: (model.terminal(x),), model.compiles())
+        self.advance(range(1), model.x0.repeat(2, 1), model.x0.new_ones(1, 2, model.noise_dim))
+        if not (steps := self._loop.frozen()):
+            return None
+        compiled, expected = final.map([], [ends[None]])[0][0], model.terminal(ends)
+        if not (last := final.frozen()) or not torch.allclose(compiled, expected, 1e-7, 0):
+            return None
+        vars(twin).update(_loop=steps, _terminal=lambda x: last.map([], [x[None]])[0][0])
+        return twin
 
     def advance(
         self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None
@@ -127,10 +147,21 @@ class Simulator:
         for run in chunks(model.steps, start.numel()):
             noise = draw(len(start), model.device, key, run, model.noise_dim)
             noise = noise if loudness is None else noise * loudness.unsqueeze(-1)
-            cloud, cost = self.advance(run, x, noise := noise[:, own])
+            cloud, cost = self._in_blocks(run, x, noise := noise[:, own])
             assert cloud.following is not None
             x = cloud.following[-1]
             yield cloud, cost, noise
+
+    def _in_blocks(self, run: range, x: Tensor, noise: Tensor) -> tuple[Cloud, Tensor]:
+        """`advance`, on so few paths at a time that their matrices take little memory."""
+        n, m, p = self.model.state_dim, self.model.control_dim, self.model.noise_dim
+        size = max(1, _BLOCK_NUMBERS // (n * (n + m + p) + _PATH_SCRATCH))
+        if len(x) <= size:
+            return self.advance(run, x, noise)
+        blocks = zip(x.split(size), noise.split(size, 1), strict=True)
+        clouds, costs = zip(*(self.advance(run, *block) for block in blocks), strict=True)
+        parts = (torch.cat([cloud[k] for cloud in clouds], 1) for k in (1, 2, 3))
+        return Cloud(run.start, *parts), torch.cat(costs)
 
     def _runs(
         self, start: Tensor, key: tuple[object, ...], loudness: Tensor | None = None
@@ -138,7 +169,7 @@ class Simulator:
         for cloud, cost, _ in self.runs(start, *key, loudness=loudness):
             assert cloud.following is not None
             last = cloud.span.stop == self.model.steps
-            yield cloud, cost + self.model.terminal(cloud.following[-1]) if last else cost
+            yield cloud, cost + self._terminal(cloud.following[-1]) if last else cost
 
     def costs(self, start: Tensor, *key: object, loudness: Tensor | None = None) -> Tensor:
         """The total cost (M,) from each of `start` (M, n), on the noise that `key` names."""
@@ -187,6 +218,9 @@ class SplitSimulator(Simulator):
         super().__init__(model, rule, native=False)
         self._loop = Loop(step, model.compiles())
 
+    def frozen(self, ends: Tensor) -> None:
+        """There is none, since the rule is not compiled."""
+
     def advance(
         self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None
     ) -> tuple[Cloud, Tensor]:
@@ -209,6 +243,16 @@ def _noise(
 
 
 _kept_noise = functools.lru_cache(maxsize=8)(_noise)
+
+
+def require_room(model: Model, paths: int, kept_steps: int = 0) -> None:
+    """Refuse to simulate more `paths` than fit in memory, if so many steps of each are kept."""
+    width = model.state_dim + model.control_dim
+    require_memory(
+        paths * ((2 * kept_steps + 6) * width + 4 * model.noise_dim + 8),
+        f"{'Keeping' if kept_steps else 'Simulating'} {paths:,} paths",
+        "Lower paths.",
+    )
 
 
 def paired_starts(model: Model, paths: int, *key: object) -> Tensor:

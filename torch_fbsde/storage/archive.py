@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._core.files import write_atomically
-from torch_fbsde._core.limits import MAX_FILE_BYTES
+from torch_fbsde._core.files import local_path, write_atomically
+from torch_fbsde._core.limits import MAX_FILE_BYTES, require_memory
 
 FORMAT = "torch-fbsde"
+_MAX_HEADER_BYTES = 100_000_000  # as in safetensors
 # Each kind's latest:
 VERSIONS = {
     "controller": 1,
@@ -100,34 +101,49 @@ def write_archive(path: str | os.PathLike[str], record: Record) -> None:
     write_atomically(path, save(tensors, metadata))
 
 
-def read_archive(path: str | os.PathLike[str]) -> Archive:
-    from safetensors import SafetensorError, safe_open
+def _metadata(path: Path) -> dict[str, Any]:
+    """That of a safetensors file, and none for any other.
 
-    path = Path(path)
+    The library reads it only through paths that are valid Unicode, which not every file has.
+    """
+    with path.open("rb") as file:
+        length, opening = int.from_bytes(file.read(8), "little"), file.read(1)
+        if opening not in (b"", b"{"):
+            return {}
+        table = json.loads(opening + file.read(min(max(length - 1, 0), _MAX_HEADER_BYTES)))
+    return metadata if isinstance(metadata := table.get("__metadata__"), dict) else {}
+
+
+def read_archive(path: str | os.PathLike[str]) -> Archive:
+    from safetensors import SafetensorError
+    from safetensors.torch import load
+
+    path = local_path("path", path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Pass the path of a .safetensors file.")
     if (size := path.stat().st_size) > MAX_FILE_BYTES:
         raise ValueError(f"{path} has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}.")
+    require_memory(3 * size / 8, f"Reading {path}", "Load it on a larger machine.")
     damaged = f"{path} is truncated or damaged. Copy it again, or solve and save again."
     foreign = f"{path} was not written by torch-fbsde. Pass a file from Controller.save."
     try:
-        with safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            if metadata.get("format") != FORMAT:
-                raise ValueError(foreign)
-            version, text = metadata.get("version", ""), metadata.get("header", "")
-            kind = re.match(r'{"kind": "(\w+)"', text)
-            latest = VERSIONS.get(kind[1] if kind else "", max(VERSIONS.values()))
-            if version.isdecimal() and int(version) > latest:
-                raise ValueError(
-                    f"{path} has the newer format version {version}, and this release reads up to "
-                    f"version {latest}. Upgrade torch-fbsde."
-                )
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        metadata = _metadata(path)
+    except ValueError as error:
+        raise ValueError(damaged) from error
+    if metadata.get("format") != FORMAT:
+        raise ValueError(foreign)
+    version, text = str(metadata.get("version")), str(metadata.get("header"))
+    kind = re.match(r'{"kind": "(\w+)"', text)
+    latest = VERSIONS.get(kind[1] if kind else "", max(VERSIONS.values()))
+    if version.isdecimal() and int(version) > latest:
+        raise ValueError(
+            f"{path} has the newer format version {version}, and this release reads up to "
+            f"version {latest}. Upgrade torch-fbsde."
+        )
+    try:
+        tensors = load(path.read_bytes())
     except SafetensorError as error:
-        with open(path, "rb") as raw:
-            opening = raw.read(9)
-        raise ValueError(damaged if opening[8:] in (b"", b"{") else foreign) from error
+        raise ValueError(damaged) from error
     known = [str(number + 1) for number in range(latest)]
     if version not in known or metadata.get("sha256") != _checksum(text, tensors):
         raise ValueError(damaged)

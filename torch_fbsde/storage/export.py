@@ -21,12 +21,13 @@ _TOLERANCE = 1e-3  # of the largest control. The exporter rounds some constants 
 
 def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.PathLike[str]) -> None:
     """For a float64 CPU module from times (B,) and states (B, n), like `t` and `x`, to controls."""
-    suffix = Path(path).suffix
+    suffix = "." + Path(path).name.rpartition(".")[2].lower()
     if suffix not in (".pt2", ".onnx"):
-        raise ValueError(f"path ends in {suffix!r}. End it in '.pt2' or '.onnx'.")
+        raise ValueError(f"path is {str(path)!r}. End it in '.pt2' or '.onnx'.")
     batch = torch.export.Dim("batch")
     program = torch.export.export(controller, (t, x), dynamic_shapes=({0: batch}, {0: batch}))
     if suffix == ".pt2":
+        _drop_tracebacks(program)
         content = io.BytesIO()
         torch.export.save(program, content)
         write_atomically(path, content.getvalue())
@@ -47,10 +48,20 @@ def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.Pat
     finally:
         log.setLevel(level)
     assert model is not None
+    from onnxscript.ir.passes.common import ClearMetadataAndDocStringPass
+
+    ClearMetadataAndDocStringPass()(model.model)  # Its tracebacks name the files of this machine.
     graph = model.model_proto.SerializeToString()
     with torch.no_grad():
         _try_in_runtime(graph, t, x, controller(t, x))
     write_atomically(path, graph)
+
+
+def _drop_tracebacks(program: torch.export.ExportedProgram) -> None:
+    """They name the files of this machine."""
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ():
+            node.meta.pop("stack_trace", None)
 
 
 def _try_in_runtime(graph: bytes, t: Tensor, x: Tensor, expected: Tensor) -> None:

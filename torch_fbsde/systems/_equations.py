@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_fbsde.problems.fbsde import FBSDE
@@ -78,9 +77,9 @@ def _heat(
     dt: float,
 ) -> FBSDE:
     """dX = √2 dW from the origin."""
-    x0 = torch.zeros(as_count("dim", dim, 1, 100_000))
+    x0 = [0.0] * as_count("dim", dim, 1, 100_000)
     return FBSDE(
-        partial(_constant, x0.tolist()),
+        partial(_constant, x0),
         partial(_constant, 2**0.5),
         driver,
         terminal,

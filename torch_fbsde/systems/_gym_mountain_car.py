@@ -11,7 +11,7 @@ from torch.distributions import Uniform
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.tools import as_number
+from torch_fbsde.tools import as_number, as_tensor
 
 _WALL, _GOAL, _END, _SPEED = -1.2, 0.45, 0.6, 0.07
 
@@ -51,7 +51,7 @@ def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> Contr
     """
     charge = as_number("impatience", impatience, 0)
     cost = Cost(functools.partial(_waiting, charge), _shortfall, 0.2)
-    low, high = torch.tensor([[-0.6, 0.0], [-0.4, 1e-12]], dtype=torch.float64)
+    low, high = as_tensor("corners", [[-0.6, 0.0], [-0.4, 1e-12]])
     domain = ([_WALL, -_SPEED], [_GOAL, _SPEED])
     return ControlProblem(
         GymMountainCar(),

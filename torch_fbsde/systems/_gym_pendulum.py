@@ -11,7 +11,7 @@ from torch.distributions import Uniform
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.tools import as_number
+from torch_fbsde.tools import as_number, as_tensor
 
 
 class GymPendulum(Dynamics):
@@ -38,7 +38,7 @@ class GymPendulum(Dynamics):
 
 def gym_pendulum(gravity: float = 10.0, horizon: float = 10.0) -> ControlProblem:
     """The cost is minus the return of an episode, which has 200 steps of 0.05 s."""
-    dt, corner = 0.05, torch.tensor([math.pi, 1.0], dtype=torch.float64)
+    dt, corner = 0.05, as_tensor("corner", [math.pi, 1.0])
     return ControlProblem(
         GymPendulum(gravity),
         QuadraticCost(state=[2 / dt, 0.2 / dt], control=0.002 / dt),

@@ -56,11 +56,13 @@ class NeuralDynamics(Dynamics):
             0.5 * normal(shape, generator) / shape[0] ** 0.5 for shape in shapes
         )
         self.biases = nn.ParameterList(0.1 * normal(shape[1:], generator) for shape in shapes)
-        self.shortcut = nn.Parameter(torch.zeros(inputs, n * (1 + m), dtype=torch.float64))
+        self.shortcut = nn.Parameter(
+            torch.zeros(inputs, n * (1 + m), dtype=torch.float64, device="cpu")
+        )
         for name, size in (("input_scale", inputs), ("rate_scale", n), ("control_scale", m)):
-            self.register_buffer(name, torch.ones(size, dtype=torch.float64))
+            self.register_buffer(name, torch.ones(size, dtype=torch.float64, device="cpu"))
         for name, size in (("input_mean", inputs), ("noise", n)):
-            self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
+            self.register_buffer(name, torch.zeros(size, dtype=torch.float64, device="cpu"))
 
     def _inputs(self, x: Tensor) -> Tensor:
         columns = [c.cos() if k in self.periodic else c for k, c in enumerate(x.unbind(-1))]

@@ -42,7 +42,7 @@ def max_call(
     gap = as_positive("horizon", horizon) / as_count("dates", dates, 1, 1_000_000)
     dt = gap / as_count("steps_per_date", steps_per_date)
     payoff = partial(_best_call, as_number("strike", strike))
-    times = gap * torch.arange(1, dates + 1, dtype=torch.float64)
+    times = gap * torch.arange(1, dates + 1, dtype=torch.float64, device="cpu")
     return _option(payoff, x0, rate, dividend, volatility, horizon, dt, times)
 
 

@@ -15,7 +15,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from torch_fbsde._core.files import write_atomically
+from torch_fbsde._core.files import is_url, local_path, write_atomically
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.run import Run
@@ -33,7 +33,8 @@ class Figures(Callback):
     def __init__(
         self, folder: str | os.PathLike[str] | None = None, min_seconds: float = 0.0
     ) -> None:
-        self.folder, self.min_seconds = None if folder is None else Path(folder), min_seconds
+        self.folder = None if folder is None else local_path("folder", folder)
+        self.min_seconds = min_seconds
         self._drawn_at, self._drawn = -float("inf"), 0
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -75,16 +76,21 @@ class Figures(Callback):
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Writes a checkpoint whole or not at all, and never unpickles code."""
+    """Writes a checkpoint whole or not at all, and never unpickles code. URLs go to Lightning."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
+        if is_url(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
         content = io.BytesIO()
         torch.save(checkpoint, content)
         write_atomically(path, content.getvalue())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        if is_url(path):
+            return super().load_checkpoint(path, weights_only=True)
         try:
             return torch.load(path, map_location="cpu", weights_only=True)
         except Exception as error:  # torch.load raises many kinds for a damaged file.

@@ -26,12 +26,8 @@ def pack(run: Run) -> dict[str, Any]:
         }
 
 
-def unpack(saved: Any, run: Run) -> None:
+def unpack(saved: dict[str, Any], run: Run) -> None:
     """Continue `run` from `saved`, unless that is of another problem or other settings."""
-    if not isinstance(saved, dict):
-        raise ValueError(
-            "This checkpoint was not written by torch-fbsde. Pass one from FBSDEModule."
-        )
     if saved["version"] > CHECKPOINT_VERSION:
         raise ValueError(
             f"This checkpoint has the newer format version {saved['version']}. Upgrade torch-fbsde."

@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import torch_fbsde.training.config_files as config_files
+from torch_fbsde._core.files import local_path
 from torch_fbsde.training.config import check, unknown
 from torch_fbsde.training.run import RunFailedError, is_first_process, run
 
@@ -43,16 +44,27 @@ _QUIET = "TORCH_FBSDE_SHORT_ERRORS"
 _SHARED_FOLDER = "TORCH_FBSDE_RUN_FOLDER"  # tells the processes that DDP starts
 
 
+def _is_dated(config: DictConfig) -> bool:
+    written = cast(dict[str, Any], OmegaConf.to_container(config, resolve=False))["output_dir"]
+    return "${now:" in str(written)
+
+
+def _overrides() -> str:
+    """Those of this job of a sweep, as the user would type them."""
+    given = (each.removeprefix("++") for each in HydraConfig.get().overrides.task)
+    return " ".join(each for each in given if not each.startswith("output_dir="))
+
+
 def _folder(config: DictConfig) -> Path:
+    path = local_path("output_dir", str(config.output_dir))
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         return Path(HydraConfig.get().runtime.output_dir)
     if not is_first_process() and _SHARED_FOLDER in os.environ:
         return Path(os.environ[_SHARED_FOLDER])
     if config.output_dir in (None, ""):
         raise ValueError("output_dir is empty. Pass a folder.")
-    folder = Path(str(config.output_dir)).expanduser()
-    written = cast(dict[str, Any], OmegaConf.to_container(config, resolve=False))["output_dir"]
-    if "${now:" in str(written):
+    folder = path.expanduser()
+    if _is_dated(config):
         if "RANK" in os.environ:
             raise ValueError(
                 "Under torchrun each process would name its own folder. Pass output_dir=."
@@ -71,9 +83,11 @@ def _job(config: DictConfig) -> None:
             sys.path.append(source.path)  # A user's Python files lie beside their YAML files.
     logging.getLogger("hydra").setLevel(logging.CRITICAL)
     # In a sweep, Hydra goes on with the other jobs, and then names the one that failed.
-    with contextlib.nullcontext() if HydraConfig.get().mode == RunMode.MULTIRUN else _reporting():
+    sweeps = HydraConfig.get().mode == RunMode.MULTIRUN
+    with contextlib.nullcontext() if sweeps else _reporting():
         plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        run(check(cast(dict[str, Any], plain)), _folder(config))
+        checked = check(cast(dict[str, Any], plain))
+        run(checked, _folder(config), _is_dated(config) and not sweeps, _overrides() * sweeps)
 
 
 def _prepare(argument: str) -> str:

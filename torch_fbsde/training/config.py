@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import difflib
-import functools
 import inspect
 import json
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from hydra.utils import get_object
-from omegaconf import OmegaConf
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 
 CONFIG_VERSION = 1
 _KEYS = (
@@ -120,63 +119,85 @@ def require_parameters(
     return parameters
 
 
-def _raw(key: str, node: Any) -> Any:
-    """A node left for its receiver to build, as Hydra passes it."""
-    return OmegaConf.create(node) if isinstance(node, dict | list) else node
-
-
 def build(key: str, node: Any) -> Any:
-    """Call what `_target_` names, as Hydra's `instantiate` does, but check the keys first.
+    """What `node` describes, by Hydra's `instantiate`. Keys and numbers are checked first.
 
-    The function's other defaults are written into `node`, so that the saved config is complete.
+    The targets' other defaults are written into `node`, so that the saved config is complete.
     """
+    if not isinstance(node, dict | list):
+        return node
+    return _instantiate({key: _checked(key, node)})[key]
+
+
+def _instantiate(node: dict[str, Any]) -> Any:
+    try:
+        return instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        if str(error).startswith("Error in call to target") and error.__cause__:
+            raise error.__cause__ from error.__cause__.__cause__  # It names the cause and the fix.
+        raise
+
+
+def _function_of(key: str, target: str) -> Callable[..., Any]:
+    """Hydra looks it up too, so that nothing is imported which it would refuse to call."""
+    try:
+        return instantiate({"_target_": target, "_partial_": True}).func
+    except InstantiationException as error:
+        if not isinstance(error.__cause__, ImportError):
+            raise ValueError(f"{key}._target_ is refused by Hydra. {error}") from error
+        cause = error.__cause__.__cause__ or error.__cause__
+        raise ValueError(
+            f"{key}._target_ is {target!r}, which cannot be imported ({cause!r}). Put its file in "
+            "the --config-dir folder."
+        ) from error
+
+
+def _checked(key: str, node: Any) -> Any:
+    """A copy of `node` for `instantiate`, with only the arguments that were given."""
     if isinstance(node, list):
-        return [build(key, item) for item in node]
+        return [_checked(key, item) for item in node]
     if not isinstance(node, dict):
         return node
     names = [name for name in node if name not in _HYDRA_KEYS]
-    inner = build if coerce(f"{key}._recursive_", node.get("_recursive_", True), True) else _raw
-    if "_target_" not in node:
-        return {name: inner(f"{key}.{name}", node[name]) for name in names}
-    try:
-        function = get_object(str(node["_target_"]))
-    except Exception as error:
-        cause = error.__cause__ or error
-        raise ValueError(
-            f"{key}._target_ is {node['_target_']!r}, which cannot be imported ({cause!r}). Put "
-            "its file in the --config-dir folder."
-        ) from error
+    recursive = coerce(f"{key}._recursive_", node.get("_recursive_", True), True)
+    own: dict[str, Any] = {"_recursive_": recursive, "_convert_": "all" if recursive else "none"}
+    if "_target_" in node:
+        own |= {"_target_": str(node["_target_"]), "_partial_": bool(node.get("_partial_"))}
+        _complete(key, node, names, _function_of(key, own["_target_"]))
+        names += ["_args_"] * ("_args_" in node)
+    elif recursive:
+        own = {}
+    inner = _checked if recursive else lambda key, node: node
+    return own | {name: inner(f"{key}.{name}", node[name]) for name in names}
+
+
+def _complete(key: str, node: Any, names: list[str], function: Callable[..., Any]) -> None:
+    """Check and convert the arguments of these `names` in `node`, and add the other defaults."""
     parameters = require_parameters(key, function, names)
     for name in names:
-        parameter = parameters.get(name)
-        default = None if parameter is None else parameter.default
-        annotation = (
-            ""
-            if parameter is None
-            else getattr(parameter.annotation, "__name__", parameter.annotation)
-        )
-        scalar = annotation in ("float", "int") or (
-            annotation == "_empty" and type(default) is float
-        )
-        if scalar and isinstance(node[name], list):
-            raise ValueError(
-                f"{key}.{name} is the list {node[name]}. Pass one number, with a decimal point "
-                "and not a comma."
-            )
-        node[name] = coerce(
-            f"{key}.{name}",
-            node[name],
-            "" if annotation == "str" else 0.0 if scalar and default is not None else default,
-        )
-    positional = inner(key, node.get("_args_", []))
-    arguments = {name: inner(f"{key}.{name}", node[name]) for name in names}
+        node[name] = _argument(f"{key}.{name}", node[name], parameters.get(name))
     if node.get("_partial_"):
-        return functools.partial(function, *positional, **arguments)
+        return
     try:
-        given = _signature(function).bind(*positional, **arguments).arguments
+        bound = _signature(function).bind(*node.get("_args_", []), **dict.fromkeys(names))
     except TypeError as error:
         raise ValueError(f"{key} is incomplete: {error}.") from error
-    for name in (name for name in parameters if name not in given):
+    for name in (name for name in parameters if name not in bound.arguments):
         with contextlib.suppress(TypeError):  # Not every default can be written down.
             node[name] = json.loads(json.dumps(parameters[name].default))
-    return function(*positional, **arguments)
+
+
+def _argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
+    """`value` as its `parameter` wants it."""
+    if parameter is None:
+        return coerce(key, value)
+    default, annotation = parameter.default, parameter.annotation
+    annotation = getattr(annotation, "__name__", annotation)
+    scalar = annotation in ("float", "int") or (annotation == "_empty" and type(default) is float)
+    if scalar and isinstance(value, list):
+        raise ValueError(
+            f"{key} is the list {value}. Pass one number, with a decimal point and not a comma."
+        )
+    if annotation == "str":
+        return value
+    return coerce(key, value, 0.0 if scalar and default is not None else default)

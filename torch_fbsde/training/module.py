@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import json
-import math
+import time
 from typing import Any
 
 import torch
@@ -19,8 +20,10 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, pack, unpack
 from torch_fbsde.training.distributed import DistributedGroup
+from torch_fbsde.training.hparams import write_row
 
 _EXTRA_STATE = "_extra_state"
+_SECONDS = "hp/seconds"
 _TAGS = {
     "cost": "cost/mean",
     "cost_std": "cost/std",
@@ -55,8 +58,11 @@ class FBSDEModule(LightningModule):
         self.problem, self._options = problem, options
         self.solver_run = start(problem, Options.of(options), Group())
         # Lightning counts optimiser steps to decide when to checkpoint, and DDP wants a parameter.
-        self._pacer = torch.nn.Parameter(torch.zeros(()))
+        self._pacer = torch.nn.Parameter(torch.zeros((), device="cpu"))
         self.extra_hyperparameters: dict[str, Any] = {}
+        self._headline = _TAGS["value" if isinstance(problem, FBSDE) else "cost"]
+        self._seconds = 0.0  # in all iterations so far
+        self._before_step: list[dict[str, Any] | None] = []  # the state, while a step changes it
 
     @property
     def solution(self) -> Any:
@@ -81,20 +87,19 @@ class FBSDEModule(LightningModule):
     def train_dataloader(self) -> list[int]:
         return [0]
 
-    def on_fit_start(self) -> None:
+    def _hyperparameters(self) -> dict[str, Any]:
         settings = self.solver_run.settings() | self.extra_hyperparameters
-        flat = {
+        return {
             name: value if isinstance(value, int | float | str) else json.dumps(value)
             for name, value in settings.items()
         }
-        headline = _TAGS["value" if isinstance(self.problem, FBSDE) else "cost"]
+
+    def on_fit_start(self) -> None:
         for logger in self.loggers:
-            # TensorBoard's table needs its metric named up front. NaN marks it as not yet known.
-            metrics = (
-                [{f"hp/{headline}": math.nan}] if isinstance(logger, TensorBoardLogger) else []
-            )
-            logger.log_hyperparams(flat, *metrics)
-        self._headline = headline
+            if isinstance(logger, TensorBoardLogger):  # Its table gets the row at the end.
+                logger.hparams.update(self._hyperparameters())
+            else:
+                logger.log_hyperparams(self._hyperparameters())
 
     def training_step(self, batch: int, batch_index: int) -> None:
         run = self.solver_run
@@ -102,7 +107,7 @@ class FBSDEModule(LightningModule):
             watched = run if isinstance(run, ControlRun) and not run.chain.history else None
             if watched:
                 watched.watch_passes()
-            self._report(run.step())
+            self._report(self._step())
             for number, each in enumerate(watched.passes if watched else ()):
                 # TensorBoard sorts its cards by name, so this is the first one.
                 metrics = {"cost/by_planner_pass": each.cost, "solver/planner_gap": each.gap}
@@ -110,6 +115,15 @@ class FBSDEModule(LightningModule):
                     logger.log_metrics(metrics, step=number)
             self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop |= run.chain.done
+
+    def _step(self) -> dict[str, float]:
+        # Slurm's signal to requeue, or an exception, makes Lightning save in the midst of a step.
+        self._before_step = [copy.deepcopy(self.get_extra_state())]
+        began = time.perf_counter()
+        record = self.solver_run.step()
+        self._seconds += time.perf_counter() - began
+        self._before_step = []
+        return record
 
     def _report(self, record: dict[str, float]) -> None:
         metrics = {tag: record[name] for name, tag in _TAGS.items() if name in record}
@@ -125,24 +139,34 @@ class FBSDEModule(LightningModule):
             self.log(tag, value, prog_bar=tag == self._headline, logger=False, batch_size=1)
         if self._headline in metrics:
             metrics[f"hp/{self._headline}"] = metrics[self._headline]
+        metrics[_SECONDS] = self._seconds
         for logger in self.loggers:
             logger.log_metrics(metrics, step=int(record["iteration"]))
 
     def on_train_end(self) -> None:
-        if (
-            self.solver_run.chain.done
-            and self.solver_run.has_result
-            and self.trainer.is_global_zero
-        ):
-            self.solver_run.finish()
+        run = self.solver_run
+        if not (run.has_result and self.trainer.is_global_zero):
+            return
+        solution = run.finish() if run.chain.done else run.solution()
+        outcome = {"status": str(solution.status), "seconds": round(self._seconds, 3)}
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                row, tags = self._hyperparameters() | outcome, [f"hp/{self._headline}", _SECONDS]
+                write_row(logger.log_dir, row, tags, solution.converged)
+            else:
+                logger.log_hyperparams(outcome)
 
     def get_extra_state(self) -> dict[str, Any] | None:
         """The solver's state. This is how `ddp_spawn` brings the result back from its processes."""
-        return pack(self.solver_run) if self.solver_run.chain.history else None
+        if self._before_step:
+            return self._before_step[0]
+        run = self.solver_run
+        return pack(run) | {"seconds": self._seconds} if run.chain.history else None
 
     def set_extra_state(self, state: Any) -> None:
         if state is not None:
             unpack(state, self.solver_run)
+            self._seconds = state.get("seconds", 0.0)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         state_dict.setdefault(prefix + _EXTRA_STATE, None)
@@ -152,7 +176,11 @@ class FBSDEModule(LightningModule):
         checkpoint[CHECKPOINT_KEY] = checkpoint["state_dict"].pop(_EXTRA_STATE)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        unpack(checkpoint.get(CHECKPOINT_KEY), self.solver_run)
+        if CHECKPOINT_KEY not in checkpoint:
+            raise ValueError(
+                "This checkpoint was not written by torch-fbsde. Pass one from FBSDEModule."
+            )
+        self.set_extra_state(checkpoint[CHECKPOINT_KEY])
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"solver_run": self.get_extra_state()}

@@ -13,8 +13,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.warn import ConvergenceWarning
 from torch_fbsde.api.solution import Solution
@@ -22,9 +20,9 @@ from torch_fbsde.policy.controller import Controller
 from torch_fbsde.problems.summary import counted
 from torch_fbsde.sampling.violations import describe
 from torch_fbsde.training.config import build, require_parameters
+from torch_fbsde.training.folder import RunFolder, is_requeued_in
 
 METRICS_VERSION = 2
-_RESULTS = ("metrics.json", "controller.safetensors", "solution.safetensors")
 _SHOWN = ("lower", "upper", "step_bias")
 _SECONDS_BETWEEN_FIGURES = 5.0
 
@@ -40,30 +38,6 @@ def is_first_process() -> bool:
     return not any(rank.isdecimal() and int(rank) for rank in ranks)
 
 
-def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
-    """Make sure that `folder` can be written, and that no earlier run in it is lost."""
-    finished = any((folder / name).exists() for name in _RESULTS)
-    resumable = any(folder.glob("checkpoints/iteration-*.ckpt"))
-    if resume and overwrite:
-        raise ValueError("resume and overwrite are both true. Choose one.")
-    if (finished or resumable) and not overwrite and not (resume and resumable):
-        raise ValueError(
-            f"{folder} already holds a run. Choose another output_dir, continue it with "
-            "resume=true, or replace it with overwrite=true."
-        )
-    write_atomically(folder / ".writable", b"")
-    stale = [
-        folder / ".writable",
-        *folder.glob(".*.partial"),
-        *folder.glob("checkpoints/.*.partial"),
-    ]
-    if overwrite:
-        patterns = (*_RESULTS, "checkpoints/iteration-*.ckpt", "tensorboard/events.out.tfevents.*")
-        stale += [path for pattern in patterns for path in folder.glob(pattern)]
-    for path in stale:
-        path.unlink()
-
-
 def _quieten() -> None:
     """Lightning's hints are about data loaders and services, and apply to nothing here."""
     for name in ("lightning.pytorch", "lightning.fabric"):
@@ -72,7 +46,13 @@ def _quieten() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)  # The summary and the exit code say it.
 
 
-def run(config: dict[str, Any], folder: Path) -> None:
+def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: str = "") -> None:
+    """Solve what `config` describes, and write the results to `path`.
+
+    Args:
+        is_dated: Whether `path` is named by the time, and so differs when a job is requeued.
+        overrides: What sets this run apart from the others of a sweep.
+    """
     problem = build("system", config["system"])
     options = {name: build(name, config.get(name)) or None for name in ("basis", "regressor")}
     options |= {"seed": config["seed"], **build("solver", config["solver"])}
@@ -86,24 +66,26 @@ def run(config: dict[str, Any], folder: Path) -> None:
     module.extra_hyperparameters = {
         f"system.{key.strip('_')}": value for key, value in config["system"].items()
     }
-    progress = KeepProgress(folder / "checkpoints", functools.partial(_save_config, config, folder))
-    figures = [Figures(folder / "figures", _SECONDS_BETWEEN_FIGURES)] if config["figures"] else []
-    trainer = _trainer(config["trainer"], folder, [progress, *figures])
+    earlier = sorted(path.parent.glob("*/"), reverse=True) if is_dated else []
+    folder = RunFolder(next((p for p in earlier if is_requeued_in(p, config)), path), config)
+    work = folder.work
+    progress = KeepProgress(work / "checkpoints", functools.partial(folder.save_config, config))
+    figures = [Figures(work / "figures", _SECONDS_BETWEEN_FIGURES)] if config["figures"] else []
+    trainer = _trainer(config["trainer"], work, [progress, *figures])
     if trainer.world_size == 1 or is_first_process():  # A lone process has a folder of its own.
-        _claim(folder, config["resume"], config["overwrite"])
-    latest = progress.checkpoints()[-1:] if config["resume"] else []
+        folder.claim()
     try:
-        trainer.fit(module, ckpt_path=latest[0] if latest else None)
+        trainer.fit(module, ckpt_path=folder.latest_checkpoint())
     except (SystemExit, KeyboardInterrupt):  # Lightning turns Ctrl-C and SIGTERM into an exit.
         if trainer.is_global_zero and progress.draft is not None:
-            saved = _save_result(progress.draft, folder)
+            saved = _save_result(progress.draft, work)
             print(
                 f"Interrupted. The best result so far is {saved}. Continue with resume=true.",
                 file=sys.stderr,
             )
         raise SystemExit(130) from None
     if trainer.is_global_zero:
-        _conclude(module.solution, problem.x0, float(problem.times[0]), folder)
+        _conclude(module.solution, problem.x0, float(problem.times[0]), folder, overrides)
 
 
 def _trainer(node: dict[str, Any], folder: Path, callbacks: list[Any]) -> Any:
@@ -147,13 +129,6 @@ def _listed(value: Any) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
-def _save_config(config: dict[str, Any], folder: Path) -> None:
-    kept = config | {"output_dir": str(folder), "resume": False, "overwrite": False}
-    write_atomically(
-        folder / "config.yaml", yaml.safe_dump(kept, sort_keys=False, allow_unicode=True).encode()
-    )
-
-
 def _save_result(result: Any, folder: Path) -> Path:
     """For a controller or an FBSDE's solution."""
     control = isinstance(result, Controller)
@@ -178,9 +153,9 @@ def _further(solution: Any) -> dict[str, float]:
     return figures
 
 
-def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
+def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: str) -> None:
     control = isinstance(solution, Solution)
-    saved = _save_result(solution.controller if control else solution, folder)
+    saved = _save_result(solution.controller if control else solution, folder.work)
     figures = {"value": float(solution.value(t0, x0))}
     if control:
         figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
@@ -200,18 +175,21 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: Path) -> None:
         metrics["simulator_calls"] = solution.simulator_calls
     violations = solution.violations if control else ()
     metrics |= _finite(figures) | {"violations": [_finite(each._asdict()) for each in violations]}
-    write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
+    write_atomically(folder.work / "metrics.json", json.dumps(metrics, indent=2).encode())
+    folder.publish()
     answer = f"no ({solution.status})" if reason else "yes"
     print(
-        f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
+        (f"overrides  {overrides}\n" if overrides else "")
+        + f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
         + "".join(f"{name:<11}{figures[name]:.6g}\n" for name in _SHOWN if name in figures)
         + f"converged  {answer}, after {counted(iterations, 'iteration')}\n"
         f"kind       {metrics['kind']}\n"
         + (f"methods    {', '.join(solution.methods)}\n" if control else "")
         + "".join(f"constraint {describe(each)}\n" for each in violations)
-        + f"result     {saved}\n"
-        f"files      {folder}\n"
-        f"watch      tensorboard --logdir {shlex.quote(str(folder))}"
+        + f"result     {folder.path / saved.name}\n"
+        f"files      {folder.path}\n"
+        f"watch      tensorboard --logdir {shlex.quote(str(folder.path))}",
+        flush=True,
     )
     if reason:
         raise RunFailedError(f"The solve did not converge. {reason}")

@@ -159,7 +159,9 @@ class ValueFunction(Value):
 def query(t: Tensor | float, x: Any, like: Tensor, size: int) -> tuple[Tensor, Tensor, torch.dtype]:
     """A caller's time and states (..., size) in the dtype of `like`, and the dtype to answer in."""
     if not isinstance(x, Tensor):
-        x = torch.as_tensor(x, dtype=None if hasattr(x, "dtype") else like.dtype)
+        x = torch.as_tensor(
+            x, dtype=None if hasattr(x, "dtype") else like.dtype, device=like.device
+        )
     if x.shape[-1:] != (size,):
         raise ValueError(f"x has shape {tuple(x.shape)}. Pass states of shape (..., {size}).")
     t = t.to(like) if isinstance(t, Tensor) else like.new_tensor(t)

@@ -30,7 +30,8 @@ class AffineBackup(ControlBackup):
         self._describe = Loop(self._step_terms, self._native, sharing, "compact")
         structure = (type(self), law.structure(), law.value is value, self._noisy)
         tables = [*law.tables(), value.coefficients]
-        recordings = _OWN_CODE if model.is_exact else model.recordings
+        is_own = model.is_exact and value.description["kind"] in ("Chebyshev", "Spline")
+        recordings = _OWN_CODE if is_own else model.recordings
         sharing = SharedRecording(recordings, structure, tables)
         self._backup = Loop(self._target, self._native and value.unrolls, sharing)
         self._whole: Loop | None = None

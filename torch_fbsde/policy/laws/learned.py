@@ -15,6 +15,7 @@ from torch_fbsde.policy.stored_dynamics import (
     record_system,
 )
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive, Record
 from torch_fbsde.values.encoding import Encoding
 
@@ -48,7 +49,8 @@ class LearnedLaw(Law):
         encoding = Encoding(
             *(tensors[f"encoding.{name}"] for name in Encoding.TABLES), **header["encoding"]
         )
-        network = Perceptron(header["sizes"], stream())
+        with Allowance(archive):
+            network = Perceptron(header["sizes"], stream())
         archive.fill(network, "network.")
         tables = (tensors[name] for name in _TABLES)
         law = cls(encoding, network, *tables, limits=tensors.get("limits"), is_wide=header["wide"])

@@ -10,12 +10,22 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count
+from torch_fbsde._core.warn import warn
 from torch_fbsde.problems.simulation import Simulation
-from torch_fbsde.systems._mujoco.engine import Engine, read_model
+from torch_fbsde.systems._mujoco.engine import Engine, read_model, require_mujoco
 from torch_fbsde.systems._mujoco.kinematics import BALL, FREE, pose
 
 _MOST_FRAMES = 10_000
-_POSITION, _VELOCITY = 1, 2  # MuJoCo's stages, of which a sensor needs one
+# Sensors that read the positions alone. MuJoCo's stages do not tell: kinetic energy has that stage.
+_POSITIONAL: tuple[str, ...] = (
+    "FRAMEPOS",
+    "FRAMEQUAT",
+    "FRAMEXAXIS",
+    "FRAMEYAXIS",
+    "FRAMEZAXIS",
+    "SUBTREECOM",
+)
+_POSITIONAL += ("JOINTPOS", "BALLQUAT", "TENDONPOS", "RANGEFINDER", "GEOMDIST")
 
 
 class MuJoCo(Simulation):
@@ -44,7 +54,7 @@ class MuJoCo(Simulation):
         joints = zip(own.jnt_type, own.jnt_qposadr.tolist(), strict=True)
         super().__init__(
             float(own.opt.timestep * frames),
-            torch.tensor(ranges),
+            torch.from_numpy(ranges),
             tuple(k + 3 if kind == FREE else k for kind, k in joints if kind in (FREE, BALL)),
             noise,
             state_dim=engine.size,
@@ -78,8 +88,15 @@ class MuJoCo(Simulation):
             parts = [self._engine.model.qpos0, np.zeros(self.nv + self.na)]
         else:
             key = self._find("keyframe", keyframe)
-            parts = [key.qpos, key.qvel, key.act]
-        return torch.tensor(np.concatenate(parts))
+            parts, model = [key.qpos, key.qvel, key.act], self._engine.model
+            bodies = np.flatnonzero(model.body_mocapid >= 0)
+            own = np.append(model.body_pos[bodies], model.body_quat[bodies])
+            if not np.allclose(np.append(key.mpos, key.mquat), own):
+                warn(
+                    f"The keyframe {keyframe!r} moves a mocap body, but that is no part of the "
+                    "state and stays where the model puts it. Move it in the model."
+                )
+        return torch.from_numpy(np.concatenate(parts))
 
     def body_position(self, x: Tensor, name: str) -> Tensor:
         """(..., 3), in the world, at the states (..., n)."""
@@ -101,11 +118,13 @@ class MuJoCo(Simulation):
         """A sensor's values (..., k) at the states (..., n). Each distinct one takes a simulation.
 
         Forces and accelerations also depend on the controls `u` (..., m), which default to zero.
+        The values are those of `mj_forward` at time 0, since the time is no part of the state.
         """
         sensor, idle = self._find("sensor", name), x.new_zeros(self.control_dim)
         u = self._within_range(idle if u is None else u).expand(*self._checked(x).shape[:-1], -1)
         states, controls = (_array(part.reshape(-1, part.shape[-1])) for part in (x, u))
-        read = {_POSITION: self.nq, _VELOCITY: self.nq + self.nv}.get(int(sensor.needstage[0]))
+        kind = require_mujoco().mjtSensor(int(sensor.type[0])).name.removeprefix("mjSENS_")
+        read = self.nq if kind in _POSITIONAL else None
         keys = np.ascontiguousarray(np.hstack([states, controls])[:, :read])
         whole_rows = keys.view(np.dtype((np.void, keys.itemsize * keys.shape[1])))[:, 0]
         _, first, back = np.unique(whole_rows, return_index=True, return_inverse=True)

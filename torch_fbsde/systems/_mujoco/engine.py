@@ -1,4 +1,4 @@
-"""Batches of steps and of sensor readings, by `mujoco.rollout`."""
+"""Batches of steps, by `mujoco.rollout`, and of sensor readings."""
 
 from __future__ import annotations
 
@@ -80,55 +80,63 @@ class Engine:
                 "The model has a state beyond qpos, qvel and act, such as a plugin's or a "
                 "delay's. Remove what needs it, or model it as an actuator's filter."
             )
+        if model.opt.enableflags & int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0)):
+            raise ValueError(
+                "The model lets bodies sleep, and which of them do is a state beyond qpos, qvel "
+                'and act. Remove sleep="enable" from its <flag>.'
+            )
         flags = mujoco.mjtDisableBit
         kept = model.opt.disableflags & ~int(flags.mjDSBL_AUTORESET) & ~int(flags.mjDSBL_SENSOR)
         self.is_clamped = not kept & int(flags.mjDSBL_CLAMPCTRL)
         self.model, self._sensing = model, copy.copy(model) if model.nsensor else None
-        kept |= int(flags.mjDSBL_CLAMPCTRL)  # The caller clamps, before it adds the noise.
-        model.opt.disableflags = kept | int(flags.mjDSBL_SENSOR)
+        # The caller clamps, before it adds the noise.
+        model.opt.disableflags = kept | int(flags.mjDSBL_CLAMPCTRL) | int(flags.mjDSBL_SENSOR)
         if self._sensing is not None:
             self._sensing.opt.disableflags = kept
-            self._sensing.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER  # the cheapest
         self._data: list[Any] = []
+        self._sensed: Any = None
 
     def __deepcopy__(self, memo: object) -> Engine:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_data": []}
+        return vars(self) | {"_data": [], "_sensed": None}
 
     def paths(self, x: np.ndarray, u: np.ndarray, frames: int) -> np.ndarray:
         """The states (B, S, n) after each of the controls (B, S, m), from `x` (B, n).
 
         They are NaN from where the simulation is unstable.
         """
-        return self._run(self.model, x, u, frames)[0]
-
-    def sense(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """All sensors' values (B, s) at `x` (B, n) under `u` (B, m)."""
-        return self._run(self._sensing, x, u[:, None], 1)[1][:, 0]
-
-    def _run(self, model: Any, x: np.ndarray, u: np.ndarray, frames: int) -> list[np.ndarray]:
-        """For each control, the state after its last frame and the sensors' values before that."""
-        results = [np.full((*u.shape[:2], size), np.nan) for size in (self.size, model.nsensordata)]
-        sound = np.flatnonzero((np.abs(x) < _LARGEST).all(1) & (np.abs(u) < _LARGEST).all((1, 2)))
-        due = frames * np.arange(1, u.shape[1] + 1)
+        result = np.full((*u.shape[:2], self.size), np.nan)
+        sound, due = _sound_rows(x, u), frames * np.arange(1, u.shape[1] + 1)
         chunk = max(1, _CHUNK // due[-1])
         for rows in np.split(sound, range(chunk, len(sound), chunk)) if len(sound) else ():
-            states, sensed = (
-                output[:, due - 1]
-                for output in self._roll(model, x[rows], u[rows].repeat(frames, 1))
-            )
-            on_time = np.abs((states[..., 0] - _CLOCK) / model.opt.timestep - due) < 0.5
+            states = self._roll(x[rows], u[rows].repeat(frames, 1))[:, due - 1]
+            on_time = np.abs((states[..., 0] - _CLOCK) / self.model.opt.timestep - due) < 0.5
             stable = on_time & (np.abs(states) < _LARGEST).all(-1)
             stable = np.logical_and.accumulate(stable, 1)[..., None]
-            for result, output in zip(results, (states[..., 1:], sensed), strict=True):
-                result[rows] = np.where(stable, output, np.nan)
-        return results
+            result[rows] = np.where(stable, states[..., 1:], np.nan)
+        return result
 
-    def _roll(self, model: Any, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sense(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """All sensors' values (B, s) at `x` (B, n) under `u` (B, m), by `mj_forward` at time 0."""
+        mujoco, model = require_mujoco(), self._sensing
+        assert model is not None
+        result = np.full((len(x), model.nsensordata), np.nan)
+        with _own_warnings():
+            data = self._sensed = self._sensed or mujoco.MjData(model)
+            for row in _sound_rows(x, u[:, None]):
+                mujoco.mj_resetData(model, data)
+                mujoco.mj_setState(model, data, x[row], mujoco.mjtState.mjSTATE_PHYSICS)
+                data.ctrl[:] = u[row]
+                mujoco.mj_forward(model, data)
+                result[row] = data.sensordata
+        return result
+
+    def _roll(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The time and the state (B, S, 1 + n) after each physics step."""
         mujoco, rollout = require_mujoco(), require_extra("mujoco.rollout", "mujoco")
-        batch, frames, _ = u.shape
+        model, (batch, frames, _) = self.model, u.shape
         threads = engine_threads() if batch > 1 and batch * frames >= _THREADED else 1
         with _own_warnings():
             if (key := (os.getpid(), threads)) not in _pools:
@@ -143,4 +151,9 @@ class Engine:
                 state=np.empty((batch, frames, 1 + self.size)),
                 sensordata=np.empty((batch, frames, model.nsensordata)),
                 skip_checks=True,
-            )
+            )[0]
+
+
+def _sound_rows(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The indices of the states (B, n) and controls (B, S, m) that MuJoCo accepts."""
+    return np.flatnonzero((np.abs(x) < _LARGEST).all(1) & (np.abs(u) < _LARGEST).all((1, 2)))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from importlib.resources import files
 
-import torch
 from torch import Tensor
 from torch.distributions import Normal
 
@@ -14,7 +13,7 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.systems._mujoco.dynamics import MuJoCo
 from torch_fbsde.systems._mujoco.observers import OBSERVERS
-from torch_fbsde.tools import as_number, as_positive, as_vector
+from torch_fbsde.tools import as_number, as_positive, as_tensor, as_vector
 
 
 class GymMuJoCo(MuJoCo):
@@ -66,7 +65,7 @@ def gym_double_pendulum(
 ) -> ControlProblem:
     """InvertedDoublePendulum-v5. A step costs the reward that it forgoes, plus `control` × u²."""
     cart = GymMuJoCo("InvertedDoublePendulum-v5", "inverted_double_pendulum.xml", 5, noise)
-    spread = torch.tensor([0.1 / 3**0.5] * 3 + [0.1] * 3, dtype=torch.float64)
+    spread = as_tensor("spread", [0.1 / 3**0.5] * 3 + [0.1] * 3)
     cost = _Balancing(cart, as_positive("control", control))
     return ControlProblem(cart, cost, Normal(0 * spread, spread), horizon, periodic=[1, 2])
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._algebra.quaternions import rotation_matrix
 
 FREE, BALL, SLIDE, HINGE = range(4)  # MuJoCo's types of joint
@@ -15,7 +16,7 @@ FREE, BALL, SLIDE, HINGE = range(4)  # MuJoCo's types of joint
 def pose(model: Any, body: int, x: Tensor) -> tuple[Tensor, Tensor]:
     """A body's position (..., 3) and rotation (..., 3, 3) in the world, at the states (..., n)."""
     if body == 0:
-        return x.new_zeros(3), torch.eye(3).to(x)
+        return x.new_zeros(3), identity(3, x)
     position, rotation = pose(model, int(model.body_parentid[body]), x)
     position = position + rotation @ x.new_tensor(model.body_pos[body])
     rotation = rotation @ rotation_matrix(x.new_tensor(model.body_quat[body]))
@@ -37,6 +38,6 @@ def pose(model: Any, body: int, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _about(axis: Tensor, angle: Tensor) -> Tensor:
     """The rotation (..., 3, 3) by `angle` (..., 1) about a unit `axis` (3,)."""
-    unit, along = torch.eye(3).to(axis), axis.outer(axis)
+    unit, along = identity(3, axis), axis.outer(axis)
     cross, angle = torch.linalg.cross(unit, axis.expand(3, 3)), angle.unsqueeze(-1)
     return along + angle.cos() * (unit - along) + angle.sin() * cross
