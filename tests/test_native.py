@@ -216,7 +216,7 @@ def test_a_mismatch_warns_and_solves_eagerly(changes, options, monkeypatch):
 
 def test_a_constraint_that_compiles_wrongly_is_noticed():
     def wall(t, x):
-        return -x[..., 1] - (0.1 if x.dim() == 2 and len(x) == 1 else 0.3)
+        return -x[..., 1] - 0.3 + 0.2 * (t < 0.9) * (x.shape == (1, 2))
 
     with pytest.warns(fb.ProblemWarning, match="or a constraint does"):
         solution = fb.solve(double_integrator(0.0, dt=0.02, constraints=[fb.Constraint(wall)]))

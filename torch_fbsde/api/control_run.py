@@ -53,7 +53,12 @@ class ControlRun(Run):
         super().__init__(options, group)
         self.problem = problem
         self.passes: list[Pass] = []  # that led to the first plan, if they were watched
-        self.begin(model_of(problem, options.device))
+        model = model_of(problem, options.device)
+        # The constructor has tried the functions, but they may have been edited since.
+        u = model.rest if model.limits is None else trial_control(model.limits)
+        first = model.x0.new_zeros(1, dtype=torch.long)
+        model.require_deterministic(first, model.x0.expand(1, 2, -1), u)
+        self.begin(model)
         self._solution: tuple[object, Solution] | None = None  # and the record that it follows
 
     def begin(self, model: Model) -> None:

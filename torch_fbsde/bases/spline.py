@@ -65,7 +65,7 @@ class Axis(nn.Module):
             extended = torch.cat([-1 - widths[0] * reach.flip(0), knots, 1 + widths[-1] * reach])
         nodes = torch.linspace(0, 1, 4, dtype=torch.float64)
         values = _de_boor(extended.unfold(0, 8, 1), knots[:-1, None] + widths[:, None] * nodes)
-        powers = torch.linalg.solve(torch.vander(nodes, increasing=True), values)
+        powers = torch.linalg.solve(torch.linalg.vander(nodes), values)
         frame = torch.stack([knots[:-1], 1 / widths], -1).unsqueeze(-1).expand(-1, -1, 4)
         self.pieces.copy_(torch.cat([frame, powers], 1))
         self.interval.copy_(torch.searchsorted(inner, torch.arange(_LATTICE), right=True))

@@ -9,6 +9,7 @@ import torch
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.checking.fresh_paths import FreshPaths, is_random, run_fresh
 from torch_fbsde.models.scales import Scales
+from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.sampling.mishaps import upper_ranks
 from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, mean_and_error, paired_starts
 from torch_fbsde.values.value import Value
@@ -173,8 +174,6 @@ class Examination:
         )
 
     def require_deterministic(self) -> None:
-        """A function may draw random numbers only far from the start, or since it was edited."""
-        model, (steps, x, u) = self.model, self.paths.visits
-        t, dt = model.times[steps, None], model.dt[steps, None]
-        model.functions.require_deterministic(t, x, u, dt)
-        model.transition.count(x, 2)
+        """A step of the user's own may draw random numbers only far from the start."""
+        if has_own_step(self.model.transition.dynamics):
+            self.model.require_deterministic(*self.paths.visits)

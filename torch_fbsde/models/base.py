@@ -160,6 +160,11 @@ class Model:
         dynamics = self.transition.dynamics
         return Functions(dynamics, self.objective, self.constraints, self.noise_dim)
 
+    def require_deterministic(self, steps: Tensor, x: Tensor, u: Tensor) -> None:
+        """Refuse functions that are random at these `steps` (S,) and `x` (S, M, n)."""
+        self.functions.require_deterministic(self.times[steps, None], x, u, self.dt[steps, None])
+        self.transition.count(x, 2)
+
     def blame(self, step: int, x: Tensor, u: Tensor) -> str:
         """Which function is not finite at the state `x` (n,) under `u` (m,), or "" if all are."""
         dt = self.dt[step] if step < self.steps else None

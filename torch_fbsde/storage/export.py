@@ -16,6 +16,7 @@ from torch_fbsde._core.extras import require_extra
 from torch_fbsde._core.files import write_atomically
 from torch_fbsde.storage.onnx_functions import decompositions
 
+_ONNX_TORCH = "2.6"  # the oldest that is known to work. That of 2.4 takes no exported program.
 _TOLERANCE = 1e-3  # of the largest control. The exporter rounds some constants to float32.
 
 
@@ -24,8 +25,14 @@ def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.Pat
     suffix = "." + Path(path).name.rpartition(".")[2].lower()
     if suffix not in (".pt2", ".onnx"):
         raise ValueError(f"path is {str(path)!r}. End it in '.pt2' or '.onnx'.")
+    if suffix == ".onnx" and torch.__version__ < _ONNX_TORCH:
+        raise RuntimeError(
+            f"Export to ONNX needs torch {_ONNX_TORCH} or later, and this is {torch.__version__}. "
+            "Upgrade torch, or export to .pt2."
+        )
     batch = torch.export.Dim("batch")
-    program = torch.export.export(controller, (t, x), dynamic_shapes=({0: batch}, {0: batch}))
+    shapes = {0: batch}, {0: batch}
+    program = torch.export.export(controller, (t, x), dynamic_shapes=shapes, strict=False)
     if suffix == ".pt2":
         _drop_tracebacks(program)
         content = io.BytesIO()
@@ -41,6 +48,7 @@ def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.Pat
             warnings.simplefilter("ignore", FutureWarning)
             model = torch.onnx.export(
                 program.run_decompositions(decompositions()),
+                dynamo=True,
                 input_names=["t", "x"],
                 output_names=["u"],
                 verbose=False,
@@ -53,7 +61,7 @@ def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.Pat
     ClearMetadataAndDocStringPass()(model.model)  # Its tracebacks name the files of this machine.
     graph = model.model_proto.SerializeToString()
     with torch.no_grad():
-        _try_in_runtime(graph, t, x, controller(t, x))
+        _try_in_runtime(graph, t[1:], x[1:], controller(t[1:], x[1:]))  # at another batch size
     write_atomically(path, graph)
 
 
