@@ -13,8 +13,8 @@ import torch_fbsde as fb
 from tests.commands import ROOT
 from tests.references import double_integrator, double_integrator_optimum, randn
 from torch_fbsde.methods import options
-from torch_fbsde.methods.base import Iteration, Method, Progress, State
-from torch_fbsde.methods.chain import Chain
+from torch_fbsde.methods.outer_loop import Chain
+from torch_fbsde.methods.stage import Iteration, Method, Progress, State
 
 
 def assert_optimal(controller, problem):

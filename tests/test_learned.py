@@ -19,13 +19,13 @@ from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import stream
 from torch_fbsde.api.solve import start
+from torch_fbsde.methods.actor_critic.descent import Descent
+from torch_fbsde.methods.actor_critic.episodes import Jumps, Sampler
+from torch_fbsde.methods.actor_critic.normalisation import Survey
+from torch_fbsde.methods.actor_critic.schedule import Schedule
 from torch_fbsde.methods.options import Options
 from torch_fbsde.models.choose import model_of
-from torch_fbsde.policy.laws.learned import LearnedLaw
-from torch_fbsde.refining.descent import Descent
-from torch_fbsde.refining.episodes import Jumps, Sampler
-from torch_fbsde.refining.schedule import Schedule
-from torch_fbsde.refining.survey import Survey
+from torch_fbsde.policies.learned import LearnedLaw
 from torch_fbsde.values.encoding import Encoding, clocks_of
 
 unfinished = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")

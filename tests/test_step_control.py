@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_fbsde.methods.base import Progress
-from torch_fbsde.methods.step_control import (
+from torch_fbsde.methods.girsanov.step_control import (
     CLOUD_RADII,
     STEP_SIZES,
     Backing,
@@ -15,6 +14,7 @@ from torch_fbsde.methods.step_control import (
     Score,
     StepControl,
 )
+from torch_fbsde.methods.stage import Progress
 
 NOTHING, SETTLED = Backing(False, False, False), Backing(True, True, False)
 

@@ -20,7 +20,8 @@ from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.radial import Radial
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.bases.terminal import Terminal
-from torch_fbsde.policy.controller import Controller
+from torch_fbsde.evaluation.violations import Violation
+from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.constraints import Constraint, StateLimits, TerminalConstraint
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
@@ -29,7 +30,6 @@ from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
-from torch_fbsde.sampling.violations import Violation
 
 if TYPE_CHECKING:
     from torch_fbsde.training.callbacks import Figures as Figures

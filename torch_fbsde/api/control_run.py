@@ -13,26 +13,26 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import sobol
 from torch_fbsde._core.status import Status
 from torch_fbsde._core.warn import warn
-from torch_fbsde.api.conclusion import conclude
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.bases.assemble import describe
-from torch_fbsde.checking.audit import describes_truly, distrust, plans_truly, simulates_truly
-from torch_fbsde.checking.fresh_paths import is_random
-from torch_fbsde.checking.need import covers_domain, falls_short, noise_matters
-from torch_fbsde.checking.plans import unsolvable
-from torch_fbsde.methods.base import Progress
+from torch_fbsde.evaluation.audit import describes_truly, distrust, plans_truly, simulates_truly
+from torch_fbsde.evaluation.plans import unsolvable
+from torch_fbsde.evaluation.rollout import is_random
+from torch_fbsde.evaluation.shortfall import covers_domain, falls_short, noise_matters
+from torch_fbsde.methods.actor_critic.stage import ITERATIONS, Refine
+from torch_fbsde.methods.auto import is_wide, local_chain, local_context, wide_chain
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
-from torch_fbsde.methods.choose import is_wide, local_chain, local_context, wide_chain
+from torch_fbsde.methods.conclusion import conclude
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.refine import ITERATIONS, Refine
-from torch_fbsde.methods.wide import Wide
+from torch_fbsde.methods.stage import Progress
+from torch_fbsde.methods.value_iteration.stage import Wide
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.planning.passes import Pass
-from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.laws.base import Law
+from torch_fbsde.policies.base import Law
+from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.contract import trial_control
 from torch_fbsde.problems.control import ControlProblem

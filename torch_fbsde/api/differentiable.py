@@ -13,12 +13,12 @@ from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde._core.status import Status, Verdict
-from torch_fbsde.api.conclusion import conclude
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
-from torch_fbsde.methods.chain import Chain
-from torch_fbsde.methods.exact import Exact, buffers, fill
+from torch_fbsde.methods.conclusion import conclude
 from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.outer_loop import Chain
+from torch_fbsde.methods.trajectory.exact import Exact, buffers, fill
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.transition import transition_of
 from torch_fbsde.planning.optimum import Optimum, evaluate

@@ -16,11 +16,11 @@ from torch_fbsde.api.run import Run
 from torch_fbsde.backward.backups.scheme import DivergenceError
 from torch_fbsde.backward.fresh import Estimate
 from torch_fbsde.bases.assemble import describe
-from torch_fbsde.checking.bounds import dual_estimate
-from torch_fbsde.checking.step_bias import StepBias
-from torch_fbsde.methods.choose import equation_chain
-from torch_fbsde.methods.equation import REMEDY, EquationState
-from torch_fbsde.methods.equation_budget import Budget
+from torch_fbsde.methods.auto import equation_chain
+from torch_fbsde.methods.fbsde.bounds import dual_estimate
+from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState
+from torch_fbsde.methods.fbsde.step_bias import StepBias
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.equation import Equation, UndefinedError
 from torch_fbsde.problems.fbsde import FBSDE

@@ -17,7 +17,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import MAX_PATHS, require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, status_of_version_1
-from torch_fbsde.policy.restore import restore_basis
+from torch_fbsde.policies.restore import restore_basis
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.sampling.forward import Forward

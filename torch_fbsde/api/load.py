@@ -9,8 +9,8 @@ from torch import nn
 
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.equation_solution import restore_solution
-from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.restore import restore_law
+from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.restore import restore_law
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE

@@ -14,8 +14,8 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.threads import lend_threads
 from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde._native import Guard
-from torch_fbsde.checking.audit import plans_truly
-from torch_fbsde.checking.plans import unsolvable
+from torch_fbsde.evaluation.audit import plans_truly
+from torch_fbsde.evaluation.plans import unsolvable
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.warn import ConvergenceWarning, warn
-from torch_fbsde.methods.chain import Chain
 from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.outer_loop import Chain
 
 
 class Run(abc.ABC):

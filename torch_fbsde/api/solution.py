@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,13 +16,14 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde.api.stationary import linearised, stationary_law
-from torch_fbsde.checking.audit import checked
-from torch_fbsde.checking.fresh_paths import FreshPaths, is_random
+from torch_fbsde.evaluation.audit import checked
+from torch_fbsde.evaluation.rollout import is_random
+from torch_fbsde.evaluation.violations import describe
+from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
-from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.laws.base import Law
-from torch_fbsde.policy.laws.given import GivenLaw
+from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.given import GivenLaw
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.simulator import (
@@ -34,22 +35,9 @@ from torch_fbsde.sampling.simulator import (
     paired_starts,
     require_room,
 )
-from torch_fbsde.sampling.violations import describe
-from torch_fbsde.values.value import Value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Outcome(NamedTuple):
-    """What a solve ends with."""
-
-    law: Law
-    value: Value
-    verdict: Verdict
-    paths: FreshPaths | None  # those of `Solution.cost`, if they have been simulated
-    ends: Tensor  # (M, n): states near the ends of some fresh paths
-    passed_over: Law | None = None  # the solver's own, if `initial_control` was better
 
 
 class Solution:

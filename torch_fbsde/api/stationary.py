@@ -9,19 +9,19 @@ from torch import Tensor
 
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.group import Group
-from torch_fbsde.methods.base import Progress
-from torch_fbsde.methods.choose import local_chain
+from torch_fbsde.methods.auto import local_chain
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.stage import Progress
 from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.goal import search_goal
 from torch_fbsde.models.scales import Scales, measure
-from torch_fbsde.policy.laws.base import Law
-from torch_fbsde.policy.laws.greedy import GreedyLaw
-from torch_fbsde.policy.laws.learned import LearnedLaw
-from torch_fbsde.policy.laws.linear import LinearLaw
-from torch_fbsde.policy.laws.valued import ValuedLaw
+from torch_fbsde.policies.base import Law
+from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.learned import LearnedLaw
+from torch_fbsde.policies.linear import LinearLaw
+from torch_fbsde.policies.valued import ValuedLaw
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.guess import calm_path
 from torch_fbsde.sampling.paths import Noise

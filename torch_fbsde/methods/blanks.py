@@ -9,10 +9,10 @@ from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
-from torch_fbsde.policy.laws.greedy import GreedyLaw
-from torch_fbsde.policy.laws.linear import LinearLaw
-from torch_fbsde.policy.laws.minimising import MinimisingLaw, Origin
-from torch_fbsde.policy.laws.tracking import TrackingLaw
+from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.linear import LinearLaw
+from torch_fbsde.policies.minimising import MinimisingLaw, Origin
+from torch_fbsde.policies.tracking import TrackingLaw
 from torch_fbsde.problems.contract import trial_control
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import ValueFunction

@@ -17,12 +17,12 @@ from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.policy.laws.base import Law
-from torch_fbsde.policy.laws.greedy import GreedyLaw
-from torch_fbsde.policy.laws.learned import LearnedLaw
-from torch_fbsde.policy.laws.minimising import MinimisingLaw
-from torch_fbsde.policy.laws.tracking import TrackingLaw
-from torch_fbsde.policy.laws.valued import ValuedLaw
+from torch_fbsde.policies.base import Law
+from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.learned import LearnedLaw
+from torch_fbsde.policies.minimising import MinimisingLaw
+from torch_fbsde.policies.tracking import TrackingLaw
+from torch_fbsde.policies.valued import ValuedLaw
 from torch_fbsde.sampling.simulator import law_simulator
 from torch_fbsde.values.learned import LearnedValue
 from torch_fbsde.values.value import Value, ValueFunction

@@ -18,9 +18,10 @@ from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.bases.assemble import uses_terminal
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.methods.base import Iteration
+from torch_fbsde.evaluation.tail_events import LOUDNESS, premium
 from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.stage import Iteration
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, cost_unit, has_escaped, measure
@@ -36,7 +37,6 @@ from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import planner_of
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
-from torch_fbsde.sampling.mishaps import LOUDNESS, premium
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, mean_and_error, paired_starts
 from torch_fbsde.values.value import SMALL_BASIS

@@ -9,11 +9,11 @@ from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._algebra.linalg import matvec, to_go
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.planning.lq_approximation import Feedback, Vicinity
 from torch_fbsde.planning.riccati import Values
-from torch_fbsde.planning.vicinity import Feedback, Vicinity
-from torch_fbsde.policy.laws.linear import LinearLaw
-from torch_fbsde.policy.laws.minimising import MinimisingLaw
-from torch_fbsde.policy.laws.tracking import TrackingLaw
+from torch_fbsde.policies.linear import LinearLaw
+from torch_fbsde.policies.minimising import MinimisingLaw
+from torch_fbsde.policies.tracking import TrackingLaw
 
 
 def write_greedy(vicinity: Vicinity, candidate: Candidate) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from torch_fbsde.methods.base import History, Method, Progress, State
-from torch_fbsde.methods.chain import Chain
+from torch_fbsde.methods.outer_loop import Chain
+from torch_fbsde.methods.stage import History, Method, Progress, State
 
 
 @dataclass(kw_only=True)

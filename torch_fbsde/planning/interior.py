@@ -14,11 +14,11 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
 from torch_fbsde.planning.assessment import Assessment, assess
 from torch_fbsde.planning.barrier import Rows, RowStep
-from torch_fbsde.planning.lane import Lane, Trial
 from torch_fbsde.planning.patterns import Pattern, along
 from torch_fbsde.planning.program import suits_gauss_newton
 from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
 from torch_fbsde.planning.stack import Expansion, Stack
+from torch_fbsde.planning.start_state import Lane, Trial
 
 FIRST_BARRIER = 1.0  # in cost scales. From a smaller one, early steps jam against the limits.
 ROOM = 0.3  # in control scales: how far a first guess is kept from the limits

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.interior import Iterate, Planner
-from torch_fbsde.planning.lane import Lane
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.shooting import KEPT, Shooting
+from torch_fbsde.planning.start_state import Lane
 
 _TOLERANCE = 0.01  # of the cost
 _BARRIER = 0.01  # of the cost, at the start of each call: a smaller one would block large changes

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_fbsde.planning.lq_approximation import Vicinity
 from torch_fbsde.planning.patterns import along
-from torch_fbsde.planning.vicinity import Vicinity
 
 _RAYS = 12  # about, and at least one for each state
 _POINTS = 24  # along each half of a ray

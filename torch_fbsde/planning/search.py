@@ -14,14 +14,14 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.planning.guesses import DETOURS, FIRST_LANES, detours, first_guesses, idling
 from torch_fbsde.planning.interior import FIRST_BARRIER, Iterate, Planner, planner_numbers
 from torch_fbsde.planning.linearisation import kinked_share
+from torch_fbsde.planning.lq_approximation import Vicinity
+from torch_fbsde.planning.multi_start import SAME, Race
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import BREACH, Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.race import SAME, Race
 from torch_fbsde.planning.routes import other_routes
 from torch_fbsde.planning.shooting import Shooting
 from torch_fbsde.planning.stack import Stack
-from torch_fbsde.planning.vicinity import Vicinity
 
 _ROUGH, _FINE = 1e-3, 1e-6  # of the cost: what is left to gain in a search, and after a polish
 _CLOSED, _POLISH_PASSES = 1e-8, 25  # in state scales: the gaps of a polished plan

@@ -17,10 +17,10 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import Guard, Loop, call_exactly, log_eager
 from torch_fbsde.api.load import load
 from torch_fbsde.api.replan import Replanner
-from torch_fbsde.checking.audit import agree
+from torch_fbsde.evaluation.audit import agree
 from torch_fbsde.models.transition import ControlTerms
-from torch_fbsde.policy.controller import Controller
-from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.greedy import GreedyLaw
 from torch_fbsde.problems.calls import require_signature, show
 from torch_fbsde.problems.dynamics import Dynamics
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde.models.base import Model
-from torch_fbsde.policy.controller import Controller
+from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, probe, probe_batch, times_like
 from torch_fbsde.sampling.simulator import Rollouts, Simulator
 

@@ -17,9 +17,9 @@ from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.transition import ControlTerms
-from torch_fbsde.policy.laws.base import Law
-from torch_fbsde.policy.laws.greedy import GreedyLaw
-from torch_fbsde.policy.laws.learned import LearnedLaw
+from torch_fbsde.policies.base import Law
+from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.learned import LearnedLaw
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks, cloud_from
 
 Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | None]]

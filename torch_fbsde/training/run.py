@@ -16,9 +16,9 @@ from typing import Any
 from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.warn import ConvergenceWarning
 from torch_fbsde.api.solution import Solution
-from torch_fbsde.policy.controller import Controller
+from torch_fbsde.evaluation.violations import describe
+from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.summary import counted
-from torch_fbsde.sampling.violations import describe
 from torch_fbsde.training.config import build, require_parameters
 from torch_fbsde.training.folder import RunFolder, is_requeued_in
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_fbsde._native import Loop, Recordings, Rows, SharedRecording
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.policy.laws.greedy import GreedyLaw
+from torch_fbsde.policies.greedy import GreedyLaw
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.value import ValueFunction
 

@@ -13,7 +13,7 @@ from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
-from torch_fbsde.policy.laws.valued import ValuedLaw
+from torch_fbsde.policies.valued import ValuedLaw
 from torch_fbsde.regression.base import Fit, Projection, for_known
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS

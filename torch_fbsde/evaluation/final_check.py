@@ -1,0 +1,179 @@
+"""The check with which every control solve ends."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from torch_fbsde._core.status import Status, Verdict
+from torch_fbsde.evaluation.rollout import FreshPaths, is_random, run_fresh
+from torch_fbsde.evaluation.tail_events import upper_ranks
+from torch_fbsde.models.scales import Scales
+from torch_fbsde.problems.dynamics import has_own_step
+from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, mean_and_error, paired_starts
+from torch_fbsde.values.value import Value
+
+# Parts of the cost are measured against `Examination.size`.
+_AGREEMENT = 0.1  # how far the cost may exceed the value; standard errors may add as much again
+_PESSIMISM = 2.5  # how many times further it may fall short, since wide fits err on the high side
+_WIDE_RESOLUTION = 0.03  # of the cost scale: over a domain, smaller costs are not resolved
+_NEGLIGIBLE = 1e-10  # of the cost scale: below this there is nothing left to gain
+_THOROUGH_PATHS = 2048  # These miss a mishap of one path in 300 once in a thousand times.
+_FRUGAL_PATHS = 256  # all that a black box gets
+_SCREEN_PATHS = 16  # at the least
+_SCREEN_WORK = 100_000  # paths × steps × states², which is a small part of the quickest solve
+_SCREEN_MOST = 256  # Where this many are that cheap, there is no need to screen.
+_LOUD_PATHS = 70  # These miss a mishap of one path in 11 once in a thousand times.
+_LOUDNESS = 2.0  # It makes a mishap of one in 300 one of about 11.
+_LOUD_EXCESS = 0.25  # what louder noise may cost beyond the square of its size
+_OUTLIER = 5.0  # A path this much dearer than the median suggests rarer and worse ones.
+_TAIL = 4.0  # times the rise from the median to the ninth decile, which a quadratic's tail may add
+_RIVAL_PATHS = 256  # enough to dismiss a guess that is clearly worse
+_TIE = 1e-3  # A guess that gains less than this part of its cost is as good as the solver's result.
+
+
+class Examination:
+    """Fresh paths under one controller: as many as it takes to be sure of its cost.
+
+    Where the noise is light, a few paths decide, beside a few under louder noise that bring rare
+    mishaps into view. Any doubt calls for more, and finally for those of `Solution.cost`.
+    """
+
+    def __init__(self, simulator: Simulator, value: Value, scales: Scales, seed: int) -> None:
+        self.simulator, self.value, self.scales, self.seed = simulator, value, scales, seed
+        self.model = model = simulator.model
+        self._start_value = float(value.at(0, model.x0))
+        self.is_final = not is_random(simulator)  # whether `paths` are those of `Solution.cost`
+        if self.is_final or model.is_frugal or model.constraints.size:  # Risks take many paths.
+            self.paths, self.is_final = self.on_cost_paths(simulator), True
+            return
+        if model.start.distribution is None and self._screen():
+            return
+        self.paths = self._run(simulator, _THOROUGH_PATHS, "check")
+        if not self._is_clear():
+            self.finalise()
+
+    def _run(self, simulator: Simulator, paths: int, name: str) -> FreshPaths:
+        starts = paired_starts(self.model, paths, self.seed, name)
+        return run_fresh(simulator, self.scales, starts, (self.seed, name))
+
+    def on_cost_paths(self, simulator: Simulator) -> FreshPaths:
+        few = self.model.is_frugal and not self.model.constraints.size
+        paths = _FRUGAL_PATHS if few else COST_PATHS
+        return self._run(simulator, paths if is_random(simulator) else 1, "fresh")
+
+    def loses_to(self, rival: Simulator) -> FreshPaths | None:
+        """The rival's paths on the noise of `Solution.cost`, if they are the cheaper."""
+        if not self.is_final:
+            ours, theirs = (self._run(s, _RIVAL_PATHS, "check") for s in (self.simulator, rival))
+            lead, error = mean_and_error(theirs.costs - ours.costs)
+            if theirs.cost == math.inf or lead > 4 * error:
+                return None
+            self.finalise()
+        theirs = self.on_cost_paths(rival)
+        if not all(each.met for each in theirs.violations):
+            return None
+        return theirs if theirs.cost + _TIE * abs(theirs.cost) < self.paths.cost else None
+
+    def finalise(self) -> None:
+        if not self.is_final:
+            self.paths, self.is_final = self.on_cost_paths(self.simulator), True
+
+    def _screen(self) -> bool:
+        """Whether the noise is light. Then its cost grows with the square of its size."""
+        model = self.model
+        affordable = _SCREEN_WORK // (model.steps * model.state_dim**2) // 2 * 2
+        count = max(_SCREEN_PATHS, affordable)
+        if count >= _SCREEN_MOST:
+            return False
+        sizes = torch.tensor([count, _LOUD_PATHS, 2], device=model.device)
+        loudness = model.x0.new_tensor([1, _LOUDNESS, 0]).repeat_interleave(sizes)
+        starts = model.x0.expand(len(loudness), -1)
+        both = run_fresh(self.simulator, self.scales, starts, (self.seed, "screen"), loudness)
+        self.paths, loud, calm = both.select(slice(count)), both.costs[count:-2], both.costs[-1]
+        expected = calm + _LOUDNESS**2 * (self.predicted - calm)
+        return self._is_clear() and bool(loud.mean() - expected <= _LOUD_EXCESS * self.size)
+
+    @property
+    def predicted(self) -> float:
+        if self.model.start.distribution is None:
+            return self._start_value
+        return float(self.value.at(0, self.paths.starts).mean())
+
+    @property
+    def size(self) -> float:
+        """What differences of cost are measured against. It is never less than a fit resolves.
+
+        Running and terminal costs count without their signs, so that they cannot cancel.
+        """
+        terminal = self.paths.terminal_costs
+        size = float(((self.paths.costs - terminal).abs() + terminal.abs()).mean())
+        return max(size, _WIDE_RESOLUTION * self.scales.cost * self.value.is_wide)
+
+    def _excess(self) -> float:
+        """The cost above the value, or a fraction of that below it."""
+        excess = self.paths.cost - self.predicted
+        return excess if excess > 0 else -excess / _PESSIMISM
+
+    def _is_clear(self) -> bool:
+        (middle, high, worst), size = upper_ranks(self.paths.costs), self.size
+        return (
+            math.isfinite(self.paths.cost)
+            and self._excess() + 3 * self.paths.error <= _AGREEMENT * size
+            and worst - middle - _TAIL * (high - middle) <= _OUTLIER * size
+        )
+
+    def bears_out(self, promise: float) -> bool:
+        """Whether the cost is not much more than `promise`."""
+        return self.paths.cost - promise <= _AGREEMENT * self.size
+
+    def divergence(self) -> Verdict | None:
+        costs = self.paths.costs
+        if costs.isfinite().all():
+            return None
+        lost = f"{int(costs.isinf().sum()):,} of {len(costs):,} fresh paths diverge"
+        return Verdict(
+            Status.DIVERGED,
+            f"{lost if len(costs) > 1 else 'The path diverges'} under the controller. "
+            f"{self.paths.mishap} Check that the functions are defined there and that the limits "
+            "can hold the system. Try a smaller dt, or a domain or method='learned' if the noise "
+            "is heavy.",
+        )
+
+    def mismatch(self) -> Verdict | None:
+        allowed = _AGREEMENT * self.size
+        negligible = self.size <= _NEGLIGIBLE * self.scales.cost
+        if negligible or self._excess() <= allowed + min(3 * self.paths.error, allowed):
+            return None
+        remedy = (
+            "Fit domain to the paths, or use a basis with more features."
+            if self.value.is_wide
+            else "Paths may leave the region where the fit holds. Try method='learned', a domain, "
+            "an initial_control or another seed."
+        )
+        return Verdict(
+            Status.VALUE_MISMATCH,
+            f"The cost on fresh paths is {self.paths.cost:.4g}, but the predicted value is "
+            f"{self.predicted:.4g}. {remedy}",
+        )
+
+    def violation(self) -> Verdict | None:
+        broken = next((each for each in self.paths.violations if not each.met), None)
+        if broken is None:
+            return None
+        how = f"by up to {broken.worst:.4g}, at t = {broken.time:g}"
+        if broken.allowed:
+            how = (
+                f"on {broken.risk:.2%} of fresh paths, where {broken.allowed:.2%} is allowed: {how}"
+            )
+        return Verdict(
+            Status.CONSTRAINT_VIOLATED,
+            f"The controller breaks {broken.name} {how}. The noise may be too strong for it. "
+            "Allow more risk or wider limits, or start further from it.",
+        )
+
+    def require_deterministic(self) -> None:
+        """A step of the user's own may draw random numbers only far from the start."""
+        if has_own_step(self.model.transition.dynamics):
+            self.model.require_deterministic(*self.paths.visits)

@@ -1,0 +1,1 @@
+"""A network policy, improved beside a value on learnable features."""

@@ -1,0 +1,104 @@
+"""The regression of a learned value.
+
+Its loss has the slope (v − y) / v' in the level. So errors are relative, and yet the fit is the
+mean of the targets y, rare mishaps included, which a fit of their logarithm would miss.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import identity
+from torch_fbsde._core.group import Group
+from torch_fbsde._native import Loop
+from torch_fbsde.backward.recursion import Report
+from torch_fbsde.methods.actor_critic.descent import Descent
+from torch_fbsde.regression.base import Regressor, condition_number
+from torch_fbsde.values.learned import LearnedValue
+
+_CHUNK = 2048  # states, whose layers stay in the processor's cache
+_ERRORS = (-2.0, 30.0)  # relative to the value: larger ones count as these
+_HEADROOM = 0.4  # in levels, beyond the paths' costs
+_FORGETTING = 0.02  # in levels per round: how fast the bounds close in again
+_DAMPING = 0.03  # of a regression's step, against the mean square of a feature
+_TRUSTED = 0.1  # in levels: the most that it changes a value. A few mishaps can sway it.
+
+
+class Samples(NamedTuple):
+    steps: Tensor  # (S,)
+    inputs: Tensor  # (S, d): encoded states
+    targets: Tensor  # (S,)
+
+    def draw(self, count: int, generator: torch.Generator) -> Samples:
+        rows = torch.randint(len(self.steps), (count,), generator=generator).to(self.steps.device)
+        return Samples(*(part.index_select(0, rows) for part in self))
+
+
+class ValueFit:
+    def __init__(self, value: LearnedValue) -> None:
+        self.value, self.descent = value, Descent(value)
+        self._pull_back = Loop(lambda x, gradient: (value.encoding.pull_back(x, gradient),))
+
+    def admit(self, steps: Tensor, costs: Tensor) -> None:
+        """Let the bounds hold these costs-to-go (S, M) at the `steps` (S,)."""
+        value = self.value
+        lowest, highest = (value.level_of(steps, each) for each in costs.aminmax(dim=1))
+        value.bounds[0] = (lowest.min() - _HEADROOM).minimum(value.bounds[0] + _FORGETTING)
+        value.bounds[1] = (highest.max() + _HEADROOM).maximum(value.bounds[1] - _FORGETTING)
+
+    def evaluate(
+        self, steps: Tensor, states: Tensor, inputs: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """At states (S, M, n): the values, their gradients, and their slopes in the level."""
+        value, levels, slopes = self.value, [], []
+        steps = steps.unsqueeze(1)
+        run = max(1, _CHUNK // states.shape[1])
+        for step, z in zip(steps.split(run), inputs.split(run), strict=True):
+            with torch.enable_grad():
+                z = z.detach().requires_grad_()
+                level = value.level(step, z)
+                slopes.append(torch.autograd.grad(level.sum(), z, materialize_grads=True)[0])
+            levels.append(level.detach())
+        raw, slope = torch.cat(levels).to(states), torch.cat(slopes).to(states)
+        level = (raw := raw.nan_to_num(0)).clamp(*value.bounds)
+        sizes = value.height * level.cosh()
+        gradients = self._pull_back.map((), (states, slope))[0]
+        gradients = gradients * (sizes * (level == raw)).unsqueeze(-1)
+        return value.from_level(steps, level), gradients.nan_to_num_(0, 0, 0), sizes
+
+    def _errors(self, samples: Samples, levels: Tensor) -> Tensor:
+        """(S,): by how much the `levels` should rise."""
+        value, level = self.value, levels.detach().to(samples.targets).clamp(-50, 50)
+        errors = (samples.targets - value.from_level(samples.steps, level)) / value.height
+        return (errors / level.cosh()).clamp(*_ERRORS).to(levels)
+
+    def train(self, batch: Samples, rate: float) -> None:
+        """Features and coefficients together, by one step of Adam."""
+        with torch.enable_grad():
+            levels = self.value.level(batch.steps, batch.inputs)
+        self.descent.step(levels, -self._errors(batch, levels), rate)
+
+    def regress(
+        self, samples: Samples, regressor: Regressor, seed: int, trusted: float = _TRUSTED
+    ) -> Report:
+        """The coefficients alone, by one damped step of iteratively reweighted least squares.
+
+        It changes no level by more than is `trusted`.
+        """
+        value = self.value
+        features = value.basis(value.basis_inputs(samples.inputs)).to(samples.targets)
+        for weights, row in zip(value.hats[samples.steps].T, value.coefficients, strict=True):
+            near, levels = weights > 0, value.level(samples.steps, samples.inputs)
+            errors, roots = self._errors(samples, levels).to(features), weights[near].sqrt()
+            design = features[near] * roots.unsqueeze(1)
+            damping = (_DAMPING * design.square().sum(0).mean()).sqrt() * identity(len(row), design)
+            fit = regressor.prepare(torch.cat([design, damping]).unsqueeze(0), Group(), seed)
+            change = fit(0, torch.cat([errors[near] * roots, design.new_zeros(len(row))]))
+            if math.isfinite(largest := float((features @ change).abs().max())):
+                row += change.to(row) * trusted / max(largest, trusted)
+        residual = float(errors.square().mean().sqrt())
+        return Report(residual, condition_number(features, Group()), [])

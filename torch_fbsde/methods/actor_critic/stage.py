@@ -1,0 +1,289 @@
+"""The learned method: a law with parameters of its own, improved under the noise."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.random import stream
+from torch_fbsde.backward.recursion import Report
+from torch_fbsde.evaluation.violations import figures_of
+from torch_fbsde.methods.actor_critic.critic import Samples
+from torch_fbsde.methods.actor_critic.demonstrations import lessons
+from torch_fbsde.methods.actor_critic.held_out import FLAW, HeldOut, Marks, calibrate, has_flaw
+from torch_fbsde.methods.actor_critic.learner import WIDTH, Learner
+from torch_fbsde.methods.actor_critic.normalisation import FIRST_PATHS, Survey, angles_of, survey
+from torch_fbsde.methods.actor_critic.penalties import Prices
+from torch_fbsde.methods.actor_critic.schedule import Schedule
+from torch_fbsde.methods.candidate import LearnedCandidate, Result, Scored
+from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.stage import History, Iteration, Method, Progress, State
+from torch_fbsde.methods.value_iteration.domain import local_caveat
+from torch_fbsde.models.base import points_within
+from torch_fbsde.models.structure import constraint_units
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.sampling.simulator import Rollouts
+
+ITERATIONS = 150  # It takes 20 to 50.
+_TOLERANCE = 0.02  # of the cost: a smaller gain at full pace is jitter
+_ROUNDS, _ROUND_PATHS = 32, 128  # in an iteration, and in each round
+_FIRST_ROUNDS = 8  # in which only the value is fitted
+_FIRST_TRUST = 2.0  # see `ValueFit.regress`
+_REGRESSED = 8192  # states from which the regressor fits the coefficients,
+_RECENT = 4  # drawn from the last so many rounds
+_RACE = (96, 0.25)  # the most rounds, and part of a budget of time, for which rivals are trained
+_HOPELESS = (0.3, 0.1)  # a lag in the score, and a share of lost paths, that cooling cannot mend
+_INHERITED = ("plan", "promise", "fitted", "undefined", "caveat")  # from a `Result` by an `Origin`
+
+
+@dataclass(kw_only=True)
+class Origin:
+    """What the method started from. It stands until a learned law is better."""
+
+    plan: Plan | None
+    promise: float
+    fitted: bool
+    undefined: str
+    caveat: str
+    progress: Progress
+    states: Tensor  # (N + 1, M, n): some of its paths
+    score: float
+
+
+@dataclass(kw_only=True)
+class RefineState(State):
+    best: Scored
+    origin: Origin
+    learner: Learner
+    prices: Prices | None
+    lowest: float = math.inf  # of the scores of the learned laws
+    schedule: Schedule = field(default_factory=Schedule)
+    rivals: list[dict[str, Any]] = field(default_factory=list)  # states of the learner
+
+
+class _Attempt(NamedTuple):
+    """What one iteration made of the learner."""
+
+    marks: Marks
+    paths: tuple[Tensor, Tensor]  # see `Scored.note`
+    report: Report
+    pace: float
+    schedule: Schedule
+    learner: dict[str, Any]
+
+
+class Refine(Method[RefineState]):
+    """Each step makes some rounds of learning, and then scores the law on held-out noise.
+
+    If there are several manoeuvres to start from, the first steps do so for each.
+
+    Args:
+        context: Its options apply to the learning.
+        local: That of the methods before.
+    """
+
+    name = "learned"
+
+    def __init__(self, context: Context, local: Context) -> None:
+        self.context, self._local, model, options = context, local, context.model, context.options
+        self.tolerance = options.tolerance or _TOLERANCE
+        paths = options.paths or _ROUNDS * _ROUND_PATHS
+        self._rounds = min(max(paths // _ROUND_PATHS, 1), _ROUNDS)
+        self._paths, self._held_out = paths // self._rounds, HeldOut(context)
+        per_state = 12 * model.state_dim + 8 * model.control_dim + model.noise_dim
+        require_memory(
+            model.steps * (self._paths * (per_state + WIDTH) + FIRST_PATHS * per_state // 2),
+            f"Learning from {self._paths:,} paths of {model.steps:,} steps at a time",
+            "Lower paths, raise dt, or pass method='local'.",
+        )
+
+    def _equip(self, found: Survey) -> tuple[Learner, Prices | None]:
+        context, model, scales = self.context, self.context.model, self.context.scales
+        prices = Prices(model, constraint_units(model, scales)) if model.constraints.size else None
+        widths = context.planner.layout.width * torch.cat([found.spread, found.reach])
+        learner = Learner(
+            model,
+            found,
+            angles_of(model, scales),
+            context.options.basis,
+            prices.penalty if prices else None,
+            widths,
+            context.options.seed,
+            context.group,
+        )
+        size = learner.value.basis.size
+        require_memory(
+            3 * size * (_REGRESSED + 2 * size), f"Fitting {size:,} features", "Use a smaller basis."
+        )
+        self._trial = Scored(model, learner.value, learner.law)
+        return learner, prices
+
+    def init(self, start: tuple[Result, Progress, bool]) -> RefineState:
+        """From the local result, how its method ended, and whether a check found it at fault."""
+        context, (result, progress, is_flawed) = self.context, start
+        first = result.best
+        taught = lessons(self._local, first)
+        good, quietness = min(taught, key=lambda lesson: float(lesson[0].costs.mean()))
+        found = survey(context.model, context.scales, good, quietness, self._held_out.starts)
+        marks, (learner, prices) = self._held_out.mark(first, found), self._equip(found)
+        if prices and marks.risks:
+            prices.fit_to(marks.risks.spreads, float(found.size))
+        blank, pupils = learner.saved(), list[dict[str, Any]]()
+        for paths, _ in taught:
+            if not pupils or context.clock.used() < _RACE[1] / 2:
+                learner.load_state_dict(blank)
+                self._teach(learner, paths)
+                pupils.append(learner.saved())
+        origin = Origin(
+            **{name: getattr(result, name) for name in _INHERITED},
+            progress=progress,
+            states=first.states,
+            score=marks.score + FLAW * (is_flawed and not has_flaw(marks.score)),
+        )
+        rivals = pupils[:-1]
+        return RefineState(best=first, origin=origin, learner=learner, prices=prices, rivals=rivals)
+
+    def _teach(self, learner: Learner, paths: Rollouts) -> None:
+        """Imitate the `paths`, and fit a first value."""
+        options = self.context.options
+        learner.imitate(paths, options.seed, "imitate")
+        for k in range(_FIRST_ROUNDS):
+            key = options.seed, "first", k
+            samples, _ = learner.practise(*self._places(*key), None, *key)
+            if options.basis is not None:  # Adam is slow on features that it did not shape.
+                drawn = samples.draw(_REGRESSED, stream(*key, "pool"))
+                learner.fit.regress(drawn, options.regressor, options.seed, _FIRST_TRUST)
+
+    def restore(self, stored: dict[str, Any]) -> RefineState:
+        like, origin, kept = self.context.model.x0, stored["origin"], stored["prices"]
+        found = Survey(*(tensor.to(like) for tensor in stored["learner"]["survey"]))
+        learner, prices = self._equip(found)
+        learner.load_state_dict(stored["learner"])
+        if prices:
+            prices.load_state_dict(kept)
+        best: Scored
+        if "network" in stored["best"]:
+            best = LearnedCandidate(self.context.model, *learner.snapshot())
+            best.load_state_dict(stored["best"])
+        else:
+            best = self._local.restored(stored["best"], origin["fitted"])
+        origin = origin | {
+            "plan": Plan.restore(origin["plan"], like),
+            "progress": Progress(origin["progress"]),
+        }
+        return RefineState(
+            progress=Progress(stored["progress"]),
+            best=best,
+            origin=Origin(**origin),
+            learner=learner,
+            prices=prices,
+            lowest=stored["lowest"],
+            schedule=Schedule(**stored["schedule"]),
+            rivals=stored.get("rivals", []),
+        )
+
+    def result(self, state: RefineState) -> Result:
+        best, origin, near = state.best, state.origin, self._held_out.near
+        if isinstance(best, LearnedCandidate):
+            return Result(best, fitted=True, before=origin.states)
+        result = Result(best, **{name: getattr(origin, name) for name in _INHERITED})
+        if self.context.model.domain is None:
+            return result
+        return result._replace(
+            caveat=local_caveat(best, self._held_out.starts[near:], best.costs[near:])
+        )
+
+    def _places(self, *key: object) -> tuple[Tensor, Tensor | None]:
+        """The starts of a round, and the places that some of its paths jump to on the way."""
+        model, paths = self.context.model, self._paths
+        starts = model.start.sample(paths, *key).to(model.device)
+        if model.domain is None or paths < 4:
+            return starts, None
+        anywhere = points_within(model.domain, paths // 4 * 3, *key)
+        own = paths - paths // 4 * 2
+        return torch.cat([starts[:own], anywhere[paths // 4 :]]), anywhere[: paths // 4]
+
+    def _attempt(self, state: RefineState) -> _Attempt:
+        context, learner, options = self.context, state.learner, self.context.options
+        pool, schedule = list[Samples](), copy.copy(state.schedule)
+        for _ in range(self._rounds):
+            if (used := context.clock.used()) >= 1 and pool:
+                break
+            pace, key = schedule.next_pace(used), (options.seed, "round", schedule.rounds)
+            samples, ends = learner.practise(*self._places(*key), pace, *key)
+            if state.prices:
+                state.prices.follow_means(ends)
+            pool.append(samples.draw(_REGRESSED // _RECENT, stream(*key, "pool")))
+        recent = Samples(*map(torch.cat, zip(*pool[-_RECENT:], strict=True)))
+        report = learner.fit.regress(recent, options.regressor, options.seed)
+        marks = self._held_out.mark(self._trial, learner.survey)
+        paths = self._trial.costs, self._trial.states
+        return _Attempt(marks, paths, report, pace, schedule, learner.saved())
+
+    def _race(self, state: RefineState) -> _Attempt:
+        """Train the learner and each of its rivals. It goes on as the best of them."""
+        attempts = [self._attempt(state)]
+        for rival in state.rivals:
+            state.learner.load_state_dict(rival)
+            attempts.append(self._attempt(state))
+        leader, *others = sorted(attempts, key=lambda attempt: attempt.marks.score)
+        state.learner.load_state_dict(leader.learner)
+        self._trial.note(*leader.paths)
+        goes_on = leader.schedule.rounds < _RACE[0] and self.context.clock.used() < _RACE[1]
+        state.schedule, state.rivals = leader.schedule, [a.learner for a in others if goes_on]
+        return leader
+
+    def step(self, state: RefineState, history: History) -> Iteration:
+        context, learner = self.context, state.learner
+        marks, _, report, pace, *_ = self._race(state)
+        if state.prices and marks.risks:
+            size = self._trial.costs.median() - learner.survey.floor[0]
+            size = size.clamp(learner.survey.height, learner.survey.size)
+            state.prices.follow_risks(marks.risks.needs, marks.risks.spreads, float(size))
+        taken = self._select(state, marks)
+        state.progress = self._progress(state, marks)
+        best, near = state.best, self._held_out.near
+        states = best.states[:, : best.states.shape[1] // (1 + (context.model.domain is not None))]
+        value = float(best.value.at(0, self._held_out.starts[:near]).mean())
+        iteration = context.iteration(best.costs[:near], states, value, float(taken), report)
+        own = {"trial_cost": float(self._trial.costs[:near].mean()), "pace": pace}
+        own["trial_value"] = float(learner.value.at(0, self._held_out.starts[:near]).mean())
+        own |= figures_of(marks.risks.violations) if marks.risks else {}
+        return iteration._replace(record=iteration.record | own)
+
+    def _select(self, state: RefineState, marks: Marks) -> bool:
+        """Keep the trial if it is the best. Returns whether it is.
+
+        It must beat the origin beyond doubt. Among learned laws, the later gets the benefit of the
+        doubt, because the lowest of many scores is also the luckiest.
+        """
+        trial, lowest = self._trial, state.lowest
+        doubt = self._held_out.doubt(trial, state.best, state.learner.survey)
+        if isinstance(state.best, LearnedCandidate):
+            taken = marks.score < min(lowest + doubt, state.origin.score)
+        else:
+            taken = marks.score + 2 * doubt < state.origin.score
+        if taken:
+            state.lowest = min(lowest, marks.score)
+            state.best = LearnedCandidate(trial.model, *state.learner.snapshot())
+            state.best.note(trial.costs, trial.states)
+            calibrate(state.best.value, marks)
+        return taken
+
+    def _progress(self, state: RefineState, marks: Marks) -> Progress:
+        schedule, origin = state.schedule, state.origin
+        schedule.note(marks.score, self.tolerance)
+        if has_flaw(schedule.mark):  # Cooling may still bring a constraint within its risk.
+            hopeless = marks.lost > _HOPELESS[1] * (schedule.mark < origin.score - self.tolerance)
+        else:
+            hopeless = schedule.mark > origin.score + _HOPELESS[0]
+        if not (schedule.is_over or (schedule.cooling_from is not None and hopeless)):
+            return Progress.MOVING
+        stands = isinstance(state.best, LearnedCandidate) or origin.progress == Progress.MOVING
+        return Progress.AT_REST if stands else origin.progress

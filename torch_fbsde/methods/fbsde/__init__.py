@@ -1,0 +1,1 @@
+"""The regression method for a general FBSDE, and the checks of its result."""

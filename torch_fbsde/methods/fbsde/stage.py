@@ -1,0 +1,315 @@
+"""The method for a general FBSDE."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_fbsde.methods.fbsde.coupling as coupling
+from torch_fbsde._core.group import Group
+from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.status import Status
+from torch_fbsde.backward.backups.scheme import DivergenceError, Scheme
+from torch_fbsde.backward.designs.cloud import CloudDesign
+from torch_fbsde.backward.fresh import (
+    SCHEMES,
+    Estimate,
+    Walk,
+    best_blend,
+    girsanov_shift,
+    mean_and_variance,
+    walk_back,
+)
+from torch_fbsde.backward.recursion import Report, backward_pass
+from torch_fbsde.backward.sketch import Sketch
+from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.features import better_summaries, fixed_basis
+from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.stage import History, Iteration, Method, Progress, State, stored_tensors
+from torch_fbsde.problems.equation import Equation, Guess, TerminalGuess, UndefinedError
+from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.learning import TrainingSet, is_learnable
+from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.regression.smoothing import Smoothing
+from torch_fbsde.sampling.forward import Forward, independent_run
+from torch_fbsde.sampling.paths import Paths, stored_numbers
+from torch_fbsde.values.equation import EquationValue
+from torch_fbsde.values.summaries import Summaries, roughness
+
+ITERATIONS = 40  # which leaves room for enough estimates after a poor beginning
+REMEDY = "Try a smaller dt, more paths= or another basis=."
+_START_SPREAD = 0.25  # of the horizon, for which starts diffuse so that early fits have a cloud
+_RIDGE = 1e-4  # The targets are noisy, and a weaker ridge lets the fit explode in two dimensions.
+_ROUNDING = 1e-12  # of a coordinate: a deviation below this is none
+_THINNEST = 0.01  # of the final deviation: the least that a frame assumes
+
+
+@dataclass(kw_only=True)
+class EquationState(State):
+    value: EquationValue
+    z_correction: Tensor  # (p,): what the fresh paths add to the fitted Z at the start
+    training_set: TrainingSet | None = None
+    estimate: float = math.nan  # of the value at the start
+    error: float = math.inf  # its standard error
+    size: float = math.inf  # of what the terminal function and the driver contribute
+    estimates: int = 1  # with the latest fit
+    agreeing: int = 0  # the latest estimates, which it is the mean of
+    is_wary: bool = True  # as the scheme is. Checkpoints without it go on as they began.
+    failure: str = ""
+    status: Status = Status.FIT_FAILED  # of that failure
+    summaries: dict[str, Any] | None = None  # the layout of the value's, if it has any
+    damping: coupling.Damping = field(default_factory=coupling.Damping)
+
+
+def _failed(state: EquationState, status: Status, reason: str) -> Iteration:
+    state.progress, state.status, state.failure = Progress.FAILED, status, reason
+    return Iteration({}, None)
+
+
+class EquationMethod(Method[EquationState]):
+    """Fit Y and Z backward on one set of paths, then estimate the start value on a fresh set.
+
+    The next step samples with K = ∂h/∂z, for which the estimate is least sensitive to errors in Z.
+    For a control problem's driver, that is sampling under the new controller. A coupled
+    forward process reads the latest fit too. If the paths depend on no fit, another would be no
+    better than the first, and later steps only estimate.
+    """
+
+    name = "equation"
+
+    def __init__(self, equation: Equation, options: Options, group: Group) -> None:
+        self.equation, self.options, self.group = equation, options, group
+        self.basis = fixed_basis(equation) if options.basis is None else options.basis
+        self._value = EquationValue(equation, self.basis, options.seed)
+        size, width = self._value.basis.size, equation.state_dim + 2 * equation.noise_dim
+        self.budget = Budget(equation, options)
+        paths, own = self.budget.paths, self.budget.paths // group.size
+        if own < 4:
+            raise ValueError(f"paths is {paths}. Pass at least {4 * group.size}.")
+        require_memory(
+            2 * stored_numbers(equation.steps, own * width) + 10 * own * (size + width),
+            f"Sampling {paths:,} paths of {equation.steps:,} steps with {size:,} features",
+            "Lower paths, use a smaller basis, or raise dt.",
+        )
+
+    def _scheme(self, state: EquationState, group: Group, cautious: bool = False) -> Scheme:
+        options = self.options
+        scheme = SCHEMES[options.scheme](state.value, options.control_variate, group, cautious)
+        scheme.is_wary = state.is_wary
+        return scheme
+
+    def _fits_again(self, state: EquationState) -> bool:
+        if self.equation.is_coupled or is_learnable(state.value.basis):
+            return True
+        return self.equation.driver_reads_z and state.agreeing < self.budget.enough_fits
+
+    def _regressor(self, value: EquationValue) -> Regressor:
+        given = self.options.regressor
+        if not isinstance(given, LeastSquares) or given.ridge is not None:
+            return given
+        return Smoothing(roughness(value.basis)) if value.summaries else LeastSquares(_RIDGE)
+
+    def init(self, start: None) -> EquationState:
+        zeros = self.equation.x0.new_zeros(self.equation.noise_dim)
+        return EquationState(value=self._value, z_correction=zeros)
+
+    def restore(self, stored: dict[str, Any]) -> EquationState:
+        value = self._value
+        if layout := stored.get("summaries"):
+            value = EquationValue.on_summaries(Summaries(self.equation, **layout))
+        value.load_state_dict(stored["value"])
+        rebuilt: dict[str, Any] = {
+            "progress": Progress(stored["progress"]),
+            "status": Status(stored.get("status", Status.FIT_FAILED)),
+            "damping": coupling.Damping(**stored.get("damping", {})),
+            "is_wary": stored.get("is_wary", False),
+            "value": value,
+            "training_set": stored_tensors(stored["training_set"], TrainingSet, self.equation.x0),
+        }
+        return EquationState(**(stored | rebuilt))
+
+    def result(self, state: EquationState) -> EquationState:
+        return state
+
+    def step(self, state: EquationState, history: History) -> Iteration:
+        before, damping = state.value.snapshot(), state.damping
+        while True:
+            try:
+                record, mean_path, stiffness = self._attempt(state, before, history)
+                break
+            except (DivergenceError, UndefinedError) as error:
+                state.value, state.damping = before.snapshot(), damping
+                if not self.equation.is_coupled:
+                    if isinstance(error, UndefinedError):
+                        raise
+                    return _failed(state, Status.FIT_FAILED, f"{error} {REMEDY}")
+                if damping.step_size <= coupling.LEAST_STEP:
+                    reason = f"{coupling.FAILURE} It ended when this happened: {error}"
+                    return _failed(state, Status.NOT_CONTRACTING, reason)
+                damping.step_size, damping.change = damping.step_size / 3, None
+        summaries = state.value.summaries
+        state.summaries = summaries.layout() if summaries else None
+        state.estimate, state.error, state.agreeing, sure = self.budget.pool([*history, record])
+        state.progress = Progress.AT_REST if sure else Progress.MOVING
+        start = state.value.reflect(
+            0, self.equation.x0, self.equation.x0.new_tensor(state.estimate)
+        )
+        record |= {"value": float(start), "value_stderr": state.error}
+        if stiffness:
+            _failed(state, Status.STEP_TOO_LARGE, f"The {stiffness}")
+        elif state.damping.has_failed:
+            _failed(state, Status.NOT_CONTRACTING, coupling.FAILURE)
+        return Iteration(record, mean_path)
+
+    def _attempt(
+        self, state: EquationState, before: EquationValue, history: History
+    ) -> tuple[dict[str, float], Tensor, str]:
+        """A fit and an estimate: their figures, the mean path, and why dt is too long for h."""
+        equation, group, key = self.equation, self.group, (self.options.seed, len(history))
+        budget = self.budget
+        guess: Guess = before if history else TerminalGuess(equation)
+        if not history and self.options.basis is None and equation.state_dim > 1:
+            state.value = self._choose_features(state.value)
+        if history and not self._fits_again(state):
+            state.estimates += 1
+            record = {name: history[-1][name] for name in ("residual", "condition")}
+        else:
+            count = (
+                budget.few_paths if equation.is_coupled and state.damping.is_rough else budget.paths
+            )
+            paths = self._sample(guess, count, group, (*key, "fit"), state.value)
+            report, state.estimates = self._fit(state, paths, guess, group), 1
+            record = {"residual": report.residual, "condition": report.condition}
+            if equation.is_coupled:
+                state.damping = damping = copy.copy(state.damping)
+                record["step_size"] = damping.step_size
+                record["change"] = damping.observe(
+                    guess, state.value, report.samples, budget, group
+                )
+        # Until the fit has settled, the estimate is only for show.
+        count = budget.few_paths if record.get("change", 0) > 1 else budget.paths
+        paths = self._sample(state.value, count, group, (*key, "estimate"))
+        scheme = self._scheme(state, group)
+        walk = walk_back(scheme, paths)
+        record |= self._estimate(state, walk, independent_run(budget.sampling, count))
+        state.size, stiffness = self._measure(paths.final), scheme.stiffness()
+        is_stiff = group.agree(bool(stiffness))
+        return record, walk.mean_path, (stiffness or "driver is too stiff.") if is_stiff else ""
+
+    def _estimate(self, state: EquationState, walk: Walk, run: int) -> dict[str, float]:
+        """Y at `x0`. What the fresh paths show also corrects the fit at the start."""
+        value, group, x0 = state.value, self.group, self.equation.x0
+        errors = best_blend(walk.errors, group) if self.options.control_variate else walk.errors[0]
+        fitted, error = float(value.y(0, x0)), Estimate.of(errors, group, run)
+        if not math.isfinite(sum(error)):
+            raise DivergenceError("The estimate on fresh paths is not finite.")
+        if self.equation.start is not None:
+            features = value.features(0, walk.starts)
+            fit = self._regressor(value).prepare(features.unsqueeze(0), group, self.options.seed)
+            change = fit(0, errors)
+            left = Estimate.of(errors - features @ change, group).stderr
+            error = Estimate(float(value.features(0, x0) @ change), left * len(change) ** 0.5)
+            value.coefficients[0] += change / state.estimates
+        z_error = self._z_error(walk, run)
+        state.z_correction = state.z_correction.to(x0).lerp(z_error, 1 / state.estimates)
+        return {"estimate": fitted + error.mean, "estimate_stderr": error.stderr, "fitted": fitted}
+
+    def _sample(
+        self,
+        guess: Guess,
+        count: int,
+        group: Group,
+        key: tuple[object, ...],
+        to_fit: EquationValue | None = None,
+    ) -> Paths:
+        """Paths for a fit start from a cloud, and those for an estimate from `x0`."""
+        options, equation = self.options, self.equation.under(guess)
+        spread = _START_SPREAD * options.exploration if to_fit else 0
+        stretch = to_fit.summaries.stretch if to_fit and to_fit.summaries else None
+        forward = Forward(equation, options.integrator, self.budget.sampling, group)
+        return forward.sample(count, girsanov_shift(equation, guess), spread, *key, stretch=stretch)
+
+    def _choose_features(self, fixed: EquationValue) -> EquationValue:
+        """By small passes, which every process makes alike.
+
+        Better features make the targets less noisy, so a change is followed by a second look.
+        """
+        guess, alone, chosen = TerminalGuess(self.equation), Group(), fixed
+        count = self.budget.few_paths
+        pilot, sketch = self.init(None), Sketch(self.equation)
+        for look in range(2):
+            pilot.value = chosen.snapshot()
+            paths = self._sample(guess, count, alone, (self.options.seed, "pilot", look), chosen)
+            samples = self._fit(pilot, paths, guess, alone, cautious=True).samples
+            if not look:
+                sketch.draw(paths, pilot.value.trend)
+            if not (summaries := better_summaries(pilot.value, sketch.summaries, samples)):
+                break
+            summaries.aim(paths.final)
+            chosen = EquationValue.on_summaries(summaries)
+        return chosen
+
+    def _calibrate(self, value: EquationValue, final: Tensor, group: Group) -> Tensor:
+        """Learn `Terminal`'s summaries from the final states (M, n). Returns the frames' floor."""
+        equation = self.equation
+        payoff = equation.require_finite(
+            "terminal", equation.terminal(final), equation.steps, final
+        )
+        equation.require_room(final)
+        if value.summarised:
+            centre = group.mean(final, 0)
+            offset = final - centre
+            features = torch.cat([torch.ones_like(payoff[:, None]), offset, offset.square()], -1)
+            weights = LeastSquares().prepare(features.unsqueeze(0), group, 0)(0, payoff)
+            # A weight that is only rounding error would become a random feature.
+            effect = weights.abs() * group.mean(features.square(), 0).sqrt()
+            weights = torch.where(effect > 1e-7 * effect.max(), weights, 0.0)
+            value.trend.copy_(torch.cat([centre, weights[1:]]).reshape(3, -1))
+        points = value.coordinates(equation.steps, final)
+        mean = group.mean(points, 0)
+        deviation = group.mean((points - mean).square(), 0).sqrt()
+        return torch.where(deviation > _ROUNDING * mean.abs(), _THINNEST * deviation, 1.0)
+
+    def _fit(
+        self, state: EquationState, paths: Paths, guess: Guess, group: Group, cautious: bool = False
+    ) -> Report:
+        options, value, is_first = self.options, state.value, isinstance(guess, TerminalGuess)
+        floor = self._calibrate(value, paths.final, group)
+        if is_first:
+            self.equation.require_mild(paths.final)
+        design = CloudDesign(value, self._regressor(value), floor, group, options.seed)
+        design.learn(state.training_set)
+        backup = coupling.Damped(
+            self._scheme(state, group, cautious), guess, state.damping.step_size
+        )
+        clouds = map(design.place, paths.backward())
+        try:
+            report = backward_pass(clouds, design, backup, self.equation.steps, group)
+        except DivergenceError:  # The first paths may be poor, and a rough fit improves them.
+            if cautious or not is_first or group.size > 1:
+                raise
+            return self._fit(state, paths, guess, group, cautious=True)
+        state.training_set = design.training_set(report.samples)
+        return report
+
+    def _z_error(self, walk: Walk, run: int) -> Tensor:
+        """(p,): what is still correlated with the first increment is the error of the fitted Z."""
+        hedged = walk.errors[1] - self.group.mean(walk.errors[1], 0)
+        samples = hedged.unsqueeze(1) * walk.increment / self.equation.dt[0]
+        error, noise = mean_and_variance(samples * self.options.control_variate, self.group, run)
+        if len(error) < 3:
+            return error
+        # With many channels its own noise may be the larger part, so it is shrunk (James–Stein).
+        return error * (1 - noise.sum() / error.square().sum()).nan_to_num(0).clamp(min=0)
+
+    def _measure(self, final: Tensor) -> float:
+        """The root mean square of |g| + T |h(T, x, 0, 0)| over the final states (M, n)."""
+        equation, z = self.equation, final.new_zeros(len(final), self.equation.noise_dim)
+        source = equation.driver(equation.times[-1], final, z[:, 0], z).nan_to_num(0, 0, 0)
+        sizes = equation.terminal(final).abs() + equation.dt.sum() * source.abs()
+        return float(self.group.mean(sizes.square(), 0).sqrt())

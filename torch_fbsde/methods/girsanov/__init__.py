@@ -1,0 +1,1 @@
+"""The paper's iteration: sample under the policy, regress backward, and change the drift."""

@@ -1,0 +1,1 @@
+"""Trajectory optimisation, with feedback around the plan and back-offs for chance constraints."""

@@ -1,0 +1,1 @@
+"""Fitted value iteration over a domain."""

@@ -1,0 +1,166 @@
+"""The box over which a wide value is fitted, and the candidates that suit it."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._core.random import sobol
+from torch_fbsde.bases.base import Basis
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.bases.concat import Concat
+from torch_fbsde.bases.custom import is_quadratic
+from torch_fbsde.bases.mlp import MLP
+from torch_fbsde.bases.spline import Spline
+from torch_fbsde.methods.blanks import minimising_law
+from torch_fbsde.methods.candidate import Candidate, Scored
+from torch_fbsde.methods.context import Context
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.goal import resting_cost
+from torch_fbsde.models.penalty import Penalty
+from torch_fbsde.models.structure import constraint_units
+from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.searching import SearchingLaw
+from torch_fbsde.values.frames import Frames
+from torch_fbsde.values.log_value import LogValueFunction
+from torch_fbsde.values.value import ValueFunction
+
+_MARGIN = 0.2  # of the half-width, beyond each side. Paths from the domain's edge leave it.
+_SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}  # by dimension: what is affordable
+_SPLINE_NUMBERS = 2e7  # for all steps together, which bounds the size of a file
+_BENT_SHARE = 2.4  # times the splines of the others, for a coordinate in which the dynamics bend
+_FINE_SPLINE = 48  # per axis. The ends of such a spline can only rise (see `GridDesign`),
+_SPLINE_REACH = 1.2  # so it may continue this far. Other fits are constant beyond the box.
+_MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the state
+_SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
+_SCAN = 8  # controls that a general law tries first, for each that the problem has,
+_SCAN_REACH = 3.0  # within this many typical ones
+_HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
+PENALTY_WIDTH = 0.005  # in a constraint's scale, which is about half of a fine spline's
+_PRICE = 0.05  # of the cost scale, per such width. A steeper wall would make the fit ring.
+
+
+class Domain:
+    """`box` (2, n) is the problem's domain with a margin, where the problem is defined there."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, model, basis = context, context.model, context.options.basis
+        self.box, self._margin = _padded(model)
+        self.basis = _default_basis(model, self.box) if basis is None else basis
+
+    def candidate(self) -> Candidate:
+        """A blank one."""
+        model, seed = self._context.model, self._context.options.seed
+        kind: type[ValueFunction] = ValueFunction
+        reaches: tuple[float, ...] = ()
+        if not is_quadratic(self.basis):  # Extrapolated errors feed back and grow.
+            fine = isinstance(self.basis, Spline) and min(self.basis.per_axis) >= _FINE_SPLINE
+            inset = (1 + self._margin / 3) / (1 + self._margin)
+            kind, reaches = LogValueFunction, (_SPLINE_REACH if fine else 1.0, inset)
+        frames = Frames(1, model.state_dim, True, model.periodic, *reaches)
+        frames.cover(self.box.cpu())
+        value = kind(model.times, frames, self.basis, seed)
+        if not isinstance(model, AffineModel):
+            return self._general(value)
+        parts = (value, model.transition, model.objective.control_weight, model.limits)
+        spacings = self._spacings(value.basis) if reaches else None
+        law = GreedyLaw(*parts) if spacings is None else SearchingLaw(*parts, spacings=spacings)
+        return Candidate(model, value, law)
+
+    def _general(self, value: ValueFunction) -> Candidate:
+        """Its law scans the controls, and then refines the best of them."""
+        model, penalty, m = self._context.model, None, self._context.model.control_dim
+        if model.constraints.size:
+            scales, constraints = self._context.scales, model.constraints
+            widths, horizon = PENALTY_WIDTH * constraint_units(model, scales), float(model.dt.sum())
+            rates = constraints.per_entry(lambda c: 1 if c.is_terminal else 1 / horizon, widths)
+            penalty = Penalty(constraints, widths, _PRICE * scales.cost * rates, 0 * widths)
+        reach = _SCAN_REACH * self._typical()
+        lower, upper = model.clip(model.rest - reach), model.clip(model.rest + reach)
+        points = torch.linspace(0, 1, _SCAN)[:, None] if m == 1 else (1 + sobol(_SCAN * m, m)) / 2
+        scan = torch.lerp(lower, upper, points.to(reach)) - model.rest
+        cell = (upper - lower) / (_SCAN * m) ** (1 / m)
+        rounds = torch.stack([cell.minimum((upper - lower) / 2.1), _SECOND_STAGE * cell])
+        tables = {"scan": torch.cat([0 * scan[:1], scan]), "spacings": rounds}
+        tables["reaches"] = rounds * reach.new_tensor([[_SCAN], [1]])
+        own = penalty if penalty and penalty.reads_control else None
+        law = minimising_law(model, value, own, **tables, fractions=reach.new_ones(1))
+        return Candidate(model, value, law, penalty=penalty)
+
+    def _typical(self) -> Tensor:
+        """(m,): the size of the controls far from the goal."""
+        model, scales, x = self._context.model, self._context.scales, points_within(self.box, 64)
+        farthest = float(resting_cost(model, x).max() - resting_cost(model, scales.goal[-1]))
+        typical = scales.control * max(1, farthest / scales.cost) ** 0.5
+        if model.limits is None:
+            return typical
+        return torch.minimum(typical, (model.limits[1] - model.limits[0]) / 2)
+
+    def _spacings(self, basis: Basis) -> Tensor | None:
+        """(stages, m): how far apart the law tries controls, or None to use derivatives."""
+        model, typical, x = self._context.model, self._typical(), points_within(self.box, 64)
+        assert isinstance(model, AffineModel)
+        slope = model.control_terms(model.times[0], x, model.dt.max()).slope
+        effect = slope.abs() / (self.box[1] - self.box[0]).unsqueeze(-1)
+        effect = effect.reshape(-1, model.control_dim).amax(0)  # in boxes per unit of control
+        crossing = 1 / (effect * basis.size ** (1 / model.state_dim))  # It moves one feature.
+        crossing = torch.where(effect > 0, crossing, typical)
+        most = torch.where(effect > 0, _MAX_PROBE / effect, typical)
+        first = torch.minimum(torch.maximum(typical, crossing), most)
+        if (typical > _SECOND_STAGE * crossing).any():
+            return torch.stack([first, _SECOND_STAGE * first])
+        return first.unsqueeze(0) if isinstance(basis, Spline) else None
+
+
+def local_caveat(local: Scored, starts: Tensor, costs: Tensor) -> str:
+    """What to say of a local result with these `costs` (M,) from `starts` all over the domain."""
+    cost, value = float(costs.mean()), float(local.value.at(0, starts).mean())
+    if abs(cost - value) <= _HOLDS * abs(value) and not local.model.constraints.size:
+        return ""
+    return (
+        "No controller for the whole domain was better than the local one, so the result is "
+        "local, and works only near its paths from x0. From elsewhere in the domain it costs "
+        f"{cost:.4g} on average and predicts {value:.4g}."
+    )
+
+
+def _padded(model: Model) -> tuple[Tensor, float]:
+    assert model.domain is not None
+    for margin in (_MARGIN, 0.0):
+        box = model.domain.clone()
+        box += margin * (box - box.mean(0))
+        for k in model.periodic:
+            box[:, k] = box[:, k].mean() + box.new_tensor([-math.pi, math.pi])
+        x = points_within(box, 512)
+        x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
+        at = (model.times[0], x, model.rest, model.dt[0])
+        following = model.sample(*at, x.new_ones(model.noise_dim))
+        faulty = ~(following.sum(-1) + model.cost(*at) + model.terminal(x)).isfinite()
+        if not faulty.any():
+            return box, margin
+    state = x[int(faulty.int().argmax())]
+    cause = model.blame(0, state, model.rest) or model.blame(model.steps, state, model.rest)
+    raise ValueError(
+        f"The dynamics or the cost is NaN or infinite in part of domain. {cause} Shrink domain."
+    )
+
+
+def _default_basis(model: Model, box: Tensor) -> nn.Module:
+    """Splines while a grid is affordable, and learned features beyond."""
+    dim = model.state_dim
+    if dim not in _SPLINE_FEATURES:
+        return Concat(Chebyshev(2), MLP(64, hidden=()))
+    shares = torch.ones(dim)
+    if dim > 2:  # Splines are scarce.
+        x, nudges = points_within(box, 64).unsqueeze(1), (box[1] - box[0]).diag() / 100
+        u = model.clip(model.rest + 1)
+        plus, centre, minus = (
+            model.step(model.times[0], x + k * nudges, u, model.dt[0]) for k in (1, 0, -1)
+        )
+        bend = ((plus + minus - 2 * centre) / (box[1] - box[0])).abs().nan_to_num(1).amax((0, 2))
+        shares = torch.where(bend.cpu() > 1e-12, _BENT_SHARE, 1.0)
+    unit = (min(_SPLINE_FEATURES[dim], _SPLINE_NUMBERS / model.steps) / shares.prod()) ** (1 / dim)
+    return Spline((unit * shares).round().clamp(min=6).long().tolist())

@@ -1,0 +1,252 @@
+"""The method for a controller that works all over a domain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import wrap_angles
+from torch_fbsde._core.group import Group
+from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.random import normal, stream
+from torch_fbsde.backward.backups.logarithmic import Logarithmic
+from torch_fbsde.backward.designs.grid import GridDesign
+from torch_fbsde.backward.designs.shared import SharedDesign
+from torch_fbsde.backward.recursion import Backup, backward_pass
+from torch_fbsde.bases.base import Basis
+from torch_fbsde.bases.spline import Spline
+from torch_fbsde.evaluation.objective import FAR_WEIGHT
+from torch_fbsde.methods.candidate import Candidate, Result
+from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.girsanov.step_control import Patience
+from torch_fbsde.methods.stage import History, Iteration, Method, Progress, State
+from torch_fbsde.methods.value_iteration.back_off import holds, rule_on
+from torch_fbsde.methods.value_iteration.domain import Domain, local_caveat
+from torch_fbsde.models.base import points_within
+from torch_fbsde.models.scales import cost_unit
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.regression.learning import TrainingSet, is_learnable, learn_features
+from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.sampling.paths import Cloud, Noise, chunks
+from torch_fbsde.values.log_value import LogValueFunction
+
+ITERATIONS = 30  # Splines take 2 or 3, and learned features about 10.
+_TOLERANCE = 5e-3  # of the cost. Scores under heavy noise are no surer than this.
+_SCORING_PATHS = 512  # from the start, and as many from all over the domain
+_IDLE_STEPS = {"grid": 1, "frozen": 2, "learned": 4}  # The more a step is random, the more tries.
+_GRID_DENSITY = (1.5, 1.25)  # samples per spline along each axis: in up to two states, and beyond
+_SAMPLES_PER_FEATURE, _SAMPLES_PER_STATE = 8, 1024  # of a dense basis; the larger count holds
+_BLUR = 0.04  # of the box, around visited states, so that the fit knows their neighbours too
+_KNOT_SAMPLES = 20_000  # visited states, from which knots are placed
+_HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
+_TRAINING_TIMES = 8  # Features learn from rollouts over this part of the horizon,
+_TRAINING_STEPS = 150  # in this many steps of Adam per iteration.
+_MARGIN_STEPS = 10  # the most in which a penalty's margins are sought
+
+
+@dataclass(kw_only=True)
+class WideState(State):
+    best: Candidate  # It may still be the local one that the method started from.
+    features: Basis  # of the next trial
+    margins: Tensor  # (K,): of its penalty for constraints
+    patience: Patience = field(default_factory=Patience)
+    undefined: str = ""
+    holds: bool = True  # whether `best` keeps the constraints
+    plan: Plan | None = None  # only one that shows the problem to have no solution
+
+
+class Wide(Method[WideState]):
+    """Each step adapts features and samples to the best controller, and then regresses."""
+
+    name = "wide"
+
+    def __init__(self, context: Context, limit: int) -> None:
+        """After `limit` iterations, a method that has fitted nothing has failed."""
+        self.context, self._limit, model, options = context, limit, context.model, context.options
+        if options.target == "published" or options.initial_control is not None:
+            raise ValueError(
+                "With a domain, samples cover it and follow no control, so target='published' and "
+                "initial_control do not apply. Use target='one_step' and no guess, or remove "
+                "domain."
+            )
+        self._domain, scoring = Domain(context), context.scoring_numbers(2 * _SCORING_PATHS)
+        self.basis, self.tolerance = self._domain.basis, options.tolerance or _TOLERANCE
+        what = f"Scoring controllers over {model.steps:,} steps"
+        require_memory(scoring, what, "Raise dt, or shorten the horizon.")
+        self._trial = self._domain.candidate()
+        built, n = self._trial.value.basis, model.state_dim
+        self._on_grid = isinstance(built, Spline) and isinstance(options.regressor, LeastSquares)
+        self.paths = options.paths or (
+            round(built.size * _GRID_DENSITY[n > 2] ** n)
+            if self._on_grid
+            else max(_SAMPLES_PER_STATE * min(n, 4), _SAMPLES_PER_FEATURE * built.size)
+        )
+        per_sample = 8 * n * (1 + model.control_dim + model.noise_dim)
+        per_sample += 6 * 4**n if self._on_grid else 12 * built.size
+        tables = built.size * (4 * model.steps + (0 if self._on_grid else 8 * built.size))
+        require_memory(
+            self.paths * per_sample + tables + scoring,
+            f"Fitting {built.size:,} features to {self.paths:,} samples at {model.steps:,} steps",
+            "Lower paths, use a smaller basis, or raise dt.",
+        )
+        assert model.domain is not None
+        anywhere = points_within(model.domain, _SCORING_PATHS // 2, options.seed, "score")
+        self._starts = torch.cat([context.starts(_SCORING_PATHS), anywhere.repeat_interleave(2, 0)])
+
+    def init(self, start: Result | None) -> WideState:
+        best = start.best if start else self._domain.candidate()
+        self.context.score(best, self._starts)
+        margins = self._starts.new_zeros(self.context.model.constraints.size)
+        state = WideState(best=best, features=self._trial.value.basis, margins=margins)
+        state.holds = not len(margins) or holds(self.context, best)
+        if start and start.plan and (start.plan.cost == -math.inf or not start.plan.is_feasible):
+            state.plan = start.plan
+        return state
+
+    def restore(self, stored: dict[str, Any]) -> WideState:
+        is_local = len(stored["best"]["value"]["frames.centre"]) > 1
+        form, like = Candidate.form_of(stored["best"]), self.context.model.x0
+        if is_local:
+            is_rich = stored["best"]["value"]["coefficients"].shape[1] > math.comb(len(like) + 2, 2)
+            basis = self.context.with_defaults().local_basis() if is_rich else None
+        best = self.context.local_candidate(basis, form) if is_local else self._domain.candidate()
+        best.load_state_dict(stored["best"])
+        self._trial.value.basis.load_state_dict(stored["features"])
+        return WideState(
+            progress=Progress(stored["progress"]),
+            best=best,
+            features=self._trial.value.basis,
+            patience=Patience(**stored["patience"]),
+            undefined=stored["undefined"],
+            margins=stored["margins"].to(like),
+            holds=stored["holds"],
+            plan=Plan.restore(stored["plan"], like),
+        )
+
+    def result(self, state: WideState) -> Result:
+        best, caveat = state.best, ""
+        if not best.value.is_wide:
+            far = slice(_SCORING_PATHS, None)
+            caveat = local_caveat(best, self._starts[far], best.costs[far])
+        return Result(best, state.plan, 0.0, best.value.is_wide, state.undefined, caveat)
+
+    def step(self, state: WideState, history: History) -> Iteration:
+        context, trial, figures = self.context, self._trial, dict[str, float]()
+        if state.plan:
+            state.progress, best = Progress.FAILED, state.best
+            return context.iteration(best.costs, best.states, best.predicted, 0.0, None)
+        if trial.penalty is not None:
+            trial.penalty.margins.copy_(state.margins)
+        design = self._design(state.best, (context.options.seed, len(history)))
+        clouds, steps = self._clouds(design.states), context.model.steps
+        report = backward_pass(clouds, design, self._backup(), steps, context.group)
+        if math.isnan(report.residual):
+            state.undefined = context.undefined_on(self._clouds(design.states)) or state.undefined
+        context.score(trial, self._starts)
+        improvement = self._improvement(state.best, trial)
+        kind = "grid" if self._on_grid else "learned" if is_learnable(state.features) else "frozen"
+        judged = improvement if history else math.inf  # The first step only sets a mark.
+        state.progress = state.patience.judge(judged, self.tolerance, _IDLE_STEPS[kind])
+        if trial.penalty is not None:
+            ruling = rule_on(context, trial, state.best, state.holds, state.margins)
+            improvement, figures = ruling.gain, ruling.figures
+            state.holds = ruling.holds if improvement > 0 else state.holds
+            found = ruling.holds and ruling.is_tight and bool(history)
+            over = found or len(history) + 1 >= _MARGIN_STEPS
+            state.progress = Progress.AT_REST if over else Progress.MOVING
+        if improvement > 0:
+            self._trial = state.best if state.best.value.is_wide else self._domain.candidate()
+            state.best, state.features = trial, self._trial.value.basis
+            state.features.load_state_dict(trial.value.basis.state_dict())
+        best, costs = state.best, state.best.costs[:_SCORING_PATHS]
+        if state.progress == Progress.AT_REST or len(history) + 1 >= self._limit:
+            fitted = best.value.coefficients.any() or improvement > -self.tolerance
+            if not fitted or not context.group.agree(float(costs.isfinite().all())):
+                state.progress = Progress.FAILED
+        states = best.states[:, : best.states.shape[1] // 2]
+        value = float(best.value.at(0, states[0]).mean())
+        iteration = context.iteration(costs, states, value, float(improvement > 0), report)
+        return iteration._replace(record=iteration.record | figures)
+
+    def _clouds(self, states: Tensor) -> Iterator[Cloud]:
+        """The same samples (M, n) at every step, last first."""
+        model = self.context.model
+        runs = chunks(model.steps, self.paths * model.state_dim**2)
+        for run in reversed([*runs, range(model.steps, model.steps + 1)]):
+            yield Cloud(run.start, states.expand(len(run), -1, -1))
+
+    def _backup(self) -> Backup:
+        context, trial = self.context, self._trial
+        if not isinstance(trial.value, LogValueFunction):
+            return trial.backup
+        return Logarithmic(
+            trial.backup, trial.value, _HEADROOM * context.scales.cost, context.group
+        )
+
+    def _improvement(self, best: Candidate, trial: Candidate) -> float:
+        """How much better the trial is than the best: from the start, and from anywhere."""
+        scales = self.context.scales
+        old, new = (
+            each.costs.nan_to_num(1e300, 1e300, 1e300).reshape(2, -1).mean(1).tolist()
+            for each in (best, trial)
+        )
+        near = (old[0] - new[0]) / cost_unit(min(old[0], new[0]), scales)
+        far = (old[1] - new[1]) / max(abs(old[1]), abs(new[1]), cost_unit(0, scales))
+        return self.context.group.agree(near + FAR_WEIGHT * far)
+
+    def _design(self, best: Candidate, key: tuple[int, int]) -> GridDesign | SharedDesign:
+        """Adapt the trial's features to the best controller, and choose samples for them."""
+        context, value, regressor = self.context, self._trial.value, self.context.options.regressor
+        if key[1] and isinstance(value.basis, Spline) and value.basis.learn:
+            value.basis.gather(value.inputs(0, self._visited(best, _KNOT_SAMPLES, key)))
+        if self._on_grid:
+            assert isinstance(regressor, LeastSquares)
+            return GridDesign(value, regressor, self.paths, context.group)
+        # Half of the samples lie around visited states, once a controller has been found.
+        box, guided = self._domain.box, bool(key[1]) or not best.value.is_wide
+        gathered = self.paths // 2 * guided
+        blur = normal((gathered, box.shape[1]), stream(*key, "blur")).to(box)
+        near = self._visited(best, gathered, key) + _BLUR * (box[1] - box[0]) * blur
+        cover = points_within(box, self.paths - gathered, *key, "cover")
+        states = torch.cat([cover, near.clamp(box[0], box[1])])
+        if guided and is_learnable(value.basis):
+            training_set = self._training_set(best, states, key)
+            learn_features(value.basis, training_set, regressor, Group(), _TRAINING_STEPS)
+        return SharedDesign(value, regressor, states, context.group, context.options.seed)
+
+    def _visited(self, best: Candidate, count: int, key: tuple[int, int]) -> Tensor:
+        """(count, n) states from the best controller's paths, mostly those from the start."""
+        states, box, generator = best.states, self._domain.box, stream(*key, "visited")
+        steps = (torch.rand(count, generator=generator) * len(states)).long()
+        lanes = (torch.rand(count, generator=generator) ** 2 * states.shape[1]).long()
+        offsets = states[steps, lanes].nan_to_num(0) - box.mean(0)
+        return (box.mean(0) + wrap_angles(offsets, self.context.model.periodic)).clamp(
+            box[0], box[1]
+        )
+
+    def _training_set(self, best: Candidate, states: Tensor, key: tuple[int, int]) -> TrainingSet:
+        """The best controller's cost-to-go from `states` (M, n) at several times.
+
+        One step's targets lie almost in the span of the present features and teach little, so
+        these look many steps ahead. Each is the mean of a ± pair, which cancels most noise.
+        """
+        model = self.context.model
+        ahead = max(1, model.steps // _TRAINING_TIMES)
+        noise = Noise(len(states), Group(), model.device, *key, "lesson")
+        columns = [model.terminal(states)]
+        for first in range(0, model.steps - ahead + 1, ahead):
+            run, draws = range(first, first + ahead), noise.draw(first, ahead, model.noise_dim)
+            both = torch.cat([draws, -draws], 1)
+            cloud, cost = best.simulator.advance(run, states.repeat(2, 1), both)
+            assert cloud.following is not None
+            total = cost + best.value.at(run.stop, cloud.following[-1])
+            columns.append(total.reshape(2, -1).mean(0))
+        targets = torch.stack(columns, -1)
+        usable = targets.isfinite().all(-1)
+        heights = targets[usable] - targets[usable].amin(0) + _HEADROOM * self.context.scales.cost
+        return TrainingSet(self._trial.value.inputs(0, states[usable])[None], heights.log()[None])

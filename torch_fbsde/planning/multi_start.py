@@ -1,0 +1,111 @@
+"""Improve many plans side by side, and stop each as soon as its fate is clear."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+
+import torch
+
+from torch_fbsde.planning.interior import Iterate, Planner
+from torch_fbsde.planning.passes import PassLog
+from torch_fbsde.planning.start_state import Lane
+
+MOST_PASSES = 200  # Most plans settle within 30, and one with cheap controls may take 100.
+SAME = 0.005  # of the cost: plans that are this near are taken for one
+_NEAR = 0.02  # in state scales: so are lanes that are nowhere further apart
+_NEARLY_SETTLED, _HOPE = 0.03, 10  # Such a lane stops if that many times its rest cannot win.
+_CRAWL, _STANDSTILL = 0.03, 3e-3  # mean step lengths, at which a lane yields to others, or stops
+_PATIENCE = (1.5, 8)  # times the passes of a settled rival, and this many more
+
+
+class Race:
+    """`finished` holds each owner's iterates of one lane, over all calls of `run`."""
+
+    def __init__(self, planner: Planner, log: PassLog | None = None) -> None:
+        self.planner, self._log, self._heats = planner, log, 0
+        self.finished: dict[int, list[Iterate]] = defaultdict(list)
+
+    def run(self, iterate: Iterate, passes: int = MOST_PASSES, thorough: bool = False) -> None:
+        """Unless `thorough`, lanes that trail two which agree are given up."""
+        self._heats += 1
+        for number in range(1, passes + 1):
+            before, iterate = iterate.z, self.planner.improve(iterate)
+            if self._log:
+                self._log.add(self._heats, before, iterate)
+            lanes, alive = iterate.lanes, []
+            for k in self._distinct(iterate):
+                lane = lanes[k]
+                pace = max(other.speed for other in lanes if other.owner == lane.owner)
+                if number == passes or self._stops(lane, pace, thorough):
+                    self.finished[lane.owner].append(iterate.select([k]))
+                else:
+                    alive.append(k)
+            if not alive:
+                return
+            if len(alive) < len(lanes):
+                iterate = iterate.select(sorted(alive))
+
+    def _distinct(self, iterate: Iterate) -> list[int]:
+        """The finite lanes, nearest to rest first. One that has met another gives it its votes."""
+        lanes, n, kept = iterate.lanes, self.planner.layout.model.state_dim, []
+        sound = [k for k, lane in enumerate(lanes) if math.isfinite(lane.cost + lane.remaining)]
+        if len(sound) < 2:
+            return sound
+        paths = iterate.z[:: 1 + len(iterate.z) // 64, :, :n].transpose(0, 1).flatten(1)
+        apart = torch.cdist(paths, paths, math.inf).tolist()
+        for _, group in itertools.groupby(sound, lambda k: lanes[k].owner):
+            order, own = sorted(group, key=lambda k: lanes[k].remaining), list[int]()
+            for k in order:
+                met = next((other for other in own if apart[k][other] < _NEAR), None)
+                if met is None:
+                    own.append(k)
+                else:
+                    lanes[met].votes += lanes[k].votes
+            kept += own
+        return kept
+
+    def _stops(self, lane: Lane, pace: float, thorough: bool) -> bool:
+        if lane.is_settled or lane.runs_away or lane.speed < _STANDSTILL:
+            return True
+        settled = self.settled(lane.owner)
+        if not settled:
+            return lane.speed < _CRAWL and pace > 10 * lane.speed
+        best = settled[0]
+        if lane.cost + lane.remaining < best.cost:
+            return False
+        hopeless = lane.cost - _HOPE * lane.remaining > best.cost
+        return (
+            lane.speed < _CRAWL
+            or lane.passes
+            > _PATIENCE[0] * min(rival.passes for rival in settled)
+            + _PATIENCE[1] * (1 + 2 * thorough)
+            or (hopeless and lane.remaining < _NEARLY_SETTLED * lane.unit)
+            or (not thorough and lane.cost > best.cost and self.votes(lane.owner) > 1)
+        )
+
+    def settled(self, owner: int) -> list[Lane]:
+        """Cheapest first."""
+        lanes = (each.lanes[0] for each in self.finished[owner])
+        return sorted((lane for lane in lanes if lane.is_settled), key=lambda lane: lane.cost)
+
+    def votes(self, owner: int) -> int:
+        """How many guesses led to the best settled plan."""
+        lanes = self.settled(owner)
+        return sum(lane.votes for lane in lanes if lane.cost - lanes[0].cost <= SAME * lane.unit)
+
+    def ranking(self, owner: int) -> list[Iterate]:
+        """Distinct plans, best first. Those that did not settle count at the most they may cost."""
+
+        def bound(iterate: Iterate) -> tuple[bool, float]:
+            (lane,) = iterate.lanes
+            rough = not lane.is_settled and not lane.runs_away and lane.remaining > lane.unit
+            return rough, lane.cost + (0 if lane.is_settled else lane.remaining + SAME * lane.unit)
+
+        kept: list[Iterate] = []
+        for iterate in sorted(self.finished[owner], key=bound):
+            (lane,) = iterate.lanes
+            if all(abs(lane.cost - other.lanes[0].cost) > SAME * lane.unit for other in kept):
+                kept.append(iterate)
+        return kept

@@ -1,0 +1,103 @@
+"""The law that is a network of the time and the state."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.perceptron import Perceptron
+from torch_fbsde._core.random import sobol, stream
+from torch_fbsde.policies.base import PROBES, Law
+from torch_fbsde.policies.stored_dynamics import (
+    built_in_system,
+    environment_of,
+    observer,
+    record_system,
+)
+from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.storage.allowance import Allowance
+from torch_fbsde.storage.archive import Archive, Record
+from torch_fbsde.values.encoding import Encoding
+
+_TABLES = ("grid", "middle", "reach")
+
+
+class LearnedLaw(Law):
+    """u = middle + reach × network(inputs), within the limits. It never calls the dynamics."""
+
+    grid: Tensor  # (N + 1,)
+    middle: Tensor  # (m,)
+    reach: Tensor  # (m,)
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        network: Perceptron,
+        *tables: Tensor,
+        limits: Tensor | None,
+        is_wide: bool,
+    ) -> None:
+        super().__init__(limits)
+        self.encoding, self.network, self.is_wide = encoding, network, is_wide
+        for name, table in zip(_TABLES, tables, strict=True):
+            self.register_buffer(name, table)
+        self.system: Dynamics | None = None  # only to convert observations
+
+    @classmethod
+    def restore(cls, archive: Archive) -> LearnedLaw:
+        header, tensors = archive.header, archive.tensors
+        encoding = Encoding(
+            *(tensors[f"encoding.{name}"] for name in Encoding.TABLES), **header["encoding"]
+        )
+        with Allowance(archive):
+            network = Perceptron(header["sizes"], stream())
+        archive.fill(network, "network.")
+        tables = (tensors[name] for name in _TABLES)
+        law = cls(encoding, network, *tables, limits=tensors.get("limits"), is_wide=header["wide"])
+        law.system = built_in_system(archive) or observer(archive)
+        return law
+
+    @property
+    def kind(self) -> str:
+        return "wide" if self.is_wide else "learned"
+
+    @property
+    def times(self) -> Tensor:
+        return self.grid
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.system or Dynamics(len(self.encoding.centre), len(self.middle))
+
+    def forward(self, step: Tensor, x: Tensor) -> Tensor:
+        inputs = self.encoding(step, x).to(self.network.layers()[0][0].dtype)
+        return self.control(self.network(inputs).to(x.dtype))
+
+    def control(self, outputs: Tensor) -> Tensor:
+        """(..., m) from the network's `outputs` (..., m)."""
+        return self.clip(self.middle + self.reach * outputs)
+
+    def suits_loops(self) -> bool:
+        return False
+
+    def users_code(self) -> list[object]:
+        return [self.system]
+
+    def hold(self, step: int) -> None:
+        """Stop the clocks at this step. Over a domain, they stand there from the start."""
+        first = step if self.is_wide else 0
+        self.grid = self.grid[: step - first + 2].clone()
+        self.encoding.clocks = self.encoding.clocks[first : step + 2].clone()
+
+    def probes(self) -> tuple[Tensor, Tensor]:
+        steps = torch.linspace(0, len(self.grid) - 2, PROBES, device=self.grid.device).long()
+        centre, spread = self.encoding.centre, self.encoding.spread
+        return steps, centre + spread * sobol(PROBES, len(centre)).to(centre)
+
+    def record(self) -> Record:
+        system, tensors = record_system(self.dynamics)
+        own = {name: t for name, t in self.state_dict().items() if not name.startswith("system.")}
+        encoding = {"angles": self.encoding.angles, "periodic": self.encoding.periodic}
+        header = {"encoding": encoding, "sizes": self.network.sizes, "wide": self.is_wide}
+        header |= {"dynamics": system, "environment": environment_of(self.dynamics)}
+        return Record("learned", header, tensors | own)

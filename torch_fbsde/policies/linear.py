@@ -1,0 +1,89 @@
+"""Linear feedback around a path, which needs neither the dynamics nor a value function."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import matvec, rows_of
+from torch_fbsde._algebra.quaternions import offset_from
+from torch_fbsde.policies.base import PROBES, Law
+from torch_fbsde.policies.stored_dynamics import environment_of, observer
+from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.storage.archive import Archive, Record
+
+_TABLES = ("grid", "states", "controls", "gains")
+
+
+class LinearLaw(Law):
+    """u = ū + K (x − x̄), within the limits. Angles and attitudes go the short way round."""
+
+    grid: Tensor  # (N + 1,)
+    states: Tensor  # x̄ (N, n)
+    controls: Tensor  # ū (N, m)
+    gains: Tensor  # K (N, m, n)
+    quaternions: tuple[int, ...] = ()  # the coordinates at which they begin
+
+    def __init__(self, *tables: Tensor, limits: Tensor | None, periodic: tuple[int, ...]) -> None:
+        super().__init__(limits)
+        for name, table in zip(_TABLES, tables, strict=True):
+            self.register_buffer(name, table)
+        self.periodic = periodic
+        self.system: Dynamics | None = None  # only to convert observations
+
+    @classmethod
+    def around(
+        cls, law: Law, states: Tensor, widths: Tensor, periodic: tuple[int, ...]
+    ) -> LinearLaw:
+        """`law` linearised along `states` (N, n), by differences of half-widths `widths` (n,)."""
+        steps = torch.arange(len(states), device=states.device)
+        plus, minus = (law(steps[:, None], states[:, None] + k * widths.diag()) for k in (1, -1))
+        tables = (law.times, states, law(steps, states), (plus - minus).mT / (2 * widths))
+        limits = None if law.limits is None else law.limits.clone()
+        return cls(*(table.clone() for table in tables), limits=limits, periodic=periodic)
+
+    @classmethod
+    def restore(cls, archive: Archive) -> LinearLaw:
+        tables = (archive.tensors[name] for name in _TABLES)
+        periodic = tuple(archive.header["periodic"])
+        law = cls(*tables, limits=archive.tensors.get("limits"), periodic=periodic)
+        law.quaternions = tuple(archive.header.get("quaternions", ()))
+        law.system = observer(archive)
+        return law
+
+    @property
+    def kind(self) -> str:
+        return "linear"
+
+    @property
+    def times(self) -> Tensor:
+        return self.grid
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.system or Dynamics(self.states.shape[1], self.controls.shape[1])
+
+    def forward(self, step: Tensor, x: Tensor) -> Tensor:
+        offset = offset_from(x, rows_of(self.states, step), self.periodic, self.quaternions)
+        return self.clip(rows_of(self.controls, step) + matvec(rows_of(self.gains, step), offset))
+
+    def structure(self) -> str:
+        return "linear"
+
+    def rows(self) -> dict[str, Tensor]:
+        """By name, the buffers that have a row per step."""
+        return {name: getattr(self, name) for name in _TABLES[1:]}
+
+    def truncate(self, steps: int) -> None:
+        """Keep only the first `steps` of the grid."""
+        for name in _TABLES:
+            setattr(self, name, getattr(self, name)[: steps + (name == "grid")].clone())
+
+    def probes(self) -> tuple[Tensor, Tensor]:
+        steps = torch.linspace(0, len(self.states) - 1, PROBES, device=self.grid.device).long()
+        return steps, self.states[(steps + 1).clamp(max=len(self.states) - 1)]
+
+    def record(self) -> Record:
+        header = {"periodic": self.periodic, "quaternions": self.quaternions}
+        environment = {"environment": environment_of(self.dynamics)}
+        return Record("linear", header | environment, dict(self.named_buffers(recurse=False)))

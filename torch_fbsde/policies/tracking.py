@@ -1,0 +1,40 @@
+"""The greedy law that keeps to one plan."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import rows_of
+from torch_fbsde.models.transition import ControlTerms
+from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.storage.archive import Record
+
+
+class TrackingLaw(GreedyLaw):
+    """Takes ∂x'/∂u on the plan, and not at the state.
+
+    In a barely controllable system that slope turns with the state enough to flip the sign of the
+    feedback, and this is safer.
+    """
+
+    slopes: Tensor  # (N + 1, n, m): of the step into each grid time
+
+    def __init__(self, *parts: Any, slopes: Tensor) -> None:
+        super().__init__(*parts)
+        self.register_buffer("slopes", slopes)
+
+    @property
+    def kind(self) -> str:
+        return "tracking"
+
+    def decide(self, following: Tensor, terms: ControlTerms) -> Tensor:
+        return super().decide(following, terms._replace(slope=rows_of(self.slopes, following)))
+
+    def recentre(self, steps: slice) -> None:
+        t, dt, x = self.times[steps], self.times.diff()[steps], self.value.frames.centre[steps]
+        self.slopes[1:][steps] = self.transition.affine(t, x, dt)[1]
+
+    def record(self) -> Record:
+        return super().record().plus({"gains": self.slopes})

@@ -1,0 +1,85 @@
+"""What the laws share that come with a value function and a copy of the dynamics."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.random import sobol
+from torch_fbsde.models.transition import Transition
+from torch_fbsde.policies.base import PROBES, Law
+from torch_fbsde.policies.stored_dynamics import record_dynamics
+from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.weights import ControlWeight
+from torch_fbsde.storage.archive import Record
+from torch_fbsde.values.value import ValueFunction
+
+
+class ValuedLaw(Law):
+    def __init__(
+        self,
+        value: ValueFunction,
+        transition: Transition,
+        weight: ControlWeight,
+        limits: Tensor | None,
+    ) -> None:
+        super().__init__(limits)
+        self.value, self.transition, self.weight = value, transition, weight
+
+    @property
+    def kind(self) -> str:
+        return "wide" if self.value.is_wide else "local"
+
+    @property
+    def times(self) -> Tensor:
+        return self.value.times
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.transition.dynamics
+
+    def users_code(self) -> list[object]:
+        return [self.transition, self.weight]
+
+    def recentre(self, steps: slice) -> None:
+        """The value's frames at these steps have moved."""
+
+    def suits_loops(self) -> bool:
+        return self.value.unrolls
+
+    def tables(self) -> list[Tensor]:
+        return [*self.value.buffers(), *self.buffers(recurse=False)]
+
+    def structure(self) -> str | None:
+        frames = self.value.frames.options() | {"count": self.value.is_wide}
+        layout = self.value.layout() | {"frames": frames}
+        return repr((type(self).__name__, layout, self.limits is None))
+
+    def rows(self) -> dict[str, Tensor]:
+        """By name, the buffers that have a row per grid time."""
+        names = ["value.times", "value.coefficients", "value.base", "slopes", "starts", "durations"]
+        names += [] if self.value.is_wide else ["value.frames.centre", "value.frames.whitening"]
+        return {name: table for name, table in self.named_buffers() if name in names}
+
+    def truncate(self, steps: int) -> None:
+        """Keep only the first `steps` of the grid."""
+        for name, table in self.rows().items():
+            owner, _, attribute = name.rpartition(".")
+            setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())
+        self.value.frames.count = len(self.value.frames.centre)
+
+    def probes(self) -> tuple[Tensor, Tensor]:
+        frames, times = self.value.frames, self.times
+        steps = torch.linspace(0, len(times) - 2, PROBES, device=times.device).long()
+        centre, whitening = frames.at(steps)
+        rates = whitening if frames.diagonal else whitening.norm(dim=-2)
+        offsets = sobol(PROBES, frames.dim).to(times) * torch.where(rates > 0, 0.5 / rates, 0.0)
+        return steps, centre + offsets
+
+    def record(self) -> Record:
+        steps, x = self.probes()
+        t, dt = self.times[steps], self.times.diff()[steps]
+        system, tensors = record_dynamics(self.transition, self.weight, t, x, dt)
+        tensors |= {f"value.{name}": tensor for name, tensor in self.value.state_dict().items()}
+        tensors |= {} if self.limits is None else {"limits": self.limits}
+        return Record("controller", {"value": self.value.layout(), "dynamics": system}, tensors)

@@ -1,1 +1,0 @@
-"""The laws that a controller can apply, one to a file."""

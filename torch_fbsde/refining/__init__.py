@@ -1,1 +1,0 @@
-"""Improve a law and its value together, on sampled paths."""
