@@ -156,7 +156,7 @@ _JOBS = {
         ["experiment=paper_cartpole", "solver.paths=30000", "solver.tolerance=0.1"],
         range(3),
     ),
-    # These come after the local method and the race of manoeuvres.
+    # These come after the Girsanov iteration and the race of manoeuvres.
     "`cart_storm`, learned": (["system=cart_storm", "solver.method=learned"], range(16, 25)),
 }
 

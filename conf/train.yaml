@@ -1,6 +1,8 @@
 defaults:
   - _self_
   - system: pendulum
+  - method: null
+  - optional preset: ${system}
   - basis: auto
   - regressor: lstsq
   - trainer: default
@@ -33,14 +35,15 @@ hydra:
 
         torch-fbsde system=pendulum
         torch-fbsde system=cartpole system.pole_mass=0.2 solver.paths=256 output_dir=runs/heavy
+        torch-fbsde system=pendulum method=girsanov method.paths=2000
         torch-fbsde --config-dir my_folder system=my_system
         torch-fbsde --multirun hydra/launcher=joblib seed=0,1,2
 
       Choices (group=name):
 
       $APP_CONFIG_GROUPS
-      Settings (key=value). system.*, basis.* and regressor.* take the arguments of their _target_,
-      solver.* those of torch_fbsde.solve, and trainer.* those of Lightning's Trainer.
+      Settings (key=value). system.*, method.*, basis.* and regressor.* take the arguments of their
+      _target_, solver.* those of torch_fbsde.solve, and trainer.* those of Lightning's Trainer.
 
       $CONFIG
       --hydra-help lists Hydra's own flags.

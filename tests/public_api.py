@@ -32,7 +32,7 @@ def members(kind):
 def exported():
     """By dotted name: a function's parameters, or None for anything else."""
     table = {}
-    for module in (fb, fb.rl, fb.systems, fb.tools):
+    for module in (fb, fb.methods, fb.rl, fb.systems, fb.tools):
         for name in [*module.__all__, *(["FBSDEModule", "Figures"] if module is fb else [])]:
             value, key = getattr(module, name), f"{module.__name__}.{name}"
             table[key] = parameters(value) if inspect.isfunction(value) else None

@@ -167,6 +167,8 @@ def test_help_lists_systems_and_bases(command):
     "group, kinds",
     [
         ("system", (fb.ControlProblem, fb.FBSDE)),
+        ("method", fb.methods.Method),
+        ("preset", fb.methods.Chain),
         ("regressor", (fb.LeastSquares, fb.GradientDescent)),
         ("basis", (torch.nn.Module, dict)),
     ],

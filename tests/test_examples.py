@@ -43,8 +43,8 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def example(name):
-    return runpy.run_path(str(ROOT / f"examples/{name}.py"))
+def example(name, **options):
+    return runpy.run_path(str(ROOT / f"examples/{name}.py"), **options)
 
 
 @pytest.mark.parametrize(
@@ -99,9 +99,9 @@ def test_american_option():
 @pytest.mark.slow
 def test_the_site_has_an_entry_for_every_public_name():
     pages = runpy.run_path(str(ROOT / "scripts/site_pages.py"))
-    for module in (fb, fb.systems, fb.rl, fb.tools):
+    for module in (fb, fb.methods, fb.systems, fb.rl, fb.tools):
         listed = {entry.split()[1].rpartition(".")[2] for entry in pages["entries"](module)}
-        assert listed >= set(module.__all__) - {"rl", "systems", "tools"}
+        assert listed >= set(module.__all__) - {"methods", "rl", "systems", "tools"}
         assert all(getattr(module, name).__doc__ for name in listed)
 
 
@@ -119,6 +119,12 @@ def test_clone_and_fine_tune():
 @pytest.mark.slow
 def test_learn_dynamics():
     assert mean_return(example("learn_dynamics")["learn_policy"](), "Pendulum-v1") > -145
+
+
+@pytest.mark.slow
+def test_own_method():
+    names = example("own_method", run_name="__main__")
+    assert names["solution"].cost < 1.05 * fb.solve(names["problem"]).cost
 
 
 def test_track_a_reference():

@@ -13,8 +13,6 @@ import torch_fbsde as fb
 from tests.commands import ROOT
 from tests.references import double_integrator, double_integrator_optimum, randn
 from torch_fbsde.methods import options
-from torch_fbsde.methods.outer_loop import Chain
-from torch_fbsde.methods.stage import Iteration, Method, Progress, State
 
 
 def assert_optimal(controller, problem):
@@ -95,12 +93,16 @@ def test_a_standalone_swing_up_keeps_its_cost_and_limits():
 def test_a_state_dict_with_the_first_names_loads(pendulum):
     controller, x = pendulum.controller, randn(3, 2)
     old = {
-        f"_{name.removeprefix('law.')}": tensor for name, tensor in controller.state_dict().items()
+        f"_{name.removeprefix('policy.')}": tensor
+        for name, tensor in controller.state_dict().items()
     }
     assert {"_value.coefficients", "_weight.constant"} <= old.keys()
     blank = copy.deepcopy(controller)
-    blank.law.value.coefficients.zero_()
+    blank.policy.value.coefficients.zero_()
     blank.load_state_dict(old)
+    assert torch.equal(blank(0.5, x), controller(0.5, x))
+    blank.policy.value.coefficients.zero_()
+    blank.load_state_dict({f"law.{name[1:]}": tensor for name, tensor in old.items()})
     assert torch.equal(blank(0.5, x), controller(0.5, x))
 
 
@@ -124,38 +126,3 @@ def test_the_typed_options_are_the_real_ones():
     names = {field.name for field in dataclasses.fields(options.Options)}
     assert control.keys() == names - set(options.Options.FOR_EQUATIONS)
     assert equation.keys() == names - set(options.Options.FOR_CONTROL)
-
-
-@dataclasses.dataclass(kw_only=True)
-class Count(State):
-    number: int
-
-
-class Countdown(Method):
-    """Subtracts `size` until less than that is left."""
-
-    def __init__(self, size):
-        self.size, self.name = size, f"by {size}"
-
-    def init(self, start):
-        return Count(number=27 if start is None else start)
-
-    def step(self, state, history):
-        state.number -= self.size
-        state.progress = Progress.AT_REST if state.number < self.size else Progress.MOVING
-        return Iteration({"value": state.number}, None)
-
-    def result(self, state):
-        return state.number
-
-    def restore(self, stored):
-        return Count(number=stored["number"], progress=Progress(stored["progress"]))
-
-
-@pytest.mark.parametrize("pause", [1, 2, 3])
-def test_methods_chain_and_resume(pause):
-    first, second = (Chain([Countdown(10), Countdown(3)], limit, True) for limit in (pause, 9))
-    assert first.run().unfinished().status == "iteration_limit"
-    second.load_state_dict(first.state_dict())
-    assert [record["value"] for record in second.run().history] == [17, 7, 4, 1]
-    assert (second.result(), second.unfinished()) == (1, None)

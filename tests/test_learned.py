@@ -1,4 +1,4 @@
-"""The learned method: its parts against calculus, and its results against other methods."""
+"""The actor-critic: its parts against calculus, and its results against other methods."""
 
 import copy
 import math
@@ -21,11 +21,11 @@ from torch_fbsde._core.random import stream
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.actor_critic.descent import Descent
 from torch_fbsde.methods.actor_critic.episodes import Jumps, Sampler
-from torch_fbsde.methods.actor_critic.normalisation import Survey
+from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.actor_critic.schedule import Schedule
 from torch_fbsde.methods.options import Options
 from torch_fbsde.models.choose import model_of
-from torch_fbsde.policies.learned import LearnedLaw
+from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.values.encoding import Encoding, clocks_of
 
 unfinished = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
@@ -65,18 +65,18 @@ def test_costates_give_the_gradient_of_a_paths_cost(native, stride, native_runs,
     spread, one = double([1, 2, 1, 3]), double([1])
     encoding = Encoding(model.x0, spread, clocks_of(model.times), angles=[1], periodic=[])
     network = Perceptron([encoding.size, 8, 8, 1], stream())
-    law = LearnedLaw(
+    policy = LearnedPolicy(
         encoding, network, model.times, 0 * one, 9 * one, limits=model.limits, is_wide=False
     )
-    survey = Survey(
+    normalisation = Normalisation(
         model.x0, spread, spread, 0 * one, 9 * one, 0 * model.times, one[0], double(stride)
     )
-    sampler = Sampler(model, law, survey, None, 1e-7 * torch.cat([spread, one]))
-    legs, noise, starts = len(sampler.knots) - 1, randn(steps, 6, 1), model.x0 + randn(6, 4)
+    sampler = Sampler(model, policy, normalisation, None, 1e-7 * torch.cat([spread, one]))
+    holds, noise, starts = len(sampler.knots) - 1, randn(steps, 6, 1), model.x0 + randn(6, 4)
     episodes = sampler.sample(
-        starts, noise, Jumps(one.repeat(legs, 6, 1), 0 * one.repeat(legs, 6, 4))
+        starts, noise, Jumps(one.repeat(holds, 6, 1), 0 * one.repeat(holds, 6, 4))
     )
-    fitted, trust = randn(legs, 6, 4), double([1, math.inf]).repeat(legs, 6, 1)
+    fitted, trust = randn(holds, 6, 4), double([1, math.inf]).repeat(holds, 6, 1)
     fitted[-1], trust[-1, :, 0] = sampler.terminal(episodes.states[-1])[1], 0
     gradients = sampler.gradients(episodes, fitted, trust)
 
@@ -84,14 +84,14 @@ def test_costates_give_the_gradient_of_a_paths_cost(native, stride, native_runs,
         nudges, x, total = torch.zeros_like(gradients).requires_grad_(), starts, 0
         for k, (t, dt) in enumerate(zip(model.times, model.dt, strict=False)):
             if k % stride == 0:
-                u = law(k, x) + law.reach * nudges[k // stride]
+                u = policy(k, x) + policy.reach * nudges[k // stride]
             total, x = total + model.cost(t, x, u, dt), model.sample(t, x, u, dt, noise[k])
         (expected,) = torch.autograd.grad((total + model.terminal(x)).sum(), nudges)
     torch.testing.assert_close(episodes.costs.sum(0), total.detach())
     torch.testing.assert_close(
         gradients, expected, rtol=1e-3, atol=1e-4 * float(expected.abs().max())
     )
-    assert 0 < (law.control(episodes.outputs).abs() == 2).double().mean() < 1
+    assert 0 < (policy.control(episodes.outputs).abs() == 2).double().mean() < 1
     assert ("_step_back" in native_runs) == native
 
 
@@ -117,11 +117,11 @@ def test_a_gradient_that_is_not_finite_changes_nothing(bad):
 def test_the_pace_falls_only_once_gains_have_stopped():
     schedule, paces = Schedule(), []
     while not schedule.is_over:
-        paces += [schedule.next_pace(0.0) for _ in range(32)]
+        paces += [schedule.next_rate_factor(0.0) for _ in range(32)]
         schedule.note(-min(len(paces), 960) / 100, 0.02)
     assert min(paces[32:960]) == 1 and paces[-1] < 0.05
     assert paces[960:] == sorted(paces[960:], reverse=True)
-    assert Schedule(rounds=100).next_pace(0.99) < 0.05
+    assert Schedule(rounds=100).next_rate_factor(0.99) < 0.05
 
 
 def test_light_noise_needs_no_learning(pendulum, cartpole):
@@ -289,7 +289,7 @@ def test_a_quicker_manoeuvre_than_the_local_one_is_raced_and_resumes():
     run, resumed = (start(make(), Options(seed=3), Group()) for _ in range(2))
     while "trial_cost" not in run.step():
         pass
-    assert run.chain.state.rivals
-    resumed.restore(copy.deepcopy(run.chain.state_dict()))
+    assert run.loop.state.rivals
+    resumed.restore(copy.deepcopy(run.loop.state_dict()))
     assert run.step() == resumed.step()
-    assert min(run.step()["cost"] for _ in range(3)) < reference and not run.chain.state.rivals
+    assert min(run.step()["cost"] for _ in range(3)) < reference and not run.loop.state.rivals

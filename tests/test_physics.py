@@ -1,4 +1,4 @@
-"""The built-in systems against conservation laws, with energies written from their geometry."""
+"""The built-in systems against conservation policies, with energies written from their geometry."""
 
 import pytest
 import torch

@@ -145,7 +145,7 @@ def test_a_batch_has_each_problems_own_parameters(kind, monkeypatch):
     problems = [spring(kind(own), x0=[1, own / 4]) for own in (0.5, 1.0, 3.0)]
     for together, problem in zip(fb.solve_many(problems), problems, strict=True):
         assert value(together) == pytest.approx(eager_value(problem, monkeypatch), rel=1e-7)
-        assert type(together.controller.law.dynamics.own) is float
+        assert type(together.controller.policy.dynamics.own) is float
 
 
 def test_a_failure_does_not_harm_the_rest_of_a_mixed_batch():

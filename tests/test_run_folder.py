@@ -38,7 +38,7 @@ def steps(monkeypatch):
     begun, step = Steps(), ControlRun.step
 
     def counted(run):
-        begun.append(len(run.chain.history))
+        begun.append(len(run.loop.history))
         record = step(run)
         if begun[-1] == begun.failing:
             raise OSError("The node is gone.")

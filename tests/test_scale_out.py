@@ -53,7 +53,6 @@ def test_two_processes_match_one_even_after_a_kill(tmp_path):
 
 
 def test_two_processes_learn_what_one_does(tmp_path):
-    """Each trains one network, so the checkpoint must have Adam's moments from both."""
     options = {"method": "learned", "iterations": 6, "paths": 501}  # an odd 167 in each round
     job = ["system.noise=2", "system.dt=0.05"]
     job += [f"solver.{key}={value}" for key, value in options.items()]
@@ -97,7 +96,7 @@ def test_two_nodes_under_torchrun(tmp_path):
         "trainer.num_nodes=2",
     ]
     job.remove("trainer.devices=2")
-    apart = LOOPBACK | {"TORCH_FBSDE_SHARED_MEMORY": "0"}
+    apart = LOOPBACK | {"TORCH_FBSDE_SHARED_MEMORY": "0"}  # It is accepted, and has no effect.
     for node in [
         launch(tmp_path, *job, prefix=[*torchrun, f"--node-rank={k}", TRAIN[1]], env=apart)
         for k in (0, 1)

@@ -71,7 +71,7 @@ def cliff(penalty, steps):
 @pytest.mark.parametrize("steps", [20, 2000])
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.slow
-def test_a_mishap_on_one_path_in_300_is_seen(steps, seed):
+def test_a_tail_event_on_one_path_in_300_is_seen(steps, seed):
     options = {"seed": seed, "method": "auto" if (steps, seed) == (20, 0) else "local"}
     with pytest.warns(fb.ConvergenceWarning):
         solution = fb.solve(cliff(math.inf, steps), **options)
@@ -229,7 +229,7 @@ def test_a_guess_that_is_not_beaten_is_the_result(form, tmp_path):
     exported = torch.export.load(tmp_path / "given.pt2").module()
     torch.testing.assert_close(exported(double([0.3] * 4), x), expected)
     for wrong, message in (
-        [] if form == "table" else [(None, "as initial"), (detour, "not the law")]
+        [] if form == "table" else [(None, "as initial"), (detour, "not the policy")]
     ):
         with pytest.raises(ValueError, match=message):
             fb.load(path, initial_control=wrong)
@@ -243,11 +243,11 @@ def test_an_optimal_guess_is_no_failure():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
-def test_a_good_law_for_the_rotary_pendulum_is_not_spoilt():
+def test_a_good_policy_for_the_rotary_pendulum_is_not_spoilt():
     problem = cases.furuta()
-    law = fb.solve(problem, seed=2).controller
-    given = fb.evaluate(problem, law)[0]
-    assert given < 53.5 and fb.solve(problem, initial_control=law).cost <= 1.001 * given
+    policy = fb.solve(problem, seed=2).controller
+    given = fb.evaluate(problem, policy)[0]
+    assert given < 53.5 and fb.solve(problem, initial_control=policy).cost <= 1.001 * given
 
 
 def test_an_equation_says_why_it_ended(tmp_path):

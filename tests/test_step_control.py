@@ -10,11 +10,11 @@ from torch_fbsde.methods.girsanov.step_control import (
     CLOUD_RADII,
     STEP_SIZES,
     Backing,
-    Patience,
-    Score,
+    Fitted,
     StepControl,
 )
 from torch_fbsde.methods.stage import Progress
+from torch_fbsde.methods.value_iteration.patience import Patience
 
 NOTHING, SETTLED = Backing(False, False, False), Backing(True, True, False)
 
@@ -30,14 +30,14 @@ def test_a_worse_step_is_shortened(after, accepted):
 def test_the_next_iteration_begins_one_size_longer():
     control = StepControl()
     assert control.judge(10, 9, 0.1, 0.1, NOTHING) == Progress.MOVING
-    assert control.sizes() == (0.25, 0.1, 0.03) and control.tightenings == 0
+    assert control.sizes() == (0.25, 0.1, 0.03) and control.shrinks == 0
 
 
 @pytest.mark.parametrize("size", STEP_SIZES)
 def test_only_a_long_step_shows_rest(size):
     control = StepControl()
     rests = control.judge(10, 9.95, size, 0.1, NOTHING) == Progress.AT_REST
-    assert (rests, control.tightenings) == (size >= 0.5, size < 0.5)
+    assert (rests, control.shrinks) == (size >= 0.5, size < 0.5)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_when_no_step_helps_the_clouds_tighten_to_an_end(before, after, backing,
 
 @given(st.floats(-1e3, 1e3), st.floats(0, 1e3), st.floats(0, 1e6))
 def test_a_fitted_controller_never_gives_way_to_a_worse_one(cost, loss, slack):
-    old, new = Score(cost, cost), Score(cost + loss, cost + loss)
+    old, new = Fitted(cost, cost), Fitted(cost + loss, cost + loss)
     assert not StepControl.replaces(old, new, slack, 1e-3, fitted=True)
 
 
@@ -71,7 +71,7 @@ def test_a_fitted_controller_never_gives_way_to_a_worse_one(cost, loss, slack):
     [((1.0005, 1), True), ((1.002, 1), False), ((0.9999, -5), False), ((0.4, -5), True)],
 )
 def test_the_first_fit_need_only_be_as_good(new, replaces):
-    assert StepControl.replaces(Score(1, 1), Score(*new), 0.5, 1e-3, fitted=False) == replaces
+    assert StepControl.replaces(Fitted(1, 1), Fitted(*new), 0.5, 1e-3, fitted=False) == replaces
 
 
 def test_patience_counts_idle_steps_in_a_row():

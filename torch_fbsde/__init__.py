@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torch_fbsde import rl, systems, tools
+from torch_fbsde import methods, rl, systems, tools
 from torch_fbsde._core.status import Status
 from torch_fbsde._core.warn import ConvergenceWarning, ProblemWarning
 from torch_fbsde.api.equation_solution import FBSDESolution
@@ -71,6 +71,7 @@ __all__ = [
     "Violation",
     "evaluate",
     "load",
+    "methods",
     "rl",
     "simulate",
     "solve",

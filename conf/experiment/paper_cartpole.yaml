@@ -3,6 +3,7 @@
 # The warm-up stays on: from a zero control the cart-pole stalls in a late swing-up.
 defaults:
   - override /system: cartpole
+  - override /preset: null
   - override /basis: chebyshev
 
 basis:

@@ -2,6 +2,7 @@
 # The sizes, basis and regression target of Exarchos and Theodorou, from a zero control.
 defaults:
   - override /system: pendulum
+  - override /preset: null
   - override /basis: chebyshev
 
 basis:

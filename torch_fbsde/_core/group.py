@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -62,24 +61,6 @@ class Group:
             own = torch.cat([own, filler], dim)
         parts = zip(self.each(own), lengths, strict=True)
         return torch.cat([part.narrow(dim, 0, length) for part, length in parts], dim)
-
-    def does(self, job: int) -> bool:
-        """Whether this is the one process that does the job of this number."""
-        return self.rank == job % self.size
-
-    def adopt(self, *jobs: Sequence[Tensor]) -> None:
-        """Overwrite the tensors of each of the `jobs` with those of the process that `does` it."""
-        if self.size == 1:
-            return
-        found = self.each(torch.cat([tensor.flatten() for job in jobs for tensor in job]))
-        first = 0
-        for number, job in enumerate(jobs):
-            sizes = [tensor.numel() for tensor in job]
-            if not self.does(number):
-                parts = found[number % self.size, first : first + sum(sizes)].split(sizes)
-                for tensor, part in zip(job, parts, strict=True):
-                    tensor.copy_(part.view(tensor.shape))
-            first += sum(sizes)
 
     def moments(self, points: Tensor, diagonal: bool) -> tuple[Tensor, Tensor]:
         """The mean (..., d) of `points` (..., d, M), and their covariance or its `diagonal`."""

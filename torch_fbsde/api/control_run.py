@@ -11,36 +11,29 @@ from torch import Tensor
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import sobol
-from torch_fbsde._core.status import Status
+from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import warn
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.evaluation.audit import describes_truly, distrust, plans_truly, simulates_truly
-from torch_fbsde.evaluation.plans import unsolvable
-from torch_fbsde.evaluation.rollout import is_random
-from torch_fbsde.evaluation.shortfall import covers_domain, falls_short, noise_matters
-from torch_fbsde.methods.actor_critic.stage import ITERATIONS, Refine
-from torch_fbsde.methods.auto import is_wide, local_chain, local_context, wide_chain
+from torch_fbsde.methods.assembly import Choice, description, entries_of
+from torch_fbsde.methods.auto import Auto, Rules
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
-from torch_fbsde.methods.conclusion import conclude
+from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.stage import Progress
-from torch_fbsde.methods.value_iteration.stage import Wide
+from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.planning.passes import Pass
-from torch_fbsde.policies.base import Law
+from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.contract import trial_control
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.regression.learning import is_learnable
 from torch_fbsde.values.value import Value
 
-# What a check on fresh paths can find in a local controller, and learning may mend:
-_LEARNABLE = (Status.DIVERGED, Status.VALUE_MISMATCH, Status.CONSTRAINT_VIOLATED)
 _NOT_LEARNED = (
     "The noise costs more than the best plan predicts, so learning may find a better controller. "
     "It takes about a hundred million steps, and does not start by itself for a black box. Pass "
@@ -51,105 +44,64 @@ _NOT_LEARNED = (
 class ControlRun(Run):
     def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
         super().__init__(options, group)
-        self.problem = problem
+        self.problem, model = problem, model_of(problem, options.device)
         self.passes: list[Pass] = []  # that led to the first plan, if they were watched
-        model = model_of(problem, options.device)
         # The constructor has tried the functions, but they may have been edited since.
         u = model.rest if model.limits is None else trial_control(model.limits)
         first = model.x0.new_zeros(1, dtype=torch.long)
         model.require_deterministic(first, model.x0.expand(1, 2, -1), u)
         self.begin(model)
-        self._solution: tuple[object, Solution] | None = None  # and the record that it follows
 
-    def begin(self, model: Model) -> None:
-        """Start afresh on this model of the problem."""
+    def begin(self, model: Model, method: str | None = None) -> None:
+        """Start afresh on this model of the problem, perhaps with another `method` than asked."""
         self.model, self.context = model, Context(model, self.options, self.group)
-        self._is_wide = is_wide(self.context)
-        self._local = self.context if self._is_wide else local_context(self.context)
-        self.chain = (
-            wide_chain(self.context) if self._is_wide else local_chain(self._local, self.options)
-        )
+        parts = (self.options, self.context.clock, self.context.keeps, self.group.agree)
+        self.loop = OuterLoop(self._entries(method), *parts)
+        self._outcome: tuple[object, Outcome] | None = None  # the latest, and what it is of
+        self._solution: tuple[Outcome, Solution] | None = None
+
+    def _entries(self, method: str | None) -> list[Entry]:
+        def check(ending: Ending) -> Status:
+            return self._concluded(ending, None).verdict.status
+
+        return entries_of(method or self.options.method, self.problem, self.context, check)
 
     def watch_passes(self) -> None:
-        """Have the first step fill `passes`."""
-        self.context.pass_logs = self._local.pass_logs = []
-
-    def expect(self, method: str) -> None:
-        if method == Refine.name and not isinstance(self.chain.methods[-1], Refine):
-            self._learn(None)
-        elif method == Wide.name and not self._is_wide:  # It was the default for any domain.
-            self._is_wide, self._local, self.chain = True, self.context, wide_chain(self.context)
+        """Have the first search for a plan fill `passes`."""
+        if not self.passes:
+            self.context.shared.pass_logs = []
 
     def restore(self, stored: dict[str, Any]) -> None:
         super().restore(stored)
+        self._outcome = None
         if self.model.is_black_box:
-            self.model.transition.calls = int(self.chain.history[-1].get("simulator_calls", 0))
+            self.model.transition.calls = int(self.loop.history[-1].get("simulator_calls", 0))
 
     @property
     def best(self) -> Scored:
-        return self.chain.result().best
+        return self.loop.best().result.best
 
     @solver_mode()
     def step(self) -> dict[str, float]:
-        """If the compiled loops prove wrong at the end, the solve begins again without them."""
-        record, logs = self.chain.step(), self._local.pass_logs
-        if logs and len(self.chain.history) == 1 and (plan := self.chain.result().plan):
+        """If the compiled loops prove wrong as a stage ends, the solve begins again eagerly."""
+        record, logs = self.loop.step(), self.context.shared.pass_logs
+        if logs and not self.passes and (plan := self.loop.latest().result.plan):
             self.passes = logs[0].towards(plan)
         if (calls := self.model.transition.calls) is not None:
             record["simulator_calls"] = calls
-        if not self.chain.done and self.chain.progress == Progress.MOVING:
+        if not (self.loop.has_stopped or self.loop.done):
             return record
-        if self.group.agree(self._compiled_truly()):
-            self._consider_learning()
+        if self.group.agree(self._compiled_truly(self.loop.latest().result)):
             return record
         distrust(self.model)
         self.begin(self.model)
         return self.step()
 
-    def _consider_learning(self) -> None:
-        """When the local method has ended, let the learned one follow if there is need."""
-        chain, options, agree = self.chain, self.options, self.group.agree
-        if self._is_wide or options.method == "local" or isinstance(chain.method, Refine):
-            return
-        if chain.progress == Progress.MOVING and (options.iterations or chain.is_late):
-            return
-        result = chain.result()
-        if result.plan and unsolvable(self.model, self.context.scales, result.plan):
-            return
-        optional = options.method == "auto" and self.model.domain is None
-        if optional and (
-            self.model.is_frugal or not (result.plan and is_random(result.best.simulator))
-        ):
-            return
-        is_flawed = False
-        if not agree(options.method == "learned" or self._falls_short(result)):
-            if not options.early_stopping or not agree(self._concluded().status in _LEARNABLE):
-                return
-            is_flawed = bool(agree(self._concluded().status != Status.VALUE_MISMATCH))
-        self._solution = None
-        if chain.is_late and chain.state:
-            chain.state.progress = Progress.MOVING
-        else:
-            self._learn((result, chain.progress, is_flawed))
-
-    def _falls_short(self, local: Result) -> bool:
-        best, seed = local.best, self.options.seed
-        if self.model.domain is not None:
-            return not covers_domain(best.simulator, best.value, seed)
-        return local.ideal is not None and noise_matters(
-            best.simulator, self.context.scales, best.costs, local.ideal, seed
-        )
-
-    def _learn(self, start: tuple[Result, Progress, bool] | None) -> None:
-        limit = self.options.iterations or self.chain.limit + ITERATIONS
-        self.chain.extend(Refine(self.context, self._local), limit, start)
-
-    def _compiled_truly(self) -> bool:
-        model, best = self.model, self.best
+    def _compiled_truly(self, result: Result) -> bool:
+        model, best, plan = self.model, result.best, result.plan
         if not model.compiles():
             return True
-        plan = self.chain.result().plan
-        if plan and not plans_truly(self._local.planner.layout, plan.states, plan.controls):
+        if plan and not plans_truly(self.context.planner.layout, plan.states, plan.controls):
             return False
         if best.simulator.is_native:
             return simulates_truly(best.simulator, self.options.seed)
@@ -158,52 +110,62 @@ class ControlRun(Run):
         steps = torch.arange(0, model.steps, 1 + model.steps // 1000, device=model.device)
         return describes_truly(*best.backup.both_ways(steps, best.states[steps, :8]))
 
-    def _snapshot(self) -> tuple[Law, Value]:
-        best = self.best
-        law, value = best.law, best.value
-        if not self.chain.done or is_learnable(value.basis):  # Later steps would overwrite them.
-            with solver_mode():
-                law, value = copy.deepcopy((law, value), {id(p): p for p in law.users_code()})
-            value.requires_grad_(False)
-        return law, value
+    @solver_mode()
+    def _snapshot(self, best: Scored) -> tuple[FeedbackPolicy, Value]:
+        """Copies, since later steps overwrite a candidate."""
+        shared = {id(part): part for part in best.policy.users_code()}
+        policy, value = copy.deepcopy((best.policy, best.value), shared)
+        return policy, value.requires_grad_(False)
 
     def draft(self) -> Controller:
-        return Controller(self._snapshot()[0])
+        return Controller(self._snapshot(self.best)[0])
 
+    @solver_mode()
+    def _concluded(self, ending: Ending, unfinished: Verdict | None) -> Outcome:
+        key = len(self.loop.history), ending.result.best, unfinished
+        if self._outcome is None or self._outcome[0] != key:
+            parts = self._snapshot(ending.result.best)
+            self._outcome = key, conclude(self.context, ending, unfinished, *parts)
+        return self._outcome[1]
+
+    @solver_mode()
     def solution(self) -> Solution:
-        result, solution = self.chain.result(), self._concluded()
-        if result.caveat:
-            warn(result.caveat)
-        held_back = self.model.is_frugal and self.options.method == "auto" and solution.converged
-        if (
-            held_back
-            and result.ideal
-            and falls_short(self.context.scales, result.best.costs, result.ideal)
-        ):
+        ending = self.loop.best()
+        outcome = self._concluded(ending, self.loop.unfinished())
+        if self._solution is None or self._solution[0] is not outcome:
+            self._solution = outcome, self._solution_of(outcome)
+        if ending.result.caveat:
+            warn(ending.result.caveat)
+        is_held_back = description(self.options.method) == "auto" and self._solution[1].converged
+        is_held_back &= not self.model.budget.allows_fitting
+        if is_held_back and Rules(Auto(), self.context).falls_short(ending.result):
             warn(_NOT_LEARNED)
-        return solution
-
-    def _concluded(self) -> Solution:
-        history = self.chain.history
-        if self._solution is None or self._solution[0] is not history[-1]:
-            with solver_mode():
-                outcome = conclude(self.context, self.chain, *self._snapshot())
-                made = Solution(self.problem, self.model, outcome, self.options.seed, list(history))
-            made.methods = self.chain.ran
-            self._solution = history[-1], made
         return self._solution[1]
+
+    def _solution_of(self, outcome: Outcome) -> Solution:
+        made = Solution(
+            self.problem, self.model, outcome, self.options.seed, list(self.loop.history)
+        )
+        ran = [(self.loop.entries[position], rule) for position, rule in self.loop.ran]
+        ran = [(entry, rule) for entry, rule in ran if not entry.is_continuation]
+        made.methods = tuple(entry.name for entry, _ in ran)
+        made.choices = tuple(Choice(entry.method, rule) for entry, rule in ran)
+        return made
 
     def settings(self) -> dict[str, Any]:
         options = self.options
-        method: Any = next(each for each in self.chain.methods if hasattr(each, "basis"))
-        own = self._local is self.context  # Otherwise the options are those of the learning.
-        return {
+        chosen = {"basis": options.basis, "paths": options.paths, "tolerance": options.tolerance}
+        for entry in self.loop.entries:  # The first regression that reads them fills them in.
+            stage: Any = entry.stage if entry.name in ("local", "wide") else None
+            if stage and stage.context is self.context:
+                chosen = {name: getattr(stage, name) for name in chosen}
+                break
+        basis: Any = chosen["basis"]
+        return chosen | {
             "seed": options.seed,
-            "method": options.method,
-            "basis": describe(method.basis) if own else options.basis and describe(options.basis),
+            "method": description(options.method),
+            "basis": basis and describe(basis),
             "regressor": repr(options.regressor),
-            "paths": method.paths if own else options.paths,
-            "tolerance": method.tolerance if own else options.tolerance,
             "target": options.target,
             "warmup": options.warmup,
             "exploration": options.exploration,

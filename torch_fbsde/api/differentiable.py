@@ -15,10 +15,14 @@ from torch_fbsde._core.random import normal, stream
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
+from torch_fbsde.methods.assembly import description
 from torch_fbsde.methods.conclusion import conclude
+from torch_fbsde.methods.entries import always
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.outer_loop import Chain
+from torch_fbsde.methods.outer_loop import Entry
+from torch_fbsde.methods.stage import Progress
 from torch_fbsde.methods.trajectory.exact import Exact, buffers, fill
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.transition import transition_of
 from torch_fbsde.planning.optimum import Optimum, evaluate
@@ -43,9 +47,12 @@ class DifferentiableRun(ControlRun):
     def __init__(self, problem: Any, options: Options, keep_graph: bool) -> None:
         if not isinstance(problem, ControlProblem):
             _refuse(f"the solve of {type(problem).__name__!r}", "Pass a ControlProblem")
-        if options.method in ("learned", "wide"):
-            _refuse(f"the {options.method} method", "Pass method='local'")
-        if problem.domain is not None and options.method != "local":
+        method = description(options.method)
+        if isinstance(options.method, TrajectoryOptimisation):
+            method = "local"
+        if method not in ("auto", "local"):
+            _refuse(f"the {method} method", "Pass method='local'")
+        if problem.domain is not None and method != "local":
             _refuse("a solve over a domain", "Pass method='local' to ignore the domain")
         if problem.constraints:
             _refuse("a problem with constraints", "Put a smooth penalty in the cost")
@@ -58,31 +65,32 @@ class DifferentiableRun(ControlRun):
         super().__init__(self._attached, options, Group())
         self.problem, self._keep_graph = problem, keep_graph
 
-    def begin(self, model: Model) -> None:
+    def _entries(self, method: str | None) -> list[Entry]:
+        model, planner = self.model, self.options.method
         if model.is_black_box:
             _refuse("black-box dynamics", "Write them in torch operations")
         if model.fuel is not None:
             _refuse("a cost with fuel", "Put a smooth |u| in the running cost")
         if model.control_makes_noise:
             _refuse("noise that depends on the control", "Make diffusion independent of u")
-        super().begin(model)
-        self._method = Exact(self.context)
-        self.chain = Chain([self._method], 1, True)
-
-    def _consider_learning(self) -> None:
-        """A network has no derivative in the problem."""
+        if not isinstance(planner, TrajectoryOptimisation):
+            planner = TrajectoryOptimisation()
+        self._stage = stage = Exact(self.context, planner)
+        return [Entry("exact", planner, lambda: stage, always("Gradients were asked for."), 1, 1)]
 
     def solution(self) -> Solution:
-        optimum, history = self._method.optimum, list(self.chain.history)
+        optimum, ending = self._stage.optimum, self.loop.latest()
         with solver_mode():
-            outcome = conclude(self.context, self.chain, *self._snapshot())
-            if optimum is None and outcome.verdict.status == Status.CONVERGED:
+            if optimum:
+                ending = ending._replace(progress=Progress.AT_REST)
+            outcome = conclude(self.context, ending, None, *self._snapshot(ending.result.best))
+            if optimum is None and outcome.verdict.status in (Status.CONVERGED, Status.STALLED):
                 outcome = outcome._replace(verdict=_NO_OPTIMUM)
             if optimum and self._keep_graph and outcome.passed_over is None:
                 assert isinstance(outcome.value, ValueFunction)
                 with torch.enable_grad():
-                    fill(outcome.law, outcome.value, *self._graph(optimum, outcome.value))
-            return Solution(self.problem, self.model, outcome, self.options.seed, history)
+                    fill(outcome.policy, outcome.value, *self._graph(optimum, outcome.value))
+            return self._solution_of(outcome)
 
     def _graph(self, optimum: Optimum, value: ValueFunction) -> tuple[Tensor, ...]:
         self._require_true_gradients(optimum.z.detach())

@@ -16,10 +16,9 @@ from torch_fbsde.api.run import Run
 from torch_fbsde.backward.backups.scheme import DivergenceError
 from torch_fbsde.backward.fresh import Estimate
 from torch_fbsde.bases.assemble import describe
-from torch_fbsde.methods.auto import equation_chain
 from torch_fbsde.methods.fbsde.bounds import dual_estimate
 from torch_fbsde.methods.fbsde.budget import Budget
-from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState
+from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState, equation_loop
 from torch_fbsde.methods.fbsde.step_bias import StepBias
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.equation import Equation, UndefinedError
@@ -36,7 +35,7 @@ class EquationRun(Run):
     def __init__(self, problem: FBSDE, options: Options, group: Group) -> None:
         super().__init__(options, group)
         self.equation = Equation(problem, options.device)
-        self.chain = equation_chain(self.equation, options, group)
+        self.loop = equation_loop(self.equation, options, group)
         if options.paths is None:
             left = {"sampling": options.sampling == "auto", "tolerance": options.tolerance is None}
             self.free_settings = tuple(name for name in left if left[name])
@@ -46,12 +45,12 @@ class EquationRun(Run):
         return self._conclude(checked=False)
 
     def solution(self) -> FBSDESolution:
-        if self._solution is None or self._solution[0] is not self.chain.history[-1]:
-            self._solution = self.chain.history[-1], self._conclude(checked=True)
+        if self._solution is None or self._solution[0] is not self.loop.history[-1]:
+            self._solution = self.loop.history[-1], self._conclude(checked=True)
         return self._solution[1]
 
     def _conclude(self, checked: bool) -> FBSDESolution:
-        state: EquationState = self.chain.result()
+        state: EquationState = self.loop.best().result
         if math.isnan(state.estimate):
             raise RuntimeError(f"The solve has no result. {state.failure}")
         scale = max(abs(state.estimate), _LEAST_VALUE * state.size)
@@ -59,13 +58,13 @@ class EquationRun(Run):
             value = state.value.snapshot().requires_grad_(False)
             correction = state.estimate - float(value.y(0, self.equation.x0))
             failure = Verdict(state.status, state.failure) if state.failure else None
-            verdict = failure or self.chain.unfinished() or _mismatch(state, correction)
+            verdict = failure or self.loop.unfinished() or _mismatch(state, correction)
             checked &= not failure
             bounds = self._bounds(state) if checked and self.equation.has_obstacle else None
             bias = self._step_bias(state, scale, asked_only=bool(verdict)) if checked else None
         verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
         corrections = [correction, *state.z_correction.tolist()]
-        facts = state.error, self.options.integrator, *verdict, list(self.chain.history)
+        facts = state.error, self.options.integrator, *verdict, list(self.loop.history)
         return FBSDESolution(value, corrections, *facts, bounds, bias)
 
     def _bounds(self, state: EquationState) -> Bounds:
@@ -98,7 +97,7 @@ class EquationRun(Run):
         """A quick fit of the equation on another grid."""
         options = dataclasses.replace(self.options, paths=Budget(equation, self.options).few_paths)
         try:
-            state = equation_chain(equation, options, Group()).run().result()
+            state = equation_loop(equation, options, Group()).run().best().result
         except ValueError as error:  # The driver is too stiff for that grid.
             raise DivergenceError from error
         if state.failure:
@@ -106,7 +105,7 @@ class EquationRun(Run):
         return state.value
 
     def settings(self) -> dict[str, Any]:
-        method: Any = self.chain.method
+        method: Any = self.loop.entry.stage
         names = ("seed", "integrator", "scheme", "control_variate", "exploration")
         return {name: getattr(self.options, name) for name in names} | {
             "basis": describe(method.basis),

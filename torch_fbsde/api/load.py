@@ -10,7 +10,7 @@ from torch import nn
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.equation_solution import restore_solution
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.restore import restore_law
+from torch_fbsde.policies.restore import restore_policy
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
@@ -38,7 +38,7 @@ def load(
         cost: The problem's cost, if what it charges for the control involves a function.
         basis: The basis as you passed it to `solve`, if it contains a module of your own.
         equation: The `FBSDE`, for the solution of one.
-        initial_control: Your feedback law, if the solve returned it as the best controller.
+        initial_control: Your feedback policy, if the solve returned it as the best controller.
         constraints: The problem's, if it has a domain and one of them takes `u`.
     """
     with solver_mode():
@@ -46,8 +46,8 @@ def load(
         try:
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
-            law = restore_law(archive, dynamics, cost, basis, initial_control, constraints)
-            return Controller(law).eval().requires_grad_(False)
+            policy = restore_policy(archive, dynamics, cost, basis, initial_control, constraints)
+            return Controller(policy).eval().requires_grad_(False)
         except (KeyError, TypeError, IndexError, OverflowError) as error:
             raise ValueError(
                 f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "

@@ -13,6 +13,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import start
+from torch_fbsde.methods.assembly import description
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import ControlOptions, Options
 from torch_fbsde.planning.interior import Planner
@@ -53,8 +54,9 @@ def solve_many(
         except Exception as error:
             add_note(error, f"This is problems[{k}].")
             raise
+    plans_by_default = description(chosen.method) in ("auto", "local", "learned")
     with solver_mode():
-        if chosen.warmup and chosen.initial_control is None:
+        if chosen.warmup and chosen.initial_control is None and plans_by_default:
             local = [run.context for run in runs.values() if run.model.domain is None]
             _plan_together(local, chosen.seed)
     solutions: list[Any] = [None] * len(problems)
@@ -62,7 +64,7 @@ def solve_many(
     for k in range(len(problems)):
         run = runs.pop(k)  # A finished run's scratch space is freed before the next begins.
         try:
-            while not run.chain.done:
+            while not run.loop.done:
                 run.step()
             solutions[k] = run.finish(f"The solve of problems[{k}]")
         except Exception as error:
@@ -88,4 +90,4 @@ def _plan_together(contexts: list[Context], seed: int) -> None:
             with contextlib.suppress(Exception):  # Each then plans alone, and the culprit raises.
                 planner = Planner(Stack([context.planner.layout for context in part]))
                 for context, plans in zip(part, find_plans(planner, seed), strict=True):
-                    context.plans = plans
+                    context.shared.plans = plans

@@ -19,6 +19,7 @@ from torch_fbsde.evaluation.plans import unsolvable
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum
+from torch_fbsde.planning.derivatives import derivatives_of
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.receding import NewtonCourse, SampledCourse
 from torch_fbsde.planning.search import find_plans, planner_of, search_numbers
@@ -60,11 +61,12 @@ class Replanner:
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem.")
         with solver_mode():
             model = model_of(problem)
+            may_sample = derivatives_of(model).may_mislead
             sampled = 4 * self.samples * model.steps * (model.state_dim + model.control_dim)
             require_memory(
-                max(search_numbers(model), sampled * model.is_frugal),
+                max(search_numbers(model), sampled * may_sample),
                 f"Planning {model.steps:,} steps",
-                "Raise dt, or shorten the horizon." + " Or lower samples." * model.is_frugal,
+                "Raise dt, or shorten the horizon." + " Or lower samples." * may_sample,
             )
             require_minimum(model, measure(model))
         self._guard: Guard | None = None

@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
-from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.outer_loop import Chain
+from torch_fbsde.methods.outer_loop import OuterLoop
 
 
 class Run(abc.ABC):
-    """A chain of methods, with what turns its result into a user's solution."""
+    """An outer loop, with what turns its result into a user's solution."""
 
-    chain: Chain
+    loop: OuterLoop
     free_settings: tuple[str, ...] = ()  # left to the solver, and harmless to change on resuming
 
     def __init__(self, options: Options, group: Group) -> None:
@@ -26,20 +25,15 @@ class Run(abc.ABC):
 
     @property
     def has_result(self) -> bool:
-        return any("value" in record for record in self.chain.history)
+        return any("value" in record for record in self.loop.history)
 
     def step(self) -> dict[str, float]:
         """Run one iteration and return its record."""
-        return self.chain.step()
-
-    def expect(self, method: str) -> None:  # noqa: B027
-        """Make sure that the chain has the method of this name, whose stored state will follow."""
+        return self.loop.step()
 
     def restore(self, stored: dict[str, Any]) -> None:
-        """Continue from a chain's `state_dict`."""
-        with solver_mode():
-            self.expect(stored["method"])
-        self.chain.load_state_dict(stored)
+        """Continue from an outer loop's `state_dict`."""
+        self.loop.load_state_dict(stored)
 
     def finish(self, name: str = "The solve") -> Any:
         """The solution, with a warning if the solve did not converge."""

@@ -15,24 +15,26 @@ from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
-from torch_fbsde.api.stationary import linearised, stationary_law
+from torch_fbsde.api.stationary import linearised, stationary_policy
 from torch_fbsde.evaluation.audit import checked
-from torch_fbsde.evaluation.rollout import is_random
+from torch_fbsde.evaluation.fresh_paths import is_random
+from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.evaluation.rollout import rollout, whole_paths
 from torch_fbsde.evaluation.violations import describe
+from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.given import GivenLaw
+from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.simulator import (
     COST_PATHS,
     Rollouts,
     Simulator,
-    law_simulator,
-    mean_and_error,
     paired_starts,
+    policy_simulator,
     require_room,
 )
 
@@ -51,12 +53,15 @@ class Solution:
         kind: That of the controller: "local", "tracking", "learned", "linear", "wide" or
             "initial_control".
         violations: How each of the problem's constraints fares on the paths of `cost`.
-        methods: The names of those that ran, in order. See docs/method.md.
+        choices: For each method that ran, in order: the `method`, and the `rule` that chose it.
+        methods: Their short names. "warm_up" is `TrajectoryOptimisation` and "tightening" its
+            back-off, "local" is `Girsanov`, "wide" `ValueIteration` and "learned" `ActorCritic`.
         history: One dictionary of figures per iteration.
         simulator_calls: How many steps a black box made, the final check included. Otherwise None.
     """
 
     methods: tuple[str, ...] = ()
+    choices: tuple[Choice, ...] = ()
 
     def __init__(
         self,
@@ -66,9 +71,9 @@ class Solution:
         seed: int,
         history: list[dict[str, float]],
     ) -> None:
-        self.problem, self.history, self.kind = problem, history, outcome.law.kind
+        self.problem, self.history, self.kind = problem, history, outcome.policy.kind
         self._model, self._seed = model, seed
-        self._law, self._value = outcome.law, outcome.value
+        self._policy, self._value = outcome.policy, outcome.value
         self._passed_over, self.simulator_calls = outcome.passed_over, model.transition.calls
         self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
@@ -80,7 +85,7 @@ class Solution:
 
     def _defer_scoring(self, ends: Tensor) -> None:
         """Keep the problem as it is now, in compiled form. Failing that, score it now."""
-        model, simulator = self._model, law_simulator(self._model, self._law)
+        model, simulator = self._model, policy_simulator(self._model, self._policy)
         distinct = 1 if model.start.distribution is None else COST_PATHS
         starts = paired_starts(model, distinct, self._seed, "fresh").expand(COST_PATHS, -1)
         if frozen := simulator.frozen(ends):
@@ -125,12 +130,15 @@ class Solution:
         from torch_fbsde.figures.paths import noisy_paths, shown_steps
 
         model = self._model.afresh()
-        count = as_count("paths", (16 if model.is_frugal else 200) if paths is None else paths)
+        count = as_count("paths", model.budget.shown_paths if paths is None else paths)
         require_room(model, count, model.steps)
         with solver_mode():
-            simulator, steps = checked(law_simulator(model, self._law), seed), shown_steps(model)
+            simulator, steps = (
+                checked(policy_simulator(model, self._policy), seed),
+                shown_steps(model),
+            )
             starts = paired_starts(model, count if is_random(simulator) else 1, seed, "plot")
-            x, u, _ = simulator.rollouts(starts, seed, "plot")
+            x, u, _ = whole_paths(simulator, starts, (seed, "plot"))
             risks = [each.risk for each in self.violations]
             return noisy_paths(model, x[steps], u[steps[:-1]], risks, managed=True)
 
@@ -139,9 +147,9 @@ class Solution:
         """The best controller found. Changing it changes nothing else in the solution."""
         with solver_mode():
             with torch.enable_grad():  # The tables of a differentiable solve keep their graph.
-                own = self._law.buffers(recurse=False)
+                own = self._policy.buffers(recurse=False)
                 graded = {id(table): table.clone() for table in own if table.requires_grad}
-            return Controller(duplicate(self._law, graded))
+            return Controller(duplicate(self._policy, graded))
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
         """The fitted cost-to-go (...) from states (..., n), discounted to the time `t`."""
@@ -168,12 +176,14 @@ class Solution:
         return self._scored()[1]
 
     def stationary(self) -> Controller:
-        """A controller for a task without end, whose last law does not mind the horizon."""
+        """A controller for a task without end, whose last policy does not mind the horizon."""
         with solver_mode():
-            if isinstance(self._law, GivenLaw) and self._law.function is not None:
-                return Controller(duplicate(self._law))
-            law = duplicate(self._passed_over or self._law)
-            return Controller(stationary_law(law, self.problem, self._model.afresh(), self._seed))
+            if isinstance(self._policy, GivenPolicy) and self._policy.function is not None:
+                return Controller(duplicate(self._policy))
+            policy = duplicate(self._passed_over or self._policy)
+            return Controller(
+                stationary_policy(policy, self.problem, self._model.afresh(), self._seed)
+            )
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
@@ -182,11 +192,11 @@ class Solution:
         """
         if self.kind == "wide":
             raise ValueError(
-                "A linear law holds only near one path, and this controller is for a domain. "
+                "A linear policy holds only near one path, and this controller is for a domain. "
                 "Solve without domain for a standalone one."
             )
         with solver_mode():
-            linear = linearised(self._law, self._model.afresh())
+            linear = linearised(self._policy, self._model.afresh())
         if not linear.gains.isfinite().all():
             raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
         return Controller(linear)
@@ -201,8 +211,8 @@ _RARE_DIVERGENCE = Verdict(
 
 
 def _score(simulator: Simulator, starts: Tensor, seed: int) -> tuple[float, float]:
-    costs = simulator.costs(starts, seed, "fresh")
-    return mean_and_error(costs) if costs.isfinite().all() else (math.inf, math.inf)
+    mean, error = objective(rollout(simulator, starts, (seed, "fresh")).costs)
+    return mean, error
 
 
 def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
@@ -233,6 +243,5 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
     with solver_mode():
         simulator = _simulator(problem, controller, seed)
         require_room(simulator.model, paths, simulator.model.steps)
-        return simulator.rollouts(
-            paired_starts(simulator.model, paths, seed, "fresh"), seed, "fresh"
-        )
+        starts = paired_starts(simulator.model, paths, seed, "fresh")
+        return whole_paths(simulator, starts, (seed, "fresh"))

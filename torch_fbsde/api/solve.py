@@ -84,7 +84,7 @@ def solve(
     """
     run = start(problem, Options.of(options), Group(), differentiable)
     with _progress_bar(progress) as show:
-        while not run.chain.done:
+        while not run.loop.done:
             show(run.step())
     return run.finish()
 

@@ -1,4 +1,4 @@
-"""Other forms of a solved law: a linear one, and one for a task without end."""
+"""Other forms of a solved policy: a linear one, and one for a task without end."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.group import Group
-from torch_fbsde.methods.auto import local_chain
+from torch_fbsde.methods.auto import local_loop
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.stage import Progress
@@ -17,94 +17,106 @@ from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.goal import search_goal
 from torch_fbsde.models.scales import Scales, measure
-from torch_fbsde.policies.base import Law
-from torch_fbsde.policies.greedy import GreedyLaw
-from torch_fbsde.policies.learned import LearnedLaw
-from torch_fbsde.policies.linear import LinearLaw
-from torch_fbsde.policies.valued import ValuedLaw
+from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.learned import LearnedPolicy
+from torch_fbsde.policies.linear import LinearPolicy
+from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.sampling.guess import calm_path
+from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.paths import Noise
-from torch_fbsde.sampling.simulator import law_simulator, paired_starts
+from torch_fbsde.sampling.simulator import paired_starts, policy_simulator
 
 _LINEAR_WIDTH = 1e-3  # in state scales: wide enough for dynamics in float32
 _STILL = 1e-6  # in state scales
-_HOLDS, _TRIAL_PATHS, _TRIAL_HORIZONS = 10, 256, 3  # steps that a learned law is tried at, and how
+_HOLDS, _TRIAL_PATHS, _TRIAL_HORIZONS = (
+    10,
+    256,
+    3,
+)  # steps that a learned policy is tried at, and how
 
 
-def linearised(law: Law, model: Model) -> LinearLaw:
+def linearised(policy: FeedbackPolicy, model: Model) -> LinearPolicy:
     """Around its noise-free path."""
-    if isinstance(law, LinearLaw):
-        tables = (table.clone() for table in (law.grid, law.states, law.controls, law.gains))
-        limits = None if law.limits is None else law.limits.clone()
-        linear = LinearLaw(*tables, limits=limits, periodic=law.periodic)
+    if isinstance(policy, LinearPolicy):
+        tables = (
+            table.clone() for table in (policy.grid, policy.states, policy.controls, policy.gains)
+        )
+        limits = None if policy.limits is None else policy.limits.clone()
+        linear = LinearPolicy(*tables, limits=limits, periodic=policy.periodic)
     else:
-        states = calm_path(law_simulator(model, law)).states[:-1, 0]
-        linear = LinearLaw.around(law, states, _LINEAR_WIDTH * measure(model).state, model.periodic)
+        states = nominal_path(policy_simulator(model, policy)).states[:-1, 0]
+        linear = LinearPolicy.around(
+            policy, states, _LINEAR_WIDTH * measure(model).state, model.periodic
+        )
     linear.quaternions = model.quaternions
     return linear
 
 
-def stationary_law(law: Law, problem: ControlProblem, model: Model, seed: int) -> Law:
-    """A law's last step holds for ever, so end `law` on a step that was made far from the end.
+def stationary_policy(
+    policy: FeedbackPolicy, problem: ControlProblem, model: Model, seed: int
+) -> FeedbackPolicy:
+    """A policy's last step holds for ever, so end `policy` on a step that was made far from the
+    end.
 
-    A local law follows its plan to the closest approach to the goal, and then acts as for a start
-    at the goal. A learned law stops its clocks.
+    A local policy follows its plan to the closest approach to the goal, and then acts as for a
+    start at the goal. A learned policy stops its clocks.
     """
-    if isinstance(law, ValuedLaw) and law.value.is_wide:
-        law.truncate(1)
-        return law
-    if isinstance(law, LearnedLaw) and (law.is_wide or not model.constraints.size):
-        law.hold(_steadiest_step(law, model, seed))
-        return law
+    if isinstance(policy, ValuedPolicy) and policy.value.is_wide:
+        policy.truncate(1)
+        return policy
+    if isinstance(policy, LearnedPolicy) and (policy.is_wide or not model.constraints.size):
+        policy.hold(_steadiest_step(policy, model, seed))
+        return policy
     if model.constraints.size:
         raise ValueError(
             "A local controller keeps its constraints only on its own paths, so it has no "
             "stationary form. Use a Replanner, or solve with a domain."
         )
-    if isinstance(law, GreedyLaw) and not law.value.basis.is_quadratic:
+    if isinstance(policy, GreedyPolicy) and not policy.value.basis.is_quadratic:
         raise ValueError(
             "stationary() needs a domain, or the default quadratic basis. Solve with one of them."
         )
     scales = measure(model)
-    if isinstance(law, LinearLaw) and model.is_frugal and not model.is_quadratic:
-        scales = scales._replace(goal=_goal_of(law, problem, model, scales).expand_as(scales.goal))
+    is_costly = not model.budget.allows_stencils  # A search for the goal would take too many steps.
+    if isinstance(policy, LinearPolicy) and is_costly and not model.is_quadratic:
+        scales = scales._replace(
+            goal=_goal_of(policy, problem, model, scales).expand_as(scales.goal)
+        )
     there = model_of(problem.replace(x0=scales.goal[-1], domain=None), model.device)
-    sizes = (
-        scales._replace(goal=scales.goal[-1].expand_as(scales.goal)) if there.is_frugal else None
-    )
-    holding = local_chain(Context(there, Options(seed, device=model.device), Group(), sizes)).run()
+    sizes = scales._replace(goal=scales.goal[-1].expand_as(scales.goal)) if is_costly else None
+    holding = local_loop(Context(there, Options(seed, device=model.device), Group(), sizes)).run()
     if holding.progress in (Progress.MOVING, Progress.FAILED):
         raise RuntimeError(
             "No controller that holds the goal was found. Solve the problem from a start at the "
             "goal to see why."
         )
-    held = holding.result().best.law
-    if not isinstance(law, ValuedLaw) or not _are_alike(law, held):
-        law, held = linearised(law, model), linearised(held, there)
-        law.system = model.transition.dynamics
-    assert isinstance(held, ValuedLaw | LinearLaw)
-    path = law.states if isinstance(law, LinearLaw) else law.value.frames.centre
+    held = holding.best().result.best.policy
+    if not isinstance(policy, ValuedPolicy) or not _are_alike(policy, held):
+        policy, held = linearised(policy, model), linearised(held, there)
+        policy.system = model.transition.dynamics
+    assert isinstance(held, ValuedPolicy | LinearPolicy)
+    path = policy.states if isinstance(policy, LinearPolicy) else policy.value.frames.centre
     offsets = offset_from(path, scales.goal[-1], model.periodic, model.quaternions)
-    law.truncate(max(1, int((offsets / scales.state).norm(dim=-1).argmin())))
-    ours, theirs, first = law.rows(), held.rows(), int(isinstance(law, ValuedLaw))
+    policy.truncate(max(1, int((offsets / scales.state).norm(dim=-1).argmin())))
+    ours, theirs, first = policy.rows(), held.rows(), int(isinstance(policy, ValuedPolicy))
     if "slopes" in ours.keys() - theirs.keys():
         slope = model.transition.affine(model.times[0], there.x0, model.dt[0])[1]
         theirs["slopes"] = slope.expand(2, -1, -1)
     for name in ours.keys() - {"value.times"}:
         ours[name][-1] = theirs[name][first]
-    return law
+    return policy
 
 
-def _goal_of(law: LinearLaw, problem: ControlProblem, model: Model, scales: Scales) -> Tensor:
+def _goal_of(policy: LinearPolicy, problem: ControlProblem, model: Model, scales: Scales) -> Tensor:
     """(n,): the one near the plan's end. States that it never moves, such as a target's, stay."""
-    moves = (law.states - law.states[0]).abs().amax(0) > _STILL * scales.state
-    end = model_of(problem.replace(x0=law.states[-1]), model.device)
+    moves = (policy.states - policy.states[0]).abs().amax(0) > _STILL * scales.state
+    end = model_of(problem.replace(x0=policy.states[-1]), model.device)
     return search_goal(end, scales.state.where(moves, _STILL * scales.state))
 
 
-def _steadiest_step(law: LearnedLaw, model: Model, seed: int) -> int:
-    """The step at which to stop the law's clocks, by trial over several horizons."""
+def _steadiest_step(policy: LearnedPolicy, model: Model, seed: int) -> int:
+    """The step at which to stop the policy's clocks, by trial over several horizons."""
     holds = (torch.arange(_HOLDS, device=model.device) * model.steps // _HOLDS).unsqueeze(1)
     x = paired_starts(model, _TRIAL_PATHS, seed, "hold")
     if model.domain is not None:
@@ -113,7 +125,7 @@ def _steadiest_step(law: LearnedLaw, model: Model, seed: int) -> int:
     x, costs = x.expand(_HOLDS, -1, -1), x.new_zeros(_HOLDS, len(x))
     for step in range(_TRIAL_HORIZONS * model.steps):
         row = min(step, model.steps - 1)
-        u = law(holds if law.is_wide else holds.clamp(max=step), x)
+        u = policy(holds if policy.is_wide else holds.clamp(max=step), x)
         at = model.times[row], x, u, model.dt[row]
         costs += model.cost(*at)
         x = model.sample(*at, noise.draw(step, 1, model.noise_dim)[0])
@@ -121,6 +133,6 @@ def _steadiest_step(law: LearnedLaw, model: Model, seed: int) -> int:
     return int(holds[costs.clamp(max=1e300 / len(costs[0])).mean(1).argmin()])
 
 
-def _are_alike(law: ValuedLaw, other: Law) -> bool:
+def _are_alike(policy: ValuedPolicy, other: FeedbackPolicy) -> bool:
     """Whether one's rows can stand in the other."""
-    return isinstance(other, ValuedLaw) and law.value.description == other.value.description
+    return isinstance(other, ValuedPolicy) and policy.value.description == other.value.description

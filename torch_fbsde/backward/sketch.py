@@ -70,9 +70,11 @@ class Sketch:
             y, gradient = self._quadratic(step + 1, free)
             diffusion = equation.diffusion(t, free, y)
             z = equation.pull(diffusion, gradient)
-            coast = free + dt * equation.drift(t, free, y, z)
-            backup = self._quadratic(step + 1, coast)[0] + dt * equation.driver(t, free, y, z)
-            moved = ((coast + equation.push(diffusion, increment)) * self._costates).sum(-1)
+            uncontrolled = free + dt * equation.drift(t, free, y, z)
+            backup = self._quadratic(step + 1, uncontrolled)[0] + dt * equation.driver(
+                t, free, y, z
+            )
+            moved = ((uncontrolled + equation.push(diffusion, increment)) * self._costates).sum(-1)
             earned = moved + dt * equation.driver(t, free, y.detach(), z.detach())
             slopes, self._costates = (
                 torch.autograd.grad(total.sum(), free, retain_graph=True)[0].nan_to_num(0, 0, 0)

@@ -1,4 +1,4 @@
-"""The features on which the learned method fits its value by default."""
+"""The features on which the actor-critic fits its value by default."""
 
 from __future__ import annotations
 

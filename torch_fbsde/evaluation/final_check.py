@@ -7,37 +7,35 @@ import math
 import torch
 
 from torch_fbsde._core.status import Status, Verdict
-from torch_fbsde.evaluation.rollout import FreshPaths, is_random, run_fresh
-from torch_fbsde.evaluation.tail_events import upper_ranks
+from torch_fbsde.evaluation.fresh_paths import FreshPaths, is_random, run_fresh
+from torch_fbsde.evaluation.objective import Score, gain, is_better
+from torch_fbsde.evaluation.tail_events import STRESS_SCALE, TAIL, upper_ranks
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.problems.dynamics import has_own_step
-from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, mean_and_error, paired_starts
+from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, paired_starts
 from torch_fbsde.values.value import Value
 
-# Parts of the cost are measured against `Examination.size`.
+# Parts of the cost are measured against `FinalCheck.size`.
 _AGREEMENT = 0.1  # how far the cost may exceed the value; standard errors may add as much again
 _PESSIMISM = 2.5  # how many times further it may fall short, since wide fits err on the high side
 _WIDE_RESOLUTION = 0.03  # of the cost scale: over a domain, smaller costs are not resolved
 _NEGLIGIBLE = 1e-10  # of the cost scale: below this there is nothing left to gain
-_THOROUGH_PATHS = 2048  # These miss a mishap of one path in 300 once in a thousand times.
-_FRUGAL_PATHS = 256  # all that a black box gets
+_THOROUGH_PATHS = 2048  # These miss a tail event of one path in 300 once in a thousand times.
 _SCREEN_PATHS = 16  # at the least
 _SCREEN_WORK = 100_000  # paths × steps × states², which is a small part of the quickest solve
 _SCREEN_MOST = 256  # Where this many are that cheap, there is no need to screen.
-_LOUD_PATHS = 70  # These miss a mishap of one path in 11 once in a thousand times.
-_LOUDNESS = 2.0  # It makes a mishap of one in 300 one of about 11.
-_LOUD_EXCESS = 0.25  # what louder noise may cost beyond the square of its size
+_STRESSED_PATHS = 70  # These miss a tail event of one path in 11 once in a thousand times.
+_STRESSED_EXCESS = 0.25  # what amplified noise may cost beyond the square of its size
 _OUTLIER = 5.0  # A path this much dearer than the median suggests rarer and worse ones.
-_TAIL = 4.0  # times the rise from the median to the ninth decile, which a quadratic's tail may add
 _RIVAL_PATHS = 256  # enough to dismiss a guess that is clearly worse
 _TIE = 1e-3  # A guess that gains less than this part of its cost is as good as the solver's result.
 
 
-class Examination:
+class FinalCheck:
     """Fresh paths under one controller: as many as it takes to be sure of its cost.
 
-    Where the noise is light, a few paths decide, beside a few under louder noise that bring rare
-    mishaps into view. Any doubt calls for more, and finally for those of `Solution.cost`.
+    Where the noise is light, a few paths decide, beside a few under amplified noise that bring rare
+    tail events into view. Any doubt calls for more, and finally for those of `Solution.cost`.
     """
 
     def __init__(self, simulator: Simulator, value: Value, scales: Scales, seed: int) -> None:
@@ -45,7 +43,9 @@ class Examination:
         self.model = model = simulator.model
         self._start_value = float(value.at(0, model.x0))
         self.is_final = not is_random(simulator)  # whether `paths` are those of `Solution.cost`
-        if self.is_final or model.is_frugal or model.constraints.size:  # Risks take many paths.
+        self._cost_paths = COST_PATHS if model.constraints.size else model.budget.cost_paths
+        # Risks take many paths, and a small budget leaves nothing to save.
+        if self.is_final or model.constraints.size or self._cost_paths < _THOROUGH_PATHS:
             self.paths, self.is_final = self.on_cost_paths(simulator), True
             return
         if model.start.distribution is None and self._screen():
@@ -59,22 +59,19 @@ class Examination:
         return run_fresh(simulator, self.scales, starts, (self.seed, name))
 
     def on_cost_paths(self, simulator: Simulator) -> FreshPaths:
-        few = self.model.is_frugal and not self.model.constraints.size
-        paths = _FRUGAL_PATHS if few else COST_PATHS
-        return self._run(simulator, paths if is_random(simulator) else 1, "fresh")
+        return self._run(simulator, self._cost_paths if is_random(simulator) else 1, "fresh")
 
     def loses_to(self, rival: Simulator) -> FreshPaths | None:
         """The rival's paths on the noise of `Solution.cost`, if they are the cheaper."""
         if not self.is_final:
             ours, theirs = (self._run(s, _RIVAL_PATHS, "check") for s in (self.simulator, rival))
-            lead, error = mean_and_error(theirs.costs - ours.costs)
+            lead, error = gain(ours.costs, theirs.costs)
             if theirs.cost == math.inf or lead > 4 * error:
                 return None
             self.finalise()
         theirs = self.on_cost_paths(rival)
-        if not all(each.met for each in theirs.violations):
-            return None
-        return theirs if theirs.cost + _TIE * abs(theirs.cost) < self.paths.cost else None
+        score = Score(theirs.cost, all(each.met for each in theirs.violations))
+        return theirs if is_better(score, Score(self.paths.cost), _TIE * abs(theirs.cost)) else None
 
     def finalise(self) -> None:
         if not self.is_final:
@@ -87,13 +84,17 @@ class Examination:
         count = max(_SCREEN_PATHS, affordable)
         if count >= _SCREEN_MOST:
             return False
-        sizes = torch.tensor([count, _LOUD_PATHS, 2], device=model.device)
-        loudness = model.x0.new_tensor([1, _LOUDNESS, 0]).repeat_interleave(sizes)
-        starts = model.x0.expand(len(loudness), -1)
-        both = run_fresh(self.simulator, self.scales, starts, (self.seed, "screen"), loudness)
-        self.paths, loud, calm = both.select(slice(count)), both.costs[count:-2], both.costs[-1]
-        expected = calm + _LOUDNESS**2 * (self.predicted - calm)
-        return self._is_clear() and bool(loud.mean() - expected <= _LOUD_EXCESS * self.size)
+        sizes = torch.tensor([count, _STRESSED_PATHS, 2], device=model.device)
+        noise_scale = model.x0.new_tensor([1, STRESS_SCALE, 0]).repeat_interleave(sizes)
+        starts = model.x0.expand(len(noise_scale), -1)
+        both = run_fresh(self.simulator, self.scales, starts, (self.seed, "screen"), noise_scale)
+        self.paths, stressed, nominal = (
+            both.select(slice(count)),
+            both.costs[count:-2],
+            both.costs[-1],
+        )
+        expected = nominal + STRESS_SCALE**2 * (self.predicted - nominal)
+        return self._is_clear() and bool(stressed.mean() - expected <= _STRESSED_EXCESS * self.size)
 
     @property
     def predicted(self) -> float:
@@ -121,7 +122,7 @@ class Examination:
         return (
             math.isfinite(self.paths.cost)
             and self._excess() + 3 * self.paths.error <= _AGREEMENT * size
-            and worst - middle - _TAIL * (high - middle) <= _OUTLIER * size
+            and worst - middle - TAIL * (high - middle) <= _OUTLIER * size
         )
 
     def bears_out(self, promise: float) -> bool:
@@ -136,7 +137,7 @@ class Examination:
         return Verdict(
             Status.DIVERGED,
             f"{lost if len(costs) > 1 else 'The path diverges'} under the controller. "
-            f"{self.paths.mishap} Check that the functions are defined there and that the limits "
+            f"{self.paths.failure} Check that the functions are defined there and that the limits "
             "can hold the system. Try a smaller dt, or a domain or method='learned' if the noise "
             "is heavy.",
         )

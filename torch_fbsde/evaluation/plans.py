@@ -13,7 +13,7 @@ from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.problems.calls import show
 
-_SLACK = 0.1  # in state scales: what the gaps of a plan in use may add up to
+_SLACK = 0.1  # in state scales: what the defects of a plan in use may add up to
 
 
 def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
@@ -46,13 +46,13 @@ def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
 def plan_fault(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
     """Whether a plan breaks the dynamics by enough to matter."""
     x, u = plan.states, plan.controls
-    gaps = (model.step(model.times[:-1], x[:-1], u, model.dt) - x[1:]).abs().sum(0)
-    if (gaps / scales.state).max() <= _SLACK:
+    defects = (model.step(model.times[:-1], x[:-1], u, model.dt) - x[1:]).abs().sum(0)
+    if (defects / scales.state).max() <= _SLACK:
         return None
-    k = int((gaps / scales.state).argmax())
+    k = int((defects / scales.state).argmax())
     return Verdict(
         Status.INFEASIBLE_PLAN,
         f"The plan behind the controller breaks the dynamics: its jumps in x[{k}] add up to "
-        f"{gaps[k]:.4g}. Pass an initial_control that does the task, or try another seed, wider "
+        f"{defects[k]:.4g}. Pass an initial_control that does the task, or try another seed, wider "
         "limits or a milder terminal cost.",
     )

@@ -1,118 +1,87 @@
-"""Try a controller on fresh noise."""
+"""The one way to run a policy over the whole horizon."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_fbsde.evaluation.violations import Tally, Violation
-from torch_fbsde.models.base import Model
+from torch_fbsde._core.group import Group
 from torch_fbsde.models.scales import Scales, has_escaped
-from torch_fbsde.models.structure import constraint_units
-from torch_fbsde.problems.calls import show
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.sampling.simulator import Simulator, mean_and_error
+from torch_fbsde.sampling.simulator import Rollouts, Simulator
 
-_KEPT_PATHS = 8
-_KEPT_STEPS = 64
+_SHARED_PATHS = 1024  # Fewer are not worth an exchange between processes.
 
-
-class Visits(NamedTuple):
-    """Some of the states (S, M, n) and controls (S, M, m) of fresh paths, at `steps` (S,)."""
-
-    steps: Tensor
-    states: Tensor
-    controls: Tensor
+Observer = Callable[[Cloud, Tensor], None]
+"""Is shown each run of steps in turn, with its running cost (M,), for this process's paths."""
 
 
-class FreshPaths(NamedTuple):
-    """What M paths did. Those of a ± pair are adjacent."""
+class Rollout(NamedTuple):
+    """What M paths did, K of which were kept. The two paths of a ± pair are adjacent."""
 
-    starts: Tensor  # (M, n)
-    costs: Tensor  # (M,): infinite where a path diverged
+    costs: Tensor  # (M,)
     terminal_costs: Tensor  # (M,)
-    visits: Visits
-    mishap: str  # what happened to the first path that diverged
-    violations: tuple[Violation, ...]
-
-    @property
-    def cost(self) -> float:
-        return float(self.costs.mean())
-
-    @property
-    def error(self) -> float:
-        """The standard error of `cost`."""
-        if not math.isfinite(self.cost):
-            return math.inf
-        return mean_and_error(self.costs)[1] if len(self.costs) > 1 else 0.0
-
-    def select(self, paths: slice) -> FreshPaths:
-        return self._replace(
-            starts=self.starts[paths],
-            costs=self.costs[paths],
-            terminal_costs=self.terminal_costs[paths],
-        )
+    ends: Tensor  # (M, n)
+    states: Tensor  # (N + 1, K, n)
+    controls: Tensor  # (N, K, m)
 
 
-def is_random(simulator: Simulator) -> bool:
-    """Whether two paths can differ. They cannot if the one without noise never meets any."""
-    model, factor = simulator.model, simulator.model.noise_factor
-    if model.start.distribution is not None or factor(model.times[0], model.x0, model.dt[0]).any():
-        return True
-    return any(
-        factor(model.times[cloud.span, None], cloud.states, model.dt[cloud.span, None], cloud.drive)
-        .nan_to_num(0, 0, 0)
-        .any()
-        for cloud, _, _ in simulator.runs(model.x0[None], loudness=model.x0.new_zeros(1))
+def rollout(
+    simulator: Simulator,
+    starts: Tensor,
+    key: tuple[object, ...],
+    scales: Scales | None = None,
+    *,
+    noise_scale: Tensor | float | None = None,
+    kept: Tensor | slice = slice(0),
+    observer: Observer | None = None,
+    group: Group | None = None,
+) -> Rollout:
+    """Simulate paths from `starts` (M, n).
+
+    Args:
+        key: Names the noise. Policies that are run with one key have common random numbers.
+        scales: If given, a path that diverges by these scales costs infinity.
+        noise_scale: Multiplies the noise: a number, or one per path (M,).
+        kept: The rising indices of the paths whose states and controls are kept.
+        group: Its processes share the paths, and each gets all the results.
+    """
+    count, group = len(starts), sharing(group, len(starts))
+    own = group.share(count)
+    kept = mine = torch.arange(count, device=starts.device)[kept]
+    if group.size > 1:
+        mine = kept[(kept >= own.start) & (kept < own.stop)] - own.start
+    x = starts[own]
+    costs, states, controls = x.new_zeros(len(x)), [x[None, mine]], []
+    for cloud, cost, _ in simulator.runs(starts, *key, noise_scale=noise_scale, own=own):
+        assert cloud.following is not None and cloud.drive is not None
+        if observer:
+            observer(cloud, cost)
+        x, costs = cloud.following[-1], costs + cost
+        states.append(cloud.following.index_select(1, mine))
+        controls.append(cloud.drive.index_select(1, mine))
+    terminal = simulator.terminal(x)
+    costs = costs + terminal
+    if scales is not None:
+        costs = costs.where(costs.isfinite() & ~has_escaped(simulator.model, scales, x), math.inf)
+    return Rollout(
+        *(group.join(part, 0, count) for part in (costs, terminal, x)),
+        *(group.join(torch.cat(part), 1, count, kept) for part in (states, controls)),
     )
 
 
-def run_fresh(
-    simulator: Simulator,
-    scales: Scales,
-    starts: Tensor,
-    key: tuple[object, ...],
-    loudness: Tensor | None = None,
-) -> FreshPaths:
-    """Paths from `starts` (M, n) on the noise that `key` names, times `loudness` (M,)."""
-    model, costs, mishap, kept = simulator.model, starts.new_zeros(len(starts)), "", []
-    tally = Tally(model, constraint_units(model, scales)) if model.constraints.size else None
-    stride, x = -(-model.steps // _KEPT_STEPS), starts
-    for cloud, cost, _ in simulator.runs(starts, *key, loudness=loudness):
-        assert cloud.following is not None and cloud.drive is not None
-        x, costs = cloud.following[-1], costs + cost
-        if tally:
-            tally.add(cloud)
-        if not mishap and not (cost + x.sum(-1)).isfinite().all():
-            mishap = _first_mishap(model, scales, cloud, cost)
-        rows = slice(-cloud.first % stride, None, stride)
-        visited = (cloud.states[rows, :_KEPT_PATHS], cloud.drive[rows, :_KEPT_PATHS])
-        kept.append((cloud.steps[rows], *(part.clone() for part in visited)))
-    terminal = model.terminal(x)
-    escaped = has_escaped(model, scales, x)
-    lost = escaped | ~(costs + terminal).isfinite()
-    if not mishap and lost.any():
-        path = int(lost.int().argmax())
-        mishap = "" if escaped[path] else model.blame(model.steps, x[path], x[path])
-        mishap = mishap or f"One ends at the state {show(x[path])}."
-    visits = Visits(*map(torch.cat, zip(*kept, strict=True)))
-    costs = torch.where(lost, torch.inf, costs + terminal)
-    return FreshPaths(starts, costs, terminal, visits, mishap, tally.violations() if tally else ())
+def sharing(group: Group | None, paths: int) -> Group:
+    """The processes among which `rollout` shares so many paths."""
+    return group if group and paths >= _SHARED_PATHS else Group()
 
 
-def _first_mishap(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> str:
-    """Where a path of this cloud stopped being finite, and which function is to blame."""
-    assert cloud.following is not None and cloud.drive is not None
-    path = int((~(cost + cloud.following[-1].sum(-1)).isfinite()).int().argmax())
-    x, u = cloud.states[:, path], cloud.drive[:, path]
-    costs = model.cost(model.times[cloud.span], x, u, model.dt[cloud.span])
-    escaped = has_escaped(model, scales, x)
-    row = int((escaped | ~(costs + cloud.following[:, path].sum(-1)).isfinite()).int().argmax())
-    step = cloud.first + row
-    where = f"t = {float(model.times[step]):g} and the state {show(x[row])}"
-    if escaped[row]:
-        return f"One has run away by {where}."
-    return model.blame(step, x[row], u[row]) or f"The control is not finite at {where}."
+def whole_paths(
+    simulator: Simulator, starts: Tensor, key: tuple[object, ...], noise_scale: float | None = None
+) -> Rollouts:
+    """A `rollout` that keeps every path."""
+    paths = rollout(simulator, starts, key, noise_scale=noise_scale, kept=slice(None))
+    return Rollouts(paths.states, paths.controls, paths.costs)

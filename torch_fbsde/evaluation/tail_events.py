@@ -1,4 +1,4 @@
-"""What rare mishaps add to a cost, judged from paths under louder noise."""
+"""What tail events add to a cost, judged from paths under amplified noise."""
 
 from __future__ import annotations
 
@@ -7,9 +7,12 @@ from statistics import NormalDist
 
 from torch import Tensor
 
-LOUDNESS = 2.0  # It makes a mishap of one path in 2,000 one of about 20.
-_MISHAP = 3.0  # times the size of the cost: a path that exceeds the median by more has had one
-_TAIL = 4.0  # times the rise to the ninth decile, which a quadratic cost's tail may add to that
+from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.sampling.simulator import Simulator
+
+STRESS_SCALE = 2.0  # It makes a tail event of one path in 2,000 one of about 20.
+_TAIL_EVENT = 3.0  # times the size of the cost: a path that exceeds the median by more has had one
+TAIL = 4.0  # times the rise to the ninth decile, which a quadratic cost's tail may add to that
 _DIVERGED = 300.0  # times that: what a path that diverges counts at
 
 
@@ -20,37 +23,44 @@ def upper_ranks(costs: Tensor) -> list[float]:
     return [math.nan] * 3 if math.isnan(ranks[-1]) else ranks
 
 
-def _usual(costs: Tensor, size: float, loudness: float) -> tuple[float, float]:
+def _usual(costs: Tensor, size: float, noise_scale: float) -> tuple[float, float]:
     """The median of `costs` (M,), and how far above it a path may be under that much noise."""
     middle, high, _ = upper_ranks(costs)
-    return middle, _MISHAP * size + loudness**2 * _TAIL * (high - middle)
+    return middle, _TAIL_EVENT * size + noise_scale**2 * TAIL * (high - middle)
 
 
-def has_mishaps(costs: Tensor, size: float) -> bool:
+def has_tail_events(costs: Tensor, size: float) -> bool:
     middle, least = _usual(costs, size, 1.0)
     return not float(costs.max()) - middle <= least
 
 
-def toll(costs: Tensor, size: float) -> float:
-    """What the mishaps among the `costs` (M,) add to their mean."""
+def tail_mean(costs: Tensor, size: float) -> float:
+    """What the tail events among the `costs` (M,) add to their mean."""
     middle, least = _usual(costs, size, 1.0)
     return float((costs - middle).where(costs - middle > least, 0).mean())
 
 
-def premium(costs: Tensor, loud: Tensor, size: float) -> float:
-    """The mean cost of the mishaps that the `costs` (M,) are too few to show.
+def stressed_costs(simulator: Simulator, starts: Tensor, seed: int) -> Tensor:
+    """The costs (M,) from `starts` (M, n) under amplified noise."""
+    return rollout(simulator, starts, (seed, "loud"), noise_scale=STRESS_SCALE).costs
 
-    A mishap is taken to need a Gaussian push of some size, so its chance under the `loud` noise
-    tells its chance under the true noise. At most one more is assumed than the `costs` show.
+
+def tail_cost(costs: Tensor, stressed: Tensor, size: float) -> float:
+    """The mean cost of the tail events that the `costs` (M,) are too few to show.
+
+    A tail event is taken to need a Gaussian push of some size, so its chance under the `stressed`
+    noise tells its chance under the true noise. At most one more is assumed than the `costs` show.
     """
-    middle, least = _usual(costs, size, LOUDNESS)
+    middle, least = _usual(costs, size, STRESS_SCALE)
     seen, heard = (
         (each - middle).nan_to_num(1e300, 1e300).clamp(max=_DIVERGED * least)
-        for each in (costs, loud)
+        for each in (costs, stressed)
     )
     heard = heard[heard > least]
     if not len(heard):
         return 0.0
-    chance = NormalDist().cdf(LOUDNESS * NormalDist().inv_cdf(min(0.5, len(heard) / len(loud))))
+    chance = NormalDist().cdf(
+        STRESS_SCALE * NormalDist().inv_cdf(min(0.5, len(heard) / len(stressed)))
+    )
     chance = min(chance, (int((seen > least).sum()) + 1) / len(seen))
     return max(0.0, chance * float(heard.mean()) - float(seen.where(seen > least, 0).mean()))

@@ -1,66 +1,190 @@
-"""The one place that picks a problem's methods."""
+"""`Auto`, and all the rules by which it chooses methods."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
-import torch_fbsde.methods.fbsde.stage as equation
-import torch_fbsde.methods.girsanov.stage as local
-import torch_fbsde.methods.value_iteration.stage as wide
-from torch_fbsde._core.clock import Clock
-from torch_fbsde._core.group import Group
+import torch_fbsde.methods.entries as entries
+from torch_fbsde._core.status import Status
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.bases.spline import Spline
+from torch_fbsde.evaluation.fresh_paths import is_random
+from torch_fbsde.evaluation.shortfall import covers_domain, exceeds_prediction, has_costly_tail
+from torch_fbsde.methods.actor_critic.options import ActorCritic
+from torch_fbsde.methods.built_in import BuiltIn
+from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.nested import Nested
-from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.outer_loop import Chain
-from torch_fbsde.methods.stage import Method
-from torch_fbsde.methods.trajectory.back_off import Tightening
-from torch_fbsde.methods.trajectory.stage import WarmUp
-from torch_fbsde.problems.equation import Equation
+from torch_fbsde.methods.girsanov.options import Girsanov
+from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop, Reason
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.value_iteration.options import ValueIteration
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.scales import cost_unit
+from torch_fbsde.problems.simulation import Simulation
 
-_FINE_STATES = 2  # With more, a basis over a domain has to be coarse, and learning does better.
+Check = Callable[[Ending], Status]
+"""What the final check would say of a result."""
 
-
-def is_wide(context: Context) -> bool:
-    """Whether the wide method solves the problem, and not the local and the learned ones."""
-    model, options = context.model, context.options
-    if options.method == "wide" and model.domain is None:
-        raise ValueError("method is 'wide', but the problem has no domain. Give it one.")
-    if options.method != "auto" or model.domain is None:
-        return options.method == "wide"
-    basis = options.basis
-    suited = basis is not None and (isinstance(basis, Spline) or is_quadratic(basis))
-    return model.state_dim <= _FINE_STATES or suited or not options.warmup
+# What the final check can find in a local policy, and learning may mend:
+_MENDABLE = (Status.DIVERGED, Status.VALUE_MISMATCH, Status.CONSTRAINT_VIOLATED)
 
 
-def local_context(context: Context) -> Context:
-    """If learning is sure to follow, the options of a regression are for that alone."""
-    model, method = context.model, context.options.method
-    sure = method == "learned" or (method == "auto" and model.domain is not None)
-    return context.with_defaults("warmup", "initial_control", "target") if sure else context
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Auto(BuiltIn):
+    """The default. It chooses methods from the problem, and from how the earlier ones did.
+
+    A domain of few states gets `ValueIteration`. Any other problem gets `TrajectoryOptimisation`,
+    then `Girsanov` if a regression can gain, and then `ActorCritic` if the noise or the starts call
+    for it. `solution.choices` says which rule chose each.
+
+    Args:
+        grid_states: The most states of a domain that gets value iteration. With more, a basis over
+            the domain has to be coarse, and the actor-critic does better.
+        light_noise: If the noise adds less than this part to the cost of a problem that is not
+            affine in the control, no regression follows the plan.
+        shortfall: The actor-critic follows if the cost exceeds by this part what linear feedback
+            around the best plan predicts.
+
+    Raises:
+        ValueError: If an option is out of range.
+
+    Example:
+        >>> solution = fb.solve(fb.systems.pendulum(), method=fb.methods.Auto())
+        >>> [choice.method for choice in solution.choices]
+        [TrajectoryOptimisation(), Girsanov()]
+    """
+
+    name = "auto"
+    _MAY_BE_ZERO = ("grid_states", "light_noise")
+
+    grid_states: int = 2
+    light_noise: float = 2e-3
+    shortfall: float = 0.1
 
 
-def local_chain(context: Context, given: Options | None = None) -> Chain:
-    """The `given` options say when it ends, if those of `context` do not."""
-    options = given or context.options
-    methods: list[Method[Any]] = [*[WarmUp(context)] * options.warmup, local.Local(context)]
-    methods += [Tightening(context)] if context.model.constraints.size else []
-    limit = options.iterations or local.ITERATIONS
-    return Chain(methods, limit, options.early_stopping, context.clock)
+class Rules:
+    """Those of `auto` for one solve.
+
+    Args:
+        asked: The string that `method=` was, of which "local", "learned" and "wide" settle a rule.
+        check: Without it, the final check calls for no learning.
+    """
+
+    def __init__(
+        self, auto: Auto, context: Context, asked: str = "auto", check: Check | None = None
+    ) -> None:
+        self._auto, self._context, self._asked, self._check = auto, context, asked, check
+
+    def entries(self) -> list[Entry]:
+        """The stages that may run, in their order."""
+        context, options = self._context, self._context.options
+        if reason := self._for_value_iteration():
+            plan = local_solver(context) if options.warmup else None
+            return [
+                entries.value_iteration(ValueIteration(), context, entries.always(reason), plan)
+            ]
+        local, planner, listed = self._local_context(), TrajectoryOptimisation(), []
+        if options.warmup:
+            reason = "A plan without noise is the quickest way to a first policy."
+            listed.append(entries.trajectory(planner, local, entries.always(reason)))
+        elif context.model.constraints.size:
+            raise ValueError("Constraints are held by the planner. Leave warmup on.")
+        listed.append(entries.girsanov(Girsanov(), local, self._for_girsanov))
+        listed.append(entries.back_off(planner, local))
+        if self._asked != "local":
+            listed.append(entries.actor_critic(ActorCritic(), context, local, self._for_learning))
+        return listed
+
+    def _local_context(self) -> Context:
+        """If learning is expected, the options of a regression are for that alone."""
+        has_domain = self._context.model.domain is not None
+        if self._asked == "learned" or (self._asked == "auto" and has_domain):
+            return self._context.with_defaults("warmup", "initial_control", "target")
+        return self._context
+
+    def _for_value_iteration(self) -> str:
+        model, options = self._context.model, self._context.options
+        if self._asked == "wide":
+            if model.domain is None:
+                raise ValueError("method is 'wide', but the problem has no domain. Give it one.")
+            return "method='wide' asks for it."
+        if self._asked != "auto" or model.domain is None:
+            return ""
+        if model.state_dim <= self._auto.grid_states:
+            return "The domain has few enough states for a fine grid."
+        if (basis := options.basis) is not None and (
+            isinstance(basis, Spline) or is_quadratic(basis)
+        ):
+            return "The problem has a domain, and the basis suits value iteration."
+        return "" if options.warmup else "The problem has a domain, and warmup is off."
+
+    def _for_girsanov(self, ending: Ending | None) -> Reason | None:
+        context, options = self._context, self._local_context().options
+        if ending is None:
+            return None if options.warmup else Reason("warmup is off, so no plan comes first.")
+        result, model = ending.result, context.model
+        if (plan := result.plan) is None:
+            return Reason("No plan was found.")
+        if not plan.is_solvable or context.binds(plan):  # A regression knows no constraints.
+            return None
+        if not (options.early_stopping or model.constraints.size):
+            return Reason("early_stopping is off.")
+        if not (model.budget.allows_fitting or options.asks_for_regression):
+            is_engine = isinstance(model.transition.dynamics, Simulation)
+            suffices = result.best.form == "linear" and plan.settled and result.is_as_predicted
+            if is_engine or suffices:
+                return None
+        excess = abs(result.best.cost - plan.cost) / cost_unit(plan.cost, context.scales)
+        # An affine problem's plan is left rough, and its regression costs little.
+        is_polished = not (isinstance(model, AffineModel) or context.planner.layout.priced_by_noise)
+        is_smooth = plan.settled and options.basis is None and not result.has_tail_risk
+        if is_polished and is_smooth and excess < self._auto.light_noise:
+            return None
+        return Reason("No constraint binds, so a regression may improve on the plan's feedback.")
+
+    def _for_learning(self, ending: Ending | None) -> Reason | None:
+        if ending is None:
+            return None
+        context, agree, result = self._context, self._context.group.agree, ending.result
+        model, best, seed = context.model, result.best, context.options.seed
+        if result.plan and not result.plan.is_solvable:
+            return None
+        if self._asked == "learned":
+            return Reason("method='learned' asks for it.")
+        if model.domain is not None:
+            if not agree(covers_domain(best.simulator, best.value, seed)):
+                return Reason("The local policy does not cost what it predicts over the domain.")
+        elif not (model.budget.allows_fitting and result.plan and is_random(best.simulator)):
+            return None
+        elif agree(self.falls_short(result)):
+            return Reason("The cost is well above what linear feedback around the plan predicts.")
+        elif result.ideal and agree(
+            has_costly_tail(best.simulator, context.scales, best.costs, result.ideal[0], seed)
+        ):
+            return Reason("Rare failures add to the cost.")
+        if self._check is None or not context.options.early_stopping:
+            return None
+        statuses = list(Status)
+        status = statuses[int(agree(statuses.index(self._check(ending))))]
+        if status not in _MENDABLE:
+            return None
+        return Reason(f"The final check says {status}.", status != Status.VALUE_MISMATCH)
+
+    def falls_short(self, result: Result) -> bool:
+        """Whether the noise costs more than it would if the problem were linear around its plan."""
+        return result.ideal is not None and exceeds_prediction(
+            self._context.scales, result.best.costs, result.ideal, self._auto.shortfall
+        )
 
 
-def wide_chain(context: Context) -> Chain:
-    options = context.options
-    limit = options.iterations or wide.ITERATIONS
-    methods: list[Method[Any]] = [wide.Wide(context, limit)]
-    if options.warmup and context.model.constraints.size:
-        methods.insert(0, Nested(lambda: local_chain(context.with_defaults())))
-    return Chain(methods, limit, options.early_stopping, context.clock)
+def local_loop(context: Context) -> OuterLoop:
+    """A solve within another, by the rules of method='local'."""
+    return OuterLoop(Rules(Auto(), context, "local").entries(), context.options, context.clock)
 
 
-def equation_chain(problem: Equation, options: Options, group: Group) -> Chain:
-    method = equation.EquationMethod(problem, options, group)
-    limit = options.iterations or equation.ITERATIONS
-    return Chain([method], limit, options.early_stopping, Clock(options.time_limit, group))
+def local_solver(context: Context) -> Callable[[], Result] | None:
+    """What gives value iteration a first policy that meets the constraints, if there are any."""
+    if not context.model.constraints.size:
+        return None
+    return lambda: local_loop(context.with_defaults()).run().latest().result

@@ -9,10 +9,10 @@ from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
-from torch_fbsde.policies.greedy import GreedyLaw
-from torch_fbsde.policies.linear import LinearLaw
-from torch_fbsde.policies.minimising import MinimisingLaw, Origin
-from torch_fbsde.policies.tracking import TrackingLaw
+from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.linear import LinearPolicy
+from torch_fbsde.policies.minimising import MinimisingPolicy, Origin
+from torch_fbsde.policies.tracking import TrackingPolicy
 from torch_fbsde.problems.contract import trial_control
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import ValueFunction
@@ -33,37 +33,37 @@ def local_value(model: Model, basis: nn.Module, seed: int) -> ValueFunction:
 def linear(model: Model, value: ValueFunction) -> Candidate:
     n, m, limits = model.state_dim, model.control_dim, model.limits
     tables = (model.x0.new_zeros(model.steps, *shape) for shape in ((n,), (m,), (m, n)))
-    law = LinearLaw(model.times.clone(), *tables, limits=limits, periodic=model.periodic)
-    law.system, law.quaternions = model.transition.dynamics, model.quaternions
-    return Candidate(model, value, law)
+    policy = LinearPolicy(model.times.clone(), *tables, limits=limits, periodic=model.periodic)
+    policy.system, policy.quaternions = model.transition.dynamics, model.quaternions
+    return Candidate(model, value, policy)
 
 
 def affine(model: AffineModel, value: ValueFunction, target: str, tracking: bool) -> Candidate:
     parts = (value.twin(), model.transition, model.objective.control_weight, model.limits)
     if not tracking:
-        return Candidate(model, value, GreedyLaw(*parts), target)
+        return Candidate(model, value, GreedyPolicy(*parts), target)
     slopes = model.x0.new_zeros(model.steps + 1, model.state_dim, model.control_dim)
-    return Candidate(model, value, TrackingLaw(*parts, slopes=slopes), target)
+    return Candidate(model, value, TrackingPolicy(*parts, slopes=slopes), target)
 
 
 def general(model: Model, value: ValueFunction, scale: Tensor, spacing: float | None) -> Candidate:
-    """Without a `spacing`, in units of `scale` (m,), the law's objective is a quadratic in u."""
+    """Without a `spacing`, in units of `scale` (m,), the policy's objective is a quadratic in u."""
     if spacing is None:
-        law = minimising_law(model, value.twin(), spacings=_EXACT_SPACING * scale[None])
+        policy = minimising_policy(model, value.twin(), spacings=_EXACT_SPACING * scale[None])
     else:
-        law = minimising_law(
+        policy = minimising_policy(
             model,
             value.twin(),
             spacings=spacing * scale.repeat(len(_REACHES), 1),
             reaches=scale.new_tensor(_REACHES).unsqueeze(-1) * scale,
             fractions=scale.new_tensor(_FRACTIONS),
         )
-    return Candidate(model, value, law)
+    return Candidate(model, value, policy)
 
 
-def minimising_law(
+def minimising_policy(
     model: Model, value: ValueFunction, penalty: Penalty | None = None, **given: Tensor
-) -> MinimisingLaw:
+) -> MinimisingPolicy:
     """The tables that are not `given` ask for the least work."""
     rest, durations = model.rest, model.discounted(model.times[:-1], model.dt)
     tables = {name: rest.new_zeros(0, len(rest)) for name in ("scan", "reaches")} | {
@@ -74,4 +74,4 @@ def minimising_law(
     u = 0 * rest if model.limits is None else trial_control(model.limits)
     parts = (model.transition, model.objective, model.limits)
     origin = Origin(model.times.clone(), model.x0.clone(), u)
-    return MinimisingLaw(value, *parts, origin, tables | given, penalty)
+    return MinimisingPolicy(value, *parts, origin, tables | given, penalty)

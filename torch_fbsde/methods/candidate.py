@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -13,39 +12,43 @@ from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.backward.backups.general import GeneralOneStep
 from torch_fbsde.backward.backups.one_step import OneStep
 from torch_fbsde.backward.backups.published import Published
+from torch_fbsde.bases.assemble import describe
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.methods.stage import Progress
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.policies.base import Law
-from torch_fbsde.policies.greedy import GreedyLaw
-from torch_fbsde.policies.learned import LearnedLaw
-from torch_fbsde.policies.minimising import MinimisingLaw
-from torch_fbsde.policies.tracking import TrackingLaw
-from torch_fbsde.policies.valued import ValuedLaw
-from torch_fbsde.sampling.simulator import law_simulator
+from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.learned import LearnedPolicy
+from torch_fbsde.policies.minimising import MinimisingPolicy
+from torch_fbsde.policies.tracking import TrackingPolicy
+from torch_fbsde.policies.valued import ValuedPolicy
+from torch_fbsde.sampling.simulator import policy_simulator
 from torch_fbsde.values.learned import LearnedValue
 from torch_fbsde.values.value import Value, ValueFunction
 
+_HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
 BACKUPS = {"one_step": OneStep, "published": Published}  # of affine problems, by option `target`
 
 
 class Scored:
-    """A law, the `value` that predicts its cost, and what it did on the scoring paths."""
+    """A policy, the `value` that predicts its cost, and what it did on the scoring paths."""
 
     penalty: Penalty | None = None
 
-    def __init__(self, model: Model, value: Value, law: Law) -> None:
-        self.model, self.value, self.law = model, value, law
-        self.simulator = law_simulator(model, law)
+    def __init__(self, model: Model, value: Value, policy: FeedbackPolicy) -> None:
+        self.model, self.value, self.policy = model, value, policy
+        self.simulator = policy_simulator(model, policy)
         self.costs = model.x0.new_full((2,), torch.inf)  # of the scoring paths
-        self.premium = 0.0  # for mishaps that those are too few to show
+        self.tail_cost = 0.0  # for tail events that those are too few to show
         self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
 
     @property
     def cost(self) -> float:
-        mean = float(self.costs.mean())
-        return (mean if math.isfinite(mean) else math.inf) + self.premium
+        return objective(self.costs).mean + self.tail_cost
 
     @functools.cached_property
     def predicted(self) -> float:
@@ -54,35 +57,35 @@ class Scored:
 
     def note(self, costs: Tensor, states: Tensor) -> None:
         """Keep the result of scoring the present coefficients."""
-        self.costs, self.states, self.premium = costs, states, 0.0
+        self.costs, self.states, self.tail_cost = costs, states, 0.0
         vars(self).pop("predicted", None)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"costs": self.costs, "states": self.states, "premium": self.premium}
+        own = {"costs": self.costs, "states": self.states, "tail_cost": self.tail_cost}
         return own | {"value": self.value.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.value.load_state_dict(state["value"])
         self.note(state["costs"].to(self.costs), state["states"].to(self.costs))
-        self.premium = state["premium"]
+        self.tail_cost = state["tail_cost"]
 
 
 class LearnedCandidate(Scored):
     value: LearnedValue
-    law: LearnedLaw
+    policy: LearnedPolicy
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"network": self.law.network.state_dict()}
+        return super().state_dict() | {"network": self.policy.network.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.law.network.load_state_dict(state["network"])
+        self.policy.network.load_state_dict(state["network"])
 
 
 class Candidate(Scored):
     """Its tensors are overwritten in place from pass to pass, so its loops are recorded once.
 
-    After a shortened step, the law acts on another function than `value`.
+    After a shortened step, the policy acts on another function than `value`.
     """
 
     value: ValueFunction
@@ -91,27 +94,32 @@ class Candidate(Scored):
         self,
         model: Model,
         value: ValueFunction,
-        law: Law,
+        policy: FeedbackPolicy,
         target: str = "one_step",
         penalty: Penalty | None = None,
     ) -> None:
-        super().__init__(model, value, law)
+        super().__init__(model, value, policy)
         self.penalty, self._target = penalty, target
 
     @functools.cached_property
     def backup(self) -> ControlBackup:
-        model, law = self.model, self.law
-        if isinstance(law, GreedyLaw) and isinstance(model, AffineModel):
-            return BACKUPS[self._target](model, self.value, law)
-        assert isinstance(law, MinimisingLaw)
-        return GeneralOneStep(model, self.value, law, self.penalty)
+        model, policy = self.model, self.policy
+        if isinstance(policy, GreedyPolicy) and isinstance(model, AffineModel):
+            return BACKUPS[self._target](model, self.value, policy)
+        assert isinstance(policy, MinimisingPolicy)
+        return GeneralOneStep(model, self.value, policy, self.penalty)
 
     @property
     def form(self) -> str:
         """ "greedy" or "tracking" on a value function, or "linear" around a plan."""
-        if not isinstance(self.law, ValuedLaw):
+        if not isinstance(self.policy, ValuedPolicy):
             return "linear"
-        return "tracking" if isinstance(self.law, TrackingLaw) else "greedy"
+        return "tracking" if isinstance(self.policy, TrackingPolicy) else "greedy"
+
+    @property
+    def is_local_quadratic(self) -> bool:
+        """Such a candidate can be rebuilt without knowing which method made it."""
+        return self.value.description == describe(Chebyshev(2)) and not self.value.is_wide
 
     @staticmethod
     def form_of(state: dict[str, Any]) -> str:
@@ -122,44 +130,60 @@ class Candidate(Scored):
 
     @property
     def acted_on(self) -> ValueFunction:
-        return self.law.value if isinstance(self.law, ValuedLaw) else self.value
+        return self.policy.value if isinstance(self.policy, ValuedPolicy) else self.value
 
     def _tables(self) -> dict[str, Tensor]:
         """What methods write beside the value functions and a tracker's slopes."""
-        law = self.law
-        if isinstance(law, MinimisingLaw):
+        policy = self.policy
+        if isinstance(policy, MinimisingPolicy):
             own = {} if self.penalty is None else {"margins": self.penalty.margins}
-            return own | {"starts": law.starts}
-        return {} if isinstance(law, ValuedLaw) else dict(law.named_buffers(recurse=False))
+            return own | {"starts": policy.starts}
+        return {} if isinstance(policy, ValuedPolicy) else dict(policy.named_buffers(recurse=False))
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
             "policy": None if self.form == "linear" else self.acted_on.coefficients,
-            "gains": self.law.slopes if isinstance(self.law, TrackingLaw) else None,
+            "gains": self.policy.slopes if isinstance(self.policy, TrackingPolicy) else None,
             "tables": self._tables(),
+            "is_local_quadratic": self.is_local_quadratic,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         if state["policy"] is not None:
             self.acted_on.coefficients.copy_(state["policy"])
-        if isinstance(self.law, TrackingLaw):
-            self.law.slopes.copy_(state["gains"])
+        if isinstance(self.policy, TrackingPolicy):
+            self.policy.slopes.copy_(state["gains"])
         for name, table in self._tables().items():
             table.copy_(state["tables"][name])
+
+
+def local_caveat(local: Scored, starts: Tensor, costs: Tensor) -> str:
+    """What to say of a local result with these `costs` (M,) from `starts` all over the domain."""
+    cost, value = float(costs.mean()), float(local.value.at(0, starts).mean())
+    if abs(cost - value) <= _HOLDS * abs(value) and not local.model.constraints.size:
+        return ""
+    return (
+        "No controller for the whole domain was better than the local one, so the result is "
+        "local, and works only near its paths from x0. From elsewhere in the domain it costs "
+        f"{cost:.4g} on average and predicts {value:.4g}."
+    )
 
 
 class Result(NamedTuple):
     """What a control method hands on."""
 
-    best: Any  # a `Candidate`, or from the learned method any `Scored`
+    best: Any  # a `Candidate`, or from the actor-critic any `Scored`
     plan: Plan | None = None  # that it grew from
     promise: float = 0.0  # what the controller of that plan was to cost
     fitted: bool = False  # whether a regression gave `best`
     undefined: str = ""  # which function was not finite on the samples of a fit
     caveat: str = ""  # what the user should be warned of
     is_sound: bool = False  # whether it is as a settled plan predicts, and free of the limits
-    is_fragile: bool = False  # whether louder noise has caused mishaps
-    is_final: bool = False  # whether a regression cannot improve it
-    ideal: tuple[float, float] | None = None  # see `need.noise_matters`
-    before: Tensor | None = None  # (N + 1, M, n): paths of the controller that learning replaced
+    is_as_predicted: bool = False  # whether a plan's policy costs what that plan predicts
+    has_tail_risk: bool = False  # whether amplified noise has caused tail events
+    predicts: bool = True  # whether its value was fitted to the policy, and so can be checked
+    ideal: tuple[float, float] | None = None  # the best plan's cost, and its feedback's prediction
+    before: Tensor | None = None  # (N + 1, M, n): paths of the policy that learning replaced
+    progress: Progress = Progress.AT_REST  # with which its stage ended
+    is_flawed: bool = False  # whether the final check found that it diverges or breaks a constraint

@@ -1,4 +1,4 @@
-"""From the end of a chain of control methods to the result and its verdict."""
+"""From the end of the control methods to the result and its verdict."""
 
 from __future__ import annotations
 
@@ -8,19 +8,16 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
-from torch_fbsde.evaluation.final_check import Examination
+from torch_fbsde.evaluation.final_check import FinalCheck
+from torch_fbsde.evaluation.fresh_paths import FreshPaths
 from torch_fbsde.evaluation.plans import plan_fault, unsolvable
-from torch_fbsde.evaluation.rollout import FreshPaths
 from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.from_plan import write_tracker
-from torch_fbsde.methods.outer_loop import Chain
+from torch_fbsde.methods.from_plan import value_around
+from torch_fbsde.methods.outer_loop import Ending
 from torch_fbsde.methods.stage import Progress
-from torch_fbsde.planning.lq_approximation import Vicinity
-from torch_fbsde.planning.plan import Plan
-from torch_fbsde.policies.base import Law
-from torch_fbsde.policies.given import GivenLaw
-from torch_fbsde.sampling.guess import calm_path
+from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.values.value import Value, ValueFunction
 
 _GUESS_LEAD = 0.02  # A guess that gains less than this part of the cost confirms the solver.
@@ -44,39 +41,54 @@ _NO_HOLD = Verdict(
 class Outcome(NamedTuple):
     """What a solve ends with."""
 
-    law: Law
+    policy: FeedbackPolicy
     value: Value
     verdict: Verdict
     paths: FreshPaths | None  # those of `Solution.cost`, if they have been simulated
     ends: Tensor  # (M, n): states near the ends of some fresh paths
-    passed_over: Law | None = None  # the solver's own, if `initial_control` was better
+    passed_over: FeedbackPolicy | None = None  # the solver's own, if `initial_control` was better
 
 
-def conclude(context: Context, chain: Chain, law: Law, value: Value) -> Outcome:
-    """`law` and `value` are those of the chain's best candidate, or copies of them."""
-    result: Result = chain.result()
-    examination = Examination(result.best.simulator, value, context.scales, context.options.seed)
-    examination.require_deterministic()
+def conclude(
+    context: Context,
+    ending: Ending,
+    unfinished: Verdict | None,
+    policy: FeedbackPolicy,
+    value: Value,
+) -> Outcome:
+    """`policy` and `value` are those of the ending's best candidate, or copies of them."""
+    result: Result = ending.result
+    check = FinalCheck(result.best.simulator, value, context.scales, context.options.seed)
+    check.require_deterministic()
     verdict = (
         (result.plan and unsolvable(context.model, context.scales, result.plan))
-        or examination.divergence()
-        or _failure(chain, result)
-        or chain.unfinished()
-        or examination.violation()
-        or _doubt(context, result, examination)
-        or (_STALL if chain.progress == Progress.STALLED else None)
+        or check.divergence()
+        or _failure(ending)
+        or unfinished
+        or check.violation()
+        or _doubt(context, result, check)
+        or _stall(ending)
         or SUCCESS
     )
-    outcome = Outcome(law, value, verdict, None, examination.paths.visits.states[-1])
-    return _at_least_the_guess(context, outcome, examination)
+    outcome = Outcome(policy, value, verdict, None, check.paths.visits.states[-1])
+    return _at_least_the_guess(context, outcome, check)
 
 
-def _failure(chain: Chain, result: Result) -> Verdict | None:
-    if chain.progress == Progress.FAILED and not math.isfinite(result.best.cost):
-        return _NO_HOLD
-    fits = [record["residual"] for record in chain.history if "residual" in record]
-    if chain.progress != Progress.FAILED and not (fits and all(map(math.isnan, fits))):
+def _stall(ending: Ending) -> Verdict | None:
+    if ending.progress != Progress.STALLED:
         return None
+    return _STALL if any("residual" in record for record in ending.history) else _UNSETTLED
+
+
+def _failure(ending: Ending) -> Verdict | None:
+    result = ending.result
+    if ending.progress == Progress.FAILED and not math.isfinite(result.best.cost):
+        return _NO_HOLD
+    fits = [record["residual"] for record in ending.history if "residual" in record]
+    if ending.progress != Progress.FAILED and not (fits and all(map(math.isnan, fits))):
+        return None
+    if not fits:
+        return _UNSETTLED
     cause = result.undefined and f"{result.undefined} Define it around the paths too. "
     return Verdict(
         Status.FIT_FAILED,
@@ -85,32 +97,32 @@ def _failure(chain: Chain, result: Result) -> Verdict | None:
     )
 
 
-def _doubt(context: Context, result: Result, examination: Examination) -> Verdict | None:
+def _doubt(context: Context, result: Result, check: FinalCheck) -> Verdict | None:
     """What speaks against a finite result at which the method has stopped."""
-    mismatch, plan = examination.mismatch(), result.plan
+    mismatch, plan = check.mismatch() if result.predicts else None, result.plan
     # The regression can mend a plan's small faults. After large ones it finds a poor optimum.
-    if plan is None or (result.fitted and not mismatch and examination.bears_out(result.promise)):
+    if plan is None or (result.fitted and not mismatch and check.bears_out(result.promise)):
         return mismatch
     fault = plan_fault(context.model, context.scales, plan)
-    if context.model.is_frugal and not (fault or plan.settled or result.fitted):
+    if context.planner.layout.derivatives.may_mislead and not (
+        fault or plan.settled or result.fitted
+    ):
         fault = _UNSETTLED
     if fault and mismatch:
         return Verdict(fault.status, f"{mismatch.reason.partition('. ')[0]}. {fault.reason}")
     return fault or mismatch
 
 
-def _at_least_the_guess(context: Context, outcome: Outcome, examination: Examination) -> Outcome:
+def _at_least_the_guess(context: Context, outcome: Outcome, check: FinalCheck) -> Outcome:
     guess = context.guess()
-    theirs = guess and examination.loses_to(guess)
+    theirs = guess and check.loses_to(guess)
     if not guess or not theirs:
-        return outcome._replace(paths=examination.paths) if examination.is_final else outcome
-    model, ours, (law, value, verdict, *_) = context.model, examination.paths.cost, outcome
-    is_better = verdict != SUCCESS or ours - theirs.cost > _GUESS_LEAD * examination.size
+        return outcome._replace(paths=check.paths) if check.is_final else outcome
+    model, ours, (policy, value, verdict, *_) = context.model, check.paths.cost, outcome
+    is_better = verdict != SUCCESS or ours - theirs.cost > _GUESS_LEAD * check.size
     if is_better or not isinstance(value, ValueFunction):  # A file holds no other kind.
-        around, (states, controls, _) = context.local_candidate(form="linear"), calm_path(guess)
-        path = Plan.through(context.planner.layout, states[:, 0], controls[:, 0], theirs.cost)
-        vicinity = Vicinity(context.planner, path)
-        write_tracker(vicinity, vicinity.feedback(), around)
+        around = context.local_candidate(form="linear")
+        value_around(context.planner, guess, around)
         value = around.value
     if is_better:
         verdict = Verdict(
@@ -120,5 +132,5 @@ def _at_least_the_guess(context: Context, outcome: Outcome, examination: Examina
             + (verdict.reason or "Try another seed, or a domain."),
         )
     parts = (value, model.transition, model.objective.control_weight, model.limits)
-    given = GivenLaw(*parts, control=context.control)
-    return Outcome(given, value, verdict, theirs, outcome.ends, law)
+    given = GivenPolicy(*parts, control=context.control)
+    return Outcome(given, value, verdict, theirs, outcome.ends, policy)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable
@@ -16,14 +17,17 @@ from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.backward.recursion import Report
-from torch_fbsde.bases.assemble import uses_terminal
+from torch_fbsde.bases.assemble import describe, uses_terminal
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.evaluation.tail_events import LOUDNESS, premium
-from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.evaluation.fresh_paths import run_fresh
+from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, is_better, objective
+from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost
+from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.stage import Iteration
 from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.models.base import Model
+from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.scales import Scales, cost_unit, has_escaped, measure
 from torch_fbsde.models.structure import (
     has_additive_noise,
@@ -38,16 +42,36 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import planner_of
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.sampling.simulator import Simulator, mean_and_error, paired_starts
+from torch_fbsde.sampling.simulator import Simulator, paired_starts
 from torch_fbsde.values.value import SMALL_BASIS
 
-SCORING_PATHS = 128  # Common noise makes differences between local candidates sure at this many.
-MORE_SCORING_PATHS = 2048  # where rare mishaps decide
+MORE_SCORING_PATHS = 2048  # where tail events decide
 QUANTILES = (5, 50, 95)  # in percent: those of the cost that an iteration's record has
-_FRUGAL_PATHS = 32  # in place of those, for a black box
-_KEPT_PATHS = 64  # of those, for figures and for gathering samples
-_SPACING, _WIDEST = 30, 0.1  # of a law's stencil: times the planner's, and in control scales
+_TIE = 1e-3  # Two methods whose costs differ by less than this part are as good as each other.
+_KEPT_PATHS = 64  # of the scoring paths, for figures and for gathering samples
+_SPACING, _WIDEST = 30, 0.1  # of a policy's stencil: times the planner's, and in control scales
 _HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by under 1%.
+
+
+class _Shared:
+    """What is found out once, for all the stages of a solve."""
+
+    def __init__(self, model: Model, scales: Scales) -> None:
+        self._model, self._scales = model, scales
+        self.plans: list[Plan] | None = None  # if they were found beside other problems' plans
+        self.pass_logs: list[PassLog] | None = None  # Set to a list, it takes the first search's.
+
+    @functools.cached_property
+    def planner(self) -> Planner:
+        return planner_of(Program(self._model, self._scales))
+
+    @functools.cached_property
+    def is_parabolic(self) -> bool:
+        return is_parabolic(self._model, self._scales)
+
+    @functools.cached_property
+    def has_additive_noise(self) -> bool:
+        return has_additive_noise(self._model, self._scales)
 
 
 class Context:
@@ -56,44 +80,39 @@ class Context:
     def __init__(
         self, model: Model, options: Options, group: Group, scales: Scales | None = None
     ) -> None:
-        if options.basis is not None and uses_terminal(options.basis):
-            raise ValueError("basis has Terminal features, which are for an FBSDE. Leave them out.")
-        self.model, self.options, self.group, self.scales = (
-            model,
-            options,
-            group,
-            scales or measure(model),
-        )
+        self.model, self.group, self.scales = model, group, scales or measure(model)
+        self.shared, self.clock = _Shared(model, self.scales), Clock(options.time_limit, group)
+        self._adopt(options)
         control = options.initial_control
         self.control: Any = None if control is None else checked_control(model, control)
-        self.plans: list[Plan] | None = None  # if they were found beside other problems' plans
-        self.pass_logs: list[PassLog] | None = None  # Set to a list, it takes the first search's.
-        self.clock = Clock(options.time_limit, group)
         require_minimum(model, self.scales)
 
-    @functools.cached_property
+    def _adopt(self, options: Options) -> None:
+        if options.basis is not None and uses_terminal(options.basis):
+            raise ValueError("basis has Terminal features, which are for an FBSDE. Leave them out.")
+        self.options = options
+
+    @property
     def planner(self) -> Planner:
-        return planner_of(Program(self.model, self.scales))
-
-    @functools.cached_property
-    def is_parabolic(self) -> bool:
-        return is_parabolic(self.model, self.scales)
-
-    @functools.cached_property
-    def has_additive_noise(self) -> bool:
-        return has_additive_noise(self.model, self.scales)
+        return self.shared.planner
 
     def new_pass_log(self) -> PassLog | None:
         """One for the first search, if that is wanted."""
-        if self.pass_logs != []:
+        if self.shared.pass_logs != []:
             return None
-        self.pass_logs.append(log := PassLog(self.planner.layout))
+        self.shared.pass_logs.append(log := PassLog(self.planner.layout))
         return log
 
-    def is_held_back(self, plan: Plan) -> bool:
-        """Whether a constraint shapes the plan. A regression knows nothing of those."""
+    def binds(self, plan: Plan) -> bool:
+        """Whether a constraint shapes the plan."""
         equalities = any(each.equal for each in self.model.constraints.each)
         return equalities or plan.presses(self.planner.layout.constraint_rows)
+
+    def with_options(self, changes: dict[str, Any]) -> Context:
+        """For a method with options of its own. Those that are None stay as they are."""
+        inner, given = copy.copy(self), {k: v for k, v in changes.items() if v is not None}
+        Context._adopt(inner, dataclasses.replace(self.options, **given))
+        return inner
 
     def with_defaults(self, *kept: str) -> Context:
         """For a solve within this one, which each process makes for itself.
@@ -128,47 +147,82 @@ class Context:
             return blanks.linear(model, value)
         if isinstance(model, AffineModel):
             return blanks.affine(model, value, options.target, form == "tracking")
-        exact = value.basis.is_quadratic and self.is_parabolic
+        exact = value.basis.is_quadratic and self.shared.is_parabolic
         spacing = None if exact else min(_SPACING * self.planner.layout.width, _WIDEST)
         return blanks.general(model, value, self.scales.control, spacing)
 
     def restored(self, stored: dict[str, Any], fitted: bool) -> Candidate:
         """A local candidate from its `state_dict`. A `fitted` one has the local basis."""
-        basis = self.local_basis() if fitted else None
+        basis = self.local_basis() if fitted and not stored.get("is_local_quadratic") else None
         candidate = self.local_candidate(basis, Candidate.form_of(stored))
         candidate.load_state_dict(stored)
         return candidate
 
+    def adopted(self, start: Result | None) -> Candidate | None:
+        """A copy of another stage's best candidate, if this context's checkpoints can hold it."""
+        best = start and start.best
+        if not isinstance(best, Candidate) or best.value.is_wide:
+            return None
+        if not (best.is_local_quadratic or best.value.description == describe(self.local_basis())):
+            return None
+        return self.restored(best.state_dict(), True)
+
+    def idle(self) -> Candidate:
+        """A candidate whose value is zero, and which therefore applies the cheapest control."""
+        candidate = self.local_candidate()
+        self.score(candidate, self.starts())
+        return candidate
+
+    def keeps(self, earlier: Result, later: Result) -> bool:
+        """Whether the `earlier` of two methods' results is clearly the better.
+
+        It is judged on fresh noise, by this process alone.
+        """
+        model, key = self.model, (self.options.seed, "compare")
+        count = min(MORE_SCORING_PATHS, model.budget.cost_paths)
+        starts, weights = paired_starts(model, count, *key), [1.0]
+        if model.domain is not None:
+            anywhere = points_within(model.domain, count // 2, *key).repeat_interleave(2, 0)
+            starts, weights = torch.cat([starts, anywhere]), [1.0, DOMAIN_WEIGHT]
+        costs, scores = [], []
+        for result in (earlier, later):
+            near, *far = (
+                run_fresh(result.best.simulator, self.scales, part, key)
+                for part in starts.split(count)
+            )
+            parts = zip(weights, (near, *far), strict=True)
+            costs.append(torch.stack([weight * paths.costs for weight, paths in parts]).sum(0))
+            mean = objective(costs[-1]).mean
+            scores.append(Score(mean, math.isfinite(mean) and all(v.met for v in near.violations)))
+        margin = 2 * gain(*costs).error + _TIE * abs(scores[0].value)
+        return is_better(scores[0], scores[1], margin if math.isfinite(margin) else 0.0)
+
     def starts(self, paths: int | None = None) -> Tensor:
         """(paths, n): where scoring paths begin."""
         model = self.model
-        if paths is None and model.is_frugal:
-            paths = _FRUGAL_PATHS if model.is_noisy or model.start.distribution else 2
-        return paired_starts(model, paths or SCORING_PATHS, self.options.seed, "score")
+        if paths is None:
+            is_random = model.is_noisy or model.start.distribution is not None
+            paths = model.budget.scoring_paths if is_random else model.budget.noise_free_paths
+        return paired_starts(model, paths, self.options.seed, "score")
 
-    def score(self, candidate: Candidate, starts: Tensor, wary: bool = False) -> float:
-        """If `wary`, a premium is added for mishaps that are too rare to show."""
-        shown = torch.arange(0, len(starts), max(1, len(starts) // _KEPT_PATHS) | 1)
-        shown, final = shown.to(starts.device), starts
-        costs, kept = starts.new_zeros(len(starts)), [starts[None, shown]]
-        for run in candidate.simulator.stretches(
-            starts, shown, self.group, self.options.seed, "score"
-        ):
-            costs, final = costs + run.costs, run.ends
-            kept.append(run.shown)
-        costs = costs + self.model.terminal(final)
-        escaped = has_escaped(self.model, self.scales, final)
-        candidate.note(torch.where(escaped, torch.inf, costs), torch.cat(kept))
+    def score(self, candidate: Scored, starts: Tensor, wary: bool = False) -> float:
+        """If `wary`, the cost of tail events that are too rare to show is estimated and added."""
+        seed, simulator = self.options.seed, candidate.simulator
+        kept = slice(0, None, max(1, len(starts) // _KEPT_PATHS) | 1)
+        paths = rollout(
+            simulator, starts, (seed, "score"), self.scales, kept=kept, group=self.group
+        )
+        candidate.note(paths.costs, paths.states)
         if wary and math.isfinite(candidate.cost):
-            starts = self.starts()
-            loudness = starts.new_full((len(starts),), LOUDNESS)
-            loud = candidate.simulator.costs(starts, self.options.seed, "loud", loudness=loudness)
-            candidate.premium = premium(costs, loud, cost_unit(float(costs.median()), self.scales))
+            size = cost_unit(float(paths.costs.median()), self.scales)
+            stressed = stressed_costs(simulator, self.starts(), seed)
+            candidate.tail_cost = tail_cost(paths.costs, stressed, size)
         return self.group.agree(candidate.cost)
 
     def can_score_more(self) -> bool:
+        """Whether the budget and the memory allow `MORE_SCORING_PATHS`."""
         fits = fits_memory(self.scoring_numbers(MORE_SCORING_PATHS))
-        return not self.model.is_frugal and bool(self.group.agree(fits))
+        return self.model.budget.cost_paths >= MORE_SCORING_PATHS and bool(self.group.agree(fits))
 
     def scoring_numbers(self, paths: int) -> int:
         """The most numbers that scoring holds: its paths twice over, and a few for longer."""
@@ -196,7 +250,7 @@ class Context:
     ) -> Iteration:
         """For the best controller, whose paths from the start have these costs (M,) and states."""
         ordered = costs.nan_to_num(math.inf, math.inf, math.inf).sort().values.tolist()
-        mean, error = mean_and_error(costs)
+        mean, error = objective(costs)
         figures = {"cost": mean, "cost_std": float(costs.std()), "cost_stderr": error}
         record = {name: x if math.isfinite(x) else math.inf for name, x in figures.items()}
         quantiles = [ordered[percent * (len(costs) - 1) // 100] for percent in QUANTILES]

@@ -9,48 +9,79 @@ from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._algebra.linalg import matvec, to_go
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.candidate import Candidate
-from torch_fbsde.planning.lq_approximation import Feedback, Vicinity
+from torch_fbsde.planning.interior import Planner
+from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
+from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.riccati import Values
-from torch_fbsde.policies.linear import LinearLaw
-from torch_fbsde.policies.minimising import MinimisingLaw
-from torch_fbsde.policies.tracking import TrackingLaw
+from torch_fbsde.policies.linear import LinearPolicy
+from torch_fbsde.policies.minimising import MinimisingPolicy
+from torch_fbsde.policies.tracking import TrackingPolicy
+from torch_fbsde.sampling.guess import nominal_path
+from torch_fbsde.sampling.simulator import Simulator
 
 
-def write_greedy(vicinity: Vicinity, candidate: Candidate) -> None:
-    """The law minimises the cost-to-go of the plan, in which saturated controls stay so."""
-    plan, law = vicinity.plan, candidate.law
-    values = vicinity.values(plan.stiffness, convex=not isinstance(law, MinimisingLaw))
-    noise = 0.5 * (values.later_hessians[:, 0] * vicinity.noise[1:]).sum((-2, -1))
-    _write_value(vicinity, candidate, values, to_go(torch.cat([noise, 0 * noise[:1]])))
+def write_greedy(approximation: LQApproximation, candidate: Candidate) -> None:
+    """The policy minimises the cost-to-go of the plan, in which saturated controls stay so."""
+    plan, policy = approximation.plan, candidate.policy
+    values = approximation.values(plan.stiffness, convex=not isinstance(policy, MinimisingPolicy))
+    noise = 0.5 * (values.later_hessians[:, 0] * approximation.noise[1:]).sum((-2, -1))
+    _write_value(approximation, candidate, values, to_go(torch.cat([noise, 0 * noise[:1]])))
     candidate.acted_on.coefficients[:] = candidate.value.coefficients
-    if isinstance(law, MinimisingLaw):
-        law.starts[1:] = plan.controls
+    if isinstance(policy, MinimisingPolicy):
+        policy.starts[1:] = plan.controls
 
 
-def write_tracker(vicinity: Vicinity, feedback: Feedback, candidate: Candidate) -> None:
-    """The law applies the plan's own controls, with linear feedback, within the limits."""
-    plan, law, values = vicinity.plan, candidate.law, feedback.values
-    scales = vicinity.program.scales
-    held = 0.5 * (values.hessians[:, 0] * feedback.covariances).sum((-2, -1))
-    jet = _write_value(vicinity, candidate, values, to_go(feedback.excess) - held)
-    if isinstance(law, LinearLaw):
-        law.states[:], law.controls[:] = plan.states[:-1], plan.controls
-        law.gains[:] = values.laws[:, 0, :, :-1] * scales.control.unsqueeze(-1) / scales.state
+def write_tracker(approximation: LQApproximation, feedback: Feedback, candidate: Candidate) -> None:
+    """The policy applies the plan's own controls, with linear feedback, within the limits."""
+    plan, policy, values = approximation.plan, candidate.policy, feedback.values
+    scales = approximation.program.scales
+    jet = _write_tracking_value(approximation, feedback, candidate)
+    if isinstance(policy, LinearPolicy):
+        policy.states[:], policy.controls[:] = plan.states[:-1], plan.controls
+        policy.gains[:] = values.gains[:, 0, :, :-1] * scales.control.unsqueeze(-1) / scales.state
         return
-    assert isinstance(law, TrackingLaw) and isinstance(law.value.basis, Chebyshev)
+    assert isinstance(policy, TrackingPolicy) and isinstance(policy.value.basis, Chebyshev)
     n = len(scales.state)
-    slope, price = vicinity.slopes[:, 0, :, n:], scales.cost * vicinity.cost_slopes[:-1, n:]
-    law.slopes[1:] = slope * scales.state.unsqueeze(-1) / scales.control
+    slope, price = (
+        approximation.slopes[:, 0, :, n:],
+        scales.cost * approximation.cost_slopes[:-1, n:],
+    )
+    policy.slopes[1:] = slope * scales.state.unsqueeze(-1) / scales.control
     # The least gradient for which the plan's control is greedy.
     least = -matvec(torch.linalg.pinv(slope.mT.nan_to_num(0, 0, 0)), price)
     jet = jet._replace(gradient=torch.cat([jet.gradient[:1], least]))
-    law.value.coefficients[:] = law.value.basis.collapse(jet)
+    policy.value.coefficients[:] = policy.value.basis.collapse(jet)
 
 
-def _write_value(vicinity: Vicinity, candidate: Candidate, values: Values, noise: Tensor) -> Jet:
+def value_around(
+    planner: Planner, simulator: Simulator, blank: Candidate, cost: float | None = None
+) -> None:
+    """Give a linear `blank` a value that stands in for that of a policy which has none.
+
+    It is a quadratic around the policy's nominal path, raised so that it begins at any `cost`.
+    """
+    states, controls, nominal = (part.nan_to_num(0, 0, 0) for part in nominal_path(simulator))
+    path = Plan.through(planner.layout, states[:, 0], controls[:, 0], float(nominal))
+    approximation, value = LQApproximation(planner, path), blank.value
+    _write_tracking_value(approximation, approximation.feedback(), blank)
+    if cost is not None:
+        excess = (cost - value.at(0, blank.model.x0)).nan_to_num(0, 0, 0)
+        value.coefficients[:, 0] += excess * (value.times[-1] - value.times) / blank.model.dt.sum()
+
+
+def _write_tracking_value(
+    approximation: LQApproximation, feedback: Feedback, candidate: Candidate
+) -> Jet:
+    held = 0.5 * (feedback.values.hessians[:, 0] * feedback.covariances).sum((-2, -1))
+    return _write_value(approximation, candidate, feedback.values, to_go(feedback.excess) - held)
+
+
+def _write_value(
+    approximation: LQApproximation, candidate: Candidate, values: Values, noise: Tensor
+) -> Jet:
     """`noise` (N + 1,) is what that adds to the cost-to-go, in cost scales."""
-    model, scales, value = candidate.model, vicinity.program.scales, candidate.value
-    x, u = vicinity.plan[:2]
+    model, scales, value = candidate.model, approximation.program.scales, candidate.value
+    x, u = approximation.plan[:2]
     costs = torch.cat([model.cost(model.times[:-1], x[:-1], u, model.dt), model.terminal(x[-1:])])
     derivatives = (scales.cost * table[:, 0] for table in (values.gradients, values.hessians))
     jet = Jet(to_go(costs) + scales.cost * noise, *derivatives)

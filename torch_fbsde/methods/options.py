@@ -13,6 +13,7 @@ from torch import nn
 from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde.bases.custom import as_basis
+from torch_fbsde.methods.base import Method
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.least_squares import LeastSquares
 
@@ -41,7 +42,7 @@ class CommonOptions(TypedDict, total=False):
 
 
 class ControlOptions(CommonOptions, total=False):
-    method: Literal["auto", "local", "learned", "wide"] | None
+    method: Method | Literal["auto", "local", "learned", "wide"] | None
     target: Literal["one_step", "published"] | None
     warmup: bool | None
     initial_control: Any
@@ -75,7 +76,7 @@ class Options:
     sampling: str = "auto"
     control_variate: bool = True
     device: Any = "cpu"
-    method: str = "auto"
+    method: Method | str = "auto"
     time_limit: float | None = None
     step_bias: bool | None = None
 
@@ -91,11 +92,16 @@ class Options:
             raise TypeError(f"There is no option {name!r}. The nearest is {nearest!r}.")
         return cls(**{name: value for name, value in given.items() if value is not None})
 
+    @property
+    def asks_for_regression(self) -> bool:
+        return self.basis is not None or self.paths is not None or self.target != "one_step"
+
     def refuse(self, names: tuple[str, ...], kind: str) -> None:
         """Options for another kind of problem must not be silently ignored."""
         for name in names:
-            value, default = getattr(self, name), getattr(Options, name)
+            value, default = getattr(self, name), getattr(Options, name, None)
             harmless = name == "sampling" and value == "antithetic"  # as all control paths are
+            harmless |= name == "regressor" and repr(value) == repr(LeastSquares())
             if value is not None and (default is None or value != default) and not harmless:
                 raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
 
@@ -117,8 +123,10 @@ class Options:
         if self.time_limit is not None:
             self.time_limit = as_number("time_limit", self.time_limit, 0, strict=True)
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {choices}.")
+            value, is_method = getattr(self, name), name == "method"
+            if not (is_method and isinstance(value, Method)) and value not in choices:
+                others = ", or a method such as fb.methods.Girsanov()" * is_method
+                raise ValueError(f"{name} is {value!r}. Pass one of {choices}{others}.")
         for name in ("warmup", "early_stopping", "control_variate", "step_bias"):
             if not isinstance(getattr(self, name), bool | None):
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Pass true or false.")

@@ -1,92 +1,194 @@
-"""The one loop that runs methods."""
+"""The one loop that runs the stages of a solve."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torch_fbsde._core.clock import Clock
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
-from torch_fbsde.methods.stage import History, Method, Progress, State, plain
+from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.stage import History, Progress, Stage, State, plain
 
 
-class Chain:
-    """Runs each method until it stops moving, and starts the next from its result.
+class Ending(NamedTuple):
+    """Where a stage stands."""
+
+    result: Any
+    progress: Progress
+    history: History  # of its method
+
+
+class Reason(NamedTuple):
+    """Why a stage runs."""
+
+    text: str
+    is_flawed: bool = False  # whether the final check would fail the result that it starts from
+
+
+@dataclass
+class Entry:
+    """A stage that may run.
+
+    Attributes:
+        name: The stage's, as checkpoints store it.
+        method: The one that the stage is, or is a part of.
+        rule: From how the stage before ended to why this one runs, or to None if it does not.
+        limit: The most iterations that its method asks for.
+        default_limit: The same if neither the method nor the solve says.
+        member: Which of a `Chain`'s methods it belongs to.
+        is_continuation: Whether users see it as a part of the stage before.
+    """
+
+    name: str
+    method: Any
+    make: Callable[[], Stage[Any]]
+    rule: Callable[[Any], Reason | None]
+    limit: int | None
+    default_limit: int
+    member: int = 0
+    is_continuation: bool = False
+
+    @functools.cached_property
+    def stage(self) -> Stage[Any]:
+        return self.make()
+
+
+class _Finished(NamedTuple):
+    position: int
+    state: State
+    span: tuple[int, int]  # of its method's records in the history
+
+
+class OuterLoop:
+    """Runs each stage until it stops moving, and then the next one whose rule asks for it.
 
     Args:
-        methods: The last one's result is the chain's.
-        limit: The most iterations, of all methods together.
-        early_stopping: Without it, the last method goes on when it is at rest.
+        entries: The first always runs.
+        options: They give the most iterations of all stages together, and `early_stopping`.
         clock: Once its time is up, no further iteration begins.
+        keeps: For a chain: whether an earlier method's result stays, in place of a later one's.
+        agree: Makes all processes take the first one's decision.
     """
 
     def __init__(
         self,
-        methods: Sequence[Method[Any]],
-        limit: int,
-        early_stopping: bool,
-        clock: Clock | None = None,
+        entries: Sequence[Entry],
+        options: Options,
+        clock: Clock,
+        keeps: Callable[[Any, Any], bool] = lambda earlier, later: False,
+        agree: Callable[[float], float] = float,
     ) -> None:
-        self.methods, self.limit, self._early_stopping = list(methods), limit, early_stopping
-        self._clock, self.is_late = clock or Clock(None, Group()), False
-        self.method = methods[0]
+        self.entries, self._options, self._clock = entries, options, clock
+        self._keeps, self._agree = keeps, agree
+        self.position, self.is_late = 0, False
         self.state: State | None = None
         self.history: History = []
-        self.ran: tuple[str, ...] = ()  # the names of the methods that have made a step
         self.mean_paths: list[Tensor] = []  # (N + 1, n) for each iteration
+        self.ran: list[tuple[int, str]] = []  # the position and the reason of each stage so far
+        self._upcoming: tuple[int, Reason] | None = (0, entries[0].rule(None) or Reason(""))
+        self._began = self._method_began = 0  # the first iterations of the stage and of its method
+        self._incumbent: _Finished | None = None  # the best of the earlier methods
+        self._kept_at: tuple[int, bool] | None = None  # what `keeps` last said, and when
+
+    @property
+    def entry(self) -> Entry:
+        return self.entries[self.position]
 
     @property
     def progress(self) -> Progress:
         return self.state.progress if self.state else Progress.MOVING
 
     @property
-    def done(self) -> bool:
-        stopped = self.progress != Progress.MOVING and self._early_stopping
-        spent = self.is_late or len(self.history) >= self.limit
-        return stopped or self.progress == Progress.FAILED or spent
+    def has_stopped(self) -> bool:
+        """Whether the present stage has come to rest, has failed, or has used its iterations."""
+        return self.progress != Progress.MOVING or self._is_spent
 
+    @property
+    def _is_spent(self) -> bool:
+        limit = self.entry.limit or self._options.iterations or self.entry.default_limit
+        return len(self.history) - self._began >= limit
+
+    @property
+    def done(self) -> bool:
+        if self.is_late or len(self.history) >= (self._options.iterations or float("inf")):
+            return True
+        if self._upcoming or not self.has_stopped:
+            return False
+        goes_on = not self._options.early_stopping and self.entry.stage.repeats
+        return self._is_spent or self.progress == Progress.FAILED or not goes_on
+
+    @solver_mode()
     def step(self) -> dict[str, float]:
         """Run one iteration and return its record."""
-        iteration = None
         self._clock.used()
-        with solver_mode():
-            state = self.state or self.method.init(None)
-            while iteration is None:
-                iteration = self.method.step(state, self.history)
-                if iteration and self.method.name not in self.ran:
-                    self.ran += (self.method.name,)
-                while state.progress != Progress.MOVING and self.method is not self.methods[-1]:
-                    start = self.method.result(state)
-                    self.method = self.methods[self.methods.index(self.method) + 1]
-                    state = self.method.init(start)
-        self.state, self.is_late = state, self._clock.used() >= 1
+        if self._upcoming:
+            self._begin(*self._upcoming)
+        iteration = self.entry.stage.step(self.state, self.history[self._method_began :])
+        self.is_late = self._clock.used() >= 1
         self.history.append({"iteration": len(self.history), **iteration.record})
         self.mean_paths += [] if iteration.mean_path is None else [iteration.mean_path.cpu()]
+        self._upcoming = self._next() if self.has_stopped else None
         return self.history[-1]
 
-    def extend(self, method: Method[Any], limit: int, start: Any = None) -> None:
-        """Go on with one more method, from `start`. Without that, a stored state must follow."""
-        self.methods.append(method)
-        self.limit = limit
-        if start is not None:
-            with solver_mode():
-                self.method, self.state = method, method.init(start)
-
-    def run(self) -> Chain:
+    def run(self) -> OuterLoop:
         while not self.done:
             self.step()
         return self
 
-    def result(self) -> Any:
-        return self.method.result(self.state)
+    def _next(self) -> tuple[int, Reason] | None:
+        ending = self.latest()
+        for position in range(self.position + 1, len(self.entries)):
+            entry = self.entries[position]
+            if reason := entry.rule(ending if entry.member == self.entry.member else None):
+                return position, reason
+        return None
+
+    def _begin(self, position: int, reason: Reason) -> None:
+        entry, start = self.entries[position], None
+        if self.state and entry.member != self.entry.member:
+            if not self._agree(self._incumbent_stays()):
+                span = self._method_began, len(self.history)
+                self._incumbent = _Finished(self.position, self.state, span)
+            self._method_began, start = len(self.history), self._earlier()
+        elif self.state:
+            start = self.latest()
+        self.state = entry.stage.init(start and _handed_on(start, reason))
+        self.position, self._began, self._upcoming = position, len(self.history), None
+        self.ran.append((position, reason.text))
+
+    def latest(self) -> Ending:
+        """That of the present stage."""
+        result = self.entry.stage.result(self.state)
+        return Ending(result, self.progress, self.history[self._method_began :])
+
+    def _earlier(self) -> Ending | None:
+        if self._incumbent is None:
+            return None
+        position, state, span = self._incumbent
+        result = self.entries[position].stage.result(state)
+        return Ending(result, state.progress, self.history[slice(*span)])
+
+    def _incumbent_stays(self) -> bool:
+        if (earlier := self._earlier()) is None:
+            return False
+        if self._kept_at is None or self._kept_at[0] != len(self.history):
+            with solver_mode():
+                self._kept_at = len(self.history), self._keeps(earlier.result, self.latest().result)
+        return self._kept_at[1]
+
+    def best(self) -> Ending:
+        """That of the stage whose result is the best so far."""
+        return (self._incumbent_stays() and self._earlier()) or self.latest()
 
     def unfinished(self) -> Verdict | None:
-        """The verdict on a method that is still moving."""
-        if self.progress != Progress.MOVING:
+        """The verdict on a solve that had more to do."""
+        if not self._upcoming and self.best().progress != Progress.MOVING and self.has_stopped:
             return None
         if self.is_late:
             reason = f"It was still changing after {self._clock.seconds:g} s. Raise time_limit=."
@@ -96,13 +198,32 @@ class Chain:
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the run continues exactly."""
-        own = {"history": self.history, "ran": list(self.ran), "mean_paths": self.mean_paths}
-        return own | {"method": self.method.name, "state": plain(self.state)}
+        return {
+            "history": self.history,
+            "mean_paths": self.mean_paths,
+            "ran": plain(tuple(self.ran)),
+            "method": self.entry.name,
+            "position": self.position,
+            "state": plain(self.state),
+            "began": [self._began, self._method_began],
+            "upcoming": plain(self._upcoming),
+            "incumbent": plain(self._incumbent),
+        }
 
+    @solver_mode()
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self.history, self.mean_paths = list(stored["history"]), list(stored["mean_paths"])
-        self.method = next(method for method in self.methods if method.name == stored["method"])
-        begun = self.methods[: self.methods.index(self.method) + 1]
-        self.ran = tuple(stored.get("ran", (method.name for method in begun)))
-        with solver_mode():
-            self.state = self.method.restore(stored["state"])
+        self.ran = [(position, reason) for position, reason in stored["ran"]]
+        self.position, (self._began, self._method_began) = stored["position"], stored["began"]
+        upcoming, self._incumbent, self._kept_at = stored["upcoming"], None, None
+        self._upcoming = upcoming and (upcoming[0], Reason(*upcoming[1]))
+        if stored["incumbent"]:
+            position, state, span = stored["incumbent"]
+            state = self.entries[position].stage.restore(state, None)
+            self._incumbent = _Finished(position, state, tuple(span))
+        earlier = self._earlier()
+        self.state = self.entry.stage.restore(stored["state"], earlier and earlier.result)
+
+
+def _handed_on(ending: Ending, reason: Reason) -> Any:
+    return ending.result._replace(progress=ending.progress, is_flawed=reason.is_flawed)

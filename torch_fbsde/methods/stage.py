@@ -1,4 +1,4 @@
-"""What every method offers."""
+"""A stage: one method at work on one problem, or one part of such a method."""
 
 from __future__ import annotations
 
@@ -43,26 +43,26 @@ class Iteration(NamedTuple):
 Own = TypeVar("Own", bound=State)
 
 
-class Method(abc.ABC, Generic[Own]):
-    """One outer iteration. The object holds settings and scratch space, and `State` all else."""
+class Stage(abc.ABC, Generic[Own]):
+    """The object holds settings and scratch space, and its `State` all else."""
 
-    name: ClassVar[str]  # as checkpoints store it
+    repeats: ClassVar[bool] = True  # whether a step after it is at rest can change anything
 
     @abc.abstractmethod
     def init(self, start: Any) -> Own:
-        """The state before the first step. `start` is the result of the method before, or None."""
+        """The state before the first step. `start` is the best result so far, or None."""
 
     @abc.abstractmethod
-    def step(self, state: Own, history: History) -> Iteration | None:
-        """Advance `state` in place. With None, the step counts as part of the next iteration."""
+    def step(self, state: Own, history: History) -> Iteration:
+        """Advance `state` in place. `history` is that of its own method."""
 
     @abc.abstractmethod
     def result(self, state: Own) -> Any:
-        """The best so far, for the next method or for the user."""
+        """The best so far, for the next stage or for the user."""
 
-    def restore(self, stored: dict[str, Any]) -> Own:
-        """The state from what `plain` made of it. A method of a single step is never stored."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def restore(self, stored: dict[str, Any], start: Any) -> Own:
+        """The state from what `plain` made of it. `start` is the best result of earlier methods."""
 
 
 def plain(value: Any) -> Any:

@@ -10,12 +10,12 @@ from torch_fbsde.problems.calls import call, times_like
 
 
 class AffineModel(Model):
-    """x' = coast + slope u + Σ √dt ε, at the cost dt (q + ½ uᵀRu).
+    """x' = uncontrolled + slope u + Σ √dt ε, at the cost dt (q + ½ uᵀRu).
 
     A system's own `step` is simulated and planned as it is, and controlled as if it were affine.
     """
 
-    native_steps = 40  # Its eager steps are cheaper than a general law's.
+    native_steps = 40  # Its eager steps are cheaper than a general policy's.
 
     @property
     def is_exact(self) -> bool:
@@ -26,6 +26,6 @@ class AffineModel(Model):
         return call(self.objective.running, x, times_like(t, x), x)
 
     def control_terms(self, t: Tensor, x: Tensor, dt: Tensor) -> ControlTerms:
-        """The step and its cost as a greedy law sees them."""
+        """The step and its cost as a greedy policy sees them."""
         weight = dt[..., None, None] * self.objective.control_weight(t, x)
         return ControlTerms(*self.transition.affine(t, x, dt), weight)

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Recordings, log_eager
+from torch_fbsde.models.budget import AMPLE, SCARCE
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.transition import ControlTerms, transition_of
 from torch_fbsde.problems.black_box import is_black_box
@@ -61,7 +61,8 @@ class Model:
         self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, u, self.dt[0])
         if self.is_black_box:
             self.transition.calls, self.eager_because = 0, "its dynamics are a black box"
-        self.is_frugal = self.is_black_box and self.domain is None  # A domain takes what it takes.
+        # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
+        self.budget = SCARCE if self.is_black_box and self.domain is None else AMPLE
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "recordings"}
@@ -129,17 +130,6 @@ class Model:
     ) -> Tensor:
         """The next state (..., n) for standard normal `noise` (..., p)."""
         return self.transition.sample(t, x, u, dt, noise, terms)
-
-    def slope_between(
-        self, t: Tensor, x: Tensor, dt: Tensor, below: Tensor, above: Tensor
-    ) -> Tensor:
-        """∂x'/∂u (..., n, m), by differences between the controls `below` and `above` (..., m)."""
-        middle, columns = (below + above) / 2, []
-        for unit in identity(self.control_dim, x).unbind():
-            half = unit * (above - middle)
-            change = self.step(t, x, middle + half, dt) - self.step(t, x, middle - half, dt)
-            columns.append(change / (2 * half.sum(-1, keepdim=True)))
-        return torch.stack(columns, -1)
 
     def clip(self, u: Tensor) -> Tensor:
         """`u` within the limits."""

@@ -16,7 +16,7 @@ from torch_fbsde.problems.simulation import Simulation
 
 
 def model_of(problem: ControlProblem, device: torch.device | str = "cpu") -> Model:
-    """The affine model wherever it holds, since its laws are the fastest."""
+    """The affine model wherever it holds, since its policies are the fastest."""
     dynamics = problem.dynamics
     if problem.discount or takes_control(dynamics.drift) or takes_control(dynamics.diffusion):
         return Model(problem, device)
@@ -31,5 +31,5 @@ def model_of(problem: ControlProblem, device: torch.device | str = "cpu") -> Mod
         if not model.is_exact and not is_nearly_affine(model, measure(model)):
             return Model(problem, device)
         if model.domain is not None and not model.is_quadratic and is_rugged(model, measure(model)):
-            return Model(problem, device)  # Its law scans the controls.
+            return Model(problem, device)  # Its policy scans the controls.
     return model

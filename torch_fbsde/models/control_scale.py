@@ -50,9 +50,9 @@ def control_scale(model: Model, distance: Tensor, cost: float) -> ControlScale:
     idle = model.cost(t, model.x0, model.rest, dt)
     prices = (model.cost(t, x, u, dt) - idle).abs()
     prices = torch.where(prices > _ABOVE_ROUNDING * idle.abs(), prices * horizon / dt, 0.0)
-    coast = model.step(t, model.x0, model.rest, dt)
-    effects = model.step(t, x, u, dt) - coast
-    effects = torch.where(effects.abs() <= _ABOVE_ROUNDING * coast.abs(), 0.0, effects)
+    uncontrolled = model.step(t, model.x0, model.rest, dt)
+    effects = model.step(t, x, u, dt) - uncontrolled
+    effects = torch.where(effects.abs() <= _ABOVE_ROUNDING * uncontrolled.abs(), 0.0, effects)
     control = largest
     if not isinstance(model.transition, SimulatedTransition):  # Its contacts look like that.
         control = torch.minimum(largest, _saturation(sizes, effects, largest))
@@ -68,7 +68,7 @@ def control_scale(model: Model, distance: Tensor, cost: float) -> ControlScale:
 
     x, u = tried(control)
     paid = float((model.cost(t, x, u, dt) - idle).nan_to_num(0, 0, 0).abs().max() * horizon / dt)
-    shift = (model.step(t, x, u, dt) - coast).nan_to_num(0, 0, 0).abs().sum(0)
+    shift = (model.step(t, x, u, dt) - uncontrolled).nan_to_num(0, 0, 0).abs().sum(0)
     added = model.noise_factor(t, x, dt, u) - model.noise_factor(t, model.x0, dt)
     shake = added.nan_to_num(0, 0, 0).norm(dim=-1).expand(m, -1).sum(0)
     return ControlScale(control, cost or paid or 1.0, shift, shake)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.expansion import convex_model
-from torch_fbsde._algebra.linalg import identity
+from torch_fbsde._algebra import differences
+from torch_fbsde._algebra.linalg import identity, outer, positive_part
 from torch_fbsde._algebra.quaternions import normalised, offset_from
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop
@@ -37,17 +37,19 @@ def resting_cost(model: Model, x: Tensor) -> Tensor:
 
 def onto_terminal_set(model: Model, x: Tensor, scale: Tensor) -> Tensor:
     """The state nearest to `x` (n,) that meets the terminal constraints, by Gauss–Newton steps."""
-    constraints, dim = model.constraints, len(x)
+    constraints = model.constraints
     terminal = constraints.per_entry(lambda each: each.is_terminal, x) > 0
     equal = constraints.per_entry(lambda each: each.equal, x) > 0
+
+    def values(states: Tensor) -> Tensor:
+        return constraints(model.times[-1], states, model.rest, final=True)
+
     for _ in range(5):
-        points = torch.cat([x[None], x + 1e-3 * scale.diag(), x - 1e-3 * scale.diag()])
-        values = constraints(model.times[-1], points, model.rest, final=True)
-        broken = terminal & (equal | (values[0] > 0))
-        miss, plus, minus = values[:, broken].split([1, dim, dim])
-        if not broken.any() or not values.isfinite().all():
+        here, slopes = values(x[None]), differences.jacobian(values, x, 1e-3 * scale) * scale
+        broken = terminal & (equal | (here[0] > 0))
+        if not broken.any() or not (here.isfinite().all() and slopes.isfinite().all()):
             break
-        slopes = (plus - minus).T / 2e-3
+        miss, slopes = here[:, broken], slopes[broken]
         sizes = slopes.norm(dim=-1, keepdim=True) + 1e-300
         x = x - scale * (torch.linalg.pinv(slopes / sizes, rtol=1e-6) @ (miss.T / sizes))[:, 0]
     return x
@@ -63,11 +65,9 @@ def search_goal(model: Model, scale: Tensor) -> Tensor:
     x = x0 + 2 * scale * torch.cat([torch.zeros_like(x0)[None], sobol(15, len(x0)).to(x0)])
     lengths = x0.new_tensor([0, 1, 0.5, 0.2, 0.05, 0.01, 4])[:, None, None]
     for _ in range(30):
-        value, gradient, hessian = convex_model(cost, x, 0.01 * scale)
-        gradient, hessian = (
-            (gradient * scale).nan_to_num(0, 0, 0),
-            (hessian * scale * scale[:, None]).nan_to_num(0, 0, 0),
-        )
+        value, gradient, hessian = differences.jet(cost, x, 0.01 * scale)
+        gradient = (gradient * scale).nan_to_num(0, 0, 0)
+        hessian = positive_part(hessian * outer(scale, scale)).nan_to_num(0, 0, 0)
         # The damping limits a step to a few times the scale.
         damping = 0.25 * gradient.norm(dim=-1) + 1e-9 * hessian.abs().amax((-2, -1)) + 1e-300
         damped = hessian + damping[:, None, None] * identity(len(x0), x0)

@@ -114,15 +114,15 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
     t, dt = model.times[0], model.dt[0]
     repeats = max(1.0, _MANOEUVRE * horizon / float(dt))
     idle = torch.zeros_like(model.rest) if isinstance(model, AffineModel) else model.rest
-    coast = model.step(t, x0, idle, dt)
+    uncontrolled = model.step(t, x0, idle, dt)
     wander = model.noise_factor(t, x0, dt).norm(dim=-1) * repeats**0.5
     if model.start.distribution is not None:
         wander = wander + model.start.sample(256, "scales").to(x0).std(0)
     unavoidable = torch.maximum((goal - x0).abs().amax(0), wander)
-    state = torch.maximum(unavoidable, (coast - x0).abs() * repeats)
+    state = torch.maximum(unavoidable, (uncontrolled - x0).abs() * repeats)
 
     resting = resting_cost(
-        model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], coast])
+        model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], uncontrolled])
     )
     cost = max(least_cost, float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()))
     if steering and model.is_black_box and not unavoidable.any():
@@ -142,7 +142,7 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
     settled = torch.zeros_like(state, dtype=torch.bool)
     for _ in range(dim):
         nudged = x0 + 0.01 * state.diag()
-        response = model.step(t, nudged, idle, dt) - nudged - (coast - x0)
+        response = model.step(t, nudged, idle, dt) - nudged - (uncontrolled - x0)
         driven = (100 * repeats * response.nan_to_num(0, 0, 0).abs()).amax(0)
         if steering and state.min() <= _ROUNDING * state.max():  # as for a thrust times cos(π / 2)
             steered = repeats * _steered(model, state, control)

@@ -65,7 +65,7 @@ def _differences(values: Tensor, order: int) -> tuple[Tensor, Tensor]:
 
 
 def is_nearly_affine(model: Model, scales: Scales) -> bool:
-    """Whether the mean step is so near to affine in u that a greedy law suits it."""
+    """Whether the mean step is so near to affine in u that a greedy policy suits it."""
     bends, changes = _differences(model.step(*probes(model, scales)), 2)
     usual = bends.sort(0).values[: round((1 - _OUTLIERS) * _PROBES)]
     return bool((usual.mean(0) <= _NEARLY * changes.mean(0)).all())

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.linalg import identity, matvec, wrap_angles
+from torch_fbsde._algebra import differences
+from torch_fbsde._algebra.linalg import matvec, wrap_angles
 from torch_fbsde.problems.calls import call, takes_control, times_like
 from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix
 from torch_fbsde.problems.simulation import Simulation
@@ -16,13 +17,13 @@ _CONTROL_PROBE = 2.0**-7  # Half the width of differences in u: a power of two a
 
 
 class ControlTerms(NamedTuple):
-    """What a control u does in one step: x' = coast + slope u, at the price ½ uᵀ weight u.
+    """What a control u does in one step: x' = uncontrolled + slope u, at the price ½ uᵀ weight u.
 
     This is the assumption of affine dynamics and a quadratic control cost. It is made by
-    `AffineModel`, the greedy laws and their backups, and by nothing else.
+    `AffineModel`, the greedy policies and their backups, and by nothing else.
     """
 
-    coast: Tensor  # (..., n)
+    uncontrolled: Tensor  # (..., n)
     slope: Tensor  # (..., n, m)
     weight: Tensor  # (..., m, m)
 
@@ -50,7 +51,7 @@ class Transition(nn.Module):
         return dt.sqrt()[..., None, None] * diffusion
 
     def affine(self, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """The coast and the slope of `ControlTerms`."""
+        """The uncontrolled and the slope of `ControlTerms`."""
         raise NotImplementedError
 
     def advance(
@@ -85,25 +86,27 @@ class EulerTransition(Transition):
     def affine(self, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         self.count(x)
         t = times_like(t, x)
-        coast = x + dt[..., None] * call(self.dynamics.drift, x, t, x)
-        return coast, dt[..., None, None] * call(self.dynamics.control_matrix, x, t, x)
+        uncontrolled = x + dt[..., None] * call(self.dynamics.drift, x, t, x)
+        return uncontrolled, dt[..., None, None] * call(self.dynamics.control_matrix, x, t, x)
 
     def advance(
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, terms: ControlTerms | None = None
     ) -> Tensor:
-        coast, slope = terms[:2] if terms else self.affine(t, x, dt)
-        return coast + matvec(slope, u)
+        uncontrolled, slope = terms[:2] if terms else self.affine(t, x, dt)
+        return uncontrolled + matvec(slope, u)
 
 
 class OwnTransition(Transition):
     """A `step` with any dependence on u. Its affine form is a linearisation at u = 0."""
 
     def affine(self, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        size = self.dynamics.control_dim
-        nudges = (_CONTROL_PROBE * identity(size, x)).unbind()
-        changes = [self.advance(t, x, u, dt) - self.advance(t, x, -u, dt) for u in nudges]
-        coast = self.advance(t, x, x.new_zeros(size), dt)
-        return coast, torch.stack(changes, -1) / (2 * _CONTROL_PROBE)
+        zero = x.new_zeros(self.dynamics.control_dim)
+
+        def steps(controls: Tensor) -> Tensor:
+            return torch.stack([self.advance(t, x, u, dt) for u in controls.unbind()], -2)
+
+        slope = differences.jacobian(steps, zero, zero + _CONTROL_PROBE)
+        return self.advance(t, x, zero, dt), slope
 
     def advance(
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, terms: ControlTerms | None = None

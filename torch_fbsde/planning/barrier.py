@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     duals: Tensor  # (N + 1, L, 2, K)
     prices: Tensor  # (N + 1, L, 2, K)
     margins: Tensor  # (N + 1, L, K)
-    charges: Tensor  # (N + 1, L, K): what the merit charges for g + s − e
+    penalty_weights: Tensor  # (N + 1, L, K): what the merit charges for g + s − e
 
     @classmethod
     def centred(
@@ -65,30 +65,36 @@ class Rows(NamedTuple):
             _BOUNDARY / (-moves / values).amax((0, 2, 3)).clamp(min=_BOUNDARY)
             for moves, values in ((parts, self.parts), (duals, self.duals))
         )
-        charges = raised(self.charges, self.multipliers + change)
-        return RowStep(parts * primal[:, None, None], duals * dual[:, None, None], charges, primal)
+        penalty_weights = raised(self.penalty_weights, self.multipliers + change)
+        return RowStep(
+            parts * primal[:, None, None], duals * dual[:, None, None], penalty_weights, primal
+        )
 
     def merit(self, step: RowStep, g: Tensor, mu: Tensor, fractions: Tensor) -> Tensor:
         """Cost, infeasibility and its charge (L, A, 3), where the rows are `g` (N + 1, L, K, A)."""
         parts = self.parts.unsqueeze(-1) + step.parts.unsqueeze(-1) * fractions
         missed = (g + self.margins.unsqueeze(-1) + parts[:, :, 0] - parts[:, :, 1]).abs()
         cost = (self.prices.unsqueeze(-1) * parts - mu[..., None, None] * parts.log()).sum(2)
-        return torch.stack([cost, missed, missed * step.charges.unsqueeze(-1)], -1).sum((0, 2))
+        return torch.stack([cost, missed, missed * step.penalty_weights.unsqueeze(-1)], -1).sum(
+            (0, 2)
+        )
 
     def moved(self, step: RowStep, fractions: Tensor) -> Rows:
         """After each lane's fraction (L,) of the `step`. The duals take all of theirs."""
         parts = self.parts + fractions[:, None, None] * step.parts
-        return self._replace(parts=parts, duals=self.duals + step.duals, charges=step.charges)
+        return self._replace(
+            parts=parts, duals=self.duals + step.duals, penalty_weights=step.penalty_weights
+        )
 
 
 class RowStep(NamedTuple):
     parts: Tensor
     duals: Tensor
-    charges: Tensor
+    penalty_weights: Tensor
     length: Tensor  # (L,): the share of the Newton step that keeps the parts positive
 
 
-def raised(charges: Tensor, multipliers: Tensor) -> Tensor:
+def raised(penalty_weights: Tensor, multipliers: Tensor) -> Tensor:
     """Powell's rule: a charge is always above its multiplier, and falls only slowly."""
     size = multipliers.abs()
-    return torch.maximum(1.1 * size, (charges + size) / 2)
+    return torch.maximum(1.1 * size, (penalty_weights + size) / 2)

@@ -11,9 +11,9 @@ from torch_fbsde._core.random import normal, stream
 from torch_fbsde.models.scales import has_escaped
 from torch_fbsde.planning.interior import ROOM
 from torch_fbsde.planning.program import Program
-from torch_fbsde.sampling.guess import calm_path, guess_simulator
+from torch_fbsde.sampling.guess import guess_simulator, nominal_path
 
-FIRST_LANES, DETOURS = 3, 12
+FIRST_LANES = 3
 _ARRIVALS = (0.1, 0.4, 0.7)  # when lines reach a goal that is held, as parts of the horizon
 _LATE_ARRIVALS = (0.5, 1.0)  # and one that was only inferred
 _WOBBLE = 0.01  # in state scales, so that no line lies on a ridge of a symmetric problem
@@ -31,9 +31,9 @@ def first_guesses(program: Program, seed: int) -> Tensor:
     )
 
 
-def detours(program: Program, seed: int) -> Tensor:
+def detours(program: Program, seed: int, count: int) -> Tensor:
     """Lines that swing to and fro on their way, in ± pairs, to find other kinds of plan."""
-    like, pairs = program.scales.state, DETOURS // 2
+    like, pairs = program.scales.state, (count + 1) // 2
     swings = _SWING * normal((3, pairs, len(like)), stream(seed, "detours")).to(like)
     arrivals = torch.linspace(0.2, 0.9, pairs).to(like).repeat(2)
     return _lines(program, arrivals, torch.cat([swings, -swings], 1))
@@ -54,6 +54,6 @@ def idling(program: Program) -> Tensor:
     """The path under the cheapest control. Where it diverges, it stays at its last sound state."""
     model, scales = program.model, program.scales
     u = (program.inside(model.rest / scales.control, ROOM) * scales.control).repeat(model.steps, 1)
-    states = calm_path(guess_simulator(model, u)).states
+    states = nominal_path(guess_simulator(model, u)).states
     sound = (~has_escaped(model, scales, states[:, 0])).int().cumprod(0)
     return program.scaled(states[sound.cumsum(0) - 1], u.unsqueeze(1))

@@ -18,15 +18,13 @@ from torch_fbsde.planning.patterns import Pattern, along
 from torch_fbsde.planning.program import suits_gauss_newton
 from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
 from torch_fbsde.planning.stack import Expansion, Stack
-from torch_fbsde.planning.start_state import Lane, Trial
+from torch_fbsde.planning.start_state import StartState, Trial
 
 FIRST_BARRIER = 1.0  # in cost scales. From a smaller one, early steps jam against the limits.
 ROOM = 0.3  # in control scales: how far a first guess is kept from the limits
 _FRACTIONS = ((0.0, 1.0, 0.6, 0.3), (0.1, 0.03, 0.01, 0.001))  # The second only if the first fails.
 _LEAST_DAMPING = 1e-8  # so that a control with no effect has a step
 _GAUSS_NEWTON = 8  # passes. It is surer and cheaper far from an optimum, and slower near one.
-_FLAT_PASSES = 16  # After these, a black box's curvature is worth about d² calls per step,
-_CURVED_SIZE = 12  # up to this d.
 _SHIFTS = 25  # tries at making the Hessian convex, which span 22 decades
 
 
@@ -35,9 +33,9 @@ class Iterate(NamedTuple):
 
     z: Tensor  # (N + 1, L, d)
     costates: Tensor  # (N, L, n)
-    charges: Tensor  # (N, L, n): what the merit charges for gaps
+    penalty_weights: Tensor  # (N, L, n): what the merit charges for defects
     rows: Rows
-    lanes: list[Lane]
+    lanes: list[StartState]
 
     @property
     def owners(self) -> list[int]:
@@ -47,8 +45,12 @@ class Iterate(NamedTuple):
         if len(self.lanes) == len(lanes) == 1:  # No tensor of an iterate is ever overwritten.
             return self._replace(lanes=[copy.copy(self.lanes[0])])
         index = torch.tensor(lanes, device=self.z.device)
-        z, costates, charges, *rows = (t.index_select(1, index) for t in (*self[:3], *self.rows))
-        return Iterate(z, costates, charges, Rows(*rows), [copy.copy(self.lanes[k]) for k in lanes])
+        z, costates, penalty_weights, *rows = (
+            t.index_select(1, index) for t in (*self[:3], *self.rows)
+        )
+        return Iterate(
+            z, costates, penalty_weights, Rows(*rows), [copy.copy(self.lanes[k]) for k in lanes]
+        )
 
 
 class Step(NamedTuple):
@@ -90,15 +92,15 @@ class Planner:
         z: Tensor,
         tolerance: float,
         barrier: float = FIRST_BARRIER,
-        severity: float = 1.0,
+        penalty_scale: float = 1.0,
     ) -> Iterate:
         """From guesses `z` (N + 1, L, d), which may break anything.
 
-        `severity` scales the price of breaches.
+        `penalty_scale` scales the price of violations.
         """
         stack, layout, n, room = self.stack, self.layout, self._n, min(ROOM, barrier / 2)
         z, prices = z.clone(), stack.per_lane("prices", owners).clone()
-        prices[..., layout.constraint_rows] *= severity
+        prices[..., layout.constraint_rows] *= penalty_scale
         g = margins = stack.per_lane("margins", owners)
         if layout.size:
             for k, owner in enumerate(owners):
@@ -109,22 +111,18 @@ class Planner:
             barrier * bool(layout.size),
         )
         lanes = [
-            Lane(owner, barrier, tolerance, not layout.constrained, k, extent=extents[k])
+            StartState(owner, barrier, tolerance, not layout.constrained, k, extent=extents[k])
             for k, owner in enumerate(owners)
         ]
         rows = Rows.centred(layout, g, prices, margins, self._barriers(lanes), room)
         none = torch.zeros_like(z[1:, :, :n])
         return Iterate(z, none, none, rows, lanes)
 
-    def _barriers(self, lanes: list[Lane]) -> Tensor:
+    def _barriers(self, lanes: list[StartState]) -> Tensor:
         """μ (N + 1, L, 1). Over all rows and times, it adds up to each lane's barrier."""
         pace = self.stack.per_lane("pace", [lane.owner for lane in lanes])
         shares = [lane.barrier / max(1, self.layout.size) for lane in lanes]
         return (pace * pace.new_tensor(shares)).unsqueeze(-1)
-
-    def _is_flat(self, passes: int) -> bool:
-        curved = passes >= _FLAT_PASSES and self.layout.dim <= _CURVED_SIZE
-        return self.layout.model.is_frugal and not curved
 
     def expand(
         self,
@@ -139,7 +137,7 @@ class Planner:
         With the costates and multipliers of an `optimum`, it is that of the Lagrangian. A black
         box's curvature is left out, unless so many `passes` have not been enough.
         """
-        flat = self._is_flat(passes)
+        flat = self.layout.derivatives.is_first_order(passes)
         if optimum is None:
             hessian = self.stack.per_lane("cost_hessian", owners)
             expansion = self.stack.expand(owners, z, None, rough, flat)
@@ -157,7 +155,7 @@ class Planner:
         assert expansion.curvatures is not None
         return expansion, expansion.curvatures
 
-    def solve(self, stages: Stages, lanes: list[Lane]) -> Values:
+    def solve(self, stages: Stages, lanes: list[StartState]) -> Values:
         """With a multiple of the identity added to each lane's Hessian until it has a minimum."""
         base = self.stack.per_lane("base", [lane.owner for lane in lanes])
         shifts, finite = [0.0] * len(lanes), None
@@ -185,7 +183,7 @@ class Planner:
         (values, slopes, _), hessian = self.expand(
             iterate.owners, z, optimum, True, lanes[0].passes
         )
-        gap, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
+        defect, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
         if self.layout.size:
             mu, normals = self._barriers(lanes), slopes[:, :, 1 + n :]
             stiffness = rows.stiffness(z.new_tensor([lane.unit for lane in lanes]))
@@ -193,19 +191,19 @@ class Planner:
             force = torch.addcmul(rows.multipliers, stiffness, pull)
             gradient = gradient + (force.unsqueeze(-1) * normals).sum(-2)
             hessian = hessian + (normals.mT * stiffness.unsqueeze(-2)) @ normals
-        stages = Stages(slopes[:-1, :, 1 : 1 + n], gap, hessian, gradient)
+        stages = Stages(slopes[:-1, :, 1 : 1 + n], defect, hessian, gradient)
         dz, costates = solve_forward(stages, self.solve(stages, lanes), self.native)
         step = None
         if self.layout.size:
             step = rows.step(stiffness * ((normals * dz.unsqueeze(-2)).sum(-1) + pull), mu)
             dz = dz * step.length.unsqueeze(-1)
-        filtering = exact and not self._is_flat(lanes[0].passes)
-        fractions, charges = self._search_line(iterate, Step(dz, costates, step), filtering)
+        filtering = exact and not self.layout.derivatives.is_first_order(lanes[0].passes)
+        fractions, penalty_weights = self._search_line(iterate, Step(dz, costates, step), filtering)
         taken = fractions if step is None else fractions * step.length.unsqueeze(-1)
         return Iterate(
             torch.addcmul(z, fractions, dz),
             torch.lerp(iterate.costates, costates, taken),
-            charges,
+            penalty_weights,
             rows if step is None else rows.moved(step, fractions[:, 0]),
             lanes,
         )
@@ -214,21 +212,21 @@ class Planner:
         """From the `values` (N + 1, L, 1 + n + K, A) along the step, whose first is no step."""
         rows, fuel, own = iterate.rows, self.layout.fuel_rows, self.layout.constraint_rows
         paid, parts = [each.costs[0] for each in found], [each.parts for each in found]
-        breaches = fines = [0.0] * len(found)
+        violations = fines = [0.0] * len(found)
         if fuel.stop > fuel.start:
             g = values[:, :, 1 + self._n :, 0][..., fuel]
             costs = values[:, :, 0, 0] + (rows.prices[:, :, 1, fuel] * g.abs()).sum(-1)
             paid, parts = costs.sum(0).tolist(), costs.abs().sum(0).tolist()
         if self.layout.constrained:
-            broken = self._breaches(iterate, values[:, :, 1 + self._n :, 0])
-            breaches = broken.amax((0, 2)).tolist()
+            broken = self._violations(iterate, values[:, :, 1 + self._n :, 0])
+            violations = broken.amax((0, 2)).tolist()
             fines = (broken * rows.multipliers[..., own].abs()).sum((0, 2)).tolist()
         for k, (lane, each) in enumerate(zip(iterate.lanes, found, strict=True)):
-            lane.paid, lane.gap, lane.breach = paid[k], each.largest, breaches[k]
+            lane.paid, lane.defect, lane.violation = paid[k], each.largest, violations[k]
             lane.cost = paid[k] + fines[k] + each.closing
             lane.unit = max(min(max(parts[k], abs(each.closing)), 1.0), fines[k], LEAST_COST)
 
-    def _breaches(self, iterate: Iterate, g: Tensor) -> Tensor:
+    def _violations(self, iterate: Iterate, g: Tensor) -> Tensor:
         """(N + 1, L, entries): by how much the rows `g` (N + 1, L, K) break the constraints."""
         own, rows = self.layout.constraint_rows, iterate.rows
         g = (g + rows.margins)[..., own] * self.stack.per_lane("applies", iterate.owners)[..., own]
@@ -236,10 +234,10 @@ class Planner:
 
     def _trials(self, iterate: Iterate, step: Step, stage: int) -> tuple[list[list[Trial]], Tensor]:
         """Those of each lane at one set of fractions of the step, and the new charges."""
-        (z, _, charges, rows, lanes), (fractions, pattern) = iterate, self._lines[stage]
+        (z, _, penalty_weights, rows, lanes), (fractions, pattern) = iterate, self._lines[stage]
         values = self.stack.along(iterate.owners, z, step.dz, pattern)
-        parts = (fractions, values, z, step.dz, step.costates, charges)
-        found, charges = assess(*parts, native=self.native)
+        parts = (fractions, values, z, step.dz, step.costates, penalty_weights)
+        found, penalty_weights = assess(*parts, native=self.native)
         if not stage:
             self._take_stock(iterate, values, found)
         lines: list[Any] = [zip(*each[:3], strict=True) for each in found]
@@ -247,7 +245,7 @@ class Planner:
             g = values[:, :, 1 + self._n :]
             added = rows.merit(step.rows, g, self._barriers(lanes), fractions[0])
             lines = (added + added.new_tensor([each[:3] for each in found]).mT).tolist()
-        return [[Trial.of(point) for point in line] for line in lines], charges
+        return [[Trial.of(point) for point in line] for line in lines], penalty_weights
 
     def _search_line(self, iterate: Iterate, step: Step, filtering: bool) -> tuple[Tensor, Tensor]:
         """The fraction (L, 1) of its step that each lane takes, and the new charges."""
@@ -255,7 +253,7 @@ class Planner:
         trials: list[list[Trial]] = [[] for _ in lanes]
         chosen: list[int | None] = [None] * len(lanes)
         for stage in range(len(_FRACTIONS)):
-            lines, charges = self._trials(iterate, step, stage)
+            lines, penalty_weights = self._trials(iterate, step, stage)
             for k, points in enumerate(lines):
                 trials[k] += points
                 chosen[k] = chosen[k] or lanes[k].choose(trials[k], filtering)
@@ -265,5 +263,5 @@ class Planner:
         for lane, points, choice, length in zip(lanes, trials, chosen, lengths, strict=True):
             near = choice or min(range(1, len(points)), key=lambda j: points[j].merit)
             slope = abs(points[0].merit - points[near].merit) / (tried[near] * length + 1e-300)
-            lane.advance(tried[choice or 0], length, min(points[0].charge + slope, 1e100))
-        return step.dz.new_tensor([[tried[k or 0]] for k in chosen]), charges
+            lane.advance(tried[choice or 0], length, min(points[0].penalty + slope, 1e100))
+        return step.dz.new_tensor([[tried[k or 0]] for k in chosen]), penalty_weights

@@ -1,8 +1,6 @@
-"""The slopes of a black box along plans, each taken once."""
+"""The slopes of a black box along plans."""
 
 from __future__ import annotations
-
-import hashlib
 
 import torch
 from torch import Tensor
@@ -11,20 +9,12 @@ from torch_fbsde.planning.patterns import along, rough
 from torch_fbsde.planning.program import Program
 from torch_fbsde.problems.black_box import has_jacobians, jacobians
 
-_KEPT = 16  # plans
 _NEARBY, _ABRUPT = 0.01, 0.05  # Over that width, smooth slopes change by far less than this part.
 
 
 def linearise(program: Program, z: Tensor) -> Tensor:
     """(N, L, n, 1 + d): the next states along plans (N + 1, L, d), and their slopes."""
-    known = program.linearisations
-    keys = [hashlib.sha1(lane.cpu().numpy().tobytes()).digest() for lane in z.unbind(1)]
-    if new := {key: k for k, key in enumerate(keys) if key not in known}:
-        known |= zip(new, _measure(program, z[:, list(new.values())]).unbind(1), strict=True)
-    result = torch.stack([known[key] for key in keys], 1)
-    for key in [key for key in known if key not in keys][:-_KEPT]:
-        del known[key]
-    return result
+    return program.derivatives.jacobians(z, lambda z: _measure(program, z))
 
 
 def kinked_share(program: Program, z: Tensor) -> float:

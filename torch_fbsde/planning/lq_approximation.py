@@ -34,7 +34,7 @@ class Feedback(NamedTuple):
     excess: Tensor  # (N + 1,): what noise adds to the cost of each grid time
 
 
-class Vicinity:
+class LQApproximation:
     """For a `planner` of one problem."""
 
     def __init__(self, planner: Planner, plan: Plan) -> None:
@@ -46,7 +46,7 @@ class Vicinity:
         (values, slopes, _), self._hessian = planner.expand([0], self.z, lanes)
         self.rows, self._normals = values[:, 0, 1 + n :], slopes[:, :, 1 + n :]
         self.cost_slopes, self.slopes = slopes[:, 0, 0], slopes[:-1, :, 1 : 1 + n].contiguous()
-        self._gap = values[:-1, :, 1 : 1 + n] - self.z[1:, :, :n]
+        self._defect = values[:-1, :, 1 : 1 + n] - self.z[1:, :, :n]
         self._gradient = (
             slopes[:, :, 0] + (plan.multipliers[:, None, None] @ self._normals)[:, :, 0]
         )
@@ -62,7 +62,7 @@ class Vicinity:
         hessian = hessian + (_LEAST_WEIGHT + weight) * self.plan.unit * self.program.base[:, None]
         if self.program.size:
             hessian = hessian + (self._normals.mT * stiffness[:, None, None]) @ self._normals
-        return Stages(self.slopes, self._gap, hessian, self._gradient)
+        return Stages(self.slopes, self._defect, hessian, self._gradient)
 
     def values(self, stiffness: Tensor, weight: float = 0.0, convex: bool = False) -> Values:
         """Where the rows have this `stiffness` (N + 1, K), and all deviations cost `weight` more.
@@ -80,11 +80,11 @@ class Vicinity:
         """How the plan moves (N + 1, L, d) under these forces, if only its inequalities yield."""
         own, stiffness = self.program.constraint_rows, self.plan.stiffness.clone()
         stiffness[:, own] *= self._is_equality[:, own]
-        slopes, gap, hessian, _ = (
+        slopes, defect, hessian, _ = (
             part.expand(-1, pushes.shape[1], *part.shape[2:]).contiguous()
             for part in self._stages(self._convex_hessian, stiffness, _TRACKING**2)
         )
-        stages, native = Stages(slopes, 0 * gap, hessian, pushes), self.planner.native
+        stages, native = Stages(slopes, 0 * defect, hessian, pushes), self.planner.native
         return solve_forward(stages, solve_backward(stages, native), native)[0]
 
     @functools.cached_property
@@ -98,34 +98,34 @@ class Vicinity:
             first += (model.start.sample(1024, "spread").to(unit) / unit).T.cov()
         return torch.cat([first[None], factor @ factor.mT])
 
-    def feedback(self, pressure: Tensor | None = None) -> Feedback:
-        """Linear feedback, where narrowing a constraint's spread by δ gains `pressure` × δ.
+    def feedback(self, shadow_prices: Tensor | None = None) -> Feedback:
+        """Linear feedback, where narrowing a constraint's spread by δ gains `shadow_prices` × δ.
 
-        That makes its row stiff. `pressure` (N + 1, entries) defaults to the multipliers. Fuel
+        That makes its row stiff. `shadow_prices` (N + 1, entries) defaults to the multipliers. Fuel
         has a kink, whose curvature the spread smooths. A control at its limit keeps its feedback,
         since it can still correct errors of one sign.
         """
-        if pressure is None:
-            pressure = self.plan.multipliers[:, self.program.constraint_rows].abs()
+        if shadow_prices is None:
+            shadow_prices = self.plan.multipliers[:, self.program.constraint_rows].abs()
         if not self.noise.any():
-            return self._feedback(torch.zeros_like(self.rows), pressure, _GRIPS[0])
-        loose = self._feedback(torch.ones_like(self.rows), pressure, 0.0)
+            return self._feedback(torch.zeros_like(self.rows), shadow_prices, _GRIPS[0])
+        loose = self._feedback(torch.ones_like(self.rows), shadow_prices, 0.0)
         for _ in range(_ROUNDS if self.program.size else 0):
-            loose = self._feedback(loose.spreads, pressure, 0.0)
+            loose = self._feedback(loose.spreads, shadow_prices, 0.0)
         if suits_gauss_newton(self.program.model):
             return loose
         allowed = float(loose.excess.sum().nan_to_num(math.inf)) + _AFFORDABLE * self.plan.unit
-        firmer = (self._feedback(loose.spreads, pressure, grip) for grip in _GRIPS)
+        firmer = (self._feedback(loose.spreads, shadow_prices, grip) for grip in _GRIPS)
         return next((each for each in firmer if each.excess.sum() <= allowed), loose)
 
-    def _feedback(self, spreads: Tensor, pressure: Tensor, grip: float) -> Feedback:
+    def _feedback(self, spreads: Tensor, shadow_prices: Tensor, grip: float) -> Feedback:
         plan, own, spreads = self.plan, self.program.constraint_rows, spreads.clamp(min=_THINNEST)
         stiffness = self._kinks * _density(self.rows / spreads) / spreads
         stiffness[:, self.program.limit_rows] = 0
         if self.program.constrained:
             held = grip * _HOLDING * plan.unit
             stiffness[:, own] = torch.where(
-                self._is_equality[:, own] > 0, held, pressure / spreads[:, own]
+                self._is_equality[:, own] > 0, held, shadow_prices / spreads[:, own]
             )
         return self._under(self.values(stiffness, grip * _TRACKING))
 
@@ -138,7 +138,7 @@ class Vicinity:
         return kinks * program.applies
 
     def _under(self, values: Values) -> Feedback:
-        gains = values.laws[:, 0, :, :-1]
+        gains = values.gains[:, 0, :, :-1]
         gains = torch.cat([gains, torch.zeros_like(gains[:1])])
         lift = torch.cat([identity(gains.shape[-1], gains).expand(len(gains), -1, -1), gains], 1)
         closed = self.slopes[:, 0] @ lift[:-1]

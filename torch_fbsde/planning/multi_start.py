@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
+from typing import NamedTuple
 
 import torch
 
 from torch_fbsde.planning.interior import Iterate, Planner
 from torch_fbsde.planning.passes import PassLog
-from torch_fbsde.planning.start_state import Lane
+from torch_fbsde.planning.start_state import StartState
 
-MOST_PASSES = 200  # Most plans settle within 30, and one with cheap controls may take 100.
 SAME = 0.005  # of the cost: plans that are this near are taken for one
 _NEAR = 0.02  # in state scales: so are lanes that are nowhere further apart
 _NEARLY_SETTLED, _HOPE = 0.03, 10  # Such a lane stops if that many times its rest cannot win.
@@ -20,20 +20,32 @@ _CRAWL, _STANDSTILL = 0.03, 3e-3  # mean step lengths, at which a lane yields to
 _PATIENCE = (1.5, 8)  # times the passes of a settled rival, and this many more
 
 
-class Race:
+class Effort(NamedTuple):
+    """How hard a search tries. `TrajectoryOptimisation` describes each."""
+
+    tolerance: float = 1e-3
+    passes: int = 200
+    detours: int = 12
+    contenders: int = 3
+
+
+class MultiStart:
     """`finished` holds each owner's iterates of one lane, over all calls of `run`."""
 
-    def __init__(self, planner: Planner, log: PassLog | None = None) -> None:
-        self.planner, self._log, self._heats = planner, log, 0
+    def __init__(
+        self, planner: Planner, log: PassLog | None = None, effort: Effort | None = None
+    ) -> None:
+        self.effort = effort or Effort()
+        self.planner, self._log, self._runs = planner, log, 0
         self.finished: dict[int, list[Iterate]] = defaultdict(list)
 
-    def run(self, iterate: Iterate, passes: int = MOST_PASSES, thorough: bool = False) -> None:
+    def run(self, iterate: Iterate, thorough: bool = False) -> None:
         """Unless `thorough`, lanes that trail two which agree are given up."""
-        self._heats += 1
+        self._runs, passes = self._runs + 1, self.effort.passes
         for number in range(1, passes + 1):
             before, iterate = iterate.z, self.planner.improve(iterate)
             if self._log:
-                self._log.add(self._heats, before, iterate)
+                self._log.add(self._runs, before, iterate)
             lanes, alive = iterate.lanes, []
             for k in self._distinct(iterate):
                 lane = lanes[k]
@@ -66,7 +78,7 @@ class Race:
             kept += own
         return kept
 
-    def _stops(self, lane: Lane, pace: float, thorough: bool) -> bool:
+    def _stops(self, lane: StartState, pace: float, thorough: bool) -> bool:
         if lane.is_settled or lane.runs_away or lane.speed < _STANDSTILL:
             return True
         settled = self.settled(lane.owner)
@@ -85,7 +97,7 @@ class Race:
             or (not thorough and lane.cost > best.cost and self.votes(lane.owner) > 1)
         )
 
-    def settled(self, owner: int) -> list[Lane]:
+    def settled(self, owner: int) -> list[StartState]:
         """Cheapest first."""
         lanes = (each.lanes[0] for each in self.finished[owner])
         return sorted((lane for lane in lanes if lane.is_settled), key=lambda lane: lane.cost)

@@ -24,7 +24,7 @@ class Expansion(NamedTuple):
     """Along z (N + 1, d), whose last control is idle, and the costates λ (N, n) after each step."""
 
     costs: Tensor  # (N + 1,)
-    gap: Tensor  # (N, n)
+    defect: Tensor  # (N, n)
     gradient: Tensor  # (N + 1, d): of the cost + λ · step
     slopes: Tensor  # (N, n, d): of the step
     hessian: Tensor  # (N + 1, d, d): of the cost + λ · step
@@ -54,8 +54,8 @@ def _expand(model: Model, z: Tensor, costates: Tensor, order: int, keep_graph: b
     with torch.enable_grad():
         costs, following = evaluate(model, z)
         gradient = gradient_of(costs + pad((costates * following).sum(-1), (0, 1)), z)
-        gap = following - z[1:, : model.state_dim]
-        expansion = Expansion(costs, gap, gradient, rows(following)[:-1], rows(gradient))
+        defect = following - z[1:, : model.state_dim]
+        expansion = Expansion(costs, defect, gradient, rows(following)[:-1], rows(gradient))
     return expansion if keep_graph else Expansion(*(part.detach() for part in expansion))
 
 
@@ -67,9 +67,9 @@ class _Newton:
         self._slopes = expansion.slopes * free[:-1].unsqueeze(1)
         self._hessian = expansion.hessian * outer(free, free) + diagonal_matrix(1 - free)
 
-    def solve(self, residual: Tensor, gap: Tensor) -> tuple[Tensor, Tensor, Values]:
-        """The changes of z and λ that cancel a `residual` (N + 1, d) and a `gap` (N, n)."""
-        parts = self._slopes, gap, self._hessian, residual * self._free
+    def solve(self, residual: Tensor, defect: Tensor) -> tuple[Tensor, Tensor, Values]:
+        """The changes of z and λ that cancel a `residual` (N + 1, d) and a `defect` (N, n)."""
+        parts = self._slopes, defect, self._hessian, residual * self._free
         stages = Stages(*(part.unsqueeze(1).contiguous() for part in parts))
         values = solve_backward(stages, self._native)
         moves, changes = solve_forward(stages, values, self._native)
@@ -80,9 +80,11 @@ class _Implicit(torch.autograd.Function):
     """No change, with the derivative of Newton's step. Its matrix is symmetric."""
 
     @staticmethod
-    def forward(ctx: Any, newton: _Newton, residual: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, newton: _Newton, residual: Tensor, defect: Tensor
+    ) -> tuple[Tensor, Tensor]:
         ctx.newton = newton
-        return torch.zeros_like(residual), torch.zeros_like(gap)
+        return torch.zeros_like(residual), torch.zeros_like(defect)
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
@@ -142,7 +144,7 @@ class Optimum(NamedTuple):
             newton = _Newton(expansion, free, model.suits_loops())
             moves, changes, values = newton.solve(
                 residual + matvec(expansion.hessian, forced),
-                expansion.gap + matvec(expansion.slopes, forced[:-1]),
+                expansion.defect + matvec(expansion.slopes, forced[:-1]),
             )
             size = float(((moves + forced) / program.unit).abs().max())
             if not (values.is_convex and size < _FAR):
@@ -161,7 +163,7 @@ class Optimum(NamedTuple):
         n, z, costates, native = model.state_dim, self.z, self.costates, model.suits_loops()
         if keep_graph:
             first = _expand(model, z, costates, 1, True)
-            moves, changes = _Implicit.apply(self.newton, first.residual(costates), first.gap)
+            moves, changes = _Implicit.apply(self.newton, first.residual(costates), first.defect)
             z, costates = z.detach() + moves, costates + changes
             z = z if z.requires_grad else self.z
         costs, _, gradient, slopes, hessian = _expand(model, z, costates, 2, keep_graph)
@@ -171,19 +173,19 @@ class Optimum(NamedTuple):
             """(N, d, d): the Hessian of a step's cost and of the value after it."""
             return hessian[:-1] + slopes.mT @ later[1:] @ slopes
 
-        hessians, gains = self.values.hessians[:, 0], self.values.laws[:, 0, :, :-1]
+        hessians, gains = self.values.hessians[:, 0], self.values.gains[:, 0, :, :-1]
         if keep_graph:
             lift = torch.cat([identity(n, z).expand(len(gains), -1, -1), gains], 1)
             added = torch.cat([lift.mT @ of_step(hessians) @ lift, hessian[-1:, :n, :n]])
             hessians = hessians + _Carried.apply(added, (slopes @ lift).detach(), native)
-        controls, gains = _law(of_step(hessians), gradient[:-1, n:], self.free[:-1, n:])
+        controls, gains = _policy(of_step(hessians), gradient[:-1, n:], self.free[:-1, n:])
         factor = model.noise_factor(model.times[:-1], z[:-1, :n], model.dt, z[:-1, n:])
         noise = pad(0.5 * ((hessians[1:] @ factor) * factor).sum((-2, -1)), (0, 1))
         value = Jet(to_go(costs + noise), gradient[:, :n], hessians)
         return Tables(z[:, :n], z[:-1, n:] + controls, gains, value)
 
 
-def _law(hessian: Tensor, slope: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+def _policy(hessian: Tensor, slope: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     """The offsets (N, m) and gains (N, m, n) of the controls, of which the `free` are optimal.
 
     One at a limit aims as far beyond it as it would go alone, so it lets go where it should.

@@ -17,8 +17,8 @@ _TIMES = 150  # about the most that are kept of a path
 class Pass(NamedTuple):
     """A plan under way, in the problem's own units."""
 
-    cost: float  # corrected to first order for the gaps
-    gap: float  # the largest in the dynamics, in state scales
+    cost: float  # corrected to first order for the defects
+    defect: float  # the largest in the dynamics, in state scales
     times: Tensor  # (T,)
     states: Tensor  # (T, n)
 
@@ -33,19 +33,19 @@ class PassLog:
         self._times = model.times[self._steps]
         self._trails: dict[tuple[int, int], list[tuple[float, float, Tensor, int]]] = {}
 
-    def add(self, heat: int, before: Tensor, iterate: Iterate) -> None:
-        """After a pass from the plans `before` (N + 1, L, d), in the race's `heat`-th run."""
+    def add(self, run: int, before: Tensor, iterate: Iterate) -> None:
+        """After a pass from the plans `before` (N + 1, L, d), in the race's `run`-th run."""
         kept = before.index_select(0, self._steps)
         for k, lane in enumerate(iterate.lanes):
-            self._trails.setdefault((heat, lane.guess), []).append((lane.cost, lane.gap, kept, k))
+            self._trails.setdefault((run, lane.guess), []).append((lane.cost, lane.defect, kept, k))
 
     def towards(self, plan: Plan) -> list[Pass]:
         """Those of the guess that came nearest to `plan`."""
         unit, goal = self._scales.state, plan.states[self._steps]
         trails = (
             [
-                Pass(cost * self._scales.cost, gap, self._times, z[:, k, : len(unit)] * unit)
-                for cost, gap, z, k in trail
+                Pass(cost * self._scales.cost, defect, self._times, z[:, k, : len(unit)] * unit)
+                for cost, defect, z, k in trail
             ]
             for trail in self._trails.values()
         )

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_fbsde.planning.interior import Iterate
 from torch_fbsde.planning.program import Program
 
-BREACH = 1e-5  # in a constraint's own scale: the most by which a plan that holds it may miss
+VIOLATION = 1e-5  # in a constraint's own scale: the most by which a plan that holds it may miss
 _PRESSED = 3e-3  # of the cost: what the multipliers of rows that matter add up to, at least
 
 
@@ -26,7 +26,7 @@ class Plan(NamedTuple):
     cost: float  # minus infinity if the cost falls without bound
     unit: float = 1.0  # the size of its cost, in cost scales
     settled: bool = False
-    breach: float = 0.0  # the worst of the constraints, in their own scales
+    violation: float = 0.0  # the worst of the constraints, in their own scales
     sampled: bool = False  # whether sampling beat the derivatives, as it does through contacts
 
     @classmethod
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
         stiffness = rows.stiffness(z.new_tensor([lane.unit]))
         optimum = (iterate.costates[:, 0], rows.multipliers[:, 0], stiffness[:, 0])
         cost = -math.inf if lane.runs_away else lane.cost * program.scales.cost
-        return cls(z[:, :n], z[:-1, n:], *optimum, cost, lane.unit, settled, lane.breach)
+        return cls(z[:, :n], z[:-1, n:], *optimum, cost, lane.unit, settled, lane.violation)
 
     @classmethod
     def through(cls, program: Program, states: Tensor, controls: Tensor, cost: float) -> Plan:
@@ -54,7 +54,12 @@ class Plan(NamedTuple):
 
     @property
     def is_feasible(self) -> bool:
-        return self.breach <= BREACH
+        return self.violation <= VIOLATION
+
+    @property
+    def is_solvable(self) -> bool:
+        """Whether it meets the constraints, and its cost is bounded below."""
+        return self.is_feasible and self.cost != -math.inf
 
     def presses(self, rows: slice) -> bool:
         """Whether these rows hold it back."""

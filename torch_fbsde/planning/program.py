@@ -14,6 +14,7 @@ from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
+from torch_fbsde.planning.derivatives import derivatives_of
 from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, along, around
 from torch_fbsde.problems.costs import QuadraticCost
 
@@ -47,7 +48,7 @@ class Program:
         weighs_noise: Whether plans pay for their noise: then, and where no regression follows.
         curvatures: (N, n, n), those of the value after each step, if the program `weighs_noise`.
         pace: (N + 1,), the share of the cost that each grid time stands for.
-        linearisations: What `linearise` remembers.
+        derivatives: The provider of the dynamics' derivatives.
     """
 
     def __init__(self, model: Model, scales: Scales) -> None:
@@ -71,7 +72,7 @@ class Program:
         self.limit_ranges = ranges[self.box.isfinite()]  # of the control of each limit's row
         self.constraint_units = constraint_units(model, scales)
         self.dim, self._cost_unit = len(self.unit), like.new_tensor(scales.cost)
-        self.linearisations: dict[bytes, Tensor] = {}
+        self.derivatives = derivatives_of(model)
         self._describe_rows()
         self.stop_compiling()
         self.width = self._width()
@@ -103,7 +104,7 @@ class Program:
     def widened(self, width: float = _ACROSS_KINKS) -> Program:
         """The same program with differences so wide that they average over kinks."""
         other = copy.copy(self)
-        other.width, other.linearisations = max(width, self.width), {}
+        other.width, other.derivatives = max(width, self.width), derivatives_of(self.model)
         return other
 
     def inside(self, u: Tensor, part: float) -> Tensor:

@@ -13,13 +13,13 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.planning.interior import Iterate, Planner
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.shooting import KEPT, Shooting
-from torch_fbsde.planning.start_state import Lane
+from torch_fbsde.planning.start_state import StartState
 
 _TOLERANCE = 0.01  # of the cost
 _BARRIER = 0.01  # of the cost, at the start of each call: a smaller one would block large changes
 _WARM_BARRIER = 0.003  # the same where the last call's multipliers are kept
 _ARRIVED = 1e-4  # of the cost scale: a smaller cost is not worth further passes
-_HELD = 1e-4  # in natural units: the gaps and breaches of a plan that holds its constraints
+_HELD = 1e-4  # in natural units: the defects and violations of a plan that holds its constraints
 _EXTRA_PASSES = 20  # that a call may take until it does
 _STUCK = (0.01, 3)  # A black box that takes no longer step in so many calls has met a kink.
 _MEMORY, _RECALLED = 2000, 8  # calls, and how many of them are tried again
@@ -51,16 +51,16 @@ class NewtonCourse:
 
     def follow(self, before: Tensor, state: Tensor, passes: int) -> bool:
         """The model's grid has moved on from `before`. Returns whether the plan is still of use."""
-        self._program.linearisations.clear()
+        self._program.derivatives.forget()
         plan, constrained, longest = self._shifted(before, state), self._program.constrained, 0.0
         (lane,) = plan.lanes
         for number in range(1, passes + _EXTRA_PASSES * constrained + 1):
             plan, longest = self._planner.improve(plan), max(longest, lane.fraction)
-            holds = not constrained or max(lane.gap, lane.breach) <= _HELD
+            holds = not constrained or max(lane.defect, lane.violation) <= _HELD
             settled = lane.remaining <= _TOLERANCE * max(lane.unit, _ARRIVED)
             if holds and (settled or number >= passes):
                 break
-        stuck = self._program.model.is_frugal and not settled and longest <= _STUCK[0]
+        stuck = self._program.derivatives.may_mislead and not settled and longest <= _STUCK[0]
         self._plan, self._stuck = plan, (self._stuck + 1) * stuck
         return (
             math.isfinite(lane.cost) and bool(plan.z.isfinite().all()) and self._stuck < _STUCK[1]
@@ -84,7 +84,7 @@ class NewtonCourse:
             costates,
             torch.zeros_like(costates),
             plan.rows._replace(parts=parts, duals=duals),
-            [Lane(0, barrier, _TOLERANCE, unit=lane.unit, extent=lane.extent)],
+            [StartState(0, barrier, _TOLERANCE, unit=lane.unit, extent=lane.extent)],
         )
 
     def _resumed(self, z: Tensor, costates: Tensor, unit: float) -> Iterate:

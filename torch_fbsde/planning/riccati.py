@@ -12,23 +12,23 @@ from torch_fbsde._native import Loop
 
 
 class Stages(NamedTuple):
-    """δx' = slopes δz + gap, at the cost ½ δzᵀ hessian δz + gradientᵀδz, where z = (x, u)."""
+    """δx' = slopes δz + defect, at the cost ½ δzᵀ hessian δz + gradientᵀδz, where z = (x, u)."""
 
     slopes: Tensor  # (N, L, n, d)
-    gap: Tensor  # (N, L, n)
+    defect: Tensor  # (N, L, n)
     hessian: Tensor  # (N + 1, L, d, d). Of the last, only the part in x is read.
     gradient: Tensor  # (N + 1, L, d)
 
 
 class Values(NamedTuple):
-    """The cost-to-go ½ δxᵀP δx + pᵀδx, and the law δu = K δx + k that attains it."""
+    """The cost-to-go ½ δxᵀP δx + pᵀδx, and the policy δu = K δx + k that attains it."""
 
     first_hessian: Tensor  # P (L, n, n) at the start
     first_gradient: Tensor  # p (L, n)
     pivots: Tensor  # (L,): the least that the recursion met, or 1
     later_hessians: Tensor  # (N, L, n, n), after each step
     later_gradients: Tensor  # (N, L, n)
-    laws: Tensor  # [K k] (N, L, m, n + 1)
+    gains: Tensor  # [K k] (N, L, m, n + 1)
 
     @property
     def hessians(self) -> Tensor:
@@ -42,15 +42,15 @@ class Values(NamedTuple):
 
     @property
     def is_convex(self) -> Tensor:
-        """(L,): whether the law is a minimum."""
+        """(L,): whether the policy is a minimum."""
         return self.pivots > 0
 
 
 def _backward(P: Tensor, p: Tensor, least: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
-    slopes, gap, hessian, gradient = stage
+    slopes, defect, hessian, gradient = stage
     n = P.shape[-1]
     # The last column carries the linear terms through the same products as the quadratic ones.
-    carried = torch.cat([P @ slopes, (p + matvec(P, gap)).unsqueeze(-1)], -1)
+    carried = torch.cat([P @ slopes, (p + matvec(P, defect)).unsqueeze(-1)], -1)
     whole = torch.cat([hessian, gradient.unsqueeze(-1)], -1) + slopes.mT @ carried
     linear = torch.cat([whole[..., :n], whole[..., -1:]], -1)
     solved, pivot = eliminate(whole[..., n:, n:-1], linear[..., n:, :])
@@ -60,9 +60,9 @@ def _backward(P: Tensor, p: Tensor, least: Tensor, *stage: Tensor) -> tuple[Tens
 
 
 def _forward(x: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
-    slopes, gap, law, P, p = stage
-    z = torch.cat([x, matvec(law[..., :-1], x) + law[..., -1]], -1)
-    following = matvec(slopes, z) + gap
+    slopes, defect, policy, P, p = stage
+    z = torch.cat([x, matvec(policy[..., :-1], x) + policy[..., -1]], -1)
+    following = matvec(slopes, z) + defect
     return following, z, p + matvec(P, following)
 
 
@@ -79,15 +79,21 @@ _LOOPS = {
 
 
 def solve_backward(stages: Stages, native: bool) -> Values:
-    slopes, gap, hessian, gradient = stages
-    n, steps = gap.shape[-1], [slopes, gap, hessian[:-1], gradient[:-1]]
-    carry = (hessian[-1, :, :n, :n], gradient[-1, :, :n], gap.new_ones(gap.shape[1]))
+    slopes, defect, hessian, gradient = stages
+    n, steps = defect.shape[-1], [slopes, defect, hessian[:-1], gradient[:-1]]
+    carry = (hessian[-1, :, :n, :n], gradient[-1, :, :n], defect.new_ones(defect.shape[1]))
     return Values(*_LOOPS[_backward, native].scan(carry, (), steps, True))
 
 
 def solve_forward(stages: Stages, values: Values, native: bool) -> tuple[Tensor, Tensor]:
     """From δx = 0: the optimal δz (N + 1, L, d), and the costates (N, L, n) after each step."""
-    steps = (stages.slopes, stages.gap, values.laws, values.later_hessians, values.later_gradients)
+    steps = (
+        stages.slopes,
+        stages.defect,
+        values.gains,
+        values.later_hessians,
+        values.later_gradients,
+    )
     start = (torch.zeros_like(values.first_gradient),)
     moves = torch.zeros_like(stages.gradient, memory_format=torch.contiguous_format)
     last, _, costates = _LOOPS[_forward, native].scan(start, (), steps, into=[moves[:-1]])

@@ -1,11 +1,11 @@
-"""Routes that derivatives cannot see: through a gap in a flat wall, or round the other side."""
+"""Routes that derivatives cannot see: through a defect in a flat wall, or round the other side."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from torch_fbsde.planning.lq_approximation import Vicinity
+from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.patterns import along
 
 _RAYS = 12  # about, and at least one for each state
@@ -15,24 +15,24 @@ _FINE = 10.0  # in cost scales, for breaking a constraint by its own scale all t
 _ROUTES = 4
 
 
-def other_routes(vicinity: Vicinity) -> Tensor:
+def other_routes(approximation: LQApproximation) -> Tensor:
     """Guesses z (N + 1, L, d) in other valleys than the plan's. Mostly there are none.
 
     A ray is the cheapest way to displace one state at one time, if the problem were as it is near
     the plan. It is followed until that would double the cost, since no saving could then pay.
     """
-    program, plan, z = vicinity.program, vicinity.plan, vicinity.z
+    program, plan, z = approximation.program, approximation.plan, approximation.z
     steps, n = program.model.steps, program.model.state_dim
     count = max(1, _RAYS // n)
     times = (steps * (1 + torch.arange(count, device=z.device)) // (count + 1)).clamp(min=1)
     pushes = z.new_zeros(steps + 1, count * n, program.dim)
     lanes = torch.arange(count * n, device=z.device)
     pushes[times[lanes // n], lanes, lanes % n] = 1
-    rays = vicinity.response(pushes)
+    rays = approximation.response(pushes)
     costs = -0.5 * (pushes * rays).sum((0, 2))
     rays = (rays * (plan.unit / costs).sqrt().unsqueeze(-1)).nan_to_num(0, 0, 0)
     fractions = torch.linspace(-1, 1, 2 * _POINTS + 1).to(z)
-    merits = _merits(vicinity, rays, fractions)
+    merits = _merits(approximation, rays, fractions)
     halves = torch.cat([merits[:, : _POINTS + 1].flip(1), merits[:, _POINTS:]])
     fallen = halves < halves.cummax(1).values - _HUMP * plan.unit
     lowest, point = torch.where(fallen, halves, torch.inf).min(1)
@@ -42,13 +42,19 @@ def other_routes(vicinity: Vicinity) -> Tensor:
     return z + lengths.unsqueeze(-1) * rays[:, best % len(lanes)]
 
 
-def _merits(vicinity: Vicinity, rays: Tensor, fractions: Tensor) -> Tensor:
-    """(L, A): the cost along the rays, with what it takes to close gaps and to hold rows."""
-    program, plan, n = vicinity.program, vicinity.plan, vicinity.program.model.state_dim
-    z, owners = vicinity.z.expand_as(rays), [0] * rays.shape[1]
-    values = vicinity.planner.stack.along(owners, z, rays, along(fractions, program.dim))
-    gaps = values[:-1, :, 1 : 1 + n] - z[1:, :, :n, None] - rays[1:, :, :n, None] * fractions
-    merits = values[:, :, 0].sum(0) + torch.einsum("klia,ki->la", gaps.abs_(), plan.costates.abs())
+def _merits(approximation: LQApproximation, rays: Tensor, fractions: Tensor) -> Tensor:
+    """(L, A): the cost along the rays, with what it takes to close defects and to hold rows."""
+    program, plan, n = (
+        approximation.program,
+        approximation.plan,
+        approximation.program.model.state_dim,
+    )
+    z, owners = approximation.z.expand_as(rays), [0] * rays.shape[1]
+    values = approximation.planner.stack.along(owners, z, rays, along(fractions, program.dim))
+    defects = values[:-1, :, 1 : 1 + n] - z[1:, :, :n, None] - rays[1:, :, :n, None] * fractions
+    merits = values[:, :, 0].sum(0) + torch.einsum(
+        "klia,ki->la", defects.abs_(), plan.costates.abs()
+    )
     first = program.fuel_rows.start
     if first < program.size:
         lower, upper = program.prices[..., first:].unbind(1)

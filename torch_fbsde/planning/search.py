@@ -11,28 +11,33 @@ from torch import Tensor
 from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.planning.guesses import DETOURS, FIRST_LANES, detours, first_guesses, idling
+from torch_fbsde.planning.guesses import FIRST_LANES, detours, first_guesses, idling
 from torch_fbsde.planning.interior import FIRST_BARRIER, Iterate, Planner, planner_numbers
 from torch_fbsde.planning.linearisation import kinked_share
-from torch_fbsde.planning.lq_approximation import Vicinity
-from torch_fbsde.planning.multi_start import SAME, Race
+from torch_fbsde.planning.lq_approximation import LQApproximation
+from torch_fbsde.planning.multi_start import SAME, Effort, MultiStart
 from torch_fbsde.planning.passes import PassLog
-from torch_fbsde.planning.plan import BREACH, Plan
+from torch_fbsde.planning.plan import VIOLATION, Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.routes import other_routes
 from torch_fbsde.planning.shooting import Shooting
 from torch_fbsde.planning.stack import Stack
 
-_ROUGH, _FINE = 1e-3, 1e-6  # of the cost: what is left to gain in a search, and after a polish
-_CLOSED, _POLISH_PASSES = 1e-8, 25  # in state scales: the gaps of a polished plan
+_ROUGH, _FINE = (
+    Effort().tolerance,
+    1e-6,
+)  # of the cost: what is left to gain in a search, and after a polish
+_CLOSED, _POLISH_PASSES = 1e-8, 25  # in state scales: the defects of a polished plan
 _WARM_BARRIER = 0.01  # of the cost, from a plan that is nearly right
-_SEVERITIES = (1e2, 1e4)  # A plan that still pays for a breach at these prices has no choice,
-_NO_BETTER = 0.9  # and neither has one whose breach keeps this part of its size.
+_PENALTY_SCALES = (
+    1e2,
+    1e4,
+)  # A plan that still pays for a violation at these prices has no choice,
+_NO_BETTER = 0.9  # and neither has one whose violation keeps this part of its size.
 _PRICINGS, _PRICED = 12, 0.02  # rounds of pricing the noise, and the change at which they end
 _REPRICE = 0.7  # of the way to the new price. At a price of zero a plan would run away.
-_SCOUTS, _NOTHING = 4, 1e-6  # sampled guesses, and a cost in scales that is not worth them
+_SAMPLED_GUESSES, _NOTHING = 4, 1e-6  # sampled guesses, and a cost in scales that is not worth them
 _ROUGH_GOING = 0.2  # of a sampled plan's steps: with more kinks, detours would get stuck too
-_CONTENDERS = 3  # plans that are handed on, since noise may change their order
 
 
 def planner_of(program: Program) -> Planner:
@@ -45,40 +50,48 @@ def search_numbers(model: Model) -> int:
 
 
 def find_plans(
-    planner: Planner, seed: int, guess: Tensor | None = None, log: PassLog | None = None
+    planner: Planner,
+    seed: int,
+    guess: Tensor | None = None,
+    log: PassLog | None = None,
+    effort: Effort | None = None,
 ) -> list[list[Plan]]:
     """For each problem of the stack, its best few distinct plans, best first.
 
     A `guess` (N + 1, 1, d) joins the first problem's own. A `log` is for a single problem.
     """
-    programs, race = planner.stack.programs, Race(planner, log)
+    programs, search = planner.stack.programs, MultiStart(planner, log, effort)
     for program in programs:
         if program.priced_by_noise:
             _price_first_noise(program)
     guesses = {k: first_guesses(program, seed) for k, program in enumerate(programs)}
     if guess is not None:
         guesses[0] = torch.cat([guesses[0], guess], 1)
-    _run(race, guesses, False)
+    _run(search, guesses, False)
     sampled: dict[int, tuple[Plan, float]] = {}
-    if fits_memory(planner_numbers(planner.layout.model, DETOURS + 1)):
+    if fits_memory(planner_numbers(planner.layout.model, search.effort.detours + 1)):
         more = {}
         for k, program in enumerate(programs):
-            in_doubt = _is_in_doubt(race, k)
-            if program.model.is_frugal and (best := _sample(race, k, seed)):
+            in_doubt = _is_in_doubt(search, k)
+            if program.derivatives.may_mislead and (best := _sample(search, k, seed)):
                 sampled[k] = best, kinked_share(program, program.scaled(*best[:2]).unsqueeze(1))
             if in_doubt and not (k in sampled and sampled[k][1] > _ROUGH_GOING):
-                idle = [] if race.settled(k) else [idling(program)]
-                more[k] = torch.cat([detours(program, seed), *idle], 1)
-        _run(race, more, True)
+                idle = [] if search.settled(k) else [idling(program)]
+                more[k] = torch.cat([detours(program, seed, search.effort.detours), *idle], 1)
+        _run(search, more, True)
         for k, program in enumerate(programs):
             is_plain = program.model.is_quadratic and not program.constrained
-            if race.settled(k) and not (is_plain or program.model.is_frugal):
-                best = Plan.of(program, race.ranking(k)[0], True)
-                routes = other_routes(Vicinity(planner_of(program), best))
-                _run(race, {k: routes}, True, _WARM_BARRIER * best.unit)
-    found = [_plans(planner, race.ranking(k)) for k in range(len(programs))]
+            if search.settled(k) and not (is_plain or program.derivatives.may_mislead):
+                best = Plan.of(program, search.ranking(k)[0], True)
+                routes = other_routes(LQApproximation(planner_of(program), best))
+                _run(search, {k: routes}, True, _WARM_BARRIER * best.unit)
+    found = [
+        _plans(planner, search.ranking(k)[: search.effort.contenders]) for k in range(len(programs))
+    ]
     for k, (best, kinked) in sampled.items():
-        if _beats(best, race, k):  # Without kinks, a plan that Newton steps cannot settle is poor.
+        if _beats(
+            best, search, k
+        ):  # Without kinks, a plan that Newton steps cannot settle is poor.
             found[k] = [best] if kinked else [*found[k], best._replace(settled=False)]
     return [
         [_repriced(program, plans[0])] if plans and program.priced_by_noise else plans
@@ -86,34 +99,36 @@ def find_plans(
     ]
 
 
-def _beats(plan: Plan, race: Race, owner: int) -> bool:
-    bars = (lane.cost - SAME * lane.unit for lane in race.settled(owner))
-    scale = race.planner.stack.programs[owner].scales.cost
+def _beats(plan: Plan, search: MultiStart, owner: int) -> bool:
+    bars = (lane.cost - SAME * lane.unit for lane in search.settled(owner))
+    scale = search.planner.stack.programs[owner].scales.cost
     return plan.is_feasible and plan.cost < next(bars, math.inf) * scale
 
 
-def _sample(race: Race, owner: int, seed: int) -> Plan | None:
+def _sample(search: MultiStart, owner: int, seed: int) -> Plan | None:
     """Add random controls to a black box's guesses. Returns any plan that beats the race."""
-    program = race.planner.stack.programs[owner]
-    if race.settled(owner) and race.settled(owner)[0].unit < _NOTHING:
+    program = search.planner.stack.programs[owner]
+    if search.settled(owner) and search.settled(owner)[0].unit < _NOTHING:
         return None
-    scouts = (shooting := Shooting(program, seed)).scout(_SCOUTS)
-    if race.settled(owner):  # Otherwise these would get stuck as well.
-        z = program.scaled(scouts.states.transpose(0, 1), scouts.controls.transpose(0, 1))
-        _run(race, {owner: z}, True, _WARM_BARRIER)
-        trusted = race.votes(owner) > 1 or not kinked_share(program, z[:, :1])
-        if trusted and not _beats(shooting.plan(scouts), race, owner):
+    sampled_guesses = (shooting := Shooting(program, seed)).sample_guesses(_SAMPLED_GUESSES)
+    if search.settled(owner):  # Otherwise these would get stuck as well.
+        z = program.scaled(
+            sampled_guesses.states.transpose(0, 1), sampled_guesses.controls.transpose(0, 1)
+        )
+        _run(search, {owner: z}, True, _WARM_BARRIER)
+        trusted = search.votes(owner) > 1 or not kinked_share(program, z[:, :1])
+        if trusted and not _beats(shooting.plan(sampled_guesses), search, owner):
             return None
-    plan = shooting.settle(scouts)
-    _run(race, {owner: program.scaled(*plan[:2]).unsqueeze(1)}, True, _WARM_BARRIER * plan.unit)
-    return plan if _beats(plan, race, owner) else None
+    plan = shooting.settle(sampled_guesses)
+    _run(search, {owner: program.scaled(*plan[:2]).unsqueeze(1)}, True, _WARM_BARRIER * plan.unit)
+    return plan if _beats(plan, search, owner) else None
 
 
 def _price_first_noise(program: Program) -> None:
     """At a price that errs on the high side: that of the idle path, if every deviation costs."""
     z, n = idling(program)[:, 0] * program.unit, program.model.state_dim
     idle = Plan.through(program, z[:, :n], z[:-1, n:], 0.0)
-    values = Vicinity(planner_of(program), idle).values(idle.stiffness, 1.0, convex=True)
+    values = LQApproximation(planner_of(program), idle).values(idle.stiffness, 1.0, convex=True)
     program.curvatures.copy_(values.later_hessians[:, 0])
 
 
@@ -121,7 +136,7 @@ def _repriced(program: Program, plan: Plan) -> Plan:
     """The plan that is best at the price of noise which its own value sets."""
     for _ in range(_PRICINGS if plan.settled else 0):
         before = program.curvatures.clone()
-        values = Vicinity(planner_of(program), plan).values(plan.stiffness)
+        values = LQApproximation(planner_of(program), plan).values(plan.stiffness)
         program.curvatures.lerp_(values.later_hessians[:, 0], _REPRICE)
         found = replan(program, plan)
         if found is None or not found.settled or not found.is_feasible:
@@ -134,26 +149,31 @@ def _repriced(program: Program, plan: Plan) -> Plan:
 
 
 def _run(
-    race: Race, guesses: Mapping[int, Tensor], thorough: bool, barrier: float = FIRST_BARRIER
+    search: MultiStart,
+    guesses: Mapping[int, Tensor],
+    thorough: bool,
+    barrier: float = FIRST_BARRIER,
 ) -> None:
     if owners := [owner for owner, z in guesses.items() for _ in range(z.shape[1])]:
         z = torch.cat(list(guesses.values()), 1)
-        race.run(race.planner.begin(owners, z, _ROUGH, barrier), thorough=thorough)
+        search.run(
+            search.planner.begin(owners, z, search.effort.tolerance, barrier), thorough=thorough
+        )
 
 
-def _is_in_doubt(race: Race, owner: int) -> bool:
+def _is_in_doubt(search: MultiStart, owner: int) -> bool:
     """Whether there may be several local optima: guesses led to different ones, or got stuck."""
-    if any(each.lanes[0].runs_away for each in race.finished[owner]):
+    if any(each.lanes[0].runs_away for each in search.finished[owner]):
         return False
-    lanes = race.settled(owner)
-    return race.votes(owner) < 2 or lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
+    lanes = search.settled(owner)
+    return search.votes(owner) < 2 or lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
 
 
 def _plans(planner: Planner, ranking: list[Iterate]) -> list[Plan]:
     if not ranking:
         return []
     program = planner.stack.programs[ranking[0].lanes[0].owner]
-    others = (each for each in ranking[1:_CONTENDERS] if not program.constrained)
+    others = (each for each in ranking[1:] if not program.constrained)
     rest = [Plan.of(program, each, each.lanes[0].is_settled) for each in others]
     return [finish(planner, ranking[0]), *rest]
 
@@ -167,20 +187,20 @@ def finish(planner: Planner, iterate: Iterate, insist: bool = True) -> Plan:
     program, settled = planner.stack.programs[lane.owner], lane.is_settled
     model = program.model
     if not program.constrained and (
-        isinstance(model, AffineModel) or model.is_frugal or model.is_noisy
+        isinstance(model, AffineModel) or program.derivatives.may_mislead or model.is_noisy
     ):
         return Plan.of(program, iterate, settled)
     iterate = _polished(planner, iterate) if settled else iterate
-    for severity in _SEVERITIES if insist else ():
+    for penalty_scale in _PENALTY_SCALES if insist else ():
         (lane,) = iterate.lanes
-        if lane.breach <= BREACH:
+        if lane.violation <= VIOLATION:
             break
-        race, z = Race(planner), iterate.z
-        race.run(planner.begin([lane.owner], z, _ROUGH, severity=severity))
-        if not race.settled(lane.owner):
+        search, z = MultiStart(planner), iterate.z
+        search.run(planner.begin([lane.owner], z, _ROUGH, penalty_scale=penalty_scale))
+        if not search.settled(lane.owner):
             break
-        iterate, settled = _polished(planner, race.ranking(lane.owner)[0]), True
-        if iterate.lanes[0].breach > _NO_BETTER * lane.breach:
+        iterate, settled = _polished(planner, search.ranking(lane.owner)[0]), True
+        if iterate.lanes[0].violation > _NO_BETTER * lane.violation:
             break
     return Plan.of(program, iterate, settled)
 
@@ -190,7 +210,7 @@ def _polished(planner: Planner, iterate: Iterate) -> Iterate:
     (lane,) = polished.lanes
     lane.tolerance = _FINE
     for _ in range(_POLISH_PASSES):
-        if (lane.is_settled and lane.gap <= _CLOSED) or not lane.fraction:
+        if (lane.is_settled and lane.defect <= _CLOSED) or not lane.fraction:
             break
         polished = planner.improve(polished)
     return polished if lane.remaining <= iterate.lanes[0].remaining else iterate
@@ -198,8 +218,11 @@ def _polished(planner: Planner, iterate: Iterate) -> Iterate:
 
 def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | None:
     """The optimum near `plan`, in a program that differs a little from its own."""
-    race, z = Race(planner_of(program)), program.scaled(plan.states, plan.controls).unsqueeze(1)
-    start = race.planner.begin([0], z, tolerance, _WARM_BARRIER * plan.unit)
-    race.run(start._replace(costates=plan.costates.unsqueeze(1)))
-    ranking = race.ranking(0)
+    search, z = (
+        MultiStart(planner_of(program)),
+        program.scaled(plan.states, plan.controls).unsqueeze(1),
+    )
+    start = search.planner.begin([0], z, tolerance, _WARM_BARRIER * plan.unit)
+    search.run(start._replace(costates=plan.costates.unsqueeze(1)))
+    ranking = search.ranking(0)
     return Plan.of(program, ranking[0], ranking[0].lanes[0].is_settled) if ranking else None

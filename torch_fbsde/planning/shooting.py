@@ -23,7 +23,7 @@ _ELITE = 6  # One in so many shapes the next round.
 _SPREAD = 0.5  # of the control scales, in a first round
 _FINE = 0.25  # of the samples, which have this part of the spread
 _SMOOTHNESS = (1 / 40, 1 / 3)  # of the horizon: for how long a sample's noise lasts
-_SCOUTS, _SCOUT_SPREADS = 96, (0.03, 1.5)
+_SAMPLED_GUESSES, _SCOUT_SPREADS = 96, (0.03, 1.5)
 _APART = 0.3  # in state scales: scouts that end nearer are of one kind
 _REST = (0.01, 4, 60)  # a gain too small to go on for, in so many improvements, and the most
 _FINE_PRICE = 100.0  # in cost scales, for breaking a constraint by its own scale
@@ -35,7 +35,7 @@ class Samples(NamedTuple):
     controls: Tensor  # (K, N, m)
     states: Tensor  # (K, N + 1, n)
     costs: Tensor  # (K,), with fines. Infinite if the path diverges.
-    breaches: Tensor  # (K,): the worst of the constraints, in their own scales
+    violations: Tensor  # (K,): the worst of the constraints, in their own scales
 
     def pick(self, rows: Tensor | list[int] | slice) -> Samples:
         return Samples(*(part[rows] for part in self))
@@ -59,12 +59,12 @@ class Shooting:
         model, u = self.model, self.model.clip(controls)
         x = model.transition.open_loop(model.times[:-1], model.x0.expand(len(u), -1), u, model.dt)
         costs = model.cost(model.times[:-1], x[:, :-1], u, model.dt).sum(1)
-        breaches = self._breaches(x, u)
-        fines = _FINE_PRICE * self.program.scales.cost * breaches
+        violations = self._violations(x, u)
+        fines = _FINE_PRICE * self.program.scales.cost * violations
         costs = costs + model.terminal(x[:, -1]) + fines + 0 * x[:, -1].sum(-1)
-        return Samples(u, x, costs.nan_to_num(math.inf, math.inf, math.inf), breaches)
+        return Samples(u, x, costs.nan_to_num(math.inf, math.inf, math.inf), violations)
 
-    def _breaches(self, x: Tensor, u: Tensor) -> Tensor:
+    def _violations(self, x: Tensor, u: Tensor) -> Tensor:
         model, program, constraints = self.model, self.program, self.model.constraints
         if not constraints.size:
             return x.new_zeros(len(x))
@@ -86,11 +86,15 @@ class Shooting:
             noise[k].addcmul_(kept, noise[k - 1])
         return noise.transpose(0, 1).to(self.model.x0)
 
-    def scout(self, count: int) -> Samples:
+    def sample_guesses(self, count: int) -> Samples:
         """Slow controls of all sizes. Of those that end apart, at most `count`, best first."""
         model, scales = self.model, self.program.scales
-        sizes = _between(*_SCOUT_SPREADS, _SCOUTS).to(model.x0)[:, None, None] * scales.control
-        found = self.run(model.rest + sizes * self._noise(_SCOUTS, (0.1, 2.0))).best(_SCOUTS)
+        sizes = (
+            _between(*_SCOUT_SPREADS, _SAMPLED_GUESSES).to(model.x0)[:, None, None] * scales.control
+        )
+        found = self.run(model.rest + sizes * self._noise(_SAMPLED_GUESSES, (0.1, 2.0))).best(
+            _SAMPLED_GUESSES
+        )
         ends, rows = found.states[:, -1] / scales.state, [0]
         for k in range(1, int(found.costs.isfinite().sum())):
             if len(rows) < count and (ends[rows] - ends[k]).abs().amax(1).min() > _APART:
@@ -134,8 +138,8 @@ class Shooting:
         """Of the first sample."""
         cost, scales = float(found.costs[0]), self.program.scales
         plan = Plan.through(self.program, found.states[0], found.controls[0], cost)
-        unit, breach = cost_unit(cost, scales) / scales.cost, float(found.breaches[0])
-        return plan._replace(unit=unit, breach=breach, sampled=True)
+        unit, violation = cost_unit(cost, scales) / scales.cost, float(found.violations[0])
+        return plan._replace(unit=unit, violation=violation, sampled=True)
 
 
 def _between(lowest: float, highest: float, count: int) -> Tensor:

@@ -30,7 +30,7 @@ def structure(model: Model) -> tuple[object, ...]:
     sizes = (model.steps, model.state_dim, model.control_dim, model.constraints.size)
     limits = None if model.limits is None else model.limits.isfinite().tolist()
     fuel = None if model.fuel is None else (model.fuel > 0).tolist()
-    return *sizes, repr((limits, fuel)), suits_gauss_newton(model), model.is_frugal, model.device
+    return *sizes, repr((limits, fuel)), suits_gauss_newton(model), model.budget, model.device
 
 
 class Stack:

@@ -11,7 +11,7 @@ _SOLVED = (2.0, 10.0)  # barriers. With less left to gain (the second in a hurry
 _DROP = 0.15  # to this part of itself or less,
 _FLOOR = 0.1  # until it is this part of the tolerance.
 _WORSENING = 1.2  # times its first infeasibility: more, and a plan wanders to far optima
-_LEEWAY = 0.3  # of its extent: what a guess that has no gaps may open
+_LEEWAY = 0.3  # of its extent: what a guess that has no defects may open
 _DAMPING = (1e-2, 1e2)  # after a failed step, and at most. Damping short steps too only slows them.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 3.0  # as in IPOPT's inertia correction
 _BOTTOMLESS = 1e6  # in cost scales: a plan that gains this much has found no minimum
@@ -24,7 +24,7 @@ class Trial(NamedTuple):
 
     cost: float  # with the barrier
     infeasibility: float
-    charge: float  # for that infeasibility
+    penalty: float  # for that infeasibility
 
     @classmethod
     def of(cls, figures: Sequence[float]) -> Trial:
@@ -33,11 +33,11 @@ class Trial(NamedTuple):
 
     @property
     def merit(self) -> float:
-        return self.cost + self.charge
+        return self.cost + self.penalty
 
 
 @dataclass
-class Lane:
+class StartState:
     """Costs are in the problem's cost scale. The figures are those before the latest step."""
 
     owner: int
@@ -47,12 +47,12 @@ class Lane:
     guess: int = 0  # which of those that began together it grew from
     passes: int = 0
     votes: int = 1  # how many guesses have led to it
-    cost: float = math.inf  # corrected to first order for the gaps, with any price of breaches
+    cost: float = math.inf  # corrected to first order for the defects, with any price of violations
     paid: float = math.inf  # the same without those two
     unit: float = 1.0  # what changes of the cost are measured against
     remaining: float = math.inf  # how much the cost may still change
-    gap: float = math.inf  # the largest in the dynamics
-    breach: float = 0.0  # the largest of the constraints
+    defect: float = math.inf  # the largest in the dynamics
+    violation: float = 0.0  # the largest of the constraints
     fraction: float = 1.0  # of the latest step that was taken
     speed: float = 1.0  # the mean length of recent steps
     damping: float = 0.0

@@ -1,4 +1,4 @@
-"""What every law offers."""
+"""What every policy offers."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import Record
 
-PROBES = 16  # states at which a stored or exported law is tried
+PROBES = 16  # states at which a stored or exported policy is tried
 
 
-class Law(nn.Module, abc.ABC):
+class FeedbackPolicy(nn.Module, abc.ABC):
     """The control at each step of a grid. To compile and export, it never branches."""
 
     limits: Tensor | None  # (2, m)
@@ -34,7 +34,7 @@ class Law(nn.Module, abc.ABC):
     @property
     @abc.abstractmethod
     def dynamics(self) -> Dynamics:
-        """The system, for its sizes and its observations. The law need not call it."""
+        """The system, for its sizes and its observations. The policy need not call it."""
 
     @abc.abstractmethod
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ class Law(nn.Module, abc.ABC):
         return list(self.buffers(recurse=False))
 
     def structure(self) -> str | None:
-        """Laws of one problem for which this is equal differ only in their `tables`."""
+        """Policies of one problem for which this is equal differ only in their `tables`."""
         return None
 
     def suits_loops(self) -> bool:

@@ -12,53 +12,54 @@ from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import is_tracing
-from torch_fbsde.policies.base import Law
+from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import write_archive
 from torch_fbsde.storage.export import export_graph
 from torch_fbsde.values.value import query
 
 _CPU = torch.device("cpu")
-_VERSION_1_NAMES = {  # in a `state_dict`, and what each became in the law's
-    "_value": "value",
-    "_transition": "transition",
-    "_weight": "weight",
-    "_gains": "slopes",
-    "_spacings": "spacings",
-    "limits": "limits",
+_EARLIER_NAMES = {  # in a `state_dict`, and what each is now
+    "law": "policy",
+    "_value": "policy.value",
+    "_transition": "policy.transition",
+    "_weight": "policy.weight",
+    "_gains": "policy.slopes",
+    "_spacings": "policy.spacings",
+    "limits": "policy.limits",
 }
 
 
 class Controller(nn.Module):
     """`controller(t, x)` maps states (..., n) to controls (..., m), within the limits.
 
-    The law of each grid step holds until the next; before and after the grid, those of its first
+    The policy of each grid step holds until the next; before and after the grid, those of its first
     and last step hold. Controllers come from `solve` and `load`.
     """
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, policy: FeedbackPolicy) -> None:
         super().__init__()
-        self.law, self._state_dim = law, law.dynamics.state_dim
+        self.policy, self._state_dim = policy, policy.dynamics.state_dim
         self.training = False  # Not by eval(), which would reach a module shared with the user.
 
     @property
     def times(self) -> Tensor:
         """The time grid (N + 1,)."""
-        return self.law.times
+        return self.policy.times
 
     @property
     def limits(self) -> Tensor | None:
         """The lower and upper limits (2, m) of the controls, if there are any."""
-        return self.law.limits
+        return self.policy.limits
 
     @limits.setter
     def limits(self, limits: Tensor | None) -> None:
-        self.law.limits = limits
+        self.policy.limits = limits
 
     @property
     def dynamics(self) -> Dynamics:
         """The controller's own copy of the dynamics. A linear controller has only their sizes."""
-        return self.law.dynamics
+        return self.policy.dynamics
 
     @property
     def kind(self) -> str:
@@ -68,19 +69,19 @@ class Controller(nn.Module):
         network, wherever the starts and the noise lead. "wide": over a domain. "linear": near one
         path, without the dynamics. "initial_control": it is the control that the solve was given.
         """
-        return self.law.kind
+        return self.policy.kind
 
     def forward(self, t: Tensor | float, x: Any) -> Tensor:
         t, states, dtype = query(t, x, self.times, self._state_dim)
         if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
             raise ValueError("t or x contains NaN or infinity, so there is no control to give.")
         step = step_at(self.times, t).clamp(max=len(self.times) - 2)
-        return self.law(step, states).to(dtype)
+        return self.policy(step, states).to(dtype)
 
     @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load` reads it."""
-        write_archive(path, working_copy(self.law, torch.float64, _CPU).record())
+        write_archive(path, working_copy(self.policy, torch.float64, _CPU).record())
 
     @solver_mode()
     def export(self, path: str | os.PathLike[str]) -> None:
@@ -89,12 +90,12 @@ class Controller(nn.Module):
         It maps `t` (batch,) and `x` (batch, n) to `u` (batch, m), all in float64.
         """
         controller = working_copy(self, torch.float64, _CPU)
-        steps, x = controller.law.probes()
+        steps, x = controller.policy.probes()
         export_graph(controller, controller.times[steps], x, path)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         for key in [key for key in state_dict if key.startswith(prefix)]:
             name, dot, rest = key.removeprefix(prefix).partition(".")
-            if name in _VERSION_1_NAMES:
-                state_dict[f"{prefix}law.{_VERSION_1_NAMES[name]}{dot}{rest}"] = state_dict.pop(key)
+            if name in _EARLIER_NAMES:
+                state_dict[f"{prefix}{_EARLIER_NAMES[name]}{dot}{rest}"] = state_dict.pop(key)
         super()._load_from_state_dict(state_dict, prefix, *arguments)

@@ -1,4 +1,4 @@
-"""The law that minimises one step's cost plus the value after it."""
+"""The policy that minimises one step's cost plus the value after it."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity, matvec, minimise_quadratic, rows_of, unexpanded
 from torch_fbsde.models.transition import ControlTerms
-from torch_fbsde.policies.valued import ValuedLaw
+from torch_fbsde.policies.valued import ValuedPolicy
 
 
-class GreedyLaw(ValuedLaw):
-    """u = argmin ½ uᵀ weight u + v(coast + slope u), with v replaced by its jet at the coast."""
+class GreedyPolicy(ValuedPolicy):
+    """u = argmin ½ uᵀ weight u + v(uncontrolled + slope u), with v replaced by its jet at the
+    uncontrolled.
+    """
 
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
         return self.decide(step + 1, self.terms(step, x))
@@ -25,8 +27,12 @@ class GreedyLaw(ValuedLaw):
 
     def decide(self, following: Tensor, terms: ControlTerms) -> Tensor:
         """The control (..., m) for the step into the grid time `following` (...)."""
-        coast, slope, weight = terms.coast, unexpanded(terms.slope), unexpanded(terms.weight)
-        _, gradient, hessian = self.value.jet(following, coast)
+        uncontrolled, slope, weight = (
+            terms.uncontrolled,
+            unexpanded(terms.slope),
+            unexpanded(terms.weight),
+        )
+        _, gradient, hessian = self.value.jet(following, uncontrolled)
         curvature = slope.mT @ hessian @ slope
         if not self.value.basis.is_quadratic:  # The solver keeps quadratics convex.
             curvature = floor_curvature(curvature)

@@ -1,4 +1,4 @@
-"""The law that is a network of the time and the state."""
+"""The policy that is a network of the time and the state."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.random import sobol, stream
-from torch_fbsde.policies.base import PROBES, Law
+from torch_fbsde.policies.base import PROBES, FeedbackPolicy
 from torch_fbsde.policies.stored_dynamics import (
     built_in_system,
     environment_of,
@@ -22,7 +22,7 @@ from torch_fbsde.values.encoding import Encoding
 _TABLES = ("grid", "middle", "reach")
 
 
-class LearnedLaw(Law):
+class LearnedPolicy(FeedbackPolicy):
     """u = middle + reach × network(inputs), within the limits. It never calls the dynamics."""
 
     grid: Tensor  # (N + 1,)
@@ -44,7 +44,7 @@ class LearnedLaw(Law):
         self.system: Dynamics | None = None  # only to convert observations
 
     @classmethod
-    def restore(cls, archive: Archive) -> LearnedLaw:
+    def restore(cls, archive: Archive) -> LearnedPolicy:
         header, tensors = archive.header, archive.tensors
         encoding = Encoding(
             *(tensors[f"encoding.{name}"] for name in Encoding.TABLES), **header["encoding"]
@@ -53,9 +53,11 @@ class LearnedLaw(Law):
             network = Perceptron(header["sizes"], stream())
         archive.fill(network, "network.")
         tables = (tensors[name] for name in _TABLES)
-        law = cls(encoding, network, *tables, limits=tensors.get("limits"), is_wide=header["wide"])
-        law.system = built_in_system(archive) or observer(archive)
-        return law
+        policy = cls(
+            encoding, network, *tables, limits=tensors.get("limits"), is_wide=header["wide"]
+        )
+        policy.system = built_in_system(archive) or observer(archive)
+        return policy
 
     @property
     def kind(self) -> str:

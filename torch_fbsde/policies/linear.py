@@ -5,9 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.linalg import matvec, rows_of
 from torch_fbsde._algebra.quaternions import offset_from
-from torch_fbsde.policies.base import PROBES, Law
+from torch_fbsde.policies.base import PROBES, FeedbackPolicy
 from torch_fbsde.policies.stored_dynamics import environment_of, observer
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import Archive, Record
@@ -15,7 +16,7 @@ from torch_fbsde.storage.archive import Archive, Record
 _TABLES = ("grid", "states", "controls", "gains")
 
 
-class LinearLaw(Law):
+class LinearPolicy(FeedbackPolicy):
     """u = ū + K (x − x̄), within the limits. Angles and attitudes go the short way round."""
 
     grid: Tensor  # (N + 1,)
@@ -33,23 +34,23 @@ class LinearLaw(Law):
 
     @classmethod
     def around(
-        cls, law: Law, states: Tensor, widths: Tensor, periodic: tuple[int, ...]
-    ) -> LinearLaw:
-        """`law` linearised along `states` (N, n), by differences of half-widths `widths` (n,)."""
+        cls, policy: FeedbackPolicy, states: Tensor, widths: Tensor, periodic: tuple[int, ...]
+    ) -> LinearPolicy:
+        """`policy` linearised along `states` (N, n), by differences over `widths` (n,)."""
         steps = torch.arange(len(states), device=states.device)
-        plus, minus = (law(steps[:, None], states[:, None] + k * widths.diag()) for k in (1, -1))
-        tables = (law.times, states, law(steps, states), (plus - minus).mT / (2 * widths))
-        limits = None if law.limits is None else law.limits.clone()
+        gains = differences.jacobian(lambda x: policy(steps[:, None], x), states, widths)
+        tables = (policy.times, states, policy(steps, states), gains)
+        limits = None if policy.limits is None else policy.limits.clone()
         return cls(*(table.clone() for table in tables), limits=limits, periodic=periodic)
 
     @classmethod
-    def restore(cls, archive: Archive) -> LinearLaw:
+    def restore(cls, archive: Archive) -> LinearPolicy:
         tables = (archive.tensors[name] for name in _TABLES)
         periodic = tuple(archive.header["periodic"])
-        law = cls(*tables, limits=archive.tensors.get("limits"), periodic=periodic)
-        law.quaternions = tuple(archive.header.get("quaternions", ()))
-        law.system = observer(archive)
-        return law
+        policy = cls(*tables, limits=archive.tensors.get("limits"), periodic=periodic)
+        policy.quaternions = tuple(archive.header.get("quaternions", ()))
+        policy.system = observer(archive)
+        return policy
 
     @property
     def kind(self) -> str:

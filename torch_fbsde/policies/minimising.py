@@ -1,4 +1,4 @@
-"""The law for any dependence of dynamics, noise and cost on the control."""
+"""The policy for any dependence of dynamics, noise and cost on the control."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from torch_fbsde._algebra.stencil import stencil, stencil_derivatives
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.transition import Transition
 from torch_fbsde.policies.greedy import floor_curvature
-from torch_fbsde.policies.valued import ValuedLaw
+from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.storage.archive import Record
 from torch_fbsde.values.value import ValueFunction
@@ -37,7 +37,7 @@ class Origin(NamedTuple):
     u: Tensor  # (m,)
 
 
-class MinimisingLaw(ValuedLaw):
+class MinimisingPolicy(ValuedPolicy):
     """u = argmin of the step's cost plus the expected value after it, from values alone.
 
     It takes the best of a `scan` around a start. Each round then minimises the quadratic through a
@@ -97,7 +97,7 @@ class MinimisingLaw(ValuedLaw):
         rate = self.cost.rate_of_control(t, states, u)
         rate = rate if self.penalty is None else rate + self.penalty(t, states, u)
         mean = transition.advance(t, states, u, dt)
-        if frames.slope_reach is not None:  # Outside its box, the law acts as at the edge.
+        if frames.slope_reach is not None:  # Outside its box, the policy acts as at the edge.
             mean = mean + frames.centre[0] + frames.inset(frames(0, x)) / frames.whitening[0] - x
         factor = None
         if transition.noise_reads_control:

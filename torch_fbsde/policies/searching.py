@@ -1,4 +1,4 @@
-"""The greedy law for a value function with ripples."""
+"""The greedy policy for a value function with ripples."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import matvec, minimise_quadratic, outer
 from torch_fbsde._algebra.stencil import stencil, stencil_derivatives
 from torch_fbsde.models.transition import ControlTerms
-from torch_fbsde.policies.greedy import GreedyLaw, floor_curvature
+from torch_fbsde.policies.greedy import GreedyPolicy, floor_curvature
 from torch_fbsde.storage.archive import Record
 
 
-class SearchingLaw(GreedyLaw):
+class SearchingPolicy(GreedyPolicy):
     """Fits its quadratic to the values at controls `spacings` apart, around the best so far.
 
     One step of control can cross several features of a fine basis. Derivatives at a point would
@@ -28,8 +28,8 @@ class SearchingLaw(GreedyLaw):
         self.register_buffer("spacings", spacings)
 
     def decide(self, following: Tensor, terms: ControlTerms) -> Tensor:
-        (coast, slope, weight), frames, limits = terms, self.value.frames, self.limits
-        inside = frames.centre[0] + frames.inset(frames(0, coast)) / frames.whitening[0]
+        (uncontrolled, slope, weight), frames, limits = terms, self.value.frames, self.limits
+        inside = frames.centre[0] + frames.inset(frames(0, uncontrolled)) / frames.whitening[0]
         size, step, u = slope.shape[-1], following.unsqueeze(-1), torch.zeros_like(self.spacings[0])
         for stage, half in enumerate(self.spacings.unbind()):
             if limits is not None:

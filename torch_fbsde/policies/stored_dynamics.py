@@ -80,8 +80,8 @@ def record_dynamics(
 
 def _response(transition: Transition, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
     """f and G at the probes, by which other dynamics are recognised."""
-    coast, slope = transition.affine(t, x, dt)
-    change = wrap_angles(coast - x, transition.periodic)
+    uncontrolled, slope = transition.affine(t, x, dt)
+    change = wrap_angles(uncontrolled - x, transition.periodic)
     return torch.cat([change.unsqueeze(-1), slope], -1) / dt[:, None, None]
 
 

@@ -1,4 +1,4 @@
-"""The greedy law that keeps to one plan."""
+"""The greedy policy that keeps to one plan."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde.models.transition import ControlTerms
-from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.storage.archive import Record
 
 
-class TrackingLaw(GreedyLaw):
+class TrackingPolicy(GreedyPolicy):
     """Takes ∂x'/∂u on the plan, and not at the state.
 
     In a barely controllable system that slope turns with the state enough to flip the sign of the

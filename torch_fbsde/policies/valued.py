@@ -1,4 +1,4 @@
-"""What the laws share that come with a value function and a copy of the dynamics."""
+"""What the policies share that come with a value function and a copy of the dynamics."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_fbsde._core.random import sobol
 from torch_fbsde.models.transition import Transition
-from torch_fbsde.policies.base import PROBES, Law
+from torch_fbsde.policies.base import PROBES, FeedbackPolicy
 from torch_fbsde.policies.stored_dynamics import record_dynamics
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.weights import ControlWeight
@@ -15,7 +15,7 @@ from torch_fbsde.storage.archive import Record
 from torch_fbsde.values.value import ValueFunction
 
 
-class ValuedLaw(Law):
+class ValuedPolicy(FeedbackPolicy):
     def __init__(
         self,
         value: ValueFunction,

@@ -20,7 +20,7 @@ from torch_fbsde.api.replan import Replanner
 from torch_fbsde.evaluation.audit import agree
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.problems.calls import require_signature, show
 from torch_fbsde.problems.dynamics import Dynamics
 
@@ -35,7 +35,7 @@ class Policy:
 
     The `state` of `predict` is the clock: a tuple that holds each environment's step count. The
     policy keeps none itself, so without `state` every call is the first step of an episode. Past
-    the horizon, the last step's law holds. Use one policy per thread.
+    the horizon, the last step's policy holds. Use one policy per thread.
 
     Args:
         controller: A `Controller`, or a `Replanner`.
@@ -194,24 +194,24 @@ class Policy:
         The user's functions are compiled only for as long as all that they read stays the same.
         """
 
-        law, count = controller.law, steps.shape[1]
+        policy, count = controller.policy, steps.shape[1]
 
         def whole(o: Tensor, step: Tensor) -> tuple[Tensor]:
-            return (law(step, self._states(o)),)
+            return (policy(step, self._states(o)),)
 
         def eager() -> Tensor:
             with solver_mode():
                 return decide(self._states(observations[0]))
 
-        decide: Callable[[Tensor], Tensor] = functools.partial(law, steps[0])
+        decide: Callable[[Tensor], Tensor] = functools.partial(policy, steps[0])
         if count > _MAX_BUFFERED:
             log_eager("The policy", f"a batch of {count:,} is larger than {_MAX_BUFFERED:,}")
-        if count > _MAX_BUFFERED or not law.suits_loops():
+        if count > _MAX_BUFFERED or not policy.suits_loops():
             return eager
-        if isinstance(law, GreedyLaw):
-            decide = _compiled_decision(law, steps)
-        usual = law(*law.probes()).nan_to_num(0, 0, 0).abs().amax(0)
-        guard = Guard(*law.users_code(), self._to_state)
+        if isinstance(policy, GreedyPolicy):
+            decide = _compiled_decision(policy, steps)
+        usual = policy(*policy.probes()).nan_to_num(0, 0, 0).abs().amax(0)
+        guard = Guard(*policy.users_code(), self._to_state)
         if guard.blind:
             log_eager("The policy's own code", guard.blind)
         fused = None if guard.blind else Loop(whole).bind((), (), [observations, steps], 1)
@@ -259,13 +259,13 @@ class Policy:
         return act
 
 
-def _compiled_decision(law: GreedyLaw, steps: Tensor) -> Callable[[Tensor], Tensor]:
-    """`law` at `steps` (1, count), with all but the user's functions compiled."""
-    loop = Loop(lambda step, *terms: (law.decide(step + 1, ControlTerms(*terms)),))
+def _compiled_decision(policy: GreedyPolicy, steps: Tensor) -> Callable[[Tensor], Tensor]:
+    """`policy` at `steps` (1, count), with all but the user's functions compiled."""
+    loop = Loop(lambda step, *terms: (policy.decide(step + 1, ControlTerms(*terms)),))
 
     def decide(x: Tensor) -> Tensor:
-        coast, *matrices = law.terms(steps[0], x)
-        terms = (coast, *(matrix.expand(len(x), -1, -1) for matrix in matrices))
+        uncontrolled, *matrices = policy.terms(steps[0], x)
+        terms = (uncontrolled, *(matrix.expand(len(x), -1, -1) for matrix in matrices))
         return loop.map([], [steps, *(term.unsqueeze(0) for term in terms)])[0][0]
 
     return decide

@@ -16,7 +16,7 @@ from torch_fbsde.sampling.simulator import Rollouts, Simulator
 
 
 def checked_control(model: Model, control: Any, name: str = "initial_control") -> Any:
-    """A feedback law `control(t, x)` as it is, or open-loop controls as a table (N, m)."""
+    """A feedback policy `control(t, x)` as it is, or open-loop controls as a table (N, m)."""
     size = model.control_dim
     if callable(control):
         x = probe_batch(model.x0, size)
@@ -40,7 +40,7 @@ def guess_simulator(model: Model, control: Any) -> Simulator:
 
     def function(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
         time = t if isinstance(control, Controller) else times_like(t, x)
-        # A path that has diverged scores as such; it is not the law's to refuse.
+        # A path that has diverged scores as such; it is not the policy's to refuse.
         return call(control, x, time, x.nan_to_num()).expand(len(x), model.control_dim), None
 
     return (
@@ -48,11 +48,11 @@ def guess_simulator(model: Model, control: Any) -> Simulator:
     )
 
 
-def calm_path(simulator: Simulator) -> Rollouts:
+def nominal_path(simulator: Simulator) -> Rollouts:
     """The one path from the mean start without any noise."""
     model = simulator.model
-    calm = model.x0.new_zeros(model.steps, 1, model.noise_dim)
-    cloud, cost = simulator.advance(range(model.steps), model.x0.unsqueeze(0), calm)
+    nominal = model.x0.new_zeros(model.steps, 1, model.noise_dim)
+    cloud, cost = simulator.advance(range(model.steps), model.x0.unsqueeze(0), nominal)
     assert cloud.following is not None and cloud.drive is not None
     states = torch.cat([cloud.states[:1], cloud.following])
     return Rollouts(states, cloud.drive, cost + model.terminal(states[-1]))

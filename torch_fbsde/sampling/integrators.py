@@ -22,8 +22,8 @@ def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tenso
     """
     t, later, dt = equation.times[step], equation.times[step + 1], equation.dt[step]
     drift, diffusion = equation.drift(t, x), equation.diffusion(t, x)
-    coast, kick = x + dt * drift, equation.push(diffusion, increment)
-    following = x + 0.5 * dt * (drift + equation.drift(later, coast + kick))
+    uncontrolled, kick = x + dt * drift, equation.push(diffusion, increment)
+    following = x + 0.5 * dt * (drift + equation.drift(later, uncontrolled + kick))
     general = equation.noise == "general"
     if diffusion.dim() <= 1 + general:  # The same at every state.
         return following + equation.push(
@@ -31,10 +31,13 @@ def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tenso
         )
     if general and equation.noise_dim > 1:
         return following + equation.push(
-            0.5 * (diffusion + equation.diffusion(later, coast)), increment
+            0.5 * (diffusion + equation.diffusion(later, uncontrolled)), increment
         )
     nudge = dt.sqrt() * equation.push(diffusion, torch.ones_like(increment))
-    plus, minus = equation.diffusion(later, coast + nudge), equation.diffusion(later, coast - nudge)
+    plus, minus = (
+        equation.diffusion(later, uncontrolled + nudge),
+        equation.diffusion(later, uncontrolled - nudge),
+    )
     average = equation.push(plus + minus + 2 * diffusion, increment)
     return following + 0.25 * (
         average + equation.push(plus - minus, (increment.square() - dt) / dt.sqrt())

@@ -1,4 +1,4 @@
-"""Simulate a control problem under a control law."""
+"""Simulate a control problem under a control policy."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.budget import AMPLE
 from torch_fbsde.models.transition import ControlTerms
-from torch_fbsde.policies.base import Law
-from torch_fbsde.policies.greedy import GreedyLaw
-from torch_fbsde.policies.learned import LearnedLaw
+from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks, cloud_from
 
 Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | None]]
 """From (step, t, x, dt) to the controls (M, m), and the step's terms if it had to compute them."""
 
-COST_PATHS = 10_000  # on which a cost is reported
-_SHARED_PATHS = 1024  # Fewer are not worth the exchange between processes.
+COST_PATHS = AMPLE.cost_paths
 _ALL = slice(None)
 _BLOCK_NUMBERS = 20_000_000  # that one step of a block of paths may need,
 _PATH_SCRATCH = 100  # of which each path takes so many beside its matrices
@@ -41,30 +41,21 @@ class Rollouts(NamedTuple):
     costs: Tensor
 
 
-class Stretch(NamedTuple):
-    """What is kept of M paths over the S steps from `first` on."""
-
-    first: int
-    ends: Tensor  # (M, n)
-    costs: Tensor  # (M,)
-    shown: Tensor  # (S, ·, n): the states of a few paths after each step
-
-
-def law_simulator(model: Model, law: Law) -> Simulator:
-    """For a law that was made on this model's grid."""
+def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
+    """For a policy that was made on this model's grid."""
 
     def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms | None]:
-        if not isinstance(law, GreedyLaw) or not isinstance(model, AffineModel):
-            return law(step, x), None
+        if not isinstance(policy, GreedyPolicy) or not isinstance(model, AffineModel):
+            return policy(step, x), None
         terms = model.control_terms(t, x, dt)
-        return law.decide(step + 1, terms), terms
+        return policy.decide(step + 1, terms), terms
 
-    if isinstance(law, LearnedLaw):
+    if isinstance(policy, LearnedPolicy):
         return SplitSimulator(model, rule)
     sharing = None
-    if structure := law.structure():
-        sharing = SharedRecording(model.recordings, structure, law.tables())
-    return Simulator(model, rule, law.suits_loops(), sharing)
+    if structure := policy.structure():
+        sharing = SharedRecording(model.recordings, structure, policy.tables())
+    return Simulator(model, rule, policy.suits_loops(), sharing)
 
 
 class Simulator:
@@ -90,7 +81,7 @@ class Simulator:
 
         affine = isinstance(model, AffineModel)
         self.model, self._loop = model, Loop(step, native and model.compiles(), sharing)
-        self.rule, self._terminal = rule, model.terminal
+        self.rule, self.terminal = rule, model.terminal
         self._indices = torch.arange(model.steps, device=model.device)
 
     @property
@@ -111,7 +102,7 @@ class Simulator:
         compiled, expected = final.map([], [ends[None]])[0][0], model.terminal(ends)
         if not (last := final.frozen()) or not torch.allclose(compiled, expected, 1e-7, 0):
             return None
-        vars(twin).update(_loop=steps, _terminal=lambda x: last.map([], [x[None]])[0][0])
+        vars(twin).update(_loop=steps, terminal=lambda x: last.map([], [x[None]])[0][0])
         return twin
 
     def advance(
@@ -135,9 +126,13 @@ class Simulator:
         return Cloud(run.start, states[:-1], following, controls), cost
 
     def runs(
-        self, start: Tensor, *key: object, loudness: Tensor | None = None, own: slice = _ALL
+        self,
+        start: Tensor,
+        *key: object,
+        noise_scale: Tensor | float | None = None,
+        own: slice = _ALL,
     ) -> Iterator[tuple[Cloud, Tensor, Tensor]]:
-        """Each run's cloud, running cost (M,) and noise (S, M, p), which `loudness` (M,) scales.
+        """Each run's cloud, running cost (M,) and noise (S, M, p), which `noise_scale` (M,) scales.
 
         Only the `own` paths are simulated.
         """
@@ -146,7 +141,10 @@ class Simulator:
         draw = _kept_noise if is_small else _noise
         for run in chunks(model.steps, start.numel()):
             noise = draw(len(start), model.device, key, run, model.noise_dim)
-            noise = noise if loudness is None else noise * loudness.unsqueeze(-1)
+            if noise_scale is not None:
+                noise = (
+                    noise * torch.as_tensor(noise_scale, dtype=x.dtype, device=x.device)[..., None]
+                )
             cloud, cost = self._in_blocks(run, x, noise := noise[:, own])
             assert cloud.following is not None
             x = cloud.following[-1]
@@ -162,46 +160,6 @@ class Simulator:
         clouds, costs = zip(*(self.advance(run, *block) for block in blocks), strict=True)
         parts = (torch.cat([cloud[k] for cloud in clouds], 1) for k in (1, 2, 3))
         return Cloud(run.start, *parts), torch.cat(costs)
-
-    def _runs(
-        self, start: Tensor, key: tuple[object, ...], loudness: Tensor | None = None
-    ) -> Iterator[tuple[Cloud, Tensor]]:
-        for cloud, cost, _ in self.runs(start, *key, loudness=loudness):
-            assert cloud.following is not None
-            last = cloud.span.stop == self.model.steps
-            yield cloud, cost + self._terminal(cloud.following[-1]) if last else cost
-
-    def costs(self, start: Tensor, *key: object, loudness: Tensor | None = None) -> Tensor:
-        """The total cost (M,) from each of `start` (M, n), on the noise that `key` names."""
-        return sum((cost for _, cost in self._runs(start, key, loudness)), start.new_zeros(()))
-
-    def stretches(
-        self, start: Tensor, shown: Tensor, group: Group, *key: object
-    ) -> Iterator[Stretch]:
-        """The runs of paths from `start` (M, n), which keep those at the rising indices `shown`.
-
-        The processes of the `group` share many paths, and each gets all the results.
-        """
-        count, group = len(start), group if len(start) >= _SHARED_PATHS else Group()
-        own = group.share(count)
-        mine = (shown >= own.start) & (shown < own.stop)
-        for cloud, cost, _ in self.runs(start, *key, own=own):
-            assert cloud.following is not None
-            kept = cloud.following.index_select(1, shown[mine] - own.start)
-            yield Stretch(
-                cloud.first,
-                group.join(cloud.following[-1], 0, count),
-                group.join(cost, 0, count),
-                group.join(kept, 1, count, shown),
-            )
-
-    def rollouts(self, start: Tensor, *key: object, loudness: Tensor | None = None) -> Rollouts:
-        """The same, with the whole paths."""
-        clouds, costs = zip(*self._runs(start, key, loudness), strict=True)
-        states = torch.cat([*(cloud.states for cloud in clouds), clouds[-1].following[-1:]])
-        return Rollouts(
-            states, torch.cat([cloud.drive for cloud in clouds]), torch.stack(costs).sum(0)
-        )
 
 
 class SplitSimulator(Simulator):

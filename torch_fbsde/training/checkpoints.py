@@ -6,12 +6,13 @@ import json
 from typing import Any
 
 import torch_fbsde.training.version_1 as version_1
+import torch_fbsde.training.version_2 as version_2
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.run import Run
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.storage.archive import nearly_equal
 
-CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 2
+CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 3
 
 
 def pack(run: Run) -> dict[str, Any]:
@@ -22,7 +23,7 @@ def pack(run: Run) -> dict[str, Any]:
             "fingerprint": run.fingerprint(),
             "initial_control": run.guess_fingerprint(),
             "is_affine": isinstance(getattr(run, "model", None), AffineModel),
-            "state": run.chain.state_dict(),
+            "state": run.loop.state_dict(),
         }
 
 
@@ -34,8 +35,8 @@ def unpack(saved: dict[str, Any], run: Run) -> None:
         )
     is_old = saved["version"] == 1  # It has no record of `initial_control`.
     state = version_1.chain_state(saved["state"]) if is_old else saved["state"]
-    with solver_mode():
-        run.expect(state["method"])
+    if saved["version"] < 3:
+        state = version_2.loop_state(state, run)
     then, now = json.loads(saved["settings"]), json.loads(json.dumps(run.settings()))
     changed = [name for name, value in then.items() if now.get(name) != value]
     changed = [name for name in changed if name not in run.free_settings]
@@ -53,3 +54,9 @@ def unpack(saved: dict[str, Any], run: Run) -> None:
     if is_old or saved["is_affine"]:
         version_1.keep_affine(run)
     run.restore(state)
+
+
+def method_in(checkpoint: dict[str, Any]) -> str:
+    """How the method of a whole Lightning checkpoint is described, or "" if it has no state."""
+    saved = checkpoint.get(CHECKPOINT_KEY)
+    return json.loads(saved["settings"]).get("method", "auto") if saved else ""

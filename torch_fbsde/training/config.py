@@ -17,6 +17,8 @@ CONFIG_VERSION = 1
 _KEYS = (
     "format_version",
     "system",
+    "method",
+    "preset",
     "basis",
     "regressor",
     "trainer",

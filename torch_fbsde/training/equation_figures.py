@@ -19,13 +19,13 @@ _STOP = "#f4b6b0"
 
 
 def draw_equation(run: EquationRun) -> dict[str, Figure]:
-    equation, history = run.equation, run.chain.history
+    equation, history = run.equation, run.loop.history
     names = [f"x[{k}]" for k in range(min(4, equation.state_dim))]
     value, (axes,) = grid_of_panels(1)
     progress(axes, history, "value", "value_stderr", "value at the start ± 3 standard errors")
     figures = {
         "value": value,
-        "trajectories": trajectories(equation.times, run.chain.mean_paths, names, None),
+        "trajectories": trajectories(equation.times, run.loop.mean_paths, names, None),
     }
     if equation.is_coupled:
         figures["coupling"] = _coupling(history)

@@ -36,20 +36,20 @@ def draw(run: Run) -> dict[str, Figure]:
         return draw_equation(run)
     assert isinstance(run, ControlRun)
     model = run.model
-    names, history = model.transition.dynamics.state_names, run.chain.history
+    names, history = model.transition.dynamics.state_names, run.loop.history
     goal, (x, u) = run.context.scales.goal[-1].where(targeted(model), math.nan), _scoring_paths(run)
-    offset = (goal - run.chain.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
+    offset = (goal - run.loop.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
     nearest = goal - offset + wrap_angles(offset, model.periodic)  # of the goal's whole turns
     risks = [history[-1].get(f"risk_{k}") for k in range(len(model.constraints.each))]
     figures = {
-        "trajectories": trajectories(model.times, run.chain.mean_paths, names, nearest),
+        "trajectories": trajectories(model.times, run.loop.mean_paths, names, nearest),
         "cost": _costs(history, run.passes),
         "paths": noisy_paths(model, x, u, risks),
     }
     if run.passes:
         figures["passes"] = _passes(run.passes, names, goal)
     names = tuple(map(plain, names))
-    if (before := run.chain.result().before) is not None:
+    if (before := run.loop.best().result.before) is not None:
         figures["before_and_after"] = _before_and_after(model.times, before, run.best.states, names)
     if model.constraints.size:
         figures["constraints"], panels = grid_of_panels(min(len(risks), MAX_PANELS))
@@ -66,7 +66,7 @@ def _scoring_paths(run: ControlRun) -> tuple[Tensor, Tensor]:
     has_far_paths = model.domain is not None and (best.value.is_wide or best.states.shape[1] > 64)
     x = best.states[steps, : max(1, best.states.shape[1] // (1 + has_far_paths))]
     x = x if x.diff(dim=1).any() else x[:, :1]
-    u = model.clip(best.law(steps[:-1].unsqueeze(1), x[:-1].nan_to_num(0, 0, 0)))
+    u = model.clip(best.policy(steps[:-1].unsqueeze(1), x[:-1].nan_to_num(0, 0, 0)))
     model.transition.calls = calls  # Drawing is no part of the solve.
     return x, u.where(x[:-1].isfinite().all(-1, keepdim=True), math.nan)
 
@@ -94,17 +94,19 @@ def _costs(history: list[dict[str, float]], passes: list[Pass]) -> Figure:
     return figure
 
 
-def _planning(costs: Axes, gaps: Axes, passes: list[Pass]) -> None:
+def _planning(costs: Axes, defects: Axes, passes: list[Pass]) -> None:
     costs.plot([each.cost for each in passes], "o-", color="tab:red", markersize=3)
-    gaps.semilogy([max(each.gap, 1e-16) for each in passes], "o-", color="tab:red", markersize=3)
-    for axes, label in ((costs, "estimated cost"), (gaps, "largest gap in the dynamics")):
+    defects.semilogy(
+        [max(each.defect, 1e-16) for each in passes], "o-", color="tab:red", markersize=3
+    )
+    for axes, label in ((costs, "estimated cost"), (defects, "largest gap in the dynamics")):
         axes.set(xlabel="pass", ylabel=label)
         axes.set_title("Planning without noise", fontsize="medium")
         whole_ticks(axes)
 
 
 def _learning(course: Axes, agreement: Axes, rows: list[dict[str, float]]) -> None:
-    """The learned method's costs on held-out paths, and its value against them."""
+    """The actor-critic's costs on held-out paths, and its value against them."""
     numbers, cost, error, low, middle, high, trial, value = (
         np.ma.masked_invalid([record[name] for record in rows])
         for name in (
@@ -115,14 +117,14 @@ def _learning(course: Axes, agreement: Axes, rows: list[dict[str, float]]) -> No
     course.plot(numbers, middle, color="0.4", label="median")
     course.errorbar(numbers, cost, 2 * error, color="tab:red", label="mean ± 2 standard errors")
     limits = course.get_ylim()
-    course.plot(numbers, trial, ".", color="tab:blue", label="law in training")
+    course.plot(numbers, trial, ".", color="tab:blue", label="policy in training")
     course.set(xlabel="iteration", ylabel="cost of the best controller", ylim=limits)
     whole_ticks(course)
     course.legend(fontsize="small")
     agreement.figure.colorbar(agreement.scatter(trial, value, c=numbers), label="iteration")
     if trial.count():
         agreement.axline((trial.min(), trial.min()), slope=1, color="0.6", linewidth=0.8)
-    agreement.set(xlabel="cost of the law in training", ylabel="its fitted value")
+    agreement.set(xlabel="cost of the policy in training", ylabel="its fitted value")
 
 
 def _before_and_after(times: Tensor, before: Tensor, after: Tensor, names: Sequence[str]) -> Figure:
@@ -157,7 +159,7 @@ def _slices(run: ControlRun, names: Sequence[str]) -> Figure:
     x[..., shown] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
     fields = {
         "value at the start": best.value.at(0, x),
-        "control u[0] at the start": best.law(x.new_zeros((), dtype=torch.long), x)[..., 0],
+        "control u[0] at the start": best.policy(x.new_zeros((), dtype=torch.long), x)[..., 0],
     }
     figure, panels = grid_of_panels(2)
     for axes, (title, field), colours in zip(

@@ -28,7 +28,7 @@ _FILES = (
     _OWN_CHECKPOINTS,
 )
 _REPLACEMENT = "replacement"
-_SOLVE_KEYS = ("system", "basis", "regressor", "solver", "seed")
+_SOLVE_KEYS = ("system", "method", "basis", "regressor", "solver", "seed")
 
 
 class RunFolder:
@@ -105,7 +105,10 @@ def is_requeued_in(folder: Path, config: dict[str, Any]) -> bool:
     if not (folder / "config.yaml").exists() or (is_over and config["overwrite"]):
         return False
     saved = yaml.safe_load((folder / "config.yaml").read_bytes())
-    return all(saved.get(key) == config.get(key) for key in _SOLVE_KEYS)
+    keys = [
+        key for key in _SOLVE_KEYS if key != "method" or config.get(key)
+    ]  # A preset may fill it.
+    return all(saved.get(key) == config.get(key) for key in keys)
 
 
 def _checkpoints(folder: Path) -> list[Path]:

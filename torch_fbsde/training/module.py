@@ -67,7 +67,7 @@ class FBSDEModule(LightningModule):
     @property
     def solution(self) -> Any:
         """What `solve` would return, for the best result so far."""
-        if not self.solver_run.chain.history:
+        if not self.solver_run.loop.history:
             raise RuntimeError("There is no solution yet. Call trainer.fit(module) first.")
         return self.solver_run.solution()
 
@@ -78,8 +78,8 @@ class FBSDEModule(LightningModule):
             self.solver_run = start(
                 self.problem, Options.of(self._options | {"device": device}), group
             )
-            if before.chain.history:
-                self.solver_run.restore(before.chain.state_dict())
+            if before.loop.history:
+                self.solver_run.restore(before.loop.state_dict())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._pacer], lr=0.0)
@@ -103,18 +103,17 @@ class FBSDEModule(LightningModule):
 
     def training_step(self, batch: int, batch_index: int) -> None:
         run = self.solver_run
-        if not run.chain.done:
-            watched = run if isinstance(run, ControlRun) and not run.chain.history else None
+        if not run.loop.done:
+            watched = run if isinstance(run, ControlRun) and not run.passes else None
             if watched:
                 watched.watch_passes()
             self._report(self._step())
             for number, each in enumerate(watched.passes if watched else ()):
-                # TensorBoard sorts its cards by name, so this is the first one.
-                metrics = {"cost/by_planner_pass": each.cost, "solver/planner_gap": each.gap}
+                metrics = {"cost/by_planner_pass": each.cost, "solver/planner_gap": each.defect}
                 for logger in self.loggers:
                     logger.log_metrics(metrics, step=number)
             self.optimizers().step()  # type: ignore[union-attr]
-        self.trainer.should_stop |= run.chain.done
+        self.trainer.should_stop |= run.loop.done
 
     def _step(self) -> dict[str, float]:
         # Slurm's signal to requeue, or an exception, makes Lightning save in the midst of a step.
@@ -130,6 +129,8 @@ class FBSDEModule(LightningModule):
         for name, figure in record.items():
             if (kind := name.rpartition("_"))[0] in ("risk", "violation"):
                 metrics[f"constraints/{kind[2]}/{kind[0]}"] = figure
+            elif name.startswith("method/"):
+                metrics[name] = figure
         if "cost" in record:
             metrics["value/predicted_minus_realised"] = record["value"] - record["cost"]
         if isinstance(group := self.solver_run.group, DistributedGroup):
@@ -147,7 +148,7 @@ class FBSDEModule(LightningModule):
         run = self.solver_run
         if not (run.has_result and self.trainer.is_global_zero):
             return
-        solution = run.finish() if run.chain.done else run.solution()
+        solution = run.finish() if run.loop.done else run.solution()
         outcome = {"status": str(solution.status), "seconds": round(self._seconds, 3)}
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
@@ -161,7 +162,7 @@ class FBSDEModule(LightningModule):
         if self._before_step:
             return self._before_step[0]
         run = self.solver_run
-        return pack(run) | {"seconds": self._seconds} if run.chain.history else None
+        return pack(run) | {"seconds": self._seconds} if run.loop.history else None
 
     def set_extra_state(self, state: Any) -> None:
         if state is not None:

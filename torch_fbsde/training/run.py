@@ -21,6 +21,7 @@ from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.summary import counted
 from torch_fbsde.training.config import build, require_parameters
 from torch_fbsde.training.folder import RunFolder, is_requeued_in
+from torch_fbsde.training.presets import objection
 
 METRICS_VERSION = 2
 _SHOWN = ("lower", "upper", "step_bias")
@@ -56,18 +57,24 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
     problem = build("system", config["system"])
     options = {name: build(name, config.get(name)) or None for name in ("basis", "regressor")}
     options |= {"seed": config["seed"], **build("solver", config["solver"])}
+    if config.get("method"):
+        options["method"] = _chosen_method(config)
+    preset = config.pop("preset", None)
+    earlier = sorted(path.parent.glob("*/"), reverse=True) if is_dated else []
+    folder = RunFolder(next((p for p in earlier if is_requeued_in(p, config)), path), config)
+    checkpoint = folder.latest_checkpoint()
 
     # Lightning takes seconds to import, so mistakes in the config above are reported before it.
     from torch_fbsde.training.callbacks import Figures, KeepProgress
     from torch_fbsde.training.module import FBSDEModule
 
     _quieten()
+    if preset and options.get("method") is None and _uses_preset(problem, options, checkpoint):
+        config["method"], options["method"] = preset, build("preset", preset)
     module = FBSDEModule(problem, **options)
     module.extra_hyperparameters = {
         f"system.{key.strip('_')}": value for key, value in config["system"].items()
     }
-    earlier = sorted(path.parent.glob("*/"), reverse=True) if is_dated else []
-    folder = RunFolder(next((p for p in earlier if is_requeued_in(p, config)), path), config)
     work = folder.work
     progress = KeepProgress(work / "checkpoints", functools.partial(folder.save_config, config))
     figures = [Figures(work / "figures", _SECONDS_BETWEEN_FIGURES)] if config["figures"] else []
@@ -75,7 +82,7 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
     if trainer.world_size == 1 or is_first_process():  # A lone process has a folder of its own.
         folder.claim()
     try:
-        trainer.fit(module, ckpt_path=folder.latest_checkpoint())
+        trainer.fit(module, ckpt_path=checkpoint)
     except (SystemExit, KeyboardInterrupt):  # Lightning turns Ctrl-C and SIGTERM into an exit.
         if trainer.is_global_zero and progress.draft is not None:
             saved = _save_result(progress.draft, work)
@@ -86,6 +93,29 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
         raise SystemExit(130) from None
     if trainer.is_global_zero:
         _conclude(module.solution, problem.x0, float(problem.times[0]), folder, overrides)
+
+
+def _chosen_method(config: dict[str, Any]) -> Any:
+    node = config["method"]
+    if config["solver"].get("method") is not None:
+        raise ValueError("method and solver.method are both set. Leave one of them out.")
+    if isinstance(node, dict) and "_target_" not in node:
+        raise ValueError(
+            f"method.{min(node)} is set, but no method is. Choose one, as in method=girsanov."
+        )
+    return build("method", node)
+
+
+def _uses_preset(problem: Any, options: dict[str, Any], checkpoint: Path | None) -> bool:
+    """A run that is resumed goes on as it began."""
+    from torch_fbsde.training.callbacks import AtomicCheckpoints
+    from torch_fbsde.training.checkpoints import method_in
+
+    if checkpoint and (began := method_in(AtomicCheckpoints().load_checkpoint(checkpoint))):
+        return began != "auto"
+    if (reason := objection(problem, options)) and is_first_process():
+        print(f"note: The preset's Girsanov iteration is passed over, since {reason}.")
+    return not reason
 
 
 def _trainer(node: dict[str, Any], folder: Path, callbacks: list[Any]) -> Any:
@@ -173,7 +203,7 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: s
     }
     if control and solution.simulator_calls is not None:
         metrics["simulator_calls"] = solution.simulator_calls
-    violations = solution.violations if control else ()
+    violations, choices = (solution.violations, solution.choices) if control else ((), ())
     metrics |= _finite(figures) | {"violations": [_finite(each._asdict()) for each in violations]}
     write_atomically(folder.work / "metrics.json", json.dumps(metrics, indent=2).encode())
     folder.publish()
@@ -185,6 +215,7 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: s
         + f"converged  {answer}, after {counted(iterations, 'iteration')}\n"
         f"kind       {metrics['kind']}\n"
         + (f"methods    {', '.join(solution.methods)}\n" if control else "")
+        + "".join(f"           {type(m).__name__}: {rule}\n" for m, rule in choices)
         + "".join(f"constraint {describe(each)}\n" for each in violations)
         + f"result     {folder.path / saved.name}\n"
         f"files      {folder.path}\n"

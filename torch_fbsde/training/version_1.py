@@ -45,11 +45,12 @@ def keep_affine(run: Run) -> None:
             "well. It continues with them. A new run may find a cheaper controller."
         )
         with solver_mode():
-            run.begin(AffineModel(run.problem, run.model.device))
+            is_wide = run.loop.entries[0].name == "wide"
+            run.begin(AffineModel(run.problem, run.model.device), "wide" if is_wide else None)
 
 
 def _plan(anchors: list[Tensor], cost: float) -> list[Any]:
-    """The fields of a settled `Plan`. After the warm-up, those of its optimum are not read."""
+    """The fields of a settled `Plan`. After the planner, those of its optimum are not read."""
     states, controls = anchors[:2]
     return [states[:, 0], controls[:, 0], *[states[:0]] * 3, cost, 1.0, True, 0.0]
 
@@ -71,8 +72,8 @@ def chain_state(old: dict[str, Any]) -> dict[str, Any]:
         method, own = "wide", {"patience": {"idle_steps": old["stalls"]}}
         own |= {"margins": torch.zeros(0), "holds": True, "plan": None}
     else:
-        first, tightenings, fitted = old["counters"]
-        method, own = "local", {"step_control": {"first": first, "tightenings": tightenings}}
+        first, shrinks, fitted = old["counters"]
+        method, own = "local", {"step_control": {"first": first, "tightenings": shrinks}}
         own |= {"fitted": fitted, "training_set": old["lesson"]}
         promise = old["history"][0]["value"]
         own |= {"promise": promise, "is_fragile": False, "is_sound": False}

@@ -1,4 +1,4 @@
-"""A value function whose features are trained along with a law."""
+"""A value function whose features are trained along with a policy."""
 
 from __future__ import annotations
 

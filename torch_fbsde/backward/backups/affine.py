@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_fbsde._native import Loop, Recordings, Rows, SharedRecording
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.policies.greedy import GreedyLaw
+from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.value import ValueFunction
 
@@ -22,14 +22,14 @@ class AffineBackup(ControlBackup):
     """
 
     model: AffineModel
-    law: GreedyLaw
+    policy: GreedyPolicy
 
-    def __init__(self, model: AffineModel, value: ValueFunction, law: GreedyLaw) -> None:
-        super().__init__(model, value, law)
+    def __init__(self, model: AffineModel, value: ValueFunction, policy: GreedyPolicy) -> None:
+        super().__init__(model, value, policy)
         sharing = SharedRecording(model.recordings, "terms", ())
         self._describe = Loop(self._step_terms, self._native, sharing, "compact")
-        structure = (type(self), law.structure(), law.value is value, self._noisy)
-        tables = [*law.tables(), value.coefficients]
+        structure = (type(self), policy.structure(), policy.value is value, self._noisy)
+        tables = [*policy.tables(), value.coefficients]
         is_own = model.is_exact and value.description["kind"] in ("Chebyshev", "Spline")
         recordings = _OWN_CODE if is_own else model.recordings
         sharing = SharedRecording(recordings, structure, tables)
@@ -47,10 +47,10 @@ class AffineBackup(ControlBackup):
     def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """All of a step that does not depend on the recursion."""
         model = self.model
-        coast, slope, weight = model.control_terms(t, x, dt)
+        uncontrolled, slope, weight = model.control_terms(t, x, dt)
         matrices = (slope, model.noise_factor(t, x, dt), weight)
         running = dt * model.state_cost(t, x)
-        return running, coast, *(matrix.expand(*x.shape[:-1], -1, -1) for matrix in matrices)
+        return running, uncontrolled, *(matrix.expand(*x.shape[:-1], -1, -1) for matrix in matrices)
 
     def both_ways(self, steps: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         t, dt = self.model.times[steps], self.model.dt[steps]

@@ -13,7 +13,7 @@ from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
-from torch_fbsde.policies.valued import ValuedLaw
+from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.regression.base import Fit, Projection, for_known
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
@@ -23,16 +23,20 @@ _MANY_SAMPLES = 500_000  # over all steps. On fewer, recording a loop takes long
 
 
 class ControlBackup:
-    """Fills in `value` (v) and the function w that `law` acts on.
+    """Fills in `value` (v) and the function w that `policy` acts on.
 
     A full step has w = v. A shortened one has w = (1 − size) previous + size v. Either way v is the
     value of acting on w, because the blend happens inside the pass.
     """
 
     def __init__(
-        self, model: Model, value: ValueFunction, law: ValuedLaw, penalty: Penalty | None = None
+        self,
+        model: Model,
+        value: ValueFunction,
+        policy: ValuedPolicy,
+        penalty: Penalty | None = None,
     ) -> None:
-        self.model, self.value, self.law, self.penalty = model, value, law, penalty
+        self.model, self.value, self.policy, self.penalty = model, value, policy, penalty
         self._previous: Loop | None = None  # from steps and states to its values
         self._step_size, self._native = 1.0, model.compiles()
         self._noisy = value.basis.is_quadratic or model.is_noisy
@@ -44,7 +48,7 @@ class ControlBackup:
         self._step_size = size
 
     def both_ways(self, steps: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """What it compiles of the user's functions although the law is eager, and PyTorch's own.
+        """What it compiles of the user's functions although the policy is eager, and PyTorch's own.
 
         They are taken at `steps` (S,) and states (S, M, n).
         """
@@ -60,7 +64,7 @@ class ControlBackup:
         store = self._storing(cloud, fit, fitted, finish)
         if cloud.first == model.steps:
             return Recursion(lambda row: self._terminal(cloud.states[0]), store)
-        self.law.recentre(span)
+        self.policy.recentre(span)
         backup, sweep = self._targets(cloud, model.times[span], model.dt[span]), None
         is_whole = self._step_size == 1
         if is_whole and isinstance(fit, Projection) and backup.bound and finish and finish.bound:
@@ -80,14 +84,16 @@ class ControlBackup:
         value = self.value
         if not value.basis.is_quadratic:
             return None
-        tables = [each.coefficients[span].unsqueeze(1) for each in (value, self.law.value)]
+        tables = [each.coefficients[span].unsqueeze(1) for each in (value, self.policy.value)]
         loop = _convexifier(value.frames.dim, fitted.device, self._native)
         return loop.by_row_into([fitted.expand(len(tables[0]), 1, -1)], tables)
 
     def _storing(
         self, cloud: Cloud, fit: Fit, fitted: Tensor, finish: Rows | None
     ) -> Callable[[int, Tensor], None]:
-        values, policies = (each.coefficients[cloud.span] for each in (self.value, self.law.value))
+        values, policies = (
+            each.coefficients[cloud.span] for each in (self.value, self.policy.value)
+        )
         if self._step_size < 1:
             assert self._previous is not None
             before = for_known(fit, self._previous.map([cloud.steps], [cloud.states])[0])

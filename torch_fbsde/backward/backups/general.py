@@ -12,19 +12,25 @@ from torch_fbsde.sampling.paths import Cloud
 
 
 class GeneralOneStep(ControlBackup):
-    """The step's cost under the law, plus the expected value after it. It holds at any point."""
+    """The step's cost under the policy, plus the expected value after it. It holds at any point."""
 
     @functools.cached_property
     def _backup(self) -> Loop:
-        law, value = self.law, self.value
+        policy, value = self.policy, self.value
         prices = [] if self.penalty is None else list(self.penalty.buffers(recurse=False))
-        structure = (GeneralOneStep, law.structure(), law.value is value, self._noisy, len(prices))
-        tables = [*law.tables(), value.coefficients, *prices]
+        structure = (
+            GeneralOneStep,
+            policy.structure(),
+            policy.value is value,
+            self._noisy,
+            len(prices),
+        )
+        tables = [*policy.tables(), value.coefficients, *prices]
         sharing = SharedRecording(self.model.recordings, structure, tables)
-        return Loop(self._target, self._native and law.suits_loops(), sharing)
+        return Loop(self._target, self._native and policy.suits_loops(), sharing)
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor]:
-        model, u = self.model, self.law(step, x)
+        model, u = self.model, self.policy(step, x)
         cost = model.cost(t, x, u, dt)
         if self.penalty is not None:
             cost = cost + model.discounted(t, dt) * self.penalty(t, x, u)

@@ -17,9 +17,9 @@ class OneStep(AffineBackup):
         return [cloud.states]
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, *per_sample: Tensor) -> tuple[Tensor]:
-        running, coast, slope, factor, weight, x = per_sample
-        terms = ControlTerms(coast, slope, weight)
-        u = self.law.decide(step, terms)
+        running, uncontrolled, slope, factor, weight, x = per_sample
+        terms = ControlTerms(uncontrolled, slope, weight)
+        u = self.policy.decide(step, terms)
         mean = self.model.step(t, x, u, dt, terms)
         expected = self.value.expected(step, mean, factor if self._noisy else None)
         return (running + quadratic_form(weight, u) + expected,)

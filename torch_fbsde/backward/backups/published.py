@@ -25,8 +25,8 @@ class Published(AffineBackup):
         return [cloud.following, cloud.drive]
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, *per_sample: Tensor) -> tuple[Tensor]:
-        running, coast, slope, _, weight, following, applied = per_sample
-        u = self.law.decide(step, ControlTerms(coast, slope, weight))
+        running, uncontrolled, slope, _, weight, following, applied = per_sample
+        u = self.policy.decide(step, ControlTerms(uncontrolled, slope, weight))
         shift = matvec(slope, u - applied)
         value, gradient, hessian = self.value.jet(step, following)
         girsanov = (gradient * shift).sum(-1) + quadratic_form(hessian, shift)

@@ -1,7 +1,7 @@
 """The regression of a learned value.
 
 Its loss has the slope (v − y) / v' in the level. So errors are relative, and yet the fit is the
-mean of the targets y, rare mishaps included, which a fit of their logarithm would miss.
+mean of the targets y, tail events included, which a fit of their logarithm would miss.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _ERRORS = (-2.0, 30.0)  # relative to the value: larger ones count as these
 _HEADROOM = 0.4  # in levels, beyond the paths' costs
 _FORGETTING = 0.02  # in levels per round: how fast the bounds close in again
 _DAMPING = 0.03  # of a regression's step, against the mean square of a feature
-_TRUSTED = 0.1  # in levels: the most that it changes a value. A few mishaps can sway it.
+_TRUSTED = 0.1  # in levels: the most that it changes a value. A few tail events can sway it.
 
 
 class Samples(NamedTuple):
@@ -38,7 +38,7 @@ class Samples(NamedTuple):
         return Samples(*(part.index_select(0, rows) for part in self))
 
 
-class ValueFit:
+class Critic:
     def __init__(self, value: LearnedValue) -> None:
         self.value, self.descent = value, Descent(value)
         self._pull_back = Loop(lambda x, gradient: (value.encoding.pull_back(x, gradient),))

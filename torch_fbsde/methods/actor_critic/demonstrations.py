@@ -1,4 +1,4 @@
-"""The paths that a learned law first imitates. Learning seldom leaves their manoeuvre."""
+"""The paths that a learned policy first imitates. Learning seldom leaves their manoeuvre."""
 
 from __future__ import annotations
 
@@ -6,36 +6,40 @@ import math
 
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde.methods.actor_critic.normalisation import GOOD, good_paths
-from torch_fbsde.methods.candidate import Candidate, Scored
+from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.trajectory.stage import WarmUp
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.trajectory.stage import TrajectoryStage
 from torch_fbsde.sampling.simulator import Rollouts
 
 _RIVALS = 2
 _APART = 0.8  # in state scales: mean paths that are nowhere further apart are one manoeuvre
 
 
-def lessons(context: Context, local: Scored) -> list[tuple[Rollouts, float]]:
+def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, float]]:
     """Results of `good_paths`: for the `local` result, and then for any other manoeuvres.
 
-    The local method prefers a slow manoeuvre to a quick one that linear feedback often fails at,
-    though a network may master that. So the warm-up's controllers are ranked by their better paths.
+    The Girsanov iteration prefers a slow manoeuvre to a quick one that linear feedback often fails
+    at, though a network may master that. So the planner's controllers are ranked by their better
+    paths.
     """
-    model, scales, best = context.model, context.scales, list[Candidate]()
+    model, scales, best, local = context.model, context.scales, list[Candidate](), start.best
 
-    def lesson(teacher: Scored) -> tuple[Rollouts, float]:
-        return good_paths(teacher.simulator, scales, teacher.predicted, context.options.seed)
+    def demonstration(expert: Scored) -> tuple[Rollouts, float]:
+        # Only a plan predicts what its policy costs when it works.
+        usual = expert.predicted if start.plan else float(expert.costs.median())
+        return good_paths(expert.simulator, scales, usual, context.options.seed)
 
     def note(tried: Candidate) -> None:
         best[:] = sorted([*best, tried], key=_cost_when_it_works)[:_RIVALS]
 
-    if not context.options.warmup:
-        return [lesson(local)]
-    warm_up = WarmUp(context, note)
+    if start.plan is None:
+        return [demonstration(local)]
+    warm_up = TrajectoryStage(context, TrajectoryOptimisation(), note)
     warm_up.step(state := warm_up.init(None), [])
     if model.constraints.size:  # Margins that were sought on failing paths spoil a plan.
-        return [lesson(warm_up.result(state).best)]
-    first, *others = map(lesson, [local, *best])
+        return [demonstration(warm_up.result(state).best)]
+    first, *others = map(demonstration, [local, *best])
     ways = (paths.states.mean(1) - first[0].states.mean(1) for paths, _ in others)
     apart = [float((wrap_angles(way, model.periodic) / scales.state).abs().max()) for way in ways]
     return [first, *(each for each, gap in zip(others, apart, strict=True) if gap > _APART)]

@@ -35,18 +35,6 @@ class Descent:
         self._adam.param_groups[0]["lr"] = rate
         self._adam.step()
 
-    def weights(self) -> list[Tensor]:
-        return [p.data for p in self._parameters]
-
-    def moments(self) -> list[Tensor]:
-        """All else that a step changes."""
-        for p in self._parameters:
-            moments = {name: torch.zeros_like(p) for name in ("exp_avg", "exp_avg_sq")}
-            self._adam.state.setdefault(
-                p, {"step": p.new_zeros((), dtype=torch.float32), **moments}
-            )
-        return [t for p in self._parameters for t in self._adam.state[p].values()]
-
     def state_dict(self) -> dict[str, Any]:
         return {"module": self._module.state_dict(), "moments": self._adam.state_dict()["state"]}
 

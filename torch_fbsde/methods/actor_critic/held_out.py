@@ -9,19 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fbsde.evaluation.objective import FAR_WEIGHT
-from torch_fbsde.evaluation.tail_events import LOUDNESS, premium
-from torch_fbsde.methods.actor_critic.normalisation import Survey
+from torch_fbsde._algebra.linalg import to_go
+from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, objective
+from torch_fbsde.evaluation.rollout import rollout, sharing
+from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost
+from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.candidate import Scored
 from torch_fbsde.methods.chance_constraints import Measurement, measure_risks
 from torch_fbsde.methods.context import Context
 from torch_fbsde.models.base import points_within
-from torch_fbsde.models.scales import has_escaped
-from torch_fbsde.sampling.simulator import mean_and_error, paired_starts
+from torch_fbsde.sampling.paths import Cloud
+from torch_fbsde.sampling.simulator import paired_starts
 from torch_fbsde.values.learned import LearnedValue
 
 _WORK, _PATHS = 1_000_000, (1024, 4096)  # paths × steps from the start, within these many paths
-_LOUD_PATHS = 256
+_STRESSED_PATHS = 256
 _KEPT_PATHS = 64  # from the start, for figures, and as many from all over a domain
 FLAW = 100.0  # in a score: what it means to lose paths, or to break a constraint
 _LOSSES = 30.0  # in a score, times the share of paths that are lost
@@ -48,44 +50,52 @@ class HeldOut:
             anywhere = points_within(model.domain, self.near // 4, seed, "held out")
             self.starts = torch.cat([self.starts, anywhere.repeat_interleave(2, 0)])
 
-    def mark(self, candidate: Scored, survey: Survey) -> Marks:
+    def mark(self, candidate: Scored, normalisation: Normalisation) -> Marks:
         """The candidate takes note of its paths."""
-        context, near, simulator = self._context, self.near, candidate.simulator
-        model, seed, x = context.model, context.options.seed, self.starts
-        indices = [*range(_KEPT_PATHS), *range(near, min(near + _KEPT_PATHS, len(x)))]
-        shown = torch.tensor(indices, device=x.device)
-        costs, passed, kept = x.new_zeros(len(x)), [], [x[None, shown]]
-        for run in simulator.stretches(x, shown, context.group, seed, "held out"):
-            passed.append((run.first, x[:near].clone(), costs[:near]))
-            x, costs = run.ends, costs + run.costs
-            kept.append(run.shown)
-        passed.append((model.steps, x[:near], costs[:near]))
-        costs = costs + model.terminal(x)
-        whole = costs.isfinite() & ~has_escaped(model, context.scales, x)
-        candidate.note(costs.where(whole, math.inf), torch.cat(kept))
+        context, near, starts = self._context, self.near, self.starts
+        model, key = context.model, (context.options.seed, "held out")
+        kept = torch.tensor(
+            [*range(_KEPT_PATHS), *range(near, min(near + _KEPT_PATHS, len(starts)))]
+        )
+        steps, states, paid = list[int](), list[Tensor](), list[Tensor]()
+
+        def observe(cloud: Cloud, cost: Tensor) -> None:
+            steps.append(cloud.first)
+            states.append(cloud.states[0].clone())
+            paid.append(cost)
+
+        simulator, group = candidate.simulator, sharing(context.group, len(starts))
+        paths = rollout(
+            simulator, starts, key, context.scales, kept=kept, observer=observe, group=group
+        )
+        candidate.note(paths.costs, paths.states)
+        costs, whole = paths.costs, paths.costs.isfinite()
+        passed, spent = (group.join(torch.stack(each), 1, len(starts)) for each in (states, paid))
+        remaining = to_go(torch.cat([spent, paths.terminal_costs[None]]))[:, :near]
         lost, ok = float((~whole).double().mean()), whole[:near]
-        score = self._level(costs[:near][ok], survey, candidate)
+        score = self._level(costs[:near][ok], normalisation, candidate)
         score += (FLAW + _LOSSES * lost) * (lost > 0)
         if len(costs) > near:
-            score += FAR_WEIGHT * self._level(costs[near:][whole[near:]], survey)
-        risks = measure_risks(context, candidate, None) if model.constraints.size else None
-        to_go = [(step, y[ok], (costs[:near] - paid)[ok]) for step, y, paid in passed]
-        return Marks(context.group.agree(score + self._breach(risks)), lost, risks, to_go)
+            score += DOMAIN_WEIGHT * self._level(costs[near:][whole[near:]], normalisation)
+        risks = measure_risks(context, candidate) if model.constraints.size else None
+        rows = zip([*steps, model.steps], [*passed, paths.ends], remaining, strict=True)
+        samples = [(step, x[:near][ok], left[ok]) for step, x, left in rows]
+        return Marks(context.group.agree(score + self._violation(risks)), lost, risks, samples)
 
-    def _level(self, costs: Tensor, survey: Survey, wary_of: Scored | None = None) -> float:
-        """The mean of the `costs`, with a premium for that candidate's rarer mishaps."""
+    def _level(
+        self, costs: Tensor, normalisation: Normalisation, wary_of: Scored | None = None
+    ) -> float:
+        """The mean of the `costs`, with a tail cost for that candidate's rarer tail events."""
         if not len(costs):
             return FLAW
-        cost, context = float(costs.mean()), self._context
+        cost, context = objective(costs).mean, self._context
         if wary_of is not None and context.model.is_noisy:
-            loudness = costs.new_full((_LOUD_PATHS,), LOUDNESS)
-            loud = wary_of.simulator.costs(
-                self.starts[:_LOUD_PATHS], context.options.seed, "loud", loudness=loudness
-            )
-            cost += premium(costs, loud, float(survey.size))
-        return math.asinh((cost - float(survey.floor[0])) / float(survey.height))
+            starts = self.starts[:_STRESSED_PATHS]
+            stressed = stressed_costs(wary_of.simulator, starts, context.options.seed)
+            cost += tail_cost(costs, stressed, float(normalisation.size))
+        return math.asinh((cost - float(normalisation.floor[0])) / float(normalisation.height))
 
-    def _breach(self, risks: Measurement | None) -> float:
+    def _violation(self, risks: Measurement | None) -> float:
         if risks is None:
             return 0.0
         rows = zip(self._context.model.constraints.each, risks.needs, risks.spreads, strict=True)
@@ -94,16 +104,20 @@ class HeldOut:
             return 0.0
         return FLAW + math.log1p(10 * (excess + float(risks.misses.abs().sum())))
 
-    def doubt(self, one: Scored, other: Scored, survey: Survey) -> float:
+    def standard_error(self, one: Scored, other: Scored, normalisation: Normalisation) -> float:
         """The standard error of the difference of two scores."""
         ours, theirs = one.costs[: self.near], other.costs[: self.near]
-        size = float(ours.mean().maximum(theirs.mean()) - survey.floor[0])
-        error = mean_and_error(ours - theirs)[1] / math.hypot(size, float(survey.height))
+        size = float(ours.mean().maximum(theirs.mean()) - normalisation.floor[0])
+        error = gain(ours, theirs).error / math.hypot(size, float(normalisation.height))
         return self._context.group.agree(error if math.isfinite(error) else 0.0)
 
 
 def has_flaw(score: float) -> bool:
     return score > FLAW / 2
+
+
+def as_score(score: float) -> Score:
+    return Score(score, not has_flaw(score))
 
 
 def calibrate(value: LearnedValue, marks: Marks) -> None:

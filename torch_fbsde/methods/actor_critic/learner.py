@@ -1,4 +1,4 @@
-"""One round of learning: sample paths, regress the value on them, and improve the law."""
+"""One round of learning: sample paths, regress the value on them, and improve the policy."""
 
 from __future__ import annotations
 
@@ -16,34 +16,29 @@ from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.network import Network
-from torch_fbsde.methods.actor_critic.critic import Samples, ValueFit
+from torch_fbsde.methods.actor_critic.critic import Critic, Samples
 from torch_fbsde.methods.actor_critic.descent import Descent
 from torch_fbsde.methods.actor_critic.episodes import Episodes, Jumps, Sampler
-from torch_fbsde.methods.actor_critic.normalisation import Survey
+from torch_fbsde.methods.actor_critic.normalisation import Normalisation
+from torch_fbsde.methods.actor_critic.options import ActorCritic
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
-from torch_fbsde.policies.learned import LearnedLaw
+from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.sampling.simulator import Rollouts
 from torch_fbsde.values.encoding import Encoding, clocks_of
 from torch_fbsde.values.learned import LearnedValue
 
-WIDTH = 64  # of the networks' layers
-_BATCH = 1024  # states per step of Adam
-_LAW_STEPS, _VALUE_STEPS = 4, 8  # per round
-_LAW_RATE, _VALUE_RATE = 1.5e-3, 3e-3
-_SLOWEST_VALUE = 0.2  # of its rate. It has to keep up with the law to the end.
-_CLONING_STEPS, _CLONING_RATE = 1000, 1e-2
-_RETURN_MEMORY = 0.15  # of the horizon: how far ahead a value's target follows its path,
-_COSTATE_MEMORY = 0.5  # and a costate
+_POLICY_STEPS, _VALUE_STEPS = 4, 8  # of Adam, per round
+_SLOWEST_VALUE = 0.2  # of the critic's rate. It has to keep up with the actor to the end.
+_CLONING_RATE = 1e-2
 _SURPRISE = 1.0  # of the value: the most that a costate may differ from the fitted one
 _LARGEST_GRADIENT = 100.0  # times the usual one
 _SATURATED = 0.3  # the weight of states at which the control is at a limit
 _JUMPING = 0.25  # of the paths
 _KICK = 1.5  # times the scatter of the states
-_LAW_JOB, _VALUE_JOB = 0, 1  # in the order in which they are adopted
 
 
-class Practice(NamedTuple):
+class Round(NamedTuple):
     """What one round saw."""
 
     samples: Samples
@@ -51,16 +46,16 @@ class Practice(NamedTuple):
 
 
 class Learner:
-    """A law and a value in training. Their networks are float32, which is twice as fast.
+    """A policy and a value in training. Their networks are float32, which is twice as fast.
 
-    Several processes share a round's paths. Then one trains the value while another trains the
-    law, and all end the round with the weights that one process would have.
+    Several processes share a round's paths. Each then makes the same steps on all of them.
     """
 
     def __init__(
         self,
+        method: ActorCritic,
         model: Model,
-        survey: Survey,
+        normalisation: Normalisation,
         angles: list[int],
         basis: nn.Module | None,
         penalty: Penalty | None,
@@ -68,83 +63,94 @@ class Learner:
         seed: int,
         group: Group,
     ) -> None:
-        self.model, self.survey, self.penalty, self._group = model, survey, penalty, group
+        self.model, self.normalisation, self.penalty, self._group = (
+            model,
+            normalisation,
+            penalty,
+            group,
+        )
+        self._method = method
         is_wide = model.domain is not None
-        tables = survey.centre, survey.spread, clocks_of(model.times)
+        tables = normalisation.centre, normalisation.spread, clocks_of(model.times)
         encoding = Encoding(*tables, angles=angles, periodic=model.periodic)
-        network = Perceptron([encoding.size, WIDTH, WIDTH, model.control_dim], stream(seed, "law"))
+        network = Perceptron(
+            [encoding.size, method.width, method.width, model.control_dim], stream(seed, "law")
+        )
         for table in network.layers()[-1]:
             table.mul_(0.1)
-        self.law = LearnedLaw(
+        self.policy = LearnedPolicy(
             encoding,
             network.to(model.device, torch.float32),
-            *(model.times.clone(), survey.middle, survey.reach),
+            *(model.times.clone(), normalisation.middle, normalisation.reach),
             limits=model.limits,
             is_wide=is_wide,
         )
-        self.law.system = model.transition.dynamics
+        self.policy.system = model.transition.dynamics
         self.value = value = LearnedValue(
-            model.times, encoding, Network(WIDTH) if basis is None else basis, seed, is_wide
+            model.times, encoding, Network(method.width) if basis is None else basis, seed, is_wide
         )
-        value.floor.copy_(survey.floor)
-        value.height.copy_(survey.height)
+        value.floor.copy_(normalisation.floor)
+        value.height.copy_(normalisation.height)
         if basis is None:
             value.basis.float()
             value.coefficients.data = value.coefficients.float()
-        self.fit, self._descent = ValueFit(value), Descent(network)
-        self._sampler = Sampler(model, self.law, survey, penalty, widths)
+        self.fit, self._descent = Critic(value), Descent(network)
+        self._sampler = Sampler(model, self.policy, normalisation, penalty, widths)
         self._usual_gradient = 0.0
         self._sum = Loop(_remember)
-        infinite = survey.reach.new_tensor([[-math.inf], [math.inf]])
+        infinite = normalisation.reach.new_tensor([[-math.inf], [math.inf]])
         limits = infinite if model.limits is None else model.limits
-        self._limits = ((limits - survey.middle) / survey.reach).float()  # of the outputs
+        self._limits = (
+            (limits - normalisation.middle) / normalisation.reach
+        ).float()  # of the outputs
 
     def saved(self) -> dict[str, Any]:
-        """A copy of the whole state. Every process must call this, since each has a part of it."""
-        if self._group.size > 1:
-            self._group.adopt(self._descent.moments(), self.fit.descent.moments())
+        """A copy of the whole state."""
         return copy.deepcopy(self.state_dict())
 
     def state_dict(self) -> dict[str, Any]:
-        """Among several processes, it is whole only if no round was made since `saved`."""
         return {
-            "survey": list(self.survey),
-            "law": self._descent.state_dict(),
+            "normalisation": list(self.normalisation),
+            "policy": self._descent.state_dict(),
             "value": self.fit.descent.state_dict(),
             "usual_gradient": self._usual_gradient,
         }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        self._descent.load_state_dict(stored["law"])
+        self._descent.load_state_dict(stored["policy"])
         self.fit.descent.load_state_dict(stored["value"])
         self._usual_gradient = stored["usual_gradient"]
 
-    def snapshot(self) -> tuple[LearnedValue, LearnedLaw]:
+    def snapshot(self) -> tuple[LearnedValue, LearnedPolicy]:
         """Copies in float64."""
-        law, value = copy.deepcopy((self.law, self.value), {id(self.law.system): self.law.system})
-        for module in (law.network, value):
+        policy, value = copy.deepcopy(
+            (self.policy, self.value), {id(self.policy.system): self.policy.system}
+        )
+        for module in (policy.network, value):
             module.double().requires_grad_(False).zero_grad()
-        return value, law
+        return value, policy
 
     def imitate(self, paths: Rollouts, *key: object) -> None:
-        """Fit the law to the controls of these paths."""
-        law, (lower, upper), generator = self.law, self._limits, stream(*key)
+        """Fit the policy to the controls of these paths."""
+        policy, (lower, upper), generator = self.policy, self._limits, stream(*key)
         steps = torch.arange(self.model.steps, device=lower.device).unsqueeze(1)
-        inputs = law.encoding(steps, paths.states[:-1]).flatten(0, 1).float()
-        targets = ((paths.controls - law.middle) / law.reach).flatten(0, 1).float()
-        descent = Descent(law.network)
-        for k in range(_CLONING_STEPS):
-            rows = torch.randint(len(inputs), (_BATCH // 2,), generator=generator)
+        inputs = policy.encoding(steps, paths.states[:-1]).flatten(0, 1).float()
+        targets = ((paths.controls - policy.middle) / policy.reach).flatten(0, 1).float()
+        descent = Descent(policy.network)
+        for k in range(self._method.cloning_steps):
+            rows = torch.randint(
+                len(inputs), ((self._method.batch_size + 1) // 2,), generator=generator
+            )
             with torch.enable_grad():
-                outputs = law.network(inputs[rows])
+                outputs = policy.network(inputs[rows])
             miss = outputs.detach() - targets[rows]
             beyond = outputs.detach().clamp(lower, upper) == targets[rows]
             gradient = (miss / 0.3).clamp(-1, 1) * torch.where(beyond, 0.03, 1.0)
-            descent.step(outputs, gradient, _CLONING_RATE * (1 - k / _CLONING_STEPS))
+            descent.step(outputs, gradient, _CLONING_RATE * (1 - k / self._method.cloning_steps))
 
-    def practise(
+    def update(
         self, starts: Tensor, places: Tensor | None, pace: float | None, *key: object
-    ) -> Practice:
+    ) -> Round:
         """One round, from `starts` (M, n). Some paths jump on the way, and some to `places`.
 
         `pace` scales the learning rates. With None, only the value is fitted, to whole paths.
@@ -171,32 +177,30 @@ class Learner:
             knots.repeat_interleave(paths), inputs.flatten(0, 1), join(targets).flatten()
         )
         ends = join(episodes.states[-1:])[0, ~jumps.offsets.any(-1).any(0)]
-        rate = _VALUE_RATE * (1 if pace is None else max(pace, _SLOWEST_VALUE))
+        rate = self._method.critic_rate * (1 if pace is None else max(pace, _SLOWEST_VALUE))
         for _ in range(_VALUE_STEPS * (4 if pace is None else 1)):
-            batch = samples.draw(_BATCH, generator)
-            if group.does(_VALUE_JOB):
-                self.fit.train(batch, rate)
+            self.fit.train(samples.draw(self._method.batch_size, generator), rate)
         if pace is not None:
             slopes = self._normalised(slopes)
-            if group.does(_LAW_JOB):
-                self._improve(inputs[:-1], outputs, slopes, _LAW_RATE * pace, generator)
-        group.adopt(self._descent.weights(), self.fit.descent.weights())
-        return Practice(samples, ends)
+            self._improve(inputs[:-1], outputs, slopes, self._method.actor_rate * pace, generator)
+        return Round(samples, ends)
 
     def _jumps(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Jumps:
-        """They show the value and the law where the noise leads rarely, or never."""
-        x0, legs = self.model.x0, len(self._sampler.knots) - 1
-        kept, offsets = x0.new_ones(legs, paths, 1), x0.new_zeros(legs, paths, len(x0))
+        """They show the value and the policy where the noise leads rarely, or never."""
+        x0, holds = self.model.x0, len(self._sampler.knots) - 1
+        kept, offsets = x0.new_ones(holds, paths, 1), x0.new_zeros(holds, paths, len(x0))
         count = min(round(_JUMPING * paths) + (0 if places is None else len(places)), paths)
-        at = torch.randint(legs, (count,), generator=generator), torch.arange(-count, 0)
-        offsets[at] = _KICK * self.survey.scatter * normal((count, len(x0)), generator).to(x0)
+        at = torch.randint(holds, (count,), generator=generator), torch.arange(-count, 0)
+        offsets[at] = (
+            _KICK * self.normalisation.scatter * normal((count, len(x0)), generator).to(x0)
+        )
         if places is not None:
             at = at[0][-len(places) :], at[1][-len(places) :]
             kept[at], offsets[at] = 0.0, places
         return Jumps(kept, offsets)
 
     def _decay(self, memory: float) -> Tensor:
-        """(S, 1): what each leg leaves of a trace that lasts for this part of the horizon."""
+        """(S, 1): what each hold leaves of a trace that lasts for this part of the horizon."""
         durations = self.model.times[self._sampler.knots].diff()
         return (-durations / (memory * durations.sum())).exp().unsqueeze(1)
 
@@ -210,14 +214,14 @@ class Learner:
         most = sizes[:-1] / 2
         martingale = (gradients[:-1] * episodes.pushes).sum(-1).clamp(-most, most)
         errors = episodes.costs + values[1:] - values[:-1] - (0 if whole else martingale)
-        decay = episodes.unbroken * (1 if whole else self._decay(_RETURN_MEMORY))
+        decay = episodes.unbroken * (1 if whole else self._decay(self._method.td_horizon))
         given = errors * episodes.unbroken, decay
         sums = self._sum.scan((torch.zeros_like(values[0]),), (), given, reverse=True)[1]
         return torch.cat([values[:-1] + sums, values[-1:]])
 
     def _slopes(self, episodes: Episodes, fitted: Tensor, sizes: Tensor, usual: Tensor) -> Tensor:
-        """(S, M, m): of the cost-to-go in the law's outputs, less where `sizes` exceed `usual`."""
-        part = self._decay(_COSTATE_MEMORY) * episodes.unbroken.roll(-1, 0)
+        """(S, M, m): of the cost-to-go in the actor's outputs, damped where `sizes` are large."""
+        part = self._decay(self._method.costate_horizon) * episodes.unbroken.roll(-1, 0)
         part[-1] = 0
         trust = torch.stack([part, _SURPRISE * sizes[1:]], -1)
         # A weight that depends on the state alone leaves the best control there as it is.
@@ -239,11 +243,13 @@ class Learner:
         rate: float,
         generator: torch.Generator,
     ) -> None:
-        """Move the law's `outputs` (S, M, m) at the `inputs` (S, M, d) down the `slopes`."""
+        """Move the policy's `outputs` (S, M, m) at the `inputs` (S, M, d) down the `slopes`."""
         inputs, before, gradients = (t.flatten(0, 1).float() for t in (inputs, outputs, slopes))
-        for rows in torch.randint(len(inputs), (_LAW_STEPS, _BATCH), generator=generator):
+        for rows in torch.randint(
+            len(inputs), (_POLICY_STEPS, self._method.batch_size), generator=generator
+        ):
             with torch.enable_grad():
-                outputs = self.law.network(inputs[rows])
+                outputs = self.policy.network(inputs[rows])
             now = outputs.detach()
             # Beyond a limit, an output settles where its excess balances the push on it.
             gradient, excess = gradients[rows] + now - before[rows], now - now.clamp(*self._limits)

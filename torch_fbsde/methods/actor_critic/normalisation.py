@@ -1,4 +1,4 @@
-"""The units in which a law and its value are learned, from the paths of a first controller."""
+"""The units in which a policy and its value are learned, from the paths of a first controller."""
 
 from __future__ import annotations
 
@@ -9,22 +9,23 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import to_go
+from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST, Scales, cost_unit, has_escaped
 from torch_fbsde.models.structure import probes
 from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts
 
 FIRST_PATHS = 1024
-_QUIETNESS = (1.0, 0.5, 0.25, 0.1, 0.03)
+_NOISE_SCALES = (1.0, 0.5, 0.25, 0.1, 0.03)
 _FAILING = 1.0  # of the predicted cost: a path that exceeds it by more has failed
-GOOD = 0.7  # The cheapest such part of the paths is taken to show where a good law goes.
+GOOD = 0.7  # The cheapest such part of the paths is taken to show where a good policy goes.
 _THINNEST = 0.05  # of a problem's scale: the least spread of a state or a control
 _HEIGHT = 0.05  # of the cost above its floor. Smaller values are resolved only absolutely.
 _DECISIONS = 150  # On a finer grid, a training path may hold each control for several steps,
 _HELD_CHANGE = 0.25  # as long as no state changes meanwhile by more than this part of its spread.
 
 
-class Survey(NamedTuple):
+class Normalisation(NamedTuple):
     centre: Tensor  # (n,): of the states, over all times
     spread: Tensor  # (n,)
     scatter: Tensor  # (n,): how far paths lie apart at one time
@@ -49,9 +50,8 @@ def good_paths(
     """
     model = simulator.model
     offsets = paired_starts(model, FIRST_PATHS, seed) - model.x0
-    for quietness in _QUIETNESS:
-        loudness = offsets.new_full((FIRST_PATHS,), quietness)
-        paths = simulator.rollouts(model.x0 + quietness * offsets, seed, "first", loudness=loudness)
+    for scale in _NOISE_SCALES:
+        paths = whole_paths(simulator, model.x0 + scale * offsets, (seed, "first"), scale)
         whole = paths.costs.isfinite() & ~has_escaped(model, scales, paths.states).any(0)
         costs, order = paths.costs.where(whole, math.inf).sort(stable=True)
         count = round(GOOD * FIRST_PATHS)
@@ -60,20 +60,24 @@ def good_paths(
     kept = order[: min(count, int(whole.sum()))]
     if not len(kept):
         states = model.x0.expand(model.steps + 1, 1, -1)
-        return Rollouts(states, model.rest.expand(model.steps, 1, -1), costs[:1]), quietness
-    return Rollouts(paths.states[:, kept], paths.controls[:, kept], paths.costs[kept]), quietness
+        return Rollouts(states, model.rest.expand(model.steps, 1, -1), costs[:1]), scale
+    return Rollouts(paths.states[:, kept], paths.controls[:, kept], paths.costs[kept]), scale
 
 
-def survey(
-    model: Model, scales: Scales, good: Rollouts, quietness: float, starts: Tensor
-) -> Survey:
-    """From the results of `good_paths`, and all the `starts` (M, n) that the law is to serve."""
+def normalisation(
+    model: Model, scales: Scales, good: Rollouts, scale: float, starts: Tensor, is_idle: bool
+) -> Normalisation:
+    """From the results of `good_paths`, and all the `starts` (M, n) that the policy is to serve.
+
+    The paths of an idle policy do not show how far a good one goes, so the `scales` stand in."""
     x, u, t, dt = good.states, good.controls, model.times[:-1], model.dt
-    apart = x.std(1, correction=0).mean(0) / quietness
+    apart = x.std(1, correction=0).mean(0) / scale
     spread = x.std((0, 1)).maximum(apart).maximum(starts.std(0)).maximum(_THINNEST * scales.state)
     reach = u.std((0, 1), correction=0).maximum(2 * _THINNEST * scales.control)
     if len(good.costs) == 1:
         spread, reach = scales.state, scales.control
+    elif is_idle:
+        spread, reach = spread.maximum(scales.state / 2), scales.control
     weights = model.discounted(t, dt)
     costs, last = model.cost(t[:, None], x[:-1], u, dt[:, None]), model.terminal(x[-1])
     rates = torch.cat([(costs / weights[:, None]).flatten(), model.state_cost(t, scales.goal[:-1])])
@@ -87,7 +91,7 @@ def survey(
     while stride > 1 and ((x[stride:] - x[:-stride]).std((0, 1)) > _HELD_CHANGE * spread).any():
         stride = min(stride - 1, round(0.9 * stride))
     numbers = x.new_tensor(size), x.new_tensor(stride)
-    return Survey(x.mean((0, 1)), spread, scatter, u.mean((0, 1)), reach, floor, *numbers)
+    return Normalisation(x.mean((0, 1)), spread, scatter, u.mean((0, 1)), reach, floor, *numbers)
 
 
 def angles_of(model: Model, scales: Scales) -> list[int]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_fbsde.methods.chance_constraints import BackOffRule
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 
@@ -15,12 +16,13 @@ _RAMP = 0.25  # of the spread: the width over which an inequality's price sets i
 _PRICES = (1.0, 0.1)  # of the cost, per width: over the whole horizon, and at its end
 _ROOM = 0.05  # of the spread: how much further than is needed the paths are kept away
 _FOLLOWING = 0.5  # the part of the way that a margin, a width or a price moves in one iteration
-_MOST_CHANGE, _LEAST_MARGIN = 8.0, -8.0  # in widths
+_RULE = BackOffRule(_FOLLOWING, largest_step=8.0, least=-8.0)  # in widths of the penalty
+_LARGEST_MISS = 8.0  # in widths: an equality pushes no harder for a larger one
 _STIFFNESS = 4.0  # of an equality's mean, against that of its variance
 _INTEGRAL = 0.01  # per round: the part of that push which its multiplier takes up
 
 
-class Prices:
+class Penalties:
     """`units` (K,) are the constraints' scales. Spreads and needs (C,) are in those scales."""
 
     def __init__(self, model: Model, units: Tensor) -> None:
@@ -48,9 +50,8 @@ class Prices:
     def follow_risks(self, needs: Sequence[float], spreads: Sequence[float], size: float) -> None:
         """`needs` say how much further to keep from each constraint."""
         penalty, wanted = self.penalty, self._per_entry(needs) + _ROOM * self._per_entry(spreads)
-        change = (_FOLLOWING * wanted / penalty.widths).nan_to_num(0)
-        moved = penalty.margins + change.clamp(-_MOST_CHANGE, _MOST_CHANGE)
-        penalty.margins.copy_(penalty.margins.where(self._equal, moved.clamp(min=_LEAST_MARGIN)))
+        moved = _RULE.update(penalty.margins, wanted / penalty.widths)
+        penalty.margins.copy_(penalty.margins.where(self._equal, moved))
         self.fit_to(spreads, size, _FOLLOWING)
 
     def follow_means(self, ends: Tensor) -> None:
@@ -58,7 +59,7 @@ class Prices:
         model, penalty = self._model, self.penalty
         if self._equal.any():
             misses = model.constraints(model.times[-1], ends, model.rest, True) / penalty.widths
-            push = _STIFFNESS * misses.mean(0).nan_to_num(0).clamp(-_MOST_CHANGE, _MOST_CHANGE)
+            push = _STIFFNESS * misses.mean(0).nan_to_num(0).clamp(-_LARGEST_MISS, _LARGEST_MISS)
             slopes = penalty.prices / penalty.widths
             self._multipliers += _INTEGRAL * push * slopes * self._equal
             penalty.margins.copy_(

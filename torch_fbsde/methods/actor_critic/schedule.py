@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 _RAMP = 20  # rounds in which the pace rises to 1
 _PATIENCE = 128  # rounds without a gain, after which it begins to fall,
-_COOLING = (448, 576)  # for as many rounds as have gone before, within these bounds
+_DECAY = (448, 576)  # for as many rounds as have gone before, within these bounds
 _SLOWEST = 0.01
 _HURRY = 0.6  # The pace also falls over the last such part of a budget of time.
 
@@ -19,26 +19,28 @@ class Schedule:
     rounds: int = 0  # so far
     mark: float = math.inf  # the score at the last gain,
     marked: int = 0  # and its round
-    cooling_from: int | None = None
+    decay_from: int | None = None
 
-    def _warmth(self) -> float:
-        if self.cooling_from is None:
+    def _decay_factor(self) -> float:
+        if self.decay_from is None:
             return 1.0
-        length = min(max(self.cooling_from, _COOLING[0]), _COOLING[1])
-        return 1 - (self.rounds - self.cooling_from) / length
+        length = min(max(self.decay_from, _DECAY[0]), _DECAY[1])
+        return 1 - (self.rounds - self.decay_from) / length
 
-    def next_pace(self, time_used: float) -> float:
+    def next_rate_factor(self, time_used: float) -> float:
         """Count a round. `time_used` is the part of the budget that has gone."""
         self.rounds += 1
-        return max(min(self.rounds / _RAMP, self._warmth(), (1 - time_used) / _HURRY), _SLOWEST)
+        return max(
+            min(self.rounds / _RAMP, self._decay_factor(), (1 - time_used) / _HURRY), _SLOWEST
+        )
 
     def note(self, score: float, tolerance: float) -> None:
         """A gain is a fall of the `score` by more than the `tolerance`."""
         if score < self.mark - tolerance:
             self.mark, self.marked = score, self.rounds
-        elif self.cooling_from is None and self.rounds - self.marked >= _PATIENCE:
-            self.cooling_from = self.rounds
+        elif self.decay_from is None and self.rounds - self.marked >= _PATIENCE:
+            self.decay_from = self.rounds
 
     @property
     def is_over(self) -> bool:
-        return self._warmth() <= 0
+        return self._decay_factor() <= 0

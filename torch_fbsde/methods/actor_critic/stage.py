@@ -1,4 +1,4 @@
-"""The learned method: a law with parameters of its own, improved under the noise."""
+"""The actor-critic: a policy with parameters of its own, improved under the noise."""
 
 from __future__ import annotations
 
@@ -13,38 +13,50 @@ from torch import Tensor
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.random import stream
 from torch_fbsde.backward.recursion import Report
+from torch_fbsde.evaluation.objective import is_better
 from torch_fbsde.evaluation.violations import figures_of
 from torch_fbsde.methods.actor_critic.critic import Samples
-from torch_fbsde.methods.actor_critic.demonstrations import lessons
-from torch_fbsde.methods.actor_critic.held_out import FLAW, HeldOut, Marks, calibrate, has_flaw
-from torch_fbsde.methods.actor_critic.learner import WIDTH, Learner
-from torch_fbsde.methods.actor_critic.normalisation import FIRST_PATHS, Survey, angles_of, survey
-from torch_fbsde.methods.actor_critic.penalties import Prices
+from torch_fbsde.methods.actor_critic.demonstrations import demonstrations
+from torch_fbsde.methods.actor_critic.held_out import (
+    FLAW,
+    HeldOut,
+    Marks,
+    as_score,
+    calibrate,
+    has_flaw,
+)
+from torch_fbsde.methods.actor_critic.learner import Learner
+from torch_fbsde.methods.actor_critic.normalisation import (
+    FIRST_PATHS,
+    Normalisation,
+    angles_of,
+    normalisation,
+)
+from torch_fbsde.methods.actor_critic.options import ActorCritic
+from torch_fbsde.methods.actor_critic.penalties import Penalties
 from torch_fbsde.methods.actor_critic.schedule import Schedule
-from torch_fbsde.methods.candidate import LearnedCandidate, Result, Scored
+from torch_fbsde.methods.candidate import LearnedCandidate, Result, Scored, local_caveat
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.stage import History, Iteration, Method, Progress, State
-from torch_fbsde.methods.value_iteration.domain import local_caveat
+from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.sampling.simulator import Rollouts
 
-ITERATIONS = 150  # It takes 20 to 50.
 _TOLERANCE = 0.02  # of the cost: a smaller gain at full pace is jitter
 _ROUNDS, _ROUND_PATHS = 32, 128  # in an iteration, and in each round
 _FIRST_ROUNDS = 8  # in which only the value is fitted
-_FIRST_TRUST = 2.0  # see `ValueFit.regress`
+_FIRST_TRUST = 2.0  # see `Critic.regress`
 _REGRESSED = 8192  # states from which the regressor fits the coefficients,
 _RECENT = 4  # drawn from the last so many rounds
-_RACE = (96, 0.25)  # the most rounds, and part of a budget of time, for which rivals are trained
+_RIVALRY = (96, 0.25)  # the most rounds, and part of a budget of time, for which rivals are trained
 _HOPELESS = (0.3, 0.1)  # a lag in the score, and a share of lost paths, that cooling cannot mend
 _INHERITED = ("plan", "promise", "fitted", "undefined", "caveat")  # from a `Result` by an `Origin`
 
 
 @dataclass(kw_only=True)
 class Origin:
-    """What the method started from. It stands until a learned law is better."""
+    """What the method started from. It stands until a learned policy is better."""
 
     plan: Plan | None
     promise: float
@@ -57,12 +69,12 @@ class Origin:
 
 
 @dataclass(kw_only=True)
-class RefineState(State):
+class ActorCriticState(State):
     best: Scored
     origin: Origin
     learner: Learner
-    prices: Prices | None
-    lowest: float = math.inf  # of the scores of the learned laws
+    prices: Penalties | None
+    lowest: float = math.inf  # of the scores of the learned policies
     schedule: Schedule = field(default_factory=Schedule)
     rivals: list[dict[str, Any]] = field(default_factory=list)  # states of the learner
 
@@ -78,8 +90,8 @@ class _Attempt(NamedTuple):
     learner: dict[str, Any]
 
 
-class Refine(Method[RefineState]):
-    """Each step makes some rounds of learning, and then scores the law on held-out noise.
+class ActorCriticStage(Stage[ActorCriticState]):
+    """Each step makes some rounds of learning, and then scores the policy on held-out noise.
 
     If there are several manoeuvres to start from, the first steps do so for each.
 
@@ -88,9 +100,8 @@ class Refine(Method[RefineState]):
         local: That of the methods before.
     """
 
-    name = "learned"
-
-    def __init__(self, context: Context, local: Context) -> None:
+    def __init__(self, context: Context, method: ActorCritic, local: Context) -> None:
+        self._method = method
         self.context, self._local, model, options = context, local, context.model, context.options
         self.tolerance = options.tolerance or _TOLERANCE
         paths = options.paths or _ROUNDS * _ROUND_PATHS
@@ -98,16 +109,19 @@ class Refine(Method[RefineState]):
         self._paths, self._held_out = paths // self._rounds, HeldOut(context)
         per_state = 12 * model.state_dim + 8 * model.control_dim + model.noise_dim
         require_memory(
-            model.steps * (self._paths * (per_state + WIDTH) + FIRST_PATHS * per_state // 2),
+            model.steps * (self._paths * (per_state + method.width) + FIRST_PATHS * per_state // 2),
             f"Learning from {self._paths:,} paths of {model.steps:,} steps at a time",
             "Lower paths, raise dt, or pass method='local'.",
         )
 
-    def _equip(self, found: Survey) -> tuple[Learner, Prices | None]:
+    def _equip(self, found: Normalisation) -> tuple[Learner, Penalties | None]:
         context, model, scales = self.context, self.context.model, self.context.scales
-        prices = Prices(model, constraint_units(model, scales)) if model.constraints.size else None
+        prices = (
+            Penalties(model, constraint_units(model, scales)) if model.constraints.size else None
+        )
         widths = context.planner.layout.width * torch.cat([found.spread, found.reach])
         learner = Learner(
+            self._method,
             model,
             found,
             angles_of(model, scales),
@@ -121,48 +135,54 @@ class Refine(Method[RefineState]):
         require_memory(
             3 * size * (_REGRESSED + 2 * size), f"Fitting {size:,} features", "Use a smaller basis."
         )
-        self._trial = Scored(model, learner.value, learner.law)
+        self._trial = Scored(model, learner.value, learner.policy)
         return learner, prices
 
-    def init(self, start: tuple[Result, Progress, bool]) -> RefineState:
-        """From the local result, how its method ended, and whether a check found it at fault."""
-        context, (result, progress, is_flawed) = self.context, start
-        first = result.best
-        taught = lessons(self._local, first)
-        good, quietness = min(taught, key=lambda lesson: float(lesson[0].costs.mean()))
-        found = survey(context.model, context.scales, good, quietness, self._held_out.starts)
+    def init(self, start: Result | None) -> ActorCriticState:
+        """A start that checkpoints cannot hold is only cloned. Any learned policy replaces it."""
+        context, adopted = self.context, self._local.adopted(start)
+        first = adopted or self._local.idle()
+        result = start if start and adopted else Result(first)
+        shown = demonstrations(self._local, start or result)
+        good, scale = min(shown, key=lambda demonstration: float(demonstration[0].costs.mean()))
+        starts = self._held_out.starts
+        found = normalisation(context.model, context.scales, good, scale, starts, start is None)
         marks, (learner, prices) = self._held_out.mark(first, found), self._equip(found)
         if prices and marks.risks:
             prices.fit_to(marks.risks.spreads, float(found.size))
-        blank, pupils = learner.saved(), list[dict[str, Any]]()
-        for paths, _ in taught:
-            if not pupils or context.clock.used() < _RACE[1] / 2:
+        blank, clones = learner.saved(), list[dict[str, Any]]()
+        for paths, _ in shown:
+            if not clones or context.clock.used() < _RIVALRY[1] / 2:
                 learner.load_state_dict(blank)
-                self._teach(learner, paths)
-                pupils.append(learner.saved())
+                self._clone(learner, paths)
+                clones.append(learner.saved())
         origin = Origin(
             **{name: getattr(result, name) for name in _INHERITED},
-            progress=progress,
+            progress=result.progress,
             states=first.states,
-            score=marks.score + FLAW * (is_flawed and not has_flaw(marks.score)),
+            score=marks.score + FLAW * (result.is_flawed and not has_flaw(marks.score))
+            if adopted
+            else math.inf,
         )
-        rivals = pupils[:-1]
-        return RefineState(best=first, origin=origin, learner=learner, prices=prices, rivals=rivals)
+        rivals = clones[:-1]
+        return ActorCriticState(
+            best=first, origin=origin, learner=learner, prices=prices, rivals=rivals
+        )
 
-    def _teach(self, learner: Learner, paths: Rollouts) -> None:
+    def _clone(self, learner: Learner, paths: Rollouts) -> None:
         """Imitate the `paths`, and fit a first value."""
         options = self.context.options
         learner.imitate(paths, options.seed, "imitate")
         for k in range(_FIRST_ROUNDS):
             key = options.seed, "first", k
-            samples, _ = learner.practise(*self._places(*key), None, *key)
+            samples, _ = learner.update(*self._places(*key), None, *key)
             if options.basis is not None:  # Adam is slow on features that it did not shape.
                 drawn = samples.draw(_REGRESSED, stream(*key, "pool"))
                 learner.fit.regress(drawn, options.regressor, options.seed, _FIRST_TRUST)
 
-    def restore(self, stored: dict[str, Any]) -> RefineState:
+    def restore(self, stored: dict[str, Any], start: Result | None) -> ActorCriticState:
         like, origin, kept = self.context.model.x0, stored["origin"], stored["prices"]
-        found = Survey(*(tensor.to(like) for tensor in stored["learner"]["survey"]))
+        found = Normalisation(*(tensor.to(like) for tensor in stored["learner"]["normalisation"]))
         learner, prices = self._equip(found)
         learner.load_state_dict(stored["learner"])
         if prices:
@@ -177,7 +197,7 @@ class Refine(Method[RefineState]):
             "plan": Plan.restore(origin["plan"], like),
             "progress": Progress(origin["progress"]),
         }
-        return RefineState(
+        return ActorCriticState(
             progress=Progress(stored["progress"]),
             best=best,
             origin=Origin(**origin),
@@ -188,7 +208,7 @@ class Refine(Method[RefineState]):
             rivals=stored.get("rivals", []),
         )
 
-    def result(self, state: RefineState) -> Result:
+    def result(self, state: ActorCriticState) -> Result:
         best, origin, near = state.best, state.origin, self._held_out.near
         if isinstance(best, LearnedCandidate):
             return Result(best, fitted=True, before=origin.states)
@@ -209,24 +229,24 @@ class Refine(Method[RefineState]):
         own = paths - paths // 4 * 2
         return torch.cat([starts[:own], anywhere[paths // 4 :]]), anywhere[: paths // 4]
 
-    def _attempt(self, state: RefineState) -> _Attempt:
+    def _attempt(self, state: ActorCriticState) -> _Attempt:
         context, learner, options = self.context, state.learner, self.context.options
         pool, schedule = list[Samples](), copy.copy(state.schedule)
         for _ in range(self._rounds):
             if (used := context.clock.used()) >= 1 and pool:
                 break
-            pace, key = schedule.next_pace(used), (options.seed, "round", schedule.rounds)
-            samples, ends = learner.practise(*self._places(*key), pace, *key)
+            pace, key = schedule.next_rate_factor(used), (options.seed, "round", schedule.rounds)
+            samples, ends = learner.update(*self._places(*key), pace, *key)
             if state.prices:
                 state.prices.follow_means(ends)
             pool.append(samples.draw(_REGRESSED // _RECENT, stream(*key, "pool")))
         recent = Samples(*map(torch.cat, zip(*pool[-_RECENT:], strict=True)))
         report = learner.fit.regress(recent, options.regressor, options.seed)
-        marks = self._held_out.mark(self._trial, learner.survey)
+        marks = self._held_out.mark(self._trial, learner.normalisation)
         paths = self._trial.costs, self._trial.states
         return _Attempt(marks, paths, report, pace, schedule, learner.saved())
 
-    def _race(self, state: RefineState) -> _Attempt:
+    def _train_rivals(self, state: ActorCriticState) -> _Attempt:
         """Train the learner and each of its rivals. It goes on as the best of them."""
         attempts = [self._attempt(state)]
         for rival in state.rivals:
@@ -235,16 +255,16 @@ class Refine(Method[RefineState]):
         leader, *others = sorted(attempts, key=lambda attempt: attempt.marks.score)
         state.learner.load_state_dict(leader.learner)
         self._trial.note(*leader.paths)
-        goes_on = leader.schedule.rounds < _RACE[0] and self.context.clock.used() < _RACE[1]
+        goes_on = leader.schedule.rounds < _RIVALRY[0] and self.context.clock.used() < _RIVALRY[1]
         state.schedule, state.rivals = leader.schedule, [a.learner for a in others if goes_on]
         return leader
 
-    def step(self, state: RefineState, history: History) -> Iteration:
+    def step(self, state: ActorCriticState, history: History) -> Iteration:
         context, learner = self.context, state.learner
-        marks, _, report, pace, *_ = self._race(state)
+        marks, _, report, pace, *_ = self._train_rivals(state)
         if state.prices and marks.risks:
-            size = self._trial.costs.median() - learner.survey.floor[0]
-            size = size.clamp(learner.survey.height, learner.survey.size)
+            size = self._trial.costs.median() - learner.normalisation.floor[0]
+            size = size.clamp(learner.normalisation.height, learner.normalisation.size)
             state.prices.follow_risks(marks.risks.needs, marks.risks.spreads, float(size))
         taken = self._select(state, marks)
         state.progress = self._progress(state, marks)
@@ -257,18 +277,19 @@ class Refine(Method[RefineState]):
         own |= figures_of(marks.risks.violations) if marks.risks else {}
         return iteration._replace(record=iteration.record | own)
 
-    def _select(self, state: RefineState, marks: Marks) -> bool:
+    def _select(self, state: ActorCriticState, marks: Marks) -> bool:
         """Keep the trial if it is the best. Returns whether it is.
 
-        It must beat the origin beyond doubt. Among learned laws, the later gets the benefit of the
-        doubt, because the lowest of many scores is also the luckiest.
+        It must beat the origin beyond doubt. Among learned policies, the later gets the benefit of
+        the doubt, because the lowest of many scores is also the luckiest.
         """
         trial, lowest = self._trial, state.lowest
-        doubt = self._held_out.doubt(trial, state.best, state.learner.survey)
+        error = self._held_out.standard_error(trial, state.best, state.learner.normalisation)
+        score, origin = as_score(marks.score), as_score(state.origin.score)
         if isinstance(state.best, LearnedCandidate):
-            taken = marks.score < min(lowest + doubt, state.origin.score)
+            taken = is_better(score, as_score(lowest), -error) and is_better(score, origin)
         else:
-            taken = marks.score + 2 * doubt < state.origin.score
+            taken = is_better(score, origin, 2 * error)
         if taken:
             state.lowest = min(lowest, marks.score)
             state.best = LearnedCandidate(trial.model, *state.learner.snapshot())
@@ -276,14 +297,14 @@ class Refine(Method[RefineState]):
             calibrate(state.best.value, marks)
         return taken
 
-    def _progress(self, state: RefineState, marks: Marks) -> Progress:
+    def _progress(self, state: ActorCriticState, marks: Marks) -> Progress:
         schedule, origin = state.schedule, state.origin
         schedule.note(marks.score, self.tolerance)
         if has_flaw(schedule.mark):  # Cooling may still bring a constraint within its risk.
             hopeless = marks.lost > _HOPELESS[1] * (schedule.mark < origin.score - self.tolerance)
         else:
             hopeless = schedule.mark > origin.score + _HOPELESS[0]
-        if not (schedule.is_over or (schedule.cooling_from is not None and hopeless)):
+        if not (schedule.is_over or (schedule.decay_from is not None and hopeless)):
             return Progress.MOVING
         stands = isinstance(state.best, LearnedCandidate) or origin.progress == Progress.MOVING
         return Progress.AT_REST if stands else origin.progress

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 import torch_fbsde.methods.fbsde.coupling as coupling
+from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.status import Status
@@ -30,7 +31,8 @@ from torch_fbsde.backward.sketch import Sketch
 from torch_fbsde.methods.fbsde.budget import Budget
 from torch_fbsde.methods.fbsde.features import better_summaries, fixed_basis
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.stage import History, Iteration, Method, Progress, State, stored_tensors
+from torch_fbsde.methods.outer_loop import Entry, OuterLoop, Reason
+from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State, stored_tensors
 from torch_fbsde.problems.equation import Equation, Guess, TerminalGuess, UndefinedError
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.learning import TrainingSet, is_learnable
@@ -71,7 +73,7 @@ def _failed(state: EquationState, status: Status, reason: str) -> Iteration:
     return Iteration({}, None)
 
 
-class EquationMethod(Method[EquationState]):
+class EquationStage(Stage[EquationState]):
     """Fit Y and Z backward on one set of paths, then estimate the start value on a fresh set.
 
     The next step samples with K = ∂h/∂z, for which the estimate is least sensitive to errors in Z.
@@ -79,8 +81,6 @@ class EquationMethod(Method[EquationState]):
     forward process reads the latest fit too. If the paths depend on no fit, another would be no
     better than the first, and later steps only estimate.
     """
-
-    name = "equation"
 
     def __init__(self, equation: Equation, options: Options, group: Group) -> None:
         self.equation, self.options, self.group = equation, options, group
@@ -118,7 +118,7 @@ class EquationMethod(Method[EquationState]):
         zeros = self.equation.x0.new_zeros(self.equation.noise_dim)
         return EquationState(value=self._value, z_correction=zeros)
 
-    def restore(self, stored: dict[str, Any]) -> EquationState:
+    def restore(self, stored: dict[str, Any], start: None) -> EquationState:
         value = self._value
         if layout := stored.get("summaries"):
             value = EquationValue.on_summaries(Summaries(self.equation, **layout))
@@ -313,3 +313,9 @@ class EquationMethod(Method[EquationState]):
         source = equation.driver(equation.times[-1], final, z[:, 0], z).nan_to_num(0, 0, 0)
         sizes = equation.terminal(final).abs() + equation.dt.sum() * source.abs()
         return float(self.group.mean(sizes.square(), 0).sqrt())
+
+
+def equation_loop(equation: Equation, options: Options, group: Group) -> OuterLoop:
+    stage = EquationStage(equation, options, group)
+    entry = Entry("equation", None, lambda: stage, lambda ending: Reason(""), None, ITERATIONS)
+    return OuterLoop([entry], options, Clock(options.time_limit, group))

@@ -19,25 +19,27 @@ from torch_fbsde.backward.designs.pattern import PatternDesign
 from torch_fbsde.backward.recursion import backward_pass
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.base import Basis
-from torch_fbsde.evaluation.tail_events import has_mishaps
+from torch_fbsde.evaluation.objective import gain
+from torch_fbsde.evaluation.tail_events import has_tail_events
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import MORE_SCORING_PATHS, SCORING_PATHS, Context
-from torch_fbsde.methods.girsanov.step_control import Backing, Score, StepControl
-from torch_fbsde.methods.stage import History, Iteration, Method, Progress, State, stored_tensors
+from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
+from torch_fbsde.methods.girsanov.options import Girsanov
+from torch_fbsde.methods.girsanov.step_control import Backing, Fitted, StepControl
+from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State, stored_tensors
+from torch_fbsde.models.budget import AMPLE
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.planning.search import search_numbers
-from torch_fbsde.policies.minimising import MinimisingLaw
+from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.regression.learning import TrainingSet, is_learnable
+from torch_fbsde.sampling.guess import guess_simulator
 from torch_fbsde.sampling.paths import Cloud, Noise, Paths, chunks, stored_numbers
-from torch_fbsde.sampling.simulator import mean_and_error, paired_starts
+from torch_fbsde.sampling.simulator import paired_starts
 
-ITERATIONS = 60  # A swing-up from a zero control takes about 10.
 _TOLERANCE = 1e-3  # of the cost, which is near the error of scoring on common noise
 _LEAST_PATHS = 32  # for a cloud's mean and covariance
 _PATHS_PER_FEATURE = {"one_step": 12, "published": 320}  # The published backup is noisy.
 _PATHS_PER_STATE = 4  # where a pattern stands in for the cloud
-_START_SPREAD = 0.03  # in state scales. Paths from one point make the early regressions singular.
 _JITTER = 0.1  # of the start spread, so that a cloud stays thick where no noise reaches
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
 _AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step backup least.
@@ -45,17 +47,17 @@ _THINNEST = 1e-6  # in state scales: the deviation assumed of a flat cloud, so t
 _UNSURE = (
     0.01  # of the cost: a larger standard error of a gain that is in doubt calls for more paths
 )
-_CANDIDATES = 4  # that the warm-up and the regression hold at once
+_CANDIDATES = 4  # that the planner and the regression hold at once
 
 
 @dataclass(kw_only=True)
-class LocalState(State):
+class GirsanovState(State):
     best: Candidate
     features: Basis  # of the next trial. They go on learning when a trial is rejected.
     plan: Plan | None
     promise: float = 0.0  # what the plan's controller was to cost
     is_sound: bool = False  # Then a full step that does not help ends the method.
-    is_fragile: bool = False
+    has_tail_risk: bool = False
     fitted: bool = False
     step_control: StepControl = field(default_factory=StepControl)
     training_set: TrainingSet | None = None
@@ -63,20 +65,19 @@ class LocalState(State):
     ideal: tuple[float, float] | None = None
 
 
-class Local(Method[LocalState]):
+class GirsanovStage(Stage[GirsanovState]):
     """Sample under the best controller, regress backward, and keep the result if it is better."""
 
-    name = "local"
-
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, method: Girsanov) -> None:
+        self._start_spread = method.start_spread
         self.context, model, options = context, context.model, context.options
         self.basis = context.local_basis()
         self.tolerance = options.tolerance or _TOLERANCE
         n, m = model.state_dim, model.control_dim
         require_memory(
-            max(search_numbers(model) * options.warmup, context.scoring_numbers(SCORING_PATHS))
+            context.scoring_numbers(model.budget.scoring_paths)
             + _CANDIDATES * model.steps * (2 * n * n + n * m + 4 * n),
-            f"Planning and scoring {model.steps:,} steps",
+            f"Fitting and scoring {model.steps:,} steps",
             "Raise dt, or shorten the horizon.",
         )
         self._trial, self._guess = context.local_candidate(self.basis), context.guess()
@@ -107,22 +108,27 @@ class Local(Method[LocalState]):
             offsets = Noise(8, Group(), model.device).draw("probe", 1, model.state_dim)[0]
             require_noise_in_controls(model, model.x0 + 0.3 * offsets * self.context.scales.state)
 
-    def init(self, start: Result | None) -> LocalState:
-        context = self.context
-        if start is None:
-            start = Result(context.local_candidate())
-            context.score(start.best, context.starts())
-        self._trial = self._blank_like(start.best, self._trial)
-        return LocalState(
-            progress=Progress.AT_REST if start.is_final else Progress.MOVING,
-            best=start.best,
+    def init(self, start: Result | None) -> GirsanovState:
+        best = self.context.adopted(start)
+        self._sample_first_under(start)
+        if start is None or best is None:
+            start = Result(best := self.context.idle())
+        self._trial = self._blank_like(best, self._trial)
+        return GirsanovState(
+            best=best,
+            fitted=start.fitted,
             features=self._trial.value.basis,
             plan=start.plan,
             promise=start.promise,
             is_sound=start.is_sound,
-            is_fragile=start.is_fragile,
+            has_tail_risk=start.has_tail_risk,
             ideal=start.ideal,
         )
+
+    def _sample_first_under(self, start: Result | None) -> None:
+        """An earlier policy whose value is not adopted guides the sampling until there is a fit."""
+        if start is not None and not (isinstance(start.best, Candidate) and start.plan):
+            self._guess = guess_simulator(self.context.model, Controller(start.best.policy))
 
     def _blank_like(self, best: Candidate, spare: Candidate) -> Candidate:
         """A trial for `best`: the `spare` one, if that has the form and the basis."""
@@ -131,19 +137,20 @@ class Local(Method[LocalState]):
             return spare
         return self.context.local_candidate(self.basis, form)
 
-    def restore(self, stored: dict[str, Any]) -> LocalState:
+    def restore(self, stored: dict[str, Any], start: Result | None) -> GirsanovState:
+        self._sample_first_under(start)
         context, fitted, like = self.context, stored["fitted"], self.context.model.x0
         best = context.restored(stored["best"], fitted)
         self._trial = self._blank_like(best, self._trial)
         self._trial.value.basis.load_state_dict(stored["features"])
-        return LocalState(
+        return GirsanovState(
             progress=Progress(stored["progress"]),
             best=best,
             features=self._trial.value.basis,
             plan=Plan.restore(stored["plan"], like),
             promise=stored["promise"],
             is_sound=stored["is_sound"],
-            is_fragile=stored["is_fragile"],
+            has_tail_risk=stored["has_tail_risk"],
             fitted=fitted,
             step_control=StepControl(**stored["step_control"]),
             training_set=stored_tensors(stored["training_set"], TrainingSet, like),
@@ -151,14 +158,14 @@ class Local(Method[LocalState]):
             ideal=stored.get("ideal"),
         )
 
-    def result(self, state: LocalState) -> Result:
+    def result(self, state: GirsanovState) -> Result:
         parts = (state.best, state.plan, state.promise, state.fitted, state.undefined)
         return Result(*parts, ideal=state.ideal)
 
-    def step(self, state: LocalState, history: History) -> Iteration:
+    def step(self, state: GirsanovState, history: History) -> Iteration:
         context, control, trial = self.context, state.step_control, self._trial
         agree, design, costs = context.group.agree, self._design(), state.best.costs
-        if agree(has_mishaps(costs, self._unit(costs.median()))):
+        if agree(has_tail_events(costs, self._unit(costs.median()))):
             self._score_on_more(state)
         design.learn(state.training_set)
         paths, jitter = self._sample(state, (context.options.seed, len(history)))
@@ -182,7 +189,7 @@ class Local(Method[LocalState]):
         if state.is_sound and after < math.inf:
             state.is_sound = False
             state.progress = state.progress if after < before - slack - doubt else Progress.AT_REST
-        old, new = Score(before, state.best.predicted), Score(after, trial.predicted)
+        old, new = Fitted(before, state.best.predicted), Fitted(after, trial.predicted)
         taken = agree(control.replaces(old, new, slack, self.tolerance, state.fitted, doubt))
         if taken:
             self._promote_trial(state)
@@ -192,34 +199,34 @@ class Local(Method[LocalState]):
         )
 
     def _guide(self, best: Candidate) -> None:
-        """A law that iterates starts from the best one's control on its typical path."""
-        law, model = self._trial.law, self.context.model
-        if isinstance(law, MinimisingLaw) and len(law.fractions):
+        """A policy that iterates starts from the best one's control on its typical path."""
+        policy, model = self._trial.policy, self.context.model
+        if isinstance(policy, MinimisingPolicy) and len(policy.fractions):
             steps, x = torch.arange(model.steps, device=model.device), best.states[:-1].nanmedian(1)
-            controls = best.law(steps, x.values)
-            law.starts[1:] = controls.where(controls.isfinite(), model.rest)
+            controls = best.policy(steps, x.values)
+            policy.starts[1:] = controls.where(controls.isfinite(), model.rest)
 
     def _unit(self, cost: float | Tensor) -> float:
         return cost_unit(float(cost), self.context.scales)
 
-    def _compare(self, state: LocalState) -> tuple[float, float, float]:
+    def _compare(self, state: GirsanovState) -> tuple[float, float, float]:
         """The costs of the best and the trial, and what sampling leaves open between them."""
         context, best, agree = self.context, state.best, self.context.group.agree
-        after = context.score(self._trial, context.starts(len(best.costs)), state.is_fragile)
-        before, (gain, error) = agree(best.cost), mean_and_error(best.costs - self._trial.costs)
-        unsure = error > _UNSURE * self._unit(before) and abs(gain) < 3 * error
+        after = context.score(self._trial, context.starts(len(best.costs)), state.has_tail_risk)
+        before, (gained, error) = agree(best.cost), gain(self._trial.costs, best.costs)
+        unsure = error > _UNSURE * self._unit(before) and abs(gained) < 3 * error
         unsure = unsure and not state.is_sound
         if agree(unsure) and self._score_on_more(state):
             return self._compare(state)
         doubt = min(error, _UNSURE * self._unit(before)) if math.isfinite(error) else 0.0
         return before, after, agree(2 * doubt)
 
-    def _score_on_more(self, state: LocalState) -> bool:
+    def _score_on_more(self, state: GirsanovState) -> bool:
         """Score the best controller on more paths, if that can be done and has not been."""
         context, best = self.context, state.best
-        if not (state.plan and len(best.costs) == SCORING_PATHS and context.can_score_more()):
+        if not (state.plan and len(best.costs) == AMPLE.scoring_paths and context.can_score_more()):
             return False
-        context.score(best, context.starts(MORE_SCORING_PATHS), state.is_fragile)
+        context.score(best, context.starts(MORE_SCORING_PATHS), state.has_tail_risk)
         return True
 
     def _design(self) -> CloudDesign:
@@ -233,13 +240,13 @@ class Local(Method[LocalState]):
             )
         return self._designs[trial]
 
-    def _sample(self, state: LocalState, key: tuple[int, int]) -> tuple[Paths, Tensor]:
+    def _sample(self, state: GirsanovState, key: tuple[int, int]) -> tuple[Paths, Tensor]:
         """Paths under the best controller and white control noise, and a jitter (M, n) for them."""
         context, model, scales = self.context, self.context.model, self.context.scales
         width = context.options.exploration * (
             _AFTER_WARMUP if state.plan and self._one_step else 1
         )
-        width *= 0.5**state.step_control.tightenings
+        width *= 0.5**state.step_control.shrinks
         noise = Noise(self.paths, context.group, model.device, *key, "paths")
         unguided = state.plan is None and not state.fitted
         simulator = self._guess if self._guess and unguided else state.best.simulator
@@ -257,14 +264,14 @@ class Local(Method[LocalState]):
             exploration = deviation[run.start : run.stop] * torch.cat(pushes)
             return simulator.advance(run, x, torch.cat(draws), exploration)[0]
 
-        offsets = _START_SPREAD * scales.state * noise.draw("start", 2, model.state_dim)
+        offsets = self._start_spread * scales.state * noise.draw("start", 2, model.state_dim)
         start = paired_starts(model, self.paths, *key, "start")[noise.own] + width * offsets[0]
         # With fewer paths, a process takes more steps at once. The noise stays that of one process.
         steps, stride = range(model.steps), length * context.group.size
         runs = [steps[k : k + stride] for k in steps[::stride]]
         return Paths(advance, start, runs), _JITTER * offsets[1]
 
-    def _clouds(self, state: LocalState, paths: Paths, jitter: Tensor) -> Iterator[Cloud]:
+    def _clouds(self, state: GirsanovState, paths: Paths, jitter: Tensor) -> Iterator[Cloud]:
         """The one-step backup holds anywhere, so clouds are thickened and strays pulled in."""
         model, scales = self.context.model, self.context.scales
         radius, guided = state.step_control.radius * scales.state, state.plan or state.fitted
@@ -279,7 +286,7 @@ class Local(Method[LocalState]):
                 cloud = cloud._replace(states=offsets.add_(centre).add_(jitter))
             yield cloud
 
-    def _promote_trial(self, state: LocalState) -> None:
+    def _promote_trial(self, state: GirsanovState) -> None:
         """The trial becomes the best. The old best serves as the next trial if it is alike."""
         state.best, old, state.fitted = self._trial, state.best, True
         self._trial = self._blank_like(state.best, old)

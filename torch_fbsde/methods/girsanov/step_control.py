@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch_fbsde.evaluation.objective import Score, is_better
 from torch_fbsde.methods.stage import Progress
 
 STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03)  # Below the last, a step changes less than the slack.
@@ -21,12 +22,14 @@ _ROUNDING = 1e-9  # of the slack: what counts as equal where the cost is zero
 class Backing(NamedTuple):
     """What stands behind the best controller."""
 
-    planned: bool  # The warm-up found a plan,
+    planned: bool  # The planner found a plan,
     settled: bool  # and that plan came to rest.
     fitted: bool  # A regression has given the best controller.
 
 
-class Score(NamedTuple):
+class Fitted(NamedTuple):
+    """What a policy costs, and what its value function predicts."""
+
     cost: float
     predicted: float
 
@@ -36,7 +39,7 @@ class StepControl:
     """For a method that tries ever shorter steps on one set of samples."""
 
     first: int = 0  # the index of the step size to try first
-    tightenings: int = 0  # how often no step helped
+    shrinks: int = 0  # how often no step helped
 
     def sizes(self) -> tuple[float, ...]:
         return STEP_SIZES[self.first :]
@@ -44,7 +47,7 @@ class StepControl:
     @property
     def radius(self) -> float:
         """How far samples may lie from their cloud's centre, in state scales."""
-        return CLOUD_RADII[min(self.tightenings, len(CLOUD_RADII) - 1)]
+        return CLOUD_RADII[min(self.shrinks, len(CLOUD_RADII) - 1)]
 
     @staticmethod
     def accepts(before: float, after: float, slack: float) -> bool:
@@ -61,8 +64,8 @@ class StepControl:
         if before - after > slack:
             return Progress.MOVING
         # No step of any length helps. Fit on tighter clouds, and stop when the tightest fail.
-        self.first, self.tightenings = 0, self.tightenings + 1
-        if self.tightenings < len(CLOUD_RADII):
+        self.first, self.shrinks = 0, self.shrinks + 1
+        if self.shrinks < len(CLOUD_RADII):
             return Progress.MOVING
         if not math.isfinite(before) or not (math.isfinite(after) or backing.planned):
             return Progress.FAILED
@@ -71,28 +74,17 @@ class StepControl:
 
     @staticmethod
     def replaces(
-        old: Score, new: Score, slack: float, tolerance: float, fitted: bool, doubt: float = 0.0
+        old: Fitted, new: Fitted, slack: float, tolerance: float, fitted: bool, doubt: float = 0.0
     ) -> bool:
         """Whether the `new` controller takes the place of the `old`.
 
-        The first fit need only be as good as the warm-up, so that the basis is the one asked for.
+        The first fit need only be as good as the planner, so that the basis is the one asked for.
         `doubt` is what sampling leaves open about the difference of their costs.
         A gain within the slack is not worth a much worse prediction.
         """
         margin = 0 if fitted else min(slack, tolerance * abs(old.cost) + _ROUNDING * slack) + doubt
-        if not new.cost < old.cost + margin:
+        if not is_better(Score(new.cost), Score(old.cost), -margin):
             return False
         error_then, error_now = (abs(score.predicted - score.cost) for score in (old, new))
         spoils = error_now > error_then + _NEAR_MISS * abs(new.cost) + _ROUNDING * slack
         return not (spoils and old.cost - new.cost <= slack)
-
-
-@dataclass
-class Patience:
-    """For a method that takes full steps on fresh samples, and keeps the better controller."""
-
-    idle_steps: int = 0  # in a row, that improved too little
-
-    def judge(self, improvement: float, tolerance: float, allowed: int) -> Progress:
-        self.idle_steps = 0 if improvement > tolerance else self.idle_steps + 1
-        return Progress.AT_REST if self.idle_steps >= allowed else Progress.MOVING

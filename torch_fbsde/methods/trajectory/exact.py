@@ -6,28 +6,27 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.methods.trajectory.stage import WarmUp, WarmUpState
+from torch_fbsde.methods.trajectory.stage import TrajectoryStage, TrajectoryState
 from torch_fbsde.planning.optimum import Optimum, Tables
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.search import replan
-from torch_fbsde.policies.base import Law
-from torch_fbsde.policies.linear import LinearLaw
+from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.values.value import ValueFunction
 
 _TIGHT = 1e-7  # of the cost: a plan that shows which limits hold
 
 
-class Exact(WarmUp):
+class Exact(TrajectoryStage):
     """One step: the best plan, solved to rounding, with its own linear feedback.
 
     No sample enters the result, so it is a smooth function of the problem. If no plan can be
-    solved so, `optimum` stays None and the warm-up's controller is the result.
+    solved so, `optimum` stays None and the planner's controller is the result.
     """
 
-    name = "exact"
     optimum: Optimum | None = None
 
-    def _attempt(self, state: WarmUpState, plan: Plan, is_first: bool) -> None:
+    def _attempt(self, state: TrajectoryState, plan: Plan, is_first: bool) -> None:
         if not is_first:
             return
         context, program = self.context, self.context.planner.layout
@@ -39,7 +38,7 @@ class Exact(WarmUp):
             return
         candidate, z = context.local_candidate(form="linear"), self.optimum.z.detach()
         tables = self.optimum.tables(context.model, keep_graph=False)
-        fill(candidate.law, candidate.value, *buffers(candidate.value, tables))
+        fill(candidate.policy, candidate.value, *buffers(candidate.value, tables))
         n = context.model.state_dim
         self._keep(state, plan._replace(states=z[:, :n], controls=z[:-1, n:]), candidate)
 
@@ -50,10 +49,10 @@ def buffers(value: ValueFunction, tables: Tables) -> tuple[Tensor, ...]:
     return *tables[:3], value.basis.collapse(tables.value)
 
 
-def fill(law: Law, value: ValueFunction, states: Tensor, *others: Tensor) -> None:
-    """Give a linear law and its quadratic value these tensors, with any graph that they have."""
-    assert isinstance(law, LinearLaw)
-    law.controls, law.gains, value.coefficients = (tensor.contiguous() for tensor in others)
+def fill(policy: FeedbackPolicy, value: ValueFunction, states: Tensor, *others: Tensor) -> None:
+    """Give a linear policy and its quadratic value these tensors, with any graph that they have."""
+    assert isinstance(policy, LinearPolicy)
+    policy.controls, policy.gains, value.coefficients = (tensor.contiguous() for tensor in others)
     value.frames.centre = states.contiguous()
-    law.states = value.frames.centre[:-1].clone()
-    value.frames.whitening[:] = torch.eye(law.states.shape[1]).to(states)
+    policy.states = value.frames.centre[:-1].clone()
+    value.frames.whitening[:] = torch.eye(policy.states.shape[1]).to(states)

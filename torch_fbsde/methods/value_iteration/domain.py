@@ -14,21 +14,20 @@ from torch_fbsde.bases.concat import Concat
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.methods.blanks import minimising_law
-from torch_fbsde.methods.candidate import Candidate, Scored
+from torch_fbsde.methods.blanks import minimising_policy
+from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.context import Context
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units
-from torch_fbsde.policies.greedy import GreedyLaw
-from torch_fbsde.policies.searching import SearchingLaw
+from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.searching import SearchingPolicy
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.log_value import LogValueFunction
 from torch_fbsde.values.value import ValueFunction
 
-_MARGIN = 0.2  # of the half-width, beyond each side. Paths from the domain's edge leave it.
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}  # by dimension: what is affordable
 _SPLINE_NUMBERS = 2e7  # for all steps together, which bounds the size of a file
 _BENT_SHARE = 2.4  # times the splines of the others, for a coordinate in which the dynamics bend
@@ -36,9 +35,8 @@ _FINE_SPLINE = 48  # per axis. The ends of such a spline can only rise (see `Gri
 _SPLINE_REACH = 1.2  # so it may continue this far. Other fits are constant beyond the box.
 _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the state
 _SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
-_SCAN = 8  # controls that a general law tries first, for each that the problem has,
+_SCAN = 8  # controls that a general policy tries first, for each that the problem has,
 _SCAN_REACH = 3.0  # within this many typical ones
-_HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
 PENALTY_WIDTH = 0.005  # in a constraint's scale, which is about half of a fine spline's
 _PRICE = 0.05  # of the cost scale, per such width. A steeper wall would make the fit ring.
 
@@ -46,9 +44,9 @@ _PRICE = 0.05  # of the cost scale, per such width. A steeper wall would make th
 class Domain:
     """`box` (2, n) is the problem's domain with a margin, where the problem is defined there."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, margin: float) -> None:
         self._context, model, basis = context, context.model, context.options.basis
-        self.box, self._margin = _padded(model)
+        self.box, self._margin = _padded(model, margin)
         self.basis = _default_basis(model, self.box) if basis is None else basis
 
     def candidate(self) -> Candidate:
@@ -67,11 +65,13 @@ class Domain:
             return self._general(value)
         parts = (value, model.transition, model.objective.control_weight, model.limits)
         spacings = self._spacings(value.basis) if reaches else None
-        law = GreedyLaw(*parts) if spacings is None else SearchingLaw(*parts, spacings=spacings)
-        return Candidate(model, value, law)
+        policy = (
+            GreedyPolicy(*parts) if spacings is None else SearchingPolicy(*parts, spacings=spacings)
+        )
+        return Candidate(model, value, policy)
 
     def _general(self, value: ValueFunction) -> Candidate:
-        """Its law scans the controls, and then refines the best of them."""
+        """Its policy scans the controls, and then refines the best of them."""
         model, penalty, m = self._context.model, None, self._context.model.control_dim
         if model.constraints.size:
             scales, constraints = self._context.scales, model.constraints
@@ -87,8 +87,8 @@ class Domain:
         tables = {"scan": torch.cat([0 * scan[:1], scan]), "spacings": rounds}
         tables["reaches"] = rounds * reach.new_tensor([[_SCAN], [1]])
         own = penalty if penalty and penalty.reads_control else None
-        law = minimising_law(model, value, own, **tables, fractions=reach.new_ones(1))
-        return Candidate(model, value, law, penalty=penalty)
+        policy = minimising_policy(model, value, own, **tables, fractions=reach.new_ones(1))
+        return Candidate(model, value, policy, penalty=penalty)
 
     def _typical(self) -> Tensor:
         """(m,): the size of the controls far from the goal."""
@@ -100,7 +100,7 @@ class Domain:
         return torch.minimum(typical, (model.limits[1] - model.limits[0]) / 2)
 
     def _spacings(self, basis: Basis) -> Tensor | None:
-        """(stages, m): how far apart the law tries controls, or None to use derivatives."""
+        """(stages, m): how far apart the policy tries controls, or None to use derivatives."""
         model, typical, x = self._context.model, self._typical(), points_within(self.box, 64)
         assert isinstance(model, AffineModel)
         slope = model.control_terms(model.times[0], x, model.dt.max()).slope
@@ -115,21 +115,9 @@ class Domain:
         return first.unsqueeze(0) if isinstance(basis, Spline) else None
 
 
-def local_caveat(local: Scored, starts: Tensor, costs: Tensor) -> str:
-    """What to say of a local result with these `costs` (M,) from `starts` all over the domain."""
-    cost, value = float(costs.mean()), float(local.value.at(0, starts).mean())
-    if abs(cost - value) <= _HOLDS * abs(value) and not local.model.constraints.size:
-        return ""
-    return (
-        "No controller for the whole domain was better than the local one, so the result is "
-        "local, and works only near its paths from x0. From elsewhere in the domain it costs "
-        f"{cost:.4g} on average and predicts {value:.4g}."
-    )
-
-
-def _padded(model: Model) -> tuple[Tensor, float]:
+def _padded(model: Model, wanted: float) -> tuple[Tensor, float]:
     assert model.domain is not None
-    for margin in (_MARGIN, 0.0):
+    for margin in (wanted, 0.0):
         box = model.domain.clone()
         box += margin * (box - box.mean(0))
         for k in model.periodic:

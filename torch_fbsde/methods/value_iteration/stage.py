@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,13 +20,15 @@ from torch_fbsde.backward.designs.shared import SharedDesign
 from torch_fbsde.backward.recursion import Backup, backward_pass
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.evaluation.objective import FAR_WEIGHT
-from torch_fbsde.methods.candidate import Candidate, Result
+from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, is_better, objective
+from torch_fbsde.methods.candidate import Candidate, Result, local_caveat
+from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.girsanov.step_control import Patience
-from torch_fbsde.methods.stage import History, Iteration, Method, Progress, State
-from torch_fbsde.methods.value_iteration.back_off import holds, rule_on
-from torch_fbsde.methods.value_iteration.domain import Domain, local_caveat
+from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
+from torch_fbsde.methods.value_iteration.back_off import follow_risks
+from torch_fbsde.methods.value_iteration.domain import Domain
+from torch_fbsde.methods.value_iteration.options import ValueIteration
+from torch_fbsde.methods.value_iteration.patience import Patience
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.planning.plan import Plan
@@ -35,7 +37,6 @@ from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks
 from torch_fbsde.values.log_value import LogValueFunction
 
-ITERATIONS = 30  # Splines take 2 or 3, and learned features about 10.
 _TOLERANCE = 5e-3  # of the cost. Scores under heavy noise are no surer than this.
 _SCORING_PATHS = 512  # from the start, and as many from all over the domain
 _IDLE_STEPS = {"grid": 1, "frozen": 2, "learned": 4}  # The more a step is random, the more tries.
@@ -46,11 +47,15 @@ _KNOT_SAMPLES = 20_000  # visited states, from which knots are placed
 _HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _TRAINING_TIMES = 8  # Features learn from rollouts over this part of the horizon,
 _TRAINING_STEPS = 150  # in this many steps of Adam per iteration.
+_PREFERRED = (
+    0.1  # of the cost: what meeting the constraints all over the domain may add at the start
+)
+_DIVERGED = 1e300  # stands for a path's infinite cost, so that differences stay finite
 _MARGIN_STEPS = 10  # the most in which a penalty's margins are sought
 
 
 @dataclass(kw_only=True)
-class WideState(State):
+class ValueIterationState(State):
     best: Candidate  # It may still be the local one that the method started from.
     features: Basis  # of the next trial
     margins: Tensor  # (K,): of its penalty for constraints
@@ -60,13 +65,21 @@ class WideState(State):
     plan: Plan | None = None  # only one that shows the problem to have no solution
 
 
-class Wide(Method[WideState]):
+class ValueIterationStage(Stage[ValueIterationState]):
     """Each step adapts features and samples to the best controller, and then regresses."""
 
-    name = "wide"
+    def __init__(
+        self,
+        context: Context,
+        method: ValueIteration,
+        limit: int,
+        plan: Callable[[], Result] | None,
+    ) -> None:
+        """After `limit` iterations, a method that has fitted nothing has failed.
 
-    def __init__(self, context: Context, limit: int) -> None:
-        """After `limit` iterations, a method that has fitted nothing has failed."""
+        `plan` gives a result to start from, if no earlier method hands on one that can serve.
+        """
+        self._plan, self._local = plan, context.with_defaults()
         self.context, self._limit, model, options = context, limit, context.model, context.options
         if options.target == "published" or options.initial_control is not None:
             raise ValueError(
@@ -74,7 +87,10 @@ class Wide(Method[WideState]):
                 "initial_control do not apply. Use target='one_step' and no guess, or remove "
                 "domain."
             )
-        self._domain, scoring = Domain(context), context.scoring_numbers(2 * _SCORING_PATHS)
+        self._domain, scoring = (
+            Domain(context, method.margin),
+            context.scoring_numbers(2 * _SCORING_PATHS),
+        )
         self.basis, self.tolerance = self._domain.basis, options.tolerance or _TOLERANCE
         what = f"Scoring controllers over {model.steps:,} steps"
         require_memory(scoring, what, "Raise dt, or shorten the horizon.")
@@ -98,26 +114,29 @@ class Wide(Method[WideState]):
         anywhere = points_within(model.domain, _SCORING_PATHS // 2, options.seed, "score")
         self._starts = torch.cat([context.starts(_SCORING_PATHS), anywhere.repeat_interleave(2, 0)])
 
-    def init(self, start: Result | None) -> WideState:
-        best = start.best if start else self._domain.candidate()
+    def init(self, start: Result | None) -> ValueIterationState:
+        best = self._local.adopted(start)
+        if best is None and self._plan:
+            best = (start := self._plan()).best
+        best = best or self._domain.candidate()
         self.context.score(best, self._starts)
         margins = self._starts.new_zeros(self.context.model.constraints.size)
-        state = WideState(best=best, features=self._trial.value.basis, margins=margins)
-        state.holds = not len(margins) or holds(self.context, best)
-        if start and start.plan and (start.plan.cost == -math.inf or not start.plan.is_feasible):
+        state = ValueIterationState(best=best, features=self._trial.value.basis, margins=margins)
+        state.holds = not len(margins) or meets_constraints(self.context, best)
+        if start and start.plan and not start.plan.is_solvable:
             state.plan = start.plan
         return state
 
-    def restore(self, stored: dict[str, Any]) -> WideState:
+    def restore(self, stored: dict[str, Any], start: Result | None) -> ValueIterationState:
         is_local = len(stored["best"]["value"]["frames.centre"]) > 1
         form, like = Candidate.form_of(stored["best"]), self.context.model.x0
         if is_local:
             is_rich = stored["best"]["value"]["coefficients"].shape[1] > math.comb(len(like) + 2, 2)
-            basis = self.context.with_defaults().local_basis() if is_rich else None
+            basis = self._local.local_basis() if is_rich else None
         best = self.context.local_candidate(basis, form) if is_local else self._domain.candidate()
         best.load_state_dict(stored["best"])
         self._trial.value.basis.load_state_dict(stored["features"])
-        return WideState(
+        return ValueIterationState(
             progress=Progress(stored["progress"]),
             best=best,
             features=self._trial.value.basis,
@@ -128,14 +147,14 @@ class Wide(Method[WideState]):
             plan=Plan.restore(stored["plan"], like),
         )
 
-    def result(self, state: WideState) -> Result:
+    def result(self, state: ValueIterationState) -> Result:
         best, caveat = state.best, ""
         if not best.value.is_wide:
             far = slice(_SCORING_PATHS, None)
             caveat = local_caveat(best, self._starts[far], best.costs[far])
         return Result(best, state.plan, 0.0, best.value.is_wide, state.undefined, caveat)
 
-    def step(self, state: WideState, history: History) -> Iteration:
+    def step(self, state: ValueIterationState, history: History) -> Iteration:
         context, trial, figures = self.context, self._trial, dict[str, float]()
         if state.plan:
             state.progress, best = Progress.FAILED, state.best
@@ -152,14 +171,15 @@ class Wide(Method[WideState]):
         kind = "grid" if self._on_grid else "learned" if is_learnable(state.features) else "frozen"
         judged = improvement if history else math.inf  # The first step only sets a mark.
         state.progress = state.patience.judge(judged, self.tolerance, _IDLE_STEPS[kind])
+        taken = is_better(Score(-improvement), Score(0.0))
         if trial.penalty is not None:
-            ruling = rule_on(context, trial, state.best, state.holds, state.margins)
-            improvement, figures = ruling.gain, ruling.figures
-            state.holds = ruling.holds if improvement > 0 else state.holds
-            found = ruling.holds and ruling.is_tight and bool(history)
+            risks = follow_risks(context, trial, state.margins)
+            taken, figures = self._suits_constraints(state, risks.are_met), risks.figures
+            state.holds = risks.are_met if taken else state.holds
+            found = risks.are_met and risks.are_tight and bool(history)
             over = found or len(history) + 1 >= _MARGIN_STEPS
             state.progress = Progress.AT_REST if over else Progress.MOVING
-        if improvement > 0:
+        if taken:
             self._trial = state.best if state.best.value.is_wide else self._domain.candidate()
             state.best, state.features = trial, self._trial.value.basis
             state.features.load_state_dict(trial.value.basis.state_dict())
@@ -170,7 +190,7 @@ class Wide(Method[WideState]):
                 state.progress = Progress.FAILED
         states = best.states[:, : best.states.shape[1] // 2]
         value = float(best.value.at(0, states[0]).mean())
-        iteration = context.iteration(costs, states, value, float(improvement > 0), report)
+        iteration = context.iteration(costs, states, value, float(taken), report)
         return iteration._replace(record=iteration.record | figures)
 
     def _clouds(self, states: Tensor) -> Iterator[Cloud]:
@@ -191,13 +211,22 @@ class Wide(Method[WideState]):
     def _improvement(self, best: Candidate, trial: Candidate) -> float:
         """How much better the trial is than the best: from the start, and from anywhere."""
         scales = self.context.scales
-        old, new = (
-            each.costs.nan_to_num(1e300, 1e300, 1e300).reshape(2, -1).mean(1).tolist()
-            for each in (best, trial)
-        )
+        old, new = _objectives(best), _objectives(trial)
         near = (old[0] - new[0]) / cost_unit(min(old[0], new[0]), scales)
         far = (old[1] - new[1]) / max(abs(old[1]), abs(new[1]), cost_unit(0, scales))
-        return self.context.group.agree(near + FAR_WEIGHT * far)
+        return self.context.group.agree(near + DOMAIN_WEIGHT * far)
+
+    def _suits_constraints(self, state: ValueIterationState, are_met: bool) -> bool:
+        """Whether the trial is better than the best, from the start and by the constraints."""
+        old, new = _objectives(state.best)[0], _objectives(self._trial)[0]
+        is_local = not state.best.value.is_wide
+        if are_met or state.holds:
+            margin = -_PREFERRED * is_local * cost_unit(new, self.context.scales)
+        else:  # Of two that fail, the later has the better back-offs, unless the other has a plan.
+            margin = math.inf if is_local else -math.inf
+        finite = bool(self._trial.costs[:_SCORING_PATHS].isfinite().all())
+        better = finite and is_better(Score(new, are_met), Score(old, state.holds), margin)
+        return bool(self.context.group.agree(better))
 
     def _design(self, best: Candidate, key: tuple[int, int]) -> GridDesign | SharedDesign:
         """Adapt the trial's features to the best controller, and choose samples for them."""
@@ -250,3 +279,9 @@ class Wide(Method[WideState]):
         usable = targets.isfinite().all(-1)
         heights = targets[usable] - targets[usable].amin(0) + _HEADROOM * self.context.scales.cost
         return TrainingSet(self._trial.value.inputs(0, states[usable])[None], heights.log()[None])
+
+
+def _objectives(candidate: Candidate) -> list[float]:
+    """From the start, and from all over the domain."""
+    halves = candidate.costs.nan_to_num(_DIVERGED, _DIVERGED, _DIVERGED).chunk(2)
+    return [objective(costs).mean for costs in halves]

@@ -1,0 +1,1 @@
+_target_: torch_fbsde.methods.Girsanov

@@ -1,0 +1,117 @@
+"""Try a controller on fresh noise."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.evaluation.violations import Tally, Violation
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.scales import Scales, has_escaped
+from torch_fbsde.models.structure import constraint_units
+from torch_fbsde.problems.calls import show
+from torch_fbsde.sampling.paths import Cloud
+from torch_fbsde.sampling.simulator import Simulator
+
+_KEPT_PATHS = 8
+_KEPT_STEPS = 64
+
+
+class Visits(NamedTuple):
+    """Some of the states (S, M, n) and controls (S, M, m) of fresh paths, at `steps` (S,)."""
+
+    steps: Tensor
+    states: Tensor
+    controls: Tensor
+
+
+class FreshPaths(NamedTuple):
+    """What M paths did. Those of a ± pair are adjacent."""
+
+    starts: Tensor  # (M, n)
+    costs: Tensor  # (M,): infinite where a path diverged
+    terminal_costs: Tensor  # (M,)
+    visits: Visits
+    failure: str  # what happened to the first path that diverged
+    violations: tuple[Violation, ...]
+
+    @property
+    def cost(self) -> float:
+        return objective(self.costs).mean
+
+    @property
+    def error(self) -> float:
+        """The standard error of `cost`."""
+        return objective(self.costs).error
+
+    def select(self, paths: slice) -> FreshPaths:
+        return self._replace(
+            starts=self.starts[paths],
+            costs=self.costs[paths],
+            terminal_costs=self.terminal_costs[paths],
+        )
+
+
+def is_random(simulator: Simulator) -> bool:
+    """Whether two paths can differ. They cannot if the one without noise never meets any."""
+    model, factor = simulator.model, simulator.model.noise_factor
+    if model.start.distribution is not None or factor(model.times[0], model.x0, model.dt[0]).any():
+        return True
+    return any(
+        factor(model.times[cloud.span, None], cloud.states, model.dt[cloud.span, None], cloud.drive)
+        .nan_to_num(0, 0, 0)
+        .any()
+        for cloud, _, _ in simulator.runs(model.x0[None], noise_scale=0.0)
+    )
+
+
+def run_fresh(
+    simulator: Simulator,
+    scales: Scales,
+    starts: Tensor,
+    key: tuple[object, ...],
+    noise_scale: Tensor | None = None,
+) -> FreshPaths:
+    """Paths from `starts` (M, n) on the noise that `key` names, times `noise_scale` (M,)."""
+    model, failure = simulator.model, ""
+    tally = Tally(model, constraint_units(model, scales)) if model.constraints.size else None
+
+    def observe(cloud: Cloud, cost: Tensor) -> None:
+        nonlocal failure
+        assert cloud.following is not None
+        if tally:
+            tally.add(cloud)
+        if not failure and not (cost + cloud.following[-1].sum(-1)).isfinite().all():
+            failure = _first_failure(model, scales, cloud, cost)
+
+    kept = slice(_KEPT_PATHS)
+    paths = rollout(
+        simulator, starts, key, scales, noise_scale=noise_scale, kept=kept, observer=observe
+    )
+    if not failure and paths.costs.isinf().any():
+        x = paths.ends[paths.costs.argmax()]
+        failure = "" if has_escaped(model, scales, x) else model.blame(model.steps, x, x)
+        failure = failure or f"One ends at the state {show(x)}."
+    steps = torch.arange(0, model.steps, -(-model.steps // _KEPT_STEPS), device=model.device)
+    visits = Visits(steps, paths.states[steps], paths.controls[steps])
+    violations = tally.violations() if tally else ()
+    return FreshPaths(starts, paths.costs, paths.terminal_costs, visits, failure, violations)
+
+
+def _first_failure(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> str:
+    """Where a path of this cloud stopped being finite, and which function is to blame."""
+    assert cloud.following is not None and cloud.drive is not None
+    path = int((~(cost + cloud.following[-1].sum(-1)).isfinite()).int().argmax())
+    x, u = cloud.states[:, path], cloud.drive[:, path]
+    costs = model.cost(model.times[cloud.span], x, u, model.dt[cloud.span])
+    escaped = has_escaped(model, scales, x)
+    row = int((escaped | ~(costs + cloud.following[:, path].sum(-1)).isfinite()).int().argmax())
+    step = cloud.first + row
+    where = f"t = {float(model.times[step]):g} and the state {show(x[row])}"
+    if escaped[row]:
+        return f"One has run away by {where}."
+    return model.blame(step, x[row], u[row]) or f"The control is not finite at {where}."

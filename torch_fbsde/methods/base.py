@@ -1,0 +1,122 @@
+"""The base class of all methods, and what a user's own method returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from torch_fbsde.policies.controller import Controller
+from torch_fbsde.problems.control import ControlProblem
+
+
+class Step(NamedTuple):
+    """What one iteration of a `Method` returns.
+
+    Args:
+        state: For the next iteration.
+        converged: Whether the method has come to rest.
+        figures: Numbers by name. They go into `solution.history` and TensorBoard as `method/NAME`.
+
+    Example:
+        >>> fb.methods.Step({"gains": torch.zeros(1, 2)}, figures={"spread": 0.1}).converged
+        False
+    """
+
+    state: dict[str, Any]
+    converged: bool = False
+    figures: Mapping[str, float] | None = None
+
+
+class LinearFeedback(NamedTuple):
+    """The policy u = controls + gains (x − states), which saves and exports with no code of yours.
+
+    Each part has a row for each of the N steps, or is the same at all of them.
+
+    Args:
+        gains: (N, m, n) or (m, n).
+        states: (N, n), (n,) or a number.
+        controls: (N, m), (m,) or a number.
+
+    Example:
+        >>> policy = fb.methods.LinearFeedback(gains=[[-2.0, -1.0]])
+    """
+
+    gains: Any
+    states: Any = 0.0
+    controls: Any = 0.0
+
+
+class Method:
+    """A way to solve a `ControlProblem`. Pass one to `solve` or `FBSDEModule` as `method=`.
+
+    To write your own, define `init`, `step` and `policy`. The solver calls `step` once per
+    iteration, scores each `policy` on common random numbers, and keeps the best. It also logs,
+    writes checkpoints, and makes the final check. The built-in methods hold only their options.
+
+    A state is a dictionary of tensors, numbers, strings, and lists and dictionaries of them. It
+    must hold all that changes from one iteration to the next, since it is the checkpoint.
+
+    Attributes:
+        iterations: The most that it runs, unless the solve has `iterations=`.
+
+    Example:
+        >>> class Idle(fb.methods.Method):
+        ...     def init(self, problem, start):
+        ...         return {}
+        ...
+        ...     def step(self, problem, state, seed):
+        ...         return fb.methods.Step(state, converged=True)
+        ...
+        ...     def policy(self, problem, state):
+        ...         return 0.0
+        >>> fb.solve(fb.systems.pendulum(dt=0.1), method=Idle()).methods
+        ('Idle',)
+    """
+
+    iterations: int | None = 100
+
+    @property
+    def name(self) -> str:
+        """Its entry in `solution.methods`."""
+        return type(self).__name__
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def init(self, problem: ControlProblem, start: Controller | None) -> dict[str, Any]:
+        """Make the state before the first iteration.
+
+        Args:
+            problem: What to solve.
+            start: In a `Chain`, the best controller so far. Otherwise None.
+
+        Returns:
+            The state.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no init method. Define it.")
+
+    def step(self, problem: ControlProblem, state: dict[str, Any], seed: int) -> Step:
+        """Run one iteration. Autograd is on.
+
+        Args:
+            problem: What to solve.
+            state: From `init` or the iteration before. It may be changed in place.
+            seed: Differs by iteration. Draw only from it, so that a resumed run is exact.
+
+        Returns:
+            The next state, and whether the method has converged.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no step method. Define it.")
+
+    def policy(self, problem: ControlProblem, state: dict[str, Any]) -> Any:
+        """Give the policy that a state stands for.
+
+        Args:
+            problem: What to solve.
+            state: One that `step` returned.
+
+        Returns:
+            A `LinearFeedback`, open-loop controls (N, m), or a function from times (...) and states
+            (..., n) to controls (..., m). The solver clips its controls to the limits.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no policy method. Define it.")

@@ -1,0 +1,73 @@
+"""How each built-in method enters the outer loop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch_fbsde.methods.actor_critic.options import ActorCritic
+from torch_fbsde.methods.actor_critic.stage import ActorCriticStage
+from torch_fbsde.methods.candidate import Result
+from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.girsanov.options import Girsanov
+from torch_fbsde.methods.girsanov.stage import GirsanovStage
+from torch_fbsde.methods.outer_loop import Ending, Entry, Reason
+from torch_fbsde.methods.trajectory.back_off import BackOffStage
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.trajectory.stage import TrajectoryStage
+from torch_fbsde.methods.value_iteration.options import ValueIteration
+from torch_fbsde.methods.value_iteration.stage import ValueIterationStage
+
+Rule = Callable[[Ending], Reason | None]
+
+# The most iterations by default. A swing-up from a zero control takes about 10 of Girsanov's.
+# Splines take 2 or 3 of value iteration, learned features about 10, and the actor-critic 20 to 50.
+_GIRSANOV, _VALUE_ITERATION, _ACTOR_CRITIC = 60, 30, 150
+
+
+def always(text: str) -> Callable[[object], Reason]:
+    return lambda ending: Reason(text)
+
+
+def trajectory(method: TrajectoryOptimisation, context: Context, rule: Rule) -> Entry:
+    return Entry(method.name, method, lambda: TrajectoryStage(context, method), rule, 1, 1)
+
+
+def back_off(method: TrajectoryOptimisation, context: Context) -> Entry:
+    """It follows the trajectory's entry, perhaps after others."""
+
+    def rule(ending: Ending | None) -> Reason | None:
+        plan = ending and ending.result.plan
+        if not (context.model.constraints.size and plan and plan.is_solvable):
+            return None
+        return Reason("The problem has constraints, which must hold under the noise.")
+
+    limit = method.back_off_rounds + 1
+    return Entry("tightening", method, lambda: BackOffStage(context, method), rule, None, limit)
+
+
+def girsanov(method: Girsanov, context: Context, rule: Rule) -> Entry:
+    def make() -> GirsanovStage:
+        return GirsanovStage(context, method)
+
+    return Entry(method.name, method, make, rule, method.iterations, _GIRSANOV)
+
+
+def value_iteration(
+    method: ValueIteration, context: Context, rule: Rule, plan: Callable[[], Result] | None
+) -> Entry:
+    """`plan` gives a first result that meets the constraints near its own paths."""
+
+    def make() -> ValueIterationStage:
+        limit = context.options.iterations or _VALUE_ITERATION
+        return ValueIterationStage(context, method, limit, plan)
+
+    return Entry(method.name, method, make, rule, method.iterations, _VALUE_ITERATION)
+
+
+def actor_critic(method: ActorCritic, context: Context, before: Context, rule: Rule) -> Entry:
+    """`before` is the context of the stages that it follows."""
+
+    def make() -> ActorCriticStage:
+        return ActorCriticStage(context, method, before)
+
+    return Entry(method.name, method, make, rule, method.iterations, _ACTOR_CRITIC)

@@ -1,0 +1,50 @@
+"""`TrajectoryOptimisation`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch_fbsde.methods.built_in import BuiltIn
+from torch_fbsde.methods.chance_constraints import RISK_SHARE
+from torch_fbsde.planning.multi_start import Effort
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TrajectoryOptimisation(BuiltIn):
+    """The best plan without noise, with the feedback of the linear-quadratic problem around it.
+
+    An interior-point method improves several first guesses side by side. The best few plans become
+    policies, and the one that does best under the noise is kept. With constraints and noise,
+    further iterations back the plan off until each chance constraint holds.
+
+    Args:
+        tolerance: The part of the cost that may be left to gain when a plan counts as settled.
+        passes: The most Newton steps from one guess. Most plans settle within 30.
+        detours: The number of further guesses, in pairs, if the first ones disagree or get stuck.
+        contenders: How many distinct plans are scored, since noise may change their order.
+        limit_back_off: The most that a plan keeps from its control limits, in standard deviations
+            of the feedback. A plan that rides them has nothing left to correct the noise with.
+        risk_share: The part of each allowed risk that is used. The rest is room for the error of
+            measuring it.
+        back_off_rounds: The most iterations in which the back-offs from constraints are adjusted.
+
+    Raises:
+        ValueError: If an option is out of range.
+
+    Example:
+        >>> method = fb.methods.TrajectoryOptimisation()
+        >>> round(fb.solve(fb.systems.pendulum(), method=method).cost)
+        66
+    """
+
+    name = "warm_up"
+    _MAY_BE_ZERO = ("limit_back_off",)
+    _SHARES = ("tolerance", "risk_share")
+
+    tolerance: float = Effort().tolerance
+    passes: int = Effort().passes
+    detours: int = Effort().detours
+    contenders: int = Effort().contenders
+    limit_back_off: float = 4.0
+    risk_share: float = RISK_SHARE
+    back_off_rounds: int = 12

@@ -1,0 +1,18 @@
+"""How many steps of a problem's dynamics a solve may spend."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    scoring_paths: int  # on which policies are compared. Common random numbers make few enough.
+    noise_free_paths: int  # in place of those, if there seems to be no noise
+    cost_paths: int  # on which the result's cost is reported
+    shown_paths: int  # in a figure
+    allows_stencils: bool  # second differences of the dynamics, at about (n + m)² steps each
+    allows_fitting: bool  # a regression or an actor-critic that the user did not ask for
+
+
+AMPLE = Budget(128, 128, 10_000, 200, True, True)
+SCARCE = Budget(32, 2, 256, 16, False, False)
