@@ -44,6 +44,7 @@ nav:
       - coming-from.md
   - Guides:
       - own-system.md
+      - methods.md
       - constraints.md
       - simulators.md
       - rl.md
@@ -54,6 +55,7 @@ nav:
       - troubleshooting.md
   - Reference:
       - api/torch_fbsde.md
+      - api/torch_fbsde.methods.md
       - api/torch_fbsde.systems.md
       - api/torch_fbsde.rl.md
       - api/torch_fbsde.tools.md

@@ -17,6 +17,7 @@ from benchmarks.page import with_tables
 _DOCS = control.ROOT / "docs"
 _PARTS = [
     control.headline,
+    speed.first_solves,
     control.variations,
     borrowed.borrowed,
     borrowed.further,

@@ -34,7 +34,7 @@ def headline() -> None:
     figure = Figure((6.4, 3.6), layout="constrained")
     axes = figure.add_subplot(
         xscale="log",
-        xlabel="seconds: ours to solve again, theirs to build and solve",
+        xlabel="seconds to build and solve, after a first solve",
         ylabel="cost / our cost",
     )
     for k, (name, seeds) in enumerate(

@@ -28,7 +28,7 @@ def _first_iteration(paths: int, dt: float = 0.004) -> Any:
 
 
 def overheads() -> None:
-    """One iteration, many solves, imports, the script, and the first call."""
+    """One iteration, many solves, imports and the script."""
     row = table("Work", "Time", "Compared with", "Its time", "Ratio")
 
     def compare(label: str, ours: Any, against: str, peer: Any, repeats: int) -> None:
@@ -77,14 +77,26 @@ def overheads() -> None:
             ours / base,
         )
 
-        row = table(
-            "First solve in a process", "Empty cache", "Filled cache", "No compiler", "Empty / that"
-        )
-        for k, call in enumerate(["pendulum()", "cartpole()", "quadrotor()", "pendulum(dt=0.04)"]):
-            code = _TIMED.format("torch_fbsde as fb", f"fb.solve(fb.systems.{call})")
-            settings = [*[{"TORCH_FBSDE_CACHE": f"{folder}/{k}"}] * 2, {"TORCH_FBSDE_NATIVE": "0"}]
-            times = [float(python("-c", code, env=os.environ | extra)) for extra in settings]
-            row(f"`{call}`", *(f"{seconds:.2f} s" for seconds in times), times[0] / times[2])
+
+def first_solves() -> None:
+    """The first solve in a process, beside IPOPT + LQR's first building and solving."""
+    row = table("System", "Time", "Peer's time", "Ratio", "With an empty cache", "With no compiler")
+
+    def seconds(call: str, system: str, **variables: str) -> float:
+        imports = "torch_fbsde as fb, benchmarks.peers.ipopt as ipopt"
+        code = _TIMED.format(imports, f"{call}(fb.systems.{system})")
+        return float(python("-c", code, env=os.environ | variables))
+
+    def once(system: str) -> list[float]:
+        with tempfile.TemporaryDirectory() as cache:
+            empty, filled = (seconds("fb.solve", system, TORCH_FBSDE_CACHE=cache) for _ in range(2))
+        eager = seconds("fb.solve", system, TORCH_FBSDE_NATIVE="0")
+        return [filled, seconds("ipopt.plan", system), empty, eager]
+
+    for system in ("pendulum()", "cartpole()", "quadrotor()", "pendulum(dt=0.04)"):
+        medians = torch.tensor([once(system) for _ in range(3)]).median(0).values.tolist()
+        ours, peer, *others = (f"{median:.2f} s" for median in medians)
+        row(f"`{system}`", ours, peer, medians[0] / medians[1], *others)
 
 
 class Chain(fb.Dynamics):

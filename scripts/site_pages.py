@@ -24,6 +24,7 @@ _MEMBERS = {
     fb.QuadraticCost: ["error"],
     fb.Cost: ["running", "terminal"],
     fb.Constraint: [],
+    fb.methods.Method: ["init", "step", "policy"],
     fb.FBSDEModule: ["solution"],
     fb.Figures: [],
     fb.systems.MuJoCo: [
@@ -86,7 +87,7 @@ def on_files(files: Files, config: Any) -> Files:
         for target in _targets(text, page):
             if _page_of(target).startswith("source/") and (_ROOT / target).exists():
                 pages[_page_of(target)] = _listing(_ROOT / target)
-    for module in (fb, fb.systems, fb.rl, fb.tools):
+    for module in (fb, fb.methods, fb.systems, fb.rl, fb.tools):
         parts = [f"# {module.__name__}", str(module.__doc__), *entries(module)]
         pages[f"api/{module.__name__}.md"] = "\n\n".join(parts)
     for page, text in pages.items():

@@ -27,6 +27,7 @@ COSTS = {
     "fbsde.md": 0.762,
     "first-steps.md": 81.55,
     "gradients.md": 67.23,
+    "methods.md": 65.81,
     "own-system.md": 2.386,
     "rl.md": 139.3,
     "simulators.md": 1.124,

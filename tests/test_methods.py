@@ -270,6 +270,10 @@ class TestTheCommand:
         code, printed = command("system.dt=0.1", argument)
         assert code == 0 and reason in printed and "methods    warm_up, local\n" in printed
 
+    def test_a_method_of_your_own(self, command):
+        own = ["+method._target_=examples.own_method.CrossEntropy", "method.tolerance=10"]
+        assert "methods    CrossEntropy\n" in command("system.dt=0.1", *own)[1]
+
     def test_a_mistake_in_the_method_is_named(self, command):
         assert "Choose one, as in method=" in command("method.paths=200")[1]
         assert "Did you mean 'method.paths'" in command("method=girsanov", "method.path=200")[1]

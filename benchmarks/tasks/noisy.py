@@ -17,7 +17,7 @@ class _Gusty(VectoredThrust):
     grid, noise = (5, 125), (0, 0, 0, 2, 2, 2)
 
 
-# Each with the lowest cost that a prototype of the learned method reached.
+# Each with the lowest cost that a prototype of the actor-critic reached.
 NOISY: dict[str, tuple[Callable[[], fb.ControlProblem], float]] = {
     "cart_free": (functools.partial(systems.cart_storm, max_force=None), 49.4),
     "cart_limited": (functools.partial(systems.cart_storm, noise=1), 65.2),

@@ -1,6 +1,6 @@
 # @package _global_
 # The sizes, basis and regression target of Exarchos and Theodorou.
-# The warm-up stays on: from a zero control the cart-pole stalls in a late swing-up.
+# The planner runs first: from a zero control the cart-pole stalls in a late swing-up.
 defaults:
   - override /system: cartpole
   - override /preset: null

@@ -44,7 +44,19 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def wrap_angles(offset: Tensor, periodic: tuple[int, ...]) -> Tensor:
-    """Bring the `periodic` coordinates of `offset` (..., n) into [-π, π)."""
+    """Bring the `periodic` coordinates of `offset` (..., n) into [-π, π).
+
+    Args:
+        offset: Differences of states (..., n).
+        periodic: The indices of the angles.
+
+    Returns:
+        The differences (..., n), the short way round.
+
+    Example:
+        >>> fb.tools.wrap_angles(torch.tensor([7.0, 7.0]), (0,)).round().tolist()
+        [1.0, 7.0]
+    """
     if not periodic:
         return offset
     columns = list(offset.unbind(-1))

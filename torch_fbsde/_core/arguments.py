@@ -13,7 +13,23 @@ from torch_fbsde._core.warn import warn
 
 
 def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
-    """`value` as a float64 CPU tensor of its own, free of NaN."""
+    """`value` as a float64 CPU tensor of its own, free of NaN.
+
+    Args:
+        name: The argument's, for the message.
+        value: What was passed.
+        allow_infinite: Whether infinite entries are accepted.
+
+    Returns:
+        The tensor.
+
+    Raises:
+        ValueError: If it does not consist of such numbers.
+
+    Example:
+        >>> fb.tools.as_tensor("gains", [1, 2]).dtype
+        torch.float64
+    """
     try:
         with torch.inference_mode(False), torch.no_grad():
             tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
@@ -25,7 +41,24 @@ def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
 
 
 def as_vector(name: str, value: Any, size: int, unit: str) -> Tensor:
-    """`value` as a (size,) tensor, with one entry per `unit`."""
+    """`value` as a (size,) tensor, with one entry per `unit`.
+
+    Args:
+        name: The argument's, for the message.
+        value: What was passed.
+        size: The number of entries.
+        unit: What each entry stands for, for the message.
+
+    Returns:
+        The float64 tensor.
+
+    Raises:
+        ValueError: If it has another shape, or is not finite.
+
+    Example:
+        >>> fb.tools.as_vector("x0", [1, 0], 2, "state").tolist()
+        [1.0, 0.0]
+    """
     vector = torch.atleast_1d(as_tensor(name, value))
     if vector.shape != (size,):
         raise ValueError(
@@ -35,7 +68,24 @@ def as_vector(name: str, value: Any, size: int, unit: str) -> Tensor:
 
 
 def as_number(name: str, value: Any, minimum: float | None = None, strict: bool = False) -> float:
-    """A finite number that is at least `minimum`, or above it if `strict`."""
+    """A finite number that is at least `minimum`, or above it if `strict`.
+
+    Args:
+        name: The argument's, for the message.
+        value: What was passed.
+        minimum: The least allowed, or None.
+        strict: Whether the minimum itself is refused.
+
+    Returns:
+        The number.
+
+    Raises:
+        ValueError: If it is not one finite number in that range.
+
+    Example:
+        >>> fb.tools.as_number("damping", 0, minimum=0)
+        0.0
+    """
     tensor = as_tensor(name, value)
     if tensor.numel() != 1:
         raise ValueError(f"{name} must be one number, not {value!r}. Write decimals with a point.")
@@ -47,12 +97,44 @@ def as_number(name: str, value: Any, minimum: float | None = None, strict: bool 
 
 
 def as_positive(name: str, value: Any) -> float:
-    """A finite number above zero."""
+    """A finite number above zero.
+
+    Args:
+        name: The argument's, for the message.
+        value: What was passed.
+
+    Returns:
+        The number.
+
+    Raises:
+        ValueError: If it is not one finite number above zero.
+
+    Example:
+        >>> fb.tools.as_positive("mass", 2)
+        2.0
+    """
     return as_number(name, value, 0, strict=True)
 
 
 def as_count(name: str, value: Any, minimum: int = 1, maximum: float = float("inf")) -> int:
-    """A whole number in a range. Floats such as 1e6 count as whole."""
+    """A whole number in a range. Floats such as 1e6 count as whole.
+
+    Args:
+        name: The argument's, for the message.
+        value: What was passed.
+        minimum: The least allowed.
+        maximum: The most allowed.
+
+    Returns:
+        The number.
+
+    Raises:
+        ValueError: If it is not whole, or is out of range.
+
+    Example:
+        >>> fb.tools.as_count("paths", 1e3)
+        1000
+    """
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or not minimum <= value <= maximum:
         span = (
@@ -111,7 +193,22 @@ def warn_if_ambiguous(name: str, value: Any, box: Tensor, inside: Tensor | None 
 
 
 def as_periodic(value: Any, size: int) -> tuple[int, ...]:
-    """The indices of the periodic coordinates, sorted."""
+    """The indices of the periodic coordinates, sorted.
+
+    Args:
+        value: An index, several, or None.
+        size: The number of coordinates.
+
+    Returns:
+        The indices.
+
+    Raises:
+        ValueError: If an index is out of range.
+
+    Example:
+        >>> fb.tools.as_periodic([2, 0], 4)
+        (0, 2)
+    """
     if value is None:
         return ()
     indices = value.tolist() if hasattr(value, "tolist") else value

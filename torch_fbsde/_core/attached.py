@@ -36,6 +36,17 @@ def keep_gradients(module: nn.Module, **given: Any) -> None:
 
     A differentiable solve uses the present value of each one that requires gradients in the
     attribute's place, as a float64 tensor.
+
+    Args:
+        module: Your `Dynamics` or `Cost`.
+        **given: By attribute name, what your constructor was passed.
+
+    Example:
+        >>> class Spring(fb.Dynamics):
+        ...     def __init__(self, stiffness):
+        ...         super().__init__(2, 1)
+        ...         self.stiffness = fb.tools.as_positive("stiffness", stiffness)
+        ...         fb.tools.keep_gradients(self, stiffness=stiffness)
     """
     if sources := {name: value for name, value in given.items() if _needs_gradient(value)}:
         vars(module).setdefault(_SOURCES, _Sources()).update(sources)

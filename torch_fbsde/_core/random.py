@@ -20,12 +20,35 @@ def derive_seed(*key: object) -> int:
 
 
 def stream(*key: object) -> torch.Generator:
-    """A CPU generator, so that every device sees the same samples."""
+    """A CPU generator, so that every device sees the same samples.
+
+    Args:
+        *key: Numbers and strings. Equal keys give equal samples.
+
+    Returns:
+        The generator.
+
+    Example:
+        >>> fb.tools.stream(0, "a").initial_seed() == fb.tools.stream(0, "a").initial_seed()
+        True
+    """
     return torch.Generator().manual_seed(derive_seed(*key))
 
 
 def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """Standard normal float64 samples, drawn in float32, which is several times faster."""
+    """Standard normal float64 samples, drawn in float32, which is several times faster.
+
+    Args:
+        shape: Of the result.
+        generator: From `stream`.
+
+    Returns:
+        The samples, on the CPU.
+
+    Example:
+        >>> fb.tools.normal((3, 2), fb.tools.stream(0, "weights")).shape
+        torch.Size([3, 2])
+    """
     return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").double()
 
 

@@ -9,7 +9,12 @@ from torch_fbsde._core.compatibility import StrEnum
 
 
 class Status(StrEnum):
-    """Why a solve ended. Each equals its name in lower case, as in `status == "converged"`."""
+    """Why a solve ended. Each equals its name in lower case, as in `status == "converged"`.
+
+    Example:
+        >>> fb.Status.CONVERGED == "converged"
+        True
+    """
 
     CONVERGED = enum.auto()
     """The method came to rest, and fresh paths bear out its prediction."""

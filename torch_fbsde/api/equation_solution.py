@@ -70,6 +70,11 @@ class FBSDESolution:
         converged: Whether successive estimates on fresh paths agreed with one another, and with
             the fit. If not, `reason` says why.
         history: One dictionary of figures per iteration.
+
+    Example:
+        >>> solution = fb.solve(fb.systems.american_put(dt=0.25), paths=2048, tolerance=0.02)
+        >>> round(float(solution.value(0.0, [100.0])))
+        6
     """
 
     def __init__(
@@ -106,13 +111,29 @@ class FBSDESolution:
         return f"FBSDESolution({', '.join(parts)})" + (f"\n  {self.reason}" if self.reason else "")
 
     def plot(self, paths: int = 200, seed: int = 0) -> Figure:
-        """A matplotlib figure of X, Y and Z along the paths of `sample`."""
+        """A matplotlib figure of X, Y and Z along the paths of `sample`.
+
+        Args:
+            paths: How many to simulate.
+            seed: Of the noise.
+
+        Returns:
+            The figure.
+        """
         from torch_fbsde.figures.paths import equation_paths
 
         return equation_paths(*self.sample(paths, seed), managed=True)
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
-        """Y (...) at states (..., n). It is most accurate where paths from the start go."""
+        """The value v, which is Y. It is most accurate where paths from the start go.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+
+        Returns:
+            Y (...).
+        """
         t, states, dtype = query(t, x, self._value.times, self._value.state_dim)
         return self._y(t, states)[0].to(dtype)
 
@@ -130,7 +151,15 @@ class FBSDESolution:
         return torch.lerp(now, value.at(step + 1, x), fraction), share
 
     def z(self, t: Tensor | float, x: Any) -> Tensor:
-        """Z = Σᵀ∇v: (..., p)."""
+        """Z = Σᵀ∇v.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+
+        Returns:
+            Z (..., p).
+        """
         equation = self._value.equation
         t, states, dtype = query(t, x, equation.times, equation.state_dim)
         with solver_mode(), torch.enable_grad():
@@ -144,6 +173,16 @@ class FBSDESolution:
         """The stopping rule (...) at states (..., n): whether to take the obstacle now.
 
         It is false between exercise times, and true at the final time.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+
+        Returns:
+            Booleans (...).
+
+        Raises:
+            ValueError: If the equation has no obstacle.
         """
         value, equation = self._value, self._value.equation
         if not equation.has_obstacle:
@@ -158,6 +197,16 @@ class FBSDESolution:
         """Paths of X from the start, without any Girsanov drift, and Y and Z along them.
 
         They go on to the final time, whatever the stopping rule says.
+
+        Args:
+            paths: How many to simulate.
+            seed: Of the noise.
+
+        Returns:
+            `times` (N + 1,), `x` (N + 1, M, n), `y` (N + 1, M) and `z` (N + 1, M, p).
+
+        Raises:
+            ValueError: If the paths would not fit in memory.
         """
         equation, paths = self._value.equation, as_count("paths", paths, 1, MAX_PATHS)
         require_memory(equation.sample_numbers(paths), f"Keeping {paths:,} paths", "Lower paths.")
@@ -172,7 +221,14 @@ class FBSDESolution:
 
     @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, atomically. `load(path, equation=...)` reads it."""
+        """Write one safetensors file, atomically. `load(path, equation=...)` reads it.
+
+        Args:
+            path: Of the file.
+
+        Raises:
+            OSError: If it cannot be written. An earlier file is then unharmed.
+        """
         facts = [
             self._correction,
             self.value_stderr,

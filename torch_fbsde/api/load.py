@@ -40,6 +40,18 @@ def load(
         equation: The `FBSDE`, for the solution of one.
         initial_control: Your feedback policy, if the solve returned it as the best controller.
         constraints: The problem's, if it has a domain and one of them takes `u`.
+
+    Returns:
+        What the file holds.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If it is damaged, foreign or newer, or needs code that is missing or differs.
+
+    Example:
+        >>> fb.solve(fb.systems.pendulum(dt=0.1)).controller.save("swing.safetensors")
+        >>> fb.load("swing.safetensors").kind
+        'local'
     """
     with solver_mode():
         archive = read_archive(path)

@@ -38,6 +38,22 @@ def solve_many(
     A problem that is refused stops the call before any work. If a function raises later, the other
     problems are solved first, and the error has their results as `solutions`, with None for the
     rest.
+
+    Args:
+        problems: A list of `ControlProblem` objects.
+        differentiable: As for `solve`.
+        **options: As for `solve`.
+
+    Returns:
+        A solution for each problem, in their order.
+
+    Raises:
+        ValueError: If a problem or an option is refused.
+
+    Example:
+        >>> problems = [fb.systems.pendulum(mass=mass, dt=0.1) for mass in (0.8, 1.2)]
+        >>> [each.converged for each in fb.solve_many(problems)]
+        [True, True]
     """
     if not isinstance(problems, Sequence) or not all(
         isinstance(p, ControlProblem) for p in problems

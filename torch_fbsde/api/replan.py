@@ -41,6 +41,14 @@ class Replanner:
             one that still breaks a constraint up to 20 more.
         seed: For the first search, and for sampling.
         samples: How many plans each pass tries, where it samples.
+
+    Raises:
+        ValueError: If an argument is out of range, or the plans would not fit in memory.
+
+    Example:
+        >>> replanner = fb.Replanner(fb.systems.pendulum(horizon=1.0, dt=0.05))
+        >>> replanner(0.0, [0.1, 0.0]).shape
+        torch.Size([1])
     """
 
     def __init__(
@@ -102,6 +110,18 @@ class Replanner:
         self._course = None
 
     def __call__(self, t: Tensor | float, x: Any) -> Tensor:
+        """Plan ahead, and give the first control.
+
+        Args:
+            t: The time now.
+            x: The state (n,).
+
+        Returns:
+            The control (m,).
+
+        Raises:
+            RuntimeError: If no finite plan is found.
+        """
         is_engine = isinstance(self._model.transition.dynamics, Simulation)
         with solver_mode(), lend_threads() if is_engine else contextlib.nullcontext():
             self._follow_changes()

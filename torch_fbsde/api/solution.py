@@ -58,6 +58,11 @@ class Solution:
             back-off, "local" is `Girsanov`, "wide" `ValueIteration` and "learned" `ActorCritic`.
         history: One dictionary of figures per iteration.
         simulator_calls: How many steps a black box made, the final check included. Otherwise None.
+
+    Example:
+        >>> solution = fb.solve(fb.systems.pendulum(dt=0.1))
+        >>> solution.converged, solution.kind, round(solution.cost)
+        (True, 'local', 63)
     """
 
     methods: tuple[str, ...] = ()
@@ -126,6 +131,9 @@ class Solution:
         Args:
             paths: How many noisy paths to simulate. By default 200, or 16 for a black box.
             seed: Of their noise.
+
+        Returns:
+            The figure.
         """
         from torch_fbsde.figures.paths import noisy_paths, shown_steps
 
@@ -152,7 +160,15 @@ class Solution:
             return Controller(duplicate(self._policy, graded))
 
     def value(self, t: Tensor | float, x: Any) -> Tensor:
-        """The fitted cost-to-go (...) from states (..., n), discounted to the time `t`."""
+        """The fitted cost-to-go, discounted to the time `t`.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+
+        Returns:
+            Values (...).
+        """
         value, model = self._value(t, x), self._model
         if not model.discount:
             return value
@@ -176,7 +192,16 @@ class Solution:
         return self._scored()[1]
 
     def stationary(self) -> Controller:
-        """A controller for a task without end, whose last policy does not mind the horizon."""
+        """A controller for a task without end, whose last policy does not mind the horizon.
+
+        Returns:
+            The controller.
+
+        Raises:
+            ValueError: If the policy is local, and has constraints or a basis that is not
+                quadratic.
+            RuntimeError: If no policy is found that holds the goal.
+        """
         with solver_mode():
             if isinstance(self._policy, GivenPolicy) and self._policy.function is not None:
                 return Controller(duplicate(self._policy))
@@ -189,6 +214,13 @@ class Solution:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
 
         It never calls the dynamics, so it saves, loads and exports without them.
+
+        Returns:
+            A controller of the kind "linear".
+
+        Raises:
+            ValueError: If this controller is for a domain.
+            RuntimeError: If its noise-free path diverges.
         """
         if self.kind == "wide":
             raise ValueError(
@@ -226,9 +258,23 @@ def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
 def evaluate(
     problem: ControlProblem, controller: Any, paths: int = COST_PATHS, seed: int = 0
 ) -> tuple[float, float]:
-    """The mean cost of any `controller(t, x)` or open-loop controls (N, m), and its standard error.
+    """Score any policy on fresh noise. Its controls are clipped to the limits.
 
-    Controls are clipped to the limits. If any path diverges, both numbers are infinite.
+    Args:
+        problem: It gives the dynamics, the cost and the start.
+        controller: A function of (t, x), or open-loop controls (N, m).
+        paths: How many to simulate.
+        seed: Of the noise.
+
+    Returns:
+        The mean cost and its standard error. If any path diverges, both are infinite.
+
+    Raises:
+        ValueError: If the controls have the wrong shape, or the paths would not fit in memory.
+
+    Example:
+        >>> problem = fb.systems.pendulum(dt=0.1)
+        >>> cost, error = fb.evaluate(problem, lambda t, x: -x[..., 1:], paths=100)
     """
     paths = as_count("paths", paths, 4, MAX_PATHS)
     with solver_mode():
@@ -238,7 +284,24 @@ def evaluate(
 
 
 def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Rollouts:
-    """M paths under `controller`: `states` (N + 1, M, n), `controls` (N, M, m), `costs` (M,)."""
+    """Sample paths under any policy. Its controls are clipped to the limits.
+
+    Args:
+        problem: It gives the dynamics, the cost and the start.
+        controller: A function of (t, x), or open-loop controls (N, m).
+        paths: How many, M.
+        seed: Of the noise.
+
+    Returns:
+        `states` (N + 1, M, n), `controls` (N, M, m) and total `costs` (M,).
+
+    Raises:
+        ValueError: If the controls have the wrong shape, or the paths would not fit in memory.
+
+    Example:
+        >>> fb.simulate(fb.systems.pendulum(dt=0.1), 0, paths=3).states.shape
+        torch.Size([21, 3, 2])
+    """
     paths = as_count("paths", paths, 1, MAX_PATHS)
     with solver_mode():
         simulator = _simulator(problem, controller, seed)

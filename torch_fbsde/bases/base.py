@@ -38,6 +38,13 @@ class Basis(nn.Module):
     A basis is made without knowing the problem. The solver copies it and calls `build`. To write
     your own, define `forward`, with a constant among the features. Define `setup` if they depend
     on the inputs, and `derivatives` if you have a closed form, which is faster and exports.
+
+    Example:
+        >>> class Lines(fb.Basis):
+        ...     def forward(self, z):
+        ...         return torch.cat([torch.ones_like(z[..., :1]), z], -1)
+        >>> Lines().build(torch.zeros(1, 2)).size
+        3
     """
 
     size = 0
@@ -56,6 +63,13 @@ class Basis(nn.Module):
         """Value (...), gradient (..., d) and Hessian (..., d, d) of Σ `self(z)` × `coefficients`.
 
         The solver's `coefficients` are (size,), or (..., size) with a row for each state.
+
+        Args:
+            z: Standardised states (..., d).
+            coefficients: The features' weights.
+
+        Returns:
+            The value, the gradient and the Hessian.
         """
         if type(self).jet is Basis.jet:
             return _by_autograd(lambda z: weighted_sum(self(z), coefficients), z)
@@ -63,7 +77,12 @@ class Basis(nn.Module):
         return value, gradient, hessian.expand(*gradient.shape, -1)
 
     def setup(self, points: Tensor, generator: torch.Generator) -> None:
-        """Create parameters for inputs like `points` (P, d), drawing only from `generator`."""
+        """Create parameters for inputs like `points` (P, d), drawing only from `generator`.
+
+        Args:
+            points: Typical inputs (P, d).
+            generator: The only source of random numbers.
+        """
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments as JSON values, by which a file rebuilds a built-in basis."""

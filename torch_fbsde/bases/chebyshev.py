@@ -63,6 +63,14 @@ class Chebyshev(Basis):
         tensor: Limit each degree to `order` separately, which gives (order + 1)^d features.
         bounded: Apply the polynomials to tanh(2z), which spreads a Gaussian cloud almost evenly
             over [-1, 1]. High orders then stay tame in the tails, where samples are few.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> basis = fb.Chebyshev(order=2).build(torch.zeros(1, 2).double())
+        >>> basis(torch.zeros(5, 2).double()).shape
+        torch.Size([5, 6])
     """
 
     circle_radius = 1.0

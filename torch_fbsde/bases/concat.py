@@ -15,7 +15,19 @@ from torch_fbsde.bases.custom import as_basis
 
 
 class Concat(Basis):
-    """The features of all `parts`, each a basis or any module from (..., d) to (..., K)."""
+    """The features of all `parts`, each a basis or any module from (..., d) to (..., K).
+
+    Args:
+        *parts: One or more.
+
+    Raises:
+        ValueError: If a part is no module.
+
+    Example:
+        >>> basis = fb.Concat(fb.Chebyshev(1), fb.MLP(4)).build(torch.zeros(1, 2).double())
+        >>> basis(torch.zeros(5, 2).double()).shape
+        torch.Size([5, 8])
+    """
 
     def __init__(self, *parts: nn.Module) -> None:
         super().__init__()
@@ -54,6 +66,12 @@ class Piecewise(Concat):
     Args:
         parts: The bases, earliest first.
         switch_times: When each part after the first takes over.
+
+    Raises:
+        ValueError: If the switch times do not suit the parts.
+
+    Example:
+        >>> basis = fb.Piecewise(fb.Chebyshev(2), fb.Chebyshev(3), switch_times=[1.0])
     """
 
     def __init__(self, *parts: nn.Module, switch_times: Sequence[float]) -> None:

@@ -22,6 +22,14 @@ class Fourier(Basis):
         frequencies: The number of frequency vectors, which start random and normal.
         bandwidth: Their typical length at the start.
         learn: Whether the solver trains them.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> basis = fb.Fourier(frequencies=4).build(torch.zeros(1, 2).double())
+        >>> basis(torch.zeros(5, 2).double()).shape
+        torch.Size([5, 9])
     """
 
     def __init__(self, frequencies: int = 64, bandwidth: float = 5.0, learn: bool = True) -> None:

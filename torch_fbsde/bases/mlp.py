@@ -23,6 +23,14 @@ class MLP(Basis):
         features: The width of the last layer.
         hidden: The widths of the layers before it.
         learn: Whether the solver trains the weights.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> basis = fb.MLP(features=8, hidden=[16]).build(torch.zeros(1, 2).double())
+        >>> basis(torch.zeros(5, 2).double()).shape
+        torch.Size([5, 9])
     """
 
     def __init__(

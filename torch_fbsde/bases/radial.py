@@ -21,6 +21,14 @@ class Radial(Basis):
         features: The number of bumps. Their centres start spread evenly over the samples.
         width: The starting width, as a multiple of the distance between neighbouring centres.
         learn: Whether the solver trains centres and widths.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> basis = fb.Radial(features=4).build(torch.linspace(-1, 1, 50).double()[:, None])
+        >>> basis.size
+        5
     """
 
     def __init__(self, features: int = 128, width: float = 1.2, learn: bool = True) -> None:

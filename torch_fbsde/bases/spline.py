@@ -123,6 +123,14 @@ class Spline(Basis):
     Args:
         per_axis: The number of splines along each coordinate: one number, or one per coordinate.
         learn: Whether, over a domain, the knots gather where the controller goes.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> basis = fb.Spline(per_axis=6).build(torch.zeros(1, 2).double())
+        >>> basis(torch.zeros(5, 2).double()).shape
+        torch.Size([5, 36])
     """
 
     is_sparse = True

@@ -21,6 +21,12 @@ class Terminal(Basis):
 
     Args:
         order: The total degree of the polynomials.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> basis = fb.Concat(fb.Chebyshev(1), fb.Terminal(order=4))
     """
 
     def __init__(self, order: int = 4) -> None:

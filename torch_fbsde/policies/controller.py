@@ -35,6 +35,11 @@ class Controller(nn.Module):
 
     The policy of each grid step holds until the next; before and after the grid, those of its first
     and last step hold. Controllers come from `solve` and `load`.
+
+    Example:
+        >>> controller = fb.solve(fb.systems.pendulum(dt=0.1)).controller
+        >>> controller(0.0, torch.zeros(5, 2)).shape
+        torch.Size([5, 1])
     """
 
     def __init__(self, policy: FeedbackPolicy) -> None:
@@ -68,10 +73,23 @@ class Controller(nn.Module):
         "local": near its own paths. "tracking": the same, by following one plan. "learned": as a
         network, wherever the starts and the noise lead. "wide": over a domain. "linear": near one
         path, without the dynamics. "initial_control": it is the control that the solve was given.
+        "custom": it is the function or the table of a user's own method.
         """
         return self.policy.kind
 
     def forward(self, t: Tensor | float, x: Any) -> Tensor:
+        """Give the controls.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+
+        Returns:
+            Controls (..., m), in the dtype of `x`.
+
+        Raises:
+            ValueError: If `x` has the wrong size, or is not finite.
+        """
         t, states, dtype = query(t, x, self.times, self._state_dim)
         if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
             raise ValueError("t or x contains NaN or infinity, so there is no control to give.")
@@ -80,7 +98,14 @@ class Controller(nn.Module):
 
     @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, atomically. `load` reads it."""
+        """Write one safetensors file, atomically. `load` reads it.
+
+        Args:
+            path: Of the file.
+
+        Raises:
+            OSError: If it cannot be written. An earlier file is then unharmed.
+        """
         write_archive(path, working_copy(self.policy, torch.float64, _CPU).record())
 
     @solver_mode()
@@ -88,6 +113,14 @@ class Controller(nn.Module):
         """Write a `.pt2` (torch.export) or `.onnx` file that runs without this package.
 
         It maps `t` (batch,) and `x` (batch, n) to `u` (batch, m), all in float64.
+
+        Args:
+            path: Its ending chooses the format.
+
+        Raises:
+            ValueError: If the ending is neither, or ONNX Runtime does not give the controller's
+                answers.
+            RuntimeError: For ONNX, if torch is older than 2.6.
         """
         controller = working_copy(self, torch.float64, _CPU)
         steps, x = controller.policy.probes()

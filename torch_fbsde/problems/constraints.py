@@ -24,6 +24,12 @@ class Constraint(nn.Module):
         risk: Under noise, the allowed probability that a path ever breaks any entry. None means
             1%. Without noise the constraint is hard.
         name: For messages, metrics and figures.
+
+    Raises:
+        ValueError: If the function is not callable, or the risk is no probability.
+
+    Example:
+        >>> wall = fb.Constraint(lambda t, x: x[..., 0] - 1.0, risk=0.02, name="wall")
     """
 
     is_terminal = equal = False
@@ -73,6 +79,12 @@ class TerminalConstraint(Constraint):
         equal: Under noise, an equality holds in the mean.
         risk: As for `Constraint`. An equality has none.
         name: As for `Constraint`.
+
+    Raises:
+        ValueError: As for `Constraint`, or if an equality is given a risk.
+
+    Example:
+        >>> at_rest = fb.TerminalConstraint(lambda x: x[..., 1], equal=True)
     """
 
     is_terminal = True
@@ -136,6 +148,12 @@ class StateLimits(Constraint):
         upper: Likewise.
         risk: As for `Constraint`, and for all the limits together.
         name: As for `Constraint`.
+
+    Raises:
+        ValueError: If no side is finite, or a lower one is not below its upper one.
+
+    Example:
+        >>> speed = fb.StateLimits(lower=[None, -2.0], upper=[None, 2.0])
     """
 
     function: _Excess

@@ -46,6 +46,16 @@ class ControlProblem:
             the controller works near the paths from `x0`.
         discount: The rate ρ. Costs at the time t after the start count e^(−ρ t) times.
         constraints: `Constraint`, `StateLimits` and `TerminalConstraint` objects.
+
+    Raises:
+        ValueError: If a function has the wrong signature or shape, is not finite at the start, or
+            is random, or if an argument is out of range. The message names the fix.
+
+    Example:
+        >>> cost = fb.QuadraticCost(state=[10, 1], control=1, terminal=[100, 10])
+        >>> problem = fb.ControlProblem(fb.systems.Pendulum(), cost, [3.14, 0], 2.0, dt=0.02)
+        >>> len(problem.times)
+        101
     """
 
     _is_tried = False  # whether the constructor could run the functions
@@ -147,7 +157,17 @@ class ControlProblem:
         return self.start.mean
 
     def replace(self, **changes: Any) -> ControlProblem:
-        """A copy with some arguments changed, such as `problem.replace(x0=[1, 0])`."""
+        """A copy with some arguments changed, such as `problem.replace(x0=[1, 0])`.
+
+        Args:
+            **changes: Arguments of the constructor.
+
+        Returns:
+            The new problem.
+
+        Raises:
+            ValueError: As the constructor does.
+        """
         arguments: dict[str, Any] = {
             "dynamics": self.dynamics,
             "cost": self.cost,

@@ -34,6 +34,14 @@ class Cost(nn.Module):
             function R(t, x) that returns one of these per state. The default is 1, or 0 if
             `running` takes `u`.
         fuel: Weights w (m,) that add Σ w |u| to the running cost.
+
+    Raises:
+        ValueError: If a weight is negative, or `running` or `terminal` is no function.
+
+    Example:
+        >>> cost = fb.Cost(running=lambda t, x: 1 - x[..., 0].cos(), control=0.1)
+        >>> cost.running(0.0, torch.zeros(2))
+        tensor(0.)
     """
 
     def __init__(
@@ -58,13 +66,29 @@ class Cost(nn.Module):
         return self._passes_control if inherited else takes_control(self.running)
 
     def running(self, t: Tensor | float, x: Tensor, u: Tensor | None = None) -> Tensor:
-        """q: (...). `u` is needed only if q depends on it."""
+        """The running cost q, without the weights `control` and `fuel`.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+            u: Controls (..., m), if q depends on them.
+
+        Returns:
+            q (...).
+        """
         if self._running is None:
             return torch.zeros_like(x[..., 0])
         return call(self._running, x, times_like(t, x), x, *[u] * self._passes_control)
 
     def terminal(self, x: Tensor) -> Tensor:
-        """g: (...)."""
+        """The terminal cost g.
+
+        Args:
+            x: States (..., n).
+
+        Returns:
+            g (...).
+        """
         return torch.zeros_like(x[..., 0]) if self._terminal is None else call(self._terminal, x, x)
 
     def rate_without_fuel(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -125,6 +149,14 @@ class QuadraticCost(Cost):
         cross: N (n, m). None means zero.
         control_target: The control that costs nothing, in any of the forms of `target`.
         fuel: As for `Cost`.
+
+    Raises:
+        ValueError: If a weight is not symmetric and positive semi-definite.
+
+    Example:
+        >>> cost = fb.QuadraticCost(state=[2, 0], control=1, target=[1, 0])
+        >>> float(cost.running(0.0, torch.tensor([3.0, 5.0])))
+        4.0
     """
 
     state_weight: Tensor
@@ -154,7 +186,15 @@ class QuadraticCost(Cost):
         self._periodic: tuple[int, ...] = ()
 
     def error(self, t: Tensor | float, x: Tensor) -> Tensor:
-        """e: (..., n)."""
+        """The distance from the target.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+
+        Returns:
+            e (..., n).
+        """
         return wrap_angles(x - self._goal(t, x), self._periodic)
 
     def running(self, t: Tensor | float, x: Tensor, u: Tensor | None = None) -> Tensor:

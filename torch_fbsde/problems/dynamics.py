@@ -30,6 +30,18 @@ class Dynamics(nn.Module):
     Attributes:
         is_black_box: Whether steps are costly, so that the solver makes few. None means that they
             are if the state leaves PyTorch, as for NumPy, or if there are `step_jacobians`.
+
+    Raises:
+        ValueError: If a size is no positive whole number, or the names do not match it.
+
+    Example:
+        >>> class Level(fb.Dynamics):
+        ...     def drift(self, t, x, u):
+        ...         return u - x
+        ...
+        ...     def diffusion(self, t, x):
+        ...         return x.new_full((1, 1), 0.1)
+        >>> level = Level(state_dim=1, control_dim=1)
     """
 
     is_black_box: bool | None = None
@@ -52,15 +64,39 @@ class Dynamics(nn.Module):
             raise ValueError(f"state_names has {len(names)} entries. Pass {self.state_dim}.")
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        """f: (..., n). With a parameter `u` (..., m), the whole rate of the state."""
+        """The drift f. With a third parameter `u` (..., m), the whole rate of the state.
+
+        Args:
+            t: Times (...).
+            x: States (..., n).
+
+        Returns:
+            f (..., n).
+        """
         raise NotImplementedError
 
     def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
-        """G: (..., n, m). A constant may be (n, m)."""
+        """The input matrix G.
+
+        Args:
+            t: Times (...).
+            x: States (..., n).
+
+        Returns:
+            G (..., n, m). A constant may be (n, m).
+        """
         raise NotImplementedError
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        """Σ: (..., n, p). A constant may be (n, p). Return zeros for a system without noise."""
+        """The diffusion Σ. It may have a third parameter `u` (..., m).
+
+        Args:
+            t: Times (...).
+            x: States (..., n).
+
+        Returns:
+            Σ (..., n, p), or zeros for a system without noise. A constant may be (n, p).
+        """
         raise NotImplementedError
 
     if TYPE_CHECKING:  # A subclass may add the parameter `u`.
@@ -68,7 +104,17 @@ class Dynamics(nn.Module):
         diffusion: Any  # type: ignore[no-redef]
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """The state (..., n) after `dt` (...) under `u` (..., m), before noise."""
+        """One step without noise. By default it is Euler's.
+
+        Args:
+            t: Times (...).
+            x: States (..., n).
+            u: Controls (..., m).
+            dt: The lengths of the steps (...).
+
+        Returns:
+            The next states (..., n).
+        """
         if takes_control(self.drift):
             rate = call(self.drift, x, t, x, u)
         else:
@@ -76,11 +122,28 @@ class Dynamics(nn.Module):
         return x + dt.unsqueeze(-1) * rate
 
     def step_jacobians(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> tuple[Any, Any]:
-        """Optional, for a black box: the slopes of `step` in x (..., n, n) and in u (..., n, m)."""
+        """Optional, for a black box: the Jacobians of `step`.
+
+        Args:
+            t: Times (...).
+            x: States (..., n).
+            u: Controls (..., m).
+            dt: The lengths of the steps (...).
+
+        Returns:
+            Those in x (..., n, n) and in u (..., n, m).
+        """
         raise NotImplementedError
 
     def state_from_observation(self, observation: Tensor) -> Tensor:
-        """The state (..., n) behind an environment's observation (..., observation_dim)."""
+        """The state behind an observation. By default they are the same.
+
+        Args:
+            observation: From an environment (..., observation_dim).
+
+        Returns:
+            States (..., n).
+        """
         return observation
 
 

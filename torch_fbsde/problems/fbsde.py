@@ -44,6 +44,21 @@ class FBSDE:
             backward pass undoes that, so v is unchanged. By default K = ∂h/∂z of the latest fit.
         obstacle: L(t, x): (...). A path may stop and take L, so Y ≥ L at the exercise times.
         exercise_times: Times of the grid. By default all of them, the first included.
+
+    Raises:
+        ValueError: If a function has the wrong signature or shape, is not finite at the start, or
+            is random.
+
+    Example:
+        >>> heat = fb.FBSDE(
+        ...     drift=lambda t, x: 0 * x,
+        ...     diffusion=lambda t, x: torch.ones_like(x),
+        ...     driver=lambda t, x, y, z: 0 * y,
+        ...     terminal=lambda x: x[..., 0] ** 2,
+        ...     x0=[0.0], horizon=1.0, dt=0.25, noise="diagonal",
+        ... )
+        >>> round(float(fb.solve(heat, paths=4096).value(0.0, [0.0])), 1)
+        1.0
     """
 
     obstacle: Field | None = None
@@ -112,7 +127,23 @@ class FBSDE:
         dt: float | None = None,
         **options: Any,
     ) -> FBSDE:
-        """With a torchsde-style Itô object (`f`, `g`, `noise_type`) as the forward process."""
+        """With a torchsde-style Itô object (`f`, `g`, `noise_type`) as the forward process.
+
+        Args:
+            sde: It has `f(t, y)`, `g(t, y)` and `noise_type`.
+            driver: As for `FBSDE`.
+            terminal: As for `FBSDE`.
+            x0: The start.
+            horizon: The final time.
+            dt: The time step.
+            **options: The other arguments of `FBSDE`.
+
+        Returns:
+            The equation.
+
+        Raises:
+            ValueError: If `sde` is not in Itô's form, or its noise type is unknown.
+        """
         if getattr(sde, "sde_type", "ito") != "ito":
             raise ValueError(f"sde.sde_type is {sde.sde_type!r}. Convert its drift to 'ito' form.")
         kind = getattr(sde, "noise_type", None)

@@ -52,13 +52,28 @@ class Regressor:
 
     To write your own, define `fit`. Give it a `__repr__` that shows its settings, so that a change
     to them is noticed on resuming. It cannot be shared among processes.
+
+    Example:
+        >>> class Pseudoinverse(fb.Regressor):
+        ...     def fit(self, features, targets):
+        ...         return torch.linalg.pinv(features) @ targets
+        >>> fb.solve(fb.systems.pendulum(dt=0.1), regressor=Pseudoinverse()).converged
+        True
     """
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
     def fit(self, features: Tensor, targets: Tensor) -> Tensor:
-        """Coefficients (K,) for features (M, K) and targets (M,)."""
+        """Solve one regression.
+
+        Args:
+            features: (M, K).
+            targets: (M,).
+
+        Returns:
+            The coefficients (K,).
+        """
         if type(self).prepare is Regressor.prepare:
             raise NotImplementedError(f"{type(self).__name__} has no fit method. Define it.")
         with torch.no_grad():

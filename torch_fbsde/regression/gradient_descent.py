@@ -31,6 +31,14 @@ class GradientDescent(Regressor):
         batch_size: Samples per minibatch. None uses all.
         max_steps: The most optimiser steps for one fit.
         tolerance: Stop once the gradient has shrunk by this factor.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> features = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]).double()
+        >>> fb.GradientDescent().fit(features, 3 + 2 * features[:, 1]).round().tolist()
+        [3.0, 2.0]
     """
 
     def __init__(

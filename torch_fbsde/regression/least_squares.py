@@ -22,6 +22,14 @@ class LeastSquares(Regressor):
         ridge: Damps combinations of features whose relative energy is below about this. It gives
             duplicate, dead and surplus features a finite and repeatable fit. The default is
             1e-9, and 1e-4 for a general FBSDE, whose targets are noisy.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> features = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]).double()
+        >>> fb.LeastSquares().fit(features, 3 + 2 * features[:, 1]).round().tolist()
+        [3.0, 2.0]
     """
 
     def __init__(self, ridge: float | None = None) -> None:

@@ -19,6 +19,17 @@ def make_env(problem: ControlProblem, max_action: Any = None) -> Any:
         problem: An episode is its grid.
         max_action: How far the action space extends where a control has no limit: a number, or one
             per control. The default follows from the cost. It does not limit `step`.
+
+    Returns:
+        A `gymnasium.Env`.
+
+    Raises:
+        ImportError: Without the `rl` extra.
+
+    Example:
+        >>> observation, info = fb.rl.make_env(fb.systems.pendulum(dt=0.1)).reset(seed=0)
+        >>> info
+        {'time': 0.0}
     """
     require_extra("gymnasium", "rl")
     from torch_fbsde.rl._env import ControlEnv
@@ -32,6 +43,22 @@ def to_torchrl(
     """`policy` as a `TensorDictModule` that writes "action".
 
     Its clock is the entry `step_key`, which TorchRL's `StepCounter` transform provides.
+
+    Args:
+        policy: What acts.
+        observation_key: The entry that holds the observations.
+        step_key: The entry that holds the clock.
+
+    Returns:
+        The module.
+
+    Raises:
+        ImportError: Without the `rl` extra.
+
+    Example:
+        >>> actor = fb.rl.to_torchrl(fb.rl.Policy(fb.solve(fb.systems.pendulum(dt=0.1)).controller))
+        >>> actor.out_keys
+        ['action']
     """
     modules = require_extra("tensordict.nn", "rl")
     return modules.TensorDictModule(

@@ -44,6 +44,15 @@ class Policy:
             is the dynamics' `state_from_observation`. If that takes another length than n,
             floating-point states, as `make_env` gives them, are accepted too.
         observation_dim: The length of an observation, if `to_state` is given.
+
+    Raises:
+        ValueError: If the action space or `to_state` does not suit the controller.
+
+    Example:
+        >>> policy = fb.rl.Policy(fb.solve(fb.systems.pendulum(dt=0.1)).controller)
+        >>> action, state = policy.predict([3.0, 0.0])
+        >>> action.shape
+        (1,)
     """
 
     def __init__(
@@ -110,9 +119,20 @@ class Policy:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, tuple[np.ndarray]]:
-        """Actions for one observation (o,) or a batch (B, o), and the next `state`.
+        """Give the actions for one step.
 
-        Actions are NumPy arrays, or tensors if `observation` is one. `deterministic` has no effect.
+        Args:
+            observation: One (o,), or a batch (B, o).
+            state: What the last call returned, or None at the start of an episode.
+            episode_start: For each environment, whether its clock restarts.
+            deterministic: It has no effect.
+
+        Returns:
+            The actions, which are NumPy arrays unless `observation` is a tensor, and the next
+            `state`.
+
+        Raises:
+            ValueError: If an observation has the wrong size, or no finite action follows from it.
         """
         given = (
             observation.detach().cpu().numpy()
@@ -280,5 +300,24 @@ def load_policy(
     observation_dim: int | None = None,
     **own_code: Any,
 ) -> Policy:
-    """A `Policy` from a saved controller. `dynamics` and `own_code` are as for `load`."""
+    """Read a saved controller as a `Policy`.
+
+    Args:
+        path: Of the file.
+        dynamics: As for `load`.
+        action_space: As for `Policy`.
+        to_state: As for `Policy`.
+        observation_dim: As for `Policy`.
+        **own_code: The other arguments of `load`.
+
+    Returns:
+        The policy.
+
+    Raises:
+        ValueError: As `load` and `Policy` do.
+
+    Example:
+        >>> fb.solve(fb.systems.pendulum(dt=0.1)).controller.save("swing.safetensors")
+        >>> policy = fb.rl.load_policy("swing.safetensors")
+    """
     return Policy(load(path, dynamics, **own_code), action_space, to_state, observation_dim)

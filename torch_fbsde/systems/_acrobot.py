@@ -21,6 +21,19 @@ class Acrobot(Dynamics):
 
         M = J [[5/3 + cos θ₂, 1/3 + ½ cos θ₂], [1/3 + ½ cos θ₂, 1/3]]
         M θ̈ = (h θ̇₂ (2 θ̇₁ + θ̇₂) + 3 w sin θ₁ + w sin(θ₁ + θ₂),  −h θ̇₁² + w sin(θ₁ + θ₂) + u)
+
+    Args:
+        mass: In kg.
+        length: In m.
+        gravity: In m/s².
+        noise: σ, the size of the noise that enters with the control.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> fb.systems.Acrobot().state_dim
+        4
     """
 
     def __init__(
@@ -79,6 +92,28 @@ def acrobot(
     horizon: float = 4.0,
     dt: float = 0.01,
 ) -> ControlProblem:
-    """Swing up and balance. The angles are not wrapped."""
+    """Swing up and balance. The angles are not wrapped.
+
+    Args:
+        mass: In kg.
+        length: In m.
+        noise: σ, the size of the noise that enters with the control.
+        state: The diagonal of Q.
+        control: The diagonal of R.
+        terminal: The diagonal of Q_f.
+        x0: The start.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.acrobot().x0)
+        4
+    """
     cost = QuadraticCost(state, control, terminal, [0, 0, 0, 0])
     return ControlProblem(Acrobot(mass, length, noise=noise), cost, x0, horizon, dt)

@@ -23,6 +23,20 @@ class CartPole(Dynamics):
 
         ẍ = (u − m_p sin θ (ℓ θ̇² − g cos θ)) / D
         θ̈ = (u cos θ − m_p ℓ θ̇² cos θ sin θ + (m_c + m_p) g sin θ) / (ℓ D)
+
+    Args:
+        cart_mass: In kg.
+        pole_mass: In kg.
+        length: In m.
+        gravity: In m/s².
+        noise: σ, the size of the noise that enters with the control.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> fb.systems.CartPole().state_dim
+        4
     """
 
     def __init__(
@@ -75,7 +89,32 @@ def cartpole(
     max_force: float | None = None,
     domain: Any = None,
 ) -> ControlProblem:
-    """Swing up and balance. The angle is not wrapped."""
+    """Swing up and balance. The angle is not wrapped.
+
+    Args:
+        cart_mass: In kg.
+        pole_mass: In kg.
+        length: In m.
+        noise: σ, the size of the noise that enters with the control.
+        state: The diagonal of Q.
+        control: The diagonal of R.
+        terminal: The diagonal of Q_f.
+        x0: The start.
+        horizon: The final time.
+        dt: The time step.
+        max_force: The limit on the force either way, or None.
+        domain: A box of states, as for `ControlProblem`.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.cartpole().x0)
+        4
+    """
     limit = None if max_force is None else as_positive("max_force", max_force)
     return ControlProblem(
         CartPole(cart_mass, pole_mass, length, noise=noise),
@@ -89,7 +128,15 @@ def cartpole(
 
 
 cartpole_limited = functools.partial(cartpole, max_force=10.0)
-"""The same with the force within ±10."""
+cartpole_limited.__doc__ = """`cartpole` with the force within ±10. It takes the same arguments.
+
+Example:
+    >>> problem = fb.systems.cartpole_limited(max_force=8.0)
+"""
 
 cart_storm = functools.partial(cartpole_limited, noise=3.0, dt=0.02)
-"""That under three times the noise, on a coarser grid."""
+cart_storm.__doc__ = """`cartpole_limited` under three times the noise, on a coarser grid.
+
+Example:
+    >>> problem = fb.systems.cart_storm(noise=2.0)
+"""

@@ -24,7 +24,29 @@ def two_rates(
     horizon: float = 0.25,
     dt: float = 0.005,
 ) -> FBSDE:
-    """The price of one call bought and two sold, when borrowing costs more than lending pays."""
+    """The price of one call bought and two sold, when borrowing costs more than lending pays.
+
+    Args:
+        x0: The spot.
+        growth: The price's drift.
+        volatility: Of the price, per root of time.
+        lending: The rate that cash earns.
+        borrowing: The rate that debt costs.
+        low_strike: Of the call that is bought.
+        high_strike: Of the two that are sold.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The equation.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.two_rates().x0)
+        1
+    """
     mu, sigma = as_number("growth", growth), as_positive("volatility", volatility)
     rate, surcharge = (
         as_number("lending", lending),
@@ -91,7 +113,24 @@ def _heat(
 
 
 def hjb100(dim: int = 100, strength: float = 1.0, horizon: float = 1.0, dt: float = 0.05) -> FBSDE:
-    """v_t + Δv − strength × |∇v|² = 0 with g = ln((1 + |x|²) / 2) (Han, Jentzen and E, 2018)."""
+    """v_t + Δv − strength × |∇v|² = 0 with g = ln((1 + |x|²) / 2) (Han, Jentzen and E, 2018).
+
+    Args:
+        dim: The number of states.
+        strength: Of the nonlinear term.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The equation.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.hjb100().x0)
+        100
+    """
     half = as_number("strength", strength) / 2
     return _heat(partial(_hjb_driver, half), _hjb_terminal, dim, horizon, dt)
 
@@ -107,7 +146,25 @@ def _hjb_terminal(x: Tensor) -> Tensor:
 def coupled_sines(
     dim: int = 4, noise: float = 0.4, rate: float = 0.1, horizon: float = 1.0, dt: float = 0.025
 ) -> FBSDE:
-    """dX = noise × Y dW, where v = exp(−rate (T − t)) Σ sin x (after Bender and Zhang, 2008)."""
+    """dX = noise × Y dW, where v = exp(−rate (T − t)) Σ sin x (after Bender and Zhang, 2008).
+
+    Args:
+        dim: The number of states.
+        noise: The factor of Y in the diffusion.
+        rate: The rate of discount.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The equation.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.coupled_sines().x0)
+        4
+    """
     sigma, end = as_number("noise", noise), as_positive("horizon", horizon)
     return FBSDE(
         partial(_proportional, 0.0),
@@ -136,7 +193,23 @@ def _sines_driver(
 
 
 def allen_cahn100(dim: int = 100, horizon: float = 0.3, dt: float = 0.015) -> FBSDE:
-    """v_t + Δv + v − v³ = 0 with g = 1 / (2 + 0.4 |x|²) (Han, Jentzen and E, 2018)."""
+    """v_t + Δv + v − v³ = 0 with g = 1 / (2 + 0.4 |x|²) (Han, Jentzen and E, 2018).
+
+    Args:
+        dim: The number of states.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The equation.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.allen_cahn100().x0)
+        100
+    """
     return _heat(_allen_cahn_driver, _allen_cahn_terminal, dim, horizon, dt)
 
 

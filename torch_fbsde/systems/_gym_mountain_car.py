@@ -17,7 +17,12 @@ _WALL, _GOAL, _END, _SPEED = -1.2, 0.45, 0.6, 0.07
 
 
 class GymMountainCar(Dynamics):
-    """State (position, velocity). Time counts the environment's steps, so use dt = 1."""
+    """State (position, velocity). Time counts the environment's steps, so use dt = 1.
+
+    Example:
+        >>> fb.systems.GymMountainCar().state_dim
+        2
+    """
 
     def __init__(self) -> None:
         super().__init__(2, 1, state_names=["position", "velocity (per step)"])
@@ -48,6 +53,20 @@ def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> Contr
     """The environment's 0.1 u² per step, and `impatience` for each step short of the flag.
 
     In place of the reward at the flag, the terminal cost grows with the distance from it.
+
+    Args:
+        impatience: The cost of a step short of the flag.
+        horizon: The number of steps.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.gym_mountain_car().x0)
+        2
     """
     charge = as_number("impatience", impatience, 0)
     cost = Cost(functools.partial(_waiting, charge), _shortfall, 0.2)

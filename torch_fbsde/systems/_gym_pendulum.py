@@ -15,7 +15,18 @@ from torch_fbsde.tools import as_number, as_tensor
 
 
 class GymPendulum(Dynamics):
-    """State (θ, θ̇), observed as (cos θ, sin θ, θ̇). A step updates and clips θ̇, and then θ."""
+    """State (θ, θ̇), observed as (cos θ, sin θ, θ̇). A step updates and clips θ̇, and then θ.
+
+    Args:
+        gravity: In m/s².
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> fb.systems.GymPendulum().state_dim
+        2
+    """
 
     def __init__(self, gravity: float = 10.0) -> None:
         super().__init__(
@@ -37,7 +48,22 @@ class GymPendulum(Dynamics):
 
 
 def gym_pendulum(gravity: float = 10.0, horizon: float = 10.0) -> ControlProblem:
-    """The cost is minus the return of an episode, which has 200 steps of 0.05 s."""
+    """The cost is minus the return of an episode, which has 200 steps of 0.05 s.
+
+    Args:
+        gravity: In m/s².
+        horizon: The final time.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.gym_pendulum().x0)
+        2
+    """
     dt, corner = 0.05, as_tensor("corner", [math.pi, 1.0])
     return ControlProblem(
         GymPendulum(gravity),

@@ -30,6 +30,12 @@ class NeuralDynamics(Dynamics):
         periodic: The coordinates that are angles. The network sees their sine and cosine.
         hidden: The widths of the network's layers.
         seed: For the starting weights.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> model = fb.systems.NeuralDynamics(state_dim=2, control_dim=1, periodic=[0])
     """
 
     input_mean: Tensor
@@ -93,8 +99,18 @@ class NeuralDynamics(Dynamics):
 
         What the model cannot explain becomes its noise. Solve with the same `dt`.
 
+        Args:
+            states: (P, n).
+            controls: (P, m).
+            next_states: (P, n).
+            dt: The time between a state and the next.
+            steps: The most iterations of L-BFGS.
+
         Returns:
             The root-mean-square error, relative to the deviation of the changes of state.
+
+        Raises:
+            ValueError: If the transitions have the wrong shapes, or are not finite.
         """
         with torch.inference_mode(False):
             arrays = {"states": states, "controls": controls, "next_states": next_states}

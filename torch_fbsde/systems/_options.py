@@ -21,7 +21,26 @@ def american_put(
     horizon: float = 1.0,
     dt: float = 0.02,
 ) -> FBSDE:
-    """A put that may be exercised at every grid time. `x0` is a spot, or a distribution of them."""
+    """A put that may be exercised at every grid time. `x0` is a spot, or a distribution of them.
+
+    Args:
+        x0: The spot, or a distribution of spots.
+        strike: The strike price.
+        rate: The rate of interest.
+        volatility: Of the price, per root of time.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The equation.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.american_put().x0)
+        1
+    """
     payoff = partial(_put, as_number("strike", strike))
     return _option(payoff, x0, rate, 0.0, volatility, horizon, dt, None)
 
@@ -37,7 +56,29 @@ def max_call(
     dates: int = 9,
     steps_per_date: int = 1,
 ) -> FBSDE:
-    """A Bermudan call on the best of `dim` independent assets (Andersen and Broadie, 2004)."""
+    """A Bermudan call on the best of `dim` independent assets (Andersen and Broadie, 2004).
+
+    Args:
+        dim: The number of assets.
+        spot: Each asset's price at the start.
+        strike: The strike price.
+        rate: The rate of interest.
+        dividend: Each asset's rate of dividends.
+        volatility: Of the price, per root of time.
+        horizon: The final time.
+        dates: The number of evenly spaced exercise dates.
+        steps_per_date: Time steps from one date to the next.
+
+    Returns:
+        The equation.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.max_call().x0)
+        2
+    """
     x0 = [as_positive("spot", spot)] * as_count("dim", dim, 1, 100_000)
     gap = as_positive("horizon", horizon) / as_count("dates", dates, 1, 1_000_000)
     dt = gap / as_count("steps_per_date", steps_per_date)

@@ -16,7 +16,22 @@ from torch_fbsde.tools import as_number, as_positive, as_vector, keep_gradients
 
 
 class Pendulum(Dynamics):
-    """m ℓ² θ̈ + b θ̇ − m g ℓ sin θ = u, with state (θ, θ̇) and θ = 0 upright. Σ = noise × G."""
+    """m ℓ² θ̈ + b θ̇ − m g ℓ sin θ = u, with state (θ, θ̇) and θ = 0 upright. Σ = noise × G.
+
+    Args:
+        mass: In kg.
+        length: In m.
+        damping: b, the friction torque per unit of speed.
+        gravity: In m/s².
+        noise: σ, the size of the noise that enters with the control.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> fb.systems.Pendulum().state_dim
+        2
+    """
 
     def __init__(
         self,
@@ -60,7 +75,30 @@ def pendulum(
     horizon: float = 2.0,
     dt: float = 0.004,
 ) -> ControlProblem:
-    """Swing up under light noise. The angle is not wrapped."""
+    """Swing up under light noise. The angle is not wrapped.
+
+    Args:
+        mass: In kg.
+        length: In m.
+        damping: b, the friction torque per unit of speed.
+        noise: σ, the size of the noise that enters with the control.
+        state: The diagonal of Q.
+        control: The diagonal of R.
+        terminal: The diagonal of Q_f.
+        x0: The start.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.pendulum().x0)
+        2
+    """
     dynamics = Pendulum(mass, length, damping, noise=noise)
     return ControlProblem(
         dynamics, QuadraticCost(state, control, terminal, [0, 0]), x0, horizon, dt
@@ -96,7 +134,32 @@ def pendulum_noisy(
     max_torque: float | None = None,
     max_speed: float = 10.0,
 ) -> ControlProblem:
-    """Swing up under heavy noise, from any angle and any speed up to `max_speed`."""
+    """Swing up under heavy noise, from any angle and any speed up to `max_speed`.
+
+    Args:
+        mass: In kg.
+        length: In m.
+        damping: b, the friction torque per unit of speed.
+        noise: σ, the size of the noise that enters with the control.
+        state: The diagonal of Q.
+        control: The diagonal of R.
+        terminal: The diagonal of Q_f.
+        x0: The start.
+        horizon: The final time.
+        dt: The time step.
+        max_torque: The limit on the torque either way, or None.
+        max_speed: The domain reaches this speed either way.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.pendulum_noisy().x0)
+        2
+    """
     limit = None if max_torque is None else as_positive("max_torque", max_torque)
     speed = as_positive("max_speed", max_speed)
     return ControlProblem(
@@ -114,4 +177,8 @@ def pendulum_noisy(
 pendulum_limited = functools.partial(
     pendulum_noisy, noise=1.0, control=0.1, horizon=4.0, max_torque=5.0
 )
-"""The same with a torque too weak to lift the pendulum in one swing."""
+pendulum_limited.__doc__ = """`pendulum_noisy` with a torque too weak to lift it in one swing.
+
+Example:
+    >>> problem = fb.systems.pendulum_limited(max_torque=4.0)
+"""

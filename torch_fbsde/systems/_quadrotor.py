@@ -25,6 +25,22 @@ class Quadrotor(Dynamics):
         J ω̇ = (a (u₂ − u₄), a (u₃ − u₁), c (u₁ − u₂ + u₃ − u₄)) − ω × J ω
 
     `gusts` adds a noise of that size to each of the six velocities.
+
+    Args:
+        mass: In kg.
+        arm: From the centre to a rotor, in m.
+        inertia: The three principal moments, in kg m².
+        drag_ratio: A rotor's yaw torque per unit of thrust.
+        gravity: In m/s².
+        noise: σ, the size of the noise that enters with the control.
+        gusts: The size of a noise on all six velocities.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> fb.systems.Quadrotor().state_dim
+        12
     """
 
     def __init__(
@@ -109,7 +125,30 @@ def quadrotor(
     dt: float = 0.02,
     gusts: float = 0.0,
 ) -> ControlProblem:
-    """Fly to the origin and hover. Each rotor's whole thrust is between 0 and `max_thrust`."""
+    """Fly to the origin and hover. Each rotor's whole thrust is between 0 and `max_thrust`.
+
+    Args:
+        mass: In kg.
+        noise: σ, the size of the noise that enters with the control.
+        max_thrust: Of each rotor.
+        state: The diagonal of Q.
+        control: The diagonal of R.
+        terminal: The diagonal of Q_f.
+        x0: The start.
+        horizon: The final time.
+        dt: The time step.
+        gusts: The size of a noise on all six velocities.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.quadrotor().x0)
+        12
+    """
     dynamics = Quadrotor(mass, noise=noise, gusts=gusts)
     hover = dynamics.mass * dynamics.gravity / 4
     limits = (-hover, as_positive("max_thrust", max_thrust) - hover)
@@ -118,4 +157,8 @@ def quadrotor(
 
 
 quadrotor_gusts = functools.partial(quadrotor, noise=0.0, max_thrust=3.4525, dt=0.03, gusts=1.0)
-"""The same in strong gusts, with rotors that can add only 1 N each to their share of the weight."""
+quadrotor_gusts.__doc__ = """`quadrotor` in strong gusts, with rotors that have only 1 N to spare.
+
+Example:
+    >>> problem = fb.systems.quadrotor_gusts(gusts=0.5)
+"""

@@ -15,7 +15,18 @@ from torch_fbsde.tools import as_number, as_tensor, as_vector
 
 
 class Unicycle(Dynamics):
-    """ẋ = v cos ψ, ẏ = v sin ψ, ψ̇ = u₁, v̇ = u₂, with state (x, y, ψ, v). Σ = noise × G."""
+    """ẋ = v cos ψ, ẏ = v sin ψ, ψ̇ = u₁, v̇ = u₂, with state (x, y, ψ, v). Σ = noise × G.
+
+    Args:
+        noise: σ, the size of the noise that enters with the control.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> fb.systems.Unicycle().state_dim
+        4
+    """
 
     def __init__(self, noise: float = 0.1) -> None:
         super().__init__(4, 2, state_names=["x (m)", "y (m)", "heading (rad)", "speed (m/s)"])
@@ -47,6 +58,26 @@ def unicycle(
 
     With d the distance to the goal, q = ½ d² + penalty × Σ exp(−(distance to obstacle / radius)²)
     and g = 50 d² + 5 v².
+
+    Args:
+        noise: σ, the size of the noise that enters with the control.
+        goal: Where to stop, (x, y).
+        obstacles: Circles to avoid.
+        penalty: The weight of the obstacles in the cost.
+        control: The diagonal of R.
+        x0: The start.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.unicycle().x0)
+        4
     """
     target, discs = as_vector("goal", goal, 2, "coordinate"), as_tensor("obstacles", obstacles)
     height = as_number("penalty", penalty, 0)

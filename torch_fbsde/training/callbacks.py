@@ -28,6 +28,12 @@ class Figures(Callback):
         folder: For the files, and for an animation of the systems that have one.
         min_seconds: The least time between drawings, which can take longer than iterations do.
             The final state is always drawn.
+
+    Raises:
+        ValueError: If `folder` is a URL.
+
+    Example:
+        >>> callbacks = [fb.Figures("figures", min_seconds=5)]
     """
 
     def __init__(

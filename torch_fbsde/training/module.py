@@ -50,6 +50,17 @@ class FBSDEModule(LightningModule):
     Args:
         problem: A `ControlProblem` or an `FBSDE`.
         **options: As for `solve`. The trainer chooses the device.
+
+    Raises:
+        ValueError: As `solve` does.
+
+    Example:
+        >>> import lightning
+        >>> module = fb.FBSDEModule(fb.systems.pendulum(dt=0.1))
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> lightning.Trainer(accelerator="cpu", max_epochs=50, **quiet).fit(module)
+        >>> module.solution.converged
+        True
     """
 
     def __init__(self, problem: ControlProblem | FBSDE, **options: Any) -> None:

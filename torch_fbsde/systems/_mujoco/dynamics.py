@@ -42,6 +42,17 @@ class MuJoCo(Simulation):
     Attributes:
         nq, nv, na: The sizes of the three parts of the state.
         dt: The duration of one step.
+
+    Raises:
+        ValueError: If the model cannot be read, has no actuator, or has a state beyond these.
+        ImportError: Without the `mujoco` extra.
+
+    Example:
+        >>> import mujoco
+        >>> xml = '''<mujoco><worldbody><body><joint name="j"/><geom size="1"/></body></worldbody>
+        ... <actuator><motor joint="j"/></actuator></mujoco>'''
+        >>> fb.systems.MuJoCo(mujoco.MjModel.from_xml_string(xml)).state_dim
+        2
     """
 
     def __init__(self, model: Any, frame_skip: int = 1, noise: Any = 0) -> None:
@@ -83,7 +94,17 @@ class MuJoCo(Simulation):
             raise ValueError(f"The model has no such {kind}. {error.args[0]}") from None
 
     def initial_state(self, keyframe: str | None = None) -> Tensor:
-        """The state (n,) of the keyframe of this name, or the model's own pose at rest."""
+        """A state to start from.
+
+        Args:
+            keyframe: The name of one, or None for the model's own pose at rest.
+
+        Returns:
+            The state (n,).
+
+        Raises:
+            ValueError: If there is no such keyframe.
+        """
         if keyframe is None:
             parts = [self._engine.model.qpos0, np.zeros(self.nv + self.na)]
         else:
@@ -99,26 +120,67 @@ class MuJoCo(Simulation):
         return torch.from_numpy(np.concatenate(parts))
 
     def body_position(self, x: Tensor, name: str) -> Tensor:
-        """(..., 3), in the world, at the states (..., n)."""
+        """Where a body is in the world.
+
+        Args:
+            x: States (..., n).
+            name: The body's.
+
+        Returns:
+            Positions (..., 3).
+
+        Raises:
+            ValueError: If there is no such body.
+        """
         position, _ = pose(self._engine.model, self._find("body", name).id, self._checked(x))
         return position.expand(*x.shape[:-1], 3)
 
     def body_rotation(self, x: Tensor, name: str) -> Tensor:
-        """(..., 3, 3), whose columns are the body's axes in the world."""
+        """How a body is turned in the world.
+
+        Args:
+            x: States (..., n).
+            name: The body's.
+
+        Returns:
+            Matrices (..., 3, 3), whose columns are the body's axes.
+
+        Raises:
+            ValueError: If there is no such body.
+        """
         _, rotation = pose(self._engine.model, self._find("body", name).id, self._checked(x))
         return rotation.expand(*x.shape[:-1], 3, 3)
 
     def site_position(self, x: Tensor, name: str) -> Tensor:
-        """(..., 3), in the world, at the states (..., n)."""
+        """Where a site is in the world.
+
+        Args:
+            x: States (..., n).
+            name: The site's.
+
+        Returns:
+            Positions (..., 3).
+
+        Raises:
+            ValueError: If there is no such site.
+        """
         site = self._find("site", name)
         position, rotation = pose(self._engine.model, int(site.bodyid[0]), self._checked(x))
         return (position + rotation @ x.new_tensor(site.pos)).expand(*x.shape[:-1], 3)
 
     def sensor(self, x: Tensor, name: str, u: Tensor | None = None) -> Tensor:
-        """A sensor's values (..., k) at the states (..., n). Each distinct one takes a simulation.
+        """Read a sensor as `mj_forward` does at time 0. Each distinct state takes a simulation.
 
-        Forces and accelerations also depend on the controls `u` (..., m), which default to zero.
-        The values are those of `mj_forward` at time 0, since the time is no part of the state.
+        Args:
+            x: States (..., n).
+            name: The sensor's.
+            u: Controls (..., m), on which forces and accelerations depend. By default zero.
+
+        Returns:
+            Its values (..., k).
+
+        Raises:
+            ValueError: If there is no such sensor.
         """
         sensor, idle = self._find("sensor", name), x.new_zeros(self.control_dim)
         u = self._within_range(idle if u is None else u).expand(*self._checked(x).shape[:-1], -1)

@@ -63,7 +63,23 @@ class _Running(Cost):
 def gym_double_pendulum(
     control: float = 0.01, noise: float = 0.0, horizon: float = 2.0
 ) -> ControlProblem:
-    """InvertedDoublePendulum-v5. A step costs the reward that it forgoes, plus `control` × u²."""
+    """InvertedDoublePendulum-v5. A step costs the reward that it forgoes, plus `control` × u².
+
+    Args:
+        control: The weight of u² in each step.
+        noise: σ, the size of the noise that enters with the control.
+        horizon: The final time.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.gym_double_pendulum().x0)
+        6
+    """
     cart = GymMuJoCo("InvertedDoublePendulum-v5", "inverted_double_pendulum.xml", 5, noise)
     spread = as_tensor("spread", [0.1 / 3**0.5] * 3 + [0.1] * 3)
     cost = _Balancing(cart, as_positive("control", control))
@@ -79,6 +95,22 @@ def gym_reacher(
     """Reacher-v5. A step costs minus its reward, with the distance rounded off near zero.
 
     The target is part of the state, so a `Replanner` serves for any.
+
+    Args:
+        target: Its two coordinates.
+        rounding: The distance below which the cost is rounded off.
+        noise: σ, the size of the noise that enters with the control.
+        horizon: The final time.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.gym_reacher().x0)
+        8
     """
     arm = GymMuJoCo("Reacher-v5", "reacher.xml", 2, noise)
     x0 = arm.initial_state()
@@ -90,7 +122,23 @@ def gym_reacher(
 def gym_half_cheetah(
     upright: float = 2.0, noise: float = 0.0, horizon: float = 0.6
 ) -> ControlProblem:
-    """HalfCheetah-v5. The cost is minus the return, plus `upright` × pitch² at each step."""
+    """HalfCheetah-v5. The cost is minus the return, plus `upright` × pitch² at each step.
+
+    Args:
+        upright: The weight of the pitch.
+        noise: σ, the size of the noise that enters with the control.
+        horizon: The final time.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> len(fb.systems.gym_half_cheetah().x0)
+        18
+    """
     cheetah = GymMuJoCo("HalfCheetah-v5", "half_cheetah.xml", 5, noise)
     cost = _Running(cheetah.dt, as_number("upright", upright, 0))
     return ControlProblem(cheetah, cost, cheetah.initial_state(), horizon)
