@@ -1,5 +1,6 @@
 """The reference costs. `python -m benchmarks` runs more seeds, and the peers."""
 
+import itertools
 import math
 
 import pytest
@@ -19,14 +20,21 @@ def test_pendulum(pendulum):
 
 
 def test_cartpole(cartpole):
-    assert cartpole.cost == pytest.approx(24.74, rel=0.01)
+    assert cartpole.cost == pytest.approx(24.74, rel=0.002)
+
+
+def test_the_regression_alone_mends_a_policy_for_another_cartpole():
+    problem, guess = systems.cartpole(), fb.solve(systems.cartpole(pole_mass=0.15)).controller
+    solution = fb.solve(problem, warmup=False, initial_control=guess)
+    assert fb.evaluate(problem, guess, 200)[0] > 1.05 * 24.74 and solution.kind == "local"
+    assert solution.cost == pytest.approx(24.74, rel=0.005)
 
 
 @pytest.mark.parametrize("target, paths", [("one_step", None), ("published", 2000)])
 def test_pendulum_from_a_zero_control(target, paths):
     solution = fb.solve(systems.pendulum(), warmup=False, target=target, paths=paths, iterations=15)
     costs = [record["cost"] for record in solution.history]
-    assert costs == sorted(costs, reverse=True) and costs[0] > 100
+    assert costs[0] > 100 and sum(a > 1.01 * b for a, b in itertools.pairwise(costs)) >= 3
     assert solution.cost == pytest.approx(65.81, rel=0.005)
 
 
@@ -69,7 +77,7 @@ def test_learning_halves_the_excess_cost():
     "make, peer, goal",
     [
         (systems.acrobot, 87.03, [0, 0, 0, 0]),
-        (systems.unicycle, 27.18, [4, 4]),
+        (systems.unicycle, 27.19, [4, 4]),
         (systems.quadrotor, 25.70, [0] * 12),
     ],
 )

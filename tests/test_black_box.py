@@ -96,6 +96,7 @@ def test_a_regression_is_made_on_request():
     assert solved(cheap).simulator_calls is None
 
 
+@pytest.mark.slow
 def test_heavy_noise_starts_no_learning_unasked():
     problem = fb.systems.cart_storm(dt=0.05)
     problem.dynamics.is_black_box = True

@@ -122,6 +122,7 @@ def test_overrides_may_stand_on_both_sides_of_a_flag(command, tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_settings_below_trainer(command, arguments, written, tmp_path):
     assert command("system.dt=0.1", *arguments)[0] == 0
     assert (tmp_path / written).exists() if written else not (tmp_path / "tensorboard").exists()

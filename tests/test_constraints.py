@@ -73,6 +73,7 @@ def test_units_do_not_matter_to_a_general_problem(exponents):
 
 
 @given(st.floats(0.7, 6), st.sampled_from([0.0, 0.3]), st.booleans())
+@pytest.mark.slow
 def test_what_is_never_touched_changes_nothing(exponent, noise, limited):
     far, free = 10**exponent, double_integrator(noise)
     idle = [

@@ -180,6 +180,7 @@ def test_a_problem_without_a_minimum_says_so(cost):
     assert solution.status == "unbounded" and "no minimum" in solution.reason
 
 
+@pytest.mark.slow
 def test_variations_together_match_separate_solves():
     problems = [saturating(x0=[start, 0]) for start in (1, -0.5, 2)] + [double_integrator()]
     for together, problem in zip(fb.solve_many(problems), problems, strict=True):

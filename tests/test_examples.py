@@ -137,6 +137,7 @@ def test_price_an_option():
     assert (names["price"], names["delta"]) == pytest.approx(black_scholes(100), rel=0.02)
 
 
+@pytest.mark.slow
 def test_mujoco_crane():
     assert example("mujoco_crane/move_the_load")["distance"] < 0.02
 

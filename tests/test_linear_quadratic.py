@@ -169,9 +169,12 @@ def test_a_domain_works_in_any_dimension(n, basis):
 
 
 @pytest.mark.slow
-def test_learned_features_in_six_dimensions_act_well_and_predict_badly():
+@pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
+def test_learned_features_in_six_dimensions_act_well_and_claim_no_wrong_value():
     problem, rows = random_problem(1, 6, 1, 0, 6)
     P, c, _ = rows[0]
-    with pytest.warns(fb.ConvergenceWarning, match="predicted value"):
-        solution = fb.solve(problem.replace(domain=(-4, 4)), warmup=False)
-    assert solution.cost == pytest.approx(float(0.5 * problem.x0 @ P @ problem.x0 + c), rel=0.04)
+    optimum = float(0.5 * problem.x0 @ P @ problem.x0 + c)
+    solution = fb.solve(problem.replace(domain=(-4, 4)), warmup=False)
+    assert solution.cost == pytest.approx(optimum, rel=0.04)
+    value = float(solution.value(0.0, problem.x0))
+    assert solution.status == "value_mismatch" or value == pytest.approx(optimum, rel=0.25)

@@ -47,6 +47,7 @@ def test_a_pendulum_costs_the_same_in_xml_and_in_torch(noise, limit):
 
 
 @pytest.mark.parametrize("form", ["quadratic", "overlap", "rotation"])
+@pytest.mark.slow
 def test_a_free_body_turns_through_170_degrees(form, tmp_path):
     body, half = system(SATELLITE, 10, noise=0.002), math.radians(85)
     wanted = double([math.cos(half), *(math.sin(half) * np.array([1, 2, 2]) / 3)])

@@ -132,3 +132,10 @@ def test_a_plan_that_jumps_is_noticed():
     plan.states[10:, 0] -= 0.5
     verdict = plan_fault(*rest, plan)
     assert verdict.status == "infeasible_plan" and "x[0] add up to 0.5" in verdict.reason
+
+
+def test_a_plan_leaves_the_ridge_of_a_symmetric_cost():
+    """At a constant speed v, the cost is v² / 2 + 10 (v² − 1)², which is least at v² = 39 / 40."""
+    cost = fb.Cost(lambda t, x: 0 * x[..., 0], lambda x: 10 * (x[..., 0] ** 2 - 1) ** 2, 1)
+    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0]]), cost, [0], 1.0, 0.05)
+    assert fb.solve(problem).cost == pytest.approx(39 / 80 + 10 / 40**2, rel=1e-3)

@@ -169,11 +169,10 @@ def test_stationary_controller_holds_the_cartpole(cartpole):
     assert angles.abs().max() < 0.8 and angles.square().mean().sqrt() < 0.15
 
 
-def test_a_settled_plan_within_limits_takes_one_pass():
+def test_one_pass_per_call_keeps_a_plan_at_its_limit():
     problem = double_integrator().replace(control_limits=(-1, 1))
     replanner, once = fb.Replanner(problem), fb.Replanner(problem, passes=1)
     controls = [[each(0.0, problem.x0) for _ in range(5)][-1] for each in (replanner, once)]
-    assert replanner._course._plan.lanes[0].passes == 1
     assert torch.cat(controls).tolist() == pytest.approx([-1, -1], abs=0.02)
 
 

@@ -73,14 +73,13 @@ def test_float32_network_as_dynamics(owned):
 def test_recomputed_paths_equal_kept_ones(monkeypatch):
     monkeypatch.setattr(path_store, "CHUNK_NUMBERS", 5000)
     options = {"paths": 400, "target": "published"}
-    kept = answer(short_pendulum(), **options)
+    monkeypatch.setenv("TORCH_FBSDE_NATIVE", "0")  # so that every step calls the drift
+    kind, calls = type(short_pendulum().dynamics), []
+    drift = kind.drift
+    monkeypatch.setattr(kind, "drift", lambda self, t, x: calls.append(0) or drift(self, t, x))
+    kept, once = answer(short_pendulum(), **options), len(calls)
     monkeypatch.setattr(path_store, "KEPT_NUMBERS", 0)
-    stages, simulate = [], path_store.Paths._simulate
-    monkeypatch.setattr(
-        path_store.Paths, "_simulate", lambda *given: stages.append(given[:2]) or simulate(*given)
-    )
-    assert torch.equal(kept, answer(short_pendulum(), **options))
-    assert stages.count(stages[0]) > 1
+    assert torch.equal(kept, answer(short_pendulum(), **options)) and len(calls) > 2 * once
 
 
 class Squares(nn.Module):

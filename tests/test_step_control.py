@@ -27,10 +27,11 @@ def test_a_worse_step_is_shortened(after, accepted):
     assert StepControl.accepts(10, after, 0.1) == accepted
 
 
-def test_the_next_iteration_begins_one_size_longer():
+@pytest.mark.parametrize("size", STEP_SIZES[1:])
+def test_after_a_gain_the_next_iteration_first_tries_a_longer_step(size):
     control = StepControl()
-    assert control.judge(10, 9, 0.1, 0.1, NOTHING) == Progress.MOVING
-    assert control.sizes() == (0.25, 0.1, 0.03) and control.shrinks == 0
+    assert control.judge(10, 9, size, 0.1, NOTHING) == Progress.MOVING
+    assert control.sizes()[0] > size and size in control.sizes()
 
 
 @pytest.mark.parametrize("size", STEP_SIZES)

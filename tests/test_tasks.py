@@ -7,8 +7,8 @@ import torch_fbsde as fb
 from benchmarks.tasks import TASKS
 
 _SLOW = {"Parking", "RotaryPendulum", "FedBatch", "OrbitRaising", "Epidemic"}
-# docs/benchmarks.md says why these may end in another local optimum.
-_LOCAL = {"HangingChain", "FreeFlyingRobot"}
+# docs/benchmarks.md says why this may end in another local optimum.
+_LOCAL = {"FreeFlyingRobot"}
 
 
 @pytest.mark.parametrize(
@@ -24,6 +24,7 @@ def test_reference_is_reached(name):
         assert each.risk <= 0.023 if task.risk else each.worst < 1e-6
 
 
+@pytest.mark.slow
 def test_a_robot_that_starts_sideways_to_one_axis():
     task = TASKS["FreeFlyingRobot"]
     solutions = [fb.solve(task.problem(), seed=seed) for seed in range(3)]

@@ -59,6 +59,7 @@ def trainer(folder, **options):
     ids=["local", "tracking", "learned", "spline", "wide learned"]
     + ["fbsde", "fbsde summaries", "fbsde coupled", "fbsde starts"],
 )
+@pytest.mark.slow
 def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path, request):
     name = request.node.callspec.id
     kind = {"learned": "local", "spline": "wide", "wide learned": "wide"}.get(name, name.split()[0])
@@ -139,7 +140,8 @@ def test_version_1_checkpoint_and_config(tmp_path):
 def test_main_job(tmp_path):
     folder = tmp_path / "résultats d'été (1)"
     out, err = train(folder, "system=pendulum", "seed=1")
-    assert err == "" and "tensorboard --logdir" in out and "methods    warm_up, local\n" in out
+    assert err == "" and "tensorboard --logdir" in out
+    assert "methods    local, warm_up, local\n" in out
     assert metrics(folder)["converged"] and metrics(folder)["cost"] == pytest.approx(
         65.81, rel=0.005
     )
@@ -152,8 +154,11 @@ def test_main_job(tmp_path):
         "animation.gif",
     }
     events = EventAccumulator(str(folder / "tensorboard")).Reload()
-    first = min(events.Tags()["scalars"])  # TensorBoard opens on it.
-    costs, gaps = ([e.value for e in events.Scalars(tag)] for tag in (first, "solver/planner_gap"))
+    means, costs, gaps = (
+        [event.value for event in events.Scalars(tag)]
+        for tag in ("cost/mean", "cost/by_planner_pass", "solver/planner_gap")
+    )
+    assert means[0] > 2 * means[-1] and means[2] > 1.1 * means[-1]
     assert costs[0] > 1.2 * costs[-1] and costs[-1] == pytest.approx(65.30, rel=0.002)
     assert gaps == sorted(gaps, reverse=True) and len(gaps) > 2
     tags = events.Tags()

@@ -23,7 +23,7 @@ def _library() -> ctypes.CDLL | None:
     try:
         library = build([Path(__file__).with_name("dense.c").read_text()])
     except UnsupportedError as error:
-        log_eager("The law's network", error)
+        log_eager("The policy's network", error)
         return None
     for function in (library.forward, library.backward):
         function.argtypes, function.restype = [ctypes.c_void_p] * 4 + [ctypes.c_long], None

@@ -31,9 +31,9 @@ from torch_fbsde.problems.simulation import Simulation
 class Replanner:
     """`replanner(t, x)` plans one horizon ahead of `t` from the state `x` (n,), and returns u (m,).
 
-    The first call searches like `solve`'s warm-up. Later calls shift the last plan to `t` and
-    improve it. Plans are noise-free; replanning is the feedback. If sampling beats derivatives in
-    the search, as it does for a black box with contacts, the later calls sample too.
+    The first call searches like `TrajectoryOptimisation`. Later calls shift the last plan to `t`
+    and improve it. Plans are noise-free; replanning is the feedback. If sampling beats derivatives
+    in the search, as it does for a black box with contacts, the later calls sample too.
 
     Args:
         problem: Its grid sets the horizon and the step. Time-varying parts see the true time.

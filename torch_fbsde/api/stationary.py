@@ -26,14 +26,13 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.paths import Noise
 from torch_fbsde.sampling.simulator import paired_starts, policy_simulator
+from torch_fbsde.values.region import Region
 
 _LINEAR_WIDTH = 1e-3  # in state scales: wide enough for dynamics in float32
 _STILL = 1e-6  # in state scales
-_HOLDS, _TRIAL_PATHS, _TRIAL_HORIZONS = (
-    10,
-    256,
-    3,
-)  # steps that a learned policy is tried at, and how
+# A learned policy's clock is stopped at so many steps in turn, and each is tried on so many paths
+# over so many horizons.
+_HOLDS, _TRIAL_PATHS, _TRIAL_HORIZONS = 10, 256, 3
 
 
 def linearised(policy: FeedbackPolicy, model: Model) -> LinearPolicy:
@@ -62,10 +61,12 @@ def stationary_policy(
     A local policy follows its plan to the closest approach to the goal, and then acts as for a
     start at the goal. A learned policy stops its clocks.
     """
-    if isinstance(policy, ValuedPolicy) and policy.value.is_wide:
+    if isinstance(policy, ValuedPolicy) and policy.value.region is Region.DOMAIN:
         policy.truncate(1)
         return policy
-    if isinstance(policy, LearnedPolicy) and (policy.is_wide or not model.constraints.size):
+    if isinstance(policy, LearnedPolicy) and (
+        policy.region is Region.DOMAIN or not model.constraints.size
+    ):
         policy.hold(_steadiest_step(policy, model, seed))
         return policy
     if model.constraints.size:
@@ -125,7 +126,7 @@ def _steadiest_step(policy: LearnedPolicy, model: Model, seed: int) -> int:
     x, costs = x.expand(_HOLDS, -1, -1), x.new_zeros(_HOLDS, len(x))
     for step in range(_TRIAL_HORIZONS * model.steps):
         row = min(step, model.steps - 1)
-        u = policy(holds if policy.is_wide else holds.clamp(max=step), x)
+        u = policy(holds if policy.region is Region.DOMAIN else holds.clamp(max=step), x)
         at = model.times[row], x, u, model.dt[row]
         costs += model.cost(*at)
         x = model.sample(*at, noise.draw(step, 1, model.noise_dim)[0])

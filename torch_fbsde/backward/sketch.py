@@ -12,7 +12,7 @@ from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import Paths
 from torch_fbsde.values.summaries import Summaries
 
-_PATHS = 512, 8  # at least, and per state
+_PATHS = 512, 8  # The fewest paths in all, and per state.
 _MOST_CURVED = 3e7  # numbers in the table of Hessians
 
 

@@ -18,7 +18,6 @@ from torch_fbsde.values.value import Value
 # Parts of the cost are measured against `FinalCheck.size`.
 _AGREEMENT = 0.1  # how far the cost may exceed the value; standard errors may add as much again
 _PESSIMISM = 2.5  # how many times further it may fall short, since wide fits err on the high side
-_WIDE_RESOLUTION = 0.03  # of the cost scale: over a domain, smaller costs are not resolved
 _NEGLIGIBLE = 1e-10  # of the cost scale: below this there is nothing left to gain
 _THOROUGH_PATHS = 2048  # These miss a tail event of one path in 300 once in a thousand times.
 _SCREEN_PATHS = 16  # at the least
@@ -110,7 +109,7 @@ class FinalCheck:
         """
         terminal = self.paths.terminal_costs
         size = float(((self.paths.costs - terminal).abs() + terminal.abs()).mean())
-        return max(size, _WIDE_RESOLUTION * self.scales.cost * self.value.is_wide)
+        return max(size, self.value.region.resolution * self.scales.cost)
 
     def _excess(self) -> float:
         """The cost above the value, or a fraction of that below it."""
@@ -147,16 +146,10 @@ class FinalCheck:
         negligible = self.size <= _NEGLIGIBLE * self.scales.cost
         if negligible or self._excess() <= allowed + min(3 * self.paths.error, allowed):
             return None
-        remedy = (
-            "Fit domain to the paths, or use a basis with more features."
-            if self.value.is_wide
-            else "Paths may leave the region where the fit holds. Try method='learned', a domain, "
-            "an initial_control or another seed."
-        )
         return Verdict(
             Status.VALUE_MISMATCH,
             f"The cost on fresh paths is {self.paths.cost:.4g}, but the predicted value is "
-            f"{self.predicted:.4g}. {remedy}",
+            f"{self.predicted:.4g}. {self.value.region.remedy}",
         )
 
     def violation(self) -> Verdict | None:

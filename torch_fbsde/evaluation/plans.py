@@ -13,7 +13,7 @@ from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.problems.calls import show
 
-_SLACK = 0.1  # in state scales: what the defects of a plan in use may add up to
+_SLACK = 0.1  # The most that a usable plan's defects add up to, in state scales.
 
 
 def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:

@@ -14,9 +14,9 @@ from torch_fbsde.models.scales import Scales, cost_unit
 from torch_fbsde.sampling.simulator import Simulator, mean_and_error, paired_starts
 from torch_fbsde.values.value import Value
 
-_HEAVY = 0.25  # of the cost: noise that adds more than this is tried for tail events,
-_RARE = 0.01  # and if amplified noise suggests that they add this much,
-_MANY_PATHS = 50_000  # that is measured on these.
+_HEAVY = 0.25  # Look for tail events only if the noise adds more than this fraction of the cost.
+_RARE = 0.01  # They call for learning if they add more than this fraction.
+_MANY_PATHS = 50_000  # The paths on which that is confirmed, once amplified noise suggests it.
 _PATHS = 256
 _HOLDS = 0.02  # A value that errs by less all over a domain shows the policy to be optimal there.
 

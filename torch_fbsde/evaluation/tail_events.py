@@ -10,9 +10,9 @@ from torch import Tensor
 from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.sampling.simulator import Simulator
 
-STRESS_SCALE = 2.0  # It makes a tail event of one path in 2,000 one of about 20.
-_TAIL_EVENT = 3.0  # times the size of the cost: a path that exceeds the median by more has had one
-TAIL = 4.0  # times the rise to the ninth decile, which a quadratic cost's tail may add to that
+STRESS_SCALE = 2.0  # The factor on the noise. It turns one failure in 2,000 into about one in 20.
+_TAIL_EVENT = 3.0  # A path has failed if it exceeds the median by this many times the cost.
+TAIL = 4.0  # A quadratic cost's tail may add this many times the rise from median to ninth decile.
 _DIVERGED = 300.0  # times that: what a path that diverges counts at
 
 

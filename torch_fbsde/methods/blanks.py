@@ -19,8 +19,8 @@ from torch_fbsde.values.value import ValueFunction
 
 _TRUSTED_REACH = 1.5  # in cloud radii. Only a quadratic can be trusted farther from its samples.
 _EXACT_SPACING = 0.3  # in control scales, where any stencil is exact and a wide one rounds least
-_REACHES = (3.0, 1.0)  # of each Newton round otherwise, in control scales
-_FRACTIONS = (1.0, 0.4, 0.1)  # of each such round's move
+_REACHES = (3.0, 1.0)  # Otherwise, the trust region of each Newton round, in control scales.
+_FRACTIONS = (1.0, 0.4, 0.1)  # The step lengths that each round tries.
 
 
 def local_value(model: Model, basis: nn.Module, seed: int) -> ValueFunction:

@@ -28,6 +28,7 @@ from torch_fbsde.policies.tracking import TrackingPolicy
 from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.sampling.simulator import policy_simulator
 from torch_fbsde.values.learned import LearnedValue
+from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import Value, ValueFunction
 
 _HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
@@ -119,7 +120,9 @@ class Candidate(Scored):
     @property
     def is_local_quadratic(self) -> bool:
         """Such a candidate can be rebuilt without knowing which method made it."""
-        return self.value.description == describe(Chebyshev(2)) and not self.value.is_wide
+        return (
+            self.value.description == describe(Chebyshev(2)) and self.value.region is Region.PATHS
+        )
 
     @staticmethod
     def form_of(state: dict[str, Any]) -> str:

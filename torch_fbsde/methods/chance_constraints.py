@@ -16,8 +16,9 @@ from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.sampling.paths import Cloud
 
 RISK_SHARE = 0.88  # of the allowed risk, which leaves room for the error of measuring it
-_EVENTS = 100  # paths that break a constraint, to measure its risk to a tenth,
-_PATHS = (2000, 20_000)  # within these bounds. Beyond, the tail is taken to be Gaussian.
+_EVENTS = 100  # About so many paths must violate a constraint to measure its risk to a tenth.
+# The fewest and the most paths. Rarer risks are taken from a Gaussian tail.
+_PATHS = (2000, 20_000)
 GAUSS = NormalDist()
 
 

@@ -43,6 +43,7 @@ from torch_fbsde.planning.search import planner_of
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
+from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import SMALL_BASIS
 
 MORE_SCORING_PATHS = 2048  # where tail events decide
@@ -161,7 +162,7 @@ class Context:
     def adopted(self, start: Result | None) -> Candidate | None:
         """A copy of another stage's best candidate, if this context's checkpoints can hold it."""
         best = start and start.best
-        if not isinstance(best, Candidate) or best.value.is_wide:
+        if not isinstance(best, Candidate) or best.value.region is Region.DOMAIN:
             return None
         if not (best.is_local_quadratic or best.value.description == describe(self.local_basis())):
             return None

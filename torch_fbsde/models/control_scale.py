@@ -14,9 +14,9 @@ from torch_fbsde.models.ladder import rungs
 from torch_fbsde.models.transition import SimulatedTransition
 
 _TRAVEL = 0.4  # The part of the horizon in which a control is taken to bring a state to its goal.
-_SATURATED = 0.5  # of its effect: how far that may be from linear within a control's scale
-_IDLE_LIMIT = 100  # times what a control needs: a limit beyond that says nothing of its size
-_MOSTLY = 10  # times its own cost: what the noise of a control must cost to set its size
+_SATURATED = 0.5  # Within its scale, a control's effect is linear to within this fraction.
+_IDLE_LIMIT = 100  # A limit beyond this multiple of the needed control does not set its scale.
+_MOSTLY = 10  # A control's noise sets its scale if it costs this many times the control itself.
 _ABOVE_ROUNDING = 1e-9  # of a state, or of a cost: smaller changes are not measured
 
 

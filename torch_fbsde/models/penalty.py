@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from torch_fbsde.problems.constraints import Constraints
 
-_STEEPENING = 0.03  # per width, so that some margin outweighs any gain
+# The penalty's slope grows by this much per width, so that it outweighs any gain.
+_STEEPENING = 0.03
 
 
 class Penalty(nn.Module):

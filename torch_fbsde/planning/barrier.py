@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_fbsde.planning.program import Program
 
-_BOUNDARY = 0.99  # of the way to zero: the farthest that a part or a dual moves in one step
+_BOUNDARY = 0.99  # The fraction-to-the-boundary rule, for slack and dual variables.
 _SOFTEST = 1e-7  # No row is stiffer than 1 / this, or the Riccati recursion would lose its digits.
 
 

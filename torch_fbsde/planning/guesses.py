@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -14,21 +15,17 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.sampling.guess import guess_simulator, nominal_path
 
 FIRST_LANES = 3
-_ARRIVALS = (0.1, 0.4, 0.7)  # when lines reach a goal that is held, as parts of the horizon
-_LATE_ARRIVALS = (0.5, 1.0)  # and one that was only inferred
-_WOBBLE = 0.01  # in state scales, so that no line lies on a ridge of a symmetric problem
-_SWING = 0.25  # of the detours, in state scales
+# When straight-line guesses reach the goal, as fractions of the horizon.
+_ARRIVALS = (0.1, 0.4, 0.7)
+_LATE_ARRIVALS = (0.5, 1.0)  # The same if the cost names no goal, and it was inferred.
+_SWING = 0.25  # The amplitude of the detours, in state scales.
 
 
-def first_guesses(program: Program, seed: int) -> Tensor:
+def first_guesses(program: Program) -> Tensor:
     """Lines to the goal. Unless the cost names that goal, also the path of doing nothing."""
     if program.model.is_quadratic and not program.model.constraints.size:
-        return _lines(program, program.unit.new_tensor(_ARRIVALS), 0.0)
-    arrivals = program.unit.new_tensor(_LATE_ARRIVALS)
-    wobbles = normal((1, len(arrivals), program.model.state_dim), stream(seed, "wobble"))
-    return torch.cat(
-        [_lines(program, arrivals, _WOBBLE * wobbles.to(arrivals)), idling(program)], 1
-    )
+        return _lines(program, program.unit.new_tensor(_ARRIVALS))
+    return torch.cat([_lines(program, program.unit.new_tensor(_LATE_ARRIVALS)), idling(program)], 1)
 
 
 def detours(program: Program, seed: int, count: int) -> Tensor:
@@ -39,13 +36,13 @@ def detours(program: Program, seed: int, count: int) -> Tensor:
     return _lines(program, arrivals, torch.cat([swings, -swings], 1))
 
 
-def _lines(program: Program, arrivals: Tensor, swings: Tensor | float) -> Tensor:
+def _lines(program: Program, arrivals: Tensor, swings: Iterable[Tensor] = ()) -> Tensor:
     """They reach the goal at `arrivals` (L,). `swings` (H, L, n) are the sizes of harmonics."""
     model, scales, times = program.model, program.scales, program.model.times
     progress = ((times - times[0]) / (times[-1] - times[0]))[:, None, None] / arrivals[:, None]
     progress = progress.clamp(max=1)
     states = torch.lerp(model.x0, scales.goal.unsqueeze(1), progress)
-    for k, swing in enumerate(swings if isinstance(swings, Tensor) else (), 1):
+    for k, swing in enumerate(swings, 1):
         states = states + swing * scales.state * (k * math.pi * progress).sin()
     return program.scaled(states, model.rest.expand(model.steps, len(arrivals), -1))
 

@@ -22,9 +22,12 @@ from torch_fbsde.planning.start_state import StartState, Trial
 
 FIRST_BARRIER = 1.0  # in cost scales. From a smaller one, early steps jam against the limits.
 ROOM = 0.3  # in control scales: how far a first guess is kept from the limits
-_FRACTIONS = ((0.0, 1.0, 0.6, 0.3), (0.1, 0.03, 0.01, 0.001))  # The second only if the first fails.
+# Step lengths of the line search. The second set is tried if the first fails.
+_FRACTIONS = ((0.0, 1.0, 0.6, 0.3), (0.1, 0.03, 0.01, 0.001))
 _LEAST_DAMPING = 1e-8  # so that a control with no effect has a step
-_GAUSS_NEWTON = 8  # passes. It is surer and cheaper far from an optimum, and slower near one.
+# Passes that leave out the dynamics' curvature. That is surer far from an optimum, and slower near
+# one.
+_GAUSS_NEWTON = 8
 _SHIFTS = 25  # tries at making the Hessian convex, which span 22 decades
 
 

@@ -21,7 +21,7 @@ _GRIPS = (1.0, 0.03, 1e-3, 3e-5)  # how firmly to hold a plan beyond what the co
 _TRACKING, _HOLDING = 0.01, 100.0  # at most, in costs, all along it and at its equalities;
 _AFFORDABLE = 2e-3  # but only while that adds less than this part of the cost.
 _THINNEST = 3e-3  # in a row's scale: the least spread that is assumed of it
-_ROUNDS = 4  # of spread and stiffness, which depend on each other
+_ROUNDS = 4  # Fixed-point iterations between the gains and the spread that they give.
 _CONVEX = {native: Loop(lambda H: (positive_part(H),), native) for native in (False, True)}
 
 

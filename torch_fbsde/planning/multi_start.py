@@ -13,11 +13,15 @@ from torch_fbsde.planning.interior import Iterate, Planner
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.start_state import StartState
 
-SAME = 0.005  # of the cost: plans that are this near are taken for one
-_NEAR = 0.02  # in state scales: so are lanes that are nowhere further apart
-_NEARLY_SETTLED, _HOPE = 0.03, 10  # Such a lane stops if that many times its rest cannot win.
-_CRAWL, _STANDSTILL = 0.03, 3e-3  # mean step lengths, at which a lane yields to others, or stops
-_PATIENCE = (1.5, 8)  # times the passes of a settled rival, and this many more
+SAME = 0.005  # Plans whose costs differ by less than this fraction count as one.
+_NEAR = 0.02  # Starts merge if their paths are nowhere further apart, in state scales.
+# Prune a start whose predicted decrease is below 3% of its cost, if ten times that decrease would
+# not beat the best.
+_NEARLY_SETTLED, _HOPE = 0.03, 10
+# Mean step lengths below which a start is pruned: if others progress, and in any case.
+_CRAWL, _STANDSTILL = 0.03, 3e-3
+# Prune a start after 1.5 times the passes of the quickest settled one, plus 8.
+_PATIENCE = (1.5, 8)
 
 
 class Effort(NamedTuple):

@@ -11,7 +11,7 @@ from torch_fbsde.planning.interior import Iterate
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 
-_TIMES = 150  # about the most that are kept of a path
+_TIMES = 150  # About the most time steps that are logged of a path.
 
 
 class Pass(NamedTuple):

@@ -12,8 +12,8 @@ from torch_fbsde._algebra.stencil import stencil_weights
 from torch_fbsde._native import Loop
 
 EXACT_WIDTH = 1e-4  # of differences, for functions that round as float64 does
-_ONE_SIDED = 1e-6  # the width of such differences, whose error is about as large
-_FEW = 6  # states and controls, up to which a loop is faster than a matrix product
+_ONE_SIDED = 1e-6  # The width of one-sided differences, whose error is about as large.
+_FEW = 6  # Up to so many states and controls, a loop is faster than a matrix product.
 
 Pattern = Tensor
 """(1, P, 2 + d): for each of P points a fraction, an inset and an offset.

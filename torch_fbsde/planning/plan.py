@@ -12,7 +12,7 @@ from torch_fbsde.planning.interior import Iterate
 from torch_fbsde.planning.program import Program
 
 VIOLATION = 1e-5  # in a constraint's own scale: the most by which a plan that holds it may miss
-_PRESSED = 3e-3  # of the cost: what the multipliers of rows that matter add up to, at least
+_PRESSED = 3e-3  # Rows are active if their multipliers add up to this fraction of the cost.
 
 
 class Plan(NamedTuple):

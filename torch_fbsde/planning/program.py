@@ -18,9 +18,9 @@ from torch_fbsde.planning.derivatives import derivatives_of
 from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, along, around
 from torch_fbsde.problems.costs import QuadraticCost
 
-_HARD = 1e30  # the price of breaking a limit, which no plan ever pays
-_ELASTIC = 1e3  # that of breaking a constraint, at first. It rises if a plan chooses to pay.
-_WIDEST = 1e-2  # of differences, for functions in float32
+_HARD = 1e30  # The price of violating a limit, which no plan ever pays.
+_ELASTIC = 1e3  # The first price of violating a constraint. It rises if a plan chooses to pay.
+_WIDEST = 1e-2  # The largest width of finite differences, for functions in float32.
 _ACROSS_KINKS = 0.1  # a width over which contacts average out
 
 

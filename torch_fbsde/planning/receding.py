@@ -15,13 +15,15 @@ from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.shooting import KEPT, Shooting
 from torch_fbsde.planning.start_state import StartState
 
-_TOLERANCE = 0.01  # of the cost
-_BARRIER = 0.01  # of the cost, at the start of each call: a smaller one would block large changes
+_TOLERANCE = 0.01  # The fraction of the cost that a call may leave ungained.
+# The barrier parameter at the start of a call, as a fraction of the cost. A smaller one would block
+# large changes.
+_BARRIER = 0.01
 _WARM_BARRIER = 0.003  # the same where the last call's multipliers are kept
 _ARRIVED = 1e-4  # of the cost scale: a smaller cost is not worth further passes
 _HELD = 1e-4  # in natural units: the defects and violations of a plan that holds its constraints
-_EXTRA_PASSES = 20  # that a call may take until it does
-_STUCK = (0.01, 3)  # A black box that takes no longer step in so many calls has met a kink.
+_EXTRA_PASSES = 20  # The most that a call adds to make its plan feasible.
+_STUCK = (0.01, 3)  # A black box has met a kink if its steps stay below 0.01 for three calls.
 _MEMORY, _RECALLED = 2000, 8  # calls, and how many of them are tried again
 
 

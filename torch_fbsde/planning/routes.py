@@ -8,10 +8,11 @@ from torch import Tensor
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.patterns import along
 
-_RAYS = 12  # about, and at least one for each state
+_RAYS = 12  # About how many directions a plan is displaced in, with one or more per state.
 _POINTS = 24  # along each half of a ray
-_HUMP = 0.05  # of the cost: how far it must fall again, for the place to count as another valley
-_FINE = 10.0  # in cost scales, for breaking a constraint by its own scale all the time
+_HUMP = 0.05  # The cost must fall again by this fraction along a ray to show another valley.
+# The penalty, in cost scales, for violating a constraint by its own scale at all times.
+_FINE = 10.0
 _ROUTES = 4
 
 

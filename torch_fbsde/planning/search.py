@@ -23,21 +23,17 @@ from torch_fbsde.planning.routes import other_routes
 from torch_fbsde.planning.shooting import Shooting
 from torch_fbsde.planning.stack import Stack
 
-_ROUGH, _FINE = (
-    Effort().tolerance,
-    1e-6,
-)  # of the cost: what is left to gain in a search, and after a polish
+# The fraction of the cost that may be left to gain: after a search, and after a polish.
+_ROUGH, _FINE = Effort().tolerance, 1e-6
 _CLOSED, _POLISH_PASSES = 1e-8, 25  # in state scales: the defects of a polished plan
-_WARM_BARRIER = 0.01  # of the cost, from a plan that is nearly right
-_PENALTY_SCALES = (
-    1e2,
-    1e4,
-)  # A plan that still pays for a violation at these prices has no choice,
-_NO_BETTER = 0.9  # and neither has one whose violation keeps this part of its size.
+# The first barrier parameter from a nearly optimal plan, relative to its cost.
+_WARM_BARRIER = 0.01
+_PENALTY_SCALES = (1e2, 1e4)  # The price of a violation is raised by these factors in turn.
+_NO_BETTER = 0.9  # A problem counts as infeasible if the violation keeps this fraction of its size.
 _PRICINGS, _PRICED = 12, 0.02  # rounds of pricing the noise, and the change at which they end
-_REPRICE = 0.7  # of the way to the new price. At a price of zero a plan would run away.
+_REPRICE = 0.7  # The relaxation factor of the noise's price. At a price of zero a plan runs away.
 _SAMPLED_GUESSES, _NOTHING = 4, 1e-6  # sampled guesses, and a cost in scales that is not worth them
-_ROUGH_GOING = 0.2  # of a sampled plan's steps: with more kinks, detours would get stuck too
+_ROUGH_GOING = 0.2  # No detours are tried if more than this fraction of the steps have kinks.
 
 
 def planner_of(program: Program) -> Planner:
@@ -64,7 +60,7 @@ def find_plans(
     for program in programs:
         if program.priced_by_noise:
             _price_first_noise(program)
-    guesses = {k: first_guesses(program, seed) for k, program in enumerate(programs)}
+    guesses = {k: first_guesses(program) for k, program in enumerate(programs)}
     if guess is not None:
         guesses[0] = torch.cat([guesses[0], guess], 1)
     _run(search, guesses, False)

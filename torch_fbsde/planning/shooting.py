@@ -20,13 +20,14 @@ from torch_fbsde.planning.program import Program
 SAMPLES, ROUNDS = 26, 3  # in each round, and of one improvement
 KEPT = 3  # samples that go on to the next round
 _ELITE = 6  # One in so many shapes the next round.
-_SPREAD = 0.5  # of the control scales, in a first round
-_FINE = 0.25  # of the samples, which have this part of the spread
-_SMOOTHNESS = (1 / 40, 1 / 3)  # of the horizon: for how long a sample's noise lasts
+_SPREAD = 0.5  # The deviation of the first samples, in control scales.
+_FINE = 0.25  # This fraction of the samples is drawn with this fraction of the deviation.
+# The range of the noise's correlation time, as fractions of the horizon.
+_SMOOTHNESS = (1 / 40, 1 / 3)
 _SAMPLED_GUESSES, _SCOUT_SPREADS = 96, (0.03, 1.5)
-_APART = 0.3  # in state scales: scouts that end nearer are of one kind
-_REST = (0.01, 4, 60)  # a gain too small to go on for, in so many improvements, and the most
-_FINE_PRICE = 100.0  # in cost scales, for breaking a constraint by its own scale
+_APART = 0.3  # Random rollouts that end nearer than this, in state scales, count as one.
+_REST = (0.01, 4, 60)  # Stop when four improvements gain under 1% together, or after 60.
+_FINE_PRICE = 100.0  # The penalty, in cost scales, for violating a constraint by its own scale.
 
 
 class Samples(NamedTuple):

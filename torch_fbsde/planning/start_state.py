@@ -7,16 +7,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-_SOLVED = (2.0, 10.0)  # barriers. With less left to gain (the second in a hurry), it drops,
-_DROP = 0.15  # to this part of itself or less,
-_FLOOR = 0.1  # until it is this part of the tolerance.
-_WORSENING = 1.2  # times its first infeasibility: more, and a plan wanders to far optima
-_LEEWAY = 0.3  # of its extent: what a guess that has no defects may open
-_DAMPING = (1e-2, 1e2)  # after a failed step, and at most. Damping short steps too only slows them.
+# Reduce the barrier parameter μ once the predicted decrease is below 2 μ, or below 10 μ after a
+# full step on a problem without constraints.
+_SOLVED = (2.0, 10.0)
+_DROP = 0.15  # It falls by at least this factor.
+_FLOOR = 0.1  # Its least value, as a fraction of the tolerance.
+_WORSENING = 1.2  # Infeasibility may grow by this factor. Beyond, a plan wanders to far optima.
+_LEEWAY = 0.3  # The infeasibility allowed to a feasible guess, as a fraction of its path's length.
+_DAMPING = (1e-2, 1e2)  # Levenberg-Marquardt damping after a failed step, and its maximum.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 3.0  # as in IPOPT's inertia correction
-_BOTTOMLESS = 1e6  # in cost scales: a plan that gains this much has found no minimum
-_LONG = 0.6  # of a step
-_MEMORY = 0.7  # of `speed`, per pass
+_BOTTOMLESS = 1e6  # A cost this many cost scales below zero counts as unbounded.
+_LONG = 0.6  # Damping falls after a step of at least this fraction.
+_MEMORY = 0.7  # The decay per pass of the moving average `speed`.
 
 
 class Trial(NamedTuple):

@@ -18,6 +18,7 @@ from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive, Record
 from torch_fbsde.values.encoding import Encoding
+from torch_fbsde.values.region import Region
 
 _TABLES = ("grid", "middle", "reach")
 
@@ -35,10 +36,10 @@ class LearnedPolicy(FeedbackPolicy):
         network: Perceptron,
         *tables: Tensor,
         limits: Tensor | None,
-        is_wide: bool,
+        region: Region,
     ) -> None:
         super().__init__(limits)
-        self.encoding, self.network, self.is_wide = encoding, network, is_wide
+        self.encoding, self.network, self.region = encoding, network, region
         for name, table in zip(_TABLES, tables, strict=True):
             self.register_buffer(name, table)
         self.system: Dynamics | None = None  # only to convert observations
@@ -53,15 +54,14 @@ class LearnedPolicy(FeedbackPolicy):
             network = Perceptron(header["sizes"], stream())
         archive.fill(network, "network.")
         tables = (tensors[name] for name in _TABLES)
-        policy = cls(
-            encoding, network, *tables, limits=tensors.get("limits"), is_wide=header["wide"]
-        )
+        region = Region.DOMAIN if header["wide"] else Region.PATHS
+        policy = cls(encoding, network, *tables, limits=tensors.get("limits"), region=region)
         policy.system = built_in_system(archive) or observer(archive)
         return policy
 
     @property
     def kind(self) -> str:
-        return "wide" if self.is_wide else "learned"
+        return self.region.kind("learned")
 
     @property
     def times(self) -> Tensor:
@@ -87,7 +87,7 @@ class LearnedPolicy(FeedbackPolicy):
 
     def hold(self, step: int) -> None:
         """Stop the clocks at this step. Over a domain, they stand there from the start."""
-        first = step if self.is_wide else 0
+        first = step if self.region is Region.DOMAIN else 0
         self.grid = self.grid[: step - first + 2].clone()
         self.encoding.clocks = self.encoding.clocks[first : step + 2].clone()
 
@@ -100,6 +100,10 @@ class LearnedPolicy(FeedbackPolicy):
         system, tensors = record_system(self.dynamics)
         own = {name: t for name, t in self.state_dict().items() if not name.startswith("system.")}
         encoding = {"angles": self.encoding.angles, "periodic": self.encoding.periodic}
-        header = {"encoding": encoding, "sizes": self.network.sizes, "wide": self.is_wide}
+        header = {
+            "encoding": encoding,
+            "sizes": self.network.sizes,
+            "wide": self.region is Region.DOMAIN,
+        }
         header |= {"dynamics": system, "environment": environment_of(self.dynamics)}
         return Record("learned", header, tensors | own)

@@ -25,8 +25,9 @@ from torch_fbsde.problems.costs import Cost
 from torch_fbsde.storage.archive import Record
 from torch_fbsde.values.value import ValueFunction
 
-_RIDGE = 1e-9  # of the slope: where the objective is straight, the control goes to its bound
-_INSET = 1.01  # spacings from the limits, at which a cost such as log u is infinite
+# The least curvature, relative to the slope. A linear objective then leads to a limit.
+_RIDGE = 1e-9
+_INSET = 1.01  # The stencil stays so many spacings inside the limits, where a cost may be infinite.
 
 
 class Origin(NamedTuple):

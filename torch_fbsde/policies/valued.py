@@ -12,6 +12,7 @@ from torch_fbsde.policies.stored_dynamics import record_dynamics
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.weights import ControlWeight
 from torch_fbsde.storage.archive import Record
+from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import ValueFunction
 
 
@@ -28,7 +29,7 @@ class ValuedPolicy(FeedbackPolicy):
 
     @property
     def kind(self) -> str:
-        return "wide" if self.value.is_wide else "local"
+        return self.value.region.kind("local")
 
     @property
     def times(self) -> Tensor:
@@ -51,14 +52,15 @@ class ValuedPolicy(FeedbackPolicy):
         return [*self.value.buffers(), *self.buffers(recurse=False)]
 
     def structure(self) -> str | None:
-        frames = self.value.frames.options() | {"count": self.value.is_wide}
+        frames = self.value.frames.options() | {"count": self.value.region.name}
         layout = self.value.layout() | {"frames": frames}
         return repr((type(self).__name__, layout, self.limits is None))
 
     def rows(self) -> dict[str, Tensor]:
         """By name, the buffers that have a row per grid time."""
         names = ["value.times", "value.coefficients", "value.base", "slopes", "starts", "durations"]
-        names += [] if self.value.is_wide else ["value.frames.centre", "value.frames.whitening"]
+        if self.value.region is Region.PATHS:
+            names += ["value.frames.centre", "value.frames.whitening"]
         return {name: table for name, table in self.named_buffers() if name in names}
 
     def truncate(self, steps: int) -> None:

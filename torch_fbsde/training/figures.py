@@ -28,6 +28,7 @@ from torch_fbsde.figures.paths import draw_constraints, noisy_paths, shown_steps
 from torch_fbsde.models.goal import targeted
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.training.equation_figures import draw_equation
+from torch_fbsde.values.region import Region
 
 
 def draw(run: Run) -> dict[str, Figure]:
@@ -63,7 +64,9 @@ def _scoring_paths(run: ControlRun) -> tuple[Tensor, Tensor]:
     """The states and controls of the best controller's paths from the start, as are shown."""
     model, best = run.model, run.best
     steps, calls = shown_steps(model), model.transition.calls
-    has_far_paths = model.domain is not None and (best.value.is_wide or best.states.shape[1] > 64)
+    has_far_paths = model.domain is not None and (
+        best.value.region is Region.DOMAIN or best.states.shape[1] > 64
+    )
     x = best.states[steps, : max(1, best.states.shape[1] // (1 + has_far_paths))]
     x = x if x.diff(dim=1).any() else x[:, :1]
     u = model.clip(best.policy(steps[:-1].unsqueeze(1), x[:-1].nan_to_num(0, 0, 0)))
@@ -99,7 +102,7 @@ def _planning(costs: Axes, defects: Axes, passes: list[Pass]) -> None:
     defects.semilogy(
         [max(each.defect, 1e-16) for each in passes], "o-", color="tab:red", markersize=3
     )
-    for axes, label in ((costs, "estimated cost"), (defects, "largest gap in the dynamics")):
+    for axes, label in ((costs, "estimated cost"), (defects, "largest defect in the dynamics")):
         axes.set(xlabel="pass", ylabel=label)
         axes.set_title("Planning without noise", fontsize="medium")
         whole_ticks(axes)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.linalg import rows_of
 
 _KNEE = 6.0  # in spreads. Further out, an input grows only as the square root of its state.
-_ENDGAME = 12.0  # The second clock runs in about the last such part of the horizon.
+_ENDGAME = 12.0  # A second time input resolves about the last twelfth of the horizon.
 CIRCLE = 1.5  # the radius at which a sine varies about as much as the other inputs
 
 

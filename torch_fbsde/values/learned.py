@@ -13,6 +13,7 @@ from torch_fbsde.bases.assemble import assemble
 from torch_fbsde.bases.base import Row
 from torch_fbsde.bases.network import Network
 from torch_fbsde.values.encoding import Encoding
+from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import Value
 
 _KNOTS = 12  # times at which a basis of the states alone has coefficients
@@ -36,10 +37,10 @@ class LearnedValue(Value):
     hats: Tensor  # (N + 1, J): the weight of each row of the coefficients (J, K)
 
     def __init__(
-        self, times: Tensor, encoding: Encoding, basis: nn.Module, seed: int, is_wide: bool
+        self, times: Tensor, encoding: Encoding, basis: nn.Module, seed: int, region: Region
     ) -> None:
         super().__init__()
-        self.encoding, self.state_dim, self._is_wide = encoding, len(encoding.centre), is_wide
+        self.encoding, self.state_dim, self._region = encoding, len(encoding.centre), region
         self.sees_time = isinstance(basis, Network)
         points = sobol(8192, encoding.size if self.sees_time else self.state_dim, seed, "basis")
         periodic = () if self.sees_time else encoding.periodic
@@ -55,8 +56,8 @@ class LearnedValue(Value):
         self.to(times.device)
 
     @property
-    def is_wide(self) -> bool:
-        return self._is_wide
+    def region(self) -> Region:
+        return self._region
 
     def basis_inputs(self, z: Tensor) -> Tensor:
         """From the encoding's inputs (..., size)."""

@@ -22,6 +22,7 @@ from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Piecewise
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.values.frames import Frames
+from torch_fbsde.values.region import Region
 
 SMALL_BASIS = 30  # features
 
@@ -38,8 +39,8 @@ class Value(nn.Module, abc.ABC):
 
     @property
     @abc.abstractmethod
-    def is_wide(self) -> bool:
-        """Whether it covers a domain."""
+    def region(self) -> Region:
+        """Where it holds."""
 
     @abc.abstractmethod
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:
@@ -94,9 +95,9 @@ class ValueFunction(Value):
         return (type(self.basis) is Chebyshev and self.basis.size <= SMALL_BASIS) or self.unrolls
 
     @property
-    def is_wide(self) -> bool:
-        """Whether all steps share one frame, which covers a domain."""
-        return self.frames.count == 1
+    def region(self) -> Region:
+        """One frame for all steps covers a domain."""
+        return Region.DOMAIN if self.frames.count == 1 else Region.PATHS
 
     def twin(self) -> ValueFunction:
         """A function that shares all but its coefficients with this one."""

@@ -12,7 +12,8 @@ from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.value import ValueFunction
 
 _OWN_CODE = Recordings()  # of backups that have no code of the user's in them
-_MANY_TERMS = 32  # in one sample's slope and noise factor
+# With so many entries in a sample's slope and noise factor, the whole backup is compiled.
+_MANY_TERMS = 32
 
 
 class AffineBackup(ControlBackup):

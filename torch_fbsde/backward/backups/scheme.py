@@ -16,7 +16,7 @@ from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.equation import EquationValue, Fitted
 
-_WILD = 1e4  # times the variance of the totals: that of a hedge from far outside the fit's cloud
+_WILD = 1e4  # A control variate is distrusted if it multiplies the variance by this much.
 
 
 class DivergenceError(Exception):

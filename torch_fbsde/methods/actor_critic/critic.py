@@ -21,11 +21,11 @@ from torch_fbsde.regression.base import Regressor, condition_number
 from torch_fbsde.values.learned import LearnedValue
 
 _CHUNK = 2048  # states, whose layers stay in the processor's cache
-_ERRORS = (-2.0, 30.0)  # relative to the value: larger ones count as these
-_HEADROOM = 0.4  # in levels, beyond the paths' costs
+_ERRORS = (-2.0, 30.0)  # Relative errors of the value are clipped to this range.
+_HEADROOM = 0.4  # How far the critic's bounds reach beyond the paths' costs, in levels.
 _FORGETTING = 0.02  # in levels per round: how fast the bounds close in again
-_DAMPING = 0.03  # of a regression's step, against the mean square of a feature
-_TRUSTED = 0.1  # in levels: the most that it changes a value. A few tail events can sway it.
+_DAMPING = 0.03  # The ridge of a Gauss-Newton step, relative to a feature's mean square.
+_TRUSTED = 0.1  # The trust region of that step, in levels. A few tail events can sway it.
 
 
 class Samples(NamedTuple):

@@ -17,8 +17,9 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.learned import LearnedPolicy
 
-_ASTRAY = 300.0  # in spreads. A step to beyond is not made, and costs as much as a whole path.
-_PASSES = 500  # about the fewest that a solve makes
+# A step to beyond so many deviations is not made, and costs as much as a whole path.
+_ASTRAY = 300.0
+_PASSES = 500  # About the fewest rounds of a solve, which decides whether compiling pays.
 _LAST_INSTANT = 0.05  # of the horizon: how long a constraint is priced for at the final time
 
 

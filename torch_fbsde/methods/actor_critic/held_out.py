@@ -25,8 +25,8 @@ from torch_fbsde.values.learned import LearnedValue
 _WORK, _PATHS = 1_000_000, (1024, 4096)  # paths × steps from the start, within these many paths
 _STRESSED_PATHS = 256
 _KEPT_PATHS = 64  # from the start, for figures, and as many from all over a domain
-FLAW = 100.0  # in a score: what it means to lose paths, or to break a constraint
-_LOSSES = 30.0  # in a score, times the share of paths that are lost
+FLAW = 100.0  # Is added to the score of a policy that loses paths or violates a constraint.
+_LOSSES = 30.0  # Is added to the score too, times the fraction of paths that are lost.
 _CLOSE = 0.05  # of the spread of the paths' worst: how much nearer a constraint they may come
 
 

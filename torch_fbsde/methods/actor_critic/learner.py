@@ -27,15 +27,17 @@ from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.sampling.simulator import Rollouts
 from torch_fbsde.values.encoding import Encoding, clocks_of
 from torch_fbsde.values.learned import LearnedValue
+from torch_fbsde.values.region import Region
 
 _POLICY_STEPS, _VALUE_STEPS = 4, 8  # of Adam, per round
-_SLOWEST_VALUE = 0.2  # of the critic's rate. It has to keep up with the actor to the end.
+# The critic's learning rate decays to this fraction, to keep up with the actor.
+_SLOWEST_VALUE = 0.2
 _CLONING_RATE = 1e-2
-_SURPRISE = 1.0  # of the value: the most that a costate may differ from the fitted one
-_LARGEST_GRADIENT = 100.0  # times the usual one
+_SURPRISE = 1.0  # A costate is clipped to within this multiple of the value from the critic's.
+_LARGEST_GRADIENT = 100.0  # Gradients are clipped at this multiple of their recent mean size.
 _SATURATED = 0.3  # the weight of states at which the control is at a limit
-_JUMPING = 0.25  # of the paths
-_KICK = 1.5  # times the scatter of the states
+_JUMPING = 0.25  # The fraction of the paths that get one kick, to explore.
+_KICK = 1.5  # Its size, in deviations of the states.
 
 
 class Round(NamedTuple):
@@ -70,7 +72,7 @@ class Learner:
             group,
         )
         self._method = method
-        is_wide = model.domain is not None
+        region = Region.PATHS if model.domain is None else Region.DOMAIN
         tables = normalisation.centre, normalisation.spread, clocks_of(model.times)
         encoding = Encoding(*tables, angles=angles, periodic=model.periodic)
         network = Perceptron(
@@ -83,11 +85,11 @@ class Learner:
             network.to(model.device, torch.float32),
             *(model.times.clone(), normalisation.middle, normalisation.reach),
             limits=model.limits,
-            is_wide=is_wide,
+            region=region,
         )
         self.policy.system = model.transition.dynamics
         self.value = value = LearnedValue(
-            model.times, encoding, Network(method.width) if basis is None else basis, seed, is_wide
+            model.times, encoding, Network(method.width) if basis is None else basis, seed, region
         )
         value.floor.copy_(normalisation.floor)
         value.height.copy_(normalisation.height)
@@ -200,16 +202,16 @@ class Learner:
         return Jumps(kept, offsets)
 
     def _decay(self, memory: float) -> Tensor:
-        """(S, 1): what each hold leaves of a trace that lasts for this part of the horizon."""
+        """(S, 1): λ of each hold, for a time constant that is this fraction of the horizon."""
         durations = self.model.times[self._sampler.knots].diff()
         return (-durations / (memory * durations.sum())).exp().unsqueeze(1)
 
     def _targets(
         self, episodes: Episodes, values: Tensor, gradients: Tensor, sizes: Tensor, whole: bool
     ) -> Tensor:
-        """(S + 1, M): the backward equation along each path, Y = Y' + cost − Z ΔW.
+        """(S + 1, M): TD(λ) targets, with λ = exp(−dt / (td_horizon × T)), or 1 if `whole`.
 
-        The last term has the mean zero and cancels most of the noise. Y' fades into the fit.
+        The martingale term Z ΔW of the backward equation is their control variate.
         """
         most = sizes[:-1] / 2
         martingale = (gradients[:-1] * episodes.pushes).sum(-1).clamp(-most, most)

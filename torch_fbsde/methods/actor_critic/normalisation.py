@@ -17,7 +17,7 @@ from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts
 
 FIRST_PATHS = 1024
 _NOISE_SCALES = (1.0, 0.5, 0.25, 0.1, 0.03)
-_FAILING = 1.0  # of the predicted cost: a path that exceeds it by more has failed
+_FAILING = 1.0  # A path has failed if it exceeds the predicted cost by this fraction.
 GOOD = 0.7  # The cheapest such part of the paths is taken to show where a good policy goes.
 _THINNEST = 0.05  # of a problem's scale: the least spread of a state or a control
 _HEIGHT = 0.05  # of the cost above its floor. Smaller values are resolved only absolutely.

@@ -11,15 +11,16 @@ from torch_fbsde.methods.chance_constraints import BackOffRule
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 
-_SPREADS = (0.005, 0.25)  # in a constraint's scale: the least and the most that one is taken for
+_SPREADS = (0.005, 0.25)  # Bounds on the assumed spread of a constraint, in its own scale.
 _RAMP = 0.25  # of the spread: the width over which an inequality's price sets in
-_PRICES = (1.0, 0.1)  # of the cost, per width: over the whole horizon, and at its end
-_ROOM = 0.05  # of the spread: how much further than is needed the paths are kept away
-_FOLLOWING = 0.5  # the part of the way that a margin, a width or a price moves in one iteration
+# The slope of a penalty in costs per width: along the path, and at the final time.
+_PRICES = (1.0, 0.1)
+_ROOM = 0.05  # The back-off beyond what is needed, as a fraction of the spread.
+_FOLLOWING = 0.5  # The relaxation factor of back-offs, widths and prices, per iteration.
 _RULE = BackOffRule(_FOLLOWING, largest_step=8.0, least=-8.0)  # in widths of the penalty
 _LARGEST_MISS = 8.0  # in widths: an equality pushes no harder for a larger one
-_STIFFNESS = 4.0  # of an equality's mean, against that of its variance
-_INTEGRAL = 0.01  # per round: the part of that push which its multiplier takes up
+_STIFFNESS = 4.0  # The weight of an equality's mean miss, relative to that of its variance.
+_INTEGRAL = 0.01  # The rate per round of the augmented Lagrangian's multiplier.
 
 
 class Penalties:

@@ -45,12 +45,14 @@ from torch_fbsde.sampling.simulator import Rollouts
 
 _TOLERANCE = 0.02  # of the cost: a smaller gain at full pace is jitter
 _ROUNDS, _ROUND_PATHS = 32, 128  # in an iteration, and in each round
-_FIRST_ROUNDS = 8  # in which only the value is fitted
+_FIRST_ROUNDS = 8  # Rounds in which only the critic is fitted.
 _FIRST_TRUST = 2.0  # see `Critic.regress`
-_REGRESSED = 8192  # states from which the regressor fits the coefficients,
-_RECENT = 4  # drawn from the last so many rounds
-_RIVALRY = (96, 0.25)  # the most rounds, and part of a budget of time, for which rivals are trained
-_HOPELESS = (0.3, 0.1)  # a lag in the score, and a share of lost paths, that cooling cannot mend
+_REGRESSED = 8192  # The regressor fits the critic's coefficients on so many states.
+_RECENT = 4  # They are drawn from the last so many rounds.
+# Several starts are trained for at most 96 rounds, or a quarter of a time limit.
+_RIVALRY = (96, 0.25)
+# Give up before the decay if the score trails by 0.3, or 10% of the paths are lost.
+_HOPELESS = (0.3, 0.1)
 _INHERITED = ("plan", "promise", "fitted", "undefined", "caveat")  # from a `Result` by an `Origin`
 
 

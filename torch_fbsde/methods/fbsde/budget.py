@@ -10,12 +10,14 @@ from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.stage import History
 from torch_fbsde.problems.equation import Equation
 
-_PATHS = ((1, 2**15), (20, 2**14), (math.inf, 2**12))  # up to so many dimensions: paths cost more
-_FEW_PATHS = 2048, 32  # at least, and per state
-_TOLERANCE = 1e-3, 2e-4  # of the value, with the user's number of paths and with our own
+# Pairs of the most dimensions and the default paths, which cost more in many.
+_PATHS = ((1, 2**15), (20, 2**14), (math.inf, 2**12))
+_FEW_PATHS = 2048, 32  # The fewest paths in all, and per state.
+_TOLERANCE = 1e-3, 2e-4  # The default relative error of the value: if `paths` is given, and if not.
 _ENOUGH = 8  # estimates that agree. More would only shrink an error that is reported anyway.
-_ENOUGH_STEPS = 800, 24  # With our own number of paths: their time steps in all, and the most
-_ENOUGH_FITS = 3  # whose estimates agree
+# If `paths` is not given: the time steps of all estimates, and the most estimates.
+_ENOUGH_STEPS = 800, 24
+_ENOUGH_FITS = 3  # So many fits must give estimates that agree.
 _SOBOL_LIMITS = 10, 1024  # noise channels, and those × steps, up to which it beats ± pairs
 
 

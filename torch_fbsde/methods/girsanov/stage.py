@@ -42,12 +42,12 @@ _PATHS_PER_FEATURE = {"one_step": 12, "published": 320}  # The published backup 
 _PATHS_PER_STATE = 4  # where a pattern stands in for the cloud
 _JITTER = 0.1  # of the start spread, so that a cloud stays thick where no noise reaches
 _TEMPERATURE = 0.003  # Exploration costs about this part of the cost scale per degree of freedom.
-_AFTER_WARMUP = 0.3  # Near an optimum, a tight cloud biases the one-step backup least.
+_AFTER_WARMUP = 0.3  # The factor on exploration after a plan. Tight samples bias the backup least.
 _THINNEST = 1e-6  # in state scales: the deviation assumed of a flat cloud, so that it has a frame
 _UNSURE = (
     0.01  # of the cost: a larger standard error of a gain that is in doubt calls for more paths
 )
-_CANDIDATES = 4  # that the planner and the regression hold at once
+_CANDIDATES = 4  # So many are in memory at once, for the estimate of memory.
 
 
 @dataclass(kw_only=True)

@@ -14,7 +14,7 @@ from torch_fbsde._core.limits import require_memory
 from torch_fbsde.evaluation.objective import Score, is_better, objective
 from torch_fbsde.evaluation.tail_events import has_tail_events
 from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
+from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import write_greedy, write_tracker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
@@ -31,11 +31,11 @@ from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import Simulator
 
-_AS_PREDICTED = 0.05  # of the cost: a plan that exceeds its prediction by more is tried otherwise
-_CHANCE = 0.2  # of the cost: the most that may be put down to sampling besides
-_LITTLE_NOISE = 2e-3  # of the cost: tail events that add less are ignored
+_AS_PREDICTED = 0.05  # Other feedback is tried if a cost exceeds its prediction by this fraction.
+_CHANCE = 0.2  # Sampling error may excuse at most this further fraction.
+_LITTLE_NOISE = 2e-3  # Tail events that add less than this fraction of the cost are ignored.
 _MOST_BACK_OFF = 0.25  # of the range of the limits, on each side, which leaves the plan half of it
-_BACK_OFF_STEPS = 4  # even steps towards that
+_BACK_OFF_STEPS = 4  # So many even steps lead to the largest back-off.
 
 
 @dataclass(kw_only=True)
@@ -148,10 +148,8 @@ class TrajectoryStage(Stage[TrajectoryState]):
                 plans = self._search(context.planner, _scaled(program, found))
         if given is None or program.constrained or not math.isfinite(given.cost):
             return plans
-        return [
-            *plans,
-            given,
-        ]  # Optimising may have spoilt the guess, so it also competes as it is.
+        # Optimising may have spoilt the guess, so it also competes as it is.
+        return [*plans, given]
 
     def _excess(self, cost: float, promise: float) -> float:
         return (cost - promise) / cost_unit(promise, self.context.scales)
@@ -196,22 +194,12 @@ class TrajectoryStage(Stage[TrajectoryState]):
         if state.ideal is None and not context.model.control_makes_noise:
             state.ideal = plan.cost, candidate.predicted
         state.has_tail_risk |= candidate.tail_cost > 0
-        if state.has_tail_risk and self._is_in_doubt(candidate) and context.can_score_more():
-            cost = context.score(candidate, context.starts(MORE_SCORING_PATHS), True)
         if self._on_trial:
             self._on_trial(candidate)
         if state.best is None or is_better(Score(cost), Score(self._lowest)):
             state.best, state.plan, self._lowest = candidate, plan, cost
         safe = self._excess(cost, cost - candidate.tail_cost) <= _LITTLE_NOISE
         return safe and self._is_as_predicted(candidate)
-
-    def _is_in_doubt(self, candidate: Candidate) -> bool:
-        """Whether it is the best turns on tail events, of which few paths show too few."""
-        costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
-        mean, error = objective(costs)
-        risky = candidate.tail_cost > _LITTLE_NOISE * size or has_tail_events(costs, size)
-        may_win = mean - 3 * error < min(self._lowest, 3 * size)
-        return bool(self.context.group.agree(risky and may_win))
 
     def _is_as_predicted(self, candidate: Candidate) -> bool:
         costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)

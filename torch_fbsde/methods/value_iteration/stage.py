@@ -36,10 +36,12 @@ from torch_fbsde.regression.learning import TrainingSet, is_learnable, learn_fea
 from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks
 from torch_fbsde.values.log_value import LogValueFunction
+from torch_fbsde.values.region import Region
 
 _TOLERANCE = 5e-3  # of the cost. Scores under heavy noise are no surer than this.
 _SCORING_PATHS = 512  # from the start, and as many from all over the domain
-_IDLE_STEPS = {"grid": 1, "frozen": 2, "learned": 4}  # The more a step is random, the more tries.
+# It stops after so many iterations without a gain. Random fits get more tries.
+_IDLE_STEPS = {"grid": 1, "frozen": 2, "learned": 4}
 _GRID_DENSITY = (1.5, 1.25)  # samples per spline along each axis: in up to two states, and beyond
 _SAMPLES_PER_FEATURE, _SAMPLES_PER_STATE = 8, 1024  # of a dense basis; the larger count holds
 _BLUR = 0.04  # of the box, around visited states, so that the fit knows their neighbours too
@@ -149,10 +151,12 @@ class ValueIterationStage(Stage[ValueIterationState]):
 
     def result(self, state: ValueIterationState) -> Result:
         best, caveat = state.best, ""
-        if not best.value.is_wide:
+        if best.value.region is Region.PATHS:
             far = slice(_SCORING_PATHS, None)
             caveat = local_caveat(best, self._starts[far], best.costs[far])
-        return Result(best, state.plan, 0.0, best.value.is_wide, state.undefined, caveat)
+        return Result(
+            best, state.plan, 0.0, best.value.region is Region.DOMAIN, state.undefined, caveat
+        )
 
     def step(self, state: ValueIterationState, history: History) -> Iteration:
         context, trial, figures = self.context, self._trial, dict[str, float]()
@@ -180,7 +184,9 @@ class ValueIterationStage(Stage[ValueIterationState]):
             over = found or len(history) + 1 >= _MARGIN_STEPS
             state.progress = Progress.AT_REST if over else Progress.MOVING
         if taken:
-            self._trial = state.best if state.best.value.is_wide else self._domain.candidate()
+            self._trial = (
+                state.best if state.best.value.region is Region.DOMAIN else self._domain.candidate()
+            )
             state.best, state.features = trial, self._trial.value.basis
             state.features.load_state_dict(trial.value.basis.state_dict())
         best, costs = state.best, state.best.costs[:_SCORING_PATHS]
@@ -219,7 +225,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
     def _suits_constraints(self, state: ValueIterationState, are_met: bool) -> bool:
         """Whether the trial is better than the best, from the start and by the constraints."""
         old, new = _objectives(state.best)[0], _objectives(self._trial)[0]
-        is_local = not state.best.value.is_wide
+        is_local = state.best.value.region is Region.PATHS
         if are_met or state.holds:
             margin = -_PREFERRED * is_local * cost_unit(new, self.context.scales)
         else:  # Of two that fail, the later has the better back-offs, unless the other has a plan.
@@ -237,7 +243,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
             assert isinstance(regressor, LeastSquares)
             return GridDesign(value, regressor, self.paths, context.group)
         # Half of the samples lie around visited states, once a controller has been found.
-        box, guided = self._domain.box, bool(key[1]) or not best.value.is_wide
+        box, guided = self._domain.box, bool(key[1]) or best.value.region is Region.PATHS
         gathered = self.paths // 2 * guided
         blur = normal((gathered, box.shape[1]), stream(*key, "blur")).to(box)
         near = self._visited(best, gathered, key) + _BLUR * (box[1] - box[0]) * blur
