@@ -23,8 +23,8 @@ def test_cartpole(cartpole):
     assert cartpole.cost == pytest.approx(24.74, rel=0.002)
 
 
-def test_the_regression_alone_mends_a_policy_for_another_cartpole():
-    problem, guess = systems.cartpole(), fb.solve(systems.cartpole(pole_mass=0.15)).controller
+def test_the_regression_alone_mends_a_policy_for_another_cost():
+    problem, guess = systems.cartpole(), fb.solve(systems.cartpole(control=0.5)).controller
     solution = fb.solve(problem, warmup=False, initial_control=guess)
     assert fb.evaluate(problem, guess, 200)[0] > 1.05 * 24.74 and solution.kind == "local"
     assert solution.cost == pytest.approx(24.74, rel=0.005)
