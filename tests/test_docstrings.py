@@ -24,7 +24,7 @@ WITHOUT_EXAMPLE = (fb.ConvergenceWarning, fb.ProblemWarning, fb.Violation)
 def test_sections(name):
     value = PUBLIC[name]
     text = inspect.getdoc(value)
-    assert "Example:" in text
+    assert "Examples:" in text
     if value not in RECEIVED and not isinstance(value, functools.partial):
         assert all(f"{each}: " in text for each in inspect.signature(value).parameters)
         returns = inspect.isfunction(value) and value.__annotations__["return"] != "None"

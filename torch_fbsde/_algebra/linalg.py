@@ -53,7 +53,7 @@ def wrap_angles(offset: Tensor, periodic: tuple[int, ...]) -> Tensor:
     Returns:
         The differences (..., n), the short way round.
 
-    Example:
+    Examples:
         >>> fb.tools.wrap_angles(torch.tensor([7.0, 7.0]), (0,)).round().tolist()
         [1.0, 7.0]
     """

@@ -26,7 +26,7 @@ def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
     Raises:
         ValueError: If it does not consist of such numbers.
 
-    Example:
+    Examples:
         >>> fb.tools.as_tensor("gains", [1, 2]).dtype
         torch.float64
     """
@@ -55,7 +55,7 @@ def as_vector(name: str, value: Any, size: int, unit: str) -> Tensor:
     Raises:
         ValueError: If it has another shape, or is not finite.
 
-    Example:
+    Examples:
         >>> fb.tools.as_vector("x0", [1, 0], 2, "state").tolist()
         [1.0, 0.0]
     """
@@ -82,7 +82,7 @@ def as_number(name: str, value: Any, minimum: float | None = None, strict: bool 
     Raises:
         ValueError: If it is not one finite number in that range.
 
-    Example:
+    Examples:
         >>> fb.tools.as_number("damping", 0, minimum=0)
         0.0
     """
@@ -109,7 +109,7 @@ def as_positive(name: str, value: Any) -> float:
     Raises:
         ValueError: If it is not one finite number above zero.
 
-    Example:
+    Examples:
         >>> fb.tools.as_positive("mass", 2)
         2.0
     """
@@ -131,7 +131,7 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: float = float("in
     Raises:
         ValueError: If it is not whole, or is out of range.
 
-    Example:
+    Examples:
         >>> fb.tools.as_count("paths", 1e3)
         1000
     """
@@ -205,7 +205,7 @@ def as_periodic(value: Any, size: int) -> tuple[int, ...]:
     Raises:
         ValueError: If an index is out of range.
 
-    Example:
+    Examples:
         >>> fb.tools.as_periodic([2, 0], 4)
         (0, 2)
     """

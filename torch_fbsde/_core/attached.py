@@ -41,7 +41,7 @@ def keep_gradients(module: nn.Module, **given: Any) -> None:
         module: Your `Dynamics` or `Cost`.
         **given: By attribute name, what your constructor was passed.
 
-    Example:
+    Examples:
         >>> class Spring(fb.Dynamics):
         ...     def __init__(self, stiffness):
         ...         super().__init__(2, 1)

@@ -28,7 +28,7 @@ def stream(*key: object) -> torch.Generator:
     Returns:
         The generator.
 
-    Example:
+    Examples:
         >>> fb.tools.stream(0, "a").initial_seed() == fb.tools.stream(0, "a").initial_seed()
         True
     """
@@ -45,7 +45,7 @@ def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     Returns:
         The samples, on the CPU.
 
-    Example:
+    Examples:
         >>> fb.tools.normal((3, 2), fb.tools.stream(0, "weights")).shape
         torch.Size([3, 2])
     """

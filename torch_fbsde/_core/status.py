@@ -11,7 +11,7 @@ from torch_fbsde._core.compatibility import StrEnum
 class Status(StrEnum):
     """Why a solve ended. Each equals its name in lower case, as in `status == "converged"`.
 
-    Example:
+    Examples:
         >>> fb.Status.CONVERGED == "converged"
         True
     """

@@ -71,7 +71,7 @@ class FBSDESolution:
             the fit. If not, `reason` says why.
         history: One dictionary of figures per iteration.
 
-    Example:
+    Examples:
         >>> solution = fb.solve(fb.systems.american_put(dt=0.25), paths=2048, tolerance=0.02)
         >>> round(float(solution.value(0.0, [100.0])))
         6

@@ -48,7 +48,7 @@ def load(
         FileNotFoundError: If there is no such file.
         ValueError: If it is damaged, foreign or newer, or needs code that is missing or differs.
 
-    Example:
+    Examples:
         >>> fb.solve(fb.systems.pendulum(dt=0.1)).controller.save("swing.safetensors")
         >>> fb.load("swing.safetensors").kind
         'local'

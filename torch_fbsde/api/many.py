@@ -50,7 +50,7 @@ def solve_many(
     Raises:
         ValueError: If a problem or an option is refused.
 
-    Example:
+    Examples:
         >>> problems = [fb.systems.pendulum(mass=mass, dt=0.1) for mass in (0.8, 1.2)]
         >>> [each.converged for each in fb.solve_many(problems)]
         [True, True]

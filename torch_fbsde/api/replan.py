@@ -45,7 +45,7 @@ class Replanner:
     Raises:
         ValueError: If an argument is out of range, or the plans would not fit in memory.
 
-    Example:
+    Examples:
         >>> replanner = fb.Replanner(fb.systems.pendulum(horizon=1.0, dt=0.05))
         >>> replanner(0.0, [0.1, 0.0]).shape
         torch.Size([1])

@@ -59,7 +59,7 @@ class Solution:
         history: One dictionary of figures per iteration.
         simulator_calls: How many steps a black box made, the final check included. Otherwise None.
 
-    Example:
+    Examples:
         >>> solution = fb.solve(fb.systems.pendulum(dt=0.1))
         >>> solution.converged, solution.kind, round(solution.cost)
         (True, 'local', 63)
@@ -272,7 +272,7 @@ def evaluate(
     Raises:
         ValueError: If the controls have the wrong shape, or the paths would not fit in memory.
 
-    Example:
+    Examples:
         >>> problem = fb.systems.pendulum(dt=0.1)
         >>> cost, error = fb.evaluate(problem, lambda t, x: -x[..., 1:], paths=100)
     """
@@ -298,7 +298,7 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
     Raises:
         ValueError: If the controls have the wrong shape, or the paths would not fit in memory.
 
-    Example:
+    Examples:
         >>> fb.simulate(fb.systems.pendulum(dt=0.1), 0, paths=3).states.shape
         torch.Size([21, 3, 2])
     """

@@ -79,28 +79,31 @@ def solve(
         **options: Any of the keyword arguments below. None asks for the default.
 
     Keyword Args:
-        method: One of `fb.methods`, by default `Auto()`. "local", "learned" and "wide" are `Auto`
-            without learning, with it, and with value iteration. For control problems.
-        seed: The same seed gives the same result on one machine and thread count.
-        basis: The features of the value function.
-        regressor: By default `LeastSquares()`.
-        paths: Samples per time step, in each iteration.
-        iterations: The most to run.
-        tolerance: The relative change of the cost, or standard error of an FBSDE's value, at which
-            to stop.
-        early_stopping: False runs all `iterations`.
-        time_limit: Seconds, after which no further iteration begins.
-        exploration: Scales the spread of the sampled starts and the noise on the sampling control.
-        device: It must support float64.
-        target: "one_step" or "published": what `Girsanov` regresses. For control problems.
-        warmup: False keeps `Auto` from planning first. For control problems.
-        initial_control: Controls (N, m), or a function of (t, x). The result is never worse. For
-            control problems.
-        integrator: "platen" or "euler". For an FBSDE, as are all below.
-        scheme: "trapezoid" or "explicit".
-        sampling: "auto", "antithetic", "sobol" or "plain".
-        control_variate: Whether Z ΔW is subtracted from the regression's targets.
-        step_bias: Whether the time step's bias is measured. By default only if it may be large.
+        method (Method | str): One of `fb.methods`, by default `Auto()`. "local", "learned" and
+            "wide" are `Auto` without learning, with it, and with value iteration. For control
+            problems.
+        seed (int): The same seed gives the same result on one machine and thread count.
+        basis (nn.Module): The features of the value function.
+        regressor (Regressor): By default `LeastSquares()`.
+        paths (int): Samples per time step, in each iteration.
+        iterations (int): The most to run.
+        tolerance (float): The relative change of the cost, or standard error of an FBSDE's value,
+            at which to stop.
+        early_stopping (bool): False runs all `iterations`.
+        time_limit (float): Seconds, after which no further iteration begins.
+        exploration (float): Scales the spread of the sampled starts and the noise on the sampling
+            control.
+        device (str): It must support float64.
+        target (str): "one_step" or "published": what `Girsanov` regresses. For control problems.
+        warmup (bool): False keeps `Auto` from planning first. For control problems.
+        initial_control (Any): Controls (N, m), or a function of (t, x). The result is never worse.
+            For control problems.
+        integrator (str): "platen" or "euler". For an FBSDE, as are all below.
+        scheme (str): "trapezoid" or "explicit".
+        sampling (str): "auto", "antithetic", "sobol" or "plain".
+        control_variate (bool): Whether Z ΔW is subtracted from the regression's targets.
+        step_bias (bool): Whether the time step's bias is measured. By default only if it may be
+            large.
 
     Returns:
         A `Solution` for a control problem, and an `FBSDESolution` for an FBSDE.
@@ -111,7 +114,7 @@ def solve(
         TypeError: If there is no option of that name.
         RuntimeError: If an FBSDE explodes in its first iteration, which leaves no result.
 
-    Example:
+    Examples:
         >>> solution = fb.solve(fb.systems.pendulum(dt=0.1))
         >>> solution.controller(0.0, [3.0, 0.0]).shape
         torch.Size([1])

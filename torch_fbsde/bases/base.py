@@ -39,7 +39,7 @@ class Basis(nn.Module):
     your own, define `forward`, with a constant among the features. Define `setup` if they depend
     on the inputs, and `derivatives` if you have a closed form, which is faster and exports.
 
-    Example:
+    Examples:
         >>> class Lines(fb.Basis):
         ...     def forward(self, z):
         ...         return torch.cat([torch.ones_like(z[..., :1]), z], -1)

@@ -67,7 +67,7 @@ class Chebyshev(Basis):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> basis = fb.Chebyshev(order=2).build(torch.zeros(1, 2).double())
         >>> basis(torch.zeros(5, 2).double()).shape
         torch.Size([5, 6])

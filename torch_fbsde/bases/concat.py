@@ -23,7 +23,7 @@ class Concat(Basis):
     Raises:
         ValueError: If a part is no module.
 
-    Example:
+    Examples:
         >>> basis = fb.Concat(fb.Chebyshev(1), fb.MLP(4)).build(torch.zeros(1, 2).double())
         >>> basis(torch.zeros(5, 2).double()).shape
         torch.Size([5, 8])
@@ -70,7 +70,7 @@ class Piecewise(Concat):
     Raises:
         ValueError: If the switch times do not suit the parts.
 
-    Example:
+    Examples:
         >>> basis = fb.Piecewise(fb.Chebyshev(2), fb.Chebyshev(3), switch_times=[1.0])
     """
 

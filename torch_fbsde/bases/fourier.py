@@ -26,7 +26,7 @@ class Fourier(Basis):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> basis = fb.Fourier(frequencies=4).build(torch.zeros(1, 2).double())
         >>> basis(torch.zeros(5, 2).double()).shape
         torch.Size([5, 9])

@@ -27,7 +27,7 @@ class MLP(Basis):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> basis = fb.MLP(features=8, hidden=[16]).build(torch.zeros(1, 2).double())
         >>> basis(torch.zeros(5, 2).double()).shape
         torch.Size([5, 9])

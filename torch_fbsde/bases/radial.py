@@ -25,7 +25,7 @@ class Radial(Basis):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> basis = fb.Radial(features=4).build(torch.linspace(-1, 1, 50).double()[:, None])
         >>> basis.size
         5

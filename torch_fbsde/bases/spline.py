@@ -127,7 +127,7 @@ class Spline(Basis):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> basis = fb.Spline(per_axis=6).build(torch.zeros(1, 2).double())
         >>> basis(torch.zeros(5, 2).double()).shape
         torch.Size([5, 36])

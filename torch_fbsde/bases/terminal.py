@@ -25,7 +25,7 @@ class Terminal(Basis):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> basis = fb.Concat(fb.Chebyshev(1), fb.Terminal(order=4))
     """
 

@@ -49,7 +49,7 @@ class Auto(BuiltIn):
     Raises:
         ValueError: If an option is out of range.
 
-    Example:
+    Examples:
         >>> solution = fb.solve(fb.systems.pendulum(), method=fb.methods.Auto())
         >>> [choice.method for choice in solution.choices]
         [TrajectoryOptimisation(), Girsanov()]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Step:
     """What one iteration of a `Method` returns.
 
     Args:
@@ -17,7 +19,7 @@ class Step(NamedTuple):
         converged: Whether the method has come to rest.
         figures: Numbers by name. They go into `solution.history` and TensorBoard as `method/NAME`.
 
-    Example:
+    Examples:
         >>> fb.methods.Step({"gains": torch.zeros(1, 2)}, figures={"spread": 0.1}).converged
         False
     """
@@ -27,7 +29,8 @@ class Step(NamedTuple):
     figures: Mapping[str, float] | None = None
 
 
-class LinearFeedback(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class LinearFeedback:
     """The policy u = controls + gains (x − states), which saves and exports with no code of yours.
 
     Each part has a row for each of the N steps, or is the same at all of them.
@@ -37,7 +40,7 @@ class LinearFeedback(NamedTuple):
         states: (N, n), (n,) or a number.
         controls: (N, m), (m,) or a number.
 
-    Example:
+    Examples:
         >>> policy = fb.methods.LinearFeedback(gains=[[-2.0, -1.0]])
     """
 
@@ -59,7 +62,7 @@ class Method:
     Attributes:
         iterations: The most that it runs, unless the solve has `iterations=`.
 
-    Example:
+    Examples:
         >>> class Idle(fb.methods.Method):
         ...     def init(self, problem, start):
         ...         return {}

@@ -18,7 +18,7 @@ class Chain(Method):
     Raises:
         ValueError: If there is none, or one is no `Method`.
 
-    Example:
+    Examples:
         >>> method = fb.methods.Chain(fb.methods.Girsanov(), fb.methods.Auto())
         >>> fb.solve(fb.systems.pendulum(dt=0.02), method=method).methods
         ('local', 'warm_up', 'local')

@@ -113,7 +113,7 @@ class CustomStage(Stage[CustomState]):
 
 def _fill(policy: FeedbackPolicy, given: LinearFeedback) -> None:
     assert isinstance(policy, LinearPolicy)
-    for name, value in given._asdict().items():
+    for name, value in vars(given).items():
         table, part = getattr(policy, name), as_tensor(f"LinearFeedback's {name}", value)
         if part.shape not in ((), table.shape, table.shape[1:]):
             raise ValueError(

@@ -36,7 +36,7 @@ class Controller(nn.Module):
     The policy of each grid step holds until the next; before and after the grid, those of its first
     and last step hold. Controllers come from `solve` and `load`.
 
-    Example:
+    Examples:
         >>> controller = fb.solve(fb.systems.pendulum(dt=0.1)).controller
         >>> controller(0.0, torch.zeros(5, 2)).shape
         torch.Size([5, 1])

@@ -28,7 +28,7 @@ class Constraint(nn.Module):
     Raises:
         ValueError: If the function is not callable, or the risk is no probability.
 
-    Example:
+    Examples:
         >>> wall = fb.Constraint(lambda t, x: x[..., 0] - 1.0, risk=0.02, name="wall")
     """
 
@@ -83,7 +83,7 @@ class TerminalConstraint(Constraint):
     Raises:
         ValueError: As for `Constraint`, or if an equality is given a risk.
 
-    Example:
+    Examples:
         >>> at_rest = fb.TerminalConstraint(lambda x: x[..., 1], equal=True)
     """
 
@@ -152,7 +152,7 @@ class StateLimits(Constraint):
     Raises:
         ValueError: If no side is finite, or a lower one is not below its upper one.
 
-    Example:
+    Examples:
         >>> speed = fb.StateLimits(lower=[None, -2.0], upper=[None, 2.0])
     """
 

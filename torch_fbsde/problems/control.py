@@ -51,7 +51,7 @@ class ControlProblem:
         ValueError: If a function has the wrong signature or shape, is not finite at the start, or
             is random, or if an argument is out of range. The message names the fix.
 
-    Example:
+    Examples:
         >>> cost = fb.QuadraticCost(state=[10, 1], control=1, terminal=[100, 10])
         >>> problem = fb.ControlProblem(fb.systems.Pendulum(), cost, [3.14, 0], 2.0, dt=0.02)
         >>> len(problem.times)

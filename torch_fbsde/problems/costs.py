@@ -38,7 +38,7 @@ class Cost(nn.Module):
     Raises:
         ValueError: If a weight is negative, or `running` or `terminal` is no function.
 
-    Example:
+    Examples:
         >>> cost = fb.Cost(running=lambda t, x: 1 - x[..., 0].cos(), control=0.1)
         >>> cost.running(0.0, torch.zeros(2))
         tensor(0.)
@@ -153,7 +153,7 @@ class QuadraticCost(Cost):
     Raises:
         ValueError: If a weight is not symmetric and positive semi-definite.
 
-    Example:
+    Examples:
         >>> cost = fb.QuadraticCost(state=[2, 0], control=1, target=[1, 0])
         >>> float(cost.running(0.0, torch.tensor([3.0, 5.0])))
         4.0

@@ -34,7 +34,7 @@ class Dynamics(nn.Module):
     Raises:
         ValueError: If a size is no positive whole number, or the names do not match it.
 
-    Example:
+    Examples:
         >>> class Level(fb.Dynamics):
         ...     def drift(self, t, x, u):
         ...         return u - x

@@ -49,7 +49,7 @@ class FBSDE:
         ValueError: If a function has the wrong signature or shape, is not finite at the start, or
             is random.
 
-    Example:
+    Examples:
         >>> heat = fb.FBSDE(
         ...     drift=lambda t, x: 0 * x,
         ...     diffusion=lambda t, x: torch.ones_like(x),

@@ -53,7 +53,7 @@ class Regressor:
     To write your own, define `fit`. Give it a `__repr__` that shows its settings, so that a change
     to them is noticed on resuming. It cannot be shared among processes.
 
-    Example:
+    Examples:
         >>> class Pseudoinverse(fb.Regressor):
         ...     def fit(self, features, targets):
         ...         return torch.linalg.pinv(features) @ targets

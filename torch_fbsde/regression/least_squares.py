@@ -26,7 +26,7 @@ class LeastSquares(Regressor):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> features = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]).double()
         >>> fb.LeastSquares().fit(features, 3 + 2 * features[:, 1]).round().tolist()
         [3.0, 2.0]

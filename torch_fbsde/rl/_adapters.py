@@ -26,7 +26,7 @@ def make_env(problem: ControlProblem, max_action: Any = None) -> Any:
     Raises:
         ImportError: Without the `rl` extra.
 
-    Example:
+    Examples:
         >>> observation, info = fb.rl.make_env(fb.systems.pendulum(dt=0.1)).reset(seed=0)
         >>> info
         {'time': 0.0}
@@ -55,7 +55,7 @@ def to_torchrl(
     Raises:
         ImportError: Without the `rl` extra.
 
-    Example:
+    Examples:
         >>> actor = fb.rl.to_torchrl(fb.rl.Policy(fb.solve(fb.systems.pendulum(dt=0.1)).controller))
         >>> actor.out_keys
         ['action']

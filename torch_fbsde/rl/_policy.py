@@ -48,7 +48,7 @@ class Policy:
     Raises:
         ValueError: If the action space or `to_state` does not suit the controller.
 
-    Example:
+    Examples:
         >>> policy = fb.rl.Policy(fb.solve(fb.systems.pendulum(dt=0.1)).controller)
         >>> action, state = policy.predict([3.0, 0.0])
         >>> action.shape
@@ -316,7 +316,7 @@ def load_policy(
     Raises:
         ValueError: As `load` and `Policy` do.
 
-    Example:
+    Examples:
         >>> fb.solve(fb.systems.pendulum(dt=0.1)).controller.save("swing.safetensors")
         >>> policy = fb.rl.load_policy("swing.safetensors")
     """

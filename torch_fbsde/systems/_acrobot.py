@@ -31,7 +31,7 @@ class Acrobot(Dynamics):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> fb.systems.Acrobot().state_dim
         4
     """
@@ -111,7 +111,7 @@ def acrobot(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.acrobot().x0)
         4
     """

@@ -34,7 +34,7 @@ class CartPole(Dynamics):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> fb.systems.CartPole().state_dim
         4
     """
@@ -111,7 +111,7 @@ def cartpole(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.cartpole().x0)
         4
     """
@@ -130,13 +130,13 @@ def cartpole(
 cartpole_limited = functools.partial(cartpole, max_force=10.0)
 cartpole_limited.__doc__ = """`cartpole` with the force within ±10. It takes the same arguments.
 
-Example:
+Examples:
     >>> problem = fb.systems.cartpole_limited(max_force=8.0)
 """
 
 cart_storm = functools.partial(cartpole_limited, noise=3.0, dt=0.02)
 cart_storm.__doc__ = """`cartpole_limited` under three times the noise, on a coarser grid.
 
-Example:
+Examples:
     >>> problem = fb.systems.cart_storm(noise=2.0)
 """

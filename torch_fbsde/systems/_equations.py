@@ -43,7 +43,7 @@ def two_rates(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.two_rates().x0)
         1
     """
@@ -127,7 +127,7 @@ def hjb100(dim: int = 100, strength: float = 1.0, horizon: float = 1.0, dt: floa
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.hjb100().x0)
         100
     """
@@ -161,7 +161,7 @@ def coupled_sines(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.coupled_sines().x0)
         4
     """
@@ -206,7 +206,7 @@ def allen_cahn100(dim: int = 100, horizon: float = 0.3, dt: float = 0.015) -> FB
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.allen_cahn100().x0)
         100
     """

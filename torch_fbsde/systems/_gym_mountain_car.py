@@ -19,7 +19,7 @@ _WALL, _GOAL, _END, _SPEED = -1.2, 0.45, 0.6, 0.07
 class GymMountainCar(Dynamics):
     """State (position, velocity). Time counts the environment's steps, so use dt = 1.
 
-    Example:
+    Examples:
         >>> fb.systems.GymMountainCar().state_dim
         2
     """
@@ -64,7 +64,7 @@ def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> Contr
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.gym_mountain_car().x0)
         2
     """

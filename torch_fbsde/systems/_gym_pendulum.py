@@ -23,7 +23,7 @@ class GymPendulum(Dynamics):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> fb.systems.GymPendulum().state_dim
         2
     """
@@ -60,7 +60,7 @@ def gym_pendulum(gravity: float = 10.0, horizon: float = 10.0) -> ControlProblem
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.gym_pendulum().x0)
         2
     """

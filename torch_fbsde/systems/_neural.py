@@ -34,7 +34,7 @@ class NeuralDynamics(Dynamics):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> model = fb.systems.NeuralDynamics(state_dim=2, control_dim=1, periodic=[0])
     """
 

@@ -37,7 +37,7 @@ def american_put(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.american_put().x0)
         1
     """
@@ -75,7 +75,7 @@ def max_call(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.max_call().x0)
         2
     """

@@ -28,7 +28,7 @@ class Pendulum(Dynamics):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> fb.systems.Pendulum().state_dim
         2
     """
@@ -95,7 +95,7 @@ def pendulum(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.pendulum().x0)
         2
     """
@@ -156,7 +156,7 @@ def pendulum_noisy(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.pendulum_noisy().x0)
         2
     """
@@ -179,6 +179,6 @@ pendulum_limited = functools.partial(
 )
 pendulum_limited.__doc__ = """`pendulum_noisy` with a torque too weak to lift it in one swing.
 
-Example:
+Examples:
     >>> problem = fb.systems.pendulum_limited(max_torque=4.0)
 """

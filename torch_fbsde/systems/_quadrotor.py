@@ -38,7 +38,7 @@ class Quadrotor(Dynamics):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> fb.systems.Quadrotor().state_dim
         12
     """
@@ -145,7 +145,7 @@ def quadrotor(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.quadrotor().x0)
         12
     """
@@ -159,6 +159,6 @@ def quadrotor(
 quadrotor_gusts = functools.partial(quadrotor, noise=0.0, max_thrust=3.4525, dt=0.03, gusts=1.0)
 quadrotor_gusts.__doc__ = """`quadrotor` in strong gusts, with rotors that have only 1 N to spare.
 
-Example:
+Examples:
     >>> problem = fb.systems.quadrotor_gusts(gusts=0.5)
 """

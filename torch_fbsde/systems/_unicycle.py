@@ -23,7 +23,7 @@ class Unicycle(Dynamics):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> fb.systems.Unicycle().state_dim
         4
     """
@@ -75,7 +75,7 @@ def unicycle(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.unicycle().x0)
         4
     """

@@ -32,7 +32,7 @@ class Figures(Callback):
     Raises:
         ValueError: If `folder` is a URL.
 
-    Example:
+    Examples:
         >>> callbacks = [fb.Figures("figures", min_seconds=5)]
     """
 

@@ -54,7 +54,7 @@ class FBSDEModule(LightningModule):
     Raises:
         ValueError: As `solve` does.
 
-    Example:
+    Examples:
         >>> import lightning
         >>> module = fb.FBSDEModule(fb.systems.pendulum(dt=0.1))
         >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}

@@ -36,7 +36,7 @@ class ActorCritic(BuiltIn):
     Raises:
         ValueError: If an option is out of range.
 
-    Example:
+    Examples:
         >>> planned, learned = fb.methods.TrajectoryOptimisation(), fb.methods.ActorCritic(width=32)
         >>> fb.methods.Chain(planned, learned)
         Chain(TrajectoryOptimisation(), ActorCritic(width=32))

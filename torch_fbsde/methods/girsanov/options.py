@@ -34,7 +34,7 @@ class Girsanov(BuiltIn):
     Raises:
         ValueError: If an option is out of range.
 
-    Example:
+    Examples:
         >>> solution = fb.solve(fb.systems.pendulum(dt=0.02), method=fb.methods.Girsanov())
         >>> solution.history[0]["cost"] > 2 * solution.cost
         True

@@ -31,7 +31,7 @@ class TrajectoryOptimisation(BuiltIn):
     Raises:
         ValueError: If an option is out of range.
 
-    Example:
+    Examples:
         >>> method = fb.methods.TrajectoryOptimisation()
         >>> round(fb.solve(fb.systems.pendulum(), method=method).cost)
         66

@@ -29,7 +29,7 @@ class ValueIteration(BuiltIn):
     Raises:
         ValueError: If an option is out of range.
 
-    Example:
+    Examples:
         >>> problem = fb.systems.pendulum_noisy(dt=0.05)
         >>> fb.solve(problem, method=fb.methods.ValueIteration(basis=fb.Spline(48))).kind
         'wide'

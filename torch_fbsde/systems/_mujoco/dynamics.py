@@ -47,7 +47,7 @@ class MuJoCo(Simulation):
         ValueError: If the model cannot be read, has no actuator, or has a state beyond these.
         ImportError: Without the `mujoco` extra.
 
-    Example:
+    Examples:
         >>> import mujoco
         >>> xml = '''<mujoco><worldbody><body><joint name="j"/><geom size="1"/></body></worldbody>
         ... <actuator><motor joint="j"/></actuator></mujoco>'''

@@ -76,7 +76,7 @@ def gym_double_pendulum(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.gym_double_pendulum().x0)
         6
     """
@@ -108,7 +108,7 @@ def gym_reacher(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.gym_reacher().x0)
         8
     """
@@ -135,7 +135,7 @@ def gym_half_cheetah(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> len(fb.systems.gym_half_cheetah().x0)
         18
     """
