@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from torch_fbsde.evaluation.violations import figures_of
 from torch_fbsde.methods.candidate import Candidate, Result
@@ -30,6 +31,7 @@ _CLOSE = (-0.04, 0.02)  # How far a back-off may be from the measured need, in s
 _RULE = BackOffRule(gain=1.0, largest_step=1.5)  # in standard deviations of the constraint
 _FUSSY = 6  # After so many rounds, any back-offs that are wide enough will do.
 _THINNEST = 1e-4  # in a constraint's scale: the least deviation that is assumed of it
+_BLUR = 0.04  # Multipliers are averaged over this fraction of the horizon, each way.
 _SETTLED_COST = 1e-3  # the change of cost per round, where the plan also pays for its noise
 
 
@@ -131,6 +133,13 @@ class BackOffStage(Stage[BackOffState]):
         sizes = torch.tensor([c.size for c in self._constraints.each], device=each.device)
         return each.repeat_interleave(sizes)
 
+    def _blurred(self, multipliers: Tensor) -> Tensor:
+        """A plan may touch a wall at single times, but noisy paths come near it around them."""
+        terminal = self._constraints.per_entry(lambda each: each.is_terminal, multipliers) > 0
+        half = round(_BLUR * len(multipliers))
+        blurred = avg_pool1d(multipliers.abs().T[None], 2 * half + 1, 1, half)[0].T
+        return torch.where(terminal, multipliers.abs(), blurred)
+
     def _replan(self, state: BackOffState) -> Tensor | None:
         """Returns the constraints' deviations (N + 1, K) under the new controller, if any."""
         context, planner, program = self.context, self.context.planner, self.context.planner.layout
@@ -139,7 +148,7 @@ class BackOffStage(Stage[BackOffState]):
         program.curvatures.copy_(state.curvatures)
         state.rounds += 1
         state.shadow_prices = state.shadow_prices.lerp(
-            plan.multipliers[:, own].abs(), 1 / state.rounds
+            self._blurred(plan.multipliers[:, own]), 1 / state.rounds
         )
         feedback = LQApproximation(planner, plan).feedback(back_offs * state.shadow_prices)
         if program.weighs_noise:
