@@ -62,7 +62,7 @@ def test_limited_pendulum():
 
 
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
-@pytest.mark.slow
+@pytest.mark.long
 def test_learning_halves_the_excess_cost():
     problem = systems.pendulum_noisy()
     frozen, learned = (

@@ -259,7 +259,7 @@ def test_it_matches_dynamic_programming_where_the_control_carries_no_noise():
     assert solution.converged and solution.cost < 1.02 * grid.cost
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_keeps_a_risk_more_cheaply_than_a_plan_does():
     problem = TASKS["ChanceWall"].problem()
     solution = fb.solve(problem, method="learned")
@@ -267,14 +267,14 @@ def test_it_keeps_a_risk_more_cheaply_than_a_plan_does():
     assert solution.cost < fb.solve(problem).cost and solution.violations[0].risk > 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_divergence_too_rare_for_the_local_method_is_mended():
     """Here IPOPT + LQR diverges, and replanning at every step costs 59.8 ± 2.6."""
     solution = fb.solve(NOISY["cart_free"][0]())
     assert solution.converged and solution.cost < 59.8 - 3 * 2.6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_controller_swings_up_from_a_domain():
     problem = hanging_cart(dt=0.02)
     box = problem.start.distribution.base_dist
@@ -287,7 +287,7 @@ def test_one_controller_swings_up_from_a_domain():
     assert share_swung_up(problem.replace(horizon=6.0), steady) > 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_quicker_manoeuvre_than_the_local_one_is_raced_and_resumes():
     """On this seed, learning from the local policy's own swing-up ends at a cost of 80."""
     make, _ = NOISY["cart_limited"]

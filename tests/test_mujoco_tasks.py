@@ -14,7 +14,7 @@ import torch
 
 import torch_fbsde as fb
 from benchmarks.episodes import make_quietly, mean_return
-from tests.commands import metrics, train
+from tests.commands import metrics
 from tests.mujoco_models import (
     PENDULUM,
     PUSHER,
@@ -164,18 +164,19 @@ def test_a_stationary_arm_holds_the_target_where_it_is():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["gym_double_pendulum", "gym_reacher", "gym_half_cheetah"])
-def test_the_training_script(name, tmp_path):
-    train(tmp_path / "run", f"system={name}")
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_the_training_script(name, tmp_path, command):
+    assert command(f"system={name}", "figures=true", "output_dir=run")[0] == 0
     assert metrics(tmp_path / "run")["converged"] and metrics(tmp_path / "run")["simulator_calls"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_reacher_does_as_well_as_a_planner_that_tries_both_elbows():
     policy = fb.rl.Policy(fb.Replanner(fb.systems.gym_reacher()))
     assert mean_return(policy, "Reacher-v5", 20) > -3.25
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cheetah_passes_gymnasiums_threshold():
     env, total, state = make_quietly("HalfCheetah-v5"), 0, None
     policy = fb.rl.Policy(fb.Replanner(fb.systems.gym_half_cheetah()))

@@ -25,7 +25,7 @@ def test_pendulum_return(gym_pendulum, tmp_path):
     assert mean_return(fb.rl.Policy(gym_pendulum.stationary()), "Pendulum-v1") > -140
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mountain_car_return():
     policy = fb.rl.Policy(fb.solve(fb.systems.gym_mountain_car()).controller)
     assert mean_return(policy, "MountainCarContinuous-v0", 100) > 96.7
