@@ -54,7 +54,7 @@ class Group:
             return own
         ends = self._ends(count)
         if chosen is not None:
-            ends = torch.searchsorted(chosen, chosen.new_tensor(ends)).tolist()
+            ends = torch.searchsorted(chosen.contiguous(), chosen.new_tensor(ends)).tolist()
         lengths = [end - first for first, end in itertools.pairwise(ends)]
         if lacking := max(lengths) - own.shape[dim]:
             filler = own.new_zeros(*own.shape[:dim], lacking, *own.shape[dim + 1 :])
