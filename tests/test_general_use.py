@@ -124,7 +124,7 @@ def test_the_script_shows_violations_and_resumes(tmp_path):
     train(whole, *choice)
     (violation,) = metrics(whole)["violations"]
     assert violation["name"] == "speed" and 0.03 < violation["risk"] < 0.057
-    events = EventAccumulator(str(next(whole.rglob("events.*")))).Reload()
+    events = EventAccumulator(str(whole / "tensorboard")).Reload()
     risks = [event.value for event in events.Scalars("constraints/0/risk")]
     assert 0.03 < risks[-1] < 0.057 and (whole / "figures/constraints.png").exists()
 
