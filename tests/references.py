@@ -3,14 +3,10 @@
 import math
 
 import numpy as np
-import pytest
 import torch
 from scipy import linalg, stats
 
 import torch_fbsde as fb
-from torch_fbsde._native.build import compiler
-
-needs_compiler = pytest.mark.skipif(compiler() is None, reason="no C compiler")
 
 
 def double(value):

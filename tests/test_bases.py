@@ -10,7 +10,6 @@ from tests.references import randn
 from torch_fbsde._algebra.linalg import minimise_quadratic
 from torch_fbsde._core.random import sobol, stream
 from torch_fbsde._native import Loop
-from torch_fbsde._native.build import compiler
 from torch_fbsde.bases.assemble import assemble
 
 BASES = {
@@ -75,7 +74,7 @@ def test_coupled_limits_are_exact(seed, size, native):
     limits = torch.stack([-randn(size, seed=seed).abs(), torch.linspace(0.2, 2, size)])
     loop = Loop(lambda matrix, slope: (minimise_quadratic(matrix, slope, limits),), native)
     compiled = loop.bind((), (), [matrices[None], slopes[None]], 1) is not None
-    assert compiled == (native and compiler() is not None)
+    assert compiled == native
     for matrix, slope, ours in zip(
         matrices, slopes, loop.map([], [matrices[None], slopes[None]])[0][0], strict=True
     ):

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator, needs_compiler
+from tests.references import Linear, double, double_integrator
 from torch_fbsde._native.watch import Watch
 
 GLOBAL = 1.0
@@ -224,7 +224,6 @@ def test_the_world_outside_cannot_be_watched(function):
     assert Watch(function).blind and Watch(function).changed()
 
 
-@needs_compiler
 @pytest.mark.parametrize("make", [fb.systems.pendulum_noisy, fb.systems.gym_pendulum])
 def test_an_unchanged_problem_stays_compiled(make, controller, caplog):
     problem = make(horizon=2.0).replace(dt=0.05)

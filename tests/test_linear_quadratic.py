@@ -11,7 +11,6 @@ from tests.references import (
     double,
     double_integrator,
     double_integrator_optimum,
-    needs_compiler,
     randn,
     riccati,
 )
@@ -50,7 +49,6 @@ def test_time_varying_problems_match_riccati(seed, n, m, growth, warmup):
     assert_matches(fb.solve(problem, warmup=warmup), rows, randn(5, n))
 
 
-@needs_compiler
 @pytest.mark.parametrize("paths", [None, 100])
 def test_native_loops_match_riccati(paths, native_runs):
     problem, rows = random_problem(0, 3, 2, 0.5, 60)

@@ -1,21 +1,20 @@
 """Native loops give what eager PyTorch gives, or give way to it."""
 
 import contextlib
+import copy
 import logging
 import math
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import torch_fbsde as fb
-from tests.references import double_integrator, needs_compiler, randn
+from tests.references import Linear, double_integrator, randn
 from torch_fbsde._algebra.linalg import minimise_quadratic, outer, positive_part
-from torch_fbsde._algebra.perceptron import Perceptron, Tape
-from torch_fbsde._native import DenseTape, Loop
+from torch_fbsde._algebra.perceptron import Perceptron, back_through, through
+from torch_fbsde._native import Loop
 from torch_fbsde.backward.backups import control
 
 WEIGHTS = randn(3, 3)
@@ -59,7 +58,6 @@ EAGER = {
 }
 
 
-@needs_compiler
 @pytest.mark.parametrize("name", EAGER)
 def test_what_is_not_proven_runs_eagerly_and_says_why(name, caplog):
     x, function = randn(2, 5, 3), EAGER[name]
@@ -83,8 +81,7 @@ def test_thresholds_are_logged(problem, options, reason, caplog):
     assert reason in caplog.text
 
 
-@needs_compiler
-@pytest.mark.parametrize("shape", [(12, 12, 8), (13, 9, 11), (1, 150, 7), (21, 20, 3)])
+@pytest.mark.parametrize("shape", [(12, 12, 8), (13, 9, 11), (1, 150, 7), (21, 20, 3), (5, 30, 1)])
 def test_large_products(shape):
     rows, inner, columns = shape
     left, right = randn(2, 1, rows, inner), randn(2, 1, inner, columns, seed=1)
@@ -93,10 +90,9 @@ def test_large_products(shape):
     assert loop.is_native
 
 
-@needs_compiler
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_lane_does_not_depend_on_its_neighbours(threads):
-    """Lanes go through wide, narrow and padded tiles, and few lanes share tiles across steps."""
+    """Lanes go through full and padded vectors, and few lanes share vectors across steps."""
     limits = torch.tensor([[-0.5] * 3, [0.5] * 3], dtype=torch.float64)
 
     def function(t, x):
@@ -117,7 +113,6 @@ def test_a_lane_does_not_depend_on_its_neighbours(threads):
     assert loop.is_native
 
 
-@needs_compiler
 def test_inputs_may_have_any_strides():
     x, loop = randn(6, 2, 3, 40), Loop(lambda a: (2 * a,))
     views = [x.movedim(-1, 1), x.movedim(-1, 1).mT, x[..., :1].movedim(-1, 1).expand(6, 9, 2, 3)]
@@ -157,7 +152,6 @@ def test_costs_equal_those_of_the_function_itself(running):
     torch.testing.assert_close(costs, problem.times.diff() @ running(times, states[:-1]).double())
 
 
-@needs_compiler
 @pytest.mark.parametrize(
     "problem, options",
     [
@@ -179,7 +173,6 @@ def test_whole_solves_agree(problem, options, monkeypatch, native_runs):
     torch.testing.assert_close(*paths, rtol=1e-5, atol=1e-5)
 
 
-@needs_compiler
 def test_a_shortened_step_is_the_same_when_compiled(monkeypatch):
     def history(least):
         monkeypatch.setattr(control, "_MANY_SAMPLES", least)
@@ -196,7 +189,6 @@ def deceptive(t, x):
     return (1 + 9 * (x[..., 0].numel() == 1)) * x.square().sum(-1)
 
 
-@needs_compiler
 @pytest.mark.parametrize(
     "changes, options",
     [({}, {}), ({"domain": (-3, 3)}, {"basis": fb.Chebyshev(2)})],
@@ -224,48 +216,37 @@ def test_a_constraint_that_compiles_wrongly_is_noticed():
     assert float(states[..., 1].min()) == pytest.approx(-0.3, abs=1e-4)
 
 
-SOLVE = """
-import torch_fbsde as fb
-from torch_fbsde._native import compile_seconds
-print(round(fb.solve(fb.systems.%s()).cost), compile_seconds() > 0)
-"""
+def test_a_network_in_the_dynamics_compiles(native_runs):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        layers = [nn.Linear(2, 48), nn.Tanh(), nn.Linear(48, 48), nn.GELU(), nn.Linear(48, 2)]
+
+    class Learned(Linear):
+        def drift(self, t, x):
+            return super().drift(t, x) + self.network(x)
+
+    plain = double_integrator(dt=0.02)
+    dynamics = copy.copy(plain.dynamics)
+    dynamics.__class__, dynamics.network = Learned, nn.Sequential(*layers)
+    assert fb.solve(plain.replace(dynamics=dynamics)).converged
+    assert native_runs >= {"step", "_stage"}
 
 
-def solve_afresh(system="pendulum", **environment):
-    command = [sys.executable, "-c", SOLVE % system]
-    return subprocess.check_output(command, env=os.environ | environment, text=True).split()
-
-
-@needs_compiler
-@pytest.mark.slow
-def test_cache_serves_other_systems_and_survives_damage(tmp_path):
-    cache = {"TORCH_FBSDE_CACHE": str(tmp_path)}
-    assert solve_afresh(**cache) == ["66", "True"]
-    assert solve_afresh("cartpole", **cache)[1] == "False"
-    for library in tmp_path.iterdir():
-        library.write_bytes(library.read_bytes()[:5000])
-    assert solve_afresh(**cache) == ["66", "True"]
-
-
-@pytest.mark.parametrize("command", ["no-such-compiler", "false"])
-@pytest.mark.slow
-def test_missing_or_broken_compiler(command, tmp_path):
-    assert solve_afresh(CC=command, TORCH_FBSDE_CACHE=str(tmp_path))[0] == "66"
-
-
-@needs_compiler
 @pytest.mark.parametrize(("sizes", "lanes"), [([7, 64, 64, 2], 37), ([9, 5, 1], 1), ([1, 6], 16)])
-def test_a_native_network_and_its_way_back_match_autograd(sizes, lanes):
+def test_a_float32_network_and_its_way_back_match_autograd(sizes, lanes):
     network = Perceptron(sizes, torch.Generator().manual_seed(0)).float()
     inputs = (4 * randn(2, lanes, sizes[0])).requires_grad_()  # on all three parts of a hardswish
-    gradients, outputs = randn(3, lanes, sizes[-1]), network(inputs.float()).double()
-    (pulled,) = torch.autograd.grad((outputs * gradients.sum(0)).sum(), inputs)
-    for tape in (DenseTape.of(network.layers(), 2, lanes), Tape(network.layers())):
-        there, back = torch.zeros(2, *gradients.shape).double(), torch.zeros_like(pulled)
-        with torch.no_grad():
-            for k in (0, 1):
-                tape.forward(k, inputs[k], there[k])
-            for k in (1, 0):
-                tape.backward(k, gradients, back[k])
-        torch.testing.assert_close(there, outputs[:, None].expand_as(there), rtol=1e-5, atol=1e-5)
-        torch.testing.assert_close(back, pulled, rtol=1e-5, atol=1e-5)
+    gradients = randn(2, lanes, sizes[-1])
+
+    def both(x, gradient):
+        made = through(network.layers(), x.float())
+        return made[-1].double(), back_through(network.layers(), made, gradient.float()).double()
+
+    loop = Loop(both)
+    for _ in range(2):  # A step of training changes the weights in place.
+        outputs = network(inputs.float()).double()
+        expected = [outputs, *torch.autograd.grad((outputs * gradients).sum(), inputs)]
+        ours = loop.map([], [inputs.detach(), gradients])
+        torch.testing.assert_close(ours, expected, rtol=1e-5, atol=1e-5)
+        network.weight0.data *= 1.5
+    assert loop.is_native

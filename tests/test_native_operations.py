@@ -8,16 +8,15 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch import nn
 
-from tests.references import double, needs_compiler, randn
-from tests.tiers import in_both_tiers
+from tests.references import double, randn
 from torch_fbsde._algebra.linalg import positive_part
-from torch_fbsde._native import Loop, call_exactly
+from torch_fbsde._native import Loop, call_exactly, prepare, tensors
 from torch_fbsde._native import operations as known
 from torch_fbsde._native.operations import BOOL, DOUBLE, DTYPES, LONG, SINGLE
 from torch_fbsde._native.record import record
 
-pytestmark = needs_compiler
 aten = torch.ops.aten
 
 EDGES = [0.0, 1e-310, 1e-40, 0.1, 0.2, 0.5, 0.6, 1.0, 1.5, 2.0, 2.5, 3.0, 16_777_217.0, 1e39, 1e308]
@@ -30,7 +29,17 @@ PAIRS = torch.cartesian_prod(*[torch.arange(len(FLOATS))] * 2)
 # Where two zeros tie, PyTorch's own choice depends on the processor.
 TIES = {"maximum", "minimum", "clamp_min", "clamp_max", "relu", "clamp", "amax", "amin"}
 ROUNDED = set(known.UNARY) - {"abs", "ceil", "floor", "neg", "reciprocal", "relu", "round", "sign"}
+ROUNDED -= {"hardswish"}
 ROUNDED |= {"atan2", "pow"}
+
+
+@pytest.fixture(params=["unrolled", "loops"])
+def either_form(request, monkeypatch):
+    """Small tensors are treated as they are by default, and then as large ones are."""
+    if request.param == "loops":
+        monkeypatch.setattr(prepare, "_codes", {})
+        monkeypatch.setattr(tensors, "MOST_OPERATIONS", 1)
+        monkeypatch.setattr(tensors, "MOST_TERMS", 1)
 
 
 def typed(floats, integers, dtype):
@@ -45,7 +54,7 @@ def both_ways(function, *inputs):
     """The compiled and the eager results of a user's function, on inputs (L, ...)."""
     loop = Loop(lambda *given: tuple(map(widened, call_exactly(function, *given))))
     assert loop.bind((), (), [tensor[None] for tensor in inputs], 1) is not None
-    ours = in_both_tiers(lambda: loop.map([], [tensor[None] for tensor in inputs]))
+    ours = loop.map([], [tensor[None] for tensor in inputs])
     return [tensor[0] for tensor in ours], [widened(tensor) for tensor in function(*inputs)]
 
 
@@ -101,13 +110,47 @@ def test_binary(name):
     choices = list(itertools.product(DTYPES, [*DTYPES, *numbers]))
     choices += [(2.5, DOUBLE), (DOUBLE, 1.7), (DOUBLE, 4), (DOUBLE, 0)] * (name == "pow")
     forms = (known.BINARY | known.COMPARISONS)[name]
-    check_forms(name, forms, getattr(torch, name), choices, name in known.COMPARISONS)
+    if name == "hardswish_backward":  # Autograd gives it tensors of one dtype.
+        choices = [(dtype, dtype) for dtype in forms]
+    operation = getattr(torch, name, None) or getattr(aten, name)
+    check_forms(name, forms, operation, choices, name in known.COMPARISONS)
 
 
 @pytest.mark.parametrize("exponent", known.POWERS)
 def test_powers(exponent):
     choices = [(dtype, exponent) for dtype in DTYPES[:2]]
     check_forms("pow", known.POWERS[exponent], torch.pow, choices)
+
+
+ACTIVATIONS = {
+    "elu": [nn.ELU(), nn.ELU(0.3)],
+    "gelu": [nn.GELU()],
+    "gelu_tanh": [nn.GELU("tanh")],
+    "hardtanh": [nn.Hardtanh(), nn.ReLU6()],
+    "leaky_relu": [nn.LeakyReLU(), nn.LeakyReLU(0.2)],
+    "mish": [nn.Mish()],
+    "softplus": [nn.Softplus(), nn.Softplus(3.0, 5.0)],
+}
+
+
+@pytest.mark.parametrize("name", known.ACTIVATIONS)
+def test_activations(name):
+    x = FLOATS[FLOATS.abs() != math.inf]  # There PyTorch's vector and scalar code differ.
+    ours, theirs = both_ways(lambda x: [each(x) for each in ACTIVATIONS[name]], x)
+    torch.testing.assert_close(ours, theirs, rtol=1e-13, atol=1e-15, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+def test_a_chain_of_operations_on_large_tensors(dtype):
+    """Its loops merge, and read numbers of every level through views and copies."""
+
+    def chain(x):
+        y = of_type(x, dtype)
+        z = torch.where(y.mT > y[:, :1, :1], y * y.flip(1), y.maximum(y[:, 3:4]))
+        return [z, (z[:, ::2] * of_type(LARGE[0, :9], dtype)).double().sum(1), z.roll(2, 1).amax(2)]
+
+    for k, (ours, theirs) in enumerate(zip(*both_ways(chain, awkward(9, 9, 9)), strict=True)):
+        assert_equal(ours, theirs, k, signs=False)
 
 
 def test_choice_and_clamp():
@@ -142,7 +185,7 @@ def of_type(x, dtype):
 
 
 @pytest.mark.parametrize("name", known.REDUCTIONS)
-def test_reductions(name):
+def test_reductions(name, either_form):
     operation = torch.linalg.vector_norm if "norm" in name else getattr(torch, name)
     x, listed = awkward(500, 2, 3), []
     for dtype, dim, keep in itertools.product(DTYPES, (-1, 1, (1, 2)), (False, True)):
@@ -206,13 +249,13 @@ def paddings(x):
     return [*padded, x.tril(), x.triu(1), x[:, 0].diag_embed()]
 
 
-def test_products():
+def test_products(either_form):
     for ours, theirs in zip(*both_ways(products, awkward(300, 2, 3)), strict=True):
         assert_equal(ours, theirs, "product", signs=False)
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-def test_moving_data(dtype):
+def test_moving_data(dtype, either_form):
     groups = [movements, fills] + [paddings] * dtype.is_floating_point
     results = both_ways(
         lambda x: [part for group in groups for part in group(of_type(x, dtype))], awkward(50, 2, 3)
@@ -253,7 +296,7 @@ WRITES = [
 
 @settings(max_examples=20)
 @given(st.integers(0, 10**6))
-def test_random_programs_of_views_and_writes(seed):
+def test_random_programs_of_views_and_writes(either_form, seed):
     def program(x):
         choose, pool = random.Random(seed).choice, [x.clone()]
         for _ in range(8):
@@ -266,7 +309,7 @@ def test_random_programs_of_views_and_writes(seed):
 
 
 @pytest.mark.parametrize("dtype", [DOUBLE, SINGLE, LONG], ids=str)
-def test_tables_of_any_length(dtype):
+def test_tables_of_any_length(dtype, either_form):
     for length in (9, 40, 5):
         table, rows = (10 * randn(length, 2)).to(dtype), torch.arange(length)
 

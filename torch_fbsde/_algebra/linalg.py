@@ -29,7 +29,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
         return vector @ matrix.mT
     if matrix.dim() == 4 and vector.dim() == 3 and matrix.shape[1] == 1 and not is_tracing():
         return vector @ matrix[:, 0].mT  # one matrix per time step
-    if matrix.shape[-1] > 2 * _FEW and not is_tracing():
+    if matrix.shape[-1] > 2 * _FEW:
         return torch.einsum("...ij,...j->...i", matrix, vector)
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
@@ -76,17 +76,19 @@ def eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         factor, fault = torch.linalg.cholesky_ex(matrix)
         pivot = factor.diagonal(dim1=-2, dim2=-1).square().amin(-1)
         return solve_definite(matrix, right), pivot.where(fault == 0, -1.0)
-    rows, sides, pivots = list(matrix.unbind(-2)), list(right.unbind(-2)), []
-    for k in range(size):
-        pivots.append(pivot := rows[k][..., k : k + 1])
-        sides[k] = sides[k] / pivot
-        if size > 1:
-            rows[k] = rows[k] / pivot
-        for other in (j for j in range(size) if j != k):
-            factor = rows[other][..., k : k + 1]
-            rows[other] = rows[other] - factor * rows[k]
-            sides[other] = sides[other] - factor * sides[k]
-    return torch.stack(sides, -2), functools.reduce(torch.minimum, pivots)[..., 0]
+    rows, pivots = torch.cat(_broadcast(matrix, right), -1), []
+    for k in range(size):  # Each round drops the column that it clears.
+        pivots.append(pivot := rows[..., k : k + 1, :1])
+        own = rows[..., k : k + 1, 1:] / pivot
+        others = rows[..., 1:] - rows[..., :1] * own if size > 1 else own
+        rows = torch.cat([others[..., :k, :], own, others[..., k + 1 :, :]], -2)
+    return rows, functools.reduce(torch.minimum, pivots)[..., 0, 0]
+
+
+def _broadcast(*matrices: Tensor) -> list[Tensor]:
+    """With the same leading dimensions."""
+    leading = torch.broadcast_tensors(*(matrix[..., :1, :1] for matrix in matrices))[0].shape[:-2]
+    return [matrix.expand(*leading, -1, -1) for matrix in matrices]
 
 
 def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:

@@ -50,20 +50,3 @@ def back_through(layers: list[tuple[Tensor, Tensor]], outputs: list[Tensor], g: 
     for (weight, _), output in zip(layers[:0:-1], outputs[-2::-1], strict=True):
         g = torch.ops.aten.hardswish_backward(g @ weight, output)
     return g @ layers[0][0]
-
-
-class Tape:
-    """The `layers` on numbered batches of M lanes, each of which is remembered for the way back."""
-
-    def __init__(self, layers: list[tuple[Tensor, Tensor]]) -> None:
-        self._layers, self._dtype = layers, layers[0][0].dtype
-        self._made: dict[int, list[Tensor]] = {}
-
-    def forward(self, k: int, inputs: Tensor, into: Tensor) -> None:
-        """Write the outputs at the `inputs` (M, d) to every row of `into` (R, M, m)."""
-        self._made[k] = through(self._layers, inputs.to(self._dtype))
-        into[:] = self._made[k][-1]
-
-    def backward(self, k: int, gradients: Tensor, into: Tensor) -> None:
-        """Write `gradients` (R, M, m) in those rows as one in the inputs to `into` (M, d)."""
-        into[:] = back_through(self._layers, self._made[k], gradients.sum(0).to(self._dtype))

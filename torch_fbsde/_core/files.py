@@ -20,10 +20,11 @@ def local_path(name: str, path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+def write_atomically(path: str | os.PathLike[str], content: bytes, durable: bool = True) -> None:
     """Replace `path` with `content`, or raise OSError and leave it as it was.
 
-    As with `open`, a symbolic link is followed, and a file keeps its permissions.
+    As with `open`, a symbolic link is followed, and a file keeps its permissions. A `durable`
+    file has reached the disk before it replaces the old one.
     """
     path = local_path("path", path)
     real = Path(os.path.realpath(path))
@@ -35,8 +36,9 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         real.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "wb") as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         with contextlib.suppress(OSError):  # There is no earlier file, or no permissions here.
             shutil.copymode(real, partial)
         os.replace(partial, real)

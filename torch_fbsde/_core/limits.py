@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 import os
+import sys
 from pathlib import Path
 
 MAX_PATHS = 100_000_000
@@ -17,27 +17,27 @@ MAX_CONFIG_BYTES = 2**20
 _ALWAYS_FIT = 4e6  # numbers. Asking how much memory there is takes longer than filling these.
 
 
-def _read_number(path: str, field: int = 0) -> float | None:
+def _read_number(path: str) -> float | None:
     try:
-        return float(Path(path).read_text().split()[field])
-    except (OSError, ValueError, IndexError):
+        return float(Path(path).read_bytes())
+    except (OSError, ValueError):
         return None
 
 
 def available_memory() -> float:
     """Bytes that this process may use: the least that the machine, a container or ulimit allows."""
-    try:
-        import resource
+    import psutil
 
-        page = os.sysconf("SC_PAGE_SIZE")
-        limits = [float(page * os.sysconf("SC_PHYS_PAGES"))]
-    except (ImportError, OSError, ValueError):
-        return math.inf
+    limits = [float(psutil.virtual_memory().total)]
+    if sys.platform != "linux":  # Only there do control groups exist, and do these ulimits hold.
+        return limits[0]
+    import resource
+
     limits += filter(None, map(_read_number, _container_limits()))
-    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+    for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             # These count what the libraries have mapped, which is gigabytes before any work.
-            limits.append(max(0.0, limit - page * (_read_number("/proc/self/statm", field) or 0)))
+            limits.append(max(0.0, limit - getattr(psutil.Process().memory_info(), field)))
     return min(limits)
 
 
@@ -46,7 +46,7 @@ def _container_limits() -> list[str]:
     """The files that limit this process's control groups and their parents, as Slurm's jobs do."""
     files = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
     with contextlib.suppress(OSError, ValueError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in os.fsdecode(Path("/proc/self/cgroup").read_bytes()).splitlines():
             _, kinds, group = line.split(":", 2)
             for folder in (Path(group), *Path(group).parents):
                 if not kinds:

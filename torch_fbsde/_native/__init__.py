@@ -1,16 +1,20 @@
 """Run small PyTorch functions as native loops, or eagerly where that is not possible.
 
 The solver's recursions make hundreds of steps on tiny tensors, so PyTorch's per-call overhead
-is nearly all of their time. Each is written once, in PyTorch. `record` lists its operations,
-`lower` turns those in `operations` into a `graph` of scalar ones, and `assembly` writes that as
-code for one `machine`, which `build` compiles and caches. `loops` runs it, as a `kernel` bound to
-memory in some `layout`. When `tiers` finds that it pays, `translation` turns the code into `x86`
-by its `recipes`. `reuse` shares a recording within a solve, and `watch` notices when an older one
-is out of date. `dense` runs the one thing that suits the machine badly, a small network.
+is nearly all of their time. Each is written once, in PyTorch, and given to one of the `loops`.
+
+1. `record` lists its operations, and `lower` turns those in `operations` into a `graph`. In
+   `tensors`, small ones are unrolled and large ones become loops.
+2. `listing` writes that as LLVM's text, with the help of `schedule`, `memory`, `section`, `nests`
+   and `ir`. Matrix products, look-ups and the like are calls of `routines`.
+3. `jit` compiles the text for the `host`, or finds it in the `cache`.
+4. The `driver` runs it over lanes and steps on `threads`, as a `kernel` bound to some `layout`.
+
+`prepare` goes through those steps. `reuse` shares a recording within a solve, and `watch` notices
+when an older one is out of date.
 """
 
-from torch_fbsde._native.build import compile_seconds
-from torch_fbsde._native.dense import DenseTape
+from torch_fbsde._native.jit import compile_seconds
 from torch_fbsde._native.kernel import relay
 from torch_fbsde._native.loops import Loop, Rows, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
@@ -18,7 +22,6 @@ from torch_fbsde._native.reuse import Recordings, SharedRecording
 from torch_fbsde._native.watch import Guard
 
 __all__ = [
-    "DenseTape",
     "Guard",
     "Loop",
     "Recordings",

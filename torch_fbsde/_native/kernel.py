@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
+import itertools
 from array import array
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,10 +12,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._native.assembly import Listing
+from torch_fbsde._native import driver
+from torch_fbsde._native.ir import Module, Routine
+from torch_fbsde._native.jit import Library, address_of
 from torch_fbsde._native.layout import forms_of, layout_of
-from torch_fbsde._native.machine import OUT_OF_MEMORY, machine
-from torch_fbsde._native.tiers import tier_of
+from torch_fbsde._native.listing import Listing
+
+_TABLES = driver.Table._fields.index("tables")
+_MOVES, _MOVE = len(driver.Table._fields), len(driver.Move._fields)
+
+
+@functools.cache
+def _entry(routine: Routine, arguments: int) -> Callable[..., int]:
+    return ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments))(address_of(routine))
+
+
+class Code:
+    """A listing that has been compiled."""
+
+    def __init__(self, listing: Listing, module: Module) -> None:
+        self.listing, self._library = listing, Library(module)
+        self.run = _entry(Routine(driver.run, (listing.width,)), 5)
+        own = functools.partial(layout_of, listing, list(self._library.addresses.values()))
+        self.layout = functools.lru_cache(maxsize=32)(own)
 
 
 class Output(NamedTuple):
@@ -31,40 +52,24 @@ class Output(NamedTuple):
         return empty((rows, 1, *self.shape)).expand(rows, lanes, *self.shape)
 
 
-def storage_dtype(tensor: Tensor) -> torch.dtype:
-    return torch.float64 if tensor.is_floating_point() else torch.int64
-
-
-def _as_stored(tensor: Tensor) -> Tensor:
-    if tensor.dtype is torch.float64 and tensor.is_contiguous():
-        return tensor
-    return tensor.to(storage_dtype(tensor)).contiguous()
-
-
 class Kernel:
-    """A listing, with the floats and the tensors that its function read."""
+    """Code, with the floats and the tensors that its function read."""
 
     def __init__(
-        self,
-        listing: Listing,
-        outputs: list[Output],
-        numbers: Sequence[float],
-        captured: list[Tensor],
+        self, code: Code, outputs: list[Output], numbers: Sequence[float], captured: list[Tensor]
     ) -> None:
-        self.listing, self.outputs, self.captured = listing, outputs, captured
+        self.code, self.outputs, self.captured = code, outputs, captured
         self.numbers = array("d", numbers)
-        self._stored = [_as_stored(tensor) for tensor in captured]
-        self._sizes = array("q", [tensor.numel() for tensor in captured])
-        addresses = [
-            part.buffer_info()[0] for part in (listing.literals, self.numbers, self._sizes)
-        ]
-        addresses += [tensor.data_ptr() for tensor in self._stored]
-        self.sources = array("q", [0, 0, 0, 1]) * len(addresses)
-        self.sources[::4] = array("q", addresses)
+        self._stored = [tensor.contiguous() for tensor in captured]
+        sizes = ((each.shape[0] if each.dim() else 1, each.numel()) for each in captured)
+        self._sizes = array("q", itertools.chain.from_iterable(sizes))
+        own = (code.listing.literals, self.numbers, self._sizes)
+        self.tables = array("q", [each.buffer_info()[0] for each in own])
+        self.tables.extend([tensor.data_ptr() for tensor in self._stored])
 
     def reading(self, captured: list[Tensor]) -> Kernel:
         """The same function of other tensors."""
-        return Kernel(self.listing, self.outputs, self.numbers, captured)
+        return Kernel(self.code, self.outputs, self.numbers, captured)
 
 
 class Bound:
@@ -88,21 +93,21 @@ class Bound:
         ]
         self._kernel, self._tensors = kernel, [*self.carry, *shared, *per_lane, *self.outputs]
         sizes = len(carry), len(shared), rows, torch.get_num_threads()
-        while (layout := layout_of(kernel.listing, forms_of(self._tensors), *sizes)).uneven:
+        while (layout := kernel.code.layout(forms_of(self._tensors), *sizes)).uneven:
             for k in layout.uneven:
                 self._tensors[k] = _evened(self._tensors[k], k >= len(carry) + len(shared))
-        self._table = table = layout.head + kernel.sources + layout.sources
-        table[-len(layout.sources) :: 4] = array("q", [each.data_ptr() for each in self._tensors])
-        self.address, self._run = table.buffer_info()[0], machine().run
-        self._tier, self._vectors = tier_of(kernel.listing, *layout.kind), layout.vectors
-
-    def expect(self, steps: int) -> None:
-        """Before so many steps are run: switch to translated code if that pays by now."""
-        self._table[1] = self._tier.sections(steps * self._vectors)
+        self._table = table = layout.words[:]
+        table[_TABLES] = kernel.tables.buffer_info()[0]
+        table[_MOVES::_MOVE] = array("q", [self._tensors[k].data_ptr() for k in layout.order])
+        self.address, self.width = table.buffer_info()[0], kernel.code.listing.width
+        self._run, self._lanes, self._across = kernel.code.run, lanes, layout.across
 
     def __call__(self, first: int, last: int) -> None:
-        self.expect(abs(last - first) + 1)
-        if faults := self._run(self.address, first, last):
+        if self._across:
+            span = (0, self._lanes - 1, min(first, last), max(first, last) + 1)
+        else:
+            span = (first, last, 0, self._lanes)
+        if self._lanes and (faults := self._run(self.address, *span)):
             _raise_for(faults)
 
 
@@ -120,22 +125,21 @@ def relay(
     At each, the output (M,) of `targets` goes through that row of `projections` (S, K, M) into
     `fitted` (K,), and then `store` runs. `projections` may repeat one row.
     """
-    (output,), run = targets.outputs, machine().relay
+    (output,), run = targets.outputs, _entry(Routine(driver.relay, (targets.width,)), 3)
     if not projections[0].is_contiguous():
         projections = projections.contiguous()
-    words = [projections.data_ptr(), projections.stride(0), *projections.shape[1:]]
-    table = array("q", [*words, output.data_ptr(), fitted.data_ptr()])
+    addresses = (tensor.data_ptr() for tensor in (projections, output, fitted))
+    sizes = (projections.stride(0), *projections.shape[1:])
+    words = array("q", driver.Relay(targets.address, store.address, *addresses, *sizes))
 
-    def rows(first: int, last: int, held: object = (projections, fitted)) -> None:
-        targets.expect(last - first + 1)
-        store.expect(last - first + 1)
-        if faults := run(targets.address, table.buffer_info()[0], store.address, first, last):
+    def rows(first: int, last: int, held: object = (targets, projections, fitted, store)) -> None:
+        if faults := run(words.buffer_info()[0], first, last):
             _raise_for(faults)
 
     return rows
 
 
 def _raise_for(faults: int) -> None:
-    if faults & OUT_OF_MEMORY:
+    if faults & driver.OUT_OF_MEMORY:
         raise MemoryError("there is no memory left for a native loop")
     raise IndexError("index out of range: a function reads past the end of a table")

@@ -1,8 +1,8 @@
-"""How the machine finds its way through a loop's tensors. Only their forms matter here."""
+"""How the driver finds its way through a loop's tensors. Only their forms matter here."""
 
 from __future__ import annotations
 
-import functools
+import itertools
 from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,12 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._native.assembly import Listing
-from torch_fbsde._native.translation import Strides
+from torch_fbsde._native.driver import Move, Table
+from torch_fbsde._native.listing import Listing
+from torch_fbsde._native.memory import Area
+from torch_fbsde._native.threads import parallel_for
 
-_PARALLEL_WORK = 1_000_000  # operations × lanes × steps that pay for starting threads
-_TILE, _BLOCK = 32, 256  # lanes: of one instruction, and that share the work of a step
-_NARROW = 8  # lanes, up to which translated code runs one vector at a time
+_PARALLEL_WORK = 1_000_000  # operations × lanes × steps that pay for waking threads
+_BLOCK, _AMORTISED = 256, 16  # A block has so many lanes, or so many times its steps' shared work.
+_BLOCK_CELLS, _BATCH_CELLS = 32_768, 256  # of carry, and of what is moved at once: both stay cached
 
 Form = tuple[torch.Size, tuple[int, ...], torch.dtype, bool]
 """A tensor's shape, strides and dtype, and whether it is on the CPU."""
@@ -31,42 +33,61 @@ def lanes_of(forms: Sequence[Form], carried: int, shared: int) -> int:
 
 
 class Layout(NamedTuple):
-    """The parts of machine.c's `Table` that hold no address of a tensor."""
+    """The words of a `Table` and its moves, without the addresses of tensors and tables."""
 
-    head: array[int]
-    sources: array[int]  # those of the arguments and the outputs
-    uneven: list[int]  # which of those have to be copied first, since no one stride fits
-    kind: tuple[tuple[Strides, ...], bool, bool]  # what `tier_of` asks for
-    vectors: float  # of one step
+    words: array[int]
+    order: list[int]  # the tensor of each move
+    uneven: list[int]  # the tensors that have to be copied first, since no one stride fits
+    across: bool  # whether a vector holds several steps of one lane, since there are few lanes
 
 
-@functools.lru_cache(maxsize=1024)
 def layout_of(
-    listing: Listing, forms: tuple[Form, ...], carried: int, shared: int, rows: int, threads: int
+    listing: Listing,
+    functions: Sequence[int],
+    forms: tuple[Form, ...],
+    carried: int,
+    shared: int,
+    rows: int,
+    threads: int,
 ) -> Layout:
     """For `rows` steps at a call. A tensor with a single row serves every step."""
-    lanes = lanes_of(forms, carried, shared)
-    flat = not carried and rows > 1 and lanes < _TILE
-    code = listing.code(flat)
-    threads = threads if code.work * lanes * rows > _PARALLEL_WORK else 1
-    width = _TILE if lanes > _TILE else 4
-    block = 4 * _BLOCK if flat else min(_BLOCK, -(-lanes // (threads * width)) * width)
-    sources: list[tuple[int, int, int | None]] = []
-    for k, (shape, strides, _, _) in enumerate(forms):
-        leading, by_step = 1 + (k >= carried + shared), strides[0] * (shape[0] > 1)
+    lanes, cells, width = lanes_of(forms, carried, shared), listing.cells, listing.width
+    _, step_work, work = listing.work
+    across = not carried and not listing.shares_steps and lanes < min(rows, 2 * width)
+    threads = threads if work * lanes * rows > _PARALLEL_WORK else 1
+    most = max(_BLOCK // width, _AMORTISED * step_work // max(1, work))
+    most = min(most, max(1, _BLOCK_CELLS // max(1, cells[Area.BEFORE])))
+    vectors = -(-lanes // width)
+    blocks = threads * -(-vectors // (threads * most))
+    block = 1 if across else max(1, -(-vectors // max(1, blocks)))
+    groups, uneven = [list[tuple[int, Move]]() for _ in range(5)], []
+    places = [*listing.arguments, *listing.outputs]
+    for k, ((shape, strides, _, _), place) in enumerate(zip(forms, places, strict=True)):
+        leading, is_output = 1 + (k >= carried + shared), k >= len(listing.arguments)
+        by_step, by_lane = strides[0] * (shape[0] > 1), strides[1] if leading == 2 else 0
         by_entry = _even_stride(shape[leading:], strides[leading:])
-        if k < carried:
-            sources.append((0, strides[0], by_entry))
-        else:
-            sources.append((by_step, strides[1] if leading == 2 else 0, by_entry))
-    kinds = tuple((by_step != 0, by_lane != 0, entry == 1) for by_step, by_lane, entry in sources)
-    return Layout(
-        array("q", [code.words.buffer_info()[0], 0, lanes, threads, block, flat]),
-        array("q", [stride or 0 for source in sources for stride in (0, *source)]),
-        [k for k, source in enumerate(sources) if source[-1] is None],
-        (kinds, flat, lanes * (rows if flat else 1) > _NARROW),
-        lanes / 4 if flat else -(-lanes // 4),
+        uneven += [k] * (by_entry is None)
+        steps = (
+            (0, strides[0]) if k < carried else (by_lane, by_step) if across else (by_step, by_lane)
+        )
+        group = 0 if k < carried else (1 if place.area == Area.COMMON else 3) + is_output
+        groups[group] += [(k, Move(0, *steps, by_entry or 0, place.size, place.cell))] * bool(
+            place.size
+        )
+    table = Table._make(
+        [
+            *functions,
+            parallel_for() if threads > 1 else 0,
+            0,
+            block,
+            min(block, max(1, _BATCH_CELLS // max(1, cells[Area.OWN]))),
+            *cells[: Area.AFTER],
+            *itertools.accumulate(map(len, groups)),
+        ]
     )
+    moves = list(itertools.chain(*groups))
+    words = array("q", itertools.chain(table, *(move for _, move in moves)))
+    return Layout(words, [k for k, _ in moves], uneven, across)
 
 
 def _even_stride(shape: Sequence[int], strides: Sequence[int]) -> int | None:

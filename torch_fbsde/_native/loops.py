@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import itertools
 import logging
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._native.build import compiler, is_switched_off
 from torch_fbsde._native.kernel import Bound, Kernel
 from torch_fbsde._native.layout import Form, forms_of, lanes_of
 from torch_fbsde._native.prepare import Arguments, prepare
@@ -50,7 +50,7 @@ class Loop:
     Lanes (paths, samples) must not interact. With S steps and L lanes the tensors are
     carry (L, ...), shared (S, ...), per_lane (S, L, ...) and outputs (S, L, ...).
 
-    The function is recorded at its first use. Later uses see in-place changes to the float64
+    The function is recorded at its first use. Later uses see in-place changes to the contiguous
     tensors that it reads, but no other change, so a loop that outlives a call of the package needs
     a `Guard`. With `native=False` it always runs eagerly.
     """
@@ -128,18 +128,22 @@ class Loop:
         return [*map(Tensor.copy_, into, results), *results[len(into) :]]
 
     def stepwise(
-        self, carry: Sequence[Tensor], shared: Sequence[Tensor], per_lane: Sequence[Tensor]
+        self,
+        carry: Sequence[Tensor],
+        shared: Sequence[Tensor],
+        per_lane: Sequence[Tensor],
+        into: Sequence[Tensor] = (),
     ) -> tuple[Callable[[int, int], None], Sequence[Tensor]]:
         """A function that runs the steps `(first, last)`, inclusive, and the outputs that it fills.
 
-        Between calls, the caller may write to those of `per_lane` that are contiguous.
+        Between calls, the caller may write to those of `per_lane` whose rows are contiguous.
         """
         steps = len(per_lane[0])
-        if bound := self.bind(carry, shared, per_lane, steps):
+        if bound := self.bind(carry, shared, per_lane, steps, into):
             return bound, bound.outputs
         inputs, carried = (*shared, *per_lane), list(carry)
         examples = self.function(*carry, *(tensor[0] for tensor in inputs))[len(carry) :]
-        outputs = [example.new_empty(steps, *example.shape) for example in examples]
+        outputs = [*into, *(each.new_empty(steps, *each.shape) for each in examples[len(into) :])]
 
         def run(first: int, last: int) -> None:
             for row in range(first, last + 1) if first <= last else range(first, last - 1, -1):
@@ -177,8 +181,8 @@ class Loop:
         """The native form for these tensors, or None if the function has to run eagerly."""
         if not self._native:
             return None
-        if is_switched_off() or (not self._kernels and compiler() is None):
-            return self._give_up("there is no C compiler, or TORCH_FBSDE_NATIVE is 0")
+        if os.environ.get("TORCH_FBSDE_NATIVE") == "0":
+            return self._give_up("TORCH_FBSDE_NATIVE is 0")
         key = _key(forms_of((*carry, *shared, *per_lane)), len(carry), len(shared))
         if key is None:
             return self._give_up("its tensors are not float64 or int64 on the CPU")
@@ -201,6 +205,7 @@ class Loop:
 
 class _Frozen(Loop):
     def __init__(self, kernel: Kernel) -> None:
+        super().__init__(lambda: (), native=False)
         self._kernel = kernel
 
     def bind(

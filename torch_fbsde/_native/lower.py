@@ -1,12 +1,11 @@
-"""Turn a tape into scalar expressions.
+"""Turn a tape into a graph.
 
-Each tensor is stood in for by a tensor of node numbers with the same strides. PyTorch itself then
+Each tensor is stood in for by a tensor of references with the same strides. PyTorch itself then
 performs every operation that only moves data (views, stacking, writes into slices) on those.
 """
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,16 +13,31 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native import operations as known
-from torch_fbsde._native.graph import ADD, MULTIPLY, NUMBERS, SIZES, SUBTRACT, Graph, Level
-from torch_fbsde._native.operations import BOOL, DOUBLE, LONG, Forms, ctype_of
+from torch_fbsde._native import tensors
+from torch_fbsde._native.graph import NUMBERS, SIZES, ZERO, Graph, Level, References
+from torch_fbsde._native.ir import F64, INT
+from torch_fbsde._native.operations import (
+    ADD,
+    BOOL,
+    DIVIDE,
+    DOUBLE,
+    KINDS,
+    LONG,
+    MULTIPLY,
+    SINGLE,
+    Forms,
+    Operation,
+)
 from torch_fbsde._native.record import LOOK_UPS, Number, Slot, Tape, UnsupportedError
+from torch_fbsde._native.routines import TWINS
 
-_MAX_ENTRIES = 30_000  # of a tensor that is read whole
+# Past these, PyTorch's own products and eigenvalues are faster.
+_MOST_WEIGHTS, _MOST_ROTATED = 70_000, 32
 _FACTORY_OPTIONS = {"device", "dtype", "layout", "memory_format", "non_blocking", "pin_memory"}
 
 
 class Value(NamedTuple):
-    """The node numbers of a tensor, or of a Python number."""
+    """The references of a tensor, or of a Python number."""
 
     nodes: Tensor
     dtype: torch.dtype
@@ -35,11 +49,11 @@ class Value(NamedTuple):
         return tensor.item() if self.is_number else tensor
 
 
-def _numbered(nodes: list[int], shape: Any) -> Tensor:
-    return torch.tensor(nodes, dtype=torch.long).reshape(shape)
+def _tensor(references: Any) -> Tensor:
+    return torch.tensor(references, dtype=torch.long)
 
 
-def _form(name: str, forms: Forms, dtype: torch.dtype) -> str:
+def _form(name: str, forms: Forms, dtype: torch.dtype) -> Operation:
     if dtype not in forms:
         raise UnsupportedError(f"{name} has no native form in {dtype}")
     return forms[dtype]
@@ -50,26 +64,29 @@ class Lowering:
 
     def __init__(self, tape: Tape, levels: list[Level]) -> None:
         self.graph, self.tape = Graph(), tape
-        self.checks: list[int] = []  # nodes that are true where a table is read out of bounds
+        self.checks: list[int] = []  # references that are true where a table is read out of bounds
+        self.has_single_products = False
         self._nodes: dict[int, Tensor] = {}
         for _, dtype, _ in tape.layouts:
             if dtype not in (*known.DTYPES, known.PATTERN):
                 raise UnsupportedError(f"there is no native form of {dtype}")
+        self.arguments: list[int] = []  # their nodes
         for slot, level in enumerate(levels):
+            self.arguments.append(len(self.graph.nodes))
             self._nodes[slot] = self._loads(slot, level)
         for call in tape.calls:
             self._call(*call)
         results = [self._resolve(Slot(slot)) for slot in tape.results]
         if any(result.dtype not in (DOUBLE, LONG) for result in results):
             raise UnsupportedError("a result is neither float64 nor int64")
-        self.results = [result.nodes.flatten().tolist() for result in results]
+        self.results: list[References] = [result.nodes.flatten().numpy() for result in results]
 
     def _loads(self, slot: int, level: Level = Level.CONSTANT) -> Tensor:
         shape, dtype, _ = self.tape.layouts[slot]
-        if shape.numel() > _MAX_ENTRIES:
-            raise UnsupportedError(f"a tensor has more than {_MAX_ENTRIES:,} entries")
-        load, ctype = self.graph.load, ctype_of(dtype)
-        return _numbered([load(slot, k, ctype, level) for k in range(shape.numel())], shape)
+        if level == Level.CONSTANT and shape.numel() > _MOST_WEIGHTS:
+            raise UnsupportedError(f"it reads a tensor of more than {_MOST_WEIGHTS:,} entries")
+        first = self.graph.source(slot, KINDS[dtype], shape.numel(), level)
+        return torch.arange(first, first + shape.numel()).reshape(shape)
 
     def _resolve(self, value: Any) -> Any:
         if isinstance(value, Slot):
@@ -80,22 +97,25 @@ class Lowering:
                 self._nodes[slot] = self._literal(tensor) if static else self._loads(slot)
             return Value(self._nodes[slot], self.tape.layouts[slot][1])
         if isinstance(value, Number):
-            node = self.graph.load(NUMBERS, value.number, "double")
-            return Value(torch.tensor(node), DOUBLE, True)
+            return Value(_tensor(self.graph.source(NUMBERS, F64, 0) + value.number), DOUBLE, True)
         return [self._resolve(item) for item in value] if isinstance(value, tuple) else value
 
     def _literal(self, tensor: Tensor) -> Tensor:
-        return _numbered([self.graph.constant(v) for v in tensor.flatten().tolist()], tensor.shape)
+        constant, kind = self.graph.constant, KINDS[tensor.dtype]
+        bits = tensor.double().view(LONG) if tensor.is_floating_point() else tensor
+        distinct, positions = bits.unique(return_inverse=True)  # By its bits, −0 is not 0.
+        values = distinct.view(DOUBLE) if tensor.is_floating_point() else distinct
+        return _tensor([constant(value, kind) for value in values.tolist()])[positions]
 
     def _operand(self, value: Any) -> Value:
         if isinstance(value, Value):
             return value
         dtype = {bool: BOOL, int: LONG, float: DOUBLE}[type(value)]
-        return Value(torch.tensor(self.graph.constant(value)), dtype, True)
+        return Value(_tensor(self.graph.constant(value, KINDS[dtype])), dtype, True)
 
     def _constants(self, value: Value) -> Tensor | None:
         """The tensor itself, if it is part of the code."""
-        entries = [self.graph.constants.get(node) for node in value.nodes.flatten().tolist()]
+        entries = list(map(self.graph.constants.get, value.nodes.flatten().tolist()))
         if None in entries:
             return None
         return torch.tensor(entries, dtype=value.dtype).reshape(value.nodes.shape)
@@ -110,14 +130,11 @@ class Lowering:
             raise UnsupportedError(f"there is no native cast from {value.dtype} to {dtype}")
         return self._map(known.CASTS[value.dtype, dtype], value.nodes, dtype=dtype)
 
-    def _map(self, template: Any, *operands: Tensor, dtype: torch.dtype = DOUBLE) -> Tensor:
-        if template == "{0}":
+    def _map(self, operation: Operation, *operands: Tensor, dtype: torch.dtype = DOUBLE) -> Tensor:
+        if operation is known.same:
             return operands[0]
-        grids, ctype = torch.broadcast_tensors(*operands), ctype_of(dtype)
-        rows = zip(*(grid.flatten().tolist() for grid in grids), strict=True)
-        return _numbered(
-            [self.graph.add(template, *row, ctype=ctype) for row in rows], grids[0].shape
-        )
+        given = (operand.numpy() for operand in operands)
+        return _tensor(tensors.elementwise(self.graph, operation, KINDS[dtype], *given))
 
     def _call(
         self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any, is_users: bool
@@ -125,6 +142,8 @@ class Lowering:
         self.graph.zeros_vanish = not is_users
         called = op if isinstance(op, str) else op.overloadpacket.__name__
         name = called.removesuffix("_")
+        if name == "gelu" and kwargs == {"approximate": "tanh"}:
+            name, called, kwargs = "gelu_tanh", called.replace("gelu", "gelu_tanh"), {}
         slots = [slot.slot for slot in (result if isinstance(result, list) else [result])]
         shape, dtype, strides = self.tape.layouts[slots[0]]
         is_factory = name in known.FILLS or name in ("_to_copy", "arange", "clone", "eye")
@@ -163,22 +182,16 @@ class Lowering:
         slot, index = args[0].slot, self._cast(self._resolve(args[-1]), LONG)
         if name == "index_select" and args[1] != 0:
             raise UnsupportedError("a table is indexed along a later dimension")
-        width = 1 if name == "take" else math.prod(self.tape.layouts[slot][0][1:])
-        size = torch.tensor(self.graph.load(SIZES, self.tape.captured.index(slot), "long"))
-        sizes = (size, torch.tensor(self.graph.constant(width)))
-        if is_users:  # The solver's own indices are in range, and checking them is slow.
+        graph, (shape, *_) = self.graph, self.tape.layouts[slot]
+        width = 1 if name == "take" else math.prod(shape[1:])
+        rows = graph.source(SIZES, INT, 0) + 2 * self.tape.captured.index(slot) + (name == "take")
+        if is_users:  # The solver's own indices are in range, or come of a NaN that shows anyway.
             if name == "take":
-                index = self._map(known.FROM_THE_END, index, size, dtype=LONG)
-            self.checks += self._map(known.STRAYS, index, *sizes, dtype=BOOL).flatten().tolist()
-        first = index if width == 1 else self._map(MULTIPLY, index, sizes[1], dtype=LONG)
-        rows = self._map(known.WITHIN, first, self._map(SUBTRACT, *sizes, dtype=LONG), dtype=LONG)
-        add, ctype = self.graph.add, ctype_of(dtype)
-        entries = [
-            add(("gather", slot, k), row, ctype=ctype)
-            for row in rows.flatten().tolist()
-            for k in range(width)
-        ]
-        return _numbered(entries, (*rows.shape, width))
+                index = self._map(known.from_the_end, index, _tensor(rows), dtype=LONG)
+            strays = self._map(known.strays, index, _tensor(rows), dtype=BOOL)
+            self.checks += strays.flatten().tolist()
+        table = graph.source(slot, KINDS[dtype], 0)
+        return _tensor(tensors.gather(graph, table, rows, index.numpy(), width))
 
     def _promoted(self, values: list[Any]) -> torch.dtype:
         return torch.result_type(*(self._operand(value).example() for value in values[:2]))
@@ -205,10 +218,12 @@ class Lowering:
             if name in table and len(values) == count:
                 working = self._promoted(values) if table is known.COMPARISONS else dtype
                 return self._elementwise(name, table[name], working, *values)
+        if name in known.ACTIVATIONS:
+            return self._elementwise(name, known.ACTIVATIONS[name], dtype, *values)
         if name == "where":
             options = (self._cast(value, dtype) for value in values[1:])
-            template = _form(name, known.CHOICE, dtype)
-            return self._map(template, self._cast(values[0], BOOL), *options, dtype=dtype)
+            choose = _form(name, known.CHOICE, dtype)
+            return self._map(choose, self._cast(values[0], BOOL), *options, dtype=dtype)
         if name == "clamp":
             value = values[0]
             for side, bound in zip(("clamp_min", "clamp_max"), values[1:], strict=False):
@@ -218,10 +233,11 @@ class Lowering:
             return value.nodes
         if name in known.REDUCTIONS:
             return self._reduction(name, values, dtype).reshape(shape)
-        if name in known.PRODUCTS and dtype == DOUBLE:
-            return self._products(*(self._cast(value, dtype) for value in values))
-        if name in ("box_minimum", "negative_part"):
-            return self._routine(name, [self._cast(value, DOUBLE) for value in values], shape)
+        is_own_network = dtype == SINGLE and self.graph.zeros_vanish
+        if name in known.PRODUCTS and (dtype == DOUBLE or is_own_network):
+            return self._products([self._cast(value, dtype) for value in values], dtype)
+        if name in TWINS:
+            return self._twin(name, [self._cast(value, DOUBLE) for value in values], shape)
         raise UnsupportedError(f"{name} has no native form in {dtype}")
 
     def _copy(self, name: str, values: list[Any], dtype: torch.dtype) -> Tensor:
@@ -240,48 +256,42 @@ class Lowering:
             rest[1] = positions(rest[1])
         if name == "constant_pad_nd":
             rest[1:] = [int(self._cast(rest[1] if len(rest) > 1 else 0, dtype))]
-        return getattr(torch.ops.aten, name)(first.nodes, *rest)
+        nodes = getattr(torch.ops.aten, name)(first.nodes, *rest)
+        return nodes.where(nodes != ZERO, self.graph.constant(0, KINDS[dtype]))
 
     def _reduction(self, name: str, values: list[Any], dtype: torch.dtype) -> Tensor:
-        template, nodes = _form(name, known.REDUCTIONS[name], dtype), self._cast(values[0], dtype)
+        operation, nodes = _form(name, known.REDUCTIONS[name], dtype), self._cast(values[0], dtype)
         rest = values[1:]
         if name == "linalg_vector_norm":
             if rest and rest.pop(0) != 2:
                 raise UnsupportedError("only the norm of order 2 has a native form")
             nodes = self._map(MULTIPLY, nodes, nodes)
-        total = self._reduce(template, nodes, rest[0] if rest else None, dtype)
+        total = self._reduce(operation, nodes, rest[0] if rest else None, dtype)
         if name == "mean":
             count = self._cast(nodes.numel() // total.numel(), dtype)
-            return self._map(known.BINARY["div"][dtype], total, count)
-        return self._map("sqrt({0})", total) if name == "linalg_vector_norm" else total
+            return self._map(DIVIDE, total, count)
+        return self._map(known.square_root, total) if name == "linalg_vector_norm" else total
 
-    def _reduce(self, template: str, nodes: Tensor, dims: Any, dtype: torch.dtype) -> Tensor:
+    def _reduce(self, operation: Operation, nodes: Tensor, dims: Any, dtype: torch.dtype) -> Tensor:
         nodes = torch.atleast_1d(nodes)
         dims = [dims] if isinstance(dims, int) else dims or list(range(nodes.dim()))
-        terms = nodes.movedim(dims, list(range(len(dims)))).flatten(0, len(dims) - 1)
-        if template == ADD and dtype == DOUBLE:
-            rows = terms.reshape(len(terms), -1).T.tolist()
-            return _numbered([self.graph.total(row) for row in rows], terms.shape[1:])
-        return functools.reduce(lambda a, b: self._map(template, a, b, dtype=dtype), terms.unbind())
+        terms = nodes.movedim(dims, list(range(-len(dims), 0))).flatten(-len(dims)).numpy()
+        if operation is ADD:
+            return _tensor(tensors.total(self.graph, KINDS[dtype], terms))
+        return _tensor(tensors.reduction(self.graph, operation, KINDS[dtype], terms))
 
-    def _products(self, *operands: Tensor) -> Tensor:
+    def _products(self, operands: list[Tensor], dtype: torch.dtype) -> Tensor:
         *offset, left, right = operands
+        self.has_single_products |= dtype == SINGLE
         shape = (*left.shape[:-1], *right.shape[-1:] * (right.dim() > 1))
         left, right = torch.atleast_2d(left), right if right.dim() > 1 else right.unsqueeze(-1)
-        matrices = (part.reshape(-1, *part.shape[-2:]).tolist() for part in (left, right.mT))
-        nodes = [
-            self.graph.dot(row, column)
-            for rows, columns in zip(*matrices, strict=True)
-            for row in rows
-            for column in columns
-        ]
-        product = _numbered(nodes, shape)
-        return self._map(ADD, offset[0], product) if offset else product
+        matrices = (part.reshape(-1, *part.shape[-2:]).numpy() for part in (left, right))
+        product = _tensor(tensors.product(self.graph, KINDS[dtype], *matrices)).reshape(shape)
+        return self._map(ADD, offset[0], product, dtype=dtype) if offset else product
 
-    def _routine(self, name: str, operands: list[Tensor], shape: torch.Size) -> Tensor:
-        """A function of `routines.c`, on one matrix."""
-        size = shape[-1]
-        if operands[0].numel() != size * size:
+    def _twin(self, name: str, operands: list[Tensor], shape: torch.Size) -> Tensor:
+        if operands[0].numel() != shape[-1] ** 2:
             raise UnsupportedError(f"{name} has no native form for a batch of matrices")
-        packed = torch.cat([operand.flatten() for operand in operands]).tolist()
-        return _numbered(self.graph.call(name, size, packed, shape.numel()), shape)
+        if name == "negative_part" and shape[-1] > _MOST_ROTATED:
+            raise UnsupportedError(f"LAPACK finds {shape[-1]} eigenvalues faster")
+        return _tensor(tensors.twin(self.graph, name, [each.numpy() for each in operands], shape))

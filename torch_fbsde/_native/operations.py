@@ -1,103 +1,183 @@
 """The operations and dtypes that compile. Whatever is not listed here runs eagerly.
 
 tests/test_native_operations.py goes through these tables, and compares every entry with PyTorch.
-Floats of both widths are held in a C double, and integers and booleans in a long.
 """
 
 from __future__ import annotations
 
+import functools
+import math
+import operator
+from collections.abc import Callable
+
 import torch
 
-from torch_fbsde._native.graph import ADD, DIVIDE, MULTIPLY, SUBTRACT
+from torch_fbsde._native.host import host
+from torch_fbsde._native.ir import BIT, F32, F64, INT, Routine, Value
+from torch_fbsde._native.routines import elementary
 
 DOUBLE, SINGLE, LONG, BOOL = torch.float64, torch.float32, torch.int64, torch.bool
 PATTERN = torch.int32  # only for constant indices, which are converted before the code is written
 DTYPES = (DOUBLE, SINGLE, LONG, BOOL)
+KINDS = {DOUBLE: F64, SINGLE: F32, LONG: INT, PATTERN: INT, BOOL: BIT}
 
-Forms = dict[torch.dtype, str]
-"""From the dtype in which PyTorch computes to the C expression of the operands {0}, {1}, …"""
+Operation = Callable[..., Value]
+Forms = dict[torch.dtype, Operation]
+"""From the dtype in which PyTorch computes to what writes the code."""
 
-_TO_SINGLE = "(double)(float){0}"
-CASTS: dict[tuple[torch.dtype, torch.dtype], str] = {
-    **{(dtype, dtype): "{0}" for dtype in DTYPES},
-    **{(dtype, SINGLE): _TO_SINGLE for dtype in (DOUBLE, LONG, BOOL)},
-    **{(dtype, DOUBLE): "(double){0}" for dtype in (LONG, BOOL)},
-    **{(dtype, LONG): "(long){0}" for dtype in (DOUBLE, SINGLE)},
-    **{(dtype, BOOL): "{0} != 0" for dtype in (DOUBLE, SINGLE, LONG)},
-    (SINGLE, DOUBLE): "{0}",
-    (BOOL, LONG): "{0}",
+ADD, SUBTRACT, MULTIPLY, DIVIDE = operator.add, operator.sub, operator.mul, operator.truediv
+
+
+def same(a: Value) -> Value:
+    return a
+
+
+def _to_integer(a: Value) -> Value:
+    """Out of range, this gives what the processor does, as PyTorch's cast does."""
+    return a.code.value(f"freeze {a.convert('fptosi', INT)}", INT, a.width)
+
+
+def _conversion(instruction: str, dtype: torch.dtype) -> Operation:
+    return lambda a: a.convert(instruction, KINDS[dtype])
+
+
+CASTS: dict[tuple[torch.dtype, torch.dtype], Operation] = {
+    **{(dtype, dtype): same for dtype in DTYPES},
+    **{(LONG, dtype): _conversion("sitofp", dtype) for dtype in (DOUBLE, SINGLE)},
+    **{(dtype, LONG): _to_integer for dtype in (DOUBLE, SINGLE)},
+    **{(dtype, BOOL): lambda a: a.differs(0) for dtype in (DOUBLE, SINGLE, LONG)},
+    (DOUBLE, SINGLE): _conversion("fptrunc", SINGLE),
+    (SINGLE, DOUBLE): _conversion("fpext", DOUBLE),
+    (BOOL, DOUBLE): lambda a: a.select(a.code.constant(1, F64, a.width), 0),
+    (BOOL, SINGLE): lambda a: a.select(a.code.constant(1, F32, a.width), 0),
+    (BOOL, LONG): _conversion("zext", LONG),
 }
 
 
-def ctype_of(dtype: torch.dtype) -> str:
-    return "double" if dtype.is_floating_point else "long"
+def _floats(operation: Operation, *others: torch.dtype) -> Forms:
+    """For a result that is exact or correctly rounded, and so PyTorch's own in float32 too."""
+    return dict.fromkeys((DOUBLE, SINGLE, *others), operation)
 
 
-def _exact(template: str, *others: torch.dtype) -> Forms:
-    """For a result that needs no rounding."""
-    return dict.fromkeys((DOUBLE, SINGLE, *others), template)
+def _intrinsic(name: str) -> Operation:
+    return lambda a: a.intrinsic(name)
 
 
-def _rounded(template: str, *others: torch.dtype) -> Forms:
-    """For + − × ÷, whose double result rounds to exactly the float32 one."""
-    return _exact(template, *others) | {SINGLE: _TO_SINGLE.format(f"({template})")}
+def _elementary(name: str, *operands: Value) -> Value:
+    (first, *_), parameters = operands, (name, len(operands), operands[0].width, host().width)
+    return first.code.call(Routine(elementary, parameters), first.form, *operands)
 
 
-_AND, _OR = "{0} & {1}", "{0} | {1}"
-_LARGER = "({0} > {1} || {0} != {0}) ? {0} : {1}"
-_SMALLER = "({0} < {1} || {0} != {0}) ? {0} : {1}"
-_REST = "fmod({0}, {1})"
-_LIBM = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p sqrt erf"
-_RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+def _library(name: str) -> Operation:
+    return functools.partial(_elementary, name)
+
+
+_exp, _expm1, _log1p, _tanh, _erf = map(_library, ("exp", "expm1", "log1p", "tanh", "erf"))
+square_root = _intrinsic("sqrt")
+
+
+def _larger(a: Value, b: Value) -> Value:
+    """Like PyTorch's, it is NaN if either is."""
+    larger = (b > a).select(b, a)
+    return b.differs(b).select(b, larger) if a.is_real else larger
+
+
+def _smaller(a: Value, b: Value) -> Value:
+    smaller = (b < a).select(b, a)
+    return b.differs(b).select(b, smaller) if a.is_real else smaller
+
+
+def _sign(a: Value) -> Value:
+    return (a > 0).select(1, (a < 0).select(a.like(-1), 0))
+
+
+def _remainder(a: Value, b: Value) -> Value:
+    rest = _elementary("fmod", a, b)
+    return (rest.differs(0) & ((rest < 0) ^ (b < 0))).select(rest + b, rest)
+
+
+def _hardswish(a: Value) -> Value:
+    gate = a + 3
+    gate = (gate < 0).select(0, gate)
+    return a * (gate > 6).select(6, gate) / 6
+
+
+def _hardswish_backward(gradient: Value, a: Value) -> Value:
+    return (a <= -3).select(0, (a >= 3).select(gradient, gradient * (a / 3 + 0.5)))
+
+
+def _gelu_tanh(a: Value) -> Value:
+    return 0.5 * a * (1 + _tanh(math.sqrt(2 / math.pi) * (a + 0.044715 * (a * a * a))))
+
+
+def _softplus(a: Value, beta: Value | float = 1, threshold: Value | float = 20) -> Value:
+    return (a * beta > threshold).select(a, _log1p(_exp(a * beta)) / beta)
+
+
+_ELEMENTARY = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p erf"
+_RELATIONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")}
+_AND, _OR = operator.and_, operator.or_
+_NOT: Operation = operator.invert
 
 UNARY: dict[str, Forms] = {
-    **{name: {DOUBLE: name + "({0})"} for name in _LIBM.split()},
-    "abs": _exact("fabs({0})") | {LONG: "{0} < 0 ? -{0} : {0}"},
-    "bitwise_not": {BOOL: "!{0}"},
-    "ceil": _exact("ceil({0})"),
-    "floor": _exact("floor({0})"),
-    "logical_not": {BOOL: "!{0}"},
-    "neg": _exact("-{0}", LONG),
-    "reciprocal": _rounded("1.0 / {0}"),
-    "relu": _exact("{0} < 0 ? 0 : {0}", LONG),
-    "round": _exact("rint({0})"),
-    "rsqrt": {DOUBLE: "1.0 / sqrt({0})"},
-    "sigmoid": {DOUBLE: "1.0 / (1.0 + exp(-{0}))"},
-    "sign": _exact("({0} > 0) - ({0} < 0)", LONG),
-    "silu": {DOUBLE: "{0} / (1.0 + exp(-{0}))"},
+    **{name: {DOUBLE: _library(name)} for name in _ELEMENTARY.split()},
+    "abs": _floats(_intrinsic("fabs")) | {LONG: lambda a: (a < 0).select(-a, a)},
+    "bitwise_not": {BOOL: _NOT},
+    "ceil": _floats(_intrinsic("ceil")),
+    "floor": _floats(_intrinsic("floor")),
+    "hardswish": _floats(_hardswish),
+    "logical_not": {BOOL: _NOT},
+    "neg": _floats(operator.neg, LONG),
+    "reciprocal": _floats(lambda a: 1 / a),
+    "relu": _floats(lambda a: (a < 0).select(0, a), LONG),
+    "round": _floats(_intrinsic("rint")),
+    "rsqrt": {DOUBLE: lambda a: 1 / square_root(a)},
+    "sigmoid": {DOUBLE: lambda a: 1 / (1 + _exp(-a))},
+    "sign": _floats(_sign, LONG),
+    "silu": {DOUBLE: lambda a: a / (1 + _exp(-a))},
+    "sqrt": {DOUBLE: square_root},
+}
+ACTIVATIONS: dict[str, Forms] = {  # whose further arguments are numbers with defaults
+    "elu": {DOUBLE: lambda a, alpha=1: (a <= 0).select(_expm1(a) * alpha, a)},
+    "gelu": {DOUBLE: lambda a: 0.5 * a * (1 + _erf(a * math.sqrt(0.5)))},
+    "gelu_tanh": {DOUBLE: _gelu_tanh},
+    "hardtanh": {DOUBLE: lambda a, low=-1, up=1: _smaller(_larger(a, a.like(low)), a.like(up))},
+    "leaky_relu": {DOUBLE: lambda a, slope=0.01: (a > 0).select(a, a * slope)},
+    "mish": {DOUBLE: lambda a: a * _tanh(_log1p(_exp(a)))},
+    "softplus": {DOUBLE: _softplus},
 }
 COMPARISONS: dict[str, Forms] = {
-    name: _exact(f"{{0}} {symbol} {{1}}", LONG, BOOL) for name, symbol in _RELATIONS.items()
+    name: _floats(relation, LONG, BOOL)
+    for name, relation in (_RELATIONS | {"eq": Value.equals, "ne": Value.differs}).items()
 }
 BINARY: dict[str, Forms] = {
-    "add": _rounded(ADD, LONG) | {BOOL: _OR},
-    "atan2": {DOUBLE: "atan2({0}, {1})"},
+    "add": _floats(ADD, LONG) | {BOOL: _OR},
+    "atan2": {DOUBLE: _library("atan2")},
     "bitwise_and": {BOOL: _AND},
     "bitwise_or": {BOOL: _OR},
-    "clamp_max": _exact("({0} > {1} || {1} != {1}) ? {1} : {0}", LONG),
-    "clamp_min": _exact("({0} < {1} || {1} != {1}) ? {1} : {0}", LONG),
-    "div": _rounded(DIVIDE),
+    "clamp_max": _floats(_smaller, LONG),
+    "clamp_min": _floats(_larger, LONG),
+    "div": _floats(DIVIDE),
+    "hardswish_backward": _floats(_hardswish_backward),
     "logical_and": {BOOL: _AND},
     "logical_or": {BOOL: _OR},
-    "maximum": _exact(_LARGER, LONG, BOOL),
-    "minimum": _exact(_SMALLER, LONG, BOOL),
-    "mul": _rounded(MULTIPLY, LONG, BOOL),
-    "pow": {DOUBLE: "pow({0}, {1})"},
-    "remainder": {
-        DOUBLE: f"{_REST} != 0 && ({_REST} < 0) != ({{1}} < 0) ? {_REST} + {{1}} : {_REST}"
-    },
-    "rsub": _rounded("{1} - {0}", LONG),
-    "sub": _rounded(SUBTRACT, LONG),
+    "maximum": _floats(_larger, LONG) | {BOOL: _OR},
+    "minimum": _floats(_smaller, LONG) | {BOOL: _AND},
+    "mul": _floats(MULTIPLY, LONG) | {BOOL: _AND},
+    "pow": {DOUBLE: _library("pow")},
+    "remainder": {DOUBLE: _remainder},
+    "rsub": _floats(lambda a, b: b - a, LONG),
+    "sub": _floats(SUBTRACT, LONG),
 }
-CHOICE: Forms = _exact("{0} ? {1} : {2}", LONG, BOOL)
+CHOICE: Forms = _floats(Value.select, LONG, BOOL)
 POWERS: dict[float, Forms] = {  # the exponents for which PyTorch does not call pow either
-    1: _exact("{0}"),
-    2: _rounded("{0} * {0}"),
-    3: {DOUBLE: "{0} * {0} * {0}"},
+    1: _floats(same),
+    2: _floats(lambda a: a * a),
+    3: {DOUBLE: lambda a: a * a * a},
     0.5: UNARY["sqrt"],
     -0.5: UNARY["rsqrt"],
     -1: UNARY["reciprocal"],
-    -2: {DOUBLE: "1.0 / ({0} * {0})"},
+    -2: {DOUBLE: lambda a: 1 / (a * a)},
 }
 REDUCTIONS: dict[str, Forms] = {
     "all": {BOOL: _AND},
@@ -109,12 +189,17 @@ REDUCTIONS: dict[str, Forms] = {
     "prod": {DOUBLE: MULTIPLY},
     "sum": {DOUBLE: ADD, LONG: ADD},
 }
-PRODUCTS = ("addmm", "bmm", "dot", "mm", "mv")  # in DOUBLE alone
+# In float32 the order of a sum shows, so that only the solver's own networks compile in it.
+PRODUCTS = ("addmm", "bmm", "dot", "mm", "mv")
 
-# For an index {0} into a table of {1} numbers, in rows of {2}:
-FROM_THE_END = "{0} < 0 ? {0} + {1} : {0}"
-STRAYS = "{0} < 0 || {0} >= {1} / {2}"
-WITHIN = "within({0}, {1})"  # Here {0} counts numbers, and {1} is where the last row begins.
+
+def from_the_end(index: Value, size: Value) -> Value:
+    return (index < 0).select(index + size, index)
+
+
+def strays(index: Value, size: Value) -> Value:
+    return (index < 0) | (index >= size)
+
 
 # These only move data, in any dtype. The padded ones also insert zeros, and are for floats.
 VIEWS = frozenset(

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._native.assembly import Listing
 from torch_fbsde._native.graph import Level
-from torch_fbsde._native.kernel import Bound, Kernel, Output, storage_dtype
+from torch_fbsde._native.host import host
+from torch_fbsde._native.kernel import Bound, Code, Kernel, Output
+from torch_fbsde._native.listing import write
 from torch_fbsde._native.lower import Lowering
-from torch_fbsde._native.machine import machine
+from torch_fbsde._native.memory import Area
 from torch_fbsde._native.record import UnsupportedError, record
 
-_listings: dict[Any, Listing | str] = {}  # or why there is none
+MAX_KEPT = 256
+_codes: dict[Any, Code | str] = {}  # or why there is none, with the latest used at the end
 
 
 class Arguments(NamedTuple):
@@ -33,7 +35,6 @@ def prepare(
     function: Callable[..., Sequence[Tensor]], given: Arguments, varies: Sequence[bool], layout: str
 ) -> Kernel:
     """`varies` says which of `per_lane` differ between lanes. Any exception means no kernel."""
-    machine()
     (carry, shared, per_lane), carried = given, len(given.carry)
     example = [t[:1] for t in carry] + [t[0] for t in shared] + [t[0, :1] for t in per_lane]
     varying = [True] * carried + [False] * len(shared) + list(varies)
@@ -43,25 +44,27 @@ def prepare(
         raise UnsupportedError("it uses a tensor that is not on the CPU")
     key = (tape.signature(), tuple(levels), carried, layout == "compact")
 
-    def kernel_of(listing: Listing) -> Kernel:
-        results = [tape.tensors[slot] for slot in tape.results]
+    def kernel_of(code: Code) -> Kernel:
+        results = (tape.tensors[slot] for slot in tape.results[carried:])
         outputs = [
-            Output(result.shape[1:], storage_dtype(result), own, layout == "planar")
-            for result, own in zip(results, listing.varies, strict=True)
+            Output(result.shape[1:], result.dtype, place.area == Area.OWN, layout == "planar")
+            for result, place in zip(results, code.listing.outputs, strict=True)
         ]
         captured = [tape.tensors[slot].detach() for slot in tape.captured]
-        return Kernel(listing, outputs[carried:], tape.numbers, captured)
+        return Kernel(code, outputs, tape.numbers, captured)
 
-    if key not in _listings:
+    if (known := _codes.pop(key, None)) is None:
         try:
             record(function, [tensor.clone() for tensor in example], wary=True)
             with _without_collection():
-                listing = Listing(Lowering(tape, levels), len(levels), carried, key[-1])
-                _verify(function, kernel_of(listing), given)
-            _listings[key] = listing
+                known = Code(*write(Lowering(tape, levels), carried, key[-1], host().width))
+            _verify(function, kernel_of(known), given)
         except Exception as error:
-            _listings[key] = str(error)
-    if isinstance(known := _listings[key], str):
+            known = str(error)
+    _codes[key] = known
+    for old in list(_codes)[:-MAX_KEPT]:
+        _codes.pop(old, None)
+    if isinstance(known, str):
         raise UnsupportedError(known)
     return kernel_of(known)
 
@@ -88,6 +91,7 @@ def _verify(function: Callable[..., Sequence[Tensor]], kernel: Kernel, given: Ar
     ours = torch.cat([tensor.flatten() for tensor in bound.carry + bound.outputs])
     theirs = torch.cat([tensor.flatten() for tensor in expected]).to(ours)
     sizes = torch.cat([theirs, *(1e-3 * t.flatten() for t in (*carry, *shared, *per_lane))])
-    slack = 1e-9 * float(sizes.nan_to_num(0, 0, 0).abs().max())
-    if not torch.allclose(ours, theirs, rtol=1e-6, atol=slack, equal_nan=True):
+    rounding, floor = (1e-3, 1e-4) if kernel.code.listing.is_single else (1e-6, 1e-9)
+    slack = floor * float(sizes.nan_to_num(0, 0, 0).abs().max())
+    if not torch.allclose(ours, theirs, rtol=rounding, atol=slack, equal_nan=True):
         raise UnsupportedError("the native and eager results differ")

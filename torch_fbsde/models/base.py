@@ -22,7 +22,6 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost
 
 _NOISE_PROBES = 64
-_NATIVE_STATES = 32  # At this size, making the loops' code already takes about a second.
 
 
 class Model:
@@ -193,9 +192,7 @@ class Model:
         is_short = self.domain is None and passes * self.steps < self.native_steps
         if is_short:
             log_eager("The problem", f"it has {self.steps} steps, fewer than {self.native_steps}")
-        elif self.state_dim > _NATIVE_STATES:
-            log_eager("The problem", f"it has {self.state_dim} states, more than {_NATIVE_STATES}")
-        return not is_short and self.state_dim <= _NATIVE_STATES
+        return not is_short
 
     def compiles(self, passes: int = 1) -> bool:
         """Whether loops that hold the user's functions are compiled."""

@@ -79,9 +79,6 @@ class LearnedPolicy(FeedbackPolicy):
         """(..., m) from the network's `outputs` (..., m)."""
         return self.clip(self.middle + self.reach * outputs)
 
-    def suits_loops(self) -> bool:
-        return False
-
     def users_code(self) -> list[object]:
         return [self.system]
 

@@ -20,7 +20,6 @@ from torch_fbsde.models.budget import AMPLE
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.greedy import GreedyPolicy
-from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks, cloud_from
 
 Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | None]]
@@ -50,8 +49,6 @@ def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
         terms = model.control_terms(t, x, dt)
         return policy.decide(step + 1, terms), terms
 
-    if isinstance(policy, LearnedPolicy):
-        return SplitSimulator(model, rule)
     sharing = None
     if structure := policy.structure():
         sharing = SharedRecording(model.recordings, structure, policy.tables())
@@ -160,38 +157,6 @@ class Simulator:
         clouds, costs = zip(*(self.advance(run, *block) for block in blocks), strict=True)
         parts = (torch.cat([cloud[k] for cloud in clouds], 1) for k in (1, 2, 3))
         return Cloud(run.start, *parts), torch.cat(costs)
-
-
-class SplitSimulator(Simulator):
-    """For a rule that PyTorch applies best, to all paths at once. Only the model is compiled."""
-
-    def __init__(self, model: Model, rule: Rule) -> None:
-        def step(
-            x: Tensor, cost: Tensor, t: Tensor, dt: Tensor, u: Tensor, noise: Tensor
-        ) -> tuple[Tensor, ...]:
-            following = model.sample(t, x, u, dt, noise)
-            cost = cost + model.cost(t, x, u, dt)
-            return following, cost, following, cost
-
-        super().__init__(model, rule, native=False)
-        self._loop = Loop(step, model.compiles())
-
-    def frozen(self, ends: Tensor) -> None:
-        """There is none, since the rule is not compiled."""
-
-    def advance(
-        self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None
-    ) -> tuple[Cloud, Tensor]:
-        assert exploration is None
-        model, span = self.model, slice(run.start, run.stop)
-        controls = model.rest.repeat(len(run), len(x), 1)
-        advance, (following, costs) = self._loop.stepwise(
-            (x, x.new_zeros(len(x))), (model.times[span], model.dt[span]), (controls, noise)
-        )
-        for row, (k, y) in enumerate(zip(run, [x, *following[:-1]], strict=True)):
-            controls[row] = self.rule(self._indices[k], model.times[k], y, model.dt[k])[0]
-            advance(row, row)
-        return cloud_from(run.start, x, following, controls), costs[-1]
 
 
 def _noise(

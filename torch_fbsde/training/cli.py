@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import logging
 import os
 import platform
@@ -161,6 +162,8 @@ def _reporting() -> Iterator[None]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe on Windows lacks most of Unicode.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if os.environ.get("HYDRA_FULL_ERROR") != "1":  # Without it, Hydra reports errors itself.
         os.environ.update({"HYDRA_FULL_ERROR": "1", _QUIET: "1"})
     with _reporting():

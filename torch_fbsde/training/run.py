@@ -183,6 +183,11 @@ def _further(solution: Any) -> dict[str, float]:
     return figures
 
 
+def _quoted(path: Path) -> str:
+    """As one argument in this system's shell."""
+    return f'"{path}"' if sys.platform == "win32" else shlex.quote(str(path))
+
+
 def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: str) -> None:
     control = isinstance(solution, Solution)
     saved = _save_result(solution.controller if control else solution, folder.work)
@@ -219,7 +224,7 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: s
         + "".join(f"constraint {describe(each)}\n" for each in violations)
         + f"result     {folder.path / saved.name}\n"
         f"files      {folder.path}\n"
-        f"watch      tensorboard --logdir {shlex.quote(str(folder.path))}",
+        f"watch      tensorboard --logdir {_quoted(folder.path)}",
         flush=True,
     )
     if reason:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.linalg import matvec
-from torch_fbsde._algebra.perceptron import Tape
-from torch_fbsde._native import DenseTape, Loop
+from torch_fbsde._algebra.perceptron import back_through, through
+from torch_fbsde._native import Loop
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
@@ -35,16 +35,15 @@ class Episodes(NamedTuple):
 
     states: Tensor  # (S + 1, M, n)
     inputs: Tensor  # (S + 1, M, d): the encoded states, in the network's dtype
-    tape: Tape | DenseTape  # of the network at each hold
     outputs: Tensor  # (S, M, m): the network's
     pushes: Tensor  # (S, M, n): Σ ΔW
     costs: Tensor  # (S, M), with the price of constraints
     unbroken: Tensor  # (S, M): 1 where the next state is the dynamics', and 0 after a jump
-    by_step: tuple[Tensor, ...]  # (N, M, ·): the states, outputs, noise and next states
+    by_step: tuple[Tensor, ...]  # (N, M, ·): the states, outputs and noise
 
 
 class Sampler:
-    """The network runs on all paths at once, between steps of a compiled loop.
+    """Runs the network once per hold, between the steps of the model.
 
     A path holds each control for a *hold*, of one step or a few. Legs begin and end at `knots`.
 
@@ -69,6 +68,7 @@ class Sampler:
         )
         self._widths, native = widths, model.compiles(_PASSES)
         self._forward, self._backward = Loop(self._step, native), Loop(self._step_back, native)
+        self._act, self._act_back = Loop(self._decide, native), Loop(self._decide_back, native)
         self._indices = torch.arange(model.steps + 1, device=model.device)
         self._stride, knots = (
             int(normalisation.stride),
@@ -112,7 +112,6 @@ class Sampler:
     def _step(
         self,
         x: Tensor,
-        following: Tensor,
         t: Tensor,
         dt: Tensor,
         outputs: Tensor,
@@ -129,50 +128,59 @@ class Sampler:
         cost = torch.where(cost.abs() < torch.inf, cost, normalisation.size)
         cost = torch.where(made[..., 0], cost, cost + normalisation.size)
         y = kept * torch.where(made, y, x) + offsets
-        return y, y, self.policy.encoding(following, y), torch.where(made, push, 0.0), cost
+        return y, y, torch.where(made, push, 0.0), cost
+
+    def _decide(self, step: Tensor, x: Tensor) -> tuple[Tensor, ...]:
+        inputs, network = self.policy.encoding(step, x), self.policy.network
+        outputs = network(inputs.to(network.layers()[0][0].dtype)).to(x.dtype)
+        return outputs, outputs, inputs
 
     def sample(self, starts: Tensor, noise: Tensor, jumps: Jumps) -> Episodes:
         """From `starts` (M, n), on standard normal `noise` (N, M, p)."""
-        model, layers = self.model, self.policy.network.layers()
-        outputs = starts.new_zeros(*noise.shape[:2], model.control_dim)
+        model, stride = self.model, self._stride
+        states = starts.repeat(model.steps + 1, 1, 1)
+        held = starts.new_zeros(len(starts), model.control_dim).expand(model.steps, -1, -1)
         leaps = self._by_step(jumps.kept, 1.0), self._by_step(jumps.offsets, 0.0)
-        advance, (states, encoded, pushes, costs) = self._forward.stepwise(
-            (starts,), (self._indices[1:], model.times[:-1], model.dt), (outputs, noise, *leaps)
+        decide, (_, outputs, inputs) = self._act.stepwise(
+            (), (self.knots[:-1],), (states[:-1:stride],), [held[::stride]]
         )
-        tape = DenseTape.of(layers, len(self._holds), len(starts)) or Tape(layers)
-        initial = self.policy.encoding(0, starts)
+        advance, (_, pushes, costs) = self._forward.stepwise(
+            (starts,), (model.times[:-1], model.dt), (held, noise, *leaps), [states[1:]]
+        )
         for k, (first, end) in enumerate(self._holds):
-            tape.forward(k, encoded[first - 1] if first else initial, outputs[first:end])
+            decide(k, k)
             advance(first, end - 1)
-        inputs = torch.cat([initial[None], encoded[self.knots[1:] - 1]]).to(layers[0][0].dtype)
-        states = torch.cat([starts[None], states])
+        inputs = torch.cat([inputs, self.policy.encoding(model.steps, states[-1:])])
         return Episodes(
             states[self.knots],
-            inputs,
-            tape,
-            outputs[:: self._stride],
+            inputs.to(self.policy.network.layers()[0][0].dtype),
+            outputs,
             self._by_hold(pushes),
             self._by_hold(costs),
             (~jumps.offsets.any(-1)).to(costs),
-            (states[:-1], outputs, noise, states[1:]),
+            (states[:-1], outputs[self._indices[:-1] // stride], noise),
         )
 
     def _step_back(
         self,
         partial: Tensor,
+        pull: Tensor,
+        is_held: Tensor,
         t: Tensor,
         dt: Tensor,
         x: Tensor,
         outputs: Tensor,
         noise: Tensor,
-        y: Tensor,
         fitted: Tensor,
         feedback: Tensor,
         trust: Tensor,
     ) -> tuple[Tensor, ...]:
-        """The next state `y` has the costate `partial`, plus its `feedback` through the network."""
+        """The next state has the costate `partial`, plus its `feedback` through the network.
+
+        `pull` adds up the gradients in the outputs, as long as they are held and within the limits.
+        """
         model, policy, n = self.model, self.policy, self.model.state_dim
-        surprise = partial + policy.encoding.pull_back(y, feedback) - fitted
+        surprise = partial + feedback - fitted
         size = (surprise * self.normalisation.scatter).square().sum(-1, keepdim=True).sqrt()
         part = trust[..., :1] * (trust[..., 1:] / (size + 1e-300)).clamp(max=1)
         costate = fitted + torch.where(size < torch.inf, part * surprise, 0.0)
@@ -189,7 +197,15 @@ class Sampler:
         slopes = torch.where(slopes.abs() < torch.inf, slopes, 0.0)
         gradient = slopes[..., n:] * policy.reach
         free = u == policy.middle + policy.reach * outputs
-        return slopes[..., :n], gradient, torch.where(free, gradient, 0.0)
+        pull = is_held * pull + torch.where(free, gradient, 0.0)
+        return slopes[..., :n], pull, pull, gradient
+
+    def _decide_back(self, step: Tensor, x: Tensor, pull: Tensor) -> tuple[Tensor]:
+        """A gradient in the network's outputs, as one in the states. Its pass is made again."""
+        encoding, layers = self.policy.encoding, self.policy.network.layers()
+        made = through(layers, encoding(step, x).to(layers[0][0].dtype))
+        pulled = back_through(layers, made, pull.to(made[0].dtype))
+        return (encoding.pull_back(x, pulled.to(x.dtype)),)
 
     def gradients(self, episodes: Episodes, fitted: Tensor, trust: Tensor) -> Tensor:
         """(S, M, m): how the cost-to-go changes with the network's outputs, were there no limits.
@@ -198,16 +214,21 @@ class Sampler:
         part of how the path's own differs from it. `trust` (S, M, 2) has that part, and the largest
         difference that counts in full, as a cost over the scatter of the states.
         """
-        model = self.model
-        feedback = fitted.new_zeros(model.steps, *episodes.inputs.shape[1:])
+        model, stride, pull = self.model, self._stride, torch.zeros_like(episodes.outputs[0])
+        feedback = fitted.new_zeros(model.steps + 1, *fitted.shape[1:])
+        pulls = pull.new_zeros(model.steps, *pull.shape)
+        is_held = self._by_step(fitted.new_zeros(len(fitted)), 1.0)
         trust = self._by_step(trust, trust.new_tensor([1, torch.inf]))
-        advance, (gradients, free) = self._backward.stepwise(
-            (fitted[-1],),
-            (model.times[:-1], model.dt),
-            (*episodes.by_step, self._by_step(fitted, 0.0), feedback, trust),
+        advance, (_, gradients) = self._backward.stepwise(
+            (fitted[-1], pull),
+            (is_held, model.times[:-1], model.dt),
+            (*episodes.by_step, self._by_step(fitted, 0.0), feedback[1:], trust),
+            [pulls],
+        )
+        decide, _ = self._act_back.stepwise(
+            (), (self.knots[:-1],), (episodes.states[:-1], pulls[::stride]), [feedback[:-1:stride]]
         )
         for k, (first, end) in reversed(list(enumerate(self._holds))):
             advance(end - 1, first)
-            if first:
-                episodes.tape.backward(k, free[first:end], feedback[first - 1])
+            decide(k, k)
         return self._by_hold(gradients)

@@ -1,0 +1,46 @@
+"""Object code on disk. Whatever goes wrong here only means that it is compiled again."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from torch_fbsde._core.files import write_atomically
+
+MAX_FILES = 2000  # of about 30 kB each
+_SUFFIX, _CHECK = ".object", 32  # Loading damaged code would crash, so a file ends with a hash.
+
+
+def _file(key: str) -> Path:
+    folder = os.environ.get("TORCH_FBSDE_CACHE") or user_cache_path("torch_fbsde", appauthor=False)
+    return Path(folder, key + _SUFFIX)
+
+
+def _check(key: str, code: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + code).digest()
+
+
+def fetch(key: str) -> bytes | None:
+    try:
+        content = _file(key).read_bytes()
+    except OSError:
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(_file(key))
+    code = content[:-_CHECK]
+    return code if _check(key, code) == content[-_CHECK:] else None
+
+
+def keep(key: str, code: bytes) -> None:
+    """Store it. If the cache is then full, drop the quarter that was used least lately."""
+    with contextlib.suppress(OSError):
+        write_atomically(file := _file(key), code + _check(key, code), durable=False)
+        names = [name for name in os.listdir(file.parent) if name.endswith(_SUFFIX)]
+        if len(names) > MAX_FILES:
+            files = sorted(map(file.with_name, names), key=os.path.getmtime)
+            for old in files[: -MAX_FILES * 3 // 4]:
+                old.unlink(missing_ok=True)

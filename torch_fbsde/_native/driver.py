@@ -1,0 +1,241 @@
+"""Run a listing's functions over lanes and steps, on PyTorch's threads.
+
+Lanes go through all steps in blocks. Within a step, a few vectors at a time are moved into cells,
+computed, and moved out. A vector that is not full repeats its last lane, so no lane's result
+depends on its neighbours.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from torch_fbsde._native.ir import F64, INT, POINTER, Array, Function, Module, Routine, Value
+from torch_fbsde._native.routines import read_rows, write_rows
+
+STRAYED, OUT_OF_MEMORY = 1, 2  # the bits of what a run returns
+_ALIGNMENT, _SUMS = 64, 8
+
+
+class Table(NamedTuple):
+    """The first words of what describes a loop. Its `Move`s follow. Sizes count cells."""
+
+    constant: Any  # the addresses of the listing's functions,
+    step: Any
+    lane: Any
+    parallel_for: Any  # of what shares a range among threads, or 0,
+    tables: Any  # and of the list of the tables
+    block: Any  # vectors
+    batch: Any  # vectors that are moved at once
+    common: Any
+    scratch: Any
+    own: Any
+    carry: Any
+    carried: Any  # Where each kind of move ends.
+    step_inputs: Any
+    step_outputs: Any
+    lane_inputs: Any
+    lane_outputs: Any
+
+
+class Move(NamedTuple):
+    """Between a tensor of 8-byte numbers and cells."""
+
+    address: Any
+    by_step: Any
+    by_lane: Any
+    by_entry: Any
+    entries: Any
+    cell: Any
+
+
+class _Job(NamedTuple):
+    table: Any
+    first: Any  # steps, inclusive, in either direction
+    last: Any
+    start: Any  # lanes
+    stop: Any
+    faults: Any
+
+
+def _words(pointer: Value, count: int) -> list[Value]:
+    return [Array(pointer, INT).read(k) for k in range(count)]
+
+
+def _pointer(word: Value) -> Value:
+    return word.convert("inttoptr", POINTER)
+
+
+def _mover(module: Module, name: str, width: int, inward: bool) -> Function:
+    """Makes the moves from `low` to `high`, for the lanes from `start` to `stop` of one step."""
+    code = module.function(name, POINTER, INT, INT, INT, INT, INT, POINTER, INT)
+    table, low, high, step, start, stop, area, by_vector = code.arguments
+    moves, last = Array(table, INT).at(len(Table._fields)), stop - 1
+    with code.each(low, high) as k:
+        move = Move(*_words(moves.at(k * len(Move._fields)).pointer, len(Move._fields)))
+        row = Array(_pointer(move.address), F64).at(step * move.by_step)
+        cursor = [Array(area, F64, width).at(move.cell).pointer]
+        with code.each(start, stop, width, cursor) as lane:
+            cells = Array(cursor[0], F64, width)
+            is_adjacent = move.by_lane.equals(1) & (lane + width <= stop)
+            is_shared = move.by_lane.equals(0) | lane.equals(last)
+            own = row.at(lane * move.by_lane)
+            with code.when(is_adjacent), code.each(0, move.entries) as entry:
+                lanes = own.at(entry * move.by_entry).of(F64, width)
+                if inward:
+                    cells.write(entry, lanes.read(0))
+                else:
+                    lanes.write(0, cells.read(entry))
+            with code.when(is_shared), code.each(0, move.entries) as entry:
+                if inward:
+                    cells.write(entry, own.read(entry * move.by_entry).splat(width))
+                else:
+                    own.write(entry * move.by_entry, cells.at(entry).of(F64).read(0))
+            with code.when(~(is_adjacent | is_shared)):
+                others = ((lane + k).intrinsic("smin", last) for k in range(1, width))
+                rows = [own, *(row.at(other * move.by_lane) for other in others)]
+                (read_rows if inward else write_rows)(rows, move.entries, move.by_entry, cells)
+            cursor[0] = cells.at(by_vector).pointer
+    code.finish()
+    return code
+
+
+def _worker(module: Module, width: int) -> Function:
+    """Runs the blocks from `begin` to `end` of a job."""
+    read, write = _mover(module, "read", width, True), _mover(module, "write", width, False)
+    code = module.function("work", INT, INT, POINTER)
+    begin, end, shared = code.arguments
+    job = _Job(*_words(shared, len(_Job._fields)))
+    table = Table(*_words(address := _pointer(job.table), len(Table._fields)))
+    sizes = [table.common, table.scratch, table.own * table.batch, *[table.carry * table.block] * 2]
+    memory = code.call("malloc", (POINTER, 0), sum(sizes[1:], sizes[0]) * (8 * width) + _ALIGNMENT)
+    place, faults = memory.convert("ptrtoint", INT), Array(shared, INT).at(len(_Job._fields) - 1)
+
+    def report(fault: Value) -> None:
+        with code.when(fault.differs(0)):
+            code.value(f"atomicrmw or {faults.pointer}, {fault} monotonic", INT)
+
+    def cells(pointer: Value, offset: Value) -> Value:
+        return Array(pointer, F64, width).at(offset).pointer
+
+    report(place.equals(0).select(code.number(OUT_OF_MEMORY), 0))
+    with code.when(place.differs(0)):
+        areas = [_pointer((place + _ALIGNMENT) & -_ALIGNMENT)]
+        for size in sizes[:-1]:
+            areas.append(cells(areas[-1], size))
+        common, scratch, own, *carries = areas
+
+        def section(function: Value, *areas: Value) -> None:
+            given = (common, scratch, *(areas or [own] * 3), _pointer(table.tables))
+            report(code.call(_pointer(function), (INT, 0), *given))
+
+        section(table.constant)
+        direction = (job.first <= job.last).select(code.number(1), -1)
+        with code.each(begin, end) as block:
+            start = job.start + block * table.block * width
+            stop = (start + table.block * width).intrinsic("smin", job.stop)
+            first_lanes = (start, (start + width).intrinsic("smin", stop), common, 0)
+            code.run(read.name, address, 0, table.carried, 0, start, stop, carries[0], table.carry)
+            with code.each(0, (job.last - job.first) * direction + 1, 1, carries) as count:
+                step = job.first + count * direction
+                code.run(read.name, address, table.carried, table.step_inputs, step, *first_lanes)
+                section(table.step)
+                code.run(
+                    write.name, address, table.step_inputs, table.step_outputs, step, *first_lanes
+                )
+                offset = [code.number(0)]
+                with code.each(start, stop, table.batch * width, offset) as low:
+                    high = (low + table.batch * width).intrinsic("smin", stop)
+                    lanes, cursor = (step, low, high, own, table.own), [own, *offset]
+                    code.run(read.name, address, table.step_outputs, table.lane_inputs, *lanes)
+                    with code.each(low, high, width, cursor):
+                        section(
+                            table.lane, cursor[0], *(cells(each, cursor[1]) for each in carries)
+                        )
+                        cursor[:] = cells(cursor[0], table.own), cursor[1] + table.carry
+                    code.run(write.name, address, table.lane_inputs, table.lane_outputs, *lanes)
+                    offset[0] = cursor[1]
+                carries.reverse()
+            code.run(write.name, address, 0, table.carried, 0, start, stop, carries[0], table.carry)
+        code.run("free", memory)
+    code.finish()
+    return code
+
+
+def _share(parallel_for: Value, count: Value, worker: Function, context: Value) -> None:
+    """Have the `worker` cover the range up to `count`."""
+    code = count.code
+    with code.when(parallel_for.equals(0)):
+        code.run(worker.name, 0, count, context)
+    with code.when(parallel_for.differs(0)):
+        code.run(_pointer(parallel_for), 0, count, 1, code.address(worker), context)
+
+
+def _on_stack(code: Function, words: list[Value]) -> Array:
+    memory = Array(code.value(f"alloca i64, i64 {len(words)}", POINTER), INT)
+    for k, word in enumerate(words):
+        memory.write(k, word)
+    return memory
+
+
+def run(module: Module, name: str, width: int) -> None:
+    """(table, first, last, start, stop), which are those of a `_Job`. It returns the faults."""
+    worker, code = _worker(module, width), module.function(name, *[INT] * 5)
+    job = _Job._make([*code.arguments, code.number(0)])
+    table, context = (
+        Table(*_words(_pointer(job.table), len(Table._fields))),
+        _on_stack(code, list(job)),
+    )
+    blocks = (job.stop - job.start - 1) / (table.block * width) + 1
+    _share(table.parallel_for, blocks, worker, context.pointer)
+    code.finish(context.read(len(job) - 1))
+
+
+class Relay(NamedTuple):
+    """For each step: one loop, a matrix times its output, and another loop on the product."""
+
+    before: Any  # the addresses of the two tables,
+    after: Any
+    matrices: Any  # of the matrices (S, K, M),
+    output: Any  # of the vector (M,)
+    product: Any  # and of the product (K,)
+    by_step: Any
+    rows: Any
+    columns: Any
+
+
+def _multiplier(module: Module) -> Function:
+    """Finds the entries from `begin` to `end` of a relay's product, at one step."""
+    code = module.function("multiply", INT, INT, POINTER)
+    begin, end, context = code.arguments
+    address, step = _words(context, 2)
+    relay = Relay(*_words(_pointer(address), len(Relay._fields)))
+    matrices, vector, product = (Array(_pointer(word), F64) for word in relay[2:5])
+    with code.each(begin, end) as i:
+        row, whole = matrices.at(step * relay.by_step + i * relay.columns), relay.columns & -_SUMS
+        sums = [code.constant(0, F64, _SUMS)]
+        with code.each(0, whole, _SUMS, sums) as j:
+            sums[0] += row.at(j).of(F64, _SUMS).read(0) * vector.at(j).of(F64, _SUMS).read(0)
+        total = [sum(map(sums[0].lane, range(1, _SUMS)), sums[0].lane(0))]
+        with code.each(whole, relay.columns, 1, total) as j:
+            total[0] += row.read(j) * vector.read(j)
+        product.write(i, total[0])
+    code.finish()
+    return code
+
+
+def relay(module: Module, name: str, width: int) -> None:
+    """(relay, first, last): its steps from the last back. It returns the faults."""
+    multiplier, code = _multiplier(module), module.function(name, INT, INT, INT)
+    address, first, last = code.arguments
+    own, context = (
+        Relay(*_words(_pointer(address), len(Relay._fields))),
+        _on_stack(code, [address, last]),
+    )
+    parallel_for = Table(*_words(_pointer(own.before), len(Table._fields))).parallel_for
+    faults, loop = [code.number(0)], Routine(run, (width,))
+    with code.each(0, last - first + 1, 1, faults) as count:
+        context.write(1, step := last - count)
+        faults[0] |= code.call(loop, (INT, 0), own.before, step, step, 0, own.columns)
+        _share(parallel_for, own.rows, multiplier, context.pointer)
+        faults[0] |= code.call(loop, (INT, 0), own.after, step, step, 0, 1)
+    code.finish(faults[0])

@@ -1,0 +1,92 @@
+"""From a module of LLVM's text to code that runs in this process."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import threading
+import time
+from typing import Any
+
+from torch_fbsde._native import cache
+from torch_fbsde._native.host import Processor, exported, host
+from torch_fbsde._native.ir import Module, Routine
+
+_LEVEL = 1  # of code generation. The graph has no repeated or dead work, so no optimiser runs.
+_lock = threading.RLock()
+_seconds = 0.0
+
+
+def compile_seconds() -> float:
+    """The time that this process has spent in LLVM's compiler."""
+    return _seconds
+
+
+@functools.cache
+def _llvm() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    binding.check_jit_execution()
+    return binding
+
+
+def _machine(processor: Processor) -> Any:
+    target = _llvm().Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, _LEVEL, jit=True)
+
+
+def _parsed(text: str, machine: Any) -> Any:
+    """In a context of its own, since the global one never frees its constants."""
+    module = _llvm().parse_assembly(text, _llvm().create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    return module
+
+
+def object_code(text: str, processor: Processor) -> bytes:
+    global _seconds
+    began, machine = time.perf_counter(), _machine(processor)
+    module = _parsed(text, machine)
+    module.verify()  # LLVM ends the process on a module that is not valid.
+    code = machine.emit_object(module)
+    _seconds += time.perf_counter() - began
+    return code
+
+
+class Library:
+    """A module's functions in memory, for as long as this object lives."""
+
+    def __init__(self, module: Module) -> None:
+        llvm, text = _llvm(), str(module)
+        identity = f"{llvm.llvm_version_info} {_LEVEL} {host()} {text}"
+        key = hashlib.sha256(identity.encode()).hexdigest()[:32]
+        if (code := cache.fetch(key)) is None:
+            cache.keep(key, code := object_code(text, host()))
+        with _lock:
+            for routine in module.routines:
+                _loaded(routine)
+            for name in module.declarations:
+                if name.startswith("Sleef_"):
+                    llvm.add_symbol(name, exported(name))
+            machine = _machine(host())
+            self._engine = llvm.create_mcjit_compiler(empty := _parsed("", machine), machine)
+            self._engine.remove_module(empty)  # or it would be compiled
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            self.addresses: dict[str, int] = {
+                name: self._engine.get_function_address(name) for name in module.functions
+            }
+
+
+def address_of(routine: Routine) -> int:
+    with _lock:
+        return _loaded(routine).addresses[routine.name]
+
+
+@functools.cache
+def _loaded(routine: Routine) -> Library:
+    """There are few routines, since none depends on a problem's sizes."""
+    library = Library(routine.module())
+    _llvm().add_symbol(routine.name, library.addresses[routine.name])
+    return library
