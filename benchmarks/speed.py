@@ -80,7 +80,7 @@ def overheads() -> None:
 
 def first_solves() -> None:
     """The first solve in a process, beside IPOPT + LQR's first building and solving."""
-    row = table("System", "Time", "Peer's time", "Ratio", "With an empty cache", "With no compiler")
+    row = table("System", "Time", "Peer's time", "Ratio", "With an empty cache", "Not compiled")
 
     def seconds(call: str, system: str, **variables: str) -> float:
         imports = "torch_fbsde as fb, benchmarks.peers.ipopt as ipopt"

@@ -29,6 +29,7 @@ from torch_fbsde._native import (
     threads,
 )
 from torch_fbsde._native.ir import Routine
+from torch_fbsde._native.recent import Recent
 from torch_fbsde.planning import riccati
 
 TABLE, LIMITS = randn(9, 5, 5), double([[-0.5] * 5, [0.5] * 5])
@@ -89,7 +90,7 @@ def afresh(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCH_FBSDE_CACHE", str(tmp_path / "cache"))
 
     def forget():
-        monkeypatch.setattr(prepare, "_codes", {})
+        monkeypatch.setattr(prepare, "_codes", Recent(256))
 
     forget()
     return forget
@@ -135,7 +136,7 @@ def test_other_widths_and_the_c_librarys_functions(features, afresh, monkeypatch
 def test_threads_change_no_bit(exported, monkeypatch):
     alone = scan_crowded(3000)
     monkeypatch.setattr(threads, "exported", exported)
-    monkeypatch.setattr(prepare, "_codes", {})
+    monkeypatch.setattr(prepare, "_codes", Recent(256))
     torch.set_num_threads(3)
     try:
         assert all(map(torch.equal, scan_crowded(3000), alone))
@@ -228,7 +229,7 @@ def test_the_cache_on_disk_is_bounded_and_keeps_what_is_used(afresh, monkeypatch
 
 
 def test_code_in_memory_is_bounded_and_outlives_its_place_there(afresh, monkeypatch):
-    monkeypatch.setattr(prepare, "MAX_KEPT", 3)
+    monkeypatch.setattr(prepare, "_codes", Recent(3))
     x, first = randn(2, 9), Loop(lambda x: (x * x,))
     first.map([], [x])
     tripled()

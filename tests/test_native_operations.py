@@ -15,6 +15,7 @@ from torch_fbsde._algebra.linalg import positive_part
 from torch_fbsde._native import Loop, call_exactly, prepare, tensors
 from torch_fbsde._native import operations as known
 from torch_fbsde._native.operations import BOOL, DOUBLE, DTYPES, LONG, SINGLE
+from torch_fbsde._native.recent import Recent
 from torch_fbsde._native.record import record
 
 aten = torch.ops.aten
@@ -37,7 +38,7 @@ ROUNDED |= {"atan2", "pow"}
 def either_form(request, monkeypatch):
     """Small tensors are treated as they are by default, and then as large ones are."""
     if request.param == "loops":
-        monkeypatch.setattr(prepare, "_codes", {})
+        monkeypatch.setattr(prepare, "_codes", Recent(256))
         monkeypatch.setattr(tensors, "MOST_OPERATIONS", 1)
         monkeypatch.setattr(tensors, "MOST_TERMS", 1)
 

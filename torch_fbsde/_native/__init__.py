@@ -10,8 +10,8 @@ is nearly all of their time. Each is written once, in PyTorch, and given to one 
 3. `jit` compiles the text for the `host`, or finds it in the `cache`.
 4. The `driver` runs it over lanes and steps on `threads`, as a `kernel` bound to some `layout`.
 
-`prepare` goes through those steps. `reuse` shares a recording within a solve, and `watch` notices
-when an older one is out of date.
+`prepare` goes through those steps, and keeps the `recent` results. `reuse` shares a recording
+within a solve, and `watch` notices when an older one is out of date.
 """
 
 from torch_fbsde._native.jit import compile_seconds

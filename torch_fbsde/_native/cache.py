@@ -11,7 +11,7 @@ from platformdirs import user_cache_path
 
 from torch_fbsde._core.files import write_atomically
 
-MAX_FILES = 2000  # of about 30 kB each
+MAX_FILES = 2000  # of a few kB each
 _SUFFIX, _CHECK = ".object", 32  # Loading damaged code would crash, so a file ends with a hash.
 
 

@@ -15,8 +15,10 @@ from torch import Tensor
 from torch_fbsde._native.kernel import Bound, Kernel
 from torch_fbsde._native.layout import Form, forms_of, lanes_of
 from torch_fbsde._native.prepare import Arguments, prepare
+from torch_fbsde._native.recent import Recent
 from torch_fbsde._native.reuse import SharedRecording
 
+_FORMS = 32  # of its tensors, for which a loop keeps its kernels
 _STORED = frozenset([torch.float64, torch.int64])
 _log = logging.getLogger("torch_fbsde")
 
@@ -67,11 +69,11 @@ class Loop:
         """
         self.function, self._sharing, self._layout = function, sharing, layout
         self._native, self._told = native, False
-        self._kernels: dict[tuple[Any, ...], Kernel | None] = {}
+        self._kernels = Recent[Kernel | None](_FORMS)
         self._latest: Kernel | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kernels": {}, "_latest": None, "_sharing": None}
+        return vars(self) | {"_kernels": Recent(_FORMS), "_latest": None, "_sharing": None}
 
     @property
     def is_native(self) -> bool:
@@ -186,14 +188,16 @@ class Loop:
         key = _key(forms_of((*carry, *shared, *per_lane)), len(carry), len(shared))
         if key is None:
             return self._give_up("its tensors are not float64 or int64 on the CPU")
-        if key not in self._kernels:
+
+        def recorded() -> Kernel | None:
             given = Arguments(carry, shared, per_lane)
             make = functools.partial(prepare, self.function, given, key[0], self._layout)
             try:
-                self._kernels[key] = self._sharing.kernel(key, make) if self._sharing else make()
+                return self._sharing.kernel(key, make) if self._sharing else make()
             except Exception as error:  # The eager run raises again whatever is a real fault.
-                self._kernels[key] = self._give_up(error)
-        kernel = self._latest = self._kernels[key]
+                return self._give_up(error)
+
+        kernel = self._latest = self._kernels.get_or_make(key, recorded)
         return None if kernel is None else Bound(kernel, carry, shared, per_lane, rows, into)
 
     def _give_up(self, reason: object) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import gc
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,10 +16,10 @@ from torch_fbsde._native.kernel import Bound, Code, Kernel, Output
 from torch_fbsde._native.listing import write
 from torch_fbsde._native.lower import Lowering
 from torch_fbsde._native.memory import Area
+from torch_fbsde._native.recent import Recent
 from torch_fbsde._native.record import UnsupportedError, record
 
-MAX_KEPT = 256
-_codes: dict[Any, Code | str] = {}  # or why there is none, with the latest used at the end
+_codes = Recent[Code | str](256)  # or why there is none
 
 
 class Arguments(NamedTuple):
@@ -53,18 +53,17 @@ def prepare(
         captured = [tape.tensors[slot].detach() for slot in tape.captured]
         return Kernel(code, outputs, tape.numbers, captured)
 
-    if (known := _codes.pop(key, None)) is None:
+    def compiled() -> Code | str:
         try:
             record(function, [tensor.clone() for tensor in example], wary=True)
             with _without_collection():
-                known = Code(*write(Lowering(tape, levels), carried, key[-1], host().width))
-            _verify(function, kernel_of(known), given)
+                code = Code(*write(Lowering(tape, levels), carried, key[-1], host().width))
+            _verify(function, kernel_of(code), given)
         except Exception as error:
-            known = str(error)
-    _codes[key] = known
-    for old in list(_codes)[:-MAX_KEPT]:
-        _codes.pop(old, None)
-    if isinstance(known, str):
+            return str(error)
+        return code
+
+    if isinstance(known := _codes.get_or_make(key, compiled), str):
         raise UnsupportedError(known)
     return kernel_of(known)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_fbsde._native.kernel import Kernel
+from torch_fbsde._native.recent import Recent
 
 
 class Recordings:
@@ -19,17 +20,17 @@ class Recordings:
 
     def __init__(self) -> None:
         # For each tensor that a kernel reads: its position among the tables, or the tensor itself.
-        self._known: dict[Hashable, tuple[Kernel, list[Tensor | int]]] = {}
+        self._known = Recent[tuple[Kernel, list[Tensor | int]]](64)
 
     def kernel(self, key: Hashable, tables: Sequence[Tensor], make: Callable[[], Kernel]) -> Kernel:
         """That of the loop which `key` names, reading these `tables`."""
-        if key in self._known:
-            kernel, sources = self._known[key]
-            return kernel.reading([tables[s] if isinstance(s, int) else s for s in sources])
-        kernel, positions = make(), {_place(table): k for k, table in enumerate(tables)}
-        sources = [positions.get(_place(tensor), tensor) for tensor in kernel.captured]
-        self._known[key] = kernel.reading([]), sources
-        return kernel
+
+        def recorded() -> tuple[Kernel, list[Tensor | int]]:
+            kernel, positions = make(), {_place(table): k for k, table in enumerate(tables)}
+            return kernel.reading([]), [positions.get(_place(t), t) for t in kernel.captured]
+
+        kernel, sources = self._known.get_or_make(key, recorded)
+        return kernel.reading([tables[s] if isinstance(s, int) else s for s in sources])
 
 
 def _place(tensor: Tensor) -> tuple[Any, ...]:
