@@ -13,6 +13,7 @@ from torch_fbsde._native import Loop
 
 # Tests run in parallel processes, and so do the commands that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Each command would compile the package again.
 torch.set_num_threads(1)
 
 settings.register_profile(
@@ -73,6 +74,18 @@ def command(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             return stop.code, "".join(capsys.readouterr())
         return 0, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def train_here(command):
+    """`commands.train` without the seconds that a new process takes to import Lightning."""
+
+    def run(folder, *arguments, code=0):
+        ended, printed = command(f"output_dir={folder}", "figures=true", *arguments)
+        assert ended == code, printed
+        return printed
 
     return run
 

@@ -9,7 +9,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_fbsde as fb
-from tests.commands import metrics, tensors, train
+from tests.commands import metrics, tensors
 from tests.references import double, double_integrator, randn
 from tests.test_constraints import walled
 from tests.test_costs import JitteryMass, Mass, saturating
@@ -116,19 +116,19 @@ constraints:
 
 
 @pytest.mark.slow
-def test_the_script_shows_violations_and_resumes(tmp_path):
+def test_the_script_shows_violations_and_resumes(tmp_path, train_here):
     (tmp_path / "system").mkdir()
     (tmp_path / "system/slow.yaml").write_text(SYSTEM)
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     choice = (f"--config-dir={tmp_path}", "system=slow")
-    train(whole, *choice)
+    train_here(whole, *choice)
     (violation,) = metrics(whole)["violations"]
     assert violation["name"] == "speed" and 0.03 < violation["risk"] < 0.057
     events = EventAccumulator(str(whole / "tensorboard")).Reload()
     risks = [event.value for event in events.Scalars("constraints/0/risk")]
     assert 0.03 < risks[-1] < 0.057 and (whole / "figures/constraints.png").exists()
 
-    train(broken, *choice, "solver.iterations=1", "figures=false", code=1)
-    train(broken, *choice, "resume=true", "figures=false")
+    train_here(broken, *choice, "solver.iterations=1", "figures=false", code=1)
+    train_here(broken, *choice, "resume=true", "figures=false")
     assert metrics(broken) == metrics(whole)
     torch.testing.assert_close(tensors(broken), tensors(whole), rtol=0, atol=0)

@@ -186,7 +186,9 @@ def test_a_budget_of_time_returns_the_best_so_far(monkeypatch):
     )
     with pytest.warns(fb.ConvergenceWarning, match="Raise time_limit"):
         solution = fb.solve(swinging(), time_limit=128)
-    assert (solution.status, solution.kind) == ("time_limit", "learned")
+    assert (solution.status, solution.methods[-1]) == ("time_limit", "learned")
+    before = [record["cost"] for record in solution.history if "pace" not in record][-1]
+    assert solution.history[-1]["trial_cost"] < before
     assert 0.9 * 128 < len(rounds) < 1.1 * 128
     assert solution.history[-1]["pace"] < 0.1
 

@@ -14,7 +14,7 @@ import torch
 
 import torch_fbsde as fb
 from benchmarks.episodes import make_quietly, mean_return
-from tests.commands import metrics, train
+from tests.commands import metrics
 from tests.mujoco_models import (
     PENDULUM,
     PUSHER,
@@ -164,8 +164,8 @@ def test_a_stationary_arm_holds_the_target_where_it_is():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["gym_double_pendulum", "gym_reacher", "gym_half_cheetah"])
-def test_the_training_script(name, tmp_path):
-    train(tmp_path / "run", f"system={name}")
+def test_the_training_script(name, tmp_path, train_here):
+    train_here(tmp_path / "run", f"system={name}")
     assert metrics(tmp_path / "run")["converged"] and metrics(tmp_path / "run")["simulator_calls"]
 
 

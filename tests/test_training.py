@@ -137,7 +137,7 @@ def test_version_1_checkpoint_and_config(tmp_path):
 
 
 @pytest.mark.slow
-def test_main_job(tmp_path):
+def test_main_job(tmp_path, train_here):
     folder = tmp_path / "résultats d'été (1)"
     out, err = train(folder, "system=pendulum", "seed=1")
     assert err == "" and "tensorboard --logdir" in out
@@ -175,16 +175,16 @@ def test_main_job(tmp_path):
     }
 
     before = (folder / "metrics.json").read_bytes(), (folder / "config.yaml").read_bytes()
-    assert "already holds a run" in train(folder, "seed=1", code=2)[1]
-    assert (
-        "problem changed" in train(folder, "seed=1", "system.mass=1.01", "resume=true", code=2)[1]
+    assert "already holds a run" in train_here(folder, "seed=1", code=2)
+    assert "problem changed" in train_here(
+        folder, "seed=1", "system.mass=1.01", "resume=true", code=2
     )
     assert before == ((folder / "metrics.json").read_bytes(), (folder / "config.yaml").read_bytes())
 
 
 @pytest.mark.slow
-def test_kills_and_interrupts_lose_nothing(tmp_path):
-    train(tmp_path / "whole", *LONG)
+def test_kills_and_interrupts_lose_nothing(tmp_path, train_here):
+    train_here(tmp_path / "whole", *LONG)
     assert metrics(tmp_path / "whole")["cost"] == pytest.approx(65.81, rel=0.01)
     folder = tmp_path / "broken"
     for number, kind, code in [
@@ -208,14 +208,14 @@ def test_kills_and_interrupts_lose_nothing(tmp_path):
                 ]
                 < 80
             )
-    train(folder, *LONG, "resume=true")
+    train_here(folder, *LONG, "resume=true")
     assert metrics(folder) == metrics(tmp_path / "whole")
     torch.testing.assert_close(tensors(folder), tensors(tmp_path / "whole"), rtol=0, atol=0)
 
 
 @pytest.mark.slow
-def test_paper_cartpole(tmp_path):
-    train(tmp_path, "experiment=paper_cartpole", "solver.iterations=7", "figures=false")
+def test_paper_cartpole(tmp_path, train_here):
+    train_here(tmp_path, "experiment=paper_cartpole", "solver.iterations=7", "figures=false")
     assert metrics(tmp_path)["cost"] == pytest.approx(24.74, rel=0.02)
 
 
@@ -259,8 +259,8 @@ def test_refused_write_is_a_clear_error(tmp_path):
     ],
 )
 @pytest.mark.slow
-def test_other_kinds_of_run(arguments, result, value, tolerance, tmp_path):
-    train(tmp_path, *arguments)
+def test_other_kinds_of_run(arguments, result, value, tolerance, tmp_path, train_here):
+    train_here(tmp_path, *arguments)
     assert (tmp_path / result).exists() and metrics(tmp_path)["value"] == pytest.approx(
         value, rel=tolerance
     )
