@@ -132,10 +132,11 @@ def test_other_widths_and_the_c_librarys_functions(features, afresh, monkeypatch
     scan_crowded()
 
 
-@pytest.mark.parametrize("exported", [host.exported, lambda name: 0], ids=["torch's", "Python's"])
-def test_threads_change_no_bit(exported, monkeypatch):
+@pytest.mark.parametrize("missing", ["", "torch_parallel_for"])
+def test_threads_change_no_bit(missing, monkeypatch):
     alone = scan_crowded(3000)
-    monkeypatch.setattr(threads, "exported", exported)
+    monkeypatch.setattr(threads, "exported", lambda name: name != missing and host.exported(name))
+    assert threads.parallel_for()
     monkeypatch.setattr(prepare, "_codes", Recent(256))
     torch.set_num_threads(3)
     try:

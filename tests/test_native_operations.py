@@ -124,7 +124,7 @@ def test_powers(exponent):
 
 
 ACTIVATIONS = {
-    "elu": [nn.ELU(), nn.ELU(0.3)],
+    "elu": [nn.ELU(), nn.ELU(0.3), nn.SELU()],
     "gelu": [nn.GELU()],
     "gelu_tanh": [nn.GELU("tanh")],
     "hardtanh": [nn.Hardtanh(), nn.ReLU6()],

@@ -170,20 +170,13 @@ def _share(parallel_for: Value, count: Value, worker: Function, context: Value) 
         code.run(_pointer(parallel_for), 0, count, 1, code.address(worker), context)
 
 
-def _on_stack(code: Function, words: list[Value]) -> Array:
-    memory = Array(code.value(f"alloca i64, i64 {len(words)}", POINTER), INT)
-    for k, word in enumerate(words):
-        memory.write(k, word)
-    return memory
-
-
 def run(module: Module, name: str, width: int) -> None:
     """(table, first, last, start, stop), which are those of a `_Job`. It returns the faults."""
     worker, code = _worker(module, width), module.function(name, *[INT] * 5)
     job = _Job._make([*code.arguments, code.number(0)])
     table, context = (
         Table(*_words(_pointer(job.table), len(Table._fields))),
-        _on_stack(code, list(job)),
+        code.on_stack(list(job)),
     )
     blocks = (job.stop - job.start - 1) / (table.block * width) + 1
     _share(table.parallel_for, blocks, worker, context.pointer)
@@ -229,7 +222,7 @@ def relay(module: Module, name: str, width: int) -> None:
     address, first, last = code.arguments
     own, context = (
         Relay(*_words(_pointer(address), len(Relay._fields))),
-        _on_stack(code, [address, last]),
+        code.on_stack([address, last]),
     )
     parallel_for = Table(*_words(_pointer(own.before), len(Table._fields))).parallel_for
     faults, loop = [code.number(0)], Routine(run, (width,))

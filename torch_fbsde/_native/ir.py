@@ -207,6 +207,12 @@ class Function:
             vector = self.value(f"insertelement {vector}, {lane}, i32 {k}", *vector.form)
         return vector
 
+    def on_stack(self, words: Sequence[Value]) -> Array:
+        memory = Array(self.value(f"alloca i64, i64 {len(words)}", POINTER), INT)
+        for k, word in enumerate(words):
+            memory.write(k, word)
+        return memory
+
     def address(self, function: Function) -> Value:
         return Value(self, f"@{function.name}", POINTER)
 

@@ -67,7 +67,7 @@ class Library:
             for routine in module.routines:
                 _loaded(routine)
             for name in module.declarations:
-                if name.startswith("Sleef_"):
+                if name.startswith(("Sleef_", "GOMP_", "omp_")):
                     llvm.add_symbol(name, exported(name))
             machine = _machine(host())
             self._engine = llvm.create_mcjit_compiler(empty := _parsed("", machine), machine)

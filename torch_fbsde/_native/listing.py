@@ -9,6 +9,7 @@ from torch_fbsde._native.graph import Level, owners
 from torch_fbsde._native.ir import Module
 from torch_fbsde._native.lower import Lowering
 from torch_fbsde._native.memory import Area, Memory, Place
+from torch_fbsde._native.record import UnsupportedError
 from torch_fbsde._native.schedule import schedule
 from torch_fbsde._native.section import Section
 
@@ -50,6 +51,8 @@ def write(lowering: Lowering, carried: int, compact: bool, doubles: int) -> tupl
     for k, (result, nodes) in enumerate(zip(lowering.results, results, strict=True)):
         varies = not compact or any(graph.levels[number] == Level.LANE for number in nodes)
         area = Area.AFTER if k < carried else Area.OWN if varies else Area.COMMON
+        if k < carried and result.size != graph.sizes[lowering.arguments[k]]:
+            raise UnsupportedError("its carry changes in size")
         targets.append(memory.reserve(area, result.size))
         sections[Level.STEP if area == Area.COMMON else Level.LANE].deliver(result, targets[-1])
 

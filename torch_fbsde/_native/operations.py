@@ -110,6 +110,10 @@ def _gelu_tanh(a: Value) -> Value:
     return 0.5 * a * (1 + _tanh(math.sqrt(2 / math.pi) * (a + 0.044715 * (a * a * a))))
 
 
+def _elu(a: Value, alpha: Value | float = 1, scale: Value | float = 1) -> Value:
+    return (a <= 0).select(_expm1(a) * (alpha * scale), a * scale)
+
+
 def _softplus(a: Value, beta: Value | float = 1, threshold: Value | float = 20) -> Value:
     return (a * beta > threshold).select(a, _log1p(_exp(a * beta)) / beta)
 
@@ -138,7 +142,7 @@ UNARY: dict[str, Forms] = {
     "sqrt": {DOUBLE: square_root},
 }
 ACTIVATIONS: dict[str, Forms] = {  # whose further arguments are numbers with defaults
-    "elu": {DOUBLE: lambda a, alpha=1: (a <= 0).select(_expm1(a) * alpha, a)},
+    "elu": {DOUBLE: _elu},
     "gelu": {DOUBLE: lambda a: 0.5 * a * (1 + _erf(a * math.sqrt(0.5)))},
     "gelu_tanh": {DOUBLE: _gelu_tanh},
     "hardtanh": {DOUBLE: lambda a, low=-1, up=1: _smaller(_larger(a, a.like(low)), a.like(up))},

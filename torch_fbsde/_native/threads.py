@@ -1,31 +1,33 @@
-"""What shares a range of work among threads."""
+"""What shares a range of work among PyTorch's threads."""
 
 from __future__ import annotations
 
-import ctypes
-import itertools
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
-
-import torch
-
 from torch_fbsde._native.host import exported
+from torch_fbsde._native.ir import INT, POINTER, Array, Module, Routine
+from torch_fbsde._native.jit import address_of
 
-_Work = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
+def over_openmp(module: Module, name: str) -> None:
+    """What `torch_parallel_for` does, by the OpenMP library that PyTorch is linked to."""
+    code = member = module.function("member", POINTER)
+    begin, end, work, context = (Array(code.arguments[0], INT).read(k) for k in range(4))
+    own, count = (
+        code.call(f"omp_get_{what}", ("i32", 0)).convert("sext", INT)
+        for what in ("thread_num", "num_threads")
+    )
+    low, high = (begin + (end - begin) * k / count for k in (own, own + 1))
+    code.run(work.convert("inttoptr", POINTER), low, high, context)
+    code.finish()
 
-@ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, _Work, ctypes.c_void_p)
-def _on_python_threads(begin: int, end: int, grain: int, work: Any, context: int) -> None:
-    count = torch.get_num_threads()
-    ends = [begin + (end - begin) * k // count for k in range(count + 1)]
-    with ThreadPoolExecutor(count) as pool:
-        list(pool.map(work, ends, ends[1:], itertools.repeat(context)))
+    code = module.function(name, *[INT] * 5)
+    begin, end, _, work, context = code.arguments
+    job, default = code.on_stack([begin, end, work, context]), code.constant(0, "i32")
+    code.run("GOMP_parallel", code.address(member), job.pointer, default, default)
+    code.finish()
 
 
 def parallel_for() -> int:
-    """The address of PyTorch's own, or before torch 2.10 of one that is slower to start."""
-    return (
-        exported("torch_parallel_for")
-        or ctypes.cast(_on_python_threads, ctypes.c_void_p).value
-        or 0
-    )
+    """The address of `torch_parallel_for`, which came with torch 2.10, or of its stand-in, or 0."""
+    if own := exported("torch_parallel_for"):
+        return own
+    return address_of(Routine(over_openmp, ())) if exported("GOMP_parallel") else 0
