@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-
-# The most distinct operations, and terms of a matrix product, that are unrolled. Below these, a
-# loop takes as long to compile, and longer to run.
 from collections.abc import Iterable
 
 import numpy as np
@@ -31,6 +28,8 @@ from torch_fbsde._native.ir import F64
 from torch_fbsde._native.operations import ADD, MULTIPLY, SUBTRACT, Operation
 from torch_fbsde._native.routines import cells_of_twin
 
+# The most distinct operations, and terms of a matrix product, that are unrolled. Below these, a
+# loop takes as long to compile, and longer to run.
 MOST_OPERATIONS, MOST_TERMS = 32, 96
 _MANY_SHARED = 128  # entries. Beyond, a factor that all lanes share would crowd the cache as cells.
 _SEARCHED = 64  # times those: the most in which repeated operations are looked for
