@@ -25,6 +25,7 @@ from torch_fbsde._native import (
     jit,
     operations,
     prepare,
+    relay,
     routines,
     threads,
 )
@@ -111,10 +112,11 @@ def modules(afresh, monkeypatch):
 
 
 def pretend(monkeypatch, processor):
-    """Write code as for this processor, where PyTorch's library exports nothing."""
+    """Write code as for this processor, with the C library's functions if its width is another."""
     for module in (prepare, operations):
         monkeypatch.setattr(module, "host", lambda: processor)
-    monkeypatch.setattr(routines, "exported", lambda name: 0)
+    if processor.width != host.host().width:  # The host's own routines serve later tests.
+        monkeypatch.setattr(routines, "exported", lambda name: 0)
 
 
 def scan_crowded(lanes=21):
@@ -145,6 +147,16 @@ def test_threads_change_no_bit(missing, monkeypatch):
         torch.set_num_threads(1)
 
 
+def test_a_relay_between_loops_of_different_widths(afresh, monkeypatch):
+    x, matrices, fitted = randn(4, 30), randn(4, 9, 30, seed=1), torch.zeros(9).double()
+    stored = torch.zeros(4, 1, 9).double()
+    store = Loop(lambda c: (2 * c,)).by_row_into([fitted.expand(4, 1, -1)], [stored])
+    pretend(monkeypatch, host.Processor("", "", "+neon" if store.bound.width > 2 else "+avx"))
+    targets = Loop(lambda x: (x * x,)).by_row([], [x])
+    relay(targets.bound, matrices, fitted, store.bound)(0, 3)
+    torch.testing.assert_close(stored[:, 0], 2 * torch.einsum("skm,sm->sk", matrices, x * x))
+
+
 SYSTEMS = {
     "Linux aarch64": (host.Processor("aarch64-unknown-linux-gnu", "generic", "+neon"), "7f454c46"),
     "macOS arm64": (host.Processor("arm64-apple-darwin23", "apple-m1", "+neon"), "cffaedfe"),
@@ -165,7 +177,10 @@ def test_the_headline_kernels_compile_for_other_systems(system, modules, monkeyp
     for problem in (fb.systems.pendulum(), fb.systems.cartpole(), fb.systems.quadrotor()):
         assert fb.solve(problem).converged
     fb.solve(fb.systems.pendulum_noisy(dt=0.04), basis=fb.Spline(16))
-    called = {Routine(entry, (processor.width,)) for entry in (driver.run, driver.relay)}
+    called = {
+        Routine(driver.run, (width := processor.width,)),
+        Routine(driver.relay, (width, width)),
+    }
     called = called.union(*(module.routines for module in modules))
     assert len(modules) > 20 and len(called) > 6
     for module in (*modules, *(routine.module() for routine in called)):

@@ -216,8 +216,8 @@ def _multiplier(module: Module) -> Function:
     return code
 
 
-def relay(module: Module, name: str, width: int) -> None:
-    """(relay, first, last): its steps from the last back. It returns the faults."""
+def relay(module: Module, name: str, *widths: int) -> None:
+    """(relay, first, last): its steps from the last back, for loops of these two `widths`."""
     multiplier, code = _multiplier(module), module.function(name, INT, INT, INT)
     address, first, last = code.arguments
     own, context = (
@@ -225,10 +225,10 @@ def relay(module: Module, name: str, width: int) -> None:
         code.on_stack([address, last]),
     )
     parallel_for = Table(*_words(_pointer(own.before), len(Table._fields))).parallel_for
-    faults, loop = [code.number(0)], Routine(run, (width,))
+    faults, (before, after) = [code.number(0)], (Routine(run, (width,)) for width in widths)
     with code.each(0, last - first + 1, 1, faults) as count:
         context.write(1, step := last - count)
-        faults[0] |= code.call(loop, (INT, 0), own.before, step, step, 0, own.columns)
+        faults[0] |= code.call(before, (INT, 0), own.before, step, step, 0, own.columns)
         _share(parallel_for, own.rows, multiplier, context.pointer)
-        faults[0] |= code.call(loop, (INT, 0), own.after, step, step, 0, 1)
+        faults[0] |= code.call(after, (INT, 0), own.after, step, step, 0, 1)
     code.finish(faults[0])

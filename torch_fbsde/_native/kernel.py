@@ -125,7 +125,8 @@ def relay(
     At each, the output (M,) of `targets` goes through that row of `projections` (S, K, M) into
     `fitted` (K,), and then `store` runs. `projections` may repeat one row.
     """
-    (output,), run = targets.outputs, _entry(Routine(driver.relay, (targets.width,)), 3)
+    (output,) = targets.outputs
+    run = _entry(Routine(driver.relay, (targets.width, store.width)), 3)
     if not projections[0].is_contiguous():
         projections = projections.contiguous()
     addresses = (tensor.data_ptr() for tensor in (projections, output, fitted))
