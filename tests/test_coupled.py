@@ -57,7 +57,7 @@ def test_an_equation_without_a_solution_says_so(equation):
 
 def test_an_equation_whose_first_fit_overflows_names_the_cause():
     with pytest.raises(RuntimeError, match="no result.*does not contract"):
-        fb.solve(linear(30, 0, 30, 3.0), paths=512)
+        fb.solve(linear(300, 0, 300, 3.0), paths=512)
 
 
 def test_optional_parameters_do_not_couple():

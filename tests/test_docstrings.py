@@ -17,7 +17,8 @@ PUBLIC = {
 }
 # Users get these from the package, and never make them.
 RECEIVED = (fb.Controller, fb.FBSDESolution, fb.Solution, fb.Status, fb.Violation, fb.Basis)
-WITHOUT_EXAMPLE = (fb.ConvergenceWarning, fb.ProblemWarning, fb.Violation)
+RECEIVED += (fb.Optimality,)
+WITHOUT_EXAMPLE = (fb.AccuracyWarning, fb.ConvergenceWarning, fb.ProblemWarning, fb.Violation)
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if PUBLIC[name] not in WITHOUT_EXAMPLE])

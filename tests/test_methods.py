@@ -263,12 +263,15 @@ class TestTheCommand:
         assert code == 0 and f"methods    {methods}\n" in printed and "passed over" not in printed
 
     @pytest.mark.parametrize(
-        "argument, reason",
-        [("system.noise=0", "needs noise"), ("solver.iterations=5", "solver.iterations is set")],
+        "argument, reason, methods",
+        [
+            ("system.noise=0", "needs noise", "warm_up"),
+            ("solver.iterations=5", "solver.iterations is set", "warm_up, local"),
+        ],
     )
-    def test_the_preset_is_passed_over_with_its_reason(self, argument, reason, command):
+    def test_the_preset_is_passed_over_with_its_reason(self, argument, reason, methods, command):
         code, printed = command("system.dt=0.1", argument)
-        assert code == 0 and reason in printed and "methods    warm_up, local\n" in printed
+        assert code == 0 and reason in printed and f"methods    {methods}\n" in printed
 
     def test_a_method_of_your_own(self, command):
         own = ["+method._target_=examples.own_method.CrossEntropy", "method.tolerance=10"]

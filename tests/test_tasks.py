@@ -7,8 +7,8 @@ import torch_fbsde as fb
 from benchmarks.tasks import TASKS
 
 _SLOW = {"Parking", "RotaryPendulum", "FedBatch", "OrbitRaising", "Epidemic"}
-# docs/benchmarks.md says why this may end in another local optimum.
-_LOCAL = {"FreeFlyingRobot"}
+# docs/benchmarks.md says why these may end in another local optimum.
+_LOCAL = {"FreeFlyingRobot", "HangingChain"}
 
 
 @pytest.mark.parametrize(

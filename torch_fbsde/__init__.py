@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch_fbsde import methods, rl, systems, tools
 from torch_fbsde._core.status import Status
-from torch_fbsde._core.warn import ConvergenceWarning, ProblemWarning
+from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning, ProblemWarning
 from torch_fbsde.api.equation_solution import FBSDESolution
 from torch_fbsde.api.load import load
 from torch_fbsde.api.many import solve_many
@@ -21,12 +21,14 @@ from torch_fbsde.bases.radial import Radial
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.bases.terminal import Terminal
 from torch_fbsde.evaluation.violations import Violation
+from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.constraints import Constraint, StateLimits, TerminalConstraint
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.problems.free import Free
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
@@ -43,6 +45,7 @@ _LATE = {"FBSDEModule": "module", "Figures": "callbacks"}
 __all__ = [
     "FBSDE",
     "MLP",
+    "AccuracyWarning",
     "Basis",
     "Chebyshev",
     "Concat",
@@ -54,8 +57,10 @@ __all__ = [
     "Dynamics",
     "FBSDESolution",
     "Fourier",
+    "Free",
     "GradientDescent",
     "LeastSquares",
+    "Optimality",
     "Piecewise",
     "ProblemWarning",
     "QuadraticCost",

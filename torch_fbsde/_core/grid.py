@@ -8,14 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_positive, as_tensor
+from torch_fbsde._core.arguments import as_count, as_positive, as_tensor
 from torch_fbsde._core.limits import MAX_STEPS
 
 ROUNDING = 1e-3  # of a step: how far a time may be from the grid time that it means
 
 
-def time_grid(horizon: float | None, dt: float | None, times: Any) -> Tensor:
+def time_grid(horizon: float | None, dt: float | None, times: Any, steps: Any = None) -> Tensor:
     """The grid (N + 1,). If `dt` does not divide `horizon`, the steps are a little shorter."""
+    if steps is not None:
+        if horizon is None or dt is not None or times is not None:
+            raise ValueError(
+                "steps needs horizon, and stands in place of dt and times. Drop those."
+            )
+        _check_length(steps := as_count("steps", steps), "Pass fewer steps.")
+        return torch.linspace(0, as_positive("horizon", horizon), steps + 1, dtype=torch.float64)
     if times is None:
         if horizon is None or dt is None:
             raise ValueError("The time grid is missing. Pass horizon= and dt=, or times=.")

@@ -33,17 +33,19 @@ class Status(StrEnum):
     STALLED = enum.auto()
     """No step helps, although there is no sign that this is an optimum."""
     INFEASIBLE = enum.auto()
-    """No plan was found that meets the constraints, even without noise."""
+    """The best plan breaks a constraint, and no plan near it breaks them less."""
     CONSTRAINT_VIOLATED = enum.auto()
     """Fresh paths break a constraint more often than its risk allows."""
     UNBOUNDED = enum.auto()
-    """The cost has no lower bound."""
+    """A simulated path holds the constraints, and gains a million times the cost's scale."""
     INITIAL_CONTROL_BETTER = enum.auto()
     """The solver's controller costs more than `initial_control`, which is returned in its place."""
     NOT_CONTRACTING = enum.auto()
     """The iteration of a coupled FBSDE does not approach a fixed point."""
     STEP_TOO_LARGE = enum.auto()
     """The time step of an FBSDE biases its value by much."""
+    NO_SOLUTION_FOUND = enum.auto()
+    """No plan was found that meets the constraints, and nothing shows that there is none."""
 
 
 class Verdict(NamedTuple):

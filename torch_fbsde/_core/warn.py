@@ -16,6 +16,10 @@ class ProblemWarning(UserWarning):
     """Something about a problem may not be what its author meant, or limits its solution."""
 
 
+class AccuracyWarning(UserWarning):
+    """A solution is right on its own grid, but far off in continuous time."""
+
+
 def warn(message: str, category: type[Warning] = ProblemWarning) -> None:
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and str(frame.f_globals.get("__name__")).startswith(_CALLERS):

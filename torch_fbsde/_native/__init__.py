@@ -4,7 +4,8 @@ The solver's recursions make hundreds of steps on tiny tensors, so PyTorch's per
 is nearly all of their time. Each is written once, in PyTorch, and given to one of the `loops`.
 
 1. `record` lists its operations, and `lower` turns those in `operations` into a `graph`. In
-   `tensors`, small ones are unrolled and large ones become loops.
+   `tensors`, small ones are unrolled and large ones become loops. `calculus` adds the derivatives
+   that a function asks of `exact`.
 2. `listing` writes that as LLVM's text, with the help of `schedule`, `memory`, `section`, `nests`
    and `ir`. Matrix products, look-ups and the like are calls of `routines`.
 3. `jit` compiles the text for the `host`, or finds it in the `cache`.
@@ -14,6 +15,7 @@ is nearly all of their time. Each is written once, in PyTorch, and given to one 
 within a solve, and `watch` notices when an older one is out of date.
 """
 
+from torch_fbsde._native.exact import derivatives, is_smooth
 from torch_fbsde._native.jit import compile_seconds
 from torch_fbsde._native.kernel import relay
 from torch_fbsde._native.loops import Loop, Rows, log_eager
@@ -29,6 +31,8 @@ __all__ = [
     "SharedRecording",
     "call_exactly",
     "compile_seconds",
+    "derivatives",
+    "is_smooth",
     "is_tracing",
     "log_eager",
     "relay",

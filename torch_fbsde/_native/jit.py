@@ -6,13 +6,14 @@ import functools
 import hashlib
 import threading
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch_fbsde._native import cache
 from torch_fbsde._native.host import Processor, exported, host
 from torch_fbsde._native.ir import Module, Routine
 
 _LEVEL = 1  # of code generation. The graph has no repeated or dead work, so no optimiser runs.
+_BORROWED = ("Sleef_", "GOMP_", "omp_")
 _lock = threading.RLock()
 _seconds = 0.0
 
@@ -54,25 +55,43 @@ def object_code(text: str, processor: Processor) -> bytes:
     return code
 
 
+class Compiled(NamedTuple):
+    """What it takes to load a module, without its text."""
+
+    code: bytes
+    functions: list[str]
+    routines: set[Routine]  # that it calls
+    borrowed: list[str]  # the functions of PyTorch's library that it calls
+
+
+def compiled(module: Module) -> Compiled:
+    text = str(module)
+    if (code := cache.fetch(key := key_of(text))) is None:
+        cache.keep(key, code := object_code(text, host()))
+    borrowed = [name for name in module.declarations if name.startswith(_BORROWED)]
+    return Compiled(code, list(module.functions), module.routines, borrowed)
+
+
+def key_of(text: str) -> str:
+    """For the cache, which machines with other processors may share."""
+    identity = f"{_llvm().llvm_version_info} {_LEVEL} {host()} {text}"
+    return hashlib.sha256(identity.encode()).hexdigest()[:32]
+
+
 class Library:
     """A module's functions in memory, for as long as this object lives."""
 
-    def __init__(self, module: Module) -> None:
-        llvm, text = _llvm(), str(module)
-        identity = f"{llvm.llvm_version_info} {_LEVEL} {host()} {text}"
-        key = hashlib.sha256(identity.encode()).hexdigest()[:32]
-        if (code := cache.fetch(key)) is None:
-            cache.keep(key, code := object_code(text, host()))
+    def __init__(self, module: Compiled) -> None:
+        llvm = _llvm()
         with _lock:
             for routine in module.routines:
                 _loaded(routine)
-            for name in module.declarations:
-                if name.startswith(("Sleef_", "GOMP_", "omp_")):
-                    llvm.add_symbol(name, exported(name))
+            for name in module.borrowed:
+                llvm.add_symbol(name, exported(name))
             machine = _machine(host())
             self._engine = llvm.create_mcjit_compiler(empty := _parsed("", machine), machine)
             self._engine.remove_module(empty)  # or it would be compiled
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(module.code))
             self._engine.finalize_object()
             self.addresses: dict[str, int] = {
                 name: self._engine.get_function_address(name) for name in module.functions
@@ -87,6 +106,6 @@ def address_of(routine: Routine) -> int:
 @functools.cache
 def _loaded(routine: Routine) -> Library:
     """There are few routines, since none depends on a problem's sizes."""
-    library = Library(routine.module())
+    library = Library(compiled(routine.module()))
     _llvm().add_symbol(routine.name, library.addresses[routine.name])
     return library

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native import driver
-from torch_fbsde._native.ir import Module, Routine
-from torch_fbsde._native.jit import Library, address_of
+from torch_fbsde._native.ir import Routine
+from torch_fbsde._native.jit import Compiled, Library, address_of
 from torch_fbsde._native.layout import forms_of, layout_of
 from torch_fbsde._native.listing import Listing
 
@@ -30,7 +30,7 @@ def _entry(routine: Routine, arguments: int) -> Callable[..., int]:
 class Code:
     """A listing that has been compiled."""
 
-    def __init__(self, listing: Listing, module: Module) -> None:
+    def __init__(self, listing: Listing, module: Compiled) -> None:
         self.listing, self._library = listing, Library(module)
         self.run = _entry(Routine(driver.run, (listing.width,)), 5)
         own = functools.partial(layout_of, listing, list(self._library.addresses.values()))

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._native import calculus, tensors
 from torch_fbsde._native import operations as known
-from torch_fbsde._native import tensors
 from torch_fbsde._native.graph import NUMBERS, SIZES, ZERO, Graph, Level, References
 from torch_fbsde._native.ir import F64, INT
 from torch_fbsde._native.operations import (
@@ -236,6 +236,9 @@ class Lowering:
         is_own_network = dtype == SINGLE and self.graph.zeros_vanish
         if name in known.PRODUCTS and (dtype == DOUBLE or is_own_network):
             return self._products([self._cast(value, dtype) for value in values], dtype)
+        if name in ("gradient", "tangents"):
+            given = (value.nodes.numpy() for value in values)
+            return _tensor(getattr(calculus, name)(self.graph, *given))
         if name in TWINS:
             return self._twin(name, [self._cast(value, DOUBLE) for value in values], shape)
         raise UnsupportedError(f"{name} has no native form in {dtype}")

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import gc
+import hashlib
+import pickle
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_fbsde._native import cache, jit
 from torch_fbsde._native.graph import Level
 from torch_fbsde._native.host import host
 from torch_fbsde._native.kernel import Bound, Code, Kernel, Output
@@ -55,17 +60,28 @@ def prepare(
 
     def compiled() -> Code | str:
         try:
+            if stored := cache.fetch(name := jit.key_of(f"{_compiler()} {key}")):
+                return Code(*pickle.loads(stored))
             record(function, [tensor.clone() for tensor in example], wary=True)
             with _without_collection():
-                code = Code(*write(Lowering(tape, levels), carried, key[-1], host().width))
+                listing, module = write(Lowering(tape, levels), carried, key[-1], host().width)
+            code = Code(*(parts := (listing, jit.compiled(module))))
             _verify(function, kernel_of(code), given)
         except Exception as error:
             return str(error)
+        cache.keep(name, pickle.dumps(parts))
         return code
 
     if isinstance(known := _codes.get_or_make(key, compiled), str):
         raise UnsupportedError(known)
     return kernel_of(known)
+
+
+@functools.cache
+def _compiler() -> str:
+    """Changes whenever the same recording may get other code."""
+    sources = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py*")))
+    return f"{torch.__version__} {hashlib.sha256(b''.join(sources)).hexdigest()}"
 
 
 @contextlib.contextmanager

@@ -79,18 +79,21 @@ class Tape:
         return slot in self.captured and not self.is_static(slot)
 
     def signature(self) -> tuple[Any, ...]:
-        """All that the generated code depends on."""
+        """All that the generated code depends on. Its `repr` is the same in every process."""
         shapes: list[Any] = [layout[:2] for layout in self.layouts]
         for slot in self.captured:
             if slot not in self.unrolled and not self.is_static(slot):
                 # Its length is run-time data, so a longer horizon reuses the code.
                 shapes[slot] = (None, self.layouts[slot][0][1:], self.layouts[slot][1])
         return (
-            tuple((id(op), args, own, *kw.items()) for op, args, kw, _, own in self.calls),
+            tuple((_name(op), args, own, *kw.items()) for op, args, kw, _, own in self.calls),
             tuple(shapes),
             repr([self.tensors[slot].tolist() for slot in self.captured if self.is_static(slot)]),
             tuple(self.results),
         )
+
+
+_name = functools.cache(str)
 
 
 def is_tracing() -> bool:
@@ -216,7 +219,7 @@ def call_exactly(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def routine(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-    """`function(*arguments)`, recorded as one call of its twin `name` in routines.c."""
+    """`function(*arguments)`, recorded as one operation of that `name`."""
     recorder = getattr(_state, "recorder", None)
     if recorder is None:
         return function(*arguments)

@@ -8,24 +8,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import sobol
 from torch_fbsde._core.status import Status, Verdict
-from torch_fbsde._core.warn import warn
+from torch_fbsde._core.warn import AccuracyWarning, ProblemWarning, warn
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.evaluation.audit import describes_truly, distrust, plans_truly, simulates_truly
+from torch_fbsde.evaluation.finer import grid_advice
 from torch_fbsde.methods.assembly import Choice, description, entries_of
 from torch_fbsde.methods.auto import Auto, Rules
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
+from torch_fbsde.methods.chain import members_of
 from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.horizon import at_bound, choose_horizon
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
@@ -50,11 +56,17 @@ class ControlRun(Run):
         u = model.rest if model.limits is None else trial_control(model.limits)
         first = model.x0.new_zeros(1, dtype=torch.long)
         model.require_deterministic(first, model.x0.expand(1, 2, -1), u)
+        self._free, self._as_posed = problem.free_horizon, model
+        self._clock = Clock(options.time_limit, group)
         self.begin(model)
 
-    def begin(self, model: Model, method: str | None = None) -> None:
+    def begin(self, model: Model, method: str | None = None, scales: Scales | None = None) -> None:
         """Start afresh on this model of the problem, perhaps with another `method` than asked."""
-        self.model, self.context = model, Context(model, self.options, self.group)
+        self.model, self.context = (
+            model,
+            Context(model, self.options, self.group, scales, self._clock),
+        )
+        self._measured = None if scales else self.context.scales
         parts = (self.options, self.context.clock, self.context.keeps, self.group.agree)
         self.loop = OuterLoop(self._entries(method), *parts)
         self._outcome: tuple[object, Outcome] | None = None  # the latest, and what it is of
@@ -71,7 +83,32 @@ class ControlRun(Run):
         if not self.passes:
             self.context.shared.pass_logs = []
 
+    def _fix_horizon(self, horizon: float, scales: Scales | None) -> None:
+        self.problem, is_watched = (
+            self.problem.replace(horizon=horizon),
+            self.context.shared.pass_logs,
+        )
+        self.begin(model_of(self.problem, self.options.device), scales=scales)
+        self.context.shared.pass_logs = is_watched
+
+    def state_dict(self) -> dict[str, Any]:
+        """With what planning has settled beside the plan: revised scales, and a free horizon."""
+        scales = self.context.scales
+        return super().state_dict() | {
+            "scales": None if scales is self._measured else list(scales),
+            "horizon": float(self.model.times[-1]) if self._free else None,
+        }
+
+    @solver_mode()
     def restore(self, stored: dict[str, Any]) -> None:
+        scales = None
+        if stored.get("scales"):
+            *tensors, cost = stored["scales"]
+            scales = Scales._make([*(each.to(self.model.device) for each in tensors), cost])
+        if stored.get("horizon"):
+            self._fix_horizon(stored["horizon"], scales)
+        elif scales:
+            self.begin(self.model, scales=scales)
         super().restore(stored)
         self._outcome = None
         if self.model.is_black_box:
@@ -84,6 +121,16 @@ class ControlRun(Run):
     @solver_mode()
     def step(self) -> dict[str, float]:
         """If the compiled loops prove wrong as a stage ends, the solve begins again eagerly."""
+        if self.problem.free_horizon:
+            members = (
+                () if isinstance(self.options.method, str) else members_of(self.options.method)
+            )
+            planners = (each for each in members if isinstance(each, TrajectoryOptimisation))
+            chosen = choose_horizon(
+                self.problem, self.context, next(planners, TrajectoryOptimisation())
+            )
+            self._fix_horizon(chosen.horizon, chosen.scales)
+            self.context.shared.plans = chosen.plan(self.context)
         record, logs = self.loop.step(), self.context.shared.pass_logs
         if logs and not self.passes and (plan := self.loop.latest().result.plan):
             self.passes = logs[0].towards(plan)
@@ -134,6 +181,7 @@ class ControlRun(Run):
         outcome = self._concluded(ending, self.loop.unfinished())
         if self._solution is None or self._solution[0] is not outcome:
             self._solution = outcome, self._solution_of(outcome)
+            self._advise(self._solution[1], outcome)
         if ending.result.caveat:
             warn(ending.result.caveat)
         is_held_back = description(self.options.method) == "auto" and self._solution[1].converged
@@ -141,6 +189,15 @@ class ControlRun(Run):
         if is_held_back and Rules(Auto(), self.context).falls_short(ending.result):
             warn(_NOT_LEARNED)
         return self._solution[1]
+
+    def _advise(self, solution: Solution, outcome: Outcome) -> None:
+        bound, grid = at_bound(self._free, solution.horizon), ""
+        if solution.converged and not self.loop.is_late:
+            grid = grid_advice(outcome.simulator, self.context.scales, self.options.seed)
+        solution.advice = " ".join(filter(None, (bound, grid)))
+        for text, category in ((bound, ProblemWarning), (grid, AccuracyWarning)):
+            if text:
+                warn(text, category)
 
     def _solution_of(self, outcome: Outcome) -> Solution:
         made = Solution(
@@ -173,7 +230,7 @@ class ControlRun(Run):
 
     def _probes(self) -> tuple[Tensor, Tensor, Tensor]:
         """Steps (64, 1), and states (64, 8, n) and controls (8, m) of several magnitudes."""
-        model = self.model
+        model = self._as_posed
         points = sobol(8, model.state_dim + model.control_dim).to(model.x0)
         sizes = model.x0.new_tensor([1, 0.1, 1e-2, 1e-4]).repeat(2).unsqueeze(1)
         x, u = (sizes * points).split([model.state_dim, model.control_dim], -1)
@@ -181,7 +238,7 @@ class ControlRun(Run):
         return steps, (model.x0 + x * (1 + model.x0.abs())).expand(64, -1, -1), u
 
     def fingerprint(self) -> Tensor:
-        model, (steps, x, u) = self.model, self._probes()
+        model, (steps, x, u) = self._as_posed, self._probes()
         t, dt = model.times[steps], model.dt[steps]
         u = u if model.limits is None else model.clip(trial_control(model.limits) + u)
         parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt, u), model.times]
@@ -194,6 +251,7 @@ class ControlRun(Run):
         parts += [x.new_tensor([[each.risk, each.equal] for each in model.constraints.each])]
         parts += [model.start.sample(4).to(x), x.new_tensor(model.periodic)]
         parts += [box for box in (model.limits, model.domain) if box is not None]
+        parts += [x.new_tensor([self._free.lower, self._free.upper])] if self._free else []
         return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()
 
     def guess_fingerprint(self) -> Tensor:
@@ -202,5 +260,5 @@ class ControlRun(Run):
             return super().guess_fingerprint()
         if callable(control):
             steps, x, _ = self._probes()
-            control = call(control, x, times_like(self.model.times[steps], x), x)
+            control = call(control, x, times_like(self._as_posed.times[steps], x), x)
         return control.flatten().nan_to_num().cpu()

@@ -6,7 +6,7 @@ import copy
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_fbsde._core.attached import attached_copy, relayed
 from torch_fbsde._core.group import Group
@@ -24,9 +24,10 @@ from torch_fbsde.methods.stage import Progress
 from torch_fbsde.methods.trajectory.exact import Exact, buffers, fill
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.transition import transition_of
+from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.planning.optimum import Optimum, evaluate
 from torch_fbsde.problems.calls import probe_batch
+from torch_fbsde.problems.constraints import Constraints
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import ValueFunction
 
@@ -54,14 +55,17 @@ class DifferentiableRun(ControlRun):
             _refuse(f"the {method} method", "Pass method='local'")
         if problem.domain is not None and method != "local":
             _refuse("a solve over a domain", "Pass method='local' to ignore the domain")
-        if problem.constraints:
-            _refuse("a problem with constraints", "Put a smooth penalty in the cost")
+        if problem.free_horizon:
+            _refuse("a free horizon", "Fix it at the one that a solve finds")
         options.refuse(_OF_REGRESSIONS, "a differentiable solve, which fits nothing")
         self._attached, self._links = copy.copy(problem), []
         for name in ("dynamics", "cost"):
             module, links = attached_copy(getattr(problem, name), options.device)
             setattr(self._attached, name, module)
             self._links += links
+        constraints, links = attached_copy(nn.ModuleList(problem.constraints), options.device)
+        vars(self._attached)["constraints"] = tuple(constraints)
+        self._links += links
         super().__init__(self._attached, options, Group())
         self.problem, self._keep_graph = problem, keep_graph
 
@@ -81,6 +85,8 @@ class DifferentiableRun(ControlRun):
     def solution(self) -> Solution:
         optimum, ending = self._stage.optimum, self.loop.latest()
         with solver_mode():
+            if optimum and optimum.active.any() and self.model.is_random:
+                _refuse("a constraint that binds under noise", "Put a smooth penalty in the cost")
             if optimum:
                 ending = ending._replace(progress=Progress.AT_REST)
             outcome = conclude(self.context, ending, None, *self._snapshot(ending.result.best))
@@ -101,11 +107,15 @@ class DifferentiableRun(ControlRun):
         """The model, with functions that read the twins of the user's tensors."""
         model, problem = copy.copy(self.model), self._attached
         memo = {id(twin): twin for _, twin in self._links}
-        model.transition = transition_of(problem.dynamics, model.periodic)
+        model.transition = transition_of(
+            problem.dynamics, model.periodic, problem.integrator, problem.discount
+        )
         model.objective = copy.deepcopy(problem.cost, memo)
         x = probe_batch(model.x0, model.control_dim)
         u = model.rest.expand(*x.shape[:-1], -1)
         model.objective.fit_to_problem(model.times, x, u, model.periodic)
+        copies = copy.deepcopy(problem.constraints, memo)
+        model.constraints = Constraints(copies, model.times[0], x, u)
         return model
 
     def _require_true_gradients(self, z: Tensor) -> None:
@@ -115,8 +125,8 @@ class DifferentiableRun(ControlRun):
             return
         originals = [twin.detach().clone() for twin in twins]
         nudges = [
-            _NUDGE * (w.abs() + w.abs().mean()) * normal(w.shape, generator).to(w)
-            for w in originals
+            _NUDGE * (w + w.mean()) * normal(w.shape, generator).to(w)
+            for w in (each.nan_to_num(0, 0, 0).abs() for each in originals)
         ]
 
         def results(sign: int) -> list[Tensor]:
@@ -128,7 +138,7 @@ class DifferentiableRun(ControlRun):
 
         with torch.no_grad():
             changes = [(up - down) / 2 for up, down in zip(results(1), results(-1), strict=True)]
-        names = "the cost", "the dynamics", "diffusion"
+        names = "the cost", "the dynamics", "a constraint", "diffusion"
         for name, change, result in zip(names, changes, results(0), strict=True):
             expected, found = float(change.square().sum()), 0.0
             if result.requires_grad:

@@ -16,6 +16,7 @@ from torch_fbsde.api.solve import start
 from torch_fbsde.methods.assembly import description
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import ControlOptions, Options
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.search import find_plans, search_numbers
 from torch_fbsde.planning.stack import Stack, structure
@@ -72,8 +73,17 @@ def solve_many(
             raise
     plans_by_default = description(chosen.method) in ("auto", "local", "learned")
     with solver_mode():
-        if chosen.warmup and chosen.initial_control is None and plans_by_default:
-            local = [run.context for run in runs.values() if run.model.domain is None]
+        if (
+            chosen.warmup
+            and chosen.initial_control is None
+            and plans_by_default
+            and not chosen.time_limit
+        ):
+            local = [
+                run.context
+                for run in runs.values()
+                if run.model.domain is None and not run.problem.free_horizon
+            ]
             _plan_together(local, chosen.seed)
     solutions: list[Any] = [None] * len(problems)
     errors: dict[int, Any] = {}
@@ -105,5 +115,8 @@ def _plan_together(contexts: list[Context], seed: int) -> None:
         for part in (group[first : first + size] for first in range(0, len(group), size)):
             with contextlib.suppress(Exception):  # Each then plans alone, and the culprit raises.
                 planner = Planner(Stack([context.planner.layout for context in part]))
-                for context, plans in zip(part, find_plans(planner, seed), strict=True):
+                effort = TrajectoryOptimisation().effort(part[0].model)
+                for context, plans in zip(
+                    part, find_plans(planner, seed, effort=effort), strict=True
+                ):
                     context.shared.plans = plans

@@ -31,8 +31,12 @@ class Run(abc.ABC):
         """Run one iteration and return its record."""
         return self.loop.step()
 
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values, from which the run continues exactly."""
+        return self.loop.state_dict()
+
     def restore(self, stored: dict[str, Any]) -> None:
-        """Continue from an outer loop's `state_dict`."""
+        """Continue from a `state_dict`."""
         self.loop.load_state_dict(stored)
 
     def finish(self, name: str = "The solve") -> Any:

@@ -25,6 +25,7 @@ from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
+from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.problems.control import ControlProblem
@@ -50,6 +51,11 @@ class Solution:
         converged: Whether the method came to rest, any plan obeys the dynamics, and on
             fresh paths the constraints hold and the cost is finite and near the predicted value.
         reason: If it did not converge, what failed and what to try.
+        optimality: Without noise, the residuals of the plan's conditions of optimality. It is None
+            under noise, and if no method planned.
+        advice: What does not change the status but should be known, or "": that the steps are too
+            coarse for the continuous system, or that a free horizon ended at its bound.
+        problem: The one that was solved. A free horizon is fixed in it at the one that was chosen.
         kind: That of the controller: "local", "tracking", "learned", "linear", "wide" or
             "initial_control".
         violations: How each of the problem's constraints fares on the paths of `cost`.
@@ -67,6 +73,8 @@ class Solution:
 
     methods: tuple[str, ...] = ()
     choices: tuple[Choice, ...] = ()
+    optimality: Optimality | None = None
+    advice = ""
 
     def __init__(
         self,
@@ -80,7 +88,7 @@ class Solution:
         self._model, self._seed = model, seed
         self._policy, self._value = outcome.policy, outcome.value
         self._passed_over, self.simulator_calls = outcome.passed_over, model.transition.calls
-        self.status, self.reason = outcome.verdict
+        (self.status, self.reason), self.optimality = outcome.verdict, outcome.optimality
         self.converged = self.status == Status.CONVERGED
         self._score = outcome.paths and (outcome.paths.cost, outcome.paths.error)
         self.violations = outcome.paths.violations if outcome.paths else ()
@@ -122,7 +130,7 @@ class Solution:
             f"iterations={len(self.history)}",
         ]
         notes = [f"\n  {describe(each)}" for each in self.violations]
-        notes += [f"\n  {self.reason}"] if self.reason else []
+        notes += [f"\n  {text}" for text in (self.reason, self.advice) if text]
         return f"Solution({', '.join(parts)}, cost={cost})" + "".join(notes)
 
     def plot(self, paths: int | None = None, seed: int = 0) -> Figure:
@@ -149,6 +157,11 @@ class Solution:
             x, u, _ = whole_paths(simulator, starts, (seed, "plot"))
             risks = [each.risk for each in self.violations]
             return noisy_paths(model, x[steps], u[steps[:-1]], risks, managed=True)
+
+    @property
+    def horizon(self) -> float:
+        """The final time."""
+        return float(self._model.times[-1])
 
     @functools.cached_property
     def controller(self) -> Controller:
@@ -250,6 +263,9 @@ def _score(simulator: Simulator, starts: Tensor, seed: int) -> tuple[float, floa
 def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
     if control is None:
         raise ValueError("controller is None. Pass a function of (t, x), or 0 for no control.")
+    if problem.free_horizon and isinstance(control, Controller):
+        problem = problem.replace(horizon=float(control.times[-1]))
+    problem.require_fixed_horizon("A policy that is no Controller")
     model = model_of(problem, control.times.device if isinstance(control, Controller) else "cpu")
     simulator = guess_simulator(model, checked_control(model, control, "controller"))
     return simulator if callable(control) else checked(simulator, seed)

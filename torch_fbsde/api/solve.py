@@ -90,7 +90,7 @@ def solve(
         tolerance (float): The relative change of the cost, or standard error of an FBSDE's value,
             at which to stop.
         early_stopping (bool): False runs all `iterations`.
-        time_limit (float): Seconds, after which no further iteration begins.
+        time_limit (float): Seconds, after which it ends within about one pass over the grid.
         exploration (float): Scales the spread of the sampled starts and the noise on the sampling
             control.
         device (str): It must support float64.
@@ -119,7 +119,9 @@ def solve(
         >>> solution.controller(0.0, [3.0, 0.0]).shape
         torch.Size([1])
     """
+    began = time.perf_counter()
     run = start(problem, Options.of(options), Group(), differentiable)
+    run.loop.clock.start(began)
     with _progress_bar(progress) as show:
         while not run.loop.done:
             show(run.step())

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import time
 
 import torch
 
+from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.evaluation.fresh_paths import FreshPaths, is_random, run_fresh
-from torch_fbsde.evaluation.objective import Score, gain, is_better
+from torch_fbsde.evaluation.objective import gain, is_better
 from torch_fbsde.evaluation.tail_events import STRESS_SCALE, TAIL, upper_ranks
-from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.scales import LEAST_COST, Scales
 from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, paired_starts
 from torch_fbsde.values.value import Value
@@ -28,6 +30,11 @@ _STRESSED_EXCESS = 0.25  # what amplified noise may cost beyond the square of it
 _OUTLIER = 5.0  # A path this much dearer than the median suggests rarer and worse ones.
 _RIVAL_PATHS = 256  # enough to dismiss a guess that is clearly worse
 _TIE = 1e-3  # A guess that gains less than this part of its cost is as good as the solver's result.
+_EXACT_TIE = 1e-6  # the same without noise
+_ON_PLAN = 0.01  # how much more than its plan a controller may cost without noise
+# Under a time limit the check begins with so many paths. They grow by this factor, as long as the
+# next run would end within so many seconds of the limit.
+_HURRIED_PATHS, _MORE, _GRACE = 16, 6, 0.5
 
 
 class FinalCheck:
@@ -37,17 +44,25 @@ class FinalCheck:
     tail events into view. Any doubt calls for more, and finally for those of `Solution.cost`.
     """
 
-    def __init__(self, simulator: Simulator, value: Value, scales: Scales, seed: int) -> None:
+    def __init__(
+        self, simulator: Simulator, value: Value, scales: Scales, seed: int, clock: Clock
+    ) -> None:
         self.simulator, self.value, self.scales, self.seed = simulator, value, scales, seed
+        self._clock = clock
         self.model = model = simulator.model
         self._start_value = float(value.at(0, model.x0))
         self.is_final = not is_random(simulator)  # whether `paths` are those of `Solution.cost`
         self._cost_paths = COST_PATHS if model.constraints.size else model.budget.cost_paths
         # Risks take many paths, and a small budget leaves nothing to save.
-        if self.is_final or model.constraints.size or self._cost_paths < _THOROUGH_PATHS:
-            self.paths, self.is_final = self.on_cost_paths(simulator), True
+        # Uncompiled paths cannot be put off, and have to keep within a time limit.
+        is_due = clock.seconds is not None and not simulator.is_native
+        if self.is_final or model.constraints.size or self._cost_paths < _THOROUGH_PATHS or is_due:
+            self.paths, self.is_final = self._in_time(), True
             return
         if model.start.distribution is None and self._screen():
+            return
+        if clock.seconds is not None:
+            self.finalise()
             return
         self.paths = self._run(simulator, _THOROUGH_PATHS, "check")
         if not self._is_clear():
@@ -55,10 +70,24 @@ class FinalCheck:
 
     def _run(self, simulator: Simulator, paths: int, name: str) -> FreshPaths:
         starts = paired_starts(self.model, paths, self.seed, name)
-        return run_fresh(simulator, self.scales, starts, (self.seed, name))
+        is_own = simulator is self.simulator  # The scales say nothing of where a guess may go.
+        return run_fresh(simulator, self.scales, starts, (self.seed, name), may_escape=is_own)
 
-    def on_cost_paths(self, simulator: Simulator) -> FreshPaths:
+    def _on_cost_paths(self, simulator: Simulator) -> FreshPaths:
         return self._run(simulator, self._cost_paths if is_random(simulator) else 1, "fresh")
+
+    def _in_time(self) -> FreshPaths:
+        """Those of `Solution.cost`: all of them, or as many as the time limit allows."""
+        most = self._cost_paths
+        if self._clock.seconds is not None:
+            self._cost_paths = min(most, _HURRIED_PATHS)
+        while True:
+            began, paths = time.perf_counter(), self._on_cost_paths(self.simulator)
+            more = min(most, _MORE * self._cost_paths)
+            needed = (time.perf_counter() - began) * more / self._cost_paths
+            if len(paths.costs) in (1, most) or needed > max(self._clock.left(), 0) + _GRACE:
+                return paths
+            self._cost_paths = more
 
     def loses_to(self, rival: Simulator) -> FreshPaths | None:
         """The rival's paths on the noise of `Solution.cost`, if they are the cheaper."""
@@ -68,13 +97,14 @@ class FinalCheck:
             if theirs.cost == math.inf or lead > 4 * error:
                 return None
             self.finalise()
-        theirs = self.on_cost_paths(rival)
-        score = Score(theirs.cost, all(each.met for each in theirs.violations))
-        return theirs if is_better(score, Score(self.paths.cost), _TIE * abs(theirs.cost)) else None
+        theirs = self._on_cost_paths(rival)
+        tie = (_TIE if len(self.paths.costs) > 1 else _EXACT_TIE) * abs(theirs.cost)
+        is_ahead = theirs.score.is_feasible and is_better(theirs.score, self.paths.score, tie)
+        return theirs if is_ahead else None
 
     def finalise(self) -> None:
         if not self.is_final:
-            self.paths, self.is_final = self.on_cost_paths(self.simulator), True
+            self.paths, self.is_final = self._in_time(), True
 
     def _screen(self) -> bool:
         """Whether the noise is light. Then its cost grows with the square of its size."""
@@ -127,6 +157,16 @@ class FinalCheck:
     def bears_out(self, promise: float) -> bool:
         """Whether the cost is not much more than `promise`."""
         return self.paths.cost - promise <= _AGREEMENT * self.size
+
+    def off_plan(self, cost: float) -> Verdict | None:
+        """Without noise: whether the controller costs more than its plan."""
+        if self.paths.cost - cost <= _ON_PLAN * max(self.size, LEAST_COST * self.scales.cost):
+            return None
+        return Verdict(
+            Status.VALUE_MISMATCH,
+            f"The controller costs {self.paths.cost:.4g}, but its plan {cost:.4g}, since small "
+            "errors grow along it. Try a smaller dt, wider limits or a shorter horizon.",
+        )
 
     def divergence(self) -> Verdict | None:
         costs = self.paths.costs

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.evaluation.objective import Score, objective
 from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.evaluation.violations import Tally, Violation
 from torch_fbsde.models.base import Model
@@ -48,6 +49,11 @@ class FreshPaths(NamedTuple):
         """The standard error of `cost`."""
         return objective(self.costs).error
 
+    @property
+    def score(self) -> Score:
+        cost = self.cost
+        return Score(cost, math.isfinite(cost) and all(each.met for each in self.violations))
+
     def select(self, paths: slice) -> FreshPaths:
         return self._replace(
             starts=self.starts[paths],
@@ -75,8 +81,12 @@ def run_fresh(
     starts: Tensor,
     key: tuple[object, ...],
     noise_scale: Tensor | None = None,
+    may_escape: bool = True,
 ) -> FreshPaths:
-    """Paths from `starts` (M, n) on the noise that `key` names, times `noise_scale` (M,)."""
+    """Paths from `starts` (M, n) on the noise that `key` names, times `noise_scale` (M,).
+
+    If they `may_escape`, one that ends very far away by the `scales` has diverged.
+    """
     model, failure = simulator.model, ""
     tally = Tally(model, constraint_units(model, scales)) if model.constraints.size else None
 
@@ -90,7 +100,13 @@ def run_fresh(
 
     kept = slice(_KEPT_PATHS)
     paths = rollout(
-        simulator, starts, key, scales, noise_scale=noise_scale, kept=kept, observer=observe
+        simulator,
+        starts,
+        key,
+        scales if may_escape else None,
+        noise_scale=noise_scale,
+        kept=kept,
+        observer=observe,
     )
     if not failure and paths.costs.isinf().any():
         x = paths.ends[paths.costs.argmax()]

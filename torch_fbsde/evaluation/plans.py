@@ -35,11 +35,32 @@ def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
     step, entry = divmod(int((values / constraint_units(model, scales)).argmax()), constraints.size)
     pairs = zip(constraints.each, constraints.spans, strict=True)
     name = next(each.name for each, span in pairs if entry < span.stop)
+    where = f"at t = {float(model.times[step]):g}, by {float(values[step, entry]):.4g}"
+    if plan.is_least_violation:
+        return Verdict(
+            Status.INFEASIBLE,
+            f"No plan was found that meets {name}. The best breaks it most {where}, and none near "
+            "it does better. Relax it, widen the limits or lengthen the horizon, or pass an "
+            "initial_control that meets it.",
+        )
     return Verdict(
-        Status.INFEASIBLE,
-        f"No plan was found that meets {name}. The best breaks it most at t = "
-        f"{float(model.times[step]):g}, by {float(values[step, entry]):.4g}. Relax it, widen the "
-        "limits or lengthen the horizon, or pass an initial_control that meets it.",
+        Status.NO_SOLUTION_FOUND,
+        f"No solution was found, though there may be one. The best plan breaks {name} {where}. Try "
+        "another seed or an initial_control, or relax the constraint.",
+    )
+
+
+def uncertified(plan: Plan) -> Verdict | None:
+    """For a problem without noise: whether the plan is not shown to be optimal."""
+    if plan.settled and (plan.optimality or plan.sampled):
+        return None
+    found = plan.optimality and ", ".join(
+        f"{k} {v:.1e}" for k, v in plan.optimality._asdict().items()
+    )
+    return Verdict(
+        Status.STALLED,
+        f"No plan has settled at the conditions of optimality{f' ({found})' * bool(found)}, so "
+        "this may not be an optimum. Try an initial_control, another seed or smoother functions.",
     )
 
 

@@ -130,6 +130,8 @@ class Rules:
             return None
         if not (options.early_stopping or model.constraints.size):
             return Reason("early_stopping is off.")
+        if plan.optimality and plan.settled and not options.asks_for_regression:
+            return None
         if not (model.budget.allows_fitting or options.asks_for_regression):
             is_engine = isinstance(model.transition.dynamics, Simulation)
             suffices = result.best.form == "linear" and plan.settled and result.is_as_predicted

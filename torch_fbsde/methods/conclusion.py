@@ -10,14 +10,16 @@ from torch import Tensor
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
 from torch_fbsde.evaluation.final_check import FinalCheck
 from torch_fbsde.evaluation.fresh_paths import FreshPaths
-from torch_fbsde.evaluation.plans import plan_fault, unsolvable
+from torch_fbsde.evaluation.plans import plan_fault, uncertified, unsolvable
 from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import value_around
 from torch_fbsde.methods.outer_loop import Ending
 from torch_fbsde.methods.stage import Progress
+from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.given import GivenPolicy
+from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.value import Value, ValueFunction
 
 _GUESS_LEAD = 0.02  # A guess that gains less than this part of the cost confirms the solver.
@@ -44,9 +46,11 @@ class Outcome(NamedTuple):
     policy: FeedbackPolicy
     value: Value
     verdict: Verdict
+    simulator: Simulator  # of that policy
     paths: FreshPaths | None  # those of `Solution.cost`, if they have been simulated
     ends: Tensor  # (M, n): states near the ends of some fresh paths
     passed_over: FeedbackPolicy | None = None  # the solver's own, if `initial_control` was better
+    optimality: Optimality | None = None
 
 
 def conclude(
@@ -58,20 +62,33 @@ def conclude(
 ) -> Outcome:
     """`policy` and `value` are those of the ending's best candidate, or copies of them."""
     result: Result = ending.result
-    check = FinalCheck(result.best.simulator, value, context.scales, context.options.seed)
-    check.require_deterministic()
-    verdict = (
-        (result.plan and unsolvable(context.model, context.scales, result.plan))
-        or check.divergence()
-        or _failure(ending)
-        or unfinished
-        or check.violation()
-        or _doubt(context, result, check)
-        or _stall(ending)
-        or SUCCESS
+    check = FinalCheck(
+        result.best.simulator, value, context.scales, context.options.seed, context.clock
     )
-    outcome = Outcome(policy, value, verdict, None, check.paths.visits.states[-1])
+    check.require_deterministic()
+    verdict = _verdict(context, ending, unfinished, check) or SUCCESS
+    outcome = Outcome(policy, value, verdict, check.simulator, None, check.paths.visits.states[-1])
+    outcome = outcome._replace(optimality=result.plan and result.plan.optimality)
     return _at_least_the_guess(context, outcome, check)
+
+
+def _verdict(
+    context: Context, ending: Ending, unfinished: Verdict | None, check: FinalCheck
+) -> Verdict | None:
+    model, result, plan = context.model, ending.result, ending.result.plan
+    hopeless = plan and unsolvable(model, context.scales, plan)
+    is_late = unfinished is not None and unfinished.status == Status.TIME_LIMIT
+    if hopeless:
+        return unfinished if is_late and hopeless.status == Status.NO_SOLUTION_FOUND else hopeless
+    if is_late and plan and not plan.settled:
+        return unfinished
+    if not (plan and model.is_one_path and len(check.paths.costs) == 1):
+        fault = check.divergence() or _failure(ending) or unfinished or check.violation()
+        return fault or _doubt(context, result, check) or _stall(ending)
+    # The plan's certificate decides, whatever became of a regression after it.
+    if doubt := uncertified(plan):
+        return check.divergence() or plan_fault(model, context.scales, plan) or doubt
+    return check.divergence() or check.violation() or check.off_plan(plan.cost)
 
 
 def _stall(ending: Ending) -> Verdict | None:
@@ -125,12 +142,13 @@ def _at_least_the_guess(context: Context, outcome: Outcome, check: FinalCheck) -
         value_around(context.planner, guess, around)
         value = around.value
     if is_better:
+        broken = " while it breaks a constraint" if check.violation() else ""
         verdict = Verdict(
             Status.INITIAL_CONTROL_BETTER,
             f"initial_control costs {theirs.cost:.4g} and the solver's best controller "
-            f"{ours:.4g}, so the result is initial_control itself. "
+            f"{ours:.4g}{broken}, so the result is initial_control itself. "
             + (verdict.reason or "Try another seed, or a domain."),
         )
     parts = (value, model.transition, model.objective.control_weight, model.limits)
     given = GivenPolicy(*parts, control=context.control)
-    return Outcome(given, value, verdict, theirs, outcome.ends, policy)
+    return Outcome(given, value, verdict, guess, theirs, outcome.ends, policy, outcome.optimality)

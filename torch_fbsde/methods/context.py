@@ -57,14 +57,19 @@ _HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by un
 class _Shared:
     """What is found out once, for all the stages of a solve."""
 
-    def __init__(self, model: Model, scales: Scales) -> None:
-        self._model, self._scales = model, scales
+    def __init__(self, model: Model, scales: Scales, clock: Clock) -> None:
+        self._model, self._scales, self._clock = model, scales, clock
         self.plans: list[Plan] | None = None  # if they were found beside other problems' plans
         self.pass_logs: list[PassLog] | None = None  # Set to a list, it takes the first search's.
 
+    @property
+    def scales(self) -> Scales:
+        """A search for plans may revise them."""
+        return self.planner.layout.scales if "planner" in vars(self) else self._scales
+
     @functools.cached_property
     def planner(self) -> Planner:
-        return planner_of(Program(self._model, self._scales))
+        return planner_of(Program(self._model, self._scales, self._clock.is_late))
 
     @functools.cached_property
     def is_parabolic(self) -> bool:
@@ -79,10 +84,15 @@ class Context:
     """A model with its scales, the options, and the scoring of candidates on common noise."""
 
     def __init__(
-        self, model: Model, options: Options, group: Group, scales: Scales | None = None
+        self,
+        model: Model,
+        options: Options,
+        group: Group,
+        scales: Scales | None = None,
+        clock: Clock | None = None,
     ) -> None:
-        self.model, self.group, self.scales = model, group, scales or measure(model)
-        self.shared, self.clock = _Shared(model, self.scales), Clock(options.time_limit, group)
+        self.model, self.group, self.clock = model, group, clock or Clock(options.time_limit, group)
+        self.shared = _Shared(model, scales or measure(model), self.clock)
         self._adopt(options)
         control = options.initial_control
         self.control: Any = None if control is None else checked_control(model, control)
@@ -96,6 +106,10 @@ class Context:
     @property
     def planner(self) -> Planner:
         return self.shared.planner
+
+    @property
+    def scales(self) -> Scales:
+        return self.shared.scales
 
     def new_pass_log(self) -> PassLog | None:
         """One for the first search, if that is wanted."""
@@ -202,8 +216,8 @@ class Context:
         """(paths, n): where scoring paths begin."""
         model = self.model
         if paths is None:
-            is_random = model.is_noisy or model.start.distribution is not None
-            paths = model.budget.scoring_paths if is_random else model.budget.noise_free_paths
+            budget = model.budget
+            paths = budget.scoring_paths if model.is_random else budget.noise_free_paths
         return paired_starts(model, paths, self.options.seed, "score")
 
     def score(self, candidate: Scored, starts: Tensor, wary: bool = False) -> float:

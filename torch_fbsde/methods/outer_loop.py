@@ -84,7 +84,7 @@ class OuterLoop:
         keeps: Callable[[Any, Any], bool] = lambda earlier, later: False,
         agree: Callable[[float], float] = float,
     ) -> None:
-        self.entries, self._options, self._clock = entries, options, clock
+        self.entries, self._options, self.clock = entries, options, clock
         self._keeps, self._agree = keeps, agree
         self.position, self.is_late = 0, False
         self.state: State | None = None
@@ -126,11 +126,11 @@ class OuterLoop:
     @solver_mode()
     def step(self) -> dict[str, float]:
         """Run one iteration and return its record."""
-        self._clock.used()
+        self.clock.used()
         if self._upcoming:
             self._begin(*self._upcoming)
         iteration = self.entry.stage.step(self.state, self.history[self._method_began :])
-        self.is_late = self._clock.used() >= 1
+        self.is_late = self.clock.is_late()
         self.history.append({"iteration": len(self.history), **iteration.record})
         self.mean_paths += [] if iteration.mean_path is None else [iteration.mean_path.cpu()]
         self._upcoming = self._next() if self.has_stopped else None
@@ -188,10 +188,11 @@ class OuterLoop:
 
     def unfinished(self) -> Verdict | None:
         """The verdict on a solve that had more to do."""
-        if not self._upcoming and self.best().progress != Progress.MOVING and self.has_stopped:
+        ended = (Progress.AT_REST,) if self.is_late else set(Progress) - {Progress.MOVING}
+        if not self._upcoming and self.best().progress in ended and self.has_stopped:
             return None
         if self.is_late:
-            reason = f"It was still changing after {self._clock.seconds:g} s. Raise time_limit=."
+            reason = f"It was still changing after {self.clock.seconds:g} s. Raise time_limit=."
             return Verdict(Status.TIME_LIMIT, reason)
         reason = f"It was still changing after {len(self.history)} iterations. Raise iterations=."
         return Verdict(Status.ITERATION_LIMIT, reason)

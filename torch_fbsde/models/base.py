@@ -11,15 +11,17 @@ from torch import Tensor
 
 from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
-from torch_fbsde._native import Recordings, log_eager
+from torch_fbsde._native import Loop, Recordings, SharedRecording, log_eager
 from torch_fbsde.models.budget import AMPLE, SCARCE
+from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.models.ladder import cheapest_control
-from torch_fbsde.models.transition import ControlTerms, transition_of
-from torch_fbsde.problems.black_box import is_black_box
+from torch_fbsde.models.runge_kutta import RungeKuttaTransition
+from torch_fbsde.models.transition import ControlTerms, SimulatedTransition
+from torch_fbsde.problems.black_box import has_jacobians, is_black_box
 from torch_fbsde.problems.calls import call
 from torch_fbsde.problems.contract import Functions, trial_control
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.problems.costs import QuadraticCost
+from torch_fbsde.problems.costs import QuadraticCost, terminal_at
 
 _NOISE_PROBES = 64
 
@@ -32,6 +34,7 @@ class Model:
     """
 
     native_steps = 25  # On a shorter grid, compiling costs more than it saves.
+    _prices_noise = False
 
     def __init__(self, problem: ControlProblem, device: torch.device | str = "cpu") -> None:
         def moved(tensor: Tensor | None) -> Tensor | None:
@@ -55,6 +58,7 @@ class Model:
             and self.objective.control_weight.constant is not None
         )
         self.rest = self._cheapest_control()  # (m,)
+        self.transition = transition_of(dynamics, self.periodic, problem.integrator, self.discount)
         self.eager_because = ""  # why the user's functions must not be compiled
         u = self.rest if self.limits is None else trial_control(self.limits)
         self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, u, self.dt[0])
@@ -62,6 +66,7 @@ class Model:
             self.transition.calls, self.eager_because = 0, "its dynamics are a black box"
         # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
         self.budget = SCARCE if self.is_black_box and self.domain is None else AMPLE
+        self._prices_noise = problem.integrator == "rk4" and self.is_noisy
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "recordings"}
@@ -75,6 +80,28 @@ class Model:
         """The same model for a later call, whose loops record the user's functions again."""
         return copy.copy(self)
 
+    def by_euler(self) -> Model:
+        """The same with Euler's steps, whose costs are those of the step's start alone."""
+        if self.transition.integrator == "euler":
+            return self
+        other = self.afresh()
+        vars(other).update(transition=transition_of(self.transition.dynamics, self.periodic))
+        vars(other).update(_prices_noise=False)
+        return other
+
+    def refined(self, split: int) -> Model:
+        """The same on a grid with so many steps to each of its own."""
+        other, parts = self.afresh(), torch.arange(split).to(self.dt) / split
+        times = self.times[:-1, None] + self.dt[:, None] * parts
+        other.times = torch.cat([times.flatten(), self.times[-1:]])
+        other.dt, other.steps = other.times.diff(), split * self.steps
+        return other
+
+    @property
+    def has_jacobians(self) -> bool:
+        """Whether the dynamics give those of `step`."""
+        return has_jacobians(self.transition.dynamics) and self.transition.integrator == "euler"
+
     def move_to(self, times: Tensor) -> None:
         """Shift the grid to `times` (N + 1,), in a way that recorded loops see."""
         self.times.copy_(times)
@@ -87,6 +114,19 @@ class Model:
         """The mean next state (..., n)."""
         return self.transition.advance(t, x, u, dt, terms)
 
+    def open_loop(self, u: Tensor) -> Tensor:
+        """Noise-free paths (B, N + 1, n) from the start, under the controls `u` (B, N, m)."""
+        start, grid = self.x0.expand(len(u), -1), (self.times[:-1], self.dt)
+        if isinstance(self.transition, SimulatedTransition):
+            return self.transition.open_loop(grid[0], start, u, grid[1])
+
+        def step(x: Tensor, t: Tensor, dt: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+            return (following := self.step(t, x, control, dt)), following
+
+        loop = Loop(step, self.compiles(), SharedRecording(self.recordings, "open loop", []))
+        _, later = loop.scan([start], grid, [u.transpose(0, 1)])
+        return torch.cat([start[None], later]).transpose(0, 1)
+
     def discounted(self, t: Tensor, cost: Tensor) -> Tensor:
         """What a `cost` (...) at the time `t` counts. All costs and values here count so."""
         return cost * (self.discount * (self._ends[0] - t)).exp() if self.discount else cost
@@ -95,23 +135,45 @@ class Model:
         """Costs see only unit quaternions, so their derivatives are those on the sphere."""
         return x if self.is_quadratic else normalised(x, self.quaternions)
 
+    def _rate(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.objective.rate_without_fuel(t, self._priced(x), u)
+
     def smooth_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """The cost (...) of one step, without its fuel."""
-        return self.discounted(t, dt) * self.objective.rate_without_fuel(t, self._priced(x), u)
+        """The cost (...) of one step, without its fuel and its noise."""
+        return self.discounted(t, dt) * self.transition.mean_rate(self._rate, t, x, u, dt)
+
+    def move(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+        """`step` and `smooth_cost` at once."""
+        following, rate = self.transition.integrate(self._rate, t, x, u, dt)
+        return following, self.discounted(t, dt) * rate
+
+    def burnt(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """(..., m): what the fuel is paid on, at the price and for the time of the grid's step."""
+        return self.transition.held(u, dt)
+
+    def noise_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor | None:
+        """What the noise within one step adds to its cost (...), if the integrator sees that."""
+        if not self._prices_noise:
+            return None
+        assert isinstance(self.transition, RungeKuttaTransition)
+        return self.discounted(t, dt) * self.transition.rate_of_noise(self._rate, t, x, u, dt)
 
     def cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """The cost (...) of one step."""
-        cost = self.smooth_cost(t, x, u, dt)
+        """The expected cost (...) of one step."""
+        cost, noise = self.smooth_cost(t, x, u, dt), self.noise_cost(t, x, u, dt)
+        cost = cost if noise is None else cost + noise
         if self.fuel is None:
             return cost
-        return cost + self.discounted(t, dt) * (self.fuel * u.abs()).sum(-1)
+        return cost + self.discounted(t, dt) * (self.fuel * self.burnt(t, x, u, dt).abs()).sum(-1)
 
     def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
         """The rate (...) of the cost under the control that is cheapest, before any discount."""
         return self.objective.rate_without_fuel(t, self._priced(x), self.rest)
 
-    def terminal(self, x: Tensor) -> Tensor:
-        """The terminal cost (...)."""
+    def terminal(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        """The terminal cost (...), at the end of the grid or at another final `time` (...)."""
+        if time is not None:
+            return self.discounted(time, terminal_at(self.objective, time, x))
         return self.discounted(self._ends[1], call(self.objective.terminal, x, self._priced(x)))
 
     def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
@@ -176,6 +238,15 @@ class Model:
         if self.noise_factor(self.times[0], self.x0, self.dt[0]).any():
             return True
         return self.control_makes_noise or bool((self._noise_factors(1.0) != 0).any())
+
+    @property
+    def is_random(self) -> bool:
+        return self.is_noisy or self.start.distribution is not None
+
+    @property
+    def is_one_path(self) -> bool:
+        """Whether a single plan is the whole answer, so that it can be certified."""
+        return not self.is_random and self.domain is None
 
     @functools.cached_property
     def control_makes_noise(self) -> bool:

@@ -17,6 +17,7 @@ _TRAVEL = 0.4  # The part of the horizon in which a control is taken to bring a 
 _SATURATED = 0.5  # Within its scale, a control's effect is linear to within this fraction.
 _IDLE_LIMIT = 100  # A limit beyond this multiple of the needed control does not set its scale.
 _MOSTLY = 10  # A control's noise sets its scale if it costs this many times the control itself.
+_STIFF = 3.0  # time constants
 _ABOVE_ROUNDING = 1e-9  # of a state, or of a cost: smaller changes are not measured
 
 
@@ -109,18 +110,27 @@ def _worth_its_noise(
     return _crossing(sizes, torch.where(seen, loss / gain, 0.0))
 
 
+def lasting_steps(growth: Tensor, steps: Tensor | float) -> Tensor:
+    """(n,): for how many of the `steps` a push adds up in states of this `growth` (n,) per step.
+
+    One that decays far sooner, as each node of a diffusion does, only follows what drives it.
+    """
+    return torch.where(growth * steps < -_STIFF, -1 / growth, steps)
+
+
 def _needed(model: Model, sizes: Tensor, effects: Tensor, distance: Tensor) -> Tensor:
     """(m,): the control that moves the states by `distance` (n,), along the shortest chains."""
     x0, t, dt = model.x0, model.times[0], model.dt[0]
     steps = _TRAVEL * model.dt.sum() / dt
     nudges = 1e-4 * torch.where(distance + x0.abs() > 0, distance + x0.abs(), 1.0)
     moved = model.step(t, x0 + nudges.diag(), model.rest, dt) - model.step(t, x0, model.rest, dt)
-    coupling = ((moved - nudges.diag()) / nudges.unsqueeze(-1)).nan_to_num(0, 0, 0).abs()
+    coupling = ((moved - nudges.diag()) / nudges.unsqueeze(-1)).nan_to_num(0, 0, 0)
+    lasting = lasting_steps(coupling.diagonal(), steps)
     # The slope of each effect, at the first rung that shows it.
     first = (effects != 0).int().argmax(0, keepdim=True)
     reach = link = steps * (effects.gather(0, first)[0] / sizes[first[0]]).nan_to_num(0, 0, 0).abs()
     for depth in range(2, len(x0) + 1):
-        link = link @ coupling * steps / depth
+        link = link @ coupling.abs() * lasting.clamp(max=steps / depth)
         reach = torch.where(reach > 0, reach, link)
     needed = torch.where(reach > 0, distance / reach, 0.0).amax(-1)
     return torch.where(needed > 0, needed, torch.inf)

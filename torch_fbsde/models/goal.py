@@ -15,6 +15,7 @@ from torch_fbsde.problems.costs import QuadraticCost
 
 _TERMINAL_SHARE = 0.1  # A terminal cost mostly acts as a constraint, and little of it is paid.
 _DOUBLINGS = 16  # of the way to a goal. A cost that still falls there has no minimum.
+_RETREATS = 48  # from a goal that is not allowed, each by 30%
 _PILOTS = (0.25, 1.0, 4.0, 16.0, 64.0)  # constant controls, in control scales each way from rest
 _NOISY_PILOTS = _PILOTS[:3]  # where they make noise, of which a noise-free path shows nothing
 
@@ -89,11 +90,26 @@ def search_goal(model: Model, scale: Tensor) -> Tensor:
     return goal
 
 
+def _is_barred(model: Model, x: Tensor) -> Tensor:
+    """(...): whether states break a constraint at the end, where the start would not."""
+    there, here = (model.constraints(model.times[-1], y, model.rest) for y in (x, model.x0))
+    return ((there > 0) & (here <= 0)).any(-1)
+
+
+def within_constraints(model: Model, goal: Tensor) -> Tensor:
+    """`goal` (n,), or the furthest of some points on the way there that is allowed."""
+    if not model.constraints.size:
+        return goal
+    tried = model.x0.lerp(goal, 0.7 ** torch.arange(_RETREATS).to(goal).unsqueeze(-1))
+    return tried[(~_is_barred(model, tried)).int().argmax()]
+
+
 def further(model: Model, goal: Tensor) -> tuple[Tensor, Tensor]:
     """`goal` (n,) with each coordinate moved on while the cost falls, and which fall for ever."""
     factors = 2.0 ** torch.arange(_DOUBLINGS + 1).to(goal)
     tried = goal + (factors - 1)[:, None, None] * (goal - model.x0).diag()
     costs = resting_cost(model, tried).nan_to_num(torch.inf, torch.inf, -torch.inf)
+    costs[1:] = costs[1:].masked_fill(_is_barred(model, tried[1:]), torch.inf)
     rises = ~(costs.diff(dim=0) <= 0)
     endless = ~rises.any(0) & (costs[-1] < costs[0])
     moved = model.x0 + factors[rises.int().argmax(0)] * (goal - model.x0)

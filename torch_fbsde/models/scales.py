@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.control_scale import control_scale
+from torch_fbsde.models.control_scale import control_scale, lasting_steps
 from torch_fbsde.models.goal import (
     further,
     onto_terminal_set,
@@ -19,12 +19,14 @@ from torch_fbsde.models.goal import (
     resting_cost,
     search_goal,
     targeted,
+    within_constraints,
 )
 from torch_fbsde.problems.costs import QuadraticCost
 
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
 _ESCAPE = 1e4  # A path this many state scales from the start has diverged.
 _ROUNDING = 1e-9  # A size that is this part of another is no size at all.
+FAR_OFF = 30.0  # A scale that differs from a plan's size by this factor is replaced.
 LEAST_COST = 1e-9  # of the cost scale. A stiff terminal cost can be a million times the optimum.
 
 
@@ -38,7 +40,7 @@ class Scales(NamedTuple):
 
 
 def measure(model: Model) -> Scales:
-    n, m = model.state_dim, model.control_dim
+    n, m, model = model.state_dim, model.control_dim, model.by_euler()
     # The search for a goal takes second differences, at about n² points around each of 16 states.
     probes = 160 * (n + m) if type(model.objective) is QuadraticCost else 64 * (n + m) ** 2
     require_memory(
@@ -62,7 +64,8 @@ def first_scales(model: Model, steering: bool = True) -> Scales:
     if type(model.objective) is QuadraticCost:
         goal = start - model.objective.error(model.times, start) * targeted(model)
     else:
-        goal = search_goal(model, _scales(model, start, steering=steering).state).expand_as(start)
+        goal = search_goal(model, _scales(model, start, steering=steering).state)
+        goal = (within_constraints(model, goal) if steering else goal).expand_as(start)
     return _scales(model, goal, steering=steering)
 
 
@@ -79,7 +82,8 @@ def _revised(model: Model, scales: Scales) -> Scales:
         return scales if least <= scales.cost else _scales(model, scales.goal, least)
     scales = _scales(model, goal.expand_as(scales.goal), least)
     if not endless.any():
-        return _scales(model, search_goal(model, scales.state).expand_as(scales.goal), least)
+        goal = within_constraints(model, search_goal(model, scales.state))
+        return _scales(model, goal.expand_as(scales.goal), least)
     path, cost = pilot(model, scales.control)
     if not math.isfinite(cost):
         return scales
@@ -143,7 +147,9 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
     for _ in range(dim):
         nudged = x0 + 0.01 * state.diag()
         response = model.step(t, nudged, idle, dt) - nudged - (uncontrolled - x0)
-        driven = (100 * repeats * response.nan_to_num(0, 0, 0).abs()).amax(0)
+        response = 100 * response.nan_to_num(0, 0, 0)
+        lasting = lasting_steps(response.diagonal() / state, repeats) if steering else repeats
+        driven = (lasting * response.abs()).amax(0)
         if steering and state.min() <= _ROUNDING * state.max():  # as for a thrust times cos(π / 2)
             steered = repeats * _steered(model, state, control)
             driven = driven.maximum(steered.where(state <= _ROUNDING * steered, 0.0))
@@ -154,6 +160,11 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
     fallback = torch.where(x0 != 0, x0.abs(), 1.0)
     state = torch.where(state > _ROUNDING * x0.abs(), state, fallback)
 
+    if steering and not model.is_quadratic:  # The start's own rates may be mere rounding.
+        changes = resting_cost(model, x0 + state.diag()) - resting[1]
+        varies = float(changes.nan_to_num(0, 0, 0).abs().max())
+        cost = varies if cost < 1e-3 * _ROUNDING * varies else cost
+
     # A controller does not go where the cost forbids, however far the controls could take it.
     fractions = 0.7 ** torch.arange(16).to(x0)
     excursions = (fractions[:, None, None] * state.diag()).unsqueeze(0) * x0.new_tensor([1, -1])[
@@ -161,3 +172,28 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
     ]
     too_costly = (resting_cost(model, goal[-1] + excursions).mean(0) - resting[0] > cost).sum(0)
     return Scales(goal, torch.maximum(state * 0.7 ** too_costly.to(x0), unavoidable), control, cost)
+
+
+def revised_along(
+    model: Model, scales: Scales, states: Tensor, controls: Tensor, is_optimal: bool
+) -> Scales | None:
+    """Those of a plan (N + 1, n), (N, m), if the present `scales` are far off.
+
+    They were measured near the start, which says little of a plan that goes far. Only a plan that
+    `is_optimal` can show that one is too large.
+    """
+    at, x0, n = (model.times[:-1], states[:-1], controls, model.dt), model.x0, model.state_dim
+    staying = model.cost(model.times[:-1], x0.expand_as(states[1:]), model.rest, model.dt)
+    changes = torch.cat([model.cost(*at) - staying, model.terminal(states[[0, -1]]).diff()])
+    old = torch.cat([scales.state, scales.control, x0.new_tensor([scales.cost])])
+    moves = (states - x0).abs().amax(0), (controls - model.rest).abs().amax(0)
+    seen = torch.cat([*moves, changes.nan_to_num(0, 0, 0).abs().sum()[None]])
+    is_off = seen > FAR_OFF * old
+    if is_optimal:
+        is_off |= (seen < old / FAR_OFF) & (seen > _ROUNDING * old)
+    if not is_off.any():
+        return None
+    wander = model.noise_factor(*at[:2], model.dt, controls).square().sum(-1)
+    seen[:n] += wander.expand_as(states[1:]).nan_to_num(0, 0, 0).sum(0).sqrt()
+    state, control, cost = seen.where(is_off, old).split([n, model.control_dim, 1])
+    return Scales(states if is_optimal else scales.goal, state, control, float(cost))

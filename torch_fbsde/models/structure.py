@@ -130,7 +130,9 @@ def require_minimum(model: Model, scales: Scales) -> None:
     """Refuse controls that move the states without bound, at no price in cost or noise."""
     if model.objective.has_plain_effort() or model.constraints.size:
         return
-    if not has_own_step(model.transition.dynamics) and (free := _free_controls(model, scales)):
+    if not has_own_step(model.transition.dynamics) and (
+        free := _free_controls(model.by_euler(), scales)
+    ):
         raise ValueError(
             f"The problem has no minimum: {', '.join(f'u[{k}]' for k in free)} can move the state "
             "at no cost and has no limits, so the best control grows without bound as dt shrinks. "

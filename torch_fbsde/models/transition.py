@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,10 +11,14 @@ from torch import Tensor, nn
 from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.linalg import matvec, wrap_angles
 from torch_fbsde.problems.calls import call, takes_control, times_like
-from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix
+from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.simulation import Simulation
 
 _CONTROL_PROBE = 2.0**-7  # Half the width of differences in u: a power of two adds no rounding.
+
+
+Rate = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""A running cost (...) of the time, the state and the control."""
 
 
 class ControlTerms(NamedTuple):
@@ -33,6 +38,7 @@ class Transition(nn.Module):
 
     calls: int | None = None  # how many states have been stepped, once that is set to a number
     quaternions: tuple[int, ...] = ()  # the coordinates at which they begin
+    integrator, discount = "euler", 0.0  # The rate matters only to a cost that is integrated.
 
     def __init__(self, dynamics: Dynamics, periodic: tuple[int, ...]) -> None:
         super().__init__()
@@ -44,11 +50,28 @@ class Transition(nn.Module):
         if self.calls is not None:
             self.calls += each * x.numel() // x.shape[-1]
 
+    def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """Σ (..., n, p), or (n, p) if it is constant."""
+        given = [u.expand(*x.shape[:-1], -1)] if self.noise_reads_control else []
+        return call(self.dynamics.diffusion, x, times_like(t, x), x, *given)
+
     def noise_factor(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """Σ √dt (..., n, p), which takes standard normal noise to a step's."""
-        given = [u.expand(*x.shape[:-1], -1)] if self.noise_reads_control else []
-        diffusion = call(self.dynamics.diffusion, x, times_like(t, x), x, *given)
-        return dt.sqrt()[..., None, None] * diffusion
+        return dt.sqrt()[..., None, None] * self.diffusion(t, x, u)
+
+    def mean_rate(self, rate: Rate, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """The mean (...) of a running cost over the step without noise, discounted to its start."""
+        return rate(t, x, u)
+
+    def integrate(
+        self, rate: Rate, t: Tensor, x: Tensor, u: Tensor, dt: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`advance` and `mean_rate` at once."""
+        return self.advance(t, x, u, dt), rate(t, x, u)
+
+    def held(self, u: Tensor, dt: Tensor) -> Tensor:
+        """The mean of the controls (..., m) over the step, discounted to its start."""
+        return u
 
     def affine(self, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """The uncontrolled and the slope of `ControlTerms`."""
@@ -156,9 +179,3 @@ class SimulatedTransition(OwnTransition):
             return super().open_loop(t, x, u, dt)
         self.count(u)
         return torch.cat([x.unsqueeze(1), self.dynamics.open_loop(x, u)], 1)
-
-
-def transition_of(dynamics: Dynamics, periodic: tuple[int, ...]) -> Transition:
-    if isinstance(dynamics, Simulation):
-        return SimulatedTransition(dynamics, periodic)
-    return (EulerTransition if has_control_matrix(dynamics) else OwnTransition)(dynamics, periodic)

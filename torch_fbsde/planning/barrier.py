@@ -2,6 +2,9 @@
 
 A row g is split as g + s − e = 0 with s, e > 0. Each part is charged its price, less μ times its
 logarithm. Their duals are y + (the price of s) and (the price of e) − y, for the multiplier y.
+
+Prices begin low, so that a guess far from the constraints is drawn to them gently. Each doubles
+whenever its multiplier comes near it, up to that of the program.
 """
 
 from __future__ import annotations
@@ -11,10 +14,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.linalg import matvec
+from torch_fbsde._native import Loop
 from torch_fbsde.planning.program import Program
 
 _BOUNDARY = 0.99  # The fraction-to-the-boundary rule, for slack and dual variables.
-_SOFTEST = 1e-7  # No row is stiffer than 1 / this, or the Riccati recursion would lose its digits.
+_BOLDNESS, _BOLD_BOUNDARY = 4.0, 0.9  # how much further a bold step goes, and its own rule
+_SOFTEST = 1e-9  # No row is stiffer than 1 / this, or the Riccati recursion would lose its digits.
+_PAYING = 0.1  # A price doubles once its dual is below this part of it.
 
 
 class Rows(NamedTuple):
@@ -47,51 +54,125 @@ class Rows(NamedTuple):
     @property
     def multipliers(self) -> Tensor:
         """y (N + 1, L, K)."""
-        return self.duals[:, :, 0] - self.prices[:, :, 0]
+        return self.duals[..., 0, :] - self.prices[..., 0, :]
 
     def stiffness(self, units: Tensor) -> Tensor:
         """∂y/∂g (N + 1, L, K), for lanes whose costs have these sizes (L,)."""
-        return 1 / ((self.parts / self.duals).sum(2) + _SOFTEST / units.unsqueeze(-1))
+        return 1 / ((self.parts / self.duals).sum(-2) + _SOFTEST / units.unsqueeze(-1))
 
-    def pull(self, g: Tensor, mu: Tensor) -> Tensor:
-        """A Newton step changes y by stiffness × (pull + δg). `g` includes the margins."""
-        return g - (mu.unsqueeze(-1) / self.duals).diff(dim=2)[:, :, 0]
 
-    def step(self, change: Tensor, mu: Tensor) -> RowStep:
-        """For this `change` (N + 1, L, K) of the multipliers."""
-        duals = torch.stack([change, -change], 2)
-        parts = (mu.unsqueeze(-1) - self.parts * duals) / self.duals - self.parts
-        primal, dual = (
-            _BOUNDARY / (-moves / values).amax((0, 2, 3)).clamp(min=_BOUNDARY)
-            for moves, values in ((parts, self.parts), (duals, self.duals))
-        )
-        penalty_weights = raised(self.penalty_weights, self.multipliers + change)
-        return RowStep(
-            parts * primal[:, None, None], duals * dual[:, None, None], penalty_weights, primal
-        )
+class Condensed(NamedTuple):
+    """A Newton step changes y by stiffness × (pull + δg), which leaves a problem in z alone."""
 
-    def merit(self, step: RowStep, g: Tensor, mu: Tensor, fractions: Tensor) -> Tensor:
-        """Cost, infeasibility and its charge (L, A, 3), where the rows are `g` (N + 1, L, K, A)."""
-        parts = self.parts.unsqueeze(-1) + step.parts.unsqueeze(-1) * fractions
-        missed = (g + self.margins.unsqueeze(-1) + parts[:, :, 0] - parts[:, :, 1]).abs()
-        cost = (self.prices.unsqueeze(-1) * parts - mu[..., None, None] * parts.log()).sum(2)
-        return torch.stack([cost, missed, missed * step.penalty_weights.unsqueeze(-1)], -1).sum(
-            (0, 2)
-        )
-
-    def moved(self, step: RowStep, fractions: Tensor) -> Rows:
-        """After each lane's fraction (L,) of the `step`. The duals take all of theirs."""
-        parts = self.parts + fractions[:, None, None] * step.parts
-        return self._replace(
-            parts=parts, duals=self.duals + step.duals, penalty_weights=step.penalty_weights
-        )
+    gradient: Tensor  # (N + 1, L, d)
+    hessian: Tensor  # (N + 1, L, d, d)
+    stiffness: Tensor  # (N + 1, L, K)
+    pull: Tensor  # (N + 1, L, K)
 
 
 class RowStep(NamedTuple):
-    parts: Tensor
-    duals: Tensor
-    penalty_weights: Tensor
-    length: Tensor  # (L,): the share of the Newton step that keeps the parts positive
+    parts: Tensor  # (N + 1, L, 2, K): their change over the step's `length`
+    after: Rows  # but for the parts. The duals take all of their step, each as far as it can.
+    length: Tensor  # (L,): the share of the Newton step that is made
+    boundary: Tensor  # (L,): how much of the way to its boundary a part may go
+    is_dearer: list[bool]  # for each lane, whether a price rises
+
+
+def _condense(
+    values: Tensor, slopes: Tensor, hessian: Tensor, mu: Tensor, units: Tensor, *own: Tensor
+) -> Condensed:
+    rows, size = Rows(*own), own[0].shape[-1]
+    normals, stiffness = slopes[..., -size:, :], rows.stiffness(units)
+    lower, upper = (mu.unsqueeze(-1) / rows.duals).unbind(-2)
+    pull = values[..., -size:] + rows.margins + lower - upper
+    gradient = slopes[..., 0, :] + matvec(normals.mT, rows.multipliers + stiffness * pull)
+    hessian = hessian + (normals.mT * stiffness.unsqueeze(-2)) @ normals
+    return Condensed(gradient, hessian, stiffness, pull)
+
+
+def _follow(
+    slopes: Tensor, dz: Tensor, stiffness: Tensor, pull: Tensor, mu: Tensor, *own: Tensor
+) -> tuple[Tensor, ...]:
+    rows, highest = Rows(*own[:-1]), own[-1]
+    change = stiffness * (matvec(slopes[..., -pull.shape[-1] :, :], dz) + pull)
+    both = torch.stack([change, -change], -2)
+    parts = (mu.unsqueeze(-1) - rows.parts * both) / rows.duals - rows.parts
+    lower, upper = (_BOUNDARY * rows.duals).unbind(-2)
+    kept = change.clamp(-lower, upper)
+    duals = rows.duals + torch.stack([kept, -kept], -2)
+    added = torch.where(duals < _PAYING * rows.prices, rows.prices, 0.0)
+    added = added.minimum(highest - rows.prices).clamp(min=0)
+    weights = raised(rows.penalty_weights, rows.multipliers + change)
+    most = torch.stack([(-parts / rows.parts).amax((-2, -1)), added.amax((-2, -1))], -1)
+    return parts, duals + added, rows.prices + added, weights, most
+
+
+def _merit(
+    fractions: Tensor, values: Tensor, moves: Tensor, mu: Tensor, weights: Tensor, *own: Tensor
+) -> tuple[Tensor]:
+    before, prices, margins = (each.unsqueeze(-1) for each in own)
+    parts = before + moves.unsqueeze(-1) * fractions[..., None, None, :]
+    lower, upper = parts.unbind(-3)
+    missed = (values[..., -weights.shape[-1] :, :] + margins + lower - upper).abs()
+    cost = (prices * parts).sum(-3) - mu.unsqueeze(-1) * (lower * upper).log()
+    terms = (cost, missed, missed * weights.unsqueeze(-1))
+    return (torch.stack([term.sum(-2) for term in terms], -1),)
+
+
+_LOOPS = {
+    (step, native): Loop(step, native)
+    for step in (_condense, _follow, _merit)
+    for native in (False, True)
+}
+
+
+class Barrier:
+    """The `rows` of L plans in one pass, at the barrier parameters `mu` (N + 1, L, 1).
+
+    All values (N + 1, L, 1 + n + K) and slopes (..., d) are those of a `Program`.
+    """
+
+    def __init__(self, rows: Rows, mu: Tensor, native: bool) -> None:
+        self._rows, self._mu, self._native = rows, mu, native
+
+    def condense(self, values: Tensor, slopes: Tensor, hessian: Tensor, units: Tensor) -> Condensed:
+        """For lanes whose costs have the sizes `units` (L,)."""
+        given = [values, slopes, hessian, self._mu, units[None], *self._rows]
+        return Condensed(*_LOOPS[_condense, self._native].map([], given))
+
+    def step(
+        self, condensed: Condensed, slopes: Tensor, dz: Tensor, highest: Tensor, is_bold: bool
+    ) -> RowStep:
+        """That which goes with `dz` (N + 1, L, d). No price rises above the `highest`.
+
+        A step that `is_bold` goes further than the nearest boundary allows, and each part that
+        would cross its own stops short of it. So many limits can be met in one pass.
+        """
+        rows, given = self._rows, [slopes, dz, *condensed[2:], self._mu]
+        parts, duals, prices, weights, most = _LOOPS[_follow, self._native].map(
+            [], [*given, *rows, highest]
+        )
+        nearness, added = most.amax(0).unbind(-1)
+        length = _BOUNDARY / nearness.clamp(min=_BOUNDARY)
+        boundary = torch.full_like(length, _BOUNDARY)
+        if is_bold:
+            length = (_BOLDNESS * length).clamp(max=1)
+            boundary = boundary.masked_fill(length < 1, _BOLD_BOUNDARY)
+        parts = parts * length[:, None, None]
+        parts = parts.maximum(-boundary[:, None, None] * rows.parts) if is_bold else parts
+        after = Rows(rows.parts, duals, prices, rows.margins, weights)
+        return RowStep(parts, after, length, boundary, (added > 0).tolist())
+
+    def merit(self, step: RowStep, values: Tensor, fractions: Tensor) -> Tensor:
+        """Cost, infeasibility and its charge (L, A, 3), from `values` at `fractions` (1, A)."""
+        rows, weights = self._rows, step.after.penalty_weights
+        given = [values, step.parts, self._mu, weights, rows.parts, rows.prices, rows.margins]
+        return _LOOPS[_merit, self._native].map([fractions], given)[0].sum(0)
+
+    def moved(self, step: RowStep, fractions: Tensor) -> Rows:
+        """After each lane's fraction (L, 1) of the `step`."""
+        parts = torch.addcmul(self._rows.parts, fractions.unsqueeze(-1), step.parts)
+        return step.after._replace(parts=parts)
 
 
 def raised(penalty_weights: Tensor, multipliers: Tensor) -> Tensor:

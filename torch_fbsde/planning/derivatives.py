@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -24,11 +25,12 @@ class Differences:
     """The dynamics are differenced together with the cost, to second order where that is wanted.
 
     Attributes:
+        is_exact: Whether differences stand in only where the exact derivatives are not finite.
         may_mislead: Whether the dynamics may have kinks, such as contacts. Plans are then also
             sampled, and one that has not settled is not trusted.
     """
 
-    may_mislead = False
+    is_exact = may_mislead = False
 
     def is_first_order(self, passes: int) -> bool:
         """Whether the dynamics' curvature is left out after so many passes, as in iLQR."""
@@ -40,6 +42,12 @@ class Differences:
 
     def forget(self) -> None:
         """The same plans may have other Jacobians from now on."""
+
+
+class Exact(Differences):
+    """For smooth functions that stay within PyTorch."""
+
+    is_exact = True
 
 
 class SimulatorJacobians(Differences):
@@ -67,8 +75,8 @@ class SimulatorJacobians(Differences):
         self._known.clear()
 
 
-def derivatives_of(model: Model) -> Differences:
+def derivatives_of(model: Model, is_differentiable: Callable[[], bool] = bool) -> Differences:
     """The one place that picks a problem's provider."""
-    if model.budget.allows_stencils:
-        return Differences()
-    return SimulatorJacobians(model.state_dim + model.control_dim)
+    if not model.budget.allows_stencils:
+        return SimulatorJacobians(model.state_dim + model.control_dim)
+    return Exact() if not model.is_black_box and is_differentiable() else Differences()

@@ -21,19 +21,36 @@ _LATE_ARRIVALS = (0.5, 1.0)  # The same if the cost names no goal, and it was in
 _SWING = 0.25  # The amplitude of the detours, in state scales.
 
 
-def first_guesses(program: Program) -> Tensor:
-    """Lines to the goal. Unless the cost names that goal, also the path of doing nothing."""
-    if program.model.is_quadratic and not program.model.constraints.size:
+def names_its_goal(program: Program) -> bool:
+    return program.model.is_quadratic and not program.constrained
+
+
+def first_guesses(program: Program, pilots: Tensor | None) -> Tensor:
+    """Lines to the goal. Unless the cost names that goal, also a path that obeys the dynamics.
+
+    That is the first of any `pilots` (N + 1, L, d), or else the path of doing nothing.
+    """
+    if names_its_goal(program):
         return _lines(program, program.unit.new_tensor(_ARRIVALS))
-    return torch.cat([_lines(program, program.unit.new_tensor(_LATE_ARRIVALS)), idling(program)], 1)
+    path = pilots[:, :1] if pilots is not None and pilots.numel() else idling(program)
+    return torch.cat([_lines(program, program.unit.new_tensor(_LATE_ARRIVALS)), path], 1)
 
 
-def detours(program: Program, seed: int, count: int) -> Tensor:
+def detours(program: Program, key: tuple[int, ...], count: int) -> Tensor:
     """Lines that swing to and fro on their way, in ± pairs, to find other kinds of plan."""
     like, pairs = program.scales.state, (count + 1) // 2
-    swings = _SWING * normal((3, pairs, len(like)), stream(seed, "detours")).to(like)
+    swings = _SWING * normal((3, pairs, len(like)), stream(*key, "detours")).to(like)
     arrivals = torch.linspace(0.2, 0.9, pairs).to(like).repeat(2)
     return _lines(program, arrivals, torch.cat([swings, -swings], 1))
+
+
+def swung(program: Program, key: tuple[int, ...], count: int, z: Tensor) -> Tensor:
+    """A plan (N + 1, 1, d) with such swings added, each as large as its own moves."""
+    n, progress = program.model.state_dim, torch.linspace(0, math.pi, len(z)).to(z)
+    swings = normal((3, count, n), stream(*key, "swung")).to(z) * z[..., :n].std(0)
+    waves = (progress[:, None] * torch.arange(1, 4).to(z)).sin()
+    added = 2 * _SWING * torch.einsum("kh,hln->kln", waves, swings)
+    return z + torch.nn.functional.pad(added, (0, program.model.control_dim))
 
 
 def _lines(program: Program, arrivals: Tensor, swings: Iterable[Tensor] = ()) -> Tensor:

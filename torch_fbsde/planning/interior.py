@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,17 +13,17 @@ from torch import Tensor
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
 from torch_fbsde.planning.assessment import Assessment, assess
-from torch_fbsde.planning.barrier import Rows, RowStep
-from torch_fbsde.planning.patterns import Pattern, along
+from torch_fbsde.planning.barrier import Barrier, Rows, RowStep
+from torch_fbsde.planning.lines import FRACTIONS, Line, Tracked, fractions_of
+from torch_fbsde.planning.patterns import along
 from torch_fbsde.planning.program import suits_gauss_newton
 from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
 from torch_fbsde.planning.stack import Expansion, Stack
 from torch_fbsde.planning.start_state import StartState, Trial
 
 FIRST_BARRIER = 1.0  # in cost scales. From a smaller one, early steps jam against the limits.
+_COLD = 0.1  # From this barrier on, a guess is not taken to be near its constraints.
 ROOM = 0.3  # in control scales: how far a first guess is kept from the limits
-# Step lengths of the line search. The second set is tried if the first fails.
-_FRACTIONS = ((0.0, 1.0, 0.6, 0.3), (0.1, 0.03, 0.01, 0.001))
 _LEAST_DAMPING = 1e-8  # so that a control with no effect has a step
 # Passes that leave out the dynamics' curvature. That is surer far from an optimum, and slower near
 # one.
@@ -59,16 +59,10 @@ class Iterate(NamedTuple):
 class Step(NamedTuple):
     """A whole Newton step."""
 
-    dz: Tensor  # (N + 1, L, d)
+    line: Line
     costates: Tensor  # (N, L, n), at its end
+    barrier: Barrier | None
     rows: RowStep | None
-
-
-@functools.cache
-def _lines(dim: int, device: torch.device) -> list[tuple[Tensor, Pattern]]:
-    """For each stage of the line search: its fractions (1, A), and their pattern."""
-    stages = torch.tensor(_FRACTIONS, dtype=torch.float64, device=device)
-    return [(fractions[None], along(fractions, dim)) for fractions in stages]
 
 
 def planner_numbers(model: Model, lanes: int) -> int:
@@ -86,7 +80,6 @@ class Planner:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.layout, model = stack, stack.first, stack.first.model
         self.native, self._n = stack.native, model.state_dim
-        self._lines = _lines(self.layout.dim, model.device)
         self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
 
     def begin(
@@ -96,14 +89,18 @@ class Planner:
         tolerance: float,
         barrier: float = FIRST_BARRIER,
         penalty_scale: float = 1.0,
+        tracks: bool = False,
     ) -> Iterate:
         """From guesses `z` (N + 1, L, d), which may break anything.
 
-        `penalty_scale` scales the price of violations.
+        `penalty_scale` scales the price of violations. Lanes that `tracks` are of one problem.
         """
         stack, layout, n, room = self.stack, self.layout, self._n, min(ROOM, barrier / 2)
         z, prices = z.clone(), stack.per_lane("prices", owners).clone()
         prices[..., layout.constraint_rows] *= penalty_scale
+        if barrier >= _COLD and penalty_scale == 1 and layout.constrained:
+            shares = stack.per_lane("first_shares", owners)
+            prices[..., layout.constraint_rows] *= shares[..., None, None]
         g = margins = stack.per_lane("margins", owners)
         if layout.size:
             for k, owner in enumerate(owners):
@@ -114,7 +111,15 @@ class Planner:
             barrier * bool(layout.size),
         )
         lanes = [
-            StartState(owner, barrier, tolerance, not layout.constrained, k, extent=extents[k])
+            StartState(
+                owner,
+                barrier,
+                tolerance,
+                not layout.constrained,
+                k,
+                extent=extents[k],
+                tracks=tracks,
+            )
             for k, owner in enumerate(owners)
         ]
         rows = Rows.centred(layout, g, prices, margins, self._barriers(lanes), room)
@@ -180,35 +185,39 @@ class Planner:
 
     def improve(self, iterate: Iterate) -> Iterate:
         """One pass. It updates the `lanes` in place."""
-        (z, _, _, rows, lanes), n = iterate, self._n
-        exact = lanes[0].passes >= self._gauss_newton
+        (z, _, _, rows, lanes), n, owners = iterate, self._n, iterate.owners
+        exact, tracks = lanes[0].passes >= self._gauss_newton, lanes[0].tracks
         optimum = (iterate.costates, rows.multipliers) if exact else None
-        (values, slopes, _), hessian = self.expand(
-            iterate.owners, z, optimum, True, lanes[0].passes
-        )
+        (values, slopes, _), hessian = self.expand(owners, z, optimum, True, lanes[0].passes)
         defect, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
-        if self.layout.size:
-            mu, normals = self._barriers(lanes), slopes[:, :, 1 + n :]
-            stiffness = rows.stiffness(z.new_tensor([lane.unit for lane in lanes]))
-            pull = rows.pull(values[:, :, 1 + n :] + rows.margins, mu)
-            force = torch.addcmul(rows.multipliers, stiffness, pull)
-            gradient = gradient + (force.unsqueeze(-1) * normals).sum(-2)
-            hessian = hessian + (normals.mT * stiffness.unsqueeze(-2)) @ normals
+        barrier = Barrier(rows, self._barriers(lanes), self.native) if self.layout.size else None
+        if barrier:
+            units = z.new_tensor([lane.unit for lane in lanes])
+            gradient, hessian, *_ = condensed = barrier.condense(values, slopes, hessian, units)
         stages = Stages(slopes[:-1, :, 1 : 1 + n], defect, hessian, gradient)
-        dz, costates = solve_forward(stages, self.solve(stages, lanes), self.native)
-        step = None
-        if self.layout.size:
-            step = rows.step(stiffness * ((normals * dz.unsqueeze(-2)).sum(-1) + pull), mu)
+        solved, step, closed = self.solve(stages, lanes), None, defect
+        dz, costates = solve_forward(stages, solved, self.native)
+        if barrier:
+            step = barrier.step(
+                condensed, slopes, dz, self.stack.per_lane("prices", owners), tracks
+            )
             dz = dz * step.length.unsqueeze(-1)
+        if step and tracks:
+            closed, box = defect * step.length.unsqueeze(-1), self.stack.programs[owners[0]].free
+            lower, upper = (step.boundary.unsqueeze(-1) * (side - z[..., n:]) for side in box)
+            dz[..., n:] = dz[..., n:].clamp(lower.clamp(max=0), upper.clamp(min=0))
+        parts = self.stack, owners, z, dz
+        line = Tracked(*parts, solved.gains[..., :-1], defect, closed) if tracks else Line(*parts)
         filtering = exact and not self.layout.derivatives.is_first_order(lanes[0].passes)
-        fractions, penalty_weights = self._search_line(iterate, Step(dz, costates, step), filtering)
-        taken = fractions if step is None else fractions * step.length.unsqueeze(-1)
+        moved, fractions, penalty_weights = self._search_line(
+            iterate, Step(line, costates, barrier, step), filtering
+        )
+        if barrier and step:
+            rows, fractions = barrier.moved(step, fractions), fractions * step.length.unsqueeze(-1)
+            for lane in itertools.compress(lanes, step.is_dearer):
+                lane.note_dearer_rows()
         return Iterate(
-            torch.addcmul(z, fractions, dz),
-            torch.lerp(iterate.costates, costates, taken),
-            penalty_weights,
-            rows if step is None else rows.moved(step, fractions[:, 0]),
-            lanes,
+            moved, iterate.costates.lerp(costates, fractions), penalty_weights, rows, lanes
         )
 
     def _take_stock(self, iterate: Iterate, values: Tensor, found: list[Assessment]) -> None:
@@ -226,7 +235,7 @@ class Planner:
             fines = (broken * rows.multipliers[..., own].abs()).sum((0, 2)).tolist()
         for k, (lane, each) in enumerate(zip(iterate.lanes, found, strict=True)):
             lane.paid, lane.defect, lane.violation = paid[k], each.largest, violations[k]
-            lane.cost = paid[k] + fines[k] + each.closing
+            lane.cost, lane.fines = paid[k] + fines[k] + each.closing, fines[k]
             lane.unit = max(min(max(parts[k], abs(each.closing)), 1.0), fines[k], LEAST_COST)
 
     def _violations(self, iterate: Iterate, g: Tensor) -> Tensor:
@@ -237,25 +246,24 @@ class Planner:
 
     def _trials(self, iterate: Iterate, step: Step, stage: int) -> tuple[list[list[Trial]], Tensor]:
         """Those of each lane at one set of fractions of the step, and the new charges."""
-        (z, _, penalty_weights, rows, lanes), (fractions, pattern) = iterate, self._lines[stage]
-        values = self.stack.along(iterate.owners, z, step.dz, pattern)
-        parts = (fractions, values, z, step.dz, step.costates, penalty_weights)
+        (z, _, penalty_weights, *_), values = iterate, step.line.values(stage)
+        fractions = fractions_of(stage, self.layout.dim, z.device)[0]
+        parts = (fractions, values, z, step.line.dz, step.costates, penalty_weights)
         found, penalty_weights = assess(*parts, native=self.native)
         if not stage:
             self._take_stock(iterate, values, found)
         lines: list[Any] = [zip(*each[:3], strict=True) for each in found]
-        if step.rows is not None:
-            g = values[:, :, 1 + self._n :]
-            added = rows.merit(step.rows, g, self._barriers(lanes), fractions[0])
+        if step.barrier and step.rows:
+            added = step.barrier.merit(step.rows, values, fractions)
             lines = (added + added.new_tensor([each[:3] for each in found]).mT).tolist()
         return [[Trial.of(point) for point in line] for line in lines], penalty_weights
 
-    def _search_line(self, iterate: Iterate, step: Step, filtering: bool) -> tuple[Tensor, Tensor]:
-        """The fraction (L, 1) of its step that each lane takes, and the new charges."""
-        lanes, tried = iterate.lanes, [fraction for stage in _FRACTIONS for fraction in stage]
+    def _search_line(self, iterate: Iterate, step: Step, filtering: bool) -> tuple[Tensor, ...]:
+        """The new plans, the fraction (L, 1) of its step that each takes, and the new charges."""
+        lanes, tried = iterate.lanes, [fraction for stage in FRACTIONS for fraction in stage]
         trials: list[list[Trial]] = [[] for _ in lanes]
         chosen: list[int | None] = [None] * len(lanes)
-        for stage in range(len(_FRACTIONS)):
+        for stage in range(len(FRACTIONS)):
             lines, penalty_weights = self._trials(iterate, step, stage)
             for k, points in enumerate(lines):
                 trials[k] += points
@@ -267,4 +275,5 @@ class Planner:
             near = choice or min(range(1, len(points)), key=lambda j: points[j].merit)
             slope = abs(points[0].merit - points[near].merit) / (tried[near] * length + 1e-300)
             lane.advance(tried[choice or 0], length, min(points[0].penalty + slope, 1e100))
-        return step.dz.new_tensor([[tried[k or 0]] for k in chosen]), penalty_weights
+        fractions = iterate.z.new_tensor([[tried[k or 0]] for k in chosen])
+        return step.line.point([k or 0 for k in chosen], fractions), fractions, penalty_weights

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_fbsde.planning.patterns import along, rough
 from torch_fbsde.planning.program import Program
-from torch_fbsde.problems.black_box import has_jacobians, jacobians
+from torch_fbsde.problems.black_box import jacobians
 
 _NEARBY, _ABRUPT = 0.01, 0.05  # Over that width, smooth slopes change by far less than this part.
 
@@ -27,7 +27,8 @@ def kinked_share(program: Program, z: Tensor) -> float:
 
 def _measure(program: Program, z: Tensor) -> Tensor:
     model, n = program.model, program.model.state_dim
-    if not has_jacobians(dynamics := model.transition.dynamics):
+    dynamics = model.transition.dynamics
+    if not model.has_jacobians:
         stencil = rough(program.dim, program.width, model.limits is not None, z.device)
         values = program.evaluate(z, z, stencil.pattern)[:-1, :, 1 : 1 + n]
         return torch.cat([values[..., :1], *stencil.derivatives(values, native=False)], -1)

@@ -11,10 +11,10 @@ import torch
 
 from torch_fbsde.planning.interior import Iterate, Planner
 from torch_fbsde.planning.passes import PassLog
-from torch_fbsde.planning.start_state import StartState
+from torch_fbsde.planning.start_state import NEAR, StartState
 
 SAME = 0.005  # Plans whose costs differ by less than this fraction count as one.
-_NEAR = 0.02  # Starts merge if their paths are nowhere further apart, in state scales.
+_MET = 0.02  # Starts merge if their paths are nowhere further apart, in state scales.
 # Prune a start whose predicted decrease is below 3% of its cost, if ten times that decrease would
 # not beat the best.
 _NEARLY_SETTLED, _HOPE = 0.03, 10
@@ -22,15 +22,19 @@ _NEARLY_SETTLED, _HOPE = 0.03, 10
 _CRAWL, _STANDSTILL = 0.03, 3e-3
 # Prune a start after 1.5 times the passes of the quickest settled one, plus 8.
 _PATIENCE = (1.5, 8)
+# After so many passes, if no mean step length is above this: starts begin to track their steps, and
+# the first guesses make way for others.
+_TRACKING, _SLOW = (10, 0.6), (25, 0.25)
 
 
 class Effort(NamedTuple):
-    """How hard a search tries. `TrajectoryOptimisation` describes each."""
+    """How hard a search tries. `TrajectoryOptimisation` describes all but the last."""
 
     tolerance: float = 1e-3
     passes: int = 200
     detours: int = 12
     contenders: int = 3
+    certifies: bool = False  # whether the best plan is to meet the conditions of optimality
 
 
 class MultiStart:
@@ -51,17 +55,27 @@ class MultiStart:
             if self._log:
                 self._log.add(self._runs, before, iterate)
             lanes, alive = iterate.lanes, []
+            is_last = number == passes or self.planner.layout.is_late()
             for k in self._distinct(iterate):
                 lane = lanes[k]
                 pace = max(other.speed for other in lanes if other.owner == lane.owner)
-                if number == passes or self._stops(lane, pace, thorough):
+                if is_last or self._stops(lane, pace, thorough):
                     self.finished[lane.owner].append(iterate.select([k]))
                 else:
                     alive.append(k)
             if not alive:
                 return
+            if number >= _TRACKING[0] and max(lanes[k].speed for k in alive) < _TRACKING[1]:
+                self._begin_to_track([lanes[k] for k in alive])
             if len(alive) < len(lanes):
                 iterate = iterate.select(sorted(alive))
+
+    def _begin_to_track(self, lanes: list[StartState]) -> None:
+        owner, *others = {lane.owner for lane in lanes}
+        program = self.planner.stack.programs[owner]
+        if not others and program.tracks_cheaply and program.derivatives.is_exact:
+            for lane in lanes:
+                lane.tracks = True
 
     def _distinct(self, iterate: Iterate) -> list[int]:
         """The finite lanes, nearest to rest first. One that has met another gives it its votes."""
@@ -74,7 +88,7 @@ class MultiStart:
         for _, group in itertools.groupby(sound, lambda k: lanes[k].owner):
             order, own = sorted(group, key=lambda k: lanes[k].remaining), list[int]()
             for k in order:
-                met = next((other for other in own if apart[k][other] < _NEAR), None)
+                met = next((other for other in own if apart[k][other] < _MET), None)
                 if met is None:
                     own.append(k)
                 else:
@@ -85,9 +99,12 @@ class MultiStart:
     def _stops(self, lane: StartState, pace: float, thorough: bool) -> bool:
         if lane.is_settled or lane.runs_away or lane.speed < _STANDSTILL:
             return True
-        settled = self.settled(lane.owner)
+        settled = [each for each in self.settled(lane.owner) if each.violation < NEAR]
         if not settled:
-            return lane.speed < _CRAWL and pace > 10 * lane.speed
+            is_slow = lane.passes > _SLOW[0] and pace < _SLOW[1] and lane.remaining > lane.unit / 10
+            return (is_slow and lane.tracks and not thorough) or (
+                lane.speed < _CRAWL and pace > 10 * lane.speed
+            )
         best = settled[0]
         if lane.cost + lane.remaining < best.cost:
             return False
@@ -95,7 +112,7 @@ class MultiStart:
         return (
             lane.speed < _CRAWL
             or lane.passes
-            > _PATIENCE[0] * min(rival.passes for rival in settled)
+            > _PATIENCE[0] * min(r.passes for r in settled if r.cost - best.cost <= SAME * r.unit)
             + _PATIENCE[1] * (1 + 2 * thorough)
             or (hopeless and lane.remaining < _NEARLY_SETTLED * lane.unit)
             or (not thorough and lane.cost > best.cost and self.votes(lane.owner) > 1)

@@ -17,78 +17,97 @@ from torch_fbsde.planning.riccati import Stages, Values, covariances, solve_back
 
 _PASSES = 20
 _EXACT, _NEAR = 1e-9, 1e-4  # in scales: a last step, and one that rounding may keep from shrinking
+_STIFF = 1e9  # The cost, in its own size, of breaking an active constraint by its own scale.
 _FAR = 3.0  # in scales: a step that shows that this is not near an optimum
 
 
 class Expansion(NamedTuple):
-    """Along z (N + 1, d), whose last control is idle, and the costates λ (N, n) after each step."""
+    """Along z (N + 1, d), whose last control is idle, at the costates λ and the multipliers y."""
 
     costs: Tensor  # (N + 1,)
     defect: Tensor  # (N, n)
-    gradient: Tensor  # (N + 1, d): of the cost + λ · step
+    entries: Tensor  # (N + 1, K): of the constraints
+    gradient: Tensor  # (N + 1, d): of the cost + λ · step + y · constraints
     slopes: Tensor  # (N, n, d): of the step
-    hessian: Tensor  # (N + 1, d, d): of the cost + λ · step
+    normals: Tensor  # (N + 1, K, d): of the constraints
+    hessian: Tensor  # (N + 1, d, d): of the same sum
 
     def residual(self, costates: Tensor) -> Tensor:
         """(N + 1, d): the gradient of the Lagrangian."""
         return self.gradient - pad(costates, (0, self.gradient.shape[1] - costates.shape[1], 1, 0))
 
+    def stiffened(self, stiffness: Tensor) -> Tensor:
+        """The Hessian, if the constraints are springs of this `stiffness` (N + 1, K)."""
+        return self.hessian + (self.normals.mT * stiffness.unsqueeze(-2)) @ self.normals
 
-def evaluate(model: Model, z: Tensor) -> tuple[Tensor, Tensor]:
-    """The costs (N + 1,) and the next states (N, n) along z (N + 1, d)."""
+
+def evaluate(model: Model, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The costs (N + 1,), the next states (N, n) and the constraints (N + 1, K) along z."""
     x, u = z.split([model.state_dim, model.control_dim], -1)
     at = model.times[:-1], x[:-1], u[:-1], model.dt
-    return torch.cat([model.cost(*at), model.terminal(x[-1:])]), model.step(*at)
+    last = model.constraints(model.times[-1], x[-1:], u[-1:], final=True)
+    entries = torch.cat([model.constraints(*at[:3]), last])
+    return torch.cat([model.cost(*at), model.terminal(x[-1:])]), model.step(*at), entries
 
 
-def _expand(model: Model, z: Tensor, costates: Tensor, order: int, keep_graph: bool) -> Expansion:
+def _expand(
+    model: Model, z: Tensor, costates: Tensor, multipliers: Tensor, order: int, keep_graph: bool
+) -> Expansion:
     """By autograd, in a `z` that requires gradients. At `order` 1 there are no matrices."""
 
     def rows(columns: Tensor) -> Tensor:
-        if order == 1 or not columns.requires_grad:
+        if order == 1 or not columns.requires_grad or not columns.numel():
             return z.new_zeros(len(z), columns.shape[1], z.shape[1])
         options: Any = {"retain_graph": True, "create_graph": keep_graph, "materialize_grads": True}
         slopes = [torch.autograd.grad(c.sum(), z, **options)[0] for c in columns.unbind(-1)]
         return torch.stack(slopes, -2)
 
     with torch.enable_grad():
-        costs, following = evaluate(model, z)
-        gradient = gradient_of(costs + pad((costates * following).sum(-1), (0, 1)), z)
-        defect = following - z[1:, : model.state_dim]
-        expansion = Expansion(costs, defect, gradient, rows(following)[:-1], rows(gradient))
+        costs, following, entries = evaluate(model, z)
+        priced = pad((costates * following).sum(-1), (0, 1)) + (multipliers * entries).sum(-1)
+        gradient, defect = gradient_of(costs + priced, z), following - z[1:, : model.state_dim]
+        matrices = rows(following)[:-1], rows(entries), rows(gradient)
+        expansion = Expansion(costs, defect, entries, gradient, *matrices)
     return expansion if keep_graph else Expansion(*(part.detach() for part in expansion))
 
 
 class _Newton:
-    """The optimality conditions around one expansion, in which only the `free` (N + 1, d) move."""
+    """The optimality conditions around one expansion, in which only the `free` (N + 1, d) move.
 
-    def __init__(self, expansion: Expansion, free: Tensor, native: bool) -> None:
-        self._free, self._native = free, native
+    The active constraints are springs of a great `stiffness` (N + 1, K), which keeps the Riccati
+    recursion. Repeated steps leave none of their give.
+    """
+
+    def __init__(self, expansion: Expansion, free: Tensor, stiffness: Tensor, native: bool) -> None:
+        self._free, self._native, self.stiffness = free, native, stiffness
         self._slopes = expansion.slopes * free[:-1].unsqueeze(1)
-        self._hessian = expansion.hessian * outer(free, free) + diagonal_matrix(1 - free)
+        self._normals = expansion.normals * free.unsqueeze(1)
+        hessian = expansion.stiffened(stiffness)
+        self._hessian = hessian * outer(free, free) + diagonal_matrix(1 - free)
 
-    def solve(self, residual: Tensor, defect: Tensor) -> tuple[Tensor, Tensor, Values]:
-        """The changes of z and λ that cancel a `residual` (N + 1, d) and a `defect` (N, n)."""
-        parts = self._slopes, defect, self._hessian, residual * self._free
+    def solve(
+        self, residual: Tensor, defect: Tensor, entries: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Values]:
+        """The changes of z, λ and y that cancel those three of an `Expansion`."""
+        gradient = residual * self._free + matvec(self._normals.mT, self.stiffness * entries)
+        parts = self._slopes, defect, self._hessian, gradient
         stages = Stages(*(part.unsqueeze(1).contiguous() for part in parts))
         values = solve_backward(stages, self._native)
-        moves, changes = solve_forward(stages, values, self._native)
-        return moves[:, 0], changes[:, 0], values
+        moves, changes = (each[:, 0] for each in solve_forward(stages, values, self._native))
+        return moves, changes, self.stiffness * (entries + matvec(self._normals, moves)), values
 
 
 class _Implicit(torch.autograd.Function):
     """No change, with the derivative of Newton's step. Its matrix is symmetric."""
 
     @staticmethod
-    def forward(
-        ctx: Any, newton: _Newton, residual: Tensor, defect: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, newton: _Newton, *conditions: Tensor) -> tuple[Tensor, ...]:
         ctx.newton = newton
-        return torch.zeros_like(residual), torch.zeros_like(defect)
+        return tuple(map(torch.zeros_like, conditions))
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.newton.solve(*given)[:2]
+        return None, *ctx.newton.solve(*given)[:3]
 
 
 class _Carried(torch.autograd.Function):
@@ -119,39 +138,56 @@ class Optimum(NamedTuple):
 
     z: Tensor  # (N + 1, d): a leaf that requires gradients
     costates: Tensor  # (N, n)
+    multipliers: Tensor  # (N + 1, K)
     free: Tensor  # (N + 1, d): zero for the controls that are at a limit, and otherwise one
     newton: _Newton
     values: Values
+
+    @property
+    def active(self) -> Tensor:
+        """(N + 1, K): which entries of the constraints bind."""
+        return self.newton.stiffness > 0
 
     @classmethod
     def near(cls, program: Program, plan: Plan) -> Optimum | None:
         """By Newton's method on an active set. None if that does not settle at a minimum."""
         model, scales, n = program.model, program.scales, program.model.state_dim
-        z = program.scaled(plan.states, plan.controls) * program.unit
+        z, own = program.scaled(plan.states, plan.controls) * program.unit, program.constraint_rows
         costates, last = plan.costates * scales.cost / scales.state, torch.inf
+        applies, is_equality = program.applies[:, own], program.prices[:, 0, own] > 0
+        multipliers = applies * plan.multipliers[:, own] * scales.cost / program.constraint_units
+        spring = scales.cost * plan.unit / program.constraint_units.square()
         low, high = (
             torch.cat([z.new_tensor([[-1], [1]]).expand(2, n) * torch.inf, program.box], 1)
             * program.unit
         )
         yields = program.unit.square() * model.steps / (scales.cost * plan.unit)
         for _ in range(_PASSES):
-            expansion = _expand(model, leaf := z.clone().requires_grad_(), costates, 2, False)
+            leaf = z.clone().requires_grad_()
+            expansion = _expand(model, leaf, costates, multipliers, 2, False)
             residual = expansion.residual(costates)
             wish = z - yields * residual
             forced = torch.where(wish > high, high - z, torch.where(wish < low, low - z, 0.0))
             free = ((wish <= high) & (wish >= low)).to(z)
             free[-1, n:] = forced[-1] = 0
-            newton = _Newton(expansion, free, model.suits_loops())
-            moves, changes, values = newton.solve(
-                residual + matvec(expansion.hessian, forced),
+            active = applies & (is_equality | (multipliers + spring * expansion.entries > 0))
+            released = multipliers * ~active
+            newton = _Newton(expansion, free, _STIFF * spring * active, model.suits_loops())
+            moves, changes, raised, values = newton.solve(
+                residual
+                + matvec(expansion.hessian, forced)
+                - matvec(expansion.normals.mT, released),
                 expansion.defect + matvec(expansion.slopes, forced[:-1]),
+                expansion.entries + matvec(expansion.normals, forced),
             )
             size = float(((moves + forced) / program.unit).abs().max())
             if not (values.is_convex and size < _FAR):
                 return None
-            if size < _EXACT or last / 2 < size < _NEAR:
-                return cls(leaf, costates + changes, free, newton, values)
-            z, costates, last = z + moves + forced, costates + changes, size
+            costates, multipliers = costates + changes, multipliers - released + raised
+            is_kept = (is_equality | (multipliers >= 0)).all()
+            if is_kept and (size < _EXACT or last / 2 < size < _NEAR):
+                return cls(leaf, costates, multipliers, free, newton, values)
+            z, last = z + moves + forced, size
         return None
 
     def tables(self, model: Model, keep_graph: bool) -> Tables:
@@ -160,13 +196,17 @@ class Optimum(NamedTuple):
         The plan moves as the implicit function theorem says. The value's Hessians need no
         derivative of the gains, since those are optimal.
         """
-        n, z, costates, native = model.state_dim, self.z, self.costates, model.suits_loops()
+        n, z, native = model.state_dim, self.z, model.suits_loops()
+        costates, multipliers = self.costates, self.multipliers
         if keep_graph:
-            first = _expand(model, z, costates, 1, True)
-            moves, changes = _Implicit.apply(self.newton, first.residual(costates), first.defect)
-            z, costates = z.detach() + moves, costates + changes
+            first = _expand(model, z, costates, multipliers, 1, True)
+            conditions = first.residual(costates), first.defect, first.entries
+            moves, changes, raised = _Implicit.apply(self.newton, *conditions)
+            z, costates, multipliers = z.detach() + moves, costates + changes, multipliers + raised
             z = z if z.requires_grad else self.z
-        costs, _, gradient, slopes, hessian = _expand(model, z, costates, 2, keep_graph)
+        expansion = _expand(model, z, costates, multipliers, 2, keep_graph)
+        costs, gradient, slopes = expansion.costs, expansion.gradient, expansion.slopes
+        hessian = expansion.stiffened(self.newton.stiffness)
         z = z if keep_graph else z.detach()
 
         def of_step(later: Tensor) -> Tensor:

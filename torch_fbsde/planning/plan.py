@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.planning.interior import Iterate
 from torch_fbsde.planning.program import Program
 
@@ -28,6 +29,8 @@ class Plan(NamedTuple):
     settled: bool = False
     violation: float = 0.0  # the worst of the constraints, in their own scales
     sampled: bool = False  # whether sampling beat the derivatives, as it does through contacts
+    optimality: Optimality | None = None  # if that was asked for. It then decides `settled`.
+    is_least_violation: bool = False  # whether a far higher price did not lessen its violation
 
     @classmethod
     def of(cls, program: Program, iterate: Iterate, settled: bool) -> Plan:
@@ -50,7 +53,8 @@ class Plan(NamedTuple):
         if not stored:
             return None
         parts: list[Any] = [p.to(like.device) if isinstance(p, Tensor) else p for p in stored]
-        return cls(*parts)
+        plan = cls(*parts)
+        return plan._replace(optimality=plan.optimality and Optimality(*plan.optimality))
 
     @property
     def is_feasible(self) -> bool:

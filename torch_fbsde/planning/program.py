@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import identity, outer
-from torch_fbsde._native import Loop, SharedRecording
+from torch_fbsde._algebra.linalg import identity, matvec, outer
+from torch_fbsde._native import Loop, SharedRecording, derivatives, is_smooth
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
@@ -19,9 +20,15 @@ from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, along, around
 from torch_fbsde.problems.costs import QuadraticCost
 
 _HARD = 1e30  # The price of violating a limit, which no plan ever pays.
-_ELASTIC = 1e3  # The first price of violating a constraint. It rises if a plan chooses to pay.
+_ELASTIC = 1e3  # The price of violating a constraint. It is raised if a plan settles on paying it.
+_GENTLE = 0.01  # The share of that at which a search begins, and less for a single step.
 _WIDEST = 1e-2  # The largest width of finite differences, for functions in float32.
+_AGREEMENT = 0.01  # of exact slopes with differences, at most probes
 _ACROSS_KINKS = 0.1  # a width over which contacts average out
+
+
+Columns = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+"""From the time, the step, the value's curvature and z (..., d) to (..., 1 + n + K)."""
 
 
 def suits_gauss_newton(model: Model) -> bool:
@@ -40,6 +47,7 @@ class Program:
 
     Attributes:
         box: (2, m), the limits, which may be infinite.
+        sides: The side and the control of each limit that is finite.
         free: (2, m), what the margins leave of the box.
         applies: (N + 1, K), whether each row is asked for.
         prices: (N + 1, 2, K), the two ends of each interval, the lower with its sign changed.
@@ -48,19 +56,29 @@ class Program:
         weighs_noise: Whether plans pay for their noise: then, and where no regression follows.
         curvatures: (N, n, n), those of the value after each step, if the program `weighs_noise`.
         pace: (N + 1,), the share of the cost that each grid time stands for.
+        is_late: Whether the solve's time is up. No search then begins another pass.
+        edition: It is another object after each `rescale`.
+        first_shares: (N + 1,), those of the constraints' prices at which a search begins.
         derivatives: The provider of the dynamics' derivatives.
     """
 
-    def __init__(self, model: Model, scales: Scales) -> None:
-        self.model, self.scales, like = model, scales, model.x0
+    def __init__(self, model: Model, scales: Scales, is_late: Callable[[], bool] = bool) -> None:
+        self.model, self.is_late = model, is_late
+        self.rescale(scales)
+
+    def rescale(self, scales: Scales) -> None:
+        """Change to these units. Plans that were found in others have to be found again."""
+        model, like = self.model, self.model.x0
+        self.scales, self.edition = scales, object()
+        vars(self).pop("cost_hessian", None)
         self.unit = torch.cat([scales.state, scales.control])
         limits = like.new_tensor([[-math.inf], [math.inf]]).expand(2, model.control_dim)
         self.box = (limits if model.limits is None else model.limits) / scales.control
         self.free = self.box
-        self._sides = self.box.isfinite().nonzero().tolist()
+        self.sides = self.box.isfinite().nonzero().tolist()
         self._fuelled = [] if model.fuel is None else model.fuel.nonzero().flatten().tolist()
-        self.limit_rows = slice(0, len(self._sides))
-        self.fuel_rows = slice(len(self._sides), len(self._sides) + len(self._fuelled))
+        self.limit_rows = slice(0, len(self.sides))
+        self.fuel_rows = slice(len(self.sides), len(self.sides) + len(self._fuelled))
         self.size = self.fuel_rows.stop + model.constraints.size
         self.constraint_rows = slice(self.fuel_rows.stop, self.size)
         self.constrained = model.constraints.size > 0
@@ -72,22 +90,37 @@ class Program:
         self.limit_ranges = ranges[self.box.isfinite()]  # of the control of each limit's row
         self.constraint_units = constraint_units(model, scales)
         self.dim, self._cost_unit = len(self.unit), like.new_tensor(scales.cost)
-        self.derivatives = derivatives_of(model)
         self._describe_rows()
         self.stop_compiling()
-        self.width = self._width()
+        self._try_functions()
 
     def stop_compiling(self) -> None:
         """Call the user's functions at every pass from now on, if the model says so."""
         model, scales = self.model, self.scales
         tables = [self.box, self.unit, self.limit_units, self.constraint_units, self._cost_unit]
         tables += [scales.state, scales.control]
-        rows = repr((self._sides, self._fuelled, self.weighs_noise))
-        self._loop, self._last = (
-            Loop(part, model.compiles(), SharedRecording(model.recordings, (name, rows), tables))
-            for name, part in (("stage", self._stage), ("final", self._final))
-        )
-        self._stepless = Loop(functools.partial(self._stage, stepping=False), False)
+        rows = repr((self.sides, self._fuelled, self.weighs_noise))
+
+        def loop(way: Callable[..., Sequence[Tensor]], columns: Columns, layout: str) -> Loop:
+            name = way.__name__, columns.__name__, rows
+            sharing = SharedRecording(model.recordings, name, tables)
+            function = functools.update_wrapper(functools.partial(way, columns), columns)
+            return Loop(function, model.compiles(), sharing, layout)
+
+        parts = (self._stage, self._final)
+        self._values = [loop(self._on_pattern, part, "plain") for part in parts]
+        self._exact = [loop(self._along_axes, part, "compact") for part in parts]
+        sharing = SharedRecording(model.recordings, ("tracked", rows), tables)
+        self._tracked = Loop(self._tracked_stage, model.compiles(), sharing)
+        stepless = functools.partial(self._stage, stepping=False)
+        self._stepless = Loop(functools.partial(self._on_pattern, stepless), False)
+
+    @property
+    def tracks_cheaply(self) -> bool:
+        """Whether to `track` takes about as long as to `evaluate`."""
+        model = self.model
+        is_short = model.steps < model.native_steps and not model.is_black_box
+        return is_short or self._values[0].is_native
 
     def scaled(self, states: Tensor, controls: Tensor) -> Tensor:
         """z (N + 1, ..., d) for `states` (N + 1, ..., n) and `controls` (N, ..., m)."""
@@ -97,7 +130,7 @@ class Program:
         """The same program, whose rows must keep these `margins` (N + 1, K)."""
         other, kept = copy.copy(self), margins[:, self.limit_rows].amax(0)
         other.margins, other.free = self.margins + margins, self.free.clone()
-        for row, (side, k) in enumerate(self._sides):
+        for row, (side, k) in enumerate(self.sides):
             other.free[side, k] += (1 - 2 * side) * self.limit_units[side, k] * kept[row]
         return other
 
@@ -128,79 +161,159 @@ class Program:
             self.applies[:, own] = constraints.applies(model.steps, like)
             self.applies[0, own] &= constraints.per_entry(lambda c: c.reads_control, like) > 0
             self.prices[:, 0, own], self.prices[:, 1, own] = _ELASTIC * two_sided, _ELASTIC
+        self.first_shares = _GENTLE * torch.cat([self.pace[:-1].sqrt(), like.new_ones(1)])
         self.margins = -(~self.applies & (self.prices[:, 0] == 0)).to(like)
 
-    def _width(self) -> float:
-        """That of differences which suits the functions' rounding."""
+    def _try_functions(self) -> None:
+        """Choose the provider of derivatives, and a width of differences for the rounding."""
         n, (t, x, u, dt) = self.model.state_dim, probes(self.model, self.scales)
         z = (torch.cat([x[0], u[0]], -1) / self.unit)[::4]
         line = around(torch.arange(-2, 3).to(z)[:, None].expand(-1, self.dim) / 2, EXACT_WIDTH)
-        tables = [t[::4], dt[::4], self.curvatures[:1]][: 2 + self.weighs_noise]
+        tables = [t[::4], dt[::4], self.curvatures[:1]]
         values = z.new_empty(len(z), 1 + n + self.size, line.shape[1])
-        self._loop.map([*tables, z, torch.zeros_like(z)], [line], [values.mT])
-        values = values[:, : 1 + n, 1:]
-        noise = values.diff(4).abs().nan_to_num(0, 0, 0).median(0).values[:, 0] / 8
+        self._values[0].map([*tables, z, torch.zeros_like(z)], [line], [values.mT])
+        noise = values[:, : 1 + n, 1:].diff(4).abs().nan_to_num(0, 0, 0).median(0).values[:, 0] / 8
         rounding = float(noise[1:].max().maximum(noise[0]))
-        return min(max((rounding * self.model.steps) ** 0.25 / 10, EXACT_WIDTH), _WIDEST)
+        self.width = min(max((rounding * self.model.steps) ** 0.25 / 10, EXACT_WIDTH), _WIDEST)
 
-    def _point(self, z: Tensor, dz: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
-        """The state (..., n) and the control (..., m), in the problem's own units."""
+        def both(point: Tensor) -> list[Tensor]:
+            first = t[0], dt[0], self.curvatures[0], point
+            return [self._stage(*first), self._final(*first)]
+
+        def is_differentiable() -> bool:
+            if not is_smooth(both, z[:1]):
+                return False
+            try:
+                exact = self._exact[0].map([*tables, z], [self._axes])[1].sum(1)
+            except RuntimeError:  # Autograd refuses some writes in place.
+                return False
+            # A function may hide a part of itself from autograd.
+            measured = (values[..., -1] - values[..., 1]) / (2 * EXACT_WIDTH)
+            allowed = _AGREEMENT * exact.abs() + _AGREEMENT**2 * (1 + values[..., 0].abs())
+            return bool(((exact - measured).abs() > allowed).any(1).double().mean() < 0.5)
+
+        self.derivatives = derivatives_of(self.model, is_differentiable)
+
+    def _within_limits(self, z: Tensor, inset: Tensor | float = 0.0) -> Tensor:
+        if not self.sides:
+            return z
+        x, u = z.split([self.model.state_dim, self.model.control_dim], -1)
+        return torch.cat([x, u.clamp(self.box[0] + inset, self.box[1] - inset)], -1)
+
+    def _on_pattern(self, columns: Columns, *given: Tensor) -> tuple[Tensor]:
+        t, dt, curvature, z, dz, pattern = given
         fraction, inset, offset = pattern.split([1, 1, self.dim], -1)
-        sizes = [self.model.state_dim, self.model.control_dim]
-        x, u = (z + fraction * dz).split(sizes, -1)
-        if self._sides:
-            u = u.clamp(self.box[0] + inset, self.box[1] - inset)
-        return ((torch.cat([x, u], -1) + offset) * self.unit).split(sizes, -1)
+        return (columns(t, dt, curvature, self._within_limits(z + fraction * dz, inset) + offset),)
 
-    def _stage(self, t: Tensor, dt: Tensor, *point: Tensor, stepping: bool = True) -> tuple[Tensor]:
+    def _along_axes(self, columns: Columns, *given: Tensor) -> tuple[Tensor, ...]:
+        t, dt, curvature, z, *weights, axes = given
+        function = functools.partial(columns, t, dt, curvature)
+        return derivatives(function, self._within_limits(z), axes, *weights)
+
+    def _point(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The state (..., n) and the control (..., m), in the problem's own units."""
+        return (z * self.unit).split([self.model.state_dim, self.model.control_dim], -1)
+
+    def _stage(
+        self, t: Tensor, dt: Tensor, curvature: Tensor, z: Tensor, stepping: bool = True
+    ) -> Tensor:
         """The cost, the next state and the rows, side by side (..., 1 + n + K)."""
-        model, scales, (x, u) = self.model, self.scales, self._point(*point[-3:])
-        cost, scaled = model.smooth_cost(t, x, u, dt) / self._cost_unit, u / scales.control
+        model, scales, (x, u) = self.model, self.scales, self._point(z)
+        following, cost = (
+            model.move(t, x, u, dt) if stepping else (x, model.smooth_cost(t, x, u, dt))
+        )
+        cost, scaled = cost / self._cost_unit, z[..., model.state_dim :]
         if self.weighs_noise:
             factor = model.noise_factor(t, x, dt, u) / scales.state.unsqueeze(-1)
-            cost = cost + 0.5 * ((point[0] @ factor) * factor).sum((-2, -1))
-        parts = [cost.unsqueeze(-1), (model.step(t, x, u, dt) if stepping else x) / scales.state]
-        if self._sides:
+            cost = cost + 0.5 * ((curvature @ factor) * factor).sum((-2, -1))
+        parts = [cost.unsqueeze(-1), following / scales.state]
+        if self.sides:
             excess = torch.stack([self.box[0] - scaled, scaled - self.box[1]], -2)
             excess = excess / self.limit_units
-            parts += [excess[..., side, k : k + 1] for side, k in self._sides]
-        parts += [scaled[..., k : k + 1] for k in self._fuelled]
+            parts += [excess[..., side, k : k + 1] for side, k in self.sides]
+        if self._fuelled:
+            burnt = model.burnt(t, x, u, dt) / scales.control
+            parts += [burnt[..., k : k + 1] for k in self._fuelled]
         if model.constraints.size:
             parts.append(model.constraints(t, x, u) / self.constraint_units)
-        return (torch.cat(parts, -1),)
+        return torch.cat(parts, -1)
 
-    def _final(self, t: Tensor, *point: Tensor) -> tuple[Tensor]:
+    def _final(self, t: Tensor, dt: Tensor, curvature: Tensor, z: Tensor) -> Tensor:
         """The same columns at the final time."""
-        model, (x, u) = self.model, self._point(*point)
+        model, (x, u) = self.model, self._point(z)
         idle = x.new_zeros(*x.shape[:-1], model.state_dim + self.fuel_rows.stop)
         parts = [(model.terminal(x) / self._cost_unit).unsqueeze(-1), idle]
         if model.constraints.size:
             parts.append(model.constraints(t, x, u, final=True) / self.constraint_units)
-        return (torch.cat(parts, -1),)
+        return torch.cat(parts, -1)
+
+    def _rows(self, *per_lane: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The grid's tables and tensors (N + 1, L, ...), with a row per time and lane.
+
+        Those of the steps come first, and then those of the final time.
+        """
+        model, lanes = self.model, per_lane[0].shape[1]
+        tables = [model.times, model.dt, self.curvatures]
+        if lanes > 1:
+            tables = [table.repeat_interleave(lanes, 0) for table in tables]
+        t, dt, curvatures = tables
+        sizes = [model.steps * lanes, lanes]
+        parts = (each.split_with_sizes(sizes) for each in (t, *(p.flatten(0, 1) for p in per_lane)))
+        (t, *steps), (end, *final) = zip(*parts, strict=True)
+        return [t, dt, curvatures, *steps], [end, dt[:1], curvatures[:1], *final]
 
     def evaluate(self, z: Tensor, dz: Tensor, pattern: Pattern, stepping: bool = True) -> Tensor:
         """The values (N + 1, L, 1 + n + K, P) around plans (N + 1, L, d).
 
         Without `stepping`, each state stands in for the next one.
         """
-        model, (count, lanes, _) = self.model, z.shape
-        tables = [model.times, model.dt, self.curvatures][: 2 + self.weighs_noise]
-        if lanes > 1:
-            tables = [table.repeat_interleave(lanes, 0) for table in tables]
-        values = z.new_empty(count, lanes, 1 + model.state_dim + self.size, pattern.shape[1])
-        flat = z.flatten(0, 1)
-        rows = (tables[0], flat, flat if dz is z else dz.flatten(0, 1), values.flatten(0, 1).mT)
-        parts = (each.split_with_sizes([model.steps * lanes, lanes]) for each in rows)
-        (t, z, dz, into), (*final, into_final) = zip(*parts, strict=True)
-        loop = self._loop if stepping else self._stepless
-        loop.map([t, *tables[1:], z, dz], [pattern], [into])
-        self._last.map(final, [pattern], [into_final])
+        values = z.new_empty(*z.shape[:2], 1 + self.model.state_dim + self.size, pattern.shape[1])
+        loops = self._values if stepping else [self._stepless, self._values[1]]
+        for loop, (*given, into) in zip(loops, self._rows(z, dz, values.mT), strict=True):
+            loop.map(given, [pattern], [into])
         return values
+
+    def _tracked_stage(self, x: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
+        (t, dt, curvature, aim, gains, gap, lower, upper), n = given, self.model.state_dim
+        u = (aim[..., n:] + matvec(gains, x - aim[..., :n])).clamp(lower, upper)
+        values = self._stage(t, dt, curvature, z := torch.cat([x, u], -1))
+        return values[..., 1 : 1 + n] - gap, z, values
+
+    def track(self, aims: Tensor, gains: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+        """The paths z (N + 1, L, d) under feedback towards `aims`, and the values along them.
+
+        `gains` are (N, L, m, n), and `others` are the defects (N, L, n) that are to remain, and the
+        least and the most controls (N, L, m).
+        """
+        model, n = self.model, self.model.state_dim
+        tables = [model.times[:-1], model.dt, self.curvatures]
+        last, path, values = self._tracked.scan(
+            [aims[0, :, :n]], tables, [aims[:-1], gains, *others]
+        )
+        end = torch.cat([last, aims[-1, :, n:]], -1)
+        given = [model.times[-1:], model.dt[:1], self.curvatures[:1], end, end]
+        (final,) = self._values[1].map(given, [along(end.new_zeros(1), self.dim)])
+        return torch.cat([path, end[None]]), torch.cat([values, final.transpose(0, 1)])
+
+    def differentiate(self, z: Tensor, *weights: Tensor) -> list[Tensor]:
+        """The values (N + 1, L, 1 + n + K) along plans, and their exact slopes (..., d).
+
+        With `weights` like the values, also the Hessians (N + 1, L, d, d) of the weighted sum.
+        """
+        pairs = zip(self._exact, self._rows(z, *weights), strict=True)
+        steps, final = (loop.map(given, [self._axes]) for loop, given in pairs)
+        parts = [(steps[0][:, 0], final[0][:, 0]), (steps[1].mT, final[1].mT)]
+        parts += zip(steps[2:], final[2:], strict=True)
+        return [torch.cat(both).unflatten(0, z.shape[:2]) for both in parts]
+
+    @functools.cached_property
+    def _axes(self) -> Tensor:
+        return identity(self.dim, self.unit)[None]
 
     def both_ways(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The values (N + 1, 1 + n + K) along a plan (N + 1, d), compiled and from PyTorch."""
         eager, z, pattern = copy.copy(self), z.unsqueeze(1), along(z.new_zeros(1), self.dim)
-        vars(eager).update(_loop=Loop(self._stage, False), _last=Loop(self._final, False))
+        vars(eager)["_values"] = [Loop(loop.function, False) for loop in self._values]
         ours, theirs = (each.evaluate(z, z, pattern)[:, 0, :, 0] for each in (self, eager))
         return ours, theirs
 

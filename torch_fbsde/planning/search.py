@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -9,27 +10,37 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.limits import fits_memory
-from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.planning.guesses import FIRST_LANES, detours, first_guesses, idling
+from torch_fbsde.models.scales import revised_along
+from torch_fbsde.planning.finish import finish
+from torch_fbsde.planning.guesses import (
+    FIRST_LANES,
+    detours,
+    first_guesses,
+    idling,
+    names_its_goal,
+    swung,
+)
 from torch_fbsde.planning.interior import FIRST_BARRIER, Iterate, Planner, planner_numbers
 from torch_fbsde.planning.linearisation import kinked_share
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import SAME, Effort, MultiStart
 from torch_fbsde.planning.passes import PassLog
+from torch_fbsde.planning.pilots import best_pilots, bred_pilots, fly_pilots, grown_scales
 from torch_fbsde.planning.plan import VIOLATION, Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.routes import other_routes
 from torch_fbsde.planning.shooting import Shooting
 from torch_fbsde.planning.stack import Stack
+from torch_fbsde.planning.start_state import BOTTOMLESS, NEAR
 
-# The fraction of the cost that may be left to gain: after a search, and after a polish.
-_ROUGH, _FINE = Effort().tolerance, 1e-6
-_CLOSED, _POLISH_PASSES = 1e-8, 25  # in state scales: the defects of a polished plan
+_ROUGH = Effort().tolerance
 # The first barrier parameter from a nearly optimal plan, relative to its cost.
 _WARM_BARRIER = 0.01
-_PENALTY_SCALES = (1e2, 1e4)  # The price of a violation is raised by these factors in turn.
-_NO_BETTER = 0.9  # A problem counts as infeasible if the violation keeps this fraction of its size.
+_PILOTS_BARRIER = 0.1  # the same from a path that has been improved by sampling
+_RESCALINGS = 3  # at the most
+_ROUNDS, _IDLE_ROUNDS = 8, 3  # of further guesses: the most, and the most in a row without a gain
+_NEARLY_FEASIBLE = 1e-3  # in scales: violations and defects
 _PRICINGS, _PRICED = 12, 0.02  # rounds of pricing the noise, and the change at which they end
 _REPRICE = 0.7  # The relaxation factor of the noise's price. At a price of zero a plan runs away.
 _SAMPLED_GUESSES, _NOTHING = 4, 1e-6  # sampled guesses, and a cost in scales that is not worth them
@@ -48,51 +59,218 @@ def search_numbers(model: Model) -> int:
 def find_plans(
     planner: Planner,
     seed: int,
-    guess: Tensor | None = None,
+    guess: Plan | None = None,
     log: PassLog | None = None,
     effort: Effort | None = None,
+    may_rescale: bool = True,
 ) -> list[list[Plan]]:
     """For each problem of the stack, its best few distinct plans, best first.
 
-    A `guess` (N + 1, 1, d) joins the first problem's own. A `log` is for a single problem.
+    A `guess` joins the first problem's own. A `log` is for a single problem. If the search
+    `may_rescale`, it changes the units of a program whose scales prove far off.
     """
-    programs, search = planner.stack.programs, MultiStart(planner, log, effort)
-    for program in programs:
+    search = MultiStart(planner, log, effort)
+    owners = [
+        _Search(search, k, seed, guess if k == 0 else None, may_rescale)
+        for k in range(len(planner.stack.programs))
+    ]
+    _run(search, {each.owner: each.first_guesses() for each in owners})
+    for each in owners:
+        each.correct_scales()
+    if fits_memory(planner_numbers(planner.layout.model, search.effort.detours + 1)):
+        in_doubt = [each for each in owners if each.is_in_doubt()]
+        for each in owners:
+            each.sample()
+        _explore(search, in_doubt)
+        while in_doubt := [each for each in in_doubt if each.has_many_optima()]:
+            _explore(search, in_doubt)
+        for each in owners:
+            each.try_other_routes()
+    return [each.plans() for each in owners]
+
+
+def _explore(search: MultiStart, owners: list[_Search]) -> None:
+    owners = [each for each in owners if each.kinked <= _ROUGH_GOING]
+    for each in owners:
+        each.track_pilots()
+    _run(search, {each.owner: each.detours() for each in owners}, True)
+    for each in owners:
+        each.correct_scales()
+
+
+class _Search:
+    """One problem's part of a `MultiStart`."""
+
+    def __init__(
+        self, search: MultiStart, owner: int, seed: int, guess: Plan | None, may_rescale: bool
+    ) -> None:
+        self._search, self.owner, self._seed, self._guess = search, owner, seed, guess
+        self._program = program = search.planner.stack.programs[owner]
+        self._rescalings = _RESCALINGS * (may_rescale and not program.model.is_black_box)
+        self._rounds = self._last_gain = 0  # of further guesses, and the last that beat the bar
+        self._bar = math.inf
+        self._runaway: Plan | None = None
+        self._sampled: Plan | None = None
+        self.kinked = 0.0  # the share of the sampled plan's steps that have kinks
+        is_unsure = self._has_pilots and self._rescalings and not names_its_goal(program)
+        if is_unsure and (scales := grown_scales(program, self._flown[1])):
+            program.rescale(scales)
         if program.priced_by_noise:
             _price_first_noise(program)
-    guesses = {k: first_guesses(program) for k, program in enumerate(programs)}
-    if guess is not None:
-        guesses[0] = torch.cat([guesses[0], guess], 1)
-    _run(search, guesses, False)
-    sampled: dict[int, tuple[Plan, float]] = {}
-    if fits_memory(planner_numbers(planner.layout.model, search.effort.detours + 1)):
-        more = {}
-        for k, program in enumerate(programs):
-            in_doubt = _is_in_doubt(search, k)
-            if program.derivatives.may_mislead and (best := _sample(search, k, seed)):
-                sampled[k] = best, kinked_share(program, program.scaled(*best[:2]).unsqueeze(1))
-            if in_doubt and not (k in sampled and sampled[k][1] > _ROUGH_GOING):
-                idle = [] if search.settled(k) else [idling(program)]
-                more[k] = torch.cat([detours(program, seed, search.effort.detours), *idle], 1)
-        _run(search, more, True)
-        for k, program in enumerate(programs):
-            is_plain = program.model.is_quadratic and not program.constrained
-            if search.settled(k) and not (is_plain or program.derivatives.may_mislead):
-                best = Plan.of(program, search.ranking(k)[0], True)
-                routes = other_routes(LQApproximation(planner_of(program), best))
-                _run(search, {k: routes}, True, _WARM_BARRIER * best.unit)
-    found = [
-        _plans(planner, search.ranking(k)[: search.effort.contenders]) for k in range(len(programs))
-    ]
-    for k, (best, kinked) in sampled.items():
-        if _beats(
-            best, search, k
-        ):  # Without kinks, a plan that Newton steps cannot settle is poor.
-            found[k] = [best] if kinked else [*found[k], best._replace(settled=False)]
-    return [
-        [_repriced(program, plans[0])] if plans and program.priced_by_noise else plans
-        for program, plans in zip(programs, found, strict=True)
-    ]
+
+    @property
+    def _has_pilots(self) -> bool:
+        return not (self._program.model.is_black_box or self._program.priced_by_noise)
+
+    @functools.cached_property
+    def _flown(self) -> tuple[Tensor, Tensor]:
+        return fly_pilots(self._program, self._seed)
+
+    def _scaled(self, *plans: Plan | None) -> list[Tensor]:
+        return [self._program.scaled(*plan[:2]).unsqueeze(1) for plan in plans if plan]
+
+    def first_guesses(self, *others: Plan) -> Tensor:
+        program = self._program
+        wanted = self._has_pilots and not names_its_goal(program)
+        own = first_guesses(program, best_pilots(program, *self._flown) if wanted else None)
+        return torch.cat([own, *self._scaled(self._guess, *others)], 1)
+
+    def _leader(self) -> Iterate | None:
+        return next(iter(self._search.ranking(self.owner)), None)
+
+    def correct_scales(self) -> None:
+        """If those of the best plan are far from the program's, begin again in them."""
+        program, search = self._program, self._search
+        while self._rescalings and (leader := self._leader()) and not program.is_late():
+            (lane,), plan = leader.lanes, Plan.of(program, leader, False)
+            if self._runaway:
+                return
+            if lane.runs_away and _runs_away_truly(
+                program, plan
+            ):  # Or the cost scale is too small.
+                self._runaway = plan._replace(cost=lane.paid * program.scales.cost)
+            # Scales that are too large do no harm as long as the steps settle.
+            is_stuck = not lane.is_settled and max(lane.defect, lane.violation) < _NEARLY_FEASIBLE
+            if not (scales := revised_along(program.model, program.scales, *plan[:2], is_stuck)):
+                return
+            program.rescale(scales)
+            if program.priced_by_noise:
+                _price_first_noise(program)
+            self._rescalings -= 1
+            search.finished[self.owner].clear()
+            _run(search, {self.owner: self.first_guesses(plan)})
+
+    def is_in_doubt(self) -> bool:
+        """Whether there may be better plans: guesses led to different ones, or got stuck."""
+        search, owner = self._search, self.owner
+        if self._runaway or any(each.lanes[0].runs_away for each in search.finished[owner]):
+            return False
+        lanes = search.settled(owner)
+        if search.votes(owner) < 2 or lanes[0].violation > NEAR:
+            return True
+        return lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
+
+    def sample(self) -> None:
+        program = self._program
+        if program.derivatives.may_mislead and not program.is_late():
+            self._sampled = _sample(self._search, self.owner, self._seed)
+        if self._sampled and not program.is_late():
+            self.kinked = kinked_share(program, *self._scaled(self._sampled))
+
+    def detours(self) -> Tensor:
+        program, search, self._rounds = self._program, self._search, self._rounds + 1
+        count, key = search.effort.detours, (self._seed, *[self._rounds] * (self._rounds > 1))
+        if self._rounds > 1 and (leader := self._leader()):
+            return torch.cat(
+                [detours(program, key, count // 2), swung(program, key, count // 2, leader.z)], 1
+            )
+        idle = [] if search.settled(self.owner) else [idling(program)]
+        flown = [best_pilots(program, *self._flown)] if self._has_pilots else []
+        return torch.cat([detours(program, key, count), *idle, *flown], 1)
+
+    def track_pilots(self) -> None:
+        """If no guess has come near the constraints, go on from paths that sampling improved."""
+        program, search = self._program, self._search
+        is_near = any(lane.violation < NEAR for lane in search.settled(self.owner))
+        if self._has_pilots and not (is_near or program.is_late()):
+            seed = self._seed + _ROUNDS * self._rounds
+            flown = fly_pilots(program, seed) if self._rounds else self._flown
+            z = bred_pilots(program, seed, best_pilots(program, *flown))
+            _run(search, {self.owner: z}, True, _PILOTS_BARRIER, tracks=True)
+
+    def has_many_optima(self) -> bool:
+        """Whether another round of guesses is due: the best plan was found only once, or is new."""
+        search, program = self._search, self._program
+        if not search.effort.certifies or program.model.is_black_box or program.is_late():
+            return False
+        leader = next(iter(search.settled(self.owner)), None)
+        if leader and leader.cost * program.scales.cost < self._bar:
+            self._bar = (leader.cost - SAME * leader.unit) * program.scales.cost
+            self._last_gain = self._rounds
+        is_open = self._rounds > 1 or search.votes(self.owner) < 2
+        is_spent = self._rounds >= min(self._last_gain + _IDLE_ROUNDS, _ROUNDS)
+        return is_open and not (is_spent or self._runaway)
+
+    def try_other_routes(self) -> None:
+        program, search = self._program, self._search
+        is_wanted = not (names_its_goal(program) or program.derivatives.may_mislead)
+        if is_wanted and search.settled(self.owner) and not program.is_late():
+            best = Plan.of(program, search.ranking(self.owner)[0], True)
+            routes = other_routes(LQApproximation(planner_of(program), best))
+            _run(search, {self.owner: routes}, True, _WARM_BARRIER * best.unit)
+
+    def _finished(self) -> list[Plan]:
+        program, search = self._program, self._search
+        ranking = [
+            each
+            for each in search.ranking(self.owner)
+            if not each.lanes[0].runs_away
+            or _runs_away_truly(program, Plan.of(program, each, False))
+        ][: search.effort.contenders]
+        if not ranking:
+            return []
+        best = finish(search.planner, ranking[0], search.effort)
+        if not search.effort.certifies:
+            rest = [Plan.of(program, each, each.lanes[0].is_settled) for each in ranking[1:]]
+            return [best, *rest[: len(rest) * (not program.constrained)]]
+        for other in ranking[1:]:  # Without noise, only the best that is certified counts.
+            if not (best.settled or best.cost == -math.inf or program.is_late()):
+                plan = finish(search.planner, other, search.effort)
+                is_as_good = plan.cost < best.cost + SAME * plan.unit * program.scales.cost
+                best = plan if plan.settled and (is_as_good or not best.is_feasible) else best
+        return [best]
+
+    def plans(self) -> list[Plan]:
+        program, search, plans = self._program, self._search, self._finished()
+        is_done = plans and (
+            plans[0].cost == -math.inf or plans[0].settled and plans[0].is_feasible
+        )
+        if not (is_done or self._rounds or self._runaway or program.is_late()) and fits_memory(
+            planner_numbers(program.model, search.effort.detours + 1)
+        ):
+            _explore(search, [self])
+            plans = self._finished()
+        if self._runaway and not (
+            plans and plans[0].settled and plans[0].cost < self._runaway.cost / 2
+        ):
+            return [Plan.through(program, *self._runaway[:2], -math.inf)]
+        if self._sampled and _beats(self._sampled, search, self.owner):
+            # Without kinks, a plan that Newton steps cannot settle is poor.
+            return (
+                [self._sampled] if self.kinked else [*plans, self._sampled._replace(settled=False)]
+            )
+        return [_repriced(program, plans[0])] if plans and program.priced_by_noise else plans
+
+
+def _runs_away_truly(program: Program, plan: Plan) -> bool:
+    """Whether the plan's controls, when simulated, keep the constraints and gain without bound."""
+    model, u = program.model, program.model.clip(plan.controls)[None]
+    x, shooting = model.open_loop(u), Shooting(program, 0)
+    cost = model.cost(model.times[:-1], x[:, :-1], u, model.dt).sum() + model.terminal(x[:, -1])
+    # Rounding grows with the path, and so does what counts as a violation.
+    allowed = VIOLATION * max(1.0, float((x / program.scales.state).abs().max()))
+    is_feasible = shooting.judged(u, x).violations <= allowed
+    return bool(is_feasible & (cost < -0.1 * BOTTOMLESS * program.scales.cost))
 
 
 def _beats(plan: Plan, search: MultiStart, owner: int) -> bool:
@@ -147,69 +325,16 @@ def _repriced(program: Program, plan: Plan) -> Plan:
 def _run(
     search: MultiStart,
     guesses: Mapping[int, Tensor],
-    thorough: bool,
+    thorough: bool = False,
     barrier: float = FIRST_BARRIER,
+    tracks: bool = False,
 ) -> None:
+    """Once the time is up, only a problem that has no plan at all gets its one pass."""
+    is_late = search.planner.layout.is_late()
+    guesses = {k: z for k, z in guesses.items() if not (is_late and search.finished[k])}
     if owners := [owner for owner, z in guesses.items() for _ in range(z.shape[1])]:
-        z = torch.cat(list(guesses.values()), 1)
-        search.run(
-            search.planner.begin(owners, z, search.effort.tolerance, barrier), thorough=thorough
-        )
-
-
-def _is_in_doubt(search: MultiStart, owner: int) -> bool:
-    """Whether there may be several local optima: guesses led to different ones, or got stuck."""
-    if any(each.lanes[0].runs_away for each in search.finished[owner]):
-        return False
-    lanes = search.settled(owner)
-    return search.votes(owner) < 2 or lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
-
-
-def _plans(planner: Planner, ranking: list[Iterate]) -> list[Plan]:
-    if not ranking:
-        return []
-    program = planner.stack.programs[ranking[0].lanes[0].owner]
-    others = (each for each in ranking[1:] if not program.constrained)
-    rest = [Plan.of(program, each, each.lanes[0].is_settled) for each in others]
-    return [finish(planner, ranking[0]), *rest]
-
-
-def finish(planner: Planner, iterate: Iterate, insist: bool = True) -> Plan:
-    """The plan of one lane, polished unless a regression will follow.
-
-    With `insist`, the price of breaking a constraint rises until the plan stops paying it.
-    """
-    (lane,) = iterate.lanes
-    program, settled = planner.stack.programs[lane.owner], lane.is_settled
-    model = program.model
-    if not program.constrained and (
-        isinstance(model, AffineModel) or program.derivatives.may_mislead or model.is_noisy
-    ):
-        return Plan.of(program, iterate, settled)
-    iterate = _polished(planner, iterate) if settled else iterate
-    for penalty_scale in _PENALTY_SCALES if insist else ():
-        (lane,) = iterate.lanes
-        if lane.violation <= VIOLATION:
-            break
-        search, z = MultiStart(planner), iterate.z
-        search.run(planner.begin([lane.owner], z, _ROUGH, penalty_scale=penalty_scale))
-        if not search.settled(lane.owner):
-            break
-        iterate, settled = _polished(planner, search.ranking(lane.owner)[0]), True
-        if iterate.lanes[0].violation > _NO_BETTER * lane.violation:
-            break
-    return Plan.of(program, iterate, settled)
-
-
-def _polished(planner: Planner, iterate: Iterate) -> Iterate:
-    polished = iterate.select([0])
-    (lane,) = polished.lanes
-    lane.tolerance = _FINE
-    for _ in range(_POLISH_PASSES):
-        if (lane.is_settled and lane.defect <= _CLOSED) or not lane.fraction:
-            break
-        polished = planner.improve(polished)
-    return polished if lane.remaining <= iterate.lanes[0].remaining else iterate
+        z, tolerance = torch.cat(list(guesses.values()), 1), search.effort.tolerance
+        search.run(search.planner.begin(owners, z, tolerance, barrier, tracks=tracks), thorough)
 
 
 def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | None:

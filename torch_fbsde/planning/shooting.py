@@ -57,8 +57,12 @@ class Shooting:
 
     def run(self, controls: Tensor) -> Samples:
         """The paths under the `controls` (K, N, m)."""
-        model, u = self.model, self.model.clip(controls)
-        x = model.transition.open_loop(model.times[:-1], model.x0.expand(len(u), -1), u, model.dt)
+        u = self.model.clip(controls)
+        return self.judged(u, self.model.open_loop(u))
+
+    def judged(self, u: Tensor, x: Tensor) -> Samples:
+        """Of the controls `u` (K, N, m) and the states `x` (K, N + 1, n)."""
+        model = self.model
         costs = model.cost(model.times[:-1], x[:, :-1], u, model.dt).sum(1)
         violations = self._violations(x, u)
         fines = _FINE_PRICE * self.program.scales.cost * violations
@@ -80,7 +84,7 @@ class Shooting:
         self._draws += 1
         generator, steps = stream(self._seed, "shooting", self._draws), self.model.steps
         noise = normal((steps, count, self.model.control_dim), generator)
-        spans = steps * _between(*lasting, count)[torch.randperm(count, generator=generator)]
+        spans = steps * between(*lasting, count)[torch.randperm(count, generator=generator)]
         kept = (-1 / spans).exp().unsqueeze(-1)
         noise[1:] *= (1 - kept**2).sqrt()
         for k in range(1, steps):
@@ -91,14 +95,19 @@ class Shooting:
         """Slow controls of all sizes. Of those that end apart, at most `count`, best first."""
         model, scales = self.model, self.program.scales
         sizes = (
-            _between(*_SCOUT_SPREADS, _SAMPLED_GUESSES).to(model.x0)[:, None, None] * scales.control
+            between(*_SCOUT_SPREADS, _SAMPLED_GUESSES).to(model.x0)[:, None, None] * scales.control
         )
         found = self.run(model.rest + sizes * self._noise(_SAMPLED_GUESSES, (0.1, 2.0))).best(
             _SAMPLED_GUESSES
         )
-        ends, rows = found.states[:, -1] / scales.state, [0]
+        return self.apart(found, count)
+
+    def apart(self, found: Samples, count: int) -> Samples:
+        ends, rows = found.states[:, -1] / self.program.scales.state, [0]
         for k in range(1, int(found.costs.isfinite().sum())):
-            if len(rows) < count and (ends[rows] - ends[k]).abs().amax(1).min() > _APART:
+            if len(rows) == count:
+                break
+            if (ends[rows] - ends[k]).abs().amax(1).min() > _APART:
                 rows.append(k)
         return found.pick(rows)
 
@@ -126,7 +135,7 @@ class Shooting:
         """Improve on these samples until that gains little. The spread shrinks as it fails."""
         costs, width, scales, settled = [float(found.costs.min())], 1.0, self.program.scales, False
         least, patience, most = _REST
-        while len(costs) <= most and not settled:
+        while len(costs) <= most and not settled and not self.program.is_late():
             best = found.controls[:KEPT]
             found = self.improve(best, best, width=width)
             costs.append(float(found.costs[0]))
@@ -143,6 +152,6 @@ class Shooting:
         return plan._replace(unit=unit, violation=violation, sampled=True)
 
 
-def _between(lowest: float, highest: float, count: int) -> Tensor:
+def between(lowest: float, highest: float, count: int) -> Tensor:
     """(count,) numbers in even ratios."""
     return torch.linspace(math.log(lowest), math.log(highest), count, dtype=torch.float64).exp()

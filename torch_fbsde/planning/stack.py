@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,7 +31,14 @@ def structure(model: Model) -> tuple[object, ...]:
     sizes = (model.steps, model.state_dim, model.control_dim, model.constraints.size)
     limits = None if model.limits is None else model.limits.isfinite().tolist()
     fuel = None if model.fuel is None else (model.fuel > 0).tolist()
-    return *sizes, repr((limits, fuel)), suits_gauss_newton(model), model.budget, model.device
+    return (
+        *sizes,
+        repr((limits, fuel)),
+        suits_gauss_newton(model),
+        model.budget,
+        model.device,
+        model.is_one_path,
+    )
 
 
 class Stack:
@@ -38,26 +46,27 @@ class Stack:
 
     def __init__(self, programs: Sequence[Program]) -> None:
         self.programs, self.first = programs, programs[0]
-        self.width = max(program.width for program in programs)
         self.native = self.first.model.suits_loops()
-        self._tables: dict[str, tuple[Sequence[int], Tensor]] = {}  # for the latest owners
+        self._tables: dict[str, tuple[object, Tensor]] = {}  # for the latest owners and units
 
     def stencil(self, second_order: bool, is_rough: bool) -> Stencil:
         dim, model = self.first.dim, self.first.model
+        width = max(program.width for program in self.programs)
         if is_rough and not second_order:
-            return rough(dim, self.width, model.limits is not None, model.device)
-        return central(dim, self.width, second_order, model.device)
+            return rough(dim, width, model.limits is not None, model.device)
+        return central(dim, width, second_order, model.device)
 
     def per_lane(self, name: str, owners: Sequence[int]) -> Tensor:
         """(N + 1, L, ...): each lane's own table of that name, which must not be changed."""
         known, table = self._tables.get(name, (None, None))
-        if table is None or known != owners:
+        key = [(owner, self.programs[owner].edition) for owner in owners]
+        if table is None or known != key:
             if len(self.programs) == 1:
                 table = getattr(self.first, name).unsqueeze(1)
                 table = table.expand(-1, len(owners), *table.shape[2:])
             else:
                 table = torch.stack([getattr(self.programs[owner], name) for owner in owners], 1)
-            self._tables[name] = owners, table
+            self._tables[name] = key, table
         return table
 
     def _runs(self, owners: Sequence[int], points: int) -> list[tuple[Program, slice]]:
@@ -89,21 +98,40 @@ class Stack:
         Without them, `is_rough` allows slopes with six digits. With `flat`, the dynamics add no
         curvature, and are called only for their slopes.
         """
+        is_exact = all(self.programs[owner].derivatives.is_exact for owner in owners)
         stencil = self.stencil(weights is not None, is_rough)
-        runs, parts = self._runs(owners, stencil.pattern.shape[1]), []
+        runs, parts = (
+            self._runs(owners, self.first.dim if is_exact else stencil.pattern.shape[1]),
+            [],
+        )
         for (program, lanes), own in zip(runs, _split(z, runs), strict=True):
-            values = program.evaluate(own, own, stencil.pattern, not flat)
-            centre = values[..., 0].clone() if flat or len(runs) > 1 else values[..., 0]
-            steps = slice(1, 1 + program.model.state_dim)
-            if flat:
-                values[:-1, :, steps] = 0
             given = [] if weights is None else [weights[:, lanes]]
-            slopes, *curvatures = stencil.derivatives(values, *given, native=self.native)
-            if flat:
-                known = linearise(program, own)
-                centre[:-1, :, steps], slopes[:-1, :, steps] = known[..., 0], known[..., 1:]
-            parts.append((centre, slopes, *curvatures))
+            if not program.derivatives.is_exact:
+                parts.append(self._differenced(program, own, given, stencil, flat))
+                continue
+            exact = program.differentiate(own, *given)
+            if not math.isfinite(sum(float(part.sum()) for part in exact[1:])):
+                # A root has no slope at zero, though a formula that contains it may have one.
+                measured = self._differenced(program, own, given, stencil, flat)
+                exact = [a.where(a.isfinite(), b) for a, b in zip(exact, measured, strict=True)]
+            parts.append(exact)
         return Expansion(*map(_side_by_side, zip(*parts, strict=True)))
+
+    def _differenced(
+        self, program: Program, z: Tensor, weights: list[Tensor], stencil: Stencil, flat: bool
+    ) -> list[Tensor]:
+        values = program.evaluate(z, z, stencil.pattern, not flat)
+        centre, steps = values[..., 0].clone(), slice(1, 1 + program.model.state_dim)
+        if flat:
+            values[:-1, :, steps] = 0
+        slopes, *curvatures = stencil.derivatives(values, *weights, native=self.native)
+        if stencil.lean:
+            bends = program.cost_hessian.diagonal(dim1=-2, dim2=-1).unsqueeze(1)
+            slopes[:, :, 0].sub_(bends, alpha=stencil.lean)
+        if flat:
+            known = linearise(program, z)
+            centre[:-1, :, steps], slopes[:-1, :, steps] = known[..., 0], known[..., 1:]
+        return [centre, slopes, *curvatures]
 
 
 def _split(z: Tensor, runs: list[tuple[Program, slice]]) -> Sequence[Tensor]:

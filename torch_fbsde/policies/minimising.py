@@ -21,7 +21,7 @@ from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.transition import Transition
 from torch_fbsde.policies.greedy import floor_curvature
 from torch_fbsde.policies.valued import ValuedPolicy
-from torch_fbsde.problems.costs import Cost
+from torch_fbsde.problems.costs import Cost, stored_arguments
 from torch_fbsde.storage.archive import Record
 from torch_fbsde.values.value import ValueFunction
 
@@ -70,6 +70,11 @@ class MinimisingPolicy(ValuedPolicy):
         for name in self.TABLES:
             self.register_buffer(name, tables[name])
 
+    @property
+    def _integrates(self) -> bool:
+        """Whether the control also changes what the states cost within its own step."""
+        return self.transition.integrator != "euler"
+
     def users_code(self) -> list[object]:
         own = [] if self.penalty is None else [self.penalty.constraints]
         return [self.transition, self.weight, self.cost, *own]
@@ -95,9 +100,9 @@ class MinimisingPolicy(ValuedPolicy):
         transition, frames, following = self.transition, self.value.frames, step + 1
         t = rows_of(self.times, step)
         dt, states = rows_of(self.times, following) - t, x.expand(*u.shape[:-1], -1)
-        rate = self.cost.rate_of_control(t, states, u)
+        priced = self.cost.rate_without_fuel if self._integrates else self.cost.rate_of_control
+        mean, rate = transition.integrate(priced, t, states, u, dt)
         rate = rate if self.penalty is None else rate + self.penalty(t, states, u)
-        mean = transition.advance(t, states, u, dt)
         if frames.slope_reach is not None:  # Outside its box, the policy acts as at the edge.
             mean = mean + frames.centre[0] + frames.inset(frames(0, x)) / frames.whitening[0] - x
         factor = None
@@ -147,9 +152,8 @@ class MinimisingPolicy(ValuedPolicy):
     def record(self) -> Record:
         own = {name: getattr(self, name) for name in self.TABLES}
         own |= {f"problem.{name}": part for name, part in self._origin._asdict().items()}
-        own |= {
-            f"cost.{name}": part for name, part in (self.cost.control_arguments() or {}).items()
-        }
+        arguments = stored_arguments(self.cost, self._integrates) or {}
+        own |= {f"cost.{name}": part for name, part in arguments.items()}
         if self.penalty is not None:
             own |= {f"penalty.{name}": getattr(self.penalty, name) for name in Penalty.TABLES}
         own["probe.objective"] = self.fingerprint()

@@ -15,7 +15,8 @@ from torch import Tensor
 import torch_fbsde.systems as systems
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.copies import working_copy
-from torch_fbsde.models.transition import Transition, transition_of
+from torch_fbsde.models.integrators import transition_of
+from torch_fbsde.models.transition import Transition
 from torch_fbsde.problems.calls import probe_batch, times_like
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
@@ -72,6 +73,8 @@ def record_dynamics(
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A header and tensors, with samples at the times (P,), states (P, n) and steps (P,)."""
     header, tensors = record_system(transition.dynamics)
+    if transition.integrator != "euler":
+        header |= {"integrator": transition.integrator, "discount": transition.discount}
     tensors |= {"probe.t": t, "probe.x": x, "probe.dt": dt, "probe.weight": weight(t, x)}
     tensors["probe.response"] = _response(transition, t, x, dt)
     tensors |= {} if weight.constant is None else {"weight": weight.constant}
@@ -102,7 +105,8 @@ def restore_transition(
         raise ValueError(
             f"{mismatch}. Pass a Dynamics whose state and control sizes are {system['dims']}."
         )
-    transition = transition_of(working_copy(dynamics, torch.float64, _CPU), periodic)
+    scheme = system.get("integrator", "euler"), system.get("discount", 0.0)
+    transition = transition_of(working_copy(dynamics, torch.float64, _CPU), periodic, *scheme)
     t, x, dt = (archive.tensors[f"probe.{name}"] for name in ("t", "x", "dt"))
     saved, present = archive.tensors["probe.response"], _response(transition, t, x, dt)
     allowed = (
@@ -122,10 +126,10 @@ def restore_cost(archive: Archive, cost: Cost | None, periodic: tuple[int, ...])
     stored = {name[5:]: tensor for name, tensor in tensors.items() if name.startswith("cost.")}
     times = stored.pop("times", tensors["problem.times"])
     if stored:
-        cost = QuadraticCost(0.0, **stored)
+        cost = QuadraticCost(stored.pop("state", 0.0), **stored)
     elif not isinstance(cost, Cost):
         raise ValueError(
-            f"{archive.path} has a cost of the control that is a function of your own, and files "
+            f"{archive.path} needs a running cost that is a function of your own, and files "
             "hold no code. Pass the problem's cost as cost=."
         )
     cost = working_copy(cost, torch.float64, _CPU)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._core.arguments import as_box, as_number, as_tensor
+from torch_fbsde._core.attached import keep_gradients
 from torch_fbsde.problems.calls import call, control_argument, probe, show, times_like
 
 DEFAULT_RISK = 0.01
@@ -114,11 +115,14 @@ class _Excess(nn.Module):
     """By how much states pass the finite sides of a box."""
 
     bounds: Tensor
+    lower: Tensor | None = None  # These two are set by a differentiable solve, if they have
+    upper: Tensor | None = None  # gradients.
 
     def __init__(self, lower: Any, upper: Any) -> None:
         super().__init__()
         self.sides = [_side("lower", lower, -math.inf), _side("upper", upper, math.inf)]
         self.fit(max(torch.tensor(side).numel() for side in self.sides))
+        keep_gradients(self, lower=_filled(lower, -math.inf), upper=_filled(upper, math.inf))
 
     def fit(self, size: int) -> None:
         box = as_box("StateLimits", self.sides, size, allow_infinite=True)
@@ -127,6 +131,10 @@ class _Excess(nn.Module):
             raise ValueError(
                 "StateLimits has no finite side. Pass lower or upper, or leave it out."
             )
+        given = zip((self.lower, self.upper), box, strict=True)
+        box = torch.stack(
+            [own if twin is None else twin.to(own).expand(size) for twin, own in given]
+        )
         self.register_buffer("bounds", box[box.isfinite()])
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
@@ -134,10 +142,14 @@ class _Excess(nn.Module):
         return torch.stack([x[..., k] - b if up else b - x[..., k] for (up, k), b in pairs], -1)
 
 
-def _side(name: str, side: Any, missing: float) -> Any:
+def _filled(side: Any, missing: float) -> Any:
     if isinstance(side, Sequence) and not isinstance(side, str):
-        side = [missing if entry is None else entry for entry in side]
-    return as_tensor(name, missing if side is None else side, allow_infinite=True).tolist()
+        return [missing if entry is None else entry for entry in side]
+    return missing if side is None else side
+
+
+def _side(name: str, side: Any, missing: float) -> Any:
+    return as_tensor(name, _filled(side, missing), allow_infinite=True).tolist()
 
 
 class StateLimits(Constraint):

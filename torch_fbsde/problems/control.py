@@ -21,11 +21,14 @@ from torch_fbsde.problems.contract import (
     trial_control,
 )
 from torch_fbsde.problems.costs import Cost
-from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.dynamics import Dynamics, has_own_step
+from torch_fbsde.problems.free import Free, as_horizon
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.start import Start
 from torch_fbsde.problems.summary import counted, of_box, of_grid, of_start, summary
+from torch_fbsde.problems.targets import Target
 
+_INTEGRATORS = ("euler", "rk4")
 _MOST_DISCOUNT = 200  # times the horizon. Squares of smaller factors underflow.
 
 
@@ -36,9 +39,12 @@ class ControlProblem:
         dynamics: The system.
         cost: What to minimise.
         x0: The start state (n,), or a `torch.distributions.Distribution` of such states.
-        horizon: The final time. The grid starts at zero.
+        horizon: The final time, or `Free(guess, lower, upper)` to have it optimised. The grid
+            starts at zero.
         dt: The time step. A MuJoCo model has its own, and control limits too.
         times: Any increasing grid (N + 1,), in place of `horizon` and `dt`.
+        steps: The number of equal steps, in place of `dt`. A free horizon needs it.
+        integrator: "euler", or "rk4" for order four without noise and weak order two under it.
         control_limits: (lower, upper), each a number or one per control. A side may be infinite.
             `dict(lower=..., upper=...)` means the same, here and for `domain`.
         periodic: The coordinates in which dynamics and cost have period 2π.
@@ -59,6 +65,8 @@ class ControlProblem:
     """
 
     _is_tried = False  # whether the constructor could run the functions
+    integrator = "euler"
+    free_horizon: Free | None = None  # With one, `times` is the grid of its guess.
 
     @solver_mode()
     def __init__(
@@ -66,7 +74,7 @@ class ControlProblem:
         dynamics: Dynamics,
         cost: Cost,
         x0: Any,
-        horizon: float | None = None,
+        horizon: float | Free | None = None,
         dt: float | None = None,
         *,
         times: Any = None,
@@ -75,6 +83,8 @@ class ControlProblem:
         domain: Any = None,
         discount: float = 0.0,
         constraints: Sequence[Constraint] | None = None,
+        steps: int | None = None,
+        integrator: str = "euler",
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise ValueError(f"dynamics is {dynamics!r}. Pass an instance of a Dynamics subclass.")
@@ -89,9 +99,15 @@ class ControlProblem:
         )
         self.dynamics, self.cost = dynamics, cost
         self.start = Start(x0, n)
-        if isinstance(dynamics, Simulation) and dt is None and times is None:
+        self.integrator = _as_integrator(integrator, dynamics)
+        if isinstance(horizon, Free):
+            _refuse_fixed_steps(dynamics, cost, dt, times, steps)
+            self.free_horizon = as_horizon(horizon)
+        if isinstance(dynamics, Simulation) and dt is None and times is None and steps is None:
             dt = dynamics.dt
-        self.times = time_grid(horizon, dt, times)
+        self.times = time_grid(
+            horizon.guess if isinstance(horizon, Free) else horizon, dt, times, steps
+        )
         self.periodic = as_periodic(periodic, n)
         self.control_limits = (
             None if control_limits is None else as_box("control_limits", control_limits, m, True)
@@ -125,12 +141,14 @@ class ControlProblem:
 
     def __repr__(self) -> str:
         dynamics, names = self.dynamics, (c.name or type(c).__name__ for c in self.constraints)
-        rows = {
+        rows: dict[str, object] = {
             "dynamics": f"{type(dynamics).__name__}, with {counted(dynamics.state_dim, 'state')} "
             f"and {counted(dynamics.control_dim, 'control')}",
             "cost": type(self.cost).__name__,
             "x0": of_start(self.x0, self.start),
             "times": of_grid(self.times),
+            "horizon": self.free_horizon,
+            "integrator": self.integrator != "euler" and self.integrator,
             "control_limits": of_box(self.control_limits),
             "domain": of_box(self.domain),
             "periodic": list(self.periodic),
@@ -177,12 +195,60 @@ class ControlProblem:
             "domain": _named_sides(self.domain),
             "discount": self.discount,
             "constraints": self.constraints,
+            "integrator": self.integrator,
         }
-        if "times" not in changes and changes.keys() & {"horizon", "dt"}:
-            arguments |= {"horizon": float(self.times[-1]), "dt": float(self.times.diff().max())}
-        else:
-            arguments["times"] = self.times
-        return ControlProblem(**(arguments | changes))
+        return ControlProblem(**(arguments | self._grid_beside(changes) | changes))
+
+    def _grid_beside(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """What of the grid stays. With a free horizon, that is the number of steps."""
+        if "times" in changes:
+            return {}
+        if not (self.free_horizon or changes.keys() & {"horizon", "dt", "steps"}):
+            return {"times": self.times}
+        grid: dict[str, Any] = {"horizon": self.free_horizon or float(self.times[-1])}
+        if changes.get("dt") is not None or changes.get("steps") is not None:
+            return grid
+        if self.free_horizon or isinstance(changes.get("horizon"), Free):
+            return grid | {"steps": len(self.times) - 1}
+        return grid | {"dt": float(self.times.diff().max())}
+
+    def require_fixed_horizon(self, what: str) -> None:
+        if self.free_horizon:
+            raise ValueError(
+                f"{what} needs a fixed horizon. Pass solution.problem, which has the one that a "
+                "solve chose, or problem.replace(horizon=...)."
+            )
+
+
+def _as_integrator(name: Any, dynamics: Dynamics) -> str:
+    name = "euler" if name is None else name.strip().lower() if isinstance(name, str) else name
+    if name not in _INTEGRATORS:
+        raise ValueError(f"integrator is {name!r}. Pass one of {_INTEGRATORS}.")
+    if name != "euler" and has_own_step(dynamics):
+        raise ValueError(
+            f"integrator is {name!r}, but {type(dynamics).__name__} has a step of its own. Leave "
+            "integrator out, or define drift in place of step."
+        )
+    return name
+
+
+def _refuse_fixed_steps(dynamics: Dynamics, cost: Cost, dt: Any, times: Any, steps: Any) -> None:
+    """All that a free horizon cannot stretch."""
+    if dt is not None or times is not None or steps is None:
+        raise ValueError(
+            "A free horizon has a number of equal steps, whose length follows from it. Pass "
+            "steps=, and neither dt nor times."
+        )
+    if isinstance(dynamics, Simulation):
+        raise ValueError("A simulator's steps have a fixed length. Pass a number as horizon.")
+    targets = (part.values for part in cost.modules() if isinstance(part, Target))
+    if any(
+        len(values) >= steps > max(dynamics.state_dim, dynamics.control_dim) or values.dim() > 1
+        for values in map(torch.atleast_1d, targets)
+    ):
+        raise ValueError(
+            "A target with a row per grid time needs a fixed horizon. Pass a function of time."
+        )
 
 
 def _named_sides(box: Any) -> Any:

@@ -212,9 +212,17 @@ class QuadraticCost(Cost):
         return effort + (self.error(t, x) * matvec(self.cross_weight, offset)).sum(-1)
 
     def control_arguments(self) -> dict[str, Tensor] | None:
+        return self._arguments({})
+
+    def running_arguments(self) -> dict[str, Tensor] | None:
+        """Those of a `QuadraticCost` with the same running cost, if numbers can say it."""
+        return self._arguments({"state": self.state_weight})
+
+    def _arguments(self, weights: dict[str, Tensor]) -> dict[str, Tensor] | None:
         arguments, targets = super().control_arguments(), {"control_target": self._trim}
-        if arguments is not None and self.cross_weight is not None:
-            arguments["cross"], targets["target"] = self.cross_weight, self._goal
+        weights |= {} if self.cross_weight is None else {"cross": self.cross_weight}
+        if arguments is not None and weights:
+            arguments, targets["target"] = arguments | weights, self._goal
         for name, target in targets.items():
             if arguments is None or (target is not None and target.function is not None):
                 return None
@@ -259,3 +267,17 @@ class QuadraticCost(Cost):
         for key in [key for key in state_dict if key.startswith(f"{prefix}_moving_target.")]:
             state_dict[key.replace("_moving_target", "_goal.function", 1)] = state_dict.pop(key)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+def terminal_at(cost: Cost, time: Tensor, x: Tensor) -> Tensor:
+    """The terminal cost (...), were `time` (...) the final one. Only a moving target minds."""
+    if not isinstance(cost, QuadraticCost) or type(cost).terminal is not QuadraticCost.terminal:
+        return call(cost.terminal, x, x)
+    return quadratic_form(cost.terminal_weight, cost.error(time, x))
+
+
+def stored_arguments(cost: Cost, is_whole: bool) -> dict[str, Tensor] | None:
+    """`control_arguments`, or if `is_whole` those for all of the running cost."""
+    if not is_whole:
+        return cost.control_arguments()
+    return cost.running_arguments() if type(cost) is QuadraticCost else None

@@ -115,11 +115,7 @@ class Dynamics(nn.Module):
         Returns:
             The next states (..., n).
         """
-        if takes_control(self.drift):
-            rate = call(self.drift, x, t, x, u)
-        else:
-            rate = call(self.drift, x, t, x) + matvec(call(self.control_matrix, x, t, x), u)
-        return x + dt.unsqueeze(-1) * rate
+        return x + dt.unsqueeze(-1) * velocity(self, t, x, u)
 
     def step_jacobians(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> tuple[Any, Any]:
         """Optional, for a black box: the Jacobians of `step`.
@@ -145,6 +141,13 @@ class Dynamics(nn.Module):
             States (..., n).
         """
         return observation
+
+
+def velocity(dynamics: Dynamics, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    """The whole drift (..., n) under the controls (..., m)."""
+    if takes_control(dynamics.drift):
+        return call(dynamics.drift, x, t, x, u)
+    return call(dynamics.drift, x, t, x) + matvec(call(dynamics.control_matrix, x, t, x), u)
 
 
 def has_own_step(dynamics: Dynamics) -> bool:

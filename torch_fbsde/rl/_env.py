@@ -31,6 +31,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """
 
     def __init__(self, problem: ControlProblem, max_action: Any = None) -> None:
+        problem.require_fixed_horizon("make_env")
         with solver_mode():
             self._model = model = model_of(problem)
             self._scales = measure(model)

@@ -21,10 +21,10 @@ _MAX_HEADER_BYTES = 100_000_000  # as in safetensors
 # Each kind's latest:
 VERSIONS = {
     "controller": 1,
-    "initial_control": 1,
+    "initial_control": 2,
     "learned": 1,
     "linear": 1,
-    "minimising": 1,
+    "minimising": 2,
     "fbsde": 3,
 }
 

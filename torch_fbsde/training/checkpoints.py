@@ -23,7 +23,7 @@ def pack(run: Run) -> dict[str, Any]:
             "fingerprint": run.fingerprint(),
             "initial_control": run.guess_fingerprint(),
             "is_affine": isinstance(getattr(run, "model", None), AffineModel),
-            "state": run.loop.state_dict(),
+            "state": run.state_dict(),
         }
 
 

@@ -90,7 +90,7 @@ class FBSDEModule(LightningModule):
                 self.problem, Options.of(self._options | {"device": device}), group
             )
             if before.loop.history:
-                self.solver_run.restore(before.loop.state_dict())
+                self.solver_run.restore(before.state_dict())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._pacer], lr=0.0)

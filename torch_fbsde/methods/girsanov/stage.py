@@ -176,9 +176,8 @@ class GirsanovStage(Stage[GirsanovState]):
             report = backward_pass(clouds, design, trial.backup, context.model.steps, context.group)
             before, after, doubt = self._compare(state)
             slack = self.tolerance * self._unit(before)
-            if control.accepts(before, after, slack + doubt) or (
-                state.is_sound and after < math.inf
-            ):
+            is_enough = (state.is_sound and after < math.inf) or context.clock.is_late()
+            if control.accepts(before, after, slack + doubt) or is_enough:
                 break
         state.training_set = design.training_set(report.samples)
         if math.isnan(report.residual) and context.group.size == 1:

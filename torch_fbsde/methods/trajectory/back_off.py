@@ -117,7 +117,7 @@ class BackOffStage(Stage[BackOffState]):
                 each.met and each.risk <= self._method.risk_share * each.allowed
                 for each in violations
             )
-            done = within or state.rounds > 0
+            done = within or state.rounds > 0 or not is_random(best)
         else:
             done = self._adjust(state, measured) and all(each.met for each in violations)
             moved = abs(best.predicted - before) > _SETTLED_COST * abs(before)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from torch_fbsde.methods.built_in import BuiltIn
 from torch_fbsde.methods.chance_constraints import RISK_SHARE
+from torch_fbsde.models.base import Model
 from torch_fbsde.planning.multi_start import Effort
 
 
@@ -48,3 +49,8 @@ class TrajectoryOptimisation(BuiltIn):
     limit_back_off: float = 4.0
     risk_share: float = RISK_SHARE
     back_off_rounds: int = 12
+
+    def effort(self, model: Model) -> Effort:
+        """That of a search for this model's plans."""
+        figures = self.tolerance, self.passes, self.detours, self.contenders
+        return Effort(*figures, certifies=model.is_one_path)

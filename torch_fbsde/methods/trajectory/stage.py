@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde.evaluation.objective import Score, is_better, objective
@@ -22,7 +21,7 @@ from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
-from torch_fbsde.planning.multi_start import SAME, Effort
+from torch_fbsde.planning.multi_start import SAME
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
@@ -32,6 +31,7 @@ from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import Simulator
 
 _AS_PREDICTED = 0.05  # Other feedback is tried if a cost exceeds its prediction by this fraction.
+_ON_PLAN = 1e-4  # the same without noise
 _CHANCE = 0.2  # Sampling error may excuse at most this further fraction.
 _LITTLE_NOISE = 2e-3  # Tail events that add less than this fraction of the cost are ignored.
 _MOST_BACK_OFF = 0.25  # of the range of the limits, on each side, which leaves the plan half of it
@@ -95,7 +95,8 @@ class TrajectoryStage(Stage[TrajectoryState]):
         context, plans = self.context, self._plans()
         self._starts, self._lowest = context.starts(), math.inf
         for plan in plans:
-            if plan.cost < self._lowest:  # Noise rarely makes a plan cheaper.
+            is_due = plan is plans[0] or not context.clock.is_late()
+            if is_due and plan.cost < self._lowest:  # Noise rarely makes a plan cheaper.
                 self._attempt(state, plan, plan is plans[0])
         if state.best is None:
             state.best, state.plan = context.idle(), next(iter(plans), None)
@@ -126,10 +127,15 @@ class TrajectoryStage(Stage[TrajectoryState]):
             ideal=state.ideal,
         )
 
-    def _search(self, planner: Planner, z: Tensor | None, log: PassLog | None = None) -> list[Plan]:
-        method = self._method
-        effort = Effort(method.tolerance, method.passes, method.detours, method.contenders)
-        return find_plans(planner, self.context.options.seed, z, log, effort)[0]
+    def _search(
+        self,
+        planner: Planner,
+        guess: Plan | None,
+        log: PassLog | None = None,
+        is_first: bool = False,
+    ) -> list[Plan]:
+        effort, seed = self._method.effort(self.context.model), self.context.options.seed
+        return find_plans(planner, seed, guess, log, effort, may_rescale=is_first)[0]
 
     def _plans(self) -> list[Plan]:
         """The best few, from its own guesses, `initial_control` and an earlier method's result."""
@@ -137,16 +143,19 @@ class TrajectoryStage(Stage[TrajectoryState]):
         if context.shared.plans is not None:
             return context.shared.plans
         given = _path_of(program, guess) if guess else None
-        plans = self._search(
-            context.planner, given and _scaled(program, given), context.new_pass_log()
-        )
+        plans = self._search(context.planner, given, context.new_pass_log(), True)
         if self._start is not None:
             # It comes last, so that the search is the same as without it unless it leads lower.
             found = replan(program, _path_of(program, self._start.best.simulator))
             bar = plans[0].cost - SAME * plans[0].unit * context.scales.cost if plans else math.inf
             if found and found.is_feasible and found.cost < bar:
-                plans = self._search(context.planner, _scaled(program, found))
-        if given is None or program.constrained or not math.isfinite(given.cost):
+                plans = self._search(context.planner, found)
+        if (
+            given is None
+            or program.constrained
+            or not math.isfinite(given.cost)
+            or (plans and plans[0].optimality)
+        ):
             return plans
         # Optimising may have spoilt the guess, so it also competes as it is.
         return [*plans, given]
@@ -159,13 +168,15 @@ class TrajectoryStage(Stage[TrajectoryState]):
         approximation = LQApproximation(
             planner_of(planner.layout.widened()) if plan.sampled else planner, plan
         )
+        if plan.optimality and approximation.noise.any():  # It begins only far from the start.
+            approximation.plan = plan = plan._replace(optimality=None)
         held = context.binds(plan) or plan.cost == -math.inf
         feedback = approximation.feedback() if self._tracks_first else None
         if feedback and (self._track(state, approximation, feedback, held) or held):
             return
         # Without noise, following the plan is exact, and needs none of the user's functions.
         greedy = self._is_affine or approximation.noise.any() or context.options.basis
-        if greedy and not held and not self._only_tracks:
+        if greedy and not (held or self._only_tracks or context.clock.is_late()):
             candidate = context.local_candidate()
             write_greedy(approximation, candidate)
             blind = context.model.control_makes_noise  # Only a regression mends that.
@@ -175,7 +186,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
             feedback = approximation.feedback()
             if self._track(state, approximation, feedback, held) or held:
                 return
-        if is_first and plan.presses(approximation.program.limit_rows):
+        if is_first and plan.presses(approximation.program.limit_rows) and context.model.is_random:
             self._attempt_back_offs(state, plan, feedback)
 
     def _track(
@@ -206,7 +217,8 @@ class TrajectoryStage(Stage[TrajectoryState]):
         chance = (
             0.0 if has_tail_events(costs, size) else min(2 * objective(costs).error, _CHANCE * size)
         )
-        return self._excess(candidate.cost - chance, candidate.predicted) <= _AS_PREDICTED
+        allowed = _ON_PLAN if self.context.model.is_one_path else _AS_PREDICTED
+        return self._excess(candidate.cost - chance, candidate.predicted) <= allowed
 
     def _attempt_back_offs(self, state: TrajectoryState, plan: Plan, feedback: Feedback) -> None:
         planner, program = self.context.planner, self.context.planner.layout
@@ -217,9 +229,9 @@ class TrajectoryStage(Stage[TrajectoryState]):
         )
         for k in range(1, _BACK_OFF_STEPS + 1):
             margins[:, rows] = most * k / _BACK_OFF_STEPS
-            plans = self._search(planner_of(program.tightened(margins)), _scaled(program, plan))
+            plans = self._search(planner_of(program.tightened(margins)), plan)
             found = next(iter(plans), None)
-            if found is None or found.cost >= self._lowest:
+            if found is None or found.cost >= self._lowest or self.context.clock.is_late():
                 return
             if found.settled:
                 plan, approximation = found, LQApproximation(planner, found)
@@ -230,8 +242,3 @@ class TrajectoryStage(Stage[TrajectoryState]):
 def _path_of(program: Program, simulator: Simulator) -> Plan:
     states, controls, cost = nominal_path(simulator)
     return Plan.through(program, states[:, 0], controls[:, 0], float(cost))
-
-
-def _scaled(program: Program, plan: Plan) -> Tensor:
-    """As a guess (N + 1, 1, d)."""
-    return program.scaled(plan.states, plan.controls).unsqueeze(1)

@@ -1,0 +1,156 @@
+"""Whether a controller does in continuous time what it does on its own grid."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_fbsde._algebra import differences
+from torch_fbsde._core.group import Group
+from torch_fbsde._native import Loop
+from torch_fbsde.evaluation.violations import ROUNDING
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.structure import constraint_units
+from torch_fbsde.problems.dynamics import has_own_step
+from torch_fbsde.sampling.paths import Noise
+from torch_fbsde.sampling.simulator import Rollouts, Simulator, mean_and_error, paired_starts
+
+_STEPS = {True: 1600, False: 400}  # About so many finer steps are made, if compiled and if not,
+_SPLITS = (2, 16)  # with so many to each step of the grid.
+_PATHS, _NUMBERS = 32, 4_000_000  # under noise, and the most of their states that are held
+_FAR_COST = 0.05  # of the cost,
+_SMALL_COST = 1e-3  # which counts as at least this part of its scale
+_DEEP = 0.05  # A violation is deep beyond this part of the most that one state scale can add.
+
+
+def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
+    """What is far off when each step is split, with its control held, and the remedy. Or ""."""
+    model = simulator.model
+    if has_own_step(model.transition.dynamics) or model.is_black_box:
+        return ""
+    is_fast = simulator.is_native or not model.suits_loops()
+    split = min(max(_STEPS[is_fast] // model.steps, _SPLITS[0]), _SPLITS[1])
+    fine, count = model.refined(split), _PATHS if model.is_random else 1
+    if count * fine.steps * model.state_dim > _NUMBERS:
+        return ""
+    starts = paired_starts(model, count, seed, "finer")
+    noise = Noise(count, Group(), model.device, seed, "finer").draw(0, fine.steps, model.noise_dim)
+    finer = _held(simulator, fine, starts, noise)
+    shared = noise.unflatten(0, (-1, split)).sum(1) / math.sqrt(split)
+    cloud, costs = simulator.advance(range(model.steps), starts, shared)
+    assert cloud.following is not None and cloud.drive is not None
+    ends = model.terminal(cloud.following[-1])
+    own = Rollouts(torch.cat([starts[None], cloud.following]), cloud.drive, costs + ends)
+
+    size = max(float((costs.abs() + ends.abs()).mean()), _SMALL_COST * scales.cost)
+    faults = [_of_cost(own.costs, finer.costs, size * (split - 1) / split)]
+    faults += _of_constraints(model, fine, scales, own, finer) if model.constraints.size else []
+    if not any(faults):
+        return ""
+    remedy = "Pass integrator='rk4', or use" if model.transition.integrator == "euler" else "Use"
+    return (
+        f"The time steps are too coarse for the continuous system. On steps {split} times finer, "
+        f"{', and '.join(filter(None, faults))}. {remedy} a smaller dt or more steps. If the "
+        "system is meant to be discrete, define its step."
+    )
+
+
+def _held(simulator: Simulator, fine: Model, starts: Tensor, noise: Tensor) -> Rollouts:
+    """The paths of the `fine` model, under controls that are chosen at the simulator's times."""
+    model, split = simulator.model, fine.steps // simulator.model.steps
+
+    def decide(index: Tensor, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor]:
+        return (model.clip(simulator.rule(index, t, x, dt)[0]),)
+
+    def step(x: Tensor, cost: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
+        t, dt, u, draws = given
+        following, cost = fine.sample(t, x, u, dt, draws), cost + fine.cost(t, x, u, dt)
+        return following, cost, following, cost, u
+
+    states = starts.repeat(fine.steps + 1, 1, 1)
+    held = model.rest.repeat(len(starts), 1).expand(fine.steps, -1, -1)
+    grid = torch.arange(model.steps, device=model.device), model.times[:-1], model.dt
+    choose, _ = Loop(decide, simulator.is_native).stepwise(
+        (), grid, [states[:-1:split]], [held[::split]]
+    )
+    advance, (_, costs, controls) = Loop(step, fine.compiles()).stepwise(
+        (starts, starts.new_zeros(len(starts))),
+        (fine.times[:-1], fine.dt),
+        (held, noise.contiguous()),
+        [states[1:]],
+    )
+    for k in range(model.steps):
+        choose(k, k)
+        advance(k * split, (k + 1) * split - 1)
+    return Rollouts(states, controls, costs[-1] + model.terminal(states[-1]))
+
+
+def _of_cost(own: Tensor, finer: Tensor, size: float) -> str:
+    change, error = mean_and_error(finer - own)
+    if not own.isfinite().all() or abs(change) <= _FAR_COST * size + (
+        3 * error if len(own) > 1 else 0
+    ):
+        return ""
+    if not math.isfinite(change):
+        return "paths diverge under the controller"
+    return f"the controller costs {float(finer.mean()):.4g} in place of {float(own.mean()):.4g}"
+
+
+def _entries(model: Model, paths: Rollouts) -> Tensor:
+    """(N + 1, M, K), which are minus infinity where they do not apply."""
+    (x, u, _), constraints = paths, model.constraints
+    last = constraints(model.times[-1], x[-1:], u[-1:], final=True)
+    values = torch.cat([constraints(model.times[:-1, None], x[:-1], u), last])
+    applies = constraints.applies(model.steps, x).unsqueeze(1)
+    return values.where(applies & values.isfinite(), -math.inf)
+
+
+def _of_constraints(
+    model: Model, fine: Model, scales: Scales, own: Rollouts, finer: Rollouts
+) -> list[str]:
+    before, after, units = (
+        _entries(model, own),
+        _entries(fine, finer),
+        constraint_units(model, scales),
+    )
+    count, faults = len(own.costs), []
+    for each, span in zip(model.constraints.each, model.constraints.spans, strict=True):
+        changes = (after[-1:] - before[-1:]).mean(1, True).abs() if each.equal else after
+        changes = changes[..., span].nan_to_num(0, 0, 0)
+        if (changes / units[span]).max() <= ROUNDING:
+            continue
+        worst = int((changes / units[span]).argmax())
+        row, path, entry = map(int, np.unravel_index(worst, changes.shape))
+        row, value = fine.steps if each.equal else row, float(changes[row, path, entry])
+        z = torch.cat([finer.states[row, path], finer.controls[min(row, fine.steps - 1), path]])
+        deep = _DEEP * _depth(fine, scales, row, z, span.start + entry)
+        shares = [
+            float((values[..., span.start + entry] > deep).any(0).double().mean())
+            for values in (before, after)
+        ]
+        allowed = max(shares[0], each.risk) + 3 * math.sqrt(each.risk / count) if count > 1 else 0
+        if value > deep if each.equal else shares[1] > allowed:
+            when = float(fine.times[row])
+            faults.append(f"the controller breaks {each.name} by {value:.3g} at t = {when:.4g}")
+    return faults
+
+
+def _depth(model: Model, scales: Scales, row: int, z: Tensor, entry: int) -> float:
+    """The most that an entry is broken within one scale of the state and control `z`, uphill.
+
+    For an obstacle that is its value in the middle, however thin it is.
+    """
+    unit, sizes = torch.cat([scales.state, scales.control]), [model.state_dim, model.control_dim]
+
+    def value(points: Tensor) -> Tensor:
+        entries = model.constraints(model.times[row], *points.split(sizes, -1), row == model.steps)
+        return entries[..., entry]
+
+    slope = (unit * differences.gradient(value, z, 1e-6 * unit)[1]).nan_to_num(0, 0, 0)
+    lengths = 0.7 ** torch.arange(40).to(z).unsqueeze(-1)
+    uphill = z + lengths * unit * slope / (slope.norm() + 1e-300)
+    return float(value(uphill).nan_to_num(0, 0, 0).max())

@@ -1,0 +1,63 @@
+"""A number that the solver chooses."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch_fbsde._core.arguments import as_number, as_tensor
+
+_WIDEST = 1e3  # A horizon without a bound stays within this factor of its guess.
+
+
+@dataclass(frozen=True)
+class Free:
+    """A number that is optimised with the controller, such as `horizon=Free(2.0, 0.1, 10.0)`.
+
+    Args:
+        guess: Where the search begins. Its order of magnitude is enough.
+        lower: The least that is allowed.
+        upper: The most.
+
+    Raises:
+        ValueError: If the bounds are in the wrong order, or the guess is not between them.
+
+    Examples:
+        >>> cost = fb.Cost(lambda t, x: 1 + 0 * t, lambda x: 50 * x.square().sum(-1))
+        >>> pendulum, horizon = fb.systems.Pendulum(noise=0), fb.Free(1.0, 0.1, 5.0)
+        >>> problem = fb.ControlProblem(pendulum, cost, [0.1, 0], horizon, steps=100)
+        >>> 0.1 < fb.solve(problem).horizon < 5
+        True
+    """
+
+    guess: float
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        guess, (lower, upper) = as_number("guess", self.guess), map(self._bound, ("lower", "upper"))
+        if not lower < upper:
+            raise ValueError(
+                f"Free has lower={lower:g} and upper={upper:g}. Pass Free(guess, lower, upper) "
+                "with lower below upper, or a plain number for one that is fixed."
+            )
+        if not lower <= guess <= upper:
+            raise ValueError(
+                f"Free has the guess {guess:g}, outside its bounds {lower:g} to {upper:g}. Pass "
+                "Free(guess, lower, upper), with the guess between them."
+            )
+        vars(self).update(guess=guess, lower=lower, upper=upper)
+
+    def _bound(self, name: str) -> float:
+        if (given := getattr(self, name)) is None:
+            return float(getattr(Free, name))
+        bound = as_tensor(name, given, allow_infinite=True)
+        return float(bound) if bound.numel() == 1 else as_number(name, given)
+
+
+def as_horizon(free: Free) -> Free:
+    """The same with bounds that are positive and finite."""
+    if free.guess <= 0 or -math.inf < free.lower < 0:
+        raise ValueError(f"horizon is {free}. Pass a guess above 0, and no negative bound.")
+    lower = free.lower if free.lower > 0 else free.guess / _WIDEST
+    return Free(free.guess, lower, free.upper if free.upper < math.inf else free.guess * _WIDEST)
