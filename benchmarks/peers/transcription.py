@@ -29,9 +29,9 @@ def _guess(task: Task, detour: int) -> tuple[np.ndarray, np.ndarray]:
     return states, np.tile(task.trim or [0.0] * len(task.bounds), (steps, 1)).T
 
 
-def _step(task: Task, t: Any, x: Any, u: Any) -> list[Any]:
+def _step(task: Task, t: Any, dt: Any, x: Any, u: Any) -> list[Any]:
     """The next state, the cost without fuel, and what must be at most zero."""
-    dt, xs, us = task.grid[0] / task.grid[1], ca.vertsplit(x), ca.vertsplit(u)
+    xs, us = ca.vertsplit(x), ca.vertsplit(u)
     following = x + dt * ca.vertcat(*task.motion(t, xs, us))
     bounded = ca.vertcat(*task.walls(t + dt, ca.vertsplit(following)), *task.caps(t, xs, us))
     return [following, dt * exp(-task.discount * t) * task.rate(t, xs, us), bounded]
@@ -39,30 +39,35 @@ def _step(task: Task, t: Any, x: Any, u: Any) -> list[Any]:
 
 def _end(task: Task, x: Any) -> list[Any]:
     xs = ca.vertsplit(x)
-    return [np.exp(-task.discount * task.grid[0]) * task.end(xs), ca.vertcat(*task.arrival(xs))]
+    return [task.end(xs), ca.vertcat(*task.arrival(xs))]
 
 
 def mapped(task: Task, detour: int = 0) -> Optimum:
     """Built the fastest way: one symbolic step, mapped over the grid."""
-    (horizon, steps), (states, controls) = task.grid, _guess(task, detour)
-    t, x, u = ca.SX.sym("t"), ca.SX.sym("x", len(states)), ca.SX.sym("u", len(controls))
+    (guess, steps), (states, controls) = task.grid, _guess(task, detour)
+    given = [ca.SX.sym("t"), ca.SX.sym("dt")]
+    given += [x := ca.SX.sym("x", len(states)), ca.SX.sym("u", len(controls))]
     X, U = ca.MX.sym("X", *states.shape), ca.MX.sym("U", *controls.shape)
     size = ca.MX.sym("size", len(controls) * bool(task.fuel), steps)
-    step = ca.Function("step", [t, x, u], [ca.SX(part) for part in _step(task, t, x, u)])
-    ends, costs, bounded = step.map(steps)(np.arange(steps)[None] * horizon / steps, X[:, :-1], U)
+    # A free horizon has a copy for each step, which keeps the program banded.
+    T = ca.MX.sym("T", bool(task.free) * 1, steps)
+    dt = T / steps if task.free else np.full((1, steps), guess / steps)
+    step = ca.Function("step", given, [ca.SX(part) for part in _step(task, *given)])
+    ends, costs, bounded = step.map(steps)(dt * np.arange(steps)[None], dt, X[:, :-1], U)
     last, misses = ca.Function("end", [x], [ca.SX(part) for part in _end(task, x)])(X[:, -1])
-    equal, below = ca.veccat(X[:, 0] - states[:, 0], ends - X[:, 1:], misses), ca.vec(bounded)
-    cost = ca.sum2(costs) + last
+    equal = ca.veccat(X[:, 0] - states[:, 0], ends - X[:, 1:], T[:, 1:] - T[:, :-1], misses)
+    cost, below = ca.sum2(costs) + exp(-task.discount * steps * dt[0, 0]) * last, ca.vec(bounded)
     if task.fuel:
-        cost += horizon / steps * ca.sum2(ca.DM(task.fuel).T @ size)
+        cost += ca.sum2(dt * (ca.DM(task.fuel).T @ size))
         below = ca.veccat(below, U - size, -U - size)
-    program = {"x": ca.veccat(X, size, U), "f": cost, "g": ca.vertcat(equal, below)}
+    program = {"x": ca.veccat(X, size, U, T), "f": cost, "g": ca.vertcat(equal, below)}
     solver = ca.nlpsol("plan", "ipopt", program, _QUIET | {"ipopt": _IPOPT})
     free, (lower, upper) = np.full(X.numel() + size.numel(), np.inf), np.tile(task.box(), steps)
+    times = np.outer([guess, *(task.free or (0, 0))], np.ones(T.numel()))
     result = solver(
-        x0=np.r_[states.T.ravel(), np.zeros(size.numel()), controls.T.ravel()],
-        lbx=np.r_[-free, lower],
-        ubx=np.r_[free, upper],
+        x0=np.r_[states.T.ravel(), np.zeros(size.numel()), controls.T.ravel(), times[0]],
+        lbx=np.r_[-free, lower, times[1]],
+        ubx=np.r_[free, upper, times[2]],
         lbg=np.r_[np.zeros(equal.numel()), np.full(below.numel(), -np.inf)],
         ubg=0,
     )

@@ -4,11 +4,11 @@ Models and their figures are recalled from the sources that each one names. Nois
 that a source does not give, are ours.
 """
 
-from benchmarks.tasks import classic, further, general
+from benchmarks.tasks import classic, further, general, published, unseen
 from benchmarks.tasks.task import Task
 
-CLASSIC, GENERAL, FURTHER = (
+CLASSIC, GENERAL, FURTHER, PUBLISHED, UNSEEN = (
     {kind.__name__: kind() for kind in Task.__subclasses__() if kind.__module__ == module.__name__}
-    for module in (classic, general, further)
+    for module in (classic, general, further, published, unseen)
 )
-TASKS = CLASSIC | GENERAL | FURTHER
+TASKS = CLASSIC | GENERAL | FURTHER | PUBLISHED | UNSEEN

@@ -37,17 +37,25 @@ def weighted(weights: Sequence[float], values: Sequence[Any], centres: Any = Non
     return sum(weight / 2 * (value - centre) ** 2 for weight, value, centre in rows if weight)
 
 
+def between(value: Any, lower: float, upper: float) -> list[Any]:
+    """Two entries that are at most zero, in units of half the range."""
+    half = (upper - lower) / 2
+    return [(lower - value) / half, (value - upper) / half]
+
+
 class Task:
     """`x` and `u` are sequences of coordinates."""
 
     start: Sequence[float]
     grid: tuple[float, int]  # the horizon, and the number of steps
+    free: tuple[float, float] | None = None  # a free horizon's bounds. `grid` has its guess.
     bounds: Sequence[tuple[float, float] | None] = (None,)  # one for each control
     noise: Sequence[float] = ()  # on each state, unless `shake` is defined
     fuel: Sequence[float] | None = None
     discount = 0.0
     risk: float | None = None
     reference: float  # the best cost known on this grid
+    continuous: float | None = None  # the published optimum in continuous time
     hint: Sequence[float] | None = None  # where the peer's first guess goes,
     trim: Sequence[float] | None = None  # and under which control
 
@@ -81,7 +89,8 @@ class Task:
         return np.array([pair or (-np.inf, np.inf) for pair in self.bounds], float).T
 
     def problem(self, **more: Any) -> fb.ControlProblem:
-        formulas, own = _Formulas(self), vars(type(self))
+        formulas = _Formulas(self)
+        own = [name for name in vars(Task) if getattr(type(self), name) != getattr(Task, name)]
         constraints = [
             fb.Constraint(getattr(formulas, name), self.risk, name)
             for name in ("walls", "caps")
@@ -93,8 +102,8 @@ class Task:
             (_ShakenMotion if self.shakes_with_control else _Motion)(self),
             fb.Cost(formulas.rate, formulas.end, fuel=self.fuel),
             self.start,
-            horizon,
-            horizon / steps,
+            fb.Free(horizon, *self.free) if self.free else horizon,
+            steps=steps,
             control_limits={"lower": lower, "upper": upper} if any(self.bounds) else None,
             discount=self.discount,
             constraints=constraints,

@@ -148,10 +148,7 @@ class Planner:
         flat = self.layout.derivatives.is_first_order(passes)
         if optimum is None:
             hessian = self.stack.per_lane("cost_hessian", owners)
-            expansion = self.stack.expand(owners, z, None, rough, flat)
-            if lean := self.stack.stencil(False, rough).lean:
-                expansion.slopes[:, :, 0].sub_(hessian.diagonal(dim1=-2, dim2=-1), alpha=lean)
-            return expansion, hessian
+            return self.stack.expand(owners, z, None, rough, flat), hessian
         weights, own = (
             z.new_zeros(*z.shape[:2], 1 + self._n + self.layout.size),
             self.layout.constraint_rows,
