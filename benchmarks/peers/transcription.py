@@ -11,6 +11,7 @@ from benchmarks.tasks.task import Task, exp
 
 _QUIET = {"print_time": False, "show_eval_warnings": False}
 _IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 500}
+_TABLEAUS = {"euler": [(0, 1)], "rk4": [(0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)]}
 
 
 class Optimum(NamedTuple):
@@ -31,10 +32,14 @@ def _guess(task: Task, detour: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _step(task: Task, t: Any, dt: Any, x: Any, u: Any) -> list[Any]:
     """The next state, the cost without fuel, and what must be at most zero."""
-    xs, us = ca.vertsplit(x), ca.vertsplit(u)
-    following = x + dt * ca.vertcat(*task.motion(t, xs, us))
-    bounded = ca.vertcat(*task.walls(t + dt, ca.vertsplit(following)), *task.caps(t, xs, us))
-    return [following, dt * exp(-task.discount * t) * task.rate(t, xs, us), bounded]
+    us, slope, mean = ca.vertsplit(u), ca.SX.zeros(x.numel() + 1), 0
+    for node, weight in _TABLEAUS[task.integrator]:
+        s, xs = t + node * dt, ca.vertsplit(x + node * dt * slope[:-1])
+        slope = ca.vertcat(*task.motion(s, xs, us), exp(-task.discount * s) * task.rate(s, xs, us))
+        mean += weight * slope
+    following = x + dt * mean[:-1]
+    bounded = [*task.walls(t + dt, ca.vertsplit(following)), *task.caps(t, ca.vertsplit(x), us)]
+    return [following, dt * mean[-1], ca.vertcat(*bounded)]
 
 
 def _end(task: Task, x: Any) -> list[Any]:

@@ -53,6 +53,7 @@ class Task:
     noise: Sequence[float] = ()  # on each state, unless `shake` is defined
     fuel: Sequence[float] | None = None
     discount = 0.0
+    integrator = "euler"
     risk: float | None = None
     reference: float  # the best cost known on this grid
     continuous: float | None = None  # the published optimum in continuous time
@@ -107,7 +108,7 @@ class Task:
             control_limits={"lower": lower, "upper": upper} if any(self.bounds) else None,
             discount=self.discount,
             constraints=constraints,
-            **more,
+            **{"integrator": self.integrator} | more,
         )
 
     shakes_with_control = False

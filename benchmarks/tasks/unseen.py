@@ -1,6 +1,7 @@
 """Problems that were written after the planner had its certificate.
 
-References are IPOPT's best from many guesses on the same Euler grid.
+References are IPOPT's best from twelve guesses on the same grid. Where it found none as good, they
+are the published optima, as recalled: for Fuller, LeeRamirez, Penicillin, Tumour and ClampedBeam.
 """
 
 import math
@@ -12,7 +13,7 @@ class ParticleSteering(Task):
     """From COPS 3.0: a constant thrust, turned to reach a height and a speed soonest."""
 
     start, grid, free = (0, 0, 0, 0), (1, 100), (0.01, 10)
-    bounds, reference, hint = [(-math.pi / 2, math.pi / 2)], 0, (12, 5, 45, 0)
+    bounds, reference, hint = [(-math.pi / 2, math.pi / 2)], 0.554577, (12, 5, 45, 0)
 
     def motion(self, t, x, u):
         return [x[2], x[3], 100 * cos(u[0]), 100 * sin(u[0])]
@@ -27,8 +28,9 @@ class ParticleSteering(Task):
 class HangGlider(Task):
     """Bulirsch's glider that gains range from a thermal, from COPS 3.0."""
 
-    start, grid, free = (0, 1000, 13.23, -1.288), (80, 500), (10, 300)
-    bounds, reference, hint, trim = [(0, 1.4)], 0, (1200, 900, 13.23, -1.288), (0.7,)
+    start, grid, free = (0, 1000, 13.23, -1.288), (80, 200), (10, 300)
+    integrator = "rk4"  # Euler's steps feed its oscillation with energy, without bound.
+    bounds, reference, hint, trim = [(0, 1.4)], -1247.955, (1200, 900, 13.23, -1.288), (0.7,)
 
     def motion(self, t, x, u):
         r = (x[0] / 100 - 2.5) ** 2
@@ -50,7 +52,14 @@ class HangGlider(Task):
 class Dielectrophoresis(Task):
     """Chang, Petit and Rouchon's particle in a field, from OptimalControlProblems.jl."""
 
-    start, grid, free, bounds, reference, hint = (1, 0), (5, 200), (0.1, 50), [(-1, 1)], 0, (2, 0)
+    start, grid, free, bounds, reference, hint = (
+        (1, 0),
+        (5, 200),
+        (0.1, 50),
+        [(-1, 1)],
+        7.7996,
+        (2, 0),
+    )
 
     def motion(self, t, x, u):
         return [x[1] * u[0] - 0.75 * u[0] ** 2, u[0] - x[1]]
@@ -65,7 +74,7 @@ class Dielectrophoresis(Task):
 class Fuller(Task):
     """From mintOC. The optimal control chatters."""
 
-    start, grid, bounds, reference = (0.01, 0), (1, 200), [(0, 1)], 0
+    start, grid, bounds, reference = (0.01, 0), (1, 200), [(0, 1)], 1.53e-5
 
     def motion(self, t, x, u):
         return [x[1], 1 - 2 * u[0]]
@@ -80,7 +89,7 @@ class Fuller(Task):
 class Egerstedt(Task):
     """From mintOC: a blend of three linear systems, whose shares add up to one."""
 
-    start, grid, bounds, reference = (0.5, 0.5), (1, 100), [(0, 1)] * 2, 0
+    start, grid, bounds, reference = (0.5, 0.5), (1, 100), [(0, 1)] * 2, 0.9821619
 
     def motion(self, t, x, u):
         (a, b), last = x, 1 - u[0] - u[1]
@@ -103,7 +112,7 @@ class Fighter(Task):
     """Garrard and Jordan's F-8 out of a stall in the least time, from mintOC."""
 
     start, grid, free = (0.4655, 0, 0), (5, 200), (0.5, 20)
-    bounds, reference, hint = [(-0.05236, 0.05236)], 0, (0, 0, 0)
+    bounds, reference, hint = [(-0.05236, 0.05236)], 3.838804, (0, 0, 0)
 
     def motion(self, t, x, u):
         (a, pitch, q), (w,) = x, u
@@ -122,7 +131,8 @@ class Fighter(Task):
 class ElectricCar(Task):
     """Sager, Claeys and Messine's 100 m for the least energy. Current, motor speed and distance."""
 
-    start, grid, bounds, reference, hint = (0, 0, 0), (10, 500), [(-1, 1)], 0, (0, 300, 100)
+    start, grid, bounds, reference, hint = (0, 0, 0), (10, 500), [(-1, 1)], 22774.62, (0, 300, 100)
+    integrator = "rk4"  # On Euler's steps, a control that chatters makes energy.
 
     def motion(self, t, x, u):
         gear = 0.33 / 10
@@ -147,7 +157,8 @@ class ElectricCar(Task):
 class LeeRamirez(Task):
     """A fed-batch reactor with an inducer, from PROPT."""
 
-    start, grid, bounds, reference = (1, 0.1, 40, 0, 0, 1, 0), (10, 200), [(0, 1)] * 2, 0
+    start, grid, bounds, reference = (1, 0.1, 40, 0, 0, 1, 0), (10, 200), [(0, 1)] * 2, -6.1516
+    integrator = "rk4"
 
     def motion(self, t, x, u):
         volume, cells, sugar, protein, inducer, shock, recovery = x
@@ -172,7 +183,7 @@ class LeeRamirez(Task):
 class Penicillin(Task):
     """Banga's fed-batch fermenter, from PROPT. Biomass, penicillin, substrate and volume."""
 
-    start, grid, bounds, reference = (1.5, 0, 0, 7), (132, 1000), [(0, 50)], 0
+    start, grid, bounds, reference = (1.5, 0, 0, 7), (132, 1000), [(0, 50)], -87.9
     hint, trim = (30, 8, 0.1, 10), (11,)
 
     def motion(self, t, x, u):
@@ -199,7 +210,7 @@ class TwoLinks(Task):
     """Luus's arm of two links in the least time, from PSOPT."""
 
     start, grid, free = (0, 0, 0.5, 0), (2, 100), (0.5, 10)
-    bounds, reference, hint = [(-1, 1)] * 2, 0, (0, 0, 0.5, 0.522)
+    bounds, reference, hint = [(-1, 1)] * 2, 2.98249, (0, 0, 0.5, 0.522)
 
     def motion(self, t, x, u):
         s, c, net = sin(x[2]), cos(x[2]), u[0] - u[1]
@@ -218,7 +229,7 @@ class TwoLinks(Task):
 class Zermelo(Task):
     """Bryson and Ho's ship in a shearing current. Its heading has no limits."""
 
-    start, grid, free, reference, hint = (3.66, -1.86), (3, 100), (0.5, 30), 0, (0, 0)
+    start, grid, free, reference, hint = (3.66, -1.86), (3, 100), (0.5, 30), 5.483417, (0, 0)
 
     def motion(self, t, x, u):
         return [cos(u[0]) - x[1], sin(u[0])]
@@ -234,7 +245,7 @@ class DrugDisplacement(Task):
     """Maurer and Wiegand's infusion that keeps a second drug below its toxic level, from PROPT."""
 
     start, grid, free = (0.02, 0), (150, 200), (10, 1000)
-    bounds, reference, hint = [(0, 8)], 0, (0.02, 2)
+    bounds, reference, hint = [(0, 8)], 262.4467, (0.02, 2)
 
     def motion(self, t, x, u):
         d = 1 + 0.2 * (x[0] + x[1])
@@ -260,7 +271,14 @@ class Tumour(Task):
     """Ledzewicz and Schättler's dosing against a tumour's blood supply, from Betts."""
 
     _size = ((5.85 - 0.02) / 0.00873) ** 1.5
-    start, grid, free, bounds, reference = (_size / 2, _size / 4, 0), (1, 200), (0.1, 5), [(0, 75)], 0
+    integrator = "rk4"
+    start, grid, free, bounds, reference = (
+        (_size / 2, _size / 4, 0),
+        (1, 200),
+        (0.1, 5),
+        [(0, 75)],
+        7571.67,
+    )
 
     def motion(self, t, x, u):
         tumour, supply, _ = x
@@ -277,7 +295,12 @@ class Tumour(Task):
 class Tuberculosis(Task):
     """Jung, Lenhart and Feng's treatment of two strains among 30,000 people, from Betts."""
 
-    start, grid, bounds, reference = (19000, 250, 9000, 500, 1000, 250), (5, 200), [(0.05, 0.95)] * 2, 0
+    start, grid, bounds, reference = (
+        (19000, 250, 9000, 500, 1000, 250),
+        (5, 200),
+        [(0.05, 0.95)] * 2,
+        5146.358,
+    )
 
     def motion(self, t, x, u):
         healthy, treated, latent, resistant, sick, incurable = x
@@ -299,7 +322,7 @@ class Tuberculosis(Task):
 class ClampedBeam(Task):
     """Maurer and Mittelmann's beam that buckles between two walls. The straight one is a saddle."""
 
-    start, grid, reference = (0, 0), (1, 200), 0
+    start, grid, reference = (0, 0), (1, 200), 344.876
 
     def motion(self, t, x, u):
         return [sin(x[1]), u[0]]

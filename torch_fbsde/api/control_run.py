@@ -192,7 +192,8 @@ class ControlRun(Run):
 
     def _advise(self, solution: Solution, outcome: Outcome) -> None:
         bound, grid = at_bound(self._free, solution.horizon), ""
-        if solution.converged and not self.loop.is_late:
+        # Coarse steps may also be why a solve failed.
+        if solution.status != Status.UNBOUNDED and not self.loop.is_late:
             grid = grid_advice(outcome.simulator, self.context.scales, self.options.seed)
         solution.advice = " ".join(filter(None, (bound, grid)))
         for text, category in ((bound, ProblemWarning), (grid, AccuracyWarning)):
