@@ -36,7 +36,6 @@ from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, times_like
-from torch_fbsde.problems.contract import trial_control
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import Value
 
@@ -53,9 +52,8 @@ class ControlRun(Run):
         self.problem, model = problem, model_of(problem, options.device)
         self.passes: list[Pass] = []  # that led to the first plan, if they were watched
         # The constructor has tried the functions, but they may have been edited since.
-        u = model.rest if model.limits is None else trial_control(model.limits)
         first = model.x0.new_zeros(1, dtype=torch.long)
-        model.require_deterministic(first, model.x0.expand(1, 2, -1), u)
+        model.require_deterministic(first, model.x0.expand(1, 2, -1), model.trial)
         self._free, self._as_posed = problem.free_horizon, model
         self._clock = Clock(options.time_limit, group)
         self.begin(model)
@@ -241,7 +239,7 @@ class ControlRun(Run):
     def fingerprint(self) -> Tensor:
         model, (steps, x, u) = self._as_posed, self._probes()
         t, dt = model.times[steps], model.dt[steps]
-        u = u if model.limits is None else model.clip(trial_control(model.limits) + u)
+        u = model.clip(model.trial + u)
         parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt, u), model.times]
         parts += [
             model.cost(t, x, u, dt),

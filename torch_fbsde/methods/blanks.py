@@ -13,7 +13,6 @@ from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.policies.minimising import MinimisingPolicy, Origin
 from torch_fbsde.policies.tracking import TrackingPolicy
-from torch_fbsde.problems.contract import trial_control
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import ValueFunction
 
@@ -71,7 +70,6 @@ def minimising_policy(
         "durations": durations[[0, *range(model.steps)]],
         "fractions": rest.new_zeros(0),
     }
-    u = 0 * rest if model.limits is None else trial_control(model.limits)
     parts = (model.transition, model.objective, model.limits)
-    origin = Origin(model.times.clone(), model.x0.clone(), u)
+    origin = Origin(model.times.clone(), model.x0.clone(), model.trial.clone())
     return MinimisingPolicy(value, *parts, origin, tables | given, penalty)

@@ -19,7 +19,7 @@ from torch_fbsde.models.runge_kutta import RungeKuttaTransition
 from torch_fbsde.models.transition import ControlTerms, SimulatedTransition
 from torch_fbsde.problems.black_box import has_jacobians, is_black_box
 from torch_fbsde.problems.calls import call
-from torch_fbsde.problems.contract import Functions, trial_control
+from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost, terminal_at
 
@@ -46,9 +46,8 @@ class Model:
         self.limits, self.domain = moved(problem.control_limits), moved(problem.domain)
         self.dt, self.steps = self.times.diff(), len(self.times) - 1
         self.state_dim, self.control_dim = problem.dynamics.state_dim, problem.dynamics.control_dim
-        dynamics, self.objective, self.constraints, self.noise_dim = problem.checked_functions(
-            device
-        )
+        functions = problem.checked_functions(device)
+        dynamics, self.objective, self.constraints, self.noise_dim, self.trial = functions
         self.transition = transition_of(dynamics, self.periodic)
         self.quaternions = self.transition.quaternions
         self.discount, self._ends = problem.discount, self.times[[0, -1]]
@@ -60,8 +59,7 @@ class Model:
         self.rest = self._cheapest_control()  # (m,)
         self.transition = transition_of(dynamics, self.periodic, problem.integrator, self.discount)
         self.eager_because = ""  # why the user's functions must not be compiled
-        u = self.rest if self.limits is None else trial_control(self.limits)
-        self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, u, self.dt[0])
+        self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, self.trial, self.dt[0])
         if self.is_black_box:
             self.transition.calls, self.eager_because = 0, "its dynamics are a black box"
         # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
@@ -197,19 +195,32 @@ class Model:
         return u if self.limits is None else u.clamp(self.limits[0], self.limits[1])
 
     def _cheapest_control(self) -> Tensor:
-        zero = self.x0.new_zeros(self.control_dim)
-        if self.objective.has_plain_effort():
-            return self.clip(zero)
+        t, dt, zero = self.times[0], self.dt[0], self.clip(torch.zeros_like(self.trial))
+
+        def cost(u: Tensor) -> Tensor:
+            """NaN outside the domain of the dynamics too."""
+            x = self.x0.expand(len(u), -1)
+            paid = self.cost(t, x, u, dt)
+            if not is_narrow:
+                return paid
+            return paid + 0 * (
+                self.step(t, x, u, dt).sum(-1) + self.noise_factor(t, x, dt, u).sum((-2, -1))
+            )
+
+        is_narrow = bool((zero != self.trial).any()) and not (
+            self.step(t, self.x0, zero, dt).isfinite().all()
+            and self.noise_factor(t, self.x0, dt, zero).isfinite().all()
+        )
+        if self.objective.has_plain_effort() and not is_narrow:
+            return zero
         return cheapest_control(
-            lambda u: self.cost(self.times[0], self.x0.expand(len(u), -1), u, self.dt[0]),
-            zero,
-            self.limits,
+            cost, zero if cost(zero[None]).isfinite() else self.trial, self.limits
         )
 
     @property
     def functions(self) -> Functions:
         dynamics = self.transition.dynamics
-        return Functions(dynamics, self.objective, self.constraints, self.noise_dim)
+        return Functions(dynamics, self.objective, self.constraints, self.noise_dim, self.trial)
 
     def require_deterministic(self, steps: Tensor, x: Tensor, u: Tensor) -> None:
         """Refuse functions that are random at these `steps` (S,) and `x` (S, M, n)."""

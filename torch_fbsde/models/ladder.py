@@ -7,8 +7,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fbsde.problems.contract import trial_control
-
 _OCTAVES = 40  # each way from 1, so that sizes from 1e-12 to 1e12 are found
 _REFINEMENTS = 5  # of the cheapest control, each of which gains at least a digit
 
@@ -18,19 +16,15 @@ def rungs(like: Tensor) -> Tensor:
     return 2.0 ** torch.arange(-_OCTAVES, _OCTAVES + 1).to(like)
 
 
-def cheapest_control(
-    cost: Callable[[Tensor], Tensor], zero: Tensor, limits: Tensor | None
-) -> Tensor:
+def cheapest_control(cost: Callable[[Tensor], Tensor], u: Tensor, limits: Tensor | None) -> Tensor:
     """About the minimum (m,) of `cost`, which maps (P, m) to (P,), one control at a time.
 
     A control whose cost falls all the way to a limit or for ever has no natural value, and stays
-    near zero.
+    as it is in `u`.
     """
-    box = zero.new_tensor([[-torch.inf], [torch.inf]]).expand(2, len(zero))
+    box = u.new_tensor([[-torch.inf], [torch.inf]]).expand(2, len(u))
     box = box if limits is None else limits
-    u = zero.clamp(box[0], box[1])
-    u = u if cost(u[None]).isfinite() else trial_control(box)
-    shifts = torch.cat([-rungs(zero).flip(0), zero[:1], rungs(zero)])
+    shifts = torch.cat([-rungs(u).flip(0), u.new_zeros(1), rungs(u)])
     for k in range(len(u)):
         tried, best = u[k] + shifts, u[k]
         for _ in range(_REFINEMENTS):
@@ -43,6 +37,6 @@ def cheapest_control(
             elif best == u[k]:
                 break
             width = (tried[(row + 1).clamp(max=len(tried) - 1)] - tried[row - 1]).abs()
-            tried = best + width * torch.linspace(-1, 1, 41).to(zero)
+            tried = best + width * torch.linspace(-1, 1, 41).to(u)
         u = torch.where(torch.arange(len(u), device=u.device) == k, best, u)
     return u

@@ -148,9 +148,12 @@ def _free_controls(model: Model, scales: Scales) -> list[int]:
             continue
         pushed = u[0].repeat(4, 1, 1)
         pushed[..., k] += 10 * scales.control[k] * torch.arange(4).to(u).unsqueeze(-1)
-        bends, changes = _differences(model.step(t, x, pushed, dt), 2)
+        bends, changes = _differences(following := model.step(t, x, pushed, dt), 2)
         factor = model.noise_factor(t, x, dt, pushed).expand(*x.shape, -1)
-        priced = any(_differences(p, 1)[0].any() for p in (model.cost(t, x, pushed, dt), factor))
+        prices = model.cost(t, x, pushed, dt), factor
+        priced = any(_differences(price, 1)[0].any() for price in prices)
+        # The edge of a function's domain is a limit too.
+        priced |= not all(part.isfinite().all() for part in (following, *prices))
         if changes.any() and not priced and (bends.sum(0) <= _EXACT * changes.sum(0)).all():
             free.append(k)
     return free

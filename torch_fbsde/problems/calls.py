@@ -43,6 +43,16 @@ class ElsewhereError(ValueError):
     """A user's function reads a tensor on another device than its states."""
 
 
+class UndefinedError(ValueError):
+    """A user's function is not finite under the control that was tried, but may be under others.
+
+    Attributes:
+        is_finite_under: From controls (P, m) to whether it is finite under each (P,).
+    """
+
+    is_finite_under: Callable[[Tensor], Tensor]
+
+
 def times_like(t: Tensor | float, x: Tensor) -> Tensor:
     """`t` with the shape of `x[..., 0]`, as users' functions receive it."""
     return torch.as_tensor(t, dtype=x.dtype, device=x.device).expand(x.shape[:-1])
@@ -138,11 +148,30 @@ def probe(
             f"({', '.join(arguments)}) in that order."
         )
     if not result.isfinite().all():
-        raise ValueError(
-            f"{name} returned NaN or infinity at the start state {show(x.flatten(0, -2)[0])} "
-            "(time step 0). Check its parameters, and any division, root or logarithm in it."
-        )
+        raise _not_finite(name, function, arguments, x)
     return result
+
+
+def _not_finite(
+    name: str, function: Callable[..., Any], arguments: dict[str, Tensor], x: Tensor
+) -> ValueError:
+    where = f"{name} returned NaN or infinity at the start state {show(x.flatten(0, -2)[0])}"
+    fix = "Check its parameters, and any division, root or logarithm in it."
+    if "u" not in arguments:
+        return ValueError(f"{where} (time step 0). {fix}")
+
+    def is_finite_under(u: Tensor) -> Tensor:
+        first = {key: each[:1, :1] for key, each in arguments.items()}
+        given = {key: each.expand(len(u), *each.shape[1:]) for key, each in first.items()}
+        result = call(function, given["x"], *(given | {"u": u.unsqueeze(1)}).values())
+        return result.isfinite().flatten(1).all(1) if len(result) == len(u) else u[:, 0].isnan()
+
+    undefined = UndefinedError(
+        f"{where} (time step 0), under every control that was tried. {fix} If only a narrow range "
+        "of controls is allowed, pass it as control_limits."
+    )
+    undefined.is_finite_under = is_finite_under
+    return undefined
 
 
 def probe_batch(x0: Tensor, *other_sizes: int) -> Tensor:

@@ -15,6 +15,7 @@ from torch_fbsde._core.random import sobol
 from torch_fbsde._core.warn import warn
 from torch_fbsde.problems.black_box import check_jacobians, has_jacobians
 from torch_fbsde.problems.calls import (
+    UndefinedError,
     call,
     control_argument,
     draws_random_numbers,
@@ -37,6 +38,7 @@ class Functions(NamedTuple):
     cost: Cost
     constraints: Constraints
     noise_dim: int
+    trial: Tensor  # (m,): a control under which all are finite at the start
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The next state (..., n) before noise, as the user's `step` gives it."""
@@ -93,10 +95,37 @@ class Functions(NamedTuple):
         return ""
 
 
-def trial_control(limits: Tensor) -> Tensor:
+def _within(limits: Tensor) -> Tensor:
     """A control (m,) near zero and strictly within `limits` (2, m), where log u is finite."""
     room = 1e-3 * (limits[1] - limits[0]).clamp(max=1)
     return torch.zeros_like(room).clamp(limits[0] + room, limits[1] - room)
+
+
+def with_a_trial_control(
+    check: Callable[[Tensor], Functions], zero: Tensor, limits: Tensor | None
+) -> Functions:
+    """`check` under the control (m,) that is about the nearest to `zero` and in all domains."""
+    first, others = zero if limits is None else _within(limits), None
+    while True:
+        try:
+            return check(first)
+        except UndefinedError as error:
+            others = _other_controls(first, limits) if others is None else others[1:]
+            if not (len(others) and len(others := others[error.is_finite_under(others)])):
+                raise ValueError(*error.args) from None
+            first = others[0]
+
+
+def _other_controls(first: Tensor, limits: Tensor | None) -> Tensor:
+    """(P, m): of all signs and sizes, in the order in which they are preferred."""
+    powers = torch.cat([torch.arange(-20, 81), torch.arange(-21, -81, -1)]).to(first)
+    signs = torch.cat(
+        [first.new_tensor([[1], [-1]]).expand(2, len(first)), sobol(14, len(first)).to(first)]
+    )
+    others = (first + 2 ** (powers[:, None, None] / 2) * signs).flatten(0, 1)
+    return (
+        others if limits is None else others[((limits[0] < others) & (others < limits[1])).all(1)]
+    )
 
 
 def checked_functions(
@@ -127,7 +156,8 @@ def checked_functions(
     diffusion = probe("dynamics.diffusion", dynamics.diffusion, arguments, (n, None), True)
     cost.fit_to_problem(times, x, u, periodic)
     copies = [working_copy(each, torch.float64, x0.device) for each in constraints]
-    return Functions(dynamics, cost, Constraints(copies, times[0], x, u), diffusion.shape[-1])
+    all_of_them = Constraints(copies, times[0], x, u)
+    return Functions(dynamics, cost, all_of_them, diffusion.shape[-1], control)
 
 
 def _refuse_unused_matrix(dynamics: Dynamics) -> None:
@@ -152,9 +182,8 @@ def check_behaviour(
     # No coordinate of these is zero, so that no term of a step vanishes.
     offsets, u = sobol(16, n + m).to(x0).split([n, m], -1)
     x = x0 + 1e-3 * offsets.abs() * torch.where(x0 == 0, 1.0, x0)
-    box = x0.new_tensor([[-0.1], [0.1]])
-    if limits is not None:
-        box = (trial_control(limits) + box).clamp(limits[0], limits[1])
+    box = functions.trial + x0.new_tensor([[-0.1], [0.1]])
+    box = box if limits is None else box.clamp(limits[0], limits[1])
     u = torch.lerp(box[0], box[1], 0.5 + 0.45 * u)
     t, dt = times[0], times[1] - times[0]
     steps = torch.linspace(0, len(times) - 2, len(x)).long()

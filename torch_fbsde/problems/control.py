@@ -18,7 +18,7 @@ from torch_fbsde.problems.contract import (
     Functions,
     check_behaviour,
     checked_functions,
-    trial_control,
+    with_a_trial_control,
 )
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics, has_own_step
@@ -159,13 +159,15 @@ class ControlProblem:
 
     def checked_functions(self, device: torch.device | str) -> Functions:
         """Frozen float64 copies of the dynamics, the cost and the constraints."""
-        u = self.x0.new_zeros(self.dynamics.control_dim)
-        u = u if self.control_limits is None else trial_control(self.control_limits)
-        x0, u, times = (tensor.to(device) for tensor in (self.x0, u, self.times))
+        x0, times = self.x0.to(device), self.times.to(device)
+        limits = None if self.control_limits is None else self.control_limits.to(device)
         parts = (self.dynamics, self.cost, self.constraints)
-        functions = checked_functions(*parts, x0, u, times, self.periodic)
+        functions = with_a_trial_control(
+            lambda u: checked_functions(*parts, x0, u, times, self.periodic),
+            x0.new_zeros(self.dynamics.control_dim),
+            limits,
+        )
         if not self._is_tried:
-            limits = None if self.control_limits is None else self.control_limits.to(device)
             check_behaviour(functions, x0, times, limits, self.periodic)
         return functions
 
