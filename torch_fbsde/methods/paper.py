@@ -44,15 +44,17 @@ class System:
     def __init__(self, problem: Any) -> None:
         self.dynamics, self.cost, *_ = problem.checked_functions("cpu")
         self.x0, self.times, self.dt = problem.x0, problem.times, problem.times.diff()
-        extras = (problem.constraints, problem.discount, problem.control_limits is not None)
+        extras = [problem.constraints, problem.discount, problem.control_limits is not None]
+        extras += [problem.free_horizon, problem.integrator != "euler"]
         try:
             _, G, sigma, _, _ = self.terms(self.times[0], self.x0[None])
         except (TypeError, NotImplementedError):  # Some function needs u, or there is only `step`.
-            extras = (True, True, True)
+            extras = [True]
         if any(extras) or not self.cost.has_plain_effort():
             raise ValueError(
                 "The paper needs drift(t, x), control_matrix(t, x), diffusion(t, x) and the "
-                "control cost ½ uᵀRu, with no limits, constraints or discount. Use fb.solve."
+                "control cost ½ uᵀRu, on fixed Euler steps, with no limits, constraints or "
+                "discount. Use fb.solve."
             )
         if not torch.allclose(sigma @ torch.linalg.pinv(sigma) @ G, G):
             raise ValueError(

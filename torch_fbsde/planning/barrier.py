@@ -56,9 +56,20 @@ class Rows(NamedTuple):
         """y (N + 1, L, K)."""
         return self.duals[..., 0, :] - self.prices[..., 0, :]
 
+    def loosened(self, g: Tensor) -> Rows:
+        """With the slack reset of Byrd, Hribar and Nocedal, for rows `g` (N + 1, L, K)."""
+        lower, upper = self.parts.unbind(-2)
+        lower = _reset(lower, upper - g - self.margins, self.prices[..., 0, :])
+        return self._replace(parts=torch.stack([lower, upper], -2))
+
     def stiffness(self, units: Tensor) -> Tensor:
         """∂y/∂g (N + 1, L, K), for lanes whose costs have these sizes (L,)."""
         return 1 / ((self.parts / self.duals).sum(-2) + _SOFTEST / units.unsqueeze(-1))
+
+
+def _reset(slack: Tensor, room: Tensor, price: Tensor) -> Tensor:
+    """A free slack takes all the room that there is, or a step along a curved row would crawl."""
+    return torch.where(price == 0, slack.maximum(room), slack)
 
 
 class Condensed(NamedTuple):
@@ -113,7 +124,9 @@ def _merit(
     before, prices, margins = (each.unsqueeze(-1) for each in own)
     parts = before + moves.unsqueeze(-1) * fractions[..., None, None, :]
     lower, upper = parts.unbind(-3)
-    missed = (values[..., -weights.shape[-1] :, :] + margins + lower - upper).abs()
+    room = upper - values[..., -weights.shape[-1] :, :] - margins
+    lower = _reset(lower, room, prices[..., 0, :, :])
+    missed = (lower - room).abs()
     cost = (prices * parts).sum(-3) - mu.unsqueeze(-1) * (lower * upper).log()
     terms = (cost, missed, missed * weights.unsqueeze(-1))
     return (torch.stack([term.sum(-2) for term in terms], -1),)

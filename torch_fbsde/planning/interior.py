@@ -187,6 +187,8 @@ class Planner:
         optimum = (iterate.costates, rows.multipliers) if exact else None
         (values, slopes, _), hessian = self.expand(owners, z, optimum, True, lanes[0].passes)
         defect, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
+        if self.layout.constrained:
+            iterate = iterate._replace(rows=(rows := rows.loosened(values[:, :, 1 + n :])))
         barrier = Barrier(rows, self._barriers(lanes), self.native) if self.layout.size else None
         if barrier:
             units = z.new_tensor([lane.unit for lane in lanes])
