@@ -24,6 +24,7 @@ BOTTOMLESS = 1e6  # A cost this many cost scales below zero counts as unbounded.
 _SHORT, _LONG = 0.2, 0.6  # Damping rises after a tracked step below the one, and falls after any
 # step of at least the other.
 _ROUNDING = 1e-11  # of the cost: a full step that changes the merit by less is taken on trust
+_FEASIBLE = 1e-4  # As in IPOPT, less infeasibility than this cannot pay for a higher cost.
 _MEMORY = 0.7  # The decay per pass of the moving average `speed`.
 
 
@@ -137,6 +138,5 @@ class StartState:
 
 def _beats(trial: Trial, other: Trial) -> bool:
     cheaper = trial.cost < other.cost - 1e-5 * other.infeasibility
-    return math.isfinite(trial.cost) and (
-        cheaper or trial.infeasibility < 0.99 * other.infeasibility
-    )
+    nearer = _FEASIBLE < other.infeasibility and trial.infeasibility < 0.99 * other.infeasibility
+    return math.isfinite(trial.cost) and (cheaper or nearer)

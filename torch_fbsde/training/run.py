@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_fbsde._core.files import write_atomically
-from torch_fbsde._core.warn import ConvergenceWarning
+from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.policies.controller import Controller
@@ -44,7 +44,8 @@ def _quieten() -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"lightning\.")
-    warnings.simplefilter("ignore", ConvergenceWarning)  # The summary and the exit code say it.
+    for category in (ConvergenceWarning, AccuracyWarning):  # The summary says both.
+        warnings.simplefilter("ignore", category)
 
 
 def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: str = "") -> None:
@@ -92,7 +93,7 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
             )
         raise SystemExit(130) from None
     if trainer.is_global_zero:
-        _conclude(module.solution, problem.x0, float(problem.times[0]), folder, overrides)
+        _conclude(module.solution, problem, folder, overrides)
 
 
 def _chosen_method(config: dict[str, Any]) -> Any:
@@ -188,10 +189,11 @@ def _quoted(path: Path) -> str:
     return f'"{path}"' if sys.platform == "win32" else shlex.quote(str(path))
 
 
-def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: str) -> None:
+def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) -> None:
     control = isinstance(solution, Solution)
+    is_free = control and problem.free_horizon
     saved = _save_result(solution.controller if control else solution, folder.work)
-    figures = {"value": float(solution.value(t0, x0))}
+    figures = {"value": float(solution.value(float(problem.times[0]), problem.x0))}
     if control:
         figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
     else:
@@ -208,6 +210,9 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: s
     }
     if control and solution.simulator_calls is not None:
         metrics["simulator_calls"] = solution.simulator_calls
+    if control:
+        metrics |= {"horizon": solution.horizon, "advice": solution.advice}
+        metrics["optimality"] = solution.optimality and _finite(solution.optimality._asdict())
     violations, choices = (solution.violations, solution.choices) if control else ((), ())
     metrics |= _finite(figures) | {"violations": [_finite(each._asdict()) for each in violations]}
     write_atomically(folder.work / "metrics.json", json.dumps(metrics, indent=2).encode())
@@ -217,11 +222,13 @@ def _conclude(solution: Any, x0: Any, t0: float, folder: RunFolder, overrides: s
         (f"overrides  {overrides}\n" if overrides else "")
         + f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
         + "".join(f"{name:<11}{figures[name]:.6g}\n" for name in _SHOWN if name in figures)
+        + (f"horizon    {solution.horizon:.4g}\n" if is_free else "")
         + f"converged  {answer}, after {counted(iterations, 'iteration')}\n"
         f"kind       {metrics['kind']}\n"
         + (f"methods    {', '.join(solution.methods)}\n" if control else "")
         + "".join(f"           {type(m).__name__}: {rule}\n" for m, rule in choices)
         + "".join(f"constraint {describe(each)}\n" for each in violations)
+        + (f"advice     {solution.advice}\n" if control and solution.advice else "")
         + f"result     {folder.path / saved.name}\n"
         f"files      {folder.path}\n"
         f"watch      tensorboard --logdir {_quoted(folder.path)}",
