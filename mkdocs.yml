@@ -44,6 +44,7 @@ nav:
       - coming-from.md
   - Guides:
       - own-system.md
+      - time.md
       - methods.md
       - constraints.md
       - simulators.md

@@ -75,7 +75,8 @@ def main() -> None:
     chosen = arguments.part or list(parts)
     if unknown := set(chosen) - parts.keys():
         parser.error(f"there is no part {unknown.pop()!r}; see --help")
-    warnings.simplefilter("ignore", fb.ConvergenceWarning)
+    for category in (fb.ConvergenceWarning, fb.AccuracyWarning):
+        warnings.simplefilter("ignore", category)
     for name in chosen:
         print(f"\n## {name}")
         if arguments.write:

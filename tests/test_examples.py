@@ -31,6 +31,7 @@ COSTS = {
     "own-system.md": 2.386,
     "rl.md": 139.3,
     "simulators.md": 1.124,
+    "time.md": 2.0,
     "troubleshooting.md": 65.81,
     "tutorial.md": 34.84,
 }

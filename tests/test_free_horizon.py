@@ -41,6 +41,7 @@ def test_least_time(guess):
 @pytest.mark.parametrize("discount", [0, 0.1])
 def test_time_against_fuel(discount):
     """Push for a, coast, and brake for a. Then a (T − a) = 1."""
+
     def paid(a):
         T, worth = a + 1 / a, lambda t: -math.expm1(-discount * t) / discount if discount else t
         return worth(T) + 2 * (worth(a) + worth(T) - worth(T - a))

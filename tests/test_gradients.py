@@ -191,3 +191,47 @@ def test_a_dropped_gradient_is_noticed():
 def test_other_kinds_of_solve_are_refused_by_name(problem, options, name):
     with pytest.raises(ValueError, match=f"differentiable.*{name}|{name}.*differentiable"):
         fb.solve(problem, differentiable=True, **options)
+
+
+class Growing(fb.Dynamics):
+    def __init__(self, rate):
+        super().__init__(1, 1)
+        self.rate = rate
+
+    def step(self, t, x, u, dt):
+        return self.rate * x + u
+
+    def diffusion(self, t, x):
+        return x.new_zeros(1, 1)
+
+
+def test_a_floor_that_binds():
+    """It is reached in one step, so u = 5 − 37 rate."""
+    (rate,), floor = free(1.0), [fb.StateLimits(lower=[5])]
+    problem = fb.ControlProblem(Growing(rate), fb.QuadraticCost(100, 1), [37], 10, 1)
+    solution = fb.solve(problem.replace(constraints=floor), differentiable=True)
+    (slope,) = torch.autograd.grad(solution.controller(0.0, problem.x0)[0], rate)
+    assert float(slope) == pytest.approx(-37, abs=1e-3)
+
+
+@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+def test_constraints_match_finite_differences(integrator):
+    def figures(theta):
+        mass, speed, goal = theta
+        constraints = [
+            fb.Constraint(lambda t, x: x[..., 1] ** 2 - speed**2),
+            fb.TerminalConstraint(lambda x: x[..., 0].sin() - goal, equal=True),
+        ]
+        problem = systems.pendulum(mass, noise=0, x0=[1.5, 0], dt=0.1)
+        problem = problem.replace(constraints=constraints, integrator=integrator)
+        solution = fb.solve(problem, differentiable=True)
+        assert solution.violations[0].worst > -1e-6
+        start = 0.0, problem.x0
+        return torch.cat([solution.controller(*start), solution.value(*start)[None]])
+
+    (theta,) = free([1, 1.2, 0.1])
+    found = figures(theta)
+    slopes = torch.stack([torch.autograd.grad(y, theta, retain_graph=True)[0] for y in found])
+    for k, nudge in enumerate(1e-5 * torch.eye(3).double()):
+        up, down = (figures(theta.detach() + sign * nudge) for sign in (1, -1))
+        torch.testing.assert_close(slopes[:, k], (up - down) / 2e-5, rtol=1e-3, atol=1e-3)

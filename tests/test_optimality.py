@@ -43,7 +43,7 @@ def test_residuals_measure_the_distance_from_the_optimum(monkeypatch):
 def test_a_plan_that_was_cut_short_is_no_success():
     method = fb.methods.TrajectoryOptimisation(passes=2)
     with pytest.warns(fb.ConvergenceWarning):
-        solution = fb.solve(TASKS["Parking"].problem(), method=method)
+        solution = fb.solve(TASKS["ThreeObstacles"].problem(), method=method)
     assert not solution.converged and not solution.optimality.within(fb.Optimality(*[1e-4] * 3))
 
 
@@ -57,7 +57,7 @@ def test_infeasible_needs_a_least_violation():
     assert solution.violations[0].worst == pytest.approx(1 - 0.05 * 0.95, abs=1e-3)
     with pytest.warns(fb.ConvergenceWarning):
         method = fb.methods.TrajectoryOptimisation(passes=1)
-        hurried = fb.solve(TASKS["OrbitRaising"].problem(), method=method)
+        hurried = fb.solve(TASKS["ExactSwingUp"].problem(), method=method)
     assert hurried.status == "no_solution_found"
 
 
@@ -90,7 +90,9 @@ def test_eating_a_cake(wealth, sign, floor):
     cost = fb.Cost(
         lambda t, x, u: -(sign * u[..., 0] - floor).log(), lambda x: -(x[..., 0] - floor).log()
     )
-    solution = fb.solve(fb.ControlProblem(Stepped(lambda x, u: x - sign * u), cost, [wealth], 20, 1))
+    solution = fb.solve(
+        fb.ControlProblem(Stepped(lambda x, u: x - sign * u), cost, [wealth], 20, 1)
+    )
     assert solution.converged
     assert solution.cost == pytest.approx(-21 * math.log(wealth / 21 - floor), abs=1e-3)
 

@@ -28,7 +28,7 @@ def test_every_kind_of_run_is_kept():
     )
     assert first == {"local", "tracking", "spline", "learned", "fbsde"}
     assert second == first | {"constrained", "minimising", "network"}
-    assert third == {"exercise", "coupled", "chain"}
+    assert third == {"exercise", "coupled", "chain", "free-rk4", "initial-control"}
     latest = [run for run in RUNS if run.parent.name == "73de737"]
     kinds = {"local", "tracking", "linear", "learned", "wide", "initial_control", "fbsde"}
     assert {metrics(run)["kind"] for run in latest} == kinds

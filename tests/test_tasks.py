@@ -4,16 +4,17 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from benchmarks.tasks import TASKS
+from benchmarks.tasks import PUBLISHED, TASKS, UNSEEN
 
-_SLOW = {"Parking", "RotaryPendulum", "FedBatch", "OrbitRaising", "Epidemic"}
-# docs/benchmarks.md says why these may end in another local optimum.
-_LOCAL = {"FreeFlyingRobot", "HangingChain"}
+_SLOW = {"Parking", "RotaryPendulum", "FedBatch", "OrbitRaising", "Epidemic", *PUBLISHED, *UNSEEN}
+_SLOW -= {"Robbins", "Brachistochrone", "AlpRider"}
+# docs/benchmarks.md says how these may miss.
+_MISSED = {"FreeFlyingRobot", "Penicillin"}
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(k, marks=[pytest.mark.slow] * (k in _SLOW)) for k in TASKS if k not in _LOCAL],
+    [pytest.param(k, marks=[pytest.mark.slow] * (k in _SLOW)) for k in TASKS if k not in _MISSED],
 )
 def test_reference_is_reached(name):
     task = TASKS[name]
@@ -22,6 +23,20 @@ def test_reference_is_reached(name):
     assert solution.converged and solution.cost <= task.reference + allowed
     for each in solution.violations:
         assert each.risk <= 0.023 if task.risk else each.worst < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SpaceStation", "ContainerCrane", "Isoperimetric"])
+def test_rk4_reaches_the_optimum_in_continuous_time(name):
+    solution = fb.solve(TASKS[name].problem(integrator="rk4"))
+    assert solution.converged and not solution.advice
+    assert solution.cost == pytest.approx(TASKS[name].continuous, rel=0.002)
+
+
+@pytest.mark.long
+def test_a_stiff_problem_that_is_missed_says_so():
+    with pytest.warns(fb.ConvergenceWarning):
+        assert fb.solve(TASKS["Penicillin"].problem()).status == "no_solution_found"
 
 
 @pytest.mark.slow

@@ -88,7 +88,8 @@ class Library:
                 _loaded(routine)
             for name in module.borrowed:
                 llvm.add_symbol(name, exported(name))
-            machine = _machine(host())
+            # The engine only links, and a processor's features take long to read.
+            machine = _machine(host()._replace(name="", features=""))
             self._engine = llvm.create_mcjit_compiler(empty := _parsed("", machine), machine)
             self._engine.remove_module(empty)  # or it would be compiled
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(module.code))

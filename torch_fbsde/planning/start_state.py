@@ -138,5 +138,5 @@ class StartState:
 
 def _beats(trial: Trial, other: Trial) -> bool:
     cheaper = trial.cost < other.cost - 1e-5 * other.infeasibility
-    nearer = _FEASIBLE < other.infeasibility and trial.infeasibility < 0.99 * other.infeasibility
+    nearer = other.infeasibility > _FEASIBLE and trial.infeasibility < 0.99 * other.infeasibility
     return math.isfinite(trial.cost) and (cheaper or nearer)
