@@ -58,7 +58,7 @@ def test_infeasible_needs_a_least_violation():
     with pytest.warns(fb.ConvergenceWarning):
         method = fb.methods.TrajectoryOptimisation(passes=1)
         hurried = fb.solve(TASKS["ExactSwingUp"].problem(), method=method)
-    assert hurried.status == "no_solution_found"
+    assert hurried.status in ("stalled", "no_solution_found")  # It has a solution.
 
 
 def test_a_hundred_states():

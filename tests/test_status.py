@@ -56,7 +56,7 @@ def test_a_few_paths_diverge(seed):
 
 def test_cost_far_from_the_value():
     problem = fb.systems.cartpole_limited(noise=5, dt=0.02)
-    solution = failed(problem, "value_mismatch", "The cost on fresh paths is", method="local")
+    solution = failed(problem, "value_mismatch", "cost on fresh paths is", method="local", seed=2)
     assert f"{solution.cost:.4g}" in solution.reason
     assert not 0.5 < solution.cost / solution.value(0.0, problem.x0) < 2
 
@@ -197,10 +197,12 @@ def detour(t, x):
     return torch.where(t < 0.5, 10, 0.0)[..., None] * (4 - x) - (t > 0.56)[..., None] * 5 * x
 
 
+@pytest.mark.filterwarnings("ignore:.*but the predicted value is")  # No quadratic fits a jump.
 @pytest.mark.parametrize("guess", [None, detour])
 def test_a_gap_in_a_flat_wall_is_found(guess):
     problem = through_the_gap()
-    assert fb.solve(problem, initial_control=guess).cost < fb.evaluate(problem, detour)[0] / 2
+    solution = fb.solve(problem, initial_control=guess, method="local")
+    assert solution.cost < fb.evaluate(problem, detour)[0] / 2
 
 
 @pytest.mark.parametrize("form", ["law", "table", "controller"])

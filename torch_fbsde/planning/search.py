@@ -95,6 +95,7 @@ def _explore(search: MultiStart, owners: list[_Search]) -> None:
         each.track_pilots()
     _run(search, {each.owner: each.detours() for each in owners}, True)
     for each in owners:
+        each.count_votes()
         each.correct_scales()
 
 
@@ -109,6 +110,7 @@ class _Search:
         self._rescalings = _RESCALINGS * (may_rescale and not program.model.is_black_box)
         self._rounds = self._last_gain = 0  # of further guesses, and the last that beat the bar
         self._bar = math.inf
+        self._was_rare = False  # whether those found the best plan only once
         self._runaway: Plan | None = None
         self._sampled: Plan | None = None
         self.kinked = 0.0  # the share of the sampled plan's steps that have kinks
@@ -198,6 +200,10 @@ class _Search:
             z = bred_pilots(program, seed, best_pilots(program, *flown))
             _run(search, {self.owner: z}, True, _PILOTS_BARRIER, tracks=True)
 
+    def count_votes(self) -> None:
+        """A change of scales discards them, but not the doubt that they raised."""
+        self._was_rare |= self._search.votes(self.owner) < 2
+
     def has_many_optima(self) -> bool:
         """Whether another round of guesses is due: the best plan was found only once, or is new."""
         search, program = self._search, self._program
@@ -207,9 +213,9 @@ class _Search:
         if leader and leader.cost * program.scales.cost < self._bar:
             self._bar = (leader.cost - SAME * leader.unit) * program.scales.cost
             self._last_gain = self._rounds
-        is_open = self._rounds > 1 or search.votes(self.owner) < 2
+        self.count_votes()
         is_spent = self._rounds >= min(self._last_gain + _IDLE_ROUNDS, _ROUNDS)
-        return is_open and not (is_spent or self._runaway)
+        return self._was_rare and not (is_spent or self._runaway)
 
     def try_other_routes(self) -> None:
         program, search = self._program, self._search
