@@ -99,7 +99,7 @@ def attached_copy(module: Module, device: torch.device) -> tuple[Module, list[Li
     return copy, twinning.links
 
 
-def _leaves(outputs: Sequence[Tensor]) -> list[Tensor]:
+def leaves_of(outputs: Sequence[Tensor]) -> list[Tensor]:
     """All that `outputs` have a gradient in."""
     seen, found = set(), []
     waiting: list[Any] = [output.grad_fn for output in outputs]
@@ -139,5 +139,5 @@ def relayed(outputs: Sequence[Tensor], links: Sequence[Link], ours: Sequence[Ten
     Any number of backward passes may go through them. The leaves in `ours` get none.
     """
     users = {id(twin): original for original, twin in links}
-    leaves = [leaf for leaf in _leaves(outputs) if not any(leaf is own for own in ours)]
+    leaves = [leaf for leaf in leaves_of(outputs) if not any(leaf is own for own in ours)]
     return _Relay.apply(outputs, leaves, *(users.get(id(leaf), leaf) for leaf in leaves))

@@ -46,6 +46,8 @@ class Status(StrEnum):
     """The time step of an FBSDE biases its value by much."""
     NO_SOLUTION_FOUND = enum.auto()
     """No plan was found that meets the constraints, and nothing shows that there is none."""
+    INFINITE_OBJECTIVE = enum.auto()
+    """`risk_aversion` is so high that E exp(θ J) is infinite, or rests on a single path."""
 
 
 class Verdict(NamedTuple):

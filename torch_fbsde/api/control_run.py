@@ -19,7 +19,7 @@ from torch_fbsde.api.solution import Solution
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.evaluation.audit import describes_truly, distrust, plans_truly, simulates_truly
 from torch_fbsde.evaluation.finer import grid_advice
-from torch_fbsde.methods.assembly import Choice, description, entries_of
+from torch_fbsde.methods.assembly import Choice, description, entries_of, needs_a_domain
 from torch_fbsde.methods.auto import Auto, Rules
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.chain import members_of
@@ -29,6 +29,7 @@ from torch_fbsde.methods.horizon import at_bound, choose_horizon
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.value_iteration.reach import with_a_domain
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import Scales
@@ -56,6 +57,11 @@ class ControlRun(Run):
         model.require_deterministic(first, model.x0.expand(1, 2, -1), model.trial)
         self._free, self._as_posed = problem.free_horizon, model
         self._clock = Clock(options.time_limit, group)
+        if model.is_episodic:
+            context = Context(model, options, group, None, self._clock)
+            if needs_a_domain(options.method, context):
+                self.problem = with_a_domain(problem, context)
+                model = model_of(self.problem, options.device)
         self.begin(model)
 
     def begin(self, model: Model, method: str | None = None, scales: Scales | None = None) -> None:
@@ -152,7 +158,8 @@ class ControlRun(Run):
             return simulates_truly(best.simulator, self.options.seed)
         if not isinstance(best, Candidate) or best.form == "linear":
             return True
-        steps = torch.arange(0, model.steps, 1 + model.steps // 1000, device=model.device)
+        count = len(best.value.times) - 1
+        steps = torch.arange(0, count, 1 + count // 1000, device=model.device)
         return describes_truly(*best.backup.both_ways(steps, best.states[steps, :8]))
 
     @solver_mode()
@@ -160,6 +167,8 @@ class ControlRun(Run):
         """Copies, since later steps overwrite a candidate."""
         shared = {id(part): part for part in best.policy.users_code()}
         policy, value = copy.deepcopy((best.policy, best.value), shared)
+        if self.model.is_endless:
+            policy.truncate(1)
         return policy, value.requires_grad_(False)
 
     def draft(self) -> Controller:
@@ -251,6 +260,8 @@ class ControlRun(Run):
         parts += [model.start.sample(4).to(x), x.new_tensor(model.periodic)]
         parts += [box for box in (model.limits, model.domain) if box is not None]
         parts += [x.new_tensor([self._free.lower, self._free.upper])] if self._free else []
+        parts += [model.stopping.margin(t, x), model.stop_cost(t, x)] if model.stopping else []
+        parts += [x.new_tensor(model.aversion)] if model.aversion else []
         return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()
 
     def guess_fingerprint(self) -> Tensor:

@@ -57,6 +57,9 @@ class DifferentiableRun(ControlRun):
             _refuse("a solve over a domain", "Pass method='local' to ignore the domain")
         if problem.free_horizon:
             _refuse("a free horizon", "Fix it at the one that a solve finds")
+        problem.require_plain_ending("A differentiable solve")
+        if problem.risk_aversion:
+            _refuse("a problem with risk_aversion", "Set that to 0")
         options.refuse(_OF_REGRESSIONS, "a differentiable solve, which fits nothing")
         self._attached, self._links = copy.copy(problem), []
         for name in ("dynamics", "cost"):

@@ -6,8 +6,10 @@ import dataclasses
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
@@ -18,6 +20,8 @@ from torch_fbsde.backward.fresh import Estimate
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.methods.fbsde.bounds import dual_estimate
 from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
+from torch_fbsde.methods.fbsde.shape import Shape, shape_at_start
 from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState, equation_loop
 from torch_fbsde.methods.fbsde.step_bias import StepBias
 from torch_fbsde.methods.options import Options
@@ -32,9 +36,23 @@ _LEAST_VALUE = 0.2  # of the equation's size: what those two refer to if the val
 
 
 class EquationRun(Run):
-    def __init__(self, problem: FBSDE, options: Options, group: Group) -> None:
+    def __init__(
+        self,
+        problem: FBSDE,
+        options: Options,
+        group: Group,
+        differentiable: bool = False,
+        keep_graph: bool = False,
+    ) -> None:
         super().__init__(options, group)
         self.equation = Equation(problem, options.device)
+        self._problem, self._has_shape = problem, differentiable
+        self._keeps_graph = differentiable and keep_graph
+        if differentiable and self.equation.is_coupled:
+            raise ValueError(
+                "differentiable=True cannot differentiate a coupled FBSDE, whose paths move with "
+                "its solution. Take differences of solves with one seed, or leave it out."
+            )
         self.loop = equation_loop(self.equation, options, group)
         if options.paths is None:
             left = {"sampling": options.sampling == "auto", "tolerance": options.tolerance is None}
@@ -62,10 +80,22 @@ class EquationRun(Run):
             checked &= not failure
             bounds = self._bounds(state) if checked and self.equation.has_obstacle else None
             bias = self._step_bias(state, scale, asked_only=bool(verdict)) if checked else None
+            shape = shape_at_start(value, self.options) if checked and self._has_shape else None
+            sensitivity = self._sensitivity(value, shape) if shape and self._keeps_graph else None
         verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
-        corrections = [correction, *state.z_correction.tolist()]
+        corrections = [correction, *(state.z_correction * (shape is None)).tolist()]
         facts = state.error, self.options.integrator, *verdict, list(self.loop.history)
-        return FBSDESolution(value, corrections, *facts, bounds, bias)
+        return FBSDESolution(value, corrections, *facts, bounds, bias, shape, sensitivity)
+
+    def _sensitivity(self, value: EquationValue, shape: Shape) -> Sensitivity | None:
+        sensitivity = Sensitivity(self._problem, value, self.options)
+        if not sensitivity.sources:
+            return None
+        with torch.enable_grad():
+            x0 = self.equation.x0.clone().requires_grad_()
+            slope = gradient_of(value.y(0, x0[None]), x0, keep_graph=False) + shape.gradient
+        sensitivity.require_continuity(slope, shape.widths)
+        return sensitivity
 
     def _bounds(self, state: EquationState) -> Bounds:
         options, x0 = self.options, self.equation.x0

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._core.arguments import as_count
-from torch_fbsde._core.grid import ROUNDING, place_at
+from torch_fbsde._core.grid import ROUNDING, place_at, step_at
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import MAX_PATHS, require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, status_of_version_1
+from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
+from torch_fbsde.methods.fbsde.shape import Shape
 from torch_fbsde.policies.restore import restore_basis
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.problems.fbsde import FBSDE
@@ -77,6 +79,9 @@ class FBSDESolution:
         6
     """
 
+    _shape: Any = None
+    _sensitivity: Sensitivity | None = None
+
     def __init__(
         self,
         value: EquationValue,
@@ -88,12 +93,18 @@ class FBSDESolution:
         history: list[dict[str, float]],
         bounds: Sequence[float] | None = None,
         bias: Sequence[float] | None = None,
+        shape: Sequence[Any] | None = None,
+        sensitivity: Sensitivity | None = None,
     ) -> None:
         """`correction` (1 + p) takes the fitted Y and Z at the start to their better estimates.
 
         `bias` is that of the time step, and its standard error.
         """
         self._value, self._correction, self._integrator = value, correction, integrator
+        like, self._sensitivity = value.times, sensitivity
+        self._shape = shape and Shape(
+            *(torch.as_tensor(part, dtype=like.dtype).to(like) for part in shape)
+        )
         self.value_stderr, self.history = value_stderr, history
         self.status, self.reason = Status(status), reason
         self.converged = self.status == Status.CONVERGED
@@ -101,10 +112,13 @@ class FBSDESolution:
         self.step_bias = bias[0] if bias else None
         self.value_error = abs(bias[0]) + 3 * math.hypot(value_stderr, bias[1]) if bias else None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sensitivity": None}  # It belongs to the user's graph.
+
     def __repr__(self) -> str:
         parts = [f"status='{self.status}'", f"iterations={len(self.history)}"]
         equation = self._value.equation
-        value = float(self.value(equation.times[0], equation.x0))
+        value = float(self.value(equation.times[0], equation.x0).detach())
         parts.append(f"value={value:.6g} ± {self.value_stderr:.2g}")
         if self.bounds:
             parts.append(f"bounds=({self.bounds.lower:.6g}, {self.bounds.upper:.6g})")
@@ -135,10 +149,20 @@ class FBSDESolution:
             Y (...).
         """
         t, states, dtype = query(t, x, self._value.times, self._value.state_dim)
-        return self._y(t, states)[0].to(dtype)
+        y = self._y(t, states)[0]
+        if self._sensitivity and torch.is_grad_enabled():
+            # What the fit itself reads of the parameters is no part of the value's gradient.
+            direct = self._y(t.detach(), states.detach())[0]
+            y = (
+                y
+                - (direct - direct.detach())
+                + self._sensitivity(step_at(self._value.times, t), states)
+            )
+        return y.to(dtype)
 
     def _going_on(self, step: Tensor, x: Tensor) -> Tensor:
-        return self._value.y(step, x) + (step == 0) * x.new_tensor(self._correction[0])
+        bent = self._shape(x - self._value.equation.x0) if self._shape else 0
+        return self._value.y(step, x) + (step == 0) * (x.new_tensor(self._correction[0]) + bent)
 
     def _y(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Y (...), and the share (...) in it of the corrected fit at the start."""
@@ -148,7 +172,8 @@ class FBSDESolution:
         if value.equation.has_own_dates:  # Just after one of them, the choice has gone.
             now = now.where(fraction <= ROUNDING, going_on)
         share = (1 - fraction) * (step == 0) * (now == going_on)
-        return torch.lerp(now, value.at(step + 1, x), fraction), share
+        y = torch.lerp(now, value.at(step + 1, x), fraction)
+        return value.equation.unless_stopped(t, x, y), share
 
     def z(self, t: Tensor | float, x: Any) -> Tensor:
         """Z = Σᵀ∇v.
@@ -196,7 +221,8 @@ class FBSDESolution:
     def sample(self, paths: int = 1, seed: int = 0) -> SampledPaths:
         """Paths of X from the start, without any Girsanov drift, and Y and Z along them.
 
-        They go on to the final time, whatever the stopping rule says.
+        They go on to the final time, whatever the rule of exercise says. One that is beyond its
+        `stop` at a grid time stays there.
 
         Args:
             paths: How many to simulate.
@@ -238,6 +264,7 @@ class FBSDESolution:
             self.history,
             self.bounds,
             self._bias,
+            self._shape and [part.tolist() for part in self._shape],
         ]
         header = {"value": self._value.layout(), "facts": dict(zip(_FACTS, facts, strict=True))}
         tensors = {f"value.{name}": tensor for name, tensor in self._value.state_dict().items()}
@@ -254,6 +281,7 @@ _FACTS = (
     "history",
     "bounds",
     "bias",
+    "shape",
 )
 
 

@@ -59,7 +59,8 @@ def load(
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
             policy = restore_policy(archive, dynamics, cost, basis, initial_control, constraints)
-            return Controller(policy).eval().requires_grad_(False)
+            controller = Controller(policy, bool(archive.header.get("hides_a_clock")))
+            return controller.eval().requires_grad_(False)
         except (KeyError, TypeError, IndexError, OverflowError) as error:
             raise ValueError(
                 f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "

@@ -82,7 +82,8 @@ def solve_many(
             local = [
                 run.context
                 for run in runs.values()
-                if run.model.domain is None and not run.problem.free_horizon
+                if run.model.domain is None
+                and not (run.problem.free_horizon or run.model.is_episodic)
             ]
             _plan_together(local, chosen.seed)
     solutions: list[Any] = [None] * len(problems)

@@ -67,7 +67,7 @@ class Replanner:
     def problem(self, problem: ControlProblem) -> None:
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem.")
-        problem.require_fixed_horizon("A Replanner")
+        problem.require_plain_ending("A Replanner")
         with solver_mode():
             model = model_of(problem)
             may_sample = derivatives_of(model).may_mislead

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_count
+from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde._core.mode import solver_mode
@@ -19,7 +19,7 @@ from torch_fbsde.api.stationary import linearised, stationary_policy
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.objective import objective
-from torch_fbsde.evaluation.rollout import rollout, whole_paths
+from torch_fbsde.evaluation.rollout import rollout, stop_times, whole_paths
 from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
@@ -32,15 +32,22 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.simulator import (
     COST_PATHS,
-    Rollouts,
+    Episodes,
     Simulator,
     paired_starts,
     policy_simulator,
     require_room,
 )
+from torch_fbsde.values.region import Region
+from torch_fbsde.values.value import query
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class _Paths(NamedTuple):
+    costs: Tensor  # (M,)
+    stop_times: Tensor  # (M,)
 
 
 class Solution:
@@ -90,10 +97,10 @@ class Solution:
         self._passed_over, self.simulator_calls = outcome.passed_over, model.transition.calls
         (self.status, self.reason), self.optimality = outcome.verdict, outcome.optimality
         self.converged = self.status == Status.CONVERGED
-        self._score = outcome.paths and (outcome.paths.cost, outcome.paths.error)
+        self._paths = outcome.paths and _Paths(outcome.paths.costs, outcome.paths.stop_times)
         self.violations = outcome.paths.violations if outcome.paths else ()
         self._as_solved: tuple[Simulator, Tensor] | None = None
-        if self._score is None:
+        if self._paths is None:
             self._defer_scoring(outcome.ends)
 
     def _defer_scoring(self, ends: Tensor) -> None:
@@ -104,19 +111,19 @@ class Solution:
         if frozen := simulator.frozen(ends):
             self._as_solved = frozen, starts
             return
-        self._score = _score(simulator, starts.contiguous(), self._seed)
-        if self.converged and not math.isfinite(self._score[0]):
+        self._paths = _fresh(simulator, starts.contiguous(), self._seed)
+        if self.converged and not math.isfinite(self.cost):
             (self.status, self.reason), self.converged = _RARE_DIVERGENCE, False
 
-    def _scored(self) -> tuple[float, float]:
-        if self._score is None:
+    def _scored(self) -> _Paths:
+        if self._paths is None:
             assert self._as_solved is not None
             simulator, starts = self._as_solved
             with solver_mode():
-                self._score = _score(simulator, starts.contiguous(), self._seed)
-            if self.converged and not math.isfinite(self._score[0]):
+                self._paths = _fresh(simulator, starts.contiguous(), self._seed)
+            if self.converged and not math.isfinite(self.cost):
                 warn(f"{_LATE_FINDING} {_RARE_DIVERGENCE.reason}", ConvergenceWarning)
-        return self._score
+        return self._paths
 
     def __getstate__(self) -> dict[str, Any]:
         self._scored()  # Compiled code cannot be pickled.
@@ -130,6 +137,7 @@ class Solution:
             f"iterations={len(self.history)}",
         ]
         notes = [f"\n  {describe(each)}" for each in self.violations]
+        notes += [f"\n  {name}: {text}" for name, text in episode_figures(self).items()]
         notes += [f"\n  {text}" for text in (self.reason, self.advice) if text]
         return f"Solution({', '.join(parts)}, cost={cost})" + "".join(notes)
 
@@ -161,7 +169,7 @@ class Solution:
     @property
     def horizon(self) -> float:
         """The final time."""
-        return float(self._model.times[-1])
+        return math.inf if self._model.is_endless else float(self._model.times[-1])
 
     @functools.cached_property
     def controller(self) -> Controller:
@@ -182,27 +190,71 @@ class Solution:
         Returns:
             Values (...).
         """
-        value, model = self._value(t, x), self._model
-        if not model.discount:
-            return value
-        t = torch.as_tensor(t, dtype=torch.float64, device=model.device)
-        t = t.clamp(model.times[0], model.times[-1])
-        return value / model.discounted(t, torch.ones_like(t)).to(value)
+        model = self._model
+        t, x, dtype = query(t, x, model.times, model.state_dim)
+        t = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
+        value = self._value(t, x)
+        if model.stopping:
+            value = torch.where(model.has_stopped(t, x), model.stop_cost(t, x), value)
+        return (value / model.discounted(t, torch.ones_like(t))).to(dtype)
 
     @property
     def cost(self) -> float:
-        """The controller's mean cost in the problem as it was solved.
+        """The controller's mean cost in the problem as it was solved, or its objective under risk.
 
         It is taken over 10,000 fresh paths, which may be simulated at the first use, or over one
         path if nothing is random. A black box gets 256. If one of them diverges only then, the
         cost is infinite and there is a `ConvergenceWarning`. The status stays as it is.
         """
-        return self._scored()[0]
+        return objective(self._scored().costs, self._model.aversion).mean
 
     @property
     def cost_stderr(self) -> float:
         """The standard error of `cost`."""
-        return self._scored()[1]
+        return objective(self._scored().costs, self._model.aversion).error
+
+    @property
+    def cost_mean(self) -> float:
+        """The mean cost on the paths of `cost`, which it is unless there is `risk_aversion`."""
+        return objective(self._scored().costs).mean
+
+    def cost_quantile(self, level: float) -> float:
+        """The cost that this share of the paths of `cost` do not exceed.
+
+        Args:
+            level: From 0 to 1.
+
+        Returns:
+            The quantile.
+        """
+        return float(self._dearest(level)[0])
+
+    def cost_cvar(self, level: float = 0.95) -> float:
+        """The conditional value at risk: the mean cost of the paths from that quantile on.
+
+        Args:
+            level: From 0 to 1. At 0.95 it is the mean of the dearest twentieth.
+
+        Returns:
+            Their mean cost.
+        """
+        return float(self._dearest(level).mean())
+
+    def _dearest(self, level: float) -> Tensor:
+        if not 0 <= as_number("level", level) <= 1:
+            raise ValueError(f"level is {level!r}. Pass a share from 0 to 1, such as 0.95.")
+        costs = self._scored().costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
+        return costs[min(math.floor(float(level) * len(costs) + 1e-9), len(costs) - 1) :]
+
+    @property
+    def stop_times(self) -> Tensor:
+        """When each path of `cost` stopped (M,). It is infinite for those that did not."""
+        return self._scored().stop_times.clone()
+
+    @property
+    def stopped(self) -> float:
+        """The share of the paths of `cost` that stopped."""
+        return float(self._scored().stop_times.isfinite().double().mean())
 
     def stationary(self) -> Controller:
         """A controller for a task without end, whose last policy does not mind the horizon.
@@ -216,12 +268,20 @@ class Solution:
             RuntimeError: If no policy is found that holds the goal.
         """
         with solver_mode():
-            if isinstance(self._policy, GivenPolicy) and self._policy.function is not None:
+            is_given = isinstance(self._policy, GivenPolicy) and self._policy.function is not None
+            if is_given or self._model.is_endless:
                 return Controller(duplicate(self._policy))
+            if (
+                self._model.stopping
+                and self._value.region is Region.PATHS
+                and self.kind != "learned"
+            ):
+                raise ValueError(
+                    "A local controller that stops has no stationary form. Pass horizon=math.inf."
+                )
             policy = duplicate(self._passed_over or self._policy)
-            return Controller(
-                stationary_policy(policy, self.problem, self._model.afresh(), self._seed)
-            )
+            policy = stationary_policy(policy, self.problem, self._model.afresh(), self._seed)
+            return Controller(policy, hides_a_clock=len(policy.times) > 2)
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
@@ -235,16 +295,33 @@ class Solution:
             ValueError: If this controller is for a domain.
             RuntimeError: If its noise-free path diverges.
         """
-        if self.kind == "wide":
+        if self._model.is_endless and self.kind == "linear":
+            return Controller(duplicate(self._policy))
+        if self.kind == "wide" or self._model.is_endless:
             raise ValueError(
-                "A linear policy holds only near one path, and this controller is for a domain. "
-                "Solve without domain for a standalone one."
+                "A linear policy holds only near one path, and this controller is for a domain or "
+                "has no clock. Pass method='local' and a finite horizon for a standalone one."
             )
         with solver_mode():
             linear = linearised(self._policy, self._model.afresh())
         if not linear.gains.isfinite().all():
             raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
         return Controller(linear)
+
+
+def episode_figures(solution: Solution) -> dict[str, str]:
+    """What to say beside the cost, if paths may stop or risk counts."""
+    said, times = {}, solution.stop_times[solution.stop_times.isfinite()]
+    if solution.problem.stop is not None:
+        when = f", at t = {float(times.mean()):.4g} in the mean" if len(times) else ""
+        said["stopped"] = f"{solution.stopped:.1%} of the paths{when}"
+    if solution.problem.risk_aversion:
+        middle, high = map(solution.cost_quantile, (0.5, 0.95))
+        said["risk"] = (
+            f"mean cost {solution.cost_mean:.5g}, median {middle:.5g}, 95% quantile {high:.5g}, "
+            f"CVaR beyond it {solution.cost_cvar():.5g}"
+        )
+    return said
 
 
 _LATE_FINDING = "The cost is infinite, although the solve passed its check on fewer paths."
@@ -255,9 +332,9 @@ _RARE_DIVERGENCE = Verdict(
 )
 
 
-def _score(simulator: Simulator, starts: Tensor, seed: int) -> tuple[float, float]:
-    mean, error = objective(rollout(simulator, starts, (seed, "fresh")).costs)
-    return mean, error
+def _fresh(simulator: Simulator, starts: Tensor, seed: int) -> _Paths:
+    paths = rollout(simulator, starts, (seed, "fresh"))
+    return _Paths(paths.costs, stop_times(simulator.model, paths))
 
 
 def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
@@ -283,7 +360,7 @@ def evaluate(
         seed: Of the noise.
 
     Returns:
-        The mean cost and its standard error. If any path diverges, both are infinite.
+        The mean cost, or the objective under `risk_aversion`, and its standard error. If any path diverges, both are infinite.
 
     Raises:
         ValueError: If the controls have the wrong shape, or the paths would not fit in memory.
@@ -296,10 +373,12 @@ def evaluate(
     with solver_mode():
         simulator = _simulator(problem, controller, seed)
         require_room(simulator.model, paths)
-        return _score(simulator, paired_starts(simulator.model, paths, seed, "fresh"), seed)
+        costs, _ = _fresh(simulator, paired_starts(simulator.model, paths, seed, "fresh"), seed)
+        mean, error = objective(costs, simulator.model.aversion)
+        return mean, error
 
 
-def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Rollouts:
+def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Episodes:
     """Sample paths under any policy. Its controls are clipped to the limits.
 
     Args:
@@ -309,7 +388,8 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
         seed: Of the noise.
 
     Returns:
-        `states` (N + 1, M, n), `controls` (N, M, m) and total `costs` (M,).
+        `states` (N + 1, M, n), `controls` (N, M, m) and total `costs` (M,). The attribute
+        `stop_times` (M,) is infinite for paths that did not stop. The others stay where they did.
 
     Raises:
         ValueError: If the controls have the wrong shape, or the paths would not fit in memory.

@@ -36,12 +36,12 @@ def start(
         raise ValueError(f"differentiable is {differentiable!r}. Pass True or False.")
     keep_graph = torch.is_grad_enabled()
     with solver_mode():
+        if isinstance(problem, FBSDE):
+            options.refuse(Options.FOR_CONTROL, "an FBSDE")
+            return EquationRun(problem, options, group, bool(differentiable), keep_graph)
         if differentiable:
             options.refuse(Options.FOR_EQUATIONS, "a differentiable solve")
             return DifferentiableRun(problem, options, keep_graph)
-        if isinstance(problem, FBSDE):
-            options.refuse(Options.FOR_CONTROL, "an FBSDE")
-            return EquationRun(problem, options, group)
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem or an FBSDE.")
         options.refuse(Options.FOR_EQUATIONS, "a ControlProblem")
@@ -58,7 +58,11 @@ def solve(
 ) -> Solution: ...
 @overload
 def solve(
-    problem: FBSDE, *, progress: bool | None = None, **options: Unpack[EquationOptions]
+    problem: FBSDE,
+    *,
+    progress: bool | None = None,
+    differentiable: bool = False,
+    **options: Unpack[EquationOptions],
 ) -> FBSDESolution: ...
 def solve(
     problem: ControlProblem | FBSDE,
@@ -75,7 +79,7 @@ def solve(
         problem: What to solve.
         progress: Show a progress bar. By default one appears on a terminal after a few seconds.
         differentiable: Give the controller's output and the value gradients in the tensors of
-            the dynamics and the cost. See docs/gradients.md.
+            the dynamics and the cost, or an FBSDE's value its Greeks. See docs/gradients.md.
         **options: Any of the keyword arguments below. None asks for the default.
 
     Keyword Args:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from torch_fbsde._core.warn import warn
@@ -26,13 +27,21 @@ def agree(ours: Tensor, theirs: Tensor, sizes: Tensor, counted: Tensor | bool = 
 
 def simulates_truly(simulator: Simulator, seed: int) -> bool:
     """Whether some compiled paths have the transitions and costs of one batched, eager call."""
-    model, usual = simulator.model, None
+    model, usual, live = simulator.model, None, None
     for cloud, cost, noise in simulator.runs(paired_starts(model, _PATHS, seed), seed, "audit"):
-        if not simulator.is_native:
+        if not simulator.is_native or (live is not None and not live.any()):
             return True
         assert cloud.following is not None and cloud.drive is not None
         at = (model.times[cloud.span, None], cloud.states, cloud.drive, model.dt[cloud.span, None])
         following, costs = model.sample(*at, noise), model.cost(*at)
+        if cloud.live is not None:
+            was_live = cloud.live.roll(1, 0)
+            was_live[0], live = True if live is None else live, cloud.live[-1]
+            stops = was_live & model.has_stopped(*at[:2])
+            if not torch.equal(cloud.live, was_live & ~stops):
+                return False
+            following = following.where(cloud.live.unsqueeze(-1), cloud.states)
+            costs = costs.where(cloud.live, model.stop_cost(*at[:2]).where(stops, 0.0))
         sizes = cloud.states.abs() + following.abs()
         usual = sizes[:_FIRST_STEPS].nan_to_num(0, 0, 0).max() if usual is None else usual
         tame = cloud.states.abs().amax(-1) <= _RUNAWAY * usual

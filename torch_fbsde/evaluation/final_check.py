@@ -10,7 +10,7 @@ import torch
 from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.evaluation.fresh_paths import FreshPaths, is_random, run_fresh
-from torch_fbsde.evaluation.objective import gain, is_better
+from torch_fbsde.evaluation.objective import gain, is_better, predicted_by
 from torch_fbsde.evaluation.tail_events import STRESS_SCALE, TAIL, upper_ranks
 from torch_fbsde.models.scales import LEAST_COST, Scales
 from torch_fbsde.problems.dynamics import has_own_step
@@ -31,6 +31,8 @@ _OUTLIER = 5.0  # A path this much dearer than the median suggests rarer and wor
 _RIVAL_PATHS = 256  # enough to dismiss a guess that is clearly worse
 _TIE = 1e-3  # A guess that gains less than this part of its cost is as good as the solver's result.
 _EXACT_TIE = 1e-6  # the same without noise
+_LATE = 0.02  # what the last tenth of an infinite horizon's grid may add
+_DOMINANT = 0.5  # of E exp(θ J): a path with this share shows that more paths would raise it
 _ON_PLAN = 0.01  # how much more than its plan a controller may cost without noise
 # Under a time limit the check begins with so many paths. They grow by this factor, as long as the
 # next run would end within so many seconds of the limit.
@@ -59,9 +61,10 @@ class FinalCheck:
         if self.is_final or model.constraints.size or self._cost_paths < _THOROUGH_PATHS or is_due:
             self.paths, self.is_final = self._in_time(), True
             return
-        if model.start.distribution is None and self._screen():
+        is_plain = not (model.is_episodic or model.aversion or model.start.distribution)
+        if is_plain and self._screen():
             return
-        if clock.seconds is not None:
+        if clock.seconds is not None or model.aversion:
             self.finalise()
             return
         self.paths = self._run(simulator, _THOROUGH_PATHS, "check")
@@ -93,7 +96,7 @@ class FinalCheck:
         """The rival's paths on the noise of `Solution.cost`, if they are the cheaper."""
         if not self.is_final:
             ours, theirs = (self._run(s, _RIVAL_PATHS, "check") for s in (self.simulator, rival))
-            lead, error = gain(ours.costs, theirs.costs)
+            lead, error = gain(ours.costs, theirs.costs, self.model.aversion)
             if theirs.cost == math.inf or lead > 4 * error:
                 return None
             self.finalise()
@@ -129,7 +132,7 @@ class FinalCheck:
     def predicted(self) -> float:
         if self.model.start.distribution is None:
             return self._start_value
-        return float(self.value.at(0, self.paths.starts).mean())
+        return predicted_by(self.value.at(0, self.paths.starts), self.model.aversion)
 
     @property
     def size(self) -> float:
@@ -179,6 +182,30 @@ class FinalCheck:
             f"{self.paths.failure} Check that the functions are defined there and that the limits "
             "can hold the system. Try a smaller dt, or a domain or method='learned' if the noise "
             "is heavy.",
+        )
+
+    def without_bound(self) -> Verdict | None:
+        """Whether an objective that is finite on these paths would grow with more, or longer."""
+        model, paths = self.model, self.paths
+        if abs(paths.late_cost) > _LATE * self.size:
+            cause = "It grows about as fast as the discount shrinks it. Check that the controls can hold the system, or raise discount."
+            if not model.discount:
+                cause = f"{float(paths.stop_times.isinf().double().mean()):.0%} of the paths have not stopped. Check that they can, raise dt, or pass a discount."
+            return Verdict(
+                Status.DIVERGED if paths.late_cost > 0 else Status.UNBOUNDED,
+                f"The cost still changes after {model.steps:,} steps. {cause}",
+            )
+        shares = (model.aversion * paths.costs).softmax(0)
+        if (
+            len(shares) < _THOROUGH_PATHS
+            or shares.max() < _DOMINANT
+            or self._excess() <= _AGREEMENT * self.size
+        ):
+            return None
+        return Verdict(
+            Status.INFINITE_OBJECTIVE,
+            f"The objective seems to be infinite: one of {len(shares):,} fresh paths makes up "
+            f"{float(shares.max()):.0%} of E exp(θ J). Lower risk_aversion.",
         )
 
     def mismatch(self) -> Verdict | None:

@@ -30,7 +30,7 @@ _DEEP = 0.05  # A violation is deep beyond this part of the most that one state 
 def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     """What is far off when each step is split, with its control held, and the remedy. Or ""."""
     model = simulator.model
-    if has_own_step(model.transition.dynamics) or model.is_black_box:
+    if has_own_step(model.transition.dynamics) or model.is_black_box or model.stopping:
         return ""
     is_fast = simulator.is_native or not model.suits_loops()
     split = min(max(_STEPS[is_fast] // model.steps, _SPLITS[0]), _SPLITS[1])

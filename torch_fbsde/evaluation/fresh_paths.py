@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.evaluation.objective import Score, objective
-from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.evaluation.violations import Tally, Violation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
@@ -39,15 +39,18 @@ class FreshPaths(NamedTuple):
     visits: Visits
     failure: str  # what happened to the first path that diverged
     violations: tuple[Violation, ...]
+    stop_times: Tensor  # (M,)
+    aversion: float
+    late_cost: float  # the mean of what the last tenth of the grid adds
 
     @property
     def cost(self) -> float:
-        return objective(self.costs).mean
+        return objective(self.costs, self.aversion).mean
 
     @property
     def error(self) -> float:
         """The standard error of `cost`."""
-        return objective(self.costs).error
+        return objective(self.costs, self.aversion).error
 
     @property
     def score(self) -> Score:
@@ -58,6 +61,7 @@ class FreshPaths(NamedTuple):
         return self._replace(
             starts=self.starts[paths],
             costs=self.costs[paths],
+            stop_times=self.stop_times[paths],
             terminal_costs=self.terminal_costs[paths],
         )
 
@@ -87,12 +91,14 @@ def run_fresh(
 
     If they `may_escape`, one that ends very far away by the `scales` has diverged.
     """
-    model, failure = simulator.model, ""
+    model, failure, late_cost = simulator.model, "", 0.0
     tally = Tally(model, constraint_units(model, scales)) if model.constraints.size else None
 
     def observe(cloud: Cloud, cost: Tensor) -> None:
-        nonlocal failure
+        nonlocal failure, late_cost
         assert cloud.following is not None
+        if model.is_endless:
+            late_cost += _late_cost(model, cloud)
         if tally:
             tally.add(cloud)
         if not failure and not (cost + cloud.following[-1].sum(-1)).isfinite().all():
@@ -115,7 +121,19 @@ def run_fresh(
     steps = torch.arange(0, model.steps, -(-model.steps // _KEPT_STEPS), device=model.device)
     visits = Visits(steps, paths.states[steps], paths.controls[steps])
     violations = tally.violations() if tally else ()
-    return FreshPaths(starts, paths.costs, paths.terminal_costs, visits, failure, violations)
+    found = paths.costs, paths.terminal_costs, visits, failure, violations
+    return FreshPaths(starts, *found, stop_times(model, paths), model.aversion, late_cost)
+
+
+def _late_cost(model: Model, cloud: Cloud) -> float:
+    first = max(cloud.first, model.steps * 9 // 10)
+    rows, span = slice(first - cloud.first, None), slice(first, cloud.span.stop)
+    if first >= span.stop or (cloud.live is not None and not cloud.live[rows].any()):
+        return 0.0
+    assert cloud.drive is not None
+    at = model.times[span, None], cloud.states[rows], cloud.drive[rows], model.dt[span, None]
+    costs = model.cost(*at)
+    return float((costs if cloud.live is None else costs.where(cloud.live[rows], 0)).sum(0).mean())
 
 
 def _first_failure(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> str:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.sampling.simulator import Rollouts, Simulator
+from torch_fbsde.sampling.simulator import Episodes, Simulator
 
 _SHARED_PATHS = 1024  # Fewer are not worth an exchange between processes.
 
@@ -28,6 +29,7 @@ class Rollout(NamedTuple):
     ends: Tensor  # (M, n)
     states: Tensor  # (N + 1, K, n)
     controls: Tensor  # (N, K, m)
+    steps: Tensor  # (M,): how many each made
 
 
 def rollout(
@@ -57,21 +59,35 @@ def rollout(
         mine = kept[(kept >= own.start) & (kept < own.stop)] - own.start
     x = starts[own]
     costs, states, controls = x.new_zeros(len(x)), [x[None, mine]], []
+    steps = torch.zeros_like(costs)
     for cloud, cost, _ in simulator.runs(starts, *key, noise_scale=noise_scale, own=own):
         assert cloud.following is not None and cloud.drive is not None
         if observer:
             observer(cloud, cost)
         x, costs = cloud.following[-1], costs + cost
+        steps += len(cloud.states) if cloud.live is None else cloud.live.sum(0)
         states.append(cloud.following.index_select(1, mine))
         controls.append(cloud.drive.index_select(1, mine))
-    terminal = simulator.terminal(x)
+    terminal = simulator.terminal(cloud)
     costs = costs + terminal
     if scales is not None:
         costs = costs.where(costs.isfinite() & ~has_escaped(simulator.model, scales, x), math.inf)
     return Rollout(
         *(group.join(part, 0, count) for part in (costs, terminal, x)),
         *(group.join(torch.cat(part), 1, count, kept) for part in (states, controls)),
+        group.join(steps, 0, count).long(),
     )
+
+
+def stop_times(model: Model, paths: Rollout) -> Tensor:
+    """(M,), which are infinite for the paths that did not stop."""
+    has_stopped = (paths.steps < model.steps) | model.has_stopped(model.times[-1], paths.ends)
+    return model.times[paths.steps].where(has_stopped, math.inf)
+
+
+def live_along(model: Model, states: Tensor) -> Tensor:
+    """(N + 1, M): whether paths with these `states` (N + 1, M, n) are yet to stop."""
+    return model.has_stopped(model.times.unsqueeze(-1), states).cumsum(0) == 0
 
 
 def sharing(group: Group | None, paths: int) -> Group:
@@ -81,7 +97,9 @@ def sharing(group: Group | None, paths: int) -> Group:
 
 def whole_paths(
     simulator: Simulator, starts: Tensor, key: tuple[object, ...], noise_scale: float | None = None
-) -> Rollouts:
+) -> Episodes:
     """A `rollout` that keeps every path."""
     paths = rollout(simulator, starts, key, noise_scale=noise_scale, kept=slice(None))
-    return Rollouts(paths.states, paths.controls, paths.costs)
+    whole = Episodes(paths.states, paths.controls, paths.costs)
+    whole.stop_times = stop_times(simulator.model, paths)
+    return whole

@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.evaluation.objective import Estimate, objective
 from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost, tail_mean
 from torch_fbsde.models.base import points_within
@@ -22,15 +22,15 @@ _HOLDS = 0.02  # A value that errs by less all over a domain shows the policy to
 
 
 def exceeds_prediction(
-    scales: Scales, costs: Tensor, ideal: tuple[float, float], allowed: float
+    scales: Scales, estimate: Estimate, ideal: tuple[float, float], allowed: float
 ) -> bool:
     """Whether the cost is surely above a prediction by more than the `allowed` part.
 
     Args:
-        costs: (M,), of paths under the policy.
+        estimate: Of the objective under the policy.
         ideal: The cost of the best plan, and what its linear feedback predicts under the noise.
     """
-    (nominal, linear), (cost, error) = ideal, objective(costs)
+    (nominal, linear), (cost, error) = ideal, estimate
     size = max(cost_unit(cost, scales), abs(cost - nominal))
     return not math.isfinite(cost) or cost - 2 * error - linear > allowed * size
 
@@ -39,7 +39,7 @@ def has_costly_tail(
     simulator: Simulator, scales: Scales, costs: Tensor, nominal: float, seed: int
 ) -> bool:
     """Whether tail events that the `costs` (M,) are too few to show add much to their mean."""
-    cost = objective(costs).mean
+    cost = objective(costs, simulator.model.aversion).mean
     size = max(cost_unit(cost, scales), abs(cost - nominal))
     if not cost - nominal > _HEAVY * size:
         return False

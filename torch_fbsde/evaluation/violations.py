@@ -57,10 +57,17 @@ class Tally:
     def add(self, cloud: Cloud) -> None:
         model, span = self.model, cloud.span
         assert cloud.following is not None and cloud.drive is not None
-        self._note(span, model.constraints(model.times[span, None], cloud.states, cloud.drive))
+        values = model.constraints(model.times[span, None], cloud.states, cloud.drive)
+        if cloud.live is not None:  # Only the terminal ones apply where a path has stopped.
+            values = values.where(cloud.live.unsqueeze(-1), -math.inf)
+        self._note(span, values)
         if span.stop == model.steps:
             self.last = model.constraints(model.times[-1], cloud.following[-1], model.rest, True)
-            self._note(slice(model.steps, None), self.last.unsqueeze(0))
+            values = self.last
+            if cloud.live is not None:
+                live = cloud.live[-1] & ~model.has_stopped(model.times[-1], cloud.following[-1])
+                values = values.where(live.unsqueeze(-1) | ~self._applies[0], -math.inf)
+            self._note(slice(model.steps, None), values.unsqueeze(0))
 
     def _note(self, span: slice, values: Tensor) -> None:
         """`values` (S, M, K). A path that has diverged breaks everything."""

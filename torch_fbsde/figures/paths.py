@@ -38,8 +38,14 @@ def noisy_paths(
     times, names = model.times[shown_steps(model)], model.transition.dynamics.state_names
     counts = (min(len(names), MAX_PANELS), min(model.control_dim, _MOST_OTHERS))
     constraints = min(len(model.constraints.each), _MOST_OTHERS)
-    figure, panels = grid_of_panels(sum(counts) + constraints, managed)
+    figure, panels = grid_of_panels(sum(counts) + constraints + bool(model.stopping), managed)
     ways = _ways_round(x[-1], model.periodic)
+    if model.stopping:  # A path is drawn up to where it stops.
+        live = model.has_stopped(times.unsqueeze(-1), x).cumsum(0) == 0
+        _draw_stops(panels[-1], times, live)
+        x, u = (
+            part.where(shown.unsqueeze(-1), math.nan) for part, shown in ((x, live), (u, live[:-1]))
+        )
     for k, axes in enumerate(panels[: counts[0]]):
         bands(axes, times, [x[:, way, k] for way in ways], "tab:red", names[k])
     for k, axes in enumerate(panels[counts[0] : sum(counts)]):
@@ -47,12 +53,17 @@ def noisy_paths(
         for limit in () if model.limits is None else model.limits[:, k].tolist():
             if math.isfinite(limit):
                 axes.axhline(limit, **_LIMIT)
-    draw_constraints(panels[sum(counts) :], model, x, u, risks)
+    draw_constraints(panels[sum(counts) :][:constraints], model, x, u, risks)
     paths = f"Median and 5% to 95% of {x.shape[1]} noisy paths" if x.shape[1] > 1 else "The path"
     paths += ", split by the way round" * (len(ways) > 1)
     has_lines = model.limits is not None or constraints
     figure.suptitle(paths + ", with limits dashed" * bool(has_lines), fontsize="medium")
     return figure
+
+
+def _draw_stops(axes: Axes, times: Tensor, live: Tensor) -> None:
+    axes.step(times.cpu(), 1 - live.double().mean(1).cpu(), where="post", color="0.3")
+    axes.set(xlabel="time", ylabel="share of paths that have stopped", ylim=(-0.03, 1.03))
 
 
 def _ways_round(ends: Tensor, periodic: tuple[int, ...]) -> list[Tensor]:

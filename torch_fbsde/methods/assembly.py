@@ -84,10 +84,25 @@ def _entries(
     return [entries.trajectory(method, context, asked), backing_off]
 
 
+def needs_a_domain(method: Method | str, context: Context) -> bool:
+    """Whether value iteration is to run on a problem that stops or never ends, and has none."""
+    if not context.model.is_episodic or context.model.domain is not None:
+        return False
+    if isinstance(method, str):
+        return method == "wide" or (method == "auto" and Rules(Auto(), context).prefers_a_grid())
+    return any(
+        isinstance(each, ValueIteration)
+        or (isinstance(each, Auto) and Rules(each, context).prefers_a_grid())
+        for each in members_of(method)
+    )
+
+
 def objection(method: Method, model: Model) -> str:
     """Why it cannot take the problem, or ""."""
     if isinstance(method, Girsanov) and model.constraints.size:
         return "Girsanov cannot hold constraints, since its regression knows nothing of them."
+    if isinstance(method, Girsanov) and model.is_episodic:
+        return "Girsanov fits a value to each step's cloud, which needs a horizon and no stop."
     if isinstance(method, ValueIteration) and model.domain is None:
         return "ValueIteration needs a domain, and the problem has none."
     return ""

@@ -34,7 +34,8 @@ _MENDABLE = (Status.DIVERGED, Status.VALUE_MISMATCH, Status.CONSTRAINT_VIOLATED)
 class Auto(BuiltIn):
     """The default. It chooses methods from the problem, and from how the earlier ones did.
 
-    A domain of few states gets `ValueIteration`. Any other problem gets `TrajectoryOptimisation`,
+    A domain of few states gets `ValueIteration`, as does a problem of few states that stops or never
+    ends, for which a domain is found. Any other problem gets `TrajectoryOptimisation`,
     then `Girsanov` if a regression can gain, and then `ActorCritic` if the noise or the starts call
     for it. `solution.choices` says which rule chose each.
 
@@ -45,6 +46,7 @@ class Auto(BuiltIn):
             affine in the control, no regression follows the plan.
         shortfall: The actor-critic follows if the cost exceeds by this part what linear feedback
             around the best plan predicts.
+        episode_shortfall: The same for a problem that stops or never ends.
 
     Raises:
         ValueError: If an option is out of range.
@@ -61,6 +63,7 @@ class Auto(BuiltIn):
     grid_states: int = 2
     light_noise: float = 2e-3
     shortfall: float = 0.1
+    episode_shortfall: float = 0.02
 
 
 class Rules:
@@ -85,13 +88,17 @@ class Rules:
                 entries.value_iteration(ValueIteration(), context, entries.always(reason), plan)
             ]
         local, planner, listed = self._local_context(), TrajectoryOptimisation(), []
+        if context.model.is_episodic and not options.warmup:
+            reason = "warmup is off, and only learning can start without a plan here."
+            return [entries.actor_critic(ActorCritic(), context, local, entries.always(reason))]
         if options.warmup:
             reason = "A plan without noise is the quickest way to a first policy."
             listed.append(entries.trajectory(planner, local, entries.always(reason)))
         elif context.model.constraints.size:
             raise ValueError("Constraints are held by the planner. Leave warmup on.")
-        listed.append(entries.girsanov(Girsanov(), local, self._for_girsanov))
-        listed.append(entries.back_off(planner, local))
+        if not context.model.is_episodic:
+            listed.append(entries.girsanov(Girsanov(), local, self._for_girsanov))
+            listed.append(entries.back_off(planner, local))
         if self._asked != "local":
             listed.append(entries.actor_critic(ActorCritic(), context, local, self._for_learning))
         return listed
@@ -103,13 +110,24 @@ class Rules:
             return self._context.with_defaults("warmup", "initial_control", "target")
         return self._context
 
+    def prefers_a_grid(self) -> bool:
+        """For a problem that stops or never ends: whether it is worth finding a domain."""
+        model, options = self._context.model, self._context.options
+        is_open = options.initial_control is None and options.target == "one_step"
+        is_small = model.state_dim <= self._auto.grid_states and not model.is_black_box
+        return is_open and is_small and not self._has_closed_form()
+
+    def _has_closed_form(self) -> bool:
+        model, shared = self._context.model, self._context.shared
+        return model.is_endless and model.stopping is None and shared.is_regulator
+
     def _for_value_iteration(self) -> str:
         model, options = self._context.model, self._context.options
         if self._asked == "wide":
             if model.domain is None:
                 raise ValueError("method is 'wide', but the problem has no domain. Give it one.")
             return "method='wide' asks for it."
-        if self._asked != "auto" or model.domain is None:
+        if self._asked != "auto" or model.domain is None or self._has_closed_form():
             return ""
         if model.state_dim <= self._auto.grid_states:
             return "The domain has few enough states for a fine grid."
@@ -126,6 +144,8 @@ class Rules:
         result, model = ending.result, context.model
         if (plan := result.plan) is None:
             return Reason("No plan was found.")
+        if result.hopeless or (result.is_exact and not options.asks_for_regression):
+            return None
         if not plan.is_solvable or context.binds(plan):  # A regression knows no constraints.
             return None
         if not (options.early_stopping or model.constraints.size):
@@ -150,13 +170,20 @@ class Rules:
             return None
         context, agree, result = self._context, self._context.group.agree, ending.result
         model, best, seed = context.model, result.best, context.options.seed
-        if result.plan and not result.plan.is_solvable:
+        if result.hopeless or (result.plan and not result.plan.is_solvable):
             return None
         if self._asked == "learned":
             return Reason("method='learned' asks for it.")
+        if result.is_exact:
+            return None
         if model.domain is not None:
             if not agree(covers_domain(best.simulator, best.value, seed)):
                 return Reason("The local policy does not cost what it predicts over the domain.")
+        elif model.is_episodic:
+            if not model.budget.allows_fitting:
+                return None
+            if agree(self.falls_short(result)):
+                return Reason("The cost is above that of the best plan.")
         elif not (model.budget.allows_fitting and result.plan and is_random(best.simulator)):
             return None
         elif agree(self.falls_short(result)):
@@ -175,9 +202,15 @@ class Rules:
 
     def falls_short(self, result: Result) -> bool:
         """Whether the noise costs more than it would if the problem were linear around its plan."""
-        return result.ideal is not None and exceeds_prediction(
-            self._context.scales, result.best.costs, result.ideal, self._auto.shortfall
-        )
+        context, allowed = self._context, self._auto.shortfall
+        if result.ideal is None or result.is_exact:
+            return False
+        if context.model.is_episodic:  # No regression has improved on the plan's feedback.
+            cost, lowest = result.best.cost, result.ideal[0]
+            return not cost - lowest <= self._auto.episode_shortfall * cost_unit(
+                cost, context.scales
+            )
+        return exceeds_prediction(context.scales, result.best.estimate, result.ideal, allowed)
 
 
 def local_loop(context: Context) -> OuterLoop:
@@ -187,6 +220,6 @@ def local_loop(context: Context) -> OuterLoop:
 
 def local_solver(context: Context) -> Callable[[], Result] | None:
     """What gives value iteration a first policy that meets the constraints, if there are any."""
-    if not context.model.constraints.size:
+    if not context.model.constraints.size or context.model.is_episodic:
         return None
     return lambda: local_loop(context.with_defaults()).run().latest().result

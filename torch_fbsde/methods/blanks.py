@@ -72,4 +72,4 @@ def minimising_policy(
     }
     parts = (model.transition, model.objective, model.limits)
     origin = Origin(model.times.clone(), model.x0.clone(), model.trial.clone())
-    return MinimisingPolicy(value, *parts, origin, tables | given, penalty)
+    return MinimisingPolicy(value, *parts, origin, tables | given, penalty, model.aversion)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.status import Verdict
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.backward.backups.general import GeneralOneStep
 from torch_fbsde.backward.backups.one_step import OneStep
 from torch_fbsde.backward.backups.published import Published
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.evaluation.objective import Estimate, objective, predicted_by
 from torch_fbsde.methods.stage import Progress
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
@@ -48,13 +49,17 @@ class Scored:
         self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
 
     @property
+    def estimate(self) -> Estimate:
+        return objective(self.costs, self.model.aversion)
+
+    @property
     def cost(self) -> float:
-        return objective(self.costs).mean + self.tail_cost
+        return self.estimate.mean + self.tail_cost
 
     @functools.cached_property
     def predicted(self) -> float:
-        """The mean value at the starts of `states`."""
-        return float(self.value.at(0, self.states[0]).mean())
+        """The objective by the value at the starts of `states`."""
+        return predicted_by(self.value.at(0, self.states[0]), self.model.aversion)
 
     def note(self, costs: Tensor, states: Tensor) -> None:
         """Keep the result of scoring the present coefficients."""
@@ -105,6 +110,8 @@ class Candidate(Scored):
     @functools.cached_property
     def backup(self) -> ControlBackup:
         model, policy = self.model, self.policy
+        if model.is_endless:  # Its value has only the first few steps.
+            model = model.shortened(len(self.value.times) - 1)
         if isinstance(policy, GreedyPolicy) and isinstance(model, AffineModel):
             return BACKUPS[self._target](model, self.value, policy)
         assert isinstance(policy, MinimisingPolicy)
@@ -190,3 +197,5 @@ class Result(NamedTuple):
     before: Tensor | None = None  # (N + 1, M, n): paths of the policy that learning replaced
     progress: Progress = Progress.AT_REST  # with which its stage ended
     is_flawed: bool = False  # whether the final check found that it diverges or breaks a constraint
+    is_exact: bool = False  # whether a closed form shows that it is the optimum
+    hopeless: Verdict | None = None  # if one shows that there is none

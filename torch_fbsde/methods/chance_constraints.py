@@ -65,7 +65,8 @@ def measure_risks(
         tally.add(cloud)
         if penalty is not None and cloud.following is not None:
             t, dt = model.times[cloud.span], model.dt[cloud.span]
-            rates = penalty(t[:, None], cloud.states, cloud.drive).mean(1)
+            rates = penalty(t[:, None], cloud.states, cloud.drive)
+            rates = (rates if cloud.live is None else rates.where(cloud.live, 0.0)).mean(1)
             paid[cloud.span] = model.discounted(t, dt) * rates
             paid[-1] = penalty(model.times[-1], cloud.following[-1], model.rest, True).mean()
 

@@ -76,14 +76,17 @@ def _verdict(
     context: Context, ending: Ending, unfinished: Verdict | None, check: FinalCheck
 ) -> Verdict | None:
     model, result, plan = context.model, ending.result, ending.result.plan
-    hopeless = plan and unsolvable(model, context.scales, plan)
+    hopeless = result.hopeless or (plan and unsolvable(model, context.scales, plan))
     is_late = unfinished is not None and unfinished.status == Status.TIME_LIMIT
     if hopeless:
         return unfinished if is_late and hopeless.status == Status.NO_SOLUTION_FOUND else hopeless
     if is_late and plan and not plan.settled:
         return unfinished
+    if result.is_exact:
+        return check.divergence()
     if not (plan and model.is_one_path and len(check.paths.costs) == 1):
-        fault = check.divergence() or _failure(ending) or unfinished or check.violation()
+        fault = check.divergence() or _failure(ending) or unfinished or check.without_bound()
+        fault = fault or check.violation()
         return fault or _doubt(context, result, check) or _stall(ending)
     # The plan's certificate decides, whatever became of a regression after it.
     if doubt := uncertified(plan):

@@ -21,7 +21,7 @@ from torch_fbsde.bases.assemble import describe, uses_terminal
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.evaluation.fresh_paths import run_fresh
 from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, is_better, objective
-from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.evaluation.rollout import live_along, rollout
 from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.options import Options
@@ -61,6 +61,7 @@ class _Shared:
         self._model, self._scales, self._clock = model, scales, clock
         self.plans: list[Plan] | None = None  # if they were found beside other problems' plans
         self.pass_logs: list[PassLog] | None = None  # Set to a list, it takes the first search's.
+        self.guides: list[Any] | None = None  # the plans of a problem that stops or never ends
 
     @property
     def scales(self) -> Scales:
@@ -78,6 +79,13 @@ class _Shared:
     @functools.cached_property
     def has_additive_noise(self) -> bool:
         return has_additive_noise(self._model, self._scales)
+
+    @functools.cached_property
+    def is_regulator(self) -> bool:
+        """Whether Riccati's recursion solves the problem."""
+        model = self._model
+        is_free = model.limits is None and model.fuel is None and not model.constraints.size
+        return is_free and is_linear_quadratic(model, self._scales) and self.has_additive_noise
 
 
 class Context:
@@ -163,6 +171,7 @@ class Context:
         if isinstance(model, AffineModel):
             return blanks.affine(model, value, options.target, form == "tracking")
         exact = value.basis.is_quadratic and self.shared.is_parabolic
+        exact &= not (model.aversion and model.control_makes_noise)
         spacing = None if exact else min(_SPACING * self.planner.layout.width, _WIDEST)
         return blanks.general(model, value, self.scales.control, spacing)
 
@@ -207,9 +216,9 @@ class Context:
             )
             parts = zip(weights, (near, *far), strict=True)
             costs.append(torch.stack([weight * paths.costs for weight, paths in parts]).sum(0))
-            mean = objective(costs[-1]).mean
+            mean = objective(costs[-1], model.aversion).mean
             scores.append(Score(mean, math.isfinite(mean) and all(v.met for v in near.violations)))
-        margin = 2 * gain(*costs).error + _TIE * abs(scores[0].value)
+        margin = 2 * gain(*costs, model.aversion).error + _TIE * abs(scores[0].value)
         return is_better(scores[0], scores[1], margin if math.isfinite(margin) else 0.0)
 
     def starts(self, paths: int | None = None) -> Tensor:
@@ -265,16 +274,25 @@ class Context:
     ) -> Iteration:
         """For the best controller, whose paths from the start have these costs (M,) and states."""
         ordered = costs.nan_to_num(math.inf, math.inf, math.inf).sort().values.tolist()
-        mean, error = objective(costs)
+        mean, error = objective(costs, self.model.aversion)
         figures = {"cost": mean, "cost_std": float(costs.std()), "cost_stderr": error}
         record = {name: x if math.isfinite(x) else math.inf for name, x in figures.items()}
         quantiles = [ordered[percent * (len(costs) - 1) // 100] for percent in QUANTILES]
         record |= {
             f"cost_q{percent:02}": x for percent, x in zip(QUANTILES, quantiles, strict=True)
         }
+        record |= {"cost_mean": objective(costs).mean} if self.model.aversion else {}
+        record |= _stops(self.model, states) if self.model.stopping else {}
         record |= {"value": value, "step_size": step_size}
         record |= {"residual": report.residual, "condition": report.condition} if report else {}
         return Iteration(record, _mean_path(states, self.model.periodic))
+
+
+def _stops(model: Model, states: Tensor) -> dict[str, float]:
+    """The share of the paths (N + 1, M, n) that stop, and the mean time at which all end."""
+    live = live_along(model, states)
+    ends = model.times[live.sum(0).clamp(max=model.steps)]
+    return {"stopped": 1 - float(live[-1].double().mean()), "end_time": float(ends.mean())}
 
 
 def _mean_path(states: Tensor, periodic: tuple[int, ...]) -> Tensor:

@@ -12,6 +12,7 @@ from torch_fbsde.methods.girsanov.options import Girsanov
 from torch_fbsde.methods.girsanov.stage import GirsanovStage
 from torch_fbsde.methods.outer_loop import Ending, Entry, Reason
 from torch_fbsde.methods.trajectory.back_off import BackOffStage
+from torch_fbsde.methods.trajectory.episodes import EpisodeStage
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.trajectory.stage import TrajectoryStage
 from torch_fbsde.methods.value_iteration.options import ValueIteration
@@ -29,7 +30,8 @@ def always(text: str) -> Callable[[object], Reason]:
 
 
 def trajectory(method: TrajectoryOptimisation, context: Context, rule: Rule) -> Entry:
-    return Entry(method.name, method, lambda: TrajectoryStage(context, method), rule, 1, 1)
+    kind = EpisodeStage if context.model.is_episodic else TrajectoryStage
+    return Entry(method.name, method, lambda: kind(context, method), rule, 1, 1)
 
 
 def back_off(method: TrajectoryOptimisation, context: Context) -> Entry:

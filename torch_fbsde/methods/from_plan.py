@@ -53,6 +53,19 @@ def write_tracker(approximation: LQApproximation, feedback: Feedback, candidate:
     policy.value.coefficients[:] = policy.value.basis.collapse(jet)
 
 
+def write_averse(approximation: LQApproximation, candidate: Candidate) -> bool:
+    """The linear policy that is best under an aversion to risk. False if that risk is infinite."""
+    if (found := approximation.averse()) is None:
+        return False
+    plan, policy, scales = approximation.plan, candidate.policy, approximation.program.scales
+    assert isinstance(policy, LinearPolicy)
+    _write_value(approximation, candidate, *found)
+    gains = found[0].gains[:, 0] * scales.control.unsqueeze(-1)
+    policy.states[:], policy.controls[:] = plan.states[:-1], plan.controls + gains[..., -1]
+    policy.gains[:] = gains[..., :-1] / scales.state
+    return True
+
+
 def value_around(
     planner: Planner, simulator: Simulator, blank: Candidate, cost: float | None = None
 ) -> None:

@@ -46,6 +46,7 @@ class System:
         self.x0, self.times, self.dt = problem.x0, problem.times, problem.times.diff()
         extras = [problem.constraints, problem.discount, problem.control_limits is not None]
         extras += [problem.free_horizon, problem.integrator != "euler"]
+        extras += [problem.stop, problem.risk_aversion]
         try:
             _, G, sigma, _, _ = self.terms(self.times[0], self.x0[None])
         except (TypeError, NotImplementedError):  # Some function needs u, or there is only `step`.
@@ -53,8 +54,8 @@ class System:
         if any(extras) or not self.cost.has_plain_effort():
             raise ValueError(
                 "The paper needs drift(t, x), control_matrix(t, x), diffusion(t, x) and the "
-                "control cost ½ uᵀRu, on fixed Euler steps, with no limits, constraints or "
-                "discount. Use fb.solve."
+                "control cost ½ uᵀRu, on fixed Euler steps, with no limits, constraints, "
+                "discount, stop or risk aversion. Use fb.solve."
             )
         if not torch.allclose(sigma @ torch.linalg.pinv(sigma) @ G, G):
             raise ValueError(

@@ -18,10 +18,11 @@ from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.runge_kutta import RungeKuttaTransition
 from torch_fbsde.models.transition import ControlTerms, SimulatedTransition
 from torch_fbsde.problems.black_box import has_jacobians, is_black_box
-from torch_fbsde.problems.calls import call
+from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost, terminal_at
+from torch_fbsde.problems.stopping import Stopping
 
 _NOISE_PROBES = 64
 
@@ -35,6 +36,8 @@ class Model:
 
     native_steps = 25  # On a shorter grid, compiling costs more than it saves.
     _prices_noise = False
+    stopping: Stopping | None = None
+    aversion, is_endless = 0.0, False
 
     def __init__(self, problem: ControlProblem, device: torch.device | str = "cpu") -> None:
         def moved(tensor: Tensor | None) -> Tensor | None:
@@ -47,7 +50,9 @@ class Model:
         self.dt, self.steps = self.times.diff(), len(self.times) - 1
         self.state_dim, self.control_dim = problem.dynamics.state_dim, problem.dynamics.control_dim
         functions = problem.checked_functions(device)
-        dynamics, self.objective, self.constraints, self.noise_dim, self.trial = functions
+        dynamics, self.objective, self.constraints, self.noise_dim, self.trial = functions[:5]
+        self.stopping, self.aversion = functions.stopping, problem.risk_aversion
+        self.is_endless = problem.is_endless
         self.transition = transition_of(dynamics, self.periodic)
         self.quaternions = self.transition.quaternions
         self.discount, self._ends = problem.discount, self.times[[0, -1]]
@@ -94,6 +99,19 @@ class Model:
         other.times = torch.cat([times.flatten(), self.times[-1:]])
         other.dt, other.steps = other.times.diff(), split * self.steps
         return other
+
+    def shortened(self, steps: int) -> Model:
+        """The same on no more than the first so many steps of its grid."""
+        other = self.afresh()
+        other.steps = min(steps, self.steps)
+        other.times, other.dt = self.times[: other.steps + 1].clone(), self.dt[: other.steps]
+        vars(other)["_ends"] = other.times[[0, -1]]
+        return other
+
+    @property
+    def is_episodic(self) -> bool:
+        """Whether paths end otherwise than all at the horizon."""
+        return self.is_endless or self.stopping is not None
 
     @property
     def has_jacobians(self) -> bool:
@@ -169,10 +187,36 @@ class Model:
         return self.objective.rate_without_fuel(t, self._priced(x), self.rest)
 
     def terminal(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        """The terminal cost (...), at the end of the grid or at another final `time` (...)."""
+        """The terminal cost (...), at the end of the grid or at another final `time` (...).
+
+        The grid of an infinite horizon ends with what it would cost to stay there.
+        """
+        if self.is_endless:
+            lasting = self.discount and 1 / -torch.expm1(-self.discount * self.dt[0]) * self.dt[0]
+            return self.discounted(self._ends[1], lasting * self.state_cost(self._ends[1], x))
         if time is not None:
             return self.discounted(time, terminal_at(self.objective, time, x))
         return self.discounted(self._ends[1], call(self.objective.terminal, x, self._priced(x)))
+
+    def has_stopped(self, t: Tensor, x: Tensor) -> Tensor:
+        """(...): whether paths end at these states."""
+        if self.stopping is None:
+            return torch.zeros_like(x[..., 0], dtype=torch.bool)
+        return self.stopping.margin(t, x) <= 0
+
+    def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """What paths pay (...) that stop there."""
+        assert self.stopping is not None
+        if self.stopping.payment is not None:
+            return self.discounted(t, self.stopping.paid(t, x))
+        return self.discounted(t, terminal_at(self.objective, times_like(t, x), self._priced(x)))
+
+    def final_cost(self, x: Tensor) -> Tensor:
+        """What paths pay (...) that get to the last grid time, where they may stop too."""
+        if self.stopping is None:
+            return self.terminal(x)
+        end = self._ends[1]
+        return torch.where(self.has_stopped(end, x), self.stop_cost(end, x), self.terminal(x))
 
     def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
         """Σ √dt (..., n, p), from standard normal noise to a step's. `u` defaults to rest."""
@@ -220,7 +264,8 @@ class Model:
     @property
     def functions(self) -> Functions:
         dynamics = self.transition.dynamics
-        return Functions(dynamics, self.objective, self.constraints, self.noise_dim, self.trial)
+        parts = self.objective, self.constraints, self.noise_dim, self.trial, self.stopping
+        return Functions(dynamics, *parts)
 
     def require_deterministic(self, steps: Tensor, x: Tensor, u: Tensor) -> None:
         """Refuse functions that are random at these `steps` (S,) and `x` (S, M, n)."""
@@ -257,7 +302,7 @@ class Model:
     @property
     def is_one_path(self) -> bool:
         """Whether a single plan is the whole answer, so that it can be certified."""
-        return not self.is_random and self.domain is None
+        return not self.is_random and self.domain is None and not self.is_episodic
 
     @functools.cached_property
     def control_makes_noise(self) -> bool:

@@ -20,7 +20,7 @@ def model_of(problem: ControlProblem, device: torch.device | str = "cpu") -> Mod
     dynamics = problem.dynamics
     if problem.discount or takes_control(dynamics.drift) or takes_control(dynamics.diffusion):
         return Model(problem, device)
-    if isinstance(dynamics, Simulation) or problem.integrator != "euler":
+    if isinstance(dynamics, Simulation) or problem.integrator != "euler" or problem.risk_aversion:
         return Model(problem, device)
     if problem.constraints and problem.domain is not None:  # They then become part of the cost.
         return Model(problem, device)

@@ -33,7 +33,13 @@ def resting_cost(model: Model, x: Tensor) -> Tensor:
     horizon = model.times[-1] - model.times[0]
     if model.discount:
         horizon = -torch.expm1(-model.discount * horizon) / model.discount
-    return horizon * model.state_cost(model.times[-1], x) + _TERMINAL_SHARE * model.terminal(x)
+    last = model.terminal(x) + (model.stop_cost(model.times[0], x) if _pays_apart(model) else 0)
+    return horizon * model.state_cost(model.times[-1], x) + _TERMINAL_SHARE * last
+
+
+def _pays_apart(model: Model) -> bool:
+    """Whether paths that stop pay something else than the terminal cost of the model."""
+    return model.stopping is not None and (model.is_endless or model.stopping.payment is not None)
 
 
 def onto_terminal_set(model: Model, x: Tensor, scale: Tensor) -> Tensor:

@@ -14,7 +14,14 @@ from torch_fbsde._native import Loop
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import suits_gauss_newton
-from torch_fbsde.planning.riccati import Stages, Values, covariances, solve_backward, solve_forward
+from torch_fbsde.planning.riccati import (
+    Stages,
+    Values,
+    covariances,
+    solve_averse,
+    solve_backward,
+    solve_forward,
+)
 
 _LEAST_WEIGHT = 1e-8  # of the cost, on every state and control, so that each has a feedback
 _GRIPS = (1.0, 0.03, 1e-3, 3e-5)  # how firmly to hold a plan beyond what the cost asks for:
@@ -76,6 +83,19 @@ class LQApproximation:
             return values
         return self.values(stiffness, weight, True)
 
+    def averse(self) -> tuple[Values, Tensor] | None:
+        """The `values` under the model's aversion, and what it adds (N + 1,). None if infinite."""
+        aversion = self.program.model.aversion * self.program.scales.cost
+        for hessian in (self._hessian, self._convex_hessian):
+            stages, factors = (
+                self._stages(hessian, self.plan.stiffness, 0.0),
+                self._factors[:, None],
+            )
+            values, added = solve_averse(stages, factors, aversion, self.planner.native)
+            if values.is_convex:
+                return values, torch.cat([added[:, 0], 0 * added[0]])
+        return None
+
     def response(self, pushes: Tensor) -> Tensor:
         """How the plan moves (N + 1, L, d) under these forces, if only its inequalities yield."""
         own, stiffness = self.program.constraint_rows, self.plan.stiffness.clone()
@@ -88,11 +108,16 @@ class LQApproximation:
         return solve_forward(stages, solve_backward(stages, native), native)[0]
 
     @functools.cached_property
-    def noise(self) -> Tensor:
-        """(N + 1, n, n): the covariance of the start, and what each step adds."""
+    def _factors(self) -> Tensor:
+        """(N, n, p)."""
         model, unit, plan = self.program.model, self.program.scales.state, self.plan
         factor = model.noise_factor(model.times[:-1], plan.states[:-1], model.dt, plan.controls)
-        factor = (factor / unit.unsqueeze(-1)).expand(model.steps, -1, -1)
+        return (factor / unit.unsqueeze(-1)).expand(model.steps, -1, -1)
+
+    @functools.cached_property
+    def noise(self) -> Tensor:
+        """(N + 1, n, n): the covariance of the start, and what each step adds."""
+        model, unit, factor = self.program.model, self.program.scales.state, self._factors
         first = unit.new_zeros(len(unit), len(unit))
         if model.start.distribution is not None:
             first += (model.start.sample(1024, "spread").to(unit) / unit).T.cov()

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._algebra.linalg import eliminate, matvec
+from torch_fbsde._algebra.tilting import tilted
 from torch_fbsde._native import Loop
 
 
@@ -59,6 +61,17 @@ def _backward(P: Tensor, p: Tensor, least: Tensor, *stage: Tensor) -> tuple[Tens
     return *earlier, torch.minimum(least, pivot), P, p, -solved
 
 
+def _averse(*given: Tensor) -> tuple[Tensor, ...]:
+    c, P, p, least, aversion, factor, *stage = given
+    (level, slope, bend), room = tilted(Jet(c, p, P), factor, aversion)
+    earlier, gradient, least, _, _, policy = _backward(bend, slope, least.minimum(room), *stage)
+    slopes, defect, _, own = stage
+    pushed = slope + matvec(bend, defect)
+    pull = (own + matvec(slopes.mT, pushed))[..., P.shape[-1] :]
+    level = level + ((slope + pushed) * defect).sum(-1) / 2 + (pull * policy[..., -1]).sum(-1) / 2
+    return level, earlier, gradient, least, P, p, policy, level
+
+
 def _forward(x: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
     slopes, defect, policy, P, p = stage
     z = torch.cat([x, matvec(policy[..., :-1], x) + policy[..., -1]], -1)
@@ -73,7 +86,7 @@ def _spread(covariance: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
 
 _LOOPS = {
     (step, native): Loop(step, native)
-    for step in (_backward, _forward, _spread)
+    for step in (_backward, _averse, _forward, _spread)
     for native in (False, True)
 }
 
@@ -83,6 +96,21 @@ def solve_backward(stages: Stages, native: bool) -> Values:
     n, steps = defect.shape[-1], [slopes, defect, hessian[:-1], gradient[:-1]]
     carry = (hessian[-1, :, :n, :n], gradient[-1, :, :n], defect.new_ones(defect.shape[1]))
     return Values(*_LOOPS[_backward, native].scan(carry, (), steps, True))
+
+
+def solve_averse(
+    stages: Stages, factors: Tensor, aversion: float, native: bool
+) -> tuple[Values, Tensor]:
+    """Jacobson's and Whittle's recursion for log E exp(θ J) / θ, under noise `factors` (N, L, n, p).
+
+    Also returns the value's constants (N, L). If it is infinite, the values are not convex.
+    """
+    slopes, defect, hessian, gradient = stages
+    n, steps = defect.shape[-1], [factors, slopes, defect, hessian[:-1], gradient[:-1]]
+    ones, rates = defect.new_ones(defect.shape[1]), defect.new_full((len(defect),), aversion)
+    carry = (0 * ones, hessian[-1, :, :n, :n], gradient[-1, :, :n], ones)
+    _, *values, constants = _LOOPS[_averse, native].scan(carry, [rates], steps, True)
+    return Values(*values), constants
 
 
 def solve_forward(stages: Stages, values: Values, native: bool) -> tuple[Tensor, Tensor]:

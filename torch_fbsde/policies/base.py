@@ -48,6 +48,10 @@ class FeedbackPolicy(nn.Module, abc.ABC):
     def record(self) -> Record:
         """What a file holds of it. `policy.restore` has the way back."""
 
+    @abc.abstractmethod
+    def truncate(self, steps: int) -> None:
+        """Keep only the first `steps` of the grid."""
+
     def users_code(self) -> list[object]:
         """The parts through which `forward` runs functions of the user's."""
         return []

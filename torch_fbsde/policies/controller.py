@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._core.warn import warn
 from torch_fbsde._native import is_tracing
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.problems.dynamics import Dynamics
@@ -19,6 +20,7 @@ from torch_fbsde.storage.export import export_graph
 from torch_fbsde.values.value import query
 
 _CPU = torch.device("cpu")
+_SUSPICIOUS = 3
 _EARLIER_NAMES = {  # in a `state_dict`, and what each is now
     "law": "policy",
     "_value": "policy.value",
@@ -42,8 +44,12 @@ class Controller(nn.Module):
         torch.Size([5, 1])
     """
 
-    def __init__(self, policy: FeedbackPolicy) -> None:
+    hides_a_clock = False
+    _restarts: int | None = None  # calls in a row at the first step, while those are watched
+
+    def __init__(self, policy: FeedbackPolicy, hides_a_clock: bool = False) -> None:
         super().__init__()
+        self.hides_a_clock, self._restarts = hides_a_clock, 0 if hides_a_clock else None
         self.policy, self._state_dim = policy, policy.dynamics.state_dim
         self.training = False  # Not by eval(), which would reach a module shared with the user.
 
@@ -94,7 +100,21 @@ class Controller(nn.Module):
         if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
             raise ValueError("t or x contains NaN or infinity, so there is no control to give.")
         step = step_at(self.times, t).clamp(max=len(self.times) - 2)
+        if self._restarts is not None and not is_tracing():
+            self.watch_clock(not step.any())
         return self.policy(step, states).to(dtype)
+
+    def watch_clock(self, is_first_step: bool) -> None:
+        """Warn once if a result of `stationary` is called again and again at its first step."""
+        if self._restarts is not None:
+            self._restarts = (self._restarts + 1) * is_first_step
+        if self._restarts == _SUSPICIOUS:
+            self._restarts = None
+            warn(
+                "This result of stationary() keeps a clock: it first follows its plan from x0. But "
+                f"it has been called {_SUSPICIOUS} times in a row at its first step. Pass the time, "
+                "or predict's state. For a policy without a clock, solve with horizon=math.inf."
+            )
 
     @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -106,7 +126,9 @@ class Controller(nn.Module):
         Raises:
             OSError: If it cannot be written. An earlier file is then unharmed.
         """
-        write_archive(path, working_copy(self.policy, torch.float64, _CPU).record())
+        record = working_copy(self.policy, torch.float64, _CPU).record()
+        noted = {"hides_a_clock": True} if self.hides_a_clock else {}
+        write_archive(path, record._replace(header=record.header | noted))
 
     @solver_mode()
     def export(self, path: str | os.PathLike[str]) -> None:
@@ -123,6 +145,7 @@ class Controller(nn.Module):
             RuntimeError: For ONNX, if torch is older than 2.6.
         """
         controller = working_copy(self, torch.float64, _CPU)
+        vars(controller)["_restarts"] = None
         steps, x = controller.policy.probes()
         export_graph(controller, controller.times[steps], x, path)
 

@@ -82,6 +82,10 @@ class LearnedPolicy(FeedbackPolicy):
     def users_code(self) -> list[object]:
         return [self.system]
 
+    def truncate(self, steps: int) -> None:
+        self.grid = self.grid[: steps + 1].clone()
+        self.encoding.clocks = self.encoding.clocks[: steps + 1].clone()
+
     def hold(self, step: int) -> None:
         """Stop the clocks at this step. Over a domain, they stand there from the start."""
         first = step if self.region is Region.DOMAIN else 0

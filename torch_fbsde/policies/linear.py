@@ -76,7 +76,6 @@ class LinearPolicy(FeedbackPolicy):
         return {name: getattr(self, name) for name in _TABLES[1:]}
 
     def truncate(self, steps: int) -> None:
-        """Keep only the first `steps` of the grid."""
         for name in _TABLES:
             setattr(self, name, getattr(self, name)[: steps + (name == "grid")].clone())
 

@@ -46,6 +46,7 @@ class MinimisingPolicy(ValuedPolicy):
     gives its minimum.
     """
 
+    aversion = 0.0
     TABLES = ("starts", "durations", "scan", "spacings", "reaches", "fractions")
     starts: Tensor  # (N + 1, m): for the step into each grid time
     durations: Tensor  # (N + 1,): of that step, discounted
@@ -63,10 +64,12 @@ class MinimisingPolicy(ValuedPolicy):
         origin: Origin,
         tables: dict[str, Tensor],
         penalty: Penalty | None = None,
+        aversion: float = 0.0,
     ) -> None:
         """`penalty` is for constraints on the controls, of which the value knows nothing."""
         super().__init__(value, transition, cost.control_weight, limits)
         self.cost, self.penalty, self._origin = cost, penalty, origin
+        self.aversion = aversion
         for name in self.TABLES:
             self.register_buffer(name, tables[name])
 
@@ -106,10 +109,10 @@ class MinimisingPolicy(ValuedPolicy):
         if frames.slope_reach is not None:  # Outside its box, the policy acts as at the edge.
             mean = mean + frames.centre[0] + frames.inset(frames(0, x)) / frames.whitening[0] - x
         factor = None
-        if transition.noise_reads_control:
+        if transition.noise_reads_control or self.aversion:
             factor = transition.noise_factor(t, states, u, dt)
         return rows_of(self.durations, following) * rate + self.value.expected(
-            following, mean, factor
+            following, mean, factor, self.aversion
         )
 
     def _round(
@@ -157,7 +160,8 @@ class MinimisingPolicy(ValuedPolicy):
         if self.penalty is not None:
             own |= {f"penalty.{name}": getattr(self.penalty, name) for name in Penalty.TABLES}
         own["probe.objective"] = self.fingerprint()
-        return super().record().plus(own)._replace(kind="minimising")
+        record = super().record().plus(own)
+        return Record("minimising", record.header | {"aversion": self.aversion}, record.tensors)
 
 
 def _best(objective: Callable[[Tensor], Tensor], tried: Tensor, fuel: Tensor | None) -> Tensor:

@@ -107,7 +107,14 @@ def _minimising(
     tables = {name: tensors[name] for name in MinimisingPolicy.TABLES}
     origin = Origin(*(tensors[f"problem.{name}"] for name in Origin._fields))
     policy = MinimisingPolicy(
-        value, transition, cost, tensors.get("limits"), origin, tables, penalty
+        value,
+        transition,
+        cost,
+        tensors.get("limits"),
+        origin,
+        tables,
+        penalty,
+        float(archive.header.get("aversion", 0)),
     )
     if not archive.matches("probe.objective", policy.fingerprint()):
         raise ValueError(

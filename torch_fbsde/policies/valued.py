@@ -64,7 +64,6 @@ class ValuedPolicy(FeedbackPolicy):
         return {name: table for name, table in self.named_buffers() if name in names}
 
     def truncate(self, steps: int) -> None:
-        """Keep only the first `steps` of the grid."""
         for name, table in self.rows().items():
             owner, _, attribute = name.rpartition(".")
             setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())

@@ -29,6 +29,7 @@ from torch_fbsde.problems.constraints import Constraint, Constraints
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix, has_own_step
 from torch_fbsde.problems.simulation import Simulation
+from torch_fbsde.problems.stopping import Stopping
 
 
 class Functions(NamedTuple):
@@ -39,6 +40,7 @@ class Functions(NamedTuple):
     constraints: Constraints
     noise_dim: int
     trial: Tensor  # (m,): a control under which all are finite at the start
+    stopping: Stopping | None = None
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The next state (..., n) before noise, as the user's `step` gives it."""
@@ -66,6 +68,7 @@ class Functions(NamedTuple):
             "The control weight": lambda: cost.control_weight(t, x),
             "The running cost": lambda: cost.rate_without_fuel(t, x, u),
         }
+        named |= self.stopping.by_name(t, x) if self.stopping else {}
         return named | {str(each.name): ready(each) for each in self.constraints.each}
 
     def require_deterministic(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> None:
@@ -214,6 +217,8 @@ def _require_period(
         "running cost": functions.cost.rate_without_fuel(t, x, u),
         "terminal cost": functions.cost.terminal(x),
     }
+    if functions.stopping:
+        parts |= {f"result of {k}": f() for k, f in functions.stopping.by_name(t, x).items()}
     for name, (here, turned) in parts.items():
         if (here - turned).abs().max() > 1e-4 * here.abs().max() + 1e-12:
             raise ValueError(

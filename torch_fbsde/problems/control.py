@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_box, as_number, as_periodic, warn_if_ambiguous
+from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import time_grid
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
@@ -22,9 +24,11 @@ from torch_fbsde.problems.contract import (
 )
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics, has_own_step
+from torch_fbsde.problems.endless import endless_grid, is_infinite, require_timeless
 from torch_fbsde.problems.free import Free, as_horizon
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.start import Start
+from torch_fbsde.problems.stopping import Field, Stopping
 from torch_fbsde.problems.summary import counted, of_box, of_grid, of_start, summary
 from torch_fbsde.problems.targets import Target
 
@@ -40,7 +44,8 @@ class ControlProblem:
         cost: What to minimise.
         x0: The start state (n,), or a `torch.distributions.Distribution` of such states.
         horizon: The final time, or `Free(guess, lower, upper)` to have it optimised. The grid
-            starts at zero.
+            starts at zero. With `math.inf`, which needs a `discount` or a `stop`, the policy does
+            not depend on time, and `times` is the grid on which it is simulated.
         dt: The time step. A MuJoCo model has its own, and control limits too.
         times: Any increasing grid (N + 1,), in place of `horizon` and `dt`.
         steps: The number of equal steps, in place of `dt`. A free horizon needs it.
@@ -52,6 +57,11 @@ class ControlProblem:
             the controller works near the paths from `x0`.
         discount: The rate ρ. Costs at the time t after the start count e^(−ρ t) times.
         constraints: `Constraint`, `StateLimits` and `TerminalConstraint` objects.
+        stop: A function of (t, x) to (...). A path ends at the first grid time at which it is at
+            most 0.
+        stop_cost: A function of (t, x) to (...), which a path pays where it stops. By default it
+            pays the terminal cost, as one that reaches the horizon does.
+        risk_aversion: θ ≥ 0. The objective is log E exp(θ J) / θ of a path's cost J, and not E J.
 
     Raises:
         ValueError: If a function has the wrong signature or shape, is not finite at the start, or
@@ -67,6 +77,9 @@ class ControlProblem:
     _is_tried = False  # whether the constructor could run the functions
     integrator = "euler"
     free_horizon: Free | None = None  # With one, `times` is the grid of its guess.
+    stop: Field | None = None
+    stop_cost: Field | None = None
+    is_endless, risk_aversion = False, 0.0
 
     @solver_mode()
     def __init__(
@@ -85,6 +98,9 @@ class ControlProblem:
         constraints: Sequence[Constraint] | None = None,
         steps: int | None = None,
         integrator: str = "euler",
+        stop: Field | None = None,
+        stop_cost: Field | None = None,
+        risk_aversion: float = 0.0,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise ValueError(f"dynamics is {dynamics!r}. Pass an instance of a Dynamics subclass.")
@@ -100,14 +116,20 @@ class ControlProblem:
         self.dynamics, self.cost = dynamics, cost
         self.start = Start(x0, n)
         self.integrator = _as_integrator(integrator, dynamics)
+        self.stop, self.stop_cost, self.is_endless = stop, stop_cost, is_infinite(horizon)
+        self.discount = as_number("discount", discount or 0.0, 0)
+        self.risk_aversion = as_number("risk_aversion", risk_aversion or 0.0, 0)
+        self._refuse_clashes(horizon)
         if isinstance(horizon, Free):
             _refuse_fixed_steps(dynamics, cost, dt, times, steps)
             self.free_horizon = as_horizon(horizon)
         if isinstance(dynamics, Simulation) and dt is None and times is None and steps is None:
             dt = dynamics.dt
-        self.times = time_grid(
-            horizon.guess if isinstance(horizon, Free) else horizon, dt, times, steps
-        )
+        if self.is_endless:
+            self.times = endless_grid(dt, times, steps, self.discount, stop is not None)
+        else:
+            last = horizon.guess if isinstance(horizon, Free) else horizon
+            self.times = time_grid(last, dt, times, steps)
         self.periodic = as_periodic(periodic, n)
         self.control_limits = (
             None if control_limits is None else as_box("control_limits", control_limits, m, True)
@@ -126,7 +148,6 @@ class ControlProblem:
                     f"x0 is {self.x0.tolist()}, outside domain. Widen domain to hold it."
                 )
             warn_if_ambiguous("domain", domain, self.domain, self.x0)
-        self.discount = as_number("discount", discount or 0.0, 0)
         if self.discount * float(self.times[-1] - self.times[0]) > _MOST_DISCOUNT:
             raise ValueError(
                 f"With discount={self.discount:g}, nothing after t = "
@@ -139,6 +160,18 @@ class ControlProblem:
             return
         self._is_tried = True
 
+    def _refuse_clashes(self, horizon: Any) -> None:
+        if self.stop is not None and isinstance(horizon, Free):
+            raise ValueError(
+                "stop and a free horizon both choose when a path ends. Pass a number as horizon, "
+                "which is then the latest time, or leave stop out."
+            )
+        if self.is_endless and self.discount and self.risk_aversion:
+            raise ValueError(
+                "Under a discount, risk_aversion fades with time, so the best policy has a clock "
+                "even over an infinite horizon. Pass a finite horizon, or leave one of them out."
+            )
+
     def __repr__(self) -> str:
         dynamics, names = self.dynamics, (c.name or type(c).__name__ for c in self.constraints)
         rows: dict[str, object] = {
@@ -147,7 +180,9 @@ class ControlProblem:
             "cost": type(self.cost).__name__,
             "x0": of_start(self.x0, self.start),
             "times": of_grid(self.times),
-            "horizon": self.free_horizon,
+            "horizon": "infinite" if self.is_endless else self.free_horizon,
+            "stop": self.stop and getattr(self.stop, "__name__", type(self.stop).__name__),
+            "risk_aversion": self.risk_aversion,
             "integrator": self.integrator != "euler" and self.integrator,
             "control_limits": of_box(self.control_limits),
             "domain": of_box(self.domain),
@@ -167,8 +202,14 @@ class ControlProblem:
             x0.new_zeros(self.dynamics.control_dim),
             limits,
         )
+        if stopping := Stopping.of(self.stop, self.stop_cost, "stop_cost"):
+            stopping = working_copy(stopping, torch.float64, x0.device)
+            stopping.check(times[0], x0)
+            functions = functions._replace(stopping=stopping)
         if not self._is_tried:
             check_behaviour(functions, x0, times, limits, self.periodic)
+            if self.is_endless:
+                require_timeless(functions, x0, times)
         return functions
 
     @property
@@ -198,6 +239,9 @@ class ControlProblem:
             "discount": self.discount,
             "constraints": self.constraints,
             "integrator": self.integrator,
+            "stop": self.stop,
+            "stop_cost": self.stop_cost if changes.get("stop", self.stop) else None,
+            "risk_aversion": self.risk_aversion,
         }
         return ControlProblem(**(arguments | self._grid_beside(changes) | changes))
 
@@ -205,6 +249,8 @@ class ControlProblem:
         """What of the grid stays. With a free horizon, that is the number of steps."""
         if "times" in changes:
             return {}
+        if self.is_endless and not changes.keys() & {"steps"}:
+            return {"horizon": math.inf, "dt": float(self.times[1])}
         if not (self.free_horizon or changes.keys() & {"horizon", "dt", "steps"}):
             return {"times": self.times}
         grid: dict[str, Any] = {"horizon": self.free_horizon or float(self.times[-1])}
@@ -213,6 +259,14 @@ class ControlProblem:
         if self.free_horizon or isinstance(changes.get("horizon"), Free):
             return grid | {"steps": len(self.times) - 1}
         return grid | {"dt": float(self.times.diff().max())}
+
+    def require_plain_ending(self, what: str) -> None:
+        self.require_fixed_horizon(what)
+        if self.is_endless or self.stop is not None:
+            raise ValueError(
+                f"{what} needs a finite horizon and no stop. Pass "
+                "problem.replace(horizon=..., stop=None), or use fb.solve as it is."
+            )
 
     def require_fixed_horizon(self, what: str) -> None:
         if self.free_horizon:

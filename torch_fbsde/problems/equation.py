@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._algebra.linalg import matvec
+from torch_fbsde._core.attached import Link, attached_copy
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.random import sobol
@@ -22,6 +23,7 @@ from torch_fbsde.problems.calls import (
     show,
     times_like,
 )
+from torch_fbsde.problems.stopping import Stopping
 
 NOISE_FORMS = ("general", "diagonal", "scalar")
 _OPTIONAL = ("girsanov_drift", "obstacle")
@@ -63,6 +65,8 @@ class Equation:
             `under` sets.
     """
 
+    stopping: Stopping | None = None
+
     def __init__(self, problem: Any, device: torch.device | str = "cpu") -> None:
         self.device, self.noise, self.start = torch.device(device), problem.noise, problem.start
         self.x0, self.state_dim = problem.x0.to(device, copy=True), len(problem.x0)
@@ -86,6 +90,9 @@ class Equation:
         self.is_coupled = bool(self._drift_reads) or self._diffusion_reads_y
         self._guess: Guess | None = None
         self.noise_dim = self._check()
+        if stopping := Stopping.of(problem.stop, problem.stop_value, "stop_value"):
+            self.stopping = working_copy(stopping, torch.float64, self.device)
+            self.stopping.check(self.times[0], self.x0)
 
     def _set_grid(self, times: Tensor, dates: Tensor) -> None:
         self.times, self.dt, self.steps = times, times.diff(), len(times) - 1
@@ -103,6 +110,17 @@ class Equation:
         twin = copy.copy(self)
         vars(twin)["_guess"] = guess
         return twin
+
+    def attached(self, problem: Any) -> tuple[Equation, list[Link]]:
+        """The same with functions that read twins of the `problem`'s tensors, and their links."""
+        twin, own = copy.copy(self), nn.Module()
+        own.parts = nn.ModuleDict(
+            {k: f for k in self._functions if isinstance(f := getattr(problem, k), nn.Module)}
+        )
+        own.stopping = Stopping.of(problem.stop, problem.stop_value, "stop_value")  # type: ignore[assignment]
+        own, links = attached_copy(own, self.device)
+        vars(twin).update(_functions=self._functions | dict(own.parts), stopping=own.stopping)  # type: ignore[arg-type]
+        return twin, links
 
     def sample_numbers(self, paths: int) -> int:
         """The most numbers that it takes to keep X, Y and Z along so many paths."""
@@ -167,6 +185,27 @@ class Equation:
     def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
         return self._field("obstacle", t, x).expand(x.shape[:-1])
 
+    def margin(self, t: Tensor, x: Tensor) -> Tensor:
+        """(...), which is at most zero where a path has stopped."""
+        assert self.stopping is not None
+        return self.stopping.margin(t, x)
+
+    def stop_value(self, t: Tensor, x: Tensor) -> Tensor:
+        assert self.stopping is not None
+        return self.terminal(x) if self.stopping.payment is None else self.stopping.paid(t, x)
+
+    def unless_stopped(self, t: Tensor, x: Tensor, going_on: Tensor) -> Tensor:
+        """Y (...), if it is `going_on` where a path has not stopped."""
+        if self.stopping is None:
+            return going_on
+        return going_on.where(self.margin(t, x) > 0, self.stop_value(t, x))
+
+    def held(self, step: int, x: Tensor, moved: Tensor) -> Tensor:
+        """The states `moved` (M, n), but `x` for the paths that have stopped there."""
+        if self.stopping is None:
+            return moved
+        return moved.where(self.margin(self.times[step], x).unsqueeze(-1) > 0, x)
+
     def push(self, diffusion: Tensor, increment: Tensor) -> Tensor:
         """Σ w: (..., n), for `diffusion` from `diffusion` and w (..., p)."""
         return _times(diffusion, increment) if self.noise == "general" else diffusion * increment
@@ -227,6 +266,8 @@ class Equation:
         ]
         if self.has_obstacle:
             fields += [self.obstacle(t, x), self.times[self.dates]]
+        if self.stopping is not None:
+            fields += [self.margin(t, x), self.stop_value(t, x)]
         if self.start is not None:
             fields.append(self.start.variance().to(x))
         return torch.cat([part.flatten() for part in (self.x0, self.times, *fields)]).cpu()

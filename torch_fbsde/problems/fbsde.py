@@ -44,6 +44,10 @@ class FBSDE:
             backward pass undoes that, so v is unchanged. By default K = ∂h/∂z of the latest fit.
         obstacle: L(t, x): (...). A path may stop and take L, so Y ≥ L at the exercise times.
         exercise_times: Times of the grid. By default all of them, the first included.
+        stop: A function of (t, x) to (...). A path ends as soon as it is at most 0, between grid
+            times too, as at a barrier.
+        stop_value: A function of (t, x) to (...), which is Y where a path ends so. By default it is
+            `terminal`.
 
     Raises:
         ValueError: If a function has the wrong signature or shape, is not finite at the start, or
@@ -64,6 +68,8 @@ class FBSDE:
     obstacle: Field | None = None
     exercise_times: Tensor | None = None
     start: Start | None = None
+    stop: Field | None = None
+    stop_value: Field | None = None
 
     @solver_mode()
     def __init__(
@@ -81,7 +87,10 @@ class FBSDE:
         girsanov_drift: Field | None = None,
         obstacle: Field | None = None,
         exercise_times: Any = None,
+        stop: Field | None = None,
+        stop_value: Field | None = None,
     ) -> None:
+        self.stop, self.stop_value = stop, stop_value
         self.drift, self.diffusion, self.driver, self.terminal = drift, diffusion, driver, terminal
         self.noise, self.girsanov_drift, self.obstacle = noise, girsanov_drift, obstacle
         if noise not in NOISE_FORMS:
@@ -113,6 +122,7 @@ class FBSDE:
             "times": of_grid(self.times),
             "noise": self.noise,
             "exercise": "" if self.obstacle is None else when,
+            "stop": self.stop and getattr(self.stop, "__name__", type(self.stop).__name__),
         }
         return summary("FBSDE", rows)
 

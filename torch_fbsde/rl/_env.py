@@ -24,6 +24,9 @@ _ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's
 class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """An episode is the problem's grid. Its last step pays the terminal cost and terminates.
 
+    So does a step that reaches a `stop`, with `info["stopped"]` set. The grid of an infinite horizon
+    ends by truncation.
+
     `reset(options={"x0": ...})` sets the start. `info["time"]` is the time of the observation.
     A state that runs away ends the episode early, with `info["diverged"]` set.
     Rewards include any discount. Constraints do not enter them: `info["violations"]` has, for each,
@@ -76,12 +79,18 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if diverged:  # The rest of the episode is charged, so that running away never pays.
             cost, following = cost * (model.times[-1] - t) / dt, x
         self._step, self._x = model.steps if diverged else step + 1, following
-        over = self._step == model.steps
-        cost = cost + (model.terminal(following) if over else 0)
+        stopped = not diverged and bool(model.has_stopped(now := model.times[step + 1], following))
+        over, is_cut = stopped or self._step == model.steps, model.is_endless and not diverged
+        if stopped or (over and not is_cut):
+            cost = cost + (
+                model.stop_cost(now, following) if stopped else model.terminal(following)
+            )
         observation, info = self._observe()
         if model.constraints.size:
             info["violations"] = self._violations(t, x, u, over and not diverged)
-        return observation, -float(cost), over, False, info | {"diverged": diverged}
+        self._step, is_cut = model.steps if over else self._step, is_cut and over and not stopped
+        info |= {"diverged": diverged} | ({"stopped": stopped} if model.stopping else {})
+        return observation, -float(cost), over and not is_cut, is_cut, info
 
     def _violations(self, t: Tensor, x: Tensor, u: Tensor, is_last: bool) -> np.ndarray:
         """(C,): of the control `u` at `x`, and of the state that it led to."""

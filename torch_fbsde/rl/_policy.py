@@ -35,7 +35,8 @@ class Policy:
 
     The `state` of `predict` is the clock: a tuple that holds each environment's step count. The
     policy keeps none itself, so without `state` every call is the first step of an episode. Past
-    the horizon, the last step's policy holds. Use one policy per thread.
+    the horizon, the last step's policy holds. A controller for an infinite horizon needs no
+    `state`. Use one policy per thread.
 
     Args:
         controller: A `Controller`, or a `Replanner`.
@@ -156,6 +157,8 @@ class Policy:
             )
         batch = given.reshape(-1, given.shape[-1])
         clock = self._clock(state, episode_start, len(batch))
+        if isinstance(self.controller, Controller) and self.controller.hides_a_clock:
+            self.controller.watch_clock(state is None)
         if batch.shape not in self._runners:
             with solver_mode():
                 self._runners = {batch.shape: self._runner(*batch.shape)}

@@ -101,12 +101,14 @@ class Forward:
 
         They also get a normal multiple, of variance `spread`, of the increment `stretch` (p,).
         """
-        if self.sampling == "sobol":
-            noise: Noise = SobolNoise(count, self.group, self.equation, *key)
-        else:
-            paired = self.sampling == "antithetic"
-            noise = Noise(count, self.group, self.equation.device, *key, paired=paired)
+        noise = self.noise(count, *key)
         return self.follow(noise, shift, self.starts(noise, spread, stretch))
+
+    def noise(self, count: int, *key: object) -> Noise:
+        if self.sampling == "sobol":
+            return SobolNoise(count, self.group, self.equation, *key)
+        paired = self.sampling == "antithetic"
+        return Noise(count, self.group, self.equation.device, *key, paired=paired)
 
     def follow(self, noise: Noise, shift: Shift | None, starts: Tensor) -> Paths:
         """The paths from `starts` (M, n) under this noise."""
@@ -125,9 +127,8 @@ class Forward:
                 if shift is not None:
                     push = shift(step, x).expand_as(increment)
                     drive, increment = torch.cat([increment, push], -1), increment + dt * push
-                x = equation.require_finite(
-                    "drift or diffusion", self._integrate(equation, step, x, increment), step, x
-                )
+                moved = equation.held(step, x, self._integrate(equation, step, x, increment))
+                x = equation.require_finite("drift or diffusion", moved, step, x)
                 following.append(x)
                 drives.append(drive)
             return cloud_from(run.start, start, torch.stack(following), torch.stack(drives))
@@ -157,5 +158,7 @@ class Forward:
         if stretch is not None:
             draws += noise.draw("stretch", 1, 1) * stretch * (spread**0.5 / _BURN_IN_STEPS)
         for draw in draws:
-            x = x + equation.push(equation.diffusion(equation.times[0], x), draw)
+            x = equation.held(
+                0, x, x + equation.push(equation.diffusion(equation.times[0], x), draw)
+            )
         return x

@@ -55,4 +55,4 @@ def nominal_path(simulator: Simulator) -> Rollouts:
     cloud, cost = simulator.advance(range(model.steps), model.x0.unsqueeze(0), nominal)
     assert cloud.following is not None and cloud.drive is not None
     states = torch.cat([cloud.states[:1], cloud.following])
-    return Rollouts(states, cloud.drive, cost + model.terminal(states[-1]))
+    return Rollouts(states, cloud.drive, cost + simulator.terminal(cloud))

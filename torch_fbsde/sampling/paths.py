@@ -24,6 +24,7 @@ class Cloud(NamedTuple):
     states: Tensor  # (S, M, n)
     following: Tensor | None = None  # (S, M, n): where each path went next
     drive: Tensor | None = None  # (S, M, ·): the controls or increments that took it there
+    live: Tensor | None = None  # (S, M), if paths may stop: whether each made that step
 
     @property
     def span(self) -> slice:

@@ -40,10 +40,17 @@ class Rollouts(NamedTuple):
     costs: Tensor
 
 
+class Episodes(Rollouts):
+    """`Rollouts` with `stop_times` (M,), which are infinite for the paths that did not stop."""
+
+    stop_times: Tensor
+
+
 def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
-    """For a policy that was made on this model's grid."""
+    """For a policy that was made on this model's grid. Over an infinite one, its first step holds."""
 
     def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms | None]:
+        step = 0 * step if model.is_endless else step
         if not isinstance(policy, GreedyPolicy) or not isinstance(model, AffineModel):
             return policy(step, x), None
         terms = model.control_terms(t, x, dt)
@@ -56,7 +63,10 @@ def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
 
 
 class Simulator:
-    """Euler–Maruyama steps under one rule, which may change in place between runs."""
+    """The model's steps under one rule, which may change in place between runs.
+
+    A path that stops pays for that, and then stays where it is under the resting control.
+    """
 
     def __init__(
         self, model: Model, rule: Rule, native: bool = True, sharing: SharedRecording | None = None
@@ -76,9 +86,17 @@ class Simulator:
             following = model.sample(t, x, u, dt, noise, terms)
             return following, cost + model.cost(t, x, u, dt), following, u
 
-        affine = isinstance(model, AffineModel)
-        self.model, self._loop = model, Loop(step, native and model.compiles(), sharing)
-        self.rule, self.terminal = rule, model.terminal
+        def step_or_stop(x: Tensor, cost: Tensor, live: Tensor, *at: Tensor) -> tuple[Tensor, ...]:
+            following, going_on, _, u = step(x, cost, *at)
+            made = torch.where(model.has_stopped(at[1], x), 0.0, live)
+            ending = torch.where(live > 0, cost + model.stop_cost(at[1], x), cost)
+            moves = made.unsqueeze(-1) > 0
+            following, u = torch.where(moves, following, x), torch.where(moves, u, model.rest)
+            return following, torch.where(made > 0, going_on, ending), made, following, u, made
+
+        affine, function = isinstance(model, AffineModel), step_or_stop if model.stopping else step
+        self.model, self._loop = model, Loop(function, native and model.compiles(), sharing)
+        self.rule, self._final_cost = rule, model.final_cost
         self._indices = torch.arange(model.steps, device=model.device)
 
     @property
@@ -86,34 +104,52 @@ class Simulator:
         """Whether it has run as compiled code."""
         return self._loop.is_native
 
+    def terminal(self, last: Cloud) -> Tensor:
+        """What the paths pay (M,) after the `last` run of steps."""
+        assert last.following is not None
+        paid = self._final_cost(last.following[-1])
+        return paid if last.live is None else paid.where(last.live[-1], 0.0)
+
     def frozen(self, ends: Tensor) -> Simulator | None:
         """One that keeps the user's functions as they are now, or None if they do not compile.
 
         The compiled terminal cost has to agree with the user's at the states `ends` (M, n).
         """
         model, twin = self.model, copy.copy(self)
-        final = Loop(lambda x: (model.terminal(x),), model.compiles())
+        final = Loop(lambda x: (model.final_cost(x),), model.compiles())
         self.advance(range(1), model.x0.repeat(2, 1), model.x0.new_ones(1, 2, model.noise_dim))
         if not (steps := self._loop.frozen()):
             return None
-        compiled, expected = final.map([], [ends[None]])[0][0], model.terminal(ends)
+        compiled, expected = final.map([], [ends[None]])[0][0], model.final_cost(ends)
         if not (last := final.frozen()) or not torch.allclose(compiled, expected, 1e-7, 0):
             return None
-        vars(twin).update(_loop=steps, terminal=lambda x: last.map([], [x[None]])[0][0])
+        vars(twin).update(_loop=steps, _final_cost=lambda x: last.map([], [x[None]])[0][0])
         return twin
 
     def advance(
-        self, run: range, x: Tensor, noise: Tensor, exploration: Tensor | None = None
+        self,
+        run: range,
+        x: Tensor,
+        noise: Tensor,
+        exploration: Tensor | None = None,
+        live: Tensor | None = None,
     ) -> tuple[Cloud, Tensor]:
         """The cloud of a run of steps from `x` (M, n), and their cost (M,).
 
         `noise` (S, M, p) is standard normal, and `exploration` (S, M, m) is added to the controls.
+        Paths that are not `live` (M,) have stopped before, and have paid for it.
         """
         model, span = self.model, slice(run.start, run.stop)
         if exploration is None:
             exploration = x.new_zeros(len(x), model.control_dim).expand(len(run), -1, -1)
         shared = (self._indices[span], model.times[span], model.dt[span])
         carry, per_lane = (x, x.new_zeros(len(x))), (exploration, noise)
+        if model.stopping:
+            live = x.new_ones(len(x)) if live is None else live.to(x)
+            _, cost, _, following, controls, made = self._loop.scan(
+                (*carry, live), shared, per_lane
+            )
+            return cloud_from(run.start, x, following, controls)._replace(live=made > 0), cost
         if len(run) == 1:
             _, cost, following, controls = self._loop.scan(carry, shared, per_lane)
             return cloud_from(run.start, x, following, controls), cost
@@ -133,29 +169,45 @@ class Simulator:
 
         Only the `own` paths are simulated.
         """
-        model, x = self.model, start[own]
+        model, x, live = self.model, start[own], None
         is_small = len(start) * model.steps * model.noise_dim <= _KEPT_NOISE
         draw = _kept_noise if is_small else _noise
         for run in chunks(model.steps, start.numel()):
+            if live is not None and not live.any():
+                yield self._at_rest(run, x), x.new_zeros(len(x)), x.new_zeros(())
+                continue
             noise = draw(len(start), model.device, key, run, model.noise_dim)
             if noise_scale is not None:
                 noise = (
                     noise * torch.as_tensor(noise_scale, dtype=x.dtype, device=x.device)[..., None]
                 )
-            cloud, cost = self._in_blocks(run, x, noise := noise[:, own])
+            cloud, cost = self._in_blocks(run, x, noise := noise[:, own], live)
             assert cloud.following is not None
-            x = cloud.following[-1]
+            x, live = cloud.following[-1], None if cloud.live is None else cloud.live[-1]
             yield cloud, cost, noise
 
-    def _in_blocks(self, run: range, x: Tensor, noise: Tensor) -> tuple[Cloud, Tensor]:
+    def _at_rest(self, run: range, x: Tensor) -> Cloud:
+        """Once all paths have stopped."""
+        states, controls = x.expand(len(run), -1, -1), self.model.rest.expand(len(run), len(x), -1)
+        live = x.new_zeros(len(run), len(x), dtype=torch.bool)
+        return Cloud(run.start, states, states, controls, live)
+
+    def _in_blocks(
+        self, run: range, x: Tensor, noise: Tensor, live: Tensor | None
+    ) -> tuple[Cloud, Tensor]:
         """`advance`, on so few paths at a time that their matrices take little memory."""
         n, m, p = self.model.state_dim, self.model.control_dim, self.model.noise_dim
         size = max(1, _BLOCK_NUMBERS // (n * (n + m + p) + _PATH_SCRATCH))
         if len(x) <= size:
-            return self.advance(run, x, noise)
-        blocks = zip(x.split(size), noise.split(size, 1), strict=True)
-        clouds, costs = zip(*(self.advance(run, *block) for block in blocks), strict=True)
-        parts = (torch.cat([cloud[k] for cloud in clouds], 1) for k in (1, 2, 3))
+            return self.advance(run, x, noise, None, live)
+        blocks = (slice(first, first + size) for first in range(0, len(x), size))
+        made = (
+            self.advance(run, x[k], noise[:, k], None, live[k] if live is not None else None)
+            for k in blocks
+        )
+        clouds, costs = zip(*made, strict=True)
+        fields = range(1, 4 + bool(self.model.stopping))
+        parts = (torch.cat([cloud[k] for cloud in clouds], 1) for k in fields)
         return Cloud(run.start, *parts), torch.cat(costs)
 
 

@@ -25,7 +25,7 @@ VERSIONS = {
     "learned": 1,
     "linear": 1,
     "minimising": 2,
-    "fbsde": 3,
+    "fbsde": 4,
 }
 
 

@@ -3,13 +3,24 @@
 from torch_fbsde.systems._acrobot import Acrobot, acrobot
 from torch_fbsde.systems._cartpole import CartPole, cart_storm, cartpole, cartpole_limited
 from torch_fbsde.systems._equations import allen_cahn100, coupled_sines, hjb100, two_rates
-from torch_fbsde.systems._gym_mountain_car import GymMountainCar, gym_mountain_car
+from torch_fbsde.systems._gym_mountain_car import (
+    GymMountainCar,
+    gym_mountain_car,
+    gym_mountain_car_flag,
+)
 from torch_fbsde.systems._gym_pendulum import GymPendulum, gym_pendulum
+from torch_fbsde.systems._lander import Lander, soft_landing
 from torch_fbsde.systems._mujoco.dynamics import MuJoCo
 from torch_fbsde.systems._mujoco.gym import gym_double_pendulum, gym_half_cheetah, gym_reacher
 from torch_fbsde.systems._neural import NeuralDynamics
-from torch_fbsde.systems._options import american_put, max_call
-from torch_fbsde.systems._pendulum import Pendulum, pendulum, pendulum_limited, pendulum_noisy
+from torch_fbsde.systems._options import american_put, down_and_out, max_call
+from torch_fbsde.systems._pendulum import (
+    Pendulum,
+    pendulum,
+    pendulum_forever,
+    pendulum_limited,
+    pendulum_noisy,
+)
 from torch_fbsde.systems._quadrotor import Quadrotor, quadrotor, quadrotor_gusts
 from torch_fbsde.systems._unicycle import Unicycle, unicycle
 
@@ -18,6 +29,7 @@ __all__ = [
     "CartPole",
     "GymMountainCar",
     "GymPendulum",
+    "Lander",
     "MuJoCo",
     "NeuralDynamics",
     "Pendulum",
@@ -30,18 +42,22 @@ __all__ = [
     "cartpole",
     "cartpole_limited",
     "coupled_sines",
+    "down_and_out",
     "gym_double_pendulum",
     "gym_half_cheetah",
     "gym_mountain_car",
+    "gym_mountain_car_flag",
     "gym_pendulum",
     "gym_reacher",
     "hjb100",
     "max_call",
     "pendulum",
+    "pendulum_forever",
     "pendulum_limited",
     "pendulum_noisy",
     "quadrotor",
     "quadrotor_gusts",
+    "soft_landing",
     "two_rates",
     "unicycle",
 ]

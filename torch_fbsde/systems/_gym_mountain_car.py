@@ -49,6 +49,38 @@ def _shortfall(x: Tensor) -> Tensor:
     return 10 * (_GOAL - x[..., 0]).relu()
 
 
+def _start() -> Uniform:
+    return Uniform(*as_tensor("corners", [[-0.6, 0.0], [-0.4, 1e-12]]))
+
+
+def _distance(t: Tensor, x: Tensor) -> Tensor:
+    return _GOAL - x[..., 0]
+
+
+def _prize(t: Tensor, x: Tensor) -> Tensor:
+    return torch.full_like(t, -100.0)
+
+
+def gym_mountain_car_flag(horizon: float = 999.0) -> ControlProblem:
+    """The task as the environment defines it: 0.1 u² per step, and an end with 100 at the flag.
+
+    Args:
+        horizon: The number of steps.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> len(fb.systems.gym_mountain_car_flag().x0)
+        2
+    """
+    ending = {"control_limits": (-1, 1), "stop": _distance, "stop_cost": _prize}
+    return ControlProblem(GymMountainCar(), Cost(control=0.2), _start(), horizon, 1.0, **ending)  # type: ignore[arg-type]
+
+
 def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> ControlProblem:
     """The environment's 0.1 u² per step, and `impatience` for each step short of the flag.
 
@@ -70,12 +102,11 @@ def gym_mountain_car(impatience: float = 0.005, horizon: float = 600.0) -> Contr
     """
     charge = as_number("impatience", impatience, 0)
     cost = Cost(functools.partial(_waiting, charge), _shortfall, 0.2)
-    low, high = as_tensor("corners", [[-0.6, 0.0], [-0.4, 1e-12]])
     domain = ([_WALL, -_SPEED], [_GOAL, _SPEED])
     return ControlProblem(
         GymMountainCar(),
         cost,
-        Uniform(low, high),
+        _start(),
         horizon,
         1.0,
         control_limits=(-1, 1),

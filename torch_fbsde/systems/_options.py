@@ -1,4 +1,4 @@
-"""Options that may be exercised early."""
+"""Options that may be exercised early, or knocked out."""
 
 from __future__ import annotations
 
@@ -85,6 +85,59 @@ def max_call(
     payoff = partial(_best_call, as_number("strike", strike))
     times = gap * torch.arange(1, dates + 1, dtype=torch.float64, device="cpu")
     return _option(payoff, x0, rate, dividend, volatility, horizon, dt, times)
+
+
+def down_and_out(
+    x0: Any = 100.0,
+    strike: float = 100.0,
+    barrier: float = 90.0,
+    rate: float = 0.05,
+    volatility: float = 0.2,
+    horizon: float = 1.0,
+    dt: float = 0.02,
+) -> FBSDE:
+    """A call that is void as soon as the price touches a barrier below.
+
+    Args:
+        x0: The spot, or a distribution of spots.
+        strike: The strike price.
+        barrier: It is watched at all times.
+        rate: The rate of interest.
+        volatility: Of the price, per root of time.
+        horizon: The final time.
+        dt: The time step.
+
+    Returns:
+        The equation.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> len(fb.systems.down_and_out().x0)
+        1
+    """
+    rate = as_number("rate", rate)
+    return FBSDE(
+        partial(_scaled, rate),
+        partial(_scaled, as_positive("volatility", volatility)),
+        partial(_interest, rate),
+        partial(_best_call, as_number("strike", strike)),
+        x0,
+        horizon,
+        dt,
+        noise="diagonal",
+        stop=partial(_above, as_positive("barrier", barrier)),
+        stop_value=_nothing,
+    )
+
+
+def _above(barrier: float, t: Tensor, x: Tensor) -> Tensor:
+    return x[..., 0] - barrier
+
+
+def _nothing(t: Tensor, x: Tensor) -> Tensor:
+    return torch.zeros_like(t)
 
 
 def _option(

@@ -182,3 +182,51 @@ pendulum_limited.__doc__ = """`pendulum_noisy` with a torque too weak to lift it
 Examples:
     >>> problem = fb.systems.pendulum_limited(max_torque=4.0)
 """
+
+
+def pendulum_forever(
+    mass: float = 1.0,
+    length: float = 1.0,
+    damping: float = 0.1,
+    noise: float = 1.5,
+    state: Sequence[float] = (10, 1),
+    control: float = 0.1,
+    max_torque: float = 4.0,
+    discount: float = 0.3,
+    dt: float = 0.025,
+) -> ControlProblem:
+    """Get up from any angle and stay up for ever. The motor is so weak that gusts often win.
+
+    Args:
+        mass: In kg.
+        length: In m.
+        damping: b, the friction torque per unit of speed.
+        noise: σ, the size of the noise that enters with the control.
+        state: The diagonal of Q.
+        control: The diagonal of R.
+        max_torque: The limit on the torque either way.
+        discount: The rate ρ.
+        dt: The time step.
+
+    Returns:
+        The problem.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> fb.systems.pendulum_forever().is_endless
+        True
+    """
+    limit, corner = as_positive("max_torque", max_torque), as_vector("x0", [math.pi, 1], 2, "state")
+    running = functools.partial(_wrapped_square, as_vector("state", state, 2, "state").tolist())
+    return ControlProblem(
+        Pendulum(mass, length, damping, noise=noise),
+        Cost(running, control=control),
+        torch.distributions.Uniform(-corner, corner),
+        math.inf,
+        dt,
+        control_limits=(-limit, limit),
+        periodic=[0],
+        discount=discount,
+    )

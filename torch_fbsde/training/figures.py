@@ -69,7 +69,9 @@ def _scoring_paths(run: ControlRun) -> tuple[Tensor, Tensor]:
     )
     x = best.states[steps, : max(1, best.states.shape[1] // (1 + has_far_paths))]
     x = x if x.diff(dim=1).any() else x[:, :1]
-    u = model.clip(best.policy(steps[:-1].unsqueeze(1), x[:-1].nan_to_num(0, 0, 0)))
+    u = model.clip(
+        best.policy(steps[:-1].unsqueeze(1) * (not model.is_endless), x[:-1].nan_to_num(0, 0, 0))
+    )
     model.transition.calls = calls  # Drawing is no part of the solve.
     return x, u.where(x[:-1].isfinite().all(-1, keepdim=True), math.nan)
 

@@ -15,8 +15,9 @@ from typing import Any
 
 from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning
-from torch_fbsde.api.solution import Solution
+from torch_fbsde.api.solution import Solution, episode_figures
 from torch_fbsde.evaluation.violations import describe
+from torch_fbsde.methods.context import QUANTILES
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.summary import counted
 from torch_fbsde.training.config import build, require_parameters
@@ -184,6 +185,17 @@ def _further(solution: Any) -> dict[str, float]:
     return figures
 
 
+def _of_episodes(solution: Solution) -> dict[str, float]:
+    figures = {}
+    if solution.problem.stop is not None:
+        times = solution.stop_times
+        figures |= {"stopped": solution.stopped, "stop_time": float(times[times.isfinite()].mean())}
+    if solution.problem.risk_aversion:
+        figures |= {"cost_mean": solution.cost_mean, "cost_cvar95": solution.cost_cvar()}
+        figures |= {f"cost_q{k:02}": solution.cost_quantile(k / 100) for k in QUANTILES}
+    return figures
+
+
 def _quoted(path: Path) -> str:
     """As one argument in this system's shell."""
     return f'"{path}"' if sys.platform == "win32" else shlex.quote(str(path))
@@ -196,6 +208,7 @@ def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) ->
     figures = {"value": float(solution.value(float(problem.times[0]), problem.x0))}
     if control:
         figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
+        figures |= {"horizon": solution.horizon} | _of_episodes(solution)
     else:
         figures |= {"value_stderr": solution.value_stderr} | _further(solution)
     headline, iterations = "cost" if "cost" in figures else "value", len(solution.history)
@@ -211,18 +224,20 @@ def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) ->
     if control and solution.simulator_calls is not None:
         metrics["simulator_calls"] = solution.simulator_calls
     if control:
-        metrics |= {"horizon": solution.horizon, "advice": solution.advice}
+        metrics |= {"advice": solution.advice}
         metrics["optimality"] = solution.optimality and _finite(solution.optimality._asdict())
     violations, choices = (solution.violations, solution.choices) if control else ((), ())
     metrics |= _finite(figures) | {"violations": [_finite(each._asdict()) for each in violations]}
     write_atomically(folder.work / "metrics.json", json.dumps(metrics, indent=2).encode())
     folder.publish()
+    said = episode_figures(solution) if control else {}
     answer = f"no ({solution.status})" if reason else "yes"
     print(
         (f"overrides  {overrides}\n" if overrides else "")
         + f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
         + "".join(f"{name:<11}{figures[name]:.6g}\n" for name in _SHOWN if name in figures)
         + (f"horizon    {solution.horizon:.4g}\n" if is_free else "")
+        + "".join(f"{name:<11}{text}\n" for name, text in said.items())
         + f"converged  {answer}, after {counted(iterations, 'iteration')}\n"
         f"kind       {metrics['kind']}\n"
         + (f"methods    {', '.join(solution.methods)}\n" if control else "")

@@ -92,10 +92,11 @@ class EquationValue(ValueFunction):
 
     def reflect(self, step: Tensor | int, x: Tensor, y: Tensor) -> Tensor:
         """(...): the value, where going on is worth `y`."""
-        if not self.equation.has_obstacle:
-            return y
-        obstacle = self.equation.obstacle(self.times[step], x)
-        return torch.where(self.equation.dates[step] & (obstacle > y), obstacle, y)
+        equation, t = self.equation, self.times[step]
+        if equation.has_obstacle:
+            obstacle = equation.obstacle(t, x)
+            y = torch.where(equation.dates[step] & (obstacle > y), obstacle, y)
+        return equation.unless_stopped(t, x, y)
 
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:
         return self.reflect(step, x, self.y(step, x))

@@ -34,18 +34,26 @@ class LearnedValue(Value):
     shift: Tensor  # (N + 1,)
     bounds: Tensor  # (2,)
     height: Tensor  # ()
+    worth: Tensor  # (N + 1,): multiplies the height. It is the discount, if the level has no clock.
     hats: Tensor  # (N + 1, J): the weight of each row of the coefficients (J, K)
 
     def __init__(
-        self, times: Tensor, encoding: Encoding, basis: nn.Module, seed: int, region: Region
+        self,
+        times: Tensor,
+        encoding: Encoding,
+        basis: nn.Module,
+        seed: int,
+        region: Region,
+        worth: Tensor | None = None,
     ) -> None:
+        """With a `worth`, the level does not depend on time."""
         super().__init__()
         self.encoding, self.state_dim, self._region = encoding, len(encoding.centre), region
         self.sees_time = isinstance(basis, Network)
         points = sobol(8192, encoding.size if self.sees_time else self.state_dim, seed, "basis")
         periodic = () if self.sees_time else encoding.periodic
         self.basis = assemble(basis, points, stream(seed, "basis"), periodic)
-        knots = 1 if self.sees_time else min(_KNOTS, len(times))
+        knots = 1 if self.sees_time or worth is not None else min(_KNOTS, len(times))
         place = (knots - 1) * (times - times[0]) / (times[-1] - times[0])
         hats = (1 - (place.unsqueeze(1) - torch.arange(knots).to(times)).abs()).clamp(min=0)
         self.coefficients = nn.Parameter(times.new_zeros(knots, self.basis.size))
@@ -53,6 +61,7 @@ class LearnedValue(Value):
         tables |= {"bounds": times.new_zeros(2), "height": times.new_ones(())}
         for name, table in tables.items():
             self.register_buffer(name, table)
+        self.register_buffer("worth", torch.ones_like(times) if worth is None else worth, False)
         self.to(times.device)
 
     @property
@@ -76,11 +85,14 @@ class LearnedValue(Value):
         row = Row(table, 0) if self.sees_time else Row(self.hats.to(table) @ table, step)
         return self.basis.combine(self.basis_inputs(z), row)
 
+    def height_at(self, step: Tensor | int) -> Tensor:
+        return self.height * rows_of(self.worth, step)
+
     def level_of(self, step: Tensor | int, values: Tensor) -> Tensor:
-        return ((values - rows_of(self.floor, step)) / self.height).asinh()
+        return ((values - rows_of(self.floor, step)) / self.height_at(step)).asinh()
 
     def from_level(self, step: Tensor | int, level: Tensor) -> Tensor:
-        return rows_of(self.floor, step) + self.height * level.sinh()
+        return rows_of(self.floor, step) + self.height_at(step) * level.sinh()
 
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:
         level = self.level(step, self.encoding(step, x)).to(x).clamp(*self.bounds)

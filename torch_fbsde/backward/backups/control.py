@@ -27,7 +27,11 @@ class ControlBackup:
 
     A full step has w = v. A shortened one has w = (1 − size) previous + size v. Either way v is the
     value of acting on w, because the blend happens inside the pass.
+
+    Over an infinite horizon, the value at the start of a `continuation` follows the last step.
     """
+
+    continuation: ValueFunction | None = None
 
     def __init__(
         self,
@@ -69,15 +73,25 @@ class ControlBackup:
         is_whole = self._step_size == 1
         if is_whole and isinstance(fit, Projection) and backup.bound and finish and finish.bound:
             sweep = relay(backup.bound, fit.matrices, fitted, finish.bound)
-        return Recursion(lambda row: backup(row)[0], store, sweep)
+        if model.stopping is None:
+            return Recursion(lambda row: backup(row)[0], store, sweep)
+        stops, paid = self.stops(cloud)
+        return Recursion(lambda row: paid[row].where(stops[row], backup(row)[0]), store)
+
+    def stops(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
+        """Whether paths stop (S, M) at the cloud's samples, and what they would pay there."""
+        t, x = self.model.times[cloud.span, None], cloud.states
+        return self.model.has_stopped(t, x), self._with_penalty(self.model.stop_cost(t, x), x)
 
     def _terminal(self, x: Tensor) -> Tensor:
-        model, cost = self.model, self.model.terminal(x)
-        return (
-            cost
-            if self.penalty is None
-            else cost + self.penalty(model.times[-1], x, model.rest, True)
-        )
+        if self.continuation is not None:
+            return self.model.discounted(self.model.times[-1], self.continuation.at(0, x))
+        return self._with_penalty(self.model.final_cost(x), x)
+
+    def _with_penalty(self, cost: Tensor, x: Tensor) -> Tensor:
+        if self.penalty is None:
+            return cost
+        return cost + self.penalty(self.model.times[-1], x, self.model.rest, True)
 
     def _finishing(self, span: slice, fitted: Tensor) -> Rows | None:
         """For a quadratic: what writes the convex form of `fitted` (K,) to a row of the span."""

@@ -35,7 +35,9 @@ class GeneralOneStep(ControlBackup):
         if self.penalty is not None:
             cost = cost + model.discounted(t, dt) * self.penalty(t, x, u)
         factor = model.noise_factor(t, x, dt, u) if self._noisy else None
-        return (cost + self.value.expected(step + 1, model.step(t, x, u, dt), factor),)
+        return (
+            cost + self.value.expected(step + 1, model.step(t, x, u, dt), factor, model.aversion),
+        )
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
         return self._backup.by_row([cloud.steps, t, dt], [cloud.states])

@@ -32,7 +32,7 @@ class Logarithmic:
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         plain, store, _ = self.inner.over(cloud, fit)
-        model, idle = self.inner.model, [0.0]
+        model, idle, dearest = self.inner.model, [0.0], -math.inf
         if cloud.first < model.steps:
             at = (model.times[cloud.span, None], cloud.states, model.rest)
             dt = model.dt[cloud.span, None]
@@ -40,9 +40,12 @@ class Logarithmic:
             if self.inner.penalty is not None:
                 costs = costs + model.discounted(at[0], dt) * self.inner.penalty(*at)
             idle = (-self.group.lowest(-costs.amax(1))).tolist()
+            if model.stopping:
+                stops, paid = self.inner.stops(cloud)
+                dearest = -float(self.group.lowest(-paid.where(stops, -math.inf).max()))
 
         def targets(row: int) -> Tensor:
-            costs = plain(row).clamp(max=self._highest + idle[row])
+            costs = plain(row).clamp(max=max(self._highest + idle[row], dearest))
             lowest, highest = self.group.lowest(torch.stack([costs.min(), -costs.max()])).tolist()
             self.value.base[cloud.first + row] = base = lowest - self.headroom
             self._highest = -highest + self._leeway * (-highest - lowest)

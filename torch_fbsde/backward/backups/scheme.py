@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torch_fbsde._core.group import Group
+from torch_fbsde.backward.crossing import Survivors, crossing
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.problems.equation import Equation, too_stiff
 from torch_fbsde.regression.base import Fit
@@ -58,15 +59,21 @@ class Scheme:
         self.group, self._cautious, self._foresight = group, cautious, foresight
         self.value, self.equation, self.control_variate = value, value.equation, control_variate
         self._slopes: list[Tensor] = []
+        self._crossed = -1  # the step whose stops have been weighed
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         value = self.value
         assert isinstance(value, EquationValue)
 
+        if isinstance(cloud, Survivors):
+            every, keep, _ = self.over(cloud.whole, fit)
+            return Recursion(lambda row: every(row)[cloud.chosen[row]], keep)
+
         def targets(row: int) -> Tensor:
             step, x = cloud.first + row, cloud.states[row]
             if cloud.drive is None:
                 return self.equation.require_finite("terminal", self.equation.terminal(x), step, x)
+            self._cross(cloud, row)
             return self._targets(step, x, Drive.of(self.equation, step, cloud.drive[row]))
 
         def store(row: int, coefficients: Tensor) -> None:
@@ -94,11 +101,14 @@ class Scheme:
     def absorb(self, cloud: Cloud, row: int) -> None:
         """Take one step back, now that the value at this row is fitted."""
         equation, step, x = self.equation, cloud.first + row, cloud.states[row]
+        if equation.stopping:  # Beyond the boundary, neither the fit nor a function need be finite.
+            self._cross(cloud, row)
+            x = x.where(equation.margin(equation.times[step], x).unsqueeze(-1) > 0, equation.x0)
         y, z = self.value.pair(step, x)
         if cloud.drive is None:
             self.totals = equation.require_finite("terminal", y, step, x).expand(2, -1)
             self._steepest = z.norm(dim=-1).max()
-            self._bound = 1e30 * (1 + float(y.abs().max()))
+            self._bound = 1e30 * (1 + float(y.detach().abs().max()))
         elif not y.abs().max() < self._bound:
             raise DivergenceError(f"The fitted value exploded at time step {step}.")
         if self._cautious:
@@ -110,7 +120,29 @@ class Scheme:
         # The choice at the start is left to whoever knows the mean of the totals.
         if 0 < step < equation.steps and equation.dates[step]:
             point = self._stop(step, x, point)
+        if equation.stopping and not step:
+            t, starts = equation.times[0], cloud.states[0]
+            self.totals = equation.unless_stopped(t, starts, self.totals)
+            point = point._replace(y=equation.unless_stopped(t, starts, point.y))
         self.latest = point
+
+    def _cross(self, cloud: Cloud, row: int) -> None:
+        """Weigh what follows this row by the chance that a path does not stop on the way to it."""
+        step = cloud.first + row
+        if self.equation.stopping is None or cloud.following is None or step == self._crossed:
+            return
+        survival, payment = crossing(self.equation, step, cloud.states[row], cloud.following[row])
+        paid = self.equation.require_finite(
+            "stop_value",
+            ((1 - survival) * payment).where(survival < 1, 0.0),
+            step,
+            cloud.states[row],
+        )
+        (y, z, h, h_y), self._crossed = self.latest, step
+        self.totals = survival * self.totals + paid
+        self.latest = Point(
+            survival * y + paid, survival.unsqueeze(-1) * z, survival * h, survival * h_y
+        )
 
     def _useful(self, hedge: Tensor, y: Tensor) -> Tensor:
         """One step's `hedge` (M,) of the totals about `y` (M,), scaled down if it adds noise.
@@ -139,7 +171,7 @@ class Scheme:
         """Give the paths that stop here the obstacle. Returns the point just before the choice."""
         equation, reads_z = self.equation, self.equation.driver_reads_z
         function = functools.partial(equation.obstacle, equation.times[step])
-        obstacle, z = equation.pair_of(function, step, x) if reads_z else (function(x), going_on.z)
+        obstacle, z = function(x), equation.pair_of(function, step, x)[1] if reads_z else going_on.z
         equation.require_finite("obstacle", obstacle, step, x)
         alternative = self.totals if self._foresight else going_on.y
         stops = obstacle > self.value.threshold(step, alternative)

@@ -65,7 +65,7 @@ class Critic:
             levels.append(level.detach())
         raw, slope = torch.cat(levels).to(states), torch.cat(slopes).to(states)
         level = (raw := raw.nan_to_num(0)).clamp(*value.bounds)
-        sizes = value.height * level.cosh()
+        sizes = value.height_at(steps) * level.cosh()
         gradients = self._pull_back.map((), (states, slope))[0]
         gradients = gradients * (sizes * (level == raw)).unsqueeze(-1)
         return value.from_level(steps, level), gradients.nan_to_num_(0, 0, 0), sizes
@@ -73,8 +73,8 @@ class Critic:
     def _errors(self, samples: Samples, levels: Tensor) -> Tensor:
         """(S,): by how much the `levels` should rise."""
         value, level = self.value, levels.detach().to(samples.targets).clamp(-50, 50)
-        errors = (samples.targets - value.from_level(samples.steps, level)) / value.height
-        return (errors / level.cosh()).clamp(*_ERRORS).to(levels)
+        errors = samples.targets - value.from_level(samples.steps, level)
+        return (errors / value.height_at(samples.steps) / level.cosh()).clamp(*_ERRORS).to(levels)
 
     def train(self, batch: Samples, rate: float) -> None:
         """Features and coefficients together, by one step of Adam."""

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 
 from torch_fbsde._algebra.linalg import wrap_angles
-from torch_fbsde.methods.actor_critic.normalisation import GOOD, good_paths
+from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.methods.actor_critic.normalisation import GOOD, good_paths, training_model
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.trajectory.guides import find_guides
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.trajectory.stage import TrajectoryStage
-from torch_fbsde.sampling.simulator import Rollouts
+from torch_fbsde.models.base import Model
+from torch_fbsde.sampling.simulator import Rollouts, Simulator, policy_simulator
 
 _RIVALS = 2
 _APART = 0.8  # in state scales: mean paths that are nowhere further apart are one manoeuvre
@@ -33,6 +36,8 @@ def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, floa
     def note(tried: Candidate) -> None:
         best[:] = sorted([*best, tried], key=_cost_when_it_works)[:_RIVALS]
 
+    if model.is_endless:
+        return [_without_a_clock(context, local, start.ideal is not None and not start.is_exact)]
     if start.plan is None:
         return [demonstration(local)]
     warm_up = TrajectoryStage(context, TrajectoryOptimisation(), note)
@@ -43,6 +48,26 @@ def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, floa
     ways = (paths.states.mean(1) - first[0].states.mean(1) for paths, _ in others)
     apart = [float((wrap_angles(way, model.periodic) / scales.state).abs().max()) for way in ways]
     return [first, *(each for each, gap in zip(others, apart, strict=True) if gap > _APART)]
+
+
+def _without_a_clock(context: Context, local: Scored, is_planned: bool) -> tuple[Rollouts, float]:
+    """The better of that policy and the plans, whose manoeuvres no linear one could follow."""
+    model, seed = training_model(context.model), context.options.seed
+    simulators = [policy_simulator(model, local.policy)]
+    if is_planned:  # They are found again if the solve was resumed.
+        effort = TrajectoryOptimisation().effort(context.model)
+        guides = context.shared.guides or find_guides(context, effort)
+        simulators += [_following(model, guide.tracker) for guide in guides]
+    starts = context.starts()
+    costs = [rollout(each, starts, (seed, "score"), context.scales).costs for each in simulators]
+    usual = [float(each.quantile(GOOD, interpolation="lower")) for each in costs]
+    best = usual.index(min(usual))
+    return good_paths(simulators[best], context.scales, usual[best], seed)
+
+
+def _following(model: Model, tracker: Candidate) -> Simulator:
+    last = tracker.model.steps - 1
+    return Simulator(model, lambda step, t, x, dt: (tracker.policy(step.clamp(max=last), x), None))
 
 
 def _cost_when_it_works(candidate: Candidate) -> float:

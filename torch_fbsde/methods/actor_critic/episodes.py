@@ -12,6 +12,7 @@ from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._algebra.perceptron import back_through, through
 from torch_fbsde._native import Loop
+from torch_fbsde.methods.actor_critic.boundary import costates_at_stops
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
@@ -38,7 +39,8 @@ class Episodes(NamedTuple):
     outputs: Tensor  # (S, M, m): the network's
     pushes: Tensor  # (S, M, n): Σ ΔW
     costs: Tensor  # (S, M), with the price of constraints
-    unbroken: Tensor  # (S, M): 1 where the next state is the dynamics', and 0 after a jump
+    unbroken: Tensor  # (S, M): 1 where the dynamics lead to the next state, and no jump or stop
+    live: Tensor  # (S + 1, M): whether the path has not stopped
     by_step: tuple[Tensor, ...]  # (N, M, ·): the states, outputs and noise
 
 
@@ -109,6 +111,16 @@ class Sampler:
         lost = float(self.normalisation.floor[-1] + self.normalisation.size)
         return costs.nan_to_num(lost, lost, lost), gradient.nan_to_num(0, 0, 0)
 
+    def at_stops(self, episodes: Episodes, gradients: Tensor) -> Tensor:
+        """The value's `gradients` (S + 1, M, n) after each hold, with those where paths stop."""
+        model, later = self.model, gradients[1:].clone()
+        holds, paths = (episodes.live[:-1] & ~episodes.live[1:]).nonzero().unbind(-1)
+        if len(holds):
+            at = model.times[self.knots[holds + 1]], episodes.states[holds + 1, paths]
+            sizes = self._widths[: model.state_dim], self.normalisation.spread
+            later[holds, paths] = costates_at_stops(model, *at, gradients[holds, paths], *sizes)
+        return later
+
     def _step(
         self,
         x: Tensor,
@@ -127,6 +139,13 @@ class Sampler:
         )
         cost = torch.where(cost.abs() < torch.inf, cost, normalisation.size)
         cost = torch.where(made[..., 0], cost, cost + normalisation.size)
+        if model.stopping:  # A path pays as it arrives, and then stays.
+            goes, arrives = ~model.has_stopped(t, x), model.has_stopped(t + dt, y) & made[..., 0]
+            paid = model.stop_cost(t + dt, y)
+            if self.penalty is not None:
+                paid = paid + self.penalty(t + dt, y, model.rest, True)
+            cost = torch.where(goes, torch.where(arrives, cost + paid, cost), 0.0)
+            made = made & goes.unsqueeze(-1)
         y = kept * torch.where(made, y, x) + offsets
         return y, y, torch.where(made, push, 0.0), cost
 
@@ -151,13 +170,15 @@ class Sampler:
             decide(k, k)
             advance(first, end - 1)
         inputs = torch.cat([inputs, self.policy.encoding(model.steps, states[-1:])])
+        live = ~model.has_stopped(model.times[self.knots, None], states[self.knots])
         return Episodes(
             states[self.knots],
             inputs.to(self.policy.network.layers()[0][0].dtype),
             outputs,
             self._by_hold(pushes),
             self._by_hold(costs),
-            (~jumps.offsets.any(-1)).to(costs),
+            (~jumps.offsets.any(-1) & live[:-1]).to(costs),
+            live,
             (states[:-1], outputs[self._indices[:-1] // stride], noise),
         )
 
@@ -182,8 +203,9 @@ class Sampler:
         model, policy, n = self.model, self.policy, self.model.state_dim
         surprise = partial + feedback - fitted
         size = (surprise * self.normalisation.scatter).square().sum(-1, keepdim=True).sqrt()
-        part = trust[..., :1] * (trust[..., 1:] / (size + 1e-300)).clamp(max=1)
+        part = trust[..., :1] * (trust[..., 1:2] / (size + 1e-300)).clamp(max=1)
         costate = fitted + torch.where(size < torch.inf, part * surprise, 0.0)
+        costate = costate * trust[..., 2:]
         u = policy.control(outputs)
         inward = torch.where(u > policy.middle, -self._widths[n:], self._widths[n:])
         widths = torch.cat([self._widths[:n].expand_as(x), inward], -1)
@@ -195,6 +217,9 @@ class Sampler:
 
         _, slopes = differences.gradient(hamiltonian, torch.cat([x, u], -1), widths)
         slopes = torch.where(slopes.abs() < torch.inf, slopes, 0.0)
+        if model.stopping:
+            passed = torch.cat([costate, torch.zeros_like(u)], -1)
+            slopes = torch.where(model.has_stopped(t, x).unsqueeze(-1), passed, slopes)
         gradient = slopes[..., n:] * policy.reach
         free = u == policy.middle + policy.reach * outputs
         pull = is_held * pull + torch.where(free, gradient, 0.0)
@@ -211,14 +236,14 @@ class Sampler:
         """(S, M, m): how the cost-to-go changes with the network's outputs, were there no limits.
 
         The costate at the end of a hold is the `fitted` (S, M, n) gradient of the value, plus a
-        part of how the path's own differs from it. `trust` (S, M, 2) has that part, and the largest
-        difference that counts in full, as a cost over the scatter of the states.
+        part of how the path's own differs from it. `trust` (S, M, 3) has that part, the largest
+        difference that counts in full, as a cost over the scatter of the states, and a weight.
         """
         model, stride, pull = self.model, self._stride, torch.zeros_like(episodes.outputs[0])
         feedback = fitted.new_zeros(model.steps + 1, *fitted.shape[1:])
         pulls = pull.new_zeros(model.steps, *pull.shape)
         is_held = self._by_step(fitted.new_zeros(len(fitted)), 1.0)
-        trust = self._by_step(trust, trust.new_tensor([1, torch.inf]))
+        trust = self._by_step(trust, trust.new_tensor([1, torch.inf, 1]))
         advance, (_, gradients) = self._backward.stepwise(
             (fitted[-1], pull),
             (is_held, model.times[:-1], model.dt),

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import to_go
-from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, objective
-from torch_fbsde.evaluation.rollout import rollout, sharing
+from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, objective, predicted_by
+from torch_fbsde.evaluation.rollout import rollout, sharing, stop_times
 from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.candidate import Scored
@@ -79,7 +79,10 @@ class HeldOut:
             score += DOMAIN_WEIGHT * self._level(costs[near:][whole[near:]], normalisation)
         risks = measure_risks(context, candidate) if model.constraints.size else None
         rows = zip([*steps, model.steps], [*passed, paths.ends], remaining, strict=True)
-        samples = [(step, x[:near][ok], left[ok]) for step, x, left in rows]
+        ends = stop_times(model, paths)[:near]
+        live = ((k, x[:near], left, ok & (ends > model.times[k])) for k, x, left in rows)
+        samples = [(step, x[own], left[own]) for step, x, left, own in live]
+        samples = samples[:1] if model.is_endless else samples
         return Marks(context.group.agree(score + self._violation(risks)), lost, risks, samples)
 
     def _level(
@@ -88,7 +91,7 @@ class HeldOut:
         """The mean of the `costs`, with a tail cost for that candidate's rarer tail events."""
         if not len(costs):
             return FLAW
-        cost, context = objective(costs).mean, self._context
+        cost, context = objective(costs, self._context.model.aversion).mean, self._context
         if wary_of is not None and context.model.is_noisy:
             starts = self.starts[:_STRESSED_PATHS]
             stressed = stressed_costs(wary_of.simulator, starts, context.options.seed)
@@ -108,7 +111,9 @@ class HeldOut:
         """The standard error of the difference of two scores."""
         ours, theirs = one.costs[: self.near], other.costs[: self.near]
         size = float(ours.mean().maximum(theirs.mean()) - normalisation.floor[0])
-        error = gain(ours, theirs).error / math.hypot(size, float(normalisation.height))
+        error = gain(ours, theirs, one.model.aversion).error / math.hypot(
+            size, float(normalisation.height)
+        )
         return self._context.group.agree(error if math.isfinite(error) else 0.0)
 
 
@@ -120,15 +125,17 @@ def as_score(score: float) -> Score:
     return Score(score, not has_flaw(score))
 
 
-def calibrate(value: LearnedValue, marks: Marks) -> None:
+def calibrate(value: LearnedValue, marks: Marks, aversion: float) -> None:
     """Shift the level, so that at each time the value has the mean of the paths' cost-to-go.
 
     That takes out the lag of the fit, and the price of any constraints.
     """
     shifts = []
     for step, x, costs in marks.to_go:
-        levels = value.level_of(step, value.at(step, x))
-        wanted = value.level_of(step, costs.mean()).sinh()
+        levels, mean = value.level_of(step, fitted := value.at(step, x)), costs.mean()
+        if aversion and len(costs):
+            mean = fitted.mean() + predicted_by(costs - fitted, aversion)
+        wanted = value.level_of(step, mean).sinh()
         # The mean of sinh(levels + shift) is (a e^shift − b e^−shift) / 2.
         a, b = levels.exp().mean(), (-levels).exp().mean()
         shift = float((wanted / (a * b).sqrt()).asinh() + (b / a).log() / 2)

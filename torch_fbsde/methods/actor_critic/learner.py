@@ -16,6 +16,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.network import Network
+from torch_fbsde.evaluation.rollout import live_along
 from torch_fbsde.methods.actor_critic.critic import Critic, Samples
 from torch_fbsde.methods.actor_critic.descent import Descent
 from torch_fbsde.methods.actor_critic.episodes import Episodes, Jumps, Sampler
@@ -38,6 +39,8 @@ _LARGEST_GRADIENT = 100.0  # Gradients are clipped at this multiple of their rec
 _SATURATED = 0.3  # the weight of states at which the control is at a limit
 _JUMPING = 0.25  # The fraction of the paths that get one kick, to explore.
 _KICK = 1.5  # Its size, in deviations of the states.
+_LARGEST_TILT = 4.0  # Under an aversion, no step weighs more than exp of this.
+_MOST_CONTINUED = 0.5  # of a round's paths
 
 
 class Round(NamedTuple):
@@ -73,7 +76,10 @@ class Learner:
         )
         self._method = method
         region = Region.PATHS if model.domain is None else Region.DOMAIN
-        tables = normalisation.centre, normalisation.spread, clocks_of(model.times)
+        clocks = clocks_of(model.times) * (not model.is_endless)
+        tables = normalisation.centre, normalisation.spread, clocks
+        worth = model.discounted(model.times, torch.ones_like(model.times))
+        self._ends: Tensor | None = None  # (M, n), from which endless paths may go on
         encoding = Encoding(*tables, angles=angles, periodic=model.periodic)
         network = Perceptron(
             [encoding.size, method.width, method.width, model.control_dim], stream(seed, "law")
@@ -89,7 +95,12 @@ class Learner:
         )
         self.policy.system = model.transition.dynamics
         self.value = value = LearnedValue(
-            model.times, encoding, Network(method.width) if basis is None else basis, seed, region
+            model.times,
+            encoding,
+            Network(method.width) if basis is None else basis,
+            seed,
+            region,
+            worth if model.is_endless else None,
         )
         value.floor.copy_(normalisation.floor)
         value.height.copy_(normalisation.height)
@@ -116,12 +127,13 @@ class Learner:
             "policy": self._descent.state_dict(),
             "value": self.fit.descent.state_dict(),
             "usual_gradient": self._usual_gradient,
+            "ends": self._ends,
         }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._descent.load_state_dict(stored["policy"])
         self.fit.descent.load_state_dict(stored["value"])
-        self._usual_gradient = stored["usual_gradient"]
+        self._usual_gradient, self._ends = stored["usual_gradient"], stored.get("ends")
 
     def snapshot(self) -> tuple[LearnedValue, LearnedPolicy]:
         """Copies in float64."""
@@ -138,6 +150,9 @@ class Learner:
         steps = torch.arange(self.model.steps, device=lower.device).unsqueeze(1)
         inputs = policy.encoding(steps, paths.states[:-1]).flatten(0, 1).float()
         targets = ((paths.controls - policy.middle) / policy.reach).flatten(0, 1).float()
+        if self.model.stopping:
+            live = live_along(self.model, paths.states)[:-1].flatten()
+            inputs, targets = inputs[live], targets[live]
         descent = Descent(policy.network)
         for k in range(self._method.cloning_steps):
             rows = torch.randint(
@@ -163,29 +178,54 @@ class Learner:
         join = functools.partial(group.join, dim=1, count=paths)
         noise = normal((model.steps, paths, model.noise_dim), generator).to(starts)
         jumps = self._jumps(paths, places, generator)
+        starts = self._continued(starts, generator)
         episodes = self._sampler.sample(
             starts[own], noise[:, own], Jumps(*(part[:, own] for part in jumps))
         )
         last, last_gradient = self._sampler.terminal(episodes.states[-1])
+        last = last.where(episodes.live[-1], 0.0)
         self.fit.admit(knots, to_go(join(torch.cat([episodes.costs, last[None]]))))
         values, gradients, sizes = self.fit.evaluate(knots, episodes.states, episodes.inputs)
-        values[-1], gradients[-1] = last, last_gradient
-        targets = self._targets(episodes, values, gradients, sizes, pace is None)
+        if not model.is_endless or pace is None:
+            values[-1], gradients[-1] = last, last_gradient
+        values = values.where(episodes.live, 0.0)
+        errors, tilts = self._errors(episodes, values, 0.0 if pace is None else model.aversion)
+        targets = self._targets(episodes, values, errors, gradients, sizes, pace is None)
         if pace is not None:
-            slopes = self._slopes(episodes, gradients[1:], sizes, join(sizes[:1]).median())
+            later = self._sampler.at_stops(episodes, gradients) if model.stopping else gradients[1:]
+            slopes = self._slopes(episodes, later, tilts, sizes, join(sizes[:1]).median())
             slopes, outputs = join(slopes), join(episodes.outputs)
         inputs = join(episodes.inputs)
         samples = Samples(
             knots.repeat_interleave(paths), inputs.flatten(0, 1), join(targets).flatten()
         )
-        ends = join(episodes.states[-1:])[0, ~jumps.offsets.any(-1).any(0)]
+        ends, live = join(episodes.states[-1:])[0], join(episodes.live.to(targets)) > 0
+        if model.is_endless:
+            self._ends = ends.where(live[-1].unsqueeze(-1), starts)
+        if model.stopping:
+            samples = Samples(*(part[live.flatten()] for part in samples))
         rate = self._method.critic_rate * (1 if pace is None else max(pace, _SLOWEST_VALUE))
         for _ in range(_VALUE_STEPS * (4 if pace is None else 1)):
             self.fit.train(samples.draw(self._method.batch_size, generator), rate)
         if pace is not None:
             slopes = self._normalised(slopes)
-            self._improve(inputs[:-1], outputs, slopes, self._method.actor_rate * pace, generator)
-        return Round(samples, ends)
+            parts = (inputs[:-1], outputs, slopes)
+            if model.stopping:
+                parts = (
+                    inputs[:-1][live[:-1]][None],
+                    outputs[live[:-1]][None],
+                    slopes[live[:-1]][None],
+                )
+            self._improve(*parts, self._method.actor_rate * pace, generator)
+        return Round(samples, ends[~jumps.offsets.any(-1).any(0)])
+
+    def _continued(self, starts: Tensor, generator: torch.Generator) -> Tensor:
+        """Endless paths go on from the last round's ends, as often as the discount weighs those."""
+        if self._ends is None:
+            return starts
+        chance = min(float(self.value.worth[-1]), _MOST_CONTINUED)
+        goes_on = torch.rand(len(starts), 1, generator=generator) < chance
+        return self._ends.to(starts).where(goes_on.to(starts.device), starts)
 
     def _jumps(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Jumps:
         """They show the value and the policy where the noise leads rarely, or never."""
@@ -206,8 +246,26 @@ class Learner:
         durations = self.model.times[self._sampler.knots].diff()
         return (-durations / (memory * durations.sum())).exp().unsqueeze(1)
 
+    @staticmethod
+    def _errors(episodes: Episodes, values: Tensor, aversion: float) -> tuple[Tensor, Tensor]:
+        """The temporal differences δ (S, M), and the weights exp(θ δ) of the same shape.
+
+        Under an aversion θ the errors are (exp(θ δ) − 1) / θ, whose mean is zero at the value.
+        """
+        errors = episodes.costs + values[1:] - values[:-1]
+        if not aversion:
+            return errors, torch.ones_like(errors)
+        excess = (aversion * errors).clamp(max=_LARGEST_TILT).expm1()
+        return excess / aversion, 1 + excess * episodes.unbroken
+
     def _targets(
-        self, episodes: Episodes, values: Tensor, gradients: Tensor, sizes: Tensor, whole: bool
+        self,
+        episodes: Episodes,
+        values: Tensor,
+        errors: Tensor,
+        gradients: Tensor,
+        sizes: Tensor,
+        whole: bool,
     ) -> Tensor:
         """(S + 1, M): TD(λ) targets, with λ = exp(−dt / (td_horizon × T)), or 1 if `whole`.
 
@@ -215,17 +273,19 @@ class Learner:
         """
         most = sizes[:-1] / 2
         martingale = (gradients[:-1] * episodes.pushes).sum(-1).clamp(-most, most)
-        errors = episodes.costs + values[1:] - values[:-1] - (0 if whole else martingale)
+        errors = errors - (0 if whole else martingale)
         decay = episodes.unbroken * (1 if whole else self._decay(self._method.td_horizon))
         given = errors * episodes.unbroken, decay
         sums = self._sum.scan((torch.zeros_like(values[0]),), (), given, reverse=True)[1]
         return torch.cat([values[:-1] + sums, values[-1:]])
 
-    def _slopes(self, episodes: Episodes, fitted: Tensor, sizes: Tensor, usual: Tensor) -> Tensor:
+    def _slopes(
+        self, episodes: Episodes, fitted: Tensor, tilts: Tensor, sizes: Tensor, usual: Tensor
+    ) -> Tensor:
         """(S, M, m): of the cost-to-go in the actor's outputs, damped where `sizes` are large."""
         part = self._decay(self._method.costate_horizon) * episodes.unbroken.roll(-1, 0)
         part[-1] = 0
-        trust = torch.stack([part, _SURPRISE * sizes[1:]], -1)
+        trust = torch.stack([part, _SURPRISE * sizes[1:], tilts], -1)
         # A weight that depends on the state alone leaves the best control there as it is.
         weights = episodes.unbroken * (usual / sizes[:-1]).clamp(max=1).sqrt()
         return self._sampler.gradients(episodes, fitted, trust) * weights.unsqueeze(-1)

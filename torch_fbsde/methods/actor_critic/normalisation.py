@@ -21,6 +21,7 @@ _FAILING = 1.0  # A path has failed if it exceeds the predicted cost by this fra
 GOOD = 0.7  # The cheapest such part of the paths is taken to show where a good policy goes.
 _THINNEST = 0.05  # of a problem's scale: the least spread of a state or a control
 _HEIGHT = 0.05  # of the cost above its floor. Smaller values are resolved only absolutely.
+_WINDOW = (4, 400)  # An endless training path has a quarter of the grid, and at most so many steps.
 _DECISIONS = 150  # On a finer grid, a training path may hold each control for several steps,
 _HELD_CHANGE = 0.25  # as long as no state changes meanwhile by more than this part of its spread.
 
@@ -85,6 +86,9 @@ def normalisation(
     least = [each.nan_to_num(math.inf).min().nan_to_num(0, 0, 0) for each in (rates, ends)]
     floor = to_go(torch.cat([least[0] * weights, least[1][None]]))
     size = float((costs.sum(0) + last).mean() - floor[0])
+    if model.is_episodic:
+        floor = _episodic_floor(model, x[-1], *least)
+        size = float(good.costs.mean() - floor[0])
     size = size if LEAST_COST * scales.cost < size < math.inf else scales.cost
     scatter = apart.maximum(2 * _THINNEST * spread)
     stride = max(1, model.steps // _DECISIONS)
@@ -92,6 +96,27 @@ def normalisation(
         stride = min(stride - 1, round(0.9 * stride))
     numbers = x.new_tensor(size), x.new_tensor(stride)
     return Normalisation(x.mean((0, 1)), spread, scatter, u.mean((0, 1)), reach, floor, *numbers)
+
+
+def _episodic_floor(model: Model, ends: Tensor, rate: Tensor, last: Tensor) -> Tensor:
+    """(N + 1,), from the least running and terminal costs, and some paths' `ends` (M, n)."""
+    weights = model.discounted(model.times[:-1], model.dt)
+    if model.stopping:  # A path need not pay for long.
+        stopping = model.stop_cost(model.times[0], ends).nan_to_num(math.inf).min()
+        rate, last = rate.clamp(max=0), stopping if model.is_endless else last.minimum(stopping)
+    if not model.is_endless:
+        return to_go(torch.cat([rate * weights, last[None]]))
+    lasting = rate * (1 / model.discount if model.discount else weights.sum())
+    return model.discounted(
+        model.times, (lasting + last * bool(model.stopping)).expand_as(model.times)
+    )
+
+
+def training_model(model: Model) -> Model:
+    """That on which paths are sampled. Over an infinite horizon, the critic values their ends."""
+    if not model.is_endless:
+        return model
+    return model.shortened(min(max(model.steps // _WINDOW[0], 2), _WINDOW[1]))
 
 
 def angles_of(model: Model, scales: Scales) -> list[int]:

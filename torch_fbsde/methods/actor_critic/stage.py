@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.random import stream
 from torch_fbsde.backward.recursion import Report
-from torch_fbsde.evaluation.objective import is_better
+from torch_fbsde.evaluation.objective import is_better, objective, predicted_by
 from torch_fbsde.evaluation.violations import figures_of
 from torch_fbsde.methods.actor_critic.critic import Samples
 from torch_fbsde.methods.actor_critic.demonstrations import demonstrations
@@ -31,6 +31,7 @@ from torch_fbsde.methods.actor_critic.normalisation import (
     Normalisation,
     angles_of,
     normalisation,
+    training_model,
 )
 from torch_fbsde.methods.actor_critic.options import ActorCritic
 from torch_fbsde.methods.actor_critic.penalties import Penalties
@@ -105,6 +106,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
     def __init__(self, context: Context, method: ActorCritic, local: Context) -> None:
         self._method = method
         self.context, self._local, model, options = context, local, context.model, context.options
+        self._model = model = training_model(model)
         self.tolerance = options.tolerance or _TOLERANCE
         paths = options.paths or _ROUNDS * _ROUND_PATHS
         self._rounds = min(max(paths // _ROUND_PATHS, 1), _ROUNDS)
@@ -117,7 +119,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         )
 
     def _equip(self, found: Normalisation) -> tuple[Learner, Penalties | None]:
-        context, model, scales = self.context, self.context.model, self.context.scales
+        context, model, scales = self.context, self._model, self.context.scales
         prices = (
             Penalties(model, constraint_units(model, scales)) if model.constraints.size else None
         )
@@ -137,7 +139,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         require_memory(
             3 * size * (_REGRESSED + 2 * size), f"Fitting {size:,} features", "Use a smaller basis."
         )
-        self._trial = Scored(model, learner.value, learner.policy)
+        self._trial = Scored(context.model, learner.value, learner.policy)
         return learner, prices
 
     def init(self, start: Result | None) -> ActorCriticState:
@@ -148,7 +150,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         shown = demonstrations(self._local, start or result)
         good, scale = min(shown, key=lambda demonstration: float(demonstration[0].costs.mean()))
         starts = self._held_out.starts
-        found = normalisation(context.model, context.scales, good, scale, starts, start is None)
+        found = normalisation(self._model, context.scales, good, scale, starts, start is None)
         marks, (learner, prices) = self._held_out.mark(first, found), self._equip(found)
         if prices and marks.risks:
             prices.fit_to(marks.risks.spreads, float(found.size))
@@ -272,9 +274,12 @@ class ActorCriticStage(Stage[ActorCriticState]):
         state.progress = self._progress(state, marks)
         best, near = state.best, self._held_out.near
         states = best.states[:, : best.states.shape[1] // (1 + (context.model.domain is not None))]
-        value = float(best.value.at(0, self._held_out.starts[:near]).mean())
+        value = predicted_by(best.value.at(0, self._held_out.starts[:near]), context.model.aversion)
         iteration = context.iteration(best.costs[:near], states, value, float(taken), report)
-        own = {"trial_cost": float(self._trial.costs[:near].mean()), "pace": pace}
+        own = {
+            "trial_cost": objective(self._trial.costs[:near], context.model.aversion).mean,
+            "pace": pace,
+        }
         own["trial_value"] = float(learner.value.at(0, self._held_out.starts[:near]).mean())
         own |= figures_of(marks.risks.violations) if marks.risks else {}
         return iteration._replace(record=iteration.record | own)
@@ -296,7 +301,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
             state.lowest = min(lowest, marks.score)
             state.best = LearnedCandidate(trial.model, *state.learner.snapshot())
             state.best.note(trial.costs, trial.states)
-            calibrate(state.best.value, marks)
+            calibrate(state.best.value, marks, trial.model.aversion)
         return taken
 
     def _progress(self, state: ActorCriticState, marks: Marks) -> Progress:

@@ -16,6 +16,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.status import Status
 from torch_fbsde.backward.backups.scheme import DivergenceError, Scheme
+from torch_fbsde.backward.crossing import Survivors
 from torch_fbsde.backward.designs.cloud import CloudDesign
 from torch_fbsde.backward.fresh import (
     SCHEMES,
@@ -287,7 +288,7 @@ class EquationStage(Stage[EquationState]):
         backup = coupling.Damped(
             self._scheme(state, group, cautious), guess, state.damping.step_size
         )
-        clouds = map(design.place, paths.backward())
+        clouds = (design.place(Survivors.of(self.equation, each)) for each in paths.backward())
         try:
             report = backward_pass(clouds, design, backup, self.equation.steps, group)
         except DivergenceError:  # The first paths may be poor, and a rough fit improves them.

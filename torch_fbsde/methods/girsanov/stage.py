@@ -212,7 +212,10 @@ class GirsanovStage(Stage[GirsanovState]):
         """The costs of the best and the trial, and what sampling leaves open between them."""
         context, best, agree = self.context, state.best, self.context.group.agree
         after = context.score(self._trial, context.starts(len(best.costs)), state.has_tail_risk)
-        before, (gained, error) = agree(best.cost), gain(self._trial.costs, best.costs)
+        before, (gained, error) = (
+            agree(best.cost),
+            gain(self._trial.costs, best.costs, context.model.aversion),
+        )
         unsure = error > _UNSURE * self._unit(before) and abs(gained) < 3 * error
         unsure = unsure and not state.is_sound
         if agree(unsure) and self._score_on_more(state):

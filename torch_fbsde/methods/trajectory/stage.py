@@ -10,11 +10,12 @@ from typing import Any
 import torch
 
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde.evaluation.objective import Score, is_better, objective
+from torch_fbsde._core.status import Status, Verdict
+from torch_fbsde.evaluation.objective import Score, is_better
 from torch_fbsde.evaluation.tail_events import has_tail_events
 from torch_fbsde.methods.candidate import Candidate, Result
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.from_plan import write_greedy, write_tracker
+from torch_fbsde.methods.from_plan import write_averse, write_greedy, write_tracker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.affine import AffineModel
@@ -36,6 +37,11 @@ _CHANCE = 0.2  # Sampling error may excuse at most this further fraction.
 _LITTLE_NOISE = 2e-3  # Tail events that add less than this fraction of the cost are ignored.
 _MOST_BACK_OFF = 0.25  # of the range of the limits, on each side, which leaves the plan half of it
 _BACK_OFF_STEPS = 4  # So many even steps lead to the largest back-off.
+_TOO_AVERSE = Verdict(
+    Status.INFINITE_OBJECTIVE,
+    "The objective is infinite under every policy: the noise makes dear paths too likely for this "
+    "risk_aversion. Lower it.",
+)
 
 
 @dataclass(kw_only=True)
@@ -44,6 +50,7 @@ class TrajectoryState(State):
     plan: Plan | None = None
     has_tail_risk: bool = False
     ideal: tuple[float, float] | None = None
+    is_hopeless: bool = False
 
 
 class TrajectoryStage(Stage[TrajectoryState]):
@@ -89,6 +96,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
             plan=Plan.restore(stored["plan"], context.model.x0),
             has_tail_risk=stored["has_tail_risk"],
             ideal=stored["ideal"],
+            is_hopeless=stored.get("is_hopeless", False),
         )
 
     def step(self, state: TrajectoryState, history: History) -> Iteration:
@@ -125,6 +133,8 @@ class TrajectoryStage(Stage[TrajectoryState]):
             is_as_predicted=is_as_predicted,
             has_tail_risk=state.has_tail_risk,
             ideal=state.ideal,
+            is_exact=bool(context.model.aversion) and context.shared.is_regulator,
+            hopeless=_TOO_AVERSE if state.is_hopeless else None,
         )
 
     def _search(
@@ -171,6 +181,15 @@ class TrajectoryStage(Stage[TrajectoryState]):
         if plan.optimality and approximation.noise.any():  # It begins only far from the start.
             approximation.plan = plan = plan._replace(optimality=None)
         held = context.binds(plan) or plan.cost == -math.inf
+        if context.model.aversion and not held and approximation.noise.any():
+            candidate = context.local_candidate(form="linear")
+            is_finite, is_exact = (
+                write_averse(approximation, candidate),
+                context.shared.is_regulator,
+            )
+            state.is_hopeless = is_exact and not is_finite
+            if is_finite and (self._keep(state, plan, candidate) or is_exact):
+                return
         feedback = approximation.feedback() if self._tracks_first else None
         if feedback and (self._track(state, approximation, feedback, held) or held):
             return
@@ -215,7 +234,9 @@ class TrajectoryStage(Stage[TrajectoryState]):
     def _is_as_predicted(self, candidate: Candidate) -> bool:
         costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
         chance = (
-            0.0 if has_tail_events(costs, size) else min(2 * objective(costs).error, _CHANCE * size)
+            0.0
+            if has_tail_events(costs, size)
+            else min(2 * candidate.estimate.error, _CHANCE * size)
         )
         allowed = _ON_PLAN if self.context.model.is_one_path else _AS_PREDICTED
         return self._excess(candidate.cost - chance, candidate.predicted) <= allowed

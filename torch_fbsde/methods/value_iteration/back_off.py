@@ -30,7 +30,7 @@ def follow_risks(context: Context, trial: Candidate, back_offs: Tensor) -> Risks
     """Measure a scored `trial`, and move the `back_offs` (K,) of the next one in place."""
     measured, constraints = measure_risks(context, trial), context.model.constraints
     if isinstance(trial.value, LogValueFunction):  # The value is to be that of the cost alone.
-        trial.value.base -= to_go(measured.penalties)
+        trial.value.base -= to_go(measured.penalties)[: len(trial.value.base)]
     back_offs += measured.misses / PENALTY_WIDTH
     met, tight = all(each.met for each in measured.violations), True
     for k, span in enumerate(constraints.spans):

@@ -37,17 +37,22 @@ _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the sta
 _SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
 _SCAN = 8  # controls that a general policy tries first, for each that the problem has,
 _SCAN_REACH = 3.0  # within this many typical ones
+_WINDOW = 32  # steps of an infinite horizon in one backward pass
 PENALTY_WIDTH = 0.005  # in a constraint's scale, which is about half of a fine spline's
 _PRICE = 0.05  # of the cost scale, per such width. A steeper wall would make the fit ring.
 
 
 class Domain:
-    """`box` (2, n) is the problem's domain with a margin, where the problem is defined there."""
+    """`box` (2, n) is the problem's domain with a margin, where the problem is defined there.
+
+    `fitted` is the model on the steps that a value has, which are few if the horizon is infinite.
+    """
 
     def __init__(self, context: Context, margin: float) -> None:
         self._context, model, basis = context, context.model, context.options.basis
         self.box, self._margin = _padded(model, margin)
-        self.basis = _default_basis(model, self.box) if basis is None else basis
+        self.fitted = model.shortened(_WINDOW) if model.is_endless else model
+        self.basis = _default_basis(self.fitted, self.box) if basis is None else basis
 
     def candidate(self) -> Candidate:
         """A blank one."""
@@ -60,7 +65,7 @@ class Domain:
             kind, reaches = LogValueFunction, (_SPLINE_REACH if fine else 1.0, inset)
         frames = Frames(1, model.state_dim, True, model.periodic, *reaches)
         frames.cover(self.box.cpu())
-        value = kind(model.times, frames, self.basis, seed)
+        value = kind(self.fitted.times, frames, self.basis, seed)
         if not isinstance(model, AffineModel):
             return self._general(value)
         parts = (value, model.transition, model.objective.control_weight, model.limits)
@@ -87,7 +92,7 @@ class Domain:
         tables = {"scan": torch.cat([0 * scan[:1], scan]), "spacings": rounds}
         tables["reaches"] = rounds * reach.new_tensor([[_SCAN], [1]])
         own = penalty if penalty and penalty.reads_control else None
-        policy = minimising_policy(model, value, own, **tables, fractions=reach.new_ones(1))
+        policy = minimising_policy(self.fitted, value, own, **tables, fractions=reach.new_ones(1))
         return Candidate(model, value, policy, penalty=penalty)
 
     def _typical(self) -> Tensor:
@@ -97,7 +102,12 @@ class Domain:
         typical = scales.control * max(1, farthest / scales.cost) ** 0.5
         if model.limits is None:
             return typical
-        return torch.minimum(typical, (model.limits[1] - model.limits[0]) / 2)
+        half = (model.limits[1] - model.limits[0]) / 2
+        # A control whose cost falls all the way to a limit has no other size than its range.
+        moved = model.rest + ((model.limits - model.rest).nan_to_num(0, 0, 0)).diag_embed()
+        tried = torch.cat([model.rest.expand(1, len(half), -1), moved])
+        paid = model.cost(model.times[0], model.x0.expand(3, len(half), -1), tried, model.dt[0])
+        return half.where((paid[1:] < paid[0]).any(0) & half.isfinite(), typical.minimum(half))
 
     def _spacings(self, basis: Basis) -> Tensor | None:
         """(stages, m): how far apart the policy tries controls, or None to use derivatives."""
@@ -126,7 +136,7 @@ def _padded(model: Model, wanted: float) -> tuple[Tensor, float]:
         x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
         at = (model.times[0], x, model.rest, model.dt[0])
         following = model.sample(*at, x.new_ones(model.noise_dim))
-        faulty = ~(following.sum(-1) + model.cost(*at) + model.terminal(x)).isfinite()
+        faulty = ~(following.sum(-1) + model.cost(*at) + model.final_cost(x)).isfinite()
         if not faulty.any():
             return box, margin
     state = x[int(faulty.int().argmax())]

@@ -17,10 +17,17 @@ from torch_fbsde._core.random import normal, stream
 from torch_fbsde.backward.backups.logarithmic import Logarithmic
 from torch_fbsde.backward.designs.grid import GridDesign
 from torch_fbsde.backward.designs.shared import SharedDesign
-from torch_fbsde.backward.recursion import Backup, backward_pass
+from torch_fbsde.backward.recursion import Backup, Report, backward_pass
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, is_better, objective
+from torch_fbsde.evaluation.objective import (
+    DOMAIN_WEIGHT,
+    Score,
+    is_better,
+    objective,
+    predicted_by,
+)
+from torch_fbsde.evaluation.rollout import live_along
 from torch_fbsde.methods.candidate import Candidate, Result, local_caveat
 from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.context import Context
@@ -52,6 +59,7 @@ _TRAINING_STEPS = 150  # in this many steps of Adam per iteration.
 _PREFERRED = (
     0.1  # of the cost: what meeting the constraints all over the domain may add at the start
 )
+_FIXED = 2e-3  # of the mean value: how near its fixed point an infinite horizon's is taken
 _DIVERGED = 1e300  # stands for a path's infinite cost, so that differences stay finite
 _MARGIN_STEPS = 10  # the most in which a penalty's margins are sought
 
@@ -106,7 +114,9 @@ class ValueIterationStage(Stage[ValueIterationState]):
         )
         per_sample = 8 * n * (1 + model.control_dim + model.noise_dim)
         per_sample += 6 * 4**n if self._on_grid else 12 * built.size
-        tables = built.size * (4 * model.steps + (0 if self._on_grid else 8 * built.size))
+        tables = built.size * (
+            4 * self._domain.fitted.steps + (0 if self._on_grid else 8 * built.size)
+        )
         require_memory(
             self.paths * per_sample + tables + scoring,
             f"Fitting {built.size:,} features to {self.paths:,} samples at {model.steps:,} steps",
@@ -166,8 +176,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         if trial.penalty is not None:
             trial.penalty.margins.copy_(state.margins)
         design = self._design(state.best, (context.options.seed, len(history)))
-        clouds, steps = self._clouds(design.states), context.model.steps
-        report = backward_pass(clouds, design, self._backup(), steps, context.group)
+        report = self._fit(design, state.best)
         if math.isnan(report.residual):
             state.undefined = context.undefined_on(self._clouds(design.states)) or state.undefined
         context.score(trial, self._starts)
@@ -195,13 +204,41 @@ class ValueIterationStage(Stage[ValueIterationState]):
             if not fitted or not context.group.agree(float(costs.isfinite().all())):
                 state.progress = Progress.FAILED
         states = best.states[:, : best.states.shape[1] // 2]
-        value = float(best.value.at(0, states[0]).mean())
+        value = predicted_by(best.value.at(0, states[0]), context.model.aversion)
         iteration = context.iteration(costs, states, value, float(taken), report)
         return iteration._replace(record=iteration.record | figures)
 
+    def first_trial(self) -> Candidate:
+        """One fit from nothing, which is not scored."""
+        self._fit(self._design(self._trial, (self.context.options.seed, 0)), self._trial)
+        return self._trial
+
+    def _fit(self, design: GridDesign | SharedDesign, best: Candidate) -> Report:
+        """One backward pass. Over an infinite horizon, each goes on from the one before."""
+        context, trial, window = self.context, self._trial, self._domain.fitted.steps
+        is_warm = best.value.region is Region.DOMAIN and best.value.coefficients.any()
+        trial.backup.continuation = best.value if context.model.is_endless and is_warm else None
+        # What is left to change is about the latest change over this.
+        rate = -math.expm1(-context.model.discount * float(self._domain.fitted.times[-1]))
+        before = torch.zeros_like(design.states[:, 0])
+        for _ in range(math.ceil(context.model.steps / window)):
+            clouds = self._clouds(design.states)
+            report = backward_pass(clouds, design, self._backup(), window, context.group)
+            if not context.model.is_endless:
+                break
+            values, trial.backup.continuation = trial.value.at(0, design.states), trial.value
+            change, size = context.group.mean(torch.stack([values - before, values]).abs(), 1)
+            if (
+                not change > _FIXED * max(rate, window / context.model.steps) * size
+                or context.clock.is_late()
+            ):
+                break
+            before = values
+        return report
+
     def _clouds(self, states: Tensor) -> Iterator[Cloud]:
         """The same samples (M, n) at every step, last first."""
-        model = self.context.model
+        model = self._domain.fitted
         runs = chunks(model.steps, self.paths * model.state_dim**2)
         for run in reversed([*runs, range(model.steps, model.steps + 1)]):
             yield Cloud(run.start, states.expand(len(run), -1, -1))
@@ -259,6 +296,9 @@ class ValueIterationStage(Stage[ValueIterationState]):
         states, box, generator = best.states, self._domain.box, stream(*key, "visited")
         steps = (torch.rand(count, generator=generator) * len(states)).long()
         lanes = (torch.rand(count, generator=generator) ** 2 * states.shape[1]).long()
+        if self.context.model.stopping:  # A path that has stopped visits nothing.
+            made = live_along(self.context.model, states).sum(0).clamp(max=len(states) - 1)
+            steps = steps.to(made) * (made[lanes] + 1) // len(states)
         offsets = states[steps, lanes].nan_to_num(0) - box.mean(0)
         return (box.mean(0) + wrap_angles(offsets, self.context.model.periodic)).clamp(
             box[0], box[1]
@@ -270,7 +310,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         One step's targets lie almost in the span of the present features and teach little, so
         these look many steps ahead. Each is the mean of a ± pair, which cancels most noise.
         """
-        model = self.context.model
+        model = self._domain.fitted
         ahead = max(1, model.steps // _TRAINING_TIMES)
         noise = Noise(len(states), Group(), model.device, *key, "lesson")
         columns = [model.terminal(states)]
@@ -279,7 +319,8 @@ class ValueIterationStage(Stage[ValueIterationState]):
             both = torch.cat([draws, -draws], 1)
             cloud, cost = best.simulator.advance(run, states.repeat(2, 1), both)
             assert cloud.following is not None
-            total = cost + best.value.at(run.stop, cloud.following[-1])
+            later = best.value.at(run.stop, cloud.following[-1])
+            total = cost + (later if cloud.live is None else later.where(cloud.live[-1], 0.0))
             columns.append(total.reshape(2, -1).mean(0))
         targets = torch.stack(columns, -1)
         usable = targets.isfinite().all(-1)
@@ -290,4 +331,4 @@ class ValueIterationStage(Stage[ValueIterationState]):
 def _objectives(candidate: Candidate) -> list[float]:
     """From the start, and from all over the domain."""
     halves = candidate.costs.nan_to_num(_DIVERGED, _DIVERGED, _DIVERGED).chunk(2)
-    return [objective(costs).mean for costs in halves]
+    return [objective(costs, candidate.model.aversion).mean for costs in halves]

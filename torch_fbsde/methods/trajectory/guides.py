@@ -1,0 +1,75 @@
+"""Plans for a problem that stops or never ends: one that goes on, and one that stops."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.methods import blanks
+from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.from_plan import write_tracker
+from torch_fbsde.models.scales import Scales, measure
+from torch_fbsde.models.stretched import Stretched
+from torch_fbsde.models.unstopped import Unstopped
+from torch_fbsde.planning.lq_approximation import LQApproximation
+from torch_fbsde.planning.multi_start import Effort
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.program import Program
+from torch_fbsde.planning.search import find_plans, planner_of
+from torch_fbsde.problems.free import Free
+
+_LONGEST = 1000  # steps of an infinite horizon that are planned
+_GUESS = 1 / 3  # of the grid: when a path is first taken to stop
+
+
+class Guide(NamedTuple):
+    """A plan with linear feedback, on as many steps of the problem's grid as it takes."""
+
+    plan: Plan
+    scales: Scales
+    tracker: Candidate
+    arrives: bool
+
+
+def find_guides(context: Context, effort: Effort) -> list[Guide]:
+    model = context.model
+    steps = min(model.steps, _LONGEST) if model.is_endless else model.steps
+    found = [_guide(context, effort, steps, False)]
+    if model.stopping and not context.clock.is_late():
+        found += [_guide(context, effort, k, True) for k in _arrivals(context, effort, steps)]
+    return [guide for guide in found if guide]
+
+
+def _best_plan(context: Context, effort: Effort, program: Program) -> Plan | None:
+    (plans,) = find_plans(planner_of(program), context.options.seed, effort=effort)
+    return plans[0] if plans and plans[0].is_solvable else None
+
+
+def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
+    """The grid steps around the time at which the best plan with a free horizon stops."""
+    model, times = context.model, context.model.times[: steps + 1] - context.model.times[0]
+    guess = Unstopped(model, math.ceil(_GUESS * steps), True)
+    length = float(times[guess.steps])
+    stretched = Stretched(guess, Free(length, float(times[1]) / 2, 1.001 * float(times[-1])))
+    program = Program(stretched, stretched.scales_from(measure(guess)), context.clock.is_late)
+    if (plan := _best_plan(context, effort, program)) is None:
+        return []
+    after = int(torch.searchsorted(times, length * plan.controls[0, -1].exp()))
+    # Under noise, the paths spread over more steps than these.
+    around = (after,) if model.is_random else (after - 1, after, after + 1)
+    return sorted({min(max(k, 1), steps) for k in around})
+
+
+def _guide(context: Context, effort: Effort, steps: int, arrives: bool) -> Guide | None:
+    model = Unstopped(context.model, steps, arrives)
+    program = Program(model, measure(model), context.clock.is_late)
+    if (plan := _best_plan(context, effort, program)) is None:
+        return None
+    approximation = LQApproximation(planner_of(program), plan)
+    tracker = blanks.linear(model, blanks.local_value(model, Chebyshev(2), context.options.seed))
+    write_tracker(approximation, approximation.feedback(), tracker)
+    return Guide(plan, program.scales, tracker, arrives)

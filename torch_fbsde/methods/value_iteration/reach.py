@@ -1,0 +1,112 @@
+"""Find a domain for a problem that has none: the box that its optimal paths keep to."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.group import Group
+from torch_fbsde.bases.spline import Spline
+from torch_fbsde.evaluation.rollout import whole_paths
+from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.value_iteration.options import ValueIteration
+from torch_fbsde.methods.value_iteration.stage import ValueIterationStage
+from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.choose import model_of
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.sampling.simulator import paired_starts
+
+_FEATURES, _MOST_PER_AXIS = 1024, 96  # of the coarse splines
+_ROUNDS, _PATHS, _PROBES = 8, 256, 512
+_ROOM = 0.2  # of the paths' extent, on each side of it
+_SETTLED = 0.15  # of the box's width: no side that moves less calls for another round
+_SEARCHES = 4  # A box doubles at most so often in search of where paths stop.
+
+
+def with_a_domain(problem: ControlProblem, context: Context) -> ControlProblem:
+    """Solve coarsely on a box, fit the box to the resulting paths, and repeat until it stays."""
+    model, scales, seed = context.model, context.scales, context.options.seed
+    starts = paired_starts(model, _PATHS, seed, "reach")
+    inner = torch.stack(torch.cat([starts, model.x0[None]]).aminmax(dim=0))
+    sides = inner.new_tensor([[-1], [1]])
+    box = _defined(model, _with_stops(model, inner + sides * scales.state), inner)
+    for _ in range(_ROUNDS):
+        if context.group.agree(context.clock.is_late()):
+            break
+        states = _coarse_paths(_over(problem, box), context, starts)
+        width = box[1] - box[0]
+        # Paths that run away show only the side on which to grow.
+        seen = torch.stack(states.nan_to_num(0).clamp(*box + sides * width).aminmax(dim=0))
+        extent = (seen[1] - seen[0]).maximum(width / 4)
+        wanted = seen.mean(0) + sides * (0.5 + _ROOM) * extent
+        wanted = torch.where(sides * (seen - box) > 0, wanted + sides * width / 4, wanted)
+        wanted = _defined(model, wanted, inner)
+        if _has_stops(model, box) and not _has_stops(model, wanted):  # They may yet be reached.
+            wanted = torch.where(sides * (wanted - box) > 0, wanted, box)
+        box, moved = wanted, (wanted - box).abs() / width
+        if moved.max() < _SETTLED:
+            break
+    return _over(problem, box)
+
+
+def _over(problem: ControlProblem, box: Tensor) -> ControlProblem:
+    return problem.replace(domain={"lower": box[0].cpu(), "upper": box[1].cpu()})
+
+
+def _coarse_paths(problem: ControlProblem, outer: Context, starts: Tensor) -> Tensor:
+    """(P, n): the states that they visit."""
+    model, seed = model_of(problem, outer.model.device), outer.options.seed
+    basis = Spline(min(round(_FEATURES ** (1 / model.state_dim)), _MOST_PER_AXIS))
+    options = Options(seed, basis=basis, device=model.device)
+    stage = ValueIterationStage(
+        Context(model, options, Group(), outer.scales), ValueIteration(), 1, None
+    )
+    simulator = stage.first_trial().simulator
+    return whole_paths(simulator, starts, (seed, "reach")).states.flatten(0, 1)
+
+
+def _has_stops(model: Model, box: Tensor) -> bool:
+    x = points_within(box, _PROBES)
+    return bool(
+        model.has_stopped(model.times[[0, model.steps // 2, -1], None], x.expand(3, -1, -1)).any()
+    )
+
+
+def _with_stops(model: Model, box: Tensor) -> Tensor:
+    """The box, grown until paths can stop in it, if that helps."""
+    for k in range(_SEARCHES + 1 if model.stopping else 0):
+        if _has_stops(model, grown := box.mean(0).lerp(box, 2.0**k)):
+            return box.mean(0).lerp(grown, 1 + _ROOM)
+    return box
+
+
+def _defined(model: Model, box: Tensor, inner: Tensor) -> Tensor:
+    """`box`, with each side drawn towards the `inner` one until all functions are finite on it.
+
+    It holds the inner box, and one turn of each periodic state.
+    """
+    box = torch.stack([box[0].minimum(inner[0]), box[1].maximum(inner[1])])
+    for k in model.periodic:
+        box[:, k] = model.x0[k] + box.new_tensor([-math.pi, math.pi])
+    whole = inner.clone()
+    for k in range(model.state_dim):
+        for side in range(2):
+            for share in (0.75**j for j in range(40)):
+                whole[side, k] = inner[side, k].lerp(box[side, k], share)
+                if _is_finite_on(model, whole):
+                    break
+    return whole
+
+
+def _is_finite_on(model: Model, box: Tensor) -> bool:
+    x = points_within(box, _PROBES)
+    x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
+    at = model.times[0], x, model.rest, model.dt[0]
+    with contextlib.suppress(Exception):  # A function may refuse states that it never meets.
+        following = model.sample(*at, x.new_ones(model.noise_dim))
+        return bool((following.sum(-1) + model.cost(*at) + model.final_cost(x)).isfinite().all())
+    return False

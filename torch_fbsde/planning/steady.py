@@ -1,0 +1,93 @@
+"""The linear-quadratic regulator around one point, over an infinite horizon."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_fbsde._algebra import differences
+from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.linalg import identity, outer, positive_part
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.scales import Scales
+from torch_fbsde.planning.riccati import Stages, solve_backward
+
+_LEAST_WEIGHT = 1e-10  # of a step's share of the cost scale, so that all that can be held is held
+_STEPS, _ROUNDS = 256, 8  # Steps of the recursion are made so many at a time, for so many grids.
+_SETTLED, _EXPLODED = 1e-13, 1e14  # a relative change, and a curvature in the problem's scales
+
+
+class Regulator(NamedTuple):
+    """u = control + gains (x − state), and the value as a quadratic in (x − state) / scale."""
+
+    state: Tensor  # (n,)
+    control: Tensor  # (m,)
+    gains: Tensor  # (m, n)
+    value: Jet
+
+
+def regulator(
+    model: Model, scales: Scales, x: Tensor, u: Tensor, costate: Tensor, width: float
+) -> Regulator | None:
+    """The fixed point of Riccati's recursion, or None if it grows without bound.
+
+    The problem is expanded at `x` (n,) and `u` (m,), by differences of this `width` in scales. The
+    `costate` (n,) after a step, in scales, weighs the curvature of the dynamics.
+    """
+    n, unit, (t, dt) = (
+        len(x),
+        torch.cat([scales.state, scales.control]),
+        (model.times[0], model.dt[0]),
+    )
+    z, widths = torch.cat([x, u]) / unit, torch.full_like(unit, width)
+
+    def step(points: Tensor) -> Tensor:
+        return model.step(t, *(points * unit).split([n, len(u)], -1), dt) / scales.state
+
+    def cost(points: Tensor) -> Tensor:
+        return model.cost(t, *(points * unit).split([n, len(u)], -1), dt) / scales.cost
+
+    slopes, paid = differences.jacobian(step, z, widths), differences.jet(cost, z, widths)
+    hessian = paid.hessian + _LEAST_WEIGHT / model.steps * identity(len(z), z)
+    if costate.any() and model.budget.allows_stencils:
+        hessian = hessian + differences.jet(lambda p: step(p) @ costate, z, widths).hessian
+    kept = math.exp(-model.discount * float(dt))
+    # A constant state of one comes first, and carries the offsets.
+    moves = pad(torch.cat([(step(z) - z[:n]).unsqueeze(-1), slopes], -1), (0, 0, 1, 0))
+    moves[0, 0] = 1
+    for curvature in (hessian, positive_part(hessian.nan_to_num(0, 0, 0))):
+        weights = pad(curvature, (1, 0, 1, 0))
+        weights[0, 0], weights[0, 1:], weights[1:, 0] = 2 * paid.value, paid.gradient, paid.gradient
+        if found := _fixed_point(model, math.sqrt(kept) * moves, weights):
+            P, gains = found
+            factor = model.noise_factor(t, x, dt, u) / scales.state.unsqueeze(-1)
+            noise = ((P[1:, 1:] @ factor) * factor).sum() * (kept / (1 - kept) if kept < 1 else 0)
+            value = Jet(
+                *(scales.cost * each for each in ((P[0, 0] + noise) / 2, P[0, 1:], P[1:, 1:]))
+            )
+            control = u + scales.control * gains[:, 0]
+            return Regulator(
+                x, control, gains[:, 1:] * outer(scales.control, 1 / scales.state), value
+            )
+    return None
+
+
+def _fixed_point(model: Model, moves: Tensor, weights: Tensor) -> tuple[Tensor, Tensor] | None:
+    """P (1 + n, 1 + n) and the gains (m, 1 + n), for `moves` (1 + n, 1 + d)."""
+    size, hessians = len(moves), weights.repeat(_STEPS + 1, 1, 1, 1)
+    slopes = moves.expand(_STEPS, 1, -1, -1)
+    stages = Stages(slopes, moves.new_zeros(_STEPS, 1, size), hessians, hessians[..., 0] * 0)
+    for _ in range(_ROUNDS * (1 + model.steps // _STEPS)):
+        before, values = hessians[-1, 0, :size, :size], solve_backward(stages, native=True)
+        P = values.first_hessian[0]
+        if not (values.is_convex and P[1:, 1:].abs().max() < _EXPLODED):
+            return None
+        change, _ = (P - before).abs(), before.copy_(P)
+        if change.max() <= _SETTLED * P.abs().max():
+            break
+    is_growing = change[1:, 1:].max() > _SETTLED**0.25 * P[1:, 1:].abs().max()
+    return None if is_growing and model.discount else (P, values.gains[0, 0, :, :-1])
