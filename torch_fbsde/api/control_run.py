@@ -200,7 +200,9 @@ class ControlRun(Run):
     def _advise(self, solution: Solution, outcome: Outcome) -> None:
         bound, grid = at_bound(self._free, solution.horizon), ""
         # Coarse steps may also be why a solve failed.
-        if solution.status != Status.UNBOUNDED and not self.loop.is_late:
+        is_moot = solution.status in (Status.UNBOUNDED, Status.INFINITE_OBJECTIVE)
+        is_moot |= self.model.is_endless and solution.status == Status.DIVERGED
+        if not (is_moot or self.loop.is_late):
             grid = grid_advice(outcome.simulator, self.context.scales, self.options.seed)
         solution.advice = " ".join(filter(None, (bound, grid)))
         for text, category in ((bound, ProblemWarning), (grid, AccuracyWarning)):

@@ -6,10 +6,8 @@ import dataclasses
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
@@ -21,7 +19,7 @@ from torch_fbsde.bases.assemble import describe
 from torch_fbsde.methods.fbsde.bounds import dual_estimate
 from torch_fbsde.methods.fbsde.budget import Budget
 from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
-from torch_fbsde.methods.fbsde.shape import Shape, shape_at_start
+from torch_fbsde.methods.fbsde.shape import Shape, measured, smoothed
 from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState, equation_loop
 from torch_fbsde.methods.fbsde.step_bias import StepBias
 from torch_fbsde.methods.options import Options
@@ -46,7 +44,7 @@ class EquationRun(Run):
     ) -> None:
         super().__init__(options, group)
         self.equation = Equation(problem, options.device)
-        self._problem, self._has_shape = problem, differentiable
+        self._problem, self._is_differentiable = problem, differentiable
         self._keeps_graph = differentiable and keep_graph
         if differentiable and self.equation.is_coupled:
             raise ValueError(
@@ -80,21 +78,30 @@ class EquationRun(Run):
             checked &= not failure
             bounds = self._bounds(state) if checked and self.equation.has_obstacle else None
             bias = self._step_bias(state, scale, asked_only=bool(verdict)) if checked else None
-            shape = shape_at_start(value, self.options) if checked and self._has_shape else None
+            shape = self._shape(value) if checked else None
             sensitivity = self._sensitivity(value, shape) if shape and self._keeps_graph else None
+            z_correction = self._z_correction(value, shape, state.z_correction.to(value.times))
         verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
-        corrections = [correction, *(state.z_correction * (shape is None)).tolist()]
+        corrections = [correction, *z_correction.tolist()]
         facts = state.error, self.options.integrator, *verdict, list(self.loop.history)
         return FBSDESolution(value, corrections, *facts, bounds, bias, shape, sensitivity)
+
+    def _shape(self, value: EquationValue) -> Shape | None:
+        shape = smoothed(value, self.options, self._is_differentiable)
+        return measured(shape, value, self.options) if shape and self._is_differentiable else shape
+
+    def _z_correction(self, value: EquationValue, shape: Shape | None, of_fit: Tensor) -> Tensor:
+        """(p,): what is added at the start to the Z that follows from the solution's value."""
+        if shape is None or self._is_differentiable:
+            return of_fit * (shape is None)
+        y, z = value.pair(0, x0 := self.equation.x0[None])
+        return (of_fit + z - self.equation.z_of(0, x0, y, shape.gradient[None]))[0]
 
     def _sensitivity(self, value: EquationValue, shape: Shape) -> Sensitivity | None:
         sensitivity = Sensitivity(self._problem, value, self.options)
         if not sensitivity.sources:
             return None
-        with torch.enable_grad():
-            x0 = self.equation.x0.clone().requires_grad_()
-            slope = gradient_of(value.y(0, x0[None]), x0, keep_graph=False) + shape.gradient
-        sensitivity.require_continuity(slope, shape.widths)
+        sensitivity.require_continuity(shape.gradient, shape.deviations)
         return sensitivity
 
     def _bounds(self, state: EquationState) -> Bounds:

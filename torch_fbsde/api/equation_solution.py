@@ -161,8 +161,9 @@ class FBSDESolution:
         return y.to(dtype)
 
     def _going_on(self, step: Tensor, x: Tensor) -> Tensor:
-        bent = self._shape(x - self._value.equation.x0) if self._shape else 0
-        return self._value.y(step, x) + (step == 0) * (x.new_tensor(self._correction[0]) + bent)
+        fitted, x0 = self._value.y(step, x), self._value.equation.x0
+        first = self._shape.blend(x - x0, self._value.y(0, x0), fitted) if self._shape else fitted
+        return torch.where(step == 0, first + self._correction[0], fitted)
 
     def _y(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Y (...), and the share (...) in it of the corrected fit at the start."""

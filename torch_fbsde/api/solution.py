@@ -18,7 +18,7 @@ from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde.api.stationary import linearised, stationary_policy
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.fresh_paths import is_random
-from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.evaluation.objective import Estimate, objective
 from torch_fbsde.evaluation.rollout import rollout, stop_times, whole_paths
 from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.methods.assembly import Choice
@@ -206,12 +206,17 @@ class Solution:
         path if nothing is random. A black box gets 256. If one of them diverges only then, the
         cost is infinite and there is a `ConvergenceWarning`. The status stays as it is.
         """
-        return objective(self._scored().costs, self._model.aversion).mean
+        return self._estimate().mean
 
     @property
     def cost_stderr(self) -> float:
         """The standard error of `cost`."""
-        return objective(self._scored().costs, self._model.aversion).error
+        return self._estimate().error
+
+    def _estimate(self) -> Estimate:
+        if self.status == Status.INFINITE_OBJECTIVE:  # No number of paths would show that.
+            return Estimate(math.inf, math.inf)
+        return objective(self._scored().costs, self._model.aversion)
 
     @property
     def cost_mean(self) -> float:
@@ -360,7 +365,8 @@ def evaluate(
         seed: Of the noise.
 
     Returns:
-        The mean cost, or the objective under `risk_aversion`, and its standard error. If any path diverges, both are infinite.
+        The mean cost, or the objective under `risk_aversion`, and its standard error. If any path
+        diverges, both are infinite.
 
     Raises:
         ValueError: If the controls have the wrong shape, or the paths would not fit in memory.

@@ -188,9 +188,10 @@ class FinalCheck:
         """Whether an objective that is finite on these paths would grow with more, or longer."""
         model, paths = self.model, self.paths
         if abs(paths.late_cost) > _LATE * self.size:
-            cause = "It grows about as fast as the discount shrinks it. Check that the controls can hold the system, or raise discount."
+            cause = "Check that the controls can hold the system, or raise discount."
             if not model.discount:
-                cause = f"{float(paths.stop_times.isinf().double().mean()):.0%} of the paths have not stopped. Check that they can, raise dt, or pass a discount."
+                left = float(paths.stop_times.isinf().double().mean())
+                cause = f"{left:.0%} of the paths have not stopped. Raise dt, or pass a discount."
             return Verdict(
                 Status.DIVERGED if paths.late_cost > 0 else Status.UNBOUNDED,
                 f"The cost still changes after {model.steps:,} steps. {cause}",

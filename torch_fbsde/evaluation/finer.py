@@ -43,7 +43,7 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     shared = noise.unflatten(0, (-1, split)).sum(1) / math.sqrt(split)
     cloud, costs = simulator.advance(range(model.steps), starts, shared)
     assert cloud.following is not None and cloud.drive is not None
-    ends = model.terminal(cloud.following[-1])
+    ends = simulator.terminal(cloud)
     own = Rollouts(torch.cat([starts[None], cloud.following]), cloud.drive, costs + ends)
 
     size = max(float((costs.abs() + ends.abs()).mean()), _SMALL_COST * scales.cost)
@@ -86,7 +86,7 @@ def _held(simulator: Simulator, fine: Model, starts: Tensor, noise: Tensor) -> R
     for k in range(model.steps):
         choose(k, k)
         advance(k * split, (k + 1) * split - 1)
-    return Rollouts(states, controls, costs[-1] + model.terminal(states[-1]))
+    return Rollouts(states, controls, costs[-1] + model.final_cost(states[-1], controls[-1]))
 
 
 def _of_cost(own: Tensor, finer: Tensor, size: float) -> str:

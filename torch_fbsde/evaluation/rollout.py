@@ -72,11 +72,9 @@ def rollout(
     costs = costs + terminal
     if scales is not None:
         costs = costs.where(costs.isfinite() & ~has_escaped(simulator.model, scales, x), math.inf)
-    return Rollout(
-        *(group.join(part, 0, count) for part in (costs, terminal, x)),
-        *(group.join(torch.cat(part), 1, count, kept) for part in (states, controls)),
-        group.join(steps, 0, count).long(),
-    )
+    costs, terminal, x, steps = (group.join(part, 0, count) for part in (costs, terminal, x, steps))
+    path, drive = (group.join(torch.cat(part), 1, count, kept) for part in (states, controls))
+    return Rollout(costs, terminal, x, path, drive, steps.long())
 
 
 def stop_times(model: Model, paths: Rollout) -> Tensor:

@@ -34,8 +34,8 @@ _MENDABLE = (Status.DIVERGED, Status.VALUE_MISMATCH, Status.CONSTRAINT_VIOLATED)
 class Auto(BuiltIn):
     """The default. It chooses methods from the problem, and from how the earlier ones did.
 
-    A domain of few states gets `ValueIteration`, as does a problem of few states that stops or never
-    ends, for which a domain is found. Any other problem gets `TrajectoryOptimisation`,
+    A domain of few states gets `ValueIteration`, as does a problem of few states that stops or
+    never ends, for which a domain is found. Any other problem gets `TrajectoryOptimisation`,
     then `Girsanov` if a regression can gain, and then `ActorCritic` if the noise or the starts call
     for it. `solution.choices` says which rule chose each.
 

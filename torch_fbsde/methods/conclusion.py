@@ -85,8 +85,8 @@ def _verdict(
     if result.is_exact:
         return check.divergence()
     if not (plan and model.is_one_path and len(check.paths.costs) == 1):
-        fault = check.divergence() or _failure(ending) or unfinished or check.without_bound()
-        fault = fault or check.violation()
+        fault = check.divergence() or (None if unfinished else check.without_bound())
+        fault = fault or _failure(ending) or unfinished or check.violation()
         return fault or _doubt(context, result, check) or _stall(ending)
     # The plan's certificate decides, whatever became of a regression after it.
     if doubt := uncertified(plan):

@@ -81,11 +81,16 @@ class _Shared:
         return has_additive_noise(self._model, self._scales)
 
     @functools.cached_property
+    def is_gaussian(self) -> bool:
+        """Whether the problem is linear and quadratic with additive noise, but for any limits."""
+        model = self._model
+        is_free = model.fuel is None and not model.constraints.size
+        return is_free and is_linear_quadratic(model, self._scales) and self.has_additive_noise
+
+    @property
     def is_regulator(self) -> bool:
         """Whether Riccati's recursion solves the problem."""
-        model = self._model
-        is_free = model.limits is None and model.fuel is None and not model.constraints.size
-        return is_free and is_linear_quadratic(model, self._scales) and self.has_additive_noise
+        return self._model.limits is None and self.is_gaussian
 
 
 class Context:
@@ -218,7 +223,7 @@ class Context:
             costs.append(torch.stack([weight * paths.costs for weight, paths in parts]).sum(0))
             mean = objective(costs[-1], model.aversion).mean
             scores.append(Score(mean, math.isfinite(mean) and all(v.met for v in near.violations)))
-        margin = 2 * gain(*costs, model.aversion).error + _TIE * abs(scores[0].value)
+        margin = 2 * gain(costs[0], costs[1], model.aversion).error + _TIE * abs(scores[0].value)
         return is_better(scores[0], scores[1], margin if math.isfinite(margin) else 0.0)
 
     def starts(self, paths: int | None = None) -> Tensor:

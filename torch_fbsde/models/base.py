@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from typing import Any
 
 import torch
@@ -52,7 +53,7 @@ class Model:
         functions = problem.checked_functions(device)
         dynamics, self.objective, self.constraints, self.noise_dim, self.trial = functions[:5]
         self.stopping, self.aversion = functions.stopping, problem.risk_aversion
-        self.is_endless = problem.is_endless
+        self.is_endless, self._first_dt = problem.is_endless, float(self.dt[0])
         self.transition = transition_of(dynamics, self.periodic)
         self.quaternions = self.transition.quaternions
         self.discount, self._ends = problem.discount, self.times[[0, -1]]
@@ -187,13 +188,9 @@ class Model:
         return self.objective.rate_without_fuel(t, self._priced(x), self.rest)
 
     def terminal(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        """The terminal cost (...), at the end of the grid or at another final `time` (...).
-
-        The grid of an infinite horizon ends with what it would cost to stay there.
-        """
+        """The terminal cost (...), at the end of the grid or at another final `time` (...)."""
         if self.is_endless:
-            lasting = self.discount and 1 / -torch.expm1(-self.discount * self.dt[0]) * self.dt[0]
-            return self.discounted(self._ends[1], lasting * self.state_cost(self._ends[1], x))
+            return self._tail(x, self.rest)
         if time is not None:
             return self.discounted(time, terminal_at(self.objective, time, x))
         return self.discounted(self._ends[1], call(self.objective.terminal, x, self._priced(x)))
@@ -211,12 +208,20 @@ class Model:
             return self.discounted(t, self.stopping.paid(t, x))
         return self.discounted(t, terminal_at(self.objective, times_like(t, x), self._priced(x)))
 
-    def final_cost(self, x: Tensor) -> Tensor:
-        """What paths pay (...) that get to the last grid time, where they may stop too."""
-        if self.stopping is None:
-            return self.terminal(x)
+    def final_cost(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """What paths pay (...) that `u` takes to the last grid time, where they may stop too."""
         end = self._ends[1]
-        return torch.where(self.has_stopped(end, x), self.stop_cost(end, x), self.terminal(x))
+        paid = self._tail(x, u) if self.is_endless and u is not None else self.terminal(x)
+        if self.stopping is None:
+            return paid
+        return torch.where(self.has_stopped(end, x), self.stop_cost(end, x), paid)
+
+    def _tail(self, x: Tensor, u: Tensor) -> Tensor:
+        """After the grid of an infinite horizon, a step is taken to cost the same for ever."""
+        if not self.discount:
+            return torch.zeros_like(x[..., 0])
+        paid = self.cost(self._ends[1], x, u, self.dt[0])
+        return paid / -math.expm1(-self.discount * self._first_dt)
 
     def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
         """Σ √dt (..., n, p), from standard normal noise to a step's. `u` defaults to rest."""

@@ -1,4 +1,4 @@
-"""An ordinary problem that stands in for one that stops or never ends, so that it can be planned."""
+"""An ordinary problem that the planner solves in place of one that stops or never ends."""
 
 from __future__ import annotations
 

@@ -101,7 +101,7 @@ def solve_backward(stages: Stages, native: bool) -> Values:
 def solve_averse(
     stages: Stages, factors: Tensor, aversion: float, native: bool
 ) -> tuple[Values, Tensor]:
-    """Jacobson's and Whittle's recursion for log E exp(θ J) / θ, under noise `factors` (N, L, n, p).
+    """Jacobson's and Whittle's recursion for log E exp(θ J) / θ, for noise factors (N, L, n, p).
 
     Also returns the value's constants (N, L). If it is infinite, the values are not convex.
     """

@@ -46,10 +46,12 @@ def regulator(
     z, widths = torch.cat([x, u]) / unit, torch.full_like(unit, width)
 
     def step(points: Tensor) -> Tensor:
-        return model.step(t, *(points * unit).split([n, len(u)], -1), dt) / scales.state
+        states, controls = (points * unit).split([n, len(u)], -1)
+        return model.step(t, states, controls, dt) / scales.state
 
     def cost(points: Tensor) -> Tensor:
-        return model.cost(t, *(points * unit).split([n, len(u)], -1), dt) / scales.cost
+        states, controls = (points * unit).split([n, len(u)], -1)
+        return model.cost(t, states, controls, dt) / scales.cost
 
     slopes, paid = differences.jacobian(step, z, widths), differences.jet(cost, z, widths)
     hessian = paid.hessian + _LEAST_WEIGHT / model.steps * identity(len(z), z)

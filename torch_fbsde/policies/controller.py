@@ -112,7 +112,7 @@ class Controller(nn.Module):
             self._restarts = None
             warn(
                 "This result of stationary() keeps a clock: it first follows its plan from x0. But "
-                f"it has been called {_SUSPICIOUS} times in a row at its first step. Pass the time, "
+                f"it was called {_SUSPICIOUS} times in a row at its first step. Pass the time, "
                 "or predict's state. For a policy without a clock, solve with horizon=math.inf."
             )
 

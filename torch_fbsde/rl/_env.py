@@ -24,8 +24,8 @@ _ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's
 class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """An episode is the problem's grid. Its last step pays the terminal cost and terminates.
 
-    So does a step that reaches a `stop`, with `info["stopped"]` set. The grid of an infinite horizon
-    ends by truncation.
+    So does a step that reaches a `stop`, with `info["stopped"]` set. The grid of an infinite
+    horizon ends by truncation.
 
     `reset(options={"x0": ...})` sets the start. `info["time"]` is the time of the observation.
     A state that runs away ends the episode early, with `info["diverged"]` set.

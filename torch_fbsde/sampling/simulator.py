@@ -47,7 +47,7 @@ class Episodes(Rollouts):
 
 
 def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
-    """For a policy that was made on this model's grid. Over an infinite one, its first step holds."""
+    """For a policy on this model's grid. Over an infinite horizon, its first step holds."""
 
     def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms | None]:
         step = 0 * step if model.is_endless else step
@@ -106,8 +106,8 @@ class Simulator:
 
     def terminal(self, last: Cloud) -> Tensor:
         """What the paths pay (M,) after the `last` run of steps."""
-        assert last.following is not None
-        paid = self._final_cost(last.following[-1])
+        assert last.following is not None and last.drive is not None
+        paid = self._final_cost(last.following[-1], last.drive[-1])
         return paid if last.live is None else paid.where(last.live[-1], 0.0)
 
     def frozen(self, ends: Tensor) -> Simulator | None:
@@ -116,14 +116,17 @@ class Simulator:
         The compiled terminal cost has to agree with the user's at the states `ends` (M, n).
         """
         model, twin = self.model, copy.copy(self)
-        final = Loop(lambda x: (model.final_cost(x),), model.compiles())
+        final = Loop(lambda x, u: (model.final_cost(x, u),), model.compiles())
         self.advance(range(1), model.x0.repeat(2, 1), model.x0.new_ones(1, 2, model.noise_dim))
         if not (steps := self._loop.frozen()):
             return None
-        compiled, expected = final.map([], [ends[None]])[0][0], model.final_cost(ends)
+        u = model.trial.repeat(len(ends), 1)
+        compiled, expected = final.map([], [ends[None], u[None]])[0][0], model.final_cost(ends, u)
         if not (last := final.frozen()) or not torch.allclose(compiled, expected, 1e-7, 0):
             return None
-        vars(twin).update(_loop=steps, _final_cost=lambda x: last.map([], [x[None]])[0][0])
+        vars(twin).update(
+            _loop=steps, _final_cost=lambda x, u: last.map([], [x[None], u[None]])[0][0]
+        )
         return twin
 
     def advance(

@@ -186,7 +186,7 @@ def _further(solution: Any) -> dict[str, float]:
 
 
 def _of_episodes(solution: Solution) -> dict[str, float]:
-    figures = {}
+    figures: dict[str, float] = {}
     if solution.problem.stop is not None:
         times = solution.stop_times
         figures |= {"stopped": solution.stopped, "stop_time": float(times[times.isfinite()].mean())}

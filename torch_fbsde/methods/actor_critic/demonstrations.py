@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from torch_fbsde._algebra.linalg import wrap_angles
-from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.methods.actor_critic.normalisation import GOOD, good_paths, training_model
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.context import Context
@@ -36,8 +36,8 @@ def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, floa
     def note(tried: Candidate) -> None:
         best[:] = sorted([*best, tried], key=_cost_when_it_works)[:_RIVALS]
 
-    if model.is_endless:
-        return [_without_a_clock(context, local, start.ideal is not None and not start.is_exact)]
+    if model.is_episodic:
+        return _of_episodes(context, start)
     if start.plan is None:
         return [demonstration(local)]
     warm_up = TrajectoryStage(context, TrajectoryOptimisation(), note)
@@ -50,19 +50,26 @@ def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, floa
     return [first, *(each for each, gap in zip(others, apart, strict=True) if gap > _APART)]
 
 
-def _without_a_clock(context: Context, local: Scored, is_planned: bool) -> tuple[Rollouts, float]:
-    """The better of that policy and the plans, whose manoeuvres no linear one could follow."""
+def _of_episodes(context: Context, start: Result) -> list[tuple[Rollouts, float]]:
+    """The best way to go on, and the best way to stop, among that result and the plans.
+
+    The plans have clocks, and so show manoeuvres that no linear policy without one could make.
+    """
     model, seed = training_model(context.model), context.options.seed
-    simulators = [policy_simulator(model, local.policy)]
-    if is_planned:  # They are found again if the solve was resumed.
+    simulators = [policy_simulator(model, start.best.policy)]
+    if start.ideal is not None and not start.is_exact:  # A resumed solve finds its plans again.
         effort = TrajectoryOptimisation().effort(context.model)
         guides = context.shared.guides or find_guides(context, effort)
         simulators += [_following(model, guide.tracker) for guide in guides]
-    starts = context.starts()
-    costs = [rollout(each, starts, (seed, "score"), context.scales).costs for each in simulators]
-    usual = [float(each.quantile(GOOD, interpolation="lower")) for each in costs]
-    best = usual.index(min(usual))
-    return good_paths(simulators[best], context.scales, usual[best], seed)
+    best: dict[bool, tuple[float, Simulator]] = {}
+    for simulator in simulators:
+        paths = rollout(simulator, context.starts(), (seed, "score"), context.scales)
+        usual = float(paths.costs.quantile(GOOD, interpolation="lower"))
+        stops = bool(stop_times(model, paths).isfinite().double().mean() > GOOD)
+        if stops not in best or usual < best[stops][0]:
+            best[stops] = usual, simulator
+    ways = sorted(best.values(), key=lambda way: way[0])
+    return [good_paths(simulator, context.scales, usual, seed) for usual, simulator in ways]
 
 
 def _following(model: Model, tracker: Candidate) -> Simulator:

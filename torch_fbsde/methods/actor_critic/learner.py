@@ -39,7 +39,6 @@ _LARGEST_GRADIENT = 100.0  # Gradients are clipped at this multiple of their rec
 _SATURATED = 0.3  # the weight of states at which the control is at a limit
 _JUMPING = 0.25  # The fraction of the paths that get one kick, to explore.
 _KICK = 1.5  # Its size, in deviations of the states.
-_LARGEST_TILT = 4.0  # Under an aversion, no step weighs more than exp of this.
 _MOST_CONTINUED = 0.5  # of a round's paths
 
 
@@ -184,15 +183,18 @@ class Learner:
         )
         last, last_gradient = self._sampler.terminal(episodes.states[-1])
         last = last.where(episodes.live[-1], 0.0)
-        self.fit.admit(knots, to_go(join(torch.cat([episodes.costs, last[None]]))))
+        self.fit.admit(knots, returns := to_go(join(torch.cat([episodes.costs, last[None]]))))
         values, gradients, sizes = self.fit.evaluate(knots, episodes.states, episodes.inputs)
         if not model.is_endless or pace is None:
             values[-1], gradients[-1] = last, last_gradient
         values = values.where(episodes.live, 0.0)
-        errors, tilts = self._errors(episodes, values, 0.0 if pace is None else model.aversion)
-        targets = self._targets(episodes, values, errors, gradients, sizes, pace is None)
+        martingale = self._martingale(episodes, gradients, sizes)
+        targets = self._targets(episodes, values, martingale, pace is None)
+        if model.aversion:  # |Z|² feeds on itself, but no value exceeds that of the dearest path.
+            targets = targets.minimum(returns.amax(1, keepdim=True))
         if pace is not None:
             later = self._sampler.at_stops(episodes, gradients) if model.stopping else gradients[1:]
+            tilts = (1 + model.aversion * martingale).clamp(0, 2)  # Dear outcomes weigh more.
             slopes = self._slopes(episodes, later, tilts, sizes, join(sizes[:1]).median())
             slopes, outputs = join(slopes), join(episodes.outputs)
         inputs = join(episodes.inputs)
@@ -202,8 +204,11 @@ class Learner:
         ends, live = join(episodes.states[-1:])[0], join(episodes.live.to(targets)) > 0
         if model.is_endless:
             self._ends = ends.where(live[-1].unsqueeze(-1), starts)
-        if model.stopping:
-            samples = Samples(*(part[live.flatten()] for part in samples))
+        if model.stopping:  # The first state beyond the boundary holds the value to its cost.
+            paid = join(model.stop_cost(model.times[knots, None], episodes.states)).flatten()
+            samples = samples._replace(targets=samples.targets.where(live.flatten(), paid))
+            is_shown = (live | torch.cat([live[:1], live[:-1]])).flatten()
+            samples = Samples(*(part[is_shown & samples.targets.isfinite()] for part in samples))
         rate = self._method.critic_rate * (1 if pace is None else max(pace, _SLOWEST_VALUE))
         for _ in range(_VALUE_STEPS * (4 if pace is None else 1)):
             self.fit.train(samples.draw(self._method.batch_size, generator), rate)
@@ -247,33 +252,20 @@ class Learner:
         return (-durations / (memory * durations.sum())).exp().unsqueeze(1)
 
     @staticmethod
-    def _errors(episodes: Episodes, values: Tensor, aversion: float) -> tuple[Tensor, Tensor]:
-        """The temporal differences δ (S, M), and the weights exp(θ δ) of the same shape.
-
-        Under an aversion θ the errors are (exp(θ δ) − 1) / θ, whose mean is zero at the value.
-        """
-        errors = episodes.costs + values[1:] - values[:-1]
-        if not aversion:
-            return errors, torch.ones_like(errors)
-        excess = (aversion * errors).clamp(max=_LARGEST_TILT).expm1()
-        return excess / aversion, 1 + excess * episodes.unbroken
+    def _martingale(episodes: Episodes, gradients: Tensor, sizes: Tensor) -> Tensor:
+        """(S, M): the term Z ΔW of the backward equation."""
+        return (gradients[:-1] * episodes.pushes).sum(-1).clamp(-sizes[:-1] / 2, sizes[:-1] / 2)
 
     def _targets(
-        self,
-        episodes: Episodes,
-        values: Tensor,
-        errors: Tensor,
-        gradients: Tensor,
-        sizes: Tensor,
-        whole: bool,
+        self, episodes: Episodes, values: Tensor, martingale: Tensor, whole: bool
     ) -> Tensor:
         """(S + 1, M): TD(λ) targets, with λ = exp(−dt / (td_horizon × T)), or 1 if `whole`.
 
-        The martingale term Z ΔW of the backward equation is their control variate.
+        The `martingale` is their control variate. An aversion θ adds θ |Z|² dt / 2 to the cost.
         """
-        most = sizes[:-1] / 2
-        martingale = (gradients[:-1] * episodes.pushes).sum(-1).clamp(-most, most)
-        errors = errors - (0 if whole else martingale)
+        errors = episodes.costs + values[1:] - values[:-1]
+        if not whole:
+            errors = errors - martingale * (1 - self.model.aversion / 2 * martingale)
         decay = episodes.unbroken * (1 if whole else self._decay(self._method.td_horizon))
         given = errors * episodes.unbroken, decay
         sums = self._sum.scan((torch.zeros_like(values[0]),), (), given, reverse=True)[1]

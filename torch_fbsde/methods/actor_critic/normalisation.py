@@ -81,7 +81,9 @@ def normalisation(
         spread, reach = spread.maximum(scales.state / 2), scales.control
     weights = model.discounted(t, dt)
     costs, last = model.cost(t[:, None], x[:-1], u, dt[:, None]), model.terminal(x[-1])
-    rates = torch.cat([(costs / weights[:, None]).flatten(), model.state_cost(t, scales.goal[:-1])])
+    rates = torch.cat(
+        [(costs / weights[:, None]).flatten(), model.state_cost(t, scales.goal[: len(t)])]
+    )
     ends = torch.cat([last, model.terminal(scales.goal[-1:])])
     least = [each.nan_to_num(math.inf).min().nan_to_num(0, 0, 0) for each in (rates, ends)]
     floor = to_go(torch.cat([least[0] * weights, least[1][None]]))

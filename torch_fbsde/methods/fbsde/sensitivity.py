@@ -43,9 +43,7 @@ class _Attached(Trapezoid):
 
 
 class Sensitivity:
-    """Attributes:
-    sources: The user's tensors that the value depends on.
-    """
+    """`sources` are the user's tensors that the value depends on."""
 
     def __init__(self, problem: FBSDE, value: EquationValue, options: Options) -> None:
         self._value, self._options = value, options
@@ -72,7 +70,7 @@ class Sensitivity:
         sampling = Budget(self._value.equation, options).sampling
         forward = Forward(fit.equation, options.integrator, sampling, Group())
         shift = girsanov_shift(fit.equation, fit)
-        held = shift and torch.no_grad()(lambda k, x: shift(k, x.detach()).detach())  # type: ignore[misc]
+        held = shift and torch.no_grad()(lambda k, x: shift(k, x.detach()).detach())
         noise, scheme = (
             forward.noise(len(starts), options.seed, "graph", batch),
             _Attached(fit, False, Group()),

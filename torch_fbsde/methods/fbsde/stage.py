@@ -46,7 +46,7 @@ from torch_fbsde.values.summaries import Summaries, roughness
 
 ITERATIONS = 40  # which leaves room for enough estimates after a poor beginning
 REMEDY = "Try a smaller dt, more paths= or another basis=."
-_START_SPREAD = 0.25  # of the horizon, for which starts diffuse so that early fits have a cloud
+START_SPREAD = 0.25  # of the horizon, for which starts diffuse so that early fits have a cloud
 _RIDGE = 1e-4  # The targets are noisy, and a weaker ridge lets the fit explode in two dimensions.
 _ROUNDING = 1e-12  # of a coordinate: a deviation below this is none
 _THINNEST = 0.01  # of the final deviation: the least that a frame assumes
@@ -230,7 +230,7 @@ class EquationStage(Stage[EquationState]):
     ) -> Paths:
         """Paths for a fit start from a cloud, and those for an estimate from `x0`."""
         options, equation = self.options, self.equation.under(guess)
-        spread = _START_SPREAD * options.exploration if to_fit else 0
+        spread = START_SPREAD * options.exploration if to_fit else 0
         stretch = to_fit.summaries.stretch if to_fit and to_fit.summaries else None
         forward = Forward(equation, options.integrator, self.budget.sampling, group)
         return forward.sample(count, girsanov_shift(equation, guess), spread, *key, stretch=stretch)

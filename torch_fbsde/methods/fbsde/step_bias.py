@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -14,34 +15,42 @@ from torch_fbsde.sampling.forward import Forward, MergedNoise
 from torch_fbsde.sampling.paths import Paths
 from torch_fbsde.values.equation import EquationValue, Fitted, Regridded
 
-_RATIOS = 2**0.5, 3.0  # by which the bias may fall as the step halves
+_RATIOS = 2 ** (1 / 3), 4.0  # by which the bias may fall as the step halves: orders ⅓ to 2
+_SURE = 3.0  # standard errors of a change, from which on it shows the order
 _GLANCE_PATHS = 512
 _MOST_BATCHES = 4
 
 
-def _grids(equation: Equation) -> list[Tensor]:
-    """Three grids, finest first, each with every other time of the one before.
+def _coarser(equation: Equation) -> list[Tensor] | None:
+    """Three grids, each with every other time of the one before. The first is the equation's.
 
-    The equation's own is the finest, unless its dates leave too few times to drop.
+    There are none if its dates leave too few times to drop.
     """
     times, steps = equation.times, torch.arange(equation.steps + 1, device=equation.device)
     fixed = equation.dates | (steps == equation.steps)
     since = steps - (steps * fixed).cummax(0).values
     coarse = [times[fixed | (since % stride == 0)] for stride in (2, 4)]
-    if 3 * (len(coarse[1]) - 1) <= equation.steps:
-        return [times, *coarse]
+    return [times, *coarse] if 3 * (len(coarse[1]) - 1) <= equation.steps else None
+
+
+def _finer(equation: Equation) -> list[Tensor]:
+    """The same, of which the last is the equation's."""
+    times = equation.times
     quarters = times[:-1, None] + equation.dt[:, None] * times.new_tensor([0, 0.25, 0.5, 0.75])
     finest = torch.cat([quarters.flatten(), times[-1:]])
     return [finest, finest[::2], times]
 
 
-def _ratio(first: Estimate, second: Estimate) -> float:
-    """By how much the bias falls as the step halves: 2, unless two changes show otherwise."""
-    if first.mean * second.mean <= 0:
-        return 2.0
-    low = (abs(second.mean) - second.stderr) / (abs(first.mean) + first.stderr)
-    high = (abs(second.mean) + second.stderr) / max(abs(first.mean) - first.stderr, 1e-300)
-    return min(max(min(max(2.0, low), high), _RATIOS[0]), _RATIOS[1])
+def _ratios(first: Estimate, second: Estimate) -> list[float]:
+    """By how much the bias falls as the step halves, by two changes: least, likeliest and most.
+
+    Where the changes are lost in their noise, the bias is too, and its order hardly matters.
+    """
+    if abs(first.mean) <= _SURE * first.stderr:
+        return [2.0] * 3
+    ratio = second.mean / first.mean
+    error = math.hypot(second.stderr, ratio * first.stderr) / abs(first.mean)
+    return [min(max(ratio + k * error, _RATIOS[0]), _RATIOS[1]) for k in (-1, 0, 1)]
 
 
 class StepBias:
@@ -61,7 +70,7 @@ class StepBias:
     ) -> None:
         self._value, self._refit = value, refit
         self._integrator, self._scheme, self._seed = integrator, scheme, seed
-        self._grids = _grids(value.equation)
+        self._grids = _coarser(value.equation) or _finer(value.equation)
         self._is_finest = self._grids[0] is value.equation.times
         self._refitted: dict[int, EquationValue] = {}  # by the number of grid times
 
@@ -96,13 +105,24 @@ class StepBias:
         return abs(change.mean) + 2 * change.stderr <= limit
 
     def measure(self, paths: int, precision: float) -> Estimate:
-        """The value on the equation's grid less its limit, from batches of so many `paths`."""
-        batches = []
-        for batch in range(_MOST_BATCHES):
-            batches.append(self._samples(self._grids, paths // 2 * 2, batch))
-            first, second = torch.cat(batches, 1)
-            of_finest = first / (_ratio(Estimate.of(first), Estimate.of(second)) - 1)
-            bias = Estimate.of(of_finest + (0 if self._is_finest else first + second))
-            if bias.stderr <= max(precision, abs(bias.mean) / 5):
-                break
+        """The value on the equation's grid less its limit, from batches of so many `paths`.
+
+        Coarser grids can show that a bias is small, but not how fast a larger one will fall.
+        """
+        bias = self._extrapolated(self._grids, paths, precision)
+        if self._is_finest and abs(bias.mean) > precision:
+            return self._extrapolated(_finer(self._value.equation), paths, precision)
         return bias
+
+    def _extrapolated(self, grids: list[Tensor], paths: int, precision: float) -> Estimate:
+        """The bias, whose error includes that of its order."""
+        batches, is_finest = [], grids[0] is self._value.equation.times
+        for batch in range(_MOST_BATCHES):
+            batches.append(self._samples(grids, paths // 2 * 2, batch))
+            first, second = torch.cat(batches, 1)
+            least, ratio, most = _ratios(change := Estimate.of(first), Estimate.of(second))
+            mean, error = Estimate.of(first / (ratio - 1) + (0 if is_finest else first + second))
+            error = math.hypot(error, change.mean * (1 / (least - 1) - 1 / (most - 1)) / 2)
+            if error <= max(precision, abs(mean) / 5):
+                break
+        return Estimate(mean, error)

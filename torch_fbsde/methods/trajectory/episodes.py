@@ -50,8 +50,9 @@ class EpisodeStage(Stage[EpisodeState]):
         return EpisodeState()
 
     def restore(self, stored: dict[str, Any], start: Result | None) -> EpisodeState:
-        own = {"best": self.context.restored(stored["best"], False)}
-        return EpisodeState(**stored | own | {"progress": Progress(stored["progress"])})
+        own: dict[str, Any] = {"best": self.context.restored(stored["best"], False)}
+        own["progress"] = Progress(stored["progress"])
+        return EpisodeState(**(stored | own))
 
     def result(self, state: EpisodeState) -> Result:
         return Result(

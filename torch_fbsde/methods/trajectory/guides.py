@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,15 +15,19 @@ from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.stretched import Stretched
+from torch_fbsde.models.structure import probes
 from torch_fbsde.models.unstopped import Unstopped
 from torch_fbsde.planning.lq_approximation import LQApproximation
-from torch_fbsde.planning.multi_start import Effort
+from torch_fbsde.planning.multi_start import SAME, Effort
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.search import find_plans, planner_of
+from torch_fbsde.planning.search import find_plans, planner_of, replan
+from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.problems.free import Free
 
 _LONGEST = 1000  # steps of an infinite horizon that are planned
+_BACK_OFFS = (1.0, 2.0, 3.0, 4.0)  # in deviations of a constraint under the plan's feedback
+_LADDER = (8, 16, 32, 64, 128, 256)  # the steps at which a system with its own step tries to stop
 _GUESS = 1 / 3  # of the grid: when a path is first taken to stop
 
 
@@ -38,10 +43,26 @@ class Guide(NamedTuple):
 def find_guides(context: Context, effort: Effort) -> list[Guide]:
     model = context.model
     steps = min(model.steps, _LONGEST) if model.is_endless else model.steps
-    found = [_guide(context, effort, steps, False)]
-    if model.stopping and not context.clock.is_late():
-        found += [_guide(context, effort, k, True) for k in _arrivals(context, effort, steps)]
-    return [guide for guide in found if guide]
+    found = list(_guides(context, effort, steps, False))
+    if model.stopping is None or (found and _beats_stopping(context, found[0].plan, steps)):
+        return found
+    for arrival in _arrivals(context, effort, steps):
+        if not (found and context.clock.is_late()):
+            found += _guides(context, effort, arrival, True)
+    return found
+
+
+def _beats_stopping(context: Context, plan: Plan, steps: int) -> bool:
+    """Whether going on costs no more than the cheapest steps and stop that are seen anywhere."""
+    model, (_, x, u, _) = context.model, probes(context.model, context.scales)
+    x, u = torch.cat([x[0], plan.states[:-1]]), torch.cat([u[0], plan.controls])
+    t, dt = model.times[: steps + 1], model.dt[:steps]
+    rate, paid = (
+        each.nan_to_num(math.inf).min()
+        for each in (model.cost(t[0], x, u, dt[0]) / dt[0], model.stop_cost(t[0], x))
+    )
+    least = (rate * model.discounted(t[:-1], dt)).cumsum(0) + model.discounted(t[1:], paid)
+    return plan.cost <= float(least.min()) + SAME * plan.unit * context.scales.cost
 
 
 def _best_plan(context: Context, effort: Effort, program: Program) -> Plan | None:
@@ -52,6 +73,8 @@ def _best_plan(context: Context, effort: Effort, program: Program) -> Plan | Non
 def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
     """The grid steps around the time at which the best plan with a free horizon stops."""
     model, times = context.model, context.model.times[: steps + 1] - context.model.times[0]
+    if has_own_step(model.transition.dynamics):  # Its steps may not stretch.
+        return sorted({min(k, steps) for k in _LADDER})
     guess = Unstopped(model, math.ceil(_GUESS * steps), True)
     length = float(times[guess.steps])
     stretched = Stretched(guess, Free(length, float(times[1]) / 2, 1.001 * float(times[-1])))
@@ -64,12 +87,20 @@ def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
     return sorted({min(max(k, 1), steps) for k in around})
 
 
-def _guide(context: Context, effort: Effort, steps: int, arrives: bool) -> Guide | None:
+def _guides(context: Context, effort: Effort, steps: int, arrives: bool) -> Iterator[Guide]:
+    """The best plan. If that runs along a boundary, also ones that keep further from it."""
     model = Unstopped(context.model, steps, arrives)
     program = Program(model, measure(model), context.clock.is_late)
-    if (plan := _best_plan(context, effort, program)) is None:
-        return None
-    approximation = LQApproximation(planner_of(program), plan)
-    tracker = blanks.linear(model, blanks.local_value(model, Chebyshev(2), context.options.seed))
-    write_tracker(approximation, approximation.feedback(), tracker)
-    return Guide(plan, program.scales, tracker, arrives)
+    plan, rows = _best_plan(context, effort, program), program.constraint_rows
+    for back_off in (*_BACK_OFFS, None):
+        if plan is None or not plan.is_solvable:
+            return
+        approximation = LQApproximation(planner_of(program), plan)
+        tracker = blanks.linear(model, blanks.local_value(model, Chebyshev(2), 0))
+        write_tracker(approximation, feedback := approximation.feedback(), tracker)
+        yield Guide(plan, program.scales, tracker, arrives)
+        if back_off is None or arrives or not (model.is_random and plan.presses(rows)):
+            return
+        margins = torch.zeros_like(plan.multipliers)
+        margins[:, rows] = back_off * feedback.spreads[:, rows] * (program.prices[:, 0, rows] == 0)
+        plan = replan(program.tightened(margins.nan_to_num(0, 0, 0)), plan)

@@ -187,8 +187,8 @@ class TrajectoryStage(Stage[TrajectoryState]):
                 write_averse(approximation, candidate),
                 context.shared.is_regulator,
             )
-            state.is_hopeless = is_exact and not is_finite
-            if is_finite and (self._keep(state, plan, candidate) or is_exact):
+            state.is_hopeless = context.shared.is_gaussian and not is_finite
+            if state.is_hopeless or is_finite and (self._keep(state, plan, candidate) or is_exact):
                 return
         feedback = approximation.feedback() if self._tracks_first else None
         if feedback and (self._track(state, approximation, feedback, held) or held):

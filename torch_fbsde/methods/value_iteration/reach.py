@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 
 import torch
@@ -44,9 +45,7 @@ def with_a_domain(problem: ControlProblem, context: Context) -> ControlProblem:
         extent = (seen[1] - seen[0]).maximum(width / 4)
         wanted = seen.mean(0) + sides * (0.5 + _ROOM) * extent
         wanted = torch.where(sides * (seen - box) > 0, wanted + sides * width / 4, wanted)
-        wanted = _defined(model, wanted, inner)
-        if _has_stops(model, box) and not _has_stops(model, wanted):  # They may yet be reached.
-            wanted = torch.where(sides * (wanted - box) > 0, wanted, box)
+        wanted = _keeping_stops(model, box, _defined(model, wanted, inner))
         box, moved = wanted, (wanted - box).abs() / width
         if moved.max() < _SETTLED:
             break
@@ -74,6 +73,17 @@ def _has_stops(model: Model, box: Tensor) -> bool:
     return bool(
         model.has_stopped(model.times[[0, model.steps // 2, -1], None], x.expand(3, -1, -1)).any()
     )
+
+
+def _keeping_stops(model: Model, box: Tensor, wanted: Tensor) -> Tensor:
+    """`wanted`, but for the sides without which no path could stop, as a finer solve's may."""
+    if not _has_stops(model, box) or _has_stops(model, wanted):
+        return wanted
+    for place in itertools.product(range(2), range(model.state_dim)):
+        moved = box.clone()
+        moved[place] = wanted[place]
+        box = moved if _has_stops(model, moved) else box
+    return box
 
 
 def _with_stops(model: Model, box: Tensor) -> Tensor:
