@@ -45,6 +45,7 @@ nav:
   - Guides:
       - own-system.md
       - time.md
+      - episodes.md
       - methods.md
       - constraints.md
       - simulators.md

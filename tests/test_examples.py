@@ -11,6 +11,7 @@ from benchmarks.episodes import mean_return
 from benchmarks.tasks.equations import put_by_tree
 from tests.commands import ROOT
 from tests.references import black_scholes
+from tests.test_barriers_and_greeks import knocked_out
 
 PAGES = [
     page
@@ -24,6 +25,7 @@ COSTS = {
     "bases.md": 65.28,
     "coming-from.md": 65.30,
     "constraints.md": 3.936,
+    "episodes.md": 0.8988,
     "fbsde.md": 0.762,
     "first-steps.md": 81.55,
     "gradients.md": 67.23,
@@ -90,6 +92,31 @@ def test_portfolio():
     names = example("portfolio")
     assert names["share"] == pytest.approx(0.5, abs=0.01)
     assert names["solution"].cost == pytest.approx(math.exp(-2 * 0.035) / 2, rel=0.002)
+
+
+@pytest.mark.slow
+def test_soft_landing():
+    """Dynamic programming on a fine grid gives 9.425."""
+    solution = example("soft_landing")["solution"]
+    assert solution.converged and solution.cost == pytest.approx(9.425, rel=0.03)
+
+
+@pytest.mark.slow
+def test_balance_for_ever():
+    """Value iteration on a fine grid gives 30.36."""
+    solution = example("balance_for_ever")["solution"]
+    assert solution.converged and solution.cost == pytest.approx(30.36, rel=0.03)
+
+
+@pytest.mark.slow
+def test_barrier_option():
+    names = example("barrier_option")
+    down, level, up = (knocked_out(spot) for spot in (99.9, 100, 100.1))
+    vega = (knocked_out(100, 0.201) - knocked_out(100, 0.199)) / 0.002
+    assert names["price"].item() == pytest.approx(level, rel=0.01)
+    assert names["delta"].item() == pytest.approx((up - down) / 0.2, rel=0.01)
+    assert names["gamma"].item() == pytest.approx((up + down - 2 * level) / 0.01, abs=1e-3)
+    assert names["vega"].item() == pytest.approx(vega, rel=0.05)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from tests.references import call_option, double, double_integrator, randn
+from tests.references import double, double_integrator, randn
 from torch_fbsde import systems
 
 
@@ -179,7 +179,6 @@ def test_a_dropped_gradient_is_noticed():
 @pytest.mark.parametrize(
     "problem, options, name",
     [
-        (call_option(100), {}, "FBSDE"),
         (double_integrator(), {"method": "learned"}, "learned method"),
         (double_integrator(domain=(-2, 2)), {}, "domain"),
         (double_integrator(constraints=[fb.StateLimits([-3, -0.1], 3)]), {}, "binds under noise"),

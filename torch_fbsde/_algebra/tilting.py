@@ -36,8 +36,9 @@ def points_around(mean: Tensor, factor: Tensor) -> Tensor:
 
 
 def certainty_equivalent(values: Tensor, aversion: float) -> Tensor:
-    """(...) from the `values` (..., 1 + 2 p) at the `points_around`."""
+    """(...) from the `values` (..., 1 + 2 p) at the `points_around`. At θ = 0 it is the mean."""
     channels, highest = values.shape[-1] // 2, values.amax(-1)
-    powers, spread = (aversion * (values - highest.unsqueeze(-1))).exp(), max(channels, 3)
-    mean = ((spread - channels) * powers[..., 0] + powers[..., 1:].sum(-1) / 2) / spread
-    return highest + (mean + 1e-300).log() / aversion
+    terms = (aversion * (values - highest.unsqueeze(-1))).exp() if aversion else values
+    spread = max(channels, 3)
+    mean = ((spread - channels) * terms[..., 0] + terms[..., 1:].sum(-1) / 2) / spread
+    return highest + (mean + 1e-300).log() / aversion if aversion else mean

@@ -28,11 +28,11 @@ def crossing(equation: Equation, step: int, x: Tensor, following: Tensor) -> Cro
     (t, later), dt = equation.times[step : step + 2], equation.dt[step]
     first, last = equation.margin(t, x), equation.margin(later, following)
     is_inside = (first > 0) & (last > 0)
-    share = (first / (first + last.abs() + 1e-300)).clamp(0, 1)
+    share = first.clamp(min=0) / (first.abs() + last.abs() + 1e-100)
     when, wall = t + share * dt, x.lerp(following, share.unsqueeze(-1))
     for _ in range(_PROJECTIONS):
         margin, way, across = _across(equation, when, wall)
-        length = margin / (across.square() + 1e-300)
+        length = margin / (across.square() + 1e-100)
         # A wall that is further than the noise reaches in a step does not matter.
         is_near = (first > 0) & (margin.abs() < 6 * across * dt.sqrt())
         wall = wall - length.where(is_near, 0.0).unsqueeze(-1) * way

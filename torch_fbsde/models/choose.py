@@ -22,6 +22,8 @@ def model_of(problem: ControlProblem, device: torch.device | str = "cpu") -> Mod
         return Model(problem, device)
     if isinstance(dynamics, Simulation) or problem.integrator != "euler" or problem.risk_aversion:
         return Model(problem, device)
+    if problem.stop is not None:  # The value jumps at a stop, so its policy scans the controls.
+        return Model(problem, device)
     if problem.constraints and problem.domain is not None:  # They then become part of the cost.
         return Model(problem, device)
     model = AffineModel(problem, device)

@@ -129,6 +129,11 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
         model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], uncontrolled])
     )
     cost = max(least_cost, float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()))
+    if model.stopping:  # To stop saves all that it would cost to stay.
+        staying = model.discounted(model.times[:-1], model.dt).sum() * model.state_cost(t, x0)
+        saved = staying + model.terminal(x0) - model.stop_cost(t, x0)
+        least_cost = max(least_cost, float(saved.abs().nan_to_num(0, 0, 0)))
+        cost = max(cost, least_cost)
     if steering and model.is_black_box and not unavoidable.any():
         cost = least_cost  # At an equilibrium, an engine's rounding would set the size.
     if isinstance(model, AffineModel) and (cost or not model.constraints.size):

@@ -47,6 +47,7 @@ class MinimisingPolicy(ValuedPolicy):
     """
 
     aversion = 0.0
+    weighs_noise = False  # whether even noise that the control does not change moves its choice
     TABLES = ("starts", "durations", "scan", "spacings", "reaches", "fractions")
     starts: Tensor  # (N + 1, m): for the step into each grid time
     durations: Tensor  # (N + 1,): of that step, discounted
@@ -69,7 +70,7 @@ class MinimisingPolicy(ValuedPolicy):
         """`penalty` is for constraints on the controls, of which the value knows nothing."""
         super().__init__(value, transition, cost.control_weight, limits)
         self.cost, self.penalty, self._origin = cost, penalty, origin
-        self.aversion = aversion
+        self.aversion, self.weighs_noise = aversion, bool(aversion)
         for name in self.TABLES:
             self.register_buffer(name, tables[name])
 
@@ -109,11 +110,10 @@ class MinimisingPolicy(ValuedPolicy):
         if frames.slope_reach is not None:  # Outside its box, the policy acts as at the edge.
             mean = mean + frames.centre[0] + frames.inset(frames(0, x)) / frames.whitening[0] - x
         factor = None
-        if transition.noise_reads_control or self.aversion:
+        if transition.noise_reads_control or self.weighs_noise:
             factor = transition.noise_factor(t, states, u, dt)
-        return rows_of(self.durations, following) * rate + self.value.expected(
-            following, mean, factor, self.aversion
-        )
+        later = self.value.expected(following, mean, factor, self.aversion, self.weighs_noise)
+        return rows_of(self.durations, following) * rate + later
 
     def _round(
         self,
@@ -142,7 +142,8 @@ class MinimisingPolicy(ValuedPolicy):
         )
 
     def structure(self) -> str:
-        return f"{super().structure()} {[len(getattr(self, name)) for name in self.TABLES[2:]]}"
+        sizes = [len(getattr(self, name)) for name in self.TABLES[2:]]
+        return f"{super().structure()} {sizes} {self.weighs_noise}"
 
     def fingerprint(self) -> Tensor:
         """How the objective varies with u at the probes, by which loading knows the problem."""
@@ -161,7 +162,8 @@ class MinimisingPolicy(ValuedPolicy):
             own |= {f"penalty.{name}": getattr(self.penalty, name) for name in Penalty.TABLES}
         own["probe.objective"] = self.fingerprint()
         record = super().record().plus(own)
-        return Record("minimising", record.header | {"aversion": self.aversion}, record.tensors)
+        header = record.header | {"aversion": self.aversion, "weighs_noise": self.weighs_noise}
+        return Record("minimising", header, record.tensors)
 
 
 def _best(objective: Callable[[Tensor], Tensor], tried: Tensor, fuel: Tensor | None) -> Tensor:

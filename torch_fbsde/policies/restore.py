@@ -116,6 +116,7 @@ def _minimising(
         penalty,
         float(archive.header.get("aversion", 0)),
     )
+    policy.weighs_noise |= bool(archive.header.get("weighs_noise"))
     if not archive.matches("probe.objective", policy.fingerprint()):
         raise ValueError(
             f"The dynamics, cost or constraints differ from those that {archive.path} was solved "

@@ -140,17 +140,23 @@ class ValueFunction(Value):
         return self.basis.combine(self.inputs(step, x), Row(self.coefficients, step))
 
     def expected(
-        self, step: Tensor, mean: Tensor, factor: Tensor | None, aversion: float = 0.0
+        self,
+        step: Tensor,
+        mean: Tensor,
+        factor: Tensor | None,
+        aversion: float = 0.0,
+        is_careful: bool = False,
     ) -> Tensor:
         """(...): E v(mean + factor ε), for `mean` (..., n) and a `factor` (..., n, p) or none.
 
-        Under an `aversion` to risk, it is the certainty equivalent.
+        Under an `aversion` to risk, it is the certainty equivalent. One that `is_careful` takes
+        three points along each noise channel in place of two.
         """
         if factor is None:
             return self.at(step, mean)
         if aversion and self.basis.is_quadratic:
             return tilted(self.jet(step, mean), unexpanded(factor), aversion)[0].value
-        if aversion:
+        if is_careful and not self.basis.is_quadratic:
             values = self.at(
                 step.unsqueeze(-1) if step.dim() else step, points_around(mean, factor)
             )

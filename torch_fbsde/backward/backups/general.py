@@ -8,11 +8,14 @@ from torch import Tensor
 
 from torch_fbsde._native import Loop, Rows, SharedRecording
 from torch_fbsde.backward.backups.control import ControlBackup
+from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.sampling.paths import Cloud
 
 
 class GeneralOneStep(ControlBackup):
     """The step's cost under the policy, plus the expected value after it. It holds at any point."""
+
+    policy: MinimisingPolicy
 
     @functools.cached_property
     def _backup(self) -> Loop:
@@ -36,7 +39,10 @@ class GeneralOneStep(ControlBackup):
             cost = cost + model.discounted(t, dt) * self.penalty(t, x, u)
         factor = model.noise_factor(t, x, dt, u) if self._noisy else None
         return (
-            cost + self.value.expected(step + 1, model.step(t, x, u, dt), factor, model.aversion),
+            cost
+            + self.value.expected(
+                step + 1, model.step(t, x, u, dt), factor, model.aversion, self.policy.weighs_noise
+            ),
         )
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:

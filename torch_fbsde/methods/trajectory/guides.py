@@ -25,7 +25,7 @@ from torch_fbsde.planning.search import find_plans, planner_of, replan
 from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.problems.free import Free
 
-_LONGEST = 1000  # steps of an infinite horizon that are planned
+_LONGEST = (1000, 100)  # steps of an infinite horizon that are planned, and those of a black box
 _BACK_OFFS = (1.0, 2.0, 3.0, 4.0)  # in deviations of a constraint under the plan's feedback
 _LADDER = (8, 16, 32, 64, 128, 256)  # the steps at which a system with its own step tries to stop
 _GUESS = 1 / 3  # of the grid: when a path is first taken to stop
@@ -42,7 +42,7 @@ class Guide(NamedTuple):
 
 def find_guides(context: Context, effort: Effort) -> list[Guide]:
     model = context.model
-    steps = min(model.steps, _LONGEST) if model.is_endless else model.steps
+    steps = min(model.steps, _LONGEST[model.is_black_box]) if model.is_endless else model.steps
     found = list(_guides(context, effort, steps, False))
     if model.stopping is None or (found and _beats_stopping(context, found[0].plan, steps)):
         return found

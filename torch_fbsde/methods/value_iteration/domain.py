@@ -33,6 +33,7 @@ _SPLINE_NUMBERS = 2e7  # for all steps together, which bounds the size of a file
 _BENT_SHARE = 2.4  # times the splines of the others, for a coordinate in which the dynamics bend
 _FINE_SPLINE = 48  # per axis. The ends of such a spline can only rise (see `GridDesign`),
 _SPLINE_REACH = 1.2  # so it may continue this far. Other fits are constant beyond the box.
+_LEAST_SPLINES = 24  # per axis, however coarse the steps are
 _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the state
 _SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
 _SCAN = 8  # controls that a general policy tries first, for each that the problem has,
@@ -93,6 +94,7 @@ class Domain:
         tables["reaches"] = rounds * reach.new_tensor([[_SCAN], [1]])
         own = penalty if penalty and penalty.reads_control else None
         policy = minimising_policy(self.fitted, value, own, **tables, fractions=reach.new_ones(1))
+        policy.weighs_noise |= bool(_noise_across(model, self.box).any())
         return Candidate(model, value, policy, penalty=penalty)
 
     def _typical(self) -> Tensor:
@@ -161,4 +163,25 @@ def _default_basis(model: Model, box: Tensor) -> nn.Module:
         bend = ((plus + minus - 2 * centre) / (box[1] - box[0])).abs().nan_to_num(1).amax((0, 2))
         shares = torch.where(bend.cpu() > 1e-12, _BENT_SHARE, 1.0)
     unit = (min(_SPLINE_FEATURES[dim], _SPLINE_NUMBERS / model.steps) / shares.prod()) ** (1 / dim)
-    return Spline((unit * shares).round().clamp(min=6).long().tolist())
+    return spline_within_noise(model, box, unit * shares)
+
+
+def spline_within_noise(model: Model, box: Tensor, counts: Tensor) -> Spline:
+    """With about these `counts` (n,), but no finer than a step's noise across a stop's boundary.
+
+    The value jumps there. A policy that saw the jump sharply would aim at it, whatever the noise.
+    """
+    most = ((box[1] - box[0]) / _noise_across(model, box)).clamp(min=_LEAST_SPLINES).to(counts)
+    sizes = counts.minimum(most).round().clamp(min=6).long().tolist()
+    return Spline(sizes, learn=bool((counts <= most).all()))
+
+
+def _noise_across(model: Model, box: Tensor) -> Tensor:
+    """(n,): a typical step's noise in each state on which stopping depends, and 0 in the others."""
+    if model.stopping is None:
+        return torch.zeros_like(model.x0)
+    x, t = points_within(box, 64), model.times[0]
+    nudged = model.stopping.margin(t, x + (box[1] - box[0]).diag().unsqueeze(1) / 100)
+    matters = (nudged - model.stopping.margin(t, x)).nan_to_num(0).any(1)
+    noise = model.noise_factor(t, x, model.dt[0]).norm(dim=-1).expand_as(x)
+    return matters * noise.nan_to_num(0).median(0).values

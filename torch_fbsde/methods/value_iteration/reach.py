@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
-from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.value_iteration.domain import spline_within_noise
 from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.methods.value_iteration.stage import ValueIterationStage
 from torch_fbsde.models.base import Model, points_within
@@ -59,7 +59,9 @@ def _over(problem: ControlProblem, box: Tensor) -> ControlProblem:
 def _coarse_paths(problem: ControlProblem, outer: Context, starts: Tensor) -> Tensor:
     """(P, n): the states that they visit."""
     model, seed = model_of(problem, outer.model.device), outer.options.seed
-    basis = Spline(min(round(_FEATURES ** (1 / model.state_dim)), _MOST_PER_AXIS))
+    counts = torch.full((model.state_dim,), min(_FEATURES ** (1 / model.state_dim), _MOST_PER_AXIS))
+    assert model.domain is not None
+    basis = spline_within_noise(model, model.domain, counts.double())
     options = Options(seed, basis=basis, device=model.device)
     stage = ValueIterationStage(
         Context(model, options, Group(), outer.scales), ValueIteration(), 1, None
