@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable
 
 import torch_fbsde as fb
-from benchmarks import borrowed, control, equations, layers, noisy, rl, simulators, speed
+from benchmarks import borrowed, control, endings, equations, layers, noisy, rl, simulators, speed
 from benchmarks.page import with_tables
 
 _DOCS = control.ROOT / "docs"
@@ -26,6 +26,7 @@ _PARTS = [
     noisy.noisy,
     noisy.noisy_pendulums,
     noisy.swing_ups,
+    endings.endings,
     control.bases,
     equations.equations,
     equations.exercise,

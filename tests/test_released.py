@@ -1,6 +1,6 @@
 """What released versions stored still loads and resumes.
 
-Each folder of data/v1, v2, v3 and 73de737 is one run of the training script: its config, an early
+Each folder of data/v1 to v4 and 73de737 is one run of the training script: its config, an early
 checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1, and
 the last are named after the commit that wrote them.
 """
@@ -29,6 +29,7 @@ def test_every_kind_of_run_is_kept():
     assert first == {"local", "tracking", "spline", "learned", "fbsde"}
     assert second == first | {"constrained", "minimising", "network"}
     assert third == {"exercise", "coupled", "chain", "free-rk4", "initial-control"}
+    assert {run.name for run in RUNS if run.parent.name == "v4"} == {"barrier", "endless"}
     latest = [run for run in RUNS if run.parent.name == "73de737"]
     kinds = {"local", "tracking", "linear", "learned", "wide", "initial_control", "fbsde"}
     assert {metrics(run)["kind"] for run in latest} == kinds
