@@ -31,6 +31,7 @@ def test_a_down_and_out_call(dt, allowed, tmp_path):
     assert solution.value(0.31, [[89.0], [90.0]]).tolist() == [0, 0]
 
 
+@pytest.mark.slow
 def test_poissons_equation_in_a_disc():
     """v = x + (1 − |x|²) / 2 has ½ Δv = −1, and is x on the circle."""
 

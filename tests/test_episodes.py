@@ -107,6 +107,7 @@ def test_more_states_are_learned(horizon):
     assert solution.converged and solution.cost == pytest.approx(home_cost(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_constraints_hold_until_the_stop():
     """The floor lies on the boundary, so only a path that has stopped is ever below it."""
     floor = [fb.StateLimits(lower=[0.0])]
@@ -157,6 +158,7 @@ def test_an_endless_environment_is_truncated():
     ]
 
 
+@pytest.mark.slow
 def test_value_iteration_finds_the_same_fixed_point():
     line = Linear([[0.5]], [[1]], [[0.5]])
     problem = fb.ControlProblem(line, fb.QuadraticCost(1, 1), [1], math.inf, 0.05, discount=1)

@@ -110,6 +110,7 @@ def test_a_saved_controller_keeps_its_horizon(tmp_path):
     assert fb.simulate(problem, again).states[-1].abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_from_yaml_and_resumed(command, tmp_path):
     system = {
         "_target_": "torch_fbsde.ControlProblem",

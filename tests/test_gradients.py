@@ -213,7 +213,7 @@ def test_a_floor_that_binds():
     assert float(slope) == pytest.approx(-37, abs=1e-3)
 
 
-@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+@pytest.mark.parametrize("integrator", ["euler", pytest.param("rk4", marks=pytest.mark.slow)])
 def test_constraints_match_finite_differences(integrator):
     def figures(theta):
         mass, speed, goal = theta

@@ -118,7 +118,9 @@ def swing_up():
     return fb.solve(fb.systems.pendulum(dt=0.1).replace(integrator="rk4", discount=0.2))
 
 
-@pytest.mark.parametrize("name", ["law.safetensors", "law.pt2"])
+@pytest.mark.parametrize(
+    "name", ["law.safetensors", pytest.param("law.pt2", marks=pytest.mark.slow)]
+)
 def test_files_keep_the_integrator(swing_up, name, tmp_path):
     t, x, controller = double([0.3] * 5), randn(5, 2), swing_up.controller
     if name.endswith("pt2"):
@@ -139,8 +141,10 @@ def test_an_environment_steps_as_the_problem_does():
     assert steps[-1][0][:2] == pytest.approx(paths.states[-1, 0].numpy(), rel=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["wide", "learned"])
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param("wide", marks=pytest.mark.slow), pytest.param("learned", marks=pytest.mark.long)],
+)
 def test_other_methods_agree(method):
     problem = double_integrator(0.5, dt=0.1, integrator="rk4", domain=(-3, 3))
     solution, (cost, _) = fb.solve(problem, method=method), held_optimum(problem)

@@ -77,7 +77,7 @@ def test_costates_give_the_gradient_of_a_paths_cost(native, stride, native_runs,
     episodes = sampler.sample(
         starts, noise, Jumps(one.repeat(holds, 6, 1), 0 * one.repeat(holds, 6, 4))
     )
-    fitted, trust = randn(holds, 6, 4), double([1, math.inf]).repeat(holds, 6, 1)
+    fitted, trust = randn(holds, 6, 4), double([1, math.inf, 1]).repeat(holds, 6, 1)
     fitted[-1], trust[-1, :, 0] = sampler.terminal(episodes.states[-1])[1], 0
     gradients = sampler.gradients(episodes, fitted, trust)
 

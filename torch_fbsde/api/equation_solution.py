@@ -103,7 +103,7 @@ class FBSDESolution:
         self._value, self._correction, self._integrator = value, correction, integrator
         like, self._sensitivity = value.times, sensitivity
         self._shape = shape and Shape(
-            *(torch.as_tensor(part, dtype=like.dtype).to(like) for part in shape)
+            *(torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in shape)
         )
         self.value_stderr, self.history = value_stderr, history
         self.status, self.reason = Status(status), reason

@@ -29,6 +29,7 @@ COST_PATHS = AMPLE.cost_paths
 _ALL = slice(None)
 _BLOCK_NUMBERS = 20_000_000  # that one step of a block of paths may need,
 _PATH_SCRATCH = 100  # of which each path takes so many beside its matrices
+_STEPS_BETWEEN_LOOKS = 64
 _KEPT_NOISE = 200_000  # numbers. Every candidate and every problem is scored on the same few sets.
 
 
@@ -184,10 +185,17 @@ class Simulator:
                 noise = (
                     noise * torch.as_tensor(noise_scale, dtype=x.dtype, device=x.device)[..., None]
                 )
-            cloud, cost = self._in_blocks(run, x, noise := noise[:, own], live)
-            assert cloud.following is not None
-            x, live = cloud.following[-1], None if cloud.live is None else cloud.live[-1]
-            yield cloud, cost, noise
+            # Short runs spare the steps after all paths have stopped.
+            length = _STEPS_BETWEEN_LOOKS if model.stopping else len(run)
+            for first in range(0, len(run), length):
+                part, draws = run[first : first + length], noise[first : first + length, own]
+                if live is not None and not live.any():
+                    yield self._at_rest(run[first:], x), x.new_zeros(len(x)), draws
+                    break
+                cloud, cost = self._in_blocks(part, x, draws, live)
+                assert cloud.following is not None
+                x, live = cloud.following[-1], None if cloud.live is None else cloud.live[-1]
+                yield cloud, cost, draws
 
     def _at_rest(self, run: range, x: Tensor) -> Cloud:
         """Once all paths have stopped."""
