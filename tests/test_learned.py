@@ -181,9 +181,9 @@ def test_a_budget_of_time_returns_the_best_so_far(monkeypatch):
     """Time is counted in rounds of sampling."""
     rounds, sample = [], Sampler.sample
     monkeypatch.setattr(Sampler, "sample", lambda *given: rounds.append(0) or sample(*given))
-    monkeypatch.setattr(
-        "torch_fbsde._core.clock.time", type("", (), {"perf_counter": rounds.__len__})
-    )
+    counter = type("", (), {"perf_counter": rounds.__len__})
+    monkeypatch.setattr("torch_fbsde._core.clock.time", counter)
+    monkeypatch.setattr("torch_fbsde.api.solve.time", counter)
     with pytest.warns(fb.ConvergenceWarning, match="Raise time_limit"):
         solution = fb.solve(swinging(), time_limit=128)
     assert (solution.status, solution.methods[-1]) == ("time_limit", "learned")

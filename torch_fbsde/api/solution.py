@@ -342,13 +342,16 @@ def _fresh(simulator: Simulator, starts: Tensor, seed: int) -> _Paths:
     return _Paths(paths.costs, stop_times(simulator.model, paths))
 
 
-def _simulator(problem: ControlProblem, control: Any, seed: int) -> Simulator:
+def _simulator(
+    problem: ControlProblem, control: Any, seed: int, paths: int, keeps: bool
+) -> Simulator:
     if control is None:
         raise ValueError("controller is None. Pass a function of (t, x), or 0 for no control.")
     if problem.free_horizon and isinstance(control, Controller):
         problem = problem.replace(horizon=float(control.times[-1]))
     problem.require_fixed_horizon("A policy that is no Controller")
     model = model_of(problem, control.times.device if isinstance(control, Controller) else "cpu")
+    require_room(model, paths, model.steps * keeps)
     simulator = guess_simulator(model, checked_control(model, control, "controller"))
     return simulator if callable(control) else checked(simulator, seed)
 
@@ -377,8 +380,7 @@ def evaluate(
     """
     paths = as_count("paths", paths, 4, MAX_PATHS)
     with solver_mode():
-        simulator = _simulator(problem, controller, seed)
-        require_room(simulator.model, paths)
+        simulator = _simulator(problem, controller, seed, paths, False)
         costs, _ = _fresh(simulator, paired_starts(simulator.model, paths, seed, "fresh"), seed)
         mean, error = objective(costs, simulator.model.aversion)
         return mean, error
@@ -406,7 +408,6 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
     """
     paths = as_count("paths", paths, 1, MAX_PATHS)
     with solver_mode():
-        simulator = _simulator(problem, controller, seed)
-        require_room(simulator.model, paths, simulator.model.steps)
+        simulator = _simulator(problem, controller, seed, paths, True)
         starts = paired_starts(simulator.model, paths, seed, "fresh")
         return whole_paths(simulator, starts, (seed, "fresh"))

@@ -84,7 +84,7 @@ def _verdict(
         return unfinished
     if result.is_exact:
         return check.divergence()
-    if not (plan and model.is_one_path and len(check.paths.costs) == 1):
+    if not (plan and len(check.paths.costs) == 1 and model.is_one_path):
         fault = check.divergence() or (None if unfinished else check.without_bound())
         fault = fault or _failure(ending) or unfinished or check.violation()
         return fault or _doubt(context, result, check) or _stall(ending)

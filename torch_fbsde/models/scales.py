@@ -185,7 +185,7 @@ def revised_along(
     """Those of a plan (N + 1, n), (N, m), if the present `scales` are far off.
 
     They were measured near the start, which says little of a plan that goes far. Only a plan that
-    `is_optimal` can show that one is too large.
+    `is_optimal` can show that one is too large. One that diverges at a great loss shows nothing.
     """
     at, x0, n = (model.times[:-1], states[:-1], controls, model.dt), model.x0, model.state_dim
     staying = model.cost(model.times[:-1], x0.expand_as(states[1:]), model.rest, model.dt)
@@ -196,7 +196,8 @@ def revised_along(
     is_off = seen > FAR_OFF * old
     if is_optimal:
         is_off |= (seen < old / FAR_OFF) & (seen > _ROUNDING * old)
-    if not is_off.any():
+    is_lost = changes.sum() > _ESCAPE * scales.cost and has_escaped(model, scales, states[-1])
+    if is_lost or not is_off.any():
         return None
     wander = model.noise_factor(*at[:2], model.dt, controls).square().sum(-1)
     seen[:n] += wander.expand_as(states[1:]).nan_to_num(0, 0, 0).sum(0).sqrt()
