@@ -66,6 +66,13 @@ def same(stored):
     return pytest.approx(stored, rel=1e-5) if isinstance(stored, float) else stored
 
 
+def controls_along_paths(run, stored):
+    """Those of the result in `run`, on the paths of the `stored` one."""
+    problem = build("system", yaml.safe_load((stored / "config.yaml").read_text())["system"])
+    ours, theirs = (fb.load(each / "controller.safetensors") for each in (run, stored))
+    return ours(ours.times[:-1, None], fb.simulate(problem, theirs, 64).states[:-1])
+
+
 AT_THE_CHECKPOINT = 120.6511860  # what commit 73de737 makes of its network's, with no more training
 
 
@@ -101,4 +108,9 @@ def test_checkpoint_resumes_to_the_stored_result(run, tmp_path, command):
         return
     for name in stored.keys() - {"format_version", "converged", "reason"}:
         assert resumed[name] == same(stored[name]), name
-    torch.testing.assert_close(tensors(tmp_path), tensors(run), rtol=1e-4, atol=1e-5)
+    ours, theirs = tensors(tmp_path), tensors(run)
+    if run.match("v2/constrained"):
+        # Beside a wall, gains depend on the planner's last iterate. What they do must be the same.
+        ours["gains"] = controls_along_paths(tmp_path, run)
+        theirs["gains"] = controls_along_paths(run, run)
+    torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-5)
