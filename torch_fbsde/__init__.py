@@ -7,10 +7,11 @@ from torch_fbsde import methods, rl, systems, tools
 from torch_fbsde._core.status import Status
 from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning, ProblemWarning
 from torch_fbsde.api.equation_solution import FBSDESolution
+from torch_fbsde.api.evaluate import evaluate, simulate
 from torch_fbsde.api.load import load
 from torch_fbsde.api.many import solve_many
 from torch_fbsde.api.replan import Replanner
-from torch_fbsde.api.solution import Solution, evaluate, simulate
+from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import solve
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
@@ -29,6 +30,8 @@ from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.problems.free import Free
+from torch_fbsde.problems.parameters import Hidden
+from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
@@ -59,6 +62,7 @@ __all__ = [
     "Fourier",
     "Free",
     "GradientDescent",
+    "Hidden",
     "LeastSquares",
     "Optimality",
     "Piecewise",
@@ -67,6 +71,7 @@ __all__ = [
     "Radial",
     "Regressor",
     "Replanner",
+    "Sensor",
     "Solution",
     "Spline",
     "StateLimits",

@@ -190,6 +190,17 @@ def rows_of(table: Tensor, step: Tensor | int) -> Tensor:
     return table.index_select(0, step.reshape(-1)).reshape(step.shape + table.shape[1:])
 
 
+def nearest(x: Tensor, points: Tensor, weights: Tensor) -> Tensor:
+    """(...): the index of the one of the `points` (P, d) that is nearest to `x` (..., d)."""
+    if len(points) == 1:
+        return torch.zeros_like(x[..., 0], dtype=torch.long)
+    x, points = torch.where(weights > 0, x * weights, 0.0), points * weights
+    distances = points.square().sum(-1) - 2 * matvec(points, x)
+    indices = torch.arange(len(points), dtype=x.dtype, device=x.device)
+    is_further = distances > distances.amin(-1, True)
+    return torch.where(is_further, len(points), indices).amin(-1).long()
+
+
 def outer(left: Tensor, right: Tensor) -> Tensor:
     """(..., a) and (..., b) give (..., a, b)."""
     return left.unsqueeze(-1) * right.unsqueeze(-2)

@@ -48,6 +48,8 @@ class Status(StrEnum):
     """No plan was found that meets the constraints, and nothing shows that there is none."""
     INFINITE_OBJECTIVE = enum.auto()
     """`risk_aversion` is so high that E exp(θ J) is infinite, or rests on a single path."""
+    FILTER_DIVERGED = enum.auto()
+    """A sensor's filter loses track of the state, or its uncertainty grows without bound."""
 
 
 class Verdict(NamedTuple):

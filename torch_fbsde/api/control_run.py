@@ -14,6 +14,7 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import sobol
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import AccuracyWarning, ProblemWarning, warn
+from torch_fbsde.api.controllers import controller_of, fixed_controller
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.bases.assemble import describe
@@ -25,19 +26,22 @@ from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.chain import members_of
 from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.horizon import at_bound, choose_horizon
+from torch_fbsde.methods.design import at_bound, choose_design, fixed_at, free_numbers
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
+from torch_fbsde.methods.schedule.context import context_of
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.reach import with_a_domain
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.free import HORIZON
 from torch_fbsde.values.value import Value
 
 _NOT_LEARNED = (
@@ -55,9 +59,11 @@ class ControlRun(Run):
         # The constructor has tried the functions, but they may have been edited since.
         first = model.x0.new_zeros(1, dtype=torch.long)
         model.require_deterministic(first, model.x0.expand(1, 2, -1), model.trial)
-        self._free, self._as_posed = problem.free_horizon, model
+        self._free = free_numbers(problem)
+        self._nominal = model.base if isinstance(model, Family) else model  # as it was posed
+        self._chosen: dict[str, float] = {}
         self._clock = Clock(options.time_limit, group)
-        if model.is_episodic:
+        if model.is_episodic and not problem.is_family:
             context = Context(model, options, group, None, self._clock)
             if needs_a_domain(options.method, context):
                 self.problem = with_a_domain(problem, context)
@@ -68,7 +74,7 @@ class ControlRun(Run):
         """Start afresh on this model of the problem, perhaps with another `method` than asked."""
         self.model, self.context = (
             model,
-            Context(model, self.options, self.group, scales, self._clock),
+            context_of(model, self.options, self.group, scales, self._clock),
         )
         self._measured = None if scales else self.context.scales
         parts = (self.options, self.context.clock, self.context.keeps, self.group.agree)
@@ -87,20 +93,19 @@ class ControlRun(Run):
         if not self.passes:
             self.context.shared.pass_logs = []
 
-    def _fix_horizon(self, horizon: float, scales: Scales | None) -> None:
-        self.problem, is_watched = (
-            self.problem.replace(horizon=horizon),
-            self.context.shared.pass_logs,
-        )
+    def _fix(self, chosen: dict[str, float], scales: Scales | None) -> None:
+        self.problem, self._chosen = fixed_at(self.problem, chosen), chosen
+        is_watched = self.context.shared.pass_logs
         self.begin(model_of(self.problem, self.options.device), scales=scales)
         self.context.shared.pass_logs = is_watched
 
     def state_dict(self) -> dict[str, Any]:
-        """With what planning has settled beside the plan: revised scales, and a free horizon."""
+        """With what planning has settled beside the plan: revised scales, and what was free."""
         scales = self.context.scales
         return super().state_dict() | {
             "scales": None if scales is self._measured else list(scales),
-            "horizon": float(self.model.times[-1]) if self._free else None,
+            "horizon": self._chosen.get(HORIZON),
+            "design": {name: value for name, value in self._chosen.items() if name != HORIZON},
         }
 
     @solver_mode()
@@ -109,8 +114,9 @@ class ControlRun(Run):
         if stored.get("scales"):
             *tensors, cost = stored["scales"]
             scales = Scales._make([*(each.to(self.model.device) for each in tensors), cost])
-        if stored.get("horizon"):
-            self._fix_horizon(stored["horizon"], scales)
+        horizon = {HORIZON: stored["horizon"]} if stored.get("horizon") else {}
+        if chosen := stored.get("design", {}) | horizon:
+            self._fix(chosen, scales)
         elif scales:
             self.begin(self.model, scales=scales)
         super().restore(stored)
@@ -125,15 +131,15 @@ class ControlRun(Run):
     @solver_mode()
     def step(self) -> dict[str, float]:
         """If the compiled loops prove wrong as a stage ends, the solve begins again eagerly."""
-        if self.problem.free_horizon:
+        if free_numbers(self.problem):
             members = (
                 () if isinstance(self.options.method, str) else members_of(self.options.method)
             )
             planners = (each for each in members if isinstance(each, TrajectoryOptimisation))
-            chosen = choose_horizon(
+            chosen = choose_design(
                 self.problem, self.context, next(planners, TrajectoryOptimisation())
             )
-            self._fix_horizon(chosen.horizon, chosen.scales)
+            self._fix(chosen.values, chosen.scales)
             self.context.shared.plans = chosen.plan(self.context)
         record, logs = self.loop.step(), self.context.shared.pass_logs
         if logs and not self.passes and (plan := self.loop.latest().result.plan):
@@ -171,8 +177,12 @@ class ControlRun(Run):
             policy.truncate(1)
         return policy, value.requires_grad_(False)
 
+    @solver_mode()
     def draft(self) -> Controller:
-        return Controller(self._snapshot(self.best)[0])
+        policy = self._snapshot(self.best)[0]
+        if not self.problem.is_family:  # Its slopes would take a plan at every iteration.
+            return fixed_controller(policy, self.model)
+        return controller_of(policy, self.model)
 
     @solver_mode()
     def _concluded(self, ending: Ending, unfinished: Verdict | None) -> Outcome:
@@ -198,7 +208,7 @@ class ControlRun(Run):
         return self._solution[1]
 
     def _advise(self, solution: Solution, outcome: Outcome) -> None:
-        bound, grid = at_bound(self._free, solution.horizon), ""
+        bound, grid = at_bound(self._free, self._chosen), ""
         # Coarse steps may also be why a solve failed.
         is_moot = solution.status in (Status.UNBOUNDED, Status.INFINITE_OBJECTIVE)
         is_moot |= self.model.is_endless and solution.status == Status.DIVERGED
@@ -215,6 +225,7 @@ class ControlRun(Run):
         )
         ran = [(self.loop.entries[position], rule) for position, rule in self.loop.ran]
         ran = [(entry, rule) for entry, rule in ran if not entry.is_continuation]
+        made.designed = tuple(name for name in self._free if name != HORIZON)
         made.methods = tuple(entry.name for entry, _ in ran)
         made.choices = tuple(Choice(entry.method, rule) for entry, rule in ran)
         return made
@@ -240,7 +251,7 @@ class ControlRun(Run):
 
     def _probes(self) -> tuple[Tensor, Tensor, Tensor]:
         """Steps (64, 1), and states (64, 8, n) and controls (8, m) of several magnitudes."""
-        model = self._as_posed
+        model = self._nominal
         points = sobol(8, model.state_dim + model.control_dim).to(model.x0)
         sizes = model.x0.new_tensor([1, 0.1, 1e-2, 1e-4]).repeat(2).unsqueeze(1)
         x, u = (sizes * points).split([model.state_dim, model.control_dim], -1)
@@ -248,7 +259,7 @@ class ControlRun(Run):
         return steps, (model.x0 + x * (1 + model.x0.abs())).expand(64, -1, -1), u
 
     def fingerprint(self) -> Tensor:
-        model, (steps, x, u) = self._as_posed, self._probes()
+        model, (steps, x, u) = self._nominal, self._probes()
         t, dt = model.times[steps], model.dt[steps]
         u = model.clip(model.trial + u)
         parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt, u), model.times]
@@ -261,7 +272,12 @@ class ControlRun(Run):
         parts += [x.new_tensor([[each.risk, each.equal] for each in model.constraints.each])]
         parts += [model.start.sample(4).to(x), x.new_tensor(model.periodic)]
         parts += [box for box in (model.limits, model.domain) if box is not None]
-        parts += [x.new_tensor([self._free.lower, self._free.upper])] if self._free else []
+        parts += [x.new_tensor([each.lower, each.upper]) for each in self._free.values()]
+        if model.sensor:
+            parts += [model.sensor.means(t, x), model.sensor.deviations(t, x)]
+        table = model.parameters
+        parts += [table.sample(table, 4).to(x)]
+        parts += [x.new_tensor([name in table.hidden for name in table])]
         parts += [model.stopping.margin(t, x), model.stop_cost(t, x)] if model.stopping else []
         parts += [x.new_tensor(model.aversion)] if model.aversion else []
         return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()
@@ -272,5 +288,5 @@ class ControlRun(Run):
             return super().guess_fingerprint()
         if callable(control):
             steps, x, _ = self._probes()
-            control = call(control, x, times_like(self._as_posed.times[steps], x), x)
+            control = call(control, x, times_like(self._nominal.times[steps], x), x)
         return control.flatten().nan_to_num().cpu()

@@ -57,6 +57,8 @@ class DifferentiableRun(ControlRun):
             _refuse("a solve over a domain", "Pass method='local' to ignore the domain")
         if problem.free_horizon:
             _refuse("a free horizon", "Fix it at the one that a solve finds")
+        if problem.parameters or problem.sensor:
+            _refuse("a problem with parameters or a sensor", "Keep the tensors in its modules")
         problem.require_plain_ending("A differentiable solve")
         if problem.risk_aversion:
             _refuse("a problem with risk_aversion", "Set that to 0")

@@ -9,12 +9,15 @@ from torch import nn
 
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.equation_solution import restore_solution
+from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.restore import restore_policy
+from torch_fbsde.policies.stored_interface import KIND, restore_interface
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
-from torch_fbsde.storage.archive import read_archive
+from torch_fbsde.problems.sensor import Sensor
+from torch_fbsde.storage.archive import Archive, read_archive
 
 
 def load(
@@ -26,6 +29,7 @@ def load(
     equation: FBSDE | None = None,
     initial_control: Any = None,
     constraints: Any = None,
+    sensor: Sensor | None = None,
 ) -> Any:
     """Read a `Controller` or an `FBSDESolution`, on the CPU.
 
@@ -40,6 +44,7 @@ def load(
         equation: The `FBSDE`, for the solution of one.
         initial_control: Your feedback policy, if the solve returned it as the best controller.
         constraints: The problem's, if it has a domain and one of them takes `u`.
+        sensor: The problem's, unless its readings are affine in the state and its noise constant.
 
     Returns:
         What the file holds.
@@ -53,13 +58,22 @@ def load(
         >>> fb.load("swing.safetensors").kind
         'local'
     """
+
+    def restore(archive: Archive, dynamics: Any, cost: Any, constraints: Any) -> FeedbackPolicy:
+        return restore_policy(archive, dynamics, cost, basis, initial_control, constraints)
+
     with solver_mode():
         archive = read_archive(path)
         try:
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
-            policy = restore_policy(archive, dynamics, cost, basis, initial_control, constraints)
-            controller = Controller(policy, bool(archive.header.get("hides_a_clock")))
+            if archive.kind == KIND:
+                policy, interface = restore_interface(
+                    archive, restore, dynamics, cost, constraints, sensor
+                )
+            else:
+                policy, interface = restore(archive, dynamics, cost, constraints), None
+            controller = Controller(policy, bool(archive.header.get("hides_a_clock")), interface)
             return controller.eval().requires_grad_(False)
         except (KeyError, TypeError, IndexError, OverflowError) as error:
             raise ValueError(

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from typing_extensions import Unpack
 
+from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.compatibility import add_note
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
@@ -15,6 +16,7 @@ from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.assembly import description
 from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.design import free_numbers
 from torch_fbsde.methods.options import ControlOptions, Options
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.planning.interior import Planner
@@ -26,8 +28,9 @@ _STACKED_NUMBERS = 4_000_000  # Larger stacks outgrow the processor's caches.
 
 
 def solve_many(
-    problems: Sequence[ControlProblem],
+    problems: Sequence[ControlProblem] | ControlProblem,
     *,
+    parameters: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     differentiable: bool = False,
     **options: Unpack[ControlOptions],
 ) -> list[Solution]:
@@ -41,7 +44,9 @@ def solve_many(
     rest.
 
     Args:
-        problems: A list of `ControlProblem` objects.
+        problems: A list of `ControlProblem` objects, or one with a table of `parameters`.
+        parameters: A column of values for each name, or a list of dictionaries. Each row is solved
+            as `problem.at(**row)`.
         differentiable: As for `solve`.
         **options: As for `solve`.
 
@@ -56,12 +61,14 @@ def solve_many(
         >>> [each.converged for each in fb.solve_many(problems)]
         [True, True]
     """
+    if parameters is not None:
+        problems = _members(problems, parameters)
     if not isinstance(problems, Sequence) or not all(
         isinstance(p, ControlProblem) for p in problems
     ):
         raise ValueError(
             "problems must be a list of ControlProblem objects. Make them with "
-            "problem.replace(...)."
+            "problem.replace(...), or pass one problem and a table as parameters=."
         )
     chosen = Options.of(options)
     runs: dict[int, Any] = {}
@@ -83,7 +90,9 @@ def solve_many(
                 run.context
                 for run in runs.values()
                 if run.model.domain is None
-                and not (run.problem.free_horizon or run.model.is_episodic)
+                and not (
+                    free_numbers(run.problem) or run.model.is_episodic or run.problem.is_family
+                )
             ]
             _plan_together(local, chosen.seed)
     solutions: list[Any] = [None] * len(problems)
@@ -105,6 +114,25 @@ def solve_many(
         )
         raise first
     return solutions
+
+
+def _members(problem: Any, table: Any) -> list[ControlProblem]:
+    if not isinstance(problem, ControlProblem):
+        raise ValueError("A table of parameters belongs to one ControlProblem. Pass that alone.")
+    if isinstance(table, Mapping):
+        columns = {name: as_tensor(name, each) for name, each in table.items()}
+        lengths = {name: len(each) if each.dim() else 0 for name, each in columns.items()}
+        if len(set(lengths.values())) != 1 or not all(lengths.values()):
+            raise ValueError(
+                f"The columns of parameters have the lengths {lengths}. Pass a list for each name, "
+                "with one value per problem."
+            )
+        table = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+    if not isinstance(table, Sequence) or not all(isinstance(row, Mapping) for row in table):
+        raise ValueError(f"parameters is {table!r}. Pass a list of values for each name.")
+    return [problem.at(**row) for row in table]
 
 
 def _plan_together(contexts: list[Context], seed: int) -> None:

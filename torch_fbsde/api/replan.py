@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_count, as_number, as_vector
+from torch_fbsde._core.arguments import as_count, as_number, as_tensor, as_vector
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.threads import lend_threads
@@ -16,7 +16,7 @@ from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde._native import Guard
 from torch_fbsde.evaluation.audit import plans_truly
 from torch_fbsde.evaluation.plans import unsolvable
-from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.choose import nominal_model
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.derivatives import derivatives_of
@@ -24,7 +24,9 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.receding import NewtonCourse, SampledCourse
 from torch_fbsde.planning.search import find_plans, planner_of, search_numbers
 from torch_fbsde.planning.shooting import SAMPLES, Shooting
+from torch_fbsde.policies.actor import Actor
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.parameters import missing, refuse_unknown
 from torch_fbsde.problems.simulation import Simulation
 
 
@@ -34,6 +36,9 @@ class Replanner:
     The first call searches like `TrajectoryOptimisation`. Later calls shift the last plan to `t`
     and improve it. Plans are noise-free; replanning is the feedback. If sampling beats derivatives
     in the search, as it does for a black box with contacts, the later calls sample too.
+
+    A call takes the problem's parameters by name, each as one value or with a row for each of the
+    N + 1 times from `t` on. It plans for the nominal values of hidden ones.
 
     Args:
         problem: Its grid sets the horizon and the step. Time-varying parts see the true time.
@@ -68,8 +73,14 @@ class Replanner:
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem.")
         problem.require_plain_ending("A Replanner")
+        if problem.sensor:
+            raise ValueError(
+                "A Replanner needs the state, and takes no sensor. Pass "
+                "problem.replace(sensor=None) and an estimate of your own, or use fb.solve."
+            )
         with solver_mode():
-            model = model_of(problem)
+            model = nominal_model(problem)
+            model.values.over_time(model.times)
             may_sample = derivatives_of(model).may_mislead
             sampled = 4 * self.samples * model.steps * (model.state_dim + model.control_dim)
             require_memory(
@@ -110,22 +121,53 @@ class Replanner:
         """Forget the last plan. A call with an earlier time than the last does so too."""
         self._course = None
 
-    def __call__(self, t: Tensor | float, x: Any) -> Tensor:
+    def start(self, **parameters: Any) -> Actor:
+        """Begin an episode.
+
+        Args:
+            **parameters: Those that hold unless a call gives others.
+
+        Returns:
+            What is called as the replanner is.
+        """
+        self.reset()
+        return Actor(self, parameters)
+
+    def _tell(self, given: dict[str, Any]) -> None:
+        table, rows = self._model.parameters, len(self._offsets)
+        refuse_unknown(given, table, table.hidden)
+        values = table.nominal()
+        for name, (nominal, _, draws) in table.items():
+            if name in given:
+                values[name] = value = as_tensor(name, given[name])
+                if value.shape not in (nominal.shape, (rows, *nominal.shape)):
+                    raise ValueError(
+                        f"{name} has shape {tuple(value.shape)}. Pass {tuple(nominal.shape)}, or "
+                        f"{(rows, *nominal.shape)} with a row for each time that is planned."
+                    )
+            elif draws and name not in table.hidden:
+                raise missing(name)
+        self._model.values.tell(values)
+
+    def __call__(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
         """Plan ahead, and give the first control.
 
         Args:
             t: The time now.
             x: The state (n,).
+            **parameters: Those that have no default, and any others.
 
         Returns:
             The control (m,).
 
         Raises:
+            ValueError: If a parameter is missing or unknown, or has another shape.
             RuntimeError: If no finite plan is found.
         """
         is_engine = isinstance(self._model.transition.dynamics, Simulation)
         with solver_mode(), lend_threads() if is_engine else contextlib.nullcontext():
             self._follow_changes()
+            self._tell(parameters)
             model, now = self._model, as_number("t", t)
             state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
             model.move_to(now + self._offsets)

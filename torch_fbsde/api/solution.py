@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.copies import duplicate
-from torch_fbsde._core.limits import MAX_PATHS
+from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of
 from torch_fbsde.api.stationary import linearised, stationary_policy
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.fresh_paths import is_random
@@ -24,15 +25,14 @@ from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.family import Family
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.sampling.guess import checked_control, guess_simulator
+from torch_fbsde.problems.parameters import side_by_side
 from torch_fbsde.sampling.simulator import (
     COST_PATHS,
-    Episodes,
     Simulator,
     paired_starts,
     policy_simulator,
@@ -43,6 +43,8 @@ from torch_fbsde.values.value import query
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_AVERAGED = 1024  # paths, over whose hidden parameters and errors a value is averaged
 
 
 class _Paths(NamedTuple):
@@ -62,9 +64,10 @@ class Solution:
             under noise, and if no method planned.
         advice: What does not change the status but should be known, or "": that the steps are too
             coarse for the continuous system, or that a free horizon ended at its bound.
-        problem: The one that was solved. A free horizon is fixed in it at the one that was chosen.
-        kind: That of the controller: "local", "tracking", "learned", "linear", "wide" or
-            "initial_control".
+        problem: The one that was solved. What was `Free` is fixed in it as it was chosen.
+        designed: The names of the `Free` parameters, whose values are in `parameters`.
+        kind: That of the controller: "local", "tracking", "learned", "linear", "scheduled",
+            "wide" or "initial_control".
         violations: How each of the problem's constraints fares on the paths of `cost`.
         choices: For each method that ran, in order: the `method`, and the `rule` that chose it.
         methods: Their short names. "warm_up" is `TrajectoryOptimisation` and "tightening" its
@@ -82,6 +85,7 @@ class Solution:
     choices: tuple[Choice, ...] = ()
     optimality: Optimality | None = None
     advice = ""
+    designed: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -178,24 +182,51 @@ class Solution:
             with torch.enable_grad():  # The tables of a differentiable solve keep their graph.
                 own = self._policy.buffers(recurse=False)
                 graded = {id(table): table.clone() for table in own if table.requires_grad}
-            return Controller(duplicate(self._policy, graded))
+            return duplicate(controller_of(self._policy, self._model), graded)
 
-    def value(self, t: Tensor | float, x: Any) -> Tensor:
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """Those that are plain numbers, with the values that were chosen for `Free` ones."""
+        table = self._model.parameters
+        return {name: each for name, each in table.nominal().items() if not table[name].draws}
+
+    @functools.cached_property
+    def _unknowns(self) -> Tensor:
+        """(N + 1, M, ·): what a controller is not told, along some of its paths."""
+        model = self._model.shortened(1) if self._model.is_endless else self._model.afresh()
+        starts = paired_starts(model, _AVERAGED if model.hides else 1, self._seed, "value")
+        with solver_mode():
+            states = whole_paths(policy_simulator(model, self._policy), starts, ("value",)).states
+        return states[..., model.plant_dim + model.parameters.told.size :].nan_to_num(0, 0, 0)
+
+    def value(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
         """The fitted cost-to-go, discounted to the time `t`.
+
+        It is averaged over hidden parameters, and over a filter's errors at that time.
 
         Args:
             t: The time: a number, or (...).
             x: States (..., n).
+            **parameters: Those that the controller is told, if any are drawn.
 
         Returns:
             Values (...).
         """
         model = self._model
-        t, x, dtype = query(t, x, model.times, model.state_dim)
-        t = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
-        value = self._value(t, x)
+        t, x, dtype = query(t, x, model.times, model.plant_dim)
+        t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
+        told = interface_of(model).values(parameters, x)
+        if is_family := isinstance(model, Family):
+            unknowns, at = self._unknowns[step_at(model.times, t)], t.unsqueeze(-1)
+            x = side_by_side(x.unsqueeze(-2), told.unsqueeze(-2), unknowns)
+        value = self._value(at, x)
         if model.stopping:
-            value = torch.where(model.has_stopped(t, x), model.stop_cost(t, x), value)
+            value = torch.where(model.has_stopped(at, x), model.stop_cost(at, x), value)
+        if is_family and model.aversion:
+            value = (model.aversion * value).logsumexp(-1) - math.log(value.shape[-1])
+            value = value / model.aversion
+        elif is_family:
+            value = value.mean(-1)
         return (value / model.discounted(t, torch.ones_like(t))).to(dtype)
 
     @property
@@ -275,7 +306,12 @@ class Solution:
         with solver_mode():
             is_given = isinstance(self._policy, GivenPolicy) and self._policy.function is not None
             if is_given or self._model.is_endless:
-                return Controller(duplicate(self._policy))
+                return duplicate(controller_of(self._policy, self._model))
+            if self.problem.is_family:
+                raise ValueError(
+                    "stationary() takes neither a sensor nor parameters that are drawn. Solve with "
+                    "horizon=math.inf."
+                )
             if (
                 self._model.stopping
                 and self._value.region is Region.PATHS
@@ -286,7 +322,7 @@ class Solution:
                 )
             policy = duplicate(self._passed_over or self._policy)
             policy = stationary_policy(policy, self.problem, self._model.afresh(), self._seed)
-            return Controller(policy, hides_a_clock=len(policy.times) > 2)
+            return fixed_controller(policy, self._model, len(policy.times) > 2)
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
@@ -294,14 +330,20 @@ class Solution:
         It never calls the dynamics, so it saves, loads and exports without them.
 
         Returns:
-            A controller of the kind "linear".
+            A controller of the kind "linear". One for drawn parameters is returned as it is.
 
         Raises:
             ValueError: If this controller is for a domain.
             RuntimeError: If its noise-free path diverges.
         """
-        if self._model.is_endless and self.kind == "linear":
-            return Controller(duplicate(self._policy))
+        if self._model.sensor:
+            raise ValueError(
+                "A sensor's filter calls the dynamics, so there is no standalone form. Use "
+                "controller.export, whose file needs no code."
+            )
+        if self.problem.is_family or (self._model.is_endless and self.kind == "linear"):
+            with solver_mode():
+                return duplicate(controller_of(self._policy, self._model))
         if self.kind == "wide" or self._model.is_endless:
             raise ValueError(
                 "A linear policy holds only near one path, and this controller is for a domain or "
@@ -311,12 +353,14 @@ class Solution:
             linear = linearised(self._policy, self._model.afresh())
         if not linear.gains.isfinite().all():
             raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
-        return Controller(linear)
+        return fixed_controller(linear, self._model)
 
 
 def episode_figures(solution: Solution) -> dict[str, str]:
-    """What to say beside the cost, if paths may stop or risk counts."""
+    """What to say beside the cost, if a design was chosen, paths may stop or risk counts."""
     said, times = {}, solution.stop_times[solution.stop_times.isfinite()]
+    if solution.designed:
+        said["design"] = ", ".join(f"{k} = {solution.parameters[k]:.5g}" for k in solution.designed)
     if solution.problem.stop is not None:
         when = f", at t = {float(times.mean()):.4g} in the mean" if len(times) else ""
         said["stopped"] = f"{solution.stopped:.1%} of the paths{when}"
@@ -340,74 +384,3 @@ _RARE_DIVERGENCE = Verdict(
 def _fresh(simulator: Simulator, starts: Tensor, seed: int) -> _Paths:
     paths = rollout(simulator, starts, (seed, "fresh"))
     return _Paths(paths.costs, stop_times(simulator.model, paths))
-
-
-def _simulator(
-    problem: ControlProblem, control: Any, seed: int, paths: int, keeps: bool
-) -> Simulator:
-    if control is None:
-        raise ValueError("controller is None. Pass a function of (t, x), or 0 for no control.")
-    if problem.free_horizon and isinstance(control, Controller):
-        problem = problem.replace(horizon=float(control.times[-1]))
-    problem.require_fixed_horizon("A policy that is no Controller")
-    model = model_of(problem, control.times.device if isinstance(control, Controller) else "cpu")
-    require_room(model, paths, model.steps * keeps)
-    simulator = guess_simulator(model, checked_control(model, control, "controller"))
-    return simulator if callable(control) else checked(simulator, seed)
-
-
-def evaluate(
-    problem: ControlProblem, controller: Any, paths: int = COST_PATHS, seed: int = 0
-) -> tuple[float, float]:
-    """Score any policy on fresh noise. Its controls are clipped to the limits.
-
-    Args:
-        problem: It gives the dynamics, the cost and the start.
-        controller: A function of (t, x), or open-loop controls (N, m).
-        paths: How many to simulate.
-        seed: Of the noise.
-
-    Returns:
-        The mean cost, or the objective under `risk_aversion`, and its standard error. If any path
-        diverges, both are infinite.
-
-    Raises:
-        ValueError: If the controls have the wrong shape, or the paths would not fit in memory.
-
-    Examples:
-        >>> problem = fb.systems.pendulum(dt=0.1)
-        >>> cost, error = fb.evaluate(problem, lambda t, x: -x[..., 1:], paths=100)
-    """
-    paths = as_count("paths", paths, 4, MAX_PATHS)
-    with solver_mode():
-        simulator = _simulator(problem, controller, seed, paths, False)
-        costs, _ = _fresh(simulator, paired_starts(simulator.model, paths, seed, "fresh"), seed)
-        mean, error = objective(costs, simulator.model.aversion)
-        return mean, error
-
-
-def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int = 0) -> Episodes:
-    """Sample paths under any policy. Its controls are clipped to the limits.
-
-    Args:
-        problem: It gives the dynamics, the cost and the start.
-        controller: A function of (t, x), or open-loop controls (N, m).
-        paths: How many, M.
-        seed: Of the noise.
-
-    Returns:
-        `states` (N + 1, M, n), `controls` (N, M, m) and total `costs` (M,). The attribute
-        `stop_times` (M,) is infinite for paths that did not stop. The others stay where they did.
-
-    Raises:
-        ValueError: If the controls have the wrong shape, or the paths would not fit in memory.
-
-    Examples:
-        >>> fb.simulate(fb.systems.pendulum(dt=0.1), 0, paths=3).states.shape
-        torch.Size([21, 3, 2])
-    """
-    paths = as_count("paths", paths, 1, MAX_PATHS)
-    with solver_mode():
-        simulator = _simulator(problem, controller, seed, paths, True)
-        starts = paired_starts(simulator.model, paths, seed, "fresh")
-        return whole_paths(simulator, starts, (seed, "fresh"))

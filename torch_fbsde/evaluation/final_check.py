@@ -7,12 +7,14 @@ import time
 
 import torch
 
+from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.evaluation.fresh_paths import FreshPaths, is_random, run_fresh
 from torch_fbsde.evaluation.objective import gain, is_better, predicted_by
 from torch_fbsde.evaluation.tail_events import STRESS_SCALE, TAIL, upper_ranks
-from torch_fbsde.models.scales import LEAST_COST, Scales
+from torch_fbsde.models.scales import FAR_OFF, LEAST_COST, Scales
+from torch_fbsde.models.sensed import Filtered
 from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.sampling.simulator import COST_PATHS, Simulator, paired_starts
 from torch_fbsde.values.value import Value
@@ -33,6 +35,8 @@ _TIE = 1e-3  # A guess that gains less than this part of its cost is as good as 
 _EXACT_TIE = 1e-6  # the same without noise
 _LATE = 0.02  # what the last tenth of an infinite horizon's grid may add
 _DOMINANT = 0.5  # of E exp(θ J): a path with this share shows that more paths would raise it
+# A filter is lost if on this share of the paths it errs by so many deviations, and part of a scale.
+_LOST, _SURE, _SLIGHT = 0.1, 6.0, 0.05
 _ON_PLAN = 0.01  # how much more than its plan a controller may cost without noise
 # Under a time limit the check begins with so many paths. They grow by this factor, as long as the
 # next run would end within so many seconds of the limit.
@@ -182,6 +186,31 @@ class FinalCheck:
             f"{self.paths.failure} Check that the functions are defined there and that the limits "
             "can hold the system. Try a smaller dt, or a domain or method='learned' if the noise "
             "is heavy.",
+        )
+
+    def lost_track(self) -> Verdict | None:
+        """Whether a filter ends far from the truth without knowing it, or knows next to nothing."""
+        if not isinstance(model := self.model, Filtered):
+            return None
+        (errors, deviations), sizes = model.errors(self.paths.ends), model.truth(self.scales.state)
+        errors = wrap_angles(errors, model.periodic).abs()
+        names = [*model.transition.dynamics.state_names, *model.hidden.labels()]
+        # Paths that the controller fails to hold may take a sound filter with them.
+        is_vague = ~(deviations.nanquantile(_LOST, 0) < FAR_OFF * sizes)
+        is_lost = (errors > _SURE * deviations + _SLIGHT * sizes).double().mean(0)
+        if is_vague.any():
+            what = f"its uncertainty in {names[int(is_vague.int().argmax())]} grows without bound"
+        elif is_lost.max() > _LOST:
+            what = (
+                f"on {float(is_lost.max()):.0%} of fresh paths it ends over {_SURE:g} of its own "
+                f"deviations from {names[int(is_lost.argmax())]}"
+            )
+        else:
+            return None
+        return Verdict(
+            Status.FILTER_DIVERGED,
+            f"The filter diverges: {what}. Check that the readings tell the states apart, and "
+            "show every unstable one. Add a reading, or narrow the distribution of x0.",
         )
 
     def without_bound(self) -> Verdict | None:

@@ -32,6 +32,8 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     model = simulator.model
     if has_own_step(model.transition.dynamics) or model.is_black_box or model.stopping:
         return ""
+    if model.sensor:  # Its readings belong to the grid.
+        return ""
     is_fast = simulator.is_native or not model.suits_loops()
     split = min(max(_STEPS[is_fast] // model.steps, _SPLITS[0]), _SPLITS[1])
     fine, count = model.refined(split), _PATHS if model.is_random else 1

@@ -42,6 +42,7 @@ class FreshPaths(NamedTuple):
     stop_times: Tensor  # (M,)
     aversion: float
     late_cost: float  # the mean of what the last tenth of the grid adds
+    ends: Tensor  # (M, n)
 
     @property
     def cost(self) -> float:
@@ -61,6 +62,7 @@ class FreshPaths(NamedTuple):
         return self._replace(
             starts=self.starts[paths],
             costs=self.costs[paths],
+            ends=self.ends[paths],
             stop_times=self.stop_times[paths],
             terminal_costs=self.terminal_costs[paths],
         )
@@ -122,7 +124,9 @@ def run_fresh(
     visits = Visits(steps, paths.states[steps], paths.controls[steps])
     violations = tally.violations() if tally else ()
     found = paths.costs, paths.terminal_costs, visits, failure, violations
-    return FreshPaths(starts, *found, stop_times(model, paths), model.aversion, late_cost)
+    return FreshPaths(
+        starts, *found, stop_times(model, paths), model.aversion, late_cost, paths.ends
+    )
 
 
 def _late_cost(model: Model, cloud: Cloud) -> float:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_fbsde.figures.panels import MAX_PANELS, finite, grid_of_panels, plain
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.sensed import Filtered
 
 _SAMPLES = 4  # paths that are drawn within a band
 _TIMES = 1000
@@ -38,7 +39,9 @@ def noisy_paths(
     times, names = model.times[shown_steps(model)], model.transition.dynamics.state_names
     counts = (min(len(names), MAX_PANELS), min(model.control_dim, _MOST_OTHERS))
     constraints = min(len(model.constraints.each), _MOST_OTHERS)
-    figure, panels = grid_of_panels(sum(counts) + constraints + bool(model.stopping), managed)
+    hidden = min(model.hidden.size, _MOST_OTHERS) if isinstance(model, Filtered) else 0
+    count = sum(counts) + constraints + hidden + bool(model.stopping)
+    figure, panels = grid_of_panels(count, managed)
     ways = _ways_round(x[-1], model.periodic)
     if model.stopping:  # A path is drawn up to where it stops.
         live = model.has_stopped(times.unsqueeze(-1), x).cumsum(0) == 0
@@ -54,11 +57,31 @@ def noisy_paths(
             if math.isfinite(limit):
                 axes.axhline(limit, **_LIMIT)
     draw_constraints(panels[sum(counts) :][:constraints], model, x, u, risks)
+    if isinstance(model, Filtered):
+        own = panels[sum(counts) + constraints :][:hidden]
+        _draw_estimates(
+            dict(enumerate(panels[: counts[0]])) | dict(enumerate(own, len(names))), model, times, x
+        )
     paths = f"Median and 5% to 95% of {x.shape[1]} noisy paths" if x.shape[1] > 1 else "The path"
     paths += ", split by the way round" * (len(ways) > 1)
     has_lines = model.limits is not None or constraints
     figure.suptitle(paths + ", with limits dashed" * bool(has_lines), fontsize="medium")
     return figure
+
+
+def _draw_estimates(panels: dict[int, Axes], model: Filtered, times: Tensor, x: Tensor) -> None:
+    """The first path's truth and its estimate, in the panel of each number that is estimated."""
+    truth, (errors, deviations) = finite(model.truth(x[:, 0])), map(finite, model.errors(x[:, 0]))
+    times, names = times.cpu(), dict(enumerate(model.hidden.labels(), model.plant_dim))
+    for k, axes in panels.items():
+        estimate, width = truth[:, k] + errors[:, k], 2 * deviations[:, k]
+        axes.plot(times, truth[:, k], color="black", linewidth=1, label="one path")
+        axes.plot(times, estimate, color="tab:green", linewidth=1, label="its estimate ± 2 σ")
+        band = estimate - width, estimate + width
+        axes.fill_between(times, *band, color="tab:green", alpha=0.2, linewidth=0)
+        if k in names:
+            axes.set(xlabel="time", ylabel=plain(names[k]))
+    panels[0].legend(fontsize="small")
 
 
 def _draw_stops(axes: Axes, times: Tensor, live: Tensor) -> None:

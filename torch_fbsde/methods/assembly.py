@@ -12,7 +12,7 @@ import torch_fbsde.methods.entries as entries
 from torch_fbsde._core.warn import warn
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.methods.actor_critic.options import ActorCritic
-from torch_fbsde.methods.auto import Auto, Check, Rules, local_solver
+from torch_fbsde.methods.auto import NO_FAMILIES, Auto, Check, Rules, local_solver
 from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.built_in import BuiltIn, shared_options
 from torch_fbsde.methods.chain import Chain, members_of
@@ -24,6 +24,7 @@ from torch_fbsde.methods.outer_loop import Entry
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.family import Family
 from torch_fbsde.problems.control import ControlProblem
 
 # Options of a solve that only some methods read:
@@ -88,6 +89,8 @@ def needs_a_domain(method: Method | str, context: Context) -> bool:
     """Whether value iteration is to run on a problem that stops or never ends, and has none."""
     if not context.model.is_episodic or context.model.domain is not None:
         return False
+    if isinstance(context.model, Family):
+        return False
     if isinstance(method, str):
         return method == "wide" or (method == "auto" and Rules(Auto(), context).prefers_a_grid())
     return any(
@@ -99,6 +102,10 @@ def needs_a_domain(method: Method | str, context: Context) -> bool:
 
 def objection(method: Method, model: Model) -> str:
     """Why it cannot take the problem, or ""."""
+    if isinstance(model, Family) and not isinstance(
+        method, Auto | TrajectoryOptimisation | ActorCritic
+    ):
+        return f"The method is {type(method).__name__}, {NO_FAMILIES}"
     if isinstance(method, Girsanov) and model.constraints.size:
         return "Girsanov cannot hold constraints, since its regression knows nothing of them."
     if isinstance(method, Girsanov) and model.is_episodic:

@@ -20,6 +20,7 @@ from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop, Reason
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.problems.simulation import Simulation
 
@@ -28,6 +29,7 @@ Check = Callable[[Ending], Status]
 
 # What the final check can find in a local policy, and learning may mend:
 _MENDABLE = (Status.DIVERGED, Status.VALUE_MISMATCH, Status.CONSTRAINT_VIOLATED)
+NO_FAMILIES = "which takes neither a sensor nor parameters that are drawn."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,7 +48,8 @@ class Auto(BuiltIn):
             affine in the control, no regression follows the plan.
         shortfall: The actor-critic follows if the cost exceeds by this part what linear feedback
             around the best plan predicts.
-        episode_shortfall: The same for a problem that stops or never ends.
+        episode_shortfall: The same for a problem that stops, never ends, draws parameters or has a
+            sensor.
 
     Raises:
         ValueError: If an option is out of range.
@@ -88,7 +91,7 @@ class Rules:
                 entries.value_iteration(ValueIteration(), context, entries.always(reason), plan)
             ]
         local, planner, listed = self._local_context(), TrajectoryOptimisation(), []
-        if context.model.is_episodic and not options.warmup:
+        if not (self._has_clouds or options.warmup):
             reason = "warmup is off, and only learning can start without a plan here."
             return [entries.actor_critic(ActorCritic(), context, local, entries.always(reason))]
         if options.warmup:
@@ -96,12 +99,17 @@ class Rules:
             listed.append(entries.trajectory(planner, local, entries.always(reason)))
         elif context.model.constraints.size:
             raise ValueError("Constraints are held by the planner. Leave warmup on.")
-        if not context.model.is_episodic:
+        if self._has_clouds:
             listed.append(entries.girsanov(Girsanov(), local, self._for_girsanov))
             listed.append(entries.back_off(planner, local))
         if self._asked != "local":
             listed.append(entries.actor_critic(ActorCritic(), context, local, self._for_learning))
         return listed
+
+    @property
+    def _has_clouds(self) -> bool:
+        """Whether Girsanov's iteration applies: it needs a horizon, and sees the whole state."""
+        return not (self._context.model.is_episodic or isinstance(self._context.model, Family))
 
     def _local_context(self) -> Context:
         """If learning is expected, the options of a regression are for that alone."""
@@ -124,6 +132,8 @@ class Rules:
     def _for_value_iteration(self) -> str:
         model, options = self._context.model, self._context.options
         if self._asked == "wide":
+            if isinstance(model, Family):
+                raise ValueError(f"method is 'wide', {NO_FAMILIES} Leave method out.")
             if model.domain is None:
                 raise ValueError("method is 'wide', but the problem has no domain. Give it one.")
             return "method='wide' asks for it."
@@ -179,11 +189,12 @@ class Rules:
         if model.domain is not None:
             if not agree(covers_domain(best.simulator, best.value, seed)):
                 return Reason("The local policy does not cost what it predicts over the domain.")
-        elif model.is_episodic:
+        elif not self._has_clouds:
             if not model.budget.allows_fitting:
                 return None
             if agree(self.falls_short(result)):
-                return Reason("The cost is above that of the best plan.")
+                known = " that knows all" * model.hides
+                return Reason(f"The cost is above that of the best plan{known}.")
         elif not (model.budget.allows_fitting and result.plan and is_random(best.simulator)):
             return None
         elif agree(self.falls_short(result)):
@@ -205,7 +216,7 @@ class Rules:
         context, allowed = self._context, self._auto.shortfall
         if result.ideal is None or result.is_exact:
             return False
-        if context.model.is_episodic:  # No regression has improved on the plan's feedback.
+        if not self._has_clouds:  # No regression has improved on the plan's feedback.
             cost, lowest = result.best.cost, result.ideal[0]
             return not cost - lowest <= self._auto.episode_shortfall * cost_unit(
                 cost, context.scales

@@ -82,6 +82,8 @@ def _verdict(
         return unfinished if is_late and hopeless.status == Status.NO_SOLUTION_FOUND else hopeless
     if is_late and plan and not plan.settled:
         return unfinished
+    if lost := check.lost_track():
+        return lost
     if result.is_exact:
         return check.divergence()
     if not (plan and len(check.paths.costs) == 1 and model.is_one_path):

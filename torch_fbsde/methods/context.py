@@ -54,7 +54,7 @@ _SPACING, _WIDEST = 30, 0.1  # of a policy's stencil: times the planner's, and i
 _HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by under 1%.
 
 
-class _Shared:
+class Shared:
     """What is found out once, for all the stages of a solve."""
 
     def __init__(self, model: Model, scales: Scales, clock: Clock) -> None:
@@ -105,7 +105,7 @@ class Context:
         clock: Clock | None = None,
     ) -> None:
         self.model, self.group, self.clock = model, group, clock or Clock(options.time_limit, group)
-        self.shared = _Shared(model, scales or measure(model), self.clock)
+        self.shared = Shared(model, scales or measure(model), self.clock)
         self._adopt(options)
         control = options.initial_control
         self.control: Any = None if control is None else checked_control(model, control)
@@ -123,6 +123,11 @@ class Context:
     @property
     def scales(self) -> Scales:
         return self.shared.scales
+
+    @property
+    def nominal(self) -> Context:
+        """That of a family's nominal member, and otherwise this one."""
+        return self
 
     def new_pass_log(self) -> PassLog | None:
         """One for the first search, if that is wanted."""

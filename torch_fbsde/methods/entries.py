@@ -11,6 +11,8 @@ from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.girsanov.options import Girsanov
 from torch_fbsde.methods.girsanov.stage import GirsanovStage
 from torch_fbsde.methods.outer_loop import Ending, Entry, Reason
+from torch_fbsde.methods.schedule.context import FamilyContext
+from torch_fbsde.methods.schedule.stage import ScheduleStage
 from torch_fbsde.methods.trajectory.back_off import BackOffStage
 from torch_fbsde.methods.trajectory.episodes import EpisodeStage
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
@@ -30,6 +32,9 @@ def always(text: str) -> Callable[[object], Reason]:
 
 
 def trajectory(method: TrajectoryOptimisation, context: Context, rule: Rule) -> Entry:
+    if isinstance(family := context, FamilyContext):
+        limit = method.operating_points.bit_length() + method.back_off_rounds + 1
+        return Entry(method.name, method, lambda: ScheduleStage(family, method), rule, None, limit)
     kind = EpisodeStage if context.model.is_episodic else TrajectoryStage
     return Entry(method.name, method, lambda: kind(context, method), rule, 1, 1)
 

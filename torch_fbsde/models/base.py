@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop, Recordings, SharedRecording, log_eager
@@ -23,6 +24,8 @@ from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost, terminal_at
+from torch_fbsde.problems.feeding import Values
+from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.problems.stopping import Stopping
 
 _NOISE_PROBES = 64
@@ -39,6 +42,8 @@ class Model:
     _prices_noise = False
     stopping: Stopping | None = None
     aversion, is_endless = 0.0, False
+    hides = False  # whether a policy sees less than the whole state
+    sensor: Sensor | None = None
 
     def __init__(self, problem: ControlProblem, device: torch.device | str = "cpu") -> None:
         def moved(tensor: Tensor | None) -> Tensor | None:
@@ -50,9 +55,13 @@ class Model:
         self.limits, self.domain = moved(problem.control_limits), moved(problem.domain)
         self.dt, self.steps = self.times.diff(), len(self.times) - 1
         self.state_dim, self.control_dim = problem.dynamics.state_dim, problem.dynamics.control_dim
-        functions = problem.checked_functions(device)
+        self.plant_dim = self.state_dim  # A family has further states, which are not the system's.
+        self.parameters = problem.parameter_table
+        self.values = Values(self.parameters.nominal())
+        functions = problem.checked_functions(device, self.values)
         dynamics, self.objective, self.constraints, self.noise_dim, self.trial = functions[:5]
         self.stopping, self.aversion = functions.stopping, problem.risk_aversion
+        self.sensor = functions.sensor
         self.is_endless, self._first_dt = problem.is_endless, float(self.dt[0])
         self.transition = transition_of(dynamics, self.periodic)
         self.quaternions = self.transition.quaternions
@@ -239,6 +248,17 @@ class Model:
         """The next state (..., n) for standard normal `noise` (..., p)."""
         return self.transition.sample(t, x, u, dt, noise, terms)
 
+    def pushed(
+        self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """About what `sample` gives, and a part of it (..., n) that is odd in the `noise`."""
+        push = matvec(self.noise_factor(t, x, dt, u), noise)
+        return self.step(t, x, u, dt) + push, push
+
+    def seen(self, x: Tensor) -> Tensor:
+        """What a policy is given of the states. It is linear in them."""
+        return x
+
     def clip(self, u: Tensor) -> Tensor:
         """`u` within the limits."""
         return u if self.limits is None else u.clamp(self.limits[0], self.limits[1])
@@ -270,7 +290,7 @@ class Model:
     def functions(self) -> Functions:
         dynamics = self.transition.dynamics
         parts = self.objective, self.constraints, self.noise_dim, self.trial, self.stopping
-        return Functions(dynamics, *parts)
+        return Functions(dynamics, *parts, self.sensor)
 
     def require_deterministic(self, steps: Tensor, x: Tensor, u: Tensor) -> None:
         """Refuse functions that are random at these `steps` (S,) and `x` (S, M, n)."""

@@ -8,7 +8,9 @@ import torch
 
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import measure
+from torch_fbsde.models.sensed import Filtered, Sensed
 from torch_fbsde.models.structure import is_nearly_affine, is_rugged
 from torch_fbsde.problems.calls import takes_control
 from torch_fbsde.problems.control import ControlProblem
@@ -16,7 +18,21 @@ from torch_fbsde.problems.simulation import Simulation
 
 
 def model_of(problem: ControlProblem, device: torch.device | str = "cpu") -> Model:
-    """The affine model wherever it holds, since its policies are the fastest."""
+    """The one on which it is solved."""
+    if not problem.is_family:
+        return nominal_model(problem, device)
+    base = Model(problem, device)
+    return Filtered(base) if problem.sensor else Family(base)
+
+
+def as_users_see(problem: ControlProblem, device: torch.device | str = "cpu") -> Family:
+    """For a controller that brings any filter of its own."""
+    base = Model(problem, device)
+    return Sensed(base) if problem.sensor else Family(base)
+
+
+def nominal_model(problem: ControlProblem, device: torch.device | str = "cpu") -> Model:
+    """That of one member, with no sensor. It is affine if it can be, which is the fastest."""
     dynamics = problem.dynamics
     if problem.discount or takes_control(dynamics.drift) or takes_control(dynamics.diffusion):
         return Model(problem, device)

@@ -73,20 +73,24 @@ def is_nearly_affine(model: Model, scales: Scales) -> bool:
 
 def is_parabolic(model: Model, scales: Scales) -> bool:
     """Whether step and noise are affine in u, and the smooth cost is quadratic in it."""
-    return _are_polynomials(model, probes(model, scales))
+    return _has_low_order(model, probes(model, scales))
 
 
 def is_linear_quadratic(model: Model, scales: Scales) -> bool:
     """Whether, in x and u together, step and noise are affine and the costs quadratic."""
     t, x, u, dt = probes(model, scales)
     x = torch.lerp(x[0], x[0].flip(0), torch.arange(4).to(x)[:, None, None] / 3)
-    return _are_polynomials(model, Probes(t, x, u, dt), (model.terminal(x), 3))
+    return _has_low_order(model, Probes(t, x, u, dt), (model.terminal(x), 3))
 
 
-def _are_polynomials(model: Model, at: Probes, *others: tuple[Tensor, int]) -> bool:
+def _has_low_order(model: Model, at: Probes, *others: tuple[Tensor, int]) -> bool:
     t, x, u, dt = at
     factor = model.noise_factor(t, x, dt, u).expand(*x.shape, -1)
-    parts = ((model.step(*at), 2), (factor, 2), (model.smooth_cost(*at), 3), *others)
+    return are_polynomials((model.step(*at), 2), (factor, 2), (model.smooth_cost(*at), 3), *others)
+
+
+def are_polynomials(*parts: tuple[Tensor, int]) -> bool:
+    """Whether values (4, P, ...) along lines have no differences of the order beside them."""
     pairs = (_differences(values, order) for values, order in parts)
     return all((higher.sum(0) <= _EXACT * first.sum(0)).all() for higher, first in pairs)
 

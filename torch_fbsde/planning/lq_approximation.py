@@ -152,7 +152,7 @@ class LQApproximation:
             stiffness[:, own] = torch.where(
                 self._is_equality[:, own] > 0, held, shadow_prices / spreads[:, own]
             )
-        return self._under(self.values(stiffness, grip * _TRACKING))
+        return self.under(self.values(stiffness, grip * _TRACKING))
 
     @functools.cached_property
     def _kinks(self) -> Tensor:
@@ -162,7 +162,8 @@ class LQApproximation:
         kinks[:, program.fuel_rows] = 2 * program.prices[:, 1, program.fuel_rows]
         return kinks * program.applies
 
-    def _under(self, values: Values) -> Feedback:
+    def under(self, values: Values) -> Feedback:
+        """What the noise does under the gains of these `values`."""
         gains = values.gains[:, 0, :, :-1]
         gains = torch.cat([gains, torch.zeros_like(gains[:1])])
         lift = torch.cat([identity(gains.shape[-1], gains).expand(len(gains), -1, -1), gains], 1)

@@ -84,9 +84,13 @@ def _spread(covariance: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
     return closed @ covariance @ closed.mT + added, covariance
 
 
+def _carried(product: Tensor, closed: Tensor) -> tuple[Tensor, ...]:
+    return closed @ product, product
+
+
 _LOOPS = {
     (step, native): Loop(step, native)
-    for step in (_backward, _averse, _forward, _spread)
+    for step in (_backward, _averse, _forward, _spread, _carried)
     for native in (False, True)
 }
 
@@ -135,3 +139,8 @@ def covariances(first: Tensor, closed: Tensor, added: Tensor, native: bool) -> T
         [first[None]], (), [closed[:, None], added[:, None]]
     )
     return torch.cat([earlier[:, 0], last])
+
+
+def transported(first: Tensor, closed: Tensor, native: bool) -> Tensor:
+    """(N, n, c): the changes `first` (n, c) of the start at each step, under δx' = closed δx."""
+    return _LOOPS[_carried, native].scan([first[None]], (), [closed[:, None]])[1][:, 0]

@@ -13,8 +13,12 @@ from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.warn import warn
 from torch_fbsde._native import is_tracing
+from torch_fbsde.policies.actor import Actor, FilteringActor
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.interface import Graph, Interface
+from torch_fbsde.policies.stored_interface import record_interface
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.parameters import refuse_unknown
 from torch_fbsde.storage.archive import write_archive
 from torch_fbsde.storage.export import export_graph
 from torch_fbsde.values.value import query
@@ -36,7 +40,8 @@ class Controller(nn.Module):
     """`controller(t, x)` maps states (..., n) to controls (..., m), within the limits.
 
     The policy of each grid step holds until the next; before and after the grid, those of its first
-    and last step hold. Controllers come from `solve` and `load`.
+    and last step hold. Controllers come from `solve` and `load`. One that was solved with a
+    sensor has a memory, and is called through `start`.
 
     Examples:
         >>> controller = fb.solve(fb.systems.pendulum(dt=0.1)).controller
@@ -47,8 +52,14 @@ class Controller(nn.Module):
     hides_a_clock = False
     _restarts: int | None = None  # calls in a row at the first step, while those are watched
 
-    def __init__(self, policy: FeedbackPolicy, hides_a_clock: bool = False) -> None:
+    def __init__(
+        self,
+        policy: FeedbackPolicy,
+        hides_a_clock: bool = False,
+        interface: Interface | None = None,
+    ) -> None:
         super().__init__()
+        self.interface = interface
         self.hides_a_clock, self._restarts = hides_a_clock, 0 if hides_a_clock else None
         self.policy, self._state_dim = policy, policy.dynamics.state_dim
         self.training = False  # Not by eval(), which would reach a module shared with the user.
@@ -78,31 +89,69 @@ class Controller(nn.Module):
 
         "local": near its own paths. "tracking": the same, by following one plan. "learned": as a
         network, wherever the starts and the noise lead. "wide": over a domain. "linear": near one
-        path, without the dynamics. "initial_control": it is the control that the solve was given.
+        path, without the dynamics. "scheduled": the same, near the path of the nearest of many
+        values of the parameters. "initial_control": it is the control that the solve was given.
         "custom": it is the function or the table of a user's own method.
         """
         return self.policy.kind
 
-    def forward(self, t: Tensor | float, x: Any) -> Tensor:
+    @property
+    def memory_size(self) -> int:
+        """How many numbers it remembers of each episode. That is 0 without a sensor."""
+        return self.interface.memory_size if self.interface else 0
+
+    def start(self, **parameters: Any) -> Any:
+        """Begin one batch of episodes.
+
+        Args:
+            **parameters: Those that hold unless a call gives others.
+
+        Returns:
+            `act(t, readings, **parameters)`, to be called once at each grid time in turn. It takes
+            the sensor's readings (..., k), of which NaN ones are missing, or else the states. With
+            a sensor, `act.estimate` and `act.deviation` are the filter's, for the states and then
+            any hidden parameters.
+
+        Raises:
+            ValueError: If there is no parameter of that name.
+        """
+        interface = self.interface
+        refuse_unknown(parameters, *(interface.nominal, interface.hidden) if interface else [()])
+        if interface and interface.filter:
+            return FilteringActor(self.policy, interface, parameters)
+        return Actor(self, parameters)
+
+    def forward(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
         """Give the controls.
 
         Args:
             t: The time: a number, or (...).
             x: States (..., n).
+            **parameters: Those that it is told: one value of each, or one per state.
 
         Returns:
             Controls (..., m), in the dtype of `x`.
 
         Raises:
-            ValueError: If `x` has the wrong size, or is not finite.
+            ValueError: If `x` has the wrong size, or is not finite, if a parameter is missing or
+                unknown, or if the controller has a sensor.
         """
+        if self.memory_size:
+            raise ValueError(
+                "This controller filters a sensor's readings, so it needs a memory. Call act = "
+                "controller.start() for each batch of episodes, and then act(t, readings)."
+            )
         t, states, dtype = query(t, x, self.times, self._state_dim)
         if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
             raise ValueError("t or x contains NaN or infinity, so there is no control to give.")
         step = step_at(self.times, t).clamp(max=len(self.times) - 2)
         if self._restarts is not None and not is_tracing():
             self.watch_clock(not step.any())
-        return self.policy(step, states).to(dtype)
+        if self.interface is None:
+            refuse_unknown(parameters, ())
+            return self.policy(step, states).to(dtype)
+        told = self.interface.values(parameters, states)
+        return self.interface(self.policy, step, states, told, states[..., :0])[0].to(dtype)
 
     def watch_clock(self, is_first_step: bool) -> None:
         """Warn once if a result of `stationary` is called again and again at its first step."""
@@ -126,7 +175,10 @@ class Controller(nn.Module):
         Raises:
             OSError: If it cannot be written. An earlier file is then unharmed.
         """
-        record = working_copy(self.policy, torch.float64, _CPU).record()
+        own = working_copy(self, torch.float64, _CPU)
+        record = (
+            record_interface(own.interface, own.policy) if own.interface else own.policy.record()
+        )
         noted = {"hides_a_clock": True} if self.hides_a_clock else {}
         write_archive(path, record._replace(header=record.header | noted))
 
@@ -134,7 +186,10 @@ class Controller(nn.Module):
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a `.pt2` (torch.export) or `.onnx` file that runs without this package.
 
-        It maps `t` (batch,) and `x` (batch, n) to `u` (batch, m), all in float64.
+        It maps `t` (batch,) and `x` (batch, n) to `u` (batch, m), all in float64. Each told
+        parameter is a further input (batch, ...) of its name. With a sensor, `readings` takes the
+        place of `x`, the last input is `memory` (batch, `memory_size`), and the second output is
+        `next_memory`. An episode begins with a memory of zeros.
 
         Args:
             path: Its ending chooses the format.
@@ -146,8 +201,12 @@ class Controller(nn.Module):
         """
         controller = working_copy(self, torch.float64, _CPU)
         vars(controller)["_restarts"] = None
-        steps, x = controller.policy.probes()
-        export_graph(controller, controller.times[steps], x, path)
+        if controller.interface:
+            graph = Graph(controller.interface, controller.policy)
+            export_graph(graph, graph.examples(), graph.outputs, path)
+        else:
+            steps, x = controller.policy.probes()
+            export_graph(controller, {"t": controller.times[steps], "x": x}, ["u"], path)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         for key in [key for key in state_dict if key.startswith(prefix)]:

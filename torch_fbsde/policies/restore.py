@@ -18,6 +18,7 @@ from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.policies.minimising import MinimisingPolicy, Origin
+from torch_fbsde.policies.scheduled import ScheduledPolicy
 from torch_fbsde.policies.searching import SearchingPolicy
 from torch_fbsde.policies.stored_dynamics import (
     probe_point,
@@ -38,6 +39,7 @@ from torch_fbsde.values.value import ValueFunction
 _VALUES = {"ValueFunction": ValueFunction, "LogValueFunction": LogValueFunction}
 _SELF_CONTAINED: dict[str, type[LinearPolicy | LearnedPolicy]] = {
     "linear": LinearPolicy,
+    "scheduled": ScheduledPolicy,
     "learned": LearnedPolicy,
 }
 

@@ -92,7 +92,7 @@ class TerminalConstraint(Constraint):
 
     def __init__(
         self,
-        function: Callable[[Tensor], Tensor],
+        function: Callable[..., Tensor],
         equal: bool = False,
         risk: float | None = None,
         name: str | None = None,

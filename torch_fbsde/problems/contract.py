@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
-from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.random import sobol
 from torch_fbsde._core.warn import warn
 from torch_fbsde.problems.black_box import check_jacobians, has_jacobians
@@ -28,6 +27,7 @@ from torch_fbsde.problems.calls import (
 from torch_fbsde.problems.constraints import Constraint, Constraints
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix, has_own_step
+from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
 
@@ -41,6 +41,7 @@ class Functions(NamedTuple):
     noise_dim: int
     trial: Tensor  # (m,): a control under which all are finite at the start
     stopping: Stopping | None = None
+    sensor: Sensor | None = None
 
     def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The next state (..., n) before noise, as the user's `step` gives it."""
@@ -69,6 +70,9 @@ class Functions(NamedTuple):
             "The running cost": lambda: cost.rate_without_fuel(t, x, u),
         }
         named |= self.stopping.by_name(t, x) if self.stopping else {}
+        if sensor := self.sensor:
+            named["The sensor's read"] = lambda: sensor.means(t, x)
+            named["The sensor's noise"] = lambda: sensor.deviations(t, x)
         return named | {str(each.name): ready(each) for each in self.constraints.each}
 
     def require_deterministic(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> None:
@@ -140,9 +144,7 @@ def checked_functions(
     times: Tensor,
     periodic: tuple[int, ...],
 ) -> Functions:
-    """Copies on the device of `x0` (n,), with results of the right shapes under `control` (m,)."""
-    dynamics = working_copy(dynamics, torch.float64, x0.device)
-    cost = working_copy(cost, torch.float64, x0.device)
+    """Try a problem's own copies at `x0` (n,) under the `control` (m,), and fit them to it."""
     n, m = dynamics.state_dim, dynamics.control_dim
     x = probe_batch(x0, m)
     at, u = {"t": times_like(times[0], x), "x": x}, control.expand(*x.shape[:-1], m).clone()
@@ -158,8 +160,7 @@ def checked_functions(
     arguments = at | control_argument(dynamics.diffusion, u)
     diffusion = probe("dynamics.diffusion", dynamics.diffusion, arguments, (n, None), True)
     cost.fit_to_problem(times, x, u, periodic)
-    copies = [working_copy(each, torch.float64, x0.device) for each in constraints]
-    all_of_them = Constraints(copies, times[0], x, u)
+    all_of_them = Constraints(constraints, times[0], x, u)
     return Functions(dynamics, cost, all_of_them, diffusion.shape[-1], control)
 
 

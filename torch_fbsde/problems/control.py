@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_box, as_number, as_periodic, warn_if_ambiguous
+from torch_fbsde._core.arguments import as_box, as_number, as_periodic, as_tensor, warn_if_ambiguous
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import time_grid
 from torch_fbsde._core.limits import require_memory
@@ -25,7 +26,10 @@ from torch_fbsde.problems.contract import (
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics, has_own_step
 from torch_fbsde.problems.endless import endless_grid, is_infinite, require_timeless
+from torch_fbsde.problems.feeding import Values, feed
 from torch_fbsde.problems.free import Free, as_horizon
+from torch_fbsde.problems.parameters import Hidden, Parameters, refuse_unknown
+from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.start import Start
 from torch_fbsde.problems.stopping import Field, Stopping
@@ -62,6 +66,11 @@ class ControlProblem:
         stop_cost: A function of (t, x) to (...), which a path pays where it stops. By default it
             pays the terminal cost, as one that reaches the horizon does.
         risk_aversion: θ ≥ 0. The objective is log E exp(θ J) / θ of a path's cost J, and not E J.
+        parameters: By name: numbers, a distribution that is drawn from once per path, a `Hidden`
+            one, or a `Free` design variable. A function gets those for which it has a keyword-only
+            argument, or all if it has `**kwargs`, with the leading dimensions of `x`. The
+            controller is told all but the hidden ones, and numbers are its defaults.
+        sensor: A `Sensor`, whose readings the controller gets in place of the state.
 
     Raises:
         ValueError: If a function has the wrong signature or shape, is not finite at the start, or
@@ -80,6 +89,9 @@ class ControlProblem:
     stop: Field | None = None
     stop_cost: Field | None = None
     is_endless, risk_aversion = False, 0.0
+    parameters: Mapping[str, Any] = MappingProxyType({})
+    parameter_table = Parameters()
+    sensor: Sensor | None = None
 
     @solver_mode()
     def __init__(
@@ -101,6 +113,8 @@ class ControlProblem:
         stop: Field | None = None,
         stop_cost: Field | None = None,
         risk_aversion: float = 0.0,
+        parameters: Mapping[str, Any] | None = None,
+        sensor: Sensor | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise ValueError(f"dynamics is {dynamics!r}. Pass an instance of a Dynamics subclass.")
@@ -119,7 +133,11 @@ class ControlProblem:
         self.stop, self.stop_cost, self.is_endless = stop, stop_cost, is_infinite(horizon)
         self.discount = as_number("discount", discount or 0.0, 0)
         self.risk_aversion = as_number("risk_aversion", risk_aversion or 0.0, 0)
-        self._refuse_clashes(horizon)
+        self.parameter_table, self.parameters = Parameters(parameters), dict(parameters or {})
+        if not isinstance(sensor, Sensor | None):
+            raise ValueError(f"sensor is {sensor!r}. Pass Sensor(read, noise).")
+        self.sensor = sensor
+        self._refuse_clashes(horizon, domain)
         if isinstance(horizon, Free):
             _refuse_fixed_steps(dynamics, cost, dt, times, steps)
             self.free_horizon = as_horizon(horizon)
@@ -160,7 +178,12 @@ class ControlProblem:
             return
         self._is_tried = True
 
-    def _refuse_clashes(self, horizon: Any) -> None:
+    def _refuse_clashes(self, horizon: Any, domain: Any) -> None:
+        if domain is not None and self.is_family:
+            raise ValueError(
+                "domain does not combine with a sensor, or with parameters that are drawn. Pass a "
+                "distribution as x0 in its place."
+            )
         if self.stop is not None and isinstance(horizon, Free):
             raise ValueError(
                 "stop and a free horizon both choose when a path ends. Pass a number as horizon, "
@@ -183,6 +206,11 @@ class ControlProblem:
             "horizon": "infinite" if self.is_endless else self.free_horizon,
             "stop": self.stop and getattr(self.stop, "__name__", type(self.stop).__name__),
             "risk_aversion": self.risk_aversion,
+            "parameters": ", ".join(
+                name + " (hidden)" * isinstance(each, Hidden)
+                for name, each in self.parameters.items()
+            ),
+            "sensor": self.sensor and type(self.sensor).__name__,
             "integrator": self.integrator != "euler" and self.integrator,
             "control_limits": of_box(self.control_limits),
             "domain": of_box(self.domain),
@@ -192,20 +220,26 @@ class ControlProblem:
         }
         return summary("ControlProblem", rows)
 
-    def checked_functions(self, device: torch.device | str) -> Functions:
-        """Frozen float64 copies of the dynamics, the cost and the constraints."""
+    def checked_functions(
+        self, device: torch.device | str, values: Values | None = None
+    ) -> Functions:
+        """Frozen float64 copies of its functions, which read their parameters from `values`."""
         x0, times = self.x0.to(device), self.times.to(device)
         limits = None if self.control_limits is None else self.control_limits.to(device)
-        parts = (self.dynamics, self.cost, self.constraints)
-        functions = with_a_trial_control(
-            lambda u: checked_functions(*parts, x0, u, times, self.periodic),
-            x0.new_zeros(self.dynamics.control_dim),
-            limits,
-        )
-        if stopping := Stopping.of(self.stop, self.stop_cost, "stop_cost"):
-            stopping = working_copy(stopping, torch.float64, x0.device)
-            stopping.check(times[0], x0)
-            functions = functions._replace(stopping=stopping)
+        values = values or Values(self.parameter_table.nominal())
+        ending = Stopping.of(self.stop, self.stop_cost, "stop_cost")
+
+        def check(u: Tensor) -> Functions:
+            parts = [self.dynamics, self.cost, ending, self.sensor, *self.constraints]
+            dynamics, cost, stopping, sensor, *constraints = _fed_copies(parts, values, x0.device)
+            found = checked_functions(dynamics, cost, constraints, x0, u, times, self.periodic)
+            return found._replace(stopping=stopping, sensor=sensor)
+
+        functions = with_a_trial_control(check, x0.new_zeros(self.dynamics.control_dim), limits)
+        if functions.stopping:
+            functions.stopping.check(times[0], x0)
+        if functions.sensor:
+            functions.sensor.fit_to_problem(times[0], x0, self.periodic)
         if not self._is_tried:
             check_behaviour(functions, x0, times, limits, self.periodic)
             if self.is_endless:
@@ -216,6 +250,30 @@ class ControlProblem:
     def x0(self) -> Tensor:
         """The start state (n,), or the mean of the start distribution."""
         return self.start.mean
+
+    @property
+    def is_family(self) -> bool:
+        """Whether paths differ in their parameters, or in what the controller knows of them."""
+        return self.sensor is not None or bool(self.parameter_table.drawn)
+
+    def at(self, **values: Any) -> ControlProblem:
+        """A copy in which some parameters are numbers, such as `problem.at(goal=[1, 0])`.
+
+        Args:
+            **values: By name. The other parameters stay as they are.
+
+        Returns:
+            The new problem.
+
+        Raises:
+            ValueError: If there is no parameter of that name, or it has another shape.
+        """
+        refuse_unknown(values, self.parameters)
+        for name, value in values.items():
+            shape = tuple(self.parameter_table[name].nominal.shape)
+            if (given := tuple(as_tensor(name, value).shape)) != shape:
+                raise ValueError(f"{name} has shape {given}. Pass shape {shape}.")
+        return self.replace(parameters={**self.parameters, **values})
 
     def replace(self, **changes: Any) -> ControlProblem:
         """A copy with some arguments changed, such as `problem.replace(x0=[1, 0])`.
@@ -242,6 +300,8 @@ class ControlProblem:
             "stop": self.stop,
             "stop_cost": self.stop_cost if changes.get("stop", self.stop) else None,
             "risk_aversion": self.risk_aversion,
+            "parameters": self.parameters,
+            "sensor": self.sensor,
         }
         return ControlProblem(**(arguments | self._grid_beside(changes) | changes))
 
@@ -274,6 +334,23 @@ class ControlProblem:
                 f"{what} needs a fixed horizon. Pass solution.problem, which has the one that a "
                 "solve chose, or problem.replace(horizon=...)."
             )
+        for name in self.parameter_table.free:
+            raise ValueError(
+                f"{what} needs a number for the Free parameter {name}. Pass solution.problem, "
+                f"which has the one that a solve chose, or problem.at({name}=...)."
+            )
+
+
+def _fed_copies(parts: list[Any], values: Values, device: torch.device) -> list[Any]:
+    copies = [None if each is None else working_copy(each, torch.float64, device) for each in parts]
+    if values.shapes:
+        taken = set[str]().union(*(feed(each, values) for each in copies if each is not None))
+        for name in (name for name in values.shapes if name not in taken):
+            raise ValueError(
+                f"No function takes the parameter {name}. Give one a keyword-only argument of that "
+                f"name, as in (t, x, *, {name}), or leave it out of parameters."
+            )
+    return copies
 
 
 def _as_integrator(name: Any, dynamics: Dynamics) -> str:

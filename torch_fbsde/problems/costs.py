@@ -47,7 +47,7 @@ class Cost(nn.Module):
     def __init__(
         self,
         running: Callable[..., Tensor] | None = None,
-        terminal: Callable[[Tensor], Tensor] | None = None,
+        terminal: Callable[..., Tensor] | None = None,
         control: Any = None,
         fuel: Any = None,
     ) -> None:

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from torch_fbsde._core.arguments import as_number, as_tensor
 
 _WIDEST = 1e3  # A horizon without a bound stays within this factor of its guess.
+HORIZON = "the horizon"  # among the names of free parameters, none of which has a space
 
 
 @dataclass(frozen=True)
 class Free:
     """A number that is optimised with the controller, such as `horizon=Free(2.0, 0.1, 10.0)`.
+
+    Among a problem's `parameters` it is a design variable.
 
     Args:
         guess: Where the search begins. Its order of magnitude is enough.
@@ -47,6 +50,25 @@ class Free:
                 "Free(guess, lower, upper), with the guess between them."
             )
         vars(self).update(guess=guess, lower=lower, upper=upper)
+
+    @property
+    def unit(self) -> float:
+        """The size of a parameter's changes."""
+        half = (self.upper - self.lower) / 2
+        return min(half, abs(self.guess) or (half if half < math.inf else 1.0))
+
+    def offsets(self, name: str) -> list[float]:
+        """Those of the bounds from the guess: in `unit`s, or for the horizon in its logarithm."""
+        if name == HORIZON:
+            return [math.log(each / self.guess) for each in (self.lower, self.upper)]
+        return [(each - self.guess) / self.unit for each in (self.lower, self.upper)]
+
+    def at(self, name: str, offset: float) -> float:
+        """The way back, within the bounds."""
+        value = (
+            self.guess * math.exp(offset) if name == HORIZON else self.guess + self.unit * offset
+        )
+        return min(max(value, self.lower), self.upper)
 
     def _bound(self, name: str) -> float:
         if (given := getattr(self, name)) is None:

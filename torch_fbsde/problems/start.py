@@ -6,27 +6,30 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent
 
 from torch_fbsde._core.arguments import as_tensor, as_vector
 from torch_fbsde._core.private_draws import PrivateDraws
 from torch_fbsde._core.random import derive_seed
 
+_MEASURING = 2**16  # samples
+
 
 class Start:
     """`mean` (n,) is the start state, or the mean of the start distribution."""
 
-    def __init__(self, x0: Any, size: int) -> None:
+    def __init__(self, x0: Any, size: int, name: str = "x0") -> None:
         self.distribution = x0 if isinstance(x0, Distribution) else None
         if self.distribution is None:
-            self.mean = as_vector("x0", x0, size, "state")
+            self.mean = as_vector(name, x0, size, "state")
             return
-        samples = as_tensor("A sample of x0", self.sample(1024, "mean"))
+        samples = as_tensor(f"A sample of {name}", self.sample(1024, "mean"))
         try:
-            mean = x0.mean
+            mean = x0.mean.flatten()
         except NotImplementedError:
             mean = samples.mean(0)
-        self.mean = as_vector("The mean of x0", mean, size, "state")
+        mean = mean if mean.isfinite().all() else samples.mean(0)
+        self.mean = as_vector(f"The mean of {name}", mean, size, "state")
 
     def variance(self) -> Tensor:
         """That of the distribution, or no numbers if it states none."""
@@ -35,6 +38,24 @@ class Start:
         except NotImplementedError:
             variance = self.mean[:0]
         return variance.detach().flatten()
+
+    def covariance(self) -> Tensor:
+        """(n, n). It is measured unless the distribution states it."""
+        size, inner = len(self.mean), self.distribution
+        while isinstance(inner, Independent):
+            inner = inner.base_dist
+        if (stated := getattr(inner, "covariance_matrix", None)) is not None:
+            return as_tensor(
+                "A covariance", torch.block_diag(*stated.reshape(-1, *stated.shape[-2:]))
+            )
+        variance = self.variance().to(self.mean)
+        if (
+            len(variance) == size
+            and variance.isfinite().all()
+            and not (inner and inner.event_shape)
+        ):
+            return variance.diag()
+        return self.sample(_MEASURING, "covariance").T.cov().reshape(size, size)
 
     def paired(self, count: int, *key: object) -> Tensor:
         """(count, n) start states. The two paths of a ± pair share theirs."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_fbsde.problems.calls import call, probe, probe_batch, show, times_like
 
-Field = Callable[[Tensor, Tensor], Tensor]
+Field = Callable[..., Tensor]  # of (t, x), and any parameters
 
 
 class Stopping(nn.Module):

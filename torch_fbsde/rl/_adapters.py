@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.extras import require_extra
+from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.rl._policy import Policy
 
 
 def make_env(problem: ControlProblem, max_action: Any = None) -> Any:
-    """`problem` as a Gymnasium environment. It observes the state; reward is minus cost.
+    """`problem` as a Gymnasium environment. Reward is minus cost.
+
+    It observes the state or the sensor's readings, and then the told parameters.
 
     Args:
         problem: An episode is its grid.
@@ -54,12 +57,18 @@ def to_torchrl(
 
     Raises:
         ImportError: Without the `rl` extra.
+        ValueError: If the controller has a sensor.
 
     Examples:
         >>> actor = fb.rl.to_torchrl(fb.rl.Policy(fb.solve(fb.systems.pendulum(dt=0.1)).controller))
         >>> actor.out_keys
         ['action']
     """
+    if isinstance(policy.controller, Controller) and policy.controller.memory_size:
+        raise ValueError(
+            "to_torchrl does not carry the memory of a controller with a sensor. Call "
+            "policy.predict with its state."
+        )
     modules = require_extra("tensordict.nn", "rl")
     return modules.TensorDictModule(
         _Actor(policy), in_keys=[observation_key, step_key], out_keys=["action"]

@@ -13,9 +13,11 @@ from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.arguments import as_tensor, as_vector
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.choose import as_users_see, model_of
+from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.parameters import refuse_unknown
 
 _ACTION_RANGE = 4.0  # in control scales, which is more than optimal controllers use
 _ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's float32.
@@ -27,7 +29,9 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     So does a step that reaches a `stop`, with `info["stopped"]` set. The grid of an infinite
     horizon ends by truncation.
 
-    `reset(options={"x0": ...})` sets the start. `info["time"]` is the time of the observation.
+    `reset(options={"x0": ...})` sets the start, and "parameters" sets those by name.
+    `info["time"]` is the time of the observation. With parameters or a sensor, `info["state"]` and
+    `info["parameters"]` have the truth.
     A state that runs away ends the episode early, with `info["diverged"]` set.
     Rewards include any discount. Constraints do not enter them: `info["violations"]` has, for each,
     by how much the step broke it.
@@ -36,19 +40,27 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def __init__(self, problem: ControlProblem, max_action: Any = None) -> None:
         problem.require_fixed_horizon("make_env")
         with solver_mode():
-            self._model = model = model_of(problem)
-            self._scales = measure(model)
+            is_plain = not (problem.parameters or problem.sensor)
+            self._model = model = (model_of if is_plain else as_users_see)(problem)
+            self._scales = model.measured() if isinstance(model, Family) else measure(model)
             bounds = _action_bounds(model, self._scales, max_action)
         largest = float(np.finfo(np.float32).max)
         self.action_space = gymnasium.spaces.Box(*bounds.float().numpy())
-        self.observation_space = gymnasium.spaces.Box(
-            -largest, largest, (model.state_dim,), np.float32
-        )
         self._step, self._x = model.steps, model.x0
+        self.observation_space = gymnasium.spaces.Box(
+            -largest, largest, self._observe()[0].shape, np.float32
+        )
 
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
-        observation = wrap_angles(self._x, self._model.periodic).float()
-        return observation.numpy(), {"time": float(self._model.times[self._step])}
+        model, observation = self._model, wrap_angles(self._x, self._model.periodic)
+        info: dict[str, Any] = {"time": float(model.times[self._step])}
+        if isinstance(model, Family):
+            info["state"] = self._x[: model.plant_dim].numpy().copy()
+            info["parameters"] = {
+                k: v.numpy().copy() for k, v in model.parameters_in(self._x).items()
+            }
+            observation = torch.cat([model.readings(observation), model.told_in(observation)])
+        return observation.float().numpy(), info
 
     @solver_mode()
     def reset(
@@ -56,9 +68,17 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         model = self._model
-        self._step, self._x = 0, model.start.sample(1, int(self.np_random.integers(2**62)))[0]
-        if options and "x0" in options:
-            self._x = as_vector("x0", options["x0"], model.state_dim, "state")
+        key, options = int(self.np_random.integers(2**62)), options or {}
+        x = (model.plant if isinstance(model, Family) else model).start.sample(1, key)[0].clone()
+        if "x0" in options:
+            x[: model.plant_dim] = as_vector("x0", options["x0"], model.plant_dim, "state")
+        own = model.parameters_in(x) if isinstance(model, Family) else {}
+        refuse_unknown(given := options.get("parameters", {}), own)
+        for name, value in given.items():
+            own[name].view(-1)[:] = as_vector(
+                name, as_tensor(name, value).flatten(), own[name].numel(), "entry"
+            )
+        self._step, self._x = 0, model.begun(x[None], key)[0] if isinstance(model, Family) else x
         self._start = self._x
         self._size = self._scales.state.maximum((self._x - model.x0).abs())
         return self._observe()
@@ -95,11 +115,10 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def _violations(self, t: Tensor, x: Tensor, u: Tensor, is_last: bool) -> np.ndarray:
         """(C,): of the control `u` at `x`, and of the state that it led to."""
         constraints, now = self._model.constraints, self._model.times[self._step]
+        during, after = constraints(t, x, u), constraints(now, self._x, u, True)
         found = [
-            each(t, x, u)
-            if each.reads_control
-            else each(now, self._x, u) * (is_last or not each.is_terminal)
-            for each in constraints.each
+            during[span] if each.reads_control else after[span] * (is_last or not each.is_terminal)
+            for each, span in zip(constraints.each, constraints.spans, strict=True)
         ]
         pairs = zip(constraints.each, found, strict=True)
         return np.array(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,15 @@ from torch import Tensor
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._native import Guard, Loop, call_exactly, log_eager
+from torch_fbsde._native import call_exactly
 from torch_fbsde.api.load import load
 from torch_fbsde.api.replan import Replanner
-from torch_fbsde.evaluation.audit import agree
-from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.calls import require_signature, show
 from torch_fbsde.problems.dynamics import Dynamics
-
-Runner = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From observations (count, o) and clocks (count,) to controls (count, m)."""
-
-_MAX_BUFFERED = 1024  # Larger batches gain nothing from reusing their memory.
+from torch_fbsde.problems.parameters import refuse_unknown
+from torch_fbsde.rl._runners import Runner, controlling, replanning
 
 
 class Policy:
@@ -36,7 +31,11 @@ class Policy:
     The `state` of `predict` is the clock: a tuple that holds each environment's step count. The
     policy keeps none itself, so without `state` every call is the first step of an episode. Past
     the horizon, the last step's policy holds. A controller for an infinite horizon needs no
-    `state`. Use one policy per thread.
+    `state`, unless it has a sensor: then `state` also holds each environment's memory. Use one
+    policy per thread.
+
+    An observation is followed by the parameters that the controller is told, as from `make_env`.
+    With a sensor it holds the readings, of which NaN ones are missing.
 
     Args:
         controller: A `Controller`, or a `Replanner`.
@@ -45,6 +44,7 @@ class Policy:
             is the dynamics' `state_from_observation`. If that takes another length than n,
             floating-point states, as `make_env` gives them, are accepted too.
         observation_dim: The length of an observation, if `to_state` is given.
+        parameters: Their values by name, for an environment that does not show them.
 
     Raises:
         ValueError: If the action space or `to_state` does not suit the controller.
@@ -62,6 +62,7 @@ class Policy:
         action_space: Any = None,
         to_state: Callable[[Tensor], Tensor] | None = None,
         observation_dim: int | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(controller, Controller | Replanner):
             raise ValueError(
@@ -76,12 +77,19 @@ class Policy:
             self.controller if isinstance(self.controller, Controller) else self.controller.problem
         )
         dynamics: Dynamics = source.dynamics
-        self._times, self._state_dim = source.times, dynamics.state_dim
-        self._last_step = len(self._times) - 2
-        self._to_state = to_state or dynamics.state_from_observation
-        self.observation_dim = as_count(
-            "observation_dim", observation_dim or dynamics.observation_dim
+        self._state_dim = dynamics.state_dim
+        self._to_state, own = to_state or dynamics.state_from_observation, dynamics.observation_dim
+        self._interface = interface = _interface_of(self.controller)
+        self._told = interface.told.size if interface else 0
+        self._memory_size = interface.memory_size if interface else 0
+        if interface and interface.filter:
+            self._to_state = to_state or torch.clone
+            self._state_dim = own = interface.filter.sensor.size
+        refuse_unknown(
+            parameters or (), *(interface.nominal, interface.hidden) if interface else [()]
         )
+        self.parameters = parameters
+        self.observation_dim = as_count("observation_dim", observation_dim or own)
         self._takes_states = to_state is None and self.observation_dim != self._state_dim
         self.action_space = action_space
         self._action_shape = (
@@ -119,7 +127,7 @@ class Policy:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, tuple[np.ndarray]]:
+    ) -> tuple[Any, tuple[np.ndarray, ...]]:
         """Give the actions for one step.
 
         Args:
@@ -140,29 +148,18 @@ class Policy:
             if isinstance(observation, Tensor)
             else np.asarray(observation)
         )
-        is_state = self._takes_states and given.dtype.kind == "f"
-        if (
-            given.shape[-1:] not in ((self.observation_dim,), *[(self._state_dim,)] * is_state)
-            or given.dtype.kind not in "fiu"
-            or not given.size
-        ):
-            raise ValueError(
-                f"The observation has shape {given.shape} and dtype {given.dtype}. Pass numbers of "
-                f"shape ({self.observation_dim},) or (batch, {self.observation_dim}), or give "
-                "the policy to_state=."
-            )
-        if not np.isfinite(given).all():
-            raise ValueError(
-                "The observation contains NaN or infinity, so there is no action to give."
-            )
-        batch = given.reshape(-1, given.shape[-1])
+        batch = self._inputs(given)
         clock = self._clock(state, episode_start, len(batch))
+        if self._memory_size:
+            batch = np.concatenate([batch, self._memory(state, clock)], -1)
         if isinstance(self.controller, Controller) and self.controller.hides_a_clock:
             self.controller.watch_clock(state is None)
         if batch.shape not in self._runners:
             with solver_mode():
-                self._runners = {batch.shape: self._runner(*batch.shape)}
-        actions = self._runners[batch.shape](batch, clock)
+                self._runners = {batch.shape: self._runner(batch.shape)}
+        actions, state = self._runners[batch.shape](batch, clock), (clock + 1,)
+        if size := self._memory_size:
+            actions, state = actions[:, :-size], (clock + 1, actions[:, -size:].copy())
         if not np.isfinite(actions).all():
             faulty = torch.tensor(batch[np.isfinite(actions).all(-1).argmin()])
             raise ValueError(
@@ -176,7 +173,45 @@ class Policy:
         actions = actions.astype(dtype)
         return torch.from_numpy(actions).to(observation.device) if isinstance(
             observation, Tensor
-        ) else actions, (clock + 1,)
+        ) else actions, state
+
+    def _inputs(self, given: np.ndarray) -> np.ndarray:
+        """(count, ·): the observations, checked, with the told parameters after them."""
+        is_state, told = self._takes_states and given.dtype.kind == "f", self._told
+        widths = (self.observation_dim, *[self._state_dim] * is_state)
+        width = given.shape[-1] if given.ndim else 0
+        shows_them = self.parameters is None and width - told in widths
+        if not (shows_them or width in widths) or given.dtype.kind not in "fiu" or not given.size:
+            size = self.observation_dim + told * (self.parameters is None)
+            raise ValueError(
+                f"The observation has shape {given.shape} and dtype {given.dtype}. Pass numbers of "
+                f"shape ({size},) or (batch, {size}), or give the policy to_state=."
+            )
+        batch, interface = given.reshape(-1, width), self._interface
+        if not np.isfinite(batch).all():
+            readings = (width - told * shows_them) * bool(self._memory_size)
+            if np.isinf(batch).any() or np.isnan(batch[:, readings:]).any():
+                raise ValueError(
+                    "The observation contains NaN or infinity, so there is no action to give."
+                )
+        if interface is None or not told:
+            return batch
+        with solver_mode():
+            inputs = torch.tensor(batch, dtype=torch.float64)
+            if shows_them:
+                interface.watch_range(inputs[:, -told:])
+                return batch
+            return torch.cat([inputs, interface.values(self.parameters or {}, inputs)], -1).numpy()
+
+    def _memory(self, state: Any, clock: np.ndarray) -> np.ndarray:
+        """(count, ·), which is blank where an episode begins."""
+        shape = len(clock), self._memory_size
+        if state is not None and (len(state) != 2 or np.shape(state[1]) != shape):
+            raise ValueError(
+                "state does not hold this controller's memory. Pass the state that the last "
+                "predict returned, or None."
+            )
+        return np.zeros(shape) if state is None else np.where(clock[:, None] > 0, state[1], 0.0)
 
     @staticmethod
     def _clock(state: Any, episode_start: Any, count: int) -> np.ndarray:
@@ -194,104 +229,19 @@ class Policy:
             )
         return np.where(restart, 0, np.maximum(clock, 0))
 
-    def _runner(self, count: int, width: int) -> Runner:
-        controller = self.controller
-        if isinstance(controller, Replanner):
-            return self._replanning(controller, count)
-        observations = torch.ones(1, count, width, dtype=torch.float64)
-        steps = torch.zeros(1, count, dtype=torch.long)
-        run = self._loop(controller, observations, steps)
-        observation_view, step_view = observations.numpy(), steps.numpy()
-
-        def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
-            observation_view[0], step_view[0] = batch, np.minimum(clock, self._last_step)
-            return run().detach().numpy()
-
-        return act
-
-    def _loop(
-        self, controller: Controller, observations: Tensor, steps: Tensor
-    ) -> Callable[[], Tensor]:
-        """The controls (count, m) for what `observations` (1, count, o) and `steps` hold then.
-
-        The user's functions are compiled only for as long as all that they read stays the same.
-        """
-
-        policy, count = controller.policy, steps.shape[1]
-
-        def whole(o: Tensor, step: Tensor) -> tuple[Tensor]:
-            return (policy(step, self._states(o)),)
-
-        def eager() -> Tensor:
-            with solver_mode():
-                return decide(self._states(observations[0]))
-
-        decide: Callable[[Tensor], Tensor] = functools.partial(policy, steps[0])
-        if count > _MAX_BUFFERED:
-            log_eager("The policy", f"a batch of {count:,} is larger than {_MAX_BUFFERED:,}")
-        if count > _MAX_BUFFERED or not policy.suits_loops():
-            return eager
-        if isinstance(policy, GreedyPolicy):
-            decide = _compiled_decision(policy, steps)
-        usual = policy(*policy.probes()).nan_to_num(0, 0, 0).abs().amax(0)
-        guard = Guard(*policy.users_code(), self._to_state)
-        if guard.blind:
-            log_eager("The policy's own code", guard.blind)
-        fused = None if guard.blind else Loop(whole).bind((), (), [observations, steps], 1)
-        controls = fused.outputs[0][0] if fused else steps
-
-        def agrees() -> bool:
-            assert fused is not None
-            fused(0, 0)
-            with solver_mode():
-                (expected,) = whole(observations[0], steps[0])
-            return agree(controls, expected, expected.abs() + usual)
-
-        def run() -> Tensor:
-            nonlocal fused
-            if fused and (objection := guard.objection(agrees)):
-                fused = None
-                log_eager("The policy's own code", objection)
-            if fused is None:
-                return eager()
-            fused(0, 0)
-            return controls
-
-        return run
-
-    def _replanning(self, first: Replanner, count: int) -> Runner:
-        planners = [first] + [
-            Replanner(first.problem, first.passes, first.seed, first.samples)
-            for _ in range(1, count)
-        ]
-
-        @solver_mode()
-        def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
-            for other in planners[1:]:
-                other.passes, other.seed, other.samples = first.passes, first.seed, first.samples
-                if other.problem is not first.problem:
-                    other.problem = first.problem
-            start, second = first.problem.times[:2].tolist()
-            states = self._states(torch.tensor(batch, dtype=torch.float64))
-            controls = [
-                plan(start + (second - start) * step, x)
-                for plan, step, x in zip(planners, clock.tolist(), states, strict=True)
-            ]
-            return torch.stack(controls).numpy()
-
-        return act
+    def _runner(self, shape: tuple[int, ...]) -> Runner:
+        if isinstance(self.controller, Replanner):
+            return replanning(self.controller, self._states, shape[0])
+        return controlling(self.controller, self._states, self._to_state, shape)
 
 
-def _compiled_decision(policy: GreedyPolicy, steps: Tensor) -> Callable[[Tensor], Tensor]:
-    """`policy` at `steps` (1, count), with all but the user's functions compiled."""
-    loop = Loop(lambda step, *terms: (policy.decide(step + 1, ControlTerms(*terms)),))
-
-    def decide(x: Tensor) -> Tensor:
-        uncontrolled, *matrices = policy.terms(steps[0], x)
-        terms = (uncontrolled, *(matrix.expand(len(x), -1, -1) for matrix in matrices))
-        return loop.map([], [steps, *(term.unsqueeze(0) for term in terms)])[0][0]
-
-    return decide
+def _interface_of(controller: Controller | Replanner) -> Interface | None:
+    if isinstance(controller, Controller):
+        return controller.interface
+    if not (table := controller.problem.parameter_table):
+        return None
+    endless = torch.tensor([[-math.inf], [math.inf]], device="cpu").expand(2, table.told.size)
+    return Interface(table.nominal(), (table.told, table.hidden), endless, table.drawn)
 
 
 def load_policy(
@@ -301,6 +251,7 @@ def load_policy(
     action_space: Any = None,
     to_state: Callable[[Tensor], Tensor] | None = None,
     observation_dim: int | None = None,
+    parameters: Mapping[str, Any] | None = None,
     **own_code: Any,
 ) -> Policy:
     """Read a saved controller as a `Policy`.
@@ -311,6 +262,7 @@ def load_policy(
         action_space: As for `Policy`.
         to_state: As for `Policy`.
         observation_dim: As for `Policy`.
+        parameters: As for `Policy`.
         **own_code: The other arguments of `load`.
 
     Returns:
@@ -323,4 +275,6 @@ def load_policy(
         >>> fb.solve(fb.systems.pendulum(dt=0.1)).controller.save("swing.safetensors")
         >>> policy = fb.rl.load_policy("swing.safetensors")
     """
-    return Policy(load(path, dynamics, **own_code), action_space, to_state, observation_dim)
+    return Policy(
+        load(path, dynamics, **own_code), action_space, to_state, observation_dim, parameters
+    )

@@ -45,6 +45,8 @@ class Episodes(Rollouts):
     """`Rollouts` with `stop_times` (M,), which are infinite for the paths that did not stop."""
 
     stop_times: Tensor
+    readings: Tensor
+    parameters: dict[str, Tensor]
 
 
 def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
@@ -53,7 +55,7 @@ def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
     def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms | None]:
         step = 0 * step if model.is_endless else step
         if not isinstance(policy, GreedyPolicy) or not isinstance(model, AffineModel):
-            return policy(step, x), None
+            return policy(step, model.seen(x)), None
         terms = model.control_terms(t, x, dt)
         return policy.decide(step + 1, terms), terms
 
@@ -68,6 +70,8 @@ class Simulator:
 
     A path that stops pays for that, and then stays where it is under the resting control.
     """
+
+    remembers = False  # whether the rule has to be given all paths at once, and each step once
 
     def __init__(
         self, model: Model, rule: Rule, native: bool = True, sharing: SharedRecording | None = None
@@ -209,7 +213,7 @@ class Simulator:
         """`advance`, on so few paths at a time that their matrices take little memory."""
         n, m, p = self.model.state_dim, self.model.control_dim, self.model.noise_dim
         size = max(1, _BLOCK_NUMBERS // (n * (n + m + p) + _PATH_SCRATCH))
-        if len(x) <= size:
+        if len(x) <= size or self.remembers:
             return self.advance(run, x, noise, None, live)
         blocks = (slice(first, first + size) for first in range(0, len(x), size))
         made = (

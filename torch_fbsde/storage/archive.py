@@ -25,6 +25,8 @@ VERSIONS = {
     "learned": 1,
     "linear": 1,
     "minimising": 2,
+    "scheduled": 1,
+    "parametric": 1,
     "fbsde": 4,
 }
 

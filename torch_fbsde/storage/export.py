@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import importlib.util
+import inspect
 import io
 import logging
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,8 +22,13 @@ _ONNX_TORCH = "2.6"  # the oldest that is known to work. That of 2.4 takes no ex
 _TOLERANCE = 1e-3  # of the largest control. The exporter rounds some constants to float32.
 
 
-def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.PathLike[str]) -> None:
-    """For a float64 CPU module from times (B,) and states (B, n), like `t` and `x`, to controls."""
+def export_graph(
+    controller: nn.Module,
+    inputs: dict[str, Tensor],
+    outputs: list[str],
+    path: str | os.PathLike[str],
+) -> None:
+    """For a float64 CPU module from batches like the `inputs` to the `outputs`, controls first."""
     suffix = "." + Path(path).name.rpartition(".")[2].lower()
     if suffix not in (".pt2", ".onnx"):
         raise ValueError(f"path is {str(path)!r}. End it in '.pt2' or '.onnx'.")
@@ -30,9 +37,10 @@ def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.Pat
             f"Export to ONNX needs torch {_ONNX_TORCH} or later, and this is {torch.__version__}. "
             "Upgrade torch, or export to .pt2."
         )
-    batch = torch.export.Dim("batch")
-    shapes = {0: batch}, {0: batch}
-    program = torch.export.export(controller, (t, x), dynamic_shapes=shapes, strict=False)
+    batch, examples = torch.export.Dim("batch"), tuple(inputs.values())
+    shapes: Any = tuple({0: batch} for _ in examples)
+    shapes = (shapes,) if inspect.getfullargspec(controller.forward).varargs else shapes
+    program = torch.export.export(controller, examples, dynamic_shapes=shapes, strict=False)
     if suffix == ".pt2":
         _drop_tracebacks(program)
         content = io.BytesIO()
@@ -49,8 +57,8 @@ def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.Pat
             model = torch.onnx.export(
                 program.run_decompositions(decompositions()),
                 dynamo=True,
-                input_names=["t", "x"],
-                output_names=["u"],
+                input_names=list(inputs),
+                output_names=outputs,
                 verbose=False,
             )
     finally:
@@ -61,7 +69,9 @@ def export_graph(controller: nn.Module, t: Tensor, x: Tensor, path: str | os.Pat
     ClearMetadataAndDocStringPass()(model.model)  # Its tracebacks name the files of this machine.
     graph = model.model_proto.SerializeToString()
     with torch.no_grad():
-        _try_in_runtime(graph, t[1:], x[1:], controller(t[1:], x[1:]))  # at another batch size
+        fewer = {name: each[1:] for name, each in inputs.items()}  # another batch size
+        expected = controller(*fewer.values())
+        _try_in_runtime(graph, fewer, expected if len(outputs) == 1 else expected[0])
     write_atomically(path, graph)
 
 
@@ -72,7 +82,7 @@ def _drop_tracebacks(program: torch.export.ExportedProgram) -> None:
             node.meta.pop("stack_trace", None)
 
 
-def _try_in_runtime(graph: bytes, t: Tensor, x: Tensor, expected: Tensor) -> None:
+def _try_in_runtime(graph: bytes, inputs: dict[str, Tensor], expected: Tensor) -> None:
     """Refuse a graph that ONNX Runtime cannot load, or that it computes differently."""
     if importlib.util.find_spec("onnxruntime") is None:
         return
@@ -80,7 +90,7 @@ def _try_in_runtime(graph: bytes, t: Tensor, x: Tensor, expected: Tensor) -> Non
     remedy = "Nothing was written. Export to .pt2, or write the dynamics with other operations."
     try:
         session = runtime.InferenceSession(graph, providers=["CPUExecutionProvider"])
-        (u,) = session.run(["u"], {"t": t.numpy(), "x": x.numpy()})
+        (u,) = session.run(["u"], {name: each.numpy() for name, each in inputs.items()})
     except Exception as error:  # Its errors have no common base.
         raise ValueError(f"ONNX Runtime cannot run this controller: {error}. {remedy}") from error
     slack = _TOLERANCE * float(expected.nan_to_num(0, 0, 0).abs().max())

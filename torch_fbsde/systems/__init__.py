@@ -21,6 +21,7 @@ from torch_fbsde.systems._pendulum import (
     pendulum_limited,
     pendulum_noisy,
 )
+from torch_fbsde.systems._plants import Rover, TwoLinkArm, light_and_dark, reach, unknown_motor
 from torch_fbsde.systems._quadrotor import Quadrotor, quadrotor, quadrotor_gusts
 from torch_fbsde.systems._unicycle import Unicycle, unicycle
 
@@ -34,6 +35,8 @@ __all__ = [
     "NeuralDynamics",
     "Pendulum",
     "Quadrotor",
+    "Rover",
+    "TwoLinkArm",
     "Unicycle",
     "acrobot",
     "allen_cahn100",
@@ -50,6 +53,7 @@ __all__ = [
     "gym_pendulum",
     "gym_reacher",
     "hjb100",
+    "light_and_dark",
     "max_call",
     "pendulum",
     "pendulum_forever",
@@ -57,7 +61,9 @@ __all__ = [
     "pendulum_noisy",
     "quadrotor",
     "quadrotor_gusts",
+    "reach",
     "soft_landing",
     "two_rates",
     "unicycle",
+    "unknown_motor",
 ]

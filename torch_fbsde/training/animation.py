@@ -19,7 +19,7 @@ def animate(run: ControlRun) -> bytes | None:
     """A GIF of several noisy paths, or None for a system that has no picture."""
     dynamics, times = run.problem.dynamics, run.model.times.cpu().numpy()
     rows = np.linspace(0, len(times) - 1, _FRAMES).astype(int)
-    states = run.best.states[rows, :_PATHS].cpu().numpy()
+    states = run.best.states[rows, :_PATHS, : dynamics.state_dim].cpu().numpy()
     if not isinstance(dynamics, Pendulum | GymPendulum | CartPole) or not np.isfinite(states).all():
         return None
     on_cart, length = isinstance(dynamics, CartPole), getattr(dynamics, "length", 1.0)

@@ -38,7 +38,8 @@ def draw(run: Run) -> dict[str, Figure]:
     assert isinstance(run, ControlRun)
     model = run.model
     names, history = model.transition.dynamics.state_names, run.loop.history
-    goal, (x, u) = run.context.scales.goal[-1].where(targeted(model), math.nan), _scoring_paths(run)
+    named = targeted(model) if model.plant_dim == model.state_dim else torch.tensor(False)
+    goal, (x, u) = run.context.scales.goal[-1].where(named, math.nan), _scoring_paths(run)
     offset = (goal - run.loop.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
     nearest = goal - offset + wrap_angles(offset, model.periodic)  # of the goal's whole turns
     risks = [history[-1].get(f"risk_{k}") for k in range(len(model.constraints.each))]
@@ -69,9 +70,8 @@ def _scoring_paths(run: ControlRun) -> tuple[Tensor, Tensor]:
     )
     x = best.states[steps, : max(1, best.states.shape[1] // (1 + has_far_paths))]
     x = x if x.diff(dim=1).any() else x[:, :1]
-    u = model.clip(
-        best.policy(steps[:-1].unsqueeze(1) * (not model.is_endless), x[:-1].nan_to_num(0, 0, 0))
-    )
+    seen = model.seen(x[:-1].nan_to_num(0, 0, 0))
+    u = model.clip(best.policy(steps[:-1].unsqueeze(1) * (not model.is_endless), seen))
     model.transition.calls = calls  # Drawing is no part of the solve.
     return x, u.where(x[:-1].isfinite().all(-1, keepdim=True), math.nan)
 

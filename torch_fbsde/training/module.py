@@ -34,6 +34,7 @@ _TAGS = {
     "end_time": "stop/mean_end_time",
     "trial_cost": "cost/trial",
     "trial_value": "value/trial",
+    "points": "solver/operating_points",
     "pace": "solver/pace",
     "value": "value/predicted",
     "value_stderr": "value/stderr",

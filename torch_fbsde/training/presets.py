@@ -30,6 +30,8 @@ def objection(problem: Any, solver: dict[str, Any]) -> str:
         return "its regression cannot hold constraints"
     if problem.is_endless or problem.stop is not None:
         return "it needs a finite horizon and no stop"
+    if problem.is_family:
+        return "it takes neither a sensor nor parameters that are drawn"
     if problem.domain is not None:
         return "its policy works only near its own paths, and the problem has a domain"
     with solver_mode():

@@ -205,7 +205,9 @@ def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) ->
     control = isinstance(solution, Solution)
     is_free = control and problem.free_horizon
     saved = _save_result(solution.controller if control else solution, folder.work)
-    figures = {"value": float(solution.value(float(problem.times[0]), problem.x0))}
+    table = problem.parameter_table if control else None
+    told = {k: table[k].nominal for k in table.drawn if k not in table.hidden} if table else {}
+    figures = {"value": float(solution.value(float(problem.times[0]), problem.x0, **told))}
     if control:
         figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
         figures |= {"horizon": solution.horizon} | _of_episodes(solution)
@@ -225,6 +227,7 @@ def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) ->
         metrics["simulator_calls"] = solution.simulator_calls
     if control:
         metrics |= {"advice": solution.advice}
+        metrics["design"] = {name: float(solution.parameters[name]) for name in solution.designed}
         metrics["optimality"] = solution.optimality and _finite(solution.optimality._asdict())
     violations, choices = (solution.violations, solution.choices) if control else ((), ())
     metrics |= _finite(figures) | {"violations": [_finite(each._asdict()) for each in violations]}

@@ -176,14 +176,17 @@ class ValueFunction(Value):
         return self.frames.pull_back(step, jet)
 
 
-def query(t: Tensor | float, x: Any, like: Tensor, size: int) -> tuple[Tensor, Tensor, torch.dtype]:
+def query(
+    t: Tensor | float, x: Any, like: Tensor, size: int, name: str = "x"
+) -> tuple[Tensor, Tensor, torch.dtype]:
     """A caller's time and states (..., size) in the dtype of `like`, and the dtype to answer in."""
     if not isinstance(x, Tensor):
         x = torch.as_tensor(
             x, dtype=None if hasattr(x, "dtype") else like.dtype, device=like.device
         )
     if x.shape[-1:] != (size,):
-        raise ValueError(f"x has shape {tuple(x.shape)}. Pass states of shape (..., {size}).")
+        what = "states" if name == "x" else name
+        raise ValueError(f"{name} has shape {tuple(x.shape)}. Pass {what} of shape (..., {size}).")
     t = t.to(like) if isinstance(t, Tensor) else like.new_tensor(t)
     dtype = x.dtype if x.is_floating_point() else like.dtype
     if t.dim():

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+from torch import Tensor
+
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.methods.actor_critic.normalisation import GOOD, good_paths, training_model
@@ -31,7 +33,7 @@ def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, floa
     def demonstration(expert: Scored) -> tuple[Rollouts, float]:
         # Only a plan predicts what its policy costs when it works.
         usual = expert.predicted if start.plan else float(expert.costs.median())
-        return good_paths(expert.simulator, scales, usual, context.options.seed)
+        return good_paths(expert.simulator, scales, usual, context.options.seed, expert.value)
 
     def note(tried: Candidate) -> None:
         best[:] = sorted([*best, tried], key=_cost_when_it_works)[:_RIVALS]
@@ -59,7 +61,7 @@ def _of_episodes(context: Context, start: Result) -> list[tuple[Rollouts, float]
     simulators = [policy_simulator(model, start.best.policy)]
     if start.ideal is not None and not start.is_exact:  # A resumed solve finds its plans again.
         effort = TrajectoryOptimisation().effort(context.model)
-        guides = context.shared.guides or find_guides(context, effort)
+        guides = context.shared.guides or find_guides(context.nominal, effort)
         simulators += [_following(model, guide.tracker) for guide in guides]
     best: dict[bool, tuple[float, Simulator]] = {}
     for simulator in simulators:
@@ -69,12 +71,19 @@ def _of_episodes(context: Context, start: Result) -> list[tuple[Rollouts, float]
         if stops not in best or usual < best[stops][0]:
             best[stops] = usual, simulator
     ways = sorted(best.values(), key=lambda way: way[0])
-    return [good_paths(simulator, context.scales, usual, seed) for usual, simulator in ways]
+    return [
+        good_paths(simulator, context.scales, usual, seed, start.best.value)
+        for usual, simulator in ways
+    ]
 
 
 def _following(model: Model, tracker: Candidate) -> Simulator:
     last = tracker.model.steps - 1
-    return Simulator(model, lambda step, t, x, dt: (tracker.policy(step.clamp(max=last), x), None))
+
+    def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
+        return tracker.policy(step.clamp(max=last), model.seen(x)[..., : model.plant_dim]), None
+
+    return Simulator(model, rule)
 
 
 def _cost_when_it_works(candidate: Candidate) -> float:

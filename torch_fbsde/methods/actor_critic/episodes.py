@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra import differences
-from torch_fbsde._algebra.linalg import matvec
+from torch_fbsde._algebra.linalg import identity, matvec
 from torch_fbsde._algebra.perceptron import back_through, through
 from torch_fbsde._native import Loop
 from torch_fbsde.methods.actor_critic.boundary import costates_at_stops
@@ -35,7 +35,7 @@ class Episodes(NamedTuple):
     """M paths of S holds, with all that the way back needs."""
 
     states: Tensor  # (S + 1, M, n)
-    inputs: Tensor  # (S + 1, M, d): the encoded states, in the network's dtype
+    inputs: Tensor  # (S + 1, M, d): what the policy sees, encoded, in the network's dtype
     outputs: Tensor  # (S, M, m): the network's
     pushes: Tensor  # (S, M, n): Σ ΔW
     costs: Tensor  # (S, M), with the price of constraints
@@ -71,6 +71,7 @@ class Sampler:
         self._widths, native = widths, model.compiles(_PASSES)
         self._forward, self._backward = Loop(self._step, native), Loop(self._step_back, native)
         self._act, self._act_back = Loop(self._decide, native), Loop(self._decide_back, native)
+        self._seeing = model.seen(identity(model.state_dim, model.x0)).contiguous()
         self._indices = torch.arange(model.steps + 1, device=model.device)
         self._stride, knots = (
             int(normalisation.stride),
@@ -132,8 +133,7 @@ class Sampler:
         offsets: Tensor,
     ) -> tuple[Tensor, ...]:
         model, normalisation, u = self.model, self.normalisation, self.policy.control(outputs)
-        push, cost = matvec(model.noise_factor(t, x, dt, u), noise), self._cost(t, x, u, dt)
-        y = model.step(t, x, u, dt) + push
+        (y, push), cost = model.pushed(t, x, u, dt, noise), self._cost(t, x, u, dt)
         made = ((y - normalisation.centre).abs() < _ASTRAY * normalisation.spread).all(
             -1, keepdim=True
         )
@@ -150,7 +150,7 @@ class Sampler:
         return y, y, torch.where(made, push, 0.0), cost
 
     def _decide(self, step: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        inputs, network = self.policy.encoding(step, x), self.policy.network
+        inputs, network = self.policy.encoding(step, self.model.seen(x)), self.policy.network
         outputs = network(inputs.to(network.layers()[0][0].dtype)).to(x.dtype)
         return outputs, outputs, inputs
 
@@ -169,7 +169,7 @@ class Sampler:
         for k, (first, end) in enumerate(self._holds):
             decide(k, k)
             advance(first, end - 1)
-        inputs = torch.cat([inputs, self.policy.encoding(model.steps, states[-1:])])
+        inputs = torch.cat([inputs, self.policy.encoding(model.steps, model.seen(states[-1:]))])
         live = ~model.has_stopped(model.times[self.knots, None], states[self.knots])
         return Episodes(
             states[self.knots],
@@ -228,9 +228,10 @@ class Sampler:
     def _decide_back(self, step: Tensor, x: Tensor, pull: Tensor) -> tuple[Tensor]:
         """A gradient in the network's outputs, as one in the states. Its pass is made again."""
         encoding, layers = self.policy.encoding, self.policy.network.layers()
-        made = through(layers, encoding(step, x).to(layers[0][0].dtype))
+        made = through(layers, encoding(step, x := self.model.seen(x)).to(layers[0][0].dtype))
         pulled = back_through(layers, made, pull.to(made[0].dtype))
-        return (encoding.pull_back(x, pulled.to(x.dtype)),)
+        gradient = encoding.pull_back(x, pulled.to(x.dtype))
+        return (matvec(self._seeing, gradient) if self.model.hides else gradient,)
 
     def gradients(self, episodes: Episodes, fitted: Tensor, trust: Tensor) -> Tensor:
         """(S, M, m): how the cost-to-go changes with the network's outputs, were there no limits.

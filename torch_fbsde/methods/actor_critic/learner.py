@@ -79,7 +79,10 @@ class Learner:
         tables = normalisation.centre, normalisation.spread, clocks
         worth = model.discounted(model.times, torch.ones_like(model.times))
         self._ends: Tensor | None = None  # (M, n), from which endless paths may go on
-        encoding = Encoding(*tables, angles=angles, periodic=model.periodic)
+        encoding = known = Encoding(*tables, angles=angles, periodic=model.periodic)
+        if model.hides:  # The value sees more than the policy does.
+            tables = model.seen(tables[0]), model.seen(tables[1].square()).sqrt(), clocks
+            encoding = Encoding(*tables, angles=angles, periodic=model.periodic)
         network = Perceptron(
             [encoding.size, method.width, method.width, model.control_dim], stream(seed, "law")
         )
@@ -95,7 +98,7 @@ class Learner:
         self.policy.system = model.transition.dynamics
         self.value = value = LearnedValue(
             model.times,
-            encoding,
+            known,
             Network(method.width) if basis is None else basis,
             seed,
             region,
@@ -147,7 +150,7 @@ class Learner:
         """Fit the policy to the controls of these paths."""
         policy, (lower, upper), generator = self.policy, self._limits, stream(*key)
         steps = torch.arange(self.model.steps, device=lower.device).unsqueeze(1)
-        inputs = policy.encoding(steps, paths.states[:-1]).flatten(0, 1).float()
+        inputs = policy.encoding(steps, self.model.seen(paths.states[:-1])).flatten(0, 1).float()
         targets = ((paths.controls - policy.middle) / policy.reach).flatten(0, 1).float()
         if self.model.stopping:
             live = live_along(self.model, paths.states)[:-1].flatten()
@@ -184,7 +187,10 @@ class Learner:
         last, last_gradient = self._sampler.terminal(episodes.states[-1])
         last = last.where(episodes.live[-1], 0.0)
         self.fit.admit(knots, returns := to_go(join(torch.cat([episodes.costs, last[None]]))))
-        values, gradients, sizes = self.fit.evaluate(knots, episodes.states, episodes.inputs)
+        known = episodes.inputs
+        if model.hides:
+            known = self.value.encoding(knots.unsqueeze(1), episodes.states).to(known)
+        values, gradients, sizes = self.fit.evaluate(knots, episodes.states, known)
         if not model.is_endless or pace is None:
             values[-1], gradients[-1] = last, last_gradient
         values = values.where(episodes.live, 0.0)
@@ -197,10 +203,11 @@ class Learner:
             tilts = (1 + model.aversion * martingale).clamp(0, 2)  # Dear outcomes weigh more.
             slopes = self._slopes(episodes, later, tilts, sizes, join(sizes[:1]).median())
             slopes, outputs = join(slopes), join(episodes.outputs)
+            if model.hides and model.aversion:
+                slopes = slopes * self._importance(join(episodes.costs), join(values))
         inputs = join(episodes.inputs)
-        samples = Samples(
-            knots.repeat_interleave(paths), inputs.flatten(0, 1), join(targets).flatten()
-        )
+        known = (join(known) if model.hides else inputs).flatten(0, 1)
+        samples = Samples(knots.repeat_interleave(paths), known, join(targets).flatten())
         ends, live = join(episodes.states[-1:])[0], join(episodes.live.to(targets)) > 0
         if model.is_endless:
             self._ends = ends.where(live[-1].unsqueeze(-1), starts)
@@ -241,6 +248,7 @@ class Learner:
         offsets[at] = (
             _KICK * self.normalisation.scatter * normal((count, len(x0)), generator).to(x0)
         )
+        offsets[..., self.model.plant_dim :] = 0
         if places is not None:
             at = at[0][-len(places) :], at[1][-len(places) :]
             kept[at], offsets[at] = 0.0, places
@@ -278,9 +286,16 @@ class Learner:
         part = self._decay(self._method.costate_horizon) * episodes.unbroken.roll(-1, 0)
         part[-1] = 0
         trust = torch.stack([part, _SURPRISE * sizes[1:], tilts], -1)
-        # A weight that depends on the state alone leaves the best control there as it is.
-        weights = episodes.unbroken * (usual / sizes[:-1]).clamp(max=1).sqrt()
+        # A weight that depends only on what the policy sees leaves its best control as it is.
+        weights = episodes.unbroken
+        if not self.model.hides:
+            weights = weights * (usual / sizes[:-1]).clamp(max=1).sqrt()
         return self._sampler.gradients(episodes, fitted, trust) * weights.unsqueeze(-1)
+
+    def _importance(self, costs: Tensor, values: Tensor) -> Tensor:
+        """(S, M, 1): under an aversion, dear paths count for more among those that look alike."""
+        shares = (self.model.aversion * (costs.cumsum(0) - costs + values[:-1])).softmax(1)
+        return (shares * costs.shape[1]).unsqueeze(-1)
 
     def _normalised(self, slopes: Tensor) -> Tensor:
         """In units of their recent size."""

@@ -11,15 +11,18 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import LEAST_COST, Scales, cost_unit, has_escaped
 from torch_fbsde.models.structure import probes
 from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts
+from torch_fbsde.values.value import Value
 
 FIRST_PATHS = 1024
 _NOISE_SCALES = (1.0, 0.5, 0.25, 0.1, 0.03)
 _FAILING = 1.0  # A path has failed if it exceeds the predicted cost by this fraction.
 GOOD = 0.7  # The cheapest such part of the paths is taken to show where a good policy goes.
 _THINNEST = 0.05  # of a problem's scale: the least spread of a state or a control
+_FINEST = 0.01  # the same for the belief of a filter
 _HEIGHT = 0.05  # of the cost above its floor. Smaller values are resolved only absolutely.
 _WINDOW = (4, 400)  # An endless training path has a quarter of the grid, and at most so many steps.
 _DECISIONS = 150  # On a finer grid, a training path may hold each control for several steps,
@@ -42,19 +45,23 @@ class Normalisation(NamedTuple):
 
 
 def good_paths(
-    simulator: Simulator, scales: Scales, predicted: float, seed: int
+    simulator: Simulator, scales: Scales, predicted: float, seed: int, value: Value
 ) -> tuple[Rollouts, float]:
     """The cheaper paths of a controller, and by what the noise was scaled for them.
 
     The noise, and the scatter of the starts, are lessened until those paths cost about as much as
-    is `predicted`. If all diverge, there is one that stays at the start.
+    is `predicted`. If all diverge, there is one that stays at the start. In a family, a path is
+    cheap if it is so beside the `value` of its own start.
     """
     model = simulator.model
     offsets = paired_starts(model, FIRST_PATHS, seed) - model.x0
     for scale in _NOISE_SCALES:
         paths = whole_paths(simulator, model.x0 + scale * offsets, (seed, "first"), scale)
         whole = paths.costs.isfinite() & ~has_escaped(model, scales, paths.states).any(0)
-        costs, order = paths.costs.where(whole, math.inf).sort(stable=True)
+        costs = paths.costs
+        if isinstance(model, Family):
+            costs = costs - (expected := value.at(0, paths.states[0])) + expected.mean()
+        costs, order = costs.where(whole, math.inf).sort(stable=True)
         count = round(GOOD * FIRST_PATHS)
         if costs[count] - predicted <= _FAILING * cost_unit(predicted, scales):
             break
@@ -74,6 +81,9 @@ def normalisation(
     x, u, t, dt = good.states, good.controls, model.times[:-1], model.dt
     apart = x.std(1, correction=0).mean(0) / scale
     spread = x.std((0, 1)).maximum(apart).maximum(starts.std(0)).maximum(_THINNEST * scales.state)
+    if isinstance(model, Family):  # A filter's deviations may yet fall to zero.
+        belief = slice(model.plant.state_dim, None)
+        spread[belief] = x.square().mean((0, 1)).sqrt().maximum(_FINEST * scales.state)[belief]
     reach = u.std((0, 1), correction=0).maximum(2 * _THINNEST * scales.control)
     if len(good.costs) == 1:
         spread, reach = scales.state, scales.control

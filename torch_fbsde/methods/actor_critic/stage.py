@@ -128,7 +128,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
             self._method,
             model,
             found,
-            angles_of(model, scales),
+            angles_of(training_model(context.nominal.model), context.nominal.scales),
             context.options.basis,
             prices.penalty if prices else None,
             widths,

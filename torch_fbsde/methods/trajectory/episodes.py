@@ -102,12 +102,17 @@ class EpisodeStage(Stage[EpisodeState]):
 
     def _regulating(self, found: Regulator, scales: Scales) -> Candidate:
         whole = self.context.local_candidate(form="linear")
-        assert isinstance(whole.value.basis, Chebyshev)
-        value = whole.value.basis.collapse(found.value)
-        rows = *found[:3], found.state, (1 / scales.state).diag(), value
-        for table, row in zip(_rows(whole), rows, strict=True):
-            table[:] = row
+        write_regulator(found, scales, whole)
         return whole
+
+
+def write_regulator(found: Regulator, scales: Scales, blank: Candidate) -> None:
+    """Into every step of a linear candidate."""
+    assert isinstance(blank.value.basis, Chebyshev)
+    value = blank.value.basis.collapse(found.value)
+    rows = *found[:3], found.state, (1 / scales.state).diag(), value
+    for table, row in zip(_rows(blank), rows, strict=True):
+        table[:] = row
 
 
 def _rows(candidate: Candidate) -> list[torch.Tensor]:

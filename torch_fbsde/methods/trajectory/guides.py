@@ -13,8 +13,8 @@ from torch_fbsde.methods import blanks
 from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import write_tracker
+from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, measure
-from torch_fbsde.models.stretched import Stretched
 from torch_fbsde.models.structure import probes
 from torch_fbsde.models.unstopped import Unstopped
 from torch_fbsde.planning.lq_approximation import LQApproximation
@@ -23,7 +23,7 @@ from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans, planner_of, replan
 from torch_fbsde.problems.dynamics import has_own_step
-from torch_fbsde.problems.free import Free
+from torch_fbsde.problems.free import HORIZON, Free
 
 _LONGEST = (1000, 100)  # steps of an infinite horizon that are planned, and those of a black box
 _BACK_OFFS = (1.0, 2.0, 3.0, 4.0)  # in deviations of a constraint under the plan's feedback
@@ -77,8 +77,10 @@ def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
         return sorted({min(k, steps) for k in _LADDER})
     guess = Unstopped(model, math.ceil(_GUESS * steps), True)
     length = float(times[guess.steps])
-    stretched = Stretched(guess, Free(length, float(times[1]) / 2, 1.001 * float(times[-1])))
-    program = Program(stretched, stretched.scales_from(measure(guess)), context.clock.is_late)
+    designed = Designed(
+        guess, {HORIZON: Free(length, float(times[1]) / 2, 1.001 * float(times[-1]))}
+    )
+    program = Program(designed, designed.scales_from(measure(guess)), context.clock.is_late)
     if (plan := _best_plan(context, effort, program)) is None:
         return []
     after = int(torch.searchsorted(times, length * plan.controls[0, -1].exp()))

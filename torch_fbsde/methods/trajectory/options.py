@@ -18,6 +18,9 @@ class TrajectoryOptimisation(BuiltIn):
     policies, and the one that does best under the noise is kept. With constraints and noise,
     further iterations back the plan off until each chance constraint holds.
 
+    For parameters that are drawn, it plans at many operating points and schedules their feedback.
+    With a sensor, that feedback acts on the filter's estimate.
+
     Args:
         tolerance: The part of the cost that may be left to gain when a plan counts as settled.
         passes: The most Newton steps from one guess. Most plans settle within 30.
@@ -28,6 +31,9 @@ class TrajectoryOptimisation(BuiltIn):
         risk_share: The part of each allowed risk that is used. The rest is room for the error of
             measuring it.
         back_off_rounds: The most iterations in which the back-offs from constraints are adjusted.
+        operating_points: The most values of drawn parameters for which a plan is made.
+        searched_points: So many of those get a whole search. The others start from a neighbour.
+        regret: Their number doubles until no new one gains more than this part of the cost.
 
     Raises:
         ValueError: If an option is out of range.
@@ -49,6 +55,9 @@ class TrajectoryOptimisation(BuiltIn):
     limit_back_off: float = 4.0
     risk_share: float = RISK_SHARE
     back_off_rounds: int = 12
+    operating_points: int = 1024
+    searched_points: int = 128
+    regret: float = 5e-3
 
     def effort(self, model: Model) -> Effort:
         """That of a search for this model's plans."""

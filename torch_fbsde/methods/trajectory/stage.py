@@ -37,7 +37,7 @@ _CHANCE = 0.2  # Sampling error may excuse at most this further fraction.
 _LITTLE_NOISE = 2e-3  # Tail events that add less than this fraction of the cost are ignored.
 _MOST_BACK_OFF = 0.25  # of the range of the limits, on each side, which leaves the plan half of it
 _BACK_OFF_STEPS = 4  # So many even steps lead to the largest back-off.
-_TOO_AVERSE = Verdict(
+TOO_AVERSE = Verdict(
     Status.INFINITE_OBJECTIVE,
     "The objective is infinite under every policy: the noise makes dear paths too likely for this "
     "risk_aversion. Lower it.",
@@ -134,7 +134,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
             has_tail_risk=state.has_tail_risk,
             ideal=state.ideal,
             is_exact=bool(context.model.aversion) and context.shared.is_regulator,
-            hopeless=_TOO_AVERSE if state.is_hopeless else None,
+            hopeless=TOO_AVERSE if state.is_hopeless else None,
         )
 
     def _search(

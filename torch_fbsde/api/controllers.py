@@ -1,0 +1,61 @@
+"""From a solved policy to the controller that a user calls."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torch_fbsde._core.group import Group
+from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.schedule.context import FamilyContext
+from torch_fbsde.methods.schedule.points import PointMaker
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.family import Family
+from torch_fbsde.models.sensed import Filtered
+from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.interface import Interface
+from torch_fbsde.problems.parameters import Columns, side_by_side
+from torch_fbsde.sampling.guess import nominal_path
+from torch_fbsde.sampling.simulator import policy_simulator
+
+
+def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
+    """Without `slopes`, a policy that was solved for plain numbers holds for those alone."""
+    table, is_told = model.parameters, isinstance(model, Family) or slopes is not None
+    told = table.told if is_told else Columns()
+    kalman = model.filter if isinstance(model, Filtered) else None
+    parts = (told, table.hidden), table.bounds(told).to(model.device), table.drawn, kalman, slopes
+    return Interface(table.nominal(), *parts)
+
+
+def controller_of(policy: FeedbackPolicy, model: Model) -> Controller:
+    """It shares the policy, and the model's filter."""
+    if isinstance(model, Family):
+        return Controller(policy, interface=interface_of(model))
+    if not model.parameters.told:
+        return fixed_controller(policy, model)
+    return Controller(policy, interface=interface_of(model, _slopes(policy, model)))
+
+
+def fixed_controller(
+    policy: FeedbackPolicy, model: Model, hides_a_clock: bool = False
+) -> Controller:
+    """For a policy that does not follow any change of the parameters."""
+    return Controller(policy, hides_a_clock, interface_of(model) if model.parameters else None)
+
+
+def _slopes(policy: FeedbackPolicy, model: Model) -> Tensor:
+    """(N, m, d): how the best controls along its path change with the plain parameters."""
+    plant, n = Family(model), model.state_dim
+    maker = PointMaker(FamilyContext(plant, Options(), Group()), TrajectoryOptimisation())
+    states, controls, cost = nominal_path(policy_simulator(model.afresh(), policy))
+    states, controls, found = side_by_side(states[:, 0], plant.x0[n:]), controls[:, 0], None
+    if cost.isfinite() and not model.stopping:
+        steady = model.is_endless
+        found = (
+            maker.steady(states[-1], controls[-1]) if steady else maker.around(states, controls)[0]
+        )
+    if found is None:
+        return states.new_zeros(len(policy.times) - 1, model.control_dim, plant.told.size)
+    return found.gains[0, ..., n:].contiguous()

@@ -1,0 +1,217 @@
+"""Choose what is `Free`: together with the plan, and then by trial under the noise."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from torch.nn.functional import pad
+
+from torch_fbsde.evaluation.fresh_paths import run_fresh
+from torch_fbsde.evaluation.objective import Score, is_better
+from torch_fbsde.methods.auto import local_loop
+from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
+from torch_fbsde.methods.schedule.context import context_of
+from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.designed import Designed
+from torch_fbsde.models.scales import Scales, cost_unit
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.program import Program
+from torch_fbsde.planning.search import find_plans, planner_of, replan
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.free import HORIZON, Free
+from torch_fbsde.sampling.guess import nominal_path
+from torch_fbsde.sampling.simulator import Simulator, paired_starts
+
+_FIRST_STEP, _RESOLUTION = 0.04, 0.01  # of the search by trial, as offsets of a `Free`
+_FURTHEST = 1e3  # the same, for one without a bound
+_SWEEPS, _SWEEP_GAIN = 6, 1e-3  # over several numbers: the most, and the gain that asks for another
+_ROUGH = 2  # iterations of a family's solve, which give it eight operating points
+_GOLDEN = (3 - math.sqrt(5)) / 2
+_LITTLE_NOISE = 1e-4  # Noise that adds less than this part to the cost moves nothing.
+_AT_BOUND = 1e-3  # A number this near to a bound, relatively, has ended there.
+
+
+class Chosen(NamedTuple):
+    values: dict[str, float]  # by the names of `free_numbers`
+    scales: Scales | None = None
+    plan: Callable[[Context], list[Plan] | None] = lambda context: None  # for a solve at them
+
+
+def free_numbers(problem: ControlProblem) -> dict[str, Free]:
+    """Its design variables, and then its horizon."""
+    horizon = {HORIZON: problem.free_horizon} if problem.free_horizon else {}
+    return problem.parameter_table.free | horizon
+
+
+def fixed_at(problem: ControlProblem, values: Mapping[str, float]) -> ControlProblem:
+    """With these numbers for all that is free."""
+    designs = {name: value for name, value in values.items() if name != HORIZON}
+    horizon = {"horizon": values[HORIZON]} if HORIZON in values else {}
+    return problem.replace(parameters={**problem.parameters, **designs}, **horizon)
+
+
+def choose_design(
+    problem: ControlProblem, context: Context, method: TrajectoryOptimisation
+) -> Chosen:
+    """`context` is that of the problem at its guesses."""
+    free, model, guess = free_numbers(problem), context.model, context.guess()
+    chosen = unchanged = Chosen({name: each.guess for name, each in free.items()})
+    score = Score(math.inf, False)
+    if not model.is_episodic:
+        program, plan = _planned(free, context.nominal, method)
+        if plan and (plan.is_solvable or not model.is_random):
+            chosen, score = _of_plan(free, program, plan), Score(plan.cost, plan.is_solvable)
+    if model.is_random or model.is_episodic:
+        chosen, score = _by_trial(problem, context, chosen, score.value)
+    if guess and (theirs := _score(context, guess)).is_feasible and is_better(theirs, score):
+        return unchanged
+    return chosen
+
+
+def _planned(
+    free: dict[str, Free], context: Context, method: TrajectoryOptimisation
+) -> tuple[Program, Plan | None]:
+    designed, guess, given = Designed(context.model, free), context.guess(), None
+    program = Program(designed, designed.scales_from(context.scales), context.clock.is_late)
+    if guess:
+        states, controls, cost = nominal_path(guess)
+        states, controls = (pad(part[:, 0], (0, len(free))) for part in (states, controls))
+        given = Plan.through(program, states, controls, float(cost))
+    effort = method.effort(context.model)._replace(certifies=True)
+    (plans,) = find_plans(planner_of(program), context.options.seed, given, effort=effort)
+    return program, next(iter(plans), None)
+
+
+def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
+    kept, offsets = slice(-len(free)), plan.controls[0, -len(free) :].tolist()
+    values = {k: each.at(k, x) for (k, each), x in zip(free.items(), offsets, strict=True)}
+    goal, state, control, cost = program.scales
+
+    def for_context(context: Context) -> list[Plan] | None:
+        """The least horizon leaves a single plan, which no search would find again."""
+        if context.nominal is not context:
+            return None
+        model, own = context.model, context.planner.layout
+        present = model.parameters.nominal() | {HORIZON: model.times[-1]}
+        fixed = _without_design(plan, program, own)
+        if all(float(present[name]) == value for name, value in values.items()):
+            return [fixed if model.is_one_path else fixed._replace(optimality=None)]
+        found = replan(own, fixed)
+        return [found] if found and found.settled and found.is_feasible else None
+
+    return Chosen(values, Scales(goal[:, kept], state[kept], control[kept], cost), for_context)
+
+
+def _without_design(plan: Plan, designed: Program, fixed: Program) -> Plan:
+    """The plan in the units of a `fixed` program, whose scales are those of the `designed` one."""
+    n, m = fixed.model.state_dim, fixed.model.control_dim
+    sides = [row for row, (_, k) in enumerate(designed.sides) if k < m]
+    rows = [*sides, *range(designed.limit_rows.stop, designed.size)]
+    ratios, fuel = plan.multipliers.new_ones(len(plan.states), fixed.size), fixed.fuel_rows
+    ratios[:, fuel] = fixed.prices[:, 1, fuel] / designed.prices[:, 1, designed.fuel_rows]
+    ratios[:, fixed.constraint_rows] = fixed.constraint_units / designed.constraint_units
+    return plan._replace(
+        states=plan.states[:, :n].contiguous(),
+        controls=plan.controls[:, :m].contiguous(),
+        costates=plan.costates[:, :n].contiguous(),
+        multipliers=plan.multipliers[:, rows] * ratios,
+        stiffness=plan.stiffness[:, rows] * ratios**2,
+    )
+
+
+def _score(context: Context, simulator: Simulator) -> Score:
+    """On the same noise for every design. One that breaks constraints is scored by how much."""
+    model, key = context.model, (context.options.seed, "horizon")
+    count = min(MORE_SCORING_PATHS, model.budget.cost_paths) if model.is_random else 1
+    paths = run_fresh(simulator, context.scales, paired_starts(model, count, *key), key)
+    if broken := [each for each in paths.violations if not each.met]:
+        return Score(sum(each.risk * each.worst for each in broken), False)
+    return Score(paths.cost, math.isfinite(paths.cost))
+
+
+def _by_trial(
+    problem: ControlProblem, context: Context, first: Chosen, nominal: float
+) -> tuple[Chosen, Score]:
+    """Solve locally at one value after another, along each free number in turn."""
+    free, outer, values = free_numbers(problem), context.with_defaults(), first.values
+
+    @functools.cache
+    def score(*tried: float) -> Score:
+        if tried != tuple(first.values.values()) and context.clock.is_late():
+            return Score(math.inf, False)
+        fixed = fixed_at(problem, dict(zip(free, tried, strict=True)))
+        rough = fixed.is_family and not fixed.constraints
+        options = dataclasses.replace(outer.options, iterations=_ROUGH if rough else None)
+        model = model_of(fixed, context.model.device)
+        inner = context_of(model, options, outer.group, first.scales, context.clock)
+        inner.shared.plans = first.plan(inner)
+        return _score(inner, local_loop(inner).run().latest().result.best.simulator)
+
+    def improved(name: str) -> dict[str, float]:
+        here = dataclasses.replace(free[name], guess=values[name])
+        unit = 1.0 if name == HORIZON else free[name].unit / here.unit
+
+        def at(offset: float) -> dict[str, float]:
+            return values | {name: here.at(name, unit * offset)}
+
+        bounds = (min(max(each / unit, -_FURTHEST), _FURTHEST) for each in here.offsets(name))
+        return at(context.group.agree(_least(lambda x: score(*at(x).values()), *bounds)))
+
+    start = score(*values.values())
+    slack = _LITTLE_NOISE * cost_unit(start.value, context.scales)
+    for _ in range(0 if start.is_feasible and abs(start.value - nominal) < slack else _SWEEPS):
+        before = score(*values.values())
+        for name in free:
+            values = improved(name)
+        gains = is_better(score(*values.values()), before, _SWEEP_GAIN * abs(before.value))
+        if len(free) == 1 or not context.group.agree(gains):
+            break
+    return first._replace(values=values), score(*values.values())
+
+
+def _least(score: Callable[[float], Score], lower: float, upper: float) -> float:
+    """A local minimum between the bounds, by doubling steps from zero and then golden sections."""
+    best, ends = 0.0, list[float]()
+    for bound in (upper, lower):
+        step, behind = math.copysign(_FIRST_STEP, bound), None
+        while True:
+            ahead = min(max(best + step, lower), upper)
+            # While no horizon holds the constraints, a longer one may.
+            is_hopeful = bound == upper and not (
+                score(best).is_feasible or score(ahead).is_feasible
+            )
+            if ahead == best or not (is_hopeful or is_better(score(ahead), score(best))):
+                break
+            behind, best, step = best, ahead, 2 * step
+        ends = [ahead, behind] if behind is not None else [*ends, ahead]
+        if behind is not None and score(best).is_feasible:
+            break
+    if not score(best).is_feasible:
+        return 0.0
+    left, right = min(*ends, best), max(*ends, best)
+    while right - left > _RESOLUTION:
+        far = left if best - left > right - best else right
+        tried = best + _GOLDEN * (far - best)
+        if is_better(score(tried), score(best)):
+            best, tried = tried, best
+        left, right = (tried, right) if tried < best else (left, tried)
+    return best
+
+
+def at_bound(free: Mapping[str, Free], values: Mapping[str, float]) -> str:
+    """What to say of a number that has ended at a bound, or ""."""
+    for name, each in free.items():
+        size = values[name] if name == HORIZON else each.unit
+        for side, move in (("lower", "Lower"), ("upper", "Raise")):
+            if abs(values[name] - getattr(each, side)) < _AT_BOUND * size:
+                return (
+                    f"{'The horizon' if name == HORIZON else name} ended at its {side} bound, "
+                    f"{values[name]:.4g}, and a better one may lie beyond. {move} that bound, "
+                    "unless it is meant."
+                )
+    return ""

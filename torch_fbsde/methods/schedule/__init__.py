@@ -1,0 +1,1 @@
+"""Gain scheduling: the first policy for a problem with drawn parameters or a sensor."""

@@ -1,0 +1,150 @@
+"""What stands between a caller and a policy: parameters, and a filter with its memory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._algebra.linalg import matvec, rows_of
+from torch_fbsde._core.grid import step_at
+from torch_fbsde._core.warn import warn
+from torch_fbsde._native import is_tracing
+from torch_fbsde.models.filter import Filter
+from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.problems.parameters import Columns, missing, refuse_unknown, side_by_side
+
+_ROUNDING = 1e-6  # of a bound, which may have been given in float32
+
+
+class Interface(nn.Module):
+    """A *memory* (..., 1 + ·) is zeros before the first reading, and then 1 and a belief.
+
+    Args:
+        nominal: All of the problem's parameters, at the values for which its functions were tried.
+        columns: Those that the controller is told, and the hidden ones.
+        bounds: (2, d), the range of the told ones that was solved for.
+        required: The names of those that have no default.
+        slopes: (N, m, d). If given, the policy sees the state alone, and these add the rest.
+    """
+
+    bounds: Tensor
+    slopes: Tensor | None
+
+    def __init__(
+        self,
+        nominal: dict[str, Tensor],
+        columns: tuple[Columns, Columns],
+        bounds: Tensor,
+        required: list[str],
+        kalman: Filter | None = None,
+        slopes: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.nominal, (self.told, self.hidden), self.required = nominal, columns, required
+        self.filter, self.memory_size = kalman, 0 if kalman is None else 1 + len(kalman.prior)
+        self.register_buffer("bounds", bounds)
+        self.register_buffer("slopes", slopes)
+
+    def values(self, given: Mapping[str, Any], like: Tensor) -> Tensor:
+        """(..., d): the told parameters of a call, checked, beside its inputs `like` (..., ·)."""
+        refuse_unknown(given, self.nominal, self.hidden)
+        values = {name: each for name, each in self.nominal.items() if name not in self.required}
+        for name, value in given.items():
+            values[name] = value = as_parameter(name, value, self.nominal[name].shape, like)
+            if name not in self.told and not torch.allclose(value, self.nominal[name].to(value)):
+                raise ValueError(
+                    f"This controller holds only for the {name} that it was solved with. Leave "
+                    f"{name} out, solve again, or use a Replanner."
+                )
+        for name in (name for name in self.told if name not in values):
+            raise missing(name)
+        try:
+            told = self.told.join(values, like)
+        except RuntimeError as error:
+            shapes = {name: tuple(values[name].shape) for name in given}
+            raise ValueError(
+                f"The parameters have the shapes {shapes}, beside a batch of shape "
+                f"{tuple(like.shape[:-1])}. Pass one value of each, or one per state."
+            ) from error
+        if not is_tracing():
+            self.watch_range(told)
+        return told
+
+    def watch_range(self, told: Tensor) -> None:
+        """Warn of told parameters (..., d) outside the range that was solved for."""
+        (lower, upper), slack = self.bounds, _ROUNDING * self.bounds.abs().amax(0)
+        is_outside = (told < lower - slack) | (told > upper + slack)
+        if is_outside.any():
+            k = int(is_outside.nonzero()[0, -1])
+            span = f"{lower[k]:g} to {upper[k]:g}" if lower[k] < upper[k] else f"only {lower[k]:g}"
+            warn(
+                f"{self.told.labels()[k]} is outside the range that was solved for, {span}, so "
+                "the control is extrapolated. Solve with a distribution that covers it."
+            )
+
+    def forward(
+        self, policy: FeedbackPolicy, step: Tensor, y: Tensor, told: Tensor, memory: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From states or readings `y` (..., ·): the controls, the next memory and the belief."""
+        if self.slopes is not None:
+            added = matvec(rows_of(self.slopes, step), told - self.bounds[0])
+            return policy.clip(policy(step, y) + added), memory, memory
+        if self.filter is None:
+            return policy(step, side_by_side(y, told)), memory, memory
+        t = rows_of(policy.times, step)
+        before = torch.where(memory[..., :1] > 0, memory[..., 1:], self.filter.prior)
+        belief = self.filter.update(before.expand(*y.shape[:-1], -1), t, y, told)
+        u = policy(step, self.filter.shown(belief, told))
+        ahead = self.filter.predict(belief, t, u, rows_of(policy.times, step + 1) - t, told)
+        return u, torch.cat([torch.ones_like(ahead[..., :1]), ahead], -1), belief
+
+    def probes(self, policy: FeedbackPolicy) -> tuple[Tensor, ...]:
+        """Arguments of `forward`, among those that the policy was made for."""
+        (steps, seen), n = policy.probes(), policy.dynamics.state_dim
+        x, told = seen[:, :n], seen[:, n : n + self.told.size] if self.slopes is None else 0
+        told = (told + x.new_zeros(len(x), self.told.size)).clamp(self.bounds[0], self.bounds[1])
+        if self.filter is None:
+            return steps, x, told, x[:, :0]
+        memory = side_by_side(x.new_ones(1), x, self.filter.prior[n:])
+        return steps, self.filter.expected(memory[:, 1:], policy.times[steps], told), told, memory
+
+
+class Graph(nn.Module):
+    """A policy behind its interface, as a function of tensors alone, for export."""
+
+    def __init__(self, interface: Interface, policy: FeedbackPolicy) -> None:
+        super().__init__()
+        self.interface, self.policy = interface, policy
+        self.outputs = ["u", "next_memory"] if interface.filter else ["u"]
+
+    def examples(self) -> dict[str, Tensor]:
+        """Of the inputs, by name."""
+        steps, y, told, memory = self.interface.probes(self.policy)
+        named = {"t": self.policy.times[steps], "readings" if self.interface.filter else "x": y}
+        named |= self.interface.told.split(told) | {"memory": memory}
+        return {name: each.contiguous() for name, each in named.items() if each.numel()}
+
+    def forward(self, *inputs: Tensor) -> Any:
+        (t, y, *others), interface, times = inputs, self.interface, self.policy.times
+        told = interface.told.join(dict(zip(interface.told, others, strict=False)), y)
+        step = step_at(times, t).clamp(max=len(times) - 2)
+        u, memory, _ = interface(self.policy, step, y, told, inputs[-1])
+        return (u, memory) if interface.filter else u
+
+
+def as_parameter(name: str, value: Any, shape: torch.Size, like: Tensor) -> Tensor:
+    """A call's value (..., *shape), in the dtype of `like`."""
+    try:
+        value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a number or a list of numbers, not {value!r}.") from error
+    value = value.reshape(shape) if shape.numel() == 1 and not value.dim() else value
+    if value.shape[max(value.dim() - len(shape), 0) :] != shape:
+        wanted = ", ".join(["...", *map(str, shape)])
+        raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass shape ({wanted}).")
+    if not is_tracing() and not value.isfinite().all():
+        raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
+    return value
