@@ -19,6 +19,9 @@ def copies(thing):
 def test_every_built_in_problem(name):
     problem = getattr(fb.systems, name)()
     for twin in copies(problem):
+        if isinstance(problem, fb.ControlProblem) and problem.parameters:
+            assert fb.evaluate(twin, 0.1, 4) == fb.evaluate(problem, 0.1, 4)
+            continue
         function = twin.terminal if isinstance(twin, fb.FBSDE) else twin.cost.terminal
         original = problem.terminal if isinstance(twin, fb.FBSDE) else problem.cost.terminal
         assert function(problem.x0 + 1) == original(problem.x0 + 1)

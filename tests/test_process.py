@@ -12,6 +12,8 @@ from torch import distributions
 
 import torch_fbsde as fb
 from tests.references import call_option, double, double_integrator
+from tests.test_parameters import to_goal
+from tests.test_sensors import POSITION
 from torch_fbsde._core.random import derive_seed
 from torch_fbsde.problems.start import Start
 
@@ -28,6 +30,13 @@ def solved(problem, **options):
         return [solution.value(0.0, x), solution.z(0.0, x), solution.sample(2).y]
     policy = fb.rl.Policy(solution.controller)
     return [solution.cost, solution.value(0.1, x), policy.predict(x.numpy())[0]]
+
+
+def told(problem):
+    solution, readings = fb.solve(problem), [1.0] if problem.sensor else [1.0, 0.0]
+    u = solution.controller.start(goal=0.5)(0.0, readings)
+    action, _ = fb.rl.Policy(solution.controller).predict(np.array([*readings, 0.5]))
+    return [solution.cost, solution.value(0.1, [1.0, 0.0], goal=0.5), u, action]
 
 
 def saved_and_loaded(folder):
@@ -58,6 +67,8 @@ WORK = {
     "learned": lambda _: solved(
         double_integrator(dt=0.25), method="learned", iterations=3, paths=128
     ),
+    "parameters": lambda _: told(to_goal()),
+    "sensor": lambda _: told(to_goal(sensor=POSITION)),
     "fbsde": lambda _: solved(call_option(100, 0.25), paths=256, iterations=2),
     "exercise": lambda _: solved(fb.systems.max_call(2, dates=3), paths=256, iterations=2),
     "replanner": lambda _: [fb.Replanner(fb.systems.cartpole(dt=0.05))(0.0, [0, 0.1, 0, 0])],

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.grid import step_at
-from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._core.mode import cpu_by_default, solver_mode
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of
@@ -194,8 +194,8 @@ class Solution:
     def _unknowns(self) -> Tensor:
         """(N + 1, M, ·): what a controller is not told, along some of its paths."""
         model = self._model.shortened(1) if self._model.is_endless else self._model.afresh()
-        starts = paired_starts(model, _AVERAGED if model.hides else 1, self._seed, "value")
         with solver_mode():
+            starts = paired_starts(model, _AVERAGED if model.hides else 1, self._seed, "value")
             states = whole_paths(policy_simulator(model, self._policy), starts, ("value",)).states
         return states[..., model.plant_dim + model.parameters.told.size :].nan_to_num(0, 0, 0)
 
@@ -215,7 +215,8 @@ class Solution:
         model = self._model
         t, x, dtype = query(t, x, model.times, model.plant_dim)
         t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
-        told = interface_of(model).values(parameters, x)
+        with cpu_by_default():
+            told = interface_of(model).values(parameters, x)
         if is_family := isinstance(model, Family):
             unknowns, at = self._unknowns[step_at(model.times, t)], t.unsqueeze(-1)
             x = side_by_side(x.unsqueeze(-2), told.unsqueeze(-2), unknowns)

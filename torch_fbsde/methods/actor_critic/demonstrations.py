@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.methods.actor_critic.normalisation import GOOD, good_paths, training_model
+from torch_fbsde.methods.actor_critic.probing import probing
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.trajectory.guides import find_guides
@@ -22,7 +23,17 @@ _APART = 0.8  # in state scales: mean paths that are nowhere further apart are o
 
 
 def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, float]]:
-    """Results of `good_paths`: for the `local` result, and then for any other manoeuvres.
+    """Results of `good_paths`: for the `start`, and then for any other manoeuvres."""
+    model, best = training_model(context.model), start.best
+    shown = (_of_episodes if model.is_episodic else _of_plans)(context, start)
+    if model.sensor and (found := probing(context, policy_simulator(model, best.policy))):
+        simulator, usual = found
+        shown.append(good_paths(simulator, context.scales, usual, context.options.seed, best.value))
+    return shown
+
+
+def _of_plans(context: Context, start: Result) -> list[tuple[Rollouts, float]]:
+    """That result, and the plans that lie apart from it.
 
     The Girsanov iteration prefers a slow manoeuvre to a quick one that linear feedback often fails
     at, though a network may master that. So the planner's controllers are ranked by their better
@@ -38,8 +49,6 @@ def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, floa
     def note(tried: Candidate) -> None:
         best[:] = sorted([*best, tried], key=_cost_when_it_works)[:_RIVALS]
 
-    if model.is_episodic:
-        return _of_episodes(context, start)
     if start.plan is None:
         return [demonstration(local)]
     warm_up = TrajectoryStage(context, TrajectoryOptimisation(), note)
