@@ -46,6 +46,7 @@ nav:
       - own-system.md
       - time.md
       - episodes.md
+      - plants.md
       - methods.md
       - constraints.md
       - simulators.md

@@ -11,7 +11,18 @@ import warnings
 from collections.abc import Callable
 
 import torch_fbsde as fb
-from benchmarks import borrowed, control, endings, equations, layers, noisy, rl, simulators, speed
+from benchmarks import (
+    borrowed,
+    control,
+    endings,
+    equations,
+    layers,
+    noisy,
+    plants,
+    rl,
+    simulators,
+    speed,
+)
 from benchmarks.page import with_tables
 
 _DOCS = control.ROOT / "docs"
@@ -27,6 +38,7 @@ _PARTS = [
     noisy.noisy_pendulums,
     noisy.swing_ups,
     endings.endings,
+    plants.plants,
     control.bases,
     equations.equations,
     equations.exercise,

@@ -45,7 +45,7 @@ def test_pendulum_by_gradient_descent():
     assert solution.cost == pytest.approx(fb.solve(problem).cost, rel=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noisy_pendulum():
     controller = fb.solve(systems.pendulum_noisy()).controller
     assert score_pendulum(controller, 3, 0.01, 2, wrapped=True) == pytest.approx(79.98, rel=0.02)

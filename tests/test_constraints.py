@@ -131,7 +131,7 @@ def test_an_infeasible_problem_names_the_constraint_and_the_time(noise):
     failed(problem, "infeasible", r"meets gate.* t = 0\.5, by 0\.88")
 
 
-@pytest.mark.parametrize("method", ["local", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["local", pytest.param("auto", marks=pytest.mark.long)])
 def test_a_risk_that_the_noise_forbids(method):
     band = fb.StateLimits([None, -0.05], [None, 0.05], name="band")
     with pytest.warns(fb.ConvergenceWarning, match="band"):

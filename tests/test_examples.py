@@ -31,6 +31,7 @@ COSTS = {
     "gradients.md": 67.23,
     "methods.md": 65.81,
     "own-system.md": 2.386,
+    "plants.md": 1.0,
     "rl.md": 139.3,
     "simulators.md": 1.124,
     "time.md": 2.0,
@@ -106,6 +107,30 @@ def test_balance_for_ever():
     """Value iteration on a fine grid gives 30.36."""
     solution = example("balance_for_ever")["solution"]
     assert solution.converged and solution.cost == pytest.approx(30.36, rel=0.03)
+
+
+@pytest.mark.slow
+def test_reach_any_goal():
+    names = example("reach_any_goal")
+    assert (names["hand"][-1] - names["goals"]).norm(dim=-1).max() < 0.02
+
+
+@pytest.mark.slow
+def test_unknown_motor():
+    """The best linear law that is known costs 5.63."""
+    names = example("unknown_motor")
+    assert names["solution"].converged and names["solution"].cost < 1.03 * 5.63
+    assert names["costs"]["for all gains"] < 0.5 * names["costs"]["for the mean gain"]
+
+
+@pytest.mark.slow
+def test_go_and_look():
+    """The best detour to one point costs 1.41, and going straight 8.56."""
+    solution = example("go_and_look")["solution"]
+    paths = fb.simulate(solution.problem, solution.controller, 4000)
+    assert solution.converged and solution.cost < 1.41
+    assert paths.states[..., 0].amax(0).median() > 2.5
+    assert float(paths.costs.mean()) == pytest.approx(solution.cost, rel=0.1)
 
 
 @pytest.mark.slow

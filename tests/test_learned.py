@@ -254,7 +254,7 @@ def test_epochs_resume_exactly_and_are_drawn(tmp_path):
         assert logged == pytest.approx(expected.history[-1][f"cost_{name}"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_matches_dynamic_programming_where_the_control_carries_no_noise():
     grid = fb.solve(windy(domain=[[-5, -6], [5, 6]]))
     solution = fb.solve(windy())

@@ -61,7 +61,7 @@ def test_infeasible_needs_a_least_violation():
     assert hurried.status in ("stalled", "no_solution_found")  # It has a solution.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hundred_states():
     A, B = randn(100, 100) / 10 - 0.8 * torch.eye(100), randn(100, 10, seed=1) / 3
     cost, eye = fb.QuadraticCost(1, 1, 1), torch.eye(100).double()

@@ -29,7 +29,12 @@ def test_every_kind_of_run_is_kept():
     assert first == {"local", "tracking", "spline", "learned", "fbsde"}
     assert second == first | {"constrained", "minimising", "network"}
     assert third == {"exercise", "coupled", "chain", "free-rk4", "initial-control"}
-    assert {run.name for run in RUNS if run.parent.name == "v4"} == {"barrier", "endless"}
+    assert {run.name for run in RUNS if run.parent.name == "v4"} == {
+        "barrier",
+        "endless",
+        "scheduled",
+        "sensed",
+    }
     latest = [run for run in RUNS if run.parent.name == "73de737"]
     kinds = {"local", "tracking", "linear", "learned", "wide", "initial_control", "fbsde"}
     assert {metrics(run)["kind"] for run in latest} == kinds
@@ -53,7 +58,8 @@ def test_result_gives_the_stored_metrics(run):
         )
     else:
         paths = 256 if "simulator_calls" in stored else 10_000
-        cost, _ = fb.evaluate(problem, fb.load(run / "controller.safetensors"), paths)
+        controller = fb.load(run / "controller.safetensors", sensor=problem.sensor)
+        cost, _ = fb.evaluate(problem, controller, paths)
         assert cost == pytest.approx(stored["cost"], rel=1e-6)
 
 

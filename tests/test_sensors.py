@@ -147,15 +147,13 @@ def test_the_filter_learns_a_hidden_parameter(adaptive):
     assert float(paths.costs.mean()) == pytest.approx(adaptive.cost, rel=0.05)
 
 
+@unfinished
 @pytest.mark.slow
-def test_it_goes_to_look_where_that_pays():
-    problem = fb.systems.light_and_dark(dt=0.25)
-    solution = fb.solve(problem)
-    direct = fb.solve(problem, method=TrajectoryOptimisation())
-    paths = fb.simulate(problem, solution.controller, 4000)
-    assert solution.converged and solution.cost < 0.4 * direct.cost
-    assert paths.states[..., 0].amax(0).median() > 2.5
-    assert float(paths.costs.mean()) == pytest.approx(solution.cost, rel=0.1)
+def test_a_detour_is_found_before_any_learning():
+    """On this grid, gradients alone never leave the straight way."""
+    method = Chain(TrajectoryOptimisation(), ActorCritic(iterations=2))
+    solution = fb.solve(fb.systems.light_and_dark(dt=0.25), method=method)
+    assert solution.cost < 0.5 * solution.history[0]["cost"]
 
 
 def test_an_angle_may_be_read_wrapped():

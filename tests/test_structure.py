@@ -137,7 +137,7 @@ def test_dense_quadratic_in_fifty_dimensions():
     assert (solution.z(0.0, equation.x0) - z).norm() < 0.02 * z.norm()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_rates_on_a_hundred_assets():
     bounds, errors = equations.two_rates_100_bounds(200, 20)
     assert bounds == pytest.approx(equations.TWO_RATES_100, abs=4 * errors.max())
@@ -145,7 +145,7 @@ def test_two_rates_on_a_hundred_assets():
     assert value == pytest.approx(equations.TWO_RATES_100, rel=0.003)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_heston_says_that_its_step_is_too_long():
     with pytest.warns(fb.ConvergenceWarning, match="bias is large"):
         solution = fb.solve(equations.heston(0.04))
