@@ -38,7 +38,7 @@ def test_pendulum_from_a_zero_control(target, paths):
     assert solution.cost == pytest.approx(65.81, rel=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_pendulum_by_gradient_descent():
     problem = systems.pendulum(dt=0.04)
     solution = fb.solve(problem, warmup=False, regressor=fb.GradientDescent())

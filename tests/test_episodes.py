@@ -212,7 +212,11 @@ def test_a_hidden_clock_is_named(pendulum, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("horizon", [3.0, math.inf])
 @pytest.mark.parametrize(
-    "method", [Auto(), Chain(TrajectoryOptimisation(), ActorCritic(iterations=2, **BRIEF))]
+    "method",
+    [
+        pytest.param(Auto(), marks=pytest.mark.long),
+        Chain(TrajectoryOptimisation(), ActorCritic(iterations=2, **BRIEF)),
+    ],
 )
 def test_it_resumes_exactly(method, horizon, tmp_path):
     problem = homing(horizon=horizon, dt=0.1, discount=0.5, risk_aversion=0.3 * (horizon == 3))

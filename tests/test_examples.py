@@ -31,7 +31,7 @@ COSTS = {
     "gradients.md": 67.23,
     "methods.md": 65.81,
     "own-system.md": 2.386,
-    "plants.md": 1.0,
+    "plants.md": 0.9928,
     "rl.md": 139.3,
     "simulators.md": 1.124,
     "time.md": 2.0,

@@ -173,7 +173,15 @@ np.testing.assert_allclose(program(torch.tensor(t), torch.tensor(x)), u, atol=1e
 """
 
 
-@pytest.mark.parametrize("kind", ["cartpole", "gym_pendulum", "learned", "coupled limits"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "cartpole",
+        pytest.param("gym_pendulum", marks=pytest.mark.long),
+        pytest.param("learned", marks=pytest.mark.long),
+        "coupled limits",
+    ],
+)
 @pytest.mark.slow
 def test_export_runs_without_this_package(kind, request, tmp_path):
     if kind == "learned":

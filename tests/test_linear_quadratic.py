@@ -166,7 +166,7 @@ def test_a_domain_works_in_any_dimension(n, basis):
         assert cost == pytest.approx(float(0.5 * x0 @ P @ x0 + c), rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 def test_learned_features_in_six_dimensions_act_well_and_claim_no_wrong_value():
     problem, rows = random_problem(1, 6, 1, 0, 6)

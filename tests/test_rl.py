@@ -161,7 +161,7 @@ def test_missing_extra_names_its_command(monkeypatch):
         fb.rl.make_env(double_integrator())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_stationary_controller_holds_the_cartpole(cartpole):
     angles = fb.simulate(cartpole.problem.replace(horizon=33.0), cartpole.stationary(), 200).states[
         750:, :, 1

@@ -52,6 +52,7 @@ def test_two_processes_match_one_even_after_a_kill(tmp_path):
     assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.01), **SIZES)
 
 
+@pytest.mark.long
 def test_two_processes_learn_what_one_does(tmp_path):
     options = {"method": "learned", "iterations": 6, "paths": 501}  # an odd 167 in each round
     job = ["system.noise=2", "system.dt=0.05"]
@@ -79,6 +80,7 @@ def test_a_process_ends_when_the_first_is_killed(tmp_path):
             time.sleep(0.01)
 
 
+@pytest.mark.long
 def test_two_nodes_under_torchrun(tmp_path):
     torchrun = [
         sys.executable,
@@ -134,9 +136,9 @@ def test_spawned_processes_bring_the_result_back(tmp_path):
 @pytest.mark.parametrize(
     "name, arguments, sampling",
     [
-        ("max_call", {"dim": 12, "dates": 4}, "sobol"),
+        pytest.param("max_call", {"dim": 12, "dates": 4}, "sobol", marks=pytest.mark.long),
         ("coupled_sines", {"dim": 2, "dt": 0.125}, "auto"),
-        ("hjb100", {"dim": 20, "dt": 0.125}, "auto"),
+        pytest.param("hjb100", {"dim": 20, "dt": 0.125}, "auto", marks=pytest.mark.long),
     ],
 )
 def test_fbsde_across_processes(name, arguments, sampling, tmp_path):
@@ -150,7 +152,9 @@ def test_fbsde_across_processes(name, arguments, sampling, tmp_path):
     )
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "slurm_local"])
+@pytest.mark.parametrize(
+    "launcher", ["joblib", pytest.param("slurm_local", marks=pytest.mark.long)]
+)
 def test_sweep(launcher, tmp_path):
     own = ["--config-dir", "examples/my_system"]
     train(

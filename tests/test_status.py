@@ -37,7 +37,7 @@ def test_running_out_of_iterations():
     failed(problem, "iteration_limit", "Raise iterations", warmup=False, iterations=2)
 
 
-@pytest.mark.parametrize("domain", [None, (-3, 3)])
+@pytest.mark.parametrize("domain", [pytest.param(None, marks=pytest.mark.long), (-3, 3)])
 @pytest.mark.slow
 def test_a_system_that_cannot_be_held(domain):
     runaway = Linear([[30.0]], [[1.0]], [[0.1]])
@@ -68,11 +68,14 @@ def cliff(penalty, steps):
     return fb.ControlProblem(dynamics, cost, [1, 0], 1.0, 1 / steps)
 
 
-@pytest.mark.parametrize("steps", [20, 2000])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "steps, seed, method",
+    [(steps, seed, "local") for steps in (20, 2000) for seed in range(5)]
+    + [pytest.param(20, 0, "auto", marks=pytest.mark.long)],
+)
 @pytest.mark.slow
-def test_a_tail_event_on_one_path_in_300_is_seen(steps, seed):
-    options = {"seed": seed, "method": "auto" if (steps, seed) == (20, 0) else "local"}
+def test_a_tail_event_on_one_path_in_300_is_seen(steps, seed, method):
+    options = {"seed": seed, "method": method}
     with pytest.warns(fb.ConvergenceWarning):
         solution = fb.solve(cliff(math.inf, steps), **options)
     lost = re.match(r"(\d+) of 10,000 .* terminal cost returned infinity", solution.reason)
@@ -243,7 +246,7 @@ def test_an_optimal_guess_is_no_failure():
     assert (solution.converged, solution.kind) == (True, "local")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 def test_a_good_policy_for_the_rotary_pendulum_is_not_spoilt():
     problem = cases.furuta()

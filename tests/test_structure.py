@@ -129,7 +129,7 @@ def test_a_steep_linear_driver_is_a_drift():
     assert start_value(equation, paths=4096) == pytest.approx(math.sin(20) / math.e**0.5, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dense_quadratic_in_fifty_dimensions():
     equation, value, z = equations.dense_quadratic(50)
     solution = fb.solve(equation)
