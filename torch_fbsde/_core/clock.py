@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 
 from torch_fbsde._core.group import Group
 
 
 class Clock:
     """Unless it is started, it starts when it is first read. All processes read the first one's."""
+
+    on_reading: Callable[[], None] | None = None  # Long work reads it often, which shows progress.
 
     def __init__(self, seconds: float | None, group: Group) -> None:
         self.seconds, self._group = seconds, group
@@ -30,6 +33,8 @@ class Clock:
 
     def used(self) -> float:
         """The part of the budget that has gone, which is 0 if there is none."""
+        if self.on_reading:
+            self.on_reading()
         if self.seconds is None:
             return 0.0
         now = time.perf_counter()

@@ -20,6 +20,7 @@ from torch_fbsde.models.choose import nominal_model
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.derivatives import derivatives_of
+from torch_fbsde.planning.multi_start import Effort
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.receding import NewtonCourse, SampledCourse
 from torch_fbsde.planning.search import find_plans, planner_of, search_numbers
@@ -28,6 +29,8 @@ from torch_fbsde.policies.actor import Actor
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import missing, refuse_unknown
 from torch_fbsde.problems.simulation import Simulation
+
+_FIRST_SEARCH = Effort(rollouts=2500)  # Later calls go on improving its plan.
 
 
 class Replanner:
@@ -182,7 +185,7 @@ class Replanner:
         model.x0.copy_(state)
         self._program = program = Program(model, measure(model))
         planner = planner_of(program)
-        (plans,) = find_plans(planner, self.seed)
+        (plans,) = find_plans(planner, self.seed, effort=_FIRST_SEARCH)
         verdict = plans and unsolvable(model, program.scales, plans[0])
         if not plans or plans[0].cost == -math.inf:
             raise RuntimeError(
@@ -191,6 +194,6 @@ class Replanner:
             )
         if verdict:
             warn(verdict.reason, ConvergenceWarning)
-        if plans[0].sampled:
+        if plans[0].is_kinked:
             return SampledCourse(Shooting(program, self.seed, self.samples), plans[0])
         return NewtonCourse(planner, plans[0])

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
+import os
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.copies import duplicate
+from torch_fbsde._core.files import local_path, write_atomically
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import cpu_by_default, solver_mode
 from torch_fbsde._core.status import Status, Verdict
@@ -44,6 +47,7 @@ from torch_fbsde.values.value import query
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_PIXELS = 2048  # of a film, each way
 _AVERAGED = 1024  # paths, over whose hidden parameters and errors a value is averaged
 
 
@@ -169,6 +173,41 @@ class Solution:
             x, u, _ = whole_paths(simulator, starts, (seed, "plot"))
             risks = [each.risk for each in self.violations]
             return noisy_paths(model, x[steps], u[steps[:-1]], risks, managed=True)
+
+    def render(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        camera: str | None = None,
+        size: tuple[int, int] = (480, 360),
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Film one noisy path of a MuJoCo system.
+
+        Args:
+            path: Of a `.gif` file to write, which plays in real time.
+            camera: The name of one of the model's. By default its free camera.
+            size: The width and the height, in pixels.
+            seed: Of the noise.
+
+        Returns:
+            The frames (T, height, width, 3), as bytes.
+
+        Raises:
+            ValueError: If the system is not MuJoCo's, or an argument is out of range.
+            RuntimeError: If MuJoCo cannot draw here. The message says what to set.
+        """
+        from torch_fbsde.figures.film import film_of
+
+        if path is not None and local_path("path", path).suffix.lower() != ".gif":
+            raise ValueError(f"path is {path}. End it with .gif, or save the returned frames.")
+        width, height = (as_count("size", each, 1, _MOST_PIXELS) for each in size)
+        with solver_mode():
+            simulator = policy_simulator(model := self._model.afresh(), self._policy)
+            x = whole_paths(simulator, paired_starts(model, 1, seed, "plot"), (seed, "plot")).states
+            film = film_of(model, x[:, 0], camera, (width, height))
+        if path is not None:
+            write_atomically(path, film.gif())
+        return film.frames
 
     @property
     def horizon(self) -> float:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import time
-from collections.abc import Callable, Iterator
 from typing import Any, overload
 
 import torch
@@ -16,13 +14,12 @@ from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.differentiable import DifferentiableRun
 from torch_fbsde.api.equation_run import EquationRun
 from torch_fbsde.api.equation_solution import FBSDESolution
+from torch_fbsde.api.progress import progress_bar
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.methods.options import ControlOptions, EquationOptions, Options
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
-
-_QUIET_SECONDS = 3.0
 
 
 def start(
@@ -126,34 +123,8 @@ def solve(
     began = time.perf_counter()
     run = start(problem, Options.of(options), Group(), differentiable)
     run.loop.clock.start(began)
-    with _progress_bar(progress) as show:
+    with progress_bar(run, progress) as show:
         while not run.loop.done:
-            show(run.step())
+            run.step()
+            show()
     return run.finish()
-
-
-@contextlib.contextmanager
-def _progress_bar(wanted: bool | None) -> Iterator[Callable[[dict[str, float]], None]]:
-    began = time.perf_counter()
-    bars: list[Any] = []
-    with contextlib.ExitStack() as stack:
-
-        def show(record: dict[str, float]) -> None:
-            due = wanted or (wanted is None and time.perf_counter() - began > _QUIET_SECONDS)
-            if due and not bars:
-                from tqdm.auto import tqdm
-
-                bar = tqdm(
-                    desc="solve",
-                    initial=record["iteration"],
-                    disable=None if wanted is None else False,
-                )
-                bars.append(stack.enter_context(bar))
-            for bar in bars:
-                bar.set_postfix(
-                    {name: record[name] for name in ("cost", "value") if name in record},
-                    refresh=False,
-                )
-                bar.update()
-
-        yield show

@@ -15,6 +15,12 @@ from torch_fbsde.problems.calls import show
 
 _SLACK = 0.1  # The most that a usable plan's defects add up to, in state scales.
 
+UNCONFIRMED = Verdict(
+    Status.STALLED,
+    "The plan was found by sampling, and no other restart ended at its cost, so there may be a "
+    "better one. More time may help: pass time_limit, in seconds.",
+)
+
 
 def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
     """Whether the cost has no lower bound, or the constraints cannot be met."""
@@ -54,6 +60,8 @@ def uncertified(plan: Plan) -> Verdict | None:
     """For a problem without noise: whether the plan is not shown to be optimal."""
     if plan.settled and (plan.optimality or plan.sampled):
         return None
+    if plan.sampled:
+        return UNCONFIRMED
     found = plan.optimality and ", ".join(
         f"{k} {v:.1e}" for k, v in plan.optimality._asdict().items()
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
 from torch_fbsde.evaluation.final_check import FinalCheck
 from torch_fbsde.evaluation.fresh_paths import FreshPaths
-from torch_fbsde.evaluation.plans import plan_fault, uncertified, unsolvable
+from torch_fbsde.evaluation.plans import UNCONFIRMED, plan_fault, uncertified, unsolvable
 from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import value_around
@@ -129,7 +129,7 @@ def _doubt(context: Context, result: Result, check: FinalCheck) -> Verdict | Non
     if context.planner.layout.derivatives.may_mislead and not (
         fault or plan.settled or result.fitted
     ):
-        fault = _UNSETTLED
+        fault = UNCONFIRMED if plan.sampled else _UNSETTLED
     if fault and mismatch:
         return Verdict(fault.status, f"{mismatch.reason.partition('. ')[0]}. {fault.reason}")
     return fault or mismatch

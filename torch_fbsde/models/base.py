@@ -26,6 +26,7 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost, terminal_at
 from torch_fbsde.problems.feeding import Values
 from torch_fbsde.problems.sensor import Sensor
+from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
 
 _NOISE_PROBES = 64
@@ -72,6 +73,7 @@ class Model:
             and self.objective.control_weight.constant is not None
         )
         self.rest = self._cheapest_control()  # (m,)
+        self.rest = self.holding(self.x0)
         self.transition = transition_of(dynamics, self.periodic, problem.integrator, self.discount)
         self.eager_because = ""  # why the user's functions must not be compiled
         self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, self.trial, self.dt[0])
@@ -143,7 +145,7 @@ class Model:
     def open_loop(self, u: Tensor) -> Tensor:
         """Noise-free paths (B, N + 1, n) from the start, under the controls `u` (B, N, m)."""
         start, grid = self.x0.expand(len(u), -1), (self.times[:-1], self.dt)
-        if isinstance(self.transition, SimulatedTransition):
+        if isinstance(self.transition, SimulatedTransition) and self.state_dim == self.plant_dim:
             return self.transition.open_loop(grid[0], start, u, grid[1])
 
         def step(x: Tensor, t: Tensor, dt: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
@@ -262,6 +264,14 @@ class Model:
     def clip(self, u: Tensor) -> Tensor:
         """`u` within the limits."""
         return u if self.limits is None else u.clamp(self.limits[0], self.limits[1])
+
+    def holding(self, x: Tensor) -> Tensor:
+        """The resting controls (..., m) at these states. Those of a servo hold their pose."""
+        dynamics, rest = self.transition.dynamics, self.rest.expand(*x.shape[:-1], -1)
+        if not isinstance(dynamics, Simulation):
+            return rest
+        own, others = rest.tensor_split([dynamics.control_dim], -1)
+        return self.clip(torch.cat([dynamics.holding(x[..., : self.plant_dim], own), others], -1))
 
     def _cheapest_control(self) -> Tensor:
         t, dt, zero = self.times[0], self.dt[0], self.clip(torch.zeros_like(self.trial))

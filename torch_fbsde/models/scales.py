@@ -176,7 +176,10 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
         :, None, None, None
     ]
     too_costly = (resting_cost(model, goal[-1] + excursions).mean(0) - resting[0] > cost).sum(0)
-    return Scales(goal, torch.maximum(state * 0.7 ** too_costly.to(x0), unavoidable), control, cost)
+    state = torch.maximum(state * 0.7 ** too_costly.to(x0), unavoidable)
+    # A servo's control is a pose, however wide its range.
+    poses = (model.holding(x0 + state.diag()) - model.rest).abs().amax(0)
+    return Scales(goal, state, control.minimum(poses.where(poses > 0, control)), cost)
 
 
 def revised_along(

@@ -172,10 +172,10 @@ class SimulatedTransition(OwnTransition):
     ) -> Tensor:
         if not (self._has_plain_step and self._has_plain_noise):
             return super().sample(t, x, u, dt, noise)
-        return self._arrive(x, self.dynamics.noisy_step(x, u, noise))
+        return self._arrive(x, self.dynamics.noisy_step(times_like(t, x), x, u, noise))
 
     def open_loop(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        if not self._has_plain_step:
+        if not self._has_plain_step or self.dynamics.parameter_names:
             return super().open_loop(t, x, u, dt)
         self.count(u)
         return torch.cat([x.unsqueeze(1), self.dynamics.open_loop(x, u)], 1)

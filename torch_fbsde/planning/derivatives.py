@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import sys
 from collections.abc import Callable
 from typing import Protocol
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torch_fbsde.models.base import Model
 
+_LINE_SEARCH = 5  # about the paths that one takes
 _KEPT = 16  # plans whose Jacobians are remembered
 _FIRST_ORDER_PASSES = 16  # After these, a simulator's curvature is worth about d² calls per step,
 _LARGEST_CURVED = 12  # up to this d.
@@ -26,11 +28,14 @@ class Differences:
 
     Attributes:
         is_exact: Whether differences stand in only where the exact derivatives are not finite.
+        has_exact_costs: Whether autograd gives those of a black box's costs and constraints.
+        may_curve: Whether the dynamics' curvature is within reach.
         may_mislead: Whether the dynamics may have kinks, such as contacts. Plans are then also
             sampled, and one that has not settled is not trusted.
     """
 
-    is_exact = may_mislead = False
+    is_exact = may_mislead = has_exact_costs = False
+    may_curve = True
 
     def is_first_order(self, passes: int) -> bool:
         """Whether the dynamics' curvature is left out after so many passes, as in iLQR."""
@@ -39,6 +44,14 @@ class Differences:
     def jacobians(self, z: Tensor, measure: Measure) -> Tensor:
         """What `measure` gives along the plans `z`."""
         return measure(z)
+
+    def passes_within(self, rollouts: int) -> int:
+        """How many one plan may take for the price of so many paths."""
+        return sys.maxsize
+
+    def widened(self) -> Differences:
+        """The provider for differences across kinks."""
+        return Differences()
 
     def forget(self) -> None:
         """The same plans may have other Jacobians from now on."""
@@ -55,11 +68,17 @@ class SimulatorJacobians(Differences):
 
     may_mislead = True
 
-    def __init__(self, dim: int) -> None:
+    def __init__(self, dim: int, has_exact_costs: bool) -> None:
+        self.may_curve, self.has_exact_costs = dim <= _LARGEST_CURVED, has_exact_costs
         self._dim, self._known = dim, dict[bytes, Tensor]()
 
+    def passes_within(self, rollouts: int) -> int:
+        first, second = self._dim + _LINE_SEARCH, self._dim**2 + _LINE_SEARCH
+        left = rollouts - _FIRST_ORDER_PASSES * first
+        return _FIRST_ORDER_PASSES + left // (second if self.may_curve and left > 0 else first)
+
     def is_first_order(self, passes: int) -> bool:
-        return passes < _FIRST_ORDER_PASSES or self._dim > _LARGEST_CURVED
+        return passes < _FIRST_ORDER_PASSES or not self.may_curve
 
     def jacobians(self, z: Tensor, measure: Measure) -> Tensor:
         known = self._known
@@ -71,12 +90,17 @@ class SimulatorJacobians(Differences):
             del known[key]
         return result
 
+    def widened(self) -> Differences:
+        other = SimulatorJacobians(self._dim, self.has_exact_costs)
+        other.may_curve = False
+        return other
+
     def forget(self) -> None:
         self._known.clear()
 
 
-def derivatives_of(model: Model, is_differentiable: Callable[[], bool] = bool) -> Differences:
-    """The one place that picks a problem's provider."""
+def derivatives_of(model: Model, is_differentiable: Callable[[bool], bool] = bool) -> Differences:
+    """The one place that picks a problem's provider. It asks with or without the dynamics."""
     if not model.budget.allows_stencils:
-        return SimulatorJacobians(model.state_dim + model.control_dim)
-    return Exact() if not model.is_black_box and is_differentiable() else Differences()
+        return SimulatorJacobians(model.state_dim + model.control_dim, is_differentiable(False))
+    return Exact() if not model.is_black_box and is_differentiable(True) else Differences()

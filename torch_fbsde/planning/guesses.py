@@ -61,7 +61,7 @@ def _lines(program: Program, arrivals: Tensor, swings: Iterable[Tensor] = ()) ->
     states = torch.lerp(model.x0, scales.goal.unsqueeze(1), progress)
     for k, swing in enumerate(swings, 1):
         states = states + swing * scales.state * (k * math.pi * progress).sin()
-    return program.scaled(states, model.rest.expand(model.steps, len(arrivals), -1))
+    return program.scaled(states, model.holding(states[1:]))
 
 
 def idling(program: Program) -> Tensor:

@@ -156,7 +156,7 @@ class Planner:
         weights[..., 0], weights[:-1, :, 1 : 1 + self._n] = 1, optimum[0]
         if self.layout.constrained:  # The other rows are linear.
             weights[..., own.start - own.stop :] = optimum[1][..., own]
-        expansion = self.stack.expand(owners, z, weights, flat=flat)
+        expansion = self.stack.expand(owners, z, weights, rough, flat)
         assert expansion.curvatures is not None
         return expansion, expansion.curvatures
 

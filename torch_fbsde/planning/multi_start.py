@@ -28,13 +28,15 @@ _TRACKING, _SLOW = (10, 0.6), (25, 0.25)
 
 
 class Effort(NamedTuple):
-    """How hard a search tries. `TrajectoryOptimisation` describes all but the last."""
+    """How hard a search tries. `TrajectoryOptimisation` describes all but the flags."""
 
     tolerance: float = 1e-3
     passes: int = 200
     detours: int = 12
     contenders: int = 3
     certifies: bool = False  # whether the best plan is to meet the conditions of optimality
+    rollouts: int = 8000
+    is_patient: bool = False  # whether restarts go on beyond those, until the time is up
 
 
 class MultiStart:

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     sampled: bool = False  # whether sampling beat the derivatives, as it does through contacts
     optimality: Optimality | None = None  # if that was asked for. It then decides `settled`.
     is_least_violation: bool = False  # whether a far higher price did not lessen its violation
+    is_kinked: bool = False  # whether it is sampled, and slopes change abruptly along it
 
     @classmethod
     def of(cls, program: Program, iterate: Iterate, settled: bool) -> Plan:

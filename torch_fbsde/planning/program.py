@@ -18,6 +18,7 @@ from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noi
 from torch_fbsde.planning.derivatives import derivatives_of
 from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, along, around
 from torch_fbsde.problems.costs import QuadraticCost
+from torch_fbsde.problems.simulation import linearised
 
 _HARD = 1e30  # The price of violating a limit, which no plan ever pays.
 _ELASTIC = 1e3  # The price of violating a constraint. It is raised if a plan settles on paying it.
@@ -35,6 +36,12 @@ def suits_gauss_newton(model: Model) -> bool:
     """Whether the cost's own curvature is known, and enough to give a step."""
     definite = model.objective.control_weight.is_definite
     return model.is_quadratic and definite and not model.constraints.size
+
+
+def _agree(exact: Tensor, measured: Tensor, values: Tensor) -> bool:
+    """Whether two kinds of slope (P, C) of these `values` do, at most of the P probes."""
+    allowed = _AGREEMENT * exact.abs() + _AGREEMENT**2 * (1 + values.abs())
+    return bool(((exact - measured).abs() > allowed).any(1).double().mean() < 0.5)
 
 
 class Program:
@@ -114,6 +121,7 @@ class Program:
         self._tracked = Loop(self._tracked_stage, model.compiles(), sharing)
         stepless = functools.partial(self._stage, stepping=False)
         self._stepless = Loop(functools.partial(self._on_pattern, stepless), False)
+        self._exact_costs = Loop(functools.partial(self._along_axes, stepless), False)
 
     @property
     def tracks_cheaply(self) -> bool:
@@ -137,7 +145,7 @@ class Program:
     def widened(self, width: float = _ACROSS_KINKS) -> Program:
         """The same program with differences so wide that they average over kinks."""
         other = copy.copy(self)
-        other.width, other.derivatives = max(width, self.width), derivatives_of(self.model)
+        other.width, other.derivatives = max(width, self.width), self.derivatives.widened()
         return other
 
     def inside(self, u: Tensor, part: float) -> Tensor:
@@ -180,19 +188,31 @@ class Program:
             first = t[0], dt[0], self.curvatures[0], point
             return [self._stage(*first), self._final(*first)]
 
-        def is_differentiable() -> bool:
-            if not is_smooth(both, z[:1]):
+        def is_differentiable(stepping: bool) -> bool:
+            if stepping and not is_smooth(both, z[:1]):
                 return False
+            loop = self._exact[0] if stepping else self._exact_costs
             try:
-                exact = self._exact[0].map([*tables, z], [self._axes])[1].sum(1)
-            except RuntimeError:  # Autograd refuses some writes in place.
+                with linearised():
+                    exact = loop.map([*tables, z], [self._axes])[1].sum(1)
+                    if not stepping and not self._final_slopes_agree(z, line):
+                        return False
+            except RuntimeError:  # Autograd refuses some writes in place, and NumPy.
                 return False
             # A function may hide a part of itself from autograd.
             measured = (values[..., -1] - values[..., 1]) / (2 * EXACT_WIDTH)
-            allowed = _AGREEMENT * exact.abs() + _AGREEMENT**2 * (1 + values[..., 0].abs())
-            return bool(((exact - measured).abs() > allowed).any(1).double().mean() < 0.5)
+            if not stepping:
+                measured[:, 1 : 1 + n] = exact[:, 1 : 1 + n]
+            return _agree(exact, measured, values[..., 0])
 
         self.derivatives = derivatives_of(self.model, is_differentiable)
+
+    def _final_slopes_agree(self, z: Tensor, line: Pattern) -> bool:
+        """Whether autograd gives those of the final time's columns, at the points (P, d)."""
+        tables = [self.model.times[-1:], self.model.dt[:1], self.curvatures[:1], z]
+        exact = self._exact[1].map(tables, [self._axes])[1].sum(1)
+        (values,) = self._values[1].map([*tables, torch.zeros_like(z)], [line])
+        return _agree(exact, (values[:, -1] - values[:, 1]) / (2 * EXACT_WIDTH), values[:, 0])
 
     def _within_limits(self, z: Tensor, inset: Tensor | float = 0.0) -> Tensor:
         if not self.sides:
@@ -286,6 +306,8 @@ class Program:
         least and the most controls (N, L, m).
         """
         model, n = self.model, self.model.state_dim
+        if self.derivatives.may_mislead:
+            return self._track_stepwise(aims, gains, *others)
         tables = [model.times[:-1], model.dt, self.curvatures]
         last, path, values = self._tracked.scan(
             [aims[0, :, :n]], tables, [aims[:-1], gains, *others]
@@ -295,13 +317,28 @@ class Program:
         (final,) = self._values[1].map(given, [along(end.new_zeros(1), self.dim)])
         return torch.cat([path, end[None]]), torch.cat([values, final.transpose(0, 1)])
 
-    def differentiate(self, z: Tensor, *weights: Tensor) -> list[Tensor]:
+    def _track_stepwise(self, aims: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+        """Only the dynamics are called at each step. The costs take all times at once."""
+        model, n, z, ends = self.model, self.model.state_dim, aims.clone(), list[Tensor]()
+        for k, (gains, gap, lower, upper) in enumerate(zip(*others, strict=True)):
+            u = aims[k, :, n:] + matvec(gains, z[k, :, :n] - aims[k, :, :n])
+            z[k, :, n:] = u.clamp(lower, upper)
+            ends.append(model.step(model.times[k], *self._point(z[k]), model.dt[k]) / self.unit[:n])
+            z[k + 1, :, :n] = ends[-1] - gap
+        values = self.evaluate(z, z, along(z.new_zeros(1), self.dim), False)[..., 0]
+        values[:-1, :, 1 : 1 + n] = torch.stack(ends)
+        return z, values
+
+    def differentiate(self, z: Tensor, *weights: Tensor, stepping: bool = True) -> list[Tensor]:
         """The values (N + 1, L, 1 + n + K) along plans, and their exact slopes (..., d).
 
         With `weights` like the values, also the Hessians (N + 1, L, d, d) of the weighted sum.
+        `stepping` is as for `evaluate`.
         """
-        pairs = zip(self._exact, self._rows(z, *weights), strict=True)
-        steps, final = (loop.map(given, [self._axes]) for loop, given in pairs)
+        loops = self._exact if stepping else [self._exact_costs, self._exact[1]]
+        with linearised():
+            pairs = zip(loops, self._rows(z, *weights), strict=True)
+            steps, final = (loop.map(given, [self._axes]) for loop, given in pairs)
         parts = [(steps[0][:, 0], final[0][:, 0]), (steps[1].mT, final[1].mT)]
         parts += zip(steps[2:], final[2:], strict=True)
         return [torch.cat(both).unflatten(0, z.shape[:2]) for both in parts]

@@ -104,6 +104,7 @@ class SampledCourse:
 
     def __init__(self, shooting: Shooting, plan: Plan) -> None:
         self._shooting, self._model, self._best = shooting, shooting.model, plan.controls[None]
+        self._end = plan.states[-1]
         self._past = deque([torch.cat([plan.states[0], self.control])], _MEMORY)
 
     @property
@@ -115,7 +116,8 @@ class SampledCourse:
         """The model's grid has moved on from `before`. Returns whether the plan is still of use."""
         model, rows = self._model, _rows(self._model, before)[:-1]
         model.x0.copy_(state)
-        shifted = torch.cat([self._best, model.rest.expand(len(self._best), 1, -1)], 1)[:, rows]
+        last = model.holding(self._end).expand(len(self._best), 1, -1)
+        shifted = torch.cat([self._best, last], 1)[:, rows]
         given, centres = shifted[:KEPT], shifted.mean(0, keepdim=True)
         if rows[0] > 1:  # What is recalled would run at another pace.
             self._past.clear()
@@ -126,7 +128,7 @@ class SampledCourse:
             given = torch.cat([given, recalled, usual[None], blend])
             centres = torch.cat([centres, blend, blend])
         found = self._shooting.improve(given, centres, passes)
-        self._best = found.controls
+        self._best, self._end = found.controls, found.states[0, -1]
         if rows[0]:
             self._past.append(torch.cat([state, self.control]))
         return bool(found.costs[0].isfinite())

@@ -29,6 +29,7 @@ from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.pilots import best_pilots, bred_pilots, fly_pilots, grown_scales
 from torch_fbsde.planning.plan import VIOLATION, Plan
 from torch_fbsde.planning.program import Program
+from torch_fbsde.planning.restarts import Restarts
 from torch_fbsde.planning.routes import other_routes
 from torch_fbsde.planning.shooting import Shooting
 from torch_fbsde.planning.stack import Stack
@@ -43,8 +44,11 @@ _ROUNDS, _IDLE_ROUNDS = 8, 3  # of further guesses: the most, and the most in a 
 _NEARLY_FEASIBLE = 1e-3  # in scales: violations and defects
 _PRICINGS, _PRICED = 12, 0.02  # rounds of pricing the noise, and the change at which they end
 _REPRICE = 0.7  # The relaxation factor of the noise's price. At a price of zero a plan runs away.
-_SAMPLED_GUESSES, _NOTHING = 4, 1e-6  # sampled guesses, and a cost in scales that is not worth them
-_ROUGH_GOING = 0.2  # No detours are tried if more than this fraction of the steps have kinks.
+_RACES = 4  # A black box's rollouts pay for about so many lanes of Newton steps.
+_NOTHING = 1e-6  # a cost in scales that is not worth any sampling
+_ROUGH_GOING = (
+    0.2  # With kinks at more of its steps, a plan gets no guesses that break the dynamics.
+)
 
 
 def planner_of(program: Program) -> Planner:
@@ -69,12 +73,15 @@ def find_plans(
     A `guess` joins the first problem's own. A `log` is for a single problem. If the search
     `may_rescale`, it changes the units of a program whose scales prove far off.
     """
+    effort = effort or Effort()
+    affordable = planner.layout.derivatives.passes_within(effort.rollouts // _RACES)
+    effort = effort._replace(passes=min(effort.passes, max(affordable, 1)))
     search = MultiStart(planner, log, effort)
     owners = [
         _Search(search, k, seed, guess if k == 0 else None, may_rescale)
         for k in range(len(planner.stack.programs))
     ]
-    _run(search, {each.owner: each.first_guesses() for each in owners})
+    _run(search, {each.owner: each.first_guesses() for each in owners if not each.is_rough})
     for each in owners:
         each.correct_scales()
     if fits_memory(planner_numbers(planner.layout.model, search.effort.detours + 1)):
@@ -90,7 +97,7 @@ def find_plans(
 
 
 def _explore(search: MultiStart, owners: list[_Search]) -> None:
-    owners = [each for each in owners if each.kinked <= _ROUGH_GOING]
+    owners = [each for each in owners if each.takes_detours]
     for each in owners:
         each.track_pilots()
     _run(search, {each.owner: each.detours() for each in owners}, True)
@@ -113,12 +120,32 @@ class _Search:
         self._was_rare = False  # whether those found the best plan only once
         self._runaway: Plan | None = None
         self._sampled: Plan | None = None
-        self.kinked = 0.0  # the share of the sampled plan's steps that have kinks
+        self._restarts: Restarts | None = None
+        self._kinked = 0.0  # the share of the steps of the best sampled plan that have kinks
+        if program.derivatives.may_mislead:
+            self._restarts = Restarts(program, seed, search.effort)
+            self._note_sampled(self._restarts.plain)
+            program.derivatives.may_curve &= not self._kinked
+        self._is_dear = not program.derivatives.may_curve  # so that few guesses are afforded
         is_unsure = self._has_pilots and self._rescalings and not names_its_goal(program)
         if is_unsure and (scales := grown_scales(program, self._flown[1])):
             program.rescale(scales)
         if program.priced_by_noise:
             _price_first_noise(program)
+
+    def _note_sampled(self, plan: Plan) -> None:
+        self._sampled = plan if math.isfinite(plan.cost) else None
+        if self._sampled and not self._program.is_late():
+            self._kinked = kinked_share(self._program, *self._scaled(plan))
+
+    @property
+    def takes_detours(self) -> bool:
+        """Restarts stand in for them."""
+        return not (self._is_dear or (self._restarts and self._restarts.has_run))
+
+    @property
+    def is_rough(self) -> bool:
+        return self._kinked > _ROUGH_GOING
 
     @property
     def _has_pilots(self) -> bool:
@@ -135,6 +162,7 @@ class _Search:
         program = self._program
         wanted = self._has_pilots and not names_its_goal(program)
         own = first_guesses(program, best_pilots(program, *self._flown) if wanted else None)
+        own = own[:, :1] if self._is_dear else own
         return torch.cat([own, *self._scaled(self._guess, *others)], 1)
 
     def _leader(self) -> Iterate | None:
@@ -173,11 +201,27 @@ class _Search:
         return lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
 
     def sample(self) -> None:
-        program = self._program
-        if program.derivatives.may_mislead and not program.is_late():
-            self._sampled = _sample(self._search, self.owner, self._seed)
-        if self._sampled and not program.is_late():
-            self.kinked = kinked_share(program, *self._scaled(self._sampled))
+        """Challenge the best plan of Newton steps with others that begin at random controls."""
+        program, search, rival = self._program, self._search, self._rival()
+        if rival and rival.lanes[0].unit < _NOTHING:
+            self._sampled = None
+        if not self._restarts or program.is_late() or (rival and not self._sampled):
+            return
+        cost = rival.lanes[0].cost * program.scales.cost if rival else math.inf
+        is_smooth = rival is not None and kinked_share(program, rival.z) <= _ROUGH_GOING
+        is_trusted = is_smooth and (search.votes(self.owner) > 1 or self._is_dear)
+        if is_trusted and not (self._kinked or _beats(self._restarts.plain, search, self.owner)):
+            return
+        self._note_sampled(plan := self._restarts.search(cost, is_smooth, self._guess))
+        if self._sampled and not self._kinked:  # Newton steps may certify it.
+            _run(search, {self.owner: self._scaled(plan)[0]}, True, _WARM_BARRIER * plan.unit)
+
+    def _rival(self) -> Iterate | None:
+        """The best of the settled plans that keep the constraints."""
+        ranking = self._search.ranking(self.owner)
+        return next(
+            (e for e in ranking if e.lanes[0].is_settled and e.lanes[0].violation < NEAR), None
+        )
 
     def detours(self) -> Tensor:
         program, search, self._rounds = self._program, self._search, self._rounds + 1
@@ -227,9 +271,11 @@ class _Search:
 
     def _finished(self) -> list[Plan]:
         program, search = self._program, self._search
+        has_a_path = self._sampled is not None and self._sampled.is_feasible
         ranking = [
             each
             for each in search.ranking(self.owner)
+            if each.lanes[0].is_settled or each.lanes[0].runs_away or not has_a_path
             if not each.lanes[0].runs_away
             or _runs_away_truly(program, Plan.of(program, each, False))
         ][: search.effort.contenders]
@@ -261,10 +307,7 @@ class _Search:
         ):
             return [Plan.through(program, *self._runaway[:2], -math.inf)]
         if self._sampled and _beats(self._sampled, search, self.owner):
-            # Without kinks, a plan that Newton steps cannot settle is poor.
-            return (
-                [self._sampled] if self.kinked else [*plans, self._sampled._replace(settled=False)]
-            )
+            return [self._sampled._replace(is_kinked=self._kinked > 0)]
         return [_repriced(program, plans[0])] if plans and program.priced_by_noise else plans
 
 
@@ -283,25 +326,6 @@ def _beats(plan: Plan, search: MultiStart, owner: int) -> bool:
     bars = (lane.cost - SAME * lane.unit for lane in search.settled(owner))
     scale = search.planner.stack.programs[owner].scales.cost
     return plan.is_feasible and plan.cost < next(bars, math.inf) * scale
-
-
-def _sample(search: MultiStart, owner: int, seed: int) -> Plan | None:
-    """Add random controls to a black box's guesses. Returns any plan that beats the race."""
-    program = search.planner.stack.programs[owner]
-    if search.settled(owner) and search.settled(owner)[0].unit < _NOTHING:
-        return None
-    sampled_guesses = (shooting := Shooting(program, seed)).sample_guesses(_SAMPLED_GUESSES)
-    if search.settled(owner):  # Otherwise these would get stuck as well.
-        z = program.scaled(
-            sampled_guesses.states.transpose(0, 1), sampled_guesses.controls.transpose(0, 1)
-        )
-        _run(search, {owner: z}, True, _WARM_BARRIER)
-        trusted = search.votes(owner) > 1 or not kinked_share(program, z[:, :1])
-        if trusted and not _beats(shooting.plan(sampled_guesses), search, owner):
-            return None
-    plan = shooting.settle(sampled_guesses)
-    _run(search, {owner: program.scaled(*plan[:2]).unsqueeze(1)}, True, _WARM_BARRIER * plan.unit)
-    return plan if _beats(plan, search, owner) else None
 
 
 def _price_first_noise(program: Program) -> None:

@@ -1,7 +1,8 @@
-"""Plans by the cross-entropy method, which needs no derivatives and so copes with contacts.
+"""Plans by sampling, which needs no derivatives and so copes with contacts.
 
-As in iCEM (Pinneri et al., arXiv 2008.06389), the noise is correlated in time, the best samples
-are kept from round to round, and the result is the best sample and not a mean.
+The cross-entropy method improves a plan in few rounds, and annealing searches widely in many. As in
+iCEM (Pinneri et al., arXiv 2008.06389), the noise is correlated in time, the best samples are
+kept from round to round, and the result is the best sample and not a mean.
 """
 
 from __future__ import annotations
@@ -24,9 +25,11 @@ _SPREAD = 0.5  # The deviation of the first samples, in control scales.
 _FINE = 0.25  # This fraction of the samples is drawn with this fraction of the deviation.
 # The range of the noise's correlation time, as fractions of the horizon.
 _SMOOTHNESS = (1 / 40, 1 / 3)
-_SAMPLED_GUESSES, _SCOUT_SPREADS = 96, (0.03, 1.5)
+_SCOUT_SMOOTHNESS, _ANNEALED_SMOOTHNESS = (1 / 40, 1.0), (1 / 50, 1 / 6)
+_SCOUT_SPREADS = (0.1, 3.0)  # in control scales
+_SHORTEST_BURST = 0.05  # of the horizon. The longest is ten times that.
+_TEMPERATURE = 0.1  # of the median cost above the least
 _APART = 0.3  # Random rollouts that end nearer than this, in state scales, count as one.
-_REST = (0.01, 4, 60)  # Stop when four improvements gain under 1% together, or after 60.
 _FINE_PRICE = 100.0  # The penalty, in cost scales, for violating a constraint by its own scale.
 
 
@@ -49,15 +52,21 @@ class Samples(NamedTuple):
 
 
 class Shooting:
-    """Its paths begin at the model's `x0`, which may change between calls."""
+    """Its paths begin at the model's `x0`, which may change between calls.
 
-    def __init__(self, program: Program, seed: int, samples: int = SAMPLES) -> None:
+    Their controls keep from the limits by so much `room`, in their scales.
+    """
+
+    def __init__(
+        self, program: Program, seed: int, samples: int = SAMPLES, room: float = 0
+    ) -> None:
         self.program, self.model, self.samples = program, program.model, samples
-        self._seed, self._draws = seed, 0
+        self._seed, self._draws, self._room = seed, 0, room
 
     def run(self, controls: Tensor) -> Samples:
         """The paths under the `controls` (K, N, m)."""
-        u = self.model.clip(controls)
+        u, unit = self.model.clip(controls), self.program.scales.control
+        u = self.program.inside(u / unit, self._room) * unit if self._room else u
         return self.judged(u, self.model.open_loop(u))
 
     def judged(self, u: Tensor, x: Tensor) -> Samples:
@@ -91,16 +100,33 @@ class Shooting:
             noise[k].addcmul_(kept, noise[k - 1])
         return noise.transpose(0, 1).to(self.model.x0)
 
-    def sample_guesses(self, count: int) -> Samples:
-        """Slow controls of all sizes. Of those that end apart, at most `count`, best first."""
-        model, scales = self.model, self.program.scales
-        sizes = (
-            between(*_SCOUT_SPREADS, _SAMPLED_GUESSES).to(model.x0)[:, None, None] * scales.control
-        )
-        found = self.run(model.rest + sizes * self._noise(_SAMPLED_GUESSES, (0.1, 2.0))).best(
-            _SAMPLED_GUESSES
-        )
-        return self.apart(found, count)
+    def _bursts(self, count: int, lasting: tuple[float, float]) -> Tensor:
+        """Such noise in the units of the controls. Every other sample's is confined to a while."""
+        noise, generator = self._noise(count, lasting), stream(self._seed, "bursts", self._draws)
+        middle, power = torch.rand(2, count // 2, 1, generator=generator).to(noise)
+        ticks = torch.linspace(0, 1, self.model.steps).to(noise)
+        distances = (ticks - (1.2 * middle - 0.1)) / (_SHORTEST_BURST * 10**power)
+        noise[1::2] *= 1.5 * (-0.5 * distances**2).exp().unsqueeze(-1)
+        return noise * self.program.scales.control
+
+    def scouts(self, centre: Tensor, count: int) -> Samples:
+        """The best of so many smooth changes of all sizes to the controls `centre` (N, m)."""
+        sizes = between(*_SCOUT_SPREADS, count).to(centre)[:, None, None]
+        return self.run(centre + sizes * self._bursts(count, _SCOUT_SMOOTHNESS)).best(1)
+
+    def anneal(self, best: Samples, spreads: Tensor) -> Samples:
+        """The best sample of one round of path-integral updates at each of the `spreads` (R,)."""
+        centre = best.controls[0]
+        for spread in spreads.tolist():
+            if self.program.is_late():
+                break
+            noise = spread * self._bursts(self.samples, _ANNEALED_SMOOTHNESS)
+            noise[0] = 0
+            found = self.run(centre + noise).plus(best)
+            excess, best = found.costs - found.costs.min(), found.best(1)
+            weights = (-excess / (_TEMPERATURE * excess.median())).nan_to_num(0).softmax(0)
+            centre = torch.tensordot(weights, found.controls, 1)
+        return best
 
     def apart(self, found: Samples, count: int) -> Samples:
         ends, rows = found.states[:, -1] / self.program.scales.state, [0]
@@ -111,14 +137,12 @@ class Shooting:
                 rows.append(k)
         return found.pick(rows)
 
-    def improve(
-        self, given: Tensor, centres: Tensor, rounds: int = ROUNDS, width: float = 1.0
-    ) -> Samples:
+    def improve(self, given: Tensor, centres: Tensor, rounds: int = ROUNDS) -> Samples:
         """The best samples, best first. The first round has `given` (G, N, m) as they are.
 
         Its other samples lie around each of `centres` (C, N, m) in turn.
         """
-        spread, kept = width * _SPREAD * self.program.scales.control, None
+        spread, kept = _SPREAD * self.program.scales.control, None
         count = max(2, self.samples // _ELITE)
         weights = (math.log(count + 0.5) - torch.arange(1, count + 1).log()).to(given)
         for _ in range(rounds):
@@ -130,19 +154,6 @@ class Shooting:
             given = centres = torch.tensordot(weights / weights.sum(), elite.controls, 1)[None]
             spread, kept = 0.1 * spread + 0.9 * elite.controls.std(0), elite.pick(slice(KEPT))
         return elite
-
-    def settle(self, found: Samples) -> Plan:
-        """Improve on these samples until that gains little. The spread shrinks as it fails."""
-        costs, width, scales, settled = [float(found.costs.min())], 1.0, self.program.scales, False
-        least, patience, most = _REST
-        while len(costs) <= most and not settled and not self.program.is_late():
-            best = found.controls[:KEPT]
-            found = self.improve(best, best, width=width)
-            costs.append(float(found.costs[0]))
-            slack = least * max(cost_unit(costs[-1], scales), abs(costs[0] - costs[-1]))
-            width = min(1.0, width * (1.5 if costs[-2] - costs[-1] > slack else 0.6))
-            settled = len(costs) > patience and not costs[-1 - patience] - costs[-1] > slack
-        return self.plan(found)._replace(settled=settled)
 
     def plan(self, found: Samples) -> Plan:
         """Of the first sample."""

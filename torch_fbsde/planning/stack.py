@@ -95,26 +95,36 @@ class Stack:
     ) -> Expansion:
         """Curvatures are taken if there are `weights` (N + 1, L, 1 + n + K).
 
-        Without them, `is_rough` allows slopes with six digits. With `flat`, the dynamics add no
-        curvature, and are called only for their slopes.
+        Without them, `is_rough` allows slopes with six digits, and with them a simulator's
+        Gauss–Newton curvatures. With `flat`, the dynamics add none, and are called only for slopes.
         """
-        is_exact = all(self.programs[owner].derivatives.is_exact for owner in owners)
-        stencil = self.stencil(weights is not None, is_rough)
-        runs, parts = (
-            self._runs(owners, self.first.dim if is_exact else stencil.pattern.shape[1]),
-            [],
-        )
+        stencil, programs = self.stencil(weights is not None, is_rough), self.programs
+        is_exact = {
+            k: programs[k].derivatives.is_exact
+            or (
+                is_rough
+                and flat
+                and weights is not None
+                and programs[k].derivatives.has_exact_costs
+            )
+            for k in owners
+        }
+        points = self.first.dim if all(is_exact.values()) else stencil.pattern.shape[1]
+        runs, parts = self._runs(owners, points), []
         for (program, lanes), own in zip(runs, _split(z, runs), strict=True):
             given = [] if weights is None else [weights[:, lanes]]
-            if not program.derivatives.is_exact:
-                parts.append(self._differenced(program, own, given, stencil, flat))
-                continue
-            exact = program.differentiate(own, *given)
-            if not math.isfinite(sum(float(part.sum()) for part in exact[1:])):
-                # A root has no slope at zero, though a formula that contains it may have one.
-                measured = self._differenced(program, own, given, stencil, flat)
-                exact = [a.where(a.isfinite(), b) for a, b in zip(exact, measured, strict=True)]
-            parts.append(exact)
+            if not is_exact[owners[lanes.start]]:
+                found = self._differenced(program, own, given, stencil, flat)
+            else:
+                found = program.differentiate(own, *given, stepping=not flat)
+                if not math.isfinite(sum(float(part.sum()) for part in found[1:])):
+                    # A root has no slope at zero, though a formula that contains it may have one.
+                    measured = self._differenced(program, own, given, stencil, flat)
+                    found = [a.where(a.isfinite(), b) for a, b in zip(found, measured, strict=True)]
+            if flat:
+                known, steps = linearise(program, own), slice(1, 1 + program.model.state_dim)
+                found[0][:-1, :, steps], found[1][:-1, :, steps] = known[..., 0], known[..., 1:]
+            parts.append(found)
         return Expansion(*map(_side_by_side, zip(*parts, strict=True)))
 
     def _differenced(
@@ -128,9 +138,6 @@ class Stack:
         if stencil.lean:
             bends = program.cost_hessian.diagonal(dim1=-2, dim2=-1).unsqueeze(1)
             slopes[:, :, 0].sub_(bends, alpha=stencil.lean)
-        if flat:
-            known = linearise(program, z)
-            centre[:-1, :, steps], slopes[:-1, :, steps] = known[..., 0], known[..., 1:]
         return [centre, slopes, *curvatures]
 
 

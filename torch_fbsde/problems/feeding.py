@@ -18,11 +18,13 @@ from torch_fbsde.problems.constraints import Constraint
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.sensor import Sensor
+from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
 from torch_fbsde.problems.targets import Target
 
 _PER_PATH = ContextVar[Mapping[str, Tensor]]("parameters")
 _OF_DYNAMICS = ("drift", "control_matrix", "diffusion", "step", "step_jacobians")
+_OF_AN_ENGINE = (Simulation.step, Simulation.noisy_step, Simulation.diffusion)
 
 
 @contextlib.contextmanager
@@ -124,6 +126,8 @@ def _sites(part: nn.Module) -> Iterator[tuple[nn.Module, str, str, bool]]:
     """For each user's function: its owner, its attribute, its label, and whether it takes t."""
     if isinstance(part, Dynamics):
         yield from ((part, name, f"dynamics.{name}", True) for name in _OF_DYNAMICS)
+        if isinstance(part, Simulation):
+            yield part, "noisy_step", "dynamics.noisy_step", True
     elif isinstance(part, Cost):
         for name in ("running", "_running", "terminal", "_terminal"):
             yield part, name, f"The {name.strip('_')} cost", "running" in name
@@ -144,7 +148,11 @@ def feed(part: nn.Module, values: Values) -> set[str]:
     for owner, attribute, label, is_timed in _sites(part):
         function = getattr(owner, attribute)
         function = function.function if isinstance(function, Fed) else function
-        if callable(function) and (names := taken_by(label, function, values.shapes)):
+        names = taken_by(label, function, values.shapes) if callable(function) else []
+        if getattr(function, "__func__", None) in _OF_AN_ENGINE:
+            assert isinstance(owner, Simulation)
+            names = [name for name in names if name in owner.parameter_names]
+        if names:
             vars(owner)[attribute] = Fed(function, names, values, is_timed)
             taken.update(names)
     return taken

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -12,6 +15,21 @@ from torch_fbsde.problems.dynamics import Dynamics
 
 _PUSH = 1e-4  # of a control's range: the width of the differences that give Σ
 _SAME_STEP = 1e-5  # of dt, which allows for float32
+_LINEARISED = ContextVar("linearised", default=False)
+
+
+@contextlib.contextmanager
+def linearised() -> Iterator[None]:
+    """Within it, autograd gets an engine's own slopes of its frames and sensors, and no bends."""
+    token = _LINEARISED.set(True)
+    try:
+        yield
+    finally:
+        _LINEARISED.reset(token)
+
+
+def wants_slopes(x: Tensor) -> bool:
+    return _LINEARISED.get() and x.requires_grad
 
 
 class Simulation(Dynamics):
@@ -26,6 +44,7 @@ class Simulation(Dynamics):
     """
 
     is_black_box = True
+    parameter_names: tuple[str, ...] = ()  # those that its engine takes
     control_range: Tensor
     noise: Tensor
 
@@ -45,43 +64,67 @@ class Simulation(Dynamics):
         self.register_buffer("control_range", control_range)
         self.register_buffer("noise", as_vector("noise", sigma, self.control_dim, "control"))
 
-    def _roll(self, x: Tensor, u: Tensor) -> Tensor:
+    def _roll(self, x: Tensor, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """The states (B, S, n) after any controls (B, S, m) from `x` (B, n), or NaN on failure."""
         raise NotImplementedError
 
-    def _advance(self, x: Tensor, u: Tensor) -> Tensor:
-        if x.shape[:-1] != u.shape[:-1]:
-            batch = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+    def _advance(self, x: Tensor, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The `parameters` have the leading dimensions of `x`."""
+        batch, leading = x.shape[:-1], x.dim() - 1
+        if batch != u.shape[:-1]:
+            batch = torch.broadcast_shapes(batch, u.shape[:-1])
             x, u = x.expand(*batch, -1), u.expand(*batch, -1)
-        ends = self._roll(x.reshape(-1, x.shape[-1]), u.reshape(-1, 1, self.control_dim))
+        rows = {
+            name: each.expand(batch + each.shape[leading:]).reshape(batch.numel(), -1)
+            for name, each in parameters.items()
+        }
+        ends = self._roll(x.reshape(-1, x.shape[-1]), u.reshape(-1, 1, self.control_dim), rows)
         return ends.reshape(x.shape)
 
     def _within_range(self, u: Tensor) -> Tensor:
         return u.clamp(*self.control_range.to(u))
 
-    def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+    def holding(self, x: Tensor, idle: Tensor) -> Tensor:
+        """The controls (..., m) that ask for no change from the states (..., n).
+
+        Those that know of no pose are as in `idle`.
+        """
+        return idle.expand(*x.shape[:-1], -1)
+
+    def film(
+        self, x: Tensor, parameters: Mapping[str, Tensor], camera: str | None, size: tuple[int, int]
+    ) -> Any:
+        """Pictures (T, height, width, 3) of the states (T, n)."""
+        raise NotImplementedError
+
+    def step(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, **parameters: Tensor) -> Tensor:
         """The next state (..., n) before noise, or NaN if the simulation is unstable."""
         self.require_steps(torch.as_tensor(dt))
-        return self._advance(x, self._within_range(u))
+        return self._advance(x, self._within_range(u), parameters)
 
     def open_loop(self, x: Tensor, u: Tensor) -> Tensor:
         """The states (B, S, n) after each of the controls (B, S, m), from `x` (B, n).
 
         This is faster than S steps, and equals them up to the tolerance of the engine.
         """
-        return self._roll(x, self._within_range(u))
+        return self._roll(x, self._within_range(u), {})
 
-    def noisy_step(self, x: Tensor, u: Tensor, draws: Tensor) -> Tensor:
+    def noisy_step(
+        self, t: Tensor, x: Tensor, u: Tensor, draws: Tensor, **parameters: Tensor
+    ) -> Tensor:
         """The same for standard normal `draws` (..., m)."""
-        return self._advance(x, self._within_range(u) + self.noise.to(x) / self.dt**0.5 * draws)
+        u = self._within_range(u) + self.noise.to(x) / self.dt**0.5 * draws
+        return self._advance(x, u, parameters)
 
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+    def diffusion(self, t: Tensor, x: Tensor, **parameters: Tensor) -> Tensor:
         """Σ (..., n, m): what the noise does to first order. It takes m + 1 steps of the engine."""
         if not self.noise.any():
             return x.new_zeros(self.state_dim, self.control_dim)
         widths = _PUSH * self.control_range.double().diff(dim=0)[0].nan_to_num(posinf=1)
-        u = self._within_range(0 * widths) + torch.cat([0 * widths[None], widths.diag()])
-        ends = self._advance(x.double().unsqueeze(-2), u.to(x.device))
+        pushes = torch.cat([0 * widths[None], widths.diag()]).to(x.device)
+        u = self.holding(x.double(), self._within_range(pushes[0])).unsqueeze(-2) + pushes
+        each = {name: value.unsqueeze(x.dim() - 1) for name, value in parameters.items()}
+        ends = self._advance(x.double().unsqueeze(-2), u, each)
         sizes = (self.noise / (widths * self.dt)).to(ends)
         return ((ends[..., 1:, :] - ends[..., :1, :]).mT * sizes).to(x)
 

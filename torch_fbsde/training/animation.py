@@ -1,8 +1,8 @@
-"""Animate a controlled pendulum or cart-pole."""
+"""Animate a controlled pendulum, cart-pole or simulator."""
 
 from __future__ import annotations
 
-import io
+import logging
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from torch_fbsde.api.control_run import ControlRun
+from torch_fbsde.figures.film import as_gif, film_of
+from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.systems import CartPole, GymPendulum, Pendulum
 
 _FRAMES, _PATHS = 50, 8
@@ -18,6 +20,12 @@ _FRAMES, _PATHS = 50, 8
 def animate(run: ControlRun) -> bytes | None:
     """A GIF of several noisy paths, or None for a system that has no picture."""
     dynamics, times = run.problem.dynamics, run.model.times.cpu().numpy()
+    if isinstance(dynamics, Simulation):
+        try:
+            return film_of(run.model, run.best.states[:, 0]).gif()
+        except RuntimeError as error:
+            logging.getLogger("torch_fbsde").warning("The run has no film. %s", error)
+            return None
     rows = np.linspace(0, len(times) - 1, _FRAMES).astype(int)
     states = run.best.states[rows, :_PATHS, : dynamics.state_dim].cpu().numpy()
     if not isinstance(dynamics, Pendulum | GymPendulum | CartPole) or not np.isfinite(states).all():
@@ -58,6 +66,4 @@ def animate(run: ControlRun) -> bytes | None:
             .convert("RGB")
             .quantize(32, Image.Quantize.FASTOCTREE)
         )
-    content, pause = io.BytesIO(), float(np.clip(1000 * (times[-1] - times[0]) / _FRAMES, 30, 200))
-    frames[0].save(content, "GIF", save_all=True, append_images=frames[1:], duration=pause, loop=0)
-    return content.getvalue()
+    return as_gif(frames, float(np.clip((times[-1] - times[0]) / _FRAMES, 0.03, 0.2)))

@@ -55,6 +55,9 @@ class Figures(Callback):
 
             if content := animate(run):
                 write_atomically(self.folder / "animation.gif", content)
+                for logger in trainer.loggers:
+                    if isinstance(logger, TensorBoardLogger):
+                        _log_gif(logger.experiment, content, self._drawn - 1)
 
     def _draw(self, trainer: Trainer, run: Run) -> None:
         if not trainer.is_global_zero or self._drawn == len(run.loop.history):
@@ -79,6 +82,15 @@ class Figures(Callback):
                     )
                     logger.experiment.flush()
         self._drawn_at = time.monotonic()
+
+
+def _log_gif(writer: Any, content: bytes, step: int) -> None:
+    """TensorBoard plays one as an image, but `add_video` would need MoviePy to make it."""
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    value = Summary.Value(tag="figures/animation", image={"encoded_image_string": content})
+    writer._get_file_writer().add_summary(Summary(value=[value]), step)  # noqa: SLF001
+    writer.flush()
 
 
 class AtomicCheckpoints(TorchCheckpointIO):

@@ -13,6 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from torch_fbsde._core.group import Group
 from torch_fbsde.api.control_run import ControlRun
+from torch_fbsde.api.progress import progress_bar
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.context import QUANTILES
 from torch_fbsde.methods.options import Options
@@ -134,7 +135,9 @@ class FBSDEModule(LightningModule):
         # Slurm's signal to requeue, or an exception, makes Lightning save in the midst of a step.
         self._before_step = [copy.deepcopy(self.get_extra_state())]
         began = time.perf_counter()
-        record = self.solver_run.step()
+        is_shown = self.trainer.is_global_zero and self.trainer.progress_bar_callback
+        with progress_bar(self.solver_run, None if is_shown else False, leave=False):
+            record = self.solver_run.step()
         self._seconds += time.perf_counter() - began
         self._before_step = []
         return record

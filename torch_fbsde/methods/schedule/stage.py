@@ -58,7 +58,9 @@ class ScheduleStage(Stage[ScheduleState]):
     def __init__(self, context: FamilyContext, method: TrajectoryOptimisation) -> None:
         self.context, self._method, self._maker = context, method, PointMaker(context, method)
         model, self._plant = context.model, context.model.plant
-        draws = model.parameters.sample(model.told, _POOL, context.options.seed, "points")
+        draws = model.parameters.sample(
+            model.told, min(_POOL, model.budget.cost_paths), context.options.seed, "points"
+        )
         rest = self._plant.x0[model.plant_dim + model.told.size :]
         self._pool = side_by_side(model.base.x0, draws.to(rest), rest).unique(dim=0)
         self._weights = self._plant.choosing / context.shared.scales.state

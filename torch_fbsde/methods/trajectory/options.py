@@ -31,6 +31,8 @@ class TrajectoryOptimisation(BuiltIn):
         risk_share: The part of each allowed risk that is used. The rest is room for the error of
             measuring it.
         back_off_rounds: The most iterations in which the back-offs from constraints are adjusted.
+        rollouts: How many paths a search may simulate through a black box's contacts. With a
+            `time_limit`, it goes on until the time is up or its plan has settled.
         operating_points: The most values of drawn parameters for which a plan is made.
         searched_points: So many of those get a whole search. The others start from a neighbour.
         regret: Their number doubles until no new one gains more than this part of the cost.
@@ -55,6 +57,7 @@ class TrajectoryOptimisation(BuiltIn):
     limit_back_off: float = 4.0
     risk_share: float = RISK_SHARE
     back_off_rounds: int = 12
+    rollouts: int = Effort().rollouts
     operating_points: int = 1024
     searched_points: int = 128
     regret: float = 5e-3
@@ -62,4 +65,4 @@ class TrajectoryOptimisation(BuiltIn):
     def effort(self, model: Model) -> Effort:
         """That of a search for this model's plans."""
         figures = self.tolerance, self.passes, self.detours, self.contenders
-        return Effort(*figures, certifies=model.is_one_path)
+        return Effort(*figures, certifies=model.is_one_path, rollouts=self.rollouts)

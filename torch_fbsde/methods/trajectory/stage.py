@@ -145,6 +145,12 @@ class TrajectoryStage(Stage[TrajectoryState]):
         is_first: bool = False,
     ) -> list[Plan]:
         effort, seed = self._method.effort(self.context.model), self.context.options.seed
+        method = self.context.options.method  # Time is left for any other method that is asked for.
+        is_alone = (
+            method in ("auto", "local", self._method) or getattr(method, "name", "") == "auto"
+        )
+        is_patient = is_first and is_alone and self.context.clock.seconds is not None
+        effort = effort._replace(is_patient=is_patient)
         return find_plans(planner, seed, guess, log, effort, may_rescale=is_first)[0]
 
     def _plans(self) -> list[Plan]:
@@ -176,7 +182,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
     def _attempt(self, state: TrajectoryState, plan: Plan, is_first: bool) -> None:
         context, planner = self.context, self.context.planner
         approximation = LQApproximation(
-            planner_of(planner.layout.widened()) if plan.sampled else planner, plan
+            planner_of(planner.layout.widened()) if plan.is_kinked else planner, plan
         )
         if plan.optimality and approximation.noise.any():  # It begins only far from the start.
             approximation.plan = plan = plan._replace(optimality=None)

@@ -1,80 +1,42 @@
-"""Batches of steps, by `mujoco.rollout`, and of sensor readings."""
+"""Batches of steps, by `mujoco.rollout`, and the model at single states."""
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import logging
+import functools
 import os
-import threading
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 
 from torch_fbsde._core.extras import require_extra
 from torch_fbsde._core.threads import engine_threads
+from torch_fbsde.systems._mujoco.fields import Field
+from torch_fbsde.systems._mujoco.loading import own_warnings, require_mujoco
 
-_log = logging.getLogger("torch_fbsde")
-_lock = threading.RLock()  # MuJoCo has one handler of warnings, and a pool serves one caller.
 _pools: dict[tuple[int, int], Any] = {}  # by process and threads
 _CLOCK = 1.0  # When a step fails, MuJoCo resets its clock. From zero, that would not show.
 _LARGEST = 1e10  # MuJoCo's own bound on a state or a control
 _THREADED = 32  # physics steps that pay for waking the threads
 _CHUNK = 50_000  # physics steps per call, which returns the state after each
-
-
-def require_mujoco() -> Any:
-    return require_extra("mujoco", "mujoco")
-
-
-@contextlib.contextmanager
-def _own_warnings() -> Iterator[None]:
-    """Without a handler, MuJoCo writes its warnings to a file in the working directory."""
-    mujoco = require_mujoco()
-    with _lock:
-        before = mujoco.get_mju_user_warning()
-        mujoco.set_mju_user_warning(lambda message: _log.debug("MuJoCo: %s", message))
-        try:
-            yield
-        finally:
-            mujoco.set_mju_user_warning(before)
-
-
-def read_model(source: Any) -> Any:
-    """An `MjModel` of its own, from another or from the path of an XML file."""
-    mujoco = require_mujoco()
-    if isinstance(source, mujoco.MjModel):
-        return copy.copy(source)
-    if not isinstance(source, str | os.PathLike) or str(source).lstrip().startswith("<"):
-        raise ValueError(
-            "model must be a mujoco.MjModel or the path of an XML file. For XML text, pass "
-            "mujoco.MjModel.from_xml_string(text)."
-        )
-    path = Path(source).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}. Pass the path of a MuJoCo XML file.")
-    with path.open("rb") as file:
-        if b"\0" in file.read(4):
-            raise ValueError(f"{path} is in UTF-16 or UTF-32, or is no text. Save it as UTF-8.")
-    try:
-        with _own_warnings():
-            return mujoco.MjModel.from_xml_path(str(path))
-    except ValueError as error:
-        raise ValueError(f"MuJoCo cannot read {path}: {str(error).strip()}") from error
+_VARIANT_BYTES, _VARIANTS = 200_000_000, 512  # the most in copies of the model for other values
 
 
 class Engine:
     """A `model` that never changes, so copies of a system share it.
 
-    A state is (qpos, qvel, act). Each path starts MuJoCo's constraint solver from zero, so that it
-    depends on nothing else.
+    A state is (qpos, qvel, act). A control is ctrl, and then the forces on the degrees of freedom
+    that have `motors`. `values` (B, ·) have all the entries of the `fields` side by side, or none.
+    Each path starts MuJoCo's constraint solver from zero, so that it depends on nothing else.
     """
 
-    def __init__(self, model: Any) -> None:
+    motors: tuple[int, ...] = ()
+    fields: tuple[Field, ...] = ()
+
+    def __init__(self, model: Any, motors: tuple[int, ...], fields: tuple[Field, ...]) -> None:
         mujoco = require_mujoco()
-        self.size = model.nq + model.nv + model.na
+        self.size, self.motors, self.fields = model.nq + model.nv + model.na, motors, fields
         if mujoco.mj_stateSize(model, mujoco.mjtState.mjSTATE_FULLPHYSICS) != 1 + self.size:
             raise ValueError(
                 "The model has a state beyond qpos, qvel and act, such as a plugin's or a "
@@ -100,53 +62,99 @@ class Engine:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_data": [], "_sensed": None}
+        own = {name: value for name, value in vars(self).items() if name != "_variant"}
+        return own | {"_data": [], "_sensed": None}
 
-    def paths(self, x: np.ndarray, u: np.ndarray, frames: int) -> np.ndarray:
+    @property
+    def _most_variants(self) -> int:
+        return max(1, min(_VARIANTS, _VARIANT_BYTES // self.model.nbuffer))
+
+    @functools.cached_property
+    def _variant(self) -> Any:
+        """Each path asks for its own at every step, so the latest are kept."""
+        return functools.lru_cache(self._most_variants)(self._made)
+
+    def _made(self, model: Any, values: bytes) -> Any:
+        mujoco, model, left = require_mujoco(), copy.copy(model), np.frombuffer(values)
+        for field in self.fields:
+            own, left = np.split(left, [len(field.read(model))])
+            field.write(model, own)
+        mujoco.mj_setConst(model, self._scratch())
+        return model
+
+    def _scratch(self) -> Any:
+        self._sensed = self._sensed or require_mujoco().MjData(self.model)
+        return self._sensed
+
+    def _models(self, model: Any, values: np.ndarray) -> list[Any]:
+        if not values.size:
+            return [model] * len(values)
+        return [self._variant(model, row.tobytes()) for row in values]
+
+    def paths(self, x: np.ndarray, u: np.ndarray, frames: int, values: np.ndarray) -> np.ndarray:
         """The states (B, S, n) after each of the controls (B, S, m), from `x` (B, n).
 
         They are NaN from where the simulation is unstable.
         """
         result = np.full((*u.shape[:2], self.size), np.nan)
-        sound, due = _sound_rows(x, u), frames * np.arange(1, u.shape[1] + 1)
-        chunk = max(1, _CHUNK // due[-1])
-        for rows in np.split(sound, range(chunk, len(sound), chunk)) if len(sound) else ():
-            states = self._roll(x[rows], u[rows].repeat(frames, 1))[:, due - 1]
+        sound, due = _sound_rows(x, u, values), frames * np.arange(1, u.shape[1] + 1)
+        chunk = max(1, min(_CHUNK // due[-1], self._most_variants if values.size else _CHUNK))
+        for first in range(0, len(sound), chunk):
+            rows = sound[first : first + chunk]
+            states = self._roll(x[rows], u[rows], frames, values[rows])[:, due - 1]
             on_time = np.abs((states[..., 0] - _CLOCK) / self.model.opt.timestep - due) < 0.5
             stable = on_time & (np.abs(states) < _LARGEST).all(-1)
             stable = np.logical_and.accumulate(stable, 1)[..., None]
             result[rows] = np.where(stable, states[..., 1:], np.nan)
         return result
 
-    def sense(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """All sensors' values (B, s) at `x` (B, n) under `u` (B, m), by `mj_forward` at time 0."""
-        mujoco, model = require_mujoco(), self._sensing
-        assert model is not None
-        result = np.full((len(x), model.nsensordata), np.nan)
-        with _own_warnings():
-            data = self._sensed = self._sensed or mujoco.MjData(model)
-            for row in _sound_rows(x, u[:, None]):
-                mujoco.mj_resetData(model, data)
-                mujoco.mj_setState(model, data, x[row], mujoco.mjtState.mjSTATE_PHYSICS)
-                data.ctrl[:] = u[row]
-                mujoco.mj_forward(model, data)
-                result[row] = data.sensordata
-        return result
+    def visit(
+        self, x: np.ndarray, u: np.ndarray, values: np.ndarray, senses: bool = False
+    ) -> Generator[tuple[int, Any, Any]]:
+        """For each sound one of the states (B, n): its row, its model, and data that are set to it.
 
-    def _roll(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The time and the state (B, S, 1 + n) after each physics step."""
+        Nothing is computed from them yet, and the time is 0.
+        """
+        mujoco, nu = require_mujoco(), self.model.nu
+        with own_warnings():
+            for row in _sound_rows(x, u[:, None], values):
+                (model,) = self._models(self._sensing if senses else self.model, values[row, None])
+                mujoco.mj_resetData(model, data := self._scratch())
+                mujoco.mj_setState(model, data, x[row], mujoco.mjtState.mjSTATE_PHYSICS)
+                data.ctrl[:], data.qfrc_applied[list(self.motors)] = u[row, :nu], u[row, nu:]
+                yield row, model, data
+
+    def _inputs(self, u: np.ndarray, models: list[Any], varies: bool) -> tuple[np.ndarray, int]:
+        """What `rollout` takes for the controls (B, S, m), and MuJoCo's flags for its parts."""
+        flags, model = require_mujoco().mjtState, self.model
+        parts, kinds = [u[..., : model.nu]], int(flags.mjSTATE_CTRL)
+        if self.motors:
+            parts.append(forces := np.zeros((*u.shape[:2], model.nv)))
+            forces[..., list(self.motors)] = u[..., model.nu :]
+            kinds |= int(flags.mjSTATE_QFRC_APPLIED)
+        if varies and model.nmocap:  # Otherwise all paths would get the first model's.
+            moved = np.flatnonzero(model.body_mocapid >= 0)
+            poses = np.array([np.append(m.body_pos[moved], m.body_quat[moved]) for m in models])
+            parts.append(poses[:, None].repeat(u.shape[1], 1))
+            kinds |= int(flags.mjSTATE_MOCAP_POS) | int(flags.mjSTATE_MOCAP_QUAT)
+        return np.concatenate(parts, -1), kinds
+
+    def _roll(self, x: np.ndarray, u: np.ndarray, skip: int, values: np.ndarray) -> np.ndarray:
+        """The time and the state (B, S × skip, 1 + n) after each physics step."""
         mujoco, rollout = require_mujoco(), require_extra("mujoco.rollout", "mujoco")
-        model, (batch, frames, _) = self.model, u.shape
+        model, batch, frames = self.model, len(u), u.shape[1] * skip
         threads = engine_threads() if batch > 1 and batch * frames >= _THREADED else 1
-        with _own_warnings():
+        with own_warnings():
             if (key := (os.getpid(), threads)) not in _pools:
                 _pools[key] = rollout.Rollout(nthread=threads if threads > 1 else 0)
             self._data += [mujoco.MjData(model) for _ in range(len(self._data), threads)]
+            inputs, kinds = self._inputs(u, models := self._models(model, values), values.size > 0)
             return _pools[key].rollout(
-                [model] * batch,
+                models,
                 self._data[:threads],
                 np.hstack([np.full((batch, 1), _CLOCK), x]),
-                u,
+                inputs.repeat(skip, 1),
+                control_spec=kinds,
                 nstep=frames,
                 state=np.empty((batch, frames, 1 + self.size)),
                 sensordata=np.empty((batch, frames, model.nsensordata)),
@@ -154,6 +162,7 @@ class Engine:
             )[0]
 
 
-def _sound_rows(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+def _sound_rows(x: np.ndarray, u: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The indices of the states (B, n) and controls (B, S, m) that MuJoCo accepts."""
-    return np.flatnonzero((np.abs(x) < _LARGEST).all(1) & (np.abs(u) < _LARGEST).all((1, 2)))
+    is_sound = (np.abs(x) < _LARGEST).all(1) & (np.abs(u) < _LARGEST).all((1, 2))
+    return np.flatnonzero(is_sound & np.isfinite(values).all(1))

@@ -1,25 +1,31 @@
-"""Where bodies are, in PyTorch. A cost's curvature needs far more poses than an engine affords."""
+"""Where bodies are, in PyTorch, which takes whole batches of paths at once."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import identity
+from torch_fbsde._algebra.linalg import identity, matvec
 from torch_fbsde._algebra.quaternions import rotation_matrix
 
 FREE, BALL, SLIDE, HINGE = range(4)  # MuJoCo's types of joint
 
 
-def pose(model: Any, body: int, x: Tensor) -> tuple[Tensor, Tensor]:
-    """A body's position (..., 3) and rotation (..., 3, 3) in the world, at the states (..., n)."""
+def pose(
+    model: Any, body: int, x: Tensor, read: Callable[[int, str], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """A body's position (..., 3) and rotation (..., 3, 3) in the world, at the states (..., n).
+
+    `read` gives a body's "pos" or "quat" in its parent.
+    """
     if body == 0:
         return x.new_zeros(3), identity(3, x)
-    position, rotation = pose(model, int(model.body_parentid[body]), x)
-    position = position + rotation @ x.new_tensor(model.body_pos[body])
-    rotation = rotation @ rotation_matrix(x.new_tensor(model.body_quat[body]))
+    position, rotation = pose(model, int(model.body_parentid[body]), x, read)
+    position = position + matvec(rotation, read(body, "pos"))
+    rotation = rotation @ rotation_matrix(read(body, "quat"))
     first = int(model.body_jntadr[body])
     for joint in range(first, first + model.body_jntnum[body]):
         kind, k = model.jnt_type[joint], int(model.jnt_qposadr[joint])
