@@ -254,15 +254,16 @@ cli.main()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["disable", "osmesa"])
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems always have a display.")
+@pytest.mark.parametrize("backend", ["glfw", "osmesa"])
 def test_films(backend, tmp_path):
-    env = os.environ | {"MUJOCO_GL": backend}
+    env = {k: v for k, v in os.environ.items() if "DISPLAY" not in k} | {"MUJOCO_GL": backend}
     if subprocess.run([sys.executable, "-c", "import mujoco"], env=env).returncode:
         pytest.skip("OSMesa is not installed.")
     command = [sys.executable, "-c", RENDERING, tmp_path]
     done = subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True, check=True)
     tags = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload().Tags()["images"]
-    if backend == "disable":
+    if backend == "glfw":
         assert "set MUJOCO_GL" in done.stdout and "figures/animation" not in tags
         return
     with Image.open(tmp_path / "film.gif") as film:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra import differences
-from torch_fbsde._algebra.linalg import identity, outer, positive_part
+from torch_fbsde._algebra.linalg import identity, outer, positive_part, wrap_angles
 from torch_fbsde._algebra.quaternions import normalised, offset_from
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop
@@ -86,6 +86,9 @@ def search_goal(model: Model, scale: Tensor) -> Tensor:
         slack = 1e-4 * (cost(x0) - lowest.min())
         if (value - lowest).nan_to_num(0, 0, 0).max() <= 0.1 * slack:
             break
+    for k in range(len(x0) * model.is_black_box):  # Its joints may have made whole turns.
+        trials = x0 + wrap_angles(x - x0, (k,))
+        x = torch.where((cost(trials) <= lowest + slack).unsqueeze(-1), trials, x)
     distance = ((x - x0) / scale).norm(dim=-1)
     goal = x[torch.where(lowest <= lowest.min() + slack, distance, torch.inf).argmin()].clone()
     for k in range(len(x0)):  # Coordinates that the cost ignores stay where they start.

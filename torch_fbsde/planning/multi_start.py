@@ -22,6 +22,7 @@ _NEARLY_SETTLED, _HOPE = 0.03, 10
 _CRAWL, _STANDSTILL = 0.03, 3e-3
 # Prune a start after 1.5 times the passes of the quickest settled one, plus 8.
 _PATIENCE = (1.5, 8)
+_TRIAL = 12  # passes, in which a start has to get below any bar
 # After so many passes, if no mean step length is above this: starts begin to track their steps, and
 # the first guesses make way for others.
 _TRACKING, _SLOW = (10, 0.6), (25, 0.25)
@@ -40,7 +41,10 @@ class Effort(NamedTuple):
 
 
 class MultiStart:
-    """`finished` holds each owner's iterates of one lane, over all calls of `run`."""
+    """`finished` holds each owner's iterates of one lane, over all calls of `run`.
+
+    `bars` may have, for an owner, the cost of a path that was found in another way.
+    """
 
     def __init__(
         self, planner: Planner, log: PassLog | None = None, effort: Effort | None = None
@@ -48,6 +52,7 @@ class MultiStart:
         self.effort = effort or Effort()
         self.planner, self._log, self._runs = planner, log, 0
         self.finished: dict[int, list[Iterate]] = defaultdict(list)
+        self.bars: dict[int, float] = {}
 
     def run(self, iterate: Iterate, thorough: bool = False) -> None:
         """Unless `thorough`, lanes that trail two which agree are given up."""
@@ -100,6 +105,9 @@ class MultiStart:
 
     def _stops(self, lane: StartState, pace: float, thorough: bool) -> bool:
         if lane.is_settled or lane.runs_away or lane.speed < _STANDSTILL:
+            return True
+        is_behind = lane.cost + lane.remaining > self.bars.get(lane.owner, math.inf)
+        if is_behind and lane.passes >= _TRIAL:
             return True
         settled = [each for each in self.settled(lane.owner) if each.violation < NEAR]
         if not settled:

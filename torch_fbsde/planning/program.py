@@ -18,7 +18,6 @@ from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noi
 from torch_fbsde.planning.derivatives import derivatives_of
 from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, along, around
 from torch_fbsde.problems.costs import QuadraticCost
-from torch_fbsde.problems.simulation import linearised
 
 _HARD = 1e30  # The price of violating a limit, which no plan ever pays.
 _ELASTIC = 1e3  # The price of violating a constraint. It is raised if a plan settles on paying it.
@@ -193,10 +192,9 @@ class Program:
                 return False
             loop = self._exact[0] if stepping else self._exact_costs
             try:
-                with linearised():
-                    exact = loop.map([*tables, z], [self._axes])[1].sum(1)
-                    if not stepping and not self._final_slopes_agree(z, line):
-                        return False
+                exact = loop.map([*tables, z], [self._axes])[1].sum(1)
+                if not stepping and not self._final_slopes_agree(z, line):
+                    return False
             except RuntimeError:  # Autograd refuses some writes in place, and NumPy.
                 return False
             # A function may hide a part of itself from autograd.
@@ -336,9 +334,8 @@ class Program:
         `stepping` is as for `evaluate`.
         """
         loops = self._exact if stepping else [self._exact_costs, self._exact[1]]
-        with linearised():
-            pairs = zip(loops, self._rows(z, *weights), strict=True)
-            steps, final = (loop.map(given, [self._axes]) for loop, given in pairs)
+        pairs = zip(loops, self._rows(z, *weights), strict=True)
+        steps, final = (loop.map(given, [self._axes]) for loop, given in pairs)
         parts = [(steps[0][:, 0], final[0][:, 0]), (steps[1].mT, final[1].mT)]
         parts += zip(steps[2:], final[2:], strict=True)
         return [torch.cat(both).unflatten(0, z.shape[:2]) for both in parts]

@@ -46,9 +46,7 @@ _PRICINGS, _PRICED = 12, 0.02  # rounds of pricing the noise, and the change at 
 _REPRICE = 0.7  # The relaxation factor of the noise's price. At a price of zero a plan runs away.
 _RACES = 4  # A black box's rollouts pay for about so many lanes of Newton steps.
 _NOTHING = 1e-6  # a cost in scales that is not worth any sampling
-_ROUGH_GOING = (
-    0.2  # With kinks at more of its steps, a plan gets no guesses that break the dynamics.
-)
+_ROUGH_GOING = 0.2  # With kinks at more of its steps, a plan is not trusted for being stationary.
 
 
 def planner_of(program: Program) -> Planner:
@@ -81,7 +79,7 @@ def find_plans(
         _Search(search, k, seed, guess if k == 0 else None, may_rescale)
         for k in range(len(planner.stack.programs))
     ]
-    _run(search, {each.owner: each.first_guesses() for each in owners if not each.is_rough})
+    _run(search, {each.owner: each.first_guesses() for each in owners})
     for each in owners:
         each.correct_scales()
     if fits_memory(planner_numbers(planner.layout.model, search.effort.detours + 1)):
@@ -126,6 +124,8 @@ class _Search:
             self._restarts = Restarts(program, seed, search.effort)
             self._note_sampled(self._restarts.plain)
             program.derivatives.may_curve &= not self._kinked
+            if self._kinked and self._restarts.plain.is_feasible:
+                search.bars[owner] = self._restarts.plain.cost / program.scales.cost
         self._is_dear = not program.derivatives.may_curve  # so that few guesses are afforded
         is_unsure = self._has_pilots and self._rescalings and not names_its_goal(program)
         if is_unsure and (scales := grown_scales(program, self._flown[1])):
@@ -142,10 +142,6 @@ class _Search:
     def takes_detours(self) -> bool:
         """Restarts stand in for them."""
         return not (self._is_dear or (self._restarts and self._restarts.has_run))
-
-    @property
-    def is_rough(self) -> bool:
-        return self._kinked > _ROUGH_GOING
 
     @property
     def _has_pilots(self) -> bool:
@@ -209,9 +205,11 @@ class _Search:
             return
         cost = rival.lanes[0].cost * program.scales.cost if rival else math.inf
         is_smooth = rival is not None and kinked_share(program, rival.z) <= _ROUGH_GOING
-        is_trusted = is_smooth and (search.votes(self.owner) > 1 or self._is_dear)
-        if is_trusted and not (self._kinked or _beats(self._restarts.plain, search, self.owner)):
-            return
+        if rival and is_smooth and (search.votes(self.owner) > 1 or self._is_dear):
+            # It may have missed a contact that random controls found, unless it is far ahead.
+            lead = (self._restarts.plain.cost - cost) / program.scales.cost
+            if lead > rival.lanes[0].unit * (1 if self._kinked else -SAME):
+                return
         self._note_sampled(plan := self._restarts.search(cost, is_smooth, self._guess))
         if self._sampled and not self._kinked:  # Newton steps may certify it.
             _run(search, {self.owner: self._scaled(plan)[0]}, True, _WARM_BARRIER * plan.unit)

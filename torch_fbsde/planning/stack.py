@@ -96,7 +96,7 @@ class Stack:
         """Curvatures are taken if there are `weights` (N + 1, L, 1 + n + K).
 
         Without them, `is_rough` allows slopes with six digits, and with them a simulator's
-        Gauss–Newton curvatures. With `flat`, the dynamics add none, and are called only for slopes.
+        own. With `flat`, the dynamics add no curvature, and are called only for their slopes.
         """
         stencil, programs = self.stencil(weights is not None, is_rough), self.programs
         is_exact = {

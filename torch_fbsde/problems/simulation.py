@@ -19,16 +19,16 @@ _LINEARISED = ContextVar("linearised", default=False)
 
 
 @contextlib.contextmanager
-def linearised() -> Iterator[None]:
-    """Within it, autograd gets an engine's own slopes of its frames and sensors, and no bends."""
-    token = _LINEARISED.set(True)
+def linearised(is_on: bool = True) -> Iterator[None]:
+    """Within it, autograd gets an engine's own slopes of its frames, and no curvature."""
+    token = _LINEARISED.set(is_on)
     try:
         yield
     finally:
         _LINEARISED.reset(token)
 
 
-def wants_slopes(x: Tensor) -> bool:
+def is_linearised(x: Tensor) -> bool:
     return _LINEARISED.get() and x.requires_grad
 
 

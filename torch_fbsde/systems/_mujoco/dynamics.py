@@ -14,7 +14,7 @@ from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.warn import warn
 from torch_fbsde.problems.parameters import missing
-from torch_fbsde.problems.simulation import Simulation, wants_slopes
+from torch_fbsde.problems.simulation import Simulation, is_linearised
 from torch_fbsde.systems._mujoco.actuators import motors_of, servos_of
 from torch_fbsde.systems._mujoco.engine import Engine
 from torch_fbsde.systems._mujoco.fields import Field, fields_of
@@ -142,7 +142,7 @@ class MuJoCo(Simulation):
                 raise missing(own)
             return field.filled(model, own, parameters[own], x)
 
-        if wants_slopes(x) and not any(field.attribute in ("pos", "quat") for field in names):
+        if is_linearised(x) and not any(field.attribute in ("pos", "quat") for field in names):
             return frame(self._engine, kind, found.id, x)
         position, rotation = pose(
             model, int(found.bodyid[0]) if kind == "site" else found.id, x, read
@@ -260,7 +260,7 @@ class MuJoCo(Simulation):
         for own in (own for own in self.parameter_names if own not in parameters):
             raise missing(own)
         at = x, u, self._values(x, parameters)
-        return readings(self._engine, sensor, at, wants_slopes(x))
+        return readings(self._engine, sensor, at, x.requires_grad or u.requires_grad)
 
 
 def _state_names(model: Any) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,14 @@ def film(
 
 
 def _renderer(model: object, size: tuple[int, int]) -> Any:
+    mujoco = require_mujoco()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # GLFW warns of what the error below says.
-            return require_mujoco().Renderer(model, size[1], size[0])
+            # Without a display, a second attempt at a window would end the process.
+            if mujoco.GLContext.__module__.endswith("glfw") and not import_module("glfw").init():
+                raise OSError("there is no display")
+            return mujoco.Renderer(model, size[1], size[0])
     except Exception as error:
         raise RuntimeError(
             f"MuJoCo cannot draw here ({error}). Without a display, set MUJOCO_GL=egl for a GPU, "
