@@ -45,6 +45,7 @@ _PARTS = [
     equations.structure,
     rl.returns,
     rl.actions,
+    simulators.mujoco_models,
     simulators.mujoco_tasks,
     simulators.half_cheetah,
     layers.layers,

@@ -82,6 +82,7 @@ def actions() -> None:
     )
     calls = {
         "`Policy.predict`": lambda: policy.predict(observation),
+        "its controller, called on a state": lambda: policy.controller(0.0, [0.9, 1.0]),
         "SAC's `predict`": lambda: sac.predict(observation, deterministic=True),
         "pytorch-mppi, 1,000 samples of 15 steps": lambda: sampler(0.0, torch.tensor([0.9, 1.0])),
     }

@@ -1,4 +1,4 @@
-"""Returns in Gymnasium's MuJoCo environments."""
+"""Solves of MuJoCo models, and returns in Gymnasium's environments."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import torch_fbsde as fb
 from benchmarks.episodes import make_quietly, mean_return
 from benchmarks.measure import over_seeds, span, table
 from benchmarks.peers.rollout_mppi import CheetahMPPI
+from benchmarks.tasks import machines
 
 
 @contextlib.contextmanager
@@ -28,6 +29,36 @@ def _counted(frames: int) -> Iterator[list[int]]:
 
     with mock.patch.object(Rollout, "rollout", counting):
         yield sizes
+
+
+def _solved(problem: fb.ControlProblem, seed: int) -> tuple[fb.Solution, float, float]:
+    """With the seconds that it takes, and those of them that `mujoco.rollout` does."""
+    times, roll = list[float](), Rollout.rollout
+
+    def timed(*arguments: Any, **options: Any) -> Any:
+        began, result = time.perf_counter(), roll(*arguments, **options)
+        times.append(time.perf_counter() - began)
+        return result
+
+    with mock.patch.object(Rollout, "rollout", timed):
+        began, solution = time.perf_counter(), fb.solve(problem, seed=seed, progress=False)
+        return solution, time.perf_counter() - began, sum(times)
+
+
+def mujoco_models() -> None:
+    """A cost on the hand, saturated servos, and a ball on a string, on three seeds."""
+    row = table("Task", "Cost", "Converged", "Calls, in thousands", "Time, s", "Time / MuJoCo's")
+    for name, problem in {
+        "a hand on a circle, for 1 s": machines.hand_circle(),
+        "the same for 4 s": machines.hand_circle(4.0),
+        "saturated servos": machines.saturated_servos(),
+        "a ball into a cup": machines.ball_in_cup(),
+    }.items():
+        solutions, times, own = zip(*(_solved(problem, seed) for seed in range(3)), strict=True)
+        costs, calls = ([getattr(s, k) for s in solutions] for k in ("cost", "simulator_calls"))
+        ratios = [ours / theirs for ours, theirs in zip(times, own, strict=True)]
+        sizes = span([each / 1000 for each in calls], 0), span(list(times), 1), span(ratios, 1)
+        row(name, span(costs, 3), f"{sum(each.converged for each in solutions)} of 3", *sizes)
 
 
 def _side_by_side(name: str, seed: int, *policies: Any) -> list[tuple[float, float]]:

@@ -14,6 +14,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_fbsde as fb
+from benchmarks.tasks import machines
 from tests.commands import ROOT
 from tests.mujoco_models import PENDULUM, PUSHER, ZOO, step, system
 from tests.references import double, randn
@@ -37,19 +38,13 @@ SLIDER = """<mujoco><option timestep="0.02" gravity="0 0 0"/>
 FIELDS = {"mass": "body.cart.mass", "goal": "body.target.pos"}
 
 
-def chain(links, actuator, option=""):
+def chain(links):
     link = '<body pos="{} 0 0"><joint name="j{}" axis="0 1 0"/><geom fromto="0 0 0 .4 0 0"/>'
     bodies = "".join(link.format(0.4 * (k > 0), k) for k in range(links))
-    return f"""<mujoco><option timestep=".01" {option}/>
+    return f"""<mujoco><option timestep=".01"/>
     <default><geom type="capsule" size=".05" contype="0"/></default>
     <worldbody>{bodies}<site name="hand" pos=".4 0 0"/>{"</body>" * links}</worldbody>
-    <actuator>{"".join(actuator.format(k) for k in range(links))}</actuator>
     <sensor><framepos name="hand" objtype="site" objname="hand"/></sensor></mujoco>"""
-
-
-def servos(forces=150):
-    servo = '<position joint="j{}" kp="2000" kv="100" ctrlrange="-6.28 6.28" forcerange="-F F"/>'
-    return system(chain(3, servo.replace("F", str(forces)), 'integrator="implicitfast"'), 4)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -74,7 +69,7 @@ def test_mujocos_jacobians_are_the_slopes_of_the_values(seed):
 
 
 def test_a_cost_on_a_site_a_sensor_or_numpy_gives_one_optimum(monkeypatch):
-    arm, place = system(chain(4, '<motor joint="j{}"/>'), 4), double([1.0, 0, 0.5])
+    arm, place = system(chain(4), 4, motors=True), double([1.0, 0, 0.5])
     forwards, forward = [], mujoco.mj_forward
     monkeypatch.setattr(mujoco, "mj_forward", lambda *given: forwards.append(forward(*given)))
     hands = {
@@ -93,7 +88,7 @@ def test_a_cost_on_a_site_a_sensor_or_numpy_gives_one_optimum(monkeypatch):
 
 
 def test_a_servos_resting_control_holds_the_pose():
-    arm, start = servos(), double([-1.2, 1, -1, 0, 0, 0])
+    arm, start = machines.saturated_servos().dynamics, double([-1.2, 1, -1, 0, 0, 0])
     problem = fb.ControlProblem(arm, fb.QuadraticCost(1, 1e-9, target=start), start, 0.4)
     solution = fb.solve(problem)
     assert solution.converged and solution.cost < 1e-3 * fb.evaluate(problem, 0, 4)[0]
@@ -102,13 +97,30 @@ def test_a_servos_resting_control_holds_the_pose():
 @unconfirmed
 @pytest.mark.parametrize("rollouts", [1, pytest.param(8000, marks=pytest.mark.slow)])
 def test_a_saturated_servo_beats_commanding_its_goal(rollouts):
-    start, weights = double([-1.57, 1.57, -1.57, 0, 0, 0]), [100] * 3 + [1] * 3
-    goal = start + double([0.4, -0.5, 0.3, 0, 0, 0])
-    cost = fb.QuadraticCost(weights, 0.1, weights, target=goal, control_target=goal[:3])
-    problem = fb.ControlProblem(servos(), cost, start, horizon=1.0)
+    problem, goal = machines.saturated_servos(), double([-1.17, 1.07, -1.27])
     solution = fb.solve(problem, method=TrajectoryOptimisation(rollouts=rollouts))
-    plain = fb.evaluate(problem, goal[:3].expand(25, 3), 4)[0]
+    plain = fb.evaluate(problem, goal.expand(25, 3), 4)[0]
     assert solution.cost <= plain * (1 + 1e-9 if rollouts == 1 else 0.85)
+
+
+@pytest.mark.slow
+def test_a_hand_follows_a_circle_for_few_calls():
+    """A search of 927,000 calls found 28.46."""
+    solution = fb.solve(machines.hand_circle())
+    assert solution.converged and solution.cost < 28.75 and solution.simulator_calls < 100_000
+
+
+@pytest.mark.long
+def test_a_long_task_does_not_wind_the_joints_up():
+    solution = fb.solve(machines.hand_circle(4.0))
+    assert solution.converged and solution.cost < 31 and solution.simulator_calls < 400_000
+
+
+@unconfirmed
+@pytest.mark.long
+def test_a_ball_is_caught_sooner_than_by_any_random_plan():
+    problem, plans = machines.ball_in_cup(), randn(200, 10, 2).repeat_interleave(5, 1)
+    assert fb.solve(problem).cost < min(fb.evaluate(problem, u, 4)[0] for u in plans)
 
 
 def pushing():

@@ -163,7 +163,14 @@ def test_a_stationary_arm_holds_the_target_where_it_is():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gym_double_pendulum", "gym_reacher", "gym_half_cheetah"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gym_double_pendulum",
+        "gym_reacher",
+        pytest.param("gym_half_cheetah", marks=pytest.mark.long),
+    ],
+)
 def test_the_training_script(name, tmp_path, train_here):
     """The cheetah's restarts agree only after more than the default effort."""
     train_here(tmp_path / "run", f"system={name}", "solver.time_limit=300")

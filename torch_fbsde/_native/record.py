@@ -97,8 +97,10 @@ _name = functools.cache(str)
 
 
 def is_tracing() -> bool:
-    """Whether operations are being recorded or exported, so code must not branch on values."""
-    return getattr(_state, "recorder", None) is not None or torch.compiler.is_compiling()
+    """Whether operations are recorded, exported or mapped, so code must not branch on values."""
+    is_mapped = torch._C._are_functorch_transforms_active  # noqa: SLF001
+    is_recorded = getattr(_state, "recorder", None) is not None
+    return is_recorded or torch.compiler.is_compiling() or is_mapped()
 
 
 @functools.cache
@@ -108,8 +110,9 @@ def _effects(op: Any) -> tuple[bool, bool]:
 
 
 class _Recorder(TorchDispatchMode):
-    def __init__(self, arguments: Sequence[Tensor]) -> None:
+    def __init__(self, arguments: Sequence[Tensor], whole: bool) -> None:
         super().__init__()
+        self.is_whole = whole
         self.tape, self.refusal, self.in_users_code = Tape(), "", False
         self._slots: dict[int, Slot] = {}
         self._outside = {slot.slot for slot in self.add(arguments)}
@@ -131,6 +134,8 @@ class _Recorder(TorchDispatchMode):
             return slot
         if isinstance(value, list | tuple):
             return [self.add(item) for item in value]
+        if value is None and self.is_whole:  # as from a check for errors
+            return []
         self.refuse("a tensor's value is read in Python")
 
     def _capture(self, tensor: Tensor) -> Slot:
@@ -161,7 +166,7 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         tape, (draws, writes), kwargs = self.tape, _effects(op), kwargs or {}
-        if len(tape.calls) > MAX_CALLS:
+        if len(tape.calls) > MAX_CALLS and not self.is_whole:
             self.refuse(f"the function has more than {MAX_CALLS:,} operations")
         if draws:
             self.refuse("the function draws random numbers")
@@ -221,7 +226,7 @@ def call_exactly(function: Callable[..., Any], *arguments: Any) -> Any:
 def routine(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     """`function(*arguments)`, recorded as one operation of that `name`."""
     recorder = getattr(_state, "recorder", None)
-    if recorder is None:
+    if recorder is None or recorder.is_whole:
         return function(*arguments)
     _state.recorder = None
     try:
@@ -234,15 +239,19 @@ def routine(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> T
 
 
 def record(
-    function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], wary: bool
+    function: Callable[..., Sequence[Tensor]],
+    arguments: Sequence[Tensor],
+    wary: bool,
+    whole: bool = False,
 ) -> Tape:
     """Call `function(*arguments)` and return what it did.
 
     What goes through `call_exactly` is kept from leaving PyTorch. With `wary`, so is all the rest.
+    A `whole` recording has any length, and the operations within each `routine`.
     """
     if getattr(_state, "recorder", None) is not None:
         _state.recorder.refuse("the function runs a loop of its own")
-    _state.recorder = recorder = _Recorder(arguments)
+    _state.recorder = recorder = _Recorder(arguments, whole)
     try:
         with _WithinTorch() if wary else contextlib.nullcontext(), recorder:
             results = function(*arguments)

@@ -9,18 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._core.copies import working_copy
+from torch_fbsde._core.files import local_path
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.warn import warn
 from torch_fbsde._native import is_tracing
 from torch_fbsde.policies.actor import Actor, FilteringActor
 from torch_fbsde.policies.base import FeedbackPolicy
-from torch_fbsde.policies.interface import Graph, Interface
+from torch_fbsde.policies.exported import export_controller
+from torch_fbsde.policies.interface import Interface
+from torch_fbsde.policies.repeated import Repeated
 from torch_fbsde.policies.stored_interface import record_interface
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.parameters import refuse_unknown
 from torch_fbsde.storage.archive import write_archive
-from torch_fbsde.storage.export import export_graph
 from torch_fbsde.values.value import query
 
 _CPU = torch.device("cpu")
@@ -51,6 +53,7 @@ class Controller(nn.Module):
 
     hides_a_clock = False
     _restarts: int | None = None  # calls in a row at the first step, while those are watched
+    _repeated: Repeated | None = None
 
     def __init__(
         self,
@@ -149,9 +152,17 @@ class Controller(nn.Module):
             self.watch_clock(not step.any())
         if self.interface is None:
             refuse_unknown(parameters, ())
-            return self.policy(step, states).to(dtype)
-        told = self.interface.values(parameters, states)
-        return self.interface(self.policy, step, states, told, states[..., :0])[0].to(dtype)
+        told = self.interface.values(parameters, states) if self.interface else states[..., :0]
+        given = (states, told) if told.shape[-1] else (states,)
+        if is_tracing() or not self.policy.suits_loops():
+            return self._decide(step, *given).to(dtype)
+        repeated = self._repeated = self._repeated or Repeated()
+        return repeated(self._decide, list(self.children()), step, *given).to(dtype)
+
+    def _decide(self, step: Tensor, x: Tensor, *told: Tensor) -> Tensor:
+        if self.interface is None or not told:
+            return self.policy(step, x)
+        return self.interface(self.policy, step, x, *told, x[..., :0])[0]
 
     def watch_clock(self, is_first_step: bool) -> None:
         """Warn once if a result of `stationary` is called again and again at its first step."""
@@ -183,30 +194,30 @@ class Controller(nn.Module):
         write_archive(path, record._replace(header=record.header | noted))
 
     @solver_mode()
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write a `.pt2` (torch.export) or `.onnx` file that runs without this package.
+    def export(self, path: str | os.PathLike[str], dtype: torch.dtype | None = None) -> None:
+        """Write a `.pt2` (torch.export), `.onnx` or `.c` file that runs without this package.
 
-        It maps `t` (batch,) and `x` (batch, n) to `u` (batch, m), all in float64. Each told
-        parameter is a further input (batch, ...) of its name. With a sensor, `readings` takes the
-        place of `x`, the last input is `memory` (batch, `memory_size`), and the second output is
-        `next_memory`. An episode begins with a memory of zeros.
+        A graph maps `t` (batch,) and `x` (batch, n) to `u` (batch, m). Each told parameter is a
+        further input (batch, ...) of its name. With a sensor, `readings` takes the place of `x`,
+        the last input is `memory` (batch, `memory_size`), and the second output is `next_memory`.
+        An episode begins with a memory of zeros.
+
+        `law.c` comes with `law.h`, which declares `void law(real t, const real *x, real *u)`. Any
+        `parameters`, side by side, and then any `memory` come before `u`.
 
         Args:
             path: Its ending chooses the format.
+            dtype: `torch.float64` or `torch.float32`. By default the controller's own.
 
         Raises:
-            ValueError: If the ending is neither, or ONNX Runtime does not give the controller's
-                answers.
+            ValueError: If the ending is none of those, the controller cannot be written in that
+                format, or ONNX Runtime does not give its answers.
             RuntimeError: For ONNX, if torch is older than 2.6.
         """
-        controller = working_copy(self, torch.float64, _CPU)
-        vars(controller)["_restarts"] = None
-        if controller.interface:
-            graph = Graph(controller.interface, controller.policy)
-            export_graph(graph, graph.examples(), graph.outputs, path)
-        else:
-            steps, x = controller.policy.probes()
-            export_graph(controller, {"t": controller.times[steps], "x": x}, ["u"], path)
+        own = torch.float32 if self.times.dtype == torch.float32 else torch.float64
+        if (dtype := own if dtype is None else dtype) not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype is {dtype!r}. Pass torch.float64 or torch.float32.")
+        export_controller(self.policy, self.interface, local_path("path", path), dtype)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         for key in [key for key in state_dict if key.startswith(prefix)]:

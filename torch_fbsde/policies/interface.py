@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import matvec, rows_of
-from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.warn import warn
 from torch_fbsde._native import is_tracing
 from torch_fbsde.models.filter import Filter
@@ -110,29 +109,6 @@ class Interface(nn.Module):
             return steps, x, told, x[:, :0]
         memory = side_by_side(x.new_ones(1), x, self.filter.prior[n:])
         return steps, self.filter.expected(memory[:, 1:], policy.times[steps], told), told, memory
-
-
-class Graph(nn.Module):
-    """A policy behind its interface, as a function of tensors alone, for export."""
-
-    def __init__(self, interface: Interface, policy: FeedbackPolicy) -> None:
-        super().__init__()
-        self.interface, self.policy = interface, policy
-        self.outputs = ["u", "next_memory"] if interface.filter else ["u"]
-
-    def examples(self) -> dict[str, Tensor]:
-        """Of the inputs, by name."""
-        steps, y, told, memory = self.interface.probes(self.policy)
-        named = {"t": self.policy.times[steps], "readings" if self.interface.filter else "x": y}
-        named |= self.interface.told.split(told) | {"memory": memory}
-        return {name: each.contiguous() for name, each in named.items() if each.numel()}
-
-    def forward(self, *inputs: Tensor) -> Any:
-        (t, y, *others), interface, times = inputs, self.interface, self.policy.times
-        told = interface.told.join(dict(zip(interface.told, others, strict=False)), y)
-        step = step_at(times, t).clamp(max=len(times) - 2)
-        u, memory, _ = interface(self.policy, step, y, told, inputs[-1])
-        return (u, memory) if interface.filter else u
 
 
 def as_parameter(name: str, value: Any, shape: torch.Size, like: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import inspect
 import io
 import logging
 import os
@@ -28,10 +27,10 @@ def export_graph(
     outputs: list[str],
     path: str | os.PathLike[str],
 ) -> None:
-    """For a float64 CPU module from batches like the `inputs` to the `outputs`, controls first."""
+    """For a CPU module from batches `(t, x, *others)` like the `inputs`, to the `outputs`."""
     suffix = "." + Path(path).name.rpartition(".")[2].lower()
     if suffix not in (".pt2", ".onnx"):
-        raise ValueError(f"path is {str(path)!r}. End it in '.pt2' or '.onnx'.")
+        raise ValueError(f"path is {str(path)!r}. End it in '.pt2', '.onnx' or '.c'.")
     if suffix == ".onnx" and torch.__version__ < _ONNX_TORCH:
         raise RuntimeError(
             f"Export to ONNX needs torch {_ONNX_TORCH} or later, and this is {torch.__version__}. "
@@ -39,7 +38,7 @@ def export_graph(
         )
     batch, examples = torch.export.Dim("batch"), tuple(inputs.values())
     shapes: Any = tuple({0: batch} for _ in examples)
-    shapes = (shapes,) if inspect.getfullargspec(controller.forward).varargs else shapes
+    shapes = (*shapes[:2], shapes[2:]) if shapes[2:] else shapes
     program = torch.export.export(controller, examples, dynamic_shapes=shapes, strict=False)
     if suffix == ".pt2":
         _drop_tracebacks(program)

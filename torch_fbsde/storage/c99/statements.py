@@ -1,0 +1,261 @@
+"""One recorded operation as one C statement."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._native.record import UnsupportedError
+from torch_fbsde.storage.c99.arrays import Array, Index, counters, literal, loops
+from torch_fbsde.storage.c99.formulas import ABSENT, FORMULAS, REDUCTIONS
+
+# These only move entries, or insert zeros.
+_MOVES = frozenset("cat constant_pad_nd diag_embed flip repeat roll stack tril triu".split())  # noqa: SIM905
+_EXTREMES = {"argmax": ">", "argmin": "<", "max": ">", "min": "<"}
+_PRODUCTS = ("addmm", "bmm", "dot", "mm", "mv")
+HELPERS = {
+    "within": """static long @within(long k, long size) {
+    return k >= size ? size - 1 : k >= 0 ? k : k >= -size ? k + size : 0;
+}""",
+    "whole": """static long @whole(real a) {
+    return fabs$(a) < 2e9$ ? (long)a : a > 0 ? 2000000000 : -2000000000;
+}""",
+}
+"""What statements may call. `@` stands for the file's prefix."""
+
+
+class Operation(NamedTuple):
+    op: Any
+    given: dict[str, Any]  # all its arguments by name, with arrays for tensors
+    results: list[Array]
+
+
+class Writer:
+    """`table` makes a constant array of some numbers, and returns its name."""
+
+    def __init__(self, dtype: torch.dtype, table: Callable[[Tensor], str]) -> None:
+        self._dtype, self._table = dtype, table
+
+    def statement(self, operation: Operation) -> str:
+        op, given, (out, *others) = operation
+        name, values = op.overloadpacket.__name__.removesuffix("_"), list(given.values())
+        if name in ("max", "min") and "dim" not in given:
+            name = f"{name}imum" if "other" in given else f"a{name}"
+        if name in ("pow", "div", "gelu"):  # Its last argument may choose another formula.
+            name = variant if (variant := f"{name} {values[-1]}") in FORMULAS else name
+        is_bitwise = name.startswith("bitwise") and out.block.values.dtype != torch.bool
+        if name in FORMULAS and not (is_bitwise or given.get("decimals")):
+            return self._entrywise(name, values, out)
+        if name in REDUCTIONS and given.get("ord", 2) == 2:
+            return self._reduction(name, values[0], given.get("dim"), out)
+        if name in _EXTREMES:
+            return self._extreme(_EXTREMES[name], values[0], given["dim"], out, *others)
+        if name in _MOVES:
+            return self._move(op, given, out)
+        if name in _PRODUCTS:
+            return self._product(given, out)
+        if writer := getattr(self, f"_of_{name.strip('_')}", None):
+            return str(writer(out, *others, **given))
+        raise UnsupportedError(f"the operation {name} has no form in C")
+
+    def _operand(self, value: Any, index: Index, is_real: bool) -> str:
+        if isinstance(value, Array):
+            return "(real)" * (is_real and value.block.values.dtype != self._dtype) + value.at(
+                index
+            )
+        if not isinstance(value, int | float):
+            return ""
+        is_real = is_real or isinstance(value, float)
+        return f"({literal(value, is_real, self._dtype)})"
+
+    def _entrywise(self, name: str, values: list[Any], out: Array) -> str:
+        index, absent = counters(out.shape), ABSENT.get(name, [None] * len(values))
+        values = [
+            own if value is None else value for value, own in zip(values, absent, strict=True)
+        ]
+        used = [value if f"{{{k}}}" in FORMULAS[name] else None for k, value in enumerate(values)]
+        text = FORMULAS[name].format(*(self._operand(v, index, out.block.is_real) for v in used))
+        reals = (v.block.is_real if isinstance(v, Array) else isinstance(v, float) for v in used)
+        if out.block.values.dtype == torch.bool:
+            text = f"({text}) != 0"
+        elif not out.block.is_real and (any(reals) or "$" in text):
+            text = f"@whole({text})"
+        return loops(out.shape, f"{out.at(index)} = {text};")
+
+    @staticmethod
+    def _split(source: Array, dims: Any, out: Array) -> tuple[list[int], list[int], str, str]:
+        """The shapes that are kept and reduced, with counters i and j, and the two entries."""
+        rank = len(source.shape)
+        dims = [dims] if isinstance(dims, int) else dims or range(rank)
+        gone = [k in {dim % max(rank, 1) for dim in dims} for k in range(rank)]
+        kept, reduced = (
+            [
+                size if is_gone == side else 1
+                for size, is_gone in zip(source.shape, gone, strict=True)
+            ]
+            for side in (False, True)
+        )
+        pairs = zip(gone, counters(kept), counters(reduced, "j"), strict=True)
+        index = [j if is_gone else i for is_gone, i, j in pairs]
+        own = [i for i, is_gone in zip(counters(kept), gone, strict=True) if not is_gone]
+        target = out.at(counters(kept) if len(out.shape) == rank else own)
+        return kept, reduced, source.at(index), target
+
+    def _reduction(self, name: str, source: Array, dims: Any, out: Array) -> str:
+        (first, following, last), kind = REDUCTIONS[name], "real" if out.block.is_real else "long"
+        kept, reduced, term, target = self._split(source, dims, out)
+        if first is None:
+            first = "-" * (name == "amax") + (
+                "(real)INFINITY" if out.block.is_real else "2147483647"
+            )
+        inner = loops(reduced, f"a = {following.format('a', term)};", "j") * all(reduced)
+        result = last.format("a", math.prod(reduced))
+        return loops(kept, f"{{ {kind} a = {first}; {inner} {target} = {result}; }}")
+
+    def _extreme(self, sign: str, source: Array, dim: int | None, *outs: Array) -> str:
+        """The `outs` are the values, if they are wanted, and then the indices."""
+        kept, reduced, term, _ = self._split(source, dim, outs[0])
+        step = f"{{ if (!k || {term} {sign} a) {{ a = {term}; best = k; }} k++; }}"
+        pairs = zip(outs, ("a", "best")[-len(outs) :], strict=True)
+        stores = " ".join(f"{self._split(source, dim, out)[3]} = {own};" for out, own in pairs)
+        return loops(
+            kept, f"{{ real a = 0; long best = 0, k = 0; {loops(reduced, step, 'j')} {stores} }}"
+        )
+
+    def _move(self, op: Any, given: dict[str, Any], out: Array) -> str:
+        """PyTorch makes the same move on the positions of the entries."""
+        (first, source), *rest = given.items()
+        sources = source if isinstance(source, list) else [source]
+        marks = [each.positions() * len(sources) + k + 1 for k, each in enumerate(sources)]
+        options = {name: 0 if name == "value" else value for name, value in rest}
+        moved = op(**{first: marks if isinstance(source, list) else marks[0]}, **options) - 1
+        parts = []
+        for k in range(-1, len(sources)):
+            own = moved < 0 if k < 0 else (moved >= 0) & (moved % len(sources) == k)
+            if own.any():
+                value = self._operand(given.get("value", 0), (), out.block.is_real)
+                value = self._picked(sources[k], moved[own] // len(sources)) if k >= 0 else value
+                target = self._picked(out, out.positions()[own])
+                parts.append(loops([int(own.sum())], f"{target} = {value};"))
+        return " ".join(parts)
+
+    def _picked(self, array: Array, positions: Tensor) -> str:
+        """The i0-th of these positions in its block."""
+        array, steps = array._replace(offset=int(positions[0])), positions.diff().unique().tolist()
+        if len(steps) > 1:
+            return array.entry(f"{self._table(positions - positions[0])}[i0]")
+        return array.entry(f"{steps[0]} * i0" if steps else "")
+
+    def _product(self, given: dict[str, Any], out: Array) -> str:
+        *added, left, right = (each for each in given.values() if isinstance(each, Array))
+        index, count = counters(out.shape), left.shape[-1]
+        (k,) = counters([count], "j")
+        row = left.at([*index[: len(left.shape) - 1], k])
+        column = right.at(
+            [*index[: len(right.shape) - 2], k, index[-1]] if right.shape[1:] else [k]
+        )
+        total = "a"
+        if added:
+            alpha, beta = (self._operand(given[name], (), True) for name in ("alpha", "beta"))
+            total = f"{alpha} * a + {beta} * {added[0].at(index)}"
+        inner = loops([count], f"a += {row} * {column};", "j") * bool(count)
+        return loops(out.shape, f"{{ real a = 0; {inner} {out.at(index)} = {total}; }}")
+
+    @staticmethod
+    def _looked_up(out: Array, source: Array, index: Index) -> str:
+        return loops(out.shape, f"{out.at(counters(out.shape))} = {source.at(index)};")
+
+    @staticmethod
+    def _within(position: str, size: int) -> str:
+        """An index that strays reads the nearest entry. A negative one counts from the end."""
+        return f"@within({position}, {size})"
+
+    def _of_index_select(self, out: Array, /, **given: Any) -> str:
+        source, dim, chosen = given.values()
+        index = counters(out.shape)
+        index[dim] = self._within(chosen.at([index[dim]]), source.shape[dim])
+        return self._looked_up(out, source, index)
+
+    def _of_gather(self, out: Array, /, **given: Any) -> str:
+        source, dim, chosen, _ = given.values()
+        index = counters(out.shape)
+        index[dim] = self._within(chosen.at(index), source.shape[dim])
+        return self._looked_up(out, source, index)
+
+    def _of_take(self, out: Array, /, **given: Any) -> str:
+        source, chosen = given.values()
+        flat = self._within(chosen.at(counters(out.shape)), math.prod(source.shape))
+        if source.tensor().is_contiguous():
+            return self._looked_up(out, source._replace(shape=(2,), strides=(1,)), [flat])
+        sizes = enumerate(source.shape)
+        index = [f"({flat} / {math.prod(source.shape[k + 1 :])} % {size})" for k, size in sizes]
+        return self._looked_up(out, source, index)
+
+    def _of_index(self, out: Array, /, **given: Any) -> str:
+        source, indices = given.values()
+        chosen = {k: each for k, each in enumerate(indices) if each is not None}
+        if any(each.block.values.dtype == torch.bool for each in chosen.values()):
+            raise UnsupportedError("an index that is a mask has no form in C")
+        rank, own = max(len(each.shape) for each in chosen.values()), counters(out.shape)
+        first = min(chosen) if max(chosen) - min(chosen) + 1 == len(chosen) else 0
+        shared, others = own[first : first + rank], iter(own[:first] + own[first + rank :])
+        index = [
+            self._within(chosen[k].at(shared), size) if k in chosen else next(others)
+            for k, size in enumerate(source.shape)
+        ]
+        return self._looked_up(out, source, index)
+
+    def _of_searchsorted(self, out: Array, /, **given: Any) -> str:
+        (edges, value, *_), index = given.values(), counters(out.shape)
+        sign = ">" if given["right"] or given["side"] == "right" else ">="
+        edge, value = edges.at([*index[:-1], "k"]), self._operand(value, index, True)
+        halve = f"long k = (low + high) / 2; if ({edge} {sign} {value}) high = k; else low = k + 1;"
+        search = f"long low = 0, high = {edges.shape[-1]}; while (low < high) {{ {halve} }}"
+        return loops(out.shape, f"{{ {search} {out.at(index)} = low; }}")
+
+    def _of_cumsum(self, out: Array, /, **given: Any) -> str:
+        (source, dim, _), index = given.values(), counters(out.shape)
+        before = index.copy()
+        before[dim] = f"({index[dim]} - 1)"
+        total = f"{source.at(index)} + ({index[dim]} ? {out.at(before)} : 0)"
+        return loops(out.shape, f"{out.at(index)} = {total};")
+
+    def _of_linalg_cross(self, out: Array, /, **given: Any) -> str:
+        (a, b, dim), index = given.values(), counters(out.shape)
+        one, two = index.copy(), index.copy()
+        one[dim], two[dim] = (f"(({index[dim]} + {k}) % 3)" for k in (1, 2))
+        product = f"{a.at(one)} * {b.at(two)} - {a.at(two)} * {b.at(one)}"
+        return loops(out.shape, f"{out.at(index)} = {product};")
+
+    def _of_linalg_solve_ex(self, out: Array, work: Array, /, *unused: Array, **given: Any) -> str:
+        matrix, right, is_left, _ = given.values()
+        if not is_left or out.shape[: len(work.shape) - 2] != work.shape[:-2]:
+            raise UnsupportedError("linalg.solve has a form in C only as A⁻¹ B, with one A per B")
+        if len(out.shape) < len(work.shape):
+            out, right = (
+                a._replace(shape=(*a.shape, 1), strides=(*a.strides, 0)) for a in (out, right)
+            )
+        copies = (self._entrywise("clone", [a], b) for a, b in ((matrix, work), (right, out)))
+        return " ".join([*copies, _elimination(work, out)])
+
+
+def _elimination(a: Array, b: Array) -> str:
+    """Overwrite b with a⁻¹ b, by Gauss–Jordan elimination with partial pivoting."""
+    batch, n = counters(a.shape[:-2]), a.shape[-1]
+
+    def each_column(write: Callable[[Callable[[str], str]], str]) -> str:
+        parts = ((m.shape[-1], write(lambda r, m=m: m.at([*batch, r, "c"]))) for m in (a, b))  # type: ignore[misc]
+        return " ".join(f"for (long c = 0; c < {size}; c++) {{ {body} }}" for size, body in parts)
+
+    lead, best, pivot = (a.at([*batch, row, "k"]) for row in "qpk")
+    rows = f"for (long q = 0; q < {n}; q++)"
+    choose = f"long p = k; {rows} {{ p = q > k && fabs$({lead}) > fabs$({best}) ? q : p; }}"
+    swap = each_column(lambda m: f"real s = {m('p')}; {m('p')} = {m('k')}; {m('k')} = s;")
+    scale = f"real d = {pivot}; " + each_column(lambda m: f"{m('k')} /= d;")
+    clear = each_column(lambda m: f"{m('q')} -= f * {m('k')};")
+    steps = f"{choose} {swap} {scale} {rows} {{ if (q != k) {{ real f = {lead}; {clear} }} }}"
+    return loops(a.shape[:-2], f"for (long k = 0; k < {n}; k++) {{ {steps} }}")
