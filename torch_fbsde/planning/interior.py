@@ -26,8 +26,8 @@ FIRST_BARRIER = 1.0  # in cost scales. From a smaller one, early steps jam again
 _COLD = 0.1  # From this barrier on, a guess is not taken to be near its constraints.
 ROOM = 0.3  # in control scales: how far a first guess is kept from the limits
 _LEAST_DAMPING = 1e-8  # so that a control with no effect has a step
-# Passes that leave out the curvature of the dynamics, and of a simulator's frames. That is surer
-# far from an optimum, and slower near one.
+# Passes that leave out the curvature of the dynamics, and of a large simulator's frames. That is
+# surer far from an optimum, and slower near one.
 _GAUSS_NEWTON = 8
 _SHIFTS = 25  # tries at making the Hessian convex, which span 22 decades
 
@@ -157,7 +157,7 @@ class Planner:
         weights[..., 0], weights[:-1, :, 1 : 1 + self._n] = 1, optimum[0]
         if self.layout.constrained:  # The other rows are linear.
             weights[..., own.start - own.stop :] = optimum[1][..., own]
-        with linearised(passes < _GAUSS_NEWTON):
+        with linearised(passes < _GAUSS_NEWTON and not self.layout.derivatives.may_curve):
             expansion = self.stack.expand(owners, z, weights, rough, flat)
         assert expansion.curvatures is not None
         return expansion, expansion.curvatures

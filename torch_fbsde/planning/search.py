@@ -123,8 +123,9 @@ class _Search:
         if program.derivatives.may_mislead:
             self._restarts = Restarts(program, seed, search.effort)
             self._note_sampled(self._restarts.plain)
-            program.derivatives.may_curve &= not self._kinked
-            if self._kinked and self._restarts.plain.is_feasible:
+            program.derivatives.may_curve &= self._kinked <= _ROUGH_GOING
+            is_doubtful = self._kinked and not program.derivatives.may_curve
+            if is_doubtful and self._restarts.plain.is_feasible:
                 search.bars[owner] = self._restarts.plain.cost / program.scales.cost
         self._is_dear = not program.derivatives.may_curve  # so that few guesses are afforded
         is_unsure = self._has_pilots and self._rescalings and not names_its_goal(program)
@@ -199,6 +200,9 @@ class _Search:
     def sample(self) -> None:
         """Challenge the best plan of Newton steps with others that begin at random controls."""
         program, search, rival = self._program, self._search, self._rival()
+        if self._restarts and rival and not self._is_dear and rival.lanes[0].unit >= _NOTHING:
+            _run(search, {self.owner: self._restarts.guesses}, True, _WARM_BARRIER)
+            rival = self._rival()
         if rival and rival.lanes[0].unit < _NOTHING:
             self._sampled = None
         if not self._restarts or program.is_late() or (rival and not self._sampled):

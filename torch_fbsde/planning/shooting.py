@@ -110,9 +110,9 @@ class Shooting:
         return noise * self.program.scales.control
 
     def scouts(self, centre: Tensor, count: int) -> Samples:
-        """The best of so many smooth changes of all sizes to the controls `centre` (N, m)."""
+        """So many smooth changes of all sizes to the controls `centre` (N, m), best first."""
         sizes = between(*_SCOUT_SPREADS, count).to(centre)[:, None, None]
-        return self.run(centre + sizes * self._bursts(count, _SCOUT_SMOOTHNESS)).best(1)
+        return self.run(centre + sizes * self._bursts(count, _SCOUT_SMOOTHNESS)).best(count)
 
     def anneal(self, best: Samples, spreads: Tensor) -> Samples:
         """The best sample of one round of path-integral updates at each of the `spreads` (R,)."""
