@@ -69,6 +69,7 @@ def test_mujocos_jacobians_are_the_slopes_of_the_values(seed):
 
 
 def test_a_cost_on_a_site_a_sensor_or_numpy_gives_one_optimum(monkeypatch):
+    """With cheaper controls there would be a second, in which two joints make a whole turn."""
     arm, place = system(chain(4), 4, motors=True), double([1.0, 0, 0.5])
     forwards, forward = [], mujoco.mj_forward
     monkeypatch.setattr(mujoco, "mj_forward", lambda *given: forwards.append(forward(*given)))
@@ -79,7 +80,7 @@ def test_a_cost_on_a_site_a_sensor_or_numpy_gives_one_optimum(monkeypatch):
     }
     costs = {}
     for name, hand in hands.items():
-        cost = fb.Cost(lambda t, x, hand=hand: (hand(x) - place).square().sum(-1), control=1e-4)
+        cost = fb.Cost(lambda t, x, hand=hand: (hand(x) - place).square().sum(-1), control=1e-3)
         solution = fb.solve(fb.ControlProblem(arm, cost, arm.initial_state(), 0.4))
         costs[name] = solution.cost
         if name == "sensor":

@@ -134,14 +134,14 @@ def test_solve_many_takes_a_table():
 
 
 def test_a_replanner_follows_goals_without_compiling_again(monkeypatch):
-    from torch_fbsde._native import Loop
+    from torch_fbsde._native import loops
 
     replanner, x = fb.Replanner(to_goal(dt=0.02)), double([1, 0])
     K = riccati(double_integrator(dt=0.02), Q, R, FINAL)[0][2]
     for step in range(3):
         replanner(0.02 * step, x, goal=0.1 * step)
-    made, original = [], Loop.__init__
-    monkeypatch.setattr(Loop, "__init__", lambda *a, **k: (made.append(a), original(*a, **k))[1])
+    made, prepare = [], loops.prepare
+    monkeypatch.setattr(loops, "prepare", lambda *given: made.append(given) or prepare(*given))
     for step, goal in enumerate([-1.5, 2.0, 0.3], 3):
         u = replanner(0.02 * step, x, goal=goal)
         torch.testing.assert_close(u, -K @ error(x, goal), rtol=1e-4, atol=1e-6)
