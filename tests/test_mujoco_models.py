@@ -1,5 +1,6 @@
 """Models as other people write them: servos, URDF files, parameters, and costs on the hand."""
 
+import ctypes.util
 import math
 import os
 import pickle
@@ -271,7 +272,7 @@ cli.main()
 @pytest.mark.parametrize("backend", ["glfw", "osmesa"])
 def test_films(backend, tmp_path):
     env = {k: v for k, v in os.environ.items() if "DISPLAY" not in k} | {"MUJOCO_GL": backend}
-    if subprocess.run([sys.executable, "-c", "import mujoco"], env=env).returncode:
+    if backend == "osmesa" and not ctypes.util.find_library("OSMesa"):
         pytest.skip("OSMesa is not installed.")
     command = [sys.executable, "-c", RENDERING, tmp_path]
     done = subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True, check=True)

@@ -171,7 +171,7 @@ def test_main_job(tmp_path, train_here):
         "solver/step_size",
     } <= set(tags["scalars"])
     assert set(tags["images"]) == {
-        f"figures/{name}" for name in ("cost", "passes", "paths", "trajectories")
+        f"figures/{name}" for name in ("animation", "cost", "passes", "paths", "trajectories")
     }
 
     before = (folder / "metrics.json").read_bytes(), (folder / "config.yaml").read_bytes()
