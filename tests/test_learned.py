@@ -104,15 +104,48 @@ def test_a_periodic_angle_is_encoded_by_its_turn_alone():
     torch.testing.assert_close(encoding(1, x + double([0, 0, 2 * math.pi])), encoding(1, x))
 
 
+def descended(network, descent, inputs, targets, rates):
+    for rate in rates:
+        outputs = network(inputs)
+        descent.step(outputs, outputs.detach() - targets, rate)
+    return torch.cat([each.flatten() for each in network.parameters()])
+
+
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
-def test_a_gradient_that_is_not_finite_changes_nothing(bad):
+def test_a_gradient_that_is_not_finite_counts_as_zero(bad):
     ends = []
-    for gradients in ([1.0, bad, -2.0], [1.0, -2.0]):
+    for gradients in ([1.0, bad, -2.0], [1.0, 0.0, -2.0]):
         descent = Descent(network := Perceptron([2, 3, 1], stream()))
         for gradient in gradients:
             descent.step(network(double([[1, 2]])), double([[gradient]]), 0.1)
         ends.append(torch.cat([each.flatten() for each in network.parameters()]))
     assert torch.equal(*ends)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_descent_solves_least_squares_whose_features_are_nearly_alike(seed):
+    inputs = randn(200, 1, seed=seed) + 0.01 * randn(200, 8, seed=seed + 10)
+    weights = randn(8, 2, seed=seed + 20)
+    network, rates = Perceptron([8, 2], stream(seed)), np.linspace(0.1, 0, 600)
+    descended(network, Descent(network), inputs, inputs @ weights, rates)
+    torch.testing.assert_close(network.weight0.detach(), weights.T, atol=0.02, rtol=0)
+
+
+def test_descent_takes_over_from_adam():
+    """Until its axes first turn, its steps are Adam's."""
+    inputs, targets = 0.1 * randn(20, 3), 0.1 * randn(20, 2, seed=1)
+    theirs, ours = (Perceptron([3, 4, 2], stream()) for _ in range(2))
+    adam, descent = torch.optim.Adam(theirs.parameters(), 0.01, (0.9, 0.99), 1e-12), Descent(ours)
+    for step in range(19):
+        if step == 10:
+            moments = adam.state_dict()["state"]
+            descent.load_state_dict({"module": theirs.state_dict(), "moments": moments})
+        adam.zero_grad()
+        ((theirs(inputs) - targets).square().sum(1).mean() / 2).backward()
+        adam.step()
+    expected = torch.cat([each.flatten() for each in theirs.parameters()])
+    ended = descended(ours, descent, inputs, targets, [0.01] * 9)
+    torch.testing.assert_close(ended, expected, atol=1e-4, rtol=0)
 
 
 def test_the_pace_falls_only_once_gains_have_stopped():

@@ -96,9 +96,14 @@ def test_a_networks_checkpoint_holds_the_policy_that_the_release_had(tmp_path, c
 def test_checkpoint_resumes_to_the_stored_result(run, tmp_path, command):
     (tmp_path / "checkpoints").mkdir()
     shutil.copy(next(run.glob("*.ckpt")), tmp_path / "checkpoints")
-    code, printed = command("resume=true", f"--config-path={run}", "--config-name=config")
+    # This one is early in training, where rounding moves the next cost by half. So it is finished.
+    more = ["solver.iterations=60"] * run.match("73de737/network")
+    code, printed = command("resume=true", *more, f"--config-path={run}", "--config-name=config")
     assert code in (0, 1), printed
     stored, resumed = metrics(run), metrics(tmp_path)
+    if more:
+        assert resumed["converged"] and resumed["cost"] < stored["cost"]
+        return
     if run.match("v1/tracking"):
         # Near limits the steps are no longer those of version 1. They must end as well.
         assert resumed["value"] == pytest.approx(stored["value"], rel=1e-3)
@@ -106,11 +111,7 @@ def test_checkpoint_resumes_to_the_stored_result(run, tmp_path, command):
         return
     if run.match("*network"):  # Training in float32 goes its own way on another processor.
         assert (resumed["kind"], resumed["iterations"]) == (stored["kind"], stored["iterations"])
-        if run.match("73de737/network"):
-            # It is early in training, where rounding moves the next cost by a tenth.
-            assert resumed["cost"] <= AT_THE_CHECKPOINT * (1 + 1e-6)
-        else:
-            assert resumed["cost"] == pytest.approx(stored["cost"], abs=4 * stored["cost_stderr"])
+        assert resumed["cost"] == pytest.approx(stored["cost"], abs=4 * stored["cost_stderr"])
         return
     for name in stored.keys() - {"format_version", "converged", "reason"}:
         assert resumed[name] == same(stored[name]), name

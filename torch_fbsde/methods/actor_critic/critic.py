@@ -16,11 +16,12 @@ from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.group import Group
 from torch_fbsde._native import Loop
 from torch_fbsde.backward.recursion import Report
+from torch_fbsde.bases.network import Network
 from torch_fbsde.methods.actor_critic.descent import Descent
 from torch_fbsde.regression.base import Regressor, condition_number
 from torch_fbsde.values.learned import LearnedValue
 
-_CHUNK = 2048  # states, whose layers stay in the processor's cache
+_CHUNK = 2_000_000  # features, of all the states that are evaluated at once
 _ERRORS = (-2.0, 30.0)  # Relative errors of the value are clipped to this range.
 _HEADROOM = 0.4  # How far the critic's bounds reach beyond the paths' costs, in levels.
 _FORGETTING = 0.02  # in levels per round: how fast the bounds close in again
@@ -41,7 +42,7 @@ class Samples(NamedTuple):
 class Critic:
     def __init__(self, value: LearnedValue) -> None:
         self.value, self.descent = value, Descent(value)
-        self._pull_back = Loop(lambda x, gradient: (value.encoding.pull_back(x, gradient),))
+        self._levels = Loop(self._level_and_slope, isinstance(value.basis, Network))
 
     def admit(self, steps: Tensor, costs: Tensor) -> None:
         """Let the bounds hold these costs-to-go (S, M) at the `steps` (S,)."""
@@ -50,24 +51,25 @@ class Critic:
         value.bounds[0] = (lowest.min() - _HEADROOM).minimum(value.bounds[0] + _FORGETTING)
         value.bounds[1] = (highest.max() + _HEADROOM).maximum(value.bounds[1] - _FORGETTING)
 
-    def evaluate(
-        self, steps: Tensor, states: Tensor, inputs: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """At states (S, M, n): the values, their gradients, and their slopes in the level."""
-        value, levels, slopes = self.value, [], []
-        steps = steps.unsqueeze(1)
-        run = max(1, _CHUNK // states.shape[1])
-        for step, z in zip(steps.split(run), inputs.split(run), strict=True):
+    def _level_and_slope(self, step: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, z = self.value, self.value.encoding(step, x)
+        if isinstance(value.basis, Network):
+            level, slope = value.basis.with_slope(value.basis_inputs(z), value.coefficients[0])
+        else:
             with torch.enable_grad():
-                z = z.detach().requires_grad_()
-                level = value.level(step, z)
-                slopes.append(torch.autograd.grad(level.sum(), z, materialize_grads=True)[0])
-            levels.append(level.detach())
-        raw, slope = torch.cat(levels).to(states), torch.cat(slopes).to(states)
-        level = (raw := raw.nan_to_num(0)).clamp(*value.bounds)
+                level = value.level(step, z.requires_grad_())
+                (slope,) = torch.autograd.grad(level.sum(), z, materialize_grads=True)
+        return level.detach().to(x.dtype), value.encoding.pull_back(x, slope.to(x.dtype))
+
+    def evaluate(self, steps: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At states (S, M, n): the values, their gradients, and their slopes in the level."""
+        value, run = self.value, max(1, _CHUNK // (states.shape[1] * self.value.basis.size))
+        pairs = zip(steps.split(run), states.split(run), strict=True)
+        parts = [self._levels.map([step], [x]) for step, x in pairs]
+        raw, slope = map(torch.cat, zip(*parts, strict=True))
+        level, steps = (raw := raw.nan_to_num(0)).clamp(*value.bounds), steps.unsqueeze(1)
         sizes = value.height_at(steps) * level.cosh()
-        gradients = self._pull_back.map((), (states, slope))[0]
-        gradients = gradients * (sizes * (level == raw)).unsqueeze(-1)
+        gradients = slope * (sizes * (level == raw)).unsqueeze(-1)
         return value.from_level(steps, level), gradients.nan_to_num_(0, 0, 0), sizes
 
     def _errors(self, samples: Samples, levels: Tensor) -> Tensor:
@@ -77,7 +79,7 @@ class Critic:
         return (errors / value.height_at(samples.steps) / level.cosh()).clamp(*_ERRORS).to(levels)
 
     def train(self, batch: Samples, rate: float) -> None:
-        """Features and coefficients together, by one step of Adam."""
+        """Features and coefficients together, by one step of descent."""
         with torch.enable_grad():
             levels = self.value.level(batch.steps, batch.inputs)
         self.descent.step(levels, -self._errors(batch, levels), rate)

@@ -1,44 +1,138 @@
-"""Steps of Adam that a bad batch cannot spoil."""
+"""Steps of SOAP (Vyas et al., arXiv 2409.11321) that a bad batch cannot spoil.
+
+That is Adam in the principal axes of each layer's gradients. A small network's features are highly
+correlated, so it needs several times fewer steps there than along its own parameters.
+"""
 
 from __future__ import annotations
 
-import copy
-import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._core.mode import on_own_device
+from torch_fbsde._algebra.linalg import identity
+
+_MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's β₁ and β₂
+_TURNING = 10  # The axes follow the gradients after so many steps, and at each of the first few.
+_WIDEST = 512  # A longer side of a layer keeps its own axes.
+_TINY = 1e-8
+_STORED = ("moments", "axes", "grams")
+
+
+class _Layer:
+    """Parameters side by side as one matrix (R, C): a weight with its bias, or any other alone.
+
+    Attributes:
+        grams: For each side, the running mean of the gradient's square (R, R) or (C, C).
+        axes: Their eigenvectors. A side that is too long has neither.
+        moments: Adam's two (R, C), in those axes.
+    """
+
+    def __init__(self, parameters: list[Tensor]) -> None:
+        self.parameters, rows = parameters, len(torch.atleast_2d(parameters[0]))
+        self._parts = [each.detach().view(rows, -1) for each in parameters]
+        like = self.joined(parameters)
+        self.moments = {k: torch.zeros_like(like) for k in range(2)}
+        self.axes = {
+            k: identity(n, like).clone() for k, n in enumerate(like.shape) if 1 < n <= _WIDEST
+        }
+        self.grams = {k: torch.zeros_like(axes) for k, axes in self.axes.items()}
+
+    def joined(self, tensors: list[Tensor]) -> Tensor:
+        """(R, C), from one tensor like each parameter."""
+        pairs = zip(tensors, self._parts, strict=True)
+        return torch.cat([each.detach().reshape(part.shape) for each, part in pairs], 1)
+
+    def note(self, gradient: Tensor) -> None:
+        for side, gram in self.grams.items():
+            own = gradient.T if side else gradient
+            gram.addmm_(own, own.T, beta=_MEMORY, alpha=1 - _MEMORY)
+
+    def turn(self) -> None:
+        """One step of the power iteration for the axes. The moments follow."""
+        for side, gram in self.grams.items():
+            old = self.axes[side]
+            image = torch.addmm(old, gram / (gram.trace() + 1e-30), old, beta=1e-6)
+            order = (image * old).sum(0).argsort(descending=True, stable=True)
+            self.axes[side] = new = torch.linalg.qr(image[:, order]).Q.contiguous()
+            change = new.T @ old
+            for k, by in enumerate((change, change.square())):
+                self.moments[k] = self.moments[k] @ by.T if side else by @ self.moments[k]
+
+    def step(self, gradient: Tensor, rate: float, count: int) -> None:
+        (mean, square), left, right = self.moments.values(), self.axes.get(0), self.axes.get(1)
+        gradient = _between(None if left is None else left.T, gradient, right)
+        mean.lerp_(gradient, 1 - _MOMENTUM)
+        square.lerp_(gradient.square(), 1 - _MEMORY)
+        change = _between(
+            left, mean / square.sqrt().add_(_TINY), None if right is None else right.T
+        )
+        rate *= (1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)
+        widths = [part.shape[1] for part in self._parts]
+        for part, own in zip(self._parts, change.split_with_sizes(widths, 1), strict=True):
+            part.sub_(own, alpha=rate)
+
+
+def _between(left: Tensor | None, middle: Tensor, right: Tensor | None) -> Tensor:
+    middle = middle if left is None else left @ middle
+    return middle if right is None else middle @ right
 
 
 class Descent:
-    """For the parameters of `module` that ask for gradients."""
+    """For the parameters of `module` that ask for gradients. No step waits for the device."""
 
     def __init__(self, module: nn.Module) -> None:
         self._module, self._parameters = module, [p for p in module.parameters() if p.requires_grad]
-        self._adam = on_own_device(
-            torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=True)
-        )
+        groups: list[list[Tensor]] = []
+        for each in self._parameters:
+            before = groups[-1][-1] if groups else each
+            if before.dim() == 2 and each.shape == before.shape[:1] and each.dtype == before.dtype:
+                groups[-1].append(each)
+            else:
+                groups.append([each])
+        self._layers, self._count = [_Layer(group) for group in groups], 0
+
+    def _by_layer(self, tensors: Iterable[Tensor]) -> list[Tensor]:
+        rest = iter(tensors)
+        return [layer.joined([next(rest) for _ in layer.parameters]) for layer in self._layers]
 
     def step(self, outputs: Tensor, gradient: Tensor, rate: float) -> None:
         """Lower a mean loss over the `outputs` (B, ...), each of which has this `gradient`.
 
-        The parameters' gradient is cut to unit length, and dropped if it is not finite.
+        The parameters' gradient is cut to unit length, and counts as zero if it is not finite.
         """
-        found = torch.autograd.grad(outputs, self._parameters, gradient, materialize_grads=True)
-        length = float(torch.cat([each.flatten() for each in found]).norm())
-        if not math.isfinite(length):
-            return
-        for parameter, each in zip(self._parameters, found, strict=True):
-            parameter.grad = each.contiguous() / max(length, len(outputs))
-        self._adam.param_groups[0]["lr"] = rate
-        self._adam.step()
+        with torch.enable_grad():  # Handing autograd the gradient itself would import SymPy.
+            loss = outputs.flatten() @ gradient.flatten()
+        found = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
+        gradients, self._count = self._by_layer(found), self._count + 1
+        length = torch.cat([each.flatten() for each in gradients]).norm().clamp(min=len(outputs))
+        for layer, own in zip(self._layers, gradients, strict=True):
+            layer.note(own := own.div_(length).nan_to_num_(0))
+            if self._count % _TURNING == 0 or self._count < _TURNING // 2:
+                layer.turn()
+            layer.step(own, rate, self._count)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"module": self._module.state_dict(), "moments": self._adam.state_dict()["state"]}
+        layers = [{name: getattr(layer, name) for name in _STORED} for layer in self._layers]
+        return {"module": self._module.state_dict(), "count": self._count, "layers": layers}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._module.load_state_dict(stored["module"])
-        moments = {"state": copy.deepcopy(stored["moments"])}
-        self._adam.load_state_dict(self._adam.state_dict() | moments)
+        if "moments" in stored:
+            return self._take_over(stored["moments"])
+        self._count = stored["count"]
+        for layer, own in zip(self._layers, stored["layers"], strict=True):
+            for name in _STORED:
+                for key, table in getattr(layer, name).items():
+                    table.copy_(own[name][key])
+
+    def _take_over(self, adam: dict[int, dict[str, Tensor]]) -> None:
+        """From the state of `torch.optim.Adam`, which is SOAP whose axes have never turned."""
+        self._layers, self._count = [_Layer(layer.parameters) for layer in self._layers], 0
+        for k, name in enumerate(("exp_avg", "exp_avg_sq")) if adam else ():
+            moments = self._by_layer(adam[j][name] for j in range(len(adam)))
+            for layer, own in zip(self._layers, moments, strict=True):
+                layer.moments[k].copy_(own)
+            self._count = int(adam[0]["step"])

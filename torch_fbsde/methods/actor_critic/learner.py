@@ -30,7 +30,7 @@ from torch_fbsde.values.encoding import Encoding, clocks_of
 from torch_fbsde.values.learned import LearnedValue
 from torch_fbsde.values.region import Region
 
-_POLICY_STEPS, _VALUE_STEPS = 4, 8  # of Adam, per round
+_POLICY_STEPS, _VALUE_STEPS = 2, 4  # of descent, per round
 # The critic's learning rate decays to this fraction, to keep up with the actor.
 _SLOWEST_VALUE = 0.2
 _CLONING_RATE = 1e-2
@@ -190,7 +190,7 @@ class Learner:
         known = episodes.inputs
         if model.hides:
             known = self.value.encoding(knots.unsqueeze(1), episodes.states).to(known)
-        values, gradients, sizes = self.fit.evaluate(knots, episodes.states, known)
+        values, gradients, sizes = self.fit.evaluate(knots, episodes.states)
         if not model.is_endless or pace is None:
             values[-1], gradients[-1] = last, last_gradient
         values = values.where(episodes.live, 0.0)

@@ -26,12 +26,12 @@ class ActorCritic(BuiltIn):
         tolerance: The relative gain below which the learning rates begin to decay. By default 0.02.
         iterations: The most to run. By default 150.
         width: Of the two hidden layers of each network.
-        batch_size: States in each step of Adam.
-        actor_rate: Adam's learning rate for the actor.
+        batch_size: States in each step of the optimiser, SOAP.
+        actor_rate: Its learning rate for the actor.
         critic_rate: The same for the critic.
         td_horizon: TD(λ) has λ = exp(−dt / (td_horizon × T)), for the horizon T.
         costate_horizon: The same for the pathwise gradient.
-        cloning_steps: Of Adam, in which the actor first imitates its start.
+        cloning_steps: Those in which the actor first imitates its start.
 
     Raises:
         ValueError: If an option is out of range.
@@ -52,8 +52,8 @@ class ActorCritic(BuiltIn):
     iterations: int | None = None
     width: int = 64
     batch_size: int = 1024
-    actor_rate: float = 1.5e-3
-    critic_rate: float = 3e-3
+    actor_rate: float = 1.2e-2
+    critic_rate: float = 1.2e-2
     td_horizon: float = 0.15
     costate_horizon: float = 0.5
-    cloning_steps: int = 1000
+    cloning_steps: int = 250

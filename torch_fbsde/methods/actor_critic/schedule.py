@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-_RAMP = 20  # Rounds of warm-up, in which the pace (the factor on the learning rates) rises to 1.
-_PATIENCE = 128  # The decay begins after so many rounds without a gain.
-_DECAY = (448, 576)  # It lasts for as many rounds as have gone before, within these bounds.
+_RAMP = 10  # Rounds of warm-up, in which the pace (the factor on the learning rates) rises to 1.
+_PATIENCE = 64  # The decay begins after so many rounds without a gain.
+_DECAY = (128, 576)  # It lasts for as many rounds as have gone before, within these bounds.
 _SLOWEST = 0.01
 _HURRY = 0.6  # The rates also decay over this last fraction of a time limit.
 

@@ -46,12 +46,12 @@ from torch_fbsde.sampling.simulator import Rollouts
 
 _TOLERANCE = 0.02  # of the cost: a smaller gain at full pace is jitter
 _ROUNDS, _ROUND_PATHS = 32, 128  # in an iteration, and in each round
-_FIRST_ROUNDS = 8  # Rounds in which only the critic is fitted.
+_FIRST_ROUNDS = 4  # Rounds in which only the critic is fitted.
 _FIRST_TRUST = 2.0  # see `Critic.regress`
 _REGRESSED = 8192  # The regressor fits the critic's coefficients on so many states.
 _RECENT = 4  # They are drawn from the last so many rounds.
-# Several starts are trained for at most 96 rounds, or a quarter of a time limit.
-_RIVALRY = (96, 0.25)
+# Several starts are trained for at most 32 rounds, or a quarter of a time limit.
+_RIVALRY = (32, 0.25)
 # Give up before the decay if the score trails by 0.3, or 10% of the paths are lost.
 _HOPELESS = (0.3, 0.1)
 _INHERITED = ("plan", "promise", "fitted", "undefined", "caveat")  # from a `Result` by an `Origin`
@@ -180,7 +180,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         for k in range(_FIRST_ROUNDS):
             key = options.seed, "first", k
             samples, _ = learner.update(*self._places(*key), None, *key)
-            if options.basis is not None:  # Adam is slow on features that it did not shape.
+            if options.basis is not None:  # Descent is slow on features that it did not shape.
                 drawn = samples.draw(_REGRESSED, stream(*key, "pool"))
                 learner.fit.regress(drawn, options.regressor, options.seed, _FIRST_TRUST)
 
