@@ -132,7 +132,7 @@ def test_descent_solves_least_squares_whose_features_are_nearly_alike(seed):
 
 
 def test_descent_takes_over_from_adam():
-    """Until its axes first turn, its steps are Adam's."""
+    """Until its axes first turn, its steps are Adam's, at first eight times shorter."""
     inputs, targets = 0.1 * randn(20, 3), 0.1 * randn(20, 2, seed=1)
     theirs, ours = (Perceptron([3, 4, 2], stream()) for _ in range(2))
     adam, descent = torch.optim.Adam(theirs.parameters(), 0.01, (0.9, 0.99), 1e-12), Descent(ours)
@@ -140,6 +140,8 @@ def test_descent_takes_over_from_adam():
         if step == 10:
             moments = adam.state_dict()["state"]
             descent.load_state_dict({"module": theirs.state_dict(), "moments": moments})
+            for each in adam.state.values():
+                each["exp_avg_sq"] *= 8**2
         adam.zero_grad()
         ((theirs(inputs) - targets).square().sum(1).mean() / 2).backward()
         adam.step()
