@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 import torch_fbsde as fb
 from benchmarks.measure import in_turn, one_thread, over_seeds, peak_megabytes, span, table
-from benchmarks.peers import fatrop as fatrop_peer
 from benchmarks.peers import ipopt
+from benchmarks.peers.fatrop import Fatrop
 from torch_fbsde import systems
 
 ROOT = Path(__file__).parents[1]
@@ -92,8 +92,8 @@ def fatrop() -> None:
         problem = getattr(systems, name)()
         ours, alone, whole = in_turn(
             functools.partial(fb.solve, problem, progress=False),
-            fatrop_peer.build(problem),
-            lambda problem=problem: fatrop_peer.build(problem)(),
+            Fatrop(problem).solve,
+            lambda problem=problem: Fatrop(problem).solve(),
             repeats=15,
         )
         calm = getattr(systems, name)(noise=0)

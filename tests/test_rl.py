@@ -183,6 +183,28 @@ def test_replanner_applies_the_first_riccati_gain_at_every_step():
         torch.testing.assert_close(replanner(t, x), -gain @ double(x))
 
 
+def test_real_time_iterations_stay_near_the_optimum_and_notice_a_push(monkeypatch):
+    from torch_fbsde.planning.lines import Line
+
+    problem = fb.systems.cartpole(horizon=1.5, dt=0.03, x0=[0, 0.5, 0, 0])
+    world, replanner = fb.rl.make_env(problem), fb.Replanner(problem)
+    searches, values, x = [], Line.values, world.reset(seed=0)[0]
+    monkeypatch.setattr(Line, "values", lambda *given: searches.append(0) or values(*given))
+
+    def optimum(x):
+        calm = fb.systems.cartpole(horizon=1.5, dt=0.03, x0=x.tolist(), noise=0)
+        return float(fb.solve(calm).controller(0.0, calm.x0))
+
+    for step in range(30):
+        if step == 1:
+            searches.clear()
+        seen, x = x, world.step((u := replanner(0.03 * step, x)).numpy())[0]
+    assert 0 < len(searches) < 15
+    assert float(u) == pytest.approx(optimum(seen), abs=0.02)
+    pushed = x + np.array([0, 0.6, 0, 0])
+    assert float(replanner(0.9, pushed)) == pytest.approx(optimum(pushed), rel=0.05)
+
+
 def test_replanning_policy_swings_up_and_holds():
     problem = fb.systems.pendulum(dt=0.02, horizon=1.0).replace(control_limits=(-8, 8))
     env = fb.rl.make_env(problem.replace(horizon=5.0))

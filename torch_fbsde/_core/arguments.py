@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -35,7 +36,8 @@ def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
             tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a number or a list of numbers, not {value!r}.") from error
-    if tensor.isnan().any() or not (allow_infinite or tensor.isfinite().all()):
+    is_plain = math.isfinite(tensor.sum())  # This is much quicker to ask.
+    if not is_plain and (tensor.isnan().any() or not (allow_infinite or tensor.isfinite().all())):
         raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
     return tensor
 
@@ -86,10 +88,13 @@ def as_number(name: str, value: Any, minimum: float | None = None, strict: bool 
         >>> fb.tools.as_number("damping", 0, minimum=0)
         0.0
     """
-    tensor = as_tensor(name, value)
-    if tensor.numel() != 1:
-        raise ValueError(f"{name} must be one number, not {value!r}. Write decimals with a point.")
-    number = float(tensor)
+    if not (isinstance(value, float) and math.isfinite(value)):
+        if (tensor := as_tensor(name, value)).numel() != 1:
+            raise ValueError(
+                f"{name} must be one number, not {value!r}. Write decimals with a point."
+            )
+        value = tensor
+    number = float(value)
     if minimum is not None and (number < minimum or (strict and number == minimum)):
         bound = "greater than" if strict else "at least"
         raise ValueError(f"{name} is {number:g}. Pass a number {bound} {minimum:g}.")

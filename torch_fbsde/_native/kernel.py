@@ -15,9 +15,10 @@ from torch import Tensor
 from torch_fbsde._native import driver
 from torch_fbsde._native.ir import Routine
 from torch_fbsde._native.jit import Compiled, Library, address_of
-from torch_fbsde._native.layout import forms_of, layout_of
+from torch_fbsde._native.layout import Form, forms_of, layout_of
 from torch_fbsde._native.listing import Listing
 
+_CPU = torch.device("cpu")
 _TABLES = driver.Table._fields.index("tables")
 _MOVES, _MOVE = len(driver.Table._fields), len(driver.Move._fields)
 
@@ -44,12 +45,14 @@ class Output(NamedTuple):
     planar: bool  # whether its lanes are adjacent in memory
 
     def allocate(self, rows: int, lanes: int) -> Tensor:
-        empty = functools.partial(torch.empty, dtype=self.dtype, device="cpu")
         if self.planar:
-            return empty((rows, *self.shape, lanes)).movedim(-1, 1)
-        if self.by_lane:
-            return empty((rows, lanes, *self.shape))
-        return empty((rows, 1, *self.shape)).expand(rows, lanes, *self.shape)
+            return torch.empty(rows, *self.shape, lanes, dtype=self.dtype, device=_CPU).movedim(
+                -1, 1
+            )
+        table = torch.empty(
+            rows, lanes if self.by_lane else 1, *self.shape, dtype=self.dtype, device=_CPU
+        )
+        return table if self.by_lane or lanes == 1 else table.expand(rows, lanes, *self.shape)
 
 
 class Kernel:
@@ -83,8 +86,12 @@ class Bound:
         per_lane: Sequence[Tensor],
         rows: int,
         into: Sequence[Tensor] = (),
+        forms: tuple[Form, ...] | None = None,
     ) -> None:
-        """A call runs `rows` steps. A tensor with a single row serves every step."""
+        """A call runs `rows` steps. A tensor with a single row serves every step.
+
+        `forms` are those of the three kinds of input, if the caller has them already.
+        """
         lanes = carry[0].shape[0] if carry else per_lane[0].shape[1]
         self.carry = [tensor.clone(memory_format=torch.contiguous_format) for tensor in carry]
         self.outputs = [
@@ -93,9 +100,12 @@ class Bound:
         ]
         self._kernel, self._tensors = kernel, [*self.carry, *shared, *per_lane, *self.outputs]
         sizes = len(carry), len(shared), rows, torch.get_num_threads()
-        while (layout := kernel.code.layout(forms_of(self._tensors), *sizes)).uneven:
+        inputs = forms[len(carry) :] if forms else forms_of([*shared, *per_lane])
+        forms = forms_of(self.carry) + inputs + forms_of(self.outputs)
+        while (layout := kernel.code.layout(forms, *sizes)).uneven:
             for k in layout.uneven:
                 self._tensors[k] = _evened(self._tensors[k], k >= len(carry) + len(shared))
+            forms = forms_of(self._tensors)
         self._table = table = layout.words[:]
         table[_TABLES] = kernel.tables.buffer_info()[0]
         table[_MOVES::_MOVE] = array("q", [self._tensors[k].data_ptr() for k in layout.order])

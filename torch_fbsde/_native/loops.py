@@ -185,8 +185,8 @@ class Loop:
             return None
         if os.environ.get("TORCH_FBSDE_NATIVE") == "0":
             return self._give_up("TORCH_FBSDE_NATIVE is 0")
-        key = _key(forms_of((*carry, *shared, *per_lane)), len(carry), len(shared))
-        if key is None:
+        forms = forms_of((*carry, *shared, *per_lane))
+        if (key := _key(forms, len(carry), len(shared))) is None:
             return self._give_up("its tensors are not float64 or int64 on the CPU")
 
         def recorded() -> Kernel | None:
@@ -198,7 +198,7 @@ class Loop:
                 return self._give_up(error)
 
         kernel = self._latest = self._kernels.get_or_make(key, recorded)
-        return None if kernel is None else Bound(kernel, carry, shared, per_lane, rows, into)
+        return None if kernel is None else Bound(kernel, carry, shared, per_lane, rows, into, forms)
 
     def _give_up(self, reason: object) -> Any:
         if not self._told:

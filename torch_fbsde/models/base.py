@@ -133,7 +133,7 @@ class Model:
     def move_to(self, times: Tensor) -> None:
         """Shift the grid to `times` (N + 1,), in a way that recorded loops see."""
         self.times.copy_(times)
-        self._ends.copy_(times[[0, -1]])
+        self._ends.copy_(times[:: self.steps])
         self.objective.move_final_time(times[-1])
 
     def step(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -262,6 +263,11 @@ class Planner:
     def _search_line(self, iterate: Iterate, step: Step, filtering: bool) -> tuple[Tensor, ...]:
         """The new plans, the fraction (L, 1) of its step that each takes, and the new charges."""
         lanes, tried = iterate.lanes, [fraction for stage in FRACTIONS for fraction in stage]
+        lengths = [1.0] * len(lanes) if step.rows is None else step.rows.length.tolist()
+        if lanes[0].radius is not None:
+            stride = float(step.line.dz.abs().max()) if lengths == [1.0] else math.inf
+            if lanes[0].takes_on_trust(stride):
+                return iterate.z + step.line.dz, iterate.z.new_ones(1, 1), iterate.penalty_weights
         trials: list[list[Trial]] = [[] for _ in lanes]
         chosen: list[int | None] = [None] * len(lanes)
         for stage in range(len(FRACTIONS)):
@@ -271,10 +277,10 @@ class Planner:
                 chosen[k] = chosen[k] or lanes[k].choose(trials[k], filtering)
             if None not in chosen:
                 break
-        lengths = [1.0] * len(lanes) if step.rows is None else step.rows.length.tolist()
         for lane, points, choice, length in zip(lanes, trials, chosen, lengths, strict=True):
             near = choice or min(range(1, len(points)), key=lambda j: points[j].merit)
             slope = abs(points[0].merit - points[near].merit) / (tried[near] * length + 1e-300)
+            lane.note_fit(tried, points, tried[choice or 0] * length == 1)
             lane.advance(tried[choice or 0], length, min(points[0].penalty + slope, 1e100))
         fractions = iterate.z.new_tensor([[tried[k or 0]] for k in chosen])
         return step.line.point([k or 0 for k in chosen], fractions), fractions, penalty_weights

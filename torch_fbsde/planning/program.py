@@ -276,7 +276,7 @@ class Program:
             tables = [table.repeat_interleave(lanes, 0) for table in tables]
         t, dt, curvatures = tables
         sizes = [model.steps * lanes, lanes]
-        parts = (each.split_with_sizes(sizes) for each in (t, *(p.flatten(0, 1) for p in per_lane)))
+        parts = [each.split_with_sizes(sizes) for each in (t, *[p.flatten(0, 1) for p in per_lane])]
         (t, *steps), (end, *final) = zip(*parts, strict=True)
         return [t, dt, curvatures, *steps], [end, dt[:1], curvatures[:1], *final]
 

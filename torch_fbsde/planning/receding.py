@@ -23,6 +23,8 @@ _WARM_BARRIER = 0.003  # the same where the last call's multipliers are kept
 _ARRIVED = 1e-4  # of the cost scale: a smaller cost is not worth further passes
 _HELD = 1e-4  # in natural units: the defects and violations of a plan that holds its constraints
 _EXTRA_PASSES = 20  # The most that a call adds to make its plan feasible.
+# A trust region is at most 4 times the step that showed it, and then shrinks at each call.
+_GROWTH, _FADING = 4.0, 0.9
 _STUCK = (0.01, 3)  # A black box has met a kink if its steps stay below 0.01 for three calls.
 _MEMORY, _RECALLED = 2000, 8  # calls, and how many of them are tried again
 
@@ -32,11 +34,25 @@ def _rows(model: Model, before: Tensor) -> Tensor:
     return torch.searchsorted(before, model.times - 0.5 * model.dt.min()).clamp(max=model.steps)
 
 
+def _next_radius(lane: StartState, allowed: float) -> float:
+    """The misfit grows as the square of a step. It may reach a quarter of what is `allowed`."""
+    if lane.radius and lane.remaining == math.inf:  # There was no search.
+        return _FADING * lane.radius
+    if lane.misfit > allowed:
+        return 0.0
+    return lane.stride * min(math.sqrt(allowed / (4 * lane.misfit + 1e-300)), _GROWTH)
+
+
 class NewtonCourse:
-    """Each call shifts the plan, and makes a few passes of the interior-point method."""
+    """Each call shifts the plan, and makes a few passes of the interior-point method.
+
+    A line search shows how far the step's model holds. Within that trust region, the next calls are
+    Diehl's real-time iteration: one whole step, with no search.
+    """
 
     def __init__(self, planner: Planner, plan: Plan) -> None:
         self._planner, self._program, self._stuck = planner, planner.layout, 0
+        self._radius = 0.0
         z = self._program.scaled(*plan[:2]).unsqueeze(1)
         self._plan = self._resumed(z, plan.costates.unsqueeze(1), plan.unit)._replace(z=z)
 
@@ -59,35 +75,35 @@ class NewtonCourse:
         for number in range(1, passes + _EXTRA_PASSES * constrained + 1):
             plan, longest = self._planner.improve(plan), max(longest, lane.fraction)
             holds = not constrained or max(lane.defect, lane.violation) <= _HELD
-            settled = lane.remaining <= _TOLERANCE * max(lane.unit, _ARRIVED)
+            allowed = _TOLERANCE * max(lane.unit, _ARRIVED)
+            settled = min(lane.remaining, lane.misfit) <= allowed
             if holds and (settled or number >= passes):
                 break
         stuck = self._program.derivatives.may_mislead and not settled and longest <= _STUCK[0]
         self._plan, self._stuck = plan, (self._stuck + 1) * stuck
-        return (
-            math.isfinite(lane.cost) and bool(plan.z.isfinite().all()) and self._stuck < _STUCK[1]
-        )
+        self._radius = _next_radius(lane, allowed)
+        return math.isfinite(lane.cost + float(plan.z.sum())) and self._stuck < _STUCK[1]
 
     def _shifted(self, before: Tensor, state: Tensor) -> Iterate:
         plan, model, unit = self._plan, self._program.model, self._program.scales.state
         rows, n = _rows(model, before), len(state)
         steps = rows.clamp(max=model.steps - 1)
-        z = torch.cat([plan.z[rows, :, :n], plan.z[steps, :, n:]], -1)
-        z[0, 0, :n] += (
-            offset_from(state, z[0, 0, :n] * unit, model.periodic, model.quaternions) / unit
-        )
-        (lane,), costates = plan.lanes, plan.costates[steps[:-1]]
+        x, u = plan.z.tensor_split([n], -1)
+        z = torch.cat([x.index_select(0, rows), u.index_select(0, steps)], -1)
+        start = z[0, 0, :n]
+        start.addcdiv_(offset_from(state, start * unit, model.periodic, model.quaternions), unit)
+        (lane,), costates = plan.lanes, plan.costates.index_select(0, steps[:-1])
         if self._program.constrained:  # Their rows differ from one step to the next.
             return self._resumed(z, costates, lane.unit)
-        steps[-1], barrier = model.steps, _WARM_BARRIER * lane.unit * bool(lane.barrier)
-        parts, duals = plan.rows.parts[steps], plan.rows.duals[steps]
-        return Iterate(
-            z,
-            costates,
-            torch.zeros_like(costates),
-            plan.rows._replace(parts=parts, duals=duals),
-            [StartState(0, barrier, _TOLERANCE, unit=lane.unit, extent=lane.extent)],
+        own, barrier = plan.rows, _WARM_BARRIER * lane.unit * bool(lane.barrier)
+        if self._program.size:
+            steps[-1] = model.steps
+            own = own._replace(parts=own.parts[steps], duals=own.duals[steps])
+        fresh = StartState(
+            0, barrier, _TOLERANCE, cost=lane.cost, unit=lane.unit, extent=lane.extent
         )
+        fresh.radius = None if self._program.derivatives.may_mislead else self._radius
+        return Iterate(z, costates, torch.zeros_like(costates), own, [fresh])
 
     def _resumed(self, z: Tensor, costates: Tensor, unit: float) -> Iterate:
         iterate = self._planner.begin([0], z, _TOLERANCE, _BARRIER * unit)

@@ -61,6 +61,9 @@ class StartState:
     fines: float = 0.0  # that price
     unit: float = 1.0  # what changes of the cost are measured against
     remaining: float = math.inf  # how much the cost may still change
+    misfit: float = math.inf  # by how much the latest step missed its model, if it was whole
+    radius: float | None = None  # If there is one, a shorter step is taken with no line search.
+    stride: float = 0.0  # Then this is the latest step's largest entry.
     defect: float = math.inf  # the largest in the dynamics
     violation: float = 0.0  # the largest of the constraints
     fraction: float = 1.0  # of the latest step that was taken
@@ -123,6 +126,26 @@ class StartState:
             self.damping = min(max(growth * self.damping, _FIRST_DAMPING), most)
         elif fraction >= _LONG:
             self.damping = self.damping / decay if self.damping > 1e-6 else 0.0
+
+    def takes_on_trust(self, stride: float) -> bool:
+        """Whether a whole step of this size is within the `radius`. If so, it counts as made."""
+        self.stride = stride
+        if is_trusted := stride < (self.radius or 0.0) and not self.is_shifted:
+            self.passes, self.misfit = self.passes + 1, 0.0
+        return is_trusted
+
+    def note_fit(self, fractions: Sequence[float], trials: Sequence[Trial], is_whole: bool) -> None:
+        """From the four `trials` at these `fractions`, of which the second is the whole step.
+
+        In its model the cost is a parabola, and the step ends with no defects.
+        """
+        self.misfit = math.inf
+        if is_whole and not (self.is_shifted or self.damping):
+            a, _, b, c = fractions[:4]
+            costs = [trial.cost for trial in trials[:4]]
+            first, second = (costs[2] - costs[0]) / (b - a), (costs[3] - costs[2]) / (c - b)
+            parabola = costs[0] + (1 - a) * (first + (1 - b) * (second - first) / (c - a))
+            self.misfit = abs(costs[1] - parabola) + trials[1].penalty + self.barrier
 
     def _lower_barrier(self, left: float, floor: float) -> None:
         if self.barrier > 1.01 * floor:
