@@ -26,7 +26,7 @@ from torch_fbsde.problems.simulation import linearised
 FIRST_BARRIER = 1.0  # in cost scales. From a smaller one, early steps jam against the limits.
 _COLD = 0.1  # From this barrier on, a guess is not taken to be near its constraints.
 ROOM = 0.3  # in control scales: how far a first guess is kept from the limits
-_LEAST_DAMPING = 1e-8  # so that a control with no effect has a step
+_LEAST_DAMPING = 1e-8  # so that a control with neither effect nor price has a step
 # Passes that leave out the curvature of the dynamics, and of a large simulator's frames. That is
 # surer far from an optimum, and slower near one.
 _GAUSS_NEWTON = 8
@@ -83,6 +83,7 @@ class Planner:
         self.stack, self.layout, model = stack, stack.first, stack.first.model
         self.native, self._n = stack.native, model.state_dim
         self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
+        self._least = 0.0 if self._gauss_newton else _LEAST_DAMPING
 
     def begin(
         self,
@@ -169,7 +170,7 @@ class Planner:
         shifts, finite = [0.0] * len(lanes), None
         for _ in range(_SHIFTS):
             pairs = zip(lanes, shifts, strict=True)
-            added = [(lane.damping + _LEAST_DAMPING + shift) * lane.unit for lane, shift in pairs]
+            added = [(lane.damping + self._least + shift) * lane.unit for lane, shift in pairs]
             hessian = torch.addcmul(stages.hessian, base, base.new_tensor([[[x]] for x in added]))
             values = solve_backward(stages._replace(hessian=hessian), self.native)
             failed = [k for k, pivot in enumerate(values.pivots.tolist()) if not pivot > 0]
