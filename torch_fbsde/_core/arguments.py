@@ -219,3 +219,13 @@ def as_periodic(value: Any, size: int) -> tuple[int, ...]:
     indices = value.tolist() if hasattr(value, "tolist") else value
     indices = indices if hasattr(indices, "__iter__") else [indices]
     return tuple(sorted({as_count("An index in periodic", i, 0, size - 1) for i in indices}))
+
+
+def as_device(value: Any) -> torch.device:
+    """One that works here, with its index. None is the CPU."""
+    try:
+        return torch.zeros((), dtype=torch.float64, device=value or "cpu").device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(
+            f"device {value!r} cannot hold float64 tensors here ({error}). Pass 'cpu'."
+        ) from error

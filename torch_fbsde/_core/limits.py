@@ -8,6 +8,8 @@ import os
 import sys
 from pathlib import Path
 
+import torch
+
 MAX_PATHS = 100_000_000
 MAX_STEPS = 1_000_000
 MAX_FEATURES = 20_000
@@ -24,8 +26,14 @@ def _read_number(path: str) -> float | None:
         return None
 
 
-def available_memory() -> float:
-    """Bytes that this process may use: the least that the machine, a container or ulimit allows."""
+def available_memory(device: torch.device | None = None) -> float:
+    """Bytes that this process may use: the least that the machine, a container or ulimit allows.
+
+    On a GPU, that is what is free there, and what PyTorch already holds.
+    """
+    if device is not None and device.type != "cpu":
+        backend = getattr(torch, device.type)
+        return float(backend.mem_get_info(device)[0] + backend.memory_reserved(device))
     import psutil
 
     limits = [float(psutil.virtual_memory().total)]
@@ -56,15 +64,16 @@ def _container_limits() -> list[str]:
     return [file for file in {os.path.normpath(file) for file in files} if os.path.exists(file)]
 
 
-def fits_memory(numbers: float) -> bool:
-    """Whether this many float64 numbers can be held at once."""
-    return numbers < _ALWAYS_FIT or 8 * numbers <= 0.8 * available_memory()
+def fits_memory(numbers: float, device: torch.device | None = None) -> bool:
+    """Whether this many float64 numbers can be held at once, by default on the CPU."""
+    return numbers < _ALWAYS_FIT or 8 * numbers <= 0.8 * available_memory(device)
 
 
-def require_memory(numbers: float, what: str, fix: str) -> None:
+def require_memory(numbers: float, what: str, fix: str, device: torch.device | None = None) -> None:
     """Refuse a job that holds more float64 `numbers` at once than fit."""
-    if not fits_memory(numbers):
+    if not fits_memory(numbers, device):
+        place = "" if device is None or device.type == "cpu" else f" on {device}"
         raise ValueError(
             f"{what} would need about {8 * numbers / 2**30:,.1f} GB of memory, and this process "
-            f"may use {available_memory() / 2**30:,.1f} GB. {fix}"
+            f"may use {available_memory(device) / 2**30:,.1f} GB{place}. {fix}"
         )

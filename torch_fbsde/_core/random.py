@@ -19,11 +19,12 @@ def derive_seed(*key: object) -> int:
     return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=7).digest(), "little")
 
 
-def stream(*key: object) -> torch.Generator:
-    """A CPU generator, so that every device sees the same samples.
+def stream(*key: object, device: torch.device | str = "cpu") -> torch.Generator:
+    """A generator of its own for each key.
 
     Args:
         *key: Numbers and strings. Equal keys give equal samples.
+        device: Where it draws. Each kind of device gives other samples.
 
     Returns:
         The generator.
@@ -32,7 +33,7 @@ def stream(*key: object) -> torch.Generator:
         >>> fb.tools.stream(0, "a").initial_seed() == fb.tools.stream(0, "a").initial_seed()
         True
     """
-    return torch.Generator().manual_seed(derive_seed(*key))
+    return torch.Generator(device).manual_seed(derive_seed(*key))
 
 
 def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -43,13 +44,19 @@ def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         generator: From `stream`.
 
     Returns:
-        The samples, on the CPU.
+        The samples, on the generator's device.
 
     Examples:
         >>> fb.tools.normal((3, 2), fb.tools.stream(0, "weights")).shape
         torch.Size([3, 2])
     """
-    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").double()
+    device = generator.device
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device=device).double()
+
+
+def integers(high: int, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Uniform from 0 to `high` − 1, on the generator's device."""
+    return torch.randint(high, shape, generator=generator, device=generator.device)
 
 
 def sobol(count: int, dim: int, *key: object) -> Tensor:

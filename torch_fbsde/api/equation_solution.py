@@ -236,7 +236,12 @@ class FBSDESolution:
             ValueError: If the paths would not fit in memory.
         """
         equation, paths = self._value.equation, as_count("paths", paths, 1, MAX_PATHS)
-        require_memory(equation.sample_numbers(paths), f"Keeping {paths:,} paths", "Lower paths.")
+        require_memory(
+            equation.sample_numbers(paths),
+            f"Keeping {paths:,} paths",
+            "Lower paths.",
+            equation.device,
+        )
         with solver_mode():
             forward = Forward(equation.under(self._value), self._integrator, "plain", Group())
             clouds = forward.sample(paths, None, 0, seed).backward()

@@ -6,9 +6,10 @@ import contextlib
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_count, as_number, as_tensor, as_vector
+from torch_fbsde._core.arguments import as_count, as_device, as_number, as_tensor, as_vector
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.threads import lend_threads
@@ -49,6 +50,7 @@ class Replanner:
             one that still breaks a constraint up to 20 more.
         seed: For the first search, and for sampling.
         samples: How many plans each pass tries, where it samples.
+        device: Where it plans, by default on the CPU. A control comes back where its state was.
 
     Raises:
         ValueError: If an argument is out of range, or the plans would not fit in memory.
@@ -60,10 +62,15 @@ class Replanner:
     """
 
     def __init__(
-        self, problem: ControlProblem, passes: int = 3, seed: int = 0, samples: int = SAMPLES
+        self,
+        problem: ControlProblem,
+        passes: int = 3,
+        seed: int = 0,
+        samples: int = SAMPLES,
+        device: torch.device | str | None = None,
     ) -> None:
         self.passes, self.seed = as_count("passes", passes), as_count("seed", seed, 0)
-        self.samples = as_count("samples", samples, 4)
+        self.samples, self._device = as_count("samples", samples, 4), as_device(device)
         self.problem = problem
 
     @property
@@ -82,7 +89,7 @@ class Replanner:
                 "problem.replace(sensor=None) and an estimate of your own, or use fb.solve."
             )
         with solver_mode():
-            model = nominal_model(problem)
+            model = nominal_model(problem, self._device)
             model.values.over_time(model.times)
             may_sample = derivatives_of(model).may_mislead
             sampled = 4 * self.samples * model.steps * (model.state_dim + model.control_dim)
@@ -90,6 +97,7 @@ class Replanner:
                 max(search_numbers(model), sampled * may_sample),
                 f"Planning {model.steps:,} steps",
                 "Raise dt, or shorten the horizon." + " Or lower samples." * may_sample,
+                model.device,
             )
             require_minimum(model, measure(model))
         self._guard: Guard | None = None
@@ -173,12 +181,13 @@ class Replanner:
             self._tell(parameters)
             model, now = self._model, as_number("t", t)
             state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
+            state = state.to(model.device)
             model.move_to(now + self._offsets)
             course, self._course = self._course, None
             if not (course and now >= before[0] and course.follow(before, state, self.passes)):
                 course = self._search(state)
             self._course, u = course, model.clip(course.control).clone()
-        return u.to(x) if isinstance(x, Tensor) and x.is_floating_point() else u
+        return u.to(x) if isinstance(x, Tensor) and x.is_floating_point() else u.cpu()
 
     def _search(self, state: Tensor) -> NewtonCourse | SampledCourse:
         model = self._model

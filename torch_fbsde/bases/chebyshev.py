@@ -152,7 +152,8 @@ class Chebyshev(Basis):
                 for lower in range(degree - 1, -1, -2):
                     place = places[term - {(degree, axis)} | ({(lower, axis)} if lower else set())]
                     entries.append((source, place * self.dim + axis, degree * (1 + (lower > 0))))
-        sources, targets, weights = torch.tensor(entries, dtype=torch.long).reshape(-1, 3).T
+        table = torch.tensor(entries, dtype=torch.long, device=self._factors.device)
+        sources, targets, weights = table.reshape(-1, 3).T
         return sources, targets, weights
 
     def value_and_gradient(self, z: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:

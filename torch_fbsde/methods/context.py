@@ -255,7 +255,7 @@ class Context:
 
     def can_score_more(self) -> bool:
         """Whether the budget and the memory allow `MORE_SCORING_PATHS`."""
-        fits = fits_memory(self.scoring_numbers(MORE_SCORING_PATHS))
+        fits = fits_memory(self.scoring_numbers(MORE_SCORING_PATHS), self.model.device)
         return self.model.budget.cost_paths >= MORE_SCORING_PATHS and bool(self.group.agree(fits))
 
     def scoring_numbers(self, paths: int) -> int:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal, TypedDict
 import torch
 from torch import nn
 
-from torch_fbsde._core.arguments import as_count, as_number
+from torch_fbsde._core.arguments import as_count, as_device, as_number
 from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde.bases.custom import as_basis
 from torch_fbsde.methods.base import Method
@@ -131,9 +131,4 @@ class Options:
             if not isinstance(getattr(self, name), bool | None):
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Pass true or false.")
         self.exploration = as_number("exploration", self.exploration, 0)
-        try:
-            self.device = torch.zeros((), dtype=torch.float64, device=self.device or "cpu").device
-        except (RuntimeError, AssertionError, TypeError) as error:
-            raise ValueError(
-                f"device {self.device!r} cannot hold float64 tensors here ({error}). Pass 'cpu'."
-            ) from error
+        self.device = as_device(self.device)

@@ -47,6 +47,7 @@ def measure(model: Model) -> Scales:
         probes * n + 8 * model.steps * n,
         f"Measuring the scales of {n:,} states over {model.steps:,} steps",
         "Use fewer states or a larger dt.",
+        model.device,
     )
     scales = first_scales(model)
     if type(model.objective) is not QuadraticCost:

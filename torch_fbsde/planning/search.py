@@ -82,7 +82,7 @@ def find_plans(
     _run(search, {each.owner: each.first_guesses() for each in owners})
     for each in owners:
         each.correct_scales()
-    if fits_memory(planner_numbers(planner.layout.model, search.effort.detours + 1)):
+    if _has_room_for_detours(search):
         in_doubt = [each for each in owners if each.is_in_doubt()]
         for each in owners:
             each.sample()
@@ -92,6 +92,11 @@ def find_plans(
         for each in owners:
             each.try_other_routes()
     return [each.plans() for each in owners]
+
+
+def _has_room_for_detours(search: MultiStart) -> bool:
+    model = search.planner.layout.model
+    return fits_memory(planner_numbers(model, search.effort.detours + 1), model.device)
 
 
 def _explore(search: MultiStart, owners: list[_Search]) -> None:
@@ -299,9 +304,9 @@ class _Search:
         is_done = plans and (
             plans[0].cost == -math.inf or plans[0].settled and plans[0].is_feasible
         )
-        if not (is_done or self._rounds or self._runaway or program.is_late()) and fits_memory(
-            planner_numbers(program.model, search.effort.detours + 1)
-        ):
+        if not (
+            is_done or self._rounds or self._runaway or program.is_late()
+        ) and _has_room_for_detours(search):
             _explore(search, [self])
             plans = self._finished()
         if self._runaway and not (

@@ -70,7 +70,12 @@ class Smoothing(Regressor):
 
 def _pooled(left: Tensor, variance: Tensor, freedom: Tensor | float) -> float:
     shares = (left / variance).where(variance > 0, 0).nan_to_num(torch.inf).clamp(min=0) + _EXACT
-    return float((shares / (1 - torch.as_tensor(freedom).clamp(max=0.99)) ** 2).log().mean().exp())
+    return float(
+        (shares / (1 - torch.as_tensor(freedom, device=left.device).clamp(max=0.99)) ** 2)
+        .log()
+        .mean()
+        .exp()
+    )
 
 
 def _residuals(features: Tensor, columns: Tensor) -> Tensor:

@@ -54,10 +54,11 @@ class Noise:
         parts = []
         for start in range(self.own.start // _BLOCK * _BLOCK, self.own.stop, _BLOCK):
             pairs = (min(_BLOCK, self.paths - start) + 1) // 2
-            block = normal((steps, pairs, 2 - self._paired, width), stream(*self.key, name, start))
+            generator = stream(*self.key, name, start, device=self.device)
+            block = normal((steps, pairs, 2 - self._paired, width), generator)
             block = (torch.cat([block, -block], 2) if self._paired else block).flatten(1, 2)
             parts.append(block[:, max(0, self.own.start - start) : self.own.stop - start])
-        return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).to(self.device)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def chunks(steps: int, numbers_per_step: int) -> list[range]:

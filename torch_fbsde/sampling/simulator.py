@@ -242,6 +242,7 @@ def require_room(model: Model, paths: int, kept_steps: int = 0) -> None:
         paths * ((2 * kept_steps + 6) * width + 4 * model.noise_dim + 8),
         f"{'Keeping' if kept_steps else 'Simulating'} {paths:,} paths",
         "Lower paths.",
+        model.device,
     )
 
 

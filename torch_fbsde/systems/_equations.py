@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
@@ -87,8 +86,8 @@ def _call_spread(low: float, high: float, x: Tensor) -> Tensor:
     return (x[..., 0] - low).relu() - 2 * (x[..., 0] - high).relu()
 
 
-def _constant(value: Any, t: Tensor, x: Tensor) -> Tensor:
-    return x.new_tensor(value)
+def _constant(shape: tuple[int, ...], value: float, t: Tensor, x: Tensor) -> Tensor:
+    return x.new_full(shape, value)
 
 
 def _heat(
@@ -101,8 +100,8 @@ def _heat(
     """dX = √2 dW from the origin."""
     x0 = [0.0] * as_count("dim", dim, 1, 100_000)
     return FBSDE(
-        partial(_constant, x0),
-        partial(_constant, 2**0.5),
+        partial(_constant, (dim,), 0.0),
+        partial(_constant, (), 2**0.5),
         driver,
         terminal,
         x0,

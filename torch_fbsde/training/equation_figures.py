@@ -29,7 +29,7 @@ def draw_equation(run: EquationRun) -> dict[str, Figure]:
     }
     if equation.is_coupled:
         figures["coupling"] = _coupling(history)
-    if not run.has_result or not fits_memory(equation.sample_numbers(_PATHS)):
+    if not run.has_result or not fits_memory(equation.sample_numbers(_PATHS), equation.device):
         return figures
     solution = run.draft()
     try:

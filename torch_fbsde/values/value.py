@@ -76,6 +76,7 @@ class ValueFunction(Value):
             4 * len(times) * self.basis.size,
             f"A basis of {self.basis.size:,} features over {len(times):,} grid times",
             "Use a smaller basis or a larger dt.",
+            times.device,
         )
         self.register_buffer("times", times.clone())
         self.register_buffer("coefficients", times.new_zeros(len(times), self.basis.size))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.random import integers
 from torch_fbsde._native import Loop
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.bases.network import Network
@@ -35,7 +36,7 @@ class Samples(NamedTuple):
     targets: Tensor  # (S,)
 
     def draw(self, count: int, generator: torch.Generator) -> Samples:
-        rows = torch.randint(len(self.steps), (count,), generator=generator).to(self.steps.device)
+        rows = integers(len(self.steps), (count,), generator)
         return Samples(*(part.index_select(0, rows) for part in self))
 
 

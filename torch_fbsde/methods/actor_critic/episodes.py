@@ -72,6 +72,7 @@ class Sampler:
         self._forward, self._backward = Loop(self._step, native), Loop(self._step_back, native)
         self._act, self._act_back = Loop(self._decide, native), Loop(self._decide_back, native)
         self._seeing = model.seen(identity(model.state_dim, model.x0)).contiguous()
+        self._whole_trust = widths.new_tensor([1, torch.inf, 1])
         self._indices = torch.arange(model.steps + 1, device=model.device)
         self._stride, knots = (
             int(normalisation.stride),
@@ -109,8 +110,8 @@ class Sampler:
             return last + _LAST_INSTANT * model.dt.sum() * self.penalty(end, y, model.rest)
 
         costs, gradient = differences.gradient(cost, x, self._widths[: model.state_dim])
-        lost = float(self.normalisation.floor[-1] + self.normalisation.size)
-        return costs.nan_to_num(lost, lost, lost), gradient.nan_to_num(0, 0, 0)
+        lost = self.normalisation.floor[-1] + self.normalisation.size
+        return costs.where(costs.isfinite(), lost), gradient.nan_to_num(0, 0, 0)
 
     def at_stops(self, episodes: Episodes, gradients: Tensor) -> Tensor:
         """The value's `gradients` (S + 1, M, n) after each hold, with those where paths stop."""
@@ -244,7 +245,7 @@ class Sampler:
         feedback = fitted.new_zeros(model.steps + 1, *fitted.shape[1:])
         pulls = pull.new_zeros(model.steps, *pull.shape)
         is_held = self._by_step(fitted.new_zeros(len(fitted)), 1.0)
-        trust = self._by_step(trust, trust.new_tensor([1, torch.inf, 1]))
+        trust = self._by_step(trust, self._whole_trust)
         advance, (_, gradients) = self._backward.stepwise(
             (fitted[-1], pull),
             (is_held, model.times[:-1], model.dt),

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.group import Group
-from torch_fbsde._core.random import normal, stream
+from torch_fbsde._core.random import integers, normal, stream
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.network import Network
 from torch_fbsde.evaluation.rollout import live_along
@@ -46,7 +46,8 @@ class Round(NamedTuple):
     """What one round saw."""
 
     samples: Samples
-    ends: Tensor  # (M, n): the final states of the paths from the start that made no jump
+    ends: Tensor  # (M, n): the final states
+    is_unbroken: Tensor  # (M,): whether the path made no jump
 
 
 class Learner:
@@ -148,7 +149,8 @@ class Learner:
 
     def imitate(self, paths: Rollouts, *key: object) -> None:
         """Fit the policy to the controls of these paths."""
-        policy, (lower, upper), generator = self.policy, self._limits, stream(*key)
+        policy, (lower, upper) = self.policy, self._limits
+        generator = stream(*key, device=self.model.device)
         steps = torch.arange(self.model.steps, device=lower.device).unsqueeze(1)
         inputs = policy.encoding(steps, self.model.seen(paths.states[:-1])).flatten(0, 1).float()
         targets = ((paths.controls - policy.middle) / policy.reach).flatten(0, 1).float()
@@ -157,9 +159,7 @@ class Learner:
             inputs, targets = inputs[live], targets[live]
         descent = Descent(policy.network)
         for k in range(self._method.cloning_steps):
-            rows = torch.randint(
-                len(inputs), ((self._method.batch_size + 1) // 2,), generator=generator
-            )
+            rows = integers(len(inputs), ((self._method.batch_size + 1) // 2,), generator)
             with torch.enable_grad():
                 outputs = policy.network(inputs[rows])
             miss = outputs.detach() - targets[rows]
@@ -174,11 +174,11 @@ class Learner:
 
         `pace` scales the learning rates. With None, only the value is fitted, to whole paths.
         """
-        model, generator, paths = self.model, stream(*key), len(starts)
+        model, generator, paths = self.model, stream(*key, device=starts.device), len(starts)
         group = self._group if paths >= self._group.size else Group()
         own, knots = group.share(paths), self._sampler.knots
         join = functools.partial(group.join, dim=1, count=paths)
-        noise = normal((model.steps, paths, model.noise_dim), generator).to(starts)
+        noise = normal((model.steps, paths, model.noise_dim), generator)
         jumps = self._jumps(paths, places, generator)
         starts = self._continued(starts, generator)
         episodes = self._sampler.sample(
@@ -229,25 +229,23 @@ class Learner:
                     slopes[live[:-1]][None],
                 )
             self._improve(*parts, self._method.actor_rate * pace, generator)
-        return Round(samples, ends[~jumps.offsets.any(-1).any(0)])
+        return Round(samples, ends, ~jumps.offsets.any(-1).any(0))
 
     def _continued(self, starts: Tensor, generator: torch.Generator) -> Tensor:
         """Endless paths go on from the last round's ends, as often as the discount weighs those."""
         if self._ends is None:
             return starts
-        chance = min(float(self.value.worth[-1]), _MOST_CONTINUED)
-        goes_on = torch.rand(len(starts), 1, generator=generator) < chance
-        return self._ends.to(starts).where(goes_on.to(starts.device), starts)
+        draws = torch.rand(len(starts), 1, generator=generator, device=starts.device)
+        goes_on = draws < self.value.worth[-1].clamp(max=_MOST_CONTINUED)
+        return self._ends.to(starts).where(goes_on, starts)
 
     def _jumps(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Jumps:
         """They show the value and the policy where the noise leads rarely, or never."""
         x0, holds = self.model.x0, len(self._sampler.knots) - 1
         kept, offsets = x0.new_ones(holds, paths, 1), x0.new_zeros(holds, paths, len(x0))
         count = min(round(_JUMPING * paths) + (0 if places is None else len(places)), paths)
-        at = torch.randint(holds, (count,), generator=generator), torch.arange(-count, 0)
-        offsets[at] = (
-            _KICK * self.normalisation.scatter * normal((count, len(x0)), generator).to(x0)
-        )
+        at = integers(holds, (count,), generator), torch.arange(-count, 0, device=x0.device)
+        offsets[at] = _KICK * self.normalisation.scatter * normal((count, len(x0)), generator)
         offsets[..., self.model.plant_dim :] = 0
         if places is not None:
             at = at[0][-len(places) :], at[1][-len(places) :]
@@ -298,7 +296,7 @@ class Learner:
         return (shares * costs.shape[1]).unsqueeze(-1)
 
     def _normalised(self, slopes: Tensor) -> Tensor:
-        """In units of their recent size."""
+        """In units of their recent size. A round waits for its device here."""
         size = float(slopes.contiguous().abs().mean())
         self._usual_gradient += (size - self._usual_gradient) * (0.1 if self._usual_gradient else 1)
         slopes = slopes / (self._usual_gradient + 1e-300)
@@ -314,9 +312,7 @@ class Learner:
     ) -> None:
         """Move the policy's `outputs` (S, M, m) at the `inputs` (S, M, d) down the `slopes`."""
         inputs, before, gradients = (t.flatten(0, 1).float() for t in (inputs, outputs, slopes))
-        for rows in torch.randint(
-            len(inputs), (_POLICY_STEPS, self._method.batch_size), generator=generator
-        ):
+        for rows in integers(len(inputs), (_POLICY_STEPS, self._method.batch_size), generator):
             with torch.enable_grad():
                 outputs = self.policy.network(inputs[rows])
             now = outputs.detach()

@@ -55,12 +55,13 @@ class Penalties:
         penalty.margins.copy_(penalty.margins.where(self._equal, moved))
         self.fit_to(spreads, size, _FOLLOWING)
 
-    def follow_means(self, ends: Tensor) -> None:
-        """An augmented Lagrangian for the equalities, from the final states (M, n) of a round."""
+    def follow_means(self, ends: Tensor, counted: Tensor) -> None:
+        """An augmented Lagrangian for the equalities, from the `counted` (M,) of `ends` (M, n)."""
         model, penalty = self._model, self.penalty
-        if self._equal.any():
+        if any(each.equal for each in model.constraints.each):
             misses = model.constraints(model.times[-1], ends, model.rest, True) / penalty.widths
-            push = _STIFFNESS * misses.mean(0).nan_to_num(0).clamp(-_LARGEST_MISS, _LARGEST_MISS)
+            mean = misses.where(counted.unsqueeze(-1), 0.0).sum(0) / counted.sum()
+            push = _STIFFNESS * mean.nan_to_num(0).clamp(-_LARGEST_MISS, _LARGEST_MISS)
             slopes = penalty.prices / penalty.widths
             self._multipliers += _INTEGRAL * push * slopes * self._equal
             penalty.margins.copy_(

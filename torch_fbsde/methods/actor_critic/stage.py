@@ -116,6 +116,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
             model.steps * (self._paths * (per_state + method.width) + FIRST_PATHS * per_state // 2),
             f"Learning from {self._paths:,} paths of {model.steps:,} steps at a time",
             "Lower paths, raise dt, or pass method='local'.",
+            model.device,
         )
 
     def _equip(self, found: Normalisation) -> tuple[Learner, Penalties | None]:
@@ -137,7 +138,10 @@ class ActorCriticStage(Stage[ActorCriticState]):
         )
         size = learner.value.basis.size
         require_memory(
-            3 * size * (_REGRESSED + 2 * size), f"Fitting {size:,} features", "Use a smaller basis."
+            3 * size * (_REGRESSED + 2 * size),
+            f"Fitting {size:,} features",
+            "Use a smaller basis.",
+            model.device,
         )
         self._trial = Scored(context.model, learner.value, learner.policy)
         return learner, prices
@@ -179,9 +183,9 @@ class ActorCriticStage(Stage[ActorCriticState]):
         learner.imitate(paths, options.seed, "imitate")
         for k in range(_FIRST_ROUNDS):
             key = options.seed, "first", k
-            samples, _ = learner.update(*self._places(*key), None, *key)
+            samples, *_ = learner.update(*self._places(*key), None, *key)
             if options.basis is not None:  # Descent is slow on features that it did not shape.
-                drawn = samples.draw(_REGRESSED, stream(*key, "pool"))
+                drawn = samples.draw(_REGRESSED, stream(*key, "pool", device=options.device))
                 learner.fit.regress(drawn, options.regressor, options.seed, _FIRST_TRUST)
 
     def restore(self, stored: dict[str, Any], start: Result | None) -> ActorCriticState:
@@ -226,7 +230,9 @@ class ActorCriticStage(Stage[ActorCriticState]):
     def _places(self, *key: object) -> tuple[Tensor, Tensor | None]:
         """The starts of a round, and the places that some of its paths jump to on the way."""
         model, paths = self.context.model, self._paths
-        starts = model.start.sample(paths, *key).to(model.device)
+        starts = model.x0.expand(paths, -1)
+        if model.start.distribution is not None:
+            starts = model.start.sample(paths, *key).to(model.device)
         if model.domain is None or paths < 4:
             return starts, None
         anywhere = points_within(model.domain, paths // 4 * 3, *key)
@@ -240,10 +246,11 @@ class ActorCriticStage(Stage[ActorCriticState]):
             if (used := context.clock.used()) >= 1 and pool:
                 break
             pace, key = schedule.next_rate_factor(used), (options.seed, "round", schedule.rounds)
-            samples, ends = learner.update(*self._places(*key), pace, *key)
+            samples, ends, is_unbroken = learner.update(*self._places(*key), pace, *key)
             if state.prices:
-                state.prices.follow_means(ends)
-            pool.append(samples.draw(_REGRESSED // _RECENT, stream(*key, "pool")))
+                state.prices.follow_means(ends, is_unbroken)
+            generator = stream(*key, "pool", device=options.device)
+            pool.append(samples.draw(_REGRESSED // _RECENT, generator))
         recent = Samples(*map(torch.cat, zip(*pool[-_RECENT:], strict=True)))
         report = learner.fit.regress(recent, options.regressor, options.seed)
         marks = self._held_out.mark(self._trial, learner.normalisation)

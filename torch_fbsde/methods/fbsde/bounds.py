@@ -39,7 +39,8 @@ def dual_estimate(
 
     def mean_later(step: int, x: Tensor, drive: Drive) -> Tensor:
         """(M,): an unbiased estimate of the next step's mean value."""
-        draws = normal((pairs, *drive.increment.shape), stream(seed, "branches", step)).to(x)
+        generator = stream(seed, "branches", step, device=x.device)
+        draws = normal((pairs, *drive.increment.shape), generator)
         increments = drive.dt.sqrt() * torch.cat([draws, -draws])
         increments += 0 if drive.shift is None else drive.dt * drive.shift
         states = INTEGRATORS[integrator](equation, step, x.expand(2 * pairs, -1, -1), increments)

@@ -96,6 +96,7 @@ class EquationStage(Stage[EquationState]):
             2 * stored_numbers(equation.steps, own * width) + 10 * own * (size + width),
             f"Sampling {paths:,} paths of {equation.steps:,} steps with {size:,} features",
             "Lower paths, use a smaller basis, or raise dt.",
+            equation.device,
         )
 
     def _scheme(self, state: EquationState, group: Group, cautious: bool = False) -> Scheme:

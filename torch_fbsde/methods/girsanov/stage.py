@@ -79,6 +79,7 @@ class GirsanovStage(Stage[GirsanovState]):
             + _CANDIDATES * model.steps * (2 * n * n + n * m + 4 * n),
             f"Fitting and scoring {model.steps:,} steps",
             "Raise dt, or shorten the horizon.",
+            model.device,
         )
         self._trial, self._guess = context.local_candidate(self.basis), context.guess()
         self._designs: dict[Candidate, CloudDesign] = {}
@@ -103,6 +104,7 @@ class GirsanovStage(Stage[GirsanovState]):
             + 8 * size * (own + size),
             f"Sampling {self.paths:,} paths of {model.steps:,} steps with {size:,} features",
             "Lower paths, use a smaller basis, or raise dt.",
+            model.device,
         )
         if not self._one_step:
             offsets = Noise(8, Group(), model.device).draw("probe", 1, model.state_dim)[0]

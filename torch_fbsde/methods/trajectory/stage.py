@@ -82,6 +82,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
             search_numbers(model) + context.scoring_numbers(model.budget.scoring_paths),
             f"Planning and scoring {model.steps:,} steps",
             "Raise dt, or shorten the horizon.",
+            model.device,
         )
 
     def init(self, start: Result | None) -> TrajectoryState:

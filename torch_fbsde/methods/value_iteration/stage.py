@@ -103,7 +103,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         )
         self.basis, self.tolerance = self._domain.basis, options.tolerance or _TOLERANCE
         what = f"Scoring controllers over {model.steps:,} steps"
-        require_memory(scoring, what, "Raise dt, or shorten the horizon.")
+        require_memory(scoring, what, "Raise dt, or shorten the horizon.", model.device)
         self._trial = self._domain.candidate()
         built, n = self._trial.value.basis, model.state_dim
         self._on_grid = isinstance(built, Spline) and isinstance(options.regressor, LeastSquares)
@@ -121,6 +121,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
             self.paths * per_sample + tables + scoring,
             f"Fitting {built.size:,} features to {self.paths:,} samples at {model.steps:,} steps",
             "Lower paths, use a smaller basis, or raise dt.",
+            model.device,
         )
         assert model.domain is not None
         anywhere = points_within(model.domain, _SCORING_PATHS // 2, options.seed, "score")
