@@ -22,6 +22,7 @@ from benchmarks import (
     rl,
     simulators,
     speed,
+    waiting,
 )
 from benchmarks.page import with_tables
 
@@ -35,6 +36,7 @@ _PARTS = [
     control.paper,
     control.harder,
     noisy.noisy,
+    waiting.learning,
     noisy.noisy_pendulums,
     noisy.swing_ups,
     endings.endings,
@@ -50,6 +52,7 @@ _PARTS = [
     simulators.half_cheetah,
     layers.layers,
     control.fatrop,
+    waiting.replans,
     speed.overheads,
     speed.growth,
     speed.million,

@@ -58,7 +58,8 @@ def _planners(name: str) -> dict[str, Any]:
 
 def _ppo(job: tuple[str, float, int]) -> float:
     problem = NOISY[job[0]][0]()
-    return fb.evaluate(problem, ppo.train(problem, *job[1:]), _PATHS, seed=100)[0]
+    (law,) = ppo.train(problem, [job[1]], job[2])
+    return fb.evaluate(problem, law, _PATHS, seed=100)[0]
 
 
 def _paired(theirs: list[float], ours: list[float]) -> str:

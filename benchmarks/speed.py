@@ -15,6 +15,7 @@ import torch_fbsde as fb
 from benchmarks.control import variation
 from benchmarks.measure import in_turn, median_and_span, one_thread, peak_megabytes, python, table
 from benchmarks.peers import plain_loop
+from benchmarks.tasks.family import cartpole_family
 from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.options import Options
@@ -49,6 +50,14 @@ def overheads() -> None:
         lambda: fb.solve_many(problems),
         "64 calls of `solve`",
         lambda: [fb.solve(p) for p in problems],
+        3,
+    )
+    family, rows = cartpole_family(64)
+    compare(
+        "The same on a table of 64 masses and lengths",
+        lambda: fb.solve_many(family, parameters=rows),
+        "64 calls of `solve`",
+        lambda: [fb.solve(family.at(**each)) for each in rows],
         3,
     )
     with tempfile.TemporaryDirectory() as folder:

@@ -6,7 +6,7 @@ It sees the time, and its observations, rewards and actions are normalised, as i
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,9 @@ _ENVS = 4
 
 
 def train(
-    problem: fb.ControlProblem, seconds: float, seed: int
-) -> Callable[[Tensor, Tensor], Tensor]:
-    """The deterministic policy after so much training, as a law u(t, x)."""
+    problem: fb.ControlProblem, spells: Iterable[float], seed: int
+) -> Iterator[Callable[[Tensor, Tensor], Tensor]]:
+    """The deterministic policy u(t, x) after each spell of so many more seconds of training."""
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
@@ -33,9 +33,8 @@ def train(
         env = RescaleAction(fb.rl.make_env(problem), np.float32(-1), np.float32(1))
         return FlattenObservation(TimeAwareObservation(TimeLimit(env, steps + 1)))
 
-    envs, end = VecNormalize(DummyVecEnv([make] * _ENVS)), time.perf_counter() + seconds
+    envs = VecNormalize(DummyVecEnv([make] * _ENVS))
     agent = PPO("MlpPolicy", envs, seed=seed)
-    agent.learn(10**12, lambda *_: time.perf_counter() < end)
 
     def law(t: Tensor, x: Tensor) -> Tensor:
         seen = torch.cat([x, (t / dt).round().unsqueeze(-1)], -1).numpy()
@@ -45,4 +44,9 @@ def train(
         u = box.low + (action + 1) / 2 * (box.high - box.low)
         return torch.from_numpy(u).to(x).reshape(*x.shape[:-1], -1)
 
-    return law
+    for seconds in spells:
+        end = time.perf_counter() + seconds
+        agent.learn(
+            10**12, lambda *_, end=end: time.perf_counter() < end, reset_num_timesteps=False
+        )
+        yield law
