@@ -7,14 +7,17 @@ from dataclasses import dataclass
 
 _RAMP = 10  # Rounds of warm-up, in which the pace (the factor on the learning rates) rises to 1.
 _PATIENCE = 64  # The decay begins after so many rounds without a gain.
-_DECAY = (128, 576)  # It lasts for as many rounds as have gone before, within these bounds.
+_DECAY = (256, 576)  # It lasts for as many rounds as have gone before, within these bounds.
 _SLOWEST = 0.01
 _HURRY = 0.6  # The rates also decay over this last fraction of a time limit.
 
 
 @dataclass
 class Schedule:
-    """Learning goes at full pace while it gains. Then the pace falls, which removes its jitter."""
+    """Learning goes at full pace while it gains. Then the pace falls, which removes its jitter.
+
+    It falls fastest at first, since rare failures are learned only at a low pace.
+    """
 
     rounds: int = 0  # so far
     mark: float = math.inf  # the score at the last gain,
@@ -25,7 +28,7 @@ class Schedule:
         if self.decay_from is None:
             return 1.0
         length = min(max(self.decay_from, _DECAY[0]), _DECAY[1])
-        return 1 - (self.rounds - self.decay_from) / length
+        return 1 - math.sqrt((self.rounds - self.decay_from) / length)
 
     def next_rate_factor(self, time_used: float) -> float:
         """Count a round. `time_used` is the part of the budget that has gone."""
