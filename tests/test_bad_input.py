@@ -126,6 +126,7 @@ def test_a_random_step_is_refused(step):
         stepping(step)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_random_only_far_from_the_start_is_refused():
     problem = stepping(lambda x, u: x + 0.01 * (x[..., :1] < 0.9) * PRIVATE.normal())
     with pytest.raises(ValueError, match="dynamics.step draws random numbers"):

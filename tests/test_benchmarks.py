@@ -23,6 +23,7 @@ def test_cartpole(cartpole):
     assert cartpole.cost == pytest.approx(24.74, rel=0.002)
 
 
+@pytest.mark.slow
 def test_the_regression_alone_mends_a_policy_for_another_cost():
     problem, guess = systems.cartpole(), fb.solve(systems.cartpole(control=0.5)).controller
     solution = fb.solve(problem, warmup=False, initial_control=guess)

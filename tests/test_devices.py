@@ -44,6 +44,7 @@ def test_a_solve_and_a_replanner_give_riccatis_control(cuda, tmp_path):
     assert replanner(0.5, x.to(cuda)).is_cuda
 
 
+@pytest.mark.slow
 def test_network_dynamics_give_the_cpus_control(cuda):
     dynamics, cost = fb.systems.NeuralDynamics(2, 1), fb.QuadraticCost(1, 1, 1)
     problem = fb.ControlProblem(dynamics, cost, [1, 0], 1.0, 0.2)

@@ -36,6 +36,7 @@ def test_put_matches_a_tree_and_is_bracketed(ten_dates):
     assert low < exact < high < 1.015 * low
 
 
+@pytest.mark.slow
 def test_the_rule_earns_the_value_on_exact_paths(ten_dates):
     x = 100 * (0.003 + 0.2 * 0.1**0.5 * randn(10, 250_000, 1)).cumsum(0).exp()
     times = 0.1 * torch.arange(1, 11).double()

@@ -214,6 +214,7 @@ def test_a_floor_that_binds():
 
 
 @pytest.mark.parametrize("integrator", ["euler", pytest.param("rk4", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_constraints_match_finite_differences(integrator):
     def figures(theta):
         mass, speed, goal = theta

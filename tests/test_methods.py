@@ -209,6 +209,7 @@ def fit(problem, method, folder, **resuming):
     ],
     ids=["paper", "plan", "own between", "wide", "learned"],
 )
+@pytest.mark.slow
 def test_it_resumes_exactly_from_every_epoch(method, changes, tmp_path):
     problem = double_integrator(0.1, dt=0.2, **changes)
     expected, _ = fit(problem, method, tmp_path)

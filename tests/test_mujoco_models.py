@@ -69,6 +69,7 @@ def test_mujocos_jacobians_are_the_slopes_of_the_values(seed):
     torch.testing.assert_close(slopes, expected, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_cost_on_a_site_a_sensor_or_numpy_gives_one_optimum(monkeypatch):
     """With cheaper controls there would be a second, in which two joints make a whole turn."""
     arm, place = system(chain(4), 4, motors=True), double([1.0, 0, 0.5])
@@ -89,6 +90,7 @@ def test_a_cost_on_a_site_a_sensor_or_numpy_gives_one_optimum(monkeypatch):
     assert list(costs.values()) == pytest.approx([costs["numpy"]] * 3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_servos_resting_control_holds_the_pose():
     arm, start = machines.saturated_servos().dynamics, double([-1.2, 1, -1, 0, 0, 0])
     problem = fb.ControlProblem(arm, fb.QuadraticCost(1, 1e-9, target=start), start, 0.4)
@@ -185,6 +187,7 @@ def chasing(**parameters):
     return fb.ControlProblem(slider, fb.Cost(miss, control=0.1), [0, 0], 2.0, parameters=parameters)
 
 
+@pytest.mark.slow
 def test_one_controller_serves_moved_targets_and_hidden_masses():
     problem = chasing(goal=uniform(-1, 1), mass=fb.Hidden(uniform(0.8, 1.2)))
     paths = fb.simulate(problem, fb.solve(problem).controller, 40)

@@ -36,6 +36,7 @@ class RungeKutta(fb.systems.Pendulum):
 
 
 @pytest.mark.parametrize("noise, limit", [(0.0, None), (0.3, None), (0.0, 7)])
+@pytest.mark.slow
 def test_a_pendulum_costs_the_same_in_xml_and_in_torch(noise, limit):
     task = fb.systems.pendulum(dt=0.02)
     limits = limit and (-limit, limit)
@@ -80,6 +81,7 @@ def pushing(horizon):
     return fb.ControlProblem(system(PUSHER, 5), cost, [0] * 4, horizon)
 
 
+@pytest.mark.slow
 def test_a_solve_finds_a_contact():
     solution = fb.solve(problem := pushing(1.5))
     assert solution.converged

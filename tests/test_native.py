@@ -161,6 +161,7 @@ def test_costs_equal_those_of_the_function_itself(running):
         (fb.systems.pendulum_noisy(dt=0.04), {"basis": fb.Spline(16)}),
     ],
 )
+@pytest.mark.slow
 def test_whole_solves_agree(problem, options, monkeypatch, native_runs):
     native = fb.solve(problem, **options)
     planner = {"_stage", "_forward", "_backward"} if problem.domain is None else set()

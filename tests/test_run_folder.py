@@ -48,6 +48,7 @@ def steps(monkeypatch):
     return begun
 
 
+@pytest.mark.slow
 def test_the_old_run_stays_until_the_new_one_is_whole(command, steps, tmp_path):
     assert command("system=two_rates", "solver.paths=256", "solver.tolerance=0.1")[0] == 0
     (tmp_path / "notes.txt").write_text("mine")
@@ -76,6 +77,7 @@ def test_a_full_disk_leaves_the_old_run(room, command, tmp_path):
 
 
 @pytest.mark.parametrize("case", ["new", "overwrite", "dated"])
+@pytest.mark.slow
 def test_a_requeued_job_continues(case, command, steps, tmp_path, monkeypatch):
     for name, value in SLURM.items():
         monkeypatch.setenv(name, value)
@@ -91,6 +93,7 @@ def test_a_requeued_job_continues(case, command, steps, tmp_path, monkeypatch):
     assert len(list(tmp_path.rglob("metrics.json"))) == 1
 
 
+@pytest.mark.slow
 def test_overwriting_ignores_the_checkpoint_of_another_jobs_requeue(command, tmp_path, monkeypatch):
     for name, value in (SLURM | {"SLURM_RESTART_COUNT": "1"}).items():
         monkeypatch.setenv(name, value)
@@ -145,6 +148,7 @@ def test_hparams_show_the_latest_status_and_the_time(command, tmp_path):
     assert row_of(tmp_path) == ("converged", api_pb2.STATUS_SUCCESS)
 
 
+@pytest.mark.slow
 def test_a_sweep_names_each_run_beside_its_cost(command, tmp_path):
     lines = command("--multirun", *QUICK, "system.mass=1.125,1.375")[1].splitlines()
     for number, mass in enumerate((1.125, 1.375)):

@@ -209,6 +209,7 @@ def test_a_gap_in_a_flat_wall_is_found(guess):
 
 
 @pytest.mark.parametrize("form", ["law", "table", "controller"])
+@pytest.mark.slow
 def test_a_guess_that_is_not_beaten_is_the_result(form, tmp_path):
     problem, x = fb.systems.pendulum(dt=0.05, horizon=1.0, noise=0.01), randn(4, 2)
     problem = problem.replace(control_limits=(-30, 30))

@@ -46,7 +46,7 @@ from torch_fbsde.values.value import Value
 
 _NOT_LEARNED = (
     "The noise costs more than the best plan predicts, so learning may find a better controller. "
-    "It takes about a hundred million steps, and does not start by itself for a black box. Pass "
+    "It takes tens of millions of steps, and does not start by itself for a black box. Pass "
     "method='learned' to start it, or method='local' to do without."
 )
 
