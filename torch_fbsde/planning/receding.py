@@ -36,7 +36,7 @@ def _rows(model: Model, before: Tensor) -> Tensor:
 
 def _next_radius(lane: StartState, allowed: float) -> float:
     """The misfit grows as the square of a step. It may reach a quarter of what is `allowed`."""
-    if lane.radius and lane.remaining == math.inf:  # There was no search.
+    if lane.radius:  # There was no search.
         return _FADING * lane.radius
     if lane.misfit > allowed:
         return 0.0

@@ -128,11 +128,16 @@ class StartState:
             self.damping = self.damping / decay if self.damping > 1e-6 else 0.0
 
     def takes_on_trust(self, stride: float) -> bool:
-        """Whether a whole step of this size is within the `radius`. If so, it counts as made."""
+        """Whether a whole step of this size is within the `radius`.
+
+        If so it counts as made, and if not the radius falls to zero.
+        """
         self.stride = stride
-        if is_trusted := stride < (self.radius or 0.0) and not self.is_shifted:
+        if stride < (self.radius or 0.0) and not self.is_shifted:
             self.passes, self.misfit = self.passes + 1, 0.0
-        return is_trusted
+        else:
+            self.radius = 0.0
+        return bool(self.radius)
 
     def note_fit(self, fractions: Sequence[float], trials: Sequence[Trial], is_whole: bool) -> None:
         """From the four `trials` at these `fractions`, of which the second is the whole step.

@@ -18,7 +18,7 @@ _MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's β₁ and β₂
 _TURNING = 10  # The axes follow the gradients after so many steps, and at each of the first few.
 _WIDEST = 512  # A longer side of a layer keeps its own axes.
 _TINY = 1e-8
-_ADAMS_SHORTFALL = 8.0
+_ADAMS_SHORTFALL = 8.0  # How much lower the rates were in checkpoints that hold Adam's moments.
 _STORED = ("moments", "axes", "grams")
 
 
@@ -32,8 +32,8 @@ class _Layer:
     """
 
     def __init__(self, parameters: list[Tensor]) -> None:
-        self.parameters, rows = parameters, len(torch.atleast_2d(parameters[0]))
-        self._parts = [each.detach().view(rows, -1) for each in parameters]
+        self.parameters, self._rows = parameters, len(torch.atleast_2d(parameters[0]))
+        self._widths = [each.numel() // self._rows for each in parameters]
         like = self.joined(parameters)
         self.moments = {k: torch.zeros_like(like) for k in range(2)}
         self.axes = {
@@ -43,8 +43,7 @@ class _Layer:
 
     def joined(self, tensors: list[Tensor]) -> Tensor:
         """(R, C), from one tensor like each parameter."""
-        pairs = zip(tensors, self._parts, strict=True)
-        return torch.cat([each.detach().reshape(part.shape) for each, part in pairs], 1)
+        return torch.cat([each.detach().reshape(self._rows, -1) for each in tensors], 1)
 
     def note(self, gradient: Tensor) -> None:
         for side, gram in self.grams.items():
@@ -71,9 +70,10 @@ class _Layer:
             left, mean / square.sqrt().add_(_TINY), None if right is None else right.T
         )
         rate *= (1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)
-        widths = [part.shape[1] for part in self._parts]
-        for part, own in zip(self._parts, change.split_with_sizes(widths, 1), strict=True):
-            part.sub_(own, alpha=rate)
+        for each, own in zip(
+            self.parameters, change.split_with_sizes(self._widths, 1), strict=True
+        ):
+            each.detach().sub_(own.reshape(each.shape), alpha=rate)
 
 
 def _between(left: Tensor | None, middle: Tensor, right: Tensor | None) -> Tensor:
