@@ -31,6 +31,7 @@ from torch_fbsde.values.learned import LearnedValue
 from torch_fbsde.values.region import Region
 
 _POLICY_STEPS, _VALUE_STEPS = 2, 4  # of descent, per round
+_BASIS_EFFORT = 2  # A critic on a user's basis is slower, and gets so many times the steps.
 # The critic's learning rate decays to this fraction, to keep up with the actor.
 _SLOWEST_VALUE = 0.2
 _CLONING_RATE = 1e-2
@@ -113,6 +114,7 @@ class Learner:
         self.fit, self._descent = Critic(value), Descent(network)
         self._sampler = Sampler(model, self.policy, normalisation, penalty, widths)
         self._usual_gradient = 0.0
+        self.effort = 1 if basis is None else _BASIS_EFFORT
         self._sum = Loop(_remember)
         infinite = normalisation.reach.new_tensor([[-math.inf], [math.inf]])
         limits = infinite if model.limits is None else model.limits
@@ -217,7 +219,7 @@ class Learner:
             is_shown = (live | torch.cat([live[:1], live[:-1]])).flatten()
             samples = Samples(*(part[is_shown & samples.targets.isfinite()] for part in samples))
         rate = self._method.critic_rate * (1 if pace is None else max(pace, _SLOWEST_VALUE))
-        for _ in range(_VALUE_STEPS * (4 if pace is None else 1)):
+        for _ in range(self.effort * _VALUE_STEPS * (4 if pace is None else 1)):
             self.fit.train(samples.draw(self._method.batch_size, generator), rate)
         if pace is not None:
             slopes = self._normalised(slopes)

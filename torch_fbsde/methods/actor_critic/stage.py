@@ -181,7 +181,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         """Imitate the `paths`, and fit a first value."""
         options = self.context.options
         learner.imitate(paths, options.seed, "imitate")
-        for k in range(_FIRST_ROUNDS):
+        for k in range(learner.effort * _FIRST_ROUNDS):
             key = options.seed, "first", k
             samples, *_ = learner.update(*self._places(*key), None, *key)
             if options.basis is not None:  # Descent is slow on features that it did not shape.
