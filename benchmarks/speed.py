@@ -178,7 +178,7 @@ _JOBS = {
         range(3),
     ),
     # These come after the Girsanov iteration and the race of manoeuvres.
-    "`cart_storm`, learned": (["system=cart_storm", "solver.method=learned"], range(16, 25)),
+    "`cart_storm`, learned": (["system=cart_storm", "solver.method=learned"], range(8, 16)),
 }
 
 
