@@ -100,7 +100,7 @@ def _heat(
     """dX = √2 dW from the origin."""
     x0 = [0.0] * as_count("dim", dim, 1, 100_000)
     return FBSDE(
-        partial(_constant, (dim,), 0.0),
+        partial(_constant, (len(x0),), 0.0),
         partial(_constant, (), 2**0.5),
         driver,
         terminal,
