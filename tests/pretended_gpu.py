@@ -45,15 +45,13 @@ class Traffic(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.waits, self.uploads = collections.Counter(), collections.Counter()
-        self.uploaded = 0  # numbers
 
-    def _note(self, counter, numbers=0):
+    def _note(self, counter):
         frames = (frame for frame, _ in traceback.walk_stack(None))
         frame = next((f for f in frames if "torch_fbsde" in f.f_code.co_filename), None)
         counter[
             frame and f"{frame.f_code.co_filename.split('torch_fbsde')[-1]}:{frame.f_lineno}"
         ] += 1
-        self.uploaded += numbers
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
@@ -81,7 +79,7 @@ class Traffic(TorchFunctionMode):
         result = func(*args, **kwargs)
         source = args[name == "new_tensor"] if moves else None
         if moves and (isinstance(source, Tensor) and is_there(source)) != wanted:
-            self._note(self.uploads if wanted else self.waits, wanted * result.numel())
+            self._note(self.uploads if wanted else self.waits)
             result = result.clone()
         for each in tree_leaves(result) if wanted and name != "copy_" else ():
             if isinstance(each, Tensor):

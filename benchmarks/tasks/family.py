@@ -39,11 +39,9 @@ class AnyCartPole(fb.Dynamics):
         return self.control_matrix(t, x, **parameters)
 
 
-def cartpole_family(
-    count: int, **settings: float
-) -> tuple[fb.ControlProblem, list[dict[str, float]]]:
+def cartpole_family(count: int) -> tuple[fb.ControlProblem, list[dict[str, float]]]:
     """The problem, and a table of so many rows, with each parameter from half to double."""
-    problem = fb.systems.cartpole(**settings).replace(dynamics=AnyCartPole(), parameters=_NOMINAL)
+    problem = fb.systems.cartpole().replace(dynamics=AnyCartPole(), parameters=_NOMINAL)
     factors = 2 ** np.random.default_rng(0).uniform(-1, 1, (count, len(_NOMINAL)))
     rows = factors * list(_NOMINAL.values())
     return problem, [dict(zip(_NOMINAL, row, strict=True)) for row in rows.tolist()]

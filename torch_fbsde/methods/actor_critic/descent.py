@@ -18,7 +18,7 @@ _MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's β₁ and β₂
 _TURNING = 10  # The axes follow the gradients after so many steps, and at each of the first few.
 _WIDEST = 512  # A longer side of a layer keeps its own axes.
 _TINY = 1e-8
-_ADAMS_SHORTFALL = 8.0  # How much lower the rates were in checkpoints that hold Adam's moments.
+_ADAMS_SHORTFALL = 8.0  # How much lower the actor's rate was in checkpoints with Adam's moments.
 _STORED = ("moments", "axes", "grams")
 
 
