@@ -60,6 +60,8 @@ class Traffic(TorchFunctionMode):
             return {"is_cpu": device == CPU, "is_cuda": device == GPU}.get(
                 func.__self__.__name__, device
             )
+        if name == "_parse_to" and args and is_there(args[0]):  # as in `module.to(tensor)`
+            return GPU, *func(*args, **kwargs)[1:]
         if name in ("device", "_parse_to", "untyped_storage", "__set__"):
             return func(*args, **kwargs)
         if name == "__deepcopy__":

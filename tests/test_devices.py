@@ -74,6 +74,57 @@ def test_an_equation_in_100_dimensions(hjb100, cuda):
     assert float(solution.value(0.0, hjb100.x0)) == pytest.approx(4.5901, rel=0.005)
 
 
+def _heat(steps=4, **changes):
+    parts = {
+        "drift": lambda t, x: 0 * x,
+        "diffusion": lambda t, x: torch.ones_like(x),
+        "driver": lambda t, x, y, z: -0.5 * z.square().sum(-1),
+        "terminal": lambda x: x.square().sum(-1).log1p(),
+    }
+    return fb.FBSDE(**parts | changes, x0=[0, 0], horizon=1, dt=1 / steps, noise="diagonal")
+
+
+@unfinished
+def test_an_equations_traffic_does_not_grow_with_its_steps():
+    def traffic_of(steps):
+        heat = _heat(steps)
+        with pretended_gpu() as traffic:
+            fb.solve(heat, paths=128, iterations=1, basis=fb.Chebyshev(2), device="cuda")
+        return traffic.uploads.total(), traffic.waits.total()
+
+    assert traffic_of(16) == traffic_of(8)
+
+
+def _undefined_midway(t, x, *others):
+    result = 0 * (x[..., 0] if others else x)
+    return result.where((t - 0.5).abs().amax() > 0.01, torch.nan)
+
+
+@pytest.fixture(scope="module", params=[("drift", 1), ("driver", 2)])
+def faulty(request):
+    """A step of the forward process reads the drift at its end too."""
+    name, step = request.param
+    return _heat(**{name: _undefined_midway}), f"{name}.* NaN or infinity at time step {step} "
+
+
+def test_a_function_that_fails_midway_is_named_with_its_step(faulty, cuda):
+    equation, message = faulty
+    with pytest.raises(ValueError, match=message):
+        fb.solve(equation, paths=128, device=cuda)
+
+
+@pytest.fixture(scope="module")
+def max_call():
+    return fb.systems.max_call(dim=5)
+
+
+@pytest.mark.slow
+def test_an_option_on_learned_summaries(max_call, cuda):
+    """Andersen and Broadie give 26.11 to 26.29."""
+    solution = fb.solve(max_call, paths=4096, device=cuda)
+    assert float(solution.value(0.0, max_call.x0)) == pytest.approx(26.2, rel=0.02)
+
+
 @unfinished
 def test_a_round_of_learning_uploads_nothing_and_waits_once(monkeypatch):
     counts, update = [], Learner.update

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.jets import gradient_of
+from torch_fbsde._core.conditions import surely
 from torch_fbsde._core.group import Group
 from torch_fbsde.backward.backups.explicit import Explicit
 from torch_fbsde.backward.backups.scheme import Scheme
@@ -67,8 +68,8 @@ def girsanov_shift(equation: Equation, guess: Guess) -> Shift | None:
 
     def sensitivity(step: int, x: Tensor) -> Tensor:
         y, z = guess.pair(step, x)
-        push, limit = slope(step, x, y, z), float(equation.dt[step]) ** -0.5
-        if not push.abs().max() > limit:
+        push, limit = slope(step, x, y, z), equation.dt[step].rsqrt()
+        if surely(push.abs().max() <= limit):
             return push
         # A poor fit in the tails must not throw paths further than the noise does in a step. What
         # the driver asks for at z = 0 is not the fit's doing.
@@ -89,10 +90,11 @@ class Walk(NamedTuple):
 
 def walk_back(scheme: Scheme, paths: Paths) -> Walk:
     means = []
-    for cloud in paths.backward():
-        means.append(scheme.group.mean(cloud.states, 1))
-        for row in reversed(range(len(cloud.states))):
-            scheme.absorb(cloud, row)
+    with scheme.checks:
+        for cloud in paths.backward():
+            means.append(scheme.group.mean(cloud.states, 1))
+            for row in reversed(range(len(cloud.states))):
+                scheme.absorb(cloud, row)
     assert cloud.drive is not None
     increment = cloud.drive[0, :, : scheme.equation.noise_dim]
     return Walk(scheme.totals - scheme.latest.y, cloud.states[0], increment, torch.cat(means[::-1]))

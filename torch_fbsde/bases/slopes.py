@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.jets import gradient_of
+from torch_fbsde._core.conditions import surely
 from torch_fbsde.bases.base import Basis, Row
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat, Piecewise
@@ -24,7 +25,7 @@ def _add(basis: Basis, z: Tensor, coefficients: Tensor, value: Tensor, gradient:
     if type(basis) is Concat or type(basis) is Piecewise:
         shares = coefficients.split([part.size for part in basis.members])
         for part, own in zip(basis.members, shares, strict=True):
-            if own.any():
+            if not surely(~own.any()):
                 _add(part, z, own, value, gradient)
     elif type(basis) is Columns:
         columns = (..., basis.columns)

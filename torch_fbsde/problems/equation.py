@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._core.attached import Link, attached_copy
+from torch_fbsde._core.conditions import Checks, surely
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.random import sobol
@@ -60,7 +61,7 @@ class Equation:
     """A checked float64 view of an `FBSDE` on one device.
 
     Attributes:
-        dates: (N + 1,): whether a path may stop at each grid time.
+        dates: (N + 1,): whether a path may stop at each grid time. `is_date` is that as a list.
         is_coupled: Whether the forward process reads Y or Z. It takes them from a guess, which
             `under` sets.
     """
@@ -98,6 +99,7 @@ class Equation:
         self.times, self.dt, self.steps = times, times.diff(), len(times) - 1
         self.dates = torch.zeros_like(times, dtype=torch.bool)
         self.dates[step_at(times, dates)] = True
+        self.is_date: list[bool] = self.dates.tolist()
 
     def on_grid(self, times: Tensor) -> Equation:
         """The same equation on other `times`, which must hold its dates."""
@@ -272,24 +274,38 @@ class Equation:
             fields.append(self.start.variance().to(x))
         return torch.cat([part.flatten() for part in (self.x0, self.times, *fields)]).cpu()
 
-    def require_finite(self, name: str, result: Tensor, step: int, x: Tensor) -> Tensor:
-        """Name the user's function whose `result` on the states `x` (M, n) is unusable."""
-        if result.shape[:1] == x.shape[:1] and result.sum().isfinite():
-            return result
-        where = f"at time step {step} (t = {float(self.times[step]):g})"
+    def require_finite(
+        self, name: str, result: Tensor, step: int, x: Tensor, checks: Checks
+    ) -> Tensor:
+        """Have the `checks` name the user's function whose `result` on `x` (M, n) is unusable.
+
+        Returns it with zeros for what is not finite, so that the pass can reach its end.
+        """
+
+        def where() -> str:
+            return f"at time step {step} (t = {float(self.times[step]):g})"
+
         if result.shape[:1] != x.shape[:1]:
             raise ValueError(
-                f"{name} returned shape {tuple(result.shape)} {where}. Return one value per state."
+                f"{name} returned shape {tuple(result.shape)} {where()}. "
+                "Return one value per state."
             )
-        state = x[(~result.isfinite()).reshape(len(x), -1).any(-1).int().argmax()]
-        raise UndefinedError(
-            f"{name} returned NaN or infinity {where}, at the state "
-            f"{show(state)}. Define it for all states that paths can reach, or lower dt."
+        if surely(is_finite := result.sum().isfinite()):
+            return result
+        first = (~result.isfinite()).reshape(len(x), -1).any(-1).int().argmax(0, keepdim=True)
+        (state,) = x.detach().index_select(0, first)
+        checks.require(
+            is_finite,
+            lambda: UndefinedError(
+                f"{name} returned NaN or infinity {where()}, at the state "
+                f"{show(state)}. Define it for all states that paths can reach, or lower dt."
+            ),
         )
+        return result.nan_to_num(0, 0, 0)
 
     def require_room(self, x: Tensor) -> None:
         """Refuse an obstacle that Y cannot clear at the final states (M, n)."""
-        if not self.dates[-1]:
+        if not self.is_date[-1]:
             return
         obstacle, terminal = self.obstacle(self.times[-1], x), self.terminal(x)
         excess = obstacle - terminal - 1e-5 * (obstacle.abs() + terminal.abs().mean()) - 1e-12

@@ -9,7 +9,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde.regression.base import Fit, Regressor
 from torch_fbsde.regression.least_squares import LeastSquares
 
-_PENALTIES = torch.logspace(-11, 0, 34, dtype=torch.float64)  # per sample
+_PENALTIES = -11, 0, 34  # per sample: from 1e-11 to 1, in so many steps
 _EXACT = 1e-6  # of the targets' variance
 
 
@@ -34,7 +34,7 @@ class Smoothing(Regressor):
     @staticmethod
     def _choose(count: Tensor, energies: Tensor, along: Tensor, variance: Tensor) -> Tensor:
         """(..., 1): λ, for targets with this `variance` and covariances `along` the modes."""
-        penalties = _PENALTIES.to(energies)
+        penalties = torch.logspace(*_PENALTIES, dtype=energies.dtype, device=energies.device)
         damped = energies.unsqueeze(-2) + penalties.unsqueeze(-1)
         left = variance - (along.square().unsqueeze(-2) / damped).sum(-1)
         surprise = count * left.maximum(1e-12 * variance).clamp(min=1e-300).log()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import derive_seed, stream
@@ -112,7 +113,7 @@ class Forward:
 
     def follow(self, noise: Noise, shift: Shift | None, starts: Tensor) -> Paths:
         """The paths from `starts` (M, n) under this noise."""
-        equation = self.equation
+        equation, checks = self.equation, Checks()
 
         def advance(run: range, start: Tensor) -> Cloud:
             draws, x, following, drives = (
@@ -128,13 +129,14 @@ class Forward:
                     push = shift(step, x).expand_as(increment)
                     drive, increment = torch.cat([increment, push], -1), increment + dt * push
                 moved = equation.held(step, x, self._integrate(equation, step, x, increment))
-                x = equation.require_finite("drift or diffusion", moved, step, x)
+                x = equation.require_finite("drift or diffusion", moved, step, x, checks)
                 following.append(x)
                 drives.append(drive)
             return cloud_from(run.start, start, torch.stack(following), torch.stack(drives))
 
         runs = chunks(equation.steps, noise.paths * (equation.state_dim + 32))
-        return Paths(advance, starts, runs)
+        with checks:
+            return Paths(advance, starts, runs)
 
     def starts(self, noise: Noise, spread: float = 0.0, stretch: Tensor | None = None) -> Tensor:
         """A cloud around x0 that follows the noise, and so keeps to states that it can reach.

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.linalg import rows_of
+from torch_fbsde._core.conditions import surely
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat
@@ -116,37 +118,43 @@ class Summaries(nn.Module):
     def forward(self, step: Tensor | int, x: Tensor) -> Tensor:
         """(..., size) at the states (..., n)."""
         if isinstance(step, int) or step.numel() == 1:
-            columns = [self._summary(name, int(step), x) for name in self.names]
+            step = step if isinstance(step, int) else step.reshape(())
+            columns = [self._summary(name, step, x) for name in self.names]
             columns += x.unbind(-1) if self.states else ()
             return torch.stack(columns).movedim(0, -1)  # Polynomials read whole columns.
+        if x.dim() == 3 and step.shape == (len(x), 1) and len(x) <= len(self.widths):  # A cloud.
+            return torch.stack([*map(self, step, x)])
         step = step.expand(x.shape[:-1])
         result = x.new_empty(*step.shape, self.size)
         for each in step.unique().tolist():
             result[step == each] = self(each, x[step == each])
         return result
 
-    def _summary(self, name: str, step: int, x: Tensor) -> Tensor:
+    def _summary(self, name: str, step: Tensor | int, x: Tensor) -> Tensor:
         match name.split():
             case ["terminal"]:
                 return self.equation.terminal(x)
             case ["obstacle"]:
-                return self.equation.obstacle(self.equation.times[step], x)
+                return self.equation.obstacle(rows_of(self.equation.times, step), x)
             case ["linear"]:
                 return x @ self.trend[1]
             case ["squares"]:
                 return (x - self.trend[0]).square() @ self.trend[2]
             case ["slope"]:
-                return x @ self.slopes[step]
+                return x @ rows_of(self.slopes, step)
             case ["quadratic"]:
-                offset = x - self.centres[step]
-                return (offset * (self.slopes[step] + offset @ (self.hessians[step] / 2))).sum(-1)
+                offset = x - rows_of(self.centres, step)
+                bend = offset @ (rows_of(self.hessians, step) / 2)
+                return (offset * (rows_of(self.slopes, step) + bend)).sum(-1)
             case ["direction", k]:
-                return x @ self.directions[step, :, int(k)]
+                return x @ rows_of(self.directions, step)[:, int(k)]
             case [side, sharpness, scale]:
-                width = self.widths[step, int(scale == "weighted")] / int(sharpness) * _SIDES[side]
+                deviation = rows_of(self.widths, step)[int(scale == "weighted")]
+                width = deviation / int(sharpness) * _SIDES[side]
                 matter, weights = self.weights > 0, self.weights if scale == "weighted" else 1
                 scaled = x * (weights / width)
-                scaled = (scaled if matter.all() else scaled[..., matter]).movedim(-1, 0)
+                scaled = scaled if surely(matter.all()) else scaled.where(matter, -torch.inf)
+                scaled = scaled.movedim(-1, 0)
                 # Sums are much faster along memory than across short rows.
                 return width * (scaled.contiguous() if self.states else scaled).logsumexp(0)
         raise KeyError(name)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.group import Group
 from torch_fbsde.backward.crossing import Survivors, crossing
 from torch_fbsde.backward.recursion import Recursion
@@ -38,6 +39,7 @@ class Scheme:
 
     The second has a control variate subtracted, which removes most of its noise and no mean.
     A cloud's `drive` (S, M, p or 2p) is the Brownian increment ΔW, then any Girsanov drift K.
+    A pass runs within `with scheme.checks`, which raises what went wrong in it.
     """
 
     totals: Tensor
@@ -58,7 +60,7 @@ class Scheme:
         """
         self.group, self._cautious, self._foresight = group, cautious, foresight
         self.value, self.equation, self.control_variate = value, value.equation, control_variate
-        self._slopes: list[Tensor] = []
+        self.checks, self._slopes = Checks(), list[Tensor]()
         self._crossed = -1  # the step whose stops have been weighed
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
@@ -72,7 +74,7 @@ class Scheme:
         def targets(row: int) -> Tensor:
             step, x = cloud.first + row, cloud.states[row]
             if cloud.drive is None:
-                return self.equation.require_finite("terminal", self.equation.terminal(x), step, x)
+                return self._finite("terminal", self.equation.terminal(x), step, x)
             self._cross(cloud, row)
             return self._targets(step, x, Drive.of(self.equation, step, cloud.drive[row]))
 
@@ -84,6 +86,9 @@ class Scheme:
 
         return Recursion(targets, store)
 
+    def _finite(self, name: str, result: Tensor, step: int, x: Tensor) -> Tensor:
+        return self.equation.require_finite(name, result, step, x, self.checks)
+
     def _floor(self, step: int, x: Tensor) -> Tensor:
         """The least that going on is worth at any state, by the comparison theorem."""
         equation, t = self.equation, self.equation.times[step]
@@ -94,7 +99,7 @@ class Scheme:
             h = equation.driver(t, x, self._least.expand(len(x)), z).nan_to_num(0)
             floor = self._least + equation.dt[step] * self.group.lowest(h.min())
         self._least: Tensor = floor
-        if equation.dates[step]:
+        if equation.is_date[step]:
             self._least = floor.maximum(self.group.lowest(equation.obstacle(t, x).min()))
         return floor
 
@@ -106,11 +111,14 @@ class Scheme:
             x = x.where(equation.margin(equation.times[step], x).unsqueeze(-1) > 0, equation.x0)
         y, z = self.value.pair(step, x)
         if cloud.drive is None:
-            self.totals = equation.require_finite("terminal", y, step, x).expand(2, -1)
+            self.totals = self._finite("terminal", y, step, x).expand(2, -1)
             self._steepest = z.norm(dim=-1).max()
-            self._bound = 1e30 * (1 + float(y.detach().abs().max()))
-        elif not y.abs().max() < self._bound:
-            raise DivergenceError(f"The fitted value exploded at time step {step}.")
+            self._bound = 1e30 * (1 + y.detach().abs().max())
+        else:
+            self.checks.require(
+                y.abs().max() < self._bound,
+                lambda: DivergenceError(f"The fitted value exploded at time step {step}."),
+            )
         if self._cautious:
             z = z * (self._steepest / z.norm(dim=-1, keepdim=True)).nan_to_num(1).clamp(max=1)
         point = self._point(step, x, y, z)
@@ -118,7 +126,7 @@ class Scheme:
             self.totals = self._step_back(point, Drive.of(equation, step, cloud.drive[row]))
             self._slopes.append(point.h_y[:128].clone())
         # The choice at the start is left to whoever knows the mean of the totals.
-        if 0 < step < equation.steps and equation.dates[step]:
+        if 0 < step < equation.steps and equation.is_date[step]:
             point = self._stop(step, x, point)
         if equation.stopping and not step:
             t, starts = equation.times[0], cloud.states[0]
@@ -132,12 +140,8 @@ class Scheme:
         if self.equation.stopping is None or cloud.following is None or step == self._crossed:
             return
         survival, payment = crossing(self.equation, step, cloud.states[row], cloud.following[row])
-        paid = self.equation.require_finite(
-            "stop_value",
-            ((1 - survival) * payment).where(survival < 1, 0.0),
-            step,
-            cloud.states[row],
-        )
+        paid = ((1 - survival) * payment).where(survival < 1, 0.0)
+        paid = self._finite("stop_value", paid, step, cloud.states[row])
         (y, z, h, h_y), self._crossed = self.latest, step
         self.totals = survival * self.totals + paid
         self.latest = Point(
@@ -153,11 +157,10 @@ class Scheme:
             return hedge
         totals = self.totals[1]
         terms = [hedge * (totals - y), hedge * hedge, totals * totals, totals]
-        shared, own, square, mean = self.group.mean(torch.stack(terms), 1).tolist()
-        variance = square - mean * mean  # A float's power would raise an error where it overflows.
-        if not own <= _WILD * variance:  # Then `y` is no guide either.
-            return torch.zeros_like(hedge)
-        return hedge if 2 * shared >= own else hedge * max(0.0, shared / own)
+        shared, own, square, mean = self.group.mean(torch.stack(terms).detach(), 1)
+        share = (shared / own).clamp(min=0).where(2 * shared < own, 1.0)
+        is_tame = own <= _WILD * (square - mean * mean)  # Otherwise `y` is no guide either.
+        return (hedge * share).where(is_tame, 0.0)
 
     def stiffness(self) -> str:
         """After a whole pass: why the step was too long for the driver, if it was."""
@@ -165,14 +168,14 @@ class Scheme:
 
     def _point(self, step: int, x: Tensor, y: Tensor, z: Tensor) -> Point:
         h, h_y = self.equation.driver_and_slope(self.equation.times[step], x, y, z)
-        return Point(y, z, self.equation.require_finite("driver", h, step, x), h_y)
+        return Point(y, z, self._finite("driver", h, step, x), h_y)
 
     def _stop(self, step: int, x: Tensor, going_on: Point) -> Point:
         """Give the paths that stop here the obstacle. Returns the point just before the choice."""
         equation, reads_z = self.equation, self.equation.driver_reads_z
         function = functools.partial(equation.obstacle, equation.times[step])
         obstacle, z = function(x), equation.pair_of(function, step, x)[1] if reads_z else going_on.z
-        equation.require_finite("obstacle", obstacle, step, x)
+        self._finite("obstacle", obstacle, step, x)
         alternative = self.totals if self._foresight else going_on.y
         stops = obstacle > self.value.threshold(step, alternative)
         self.totals = obstacle.where(stops, self.totals)

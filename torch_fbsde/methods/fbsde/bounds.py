@@ -47,17 +47,18 @@ def dual_estimate(
         return value.at(step + 1, states).mean(0)
 
     holders = [SCHEMES[scheme](value, True, group, foresight=sees) for sees in (False, True)]
-    for cloud in paths.backward():
-        for row in reversed(range(len(cloud.states))):
-            step, x = cloud.first + row, cloud.states[row]
-            if cloud.drive is not None:
-                drive = Drive.of(equation, step, cloud.drive[row])
-                surprise = holders[0].latest.y - mean_later(step, x, drive)
-                # The scheme subtracts this part itself.
-                surprise -= vecdot(value.pair(step, x)[1], drive.increment)
+    with holders[1].checks, holders[0].checks:
+        for cloud in paths.backward():
+            for row in reversed(range(len(cloud.states))):
+                step, x = cloud.first + row, cloud.states[row]
+                if cloud.drive is not None:
+                    drive = Drive.of(equation, step, cloud.drive[row])
+                    surprise = holders[0].latest.y - mean_later(step, x, drive)
+                    # The scheme subtracts this part itself.
+                    surprise -= vecdot(value.pair(step, x)[1], drive.increment)
+                    for holder in holders:
+                        holder.totals = holder.totals - surprise
                 for holder in holders:
-                    holder.totals = holder.totals - surprise
-            for holder in holders:
-                holder.absorb(cloud, row)
+                    holder.absorb(cloud, row)
     by_rule, best = (holder.totals[1] for holder in holders)
     return Estimate.of(by_rule), Estimate.of(best - by_rule)

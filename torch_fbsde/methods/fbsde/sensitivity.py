@@ -76,7 +76,7 @@ class Sensitivity:
             _Attached(fit, False, Group()),
         )
         walk_back(scheme, forward.follow(noise, held, starts))
-        if not equation.dates[step]:
+        if not equation.is_date[step]:
             return scheme.totals[0]
         obstacle = equation.obstacle(t, starts)
         return obstacle.where(obstacle > scheme.latest.y, scheme.totals[0])

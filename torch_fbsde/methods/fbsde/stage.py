@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torch_fbsde.methods.fbsde.coupling as coupling
 from torch_fbsde._core.clock import Clock
+from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.status import Status
@@ -259,9 +260,9 @@ class EquationStage(Stage[EquationState]):
     def _calibrate(self, value: EquationValue, final: Tensor, group: Group) -> Tensor:
         """Learn `Terminal`'s summaries from the final states (M, n). Returns the frames' floor."""
         equation = self.equation
-        payoff = equation.require_finite(
-            "terminal", equation.terminal(final), equation.steps, final
-        )
+        with Checks() as checks:
+            payoff = equation.terminal(final)
+            equation.require_finite("terminal", payoff, equation.steps, final, checks)
         equation.require_room(final)
         if value.summarised:
             centre = group.mean(final, 0)
@@ -286,12 +287,12 @@ class EquationStage(Stage[EquationState]):
             self.equation.require_mild(paths.final)
         design = CloudDesign(value, self._regressor(value), floor, group, options.seed)
         design.learn(state.training_set)
-        backup = coupling.Damped(
-            self._scheme(state, group, cautious), guess, state.damping.step_size
-        )
+        scheme = self._scheme(state, group, cautious)
+        backup = coupling.Damped(scheme, guess, state.damping.step_size)
         clouds = (design.place(Survivors.of(self.equation, each)) for each in paths.backward())
         try:
-            report = backward_pass(clouds, design, backup, self.equation.steps, group)
+            with scheme.checks:
+                report = backward_pass(clouds, design, backup, self.equation.steps, group)
         except DivergenceError:  # The first paths may be poor, and a rough fit improves them.
             if cautious or not is_first or group.size > 1:
                 raise

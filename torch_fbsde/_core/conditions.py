@@ -1,0 +1,38 @@
+"""Conditions on tensors, without a wait for the device at each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def surely(condition: Tensor) -> bool:
+    """Whether it holds, where that can be read without waiting. Use it only to skip idle work."""
+    return condition.is_cpu and bool(condition)
+
+
+class Checks:
+    """Within `with`, conditions are noted. At its end, the first that failed raises its error.
+
+    That error also takes the place of any later one, which its NaNs may have caused.
+    """
+
+    def __init__(self) -> None:
+        self._noted: list[tuple[Tensor, Callable[[], Exception]]] = []
+
+    def require(self, condition: Tensor, error: Callable[[], Exception]) -> None:
+        if not surely(condition):
+            self._noted.append((condition, error))
+
+    def __enter__(self) -> Checks:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        noted, self._noted = self._noted, []
+        if error is not None and not isinstance(error, Exception):  # An interrupt goes on.
+            return
+        held = torch.stack([condition for condition, _ in noted]).tolist() if noted else []
+        if False in held:
+            raise noted[held.index(False)][1]() from None
