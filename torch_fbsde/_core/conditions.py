@@ -14,17 +14,19 @@ def surely(condition: Tensor) -> bool:
 
 
 class Checks:
-    """Within `with`, conditions are noted. At its end, the first that failed raises its error.
+    """A condition on the CPU is read at once, and one on a device at the end of the `with` block.
 
-    That error also takes the place of any later one, which its NaNs may have caused.
+    The first that failed raises its error, in place of any later one that its NaNs may have caused.
     """
 
     def __init__(self) -> None:
         self._noted: list[tuple[Tensor, Callable[[], Exception]]] = []
 
     def require(self, condition: Tensor, error: Callable[[], Exception]) -> None:
-        if not surely(condition):
+        if not condition.is_cpu:
             self._noted.append((condition, error))
+        elif not condition:
+            raise error()
 
     def __enter__(self) -> Checks:
         return self

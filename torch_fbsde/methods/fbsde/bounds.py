@@ -47,7 +47,8 @@ def dual_estimate(
         return value.at(step + 1, states).mean(0)
 
     holders = [SCHEMES[scheme](value, True, group, foresight=sees) for sees in (False, True)]
-    with holders[1].checks, holders[0].checks:
+    holders[1].checks = holders[0].checks
+    with holders[0].checks:
         for cloud in paths.backward():
             for row in reversed(range(len(cloud.states))):
                 step, x = cloud.first + row, cloud.states[row]
