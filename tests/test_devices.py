@@ -85,9 +85,18 @@ def _heat(steps=4, **changes):
 
 
 @unfinished
-def test_an_equations_traffic_does_not_grow_with_its_steps():
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"stop": lambda t, x: 4 - x.square().sum(-1)},
+        {"drift": lambda t, x, y, z: -0.1 * z * y.tanh().unsqueeze(-1)},
+    ],
+    ids=["plain", "barrier", "coupled"],
+)
+def test_an_equations_traffic_does_not_grow_with_its_steps(changes):
     def traffic_of(steps):
-        heat = _heat(steps)
+        heat = _heat(steps, **changes)
         with pretended_gpu() as traffic:
             fb.solve(heat, paths=128, iterations=1, basis=fb.Chebyshev(2), device="cuda")
         return traffic.uploads.total(), traffic.waits.total()

@@ -164,22 +164,29 @@ class Equation:
     def _field(self, name: str, t: Tensor, x: Tensor, *backward: Tensor) -> Tensor:
         return call(self._functions[name], x, times_like(t, x), x, *backward)
 
-    def _guessed(self, t: Tensor, x: Tensor, count: int) -> tuple[Tensor, ...]:
-        """Nothing, Y, or Y and Z, at one grid time."""
-        if not count:
-            return ()
-        guess, step = self._guess or TerminalGuess(self), int(step_at(self.times, t))
-        return guess.pair(step, x) if count == 2 else (guess.y(step, x),)
-
     def drift(self, t: Tensor, x: Tensor, *pair: Tensor) -> Tensor:
-        count = len(self._drift_reads)
-        return self._field("drift", t, x, *(pair[:count] or self._guessed(t, x, count)))
+        """(..., n), given as much of Y and Z as it reads."""
+        return self._field("drift", t, x, *pair[: len(self._drift_reads)])
 
     def diffusion(self, t: Tensor, x: Tensor, *y: Tensor) -> Tensor:
         """A matrix (..., n, p), or a diagonal that broadcasts against (..., n)."""
-        count = int(self._diffusion_reads_y)
-        diffusion = self._field("diffusion", t, x, *(y[:count] or self._guessed(t, x, count)))
+        diffusion = self._field("diffusion", t, x, *y[: int(self._diffusion_reads_y)])
         return diffusion.unsqueeze(-1) if self.noise == "scalar" else diffusion
+
+    def _guessed(self, step: int, x: Tensor, count: int) -> tuple[Tensor, ...]:
+        """Nothing, Y, or Y and Z."""
+        if not count:
+            return ()
+        guess = self._guess or TerminalGuess(self)
+        return guess.pair(step, x) if count == 2 else (guess.y(step, x),)
+
+    def drift_at(self, step: int, x: Tensor) -> Tensor:
+        """The `drift` at a grid time, with Y and Z from the guess."""
+        return self.drift(self.times[step], x, *self._guessed(step, x, len(self._drift_reads)))
+
+    def diffusion_at(self, step: int, x: Tensor) -> Tensor:
+        """The `diffusion` at a grid time, with Y from the guess."""
+        return self.diffusion(self.times[step], x, *self._guessed(step, x, self._diffusion_reads_y))
 
     def girsanov_drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self._field("girsanov_drift", t, x)

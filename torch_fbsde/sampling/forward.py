@@ -160,7 +160,5 @@ class Forward:
         if stretch is not None:
             draws += noise.draw("stretch", 1, 1) * stretch * (spread**0.5 / _BURN_IN_STEPS)
         for draw in draws:
-            x = equation.held(
-                0, x, x + equation.push(equation.diffusion(equation.times[0], x), draw)
-            )
+            x = equation.held(0, x, x + equation.push(equation.diffusion_at(0, x), draw))
         return x

@@ -122,7 +122,8 @@ class Summaries(nn.Module):
             columns = [self._summary(name, step, x) for name in self.names]
             columns += x.unbind(-1) if self.states else ()
             return torch.stack(columns).movedim(0, -1)  # Polynomials read whole columns.
-        if x.dim() == 3 and step.shape == (len(x), 1) and len(x) <= len(self.widths):  # A cloud.
+        if x.dim() == 3 and step.shape == (len(x), 1) and len(x) <= len(self.widths):
+            # A cloud is grouped by step already. Grouping it again would wait for the device.
             return torch.stack([*map(self, step, x)])
         step = step.expand(x.shape[:-1])
         result = x.new_empty(*step.shape, self.size)
