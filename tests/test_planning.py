@@ -16,8 +16,9 @@ from tests.references import Linear, double, double_integrator, double_integrato
 from torch_fbsde.evaluation.plans import plan_fault
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
+from torch_fbsde.planning.interior import planner_of
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.search import find_plans, planner_of
+from torch_fbsde.planning.search import find_plans
 
 exponents = st.floats(-3, 3)
 

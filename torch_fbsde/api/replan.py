@@ -21,10 +21,11 @@ from torch_fbsde.models.choose import nominal_model
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.derivatives import derivatives_of
+from torch_fbsde.planning.interior import planner_of
 from torch_fbsde.planning.multi_start import Effort
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.receding import NewtonCourse, SampledCourse
-from torch_fbsde.planning.search import find_plans, planner_of, search_numbers
+from torch_fbsde.planning.receding import NewtonCourse, SampledCourse, Window
+from torch_fbsde.planning.search import find_plans, search_numbers
 from torch_fbsde.planning.shooting import SAMPLES, Shooting
 from torch_fbsde.policies.actor import Actor
 from torch_fbsde.problems.control import ControlProblem
@@ -101,7 +102,7 @@ class Replanner:
             )
             require_minimum(model, measure(model))
         self._guard: Guard | None = None
-        self._problem, self._model, self._offsets = problem, model, model.times - model.times[0]
+        self._problem, self._model, self._window = problem, model, Window(model)
         self._course: NewtonCourse | SampledCourse | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -145,7 +146,7 @@ class Replanner:
         return Actor(self, parameters)
 
     def _tell(self, given: dict[str, Any]) -> None:
-        table, rows = self._model.parameters, len(self._offsets)
+        table, rows = self._model.parameters, self._model.steps + 1
         refuse_unknown(given, table, table.hidden)
         values = table.nominal()
         for name, (nominal, _, draws) in table.items():
@@ -180,11 +181,9 @@ class Replanner:
             self._follow_changes()
             self._tell(parameters)
             model, now = self._model, as_number("t", t)
-            state, before = as_vector("x", x, model.state_dim, "state"), model.times.clone()
-            state = state.to(model.device)
-            model.move_to(now + self._offsets)
-            course, self._course = self._course, None
-            if not (course and now >= before[0] and course.follow(before, state, self.passes)):
+            state = as_vector("x", x, model.state_dim, "state").to(model.device)
+            rows, course, self._course = self._window.move(model, now), self._course, None
+            if not (course and rows is not None and course.follow(rows, state, self.passes)):
                 course = self._search(state)
             self._course, u = course, model.clip(course.control).clone()
         return u.to(x) if isinstance(x, Tensor) and x.is_floating_point() else u.cpu()

@@ -35,11 +35,10 @@ from torch_fbsde.models.structure import (
     is_parabolic,
     require_minimum,
 )
-from torch_fbsde.planning.interior import Planner
+from torch_fbsde.planning.interior import Planner, planner_of
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.search import planner_of
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, paired_starts

@@ -19,9 +19,11 @@ from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, cost_unit
+from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.search import find_plans, planner_of, replan
+from torch_fbsde.planning.search import find_plans
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.free import HORIZON, Free
 from torch_fbsde.sampling.guess import nominal_path

@@ -17,7 +17,7 @@ from torch_fbsde.planning.assessment import Assessment, assess
 from torch_fbsde.planning.barrier import Barrier, Rows, RowStep
 from torch_fbsde.planning.lines import FRACTIONS, Line, Tracked, fractions_of
 from torch_fbsde.planning.patterns import along
-from torch_fbsde.planning.program import suits_gauss_newton
+from torch_fbsde.planning.program import Program, suits_gauss_newton
 from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
 from torch_fbsde.planning.stack import Expansion, Stack
 from torch_fbsde.planning.start_state import StartState, Trial
@@ -166,12 +166,13 @@ class Planner:
 
     def solve(self, stages: Stages, lanes: list[StartState]) -> Values:
         """With a multiple of the identity added to each lane's Hessian until it has a minimum."""
-        base = self.stack.per_lane("base", [lane.owner for lane in lanes])
-        shifts, finite = [0.0] * len(lanes), None
+        shifts, finite, hessian = [0.0] * len(lanes), None, stages.hessian
         for _ in range(_SHIFTS):
             pairs = zip(lanes, shifts, strict=True)
             added = [(lane.damping + self._least + shift) * lane.unit for lane, shift in pairs]
-            hessian = torch.addcmul(stages.hessian, base, base.new_tensor([[[x]] for x in added]))
+            if any(added):
+                base = self.stack.per_lane("base", [lane.owner for lane in lanes])
+                hessian = stages.hessian.addcmul(base, base.new_tensor([[[x]] for x in added]))
             values = solve_backward(stages._replace(hessian=hessian), self.native)
             failed = [k for k, pivot in enumerate(values.pivots.tolist()) if not pivot > 0]
             if failed and finite is None:
@@ -285,3 +286,7 @@ class Planner:
             lane.advance(tried[choice or 0], length, min(points[0].penalty + slope, 1e100))
         fractions = iterate.z.new_tensor([[tried[k or 0]] for k in chosen])
         return step.line.point([k or 0 for k in chosen], fractions), fractions, penalty_weights
+
+
+def planner_of(program: Program) -> Planner:
+    return Planner(Stack([program]))

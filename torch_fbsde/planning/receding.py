@@ -29,9 +29,18 @@ _STUCK = (0.01, 3)  # A black box has met a kink if its steps stay below 0.01 fo
 _MEMORY, _RECALLED = 2000, 8  # calls, and how many of them are tried again
 
 
-def _rows(model: Model, before: Tensor) -> Tensor:
-    """(N + 1,): for each time of the grid, the row that it had on the grid `before`."""
-    return torch.searchsorted(before, model.times - 0.5 * model.dt.min()).clamp(max=model.steps)
+class Window:
+    """A model's grid, as it moves on with time."""
+
+    def __init__(self, model: Model) -> None:
+        self._offsets, self._now = model.times - model.times[0], -math.inf
+        self._edges = self._offsets[:-1] + 0.5 * model.dt.min()
+
+    def move(self, model: Model, now: float) -> Tensor | None:
+        """Begin at `now`. Returns the rows (N + 1,) that the times had, or None if time fell."""
+        elapsed, self._now = now - self._now, now
+        model.move_to(self._offsets + now)
+        return torch.searchsorted(self._edges, self._offsets + elapsed) if elapsed >= 0 else None
 
 
 def _next_radius(lane: StartState, allowed: float) -> float:
@@ -67,10 +76,10 @@ class NewtonCourse:
         z, n = self._plan.z[:, 0] * self._program.unit, self._program.model.state_dim
         return z[:, :n], z[:-1, n:]
 
-    def follow(self, before: Tensor, state: Tensor, passes: int) -> bool:
-        """The model's grid has moved on from `before`. Returns whether the plan is still of use."""
+    def follow(self, rows: Tensor, state: Tensor, passes: int) -> bool:
+        """`rows` are those of `Window.move`. Returns whether the plan is still of use."""
         self._program.derivatives.forget()
-        plan, constrained, longest = self._shifted(before, state), self._program.constrained, 0.0
+        plan, constrained, longest = self._shifted(rows, state), self._program.constrained, 0.0
         (lane,) = plan.lanes
         for number in range(1, passes + _EXTRA_PASSES * constrained + 1):
             plan, longest = self._planner.improve(plan), max(longest, lane.fraction)
@@ -84,10 +93,9 @@ class NewtonCourse:
         self._radius = _next_radius(lane, allowed)
         return math.isfinite(lane.cost + float(plan.z.sum())) and self._stuck < _STUCK[1]
 
-    def _shifted(self, before: Tensor, state: Tensor) -> Iterate:
+    def _shifted(self, rows: Tensor, state: Tensor) -> Iterate:
         plan, model, unit = self._plan, self._program.model, self._program.scales.state
-        rows, n = _rows(model, before), len(state)
-        steps = rows.clamp(max=model.steps - 1)
+        steps, n = rows.clamp(max=model.steps - 1), model.state_dim
         x, u = plan.z.tensor_split([n], -1)
         z = torch.cat([x.index_select(0, rows), u.index_select(0, steps)], -1)
         start = z[0, 0, :n]
@@ -128,9 +136,9 @@ class SampledCourse:
         """(m,): the plan's first."""
         return self._best[0, 0]
 
-    def follow(self, before: Tensor, state: Tensor, passes: int) -> bool:
-        """The model's grid has moved on from `before`. Returns whether the plan is still of use."""
-        model, rows = self._model, _rows(self._model, before)[:-1]
+    def follow(self, rows: Tensor, state: Tensor, passes: int) -> bool:
+        """`rows` are those of `Window.move`. Returns whether the plan is still of use."""
+        model, rows = self._model, rows[:-1]
         model.x0.copy_(state)
         last = model.holding(self._end).expand(len(self._best), 1, -1)
         shifted = torch.cat([self._best, last], 1)[:, rows]

@@ -21,10 +21,18 @@ from torch_fbsde.planning.guesses import (
     names_its_goal,
     swung,
 )
-from torch_fbsde.planning.interior import FIRST_BARRIER, Iterate, Planner, planner_numbers
+from torch_fbsde.planning.interior import (
+    FIRST_BARRIER,
+    Iterate,
+    Planner,
+    planner_numbers,
+    planner_of,
+)
 from torch_fbsde.planning.linearisation import kinked_share
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import SAME, Effort, MultiStart
+from torch_fbsde.planning.nearby import WARM_BARRIER
+from torch_fbsde.planning.noise_price import price_first_noise, repriced
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.pilots import best_pilots, bred_pilots, fly_pilots, grown_scales
 from torch_fbsde.planning.plan import VIOLATION, Plan
@@ -32,25 +40,15 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.restarts import Restarts
 from torch_fbsde.planning.routes import other_routes
 from torch_fbsde.planning.shooting import Shooting
-from torch_fbsde.planning.stack import Stack
 from torch_fbsde.planning.start_state import BOTTOMLESS, NEAR
 
-_ROUGH = Effort().tolerance
-# The first barrier parameter from a nearly optimal plan, relative to its cost.
-_WARM_BARRIER = 0.01
-_PILOTS_BARRIER = 0.1  # the same from a path that has been improved by sampling
+_PILOTS_BARRIER = 0.1  # the first barrier parameter from a path that sampling has improved
 _RESCALINGS = 3  # at the most
 _ROUNDS, _IDLE_ROUNDS = 8, 3  # of further guesses: the most, and the most in a row without a gain
 _NEARLY_FEASIBLE = 1e-3  # in scales: violations and defects
-_PRICINGS, _PRICED = 12, 0.02  # rounds of pricing the noise, and the change at which they end
-_REPRICE = 0.7  # The relaxation factor of the noise's price. At a price of zero a plan runs away.
 _RACES = 4  # A black box's rollouts pay for about so many lanes of Newton steps.
 _NOTHING = 1e-6  # a cost in scales that is not worth any sampling
 _ROUGH_GOING = 0.2  # With kinks at more of its steps, a plan is not trusted for being stationary.
-
-
-def planner_of(program: Program) -> Planner:
-    return Planner(Stack([program]))
 
 
 def search_numbers(model: Model) -> int:
@@ -137,7 +135,7 @@ class _Search:
         if is_unsure and (scales := grown_scales(program, self._flown[1])):
             program.rescale(scales)
         if program.priced_by_noise:
-            _price_first_noise(program)
+            price_first_noise(program)
 
     def _note_sampled(self, plan: Plan) -> None:
         self._sampled = plan if math.isfinite(plan.cost) else None
@@ -187,7 +185,7 @@ class _Search:
                 return
             program.rescale(scales)
             if program.priced_by_noise:
-                _price_first_noise(program)
+                price_first_noise(program)
             self._rescalings -= 1
             search.finished[self.owner].clear()
             _run(search, {self.owner: self.first_guesses(plan)})
@@ -206,7 +204,7 @@ class _Search:
         """Challenge the best plan of Newton steps with others that begin at random controls."""
         program, search, rival = self._program, self._search, self._rival()
         if self._restarts and rival and not self._is_dear and rival.lanes[0].unit >= _NOTHING:
-            _run(search, {self.owner: self._restarts.guesses}, True, _WARM_BARRIER)
+            _run(search, {self.owner: self._restarts.guesses}, True, WARM_BARRIER)
             rival = self._rival()
         if rival and rival.lanes[0].unit < _NOTHING:
             self._sampled = None
@@ -221,7 +219,7 @@ class _Search:
                 return
         self._note_sampled(plan := self._restarts.search(cost, is_smooth, self._guess))
         if self._sampled and not self._kinked:  # Newton steps may certify it.
-            _run(search, {self.owner: self._scaled(plan)[0]}, True, _WARM_BARRIER * plan.unit)
+            _run(search, {self.owner: self._scaled(plan)[0]}, True, WARM_BARRIER * plan.unit)
 
     def _rival(self) -> Iterate | None:
         """The best of the settled plans that keep the constraints."""
@@ -274,7 +272,7 @@ class _Search:
         if is_wanted and search.settled(self.owner) and not program.is_late():
             best = Plan.of(program, search.ranking(self.owner)[0], True)
             routes = other_routes(LQApproximation(planner_of(program), best))
-            _run(search, {self.owner: routes}, True, _WARM_BARRIER * best.unit)
+            _run(search, {self.owner: routes}, True, WARM_BARRIER * best.unit)
 
     def _finished(self) -> list[Plan]:
         program, search = self._program, self._search
@@ -315,7 +313,7 @@ class _Search:
             return [Plan.through(program, *self._runaway[:2], -math.inf)]
         if self._sampled and _beats(self._sampled, search, self.owner):
             return [self._sampled._replace(is_kinked=self._kinked > 0)]
-        return [_repriced(program, plans[0])] if plans and program.priced_by_noise else plans
+        return [repriced(program, plans[0])] if plans and program.priced_by_noise else plans
 
 
 def _runs_away_truly(program: Program, plan: Plan) -> bool:
@@ -335,30 +333,6 @@ def _beats(plan: Plan, search: MultiStart, owner: int) -> bool:
     return plan.is_feasible and plan.cost < next(bars, math.inf) * scale
 
 
-def _price_first_noise(program: Program) -> None:
-    """At a price that errs on the high side: that of the idle path, if every deviation costs."""
-    z, n = idling(program)[:, 0] * program.unit, program.model.state_dim
-    idle = Plan.through(program, z[:, :n], z[:-1, n:], 0.0)
-    values = LQApproximation(planner_of(program), idle).values(idle.stiffness, 1.0, convex=True)
-    program.curvatures.copy_(values.later_hessians[:, 0])
-
-
-def _repriced(program: Program, plan: Plan) -> Plan:
-    """The plan that is best at the price of noise which its own value sets."""
-    for _ in range(_PRICINGS if plan.settled else 0):
-        before = program.curvatures.clone()
-        values = LQApproximation(planner_of(program), plan).values(plan.stiffness)
-        program.curvatures.lerp_(values.later_hessians[:, 0], _REPRICE)
-        found = replan(program, plan)
-        if found is None or not found.settled or not found.is_feasible:
-            program.curvatures.copy_(before)
-            break
-        plan = found
-        if (program.curvatures - before).norm() <= _PRICED * before.norm():
-            break
-    return plan
-
-
 def _run(
     search: MultiStart,
     guesses: Mapping[int, Tensor],
@@ -372,15 +346,3 @@ def _run(
     if owners := [owner for owner, z in guesses.items() for _ in range(z.shape[1])]:
         z, tolerance = torch.cat(list(guesses.values()), 1), search.effort.tolerance
         search.run(search.planner.begin(owners, z, tolerance, barrier, tracks=tracks), thorough)
-
-
-def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | None:
-    """The optimum near `plan`, in a program that differs a little from its own."""
-    search, z = (
-        MultiStart(planner_of(program)),
-        program.scaled(plan.states, plan.controls).unsqueeze(1),
-    )
-    start = search.planner.begin([0], z, tolerance, _WARM_BARRIER * plan.unit)
-    search.run(start._replace(costates=plan.costates.unsqueeze(1)))
-    ranking = search.ranking(0)
-    return Plan.of(program, ranking[0], ranking[0].lanes[0].is_settled) if ranking else None

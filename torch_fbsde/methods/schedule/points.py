@@ -24,11 +24,13 @@ from torch_fbsde.methods.trajectory.episodes import EpisodeStage, write_regulato
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.trajectory.stage import TOO_AVERSE
 from torch_fbsde.models.scales import measure
+from torch_fbsde.planning.interior import planner_of
 from torch_fbsde.planning.lq_approximation import LQApproximation
+from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.riccati import transported
-from torch_fbsde.planning.search import find_plans, planner_of, replan
+from torch_fbsde.planning.search import find_plans
 from torch_fbsde.planning.steady import regulator
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.problems.parameters import side_by_side

@@ -23,8 +23,8 @@ from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.planning.lq_approximation import LQApproximation
+from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.planning.search import replan
 
 _FIRST_CHANCES = 8  # The first back-off splits the risk among so many independent times.
 _CLOSE = (-0.04, 0.02)  # How far a back-off may be from the measured need, in standard deviations.

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.trajectory.stage import TrajectoryStage, TrajectoryState
+from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.optimum import Optimum, Tables
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.planning.search import replan
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.values.value import ValueFunction

@@ -17,11 +17,13 @@ from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.structure import probes
 from torch_fbsde.models.unstopped import Unstopped
+from torch_fbsde.planning.interior import planner_of
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import SAME, Effort
+from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.search import find_plans, planner_of, replan
+from torch_fbsde.planning.search import find_plans
 from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.problems.free import HORIZON, Free
 

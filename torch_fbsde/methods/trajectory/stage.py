@@ -20,13 +20,14 @@ from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.planning.interior import Planner
+from torch_fbsde.planning.interior import Planner, planner_of
 from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
 from torch_fbsde.planning.multi_start import SAME
+from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.search import find_plans, planner_of, replan, search_numbers
+from torch_fbsde.planning.search import find_plans, search_numbers
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import Simulator

@@ -1,0 +1,24 @@
+"""Follow an optimum as its program changes a little."""
+
+from __future__ import annotations
+
+from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.multi_start import Effort, MultiStart
+from torch_fbsde.planning.plan import Plan
+from torch_fbsde.planning.program import Program
+
+_ROUGH = Effort().tolerance
+# The first barrier parameter from a nearly optimal plan, relative to its cost.
+WARM_BARRIER = 0.01
+
+
+def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | None:
+    """The optimum near `plan`, in a program that differs a little from its own."""
+    search, z = (
+        MultiStart(planner_of(program)),
+        program.scaled(plan.states, plan.controls).unsqueeze(1),
+    )
+    start = search.planner.begin([0], z, tolerance, WARM_BARRIER * plan.unit)
+    search.run(start._replace(costates=plan.costates.unsqueeze(1)))
+    ranking = search.ranking(0)
+    return Plan.of(program, ranking[0], ranking[0].lanes[0].is_settled) if ranking else None
