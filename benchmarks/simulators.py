@@ -94,9 +94,9 @@ def mujoco_tasks() -> None:
 
 
 def half_cheetah() -> None:
-    """A replanner beside MPPI, on seeds 0 to 2."""
+    """A replanner beside MPPI, on seeds 0 to 4."""
     problem, runs = fb.systems.gym_half_cheetah(), []
-    for seed in range(3):
+    for seed in range(5):
         policies = fb.rl.Policy(fb.Replanner(problem)), CheetahMPPI(problem.cost.upright, seed)
         runs.append(_side_by_side("HalfCheetah-v5", seed, *policies))
     row = table("Planner", "Mean return", "Range", "Time per action, ms", "Time / MPPI's")
