@@ -6,6 +6,7 @@ import torch
 import torch_fbsde as fb
 from tests.pretended_gpu import pretended_gpu
 from tests.references import double, double_integrator, double_integrator_optimum
+from torch_fbsde.backward.fresh import Estimate
 from torch_fbsde.methods.actor_critic.learner import Learner
 
 unfinished = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
@@ -102,6 +103,13 @@ def test_an_equations_traffic_does_not_grow_with_its_steps(changes):
         return traffic.uploads.total(), traffic.waits.total()
 
     assert traffic_of(16) == traffic_of(8)
+
+
+def test_an_estimate_is_read_in_one_wait():
+    with pretended_gpu() as traffic:
+        estimate = Estimate.of(double([1, 2, 3, 6]).to("cuda"), run=1)
+    assert estimate == pytest.approx((3, (14 / 3 / 4) ** 0.5))
+    assert traffic.waits.total() == 1
 
 
 def _undefined_midway(t, x, *others):

@@ -37,6 +37,14 @@ class Group:
     def _ends(self, count: int) -> list[int]:
         return [count * rank // self.size for rank in range(self.size + 1)]
 
+    def counts(self, samples: Tensor) -> list[int]:
+        """How many `samples` (M, ...) each process has."""
+        if self.size == 1:
+            return [len(samples)]
+        counts = samples.new_zeros(self.size)
+        counts[self.rank] = len(samples)
+        return self.sum(counts).long().tolist()
+
     def mean(self, samples: Tensor, dim: int) -> Tensor:
         """The mean along `dim`, over the samples of all processes."""
         if self.size == 1:

@@ -28,16 +28,15 @@ class Estimate(NamedTuple):
     @classmethod
     def of(cls, samples: Tensor, group: Group | None = None, run: int = 2) -> Estimate:
         """From `samples` (M,), of which each `run` in a row may depend on one another."""
-        mean, variance = mean_and_variance(samples.unsqueeze(-1), group or Group(), run)
-        return cls(float(mean), math.sqrt(float(variance)))
+        both = mean_and_variance(samples.unsqueeze(-1), group or Group(), run)
+        mean, variance = torch.cat(both).tolist()
+        return cls(mean, math.sqrt(variance))
 
 
 def mean_and_variance(samples: Tensor, group: Group, run: int) -> tuple[Tensor, Tensor]:
     """The mean (k,) of `samples` (M, k), and its variance (k,). See `Estimate.of`."""
-    counts = samples.new_zeros(group.size)
-    counts[group.rank] = len(samples)
-    counts, mean = group.sum(counts).long(), group.mean(samples, 0)
-    first, total = int(counts[: group.rank].sum()), int(counts.sum())
+    counts, mean = group.counts(samples), group.mean(samples, 0)
+    first, total = sum(counts[: group.rank]), sum(counts)
     runs = torch.arange(first, first + len(samples), device=samples.device) // run
     sums = samples.new_zeros(-(-total // run), len(mean)).index_add_(0, runs, samples - mean)
     # Only longer runs than pairs can be split among processes.

@@ -101,6 +101,6 @@ def scaled_gram(features: Tensor, group: Group) -> tuple[Tensor, Tensor]:
 
 def condition_number(features: Tensor, group: Group) -> float:
     """Of the scaled features (M, K), capped at 1e8."""
-    gram = scaled_gram(features, group)[0]
+    gram = scaled_gram(features, group)[0].cpu()  # On a device, the rest would wait three times.
     values = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0))
     return float((values[-1] / values[0].clamp(min=1e-16 * float(values[-1]) + 1e-300)).sqrt())
