@@ -41,9 +41,7 @@ class Group:
         """How many `samples` (M, ...) each process has."""
         if self.size == 1:
             return [len(samples)]
-        counts = samples.new_zeros(self.size)
-        counts[self.rank] = len(samples)
-        return self.sum(counts).long().tolist()
+        return self.each(samples.new_tensor([len(samples)])).flatten().long().tolist()
 
     def mean(self, samples: Tensor, dim: int) -> Tensor:
         """The mean along `dim`, over the samples of all processes."""

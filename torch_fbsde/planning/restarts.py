@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.planning.interior import Planner
+from torch_fbsde.planning.interior import planner_of
 from torch_fbsde.planning.multi_start import Effort
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.shooting import Samples, Shooting, between
-from torch_fbsde.planning.stack import Stack
 
 _BARRIER = 0.002  # of Newton steps. Samples keep as far from the limits as it asks for.
 _SMOOTHING = (0.1, 0.01)  # in scales: the widths of differences that see across a kink
@@ -119,7 +118,7 @@ class Restarts:
         costs, n = [float(found.costs[0])], self._model.state_dim
         if self._is_over() or costs[0] == math.inf:
             return found
-        planner, unit = Planner(Stack([program])), self._shooting.plan(found).unit
+        planner, unit = planner_of(program), self._shooting.plan(found).unit
         z = program.scaled(found.states[0], found.controls[0]).unsqueeze(1)
         iterate = planner.begin([0], z, _GAIN / 10, _BARRIER * min(unit, 1), tracks=True)
         (lane,) = iterate.lanes
