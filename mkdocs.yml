@@ -50,7 +50,9 @@ nav:
       - methods.md
       - constraints.md
       - simulators.md
+      - running.md
       - rl.md
+      - export.md
       - fbsde.md
       - gradients.md
       - bases.md
