@@ -103,7 +103,7 @@ class ControlRun(Run):
         """With what planning has settled beside the plan: revised scales, and what was free."""
         scales = self.context.scales
         return super().state_dict() | {
-            "scales": None if scales is self._measured else list(scales),
+            "scales": None if scales is self._measured else list(scales[:4]),
             "horizon": self._chosen.get(HORIZON),
             "design": {name: value for name, value in self._chosen.items() if name != HORIZON},
         }
@@ -113,7 +113,8 @@ class ControlRun(Run):
         scales = None
         if stored.get("scales"):
             *tensors, cost = stored["scales"]
-            scales = Scales._make([*(each.to(self.model.device) for each in tensors), cost])
+            moved = [each.to(self.model.device) for each in tensors]
+            scales = Scales._make([*moved, cost, self.context.scales.baseline])
         horizon = {HORIZON: stored["horizon"]} if stored.get("horizon") else {}
         if chosen := stored.get("design", {}) | horizon:
             self._fix(chosen, scales)

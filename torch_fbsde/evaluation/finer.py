@@ -48,7 +48,7 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     ends = simulator.terminal(cloud)
     own = Rollouts(torch.cat([starts[None], cloud.following]), cloud.drive, costs + ends)
 
-    size = max(float((costs.abs() + ends.abs()).mean()), _SMALL_COST * scales.cost)
+    size = max(scales.size_of_paths(own.costs, ends), _SMALL_COST * scales.cost)
     faults = [_of_cost(own.costs, finer.costs, size * (split - 1) / split)]
     faults += _of_constraints(model, fine, scales, own, finer) if model.constraints.size else []
     if not any(faults):

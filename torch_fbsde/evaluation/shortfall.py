@@ -52,7 +52,7 @@ def has_costly_tail(
     return tail_mean(many, size) > _RARE * size
 
 
-def covers_domain(simulator: Simulator, value: Value, seed: int) -> bool:
+def covers_domain(simulator: Simulator, value: Value, scales: Scales, seed: int) -> bool:
     """Whether a local controller costs what it predicts from all over the domain."""
     model = simulator.model
     assert model.domain is not None
@@ -61,5 +61,5 @@ def covers_domain(simulator: Simulator, value: Value, seed: int) -> bool:
     starts = points_within(model.domain, 2 * _PATHS, seed, "cover").repeat_interleave(2, 0)
     costs, predicted = rollout(simulator, starts, (seed, "cover")).costs, value.at(0, starts)
     miss, error = mean_and_error(costs - predicted)
-    allowed = _HOLDS * float(predicted.abs().mean())
+    allowed = _HOLDS * float((predicted - scales.baseline.sum()).abs().mean())
     return abs(miss) <= allowed + min(3 * error, allowed)

@@ -187,7 +187,7 @@ class Rules:
         if result.is_exact:
             return None
         if model.domain is not None:
-            if not agree(covers_domain(best.simulator, best.value, seed)):
+            if not agree(covers_domain(best.simulator, best.value, context.scales, seed)):
                 return Reason("The local policy does not cost what it predicts over the domain.")
         elif not self._has_clouds:
             if not model.budget.allows_fitting:

@@ -20,6 +20,7 @@ from torch_fbsde.methods.stage import Progress
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
+from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.greedy import GreedyPolicy
@@ -168,10 +169,10 @@ class Candidate(Scored):
             table.copy_(state["tables"][name])
 
 
-def local_caveat(local: Scored, starts: Tensor, costs: Tensor) -> str:
+def local_caveat(local: Scored, scales: Scales, starts: Tensor, costs: Tensor) -> str:
     """What to say of a local result with these `costs` (M,) from `starts` all over the domain."""
     cost, value = float(costs.mean()), float(local.value.at(0, starts).mean())
-    if abs(cost - value) <= _HOLDS * abs(value) and not local.model.constraints.size:
+    if abs(cost - value) <= _HOLDS * scales.size_of(value) and not local.model.constraints.size:
         return ""
     return (
         "No controller for the whole domain was better than the local one, so the result is "

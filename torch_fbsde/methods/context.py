@@ -227,7 +227,8 @@ class Context:
             costs.append(torch.stack([weight * paths.costs for weight, paths in parts]).sum(0))
             mean = objective(costs[-1], model.aversion).mean
             scores.append(Score(mean, math.isfinite(mean) and all(v.met for v in near.violations)))
-        margin = 2 * gain(costs[0], costs[1], model.aversion).error + _TIE * abs(scores[0].value)
+        tie = _TIE * self.scales.size_of(scores[0].value / sum(weights))
+        margin = 2 * gain(costs[0], costs[1], model.aversion).error + tie
         return is_better(scores[0], scores[1], margin if math.isfinite(margin) else 0.0)
 
     def starts(self, paths: int | None = None) -> Tensor:

@@ -92,7 +92,7 @@ def _planned(
 def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
     kept, offsets = slice(-len(free)), plan.controls[0, -len(free) :].tolist()
     values = {k: each.at(k, x) for (k, each), x in zip(free.items(), offsets, strict=True)}
-    goal, state, control, cost = program.scales
+    goal, state, control, *costs = program.scales
 
     def for_context(context: Context) -> list[Plan] | None:
         """The least horizon leaves a single plan, which no search would find again."""
@@ -106,7 +106,8 @@ def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
         found = replan(own, fixed)
         return [found] if found and found.settled and found.is_feasible else None
 
-    return Chosen(values, Scales(goal[:, kept], state[kept], control[kept], cost), for_context)
+    scales = Scales._make([goal[:, kept], state[kept], control[kept], *costs])
+    return Chosen(values, scales, for_context)
 
 
 def _without_design(plan: Plan, designed: Program, fixed: Program) -> Plan:
@@ -170,7 +171,8 @@ def _by_trial(
         before = score(*values.values())
         for name in free:
             values = improved(name)
-        gains = is_better(score(*values.values()), before, _SWEEP_GAIN * abs(before.value))
+        margin = _SWEEP_GAIN * context.scales.size_of(before.value)
+        gains = is_better(score(*values.values()), before, margin)
         if len(free) == 1 or not context.group.agree(gains):
             break
     return first._replace(values=values), score(*values.values())

@@ -63,6 +63,7 @@ class Model:
         dynamics, self.objective, self.constraints, self.noise_dim, self.trial = functions[:5]
         self.stopping, self.aversion = functions.stopping, problem.risk_aversion
         self.sensor = functions.sensor
+        self.has_fixed_length = problem.stop is None and not problem.free_horizon
         self.is_endless, self._first_dt = problem.is_endless, float(self.dt[0])
         self.transition = transition_of(dynamics, self.periodic)
         self.quaternions = self.transition.quaternions

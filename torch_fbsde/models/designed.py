@@ -46,7 +46,7 @@ class Designed(Model):
 
     def scales_from(self, base: Scales) -> Scales:
         state, control = (pad(each, self._added, value=_SCALE) for each in base[1:3])
-        return Scales(pad(base.goal, self._added), state, control, base.cost)
+        return base._replace(goal=pad(base.goal, self._added), state=state, control=control)
 
     def _kept(self, x: Tensor) -> Tensor:
         return x[..., self.base.state_dim :]

@@ -93,11 +93,12 @@ class Family(Model):
         for row in [*drawn[: _MEASURED * bool(self.parameters.drawn)], own]:
             base.values.tell(self.columns.split(row))
             found.append(measure(base.afresh()))
-        goals, states, controls, costs = zip(*found, strict=True)
+        goals, states, controls, costs, baselines = zip(*found, strict=True)
         spread = (drawn - drawn.mean(0)).square().mean(0).sqrt()
         spread = spread.where(drawn.diff(dim=0).any(0), own.abs().where(own != 0, 1.0))
         state, control = (torch.stack(each).amax(0) for each in (states, controls))
-        return Scales(side_by_side(goals[-1], own), torch.cat([state, spread]), control, max(costs))
+        goal = side_by_side(goals[-1], own)
+        return Scales(goal, torch.cat([state, spread]), control, max(costs), baselines[-1])
 
     @property
     def choosing(self) -> Tensor:

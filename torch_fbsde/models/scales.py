@@ -31,12 +31,26 @@ LEAST_COST = 1e-9  # of the cost scale. A stiff terminal cost can be a million t
 
 
 class Scales(NamedTuple):
-    """Rescaling a state, a control or the cost rescales these alike."""
+    """Rescaling a state, a control or the cost rescales these alike.
+
+    A constant that is added to the cost changes only the `baseline`, by as much.
+    """
 
     goal: Tensor  # (N + 1, n): where the cost is least
     state: Tensor  # (n,)
     control: Tensor  # (m,)
     cost: float
+    baseline: Tensor  # (N + 1,): what each step, and then the end, costs at the goal
+
+    def size_of(self, cost: float) -> float:
+        """How far a path's total `cost` is from the baseline. Relative tolerances refer to this."""
+        return abs(cost - float(self.baseline.sum()))
+
+    def size_of_paths(self, costs: Tensor, terminal_costs: Tensor) -> float:
+        """The same in the mean of `costs` (M,), whose running and terminal parts cannot cancel."""
+        running = costs - terminal_costs - self.baseline[:-1].sum()
+        terminal = terminal_costs - self.baseline[-1]
+        return float((running.abs() + terminal.abs()).mean())
 
 
 def measure(model: Model) -> Scales:
@@ -55,7 +69,8 @@ def measure(model: Model) -> Scales:
     if any(each.is_terminal for each in model.constraints.each):
         end = scales.goal[-1]
         shift = onto_terminal_set(model, end, scales.state) - end
-        return _scales(model, scales.goal + shift) if shift.any() else scales
+        if shift.any():
+            return _scales(model, scales.goal + shift)._replace(baseline=scales.baseline)
     return scales
 
 
@@ -89,12 +104,31 @@ def _revised(model: Model, scales: Scales) -> Scales:
     if not math.isfinite(cost):
         return scales
     staying = model.discounted(model.times[:-1], model.dt) @ rates + model.terminal(model.x0)
-    return _scales(model, path.where(endless, goal), max(least, abs(cost - float(staying))))
+    piloted = _scales(model, path.where(endless, goal), max(least, abs(cost - float(staying))))
+    return piloted._replace(baseline=scales.baseline)  # A pilot may be as good as the optimum.
 
 
 def cost_unit(cost: float, scales: Scales) -> float:
-    """What changes of `cost` are measured against. It ignores a large constant in the cost."""
-    return max(min(abs(cost), scales.cost), LEAST_COST * scales.cost)
+    """What changes of `cost` are measured against: its size, but at most the cost scale."""
+    return max(min(scales.size_of(cost), scales.cost), LEAST_COST * scales.cost)
+
+
+def _baseline(model: Model, goal: Tensor) -> Tensor:
+    """(N + 1,): the cost of each step and of the end, at the `goal` (N + 1, n) or at the start.
+
+    The lower of the two counts. Where a policy decides how long a path lasts, a constant rate is a
+    price of time, and so is no part of the baseline.
+    """
+    states = torch.stack([goal, model.x0.expand_as(goal)])
+    rates = model.state_cost(model.times[:-1], states[:, :-1])
+    running = model.discounted(model.times[:-1], model.dt) * rates
+    last = model.terminal(states[:, -1])
+    if not model.has_fixed_length:
+        running = torch.zeros_like(running)
+        last = torch.zeros_like(last) if model.is_endless else last
+    costs = torch.cat([running, last.unsqueeze(-1)], -1)
+    lowest = costs.where(costs.isfinite(), math.inf).amin(0)
+    return lowest.where(lowest.isfinite(), 0.0)
 
 
 def has_escaped(model: Model, scales: Scales, x: Tensor) -> Tensor:
@@ -180,7 +214,8 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
     state = torch.maximum(state * 0.7 ** too_costly.to(x0), unavoidable)
     # A servo's control is a pose, however wide its range.
     poses = (model.holding(x0 + state.diag()) - model.rest).abs().amax(0)
-    return Scales(goal, state, control.minimum(poses.where(poses > 0, control)), cost)
+    control = control.minimum(poses.where(poses > 0, control))
+    return Scales(goal, state, control, cost, _baseline(model, goal))
 
 
 def revised_along(
@@ -206,4 +241,5 @@ def revised_along(
     wander = model.noise_factor(*at[:2], model.dt, controls).square().sum(-1)
     seen[:n] += wander.expand_as(states[1:]).nan_to_num(0, 0, 0).sum(0).sqrt()
     state, control, cost = seen.where(is_off, old).split([n, model.control_dim, 1])
-    return Scales(states if is_optimal else scales.goal, state, control, float(cost))
+    goal = states if is_optimal else scales.goal
+    return Scales(goal, state, control, float(cost), scales.baseline)

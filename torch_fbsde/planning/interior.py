@@ -229,10 +229,12 @@ class Planner:
         rows, fuel, own = iterate.rows, self.layout.fuel_rows, self.layout.constraint_rows
         paid, parts = [each.costs[0] for each in found], [each.parts for each in found]
         violations = fines = [0.0] * len(found)
-        if fuel.stop > fuel.start:
+        baselines = [self.stack.programs[owner].total_baseline for owner in iterate.owners]
+        if fuel.stop > fuel.start or any(baselines):
             g = values[:, :, 1 + self._n :, 0][..., fuel]
             costs = values[:, :, 0, 0] + (rows.prices[:, :, 1, fuel] * g.abs()).sum(-1)
-            paid, parts = costs.sum(0).tolist(), costs.abs().sum(0).tolist()
+            paid = costs.sum(0).tolist()
+            parts = (costs - self.stack.per_lane("baseline", iterate.owners)).abs().sum(0).tolist()
         if self.layout.constrained:
             broken = self._violations(iterate, values[:, :, 1 + self._n :, 0])
             violations = broken.amax((0, 2)).tolist()
@@ -240,6 +242,7 @@ class Planner:
         for k, (lane, each) in enumerate(zip(iterate.lanes, found, strict=True)):
             lane.paid, lane.defect, lane.violation = paid[k], each.largest, violations[k]
             lane.cost, lane.fines = paid[k] + fines[k] + each.closing, fines[k]
+            lane.profit = baselines[k] - paid[k]
             lane.unit = max(min(max(parts[k], abs(each.closing)), 1.0), fines[k], LEAST_COST)
 
     def _violations(self, iterate: Iterate, g: Tensor) -> Tensor:

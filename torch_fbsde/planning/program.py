@@ -63,6 +63,7 @@ class Program:
         curvatures: (N, n, n), those of the value after each step, if the program `weighs_noise`.
         pace: (N + 1,), the share of the cost that each grid time stands for.
         is_late: Whether the solve's time is up. No search then begins another pass.
+        baseline: (N + 1,), that of the scales, in the program's units.
         edition: It is another object after each `rescale`.
         first_shares: (N + 1,), those of the constraints' prices at which a search begins.
         derivatives: The provider of the dynamics' derivatives.
@@ -96,6 +97,8 @@ class Program:
         self.limit_ranges = ranges[self.box.isfinite()]  # of the control of each limit's row
         self.constraint_units = constraint_units(model, scales)
         self.dim, self._cost_unit = len(self.unit), like.new_tensor(scales.cost)
+        self.baseline = scales.baseline / scales.cost
+        self.total_baseline = float(self.baseline.sum())
         self._describe_rows()
         self.stop_compiling()
         self._try_functions()

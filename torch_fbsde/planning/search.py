@@ -324,7 +324,8 @@ def _runs_away_truly(program: Program, plan: Plan) -> bool:
     # Rounding grows with the path, and so does what counts as a violation.
     allowed = VIOLATION * max(1.0, float((x / program.scales.state).abs().max()))
     is_feasible = shooting.judged(u, x).violations <= allowed
-    return bool(is_feasible & (cost < -0.1 * BOTTOMLESS * program.scales.cost))
+    profit = program.total_baseline - cost / program.scales.cost
+    return bool(is_feasible & (profit > 0.1 * BOTTOMLESS))
 
 
 def _beats(plan: Plan, search: MultiStart, owner: int) -> bool:

@@ -20,7 +20,7 @@ _LEEWAY = 0.3  # The infeasibility allowed to a feasible guess, as a fraction of
 _FIRST_DAMPING = 1e-2  # Levenberg-Marquardt damping after a failed step
 _DAMPING, _TRACKED_DAMPING = (10, 1e2, 10), (4, 1e4, 3)  # its growth, its maximum and its decay
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 3.0  # as in IPOPT's inertia correction
-BOTTOMLESS = 1e6  # A cost this many cost scales below zero counts as unbounded.
+BOTTOMLESS = 1e6  # A cost this many cost scales below the baseline counts as unbounded.
 _SHORT, _LONG = 0.2, 0.6  # Damping rises after a tracked step below the one, and falls after any
 # step of at least the other.
 _ROUNDING = 1e-11  # of the cost: a full step that changes the merit by less is taken on trust
@@ -59,6 +59,7 @@ class StartState:
     cost: float = math.inf  # corrected to first order for the defects, with any price of violations
     paid: float = math.inf  # the same without those two
     fines: float = 0.0  # that price
+    profit: float = 0.0  # how far `paid` is below the baseline
     unit: float = 1.0  # what changes of the cost are measured against
     remaining: float = math.inf  # how much the cost may still change
     misfit: float = math.inf  # by how much the latest step missed its model, if it was whole
@@ -84,7 +85,7 @@ class StartState:
 
     @property
     def runs_away(self) -> bool:
-        return self.paid < -BOTTOMLESS and abs(self.cost - self.paid) < -0.1 * self.paid
+        return self.profit > BOTTOMLESS and abs(self.cost - self.paid) < 0.1 * self.profit
 
     def next_shift(self, tried: float) -> float:
         return tried * _SHIFT_GROWTH if tried else max(self.shift / _SHIFT_DECAY, _FIRST_SHIFT)

@@ -223,9 +223,9 @@ class ActorCriticStage(Stage[ActorCriticState]):
         result = Result(best, **{name: getattr(origin, name) for name in _INHERITED})
         if self.context.model.domain is None:
             return result
-        return result._replace(
-            caveat=local_caveat(best, self._held_out.starts[near:], best.costs[near:])
-        )
+        starts = self._held_out.starts[near:]
+        caveat = local_caveat(best, self.context.scales, starts, best.costs[near:])
+        return result._replace(caveat=caveat)
 
     def _places(self, *key: object) -> tuple[Tensor, Tensor | None]:
         """The starts of a round, and the places that some of its paths jump to on the way."""

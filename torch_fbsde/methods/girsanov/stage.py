@@ -186,11 +186,13 @@ class GirsanovStage(Stage[GirsanovState]):
             clouds = map(design.place, self._clouds(state, paths, jitter))
             state.undefined = context.undefined_on(clouds) or state.undefined
         backing = Backing(bool(state.plan), bool(state.plan and state.plan.settled), state.fitted)
-        state.progress = control.judge(before, after, size, slack + doubt, backing)
+        baseline = float(context.scales.baseline.sum())  # Step control measures costs from it.
+        old = Fitted(before - baseline, state.best.predicted - baseline)
+        new = Fitted(after - baseline, trial.predicted - baseline)
+        state.progress = control.judge(old.cost, new.cost, size, slack + doubt, backing)
         if state.is_sound and after < math.inf:
             state.is_sound = False
             state.progress = state.progress if after < before - slack - doubt else Progress.AT_REST
-        old, new = Fitted(before, state.best.predicted), Fitted(after, trial.predicted)
         taken = agree(control.replaces(old, new, slack, self.tolerance, state.fitted, doubt))
         if taken:
             self._promote_trial(state)

@@ -74,8 +74,8 @@ class FamilyContext(Context):
             )
         self.model, self.group, self.clock = model, group, clock or Clock(options.time_limit, group)
         self._scales, self.control, width = model.measured(), None, model.plant.state_dim
-        goal, state, control, cost = self._scales
-        known = Scales(goal[:, :width], state[:width], control, cost)
+        whole = self._scales
+        known = whole._replace(goal=whole.goal[:, :width], state=whole.state[:width])
         self.shared = Shared(model.plant.known(), known, self.clock)
         self._adopt(options)
         self._nominal = Context(model.base, Options(options.seed), Group(), None, self.clock)

@@ -120,7 +120,7 @@ class BackOffStage(Stage[BackOffState]):
             done = within or state.rounds > 0 or not is_random(best)
         else:
             done = self._adjust(state, measured) and all(each.met for each in violations)
-            moved = abs(best.predicted - before) > _SETTLED_COST * abs(before)
+            moved = abs(best.predicted - before) > _SETTLED_COST * context.scales.size_of(before)
             moved = moved and context.planner.layout.weighs_noise
             done = done and not (moved and state.rounds < _FUSSY)
         state.due = not done and state.rounds < self._method.back_off_rounds

@@ -37,7 +37,7 @@ from torch_fbsde.methods.value_iteration.domain import Domain
 from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.methods.value_iteration.patience import Patience
 from torch_fbsde.models.base import points_within
-from torch_fbsde.models.scales import cost_unit
+from torch_fbsde.models.scales import LEAST_COST, cost_unit
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.regression.learning import TrainingSet, is_learnable, learn_features
 from torch_fbsde.regression.least_squares import LeastSquares
@@ -164,7 +164,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         best, caveat = state.best, ""
         if best.value.region is Region.PATHS:
             far = slice(_SCORING_PATHS, None)
-            caveat = local_caveat(best, self._starts[far], best.costs[far])
+            caveat = local_caveat(best, self.context.scales, self._starts[far], best.costs[far])
         return Result(
             best, state.plan, 0.0, best.value.region is Region.DOMAIN, state.undefined, caveat
         )
@@ -228,7 +228,8 @@ class ValueIterationStage(Stage[ValueIterationState]):
             if not context.model.is_endless:
                 break
             values, trial.backup.continuation = trial.value.at(0, design.states), trial.value
-            change, size = context.group.mean(torch.stack([values - before, values]).abs(), 1)
+            above = values - context.scales.baseline.sum()
+            change, size = context.group.mean(torch.stack([values - before, above]).abs(), 1)
             if (
                 not change > _FIXED * max(rate, window / context.model.steps) * size
                 or context.clock.is_late()
@@ -257,7 +258,8 @@ class ValueIterationStage(Stage[ValueIterationState]):
         scales = self.context.scales
         old, new = _objectives(best), _objectives(trial)
         near = (old[0] - new[0]) / cost_unit(min(old[0], new[0]), scales)
-        far = (old[1] - new[1]) / max(abs(old[1]), abs(new[1]), cost_unit(0, scales))
+        size = max(scales.size_of(old[1]), scales.size_of(new[1]), LEAST_COST * scales.cost)
+        far = (old[1] - new[1]) / size
         return self.context.group.agree(near + DOMAIN_WEIGHT * far)
 
     def _suits_constraints(self, state: ValueIterationState, are_met: bool) -> bool:
