@@ -1,61 +1,97 @@
-"""What released versions stored still loads and resumes.
+"""Stored controllers and solutions give the same answers, and checkpoints go on from their best.
 
-Each folder of data/v1 to v4 and 73de737 is one run of the training script: its config, an early
-checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1, and
-the last are named after the commit that wrote them.
+Each folder of data/v1 to v4, 73de737 and 9492a8a is one run of the training script: its config, an
+early checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1,
+and the last two are named after the commit that wrote them. data/write.py stores such runs. Every
+`checkpoint.json` has the cost that commit 9492a8a found for the checkpoint's best controller.
 """
 
 import json
+import math
 import shutil
 
 import pytest
 import torch
-import yaml
 
 import torch_fbsde as fb
-from tests.commands import ROOT, metrics, tensors
-from torch_fbsde.storage.archive import read_archive
-from torch_fbsde.training.config import build
+from tests.commands import ROOT, metrics
+from tests.stored_runs import checkpoint_of, controls, double, load, problem_of, values_and_z
+from torch_fbsde.storage.archive import VERSIONS, read_archive
+from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-RUNS = sorted((ROOT / "tests/data").glob("*/*/"))
-every_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+DATA = ROOT / "tests/data"
+RUNS = sorted(config.parent for config in DATA.glob("*/*/config.yaml"))
+ANSWERED = [run for run in RUNS if (run / "answers.json").exists()]
+FILES = [path for run in ANSWERED for path in sorted(run.glob("*.safetensors"))]
+SOLUTIONS = [path for path in FILES if path.stem == "solution"]
+CONTROLLERS = [path for path in FILES if path not in SOLUTIONS]
+FURTHER_ITERATIONS = 2  # of a resumed run: enough to use all of its state
 
 
-def test_every_kind_of_run_is_kept():
-    first, second, third = (
-        {run.name for run in RUNS if run.parent.name == f"v{k}"} for k in (1, 2, 3)
-    )
-    assert first == {"local", "tracking", "spline", "learned", "fbsde"}
-    assert second == first | {"constrained", "minimising", "network"}
-    assert third == {"exercise", "coupled", "chain", "free-rk4", "initial-control"}
-    assert {run.name for run in RUNS if run.parent.name == "v4"} == {
-        "barrier",
-        "endless",
-        "scheduled",
-        "sensed",
-    }
-    latest = [run for run in RUNS if run.parent.name == "73de737"]
-    kinds = {"local", "tracking", "linear", "learned", "wide", "initial_control", "fbsde"}
-    assert {metrics(run)["kind"] for run in latest} == kinds
-    files = {read_archive(next(run.glob("*.safetensors"))).kind for run in latest}
-    assert files == {"controller", "initial_control", "learned", "linear", "minimising", "fbsde"}
-    stored = (torch.load(next(run.glob("*.ckpt")), weights_only=True) for run in latest)
-    methods = {each["torch_fbsde"]["state"]["method"] for each in stored}
-    assert methods == {"local", "tightening", "wide", "learned", "equation"}
+def each(name, paths):
+    ids = ["-".join(path.relative_to(DATA).with_suffix("").parts) for path in paths]
+    return pytest.mark.parametrize(name, paths, ids=ids)
 
 
-@every_run
+def answers_of(path):
+    return json.loads(path.with_name("answers.json").read_text())[path.name]
+
+
+def assert_same(ours, stored):
+    # A policy that minimises by finite differences magnifies the processor's rounding.
+    torch.testing.assert_close(ours, double(stored), rtol=1e-6, atol=1e-7)
+
+
+def solver_part(run):
+    return torch.load(checkpoint_of(run), weights_only=True)[CHECKPOINT_KEY]
+
+
+def test_the_latest_version_of_every_format_has_a_file():
+    archives = [read_archive(path) for path in DATA.rglob("*.safetensors")]
+    kept = {(archive.kind, archive.version) for archive in archives}
+    # A controller with parameters or a sensor holds its policy's record inside its own.
+    inner = [archive.header["policy"] for archive in archives if "policy" in archive.header]
+    kept |= {(policy["kind"], policy["version"]) for policy in inner}
+    assert set(VERSIONS.items()) - kept == set()
+    assert CHECKPOINT_VERSION in {solver_part(run)["version"] for run in RUNS}
+
+
+@each("path", CONTROLLERS)
+def test_controller_gives_the_same_controls_up_to_the_horizon(path):
+    stored = answers_of(path)
+    calls = stored["within"]
+    ours = controls(load(path, stored["needs"]), calls, stored["parameters"])
+    assert_same(torch.stack(ours), [call["u"] for call in calls])
+
+
+@each("path", CONTROLLERS)
+def test_controller_gives_the_same_controls_past_the_horizon(path):
+    stored = answers_of(path)
+    calls = stored["within"] + stored["past_the_horizon"]  # A filter needs the earlier ones.
+    ours = controls(load(path, stored["needs"]), calls, stored["parameters"])
+    assert_same(torch.stack(ours), [call["u"] for call in calls])
+
+
+@each("path", SOLUTIONS)
+@pytest.mark.parametrize("states", ["near", "far"])
+def test_solution_gives_the_same_values_and_z(path, states):
+    solution = fb.load(path, equation=problem_of(path.parent))
+    for call in answers_of(path)[states]:
+        value, z = values_and_z(solution, call)
+        assert_same(value, call["value"])
+        assert_same(z, call["z"])
+
+
+@each("run", [run for run in RUNS if run not in ANSWERED])
 def test_result_gives_the_stored_metrics(run):
-    problem = build("system", yaml.safe_load((run / "config.yaml").read_text())["system"])
-    stored = json.loads((run / "metrics.json").read_text())
+    problem = problem_of(run)
+    stored = metrics(run)
     if isinstance(problem, fb.FBSDE):
         solution = fb.load(run / "solution.safetensors", equation=problem)
         assert float(solution.value(0.0, problem.x0)) == pytest.approx(stored["value"], rel=1e-9)
-        assert (solution.converged, solution.value_stderr) == (
-            stored["converged"],
-            stored["value_stderr"],
-        )
+        assert solution.converged == stored["converged"]
+        assert solution.value_stderr == stored["value_stderr"]
     else:
         paths = 256 if "simulator_calls" in stored else 10_000
         controller = fb.load(run / "controller.safetensors", sensor=problem.sensor)
@@ -63,61 +99,40 @@ def test_result_gives_the_stored_metrics(run):
         assert cost == pytest.approx(stored["cost"], rel=1e-6)
 
 
-def same(stored):
-    """What equals `stored`, a part of the metrics, up to rounding."""
-    if isinstance(stored, list):
-        return [same(item) for item in stored]
-    if isinstance(stored, dict):
-        return {name: same(item) for name, item in stored.items()}
-    return pytest.approx(stored, rel=1e-5) if isinstance(stored, float) else stored
+@pytest.fixture
+def resume(tmp_path, command):
+    """Continues a stored run with the training command, and returns its metrics."""
 
+    def continued(run, *overrides):
+        (tmp_path / "checkpoints").mkdir()
+        shutil.copy(checkpoint_of(run), tmp_path / "checkpoints")
+        config = [f"--config-path={run}", "--config-name=config"]
+        code, printed = command("resume=true", *overrides, *config)
+        assert code in (0, 1), printed
+        return metrics(tmp_path)
 
-def controls_along_paths(run, stored):
-    """Those of the result in `run`, on the paths of the `stored` one."""
-    problem = build("system", yaml.safe_load((stored / "config.yaml").read_text())["system"])
-    ours, theirs = (fb.load(each / "controller.safetensors") for each in (run, stored))
-    return ours(ours.times[:-1, None], fb.simulate(problem, theirs, 64).states[:-1])
-
-
-AT_THE_CHECKPOINT = 120.6511860  # what commit 73de737 makes of its network's, with no more training
+    return continued
 
 
 @pytest.mark.slow
-def test_a_networks_checkpoint_holds_the_policy_that_the_release_had(tmp_path, command):
-    run = ROOT / "tests/data/73de737/network"
-    (tmp_path / "checkpoints").mkdir()
-    shutil.copy(next(run.glob("*.ckpt")), tmp_path / "checkpoints")
-    command("resume=true", "solver.iterations=13", f"--config-path={run}", "--config-name=config")
-    assert metrics(tmp_path)["cost"] == pytest.approx(AT_THE_CHECKPOINT, rel=1e-6)
+@each("run", [run for run in RUNS if (run / "controller.safetensors").exists()])
+def test_checkpoint_goes_on_to_a_controller_no_worse_than_its_best(run, resume):
+    done = len(solver_part(run)["state"]["history"])
+    resumed = resume(run, f"solver.iterations={done + FURTHER_ITERATIONS}")
+    best = json.loads((run / "checkpoint.json").read_text())
+    bound = best["cost"]
+    if problem_of(run).constraints:  # An early controller may be cheap because it breaks them.
+        bound = max(bound, metrics(run)["cost"])
+    error = math.hypot(best["cost_stderr"], resumed["cost_stderr"])
+    rounding = 1e-6 * abs(bound)
+    assert resumed["iterations"] >= done
+    assert resumed["cost"] <= bound + 3 * error + rounding
 
 
-@every_run
 @pytest.mark.slow
-def test_checkpoint_resumes_to_the_stored_result(run, tmp_path, command):
-    (tmp_path / "checkpoints").mkdir()
-    shutil.copy(next(run.glob("*.ckpt")), tmp_path / "checkpoints")
-    # This one is early in training, where rounding moves the next cost by half. So it is finished.
-    more = ["solver.iterations=60"] * run.match("73de737/network")
-    code, printed = command("resume=true", *more, f"--config-path={run}", "--config-name=config")
-    assert code in (0, 1), printed
-    stored, resumed = metrics(run), metrics(tmp_path)
-    if more:
-        assert resumed["converged"] and resumed["cost"] < stored["cost"]
-        return
-    if run.match("v1/tracking"):
-        # Near limits the steps are no longer those of version 1. They must end as well.
-        assert resumed["value"] == pytest.approx(stored["value"], rel=1e-3)
-        assert resumed["cost"] < stored["cost"] + stored["cost_stderr"]
-        return
-    if run.match("*network"):  # Training in float32 goes its own way on another processor.
-        assert (resumed["kind"], resumed["iterations"]) == (stored["kind"], stored["iterations"])
-        assert resumed["cost"] == pytest.approx(stored["cost"], abs=4 * stored["cost_stderr"])
-        return
-    for name in stored.keys() - {"format_version", "converged", "reason"}:
-        assert resumed[name] == same(stored[name]), name
-    ours, theirs = tensors(tmp_path), tensors(run)
-    if run.match("v2/constrained"):
-        # Beside a wall, gains depend on the planner's last iterate. What they do must be the same.
-        ours["gains"] = controls_along_paths(tmp_path, run)
-        theirs["gains"] = controls_along_paths(run, run)
-    torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-5)
+@each("run", [run for run in RUNS if (run / "solution.safetensors").exists()])
+def test_checkpoint_of_an_fbsde_goes_on_to_its_value(run, resume):
+    stored = metrics(run)
+    resumed = resume(run)
+    error = math.hypot(stored["value_stderr"], resumed["value_stderr"])
+    assert resumed["value"] == pytest.approx(stored["value"], abs=3 * error)

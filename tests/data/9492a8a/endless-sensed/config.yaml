@@ -1,0 +1,18 @@
+format_version: 1
+seed: 0
+output_dir: runs/endless-sensed
+resume: false
+overwrite: false
+figures: false
+solver: {}
+system:
+  _target_: tests.data.problems.sensed
+  horizon: .inf
+  discount: 3
+basis: {}
+regressor:
+  _target_: torch_fbsde.LeastSquares
+  ridge: null
+trainer:
+  accelerator: cpu
+  devices: 1

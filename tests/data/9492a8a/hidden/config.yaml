@@ -1,0 +1,17 @@
+format_version: 1
+seed: 0
+output_dir: runs/hidden
+resume: false
+overwrite: false
+figures: false
+solver:
+  method: local
+system:
+  _target_: tests.data.problems.hidden
+basis: {}
+regressor:
+  _target_: torch_fbsde.LeastSquares
+  ridge: null
+trainer:
+  accelerator: cpu
+  devices: 1
