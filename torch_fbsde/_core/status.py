@@ -40,6 +40,8 @@ class Status(StrEnum):
     """A simulated path holds the constraints, and gains a million times the cost's scale."""
     INITIAL_CONTROL_BETTER = enum.auto()
     """The solver's controller costs more than `initial_control`, which is returned in its place."""
+    RESTING_CONTROL_BETTER = enum.auto()
+    """The solver's controller costs more than the resting control, which is returned instead."""
     NOT_CONTRACTING = enum.auto()
     """The iteration of a coupled FBSDE does not approach a fixed point."""
     STEP_TOO_LARGE = enum.auto()

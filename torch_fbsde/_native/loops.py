@@ -70,24 +70,14 @@ class Loop:
         self.function, self._sharing, self._layout = function, sharing, layout
         self._native, self._told = native, False
         self._kernels = Recent[Kernel | None](_FORMS)
-        self._latest: Kernel | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kernels": Recent(_FORMS), "_latest": None, "_sharing": None}
+        return vars(self) | {"_kernels": Recent(_FORMS), "_sharing": None}
 
     @property
     def is_native(self) -> bool:
         """Whether it has run as compiled code."""
         return any(self._kernels.values())
-
-    def frozen(self) -> Loop | None:
-        """A loop that goes on computing what this one does now, whatever its function reads.
-
-        It takes tensors like those of the latest call. There is none unless that was compiled.
-        """
-        if (kernel := self._latest) is None:
-            return None
-        return _Frozen(kernel.reading([tensor.clone() for tensor in kernel.captured]))
 
     def scan(
         self,
@@ -197,7 +187,7 @@ class Loop:
             except Exception as error:  # The eager run raises again whatever is a real fault.
                 return self._give_up(error)
 
-        kernel = self._latest = self._kernels.get_or_make(key, recorded)
+        kernel = self._kernels.get_or_make(key, recorded)
         return None if kernel is None else Bound(kernel, carry, shared, per_lane, rows, into, forms)
 
     def _give_up(self, reason: object) -> Any:
@@ -205,22 +195,6 @@ class Loop:
             log_eager(getattr(self.function, "__qualname__", self.function), reason)
         self._told = True
         return None
-
-
-class _Frozen(Loop):
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__(lambda: (), native=False)
-        self._kernel = kernel
-
-    def bind(
-        self,
-        carry: Sequence[Tensor],
-        shared: Sequence[Tensor],
-        per_lane: Sequence[Tensor],
-        rows: int,
-        into: Sequence[Tensor] = (),
-    ) -> Bound | None:
-        return Bound(self._kernel, carry, shared, per_lane, rows, into)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -12,7 +12,7 @@ from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import sobol
-from torch_fbsde._core.status import Status, Verdict
+from torch_fbsde._core.status import SUCCESS, Status, Verdict
 from torch_fbsde._core.warn import AccuracyWarning, ProblemWarning, warn
 from torch_fbsde.api.controllers import controller_of, fixed_controller
 from torch_fbsde.api.run import Run
@@ -31,6 +31,8 @@ from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
 from torch_fbsde.methods.schedule.context import context_of
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.trust import coverage_of
+from torch_fbsde.methods.unused import unused_option
 from torch_fbsde.methods.value_iteration.reach import with_a_domain
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
@@ -39,6 +41,7 @@ from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.free import HORIZON
@@ -170,17 +173,19 @@ class ControlRun(Run):
         return describes_truly(*best.backup.both_ways(steps, best.states[steps, :8]))
 
     @solver_mode()
-    def _snapshot(self, best: Scored) -> tuple[FeedbackPolicy, Value]:
+    def _snapshot(self, policy: FeedbackPolicy, value: Value) -> tuple[FeedbackPolicy, Value]:
         """Copies, since later steps overwrite a candidate."""
-        shared = {id(part): part for part in best.policy.users_code()}
-        policy, value = copy.deepcopy((best.policy, best.value), shared)
+        shared = {id(part): part for part in policy.users_code()}
+        if isinstance(policy, GivenPolicy):  # It has its own copy of whatever can be copied.
+            shared[id(policy.function)] = policy.function
+        policy, value = copy.deepcopy((policy, value), shared)
         if self.model.is_endless:
             policy.truncate(1)
         return policy, value.requires_grad_(False)
 
     @solver_mode()
     def draft(self) -> Controller:
-        policy = self._snapshot(self.best)[0]
+        policy = self._snapshot(self.best.policy, self.best.value)[0]
         if not self.problem.is_family:  # Its slopes would take a plan at every iteration.
             return fixed_controller(policy, self.model)
         return controller_of(policy, self.model)
@@ -189,14 +194,23 @@ class ControlRun(Run):
     def _concluded(self, ending: Ending, unfinished: Verdict | None) -> Outcome:
         key = len(self.loop.history), ending.result.best, unfinished
         if self._outcome is None or self._outcome[0] != key:
-            parts = self._snapshot(ending.result.best)
-            self._outcome = key, conclude(self.context, ending, unfinished, *parts)
+            outcome = conclude(self.context, ending, self.loop.earlier_stages(), unfinished)
+            policy, value = self._snapshot(outcome.policy, outcome.value)
+            outcome = outcome._replace(policy=policy, value=value)
+            if outcome.passed_over:
+                outcome = outcome._replace(
+                    passed_over=self._snapshot(outcome.passed_over, value)[0]
+                )
+            if outcome.verdict == SUCCESS:
+                unused = unused_option(self.loop, self.options, outcome.ending)
+                outcome = outcome._replace(verdict=unused or SUCCESS)
+            self._outcome = key, outcome
         return self._outcome[1]
 
     @solver_mode()
     def solution(self) -> Solution:
-        ending = self.loop.best()
-        outcome = self._concluded(ending, self.loop.unfinished())
+        outcome = self._concluded(self.loop.best(), self.loop.unfinished())
+        ending = outcome.ending
         if self._solution is None or self._solution[0] is not outcome:
             self._solution = outcome, self._solution_of(outcome)
             self._advise(self._solution[1], outcome)
@@ -221,9 +235,9 @@ class ControlRun(Run):
                 warn(text, category)
 
     def _solution_of(self, outcome: Outcome) -> Solution:
-        made = Solution(
-            self.problem, self.model, outcome, self.options.seed, list(self.loop.history)
-        )
+        coverage = coverage_of(self.context, outcome)
+        history = list(self.loop.history)
+        made = Solution(self.problem, self.model, outcome, coverage, self.options.seed, history)
         ran = [(self.loop.entries[position], rule) for position, rule in self.loop.ran]
         ran = [(entry, rule) for entry, rule in ran if not entry.is_continuation]
         made.designed = tuple(name for name in self._free if name != HORIZON)

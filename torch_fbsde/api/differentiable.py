@@ -16,7 +16,6 @@ from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.methods.assembly import description
-from torch_fbsde.methods.conclusion import conclude
 from torch_fbsde.methods.entries import always
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Entry
@@ -31,7 +30,7 @@ from torch_fbsde.problems.constraints import Constraints
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import ValueFunction
 
-_OF_REGRESSIONS = ("basis", "paths", "target", "warmup")
+_OF_REGRESSIONS = ("basis", "regressor", "paths", "target", "warmup")
 _NUDGE, _AGREEMENT = 1e-4, 0.01  # of a tensor's size, and of the change that this makes
 _NO_OPTIMUM = Verdict(
     Status.STALLED,
@@ -94,10 +93,10 @@ class DifferentiableRun(ControlRun):
                 _refuse("a constraint that binds under noise", "Put a smooth penalty in the cost")
             if optimum:
                 ending = ending._replace(progress=Progress.AT_REST)
-            outcome = conclude(self.context, ending, None, *self._snapshot(ending.result.best))
+            outcome = self._concluded(ending, None)
             if optimum is None and outcome.verdict.status in (Status.CONVERGED, Status.STALLED):
                 outcome = outcome._replace(verdict=_NO_OPTIMUM)
-            if optimum and self._keep_graph and outcome.passed_over is None:
+            if optimum and self._keep_graph and outcome.simulator is ending.result.best.simulator:
                 assert isinstance(outcome.value, ValueFunction)
                 with torch.enable_grad():
                     fill(outcome.policy, outcome.value, *self._graph(optimum, outcome.value))

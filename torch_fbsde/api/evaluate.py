@@ -12,7 +12,8 @@ from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.objective import objective
-from torch_fbsde.evaluation.rollout import rollout, whole_paths
+from torch_fbsde.evaluation.rollout import episodes_of
+from torch_fbsde.evaluation.tail import rollout_with_tail
 from torch_fbsde.models.choose import as_users_see, model_of
 from torch_fbsde.models.family import Family
 from torch_fbsde.policies.controller import Controller
@@ -115,7 +116,7 @@ def evaluate(
     with solver_mode():
         simulator = _simulator(problem, controller, seed, paths, False)
         starts = paired_starts(simulator.model, paths, seed, "fresh")
-        costs = rollout(simulator, starts, (seed, "fresh")).costs
+        costs = rollout_with_tail(simulator, starts, (seed, "fresh")).costs
         mean, error = objective(costs, simulator.model.aversion)
         return mean, error
 
@@ -148,7 +149,9 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
     with solver_mode():
         simulator = _simulator(problem, controller, seed, paths, True)
         starts = paired_starts(simulator.model, paths, seed, "fresh")
-        whole, model = whole_paths(simulator, starts, (seed, "fresh")), simulator.model
+        model = simulator.model
+        kept = rollout_with_tail(simulator, starts, (seed, "fresh"), kept=slice(None))
+        whole = episodes_of(model, kept)
         z = whole.states
         shown = Episodes(z[..., : model.plant_dim], whole.controls, whole.costs)
         shown.stop_times, shown.readings, shown.parameters = whole.stop_times, shown.states, {}

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.signature import signature
 from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import OuterLoop
+from torch_fbsde.regression.base import Regressor
 
 
 class Run(abc.ABC):
@@ -22,6 +25,9 @@ class Run(abc.ABC):
 
     def __init__(self, options: Options, group: Group) -> None:
         self.options, self.group = options, group
+        # It is taken before any step, since these may change as they run.
+        parts = [options.method, options.basis, options.regressor]
+        self.own_code = signature(parts, (Method, Regressor))
 
     @property
     def has_result(self) -> bool:

@@ -16,14 +16,14 @@ from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.files import local_path, write_atomically
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import cpu_by_default, solver_mode
-from torch_fbsde._core.status import Status, Verdict
-from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde._core.status import Status
+from torch_fbsde._native import is_tracing
 from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of
 from torch_fbsde.api.stationary import linearised, stationary_policy
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.objective import Estimate, objective
-from torch_fbsde.evaluation.rollout import rollout, stop_times, whole_paths
+from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
@@ -32,15 +32,15 @@ from torch_fbsde.models.family import Family
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.given import GivenPolicy
+from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import side_by_side
 from torch_fbsde.sampling.simulator import (
-    COST_PATHS,
-    Simulator,
     paired_starts,
     policy_simulator,
     require_room,
 )
+from torch_fbsde.values.coverage import Coverage
 from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import query
 
@@ -96,46 +96,20 @@ class Solution:
         problem: ControlProblem,
         model: Model,
         outcome: Outcome,
+        coverage: Coverage,
         seed: int,
         history: list[dict[str, float]],
     ) -> None:
         self.problem, self.history, self.kind = problem, history, outcome.policy.kind
-        self._model, self._seed = model, seed
+        self._model, self._seed, self._coverage = model, seed, coverage
         self._policy, self._value = outcome.policy, outcome.value
         self._passed_over, self.simulator_calls = outcome.passed_over, model.transition.calls
-        (self.status, self.reason), self.optimality = outcome.verdict, outcome.optimality
+        self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
-        self._paths = outcome.paths and _Paths(outcome.paths.costs, outcome.paths.stop_times)
-        self.violations = outcome.paths.violations if outcome.paths else ()
-        self._as_solved: tuple[Simulator, Tensor] | None = None
-        if self._paths is None:
-            self._defer_scoring(outcome.ends)
-
-    def _defer_scoring(self, ends: Tensor) -> None:
-        """Keep the problem as it is now, in compiled form. Failing that, score it now."""
-        model, simulator = self._model, policy_simulator(self._model, self._policy)
-        distinct = 1 if model.start.distribution is None else COST_PATHS
-        starts = paired_starts(model, distinct, self._seed, "fresh").expand(COST_PATHS, -1)
-        if frozen := simulator.frozen(ends):
-            self._as_solved = frozen, starts
-            return
-        self._paths = _fresh(simulator, starts.contiguous(), self._seed)
-        if self.converged and not math.isfinite(self.cost):
-            (self.status, self.reason), self.converged = _RARE_DIVERGENCE, False
-
-    def _scored(self) -> _Paths:
-        if self._paths is None:
-            assert self._as_solved is not None
-            simulator, starts = self._as_solved
-            with solver_mode():
-                self._paths = _fresh(simulator, starts.contiguous(), self._seed)
-            if self.converged and not math.isfinite(self.cost):
-                warn(f"{_LATE_FINDING} {_RARE_DIVERGENCE.reason}", ConvergenceWarning)
-        return self._paths
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._scored()  # Compiled code cannot be pickled.
-        return vars(self) | {"_as_solved": None}
+        plan = outcome.ending.result.plan
+        self.optimality = plan and plan.optimality
+        self._paths = _Paths(outcome.paths.costs, outcome.paths.stop_times)
+        self.violations = outcome.paths.violations
 
     def __repr__(self) -> str:
         cost = f"{self.cost:.5g} ± {self.cost_stderr:.2g}"
@@ -238,7 +212,9 @@ class Solution:
             states = whole_paths(policy_simulator(model, self._policy), starts, ("value",)).states
         return states[..., model.plant_dim + model.parameters.told.size :].nan_to_num(0, 0, 0)
 
-    def value(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
+    def value(
+        self, t: Tensor | float, x: Any, *, extrapolate: bool = False, **parameters: Any
+    ) -> Tensor:
         """The fitted cost-to-go, discounted to the time `t`.
 
         It is averaged over hidden parameters, and over a filter's errors at that time.
@@ -246,16 +222,23 @@ class Solution:
         Args:
             t: The time: a number, or (...).
             x: States (..., n).
+            extrapolate: Give the fit's value even where `controller.covers` is false.
             **parameters: Those that the controller is told, if any are drawn.
 
         Returns:
             Values (...).
+
+        Raises:
+            ValueError: If no path of the solve came near, unless it may `extrapolate`.
         """
         model = self._model
         t, x, dtype = query(t, x, model.times, model.plant_dim)
-        t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
         with cpu_by_default():
-            told = interface_of(model).values(parameters, x)
+            interface = interface_of(model)
+            told = interface.values(parameters, x)
+            if not (extrapolate or is_tracing()):
+                self._require_covered(t, x, told, interface)
+        t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
         if is_family := isinstance(model, Family):
             unknowns, at = self._unknowns[step_at(model.times, t)], t.unsqueeze(-1)
             x = side_by_side(x.unsqueeze(-2), told.unsqueeze(-2), unknowns)
@@ -269,13 +252,23 @@ class Solution:
             value = value.mean(-1)
         return (value / model.discounted(t, torch.ones_like(t))).to(dtype)
 
+    def _require_covered(self, t: Tensor, x: Tensor, told: Tensor, interface: Interface) -> None:
+        model = self._model
+        if not interface.covers(told).all():
+            raise ValueError(
+                "A parameter is outside the range that was solved for, so the value may be far "
+                "off. Solve with a distribution that covers it, or pass extrapolate=True."
+            )
+        # Where a path stops, its value is what it pays.
+        is_exact = model.has_stopped(t, x) if not isinstance(model, Family) else False
+        self._coverage.require(t, x, is_exact)
+
     @property
     def cost(self) -> float:
         """The controller's mean cost in the problem as it was solved, or its objective under risk.
 
-        It is taken over 10,000 fresh paths, which may be simulated at the first use, or over one
-        path if nothing is random. A black box gets 256. If one of them diverges only then, the
-        cost is infinite and there is a `ConvergenceWarning`. The status stays as it is.
+        It is taken over 10,000 fresh paths, or over one if nothing is random. A black box gets 256,
+        and a `time_limit` may leave time for fewer.
         """
         return self._estimate().mean
 
@@ -287,12 +280,12 @@ class Solution:
     def _estimate(self) -> Estimate:
         if self.status == Status.INFINITE_OBJECTIVE:  # No number of paths would show that.
             return Estimate(math.inf, math.inf)
-        return objective(self._scored().costs, self._model.aversion)
+        return objective(self._paths.costs, self._model.aversion)
 
     @property
     def cost_mean(self) -> float:
         """The mean cost on the paths of `cost`, which it is unless there is `risk_aversion`."""
-        return objective(self._scored().costs).mean
+        return objective(self._paths.costs).mean
 
     def cost_quantile(self, level: float) -> float:
         """The cost that this share of the paths of `cost` do not exceed.
@@ -319,18 +312,18 @@ class Solution:
     def _dearest(self, level: float) -> Tensor:
         if not 0 <= as_number("level", level) <= 1:
             raise ValueError(f"level is {level!r}. Pass a share from 0 to 1, such as 0.95.")
-        costs = self._scored().costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
+        costs = self._paths.costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
         return costs[min(math.floor(float(level) * len(costs) + 1e-9), len(costs) - 1) :]
 
     @property
     def stop_times(self) -> Tensor:
         """When each path of `cost` stopped (M,). It is infinite for those that did not."""
-        return self._scored().stop_times.clone()
+        return self._paths.stop_times.clone()
 
     @property
     def stopped(self) -> float:
         """The share of the paths of `cost` that stopped."""
-        return float(self._scored().stop_times.isfinite().double().mean())
+        return float(self._paths.stop_times.isfinite().double().mean())
 
     def stationary(self) -> Controller:
         """A controller for a task without end, whose last policy does not mind the horizon.
@@ -411,16 +404,3 @@ def episode_figures(solution: Solution) -> dict[str, str]:
             f"CVaR beyond it {solution.cost_cvar():.5g}"
         )
     return said
-
-
-_LATE_FINDING = "The cost is infinite, although the solve passed its check on fewer paths."
-_RARE_DIVERGENCE = Verdict(
-    Status.DIVERGED,
-    f"A few of {COST_PATHS:,} fresh paths diverge under the controller. Try a smaller dt, or a "
-    "domain.",
-)
-
-
-def _fresh(simulator: Simulator, starts: Tensor, seed: int) -> _Paths:
-    paths = rollout(simulator, starts, (seed, "fresh"))
-    return _Paths(paths.costs, stop_times(simulator.model, paths))

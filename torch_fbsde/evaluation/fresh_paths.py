@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.evaluation.objective import Score, objective
-from torch_fbsde.evaluation.rollout import rollout, stop_times
+from torch_fbsde.evaluation.rollout import stop_times
+from torch_fbsde.evaluation.tail import rollout_with_tail
 from torch_fbsde.evaluation.violations import Tally, Violation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
@@ -17,6 +18,7 @@ from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.problems.calls import show
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator
+from torch_fbsde.values.coverage import extent
 
 _KEPT_PATHS = 8
 _KEPT_STEPS = 64
@@ -41,8 +43,9 @@ class FreshPaths(NamedTuple):
     violations: tuple[Violation, ...]
     stop_times: Tensor  # (M,)
     aversion: float
-    late_cost: float  # the mean of what the last tenth of the grid adds
+    endless_cost: float  # ±∞ if the tail of an infinite horizon has no sum, and otherwise 0
     ends: Tensor  # (M, n)
+    extents: Tensor  # (N + 1, 3, n): see `extent`
 
     @property
     def cost(self) -> float:
@@ -57,15 +60,6 @@ class FreshPaths(NamedTuple):
     def score(self) -> Score:
         cost = self.cost
         return Score(cost, math.isfinite(cost) and all(each.met for each in self.violations))
-
-    def select(self, paths: slice) -> FreshPaths:
-        return self._replace(
-            starts=self.starts[paths],
-            costs=self.costs[paths],
-            ends=self.ends[paths],
-            stop_times=self.stop_times[paths],
-            terminal_costs=self.terminal_costs[paths],
-        )
 
 
 def is_random(simulator: Simulator) -> bool:
@@ -86,58 +80,53 @@ def run_fresh(
     scales: Scales,
     starts: Tensor,
     key: tuple[object, ...],
-    noise_scale: Tensor | None = None,
     may_escape: bool = True,
 ) -> FreshPaths:
-    """Paths from `starts` (M, n) on the noise that `key` names, times `noise_scale` (M,).
+    """Paths from `starts` (M, n) on the noise that `key` names.
 
     If they `may_escape`, one that ends very far away by the `scales` has diverged.
     """
-    model, failure, late_cost = simulator.model, "", 0.0
+    model = simulator.model
     tally = Tally(model, constraint_units(model, scales)) if model.constraints.size else None
+    extents = [extent(starts[None, :, : model.plant_dim])]
+    failure = ""
 
     def observe(cloud: Cloud, cost: Tensor) -> None:
-        nonlocal failure, late_cost
+        nonlocal failure
         assert cloud.following is not None
-        if model.is_endless:
-            late_cost += _late_cost(model, cloud)
+        extents.append(extent(cloud.following[..., : model.plant_dim]))
         if tally:
             tally.add(cloud)
         if not failure and not (cost + cloud.following[-1].sum(-1)).isfinite().all():
             failure = _first_failure(model, scales, cloud, cost)
 
-    kept = slice(_KEPT_PATHS)
-    paths = rollout(
-        simulator,
-        starts,
-        key,
-        scales if may_escape else None,
-        noise_scale=noise_scale,
-        kept=kept,
-        observer=observe,
+    bounds = scales if may_escape else None
+    paths = rollout_with_tail(
+        simulator, starts, key, bounds, kept=slice(_KEPT_PATHS), observer=observe
     )
-    if not failure and paths.costs.isinf().any():
-        x = paths.ends[paths.costs.argmax()]
-        failure = "" if has_escaped(model, scales, x) else model.blame(model.steps, x, x)
+    endless_cost = 0.0
+    if not failure and not paths.costs.isfinite().all():
+        worst = int((~paths.costs.isfinite()).int().argmax())
+        x = paths.ends[worst]
+        if not has_escaped(model, scales, x):
+            failure = model.blame(model.steps, x, x)
+            if model.is_endless and not failure and paths.costs[worst].isinf():
+                endless_cost = float(paths.costs[worst])
         failure = failure or f"One ends at the state {show(x)}."
     steps = torch.arange(0, model.steps, -(-model.steps // _KEPT_STEPS), device=model.device)
-    visits = Visits(steps, paths.states[steps], paths.controls[steps])
-    violations = tally.violations() if tally else ()
-    found = paths.costs, paths.terminal_costs, visits, failure, violations
     return FreshPaths(
-        starts, *found, stop_times(model, paths), model.aversion, late_cost, paths.ends
+        starts=starts,
+        costs=paths.costs,
+        terminal_costs=paths.terminal_costs,
+        visits=Visits(steps, paths.states[steps], paths.controls[steps]),
+        failure=failure,
+        violations=tally.violations() if tally else (),
+        stop_times=stop_times(model, paths),
+        aversion=model.aversion,
+        endless_cost=endless_cost,
+        ends=paths.ends,
+        extents=torch.cat(extents),
     )
-
-
-def _late_cost(model: Model, cloud: Cloud) -> float:
-    first = max(cloud.first, model.steps * 9 // 10)
-    rows, span = slice(first - cloud.first, None), slice(first, cloud.span.stop)
-    if first >= span.stop or (cloud.live is not None and not cloud.live[rows].any()):
-        return 0.0
-    assert cloud.drive is not None
-    at = model.times[span, None], cloud.states[rows], cloud.drive[rows], model.dt[span, None]
-    costs = model.cost(*at)
-    return float((costs if cloud.live is None else costs.where(cloud.live[rows], 0)).sum(0).mean())
 
 
 def _first_failure(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> str:

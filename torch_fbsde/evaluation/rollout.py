@@ -98,6 +98,11 @@ def whole_paths(
 ) -> Episodes:
     """A `rollout` that keeps every path."""
     paths = rollout(simulator, starts, key, noise_scale=noise_scale, kept=slice(None))
+    return episodes_of(simulator.model, paths)
+
+
+def episodes_of(model: Model, paths: Rollout) -> Episodes:
+    """From a rollout that has kept every path."""
     whole = Episodes(paths.states, paths.controls, paths.costs)
-    whole.stop_times = stop_times(simulator.model, paths)
+    whole.stop_times = stop_times(model, paths)
     return whole

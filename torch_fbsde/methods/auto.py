@@ -28,7 +28,8 @@ Check = Callable[[Ending], Status]
 """What the final check would say of a result."""
 
 # What the final check can find in a local policy, and learning may mend:
-_MENDABLE = (Status.DIVERGED, Status.VALUE_MISMATCH, Status.CONSTRAINT_VIOLATED)
+_FLAWS = (Status.DIVERGED, Status.CONSTRAINT_VIOLATED)  # With these it loses at any cost.
+_MENDABLE = (*_FLAWS, Status.VALUE_MISMATCH, Status.RESTING_CONTROL_BETTER)
 NO_FAMILIES = "which takes neither a sensor nor parameters that are drawn."
 
 
@@ -127,6 +128,8 @@ class Rules:
 
     def _has_closed_form(self) -> bool:
         model, shared = self._context.model, self._context.shared
+        if self._context.options.own_fit:
+            return False
         return model.is_endless and model.stopping is None and shared.is_regulator
 
     def _for_value_iteration(self) -> str:
@@ -154,7 +157,7 @@ class Rules:
         result, model = ending.result, context.model
         if (plan := result.plan) is None:
             return Reason("No plan was found.")
-        if result.hopeless or (result.is_exact and not options.asks_for_regression):
+        if result.hopeless or (context.is_exact(result) and not options.asks_for_regression):
             return None
         if not plan.is_solvable or context.binds(plan):  # A regression knows no constraints.
             return None
@@ -171,50 +174,59 @@ class Rules:
         # An affine problem's plan is left rough, and its regression costs little.
         is_polished = not (isinstance(model, AffineModel) or context.planner.layout.priced_by_noise)
         is_smooth = plan.settled and options.basis is None and not result.has_tail_risk
-        if is_polished and is_smooth and excess < self._auto.light_noise:
+        if is_polished and is_smooth and not options.own_fit and excess < self._auto.light_noise:
             return None
         return Reason("No constraint binds, so a regression may improve on the plan's feedback.")
 
     def _for_learning(self, ending: Ending | None) -> Reason | None:
         if ending is None:
             return None
-        context, agree, result = self._context, self._context.group.agree, ending.result
-        model, best, seed = context.model, result.best, context.options.seed
+        context, result = self._context, ending.result
+        model = context.model
         if result.hopeless or (result.plan and not result.plan.is_solvable):
             return None
         if self._asked == "learned":
             return Reason("method='learned' asks for it.")
-        if result.is_exact:
+        if model.domain is None and not model.budget.allows_fitting:
             return None
-        if model.domain is not None:
-            if not agree(covers_domain(best.simulator, best.value, context.scales, seed)):
-                return Reason("The local policy does not cost what it predicts over the domain.")
-        elif not self._has_clouds:
-            if not model.budget.allows_fitting:
-                return None
-            if agree(self.falls_short(result)):
-                known = " that knows all" * model.hides
-                return Reason(f"The cost is above that of the best plan{known}.")
-        elif not (model.budget.allows_fitting and result.plan and is_random(best.simulator)):
+        if context.options.own_fit and (model.domain is not None or not self._has_clouds):
+            return Reason(f"No other method can use the {context.options.own_fit} here.")
+        is_planned_under_noise = result.plan and is_random(result.best.simulator)
+        if model.domain is None and self._has_clouds and not is_planned_under_noise:
             return None
-        elif agree(self.falls_short(result)):
-            return Reason("The cost is well above what linear feedback around the plan predicts.")
-        elif result.ideal and agree(
-            has_costly_tail(best.simulator, context.scales, best.costs, result.ideal[0], seed)
-        ):
-            return Reason("Rare failures add to the cost.")
+        if not context.is_exact(result) and (shortfall := self._shortfall(result)):
+            return Reason(shortfall)
         if self._check is None or not context.options.early_stopping:
             return None
         statuses = list(Status)
-        status = statuses[int(agree(statuses.index(self._check(ending))))]
+        status = statuses[int(context.group.agree(statuses.index(self._check(ending))))]
         if status not in _MENDABLE:
             return None
-        return Reason(f"The final check says {status}.", status != Status.VALUE_MISMATCH)
+        return Reason(f"The final check says {status}.", status in _FLAWS)
+
+    def _shortfall(self, result: Result) -> str:
+        """What the scoring paths show to be left for learning to gain, or ""."""
+        context, best = self._context, result.best
+        agree, scales, seed = context.group.agree, context.scales, context.options.seed
+        if context.model.domain is not None:
+            if agree(covers_domain(best.simulator, best.value, scales, seed)):
+                return ""
+            return "The local policy does not cost what it predicts over the domain."
+        if agree(self.falls_short(result)):
+            if self._has_clouds:
+                return "The cost is well above what linear feedback around the plan predicts."
+            known = " that knows all" if context.model.hides else ""
+            return f"The cost is above that of the best plan{known}."
+        if not (self._has_clouds and result.ideal):
+            return ""
+        if agree(has_costly_tail(best.simulator, scales, best.costs, result.ideal[0], seed)):
+            return "Rare failures add to the cost."
+        return ""
 
     def falls_short(self, result: Result) -> bool:
         """Whether the noise costs more than it would if the problem were linear around its plan."""
         context, allowed = self._context, self._auto.shortfall
-        if result.ideal is None or result.is_exact:
+        if result.ideal is None or context.is_exact(result):
             return False
         if not self._has_clouds:  # No regression has improved on the plan's feedback.
             cost, lowest = result.best.cost, result.ideal[0]

@@ -6,7 +6,7 @@ import functools
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_fbsde._core.status import Verdict
 from torch_fbsde.backward.backups.control import ControlBackup
@@ -96,6 +96,7 @@ class Candidate(Scored):
     """
 
     value: ValueFunction
+    given_basis: nn.Module | None = None  # of which the value has a copy
 
     def __init__(
         self,
@@ -193,10 +194,12 @@ class Result(NamedTuple):
     is_sound: bool = False  # whether it is as a settled plan predicts, and free of the limits
     is_as_predicted: bool = False  # whether a plan's policy costs what that plan predicts
     has_tail_risk: bool = False  # whether amplified noise has caused tail events
-    predicts: bool = True  # whether its value was fitted to the policy, and so can be checked
+    predicts: bool = True  # If not, its value was only matched to its cost, and shows nothing.
     ideal: tuple[float, float] | None = None  # the best plan's cost, and its feedback's prediction
     before: Tensor | None = None  # (N + 1, M, n): paths of the policy that learning replaced
     progress: Progress = Progress.AT_REST  # with which its stage ended
     is_flawed: bool = False  # whether the final check found that it diverges or breaks a constraint
-    is_exact: bool = False  # whether a closed form shows that it is the optimum
+    is_exact: bool = (
+        False  # whether it is the optimum if the guess of `Shared.is_gaussian` is right
+    )
     hopeless: Verdict | None = None  # if one shows that there is none

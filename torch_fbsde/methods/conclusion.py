@@ -5,24 +5,27 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from torch import Tensor
-
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
 from torch_fbsde.evaluation.final_check import FinalCheck
 from torch_fbsde.evaluation.fresh_paths import FreshPaths
 from torch_fbsde.evaluation.plans import UNCONFIRMED, plan_fault, uncertified, unsolvable
-from torch_fbsde.methods.candidate import Result
+from torch_fbsde.methods.auto import local_loop
+from torch_fbsde.methods.built_in import BuiltIn
+from torch_fbsde.methods.candidate import Result, Scored
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.from_plan import value_around
+from torch_fbsde.methods.from_plan import time_left, value_around
 from torch_fbsde.methods.outer_loop import Ending
+from torch_fbsde.methods.schedule.context import Scheduled
 from torch_fbsde.methods.stage import Progress
-from torch_fbsde.planning.certificate import Optimality
+from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.sampling.simulator import Simulator
+from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import Value, ValueFunction
 
-_GUESS_LEAD = 0.02  # A guess that gains less than this part of the cost confirms the solver.
+_CLEAR_LEAD = 0.02  # A rival that gains less than this part of the cost confirms the solver.
+_LAG = 0.1  # of the cost: how far a method may trail a local solve, and have converged
 _STALL = Verdict(
     Status.STALLED,
     "No step of the regression lowers the cost, and no plan has settled, so this may not be an "
@@ -47,29 +50,39 @@ class Outcome(NamedTuple):
     value: Value
     verdict: Verdict
     simulator: Simulator  # of that policy
-    paths: FreshPaths | None  # those of `Solution.cost`, if they have been simulated
-    ends: Tensor  # (M, n): states near the ends of some fresh paths
-    passed_over: FeedbackPolicy | None = None  # the solver's own, if `initial_control` was better
-    optimality: Optimality | None = None
+    paths: FreshPaths  # those of `Solution.cost`
+    ending: Ending  # of the stage that did best
+    passed_over: FeedbackPolicy | None = None  # that stage's, if a plain control was better
 
 
 def conclude(
-    context: Context,
-    ending: Ending,
-    unfinished: Verdict | None,
-    policy: FeedbackPolicy,
-    value: Value,
+    context: Context, ending: Ending, earlier: list[Ending], unfinished: Verdict | None
 ) -> Outcome:
-    """`policy` and `value` are those of the ending's best candidate, or copies of them."""
-    result: Result = ending.result
-    check = FinalCheck(
-        result.best.simulator, value, context.scales, context.options.seed, context.clock
-    )
+    """Judge the `ending` on fresh paths, and give way to whatever does better on them.
+
+    That may be one of the `earlier` stages, the resting control or `initial_control`.
+    """
+    check = _check_of(context, ending.result.best)
     check.require_deterministic()
+    # Over a domain, each method has weighed the start against all the other places.
+    for other in earlier if context.model.domain is None else []:
+        simulator = other.result.best.simulator
+        lead = _CLEAR_LEAD if (ending.entry.options or context.options).own_fit else 0.0
+        if simulator is not check.simulator and check.loses_to(simulator, lead):
+            ending = other
+            check = _check_of(context, other.result.best)
+    best = ending.result.best
     verdict = _verdict(context, ending, unfinished, check) or SUCCESS
-    outcome = Outcome(policy, value, verdict, check.simulator, None, check.paths.visits.states[-1])
-    outcome = outcome._replace(optimality=result.plan and result.plan.optimality)
+    outcome = Outcome(best.policy, best.value, verdict, best.simulator, check.paths, ending)
+    if verdict.status == Status.UNBOUNDED:
+        return outcome
+    outcome, check = _at_least_resting(context, outcome, check)
     return _at_least_the_guess(context, outcome, check)
+
+
+def _check_of(context: Context, best: Scored) -> FinalCheck:
+    seed = context.options.seed
+    return FinalCheck(best.simulator, best.value, context.scales, seed, context.clock)
 
 
 def _verdict(
@@ -82,18 +95,39 @@ def _verdict(
         return unfinished if is_late and hopeless.status == Status.NO_SOLUTION_FOUND else hopeless
     if is_late and plan and not plan.settled:
         return unfinished
-    if lost := check.lost_track():
-        return lost
-    if result.is_exact:
-        return check.divergence()
-    if not (plan and len(check.paths.costs) == 1 and model.is_one_path):
-        fault = check.divergence() or (None if unfinished else check.without_bound())
-        fault = fault or _failure(ending) or unfinished or check.violation()
-        return fault or _doubt(context, result, check) or _stall(ending)
-    # The plan's certificate decides, whatever became of a regression after it.
-    if doubt := uncertified(plan):
-        return check.divergence() or plan_fault(model, context.scales, plan) or doubt
-    return check.divergence() or check.violation() or check.off_plan(plan.cost)
+    if fault := check.lost_track() or check.endless_cost() or check.divergence():
+        return fault
+    if plan and len(check.paths.costs) == 1 and model.is_one_path:
+        # The plan's certificate decides, whatever became of a regression after it.
+        if doubt := uncertified(plan):
+            return plan_fault(model, context.scales, plan) or doubt
+        return check.violation() or check.off_plan(plan.cost)
+    fault = None if unfinished else check.infinite_risk()
+    fault = fault or _failure(ending) or unfinished or check.violation()
+    return fault or _doubt(context, result, check) or _stall(ending) or _lag(context, ending, check)
+
+
+def _lag(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
+    """Whether a local solve does far better than a method that has started from no plan.
+
+    A poor policy can agree with its own value, and a user's method has no value to hold it to.
+    """
+    method = ending.entry.method
+    if isinstance(method, BuiltIn) and not isinstance(method, ValueIteration):
+        return None
+    if context.clock.is_late():
+        return None
+    local = local_loop(context.with_defaults()).run().latest().result.best
+    if not (paths := check.loses_to(local.simulator, _LAG)):
+        return None
+    remedy = "Let it run for longer, or chain it with Auto()."
+    if isinstance(method, ValueIteration):
+        remedy = Region.DOMAIN.remedy
+    return Verdict(
+        Status.STALLED,
+        f"{type(method).__name__} came to rest at a cost of {check.paths.cost:.4g}, which is no "
+        f"optimum: a plan with feedback costs {paths.cost:.4g}. {remedy}",
+    )
 
 
 def _stall(ending: Ending) -> Verdict | None:
@@ -121,7 +155,8 @@ def _failure(ending: Ending) -> Verdict | None:
 
 def _doubt(context: Context, result: Result, check: FinalCheck) -> Verdict | None:
     """What speaks against a finite result at which the method has stopped."""
-    mismatch, plan = check.mismatch() if result.predicts else None, result.plan
+    plan = result.plan
+    mismatch = check.mismatch() if result.predicts else check.broken_promise(result.promise)
     # The regression can mend a plan's small faults. After large ones it finds a poor optimum.
     if plan is None or (result.fitted and not mismatch and check.bears_out(result.promise)):
         return mismatch
@@ -135,25 +170,54 @@ def _doubt(context: Context, result: Result, check: FinalCheck) -> Verdict | Non
     return fault or mismatch
 
 
+def _at_least_resting(
+    context: Context, outcome: Outcome, check: FinalCheck
+) -> tuple[Outcome, FinalCheck]:
+    """Also returns the check of the policy that stands."""
+    resting = context.resting()
+    if not check.loses_to(resting.simulator, outcome.value.region.resolution):
+        return outcome, check
+    theirs = _check_of(context, resting)
+    if isinstance(resting, Scheduled):
+        resting.value.shift += theirs.paths.cost * time_left(context.model)
+    else:
+        value_around(context.planner, resting.simulator, resting, theirs.paths.cost)
+    verdict = outcome.verdict
+    if verdict != SUCCESS or check.paths.cost - theirs.paths.cost > _CLEAR_LEAD * check.size:
+        verdict = Verdict(
+            Status.RESTING_CONTROL_BETTER if verdict == SUCCESS else verdict.status,
+            f"{verdict.reason} The resting control costs {theirs.paths.cost:.4g} and the solver's "
+            f"best controller {_cost_in_words(check)}, so the result is the resting control. Try "
+            "method='learned', a domain or an initial_control.".lstrip(),
+        )
+    parts = resting.policy, resting.value, verdict, resting.simulator, theirs.paths
+    return Outcome(*parts, outcome.ending), theirs
+
+
 def _at_least_the_guess(context: Context, outcome: Outcome, check: FinalCheck) -> Outcome:
     guess = context.guess()
-    theirs = guess and check.loses_to(guess)
+    # The scales say nothing of where a guess may go.
+    theirs = guess and check.loses_to(guess, may_escape=False)
     if not guess or not theirs:
-        return outcome._replace(paths=check.paths) if check.is_final else outcome
-    model, ours, (policy, value, verdict, *_) = context.model, check.paths.cost, outcome
-    is_better = verdict != SUCCESS or ours - theirs.cost > _GUESS_LEAD * check.size
+        return outcome
+    model, (policy, value, verdict, *_) = context.model, outcome
+    is_better = verdict != SUCCESS or check.paths.cost - theirs.cost > _CLEAR_LEAD * check.size
     if is_better or not isinstance(value, ValueFunction):  # A file holds no other kind.
         around = context.local_candidate(form="linear")
         value_around(context.planner, guess, around)
         value = around.value
     if is_better:
-        broken = " while it breaks a constraint" if check.violation() else ""
         verdict = Verdict(
             Status.INITIAL_CONTROL_BETTER,
             f"initial_control costs {theirs.cost:.4g} and the solver's best controller "
-            f"{ours:.4g}{broken}, so the result is initial_control itself. "
+            f"{_cost_in_words(check)}, so the result is initial_control itself. "
             + (verdict.reason or "Try another seed, or a domain."),
         )
     parts = (value, model.transition, model.objective.control_weight, model.limits)
     given = GivenPolicy(*parts, control=context.control)
-    return Outcome(given, value, verdict, guess, theirs, outcome.ends, policy, outcome.optimality)
+    return Outcome(given, value, verdict, guess, theirs, outcome.ending, policy)
+
+
+def _cost_in_words(check: FinalCheck) -> str:
+    broken = " while it breaks a constraint" if check.violation() else ""
+    return f"{check.paths.cost:.4g}{broken}"

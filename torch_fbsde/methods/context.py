@@ -17,7 +17,7 @@ from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.backward.recursion import Report
-from torch_fbsde.bases.assemble import describe, uses_terminal
+from torch_fbsde.bases.assemble import describe, is_custom, uses_terminal
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.evaluation.fresh_paths import run_fresh
 from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, is_better, objective
@@ -32,6 +32,7 @@ from torch_fbsde.models.scales import Scales, cost_unit, has_escaped, measure
 from torch_fbsde.models.structure import (
     has_additive_noise,
     is_linear_quadratic,
+    is_linear_quadratic_along,
     is_parabolic,
     require_minimum,
 )
@@ -43,7 +44,7 @@ from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
 from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import SMALL_BASIS
+from torch_fbsde.values.value import SMALL_BASIS, ValueFunction
 
 MORE_SCORING_PATHS = 2048  # where tail events decide
 QUANTILES = (5, 50, 95)  # in percent: those of the cost that an iteration's record has
@@ -140,6 +141,12 @@ class Context:
         equalities = any(each.equal for each in self.model.constraints.each)
         return equalities or plan.presses(self.planner.layout.constraint_rows)
 
+    def is_exact(self, result: Result) -> bool:
+        """Whether it is of a closed form, and its paths have met nothing that spoils that."""
+        model = self.nominal.model
+        states = result.best.states[..., : model.state_dim]
+        return result.is_exact and is_linear_quadratic_along(model, states)
+
     def with_options(self, changes: dict[str, Any]) -> Context:
         """For a method with options of its own. Those that are None stay as they are."""
         inner, given = copy.copy(self), {k: v for k, v in changes.items() if v is not None}
@@ -173,8 +180,13 @@ class Context:
 
     def local_candidate(self, basis: nn.Module | None = None, form: str = "greedy") -> Candidate:
         """A blank one of that `Candidate.form`, by default on a quadratic."""
+        basis = Chebyshev(2) if basis is None else basis
+        candidate = self._blank(blanks.local_value(self.model, basis, self.options.seed), form)
+        candidate.given_basis = basis
+        return candidate
+
+    def _blank(self, value: ValueFunction, form: str) -> Candidate:
         model, options = self.model, self.options
-        value = blanks.local_value(model, Chebyshev(2) if basis is None else basis, options.seed)
         if form == "linear":
             return blanks.linear(model, value)
         if isinstance(model, AffineModel):
@@ -196,9 +208,19 @@ class Context:
         best = start and start.best
         if not isinstance(best, Candidate) or best.value.region is Region.DOMAIN:
             return None
-        if not (best.is_local_quadratic or best.value.description == describe(self.local_basis())):
-            return None
-        return self.restored(best.state_dict(), True)
+        basis = self.local_basis()
+        is_alike = best.value.description == describe(basis)
+        if is_custom(basis):  # All those have one description.
+            is_alike = best.given_basis is basis
+        return (
+            self.restored(best.state_dict(), True) if best.is_local_quadratic or is_alike else None
+        )
+
+    def resting(self) -> Any:
+        """A candidate that applies the cheapest control at every step."""
+        candidate = self.local_candidate(form="linear")
+        candidate.policy.controls[:] = self.model.rest
+        return candidate
 
     def idle(self) -> Candidate:
         """A candidate whose value is zero, and which therefore applies the cheapest control."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,7 +53,7 @@ class CustomStage(Stage[CustomState]):
 
     def result(self, state: CustomState) -> Result:
         assert self._best is not None
-        return Result(self._best[0], predicts=False)
+        return Result(self._best[0], promise=math.inf, predicts=False)
 
     def step(self, state: CustomState, history: History) -> Iteration:
         context, seed = self.context, derive_seed(self.context.options.seed, "own", len(history))

@@ -30,7 +30,10 @@ from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
 
 _FIRST_STEP, _RESOLUTION = 0.04, 0.01  # of the search by trial, as offsets of a `Free`
-_FURTHEST = 1e3  # the same, for one without a bound
+# An offset's unit may be far from the scale on which the cost changes, as for a temperature in
+# kelvin. So the search goes on, to within the finest offset, until the cost is flat.
+_FLAT, _FINEST = 0.01, 1e-7  # of the cost, and as an offset
+_FURTHEST = 1e9  # the largest offset of a number without a bound
 _SWEEPS, _SWEEP_GAIN = 6, 1e-3  # over several numbers: the most, and the gain that asks for another
 _ROUGH = 2  # iterations of a family's solve, which give it eight operating points
 _GOLDEN = (3 - math.sqrt(5)) / 2
@@ -163,7 +166,8 @@ def _by_trial(
             return values | {name: here.at(name, unit * offset)}
 
         bounds = (min(max(each / unit, -_FURTHEST), _FURTHEST) for each in here.offsets(name))
-        return at(context.group.agree(_least(lambda x: score(*at(x).values()), *bounds)))
+        offset = _least(lambda x: score(*at(x).values()), context.scales, *bounds)
+        return at(context.group.agree(offset))
 
     start = score(*values.values())
     slack = _LITTLE_NOISE * cost_unit(start.value, context.scales)
@@ -178,7 +182,7 @@ def _by_trial(
     return first._replace(values=values), score(*values.values())
 
 
-def _least(score: Callable[[float], Score], lower: float, upper: float) -> float:
+def _least(score: Callable[[float], Score], scales: Scales, lower: float, upper: float) -> float:
     """A local minimum between the bounds, by doubling steps from zero and then golden sections."""
     best, ends = 0.0, list[float]()
     for bound in (upper, lower):
@@ -198,7 +202,11 @@ def _least(score: Callable[[float], Score], lower: float, upper: float) -> float
     if not score(best).is_feasible:
         return 0.0
     left, right = min(*ends, best), max(*ends, best)
-    while right - left > _RESOLUTION:
+    while right - left > _FINEST:
+        sides = [score(end) for end in (left, right) if end != best and score(end).is_feasible]
+        rise = max((side.value for side in sides), default=math.inf) - score(best).value
+        if right - left <= _RESOLUTION and rise <= _FLAT * cost_unit(score(best).value, scales):
+            break
         far = left if best - left > right - best else right
         tried = best + _GOLDEN * (far - best)
         if is_better(score(tried), score(best)):
@@ -210,8 +218,9 @@ def _least(score: Callable[[float], Score], lower: float, upper: float) -> float
 def at_bound(free: Mapping[str, Free], values: Mapping[str, float]) -> str:
     """What to say of a number that has ended at a bound, or ""."""
     for name, each in free.items():
-        size = values[name] if name == HORIZON else each.unit
         for side, move in (("lower", "Lower"), ("upper", "Raise")):
+            way = abs(each.guess - getattr(each, side))
+            size = values[name] if name == HORIZON else min(each.unit, way or each.unit)
             if abs(values[name] - getattr(each, side)) < _AT_BOUND * size:
                 return (
                     f"{'The horizon' if name == HORIZON else name} ended at its {side} bound, "

@@ -56,7 +56,7 @@ def girsanov(method: Girsanov, context: Context, rule: Rule) -> Entry:
     def make() -> GirsanovStage:
         return GirsanovStage(context, method)
 
-    return Entry(method.name, method, make, rule, method.iterations, _GIRSANOV)
+    return Entry(method.name, method, make, rule, method.iterations, _GIRSANOV, context.options)
 
 
 def value_iteration(
@@ -68,7 +68,8 @@ def value_iteration(
         limit = context.options.iterations or _VALUE_ITERATION
         return ValueIterationStage(context, method, limit, plan)
 
-    return Entry(method.name, method, make, rule, method.iterations, _VALUE_ITERATION)
+    limit = method.iterations
+    return Entry(method.name, method, make, rule, limit, _VALUE_ITERATION, context.options)
 
 
 def actor_critic(method: ActorCritic, context: Context, before: Context, rule: Rule) -> Entry:
@@ -77,4 +78,4 @@ def actor_critic(method: ActorCritic, context: Context, before: Context, rule: R
     def make() -> ActorCriticStage:
         return ActorCriticStage(context, method, before)
 
-    return Entry(method.name, method, make, rule, method.iterations, _ACTOR_CRITIC)
+    return Entry(method.name, method, make, rule, method.iterations, _ACTOR_CRITIC, context.options)

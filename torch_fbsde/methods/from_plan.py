@@ -9,6 +9,7 @@ from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._algebra.linalg import matvec, to_go
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.models.base import Model
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
 from torch_fbsde.planning.plan import Plan
@@ -16,6 +17,7 @@ from torch_fbsde.planning.riccati import Values
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.policies.tracking import TrackingPolicy
+from torch_fbsde.problems.start import Start
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import Simulator
 
@@ -66,6 +68,20 @@ def write_averse(approximation: LQApproximation, candidate: Candidate) -> bool:
     return True
 
 
+def is_finite_from(start: Start, candidate: Candidate) -> bool:
+    """Whether E exp(θ v(x₀)) is finite, for a quadratic value v with the Hessian H.
+
+    For a Gaussian start with the covariance C, all eigenvalues of θ C H must be below 1. Any other
+    start is left to the final check.
+    """
+    if not start.is_gaussian:
+        return True
+    model, n = candidate.model, len(start.mean)
+    hessian = candidate.value.jet(0, model.x0).hessian[:n, :n]
+    product = model.aversion * start.covariance().to(hessian) @ hessian
+    return bool(torch.linalg.eigvals(product.nan_to_num(0, 0, 0)).real.max() < 1)
+
+
 def value_around(
     planner: Planner, simulator: Simulator, blank: Candidate, cost: float | None = None
 ) -> None:
@@ -79,7 +95,12 @@ def value_around(
     _write_tracking_value(approximation, approximation.feedback(), blank)
     if cost is not None:
         excess = (cost - value.at(0, blank.model.x0)).nan_to_num(0, 0, 0)
-        value.coefficients[:, 0] += excess * (value.times[-1] - value.times) / blank.model.dt.sum()
+        value.coefficients[:, 0] += excess * time_left(blank.model)
+
+
+def time_left(model: Model) -> Tensor:
+    """(N + 1,): the share of the grid that is left."""
+    return (model.times[-1] - model.times) / (model.times[-1] - model.times[0])
 
 
 def _write_tracking_value(

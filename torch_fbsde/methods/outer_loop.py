@@ -22,6 +22,7 @@ class Ending(NamedTuple):
     result: Any
     progress: Progress
     history: History  # of its method
+    entry: Entry
 
 
 class Reason(NamedTuple):
@@ -41,6 +42,7 @@ class Entry:
         rule: From how the stage before ended to why this one runs, or to None if it does not.
         limit: The most iterations that its method asks for.
         default_limit: The same if neither the method nor the solve says.
+        options: Those by which it regresses, if it does.
         member: Which of a `Chain`'s methods it belongs to.
         is_continuation: Whether users see it as a part of the stage before.
     """
@@ -51,6 +53,7 @@ class Entry:
     rule: Callable[[Any], Reason | None]
     limit: int | None
     default_limit: int
+    options: Options | None = None
     member: int = 0
     is_continuation: bool = False
 
@@ -62,7 +65,7 @@ class Entry:
 class _Finished(NamedTuple):
     position: int
     state: State
-    span: tuple[int, int]  # of its method's records in the history
+    span: tuple[int, int]  # of its records in the history
 
 
 class OuterLoop:
@@ -94,6 +97,7 @@ class OuterLoop:
         self._upcoming: tuple[int, Reason] | None = (0, entries[0].rule(None) or Reason(""))
         self._began = self._method_began = 0  # the first iterations of the stage and of its method
         self._incumbent: _Finished | None = None  # the best of the earlier methods
+        self._finished: list[_Finished] = []  # all the stages before the present one
         self._kept_at: tuple[int, bool] | None = None  # what `keeps` last said, and when
 
     @property
@@ -151,6 +155,9 @@ class OuterLoop:
 
     def _begin(self, position: int, reason: Reason) -> None:
         entry, start = self.entries[position], None
+        if self.state:
+            span = self._began, len(self.history)
+            self._finished.append(_Finished(self.position, self.state, span))
         if self.state and entry.member != self.entry.member:
             if not self._agree(self._incumbent_stays()):
                 span = self._method_began, len(self.history)
@@ -165,14 +172,23 @@ class OuterLoop:
     def latest(self) -> Ending:
         """That of the present stage."""
         result = self.entry.stage.result(self.state)
-        return Ending(result, self.progress, self.history[self._method_began :])
+        return Ending(result, self.progress, self.history[self._method_began :], self.entry)
+
+    def present_stage(self) -> Ending:
+        """The same, with the history of that stage alone."""
+        return self.latest()._replace(history=self.history[self._began :])
+
+    def earlier_stages(self) -> list[Ending]:
+        """Those of all the stages before it, each with its own history."""
+        return [self._ending_of(finished) for finished in self._finished]
 
     def _earlier(self) -> Ending | None:
-        if self._incumbent is None:
-            return None
-        position, state, span = self._incumbent
-        result = self.entries[position].stage.result(state)
-        return Ending(result, state.progress, self.history[slice(*span)])
+        return self._incumbent and self._ending_of(self._incumbent)
+
+    def _ending_of(self, finished: _Finished) -> Ending:
+        entry = self.entries[finished.position]
+        history = self.history[slice(*finished.span)]
+        return Ending(entry.stage.result(finished.state), finished.state.progress, history, entry)
 
     def _incumbent_stays(self) -> bool:
         if (earlier := self._earlier()) is None:
@@ -209,6 +225,7 @@ class OuterLoop:
             "began": [self._began, self._method_began],
             "upcoming": plain(self._upcoming),
             "incumbent": plain(self._incumbent),
+            "finished": plain(tuple(self._finished)),
         }
 
     @solver_mode()
@@ -218,12 +235,15 @@ class OuterLoop:
         self.position, (self._began, self._method_began) = stored["position"], stored["began"]
         upcoming, self._incumbent, self._kept_at = stored["upcoming"], None, None
         self._upcoming = upcoming and (upcoming[0], Reason(*upcoming[1]))
+        self._finished = [self._restored(*each) for each in stored["finished"]]
         if stored["incumbent"]:
-            position, state, span = stored["incumbent"]
-            state = self.entries[position].stage.restore(state, None)
-            self._incumbent = _Finished(position, state, tuple(span))
+            self._incumbent = self._restored(*stored["incumbent"])
         earlier = self._earlier()
         self.state = self.entry.stage.restore(stored["state"], earlier and earlier.result)
+
+    def _restored(self, position: int, state: dict[str, Any], span: list[int]) -> _Finished:
+        restored = self.entries[position].stage.restore(state, None)
+        return _Finished(position, restored, (span[0], span[1]))
 
 
 def _handed_on(ending: Ending, reason: Reason) -> Any:

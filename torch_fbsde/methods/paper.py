@@ -46,7 +46,9 @@ class System:
         self.x0, self.times, self.dt = problem.x0, problem.times, problem.times.diff()
         extras = [problem.constraints, problem.discount, problem.control_limits is not None]
         extras += [problem.free_horizon, problem.integrator != "euler"]
-        extras += [problem.stop, problem.risk_aversion]
+        extras += [problem.stop, problem.risk_aversion, problem.domain is not None]
+        extras += [problem.start.distribution, problem.is_family, problem.parameter_table.free]
+        extras += [type(self.dynamics).step.__qualname__ != "Dynamics.step"]  # a step of its own
         try:
             _, G, sigma, _, _ = self.terms(self.times[0], self.x0[None])
         except (TypeError, NotImplementedError):  # Some function needs u, or there is only `step`.
@@ -54,8 +56,9 @@ class System:
         if any(extras) or not self.cost.has_plain_effort():
             raise ValueError(
                 "The paper needs drift(t, x), control_matrix(t, x), diffusion(t, x) and the "
-                "control cost ½ uᵀRu, on fixed Euler steps, with no limits, constraints, "
-                "discount, stop or risk aversion. Use fb.solve."
+                "control cost ½ uᵀRu, on fixed Euler steps, from one start, and with no "
+                "limits, constraints, discount, stop, risk aversion, domain, sensor, or parameters "
+                "that are drawn or free. Use fb.solve."
             )
         if not torch.allclose(sigma @ torch.linalg.pinv(sigma) @ G, G):
             raise ValueError(

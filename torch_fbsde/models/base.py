@@ -121,6 +121,15 @@ class Model:
         vars(other)["_ends"] = other.times[[0, -1]]
         return other
 
+    def later(self, steps: int) -> Model:
+        """The same on so many steps past its grid, each like the last. A discount starts anew."""
+        other = self.afresh()
+        other.steps = steps
+        other.times = self.times[-1] + self.dt[-1] * torch.arange(steps + 1).to(self.times)
+        other.dt = other.times.diff()
+        vars(other)["_ends"] = other.times[[0, -1]]
+        return other
+
     @property
     def is_episodic(self) -> bool:
         """Whether paths end otherwise than all at the horizon."""

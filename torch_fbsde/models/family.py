@@ -123,6 +123,9 @@ class Family(Model):
     def shortened(self, steps: int) -> Model:
         return self._with(self.base.shortened(steps))
 
+    def later(self, steps: int) -> Model:
+        return self._with(self.base.later(steps))
+
     def refined(self, split: int) -> Model:
         return self._with(self.base.refined(split))
 

@@ -149,6 +149,10 @@ def _steered(model: Model, state: Tensor, control: Tensor) -> Tensor:
 
 def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool = True) -> Scales:
     x0, dim = model.x0, model.state_dim
+    if steering and model.domain is not None:  # A cost may go on falling far beyond it.
+        inside = goal.clamp(model.domain[0], model.domain[1])
+        inside[:, list(model.periodic)] = goal[:, list(model.periodic)]
+        goal = inside
     horizon = float(model.times[-1] - model.times[0])
     t, dt = model.times[0], model.dt[0]
     repeats = max(1.0, _MANOEUVRE * horizon / float(dt))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,9 @@ _NEARLY = 0.02  # the same for an integrator's step, which bends a little with t
 _OUTLIERS = 0.15  # The fraction of the probes at which an affine step may still clip a state.
 _RIDGE, _RIDGE_PROBES = 0.1, 4096  # of the range of the cost: how sharply a ridge bends
 _CHEAP = 1e-2  # of the cost scale: a control that costs less than this is as good as free
+# A problem is linear and quadratic only if it is so at all these multiples of the probes' distance
+# from the start. A black box may not bear the last two.
+_DISTANCES = (1.0, 4.0, 30.0, 1e3, 1e6)
 FAR = 1e-3  # A bound is scaled to at most 1 / this, so that a distant one adds no rounding.
 
 
@@ -58,7 +62,7 @@ def constraint_units(model: Model, scales: Scales) -> Tensor:
 
 def _differences(values: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """From `values` (4, P, ...): the sizes (P, k) of those of this order, and of the first."""
-    values = values.reshape(4, _PROBES, -1)
+    values = values.reshape(4, values.shape[1], -1)
     rounding = 1e-13 * values.abs().amax(0)
     higher, first = (values.diff(k, 0).abs().amax(0) for k in (order, 1))
     return (higher - rounding).clamp(min=0).nan_to_num(0, 0, 0), first.nan_to_num(0, 0, 0)
@@ -77,10 +81,42 @@ def is_parabolic(model: Model, scales: Scales) -> bool:
 
 
 def is_linear_quadratic(model: Model, scales: Scales) -> bool:
-    """Whether, in x and u together, step and noise are affine and the costs quadratic."""
+    """A guess at whether, in x and u together, step and noise are affine and the costs quadratic.
+
+    It looks near the start first, and then ever further away, where a wall or a cap would be.
+    """
     t, x, u, dt = probes(model, scales)
-    x = torch.lerp(x[0], x[0].flip(0), torch.arange(4).to(x)[:, None, None] / 3)
-    return _has_low_order(model, Probes(t, x, u, dt), (model.terminal(x), 3))
+    for distance in _DISTANCES[:3] if model.is_black_box else _DISTANCES:
+        ends = model.x0 + distance * (x[0] - model.x0)
+        controls = model.clip(model.rest + distance * (u - model.rest))
+        controls = _between(controls[0], controls[-1])
+        if not _is_linear_quadratic_at(
+            model, Probes(t, _between(ends, ends.flip(0)), controls, dt)
+        ):
+            return False
+    return True
+
+
+def is_linear_quadratic_along(model: Model, states: Tensor) -> bool:
+    """The same between the `states` (N + 1, M, n) of paths, which may meet what probes miss."""
+    count = states.shape[1]
+    steps = torch.arange(model.steps, device=model.device).repeat_interleave(count)
+    x = _between(states[:-1].flatten(0, 1), states[1:].roll(1, 1).flatten(0, 1))
+    u = model.rest.expand(*x.shape[:-1], -1)
+    return _is_linear_quadratic_at(model, Probes(model.times[steps], x, u, model.dt[steps]))
+
+
+def _between(first: Tensor, last: Tensor) -> Tensor:
+    """(4, ...): four points in a row."""
+    return torch.stack([torch.lerp(first, last, k / 3) for k in range(4)])
+
+
+def _is_linear_quadratic_at(model: Model, at: Probes) -> bool:
+    with contextlib.suppress(Exception):  # A function may refuse states that it never meets.
+        terminal = model.terminal(at.x)
+        is_defined = (model.step(*at).sum(-1) + model.smooth_cost(*at) + terminal).isfinite().all()
+        return bool(is_defined) and _has_low_order(model, at, (terminal, 3))
+    return False
 
 
 def _has_low_order(model: Model, at: Probes, *others: tuple[Tensor, int]) -> bool:

@@ -19,6 +19,10 @@ from torch_fbsde.planning.riccati import Stages, solve_backward
 _LEAST_WEIGHT = 1e-10  # of a step's share of the cost scale, so that all that can be held is held
 _STEPS, _ROUNDS = 256, 8  # Steps of the recursion are made so many at a time, for so many grids.
 _SETTLED, _EXPLODED = 1e-13, 1e14  # a relative change, and a curvature in the problem's scales
+_WIDTH = 1e-3  # in scales: of the differences around an equilibrium
+_NEWTON_STEPS = 6  # towards one, from a state that is nearly at rest
+_CONTROL_FIRST = 100.0  # Those steps would rather move a control so many scales than a state one.
+_RANK = 1e-7  # They leave out directions with less than this share of the largest effect.
 
 
 class Regulator(NamedTuple):
@@ -64,8 +68,9 @@ def regulator(
     for curvature in (hessian, positive_part(hessian.nan_to_num(0, 0, 0))):
         weights = pad(curvature, (1, 0, 1, 0))
         weights[0, 0], weights[0, 1:], weights[1:, 0] = 2 * paid.value, paid.gradient, paid.gradient
-        if found := _fixed_point(model, math.sqrt(kept) * moves, weights):
-            P, gains = found
+        found = _fixed_point(math.sqrt(kept) * moves, weights, model.steps)
+        if found and not (found.is_growing and model.discount):
+            P, gains, _ = found
             factor = model.noise_factor(t, x, dt, u) / scales.state.unsqueeze(-1)
             noise = ((P[1:, 1:] @ factor) * factor).sum() * (kept / (1 - kept) if kept < 1 else 0)
             value = Jet(
@@ -78,12 +83,58 @@ def regulator(
     return None
 
 
-def _fixed_point(model: Model, moves: Tensor, weights: Tensor) -> tuple[Tensor, Tensor] | None:
-    """P (1 + n, 1 + n) and the gains (m, 1 + n), for `moves` (1 + n, 1 + d)."""
+def equilibrium(model: Model, scales: Scales, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A state (n,) near `x` and a control (m,) that keeps it there, by Gauss–Newton steps."""
+    n = len(x)
+    unit = torch.cat([scales.state, _CONTROL_FIRST * scales.control])
+    u = model.holding(x)
+    for _ in range(_NEWTON_STEPS):
+        moves = _scaled_slopes(model, scales, x, u)
+        moves[:, :n] -= identity(n, x)
+        moves[:, n:] *= _CONTROL_FIRST
+        drift = (model.step(model.times[0], x, u, model.dt[0]) - x) / scales.state
+        change = unit * (torch.linalg.pinv(moves, rtol=_RANK) @ drift)
+        x = x - change[:n]
+        u = model.clip(u - change[n:])
+    return x, u
+
+
+def stabilising_gains(
+    model: Model, scales: Scales, x: Tensor, u: Tensor, effort: float, steps: int
+) -> Tensor | None:
+    """K (m, n) for the cost |δx|² + effort |δu|² in scales, around an equilibrium.
+
+    The recursion runs for several times so many `steps`. None if it grows without bound.
+    """
+    moves = pad(_scaled_slopes(model, scales, x, u), (1, 0, 1, 0))  # There are no offsets.
+    weights = torch.cat([x.new_zeros(1), torch.ones_like(x), torch.full_like(u, effort)]).diag()
+    found = _fixed_point(moves, weights, steps)
+    return found and found.gains[:, 1:] * outer(scales.control, 1 / scales.state)
+
+
+def _scaled_slopes(model: Model, scales: Scales, x: Tensor, u: Tensor) -> Tensor:
+    """[A B] (n, n + m): the Jacobian of the first step, in scales."""
+    unit = torch.cat([scales.state, scales.control])
+
+    def step(points: Tensor) -> Tensor:
+        states, controls = points.split([len(x), len(u)], -1)
+        return model.step(model.times[0], states, controls, model.dt[0]) / scales.state
+
+    return differences.jacobian(step, torch.cat([x, u]), _WIDTH * unit) * unit
+
+
+class _FixedPoint(NamedTuple):
+    hessian: Tensor  # P (1 + n, 1 + n)
+    gains: Tensor  # (m, 1 + n)
+    is_growing: bool
+
+
+def _fixed_point(moves: Tensor, weights: Tensor, steps: int) -> _FixedPoint | None:
+    """For `moves` (1 + n, 1 + d), after at most several times so many `steps`."""
     size, hessians = len(moves), weights.repeat(_STEPS + 1, 1, 1, 1)
     slopes = moves.expand(_STEPS, 1, -1, -1)
     stages = Stages(slopes, moves.new_zeros(_STEPS, 1, size), hessians, hessians[..., 0] * 0)
-    for _ in range(_ROUNDS * (1 + model.steps // _STEPS)):
+    for _ in range(_ROUNDS * (1 + steps // _STEPS)):
         before, values = hessians[-1, 0, :size, :size], solve_backward(stages, native=True)
         P = values.first_hessian[0]
         if not (values.is_convex and P[1:, 1:].abs().max() < _EXPLODED):
@@ -92,4 +143,4 @@ def _fixed_point(model: Model, moves: Tensor, weights: Tensor) -> tuple[Tensor, 
         if change.max() <= _SETTLED * P.abs().max():
             break
     is_growing = change[1:, 1:].max() > _SETTLED**0.25 * P[1:, 1:].abs().max()
-    return None if is_growing and model.discount else (P, values.gains[0, 0, :, :-1])
+    return _FixedPoint(P, values.gains[0, 0, :, :-1], bool(is_growing))

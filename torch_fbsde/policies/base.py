@@ -52,6 +52,10 @@ class FeedbackPolicy(nn.Module, abc.ABC):
     def truncate(self, steps: int) -> None:
         """Keep only the first `steps` of the grid."""
 
+    def row(self, step: Tensor) -> Tensor:
+        """Which rows of the tables of the solved grid hold at these steps (...)."""
+        return step
+
     def users_code(self) -> list[object]:
         """The parts through which `forward` runs functions of the user's."""
         return []

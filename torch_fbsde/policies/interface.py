@@ -72,10 +72,18 @@ class Interface(nn.Module):
             self.watch_range(told)
         return told
 
+    def covers(self, told: Tensor) -> Tensor:
+        """(...): whether the told parameters (..., d) are in the range that was solved for."""
+        return ~self._is_outside(told).any(-1)
+
+    def _is_outside(self, told: Tensor) -> Tensor:
+        slack = _ROUNDING * self.bounds.abs().amax(0)
+        return (told < self.bounds[0] - slack) | (told > self.bounds[1] + slack)
+
     def watch_range(self, told: Tensor) -> None:
         """Warn of told parameters (..., d) outside the range that was solved for."""
-        (lower, upper), slack = self.bounds, _ROUNDING * self.bounds.abs().amax(0)
-        is_outside = (told < lower - slack) | (told > upper + slack)
+        lower, upper = self.bounds
+        is_outside = self._is_outside(told)
         if is_outside.any():
             k = int(is_outside.nonzero()[0, -1])
             span = f"{lower[k]:g} to {upper[k]:g}" if lower[k] < upper[k] else f"only {lower[k]:g}"

@@ -303,7 +303,10 @@ class ControlProblem:
             "parameters": self.parameters,
             "sensor": self.sensor,
         }
-        return ControlProblem(**(arguments | self._grid_beside(changes) | changes))
+        arguments |= self._grid_beside(changes) | changes
+        if self.times[0] and "times" not in arguments:
+            arguments |= _grid_from(float(self.times[0]), arguments)
+        return ControlProblem(**arguments)
 
     def _grid_beside(self, changes: dict[str, Any]) -> dict[str, Any]:
         """What of the grid stays. With a free horizon, that is the number of steps."""
@@ -339,6 +342,19 @@ class ControlProblem:
                 f"{what} needs a number for the Free parameter {name}. Pass solution.problem, "
                 f"which has the one that a solve chose, or problem.at({name}=...)."
             )
+
+
+def _grid_from(first: float, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The grid of these `arguments` as `times` that begin at `first`. `horizon` is the last."""
+    horizon = arguments["horizon"]
+    if isinstance(horizon, Free) or is_infinite(horizon):
+        raise ValueError(
+            f"This problem's grid begins at t = {first:g}, and a free or infinite horizon begins "
+            "at 0. Make a new ControlProblem, whose functions count time from its start."
+        )
+    length = as_number("horizon", horizon, first, strict=True) - first
+    times = first + time_grid(length, arguments.get("dt"), None, arguments.get("steps"))
+    return {"times": times, "horizon": None, "dt": None, "steps": None}
 
 
 def _fed_copies(parts: list[Any], values: Values, device: torch.device) -> list[Any]:

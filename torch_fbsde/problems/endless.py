@@ -42,18 +42,26 @@ def endless_grid(dt: Any, times: Any, steps: Any, discount: float, stops: bool) 
     return time_grid(max(count, 2) * dt, None, None, max(count, 2))
 
 
+def changing_with_time(functions: Functions, times: Tensor, x: Tensor, dt: Tensor) -> str:
+    """The name of a function that differs among the `times` (S,) at the states (M, n), or ""."""
+    states = x.expand(len(times), -1, -1)
+    named = functions.by_name(times.unsqueeze(-1), states, functions.trial + 0.01, dt)
+    for name, function in named.items():
+        result = function().nan_to_num(0, 0, 0)
+        if result.shape[:2] == states.shape[:2] and not torch.allclose(result, result[:1], 1e-6, 0):
+            return name
+    return ""
+
+
 def require_timeless(functions: Functions, x0: Tensor, times: Tensor) -> None:
     """Refuse functions that change with time, and what belongs to an end that never comes."""
     x = x0 + 0.1 * (1 + x0.abs()) * sobol(8, len(x0)).abs().to(x0)
-    t = times[-1] * torch.cat([times[:1], 0.9 ** torch.arange(64).to(times)]).unsqueeze(-1)
-    at = t, x.expand(len(t), -1, -1), functions.trial + 0.01, times[1]
-    for name, function in functions.by_name(*at).items():
-        result = function().nan_to_num(0, 0, 0)
-        if result.shape[:2] == at[1].shape[:2] and not torch.allclose(result, result[:1], 1e-6, 0):
-            raise ValueError(
-                f"{name} changes with time, and an infinite horizon has a policy without a clock. "
-                "Pass a finite horizon, or make the time a state."
-            )
+    t = times[-1] * torch.cat([times[:1], 0.9 ** torch.arange(64).to(times)])
+    if name := changing_with_time(functions, t, x, times[1]):
+        raise ValueError(
+            f"{name} changes with time, and an infinite horizon has a policy without a clock. "
+            "Pass a finite horizon, or make the time a state."
+        )
     stopping = functions.stopping
     if (stopping is None or stopping.payment) and functions.cost.terminal(x).nan_to_num(0).any():
         raise ValueError(

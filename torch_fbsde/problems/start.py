@@ -6,7 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import (
+    Distribution,
+    Independent,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    Normal,
+)
 
 from torch_fbsde._core.arguments import as_tensor, as_vector
 from torch_fbsde._core.private_draws import PrivateDraws
@@ -31,6 +37,18 @@ class Start:
         mean = mean if mean.isfinite().all() else samples.mean(0)
         self.mean = as_vector(f"The mean of {name}", mean, size, "state")
 
+    @property
+    def is_gaussian(self) -> bool:
+        return isinstance(
+            self._unwrapped(), Normal | MultivariateNormal | LowRankMultivariateNormal
+        )
+
+    def _unwrapped(self) -> Distribution | None:
+        inner = self.distribution
+        while isinstance(inner, Independent):
+            inner = inner.base_dist
+        return inner
+
     def variance(self) -> Tensor:
         """That of the distribution, or no numbers if it states none."""
         try:
@@ -41,9 +59,7 @@ class Start:
 
     def covariance(self) -> Tensor:
         """(n, n). It is measured unless the distribution states it."""
-        size, inner = len(self.mean), self.distribution
-        while isinstance(inner, Independent):
-            inner = inner.base_dist
+        size, inner = len(self.mean), self._unwrapped()
         if (stated := getattr(inner, "covariance_matrix", None)) is not None:
             return as_tensor(
                 "A covariance", torch.block_diag(*stated.reshape(-1, *stated.shape[-2:]))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -101,7 +100,7 @@ class Simulator:
 
         affine, function = isinstance(model, AffineModel), step_or_stop if model.stopping else step
         self.model, self._loop = model, Loop(function, native and model.compiles(), sharing)
-        self.rule, self._final_cost = rule, model.final_cost
+        self.rule, self._native = rule, native
         self._indices = torch.arange(model.steps, device=model.device)
 
     @property
@@ -109,30 +108,17 @@ class Simulator:
         """Whether it has run as compiled code."""
         return self._loop.is_native
 
+    def on(self, model: Model) -> Simulator:
+        """The same rule on another grid of as many steps."""
+        other = Simulator(model, self.rule, self._native)
+        other.remembers = self.remembers
+        return other
+
     def terminal(self, last: Cloud) -> Tensor:
         """What the paths pay (M,) after the `last` run of steps."""
         assert last.following is not None and last.drive is not None
-        paid = self._final_cost(last.following[-1], last.drive[-1])
+        paid = self.model.final_cost(last.following[-1], last.drive[-1])
         return paid if last.live is None else paid.where(last.live[-1], 0.0)
-
-    def frozen(self, ends: Tensor) -> Simulator | None:
-        """One that keeps the user's functions as they are now, or None if they do not compile.
-
-        The compiled terminal cost has to agree with the user's at the states `ends` (M, n).
-        """
-        model, twin = self.model, copy.copy(self)
-        final = Loop(lambda x, u: (model.final_cost(x, u),), model.compiles())
-        self.advance(range(1), model.x0.repeat(2, 1), model.x0.new_ones(1, 2, model.noise_dim))
-        if not (steps := self._loop.frozen()):
-            return None
-        u = model.trial.repeat(len(ends), 1)
-        compiled, expected = final.map([], [ends[None], u[None]])[0][0], model.final_cost(ends, u)
-        if not (last := final.frozen()) or not torch.allclose(compiled, expected, 1e-7, 0):
-            return None
-        vars(twin).update(
-            _loop=steps, _final_cost=lambda x, u: last.map([], [x[None], u[None]])[0][0]
-        )
-        return twin
 
     def advance(
         self,

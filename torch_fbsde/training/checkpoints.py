@@ -12,7 +12,7 @@ from torch_fbsde.api.run import Run
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.storage.archive import nearly_equal
 
-CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 3
+CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 4
 
 
 def pack(run: Run) -> dict[str, Any]:
@@ -22,6 +22,7 @@ def pack(run: Run) -> dict[str, Any]:
             "settings": json.dumps(run.settings()),
             "fingerprint": run.fingerprint(),
             "initial_control": run.guess_fingerprint(),
+            "own_code": run.own_code,
             "is_affine": isinstance(getattr(run, "model", None), AffineModel),
             "state": run.state_dict(),
         }
@@ -37,9 +38,14 @@ def unpack(saved: dict[str, Any], run: Run) -> None:
     state = version_1.chain_state(saved["state"]) if is_old else saved["state"]
     if saved["version"] < 3:
         state = version_2.loop_state(state, run)
+    if saved["version"] < 4:  # It has no record of earlier stages, nor of the user's own code.
+        state = state | {"finished": []}
+        saved = saved | {"own_code": run.own_code}
     then, now = json.loads(saved["settings"]), json.loads(json.dumps(run.settings()))
     changed = [name for name, value in then.items() if now.get(name) != value]
     changed = [name for name in changed if name not in run.free_settings]
+    if not changed and saved["own_code"] != run.own_code:
+        changed.append("class or settings of your own method, basis or regressor")
     with solver_mode():
         if not is_old and not nearly_equal(saved["initial_control"], run.guess_fingerprint()):
             changed.append("initial_control")

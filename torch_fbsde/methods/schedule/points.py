@@ -17,7 +17,7 @@ from torch_fbsde.evaluation.plans import unsolvable
 from torch_fbsde.methods import blanks
 from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.from_plan import write_averse, write_tracker
+from torch_fbsde.methods.from_plan import is_finite_from, write_averse, write_tracker
 from torch_fbsde.methods.schedule.context import FamilyContext, Points
 from torch_fbsde.methods.stage import Progress
 from torch_fbsde.methods.trajectory.episodes import EpisodeStage, write_regulator
@@ -101,8 +101,11 @@ class PointMaker:
             plan = replan(self._tightened(plan, margins), plan, _TIGHT) or plan
         approximation, blank = LQApproximation(planner, plan), self._blank(self._plant.steps)
         is_averse = self._plant.aversion and not self._context.binds(plan)
+        is_gaussian = is_averse and self._context.nominal.shared.is_gaussian
         if is_averse and write_averse(approximation, blank):
-            return Point(self._tables(blank, states[0]), plan.settled)
+            is_hopeless = is_gaussian and not is_finite_from(self._base.start, blank)
+            tables = self._tables(blank, states[0])
+            return Point(tables, plan.settled, TOO_AVERSE if is_hopeless else None)
         exact = approximation.values(plan.stiffness)
         feedback = approximation.under(exact) if self._is_linear else approximation.feedback()
         write_tracker(approximation, feedback, blank)
@@ -112,8 +115,7 @@ class PointMaker:
         moved = self._sensitivities(approximation, best)
         slopes = (best @ moved - own @ moved[:, : self._n]) * scales.control.unsqueeze(-1)
         tables.gains[..., self._n :] = (slopes / scales.state[self._n :]).nan_to_num(0, 0, 0)
-        is_hopeless = is_averse and self._context.nominal.shared.is_gaussian
-        return Point(tables, plan.settled, TOO_AVERSE if is_hopeless else None)
+        return Point(tables, plan.settled, TOO_AVERSE if is_gaussian else None)
 
     def _sensitivities(self, approximation: LQApproximation, gains: Tensor) -> Tensor:
         """(N, d, d − n): how the states move with the parameters under the `gains` (N, m, d)."""

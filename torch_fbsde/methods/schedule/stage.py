@@ -17,6 +17,7 @@ from torch_fbsde.evaluation.violations import figures_of
 from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.chance_constraints import Measurement, measure_risks
 from torch_fbsde.methods.context import MORE_SCORING_PATHS
+from torch_fbsde.methods.from_plan import time_left
 from torch_fbsde.methods.schedule.context import FamilyContext, Points, Scheduled
 from torch_fbsde.methods.schedule.points import Margins, PointMaker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
@@ -82,7 +83,17 @@ class ScheduleStage(Stage[ScheduleState]):
     def result(self, state: ScheduleState) -> Result:
         is_exact = self.context.has_closed_form and state.regret <= self._method.regret
         ideal = state.lowest, state.lowest
-        return Result(state.best, ideal=ideal, is_exact=is_exact, hopeless=state.hopeless)
+        model = self.context.model
+        # No plan can promise what a controller costs that knows less, or whose paths stop.
+        promise = math.inf if model.hides or model.stopping else state.lowest
+        return Result(
+            state.best,
+            promise=promise,
+            predicts=False,
+            ideal=ideal,
+            is_exact=is_exact,
+            hopeless=state.hopeless,
+        )
 
     def step(self, state: ScheduleState, history: History) -> Iteration:
         context, model = self.context, self.context.model
@@ -130,8 +141,7 @@ class ScheduleStage(Stage[ScheduleState]):
             state.lowest = predicted_by(best.value.at(0, starts), model.aversion)
             state.lowest += 2 * error if math.isfinite(error) else 0.0
         if math.isfinite(excess) and (model.hides or not self.context.has_closed_form):
-            left = (model.times[-1] - model.times) / (model.times[-1] - model.times[0])
-            best.value.shift += excess * left
+            best.value.shift += excess * time_left(model)
         return best
 
     def _without_noise(self, candidate: Scheduled, starts: Tensor, keeps: bool = False) -> Any:

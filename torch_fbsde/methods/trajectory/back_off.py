@@ -96,13 +96,10 @@ class BackOffStage(Stage[BackOffState]):
         return BackOffState(**(stored | own | dict[str, Any](best=best)))
 
     def result(self, state: BackOffState) -> Result:
-        caveat = ""
-        if self.context.options.basis is not None and not state.fitted:
-            caveat = "A constraint binds, so the controller follows a plan and basis= is not used."
         best, plan = state.best, state.plan
         # What the margins cost is the price of the constraints, which no controller avoids.
         ideal = (plan.cost, best.predicted) if plan and state.rounds else state.ideal
-        return Result(best, plan, best.predicted, state.fitted, caveat=caveat, ideal=ideal)
+        return Result(best, plan, best.predicted, state.fitted, ideal=ideal)
 
     def step(self, state: BackOffState, history: History) -> Iteration:
         context, before = self.context, state.best.predicted

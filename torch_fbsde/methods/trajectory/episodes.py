@@ -12,6 +12,7 @@ from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.candidate import Candidate, Result
 from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.from_plan import time_left
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.guides import Guide, find_guides
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
@@ -31,6 +32,7 @@ _CANNOT_HOLD = Verdict(
 class EpisodeState(State):
     best: Candidate | None = None
     lowest: float = math.inf  # what the best plan costs under its own feedback, or without noise
+    promise: float = math.inf  # the first of those
     is_hopeless: bool = False
 
 
@@ -57,7 +59,8 @@ class EpisodeStage(Stage[EpisodeState]):
     def result(self, state: EpisodeState) -> Result:
         return Result(
             state.best,
-            predicts=False,
+            promise=state.promise,
+            predicts=self._is_exact,
             ideal=(state.lowest, state.lowest),
             is_exact=self._is_exact,
             hopeless=_CANNOT_HOLD if state.is_hopeless else None,
@@ -75,11 +78,14 @@ class EpisodeStage(Stage[EpisodeState]):
             is_settled = any(guide.plan.settled for guide in guides)
             expected = (g.tracker.predicted if model.is_endless else g.plan.cost for g in guides)
             state.lowest = min(expected, default=-math.inf)
+            state.promise = min((guide.tracker.predicted for guide in guides), default=math.inf)
         tried = tried or [context.local_candidate(form="linear")]
         costs = [context.score(each, context.starts()) for each in tried]
         state.best = best = tried[costs.index(min(costs))]
-        if not self._is_exact and math.isfinite(best.cost):  # Its plan knew nothing of stops.
-            best.value.coefficients[:, 0] += (best.cost - best.predicted) * _fading(best)
+        if self._is_exact:
+            state.lowest = best.predicted
+        elif math.isfinite(best.cost):  # Its plan knew nothing of stops.
+            best.value.coefficients[:, 0] += (best.cost - best.predicted) * time_left(model)
             best.note(best.costs, best.states)
         state.progress = Progress.AT_REST if is_settled else Progress.STALLED
         return context.iteration(best.costs, best.states, best.predicted, 0.0, None)
@@ -125,9 +131,3 @@ def _rows(candidate: Candidate) -> list[torch.Tensor]:
         value.frames.whitening,
         value.coefficients,
     ]
-
-
-def _fading(candidate: Candidate) -> torch.Tensor:
-    """(N + 1,): the share of the grid that is left."""
-    times = candidate.model.times
-    return (times[-1] - times) / (times[-1] - times[0])

@@ -15,7 +15,7 @@ from torch_fbsde.evaluation.objective import Score, is_better
 from torch_fbsde.evaluation.tail_events import has_tail_events
 from torch_fbsde.methods.candidate import Candidate, Result
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.from_plan import write_averse, write_greedy, write_tracker
+from torch_fbsde.methods.from_plan import is_finite_from, write_averse, write_greedy, write_tracker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.affine import AffineModel
@@ -191,12 +191,11 @@ class TrajectoryStage(Stage[TrajectoryState]):
         held = context.binds(plan) or plan.cost == -math.inf
         if context.model.aversion and not held and approximation.noise.any():
             candidate = context.local_candidate(form="linear")
-            is_finite, is_exact = (
-                write_averse(approximation, candidate),
-                context.shared.is_regulator,
-            )
+            is_written = write_averse(approximation, candidate)
+            is_finite = is_written and is_finite_from(context.model.start, candidate)
             state.is_hopeless = context.shared.is_gaussian and not is_finite
-            if state.is_hopeless or is_finite and (self._keep(state, plan, candidate) or is_exact):
+            is_as_predicted = is_written and self._keep(state, plan, candidate)
+            if state.is_hopeless or is_as_predicted or (is_written and context.shared.is_regulator):
                 return
         feedback = approximation.feedback() if self._tracks_first else None
         if feedback and (self._track(state, approximation, feedback, held) or held):

@@ -1,0 +1,41 @@
+"""Where the result of a control solve can be trusted."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.status import SUCCESS
+from torch_fbsde.methods.conclusion import Outcome
+from torch_fbsde.methods.context import Context
+from torch_fbsde.values.coverage import Coverage, boxes_around, hull
+from torch_fbsde.values.region import Region
+
+# In state scales, beyond the furthest path:
+_MARGIN = 0.2  # Without noise paths are a line, and a quadratic around it holds about this far.
+_LINEAR_MARGIN = 4.0  # for a problem that has been found linear and quadratic much further out
+
+
+def coverage_of(context: Context, outcome: Outcome) -> Coverage:
+    """Around the fresh paths, and over any domain that was solved for."""
+    model = context.model
+    is_linear = outcome.verdict == SUCCESS and _is_linear_quadratic(context, outcome)
+    boxes = boxes_around(outcome.paths.extents, margin_of(context, is_linear))
+    if model.domain is not None and (is_linear or outcome.value.region is Region.DOMAIN):
+        boxes = hull(torch.stack([boxes, model.domain.expand_as(boxes)]))
+    if model.is_endless:
+        boxes = hull(boxes).unsqueeze(0)
+    return Coverage(model.times, boxes, model.periodic, model.quaternions)
+
+
+def margin_of(context: Context, is_linear: bool = False) -> Tensor:
+    """(n,): the least distance from the paths at which a result still holds."""
+    scale = context.scales.state[: context.model.plant_dim]
+    return (_LINEAR_MARGIN if is_linear else _MARGIN) * scale
+
+
+def _is_linear_quadratic(context: Context, outcome: Outcome) -> bool:
+    if context.model.stopping or not outcome.value.basis.is_quadratic:
+        return False
+    is_solved = outcome.simulator is outcome.ending.result.best.simulator
+    return is_solved and context.nominal.shared.is_regulator
