@@ -4,6 +4,7 @@ import ctypes.util
 import math
 import os
 import pickle
+import re
 import subprocess
 import sys
 
@@ -150,6 +151,40 @@ def test_a_urdf_gets_motors_within_its_efforts(tmp_path):
     problem = fb.ControlProblem(arm, fb.QuadraticCost([100, 1], 1e-3, target=x), [0, 0], 1.0)
     end = fb.simulate(problem, fb.solve(problem).controller).states[-10, 0]
     torch.testing.assert_close(end, x, rtol=0, atol=0.02)
+
+
+def test_a_urdfs_fixed_link_is_kept_as_the_error_says(tmp_path):
+    tool = """<link name="tool"/><joint name="weld" type="fixed"><parent link="rod"/>
+    <child link="tool"/><origin xyz="0 0 -2"/></joint></robot>"""
+    path = tmp_path / "arm.urdf"
+    path.write_text(URDF.replace("</robot>", tool))
+    with pytest.raises(ValueError, match="fixed links"):
+        MuJoCo(path, motors=True, parameters={"m": "body.tool.mass"})
+    with pytest.raises(ValueError, match="fixed links") as refusal:
+        MuJoCo(path, motors=True).body_position(double([0, 0]), "tool")
+    remedy = re.search("<mujoco>.*</mujoco>", str(refusal.value))[0]
+    path.write_text(URDF.replace("</robot>", remedy + tool))
+    assert MuJoCo(path, motors=True).body_position(double([0, 0]), "tool").tolist() == [0, 0, -2]
+
+
+def test_a_urdfs_meshes_are_found_as_the_error_says(tmp_path):
+    def read(use, file, addition=""):
+        mesh = f'<{use}><geometry><mesh filename="{file}"/></geometry></{use}></link>'
+        text = URDF.replace("</link>", mesh).replace("</robot>", f"{addition}</robot>")
+        (tmp_path / "arm.urdf").write_text(text)
+        return MuJoCo(tmp_path / "arm.urdf", motors=True)
+
+    (tmp_path / "meshes").mkdir()
+    (tmp_path / "meshes/rod.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\n")
+    (tmp_path / "meshes/rod.dae").write_text("<COLLADA/>")
+    read("visual", "package://arm/meshes/rod.dae")
+    read("collision", "meshes/rod.obj")
+    with pytest.raises(ValueError, match="Convert the mesh to STL or OBJ"):
+        read("collision", "meshes/rod.dae")
+    with pytest.raises(ValueError, match="does not look up package://") as refusal:
+        read("collision", "package://arm/meshes/rod.obj")
+    remedy = re.search("<mujoco>.*</mujoco>", str(refusal.value))[0].replace("FOLDER", "meshes")
+    read("collision", "package://arm/meshes/rod.obj", remedy)
 
 
 @pytest.mark.parametrize("motors, most", [(3, 3), (["pivot"], math.inf), ({"pivot": 2.0}, 2)])

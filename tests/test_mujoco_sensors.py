@@ -51,13 +51,17 @@ XML = """<mujoco><option integrator="%s"/>
 INTEGRATORS = {"EULER": "Euler", "RK4": "RK4"}
 
 
-@pytest.mark.parametrize("integrator", mujoco.mjtIntegrator.__members__)
-def test_every_sensor_reads_what_mj_forward_gives(integrator):
+def sensing(integrator, xml=XML):
     name = integrator.removeprefix("mjINT_")
     tags = [f'<{k} name="{k}" {on}/>' for on, kinds in SENSORS.items() for k in kinds.split()]
-    model = mujoco.MjModel.from_xml_string(
-        XML % (INTEGRATORS.get(name, name.lower()), "".join(tags))
+    return mujoco.MjModel.from_xml_string(
+        xml % (INTEGRATORS.get(name, name.lower()), "".join(tags))
     )
+
+
+@pytest.mark.parametrize("integrator", mujoco.mjtIntegrator.__members__)
+def test_every_sensor_reads_what_mj_forward_gives(integrator):
+    model = sensing(integrator)
     present = {mujoco.mjtSensor(int(kind)).name for kind in model.sensor_type}
     assert mujoco.mjtSensor.__members__.keys() - present == {"mjSENS_PLUGIN"}
     system = fb.systems.MuJoCo(model)
@@ -75,6 +79,43 @@ def test_every_sensor_reads_what_mj_forward_gives(integrator):
         own = np.array(expected)[:, sensor.adr[0] : sensor.adr[0] + sensor.dim[0]]
         np.testing.assert_array_equal(system.sensor(x, sensor.name, u), own, sensor.name)
         np.testing.assert_array_equal(system.sensor(x[5], sensor.name, u[5]), own[5], sensor.name)
+
+
+SEVERAL = """<pid joint="hinge" kp="2" kv="0.1" ki="1" input="pos vel ff"/>
+  <orientation joint="ball" kp="2" kv="0.1" input="quat"/><orientation joint="ball"/>
+  <dcmotor joint="hinge" resistance="1" motorconst="0.5" inductance="0.1"/>
+  <muscle tendon="cable" lengthrange="0.5 1.2"/><adhesion body="arm" ctrlrange="0 1"/>
+  <damper joint="hinge" kv="1" ctrlrange="0 1"/></actuator>"""
+
+
+@pytest.mark.parametrize("integrator", mujoco.mjtIntegrator.__members__)
+def test_every_sensors_slopes_are_those_of_mj_forward(integrator):
+    model = sensing(integrator, XML.replace("</actuator>", SEVERAL))
+    system = fb.systems.MuJoCo(model, motors=True)
+    n = system.state_dim
+    x = system.initial_state() + 0.1 * randn(n).abs()
+    u = 0.1 + 0.2 * randn(system.control_dim).abs()
+    u[0] = 1  # at its limit, where the slope is the one from within
+    model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL
+
+    def read(z):
+        data = mujoco.MjData(model)
+        mujoco.mj_setState(model, data, z[:n], mujoco.mjtState.mjSTATE_PHYSICS)
+        data.ctrl = z[n:-1]
+        data.qfrc_applied[0] = z[-1]
+        mujoco.mj_forward(model, data)
+        assert data.ncon
+        return data.sensordata.copy()
+
+    z = torch.cat([x, u]).numpy()
+    expected = np.transpose([read(z + h) - read(z - h) for h in 1e-5 * np.eye(len(z))]) / 2e-5
+    x.requires_grad_()
+    u.requires_grad_()
+    sensors = map(model.sensor, range(model.nsensor))
+    found = torch.cat([system.sensor(x, sensor.name, u) for sensor in sensors])
+    rows = torch.eye(len(found)).to(found)
+    slopes = torch.autograd.grad(found, [x, u], rows, is_grads_batched=True)
+    np.testing.assert_allclose(torch.cat(slopes, 1), expected, rtol=1e-5, atol=1e-5)
 
 
 def model_with(extra):

@@ -10,6 +10,7 @@ import numpy as np
 
 from torch_fbsde._core.arguments import as_positive
 from torch_fbsde.systems._mujoco.kinematics import HINGE, SLIDE
+from torch_fbsde.systems._mujoco.loading import require_mujoco
 
 
 def motors_of(model: Any, given: Any) -> dict[int, tuple[float, float]]:
@@ -35,15 +36,46 @@ def motors_of(model: Any, given: Any) -> dict[int, tuple[float, float]]:
     return motors
 
 
-def servos_of(mujoco: Any, model: Any) -> np.ndarray:
-    """(3, nu): a and b of the control a + b × length at which each pushes with no force.
+def holding_controls(model: Any, lengths: np.ndarray) -> dict[int, np.ndarray]:
+    """For each entry of ctrl that commands a pose, the values (B,) at which that is the present.
 
-    The last row is 1 for a position servo, and 0 for an actuator whose control names no pose.
+    `lengths` (B, nout) are the actuators' own. An actuator may have several controls and lengths,
+    of which those for the pose come first.
     """
-    kinds = mujoco.mjtDyn
-    follows = [int(kinds.mjDYN_NONE), int(kinds.mjDYN_FILTER), int(kinds.mjDYN_FILTEREXACT)]
-    gain, bias = model.actuator_gainprm[:, 0], model.actuator_biasprm[:, :2].T
-    is_servo = np.isin(model.actuator_dyntype, follows) & (gain != 0) & (bias[1] < 0)
-    is_servo &= model.actuator_biastype == int(mujoco.mjtBias.mjBIAS_AFFINE)
-    is_servo &= model.actuator_gaintype == int(mujoco.mjtGain.mjGAIN_FIXED)
-    return np.vstack([-bias / np.where(is_servo, gain, 1), is_servo])
+    controls: dict[int, np.ndarray] = {}
+    for actuator in range(model.nactuator):
+        first = model.actuator_outadr[actuator]
+        own = lengths[:, first : first + model.actuator_outnum[actuator]]
+        setpoints = _setpoints(model, actuator, own)
+        controls.update(enumerate(setpoints.T, int(model.actuator_ctrladr[actuator])))
+    return controls
+
+
+def _setpoints(model: Any, actuator: int, length: np.ndarray) -> np.ndarray:
+    """The first controls (B, ·) of a servo that holds this `length` (B, ·), or none."""
+    mujoco = require_mujoco()
+    gains = mujoco.mjtGain
+    dynamics = mujoco.mjtDyn
+    kind = int(model.actuator_gaintype[actuator])
+    inputs = int(model.actuator_ctrlspec[actuator])
+    none = length[:, :0]
+    if kind in (gains.mjGAIN_PID, gains.mjGAIN_DCMOTOR):
+        return length if inputs & int(mujoco.mjtCtrlInput.mjINPUT_POS) else none
+    following = (dynamics.mjDYN_NONE, dynamics.mjDYN_FILTER, dynamics.mjDYN_FILTEREXACT)
+    if int(model.actuator_dyntype[actuator]) not in following:
+        return none
+    if kind == gains.mjGAIN_SO3:  # Its length is a rotation vector.
+        return _quaternion(length) if inputs == mujoco.mjtCtrlChart.mjCHART_QUAT else length
+    # The force is gain × control + offset + slope × length.
+    gain = model.actuator_gainprm[actuator, 0]
+    offset, slope = model.actuator_biasprm[actuator, :2]
+    is_affine = int(model.actuator_biastype[actuator]) == mujoco.mjtBias.mjBIAS_AFFINE
+    if kind == gains.mjGAIN_FIXED and is_affine and gain != 0 and slope < 0:
+        return -(offset + slope * length) / gain
+    return none
+
+
+def _quaternion(vector: np.ndarray) -> np.ndarray:
+    """(B, 4) for rotation vectors (B, 3): (cos θ/2, sin(θ/2) vector / θ), with θ = |vector|."""
+    angle = np.linalg.norm(vector, axis=1, keepdims=True)
+    return np.hstack([np.cos(angle / 2), np.sinc(angle / (2 * np.pi)) * vector / 2])

@@ -15,13 +15,15 @@ from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.warn import warn
 from torch_fbsde.problems.parameters import missing
 from torch_fbsde.problems.simulation import Simulation, is_linearised
-from torch_fbsde.systems._mujoco.actuators import motors_of, servos_of
+from torch_fbsde.systems._mujoco.actuators import holding_controls, motors_of
 from torch_fbsde.systems._mujoco.engine import Engine
 from torch_fbsde.systems._mujoco.fields import Field, fields_of
 from torch_fbsde.systems._mujoco.film import film
-from torch_fbsde.systems._mujoco.jacobians import as_array, frame, readings
+from torch_fbsde.systems._mujoco.frozen import refuse_frozen
+from torch_fbsde.systems._mujoco.jacobians import as_array, frame
 from torch_fbsde.systems._mujoco.kinematics import BALL, FREE, pose
-from torch_fbsde.systems._mujoco.loading import read_model, require_mujoco
+from torch_fbsde.systems._mujoco.loading import find, read_model, require_mujoco
+from torch_fbsde.systems._mujoco.sensors import readings
 
 _MOST_FRAMES = 10_000
 
@@ -47,7 +49,8 @@ class MuJoCo(Simulation):
         dt: The duration of one step.
 
     Raises:
-        ValueError: If the model cannot be read, has nothing to control, or has a further state.
+        ValueError: If the model cannot be read, has nothing to control or has a further state,
+            or if a field cannot vary in it.
         ImportError: Without the `mujoco` extra.
 
     Examples:
@@ -68,6 +71,7 @@ class MuJoCo(Simulation):
     ) -> None:
         frames, own = as_count("frame_skip", frame_skip, 1, _MOST_FRAMES), read_model(model)
         added, fields = motors_of(own, motors), fields_of(own, parameters)
+        refuse_frozen(own, fields, parameters or {})
         if not (own.nu or added):
             raise ValueError(
                 "The model has nothing to control. Add an <actuator> to it, or pass motors=True "
@@ -97,27 +101,29 @@ class MuJoCo(Simulation):
 
     def _values(self, x: Tensor, parameters: Mapping[str, Any]) -> Tensor:
         """(..., ·): the entries of all fields, or none if no parameter sets one."""
-        model, pairs = (
-            self._engine.model,
-            zip(self.parameter_names, self._engine.fields, strict=True),
-        )
         if parameters.keys().isdisjoint(self.parameter_names):
             return x[..., :0]
-        parts = (
-            f.filled(model, name, parameters.get(name, f.read(model)[0]), x) for name, f in pairs
-        )
-        return torch.cat(list(parts), -1)
+        model = self._engine.model
+        parts = []
+        for name, field in zip(self.parameter_names, self._engine.fields, strict=True):
+            if name in parameters:
+                parts.append(field.filled(model, field.given(model, name, parameters[name], x)))
+            else:
+                parts.append(x.new_tensor(field.read(model)).expand(*x.shape[:-1], -1))
+        return torch.cat(parts, -1)
 
     def holding(self, x: Tensor, idle: Tensor) -> Tensor:
-        """Position servos are commanded to where they are."""
-        mujoco, model = require_mujoco(), self._engine.model
-        offsets, ratios, is_servo = servos_of(mujoco, model)
+        """Servos are commanded to where they are."""
+        model = self._engine.model
         u = as_array(idle.expand(*x.shape[:-1], -1).reshape(-1, self.control_dim)).copy()
-        states = as_array(x.reshape(-1, self.state_dim))
-        for row, _, data in self._engine.visit(states, u, states[:, :0]) if is_servo.any() else ():
-            mujoco.mj_fwdPosition(model, data)
-            own = u[row, : model.nu]
-            own[:] = np.where(is_servo, offsets + ratios * data.actuator_length, own)
+        lengths = np.zeros((len(u), model.nout))
+        if holding_controls(model, lengths):
+            states = as_array(x.reshape(-1, self.state_dim))
+            for row, _, data in self._engine.visit(states, states[:, :0]):
+                require_mujoco().mj_fwdPosition(model, data)
+                lengths[row] = data.actuator_length
+            for index, setpoints in holding_controls(model, lengths).items():
+                u[:, index] = setpoints
         return self._within_range(torch.from_numpy(u).to(x).reshape(*x.shape[:-1], -1))
 
     def film(
@@ -125,30 +131,32 @@ class MuJoCo(Simulation):
     ) -> np.ndarray:
         """Pictures (T, height, width, 3) of the states (T, n)."""
         values = as_array(self._values(x, parameters))
-        view = None if camera is None else self._find("camera", camera).id
+        view = None if camera is None else find(self._engine.model, "camera", camera).id
         return film(self._engine, as_array(x), values, view, size)
 
     def _frame(
         self, kind: str, name: str, x: Tensor, parameters: Mapping[str, Any]
     ) -> tuple[Tensor, Tensor]:
         """The position (..., 3) of a body or a site, and a body's rotation (..., 3, 3)."""
-        model, found, x = self._engine.model, self._find(kind, name), self._checked(x)
+        model = self._engine.model
+        found = find(model, kind, name)
+        x = self._checked(x)
         names = dict(zip(self._engine.fields, self.parameter_names, strict=True))
 
-        def read(index: int, attribute: str, element: str = "body") -> Tensor:
-            if (own := names.get(field := Field(element, index, attribute))) is None:
-                return x.new_tensor(getattr(model, f"{element}_{attribute}")[index])
-            if own not in parameters:
-                raise missing(own)
-            return field.filled(model, own, parameters[own], x)
+        def read(element: str, number: int, attribute: str) -> Tensor:
+            field = Field(element, number, attribute)
+            if field not in names:
+                return x.new_tensor(field.read(model))
+            return field.filled(model, self._given(field, names[field], parameters, x))
 
-        if is_linearised(x) and not any(field.attribute in ("pos", "quat") for field in names):
+        can_move = any(field.attribute in ("pos", "quat", "axis") for field in names)
+        if is_linearised(x) and not can_move:
             return frame(self._engine, kind, found.id, x)
         position, rotation = pose(
             model, int(found.bodyid[0]) if kind == "site" else found.id, x, read
         )
         if kind == "site":
-            position = position + matvec(rotation, read(found.id, "pos", "site"))
+            position = position + matvec(rotation, read("site", found.id, "pos"))
         return position.expand(*x.shape[:-1], 3), rotation.expand(*x.shape[:-1], 3, 3)
 
     def _checked(self, x: Tensor) -> Tensor:
@@ -159,11 +167,10 @@ class MuJoCo(Simulation):
             )
         return x
 
-    def _find(self, kind: str, name: str) -> Any:
-        try:
-            return getattr(self._engine.model, kind)(name)
-        except KeyError as error:
-            raise ValueError(f"The model has no such {kind}. {error.args[0]}") from None
+    def _given(self, field: Field, name: str, parameters: Mapping[str, Any], x: Tensor) -> Tensor:
+        if name not in parameters:
+            raise missing(name)
+        return field.given(self._engine.model, name, parameters[name], x)
 
     def initial_state(self, keyframe: str | None = None) -> Tensor:
         """A state to start from.
@@ -180,7 +187,7 @@ class MuJoCo(Simulation):
         if keyframe is None:
             parts = [self._engine.model.qpos0, np.zeros(self.nv + self.na)]
         else:
-            key = self._find("keyframe", keyframe)
+            key = find(self._engine.model, "keyframe", keyframe)
             parts, model = [key.qpos, key.qvel, key.act], self._engine.model
             bodies = np.flatnonzero(model.body_mocapid >= 0)
             own = np.append(model.body_pos[bodies], model.body_quat[bodies])
@@ -255,12 +262,12 @@ class MuJoCo(Simulation):
         Raises:
             ValueError: If there is no such sensor.
         """
-        sensor, idle = self._find("sensor", name), x.new_zeros(self.control_dim)
-        u = self._within_range(idle if u is None else u).expand(*self._checked(x).shape[:-1], -1)
-        for own in (own for own in self.parameter_names if own not in parameters):
-            raise missing(own)
-        at = x, u, self._values(x, parameters)
-        return readings(self._engine, sensor, at, x.requires_grad or u.requires_grad)
+        sensor = find(self._engine.model, "sensor", name)
+        u = x.new_zeros(self.control_dim) if u is None else u
+        u = self._within_range(u).expand(*self._checked(x).shape[:-1], -1)
+        pairs = zip(self._engine.fields, self.parameter_names, strict=True)
+        given = [self._given(field, own, parameters, x) for field, own in pairs]
+        return readings(self._engine, sensor, x, u, given)
 
 
 def _state_names(model: Any) -> list[str]:

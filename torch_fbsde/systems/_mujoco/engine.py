@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_fbsde._core.extras import require_extra
 from torch_fbsde._core.threads import engine_threads
-from torch_fbsde.systems._mujoco.fields import Field
+from torch_fbsde.systems._mujoco.fields import Field, varied
 from torch_fbsde.systems._mujoco.loading import own_warnings, require_mujoco
 
 _pools: dict[tuple[int, int], Any] = {}  # by process and threads
@@ -50,11 +50,14 @@ class Engine:
         flags = mujoco.mjtDisableBit
         kept = model.opt.disableflags & ~int(flags.mjDSBL_AUTORESET) & ~int(flags.mjDSBL_SENSOR)
         self.is_clamped = not kept & int(flags.mjDSBL_CLAMPCTRL)
-        self.model, self._sensing = model, copy.copy(model) if model.nsensor else None
-        # The caller clamps, before it adds the noise.
-        model.opt.disableflags = kept | int(flags.mjDSBL_CLAMPCTRL) | int(flags.mjDSBL_SENSOR)
+        # The caller clamps, before it adds the noise or takes differences.
+        kept |= int(flags.mjDSBL_CLAMPCTRL)
+        self.model = model
+        model.opt.disableflags = kept | int(flags.mjDSBL_SENSOR)
+        self._sensing = copy.copy(model) if model.nsensor else None
         if self._sensing is not None:
-            self._sensing.opt.disableflags = kept
+            # A step reads the sensors before it integrates, so its outcome does not matter.
+            self._sensing.opt.disableflags = kept | int(flags.mjDSBL_AUTORESET)
         self._data: list[Any] = []
         self._sensed: Any = None
 
@@ -75,12 +78,7 @@ class Engine:
         return functools.lru_cache(self._most_variants)(self._made)
 
     def _made(self, model: Any, values: bytes) -> Any:
-        mujoco, model, left = require_mujoco(), copy.copy(model), np.frombuffer(values)
-        for field in self.fields:
-            own, left = np.split(left, [len(field.read(model))])
-            field.write(model, own)
-        mujoco.mj_setConst(model, self._scratch())
-        return model
+        return varied(model, self.fields, np.frombuffer(values), self._scratch())
 
     def _scratch(self) -> Any:
         self._sensed = self._sensed or require_mujoco().MjData(self.model)
@@ -97,31 +95,44 @@ class Engine:
         They are NaN from where the simulation is unstable.
         """
         result = np.full((*u.shape[:2], self.size), np.nan)
-        sound, due = _sound_rows(x, u, values), frames * np.arange(1, u.shape[1] + 1)
-        chunk = max(1, min(_CHUNK // due[-1], self._most_variants if values.size else _CHUNK))
-        for first in range(0, len(sound), chunk):
-            rows = sound[first : first + chunk]
-            states = self._roll(x[rows], u[rows], frames, values[rows])[:, due - 1]
+        due = frames * np.arange(1, u.shape[1] + 1)
+        for rows in self._batches(x, u, values, due[-1]):
+            states, _ = self._roll(self.model, _CLOCK, x[rows], u[rows], frames, values[rows])
+            states = states[:, due - 1]
             on_time = np.abs((states[..., 0] - _CLOCK) / self.model.opt.timestep - due) < 0.5
             stable = on_time & (np.abs(states) < _LARGEST).all(-1)
             stable = np.logical_and.accumulate(stable, 1)[..., None]
             result[rows] = np.where(stable, states[..., 1:], np.nan)
         return result
 
-    def visit(
-        self, x: np.ndarray, u: np.ndarray, values: np.ndarray, senses: bool = False
-    ) -> Generator[tuple[int, Any, Any]]:
+    def sense(self, x: np.ndarray, u: np.ndarray, values: np.ndarray, part: slice) -> np.ndarray:
+        """A `part` (B, k) of `sensordata` at time 0, the states (B, n) and the controls (B, m)."""
+        result = np.full((len(x), part.stop - part.start), np.nan)
+        u = u[:, None]
+        for rows in self._batches(x, u, values, 1):
+            _, sensed = self._roll(self._sensing, 0.0, x[rows], u[rows], 1, values[rows])
+            result[rows] = sensed[:, 0, part]
+        return result
+
+    def _batches(
+        self, x: np.ndarray, u: np.ndarray, values: np.ndarray, frames: int
+    ) -> list[np.ndarray]:
+        """The indices of the sound paths, in groups that fit in memory."""
+        sound = _sound_rows(x, u, values)
+        size = max(1, min(_CHUNK // frames, self._most_variants if values.size else _CHUNK))
+        return [sound[first : first + size] for first in range(0, len(sound), size)]
+
+    def visit(self, x: np.ndarray, values: np.ndarray) -> Generator[tuple[int, Any, Any]]:
         """For each sound one of the states (B, n): its row, its model, and data that are set to it.
 
         Nothing is computed from them yet, and the time is 0.
         """
-        mujoco, nu = require_mujoco(), self.model.nu
+        mujoco = require_mujoco()
         with own_warnings():
-            for row in _sound_rows(x, u[:, None], values):
-                (model,) = self._models(self._sensing if senses else self.model, values[row, None])
+            for row in _sound_rows(x, np.zeros((len(x), 1, 0)), values):
+                (model,) = self._models(self.model, values[row, None])
                 mujoco.mj_resetData(model, data := self._scratch())
                 mujoco.mj_setState(model, data, x[row], mujoco.mjtState.mjSTATE_PHYSICS)
-                data.ctrl[:], data.qfrc_applied[list(self.motors)] = u[row, :nu], u[row, nu:]
                 yield row, model, data
 
     def _inputs(self, u: np.ndarray, models: list[Any], varies: bool) -> tuple[np.ndarray, int]:
@@ -139,10 +150,13 @@ class Engine:
             kinds |= int(flags.mjSTATE_MOCAP_POS) | int(flags.mjSTATE_MOCAP_QUAT)
         return np.concatenate(parts, -1), kinds
 
-    def _roll(self, x: np.ndarray, u: np.ndarray, skip: int, values: np.ndarray) -> np.ndarray:
-        """The time and the state (B, S × skip, 1 + n) after each physics step."""
+    def _roll(
+        self, model: Any, time: float, x: np.ndarray, u: np.ndarray, skip: int, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The time and the state (B, S × skip, 1 + n) after each physics step, and `sensordata`."""
         mujoco, rollout = require_mujoco(), require_extra("mujoco.rollout", "mujoco")
-        model, batch, frames = self.model, len(u), u.shape[1] * skip
+        batch = len(u)
+        frames = u.shape[1] * skip
         threads = engine_threads() if batch > 1 and batch * frames >= _THREADED else 1
         with own_warnings():
             if (key := (os.getpid(), threads)) not in _pools:
@@ -152,14 +166,14 @@ class Engine:
             return _pools[key].rollout(
                 models,
                 self._data[:threads],
-                np.hstack([np.full((batch, 1), _CLOCK), x]),
+                np.hstack([np.full((batch, 1), time), x]),
                 inputs.repeat(skip, 1),
                 control_spec=kinds,
                 nstep=frames,
                 state=np.empty((batch, frames, 1 + self.size)),
                 sensordata=np.empty((batch, frames, model.nsensordata)),
                 skip_checks=True,
-            )[0]
+            )
 
 
 def _sound_rows(x: np.ndarray, u: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -18,8 +18,8 @@ def film(
 ) -> np.ndarray:
     """(T, height, width, 3), of the states (T, n) of one path. Those that diverged are left out."""
     mujoco, (width, height), frames = require_mujoco(), size, []
-    idle, renderer = np.zeros((len(x), engine.model.nu + len(engine.motors))), None
-    visits = engine.visit(x, idle, values)
+    renderer = None
+    visits = engine.visit(x, values)
     try:
         for _, model, data in visits:
             if renderer is None:

@@ -15,6 +15,16 @@ from torch_fbsde._core.extras import require_extra
 
 _log = logging.getLogger("torch_fbsde")
 _lock = threading.RLock()  # MuJoCo has one handler of warnings, and a pool serves one caller.
+_FIXED_LINKS = (
+    " MuJoCo merges a URDF's fixed links into their parents. To keep them, put "
+    '<mujoco><compiler fusestatic="false"/></mujoco> inside <robot>.'
+)
+_PACKAGES = (
+    "\nMuJoCo does not look up package:// paths. Write paths from the file's own folder, or put "
+    '<mujoco><compiler strippath="true" meshdir="FOLDER"/></mujoco> inside <robot>, with the '
+    "folder that holds the meshes."
+)
+_MESH_FORMATS = "\nMuJoCo cannot read that format. Convert the mesh to STL or OBJ."
 
 
 def require_mujoco() -> Any:
@@ -54,4 +64,18 @@ def read_model(source: Any) -> Any:
         with own_warnings():
             return mujoco.MjModel.from_xml_path(str(path))
     except ValueError as error:
-        raise ValueError(f"MuJoCo cannot read {path}: {str(error).strip()}") from error
+        cause = str(error).strip()
+        if "package:/" in cause:
+            cause += _PACKAGES
+        elif "no decoder found for mesh" in cause:
+            cause += _MESH_FORMATS
+        raise ValueError(f"MuJoCo cannot read {path}: {cause}") from error
+
+
+def find(model: Any, kind: str, name: str) -> Any:
+    """MuJoCo's view of the body, site or other `kind` of element that has this name."""
+    try:
+        return getattr(model, kind)(name)
+    except KeyError as error:
+        remedy = _FIXED_LINKS if kind == "body" else ""
+        raise ValueError(f"The model has no such {kind}. {error.args[0]}.{remedy}") from None
