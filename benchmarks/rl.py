@@ -80,8 +80,9 @@ def actions() -> None:
         SAC("MlpPolicy", "Pendulum-v1"),
         mppi.controller(problem, 15, 2.0),
     )
+    _, state = policy.predict(observation)
     calls = {
-        "`Policy.predict`": lambda: policy.predict(observation),
+        "`Policy.predict`": lambda: policy.predict(observation, state),
         "its controller, called on a state": lambda: policy.controller(0.0, [0.9, 1.0]),
         "SAC's `predict`": lambda: sac.predict(observation, deterministic=True),
         "pytorch-mppi, 1,000 samples of 15 steps": lambda: sampler(0.0, torch.tensor([0.9, 1.0])),

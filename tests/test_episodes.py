@@ -202,10 +202,9 @@ def test_a_hidden_clock_is_named(pendulum, tmp_path):
     for _ in range(5):
         _, state = policy.predict([0.0, 0.0], state)
     controller = pendulum.stationary()
-    for call in (lambda: policy.predict([0.0, 0.0]), lambda: controller(0.0, [0.0, 0.0])):
-        with pytest.warns(fb.ProblemWarning, match="keeps a clock.*horizon=math.inf"):
-            for _ in range(3):
-                call()
+    with pytest.warns(fb.ProblemWarning, match="keeps a clock.*horizon=math.inf"):
+        for _ in range(3):
+            controller(0.0, [0.0, 0.0])
 
 
 @unfinished

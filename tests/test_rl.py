@@ -1,6 +1,8 @@
 """Against the real libraries."""
 
+import math
 import multiprocessing
+import subprocess
 import sys
 
 import gymnasium
@@ -8,14 +10,17 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.utils.env_checker import check_env
+from gymnasium.wrappers import DelayObservation, NormalizeObservation, TransformObservation
+from scipy import linalg
 from stable_baselines3 import SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize
 from torchrl.envs import GymEnv, StepCounter, TransformedEnv
 
 import torch_fbsde as fb
 from benchmarks.episodes import mean_return
-from tests.references import Linear, double, double_integrator, double_integrator_optimum
+from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
 
 
 @pytest.mark.slow
@@ -66,6 +71,179 @@ def test_each_environment_has_its_own_clock(pendulum):
     assert actions.dtype == np.float32 and state[0].tolist() == [1, 101, 10000]
     np.testing.assert_allclose(actions, expected, rtol=1e-6)
     torch.testing.assert_close(policy.predict(torch.ones(2))[0], expected[0])
+
+
+def run(policy, env, steps=170):
+    """The actions of the usual loop, over as many episodes as it takes."""
+    env.reset(seed=0)
+    actions = []
+    over = True
+    for _ in range(steps):
+        if over:
+            observation, _ = env.reset()
+            state = None
+        action, state = policy.predict(observation, state)
+        observation, _, terminated, truncated, _ = env.step(action)
+        over = terminated or truncated
+        actions.append(action)
+    return np.array(actions)
+
+
+def for_ever(**more):
+    more |= {"cost": fb.QuadraticCost(1, 1), "horizon": math.inf, "discount": 1.0}
+    return double_integrator().replace(**more)
+
+
+POSITION = fb.Sensor(lambda t, x: x[..., :1], 0.2)
+
+
+@pytest.mark.parametrize(
+    "make, size, calls",
+    [
+        (lambda: fb.solve(double_integrator()).controller, 2, 10),
+        (lambda: fb.solve(double_integrator(dt=0.25)).controller, 2, 4),
+        (lambda: fb.solve(for_ever(sensor=POSITION)).controller, 1, 10),
+        (lambda: fb.Replanner(double_integrator()), 2, 10),
+    ],
+    ids=["clock", "short grid", "memory", "plan"],
+)
+@pytest.mark.parametrize("starts", [None, [True, False]])
+def test_a_loop_that_drops_the_state_is_refused(make, size, calls, starts):
+    policy = fb.rl.Policy(make())
+    *allowed, last = randn(calls, 2, size)
+    for x in allowed:
+        policy.predict(x, episode_start=starts)
+    with pytest.raises(ValueError, match="without state.*episode_start=True"):
+        policy.predict(last, episode_start=starts)
+
+
+def test_first_steps_may_be_asked_for_again_and_again():
+    problem = double_integrator()
+    policy = fb.rl.Policy(fb.solve(problem).controller)
+    gain = double_integrator_optimum(problem)[0][2]
+    for x in randn(100, 2):
+        torch.testing.assert_close(policy.predict(x, episode_start=True)[0], -gain @ x)
+    for x in randn(100, 2):
+        action, state = policy.predict(x)
+        torch.testing.assert_close(action, -gain @ x)
+        policy.predict(x, state)
+
+
+def test_a_controller_that_does_not_depend_on_time_needs_no_state():
+    """The terminal cost is the stationary value, so Riccati's gains are the same at every step."""
+    A, B = np.array([[1, 0.05], [0, 1]]), np.array([[0], [0.05]])
+    P = linalg.solve_discrete_are(A, B, 0.05 * np.eye(2), 0.05)
+    gain = np.linalg.solve(0.05 + B.T @ P @ B, B.T @ P @ A)
+    problem = double_integrator(dt=0.05).replace(cost=fb.QuadraticCost(1, 1, P))
+    policy = fb.rl.Policy(fb.solve(problem).controller)
+    for x in randn(170, 8, 2).numpy():
+        np.testing.assert_allclose(policy.predict(x)[0], -x @ gain.T, atol=1e-6)
+
+
+def changed(change):
+    return lambda env: TransformObservation(env, change, None)
+
+
+DISTORTIONS = {
+    "normalised": NormalizeObservation,
+    "rescaled": changed(lambda o: np.append(o[:-1], o[-1] / 8)),
+    "reordered": changed(lambda o: o[::-1].copy()),
+}
+FLAWS = {
+    "noisy": changed(
+        lambda o: o + 0.1 * np.random.default_rng(o.view(np.uint32)).normal(size=len(o))
+    ),
+    "biased": changed(lambda o: o + 0.05),
+    "quantised": changed(lambda o: np.round(o * 50) / 50),
+    "delayed": lambda env: DelayObservation(env, 1),
+}
+
+
+def angle_and_speed(observation):
+    cos, sin, speed = observation.unbind(-1)
+    return torch.stack([torch.atan2(sin, cos), speed], -1)
+
+
+@pytest.fixture(scope="module")
+def loops(cartpole):
+    """Controllers, options of their policies, and plants that differ from their models."""
+    upright = fb.systems.gym_pendulum().replace(x0=[0.1, 0], domain=None)
+    balancing = fb.solve(upright).controller
+    own = {"to_state": angle_and_speed, "observation_dim": 3}
+    stormy = cartpole.problem.replace(dynamics=fb.systems.CartPole(cart_mass=2.0, noise=2.0))
+    return {
+        "built in": (balancing, {}, lambda: gymnasium.make("Pendulum-v1", g=5.0)),
+        "to_state": (balancing, own, lambda: gymnasium.make("Pendulum-v1", g=5.0)),
+        "states": (cartpole.controller, {}, lambda: fb.rl.make_env(stormy)),
+    }
+
+
+@pytest.mark.parametrize("name", ["built in", "to_state", "states"])
+@pytest.mark.parametrize("distortion", DISTORTIONS)
+def test_observations_that_the_system_cannot_have_made_are_refused(loops, name, distortion):
+    controller, options, make = loops[name]
+    policy = fb.rl.Policy(controller, **options)
+    with pytest.raises(ValueError, match="cannot have made.*normalised"):
+        run(policy, DISTORTIONS[distortion](make()))
+    assert np.isfinite(run(policy, make(), 45)).all()
+
+
+@pytest.mark.parametrize("name", ["built in", "to_state", "states"])
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_another_plant_with_flawed_sensors_is_not_refused(loops, name, flaw):
+    controller, options, make = loops[name]
+    assert np.isfinite(run(fb.rl.Policy(controller, **options), FLAWS[flaw](make()))).all()
+
+
+@pytest.mark.parametrize("name", ["built in", "to_state", "states"])
+def test_vec_normalize_is_refused_after_a_good_run(loops, name):
+    controller, options, make = loops[name]
+    policy = fb.rl.Policy(controller, **options)
+    run(policy, make())
+    with pytest.raises(ValueError, match="VecNormalize"):
+        evaluate_policy(policy, VecNormalize(make_vec_env(make, 2, seed=0)), 2)
+
+
+def test_a_distance_in_the_state_is_not_taken_for_a_circle():
+    def polar(o):
+        return torch.stack([torch.atan2(o[..., 1], o[..., 0]), o.norm(dim=-1)], -1)
+
+    controller = fb.solve(double_integrator()).controller
+    x = randn(500, 2)
+    actions, _ = fb.rl.Policy(controller, to_state=polar).predict(x)
+    torch.testing.assert_close(actions, controller(0.0, polar(x)))
+
+
+FORKING = """
+import signal, gymnasium, numpy as np, torch, torch_fbsde as fb
+from stable_baselines3.common.vec_env import SubprocVecEnv
+
+def make():
+    signal.alarm(60)  # A worker that hangs ends itself.
+    return fb.rl.make_env(fb.systems.cartpole())
+
+torch.set_num_threads(2)
+torch.ones(10**6).sum()
+envs = {vector}
+envs.reset()
+assert envs.step(np.zeros((2, 1)))[0].shape == (2, 4)
+envs.close()
+assert torch.get_num_threads() == 2 and torch.ones(10**6).sum() == 10**6
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks by default.")
+@pytest.mark.parametrize(
+    "vector",
+    [
+        "gymnasium.vector.AsyncVectorEnv([make] * 2, context='fork')",
+        "SubprocVecEnv([make] * 2, 'fork')",
+        pytest.param("SubprocVecEnv([make] * 2)", marks=pytest.mark.long),
+    ],
+)
+def test_environments_run_in_workers_after_pytorchs_threads_have_run(vector):
+    subprocess.run([sys.executable, "-c", FORKING.format(vector=vector)], check=True, timeout=300)
 
 
 def test_actions_respect_the_space(pendulum):

@@ -180,8 +180,8 @@ def test_a_told_goal_behind_a_sensor():
         torch.testing.assert_close(act(step / 10, y), theirs(step, y + 1.5))
 
 
-def test_a_sensor_for_ever():
-    solution, law = fb.solve(endless().replace(sensor=POSITION)), fb.solve(endless()).controller
+def test_a_sensor_for_ever(regulator):
+    solution, law = regulator, fb.solve(endless()).controller
     act, theirs = solution.controller.start(), kalman()
     theirs.rows = [(None, None, -law(0.0, torch.eye(2).double()).T)]
     for step, y in enumerate(randn(400, 1)):
@@ -320,5 +320,33 @@ def test_a_bad_call_is_refused(lqg):
     act(0.0, randn(3, 1))
     with pytest.raises(ValueError, match="each batch of episodes"):
         act(0.1, randn(2, 1))
-    with pytest.warns(UserWarning, match="t did not move on by one"):
-        act(0.0, randn(3, 1))
+
+
+@pytest.fixture(scope="module")
+def regulator():
+    return fb.solve(endless().replace(sensor=POSITION))
+
+
+@pytest.mark.parametrize("name", ["lqg", "regulator"])
+@pytest.mark.parametrize("first", [0.0, 5.0], ids=["at the start", "past the grid"])
+@pytest.mark.parametrize("period", [0.0, -0.1, 0.025, 0.07, 0.12, 0.4])
+def test_a_filter_at_the_wrong_rate_is_refused(name, first, period, request):
+    act = request.getfixturevalue(name).controller.start()
+    with pytest.raises(ValueError, match="one step of 0.1"):
+        for call in range(5):
+            act(first + call * period, [1.0])
+
+
+def test_a_filter_takes_the_times_of_a_real_clock(regulator):
+    """This one jitters by a tenth of a step, and runs 0.5% slow."""
+    act, exact = regulator.controller.start(), regulator.controller.start()
+    for step, (y, jitter) in enumerate(zip(randn(150, 1), randn(150, seed=1).sign(), strict=True)):
+        assert torch.equal(act(1e6 + 0.1005 * step + 0.01 * jitter, y), exact(step / 10, y))
+
+
+def test_a_refused_call_leaves_the_filter_as_it_was(lqg):
+    act, theirs = lqg.controller.start(), kalman()
+    for step, y in enumerate(randn(5, 1)):
+        torch.testing.assert_close(act(step / 10 - 0.01 * (step % 2), y), theirs(step, y))
+        with pytest.raises(ValueError, match="next reading is due"):
+            act(step / 10, y)

@@ -22,20 +22,26 @@ from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.calls import require_signature, show
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.parameters import refuse_unknown
+from torch_fbsde.rl._observations import Circles, Kinematics, positions_and_velocities
 from torch_fbsde.rl._runners import Runner, controlling, replanning
+
+_MOST_FIRST_STEPS = 10  # calls in a row without `state` that may be single trials, and not a loop
+_SAME_CONTROL = 1e-6  # of the largest control, which allows for float32
+_STEPS_AT_ONCE = 64  # at which a policy is tried, to bound the memory
 
 
 class Policy:
     """Maps an environment's observations to actions. One environment step is one grid step.
 
-    The `state` of `predict` is the clock: a tuple that holds each environment's step count. The
-    policy keeps none itself, so without `state` every call is the first step of an episode. Past
-    the horizon, the last step's policy holds. A controller for an infinite horizon needs no
-    `state`, unless it has a sensor: then `state` also holds each environment's memory. Use one
-    policy per thread.
+    The `state` of `predict` is the clock: a tuple that holds each environment's step count. With a
+    sensor it also holds each environment's memory. Without `state` a call is the first step of an
+    episode, so a loop that never passes it back is refused, unless the controller depends neither
+    on time nor on a memory. Past the horizon, the last step's policy holds. Use one policy per
+    thread.
 
     An observation is followed by the parameters that the controller is told, as from `make_env`.
-    With a sensor it holds the readings, of which NaN ones are missing.
+    With a sensor it holds the readings, of which NaN ones are missing. Observations that the system
+    cannot have made, such as normalised ones, are refused.
 
     Args:
         controller: A `Controller`, or a `Replanner`.
@@ -104,6 +110,13 @@ class Policy:
         require_signature("to_state", self._to_state, ["observation"])
         with solver_mode():
             self._states(torch.ones(2, self.observation_dim, dtype=torch.float64))
+            is_built_in = to_state is None and _is_built_in(self._to_state)
+            self._circles = Circles(self._states, self.observation_dim, is_built_in)
+            self._kinematics = _kinematics_of(self.controller)
+        self._first_steps = 0  # calls in a row without `state`
+        steps = len(source.times) - 1  # A loop over a short grid is refused before that ends.
+        self._most_first_steps = min(steps, _MOST_FIRST_STEPS) if steps > 1 else _MOST_FIRST_STEPS
+        self._needs_state: bool | None = None  # found once it matters
         self._runners: dict[tuple[int, ...], Runner] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -133,7 +146,8 @@ class Policy:
         Args:
             observation: One (o,), or a batch (B, o).
             state: What the last call returned, or None at the start of an episode.
-            episode_start: For each environment, whether its clock restarts.
+            episode_start: For each environment, whether its clock restarts. Pass True to ask for
+                first steps call after call.
             deterministic: It has no effect.
 
         Returns:
@@ -141,7 +155,8 @@ class Policy:
             `state`.
 
         Raises:
-            ValueError: If an observation has the wrong size, or no finite action follows from it.
+            ValueError: If an observation has the wrong size, the system cannot have made it, or no
+                finite action follows from it. If a loop leaves out a `state` that is needed.
         """
         given = (
             observation.detach().cpu().numpy()
@@ -149,11 +164,13 @@ class Policy:
             else np.asarray(observation)
         )
         batch = self._inputs(given)
-        clock = self._clock(state, episode_start, len(batch))
+        clock, is_new = self._clock(state, episode_start, len(batch))
+        if state is None and not self._first_steps:
+            self._kinematics.restart()
+        self._require_state(is_missing=state is None and not is_new.all())
+        self._require_possible(batch[:, : batch.shape[1] - self._told], clock, is_new)
         if self._memory_size:
             batch = np.concatenate([batch, self._memory(state, clock)], -1)
-        if isinstance(self.controller, Controller) and self.controller.hides_a_clock:
-            self.controller.watch_clock(state is None)
         if batch.shape not in self._runners:
             with solver_mode():
                 self._runners = {batch.shape: self._runner(batch.shape)}
@@ -174,6 +191,34 @@ class Policy:
         return torch.from_numpy(actions).to(observation.device) if isinstance(
             observation, Tensor
         ) else actions, state
+
+    def _require_state(self, is_missing: bool) -> None:
+        """Count the calls in a row without `state`, and refuse a loop of them."""
+        self._first_steps = self._first_steps + 1 if is_missing else 0
+        if self._first_steps < self._most_first_steps:
+            return
+        if self._needs_state is None:
+            self._needs_state = _needs_state(self.controller)
+        if self._needs_state:
+            raise ValueError(
+                f"predict was called {self._first_steps} times in a row without state, so this "
+                "policy, which has a clock or a memory, never gets past its first step. Write "
+                "`action, state = policy.predict(observation, state)`, with state = None at first. "
+                "If each call does begin an episode, pass episode_start=True."
+            )
+
+    def _require_possible(
+        self, observations: np.ndarray, clock: np.ndarray, is_new: np.ndarray
+    ) -> None:
+        try:
+            if observations.shape[1] == self.observation_dim:
+                self._circles.check(observations)
+            self._kinematics.check(observations, clock, is_new, self._states)
+        except ValueError:
+            # What was refused must not count against the observations that follow the remedy.
+            self._circles.forget()
+            self._kinematics.forget()
+            raise
 
     def _inputs(self, given: np.ndarray) -> np.ndarray:
         """(count, ·): the observations, checked, with the told parameters after them."""
@@ -214,7 +259,8 @@ class Policy:
         return np.zeros(shape) if state is None else np.where(clock[:, None] > 0, state[1], 0.0)
 
     @staticmethod
-    def _clock(state: Any, episode_start: Any, count: int) -> np.ndarray:
+    def _clock(state: Any, episode_start: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each environment's step (count,), and whether `episode_start` marks it (count,)."""
         clock = (
             np.zeros(count, dtype=np.int64)
             if state is None
@@ -227,12 +273,50 @@ class Policy:
                 f"episode_start has {len(restart)}. Pass the state that the last predict "
                 "returned, or None."
             )
-        return np.where(restart, 0, np.maximum(clock, 0))
+        is_new = np.full(count, restart, dtype=bool)
+        return np.where(is_new, 0, np.maximum(clock, 0)), is_new
 
     def _runner(self, shape: tuple[int, ...]) -> Runner:
         if isinstance(self.controller, Replanner):
             return replanning(self.controller, self._states, shape[0])
         return controlling(self.controller, self._states, self._to_state, shape)
+
+
+@solver_mode()
+def _needs_state(controller: Controller | Replanner) -> bool:
+    """Whether it has a plan or a memory, or any step's controls differ from those of the first."""
+    if isinstance(controller, Replanner) or controller.memory_size:
+        return True
+    policy = controller.policy
+    _, x = policy.probes()
+    first = policy(torch.zeros(len(x), dtype=torch.long), x)
+    allowed = _SAME_CONTROL * first.nan_to_num(0, 0, 0).abs().amax(0)
+    for steps in torch.arange(len(policy.times) - 1).split(_STEPS_AT_ONCE):
+        controls = policy(steps.repeat_interleave(len(x)), x.repeat(len(steps), 1))
+        if ((controls.unflatten(0, (len(steps), len(x))) - first).abs() > allowed).any():
+            return True
+    return False
+
+
+def _is_built_in(function: object) -> bool:
+    return str(getattr(function, "__module__", "")).startswith("torch_fbsde.")
+
+
+def _kinematics_of(controller: Controller | Replanner) -> Kinematics:
+    if isinstance(controller, Replanner):
+        dynamics = controller.problem.checked_functions("cpu").dynamics
+        times = controller.problem.times[:2]  # It always acts for its first step.
+        centre = controller.problem.x0
+        sensor = None
+    else:
+        dynamics = controller.dynamics
+        times = controller.times
+        centre = controller.policy.probes()[1][0, : dynamics.state_dim]
+        kalman = controller.interface.filter if controller.interface else None
+        sensor = kalman.sensor if kalman else None
+    pairs = positions_and_velocities(dynamics, sensor, times, centre)
+    names = [f"reading {k}" for k in range(sensor.size)] if sensor else dynamics.state_names
+    return Kinematics(pairs, names, times.diff().numpy())
 
 
 def _interface_of(controller: Controller | Replanner) -> Interface | None:
