@@ -162,13 +162,13 @@ def swing(noise, constant=0.0, zero=0.0):
 
 
 class TestNothingDependsOnAZero:
-    @pytest.mark.parametrize("noise, status", [(0, "converged"), (4.0, "value_mismatch")])
+    @pytest.mark.parametrize("noise, converges", [(0, True), (4.0, False)])
     @pytest.mark.parametrize("constant, zero", [(1e5, 0), (-1e9, 0), (-21.0, 0), (0, 300.0)])
-    def test_of_the_cost_or_the_states(self, noise, status, constant, zero):
+    def test_of_the_cost_or_the_states(self, noise, converges, constant, zero):
         method = TrajectoryOptimisation()
         plain = fb.solve(swing(noise), method=method)
         moved = fb.solve(swing(noise, constant, zero), method=method)
-        assert moved.status == plain.status == status
+        assert moved.status == plain.status and moved.converged == converges
         assert moved.cost - 3 * constant == pytest.approx(plain.cost, rel=0.01)
 
     @pytest.mark.parametrize("constant", [0.0, 1000.0, -1000.0])

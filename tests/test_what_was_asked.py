@@ -1,4 +1,4 @@
-"""A solve uses the basis, the regressor and the method that it was given, or says that it did not."""
+"""A solve uses the basis, regressor and method that it was given, or says that it did not."""
 
 import dataclasses
 import functools

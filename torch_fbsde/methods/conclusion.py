@@ -104,7 +104,8 @@ def _verdict(
         return check.violation() or check.off_plan(plan.cost)
     fault = None if unfinished else check.infinite_risk()
     fault = fault or _failure(ending) or unfinished or check.violation()
-    return fault or _doubt(context, result, check) or _stall(ending) or _lag(context, ending, check)
+    fault = fault or _doubt(context, result, check)
+    return fault or _stall(context, ending, check) or _lag(context, ending, check)
 
 
 def _lag(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
@@ -117,8 +118,7 @@ def _lag(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
         return None
     if context.clock.is_late():
         return None
-    local = local_loop(context.with_defaults()).run().latest().result.best
-    if not (paths := check.loses_to(local.simulator, _LAG)):
+    if not (paths := check.loses_to(_local_solve(context).result.best.simulator, _LAG)):
         return None
     remedy = "Let it run for longer, or chain it with Auto()."
     if isinstance(method, ValueIteration):
@@ -130,9 +130,19 @@ def _lag(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
     )
 
 
-def _stall(ending: Ending) -> Verdict | None:
+def _local_solve(context: Context) -> Ending:
+    return local_loop(context.with_defaults()).run().latest()
+
+
+def _stall(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
+    """A regression that began with no plan has found an optimum if a local solve is no better."""
     if ending.progress != Progress.STALLED:
         return None
+    if ending.result.fitted and ending.result.plan is None and not context.clock.is_late():
+        local = _local_solve(context)
+        is_optimum = local.progress == Progress.AT_REST and math.isfinite(local.result.best.cost)
+        if is_optimum and not check.loses_to(local.result.best.simulator, _CLEAR_LEAD):
+            return None
     return _STALL if any("residual" in record for record in ending.history) else _UNSETTLED
 
 

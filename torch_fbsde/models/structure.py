@@ -83,7 +83,8 @@ def is_parabolic(model: Model, scales: Scales) -> bool:
 def is_linear_quadratic(model: Model, scales: Scales) -> bool:
     """A guess at whether, in x and u together, step and noise are affine and the costs quadratic.
 
-    It looks near the start first, and then ever further away, where a wall or a cap would be.
+    It looks along lines that begin near the start and end ever further away, so that they
+    cross any wall or cap.
     """
     t, x, u, dt = probes(model, scales)
     for distance in _DISTANCES[:3] if model.is_black_box else _DISTANCES:
@@ -91,7 +92,7 @@ def is_linear_quadratic(model: Model, scales: Scales) -> bool:
         controls = model.clip(model.rest + distance * (u - model.rest))
         controls = _between(controls[0], controls[-1])
         if not _is_linear_quadratic_at(
-            model, Probes(t, _between(ends, ends.flip(0)), controls, dt)
+            model, Probes(t, _between(x[0].flip(0), ends), controls, dt)
         ):
             return False
     return True

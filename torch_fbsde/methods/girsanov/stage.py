@@ -172,14 +172,12 @@ class GirsanovStage(Stage[GirsanovState]):
         design.learn(state.training_set)
         paths, jitter = self._sample(state, (context.options.seed, len(history)))
         self._guide(state.best)
-        baseline = float(context.scales.baseline.sum())
         for size in control.sizes():
             trial.backup.blend(state.best.acted_on, size, self.paths * context.model.steps)
             clouds = map(design.place, self._clouds(state, paths, jitter))
             report = backward_pass(clouds, design, trial.backup, context.model.steps, context.group)
             before, after, doubt = self._compare(state)
             slack = self.tolerance * self._unit(before)
-            control.note(before - baseline, after - baseline, size)
             is_enough = (state.is_sound and after < math.inf) or context.clock.is_late()
             if control.accepts(before, after, slack + doubt) or is_enough:
                 break
@@ -188,6 +186,7 @@ class GirsanovStage(Stage[GirsanovState]):
             clouds = map(design.place, self._clouds(state, paths, jitter))
             state.undefined = context.undefined_on(clouds) or state.undefined
         backing = Backing(bool(state.plan), bool(state.plan and state.plan.settled), state.fitted)
+        baseline = float(context.scales.baseline.sum())
         old = Fitted(before - baseline, state.best.predicted - baseline)
         new = Fitted(after - baseline, trial.predicted - baseline)
         state.progress = control.judge(old.cost, new.cost, size, slack + doubt, backing)

@@ -17,7 +17,6 @@ STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03)  # Below the last, a step changes less 
 CLOUD_RADII = (30.0, 1.0, 0.3, 0.1, 0.03)  # in state scales: the first only reins in runaways
 _LONG_STEP = 0.5  # A small change shows rest only after a step at least this long.
 _NEAR_MISS = 0.05  # of the cost: a difference that still speaks of the same optimum
-_REPEAT = 0.01  # of the cost: a long step that changes less has come back to the same policy
 _ROUNDING = 1e-9  # of the slack: what counts as equal where the cost is zero
 
 
@@ -42,7 +41,6 @@ class StepControl:
 
     first: int = 0  # the index of the step size to try first
     shrinks: int = 0  # how often no step helped
-    has_repeated: bool = False  # whether a long step came back to the best policy
 
     def sizes(self) -> tuple[float, ...]:
         return STEP_SIZES[self.first :]
@@ -56,13 +54,6 @@ class StepControl:
     def accepts(before: float, after: float, slack: float) -> bool:
         """Whether there is no need to try a shorter step."""
         return math.isfinite(after) and after <= before + slack
-
-    def note(self, before: float, after: float, size: float) -> None:
-        """Take note of any step that was tried."""
-        if after < before:
-            self.has_repeated = False
-        elif size >= _LONG_STEP and after - before <= _REPEAT * abs(before):
-            self.has_repeated = True
 
     def judge(
         self, before: float, after: float, size: float, slack: float, backing: Backing
@@ -79,7 +70,7 @@ class StepControl:
             return Progress.MOVING
         if not math.isfinite(before) or not (math.isfinite(after) or backing.planned):
             return Progress.FAILED
-        near = backing.fitted and (self.has_repeated or after - before <= _NEAR_MISS * abs(before))
+        near = backing.fitted and after - before <= _NEAR_MISS * abs(before)
         return Progress.AT_REST if near or backing.settled else Progress.STALLED
 
     @staticmethod
