@@ -19,7 +19,7 @@ from tests.test_files import Elaborate
 from tests.test_parameters import geared, run_exported, to_goal, uniform
 from tests.test_sensors import POSITION
 from torch_fbsde._native import Loop
-from torch_fbsde.storage.c99.files import write_c
+from torch_fbsde.storage.c99.files import c_files
 from torch_fbsde.training.config import build
 
 COMPILER = shutil.which("cc")
@@ -139,7 +139,9 @@ def test_operations_in_c_are_pytorchs(name, tmp_path):
         return (OPERATIONS[name](x).reshape(1, -1),)
 
     first, *others = randn(5, 1, 12)
-    write_c(function, {"t": double([0]), "x": first}, {}, tmp_path / "f.c")
+    files = c_files(function, {"t": double([0]), "x": first}, {}, {}, tmp_path / "f.c")
+    for path, content in files.items():
+        path.write_bytes(content)
     law = compiled(tmp_path / "f.c", torch.float64, function(0, first)[0].shape[1])
     for x in others:
         torch.testing.assert_close(law(0, x), function(0, x)[0][0])

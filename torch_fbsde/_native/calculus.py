@@ -5,6 +5,7 @@ All that only moves data is already resolved into references, so only arithmetic
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from torch_fbsde._native import operations as known
 from torch_fbsde._native import tensors
+from torch_fbsde._native.formulas import COMPOSITES, Functions
 from torch_fbsde._native.graph import (
     SHIFT,
     ZERO,
@@ -64,15 +66,7 @@ class Term:
     __rmul__, __rtruediv__ = _operator(MULTIPLY, True), _operator(DIVIDE, True)
 
 
-def _bell(a: Term) -> Term:
-    return (-1 * a * a).through("exp") / math.sqrt(math.pi)
-
-
-def _gelu(y: Term, a: Term) -> list[Term]:
-    b = a * math.sqrt(0.5)
-    return [0.5 * (1 + b.through("erf")) + b * _bell(b)]
-
-
+_FUNCTIONS = Functions(lambda name, first, *others: first.through(name, *others))
 # From the result y and the operands to the partial derivatives. Operands beyond those are constant.
 _BY_NAME: dict[str, Callable[..., Sequence[Term | float]]] = {
     "acos": lambda y, a: [-1 * (1 - a * a).through("rsqrt")],
@@ -83,30 +77,28 @@ _BY_NAME: dict[str, Callable[..., Sequence[Term | float]]] = {
     "cos": lambda y, a: [-1 * a.through("sin")],
     "cosh": lambda y, a: [a.through("sinh")],
     "div": lambda y, a, b: [1 / b, -1 * y / b],
-    "erf": lambda y, a: [2 * _bell(a)],
+    "erf": lambda y, a: [2 / math.sqrt(math.pi) * (-1 * a * a).through("exp")],
     "exp": lambda y, a: [y],
     "expm1": lambda y, a: [1 + y],
-    "gelu": _gelu,
     "log": lambda y, a: [1 / a],
     "log1p": lambda y, a: [1 / (1 + a)],
     "mul": lambda y, a, b: [b, a],
     "neg": lambda y, a: [-1.0],
     "pow": lambda y, a, b: [b * a.through("pow", b - 1), y * a.through("log")],
-    "reciprocal": lambda y, a: [-1 * y * y],
-    "remainder": lambda y, a, b: [1.0, -1 * (a / b).through("floor")],
-    "rsqrt": lambda y, a: [-0.5 * y / a],
     "rsub": lambda y, a, b: [-1.0, 1.0],
-    "sigmoid": lambda y, a: [y * (1 - y)],
-    "silu": lambda y, a: [y + (1 - y) * a.through("sigmoid")],
     "sin": lambda y, a: [a.through("cos")],
     "sinh": lambda y, a: [a.through("cosh")],
-    "softplus": lambda y, a, beta=1.0, threshold=20.0: [(a * beta).through("sigmoid")],
     "sqrt": lambda y, a: [0.5 / y],
     "sub": lambda y, a, b: [1.0, -1.0],
     "tan": lambda y, a: [1 + y * y],
     "tanh": lambda y, a: [1 - y * y],
     "where": lambda y, c, a, b: [0.0, c.through("where", 1.0, 0.0), c.through("where", 0.0, 1.0)],
     **{name: lambda y, a: [] for name in ("ceil", "floor", "round")},
+    **{
+        name: functools.partial(composite.slopes, _FUNCTIONS)
+        for name, composite in COMPOSITES.items()
+        if composite.slopes
+    },
 }
 RULES = {_NAMED[name][DOUBLE]: rule for name, rule in _BY_NAME.items()} | {
     known.POWERS[2][DOUBLE]: lambda y, a: [2 * a],

@@ -50,12 +50,12 @@ def _like_second(*arguments: Tensor) -> Tensor:
     return torch.zeros_like(arguments[1])
 
 
-def _slots(value: Any) -> Iterator[int]:
+def slots_in(value: Any) -> Iterator[int]:
     if isinstance(value, Slot):
         yield value.slot
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _slots(item)
+            yield from slots_in(item)
 
 
 def is_smooth(function: Callable[[Tensor], Sequence[Tensor]], z: Tensor) -> bool:
@@ -71,8 +71,8 @@ def is_smooth(function: Callable[[Tensor], Sequence[Tensor]], z: Tensor) -> bool
         name = op if isinstance(op, str) else op.overloadpacket.__name__.removesuffix("_")
         if name.startswith("new_") or name.endswith("_like"):
             continue
-        if any(memory[slot] in dependent for slot in _slots(arguments)):
+        if any(memory[slot] in dependent for slot in slots_in(arguments)):
             if name in _KINKED:
                 return False
-            dependent.update(memory[slot] for slot in _slots(result))
+            dependent.update(memory[slot] for slot in slots_in(result))
     return True

@@ -6,12 +6,12 @@ tests/test_native_operations.py goes through these tables, and compares every en
 from __future__ import annotations
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 
 import torch
 
+from torch_fbsde._native.formulas import COMPOSITES, Functions
 from torch_fbsde._native.host import host
 from torch_fbsde._native.ir import BIT, F32, F64, INT, Routine, Value
 from torch_fbsde._native.routines import elementary
@@ -72,7 +72,6 @@ def _library(name: str) -> Operation:
     return functools.partial(_elementary, name)
 
 
-_exp, _expm1, _log1p, _tanh, _erf = map(_library, ("exp", "expm1", "log1p", "tanh", "erf"))
 square_root = _intrinsic("sqrt")
 
 
@@ -91,31 +90,13 @@ def _sign(a: Value) -> Value:
     return (a > 0).select(1, (a < 0).select(a.like(-1), 0))
 
 
-def _remainder(a: Value, b: Value) -> Value:
-    rest = _elementary("fmod", a, b)
-    return (rest.differs(0) & ((rest < 0) ^ (b < 0))).select(rest + b, rest)
+def _primitive(name: str, *operands: Value) -> Value:
+    own: dict[str, Operation] = {"sqrt": square_root, "where": Value.select}
+    return own.get(name, _library(name))(*operands)
 
 
-def _hardswish(a: Value) -> Value:
-    gate = a + 3
-    gate = (gate < 0).select(0, gate)
-    return a * (gate > 6).select(6, gate) / 6
-
-
-def _hardswish_backward(gradient: Value, a: Value) -> Value:
-    return (a <= -3).select(0, (a >= 3).select(gradient, gradient * (a / 3 + 0.5)))
-
-
-def _gelu_tanh(a: Value) -> Value:
-    return 0.5 * a * (1 + _tanh(math.sqrt(2 / math.pi) * (a + 0.044715 * (a * a * a))))
-
-
-def _elu(a: Value, alpha: Value | float = 1, scale: Value | float = 1) -> Value:
-    return (a <= 0).select(_expm1(a) * (alpha * scale), a * scale)
-
-
-def _softplus(a: Value, beta: Value | float = 1, threshold: Value | float = 20) -> Value:
-    return (a * beta > threshold).select(a, _log1p(_exp(a * beta)) / beta)
+def _composite(name: str) -> Operation:
+    return functools.partial(COMPOSITES[name].value, Functions(_primitive))
 
 
 _ELEMENTARY = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p erf"
@@ -125,30 +106,23 @@ _NOT: Operation = operator.invert
 
 UNARY: dict[str, Forms] = {
     **{name: {DOUBLE: _library(name)} for name in _ELEMENTARY.split()},
+    **{name: {DOUBLE: _composite(name)} for name in ("rsqrt", "sigmoid", "silu")},
     "abs": _floats(_intrinsic("fabs")) | {LONG: lambda a: (a < 0).select(-a, a)},
     "bitwise_not": {BOOL: _NOT},
     "ceil": _floats(_intrinsic("ceil")),
     "floor": _floats(_intrinsic("floor")),
-    "hardswish": _floats(_hardswish),
+    "hardswish": _floats(_composite("hardswish")),
     "logical_not": {BOOL: _NOT},
     "neg": _floats(operator.neg, LONG),
-    "reciprocal": _floats(lambda a: 1 / a),
-    "relu": _floats(lambda a: (a < 0).select(0, a), LONG),
+    "reciprocal": _floats(_composite("reciprocal")),
+    "relu": _floats(_composite("relu"), LONG),
     "round": _floats(_intrinsic("rint")),
-    "rsqrt": {DOUBLE: lambda a: 1 / square_root(a)},
-    "sigmoid": {DOUBLE: lambda a: 1 / (1 + _exp(-a))},
     "sign": _floats(_sign, LONG),
-    "silu": {DOUBLE: lambda a: a / (1 + _exp(-a))},
     "sqrt": {DOUBLE: square_root},
 }
 ACTIVATIONS: dict[str, Forms] = {  # whose further arguments are numbers with defaults
-    "elu": {DOUBLE: _elu},
-    "gelu": {DOUBLE: lambda a: 0.5 * a * (1 + _erf(a * math.sqrt(0.5)))},
-    "gelu_tanh": {DOUBLE: _gelu_tanh},
-    "hardtanh": {DOUBLE: lambda a, low=-1, up=1: _smaller(_larger(a, a.like(low)), a.like(up))},
-    "leaky_relu": {DOUBLE: lambda a, slope=0.01: (a > 0).select(a, a * slope)},
-    "mish": {DOUBLE: lambda a: a * _tanh(_log1p(_exp(a)))},
-    "softplus": {DOUBLE: _softplus},
+    name: {DOUBLE: _composite(name)}
+    for name in ("elu", "gelu", "gelu_tanh", "hardtanh", "leaky_relu", "mish", "softplus")
 }
 COMPARISONS: dict[str, Forms] = {
     name: _floats(relation, LONG, BOOL)
@@ -162,14 +136,14 @@ BINARY: dict[str, Forms] = {
     "clamp_max": _floats(_smaller, LONG),
     "clamp_min": _floats(_larger, LONG),
     "div": _floats(DIVIDE),
-    "hardswish_backward": _floats(_hardswish_backward),
+    "hardswish_backward": _floats(_composite("hardswish_backward")),
     "logical_and": {BOOL: _AND},
     "logical_or": {BOOL: _OR},
     "maximum": _floats(_larger, LONG) | {BOOL: _OR},
     "minimum": _floats(_smaller, LONG) | {BOOL: _AND},
     "mul": _floats(MULTIPLY, LONG) | {BOOL: _AND},
     "pow": {DOUBLE: _library("pow")},
-    "remainder": {DOUBLE: _remainder},
+    "remainder": {DOUBLE: _composite("remainder")},
     "rsub": _floats(lambda a, b: b - a, LONG),
     "sub": _floats(SUBTRACT, LONG),
 }

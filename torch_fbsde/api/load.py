@@ -9,15 +9,14 @@ from torch import nn
 
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.equation_solution import restore_solution
-from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.restore import restore_policy
-from torch_fbsde.policies.stored_interface import KIND, restore_interface
+from torch_fbsde.policies.restore import UsersCode
+from torch_fbsde.policies.saved import restore_controller
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.problems.sensor import Sensor
-from torch_fbsde.storage.archive import Archive, read_archive
+from torch_fbsde.storage.archive import read_archive
 
 
 def load(
@@ -34,7 +33,7 @@ def load(
     """Read a `Controller` or an `FBSDESolution`, on the CPU.
 
     A file holds no code, and nothing in it is unpickled or imported. So pass again whatever you
-    wrote yourself. It is checked against the file.
+    wrote yourself. It is checked against the file, for a controller at every grid time.
 
     Args:
         path: A file from `Controller.save` or `FBSDESolution.save`.
@@ -44,7 +43,7 @@ def load(
         equation: The `FBSDE`, for the solution of one.
         initial_control: Your feedback policy, if the solve returned it as the best controller.
         constraints: The problem's, if it has a domain and one of them takes `u`.
-        sensor: The problem's, unless its readings are affine in the state and its noise constant.
+        sensor: The problem's, unless it only picks, scales and adds states, with constant noise.
 
     Returns:
         What the file holds.
@@ -58,21 +57,13 @@ def load(
         >>> fb.load("swing.safetensors").kind
         'local'
     """
-
-    def restore(archive: Archive, dynamics: Any, cost: Any, constraints: Any) -> FeedbackPolicy:
-        return restore_policy(archive, dynamics, cost, basis, initial_control, constraints)
-
     with solver_mode():
         archive = read_archive(path)
         try:
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
-            if archive.kind == KIND:
-                policy, interface = restore_interface(
-                    archive, restore, dynamics, cost, constraints, sensor
-                )
-            else:
-                policy, interface = restore(archive, dynamics, cost, constraints), None
+            code = UsersCode(dynamics, cost, basis, initial_control, constraints, sensor)
+            policy, interface = restore_controller(archive, code)
             controller = Controller(policy, bool(archive.header.get("hides_a_clock")), interface)
             return controller.eval().requires_grad_(False)
         except (KeyError, TypeError, IndexError, OverflowError) as error:

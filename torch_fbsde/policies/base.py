@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from torch_fbsde._core.random import sobol
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import Record
 
-PROBES = 16  # states at which a stored or exported policy is tried
+_FEWEST_PROBES = 256  # A short grid has more than two at each step.
+_CLOSE = 0.01  # of the spread. On the very middle of a symmetric problem, controls may tie.
+_BATCH = 512  # probes at once, which bounds the memory that a large basis takes
 
 
 class FeedbackPolicy(nn.Module, abc.ABC):
@@ -41,8 +47,8 @@ class FeedbackPolicy(nn.Module, abc.ABC):
         """The controls (..., m) at the steps (...), from 0 to N − 1, and the states (..., n)."""
 
     @abc.abstractmethod
-    def probes(self) -> tuple[Tensor, Tensor]:
-        """Steps (PROBES,) and states (PROBES, n) among those that it was made for."""
+    def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The middle of its paths at these steps (P,), and their spread: each (P, n) or (n,)."""
 
     @abc.abstractmethod
     def record(self) -> Record:
@@ -55,6 +61,19 @@ class FeedbackPolicy(nn.Module, abc.ABC):
     def row(self, step: Tensor) -> Tensor:
         """Which rows of the tables of the solved grid hold at these steps (...)."""
         return step
+
+    def probes(self) -> tuple[Tensor, Tensor]:
+        """The steps (P,) and states (P, n) at which files and exports are checked.
+
+        Each step has one state close to the middle of its paths, and others across their spread.
+        """
+        count = len(self.times) - 1
+        steps = torch.arange(count, device=self.times.device)
+        steps = steps.repeat(max(2, _FEWEST_PROBES // count))
+        middle, spread = self.extent(steps)
+        offsets = spread * sobol(len(steps), middle.shape[-1]).to(middle)
+        offsets[:count] *= _CLOSE
+        return steps, middle + offsets
 
     def users_code(self) -> list[object]:
         """The parts through which `forward` runs functions of the user's."""
@@ -74,3 +93,11 @@ class FeedbackPolicy(nn.Module, abc.ABC):
 
     def clip(self, u: Tensor) -> Tensor:
         return u if self.limits is None else u.clamp(self.limits[0], self.limits[1])
+
+
+def in_batches(function: Callable[..., Any], *inputs: Tensor) -> list[Tensor]:
+    """The one or more results (P, ...) of a `function` of the `inputs` (P, ...)."""
+    batches = zip(*(each.split(_BATCH) for each in inputs), strict=True)
+    results = [function(*batch) for batch in batches]
+    results = [[each] if isinstance(each, Tensor) else each for each in results]
+    return [torch.cat(parts) for parts in zip(*results, strict=True)]

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.files import local_path
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
@@ -19,13 +18,11 @@ from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.exported import export_controller
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.policies.repeated import Repeated
-from torch_fbsde.policies.stored_interface import record_interface
+from torch_fbsde.policies.saved import save_controller
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.parameters import refuse_unknown
-from torch_fbsde.storage.archive import write_archive
 from torch_fbsde.values.value import query
 
-_CPU = torch.device("cpu")
 _SUSPICIOUS = 3
 _EARLIER_NAMES = {  # in a `state_dict`, and what each is now
     "law": "policy",
@@ -184,14 +181,11 @@ class Controller(nn.Module):
             path: Of the file.
 
         Raises:
+            ValueError: If the file would act differently at some grid time.
             OSError: If it cannot be written. An earlier file is then unharmed.
         """
-        own = working_copy(self, torch.float64, _CPU)
-        record = (
-            record_interface(own.interface, own.policy) if own.interface else own.policy.record()
-        )
-        noted = {"hides_a_clock": True} if self.hides_a_clock else {}
-        write_archive(path, record._replace(header=record.header | noted))
+        notes = {"hides_a_clock": True} if self.hides_a_clock else {}
+        save_controller(self.policy, self.interface, notes, local_path("path", path))
 
     @solver_mode()
     def export(self, path: str | os.PathLike[str], dtype: torch.dtype | None = None) -> None:
@@ -202,8 +196,9 @@ class Controller(nn.Module):
         the last input is `memory` (batch, `memory_size`), and the second output is `next_memory`.
         An episode begins with a memory of zeros.
 
-        `law.c` comes with `law.h`, which declares `void law(real t, const real *x, real *u)`. Any
-        `parameters`, side by side, and then any `memory` come before `u`.
+        `law.c` comes with `law.h`, which declares `int law(real t, const real *x, real *u)`. Any
+        `parameters`, side by side, and then any `memory` come before `u`. It returns `law_OK`, or
+        else another status and changes nothing.
 
         Args:
             path: Its ending chooses the format.
@@ -211,8 +206,7 @@ class Controller(nn.Module):
 
         Raises:
             ValueError: If the ending is none of those, the controller cannot be written in that
-                format, or ONNX Runtime does not give its answers.
-            RuntimeError: For ONNX, if torch is older than 2.6.
+                format, or what would be written acts differently at some grid time.
         """
         own = torch.float32 if self.times.dtype == torch.float32 else torch.float64
         if (dtype := own if dtype is None else dtype) not in (torch.float32, torch.float64):

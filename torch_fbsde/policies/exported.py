@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +11,21 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._core.copies import working_copy
+from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.warn import AccuracyWarning, warn
+from torch_fbsde.policies.agreement import disagreement
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.parameters import Columns
-from torch_fbsde.storage.c99.files import write_c
-from torch_fbsde.storage.export import export_graph
+from torch_fbsde.storage.c99.files import c_files
+from torch_fbsde.storage.c99.trial import compiled
+from torch_fbsde.storage.export import Export, as_onnx, as_pt2
 
 _CPU = torch.device("cpu")
-_SINGLE = 5e-4  # of the largest control: what float32 arithmetic may change at the probes
-_BETWEEN = 16  # probes from each of a policy's own to the next
+_TRACED = 16  # rows of the inputs on which a graph is traced
+# Why the C function may give no control. It returns the first that holds, counting from 1.
+_FAILURES = {"NOT_FINITE": "The controls that it computed were not finite."}
 
 
 class Graph(nn.Module):
@@ -32,11 +38,17 @@ class Graph(nn.Module):
         self.outputs = ["u", "next_memory"] if interface and interface.filter else ["u"]
 
     def examples(self) -> dict[str, Tensor]:
-        """Of the inputs, by name."""
+        """The inputs (P, ...) at the policy's probes, by name."""
         interface, policy = self.interface, self.policy
-        steps, y, *others = interface.probes(policy) if interface else policy.probes()
-        named = {"t": policy.times[steps], "readings" if len(self.outputs) > 1 else "x": y}
-        named |= self.told.split(others[0]) | {"memory": others[1]} if interface else {}
+        if interface is None:
+            steps, x = policy.probes()
+            return {"t": policy.times[steps], "x": x}
+        steps, y, told, memory = interface.probes(policy)
+        named = {"t": policy.times[steps], "readings" if interface.filter else "x": y}
+        if interface.filter:
+            memory[0] = 0  # An episode begins.
+            y[-1] = math.nan  # The readings are missing.
+        named |= self.told.split(told) | {"memory": memory}
         return {name: each.contiguous() for name, each in named.items() if each.numel()}
 
     def decide(self, t: Tensor, y: Tensor, told: Tensor, memory: Tensor) -> tuple[Tensor, ...]:
@@ -58,48 +70,90 @@ class Graph(nn.Module):
 def export_controller(
     policy: FeedbackPolicy, interface: Interface | None, path: Path, dtype: torch.dtype
 ) -> None:
-    graph = working_copy(Graph(policy, interface), torch.float64, _CPU)
-    examples = {name: each.to(dtype) for name, each in graph.examples().items()}
-    if dtype == torch.float32:
-        single = working_copy(graph, dtype, _CPU)
-        if (error := _disagreement(single, graph, examples)) <= _SINGLE:
-            graph = single
-        else:
-            warn(
-                f"float32 arithmetic would change the controls by {error:.2%} of the largest, so "
-                "this export takes and gives float32, but computes in float64. Where that is too "
-                "slow, export solution.standalone().",
-                AccuracyWarning,
-            )
-    if path.suffix.lower() == ".c":
-        _write_in_c(graph, examples, path)
-    else:
-        export_graph(graph, examples, graph.outputs, path)
+    """Write it with inputs and outputs in `dtype`, if it then acts alike at every grid time."""
+    double = working_copy(Graph(policy, interface), torch.float64, _CPU)
+    examples = {name: each.to(dtype) for name, each in double.examples().items()}
+    inputs = list(examples.values())
+    with tempfile.TemporaryDirectory() as folder:
+        export, loss = None, None
+        if dtype == torch.float32:
+            single = working_copy(double, dtype, _CPU)
+            controller = single if policy.times.dtype == dtype else double
+            loss = disagreement(single, controller, inputs, dtype)
+            if loss is None:
+                export = _translated(single, examples, path, Path(folder))
+                loss = disagreement(export.run or single, controller, inputs, dtype)
+        if export is None or loss:
+            export = _translated(double, examples, path, Path(folder))
+            if gap := disagreement(export.run or double, double, inputs, dtype):
+                raise ValueError(
+                    f"{path.name} would change the controls by {gap}. Nothing was written. Your "
+                    "functions must give the same answer at each call, and for each state alone. "
+                    "If they do, export to another format, or export solution.standalone()."
+                )
+    if loss:
+        warn(
+            f"float32 arithmetic would change the controls by {loss}, so this export takes and "
+            "gives float32, but computes in float64. Where that is too slow, export "
+            "solution.standalone().",
+            AccuracyWarning,
+        )
+    if export.run is None:
+        warn(
+            f"No working cc, gcc or clang was found, so {path.name} was not run. Install one and "
+            "export again, to have it compared with the controller.",
+            AccuracyWarning,
+        )
+    for name, content in export.files.items():
+        write_atomically(name, content)
 
 
-def _disagreement(single: Graph, double: Graph, examples: dict[str, Tensor]) -> float:
-    """A policy that compares nearly equal costs, or takes differences, needs all its digits."""
-    shares = (torch.arange(_BETWEEN) / _BETWEEN).tolist()
-    inputs = [torch.cat([x.lerp(x.roll(1, 0), k) for k in shares]) for x in examples.values()]
-    ours, exact = (
-        each(*inputs)[0] if len(each.outputs) > 1 else each(*inputs) for each in (single, double)
-    )
-    is_sound = exact.isfinite()
-    return float((ours - exact)[is_sound].abs().max() / exact[is_sound].abs().max().clamp(1e-30))
+def _translated(graph: Graph, examples: dict[str, Tensor], path: Path, folder: Path) -> Export:
+    """In the format that the ending of `path` names. Trials may keep files in the `folder`."""
+    ending = path.name.rpartition(".")[2].lower()
+    traced = {name: each[:_TRACED].clone() for name, each in examples.items()}
+    if ending == "pt2":
+        return as_pt2(graph, traced, path)
+    if ending == "onnx":
+        return as_onnx(graph, traced, graph.outputs, path)
+    if ending == "c":
+        return _as_c(graph, traced, path, folder)
+    raise ValueError(f"path is {str(path)!r}. End it in '.pt2', '.onnx' or '.c'.")
 
 
-def _write_in_c(graph: Graph, examples: dict[str, Tensor], path: Path) -> None:
-    (_, t), (first, y), *_ = examples.items()
-    given = {"t": t, first: y, "parameters": graph.told.join(examples, y)}
-    given["memory"] = examples.get("memory", y[:, :0])
-    inputs = {name: each[:1] for name, each in given.items() if each.numel()}
-    labels: dict[str, Any] = {k: [""] * each.shape[1] for k, each in list(inputs.items())[1:]}
+def _c_arguments(graph: Graph, named: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those of `Graph.decide`, by their names in C. Some may have no columns."""
+    (_, t), (first, y), *_ = named.items()
+    memory = named.get("memory", y[:, :0])
+    return {"t": t, first: y, "parameters": graph.told.join(named, y), "memory": memory}
+
+
+def _as_c(graph: Graph, examples: dict[str, Tensor], path: Path, folder: Path) -> Export:
+    arguments = {name: each[:1] for name, each in _c_arguments(graph, examples).items()}
+    inputs = {name: each for name, each in arguments.items() if each.numel()}
     dynamics = graph.policy.dynamics
-    named = {"x": dynamics.state_names, "parameters": graph.told.labels()}
-    labels |= {k: named[k] for k in labels if k in named} | {"u": [""] * dynamics.control_dim}
+    sizes = {name: each.shape[1] for name, each in inputs.items() if name != "t"}
+    sizes["u"] = dynamics.control_dim
+    known = {"x": dynamics.state_names, "parameters": graph.told.labels()}
+    labels = {name: known.get(name, [""] * size) for name, size in sizes.items()}
 
     def decide(*arrays: Tensor) -> tuple[Tensor, ...]:
-        own = dict(zip(inputs, arrays, strict=True))
-        return graph.decide(*(own.get(name, each[:1]) for name, each in given.items()))
+        """The outputs, and then whether each of the `_FAILURES` holds."""
+        given = arguments | dict(zip(inputs, arrays, strict=True))
+        outputs = graph.decide(*given.values())
+        is_not_finite = ~outputs[0].isfinite().all(-1)
+        return *outputs, is_not_finite
 
-    write_c(decide, inputs, labels, path, graph.policy.times.dtype)
+    files = c_files(decide, inputs, labels, _FAILURES, path, graph.policy.times.dtype)
+    call = compiled(files, list(sizes.values()), inputs["t"].dtype, folder)
+    if call is None:
+        return Export(files, None)
+
+    def run(*given: Tensor) -> list[Tensor]:
+        t, *arrays = _c_arguments(graph, dict(zip(examples, given, strict=True))).values()
+        u = t.new_full((len(t), sizes["u"]), math.nan)  # A call that fails leaves it so.
+        rows = call(torch.cat([t.unsqueeze(-1), *arrays, u], -1))
+        after = dict(zip(sizes, rows[:, 1:].split(list(sizes.values()), -1), strict=True))
+        return [after[name] for name in ("u", "memory") if name in after]
+
+    return Export(files, run)

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.linalg import matvec, rows_of
 from torch_fbsde._core.warn import warn
 from torch_fbsde._native import is_tracing
-from torch_fbsde.models.filter import Filter
+from torch_fbsde.models.filter import Filter, packed
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.problems.parameters import Columns, missing, refuse_unknown, side_by_side
 
 _ROUNDING = 1e-6  # of a bound, which may have been given in float32
+_DOUBT = 0.01  # At a probe: a belief's relative deviation, and the error of a reading.
 
 
 class Interface(nn.Module):
@@ -109,14 +110,18 @@ class Interface(nn.Module):
         return u, torch.cat([torch.ones_like(ahead[..., :1]), ahead], -1), belief
 
     def probes(self, policy: FeedbackPolicy) -> tuple[Tensor, ...]:
-        """Arguments of `forward`, among those that the policy was made for."""
-        (steps, seen), n = policy.probes(), policy.dynamics.state_dim
-        x, told = seen[:, :n], seen[:, n : n + self.told.size] if self.slopes is None else 0
-        told = (told + x.new_zeros(len(x), self.told.size)).clamp(self.bounds[0], self.bounds[1])
+        """Arguments of `forward` at the policy's probes: steps, y, told and memory."""
+        steps, seen = policy.probes()
+        n = policy.dynamics.state_dim
+        x, others = seen[:, :n], seen[:, n:]
+        told = others[:, : self.told.size] if self.slopes is None else self.bounds[0]
+        told = told.expand(len(x), -1).clamp(self.bounds[0], self.bounds[1])
         if self.filter is None:
             return steps, x, told, x[:, :0]
-        memory = side_by_side(x.new_ones(1), x, self.filter.prior[n:])
-        return steps, self.filter.expected(memory[:, 1:], policy.times[steps], told), told, memory
+        mean = side_by_side(x, self.filter.prior[n : self.filter.size])
+        belief = packed(mean, (_DOUBT * (1 + mean.abs())).square().diag_embed())
+        readings = self.filter.expected(belief, policy.times[steps], told) + _DOUBT
+        return steps, readings, told, side_by_side(x.new_ones(1), belief)
 
 
 def as_parameter(name: str, value: Any, shape: torch.Size, like: Tensor) -> Tensor:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.perceptron import Perceptron
-from torch_fbsde._core.random import sobol, stream
-from torch_fbsde.policies.base import PROBES, FeedbackPolicy
+from torch_fbsde._core.random import stream
+from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.stored_dynamics import (
     built_in_system,
     environment_of,
@@ -92,10 +91,8 @@ class LearnedPolicy(FeedbackPolicy):
         self.grid = self.grid[: step - first + 2].clone()
         self.encoding.clocks = self.encoding.clocks[first : step + 2].clone()
 
-    def probes(self) -> tuple[Tensor, Tensor]:
-        steps = torch.linspace(0, len(self.grid) - 2, PROBES, device=self.grid.device).long()
-        centre, spread = self.encoding.centre, self.encoding.spread
-        return steps, centre + spread * sobol(PROBES, len(centre)).to(centre)
+    def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        return self.encoding.centre, 2 * self.encoding.spread
 
     def record(self) -> Record:
         system, tensors = record_system(self.dynamics)

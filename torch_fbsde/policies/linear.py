@@ -8,12 +8,13 @@ from torch import Tensor
 from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.linalg import matvec, rows_of
 from torch_fbsde._algebra.quaternions import offset_from
-from torch_fbsde.policies.base import PROBES, FeedbackPolicy
+from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.stored_dynamics import environment_of, observer
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import Archive, Record
 
 _TABLES = ("grid", "states", "controls", "gains")
+_STRAY = 0.1  # It knows only its plan. Paths are taken to keep within this share of the range.
 
 
 class LinearPolicy(FeedbackPolicy):
@@ -79,9 +80,8 @@ class LinearPolicy(FeedbackPolicy):
         for name in _TABLES:
             setattr(self, name, getattr(self, name)[: steps + (name == "grid")].clone())
 
-    def probes(self) -> tuple[Tensor, Tensor]:
-        steps = torch.linspace(0, len(self.states) - 1, PROBES, device=self.grid.device).long()
-        return steps, self.states[(steps + 1).clamp(max=len(self.states) - 1)]
+    def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        return self.states[steps], _STRAY * (self.states.amax(0) - self.states.amin(0) + 1)
 
     def record(self) -> Record:
         header = {"periodic": self.periodic, "quaternions": self.quaternions}

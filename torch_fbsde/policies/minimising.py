@@ -19,6 +19,7 @@ from torch_fbsde._algebra.linalg import (
 from torch_fbsde._algebra.stencil import stencil, stencil_derivatives
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.transition import Transition
+from torch_fbsde.policies.base import in_batches
 from torch_fbsde.policies.greedy import floor_curvature
 from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.problems.costs import Cost, stored_arguments
@@ -145,13 +146,12 @@ class MinimisingPolicy(ValuedPolicy):
         sizes = [len(getattr(self, name)) for name in self.TABLES[2:]]
         return f"{super().structure()} {sizes} {self.weighs_noise}"
 
-    def fingerprint(self) -> Tensor:
-        """How the objective varies with u at the probes, by which loading knows the problem."""
-        steps, x = self.probes()
-        tried = self.starts[steps + 1, None] + 10 * self.spacings[0] * stencil(
-            self.starts.shape[1], x
-        )
-        return self._objective(steps.unsqueeze(-1), x.unsqueeze(-2), self.clip(tried)).diff()
+    def fingerprint(self, steps: Tensor, x: Tensor) -> Tensor:
+        """How the objective varies with u at these probes, by which loading knows the problem."""
+        offsets = 10 * self.spacings[0] * stencil(self.starts.shape[1], x)
+        tried = self.clip(self.starts[steps + 1, None] + offsets)
+        (values,) = in_batches(self._objective, steps.unsqueeze(-1), x.unsqueeze(-2), tried)
+        return values.diff()
 
     def record(self) -> Record:
         own = {name: getattr(self, name) for name in self.TABLES}
@@ -160,7 +160,7 @@ class MinimisingPolicy(ValuedPolicy):
         own |= {f"cost.{name}": part for name, part in arguments.items()}
         if self.penalty is not None:
             own |= {f"penalty.{name}": getattr(self.penalty, name) for name in Penalty.TABLES}
-        own["probe.objective"] = self.fingerprint()
+        own["probe.objective"] = self.fingerprint(*self.probes())
         record = super().record().plus(own)
         header = record.header | {"aversion": self.aversion, "weighs_noise": self.weighs_noise}
         return Record("minimising", header, record.tensors)

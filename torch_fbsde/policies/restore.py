@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
@@ -27,9 +27,11 @@ from torch_fbsde.policies.stored_dynamics import (
     restore_weight,
 )
 from torch_fbsde.policies.tracking import TrackingPolicy
+from torch_fbsde.policies.valued import value_changes
 from torch_fbsde.problems.constraints import Constraints, as_constraints
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive
 from torch_fbsde.values.frames import Frames
@@ -44,36 +46,59 @@ _SELF_CONTAINED: dict[str, type[LinearPolicy | LearnedPolicy]] = {
 }
 
 
+class UsersCode(NamedTuple):
+    """What a file cannot hold: the arguments of `load`."""
+
+    dynamics: Dynamics | None = None
+    cost: Cost | None = None
+    basis: nn.Module | None = None
+    initial_control: Any = None
+    constraints: Any = None
+    sensor: Sensor | None = None
+    value: ValueFunction | None = None  # in place of a `basis`, which a controller does not keep
+
+
 def restore_basis(archive: Archive, basis: nn.Module | None) -> nn.Module:
     return from_description(archive.header["value"]["basis"]) if basis is None else basis
 
 
-def restore_policy(
-    archive: Archive,
-    dynamics: Dynamics | None,
-    cost: Cost | None,
-    basis: nn.Module | None,
-    initial_control: Any,
-    constraints: Any,
-) -> FeedbackPolicy:
+def restore_policy(archive: Archive, code: UsersCode) -> FeedbackPolicy:
     if archive.kind in _SELF_CONTAINED:
-        return _self_contained(archive, dynamics)
-    layout, tensors = archive.header["value"], archive.tensors
-    with Allowance(archive):
-        frames, features = Frames(**layout["frames"]), restore_basis(archive, basis)
-        value = _VALUES[layout["kind"]](tensors["value.times"], frames, features)
-    archive.fill(value, "value.")
-    transition = restore_transition(archive, dynamics, frames.periodic)
+        return _self_contained(archive, code.dynamics)
+    tensors = archive.tensors
+    value = code.value or _value(archive, code.basis)
+    transition = restore_transition(archive, code.dynamics, value.frames.periodic)
     if archive.kind == "minimising":
-        return _minimising(archive, value, transition, cost, constraints)
-    parts = (value, transition, restore_weight(archive, cost), tensors.get("limits"))
+        return _minimising(archive, value, transition, code.cost, code.constraints)
+    parts = (value, transition, restore_weight(archive, code.cost), tensors.get("limits"))
     if archive.kind == "initial_control":
-        return _given(archive, parts, initial_control)
+        return _given(archive, parts, code.initial_control)
     if "gains" in tensors:
         return TrackingPolicy(*parts, slopes=tensors["gains"])
     if "spacings" in tensors:
         return SearchingPolicy(*parts, spacings=tensors["spacings"])
     return GreedyPolicy(*parts)
+
+
+def _probes(archive: Archive) -> tuple[Tensor, Tensor]:
+    """The steps (P,) and states (P, n) at which the file has samples of the user's code."""
+    tensors = archive.tensors
+    return step_at(tensors["value.times"], tensors["probe.t"]), tensors["probe.x"]
+
+
+def _value(archive: Archive, basis: nn.Module | None) -> ValueFunction:
+    layout, tensors = archive.header["value"], archive.tensors
+    with Allowance(archive):
+        frames, features = Frames(**layout["frames"]), restore_basis(archive, basis)
+        value = _VALUES[layout["kind"]](tensors["value.times"], frames, features)
+    archive.fill(value, "value.")
+    if basis is None or "probe.value" not in tensors:  # Earlier files have no such samples.
+        return value
+    if not archive.matches("probe.value", value_changes(value.eval(), *_probes(archive))):
+        raise ValueError(
+            f"basis= has other features than {archive.path}. Pass the one that it was solved with."
+        )
+    return value
 
 
 def _self_contained(archive: Archive, dynamics: Dynamics | None) -> FeedbackPolicy:
@@ -119,7 +144,7 @@ def _minimising(
         float(archive.header.get("aversion", 0)),
     )
     policy.weighs_noise |= bool(archive.header.get("weighs_noise"))
-    if not archive.matches("probe.objective", policy.fingerprint()):
+    if not archive.matches("probe.objective", policy.fingerprint(*_probes(archive))):
         raise ValueError(
             f"The dynamics, cost or constraints differ from those that {archive.path} was solved "
             "for. Pass the problem's own, or solve again."
@@ -137,7 +162,6 @@ def _given(archive: Archive, parts: tuple[Any, ...], function: Any) -> GivenPoli
             "that policy as initial_control=."
         )
     policy = GivenPolicy(*parts, control=function, kind=kind)
-    steps = step_at(policy.times, tensors["probe.t"])
-    if not archive.matches("probe.control", policy(steps, tensors["probe.x"])):
+    if not archive.matches("probe.control", policy(*_probes(archive))):
         raise ValueError(f"initial_control= is not the policy in {archive.path}. Pass that one.")
     return policy

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import nearest
-from torch_fbsde.policies.base import PROBES
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.storage.archive import Archive, Record
 
@@ -49,9 +48,11 @@ class ScheduledPolicy(LinearPolicy):
             setattr(self, name, table.unflatten(0, (len(self.points), -1))[:, :steps].flatten(0, 1))
         self.grid = self.grid[: steps + 1].clone()
 
-    def probes(self) -> tuple[Tensor, Tensor]:
-        rows = torch.linspace(0, len(self.states) - 1, PROBES, device=self.grid.device).long()
-        return rows % (len(self.grid) - 1), self.states[rows]
+    def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The operating points take turns."""
+        count = len(self.grid) - 1
+        sweeps = torch.arange(len(steps), device=steps.device) // count
+        return super().extent(steps + count * ((steps + sweeps) % len(self.points)))
 
     def record(self) -> Record:
         return super().record()._replace(kind="scheduled")

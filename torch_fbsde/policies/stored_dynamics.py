@@ -20,6 +20,7 @@ from torch_fbsde.models.transition import Transition
 from torch_fbsde.problems.calls import probe_batch, times_like
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.feeding import Fed
 from torch_fbsde.problems.weights import ControlWeight
 from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive
@@ -34,10 +35,21 @@ _SYSTEMS = {
 _CPU = torch.device("cpu")
 
 
+def is_built_in(dynamics: Dynamics) -> bool:
+    """Whether it is of a built-in class, with none of its methods replaced."""
+    kind = type(dynamics)
+    for name, own in vars(dynamics).items():
+        function = own.function if isinstance(own, Fed) else own
+        method = getattr(kind, name, None)
+        if callable(method) and getattr(function, "__func__", None) is not method:
+            return False
+    return _SYSTEMS.get(kind.__name__) is kind
+
+
 def record_system(dynamics: Dynamics) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A header with its name and sizes, and for a built-in system all that rebuilds it."""
     kind, options, tensors = type(dynamics), None, {}
-    if _SYSTEMS.get(kind.__name__) is kind:
+    if is_built_in(dynamics):
         options = {name: getattr(dynamics, name) for name in inspect.signature(kind).parameters}
         tensors = {f"dynamics.{name}": tensor for name, tensor in dynamics.state_dict().items()}
     dims = [dynamics.state_dim, dynamics.control_dim]

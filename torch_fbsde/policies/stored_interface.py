@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import torch
@@ -11,16 +11,16 @@ from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import identity, matvec
 from torch_fbsde._core.copies import working_copy
-from torch_fbsde._core.random import sobol
-from torch_fbsde.models.filter import Filter, packed
+from torch_fbsde._native.affine import is_affine
+from torch_fbsde.models.filter import Filter
 from torch_fbsde.models.integrators import transition_of
-from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.base import FeedbackPolicy, in_batches
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.policies.linear import LinearPolicy
+from torch_fbsde.policies.restore import UsersCode, restore_policy
 from torch_fbsde.policies.stored_dynamics import built_in_system, record_system
 from torch_fbsde.problems.constraints import as_constraints
-from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.feeding import Fed, Values, feed
 from torch_fbsde.problems.parameters import Columns
@@ -29,7 +29,6 @@ from torch_fbsde.storage.archive import VERSIONS, Archive, Record
 
 KIND = "parametric"
 _CPU = torch.device("cpu")
-_PROBES, _SPREAD = 256, 0.01  # of a sensor, and the deviation of a filter's, relative to its state
 
 
 class _Affine(nn.Module):
@@ -42,21 +41,22 @@ class _Affine(nn.Module):
         return matvec(table[:, :-1], x) + table[:, -1]
 
 
-def _as_numbers(sensor: Sensor, times: Tensor, size: int) -> dict[str, Tensor]:
-    """A sensor that is affine with constant noise, on states of every magnitude. Else nothing."""
+def _as_numbers(sensor: Sensor, t: Tensor, size: int) -> dict[str, Tensor]:
+    """A sensor whose operations prove that it is affine, with constant noise. Else nothing.
+
+    No samples could show that: they would miss a tunnel in which the readings are worse.
+    """
     if isinstance(sensor.read, Fed) or isinstance(sensor.noise, Fed):
         return {}
-    t = times[torch.linspace(0, len(times) - 1, _PROBES).long()]
-    x = sobol(_PROBES, size) * torch.logspace(-6, 6, 16).to(times).repeat(_PROBES // 16)[:, None]
-    try:
-        offset = sensor.means(t[0], 0 * x[:1])
-        table = torch.cat([sensor.means(t[0], identity(size, x)) - offset, offset]).T
-        means, noise = sensor.means(t, x), sensor.deviations(t, x)
-    except Exception:  # It may refuse such states.
+    x = torch.cat([identity(size, t), t.new_zeros(1, size)])
+    t = t.expand(len(x))
+    if not is_affine(lambda t, x: [sensor.means(t, x), sensor.deviations(t, x)], t, x):
         return {}
-    is_affine = (_Affine(table)(t, x) - means).abs() <= 1e-9 * _Affine(table.abs())(t, x.abs())
-    is_plain = is_affine.all() and (noise == noise[0]).all()
-    return {"sensor.table": table, "sensor.noise": noise[0]} if is_plain else {}
+    means, noise = sensor.means(t, x), sensor.deviations(t, x)
+    if (noise != noise[0]).any():
+        return {}
+    table = torch.cat([means[:-1] - means[-1], means[-1:]]).T
+    return {"sensor.table": table, "sensor.noise": noise[0]}
 
 
 def _responses(interface: Interface, policy: FeedbackPolicy, tensors: Any) -> dict[str, Tensor]:
@@ -86,26 +86,17 @@ def record_interface(interface: Interface, policy: FeedbackPolicy) -> Record:
     scheme = [list(transition.periodic), transition.integrator]
     header["filter"] = {"scheme": scheme, "readings": kalman.sensor.size}
     tensors |= {"filter.prior": kalman.prior, "filter.bounds": kalman.bounds}
-    tensors |= _as_numbers(kalman.sensor, policy.times, n)
+    tensors |= _as_numbers(kalman.sensor, policy.times[0], n)
     steps, y, told, memory = interface.probes(policy)
-    mean, u = memory[:, 1 : 1 + kalman.size], interface(policy, steps, y, told, memory)[0]
-    belief = packed(mean, (_SPREAD * (1 + mean.abs())).square().diag_embed())
-    probes = belief, policy.times[steps], u, y + _SPREAD, told
+    u, *_ = in_batches(functools.partial(interface, policy), steps, y, told, memory)
+    probes = memory[:, 1:], policy.times[steps], u, y, told
     tensors |= {f"filter.probe.{k}": each for k, each in enumerate(probes)}
     responses = _responses(interface, policy, probes)
     tensors |= {f"filter.{name}": each for name, each in responses.items()}
     return Record(KIND, header, inner.tensors | tensors)
 
 
-def restore_interface(
-    archive: Archive,
-    restore: Callable[..., FeedbackPolicy],
-    dynamics: Dynamics | None,
-    cost: Cost | None,
-    constraints: Any,
-    sensor: Sensor | None,
-) -> tuple[FeedbackPolicy, Interface]:
-    """`restore` gives the policy, from its archive and the dynamics, cost and constraints."""
+def restore_interface(archive: Archive, code: UsersCode) -> tuple[FeedbackPolicy, Interface]:
     header, tensors, inner = archive.header, archive.tensors, archive.header["policy"]
     if inner["version"] > VERSIONS[inner["kind"]]:
         raise KeyError(f"version {inner['version']} of a policy")
@@ -117,7 +108,7 @@ def restore_interface(
             feed(part := working_copy(part, torch.float64, _CPU), values)
         return part
 
-    dynamics = fed(built_in_system(archive) if dynamics is None else dynamics)
+    dynamics = fed(built_in_system(archive) if code.dynamics is None else code.dynamics)
     if dynamics and [getattr(dynamics, k, None) for k in ("state_dim", "control_dim")] != sizes:
         raise ValueError(
             f"dynamics= does not match {archive.path}. Pass a Dynamics whose state and control "
@@ -125,8 +116,12 @@ def restore_interface(
         )
     own = dataclasses.replace(archive, kind=inner["kind"], version=inner["version"], header=inner)
     is_alone = own.kind in ("scheduled", "learned", "linear")  # It never calls the dynamics.
-    code = None if is_alone else dynamics, fed(cost), [*map(fed, as_constraints(constraints))]
-    policy = restore(own, *code)
+    code = code._replace(
+        dynamics=None if is_alone else dynamics,
+        cost=fed(code.cost),
+        constraints=[*map(fed, as_constraints(code.constraints))],
+    )
+    policy = restore_policy(own, code)
     if isinstance(policy, LinearPolicy | LearnedPolicy):
         policy.system = dynamics or policy.system or Dynamics(*sizes)
     told, hidden = (
@@ -135,7 +130,7 @@ def restore_interface(
     )
     kalman = None
     if "filter" in header:
-        kalman = _restore_filter(archive, dynamics, fed(sensor), (told, hidden))
+        kalman = _restore_filter(archive, dynamics, fed(code.sensor), (told, hidden))
     parts = tensors["interface.bounds"], header["required"], kalman, tensors.get("interface.slopes")
     interface = Interface(nominal, (told, hidden), *parts)
     if kalman:

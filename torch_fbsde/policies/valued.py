@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.random import sobol
 from torch_fbsde.models.transition import Transition
-from torch_fbsde.policies.base import PROBES, FeedbackPolicy
+from torch_fbsde.policies.base import FeedbackPolicy, in_batches
 from torch_fbsde.policies.stored_dynamics import record_dynamics
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.weights import ControlWeight
@@ -69,18 +68,23 @@ class ValuedPolicy(FeedbackPolicy):
             setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())
         self.value.frames.count = len(self.value.frames.centre)
 
-    def probes(self) -> tuple[Tensor, Tensor]:
-        frames, times = self.value.frames, self.times
-        steps = torch.linspace(0, len(times) - 2, PROBES, device=times.device).long()
-        centre, whitening = frames.at(steps)
-        rates = whitening if frames.diagonal else whitening.norm(dim=-2)
-        offsets = sobol(PROBES, frames.dim).to(times) * torch.where(rates > 0, 0.5 / rates, 0.0)
-        return steps, centre + offsets
+    def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        centre, whitening = self.value.frames.at(steps)
+        rates = whitening if self.value.frames.diagonal else whitening.norm(dim=-2)
+        return centre, torch.where(rates > 0, 1 / rates, 0.0)
 
     def record(self) -> Record:
         steps, x = self.probes()
         t, dt = self.times[steps], self.times.diff()[steps]
         system, tensors = record_dynamics(self.transition, self.weight, t, x, dt)
         tensors |= {f"value.{name}": tensor for name, tensor in self.value.state_dict().items()}
+        tensors["probe.value"] = value_changes(self.value, steps, x)
         tensors |= {} if self.limits is None else {"limits": self.limits}
         return Record("controller", {"value": self.value.layout(), "dynamics": system}, tensors)
+
+
+def value_changes(value: ValueFunction, steps: Tensor, x: Tensor) -> Tensor:
+    """(P,): from each probe to the next one's state, by which a user's basis is recognised."""
+    (here,) = in_batches(value.at, steps + 1, x)
+    (there,) = in_batches(value.at, steps + 1, x.roll(1, 0))
+    return there - here

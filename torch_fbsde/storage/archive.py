@@ -24,7 +24,7 @@ VERSIONS = {
     "initial_control": 2,
     "learned": 1,
     "linear": 1,
-    "minimising": 2,
+    "minimising": 3,
     "scheduled": 1,
     "parametric": 1,
     "fbsde": 4,
@@ -57,6 +57,13 @@ class Archive:
     version: int
     header: dict[str, Any]
     tensors: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, record: Record, path: Path) -> Archive:
+        """What reading the `record` back from `path` will give."""
+        header = json.loads(json.dumps(record.header))
+        tensors = {name: tensor.clone() for name, tensor in record.tensors.items()}
+        return cls(path, record.kind, VERSIONS[record.kind], header, tensors)
 
     def matches(self, name: str, present: Tensor) -> bool:
         return nearly_equal(self.tensors[name], present)

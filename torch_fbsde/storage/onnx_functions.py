@@ -1,23 +1,21 @@
-"""Functions that ONNX Runtime lacks in float64, written with those that it has."""
+"""What ONNX's exporter or runtime would compute differently, in terms of what they get right."""
 
 from __future__ import annotations
 
+import functools
 import math
-import struct
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_fbsde._native.formulas import COMPOSITES
+
+_aten = torch.ops.aten
+_AS_THEY_ARE = ("reciprocal", "relu", "rsqrt")  # composite operations that ONNX has right
 _ERF_TERMS = 110  # of its series, which reach float64 precision up to _ERF_END
 _ERF_END = 6.0  # erf is 1 in float64 from here on.
-
-
-def _number(value: float, like: Tensor) -> Tensor:
-    """The exporter rounds a Python float to float32, so it gets two that add up to `value`."""
-    (rounded,) = struct.unpack("f", struct.pack("f", value))
-    return like.new_zeros(()) + rounded + (value - rounded)
 
 
 def _atan2(y: Tensor, x: Tensor) -> Tensor:
@@ -33,30 +31,10 @@ def _atan2(y: Tensor, x: Tensor) -> Tensor:
 
 def _erf(x: Tensor) -> Tensor:
     """2x/√π exp(−x²) Σ (2x²)ᵏ / (2k + 1)!!, whose terms are all positive."""
-    x = torch.minimum(torch.maximum(x, _number(-_ERF_END, x)), _number(_ERF_END, x))
+    x = x.clamp(-_ERF_END, _ERF_END)
     odd, square = torch.arange(3, 2 * _ERF_TERMS, 2).to(x.dtype), x * x
     terms = ((2 * square.unsqueeze(-1) / odd).log().cumsum(-1) - square.unsqueeze(-1)).exp()
-    return _number(2 / math.pi**0.5, x) * x * ((-square).exp() + terms.sum(-1))
-
-
-def _gelu(x: Tensor, approximate: str = "none") -> Tensor:
-    if approximate == "tanh":
-        return (
-            x
-            / 2
-            * (1 + (_number((2 / math.pi) ** 0.5, x) * (x + _number(0.044715, x) * x**3)).tanh())
-        )
-    return x / 2 * (1 + _erf(x * _number(0.5**0.5, x)))
-
-
-def _softplus(x: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
-    scaled = _number(beta, x) * x
-    return torch.where(scaled > threshold, x, (1 + scaled.exp()).log() / _number(beta, x))
-
-
-def _elu(x: Tensor, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Tensor:
-    below = _number(alpha, x) * ((_number(input_scale, x) * x).exp() - 1)
-    return _number(scale, x) * torch.where(x > 0, x, below)
+    return 2 / math.pi**0.5 * x * ((-square).exp() + terms.sum(-1))
 
 
 def _asinh(x: Tensor) -> Tensor:
@@ -64,7 +42,8 @@ def _asinh(x: Tensor) -> Tensor:
     return torch.where(x < 0, -size, size)
 
 
-_FORMULAS: dict[str, Callable[..., Tensor]] = {
+# ONNX Runtime lacks these in float64.
+_LACKING: dict[str, Callable[..., Tensor]] = {
     "acos": lambda x: _atan2(((1 - x) * (1 + x)).sqrt(), x),
     "acosh": lambda x: (x + (x * x - 1).sqrt()).log(),
     "asin": lambda x: _atan2(x, ((1 - x) * (1 + x)).sqrt()),
@@ -72,30 +51,100 @@ _FORMULAS: dict[str, Callable[..., Tensor]] = {
     "atan": lambda x: _atan2(x, torch.ones_like(x)),
     "atan2": _atan2,
     "atanh": lambda x: ((1 + x) / (1 - x)).log() / 2,
-    "celu": lambda x, alpha=1: _elu(x, alpha, 1, 1 / alpha),
     "cosh": lambda x: (x.exp() + (-x).exp()) / 2,
-    "elu": _elu,
     "erf": _erf,
     "erfc": lambda x: 1 - _erf(x),
-    "gelu": _gelu,
-    "hardsigmoid": lambda x: (x / 6 + 0.5).clamp(0, 1),
-    "hardswish": lambda x: x * (x / 6 + 0.5).clamp(0, 1),
-    "leaky_relu": lambda x, slope=0.01: torch.where(x > 0, x, _number(slope, x) * x),
-    "mish": lambda x: x * _softplus(x).tanh(),
-    "selu": lambda x: _elu(x, 1.6732632423543772, 1.0507009873554805),
     "sinh": lambda x: (x.exp() - (-x).exp()) / 2,
-    "softplus": _softplus,
     "tan": lambda x: x.sin() / x.cos(),
 }
 
 
+def _in_double(formula: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+    return formula(x, *others) if x.dtype == torch.float64 else NotImplemented
+
+
+def _composite(name: str, *arguments: Any, approximate: str = "none") -> Tensor:
+    dtype = torch.result_type(*arguments[:2]) if arguments[1:] else arguments[0].dtype
+    if not dtype.is_floating_point:
+        return NotImplemented
+    formula = COMPOSITES["gelu_tanh" if approximate == "tanh" else name].value
+    return formula(torch, *(_as_tensor(each, dtype) for each in arguments))
+
+
+def _as_tensor(value: Tensor | float, dtype: torch.dtype) -> Tensor:
+    return value.to(dtype) if isinstance(value, Tensor) else torch.scalar_tensor(value, dtype=dtype)
+
+
+def _divide(a: Tensor, b: Tensor | float, *, rounding_mode: str | None = None) -> Tensor:
+    return _composite("floor_divide", a, b) if rounding_mode == "floor" else NotImplemented
+
+
+def _scaled(operation: Any, a: Tensor, b: Tensor | float, *, alpha: float = 1) -> Tensor:
+    """`add` or `sub`, without its `alpha`."""
+    return NotImplemented if alpha == 1 else operation(a, b * alpha)
+
+
+def _power(base: float, x: Tensor) -> Tensor:
+    return _as_tensor(base, torch.result_type(base, x)) ** x
+
+
+def _with_tensors(operation: Any, x: Tensor, *others: Any) -> Tensor:
+    """The form of an `operation` that takes tensors in place of numbers."""
+    if x.dtype != torch.float64:
+        return NotImplemented
+    return operation(x, *(_as_tensor(v, x.dtype) if type(v) in (int, float) else v for v in others))
+
+
+def _filled(operation: Any, *arguments: Any, **options: Any) -> Tensor:
+    """`full` and its kin, whose last argument is the number, as ones times that."""
+    *others, number = arguments
+    if not isinstance(number, float) or number == 1:
+        return NotImplemented
+    ones = operation(*others, 1.0, **options)
+    return ones * _as_tensor(number, ones.dtype)
+
+
 def decompositions() -> dict[Any, Callable[..., Tensor]]:
-    """A table for `ExportedProgram.run_decompositions`. It leaves other dtypes alone."""
+    """A table for `ExportedProgram.run_decompositions`.
 
-    def in_double(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        def apply(x: Tensor, *arguments: Any, **options: Any) -> Tensor:
-            return formula(x, *arguments, **options) if x.dtype == torch.float64 else NotImplemented
+    The exporter rounds Python's numbers to float32. So they all go through `scalar_tensor`, which
+    has one of our own `translations`.
+    """
+    table: dict[Any, Callable[..., Tensor]] = {
+        _aten.add.Tensor: functools.partial(_scaled, torch.add),
+        _aten.addcdiv.default: lambda a, b, c, value=1: a + value * b / c,
+        _aten.addcmul.default: lambda a, b, c, value=1: a + value * b * c,
+        _aten.div.Tensor_mode: _divide,
+        _aten.fill.Scalar: functools.partial(_filled, _aten.fill.Scalar),
+        _aten.masked_fill.Scalar: functools.partial(_with_tensors, _aten.masked_fill.Tensor),
+        _aten.pow.Scalar: _power,
+        _aten.sub.Tensor: functools.partial(_scaled, torch.sub),
+    }
+    for name, formula in _LACKING.items():
+        table[getattr(_aten, name).default] = functools.partial(_in_double, formula)
+    for name in COMPOSITES.keys() - {"gelu_tanh", "remainder", *_AS_THEY_ARE}:
+        table[getattr(_aten, name).default] = functools.partial(_composite, name)
+    for overload in ("Tensor", "Scalar", "Scalar_Tensor"):
+        table[getattr(_aten.remainder, overload)] = functools.partial(_composite, "remainder")
+    for packet in (_aten.clamp, _aten.clamp_min, _aten.clamp_max):
+        table[packet.default] = functools.partial(_with_tensors, packet.Tensor)
+    for operation in (_aten.full, _aten.full_like, _aten.new_full):
+        table[operation.default] = functools.partial(_filled, operation.default)
+    return table
 
-        return apply
 
-    return {getattr(torch.ops.aten, name).default: in_double(f) for name, f in _FORMULAS.items()}
+def translations() -> dict[Any, Callable[..., Any]]:
+    """A `custom_translation_table` for `torch.onnx.export`."""
+    import onnxscript
+    from onnxscript import ir
+
+    opset: Any = onnxscript.opset18
+
+    def scalar_tensor(
+        s: float, dtype: int = -1, layout: str = "", device: str = "", pin_memory: bool = False
+    ) -> Any:
+        if isinstance(s, float):
+            s = opset.Constant(value=ir.tensor(s, dtype=ir.DataType.DOUBLE))
+        return opset.Cast(s, to=ir.DataType.FLOAT if dtype == -1 else dtype)
+
+    return {_aten.scalar_tensor.default: scalar_tensor}

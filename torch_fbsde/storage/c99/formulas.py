@@ -6,12 +6,51 @@ a number in the precision at hand.
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
+
+from torch_fbsde._native.formulas import COMPOSITES, Functions
+
 _LIBRARY = """acos acosh asin asinh atan atanh ceil cos cosh erf erfc exp exp2 expm1 floor log log10
     log1p log2 sin sinh sqrt tan tanh trunc""".split()  # noqa: SIM905
 _RELATIONS = {"eq": "==", "ge": ">=", "gt": ">", "le": "<=", "lt": "<", "ne": "!="}
 _LARGER = "({0} > {1} || {0} != {0} ? {0} : {1})"
 _SMALLER = "({0} < {1} || {0} != {0} ? {0} : {1})"
-_GATE = "({0} < -3 ? 0 : {0} > 3 ? 1 : {0} / 6 + 0.5$)"
+
+
+def _operator(template: str) -> Callable[..., _Text]:
+    return lambda *operands: _Text(template.format(*map(_spelled, operands)))
+
+
+class _Text:
+    """An expression in C, from which Python's operators make longer ones."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    __add__, __radd__ = _operator("({0} + {1})"), _operator("({1} + {0})")
+    __mul__, __rmul__ = _operator("({0} * {1})"), _operator("({1} * {0})")
+    __truediv__, __rtruediv__ = _operator("({0} / {1})"), _operator("({1} / {0})")
+    __sub__, __neg__ = _operator("({0} - {1})"), _operator("(-{0})")
+    __lt__, __le__ = _operator("({0} < {1})"), _operator("({0} <= {1})")
+    __gt__, __ge__ = _operator("({0} > {1})"), _operator("({0} >= {1})")
+    __and__, __or__ = _operator("({0} && {1})"), _operator("({0} || {1})")
+
+
+def _spelled(operand: _Text | float) -> str:
+    if isinstance(operand, _Text):
+        return operand.text
+    return f"{operand}$" if isinstance(operand, float) else str(operand)
+
+
+def _primitive(name: str, *operands: _Text | float) -> _Text:
+    return _operator(f"({FORMULAS[name]})")(*operands)
+
+
+def _composite(formula: Callable[..., _Text]) -> str:
+    count = len(inspect.signature(formula).parameters) - 1
+    return formula(Functions(_primitive), *(_Text(f"{{{k}}}") for k in range(count))).text
+
 
 FORMULAS = {
     **{name: f"{name}$({{0}})" for name in _LIBRARY},
@@ -33,45 +72,28 @@ FORMULAS = {
     "add": "{0} + {2} * {1}",
     "addcdiv": "{0} + {3} * {1} / {2}",
     "addcmul": "{0} + {3} * {1} * {2}",
-    "celu": "{0} > 0 ? {0} : {1} * expm1$({0} / {1})",
     "clamp": "{0} > {2} || {1} > {2} ? {2} : {0} < {1} ? {1} : {0}",
     "div": "{0} / {1}",
-    "div floor": "floor$(1.0$ * {0} / {1})",
-    "div trunc": "trunc$(1.0$ * {0} / {1})",
-    "elu": "{2} * ({0} > 0 ? {0} : {1} * expm1$({3} * {0}))",
-    "floor_divide": "floor$(1.0$ * {0} / {1})",
+    "div_trunc": "trunc$({0} / {1})",
     "fmod": "fmod$({0}, {1})",
-    "gelu": "{0} / 2 * (1 + erf$({0} * 0.7071067811865476$))",
-    "gelu tanh": "{0} / 2 * (1 + tanh$(0.7978845608028654$ * {0} * (1 + 0.044715$ * {0} * {0})))",
-    "hardsigmoid": _GATE,
-    "hardswish": "{0} * " + _GATE,
-    "hardswish_backward": "{1} <= -3 ? 0 : {1} >= 3 ? {0} : {0} * ({1} / 3 + 0.5$)",
-    "hardtanh": "{0} < {1} ? {1} : {0} > {2} ? {2} : {0}",
     "isinf": "isinf({0})",
     "isnan": "{0} != {0}",
-    "leaky_relu": "{0} > 0 ? {0} : {1} * {0}",
     "lerp": "{0} + {2} * ({1} - {0})",
     "masked_fill": "{1} ? {2} : {0}",
-    "mish": "{0} * tanh$(log1p$(exp$({0})))",
     "mul": "{0} * {1}",
     "nan_to_num": "{0} != {0} ? {1} : !isinf({0}) ? {0} : {0} > 0 ? {2} : {3}",
     "neg": "-{0}",
     "new_full": "{2}",
-    "pow 2": "{0} * {0}",
-    "pow 3": "{0} * {0} * {0}",
-    "reciprocal": "1 / {0}",
-    "relu": "{0} < 0 ? 0 : {0}",
-    "remainder": "{0} - {1} * floor$(1.0$ * {0} / {1})",
+    "pow_2": "{0} * {0}",
+    "pow_3": "{0} * {0} * {0}",
     "round": "rint$({0})",
-    "rsqrt": "1 / sqrt$({0})",
     "rsub": "{1} - {2} * {0}",
     "scalar_tensor": "{0}",
-    "sigmoid": "1 / (1 + exp$(-{0}))",
-    "silu": "{0} / (1 + exp$(-{0}))",
-    "softplus": "{0} * {1} > {2} ? {0} : log1p$(exp$({0} * {1})) / {1}",
     "sub": "{0} - {2} * {1}",
     "where": "{0} ? {1} : {2}",
 }
+FORMULAS |= {name: _composite(composite.value) for name, composite in COMPOSITES.items()}
+FORMULAS["div_floor"] = FORMULAS["floor_divide"]
 _INFINITY, _HUGE = float("inf"), 1.7976931348623157e308
 ABSENT = {"clamp": (None, -_INFINITY, _INFINITY), "nan_to_num": (None, 0, _HUGE, -_HUGE)}
 """What an argument that is None stands for."""
@@ -87,6 +109,3 @@ REDUCTIONS = {
     "prod": ("1", "{0} * {1}", "{0}"),
     "sum": ("0", "{0} + {1}", "{0}"),
 }
-USED_NAMES = frozenset(
-    [*_LIBRARY, "atan2", "copysign", "fabs", "fmod", "hypot", "isinf", "isnan", "pow", "rint"]
-)

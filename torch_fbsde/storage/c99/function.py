@@ -19,6 +19,9 @@ _SHAPED = ("new_", "empty_", "zeros_", "ones_", "full_")  # These read only a te
 class Function:
     """The tape's arguments are the C arrays named in `inputs`, and its results go to `outputs`.
 
+    After those it has a boolean result (1,) for each of the `statuses`. The function returns the
+    first status that holds, before it writes any output.
+
     Attributes:
         tables: Their definitions, by name.
         scratch: How many numbers it keeps on the stack, in the array r of reals and n of integers.
@@ -26,7 +29,12 @@ class Function:
     """
 
     def __init__(
-        self, tape: Tape, inputs: list[str], outputs: list[str], dtype: torch.dtype
+        self,
+        tape: Tape,
+        inputs: list[str],
+        outputs: list[str],
+        statuses: list[str],
+        dtype: torch.dtype,
     ) -> None:
         self._tape, self._dtype, self._blocks = tape, dtype, dict[int, Block]()
         self.tables, self.scratch = dict[str, str](), {"r": 0, "n": 0}
@@ -37,7 +45,9 @@ class Function:
         self._place(operations, results)
         writer = Writer(dtype, self._table)
         self.statements = [writer.statement(each) for each in operations]
-        for name, result in zip(outputs, results, strict=True):
+        for status, holds in zip(statuses, results[len(outputs) :], strict=True):
+            self.statements.append(f"if ({holds.at(['0'])}) {{ return @{status}; }}")
+        for name, result in zip(outputs, results, strict=False):
             (k,) = counters(result.shape[1:])
             self.statements.append(loops(result.shape[1:], f"{name}[{k}] = {result.at(['0', k])};"))
 

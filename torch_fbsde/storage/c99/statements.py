@@ -46,7 +46,7 @@ class Writer:
         if name in ("max", "min") and "dim" not in given:
             name = f"{name}imum" if "other" in given else f"a{name}"
         if name in ("pow", "div", "gelu"):  # Its last argument may choose another formula.
-            name = variant if (variant := f"{name} {values[-1]}") in FORMULAS else name
+            name = variant if (variant := f"{name}_{values[-1]}") in FORMULAS else name
         is_bitwise = name.startswith("bitwise") and out.block.values.dtype != torch.bool
         if name in FORMULAS and not (is_bitwise or given.get("decimals")):
             return self._entrywise(name, values, out)
@@ -78,12 +78,18 @@ class Writer:
             own if value is None else value for value, own in zip(values, absent, strict=True)
         ]
         used = [value if f"{{{k}}}" in FORMULAS[name] else None for k, value in enumerate(values)]
-        text = FORMULAS[name].format(*(self._operand(v, index, out.block.is_real) for v in used))
+        dtypes = {each.block.values.dtype for each in (out, *used) if isinstance(each, Array)}
+        if torch.float32 in dtypes and torch.float64 not in dtypes:  # PyTorch rounds numbers too.
+            used = [_in_float32(each) if isinstance(each, float) else each for each in used]
+        in_reals = out.block.is_real or "$" in FORMULAS[name]
+        text = FORMULAS[name].format(*(self._operand(each, index, in_reals) for each in used))
         reals = (v.block.is_real if isinstance(v, Array) else isinstance(v, float) for v in used)
         if out.block.values.dtype == torch.bool:
             text = f"({text}) != 0"
         elif not out.block.is_real and (any(reals) or "$" in text):
             text = f"@whole({text})"
+        elif out.block.values.dtype == torch.float32 and self._dtype == torch.float64:
+            text = f"(real)(float)({text})"
         return loops(out.shape, f"{out.at(index)} = {text};")
 
     @staticmethod
@@ -119,7 +125,10 @@ class Writer:
     def _extreme(self, sign: str, source: Array, dim: int | None, *outs: Array) -> str:
         """The `outs` are the values, if they are wanted, and then the indices."""
         kept, reduced, term, _ = self._split(source, dim, outs[0])
-        step = f"{{ if (!k || {term} {sign} a) {{ a = {term}; best = k; }} k++; }}"
+        is_better = f"{term} {sign} a"
+        if source.block.is_real:  # As in PyTorch, the first NaN wins.
+            is_better += f" || ({term} != {term} && a == a)"
+        step = f"{{ if (!k || {is_better}) {{ a = {term}; best = k; }} k++; }}"
         pairs = zip(outs, ("a", "best")[-len(outs) :], strict=True)
         stores = " ".join(f"{self._split(source, dim, out)[3]} = {own};" for out, own in pairs)
         return loops(
@@ -241,6 +250,11 @@ class Writer:
             )
         copies = (self._entrywise("clone", [a], b) for a, b in ((matrix, work), (right, out)))
         return " ".join([*copies, _elimination(work, out)])
+
+
+def _in_float32(number: float) -> float:
+    """Rounded to that, but a tiny number stays above zero, as in `literal`."""
+    return float(torch.tensor(number, dtype=torch.float32)) or number
 
 
 def _elimination(a: Array, b: Array) -> str:
