@@ -182,19 +182,14 @@ class Cliff(Linear):
         return super().drift(t, x) + 0 * (self.edge - x[..., 1:]).sqrt()
 
 
-def test_reading_a_solution_does_not_change_it():
+def test_a_rare_divergence_is_found_before_the_verdict():
     problem = double_integrator(dt=0.02)
     states = fb.simulate(problem, fb.solve(problem).controller, 10_000).states
     (dynamics := Cliff([[0, 1], [0, 0]], [[0], [1]], [[0], [0.5]])).edge = (
         float(states[:-1, :, 1].max()) - 1e-3
     )
-    solution = fb.solve(problem.replace(dynamics=dynamics))
-    before = solution.status, solution.converged, solution.reason
-    with pytest.warns(fb.ConvergenceWarning, match="A few of 10,000 fresh paths diverge"):
-        assert "cost=inf" in repr(solution)
-    assert (
-        (solution.status, solution.converged, solution.reason) == before == ("converged", True, "")
-    )
+    with pytest.warns(fb.ConvergenceWarning, match="1 of 10,000 fresh paths diverge"):
+        assert fb.solve(problem.replace(dynamics=dynamics), method="local").status == "diverged"
 
 
 @every_source

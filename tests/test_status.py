@@ -51,7 +51,7 @@ def test_a_system_that_cannot_be_held(domain):
 def test_a_few_paths_diverge(seed):
     problem = fb.systems.cartpole(noise=3, dt=0.02)
     lost = failed(problem, "diverged", "of 10,000 fresh paths diverge", seed=seed, method="local")
-    assert lost.cost == math.inf
+    assert lost.cost == pytest.approx(fb.evaluate(problem, 0, seed=seed)[0])  # That is finite.
 
 
 def test_cost_far_from_the_value():

@@ -177,7 +177,9 @@ class FinalCheck:
         cause = "Check that the controls can hold the system, or raise discount."
         if not model.discount:
             left = float(paths.stop_times.isinf().double().mean())
-            cause = f"{left:.2%} of the paths have not stopped. Raise dt, or pass a discount."
+            cause = (
+                f"{100 * left:.3g}% of the paths have not stopped. Raise dt, or pass a discount."
+            )
         return Verdict(
             Status.DIVERGED if paths.endless_cost > 0 else Status.UNBOUNDED,
             f"The cost still changes after {model.steps:,} steps, and no more slowly. {cause}",

@@ -114,21 +114,22 @@ def cost_unit(cost: float, scales: Scales) -> float:
 
 
 def _baseline(model: Model, goal: Tensor) -> Tensor:
-    """(N + 1,): the cost of each step and of the end, at the `goal` (N + 1, n) or at the start.
+    """(N + 1,): what each step costs at the least rate, and then the least terminal cost.
 
-    The lower of the two counts. Where a policy decides how long a path lasts, a constant rate is a
-    price of time, and so is no part of the baseline.
+    Those are the least at the `goal` (N + 1, n) and at the start, at any time. Where a policy
+    decides how long a path lasts, a constant rate is a price of time, and is no part of this.
     """
+
+    def least(costs: Tensor) -> Tensor:
+        return costs.where(costs.isfinite(), math.inf).min().nan_to_num(0, 0, 0)
+
     states = torch.stack([goal, model.x0.expand_as(goal)])
-    rates = model.state_cost(model.times[:-1], states[:, :-1])
-    running = model.discounted(model.times[:-1], model.dt) * rates
-    last = model.terminal(states[:, -1])
+    rate = least(model.state_cost(model.times[:-1], states[:, :-1]))
+    last = least(model.terminal(states[:, -1]))
     if not model.has_fixed_length:
-        running = torch.zeros_like(running)
+        rate = torch.zeros_like(rate)
         last = torch.zeros_like(last) if model.is_endless else last
-    costs = torch.cat([running, last.unsqueeze(-1)], -1)
-    lowest = costs.where(costs.isfinite(), math.inf).amin(0)
-    return lowest.where(lowest.isfinite(), 0.0)
+    return torch.cat([rate * model.discounted(model.times[:-1], model.dt), last[None]])
 
 
 def has_escaped(model: Model, scales: Scales, x: Tensor) -> Tensor:
