@@ -93,6 +93,114 @@ def test_a_reading_that_is_nan_is_missing(lqg):
         torch.testing.assert_close(act(step / 10, y), theirs(step, y))
 
 
+def every_third_step(t, x):
+    return torch.where((10 * t).round() % 3 == 1, 0.2, math.inf).to(x).unsqueeze(-1)
+
+
+@pytest.fixture(scope="module")
+def slow():
+    sensor = fb.Sensor(POSITION.read, every_third_step)
+    return fb.solve(double_integrator(dt=0.1, sensor=sensor))
+
+
+def slow_controls(readings):
+    """The textbook's controls for the `readings` (10, ..., 1) of that sensor, and their cost."""
+    theirs = kalman()
+    controls = [theirs(k, y if k % 3 == 1 else math.nan * y) for k, y in enumerate(readings)]
+    return torch.stack([u.expand(*readings.shape[1:]) for u in controls]), float(theirs.cost)
+
+
+def test_an_infinite_deviation_means_no_reading(slow, tmp_path):
+    """Numbers that are passed in the steps between readings are ignored."""
+    readings = randn(10, 3, 1)
+    expected, cost = slow_controls(readings)
+    assert slow.converged and slow.cost == pytest.approx(cost, abs=4 * slow.cost_stderr)
+    slow.controller.save(tmp_path / "law")
+    loaded = fb.load(tmp_path / "law", slow.problem.dynamics, sensor=slow.problem.sensor)
+    for act in (slow.controller.start(), loaded.start()):
+        controls = [act(step / 10, y) for step, y in enumerate(readings)]
+        torch.testing.assert_close(torch.stack(controls), expected)
+
+
+def test_simulations_and_environments_give_nan_for_no_reading(slow):
+    paths = fb.simulate(slow.problem, slow.controller, 3)
+    assert paths.readings.isnan().all(1).flatten().tolist() == [k % 3 != 1 for k in range(11)]
+    torch.testing.assert_close(paths.controls, slow_controls(paths.readings[:-1])[0])
+    env, policy = fb.rl.make_env(slow.problem), fb.rl.Policy(slow.controller)
+    observation, _ = env.reset(seed=0)
+    state, readings, actions = None, [], []
+    for step in range(10):
+        assert np.isnan(observation[0]) == (step % 3 != 1)
+        action, state = policy.predict(observation, state)
+        readings.append(observation)
+        actions.append(action)
+        observation, _, over, _, _ = env.step(action)
+        assert over == (step == 9)
+    expected, _ = slow_controls(double(np.array(readings)))
+    np.testing.assert_allclose(actions, expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [pytest.param("pt2", marks=pytest.mark.long), "onnx"])
+def test_an_export_knows_when_there_is_no_reading(slow, ending, tmp_path):
+    slow.controller.export(path := tmp_path / f"law.{ending}")
+    readings = randn(10, 3, 1)
+    memory = torch.zeros(3, slow.controller.memory_size).double()
+    for step, expected in enumerate(slow_controls(readings)[0]):
+        t = double([step / 10] * 3)
+        u, memory = run_exported(path, t=t, readings=readings[step], memory=memory)
+        torch.testing.assert_close(u, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("deviation", [math.inf, 1e200])
+def test_a_channel_that_never_reads_changes_nothing(deviation):
+    sensor = fb.Sensor(lambda t, x: x, [0.2, deviation])
+    act, theirs = fb.solve(double_integrator(dt=0.1, sensor=sensor)).controller.start(), kalman()
+    for step, y in enumerate(randn(10, 2)):
+        torch.testing.assert_close(act(step / 10, y), theirs(step, y[:1]))
+
+
+@unfinished
+def test_a_reading_at_the_edge_of_a_sensors_range_counts():
+    """The filter believes in N(1, 0.5²), and the sensor reaches only to 0.9."""
+
+    def within_range(t, x):
+        return torch.where(x[..., :1] < 0.9, 0.2, math.inf).to(x)
+
+    start = MultivariateNormal(double([1, 0]), 0.25 * torch.eye(2).double())
+    problem = double_integrator(dt=0.1, x0=start, sensor=fb.Sensor(POSITION.read, within_range))
+    solution = fb.solve(problem, method=TrajectoryOptimisation())
+    act = solution.controller.start()
+    act(0.0, [0.5])
+    assert float(act.estimate[0]) == pytest.approx(1 + 0.25 / (0.25 + 0.2**2) * (0.5 - 1))
+    assert math.isfinite(solution.cost)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.filterwarnings("error::torch_fbsde.ProblemWarning")
+def test_a_state_that_the_filter_knows_exactly_does_not_stop_compiling(seed):
+    """Its error is only rounding, which a compiled product has in another order than PyTorch's."""
+
+    class Actuated(fb.Dynamics):
+        """No noise reaches the last three states."""
+
+        def __init__(self):
+            super().__init__(5, 1)
+            rates = randn(6, 6, seed=seed)
+            rates[2:, :2] = rates[5] = 0
+            self.register_buffer("hold", torch.linalg.matrix_exp(0.02 * rates)[:5].T.contiguous())
+
+        def step(self, t, x, u, dt):
+            return torch.cat([x, u], -1) @ self.hold
+
+        def diffusion(self, t, x):
+            return 0.3 * torch.eye(5, 2).to(x)
+
+    cost = fb.QuadraticCost(1, 1)
+    problem = fb.ControlProblem(Actuated(), cost, [1] * 5, 0.5, 0.02, sensor=POSITION)
+    assert fb.solve(problem).converged
+
+
 def test_a_users_controller_gets_the_readings(lqg):
     class Theirs:
         def start(self):
@@ -300,6 +408,9 @@ def test_from_a_config_file(command, tmp_path):
         (lambda: fb.Sensor(lambda t, x: x, lambda t, x: x[..., [0, 0, 0]]), "noise returned shape"),
         (lambda: fb.Sensor(lambda x: x, 0.1), "read"),
         (lambda: fb.Sensor(lambda t, x: x, -1), "at least 0"),
+        (lambda: fb.Sensor(lambda t, x: x, lambda t, x: x - math.inf), "NaN or infinity"),
+        (lambda: fb.Sensor(lambda t, x: x, lambda t, x: x * math.nan), "NaN or infinity"),
+        (lambda: fb.Sensor(lambda t, x: x, lambda x: x), r"noise takes \(x\)"),
         (lambda: fb.Sensor([1, 0], 1), "Pass a function"),
         (lambda: lambda t, x: x, "Pass Sensor"),
     ],

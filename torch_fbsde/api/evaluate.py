@@ -51,7 +51,7 @@ def _acting(model: Family, control: Any) -> Simulator:
         names = taken_by("controller", act, plain)
 
     def acted(act: Any, t: Tensor, z: Tensor) -> Tensor:
-        y, told = model.readings(z).nan_to_num(), model.told.split(model.told_in(z))
+        y, told = model.readings(z.nan_to_num()), model.told.split(model.told_in(z))
         given = {k: told.get(k, plain[k].expand(z.shape[:-1] + plain[k].shape)) for k in names}
         time = t if isinstance(control, Controller) else times_like(t, y)
         return call(lambda t, y: act(t, y, **given), y, time, y)

@@ -15,6 +15,9 @@ _RUNAWAY, _FIRST_STEPS = 1e8, 4  # A state so many times those of the first step
 _RELATIVE = (
     1e-7  # Loops add in another order than PyTorch, and their sines differ in the last bits.
 )
+# An entry that cancels, such as a filter's error in a state that it knows, holds only the rounding
+# of larger ones. So none counts as smaller than this part of the largest beside it.
+_CANCELLED = 1e-5
 
 
 def agree(ours: Tensor, theirs: Tensor, sizes: Tensor, counted: Tensor | bool = True) -> bool:
@@ -45,6 +48,8 @@ def simulates_truly(simulator: Simulator, seed: int) -> bool:
         sizes = cloud.states.abs() + following.abs()
         usual = sizes[:_FIRST_STEPS].nan_to_num(0, 0, 0).max() if usual is None else usual
         tame = cloud.states.abs().amax(-1) <= _RUNAWAY * usual
+        largest = torch.cat([sizes, cloud.drive.abs()], -1).nan_to_num(0, 0, 0).amax(-1, True)
+        sizes = sizes + _CANCELLED * largest
         sizes = sizes + (sizes * tame.unsqueeze(-1)).nan_to_num(0, 0, 0).mean(0)
         if not agree(cloud.following, following, sizes, tame.unsqueeze(-1)):
             return False
@@ -65,10 +70,11 @@ def plans_truly(program: Program, states: Tensor, controls: Tensor) -> bool:
 
 def describes_truly(compiled: list[Tensor], eager: list[Tensor]) -> bool:
     """The same for the terms (S, M, ...) that the backward pass reads."""
-    return all(
-        agree(ours, theirs, theirs.abs() + theirs.nan_to_num(0, 0, 0).abs().mean((0, 1)))
-        for ours, theirs in zip(compiled, eager, strict=True)
-    )
+    for ours, theirs in zip(compiled, eager, strict=True):
+        usual = theirs.nan_to_num(0, 0, 0).abs().mean((0, 1))
+        if not agree(ours, theirs, theirs.abs() + usual + _CANCELLED * usual.max()):
+            return False
+    return True
 
 
 def distrust(model: Model) -> None:

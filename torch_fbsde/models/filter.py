@@ -17,7 +17,7 @@ from torch_fbsde._algebra.linalg import diagonal_matrix, outer, solve_definite, 
 from torch_fbsde.models.transition import Transition
 from torch_fbsde.problems.feeding import per_path
 from torch_fbsde.problems.parameters import Columns, side_by_side
-from torch_fbsde.problems.sensor import Sensor
+from torch_fbsde.problems.sensor import Sensor, split_missing
 
 _REACH = math.sqrt(3)  # of the sigma points, in deviations, which matches a Gaussian's kurtosis
 _ROUNDING = 1e-13  # of a variance
@@ -72,14 +72,20 @@ class Filter(nn.Module):
         return packed(mean, slopes.mT @ slopes + bends.mT @ bends + factor @ factor.mT)
 
     def update(self, belief: Tensor, t: Tensor, readings: Tensor, told: Tensor) -> Tensor:
-        """The belief after these `readings` (..., k), of which those that are NaN are missing."""
+        """The belief after these `readings` (..., k), of which those that are NaN are missing.
+
+        So is one that the sensor gives at none of the sigma points, whatever its value.
+        """
         (points, root), sensor = self._sigma_points(belief), self.sensor
         with per_path(self._parameters_at(points, told.unsqueeze(-2))):
             at = t[..., None], points[..., : self._n]
             expected, slopes, bends = _moments(sensor.means(*at), sensor.angles)
-            variances = sensor.deviations(*at).square()
+            deviations, is_missing = split_missing(sensor.deviations(*at))
+        # That a reading came rules out the points without one. They take the largest other noise.
+        largest = deviations.amax(-2, keepdim=True)
+        variances = torch.where(is_missing, largest, deviations).square()
         noise = _moments(variances)[0].maximum(variances.amin(-2)) + (_FINEST * expected) ** 2
-        is_read = readings == readings
+        is_read = (readings == readings) & ~is_missing.all(-2)
         surprise = torch.where(is_read, wrap_angles(readings - expected, sensor.angles), 0.0)
         slopes, bends = (torch.where(is_read.unsqueeze(-2), each, 0.0) for each in (slopes, bends))
         noise = noise + _ROUNDING * slopes.square().sum(-2)

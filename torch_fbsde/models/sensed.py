@@ -16,12 +16,13 @@ from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import are_polynomials, probes
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.problems.parameters import side_by_side
-from torch_fbsde.problems.sensor import Sensor
+from torch_fbsde.problems.sensor import Sensor, split_missing
 
 
 class Sensed(Family):
     """The plant's state is followed by the latest readings, for a controller of the user's own.
 
+    A state holds no NaN, so the k readings come with k flags, which are 1 where one is missing.
     The last k channels of the noise are the sensor's.
     """
 
@@ -46,10 +47,15 @@ class Sensed(Family):
         return torch.cat([z, self._read(self.times[0], z, noise)], -1)
 
     def _read(self, t: Tensor, z: Tensor, noise: Tensor) -> Tensor:
-        return self._ask(self.sensor.means, t, z) + noise * self._ask(self.sensor.deviations, t, z)
+        """(..., 2 k): the readings and their flags."""
+        deviations, is_missing = split_missing(self._ask(self.sensor.deviations, t, z))
+        values = self._ask(self.sensor.means, t, z) + noise * deviations
+        return side_by_side(torch.where(is_missing, 0.0, values), is_missing.to(values.dtype))
 
     def readings(self, z: Tensor) -> Tensor:
-        return z[..., self._width :]
+        """(..., k), of which those that are NaN are missing."""
+        first, size = self._width, self.sensor.size
+        return torch.where(z[..., first + size :] > 0, math.nan, z[..., first : first + size])
 
     def measured(self) -> Scales:
         goal, state, *others = self.plant.measured()
@@ -62,15 +68,13 @@ class Sensed(Family):
         ends = z[0].flip(0)
         self.told_in(ends)[:] = self.told_in(z[0])
         z = torch.lerp(z[0], ends, torch.arange(4).to(z)[:, None, None] / 3)
-        parts = (
-            (self._ask(self.sensor.means, t, z), 2),
-            (self._ask(self.sensor.deviations, t, z), 1),
-        )
-        return are_polynomials(*parts)
+        means = self._ask(self.sensor.means, t, z)
+        deviations, is_missing = split_missing(self._ask(self.sensor.deviations, t, z))
+        return are_polynomials((means, 2), (deviations, 1), (is_missing.to(z.dtype), 1))
 
     def _added_scales(self, state: Tensor) -> Tensor:
         """Readings never count as running away."""
-        return state.new_full((self.sensor.size,), math.inf)
+        return state.new_full((2 * self.sensor.size,), math.inf)
 
     def step(
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, terms: ControlTerms | None = None
@@ -129,7 +133,7 @@ class Filtered(Sensed):
 
     def _first(self, z: Tensor, noise: Tensor) -> Tensor:
         t, prior = self.times[0], self.filter.prior.expand(*z.shape[:-1], -1)
-        readings = self._read(t, z, noise)
+        readings = self.readings(super()._first(z, noise))
         return self._joined(z, self.filter.update(prior, t, readings, self.told_in(z)))
 
     def seen(self, x: Tensor) -> Tensor:
@@ -148,7 +152,8 @@ class Filtered(Sensed):
         noise: Tensor,
         terms: ControlTerms | None = None,
     ) -> Tensor:
-        z, readings = super().sample(t, x, u, dt, noise).split([self._width, self.sensor.size], -1)
+        sensed = super().sample(t, x, u, dt, noise)
+        z, readings = sensed[..., : self._width], self.readings(sensed)
         belief = self.filter.predict(self._belief(x), t, u, dt, told := self.told_in(x))
         return self._joined(z, self.filter.update(belief, t + dt, readings, told))
 

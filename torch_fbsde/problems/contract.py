@@ -27,7 +27,7 @@ from torch_fbsde.problems.calls import (
 from torch_fbsde.problems.constraints import Constraint, Constraints
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix, has_own_step
-from torch_fbsde.problems.sensor import Sensor
+from torch_fbsde.problems.sensor import Sensor, split_missing
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
 
@@ -72,7 +72,7 @@ class Functions(NamedTuple):
         named |= self.stopping.by_name(t, x) if self.stopping else {}
         if sensor := self.sensor:
             named["The sensor's read"] = lambda: sensor.means(t, x)
-            named["The sensor's noise"] = lambda: sensor.deviations(t, x)
+            named["The sensor's noise"] = lambda: split_missing(sensor.deviations(t, x))[0]
         return named | {str(each.name): ready(each) for each in self.constraints.each}
 
     def require_deterministic(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> None:

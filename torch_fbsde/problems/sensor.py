@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.arguments import as_tensor
-from torch_fbsde.problems.calls import call, probe, probe_batch, times_like
+from torch_fbsde.problems.calls import call, probe, probe_batch, require_signature, times_like
 
 _AROUND = 16  # points on a circle, at which a reading shows whether it is an angle
 
@@ -22,6 +22,7 @@ class Sensor(nn.Module):
     Args:
         read: From times (...) and states (..., n) to readings (..., k).
         noise: Their standard deviations: a number, k of them, or a function of (t, x) to (..., k).
+            Where one is infinite there is no reading, and the controller gets NaN.
 
     Raises:
         ValueError: If `read` is no function, or a deviation is negative.
@@ -38,7 +39,11 @@ class Sensor(nn.Module):
         if not callable(read):
             raise ValueError(f"read is {read!r}. Pass a function of (t, x) to readings (..., k).")
         self.read = read
-        self.noise: Any = noise if callable(noise) else as_tensor("The sensor's noise", noise)
+        self.noise: Any = (
+            noise
+            if callable(noise)
+            else as_tensor("The sensor's noise", noise, allow_infinite=True)
+        )
         if not callable(noise) and (self.noise < 0).any():
             raise ValueError(f"The sensor's noise is {noise!r}. Pass deviations of at least 0.")
 
@@ -47,7 +52,7 @@ class Sensor(nn.Module):
         return call(self.read, x, times_like(t, x), x)
 
     def deviations(self, t: Tensor, x: Tensor) -> Tensor:
-        """(..., k)."""
+        """(..., k), which are infinite where there is no reading."""
         noise = call(self.noise, x, times_like(t, x), x) if callable(self.noise) else self.noise
         return noise.expand(*x.shape[:-1], self.size)
 
@@ -58,7 +63,12 @@ class Sensor(nn.Module):
         if not self.size:
             raise ValueError("The sensor's read returned no readings. Return shape (..., k).")
         if callable(self.noise):
-            if (probe("The sensor's noise", self.noise, at, (self.size,), True) < 0).any():
+            require_signature("The sensor's noise", self.noise, ["t", "x"])
+
+            def finite_noise(t: Tensor, x: Tensor) -> Tensor:
+                return split_missing(call(self.noise, x, t, x))[0]
+
+            if (probe("The sensor's noise", finite_noise, at, (self.size,), True) < 0).any():
                 raise ValueError("The sensor's noise is negative. Return deviations of at least 0.")
         elif self.noise.shape not in ((), (1,), (self.size,)):
             raise ValueError(
@@ -73,3 +83,12 @@ class Sensor(nn.Module):
             follows = (turns.mean(0).abs() - step).abs() + turns.std(0) < 1e-4
             angles.update(follows.nonzero().flatten().tolist())
         self.angles = tuple(sorted(angles))
+
+
+def split_missing(deviations: Tensor) -> tuple[Tensor, Tensor]:
+    """The `deviations` (..., k) with 0 for those that mean no reading, and which those are.
+
+    One whose square overflows means the same as an infinite one.
+    """
+    is_missing = deviations * deviations.abs() == math.inf
+    return torch.where(is_missing, 0.0, deviations), is_missing
