@@ -5,10 +5,12 @@ import resource
 import shutil
 import signal
 
+import lightning
 import pytest
 import torch
 import yaml
 from fsspec.implementations.memory import MemoryFileSystem
+from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import api_pb2, metadata
 
@@ -146,6 +148,43 @@ def test_hparams_show_the_latest_status_and_the_time(command, tmp_path):
     assert row_of(tmp_path) == ("iteration_limit", api_pb2.STATUS_FAILURE)
     command(*LONGER, "resume=true")
     assert row_of(tmp_path) == ("converged", api_pb2.STATUS_SUCCESS)
+
+
+def costs_read_by(reader):
+    return [event.value for event in reader.Reload().Scalars("cost/mean")]
+
+
+@pytest.mark.parametrize("again", ["resume=true", "overwrite=true"])
+def test_a_watching_tensorboard_follows_the_next_run_in_its_folder(again, command, tmp_path):
+    folder = str(tmp_path / "tensorboard")
+    command(*LONGER, "solver.iterations=1")
+    watching = EventAccumulator(folder, purge_orphaned_data=False)
+    assert len(costs_read_by(watching)) == 1
+    command(*LONGER, "solver.iterations=3", again)
+    costs = costs_read_by(EventAccumulator(folder))
+    assert len(costs) == 3
+    assert costs_read_by(watching)[-3:] == costs
+
+
+def test_a_watching_tensorboard_reads_what_is_logged_at_and_after_the_end(tmp_path):
+    logger = TensorBoardLogger(tmp_path)
+    watching = EventAccumulator(logger.log_dir)
+
+    class LogLate(lightning.Callback):
+        def on_fit_end(self, trainer, module):
+            watching.Reload()
+            logger.log_metrics({"at the end": 1.0})
+
+        def teardown(self, trainer, module, stage):
+            watching.Reload()
+            logger.log_metrics({"after the end": 1.0})
+
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+    settings = {"accelerator": "cpu", "max_epochs": 9, "enable_checkpointing": False}
+    trainer = lightning.Trainer(logger=logger, callbacks=[LogLate()], **settings, **quiet)
+    trainer.fit(fb.FBSDEModule(fb.systems.pendulum(dt=0.1)))
+    assert {"at the end", "after the end"} <= set(watching.Reload().Tags()["scalars"])
+    assert metadata.SESSION_END_INFO_TAG in watching.PluginTagToContent("hparams")
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from torch_fbsde._core.files import write_atomically
 _RESULTS = ("controller.safetensors", "solution.safetensors", "metrics.json")
 _OWN_CHECKPOINTS = "checkpoints/iteration-*.ckpt"
 _REQUEUE_CHECKPOINTS = "hpc_ckpt_*.ckpt"  # Lightning writes one before it has Slurm requeue a job.
+_EVENTS = "tensorboard/events.out.tfevents.*"
 _FIGURES = """animation before_and_after constraints cost coupling exercise passes paths
     trajectories value value_and_policy""".split()  # noqa: SIM905
 # In the order in which they move. With the checkpoints last, a broken move can be resumed.
@@ -22,7 +23,7 @@ _FILES = (
     *_RESULTS,
     "config.yaml",
     *(f"figures/{name}.{'gif' if name == 'animation' else 'png'}" for name in _FIGURES),
-    "tensorboard/events.out.tfevents.*",
+    _EVENTS,
     "tensorboard/hparams.yaml",
     _REQUEUE_CHECKPOINTS,
     _OWN_CHECKPOINTS,
@@ -81,6 +82,11 @@ class RunFolder:
                 place.parent.mkdir(exist_ok=True)
                 shutil.move(new, os.path.realpath(place))
                 stale.discard(place)
+            if pattern == _EVENTS and stale:
+                # A TensorBoard that is watching is at the latest, and would wait there if it went.
+                latest = max(stale)
+                latest.write_bytes(b"")
+                stale.remove(latest)
             for old in stale:
                 old.unlink()
         for folder in [*self.work.iterdir(), self.work]:

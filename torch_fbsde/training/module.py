@@ -162,7 +162,8 @@ class FBSDEModule(LightningModule):
         for logger in self.loggers:
             logger.log_metrics(metrics, step=int(record["iteration"]))
 
-    def on_train_end(self) -> None:
+    def on_fit_end(self) -> None:
+        """Log the outcome, after the callbacks have logged their last."""
         run = self.solver_run
         if not (run.has_result and self.trainer.is_global_zero):
             return
@@ -171,7 +172,7 @@ class FBSDEModule(LightningModule):
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 row, tags = self._hyperparameters() | outcome, [f"hp/{self._headline}", _SECONDS]
-                write_row(logger.log_dir, row, tags, solution.converged)
+                write_row(logger, row, tags, solution.converged)
             else:
                 logger.log_hyperparams(outcome)
 
