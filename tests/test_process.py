@@ -1,6 +1,7 @@
 """A solve and its caller's process leave each other alone."""
 
 import contextlib
+import errno
 import random
 import threading
 from unittest import mock
@@ -12,9 +13,12 @@ from torch import distributions
 
 import torch_fbsde as fb
 from tests.references import call_option, double, double_integrator
+from tests.test_native_code import tripled
 from tests.test_parameters import to_goal
 from tests.test_sensors import POSITION
 from torch_fbsde._core.random import derive_seed
+from torch_fbsde._native import Loop, prepare
+from torch_fbsde._native.recent import Recent
 from torch_fbsde.problems.start import Start
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
@@ -84,18 +88,29 @@ def generators():
 @contextlib.contextmanager
 def no_gpu_is_touched():
     """PyTorch is told that there are two."""
-    touches = ["cuda.get_rng_state", "cuda.manual_seed_all", "cuda.is_current_stream_capturing"]
+    touches = [
+        "cuda.get_rng_state",
+        "cuda.manual_seed_all",
+        "cuda.is_current_stream_capturing",
+        "accelerator.current_stream",
+    ]
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch("torch.cuda.device_count", return_value=2))
-        if hasattr(torch, "accelerator"):
-            touches.append("accelerator.current_stream")
-            cuda = torch.device("cuda")
-            stack.enter_context(
-                mock.patch("torch.accelerator.current_accelerator", return_value=cuda)
-            )
+        cuda = torch.device("cuda")
+        stack.enter_context(mock.patch("torch.accelerator.current_accelerator", return_value=cuda))
         for name in touches:
             stack.enter_context(mock.patch(f"torch.{name}", side_effect=AssertionError(name)))
         yield
+
+
+@contextlib.contextmanager
+def deterministic_mode():
+    """It also fills each new empty tensor with NaN."""
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 @pytest.mark.parametrize(
@@ -107,11 +122,57 @@ def test_the_callers_settings_change_nothing_and_stay(name, tmp_path):
     expected = WORK[name](tmp_path)
     torch.manual_seed(2)
     before = generators()
-    with no_gpu_is_touched(), torch.autocast("cpu"), torch.device("meta"):
+    # The optimisers of torch.optim, which GradientDescent is for, ask any GPU what it is doing.
+    gpus = contextlib.nullcontext() if name == "descent" else no_gpu_is_touched()
+    with gpus, deterministic_mode(), torch.autocast("cpu"), torch.device("meta"):
         found = WORK[name](tmp_path)
         assert torch.is_autocast_enabled("cpu") and torch.empty(0).is_meta
     assert generators() == before
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_a_call_of_a_controller_allocates_little(pendulum):
+    x = double([3, 0])
+    with torch.profiler.profile(profile_memory=True) as profile:
+        for _ in range(50):  # enough for the calls to be compiled
+            pendulum.controller(0.0, x)
+    assert 0 < max(event.cpu_memory_usage for event in profile.events()) < 2**20
+
+
+def test_a_users_optimiser_is_left_as_it_was_made():
+    made = []
+
+    def factory(parameters, lr):
+        optimiser = torch.optim.SGD(parameters, lr=lr)
+        made.append((optimiser, set(vars(optimiser))))
+        return optimiser
+
+    fb.GradientDescent(factory, max_steps=10).fit(double([[1, 0], [1, 1]]), double([1, 2]))
+    assert made and all(set(vars(optimiser)) == names for optimiser, names in made)
+
+
+@pytest.mark.parametrize("chosen", ["", "~/compiled"])
+def test_loops_compile_for_an_account_without_a_home(chosen, monkeypatch, tmp_path):
+    monkeypatch.delenv("HOME", raising=False)
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("TORCH_FBSDE_CACHE", chosen)
+    monkeypatch.setattr("pwd.getpwuid", mock.Mock(side_effect=KeyError))
+    monkeypatch.setattr(prepare, "_codes", Recent(1))
+    monkeypatch.chdir(tmp_path)
+    tripled()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_cache_that_is_read_only_serves_and_does_no_harm(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCH_FBSDE_CACHE", str(tmp_path))
+    monkeypatch.setattr(prepare, "_codes", Recent(1))
+    assert tripled()
+    for name in ("os.utime", "os.replace"):  # Permissions would not stop root.
+        monkeypatch.setattr(name, mock.Mock(side_effect=OSError(errno.EROFS, "Read-only")))
+    monkeypatch.setattr(prepare, "_codes", Recent(1))
+    assert not tripled()
+    negated = Loop(lambda x: (-x,))
+    assert negated.map([], [double([[1, 2]])])[0].tolist() == [[-1, -2]] and negated.is_native
 
 
 def test_the_built_in_systems_are_made_under_another_default_device():

@@ -7,7 +7,7 @@ import hashlib
 import os
 from pathlib import Path
 
-from platformdirs import user_cache_path
+from platformdirs import user_cache_dir
 
 from torch_fbsde._core.files import write_atomically
 
@@ -16,7 +16,16 @@ _SUFFIX, _CHECK = ".object", 32  # Loading damaged code would crash, so a file e
 
 
 def _file(key: str) -> Path:
-    folder = os.environ.get("TORCH_FBSDE_CACHE") or user_cache_path("torch_fbsde", appauthor=False)
+    """Raises OSError if the folder is in the user's home, and there is none."""
+    if chosen := os.environ.get("TORCH_FBSDE_CACHE"):
+        folder = os.path.expanduser(chosen)
+    else:
+        try:
+            folder = user_cache_dir("torch_fbsde", appauthor=False)
+        except RuntimeError as error:
+            raise FileNotFoundError(error) from error
+    if folder.startswith("~"):  # It would name a folder in the working directory.
+        raise FileNotFoundError(f"There is no home for {folder}.")
     return Path(folder, key + _SUFFIX)
 
 

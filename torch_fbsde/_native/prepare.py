@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import gc
 import hashlib
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -63,8 +61,7 @@ def prepare(
             if stored := cache.fetch(name := jit.key_of(f"{_compiler()} {key}")):
                 return Code(*pickle.loads(stored))
             record(function, [tensor.clone() for tensor in example], wary=True)
-            with _without_collection():
-                listing, module = write(Lowering(tape, levels), carried, key[-1], host().width)
+            listing, module = write(Lowering(tape, levels), carried, key[-1], host().width)
             code = Code(*(parts := (listing, jit.compiled(module))))
             _verify(function, kernel_of(code), given)
         except Exception as error:
@@ -82,18 +79,6 @@ def _compiler() -> str:
     """Changes whenever the same recording may get other code."""
     sources = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py*")))
     return f"{torch.__version__} {hashlib.sha256(b''.join(sources)).hexdigest()}"
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """A graph is very many small tuples with no cycles, which the collector would walk in vain."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _verify(function: Callable[..., Sequence[Tensor]], kernel: Kernel, given: Arguments) -> None:

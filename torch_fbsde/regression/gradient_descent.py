@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.group import Group
-from torch_fbsde._core.mode import on_own_device
 from torch_fbsde._core.random import stream
 from torch_fbsde.regression.base import Fit, Regressor
 
@@ -137,7 +136,7 @@ class GradientDescent(Regressor):
         That is stochastic variance-reduced descent: its noise vanishes at the solution.
         """
         change = torch.zeros_like(gradient, requires_grad=True)
-        optimizer = on_own_device(self.optimizer([change], lr=lr))
+        optimizer = self.optimizer([change], lr=lr)
 
         def closure() -> Any:
             batch = features

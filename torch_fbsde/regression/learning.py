@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from torch_fbsde._core.group import Group
-from torch_fbsde._core.mode import on_own_device
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent
 from torch_fbsde.regression.least_squares import LeastSquares
 
 _LEARNING_RATE = 0.02
+_ADAM: dict[str, Any] = {  # the defaults of `torch.optim.Adam`
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "eps": 1e-8,
+    "weight_decay": 0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 class TrainingSet(NamedTuple):
@@ -51,7 +59,10 @@ def learn_features(
 
     coefficients = project(basis(training_set.inputs)).requires_grad_(joint)
     trained = [*parameters, coefficients] if joint else parameters
-    optimizer = on_own_device(torch.optim.Adam(trained))
+    # Adam runs as a function, since the class initialises CUDA even for parameters on the CPU.
+    means = [torch.zeros_like(parameter) for parameter in trained]
+    squares = [torch.zeros_like(parameter) for parameter in trained]
+    counts = [torch.zeros(()) for _ in trained]
     best_loss, best = math.inf, [parameter.clone() for parameter in parameters]
     for step in range(steps):
         with torch.enable_grad():
@@ -64,10 +75,9 @@ def learn_features(
             break
         if total < best_loss:
             best_loss, best = total, [parameter.clone() for parameter in parameters]
-        for parameter, gradient in zip(trained, gradients, strict=True):
-            parameter.grad = group.sum(gradient.contiguous()) / (total + 1e-300)
-        optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min((step + 1) / 10, 1 - step / steps)
-        optimizer.step()
+        scaled = [group.sum(gradient.contiguous()) / (total + 1e-300) for gradient in gradients]
+        rate = _LEARNING_RATE * min((step + 1) / 10, 1 - step / steps)
+        with torch.no_grad():
+            adam(trained, scaled, means, squares, [], counts, lr=rate, **_ADAM)
     for parameter, value in zip(parameters, best, strict=True):
         parameter.copy_(value)
-        parameter.grad = None
