@@ -1,6 +1,6 @@
 """Stored controllers and solutions give the same answers, and checkpoints go on from their best.
 
-Each folder of data/v1 to v4, 73de737 and 9492a8a is one run of the training script: its config, an
+Each folder of data/v1 to v4, 73de737 and 9492a8a/runs is a run of the command: its config, an
 early checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1,
 and the last two are named after the commit that wrote them. data/write.py stores such runs. Every
 `checkpoint.json` has the cost that commit 9492a8a found for the checkpoint's best controller.
@@ -21,7 +21,7 @@ from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 DATA = ROOT / "tests/data"
-RUNS = sorted(config.parent for config in DATA.glob("*/*/config.yaml"))
+RUNS = sorted(config.parent for config in DATA.rglob("config.yaml"))
 ANSWERED = [run for run in RUNS if (run / "answers.json").exists()]
 FILES = [path for run in ANSWERED for path in sorted(run.glob("*.safetensors"))]
 SOLUTIONS = [path for path in FILES if path.stem == "solution"]
