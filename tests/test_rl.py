@@ -204,6 +204,13 @@ def test_vec_normalize_is_refused_after_a_good_run(loops, name):
         evaluate_policy(policy, VecNormalize(make_vec_env(make, 2, seed=0)), 2)
 
 
+@pytest.mark.parametrize("dt", [0.025, 0.1])
+def test_an_environment_at_another_rate_is_refused(dt):
+    policy = fb.rl.Policy(fb.solve(for_ever(dt=0.05)).controller)
+    with pytest.raises(ValueError, match="a step of the environment lasts 0.05"):
+        run(policy, fb.rl.make_env(for_ever(dt=dt)))
+
+
 def test_a_distance_in_the_state_is_not_taken_for_a_circle():
     def polar(o):
         return torch.stack([torch.atan2(o[..., 1], o[..., 0]), o.norm(dim=-1)], -1)
