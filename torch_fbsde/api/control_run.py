@@ -27,6 +27,7 @@ from torch_fbsde.methods.chain import members_of
 from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.design import at_bound, choose_design, fixed_at, free_numbers
+from torch_fbsde.methods.holding import PastTheHorizon
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
 from torch_fbsde.methods.schedule.context import context_of
@@ -42,6 +43,7 @@ from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.given import GivenPolicy
+from torch_fbsde.policies.hold import Hold
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.free import HORIZON
@@ -186,9 +188,10 @@ class ControlRun(Run):
     @solver_mode()
     def draft(self) -> Controller:
         policy = self._snapshot(self.best.policy, self.best.value)[0]
+        hold = Hold(0) if self.model.is_endless else None  # No other has been tried.
         if not self.problem.is_family:  # Its slopes would take a plan at every iteration.
-            return fixed_controller(policy, self.model)
-        return controller_of(policy, self.model)
+            return fixed_controller(policy, self.model, hold)
+        return controller_of(policy, self.model, hold)
 
     @solver_mode()
     def _concluded(self, ending: Ending, unfinished: Verdict | None) -> Outcome:
@@ -237,7 +240,10 @@ class ControlRun(Run):
     def _solution_of(self, outcome: Outcome) -> Solution:
         coverage = coverage_of(self.context, outcome)
         history = list(self.loop.history)
-        made = Solution(self.problem, self.model, outcome, coverage, self.options.seed, history)
+        past = PastTheHorizon(self.context, outcome.paths)
+        made = Solution(
+            self.problem, self.model, outcome, coverage, past, self.options.seed, history
+        )
         ran = [(self.loop.entries[position], rule) for position, rule in self.loop.ran]
         ran = [(entry, rule) for entry, rule in ran if not entry.is_continuation]
         made.designed = tuple(name for name in self._free if name != HORIZON)

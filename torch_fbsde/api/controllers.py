@@ -14,10 +14,12 @@ from torch_fbsde.models.family import Family
 from torch_fbsde.models.sensed import Filtered
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.hold import Hold
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.parameters import Columns, side_by_side
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import policy_simulator
+from torch_fbsde.values.coverage import Coverage
 
 
 def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
@@ -29,20 +31,22 @@ def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
     return Interface(table.nominal(), *parts)
 
 
-def controller_of(policy: FeedbackPolicy, model: Model) -> Controller:
+def controller_of(
+    policy: FeedbackPolicy, model: Model, hold: Hold | None, coverage: Coverage | None = None
+) -> Controller:
     """It shares the policy, and the model's filter."""
     if isinstance(model, Family):
-        return Controller(policy, interface=interface_of(model))
+        return Controller(policy, hold, interface_of(model), coverage)
     if not model.parameters.told:
-        return fixed_controller(policy, model)
-    return Controller(policy, interface=interface_of(model, _slopes(policy, model)))
+        return fixed_controller(policy, model, hold, coverage)
+    return Controller(policy, hold, interface_of(model, _slopes(policy, model)), coverage)
 
 
 def fixed_controller(
-    policy: FeedbackPolicy, model: Model, hides_a_clock: bool = False
+    policy: FeedbackPolicy, model: Model, hold: Hold | None, coverage: Coverage | None = None
 ) -> Controller:
     """For a policy that does not follow any change of the parameters."""
-    return Controller(policy, hides_a_clock, interface_of(model) if model.parameters else None)
+    return Controller(policy, hold, interface_of(model) if model.parameters else None, coverage)
 
 
 def _slopes(policy: FeedbackPolicy, model: Model) -> Tensor:

@@ -63,9 +63,7 @@ def load(
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
             code = UsersCode(dynamics, cost, basis, initial_control, constraints, sensor)
-            policy, interface = restore_controller(archive, code)
-            controller = Controller(policy, bool(archive.header.get("hides_a_clock")), interface)
-            return controller.eval().requires_grad_(False)
+            return Controller(*restore_controller(archive, code)).eval().requires_grad_(False)
         except (KeyError, TypeError, IndexError, OverflowError) as error:
             raise ValueError(
                 f"{path} is damaged, or is from a newer release: {error!r}. Upgrade torch-fbsde, "

@@ -27,11 +27,13 @@ from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
+from torch_fbsde.methods.holding import PastTheHorizon
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.given import GivenPolicy
+from torch_fbsde.policies.hold import Hold
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import side_by_side
@@ -97,11 +99,13 @@ class Solution:
         model: Model,
         outcome: Outcome,
         coverage: Coverage,
+        past: PastTheHorizon,
         seed: int,
         history: list[dict[str, float]],
     ) -> None:
         self.problem, self.history, self.kind = problem, history, outcome.policy.kind
-        self._model, self._seed, self._coverage = model, seed, coverage
+        self._model, self._seed = model, seed
+        self._coverage, self._past = coverage, past
         self._policy, self._value = outcome.policy, outcome.value
         self._passed_over, self.simulator_calls = outcome.passed_over, model.transition.calls
         self.status, self.reason = outcome.verdict
@@ -195,7 +199,8 @@ class Solution:
             with torch.enable_grad():  # The tables of a differentiable solve keep their graph.
                 own = self._policy.buffers(recurse=False)
                 graded = {id(table): table.clone() for table in own if table.requires_grad}
-            return duplicate(controller_of(self._policy, self._model), graded)
+            hold = self._past.hold_of(self._policy)
+            return duplicate(controller_of(self._policy, self._model, hold, self._coverage), graded)
 
     @property
     def parameters(self) -> dict[str, Tensor]:
@@ -235,7 +240,7 @@ class Solution:
         t, x, dtype = query(t, x, model.times, model.plant_dim)
         with cpu_by_default():
             interface = interface_of(model)
-            told = interface.values(parameters, x)
+            told = interface.joined(parameters, x)
             if not (extrapolate or is_tracing()):
                 self._require_covered(t, x, told, interface)
         t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
@@ -339,7 +344,8 @@ class Solution:
         with solver_mode():
             is_given = isinstance(self._policy, GivenPolicy) and self._policy.function is not None
             if is_given or self._model.is_endless:
-                return duplicate(controller_of(self._policy, self._model))
+                hold = Hold(self._policy.last_step)
+                return duplicate(controller_of(self._policy, self._model, hold))
             if self.problem.is_family:
                 raise ValueError(
                     "stationary() takes neither a sensor nor parameters that are drawn. Solve with "
@@ -355,7 +361,7 @@ class Solution:
                 )
             policy = duplicate(self._passed_over or self._policy)
             policy = stationary_policy(policy, self.problem, self._model.afresh(), self._seed)
-            return fixed_controller(policy, self._model, len(policy.times) > 2)
+            return fixed_controller(policy, self._model, Hold(policy.last_step))
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
@@ -376,7 +382,8 @@ class Solution:
             )
         if self.problem.is_family or (self._model.is_endless and self.kind == "linear"):
             with solver_mode():
-                return duplicate(controller_of(self._policy, self._model))
+                hold = self._past.hold_of(self._policy)
+                return duplicate(controller_of(self._policy, self._model, hold, self._coverage))
         if self.kind == "wide" or self._model.is_endless:
             raise ValueError(
                 "A linear policy holds only near one path, and this controller is for a domain or "
@@ -386,7 +393,9 @@ class Solution:
             linear = linearised(self._policy, self._model.afresh())
         if not linear.gains.isfinite().all():
             raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
-        return fixed_controller(linear, self._model)
+        with solver_mode():
+            hold = self._past.hold_of(linear)
+            return fixed_controller(linear, self._model, hold, duplicate(self._coverage))
 
 
 def episode_figures(solution: Solution) -> dict[str, str]:

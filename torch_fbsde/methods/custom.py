@@ -42,7 +42,8 @@ class CustomStage(Stage[CustomState]):
         self._best: tuple[Scored, Score] | None = None  # for the state's `best`
 
     def init(self, start: Result | None) -> CustomState:
-        controller = start and Controller(copy.deepcopy(start.best.policy))
+        policy = start and copy.deepcopy(start.best.policy)
+        controller = policy and Controller(policy, None)
         with torch.enable_grad():
             return CustomState(own=self._storable(self._method.init(self._problem, controller)))
 

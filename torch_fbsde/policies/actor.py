@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_fbsde._core.grid import step_at
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.hold import is_past, past_the_horizon
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.values.value import query
 
@@ -40,8 +41,13 @@ class FilteringActor:
     """
 
     def __init__(
-        self, policy: FeedbackPolicy, interface: Interface, parameters: dict[str, Any]
+        self,
+        policy: FeedbackPolicy,
+        interface: Interface,
+        parameters: dict[str, Any],
+        has_end: bool,
     ) -> None:
+        self._has_end = has_end
         assert interface.filter is not None
         self._policy, self._interface, self._parameters = policy, interface, parameters
         self._filter, self._memory = interface.filter, policy.times.new_zeros(interface.memory_size)
@@ -68,6 +74,8 @@ class FilteringActor:
                 f"one of {tuple(self._memory.shape[:-1])}. Call start() for each batch of episodes."
             )
         now = called if self._now is None else self._now
+        if self._has_end and is_past(times, now.to(times)).any():
+            raise past_the_horizon(times)
         step = step_at(times, now.to(times)).clamp(max=len(times) - 2)
         dt = (times[step + 1] - times[step]).to(now)
         lateness = called - now - self._drift

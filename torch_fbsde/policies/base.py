@@ -58,6 +58,10 @@ class FeedbackPolicy(nn.Module, abc.ABC):
     def truncate(self, steps: int) -> None:
         """Keep only the first `steps` of the grid."""
 
+    @property
+    def last_step(self) -> int:
+        return len(self.times) - 2
+
     def row(self, step: Tensor) -> Tensor:
         """Which rows of the tables of the solved grid hold at these steps (...)."""
         return step

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from typing import Any
 
@@ -11,19 +12,19 @@ from torch import Tensor, nn
 from torch_fbsde._core.files import local_path
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.warn import warn
 from torch_fbsde._native import is_tracing
 from torch_fbsde.policies.actor import Actor, FilteringActor
 from torch_fbsde.policies.base import FeedbackPolicy
-from torch_fbsde.policies.exported import export_controller
+from torch_fbsde.policies.exported import Graph, export_controller
+from torch_fbsde.policies.hold import Hold, held, is_past, past_the_horizon
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.policies.repeated import Repeated
-from torch_fbsde.policies.saved import save_controller
+from torch_fbsde.policies.saved import Parts, save_controller
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.parameters import refuse_unknown
+from torch_fbsde.values.coverage import Coverage
 from torch_fbsde.values.value import query
 
-_SUSPICIOUS = 3
 _EARLIER_NAMES = {  # in a `state_dict`, and what each is now
     "law": "policy",
     "_value": "policy.value",
@@ -38,8 +39,9 @@ _EARLIER_NAMES = {  # in a `state_dict`, and what each is now
 class Controller(nn.Module):
     """`controller(t, x)` maps states (..., n) to controls (..., m), within the limits.
 
-    The policy of each grid step holds until the next; before and after the grid, those of its first
-    and last step hold. Controllers come from `solve` and `load`. One that was solved with a
+    The policy of each grid step holds until the next, and that of the first also before the grid.
+    Past the horizon it holds the system where it has brought it to rest, and if there is no such
+    rest it refuses the call. Controllers come from `solve` and `load`. One that was solved with a
     sensor has a memory, and is called through `start`.
 
     Examples:
@@ -48,21 +50,31 @@ class Controller(nn.Module):
         torch.Size([5, 1])
     """
 
-    hides_a_clock = False
-    _restarts: int | None = None  # calls in a row at the first step, while those are watched
     _repeated: Repeated | None = None
 
     def __init__(
         self,
         policy: FeedbackPolicy,
-        hides_a_clock: bool = False,
+        hold: Hold | None,
         interface: Interface | None = None,
+        coverage: Coverage | None = None,
     ) -> None:
         super().__init__()
         self.interface = interface
-        self.hides_a_clock, self._restarts = hides_a_clock, 0 if hides_a_clock else None
+        self.hold = hold
+        self.coverage = coverage
         self.policy, self._state_dim = policy, policy.dynamics.state_dim
         self.training = False  # Not by eval(), which would reach a module shared with the user.
+
+    @functools.cached_property
+    def acting(self) -> FeedbackPolicy:
+        """The policy, with any hold as its last step."""
+        return held(self.policy, self.hold)
+
+    @property
+    def has_end(self) -> bool:
+        """Whether it refuses calls past its horizon."""
+        return self.hold is None
 
     @property
     def times(self) -> Tensor:
@@ -118,7 +130,7 @@ class Controller(nn.Module):
         interface = self.interface
         refuse_unknown(parameters, *(interface.nominal, interface.hidden) if interface else [()])
         if interface and interface.filter:
-            return FilteringActor(self.policy, interface, parameters)
+            return FilteringActor(self.acting, interface, parameters, self.has_end)
         return Actor(self, parameters)
 
     def forward(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
@@ -134,7 +146,7 @@ class Controller(nn.Module):
 
         Raises:
             ValueError: If `x` has the wrong size, or is not finite, if a parameter is missing or
-                unknown, or if the controller has a sensor.
+                unknown, if the controller has a sensor, or if it `has_end` and `t` is past that.
         """
         if self.memory_size:
             raise ValueError(
@@ -144,9 +156,11 @@ class Controller(nn.Module):
         t, states, dtype = query(t, x, self.times, self._state_dim)
         if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
             raise ValueError("t or x contains NaN or infinity, so there is no control to give.")
-        step = step_at(self.times, t).clamp(max=len(self.times) - 2)
-        if self._restarts is not None and not is_tracing():
-            self.watch_clock(not step.any())
+        step = step_at(self.times, t).clamp(max=self.acting.last_step)
+        if self.has_end and is_tracing():  # A trace cannot raise.
+            states = states.where(~is_past(self.times, t).unsqueeze(-1), torch.nan)
+        elif self.has_end and is_past(self.times, t).any():
+            raise past_the_horizon(self.times)
         if self.interface is None:
             refuse_unknown(parameters, ())
         told = self.interface.values(parameters, states) if self.interface else states[..., :0]
@@ -158,20 +172,37 @@ class Controller(nn.Module):
 
     def _decide(self, step: Tensor, x: Tensor, *told: Tensor) -> Tensor:
         if self.interface is None or not told:
-            return self.policy(step, x)
-        return self.interface(self.policy, step, x, *told, x[..., :0])[0]
+            return self.acting(step, x)
+        return self.interface(self.acting, step, x, *told, x[..., :0])[0]
 
-    def watch_clock(self, is_first_step: bool) -> None:
-        """Warn once if a result of `stationary` is called again and again at its first step."""
-        if self._restarts is not None:
-            self._restarts = (self._restarts + 1) * is_first_step
-        if self._restarts == _SUSPICIOUS:
-            self._restarts = None
-            warn(
-                "This result of stationary() keeps a clock: it first follows its plan from x0. But "
-                f"it was called {_SUSPICIOUS} times in a row at its first step. Pass the time, "
-                "or predict's state. For a policy without a clock, solve with horizon=math.inf."
+    def covers(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
+        """Say where it can be trusted: near where the paths of its solve went, or in its domain.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n). With a sensor they are the true states, or their estimates.
+            **parameters: Those that it is told. They must be in the range that was solved for.
+
+        Returns:
+            Booleans (...).
+
+        Raises:
+            ValueError: If the controller has no record of its paths.
+        """
+        if self.coverage is None:
+            raise ValueError(
+                "This controller has no record of where its paths went, since it is from an "
+                "earlier release, an unfinished run or stationary(). Solve the problem again."
             )
+        t, states, _ = query(t, x, self.times, self._state_dim)
+        is_covered = self.coverage(t, states)
+        if self.hold and self.hold.coverage:
+            is_held = self.hold.coverage(t, states)
+            is_covered = torch.where(is_past(self.times, t), is_held, is_covered)
+        if self.interface is None:
+            refuse_unknown(parameters, ())
+            return is_covered
+        return is_covered & self.interface.covers(self.interface.joined(parameters, states))
 
     @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -184,8 +215,8 @@ class Controller(nn.Module):
             ValueError: If the file would act differently at some grid time.
             OSError: If it cannot be written. An earlier file is then unharmed.
         """
-        notes = {"hides_a_clock": True} if self.hides_a_clock else {}
-        save_controller(self.policy, self.interface, notes, local_path("path", path))
+        parts = Parts(self.policy, self.hold, self.interface, self.coverage)
+        save_controller(parts, local_path("path", path))
 
     @solver_mode()
     def export(self, path: str | os.PathLike[str], dtype: torch.dtype | None = None) -> None:
@@ -194,7 +225,7 @@ class Controller(nn.Module):
         A graph maps `t` (batch,) and `x` (batch, n) to `u` (batch, m). Each told parameter is a
         further input (batch, ...) of its name. With a sensor, `readings` takes the place of `x`,
         the last input is `memory` (batch, `memory_size`), and the second output is `next_memory`.
-        An episode begins with a memory of zeros.
+        An episode begins with a memory of zeros. If it `has_end`, later controls are NaN.
 
         `law.c` comes with `law.h`, which declares `int law(real t, const real *x, real *u)`. Any
         `parameters`, side by side, and then any `memory` come before `u`. It returns `law_OK`, or
@@ -211,7 +242,9 @@ class Controller(nn.Module):
         own = torch.float32 if self.times.dtype == torch.float32 else torch.float64
         if (dtype := own if dtype is None else dtype) not in (torch.float32, torch.float64):
             raise ValueError(f"dtype is {dtype!r}. Pass torch.float64 or torch.float32.")
-        export_controller(self.policy, self.interface, local_path("path", path), dtype)
+        export_controller(
+            Graph(self.policy, self.hold, self.interface), local_path("path", path), dtype
+        )
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         for key in [key for key in state_dict if key.startswith(prefix)]:

@@ -16,6 +16,7 @@ from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.warn import AccuracyWarning, warn
 from torch_fbsde.policies.agreement import disagreement
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.hold import Hold, held, is_past
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.parameters import Columns
 from torch_fbsde.storage.c99.files import c_files
@@ -25,20 +26,33 @@ from torch_fbsde.storage.export import Export, as_onnx, as_pt2
 _CPU = torch.device("cpu")
 _TRACED = 16  # rows of the inputs on which a graph is traced
 # Why the C function may give no control. It returns the first that holds, counting from 1.
-_FAILURES = {"NOT_FINITE": "The controls that it computed were not finite."}
+_FAILURES = {
+    "PAST_THE_HORIZON": "t is past the horizon, and the controller cannot hold the system there.",
+    "NOT_FINITE": "The controls that it computed were not finite.",
+}
 
 
 class Graph(nn.Module):
     """It takes t, the states or readings, each told parameter, and any memory."""
 
-    def __init__(self, policy: FeedbackPolicy, interface: Interface | None) -> None:
+    def __init__(
+        self, policy: FeedbackPolicy, hold: Hold | None, interface: Interface | None
+    ) -> None:
         super().__init__()
-        self.policy, self.interface = policy, interface
+        self.policy = held(policy, hold)
+        self.has_end = hold is None
+        self.interface = interface
         self.told = interface.told if interface else Columns()
         self.outputs = ["u", "next_memory"] if interface and interface.filter else ["u"]
 
     def examples(self) -> dict[str, Tensor]:
-        """The inputs (P, ...) at the policy's probes, by name."""
+        """The inputs (P, ...) by name: at the policy's probes, and then once past the horizon."""
+        named = {name: torch.cat([each, each[-1:]]) for name, each in self._probed().items()}
+        times = self.policy.times
+        named["t"][-1] = 2 * times[-1] - times[0]
+        return named
+
+    def _probed(self) -> dict[str, Tensor]:
         interface, policy = self.interface, self.policy
         if interface is None:
             steps, x = policy.probes()
@@ -57,9 +71,17 @@ class Graph(nn.Module):
         t, y, told, memory = (each.to(times.dtype) for each in (t, y, told, memory))
         step = step_at(times, t).clamp(max=len(times) - 2)
         if self.interface is None:
-            return (self.policy(step, y).to(dtype),)
-        results = self.interface(self.policy, step, y, told, memory)
+            results = [self.policy(step, y)]
+        else:
+            results = list(self.interface(self.policy, step, y, told, memory))
+        if self.has_end:
+            results[0] = torch.where(self.refuses(t).unsqueeze(-1), math.nan, results[0])
         return tuple(each.to(dtype) for each in results[: len(self.outputs)])
+
+    def refuses(self, t: Tensor) -> Tensor:
+        """(...): whether it has no control for these times."""
+        times = self.policy.times
+        return is_past(times, t.to(times.dtype)) if self.has_end else t < -math.inf
 
     def forward(self, t: Tensor, x: Tensor, *others: Tensor) -> Any:
         told = self.told.join(dict(zip(self.told, others, strict=False)), x)
@@ -67,18 +89,16 @@ class Graph(nn.Module):
         return results if len(results) > 1 else results[0]
 
 
-def export_controller(
-    policy: FeedbackPolicy, interface: Interface | None, path: Path, dtype: torch.dtype
-) -> None:
+def export_controller(graph: Graph, path: Path, dtype: torch.dtype) -> None:
     """Write it with inputs and outputs in `dtype`, if it then acts alike at every grid time."""
-    double = working_copy(Graph(policy, interface), torch.float64, _CPU)
+    double = working_copy(graph, torch.float64, _CPU)
     examples = {name: each.to(dtype) for name, each in double.examples().items()}
     inputs = list(examples.values())
     with tempfile.TemporaryDirectory() as folder:
         export, loss = None, None
         if dtype == torch.float32:
             single = working_copy(double, dtype, _CPU)
-            controller = single if policy.times.dtype == dtype else double
+            controller = single if graph.policy.times.dtype == dtype else double
             loss = disagreement(single, controller, inputs, dtype)
             if loss is None:
                 export = _translated(single, examples, path, Path(folder))
@@ -142,7 +162,7 @@ def _as_c(graph: Graph, examples: dict[str, Tensor], path: Path, folder: Path) -
         given = arguments | dict(zip(inputs, arrays, strict=True))
         outputs = graph.decide(*given.values())
         is_not_finite = ~outputs[0].isfinite().all(-1)
-        return *outputs, is_not_finite
+        return *outputs, graph.refuses(given["t"]), is_not_finite
 
     files = c_files(decide, inputs, labels, _FAILURES, path, graph.policy.times.dtype)
     call = compiled(files, list(sizes.values()), inputs["t"].dtype, folder)

@@ -50,6 +50,13 @@ class Interface(nn.Module):
 
     def values(self, given: Mapping[str, Any], like: Tensor) -> Tensor:
         """(..., d): the told parameters of a call, checked, beside its inputs `like` (..., ·)."""
+        told = self.joined(given, like)
+        if not is_tracing():
+            self.watch_range(told)
+        return told
+
+    def joined(self, given: Mapping[str, Any], like: Tensor) -> Tensor:
+        """The same, with no warning if they are outside their range."""
         refuse_unknown(given, self.nominal, self.hidden)
         values = {name: each for name, each in self.nominal.items() if name not in self.required}
         for name, value in given.items():
@@ -62,16 +69,13 @@ class Interface(nn.Module):
         for name in (name for name in self.told if name not in values):
             raise missing(name)
         try:
-            told = self.told.join(values, like)
+            return self.told.join(values, like)
         except RuntimeError as error:
             shapes = {name: tuple(values[name].shape) for name in given}
             raise ValueError(
                 f"The parameters have the shapes {shapes}, beside a batch of shape "
                 f"{tuple(like.shape[:-1])}. Pass one value of each, or one per state."
             ) from error
-        if not is_tracing():
-            self.watch_range(told)
-        return told
 
     def covers(self, told: Tensor) -> Tensor:
         """(...): whether the told parameters (..., d) are in the range that was solved for."""
@@ -98,7 +102,7 @@ class Interface(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """From states or readings `y` (..., ·): the controls, the next memory and the belief."""
         if self.slopes is not None:
-            added = matvec(rows_of(self.slopes, step), told - self.bounds[0])
+            added = matvec(rows_of(self.slopes, policy.row(step)), told - self.bounds[0])
             return policy.clip(policy(step, y) + added), memory, memory
         if self.filter is None:
             return policy(step, side_by_side(y, told)), memory, memory

@@ -3,60 +3,75 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde.policies.agreement import disagreement
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.exported import Graph
 from torch_fbsde.policies.given import GivenPolicy
+from torch_fbsde.policies.hold import Hold
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.policies.restore import UsersCode, restore_policy
 from torch_fbsde.policies.stored_dynamics import is_built_in
+from torch_fbsde.policies.stored_envelope import inside_envelope, record_envelope, restore_envelope
 from torch_fbsde.policies.stored_interface import KIND, record_interface, restore_interface
 from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.storage.archive import Archive, Record, write_archive
+from torch_fbsde.values.coverage import Coverage
 
 
-def restore_controller(
-    archive: Archive, code: UsersCode
-) -> tuple[FeedbackPolicy, Interface | None]:
-    if archive.kind == KIND:
-        return restore_interface(archive, code)
-    return restore_policy(archive, code), None
+class Parts(NamedTuple):
+    """The arguments of a `Controller`."""
+
+    policy: FeedbackPolicy
+    hold: Hold | None
+    interface: Interface | None
+    coverage: Coverage | None
 
 
-def save_controller(
-    policy: FeedbackPolicy, interface: Interface | None, notes: dict[str, Any], path: Path
-) -> None:
-    """Write it with these `notes` in the header, if what `load` would make of that acts alike."""
-    graph = working_copy(Graph(policy, interface), torch.float64, torch.device("cpu"))
-    if graph.interface is None:
-        record = graph.policy.record()
+def restore_controller(archive: Archive, code: UsersCode) -> Parts:
+    inner = inside_envelope(archive)
+    if inner.kind == KIND:
+        policy, interface = restore_interface(inner, code)
     else:
-        record = record_interface(graph.interface, graph.policy)
-    record = record._replace(header=record.header | notes)
+        policy, interface = restore_policy(inner, code), None
+    hold, coverage = restore_envelope(archive, policy)
+    return Parts(policy, hold, interface, coverage)
+
+
+def save_controller(parts: Parts, path: Path) -> None:
+    """Write it, if what `load` would make of the file acts alike."""
+    modules = nn.ModuleList(parts)  # type: ignore[arg-type]
+    own = Parts(*working_copy(modules, torch.float64, torch.device("cpu")))  # type: ignore[arg-type]
+    if own.interface is None:
+        record = own.policy.record()
+    else:
+        record = record_interface(own.interface, own.policy)
+    record = record_envelope(record, own.hold, own.coverage)
     remedy = (
         "Nothing was written. Your functions must give the same answer at each call, and a change "
         "to a built-in class belongs in a subclass. Or save solution.standalone()."
     )
     try:
-        restored = restore_controller(Archive.of(record, path), _code_for_load(graph, record))
+        restored = restore_controller(Archive.of(record, path), _code_for_load(own, record))
     except ValueError as error:
         raise ValueError(f"This controller's file would not load: {error} {remedy}") from error
-    loaded = Graph(*restored).eval()
+    graph = Graph(own.policy, own.hold, own.interface)
+    loaded = Graph(restored.policy, restored.hold, restored.interface).eval()
     if gap := disagreement(loaded, graph, list(graph.examples().values()), torch.float64):
         raise ValueError(f"A file would change this controller's controls by {gap}. {remedy}")
     write_archive(path, record)
 
 
-def _code_for_load(graph: Graph, record: Record) -> UsersCode:
+def _code_for_load(parts: Parts, record: Record) -> UsersCode:
     """The controller's own copies of what `load` will ask for, and of nothing that it will not."""
-    policy, interface = graph.policy, graph.interface
+    policy, interface = parts.policy, parts.interface
     code: dict[str, Any] = {}
     if not is_built_in(policy.dynamics):
         code["dynamics"] = policy.dynamics

@@ -18,6 +18,7 @@ from torch_fbsde._native import call_exactly
 from torch_fbsde.api.load import load
 from torch_fbsde.api.replan import Replanner
 from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.hold import past_the_horizon
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.calls import require_signature, show
 from torch_fbsde.problems.dynamics import Dynamics
@@ -36,8 +37,8 @@ class Policy:
     The `state` of `predict` is the clock: a tuple that holds each environment's step count. With a
     sensor it also holds each environment's memory. Without `state` a call is the first step of an
     episode, so a loop that never passes it back is refused, unless the controller depends neither
-    on time nor on a memory. Past the horizon, the last step's policy holds. Use one policy per
-    thread.
+    on time nor on a memory. Past the horizon it acts as its controller does. Use one policy
+    per thread.
 
     An observation is followed by the parameters that the controller is told, as from `make_env`.
     With a sensor it holds the readings, of which NaN ones are missing. Observations that the system
@@ -169,6 +170,7 @@ class Policy:
             self._kinematics.restart()
         self._require_state(is_missing=state is None and not is_new.all())
         self._require_possible(batch[:, : batch.shape[1] - self._told], clock, is_new)
+        self._require_within_horizon(clock)
         if self._memory_size:
             batch = np.concatenate([batch, self._memory(state, clock)], -1)
         if batch.shape not in self._runners:
@@ -191,6 +193,13 @@ class Policy:
         return torch.from_numpy(actions).to(observation.device) if isinstance(
             observation, Tensor
         ) else actions, state
+
+    def _require_within_horizon(self, clock: np.ndarray) -> None:
+        controller = self.controller
+        if isinstance(controller, Replanner) or not controller.has_end:
+            return
+        if clock.max() >= len(controller.times):
+            raise past_the_horizon(controller.times)
 
     def _require_state(self, is_missing: bool) -> None:
         """Count the calls in a row without `state`, and refuse a loop of them."""

@@ -32,7 +32,7 @@ def controlling(
     controller: Controller, to_state: ToState, own_code: object, shape: tuple[int, ...]
 ) -> Runner:
     """`own_code` is the user's function within `to_state`."""
-    inputs, last = torch.ones(1, *shape, dtype=torch.float64), len(controller.times) - 2
+    inputs, last = torch.ones(1, *shape, dtype=torch.float64), controller.acting.last_step
     steps = torch.zeros(1, shape[0], dtype=torch.long)
     run = _loop(controller, to_state, own_code, inputs, steps)
     input_view, step_view = inputs.numpy(), steps.numpy()
@@ -51,7 +51,7 @@ def _loop(
 
     The user's functions are compiled only for as long as all that they read stays the same.
     """
-    policy, interface, count = controller.policy, controller.interface, steps.shape[1]
+    policy, interface, count = controller.acting, controller.interface, steps.shape[1]
 
     def whole(o: Tensor, step: Tensor) -> tuple[Tensor]:
         if interface is None:

@@ -27,6 +27,7 @@ VERSIONS = {
     "minimising": 3,
     "scheduled": 1,
     "parametric": 1,
+    "envelope": 1,
     "fbsde": 4,
 }
 

@@ -130,7 +130,7 @@ class GirsanovStage(Stage[GirsanovState]):
     def _sample_first_under(self, start: Result | None) -> None:
         """An earlier policy whose value is not adopted guides the sampling until there is a fit."""
         if start is not None and not (isinstance(start.best, Candidate) and start.plan):
-            self._guess = guess_simulator(self.context.model, Controller(start.best.policy))
+            self._guess = guess_simulator(self.context.model, Controller(start.best.policy, None))
 
     def _blank_like(self, best: Candidate, spare: Candidate) -> Candidate:
         """A trial for `best`: the `spare` one, if that has the form and the basis."""
