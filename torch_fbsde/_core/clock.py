@@ -1,12 +1,52 @@
-"""A solve's budget of time."""
+"""A solve's budget of time, and how work is abandoned once that has gone."""
 
 from __future__ import annotations
 
 import math
+import threading
 import time
 from collections.abc import Callable
+from typing import TypeVar
 
 from torch_fbsde._core.group import Group
+
+Made = TypeVar("Made")
+
+# Work that is nearly done is worth finishing. So it may go on beyond the limit for a second, in
+# which a loop compiles, or for this part of the limit if that is longer.
+_GRACE_SECONDS = 1.0
+_GRACE_SHARE = 0.05
+_thread = threading.local()
+
+
+class _Abandoned(BaseException):
+    """It is no `Exception`, so that it passes the handlers around users' functions."""
+
+
+def look_at_clock() -> None:
+    """Leave the work of the innermost `unless_late`, if that is late.
+
+    Every call of a user's function comes here, and so does every long loop that makes none.
+    """
+    is_late = getattr(_thread, "is_late", None)
+    if is_late is not None and is_late():
+        raise _Abandoned
+
+
+def unless_late(is_late: Callable[[], bool], work: Callable[[], Made]) -> Made | None:
+    """What `work` returns, or None if it was abandoned at a `look_at_clock`.
+
+    So it must overwrite nothing that its caller still needs in that case.
+    """
+    outer = getattr(_thread, "is_late", None)
+    _thread.is_late = is_late
+    try:
+        look_at_clock()
+        return work()
+    except _Abandoned:
+        return None
+    finally:
+        _thread.is_late = outer
 
 
 class Clock:
@@ -30,6 +70,17 @@ class Clock:
 
     def is_late(self) -> bool:
         return self.used() >= 1
+
+    def in_time(self, work: Callable[[], Made]) -> Made | None:
+        """What `work` returns, or None if it was abandoned soon after the limit.
+
+        Several processes finish it, since one that left would keep the others waiting.
+        """
+        if self.seconds is None or self._group.size > 1:
+            return work()
+        grace = max(_GRACE_SECONDS, _GRACE_SHARE * self.seconds)
+        self.used()  # It may not have started.
+        return unless_late(lambda: self.left() < -grace, work)
 
     def used(self) -> float:
         """The part of the budget that has gone, which is 0 if there is none."""

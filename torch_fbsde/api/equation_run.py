@@ -17,7 +17,7 @@ from torch_fbsde.backward.backups.scheme import DivergenceError
 from torch_fbsde.backward.fresh import Estimate
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.methods.fbsde.bounds import dual_estimate
-from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, Budget
 from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
 from torch_fbsde.methods.fbsde.shape import Shape, measured, smoothed
 from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState, equation_loop
@@ -31,6 +31,11 @@ _AGREEMENT = 0.25  # of the equation's size. The estimate corrects a fit that is
 _LARGE_BIAS = 0.02  # of the value
 _WIDE_BOUNDS = 0.1  # of the value
 _LEAST_VALUE = 0.2  # of the equation's size: what those two refer to if the value is nearer to zero
+_UNMEASURED = Verdict(
+    Status.TIME_LIMIT,
+    "The time was up before the time step's bias or the Greeks had been measured. Raise "
+    "time_limit=.",
+)
 
 
 class EquationRun(Run):
@@ -77,8 +82,9 @@ class EquationRun(Run):
             verdict = failure or self.loop.unfinished() or _mismatch(state, correction)
             checked &= not failure
             bounds = self._bounds(state) if checked and self.equation.has_obstacle else None
-            bias = self._step_bias(state, scale, asked_only=bool(verdict)) if checked else None
-            shape = self._shape(value) if checked else None
+            bias = shape = None
+            if checked:
+                bias, shape, verdict = self._measurements(state, value, scale, verdict)
             sensitivity = self._sensitivity(value, shape) if shape and self._keeps_graph else None
             z_correction = self._z_correction(value, shape, state.z_correction.to(value.times))
         verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
@@ -86,9 +92,24 @@ class EquationRun(Run):
         facts = state.error, self.options.integrator, *verdict, list(self.loop.history)
         return FBSDESolution(value, corrections, *facts, bounds, bias, shape, sensitivity)
 
-    def _shape(self, value: EquationValue) -> Shape | None:
-        shape = smoothed(value, self.options, self._is_differentiable)
-        return measured(shape, value, self.options) if shape and self._is_differentiable else shape
+    def _measurements(
+        self, state: EquationState, value: EquationValue, scale: float, verdict: Verdict | None
+    ) -> tuple[Estimate | None, Shape | None, Verdict | None]:
+        """The step's bias and the value's shape, with the verdict if they are cut short."""
+
+        def measure() -> tuple[Estimate | None, Shape | None, Verdict | None]:
+            bias = self._step_bias(state, scale, asked_only=bool(verdict))
+            return bias, self._shape(value, self.options), verdict
+
+        if found := self.loop.clock.in_time(measure):
+            return found
+        unknown = Estimate(0.0, math.inf) if self.options.step_bias else None
+        hurried = dataclasses.replace(self.options, paths=HURRIED_PATHS)
+        return unknown, self._shape(value, hurried), verdict or _UNMEASURED
+
+    def _shape(self, value: EquationValue, options: Options) -> Shape | None:
+        shape = smoothed(value, options, self._is_differentiable)
+        return measured(shape, value, options) if shape and self._is_differentiable else shape
 
     def _z_correction(self, value: EquationValue, shape: Shape | None, of_fit: Tensor) -> Tensor:
         """(p,): what is added at the start to the Z that follows from the solution's value."""
@@ -132,7 +153,8 @@ class EquationRun(Run):
 
     def _refit(self, equation: Equation) -> EquationValue:
         """A quick fit of the equation on another grid."""
-        options = dataclasses.replace(self.options, paths=Budget(equation, self.options).few_paths)
+        paths = Budget(equation, self.options).few_paths
+        options = dataclasses.replace(self.options, paths=paths, time_limit=None)
         try:
             state = equation_loop(equation, options, Group()).run().best().result
         except ValueError as error:  # The driver is too stiff for that grid.

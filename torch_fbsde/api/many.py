@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -72,12 +73,15 @@ def solve_many(
         )
     chosen = Options.of(options)
     runs: dict[int, Any] = {}
+    spent: list[float] = []  # in starting each. The time limit is for each problem's own work.
     for k, problem in enumerate(problems):
+        began = time.perf_counter()
         try:
             runs[k] = start(problem, chosen, Group(), differentiable)
         except Exception as error:
             add_note(error, f"This is problems[{k}].")
             raise
+        spent.append(time.perf_counter() - began)
     plans_by_default = description(chosen.method) in ("auto", "local", "learned")
     with solver_mode():
         if (
@@ -99,6 +103,7 @@ def solve_many(
     errors: dict[int, Any] = {}
     for k in range(len(problems)):
         run = runs.pop(k)  # A finished run's scratch space is freed before the next begins.
+        run.loop.clock.start(time.perf_counter() - spent[k])
         try:
             while not run.loop.done:
                 run.step()

@@ -91,7 +91,8 @@ def solve(
         tolerance (float): The relative change of the cost, or standard error of an FBSDE's value,
             at which to stop.
         early_stopping (bool): False runs all `iterations`.
-        time_limit (float): Seconds, after which it ends within about one pass over the grid.
+        time_limit (float): Seconds, soon after which the best result so far is checked and
+            returned.
         exploration (float): Scales the spread of the sampled starts and the noise on the sampling
             control.
         device (str): It must support float64.

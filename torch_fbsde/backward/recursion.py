@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.group import Group
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
@@ -71,10 +72,12 @@ def backward_pass(
     sampled = {steps * k // _SAMPLED_STEPS for k in range(_SAMPLED_STEPS)}
     fitted, conditions, samples = [], [], []
     for cloud in clouds:
+        look_at_clock()
         fit = design.prepare(cloud)
         targets_at, store, sweep = backup.over(cloud, fit)
         row = len(cloud.states)
         while row := _swept(sweep, row, sampled, cloud.first):
+            look_at_clock()
             row -= 1
             targets = targets_at(row)
             coefficients = fit(row, targets)

@@ -150,6 +150,9 @@ def _by_trial(
     def score(*tried: float) -> Score:
         if tried != tuple(first.values.values()) and context.clock.is_late():
             return Score(math.inf, False)
+        return context.clock.in_time(lambda: solved(*tried)) or Score(math.inf, False)
+
+    def solved(*tried: float) -> Score:
         fixed = fixed_at(problem, dict(zip(free, tried, strict=True)))
         rough = fixed.is_family and not fixed.constraints
         options = dataclasses.replace(outer.options, iterations=_ROUGH if rough else None)

@@ -6,11 +6,13 @@ sampling and by Newton steps in turn. A plan has settled once two restarts agree
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.clock import unless_late
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.planning.interior import planner_of
 from torch_fbsde.planning.multi_start import Effort
@@ -24,6 +26,7 @@ _DAMPING = 0.1  # at which those steps begin
 _GAIN, _OF_THE_GAP = 0.01, 0.3  # Less than this part of the cost, or of the gap to the best plan,
 _PASSES = 6  # in one turn or so many passes, is a stall.
 _PLAIN, _SCOUTS, _SAMPLES = 128, 256, 32  # random guesses: at first, in a restart, and in a round
+_LATE_SCOUTS = 16  # which cost about as much as one Newton step
 _GUESSES = 4
 _WIDE, _NARROW = (1.3, 0.15, 32), (0.4, 0.008, 12)  # the first and last spread, and the rounds
 _AGREEMENT = 0.03  # of the cost
@@ -44,7 +47,7 @@ class Restarts:
         self._programs = [program.widened(width) for width in _SMOOTHING]
         given = Shooting(program, seed).run(_plain_controls(program))
         self._centre = given.best(1).controls[0]
-        found = given.plus(self._shooting.scouts(self._centre, _PLAIN)).best(_PLAIN)
+        found = given.plus(self._scouts(_PLAIN)).best(_PLAIN)
         self._first, apart = self._stepwise(found), self._shooting.apart(found, _GUESSES)
         self.guesses = program.scaled(apart.states.transpose(0, 1), apart.controls.transpose(0, 1))
         self.plain = self._shooting.plan(self._first)
@@ -60,6 +63,11 @@ class Restarts:
 
     def _is_over(self) -> bool:
         return self._spent() >= self._most or self._program.is_late()
+
+    def _scouts(self, count: int) -> Samples:
+        """So many random changes to the plain controls, or a few if the time runs out."""
+        scouts = functools.partial(self._shooting.scouts, self._centre)
+        return unless_late(self._program.is_late, lambda: scouts(count)) or scouts(_LATE_SCOUTS)
 
     def _stepwise(self, found: Samples) -> Samples:
         """The first, as a controller meets it. An engine's whole rollouts may differ a little."""
@@ -82,7 +90,7 @@ class Restarts:
             self._first = self._first.plus(self._shooting.run(guess.controls[None]))
         while not (self._ends and (is_settled or self._spent() >= last or self._program.is_late())):
             self._most = min(last, self._spent() + self._effort.rollouts / 2)
-            scouts = self._shooting.scouts(self._centre, _SCOUTS)
+            scouts = self._scouts(_SCOUTS)
             scouts = scouts.plus(None if self._ends else self._first).best(1)
             scouts = self._stepwise(self._shooting.run(scouts.controls))
             bar = min(rival, *(float(each.costs[0]) for each in self._ends), math.inf)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.private_draws import PrivateDraws
 from torch_fbsde._native import call_exactly
 
@@ -25,6 +26,7 @@ def call(function: Callable[..., Any], x: Tensor, *arguments: Any) -> Tensor:
 
     A function that closes over float32 weights cannot take float64, so it is given float32.
     """
+    look_at_clock()
     try:
         result = call_exactly(function, *arguments)
     except RuntimeError as error:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
+from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.group import Group
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.regression.base import Regressor
@@ -65,6 +66,7 @@ def learn_features(
     counts = [torch.zeros(()) for _ in trained]
     best_loss, best = math.inf, [parameter.clone() for parameter in parameters]
     for step in range(steps):
+        look_at_clock()
         with torch.enable_grad():
             features = basis(training_set.inputs)
             fitted = features @ (coefficients if joint else project(features))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import normal, stream
 
@@ -99,6 +100,7 @@ class Paths:
     def _simulate(self, runs: list[range], states: Tensor) -> list[Cloud]:
         clouds = []
         for run in runs:
+            look_at_clock()
             clouds.append(self._advance(run, states))
             states = _end_of(clouds[-1])
         return clouds

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop, SharedRecording
@@ -133,6 +134,7 @@ class Simulator:
         `noise` (S, M, p) is standard normal, and `exploration` (S, M, m) is added to the controls.
         Paths that are not `live` (M,) have stopped before, and have paid for it.
         """
+        look_at_clock()
         model, span = self.model, slice(run.start, run.stop)
         if exploration is None:
             exploration = x.new_zeros(len(x), model.control_dim).expand(len(run), -1, -1)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import identity
+from torch_fbsde._core.clock import look_at_clock
 
 _MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's β₁ and β₂
 _TURNING = 10  # The axes follow the gradients after so many steps, and at each of the first few.
@@ -104,6 +105,7 @@ class Descent:
 
         The parameters' gradient is cut to unit length, and counts as zero if it is not finite.
         """
+        look_at_clock()
         with torch.enable_grad():  # Handing autograd the gradient itself would import SymPy.
             loss = outputs.flatten() @ gradient.flatten()
         found = torch.autograd.grad(loss, self._parameters, materialize_grads=True)

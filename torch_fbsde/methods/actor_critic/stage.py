@@ -39,6 +39,7 @@ from torch_fbsde.methods.actor_critic.schedule import Schedule
 from torch_fbsde.methods.candidate import LearnedCandidate, Result, Scored, local_caveat
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
+from torch_fbsde.methods.unfinished import is_scored, resting, unchanged
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.planning.plan import Plan
@@ -68,15 +69,15 @@ class Origin:
     caveat: str
     progress: Progress
     states: Tensor  # (N + 1, M, n): some of its paths
-    score: float
+    score: float = math.inf
 
 
 @dataclass(kw_only=True)
 class ActorCriticState(State):
     best: Scored
     origin: Origin
-    learner: Learner
-    prices: Penalties | None
+    learner: Learner | None = None  # The first step makes it.
+    prices: Penalties | None = None
     lowest: float = math.inf  # of the scores of the learned policies
     schedule: Schedule = field(default_factory=Schedule)
     rivals: list[dict[str, Any]] = field(default_factory=list)  # states of the learner
@@ -111,6 +112,8 @@ class ActorCriticStage(Stage[ActorCriticState]):
         paths = options.paths or _ROUNDS * _ROUND_PATHS
         self._rounds = min(max(paths // _ROUND_PATHS, 1), _ROUNDS)
         self._paths, self._held_out = paths // self._rounds, HeldOut(context)
+        self._start: Result | None = None
+        self._marking_time = 0.0  # as a part of the time limit
         per_state = 12 * model.state_dim + 8 * model.control_dim + model.noise_dim
         require_memory(
             model.steps * (self._paths * (per_state + method.width) + FIRST_PATHS * per_state // 2),
@@ -148,14 +151,30 @@ class ActorCriticStage(Stage[ActorCriticState]):
 
     def init(self, start: Result | None) -> ActorCriticState:
         """A start that checkpoints cannot hold is only cloned. Any learned policy replaces it."""
-        context, adopted = self.context, self._local.adopted(start)
-        first = adopted or self._local.idle()
-        result = start if start and adopted else Result(first)
-        shown = demonstrations(self._local, start or result)
+        self._start = start
+        adopted = self._local.adopted(start)
+        result = start if start and adopted else Result(resting(self._local))
+        best = adopted or result.best
+        origin = Origin(
+            **{name: getattr(result, name) for name in _INHERITED},
+            progress=result.progress,
+            states=best.states,
+        )
+        return ActorCriticState(best=best, origin=origin)
+
+    def _prepare(self, state: ActorCriticState) -> Learner:
+        """Give the state a learner that imitates the start. Until then it stays as it is."""
+        context, start, first = self.context, self._start, state.best
+        is_adopted = is_scored(first)
+        if not is_adopted:
+            first = resting(self._local)
+            self._local.score(first, self._local.starts())
+        shown = demonstrations(self._local, start or Result(first))
         good, scale = min(shown, key=lambda demonstration: float(demonstration[0].costs.mean()))
         starts = self._held_out.starts
         found = normalisation(self._model, context.scales, good, scale, starts, start is None)
-        marks, (learner, prices) = self._held_out.mark(first, found), self._equip(found)
+        marks = self._mark(first, found)
+        learner, prices = self._equip(found)
         if prices and marks.risks:
             prices.fit_to(marks.risks.spreads, float(found.size))
         blank, clones = learner.saved(), list[dict[str, Any]]()
@@ -164,18 +183,23 @@ class ActorCriticStage(Stage[ActorCriticState]):
                 learner.load_state_dict(blank)
                 self._clone(learner, paths)
                 clones.append(learner.saved())
-        origin = Origin(
-            **{name: getattr(result, name) for name in _INHERITED},
-            progress=result.progress,
-            states=first.states,
-            score=marks.score + FLAW * (result.is_flawed and not has_flaw(marks.score))
-            if adopted
-            else math.inf,
-        )
-        rivals = clones[:-1]
-        return ActorCriticState(
-            best=first, origin=origin, learner=learner, prices=prices, rivals=rivals
-        )
+        if start and is_adopted:
+            state.origin.score = marks.score
+            if start.is_flawed and not has_flaw(marks.score):
+                state.origin.score += FLAW
+        state.origin.states = first.states
+        state.best = first
+        state.learner = learner
+        state.prices = prices
+        state.rivals = clones[:-1]
+        return learner
+
+    def _mark(self, candidate: Scored, found: Normalisation) -> Marks:
+        """Score it on the held-out noise, and note how much of a time limit that takes."""
+        before = self.context.clock.used()
+        marks = self._held_out.mark(candidate, found)
+        self._marking_time = self.context.clock.used() - before
+        return marks
 
     def _clone(self, learner: Learner, paths: Rollouts) -> None:
         """Imitate the `paths`, and fit a first value."""
@@ -189,26 +213,32 @@ class ActorCriticStage(Stage[ActorCriticState]):
                 learner.fit.regress(drawn, options.regressor, options.seed, _FIRST_TRUST)
 
     def restore(self, stored: dict[str, Any], start: Result | None) -> ActorCriticState:
-        like, origin, kept = self.context.model.x0, stored["origin"], stored["prices"]
+        like = self.context.model.x0
+        rebuilt = {
+            "plan": Plan.restore(stored["origin"]["plan"], like),
+            "progress": Progress(stored["origin"]["progress"]),
+        }
+        origin = Origin(**(stored["origin"] | rebuilt))
+        if stored["learner"] is None:  # The time ran out before there was one.
+            first = self._local.restored(stored["best"], origin.fitted)
+            inherited = {name: getattr(origin, name) for name in _INHERITED}
+            adopted = Result(first, **inherited, progress=origin.progress)
+            return self.init(adopted if is_scored(first) else start)
         found = Normalisation(*(tensor.to(like) for tensor in stored["learner"]["normalisation"]))
         learner, prices = self._equip(found)
         learner.load_state_dict(stored["learner"])
         if prices:
-            prices.load_state_dict(kept)
+            prices.load_state_dict(stored["prices"])
         best: Scored
         if "network" in stored["best"]:
             best = LearnedCandidate(self.context.model, *learner.snapshot())
             best.load_state_dict(stored["best"])
         else:
-            best = self._local.restored(stored["best"], origin["fitted"])
-        origin = origin | {
-            "plan": Plan.restore(origin["plan"], like),
-            "progress": Progress(origin["progress"]),
-        }
+            best = self._local.restored(stored["best"], origin.fitted)
         return ActorCriticState(
             progress=Progress(stored["progress"]),
             best=best,
-            origin=Origin(**origin),
+            origin=origin,
             learner=learner,
             prices=prices,
             lowest=stored["lowest"],
@@ -221,7 +251,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         if isinstance(best, LearnedCandidate):
             return Result(best, fitted=True, before=origin.states)
         result = Result(best, **{name: getattr(origin, name) for name in _INHERITED})
-        if self.context.model.domain is None:
+        if self.context.model.domain is None or state.learner is None:
             return result
         starts = self._held_out.starts[near:]
         caveat = local_caveat(best, self.context.scales, starts, best.costs[near:])
@@ -239,11 +269,12 @@ class ActorCriticStage(Stage[ActorCriticState]):
         own = paths - paths // 4 * 2
         return torch.cat([starts[:own], anywhere[paths // 4 :]]), anywhere[: paths // 4]
 
-    def _attempt(self, state: ActorCriticState) -> _Attempt:
-        context, learner, options = self.context, state.learner, self.context.options
+    def _attempt(self, state: ActorCriticState, learner: Learner) -> _Attempt:
+        context, options = self.context, self.context.options
         pool, schedule = list[Samples](), copy.copy(state.schedule)
         for _ in range(self._rounds):
-            if (used := context.clock.used()) >= 1 and pool:
+            used = context.clock.used() + self._marking_time  # What is not marked is lost.
+            if used >= 1 and pool:
                 break
             pace, key = schedule.next_rate_factor(used), (options.seed, "round", schedule.rounds)
             samples, ends, is_unbroken = learner.update(*self._places(*key), pace, *key)
@@ -253,31 +284,38 @@ class ActorCriticStage(Stage[ActorCriticState]):
             pool.append(samples.draw(_REGRESSED // _RECENT, generator))
         recent = Samples(*map(torch.cat, zip(*pool[-_RECENT:], strict=True)))
         report = learner.fit.regress(recent, options.regressor, options.seed)
-        marks = self._held_out.mark(self._trial, learner.normalisation)
+        marks = self._mark(self._trial, learner.normalisation)
         paths = self._trial.costs, self._trial.states
         return _Attempt(marks, paths, report, pace, schedule, learner.saved())
 
-    def _train_rivals(self, state: ActorCriticState) -> _Attempt:
+    def _train_rivals(self, state: ActorCriticState, learner: Learner) -> _Attempt:
         """Train the learner and each of its rivals. It goes on as the best of them."""
-        attempts = [self._attempt(state)]
+        attempts = [self._attempt(state, learner)]
         for rival in state.rivals:
-            state.learner.load_state_dict(rival)
-            attempts.append(self._attempt(state))
+            if self.context.clock.used() + self._marking_time >= 1:
+                break
+            learner.load_state_dict(rival)
+            attempts.append(self._attempt(state, learner))
         leader, *others = sorted(attempts, key=lambda attempt: attempt.marks.score)
-        state.learner.load_state_dict(leader.learner)
+        learner.load_state_dict(leader.learner)
         self._trial.note(*leader.paths)
         goes_on = leader.schedule.rounds < _RIVALRY[0] and self.context.clock.used() < _RIVALRY[1]
         state.schedule, state.rivals = leader.schedule, [a.learner for a in others if goes_on]
         return leader
 
     def step(self, state: ActorCriticState, history: History) -> Iteration:
-        context, learner = self.context, state.learner
-        marks, _, report, pace, *_ = self._train_rivals(state)
+        iteration = self.context.clock.in_time(lambda: self._iterate(state))
+        return iteration or unchanged(self.context, state.best, self._held_out.near)
+
+    def _iterate(self, state: ActorCriticState) -> Iteration:
+        context = self.context
+        learner = state.learner or self._prepare(state)
+        marks, _, report, pace, *_ = self._train_rivals(state, learner)
         if state.prices and marks.risks:
             size = self._trial.costs.median() - learner.normalisation.floor[0]
             size = size.clamp(learner.normalisation.height, learner.normalisation.size)
             state.prices.follow_risks(marks.risks.needs, marks.risks.spreads, float(size))
-        taken = self._select(state, marks)
+        taken = self._select(state, learner, marks)
         state.progress = self._progress(state, marks)
         best, near = state.best, self._held_out.near
         states = best.states[:, : best.states.shape[1] // (1 + (context.model.domain is not None))]
@@ -291,14 +329,14 @@ class ActorCriticStage(Stage[ActorCriticState]):
         own |= figures_of(marks.risks.violations) if marks.risks else {}
         return iteration._replace(record=iteration.record | own)
 
-    def _select(self, state: ActorCriticState, marks: Marks) -> bool:
+    def _select(self, state: ActorCriticState, learner: Learner, marks: Marks) -> bool:
         """Keep the trial if it is the best. Returns whether it is.
 
         It must beat the origin beyond doubt. Among learned policies, the later gets the benefit of
         the doubt, because the lowest of many scores is also the luckiest.
         """
         trial, lowest = self._trial, state.lowest
-        error = self._held_out.standard_error(trial, state.best, state.learner.normalisation)
+        error = self._held_out.standard_error(trial, state.best, learner.normalisation)
         score, origin = as_score(marks.score), as_score(state.origin.score)
         if isinstance(state.best, LearnedCandidate):
             taken = is_better(score, as_score(lowest), -error) and is_better(score, origin)
@@ -306,7 +344,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
             taken = is_better(score, origin, 2 * error)
         if taken:
             state.lowest = min(lowest, marks.score)
-            state.best = LearnedCandidate(trial.model, *state.learner.snapshot())
+            state.best = LearnedCandidate(trial.model, *learner.snapshot())
             state.best.note(trial.costs, trial.states)
             calibrate(state.best.value, marks, trial.model.aversion)
         return taken

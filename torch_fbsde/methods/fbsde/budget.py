@@ -18,6 +18,7 @@ _ENOUGH = 8  # estimates that agree. More would only shrink an error that is rep
 # If `paths` is not given: the time steps of all estimates, and the most estimates.
 _ENOUGH_STEPS = 800, 24
 _ENOUGH_FITS = 3  # So many fits must give estimates that agree.
+HURRIED_PATHS = 512  # of a pass that the solve cannot do without, once its time is up
 _SOBOL_LIMITS = 10, 1024  # noise channels, and those × steps, up to which it beats ± pairs
 
 

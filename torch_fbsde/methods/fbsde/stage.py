@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,7 +31,7 @@ from torch_fbsde.backward.fresh import (
 )
 from torch_fbsde.backward.recursion import Report, backward_pass
 from torch_fbsde.backward.sketch import Sketch
-from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, Budget
 from torch_fbsde.methods.fbsde.features import better_summaries, fixed_basis
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Entry, OuterLoop, Reason
@@ -49,6 +50,7 @@ ITERATIONS = 40  # which leaves room for enough estimates after a poor beginning
 REMEDY = "Try a smaller dt, more paths= or another basis=."
 START_SPREAD = 0.25  # of the horizon, for which starts diffuse so that early fits have a cloud
 _RIDGE = 1e-4  # The targets are noisy, and a weaker ridge lets the fit explode in two dimensions.
+_LEAST_PATHS_PER_FEATURE = 4  # of a hurried fit
 _ROUNDING = 1e-12  # of a coordinate: a deviation below this is none
 _THINNEST = 0.01  # of the final deviation: the least that a frame assumes
 
@@ -75,6 +77,11 @@ def _failed(state: EquationState, status: Status, reason: str) -> Iteration:
     return Iteration({}, None)
 
 
+def _value_of(record: dict[str, float]) -> dict[str, float]:
+    """Without the figures by which later iterations would pool its estimate."""
+    return {name: record[name] for name in ("value", "value_stderr") if name in record}
+
+
 class EquationStage(Stage[EquationState]):
     """Fit Y and Z backward on one set of paths, then estimate the start value on a fresh set.
 
@@ -84,7 +91,8 @@ class EquationStage(Stage[EquationState]):
     better than the first, and later steps only estimate.
     """
 
-    def __init__(self, equation: Equation, options: Options, group: Group) -> None:
+    def __init__(self, equation: Equation, options: Options, group: Group, clock: Clock) -> None:
+        self._clock = clock
         self.equation, self.options, self.group = equation, options, group
         self.basis = fixed_basis(equation) if options.basis is None else options.basis
         self._value = EquationValue(equation, self.basis, options.seed)
@@ -140,7 +148,30 @@ class EquationStage(Stage[EquationState]):
         return state
 
     def step(self, state: EquationState, history: History) -> Iteration:
-        before, damping = state.value.snapshot(), state.damping
+        """If the time runs out on the way, the latest fit stands."""
+        finished = [record for record in history if "estimate" in record]
+        before = dataclasses.replace(state, value=state.value.snapshot())
+        iteration = self._clock.in_time(lambda: self._iterate(state, before.value, finished))
+        if iteration:
+            return iteration
+        vars(state).update(vars(before))
+        if not history:
+            return self._hurried(state)
+        return Iteration(_value_of(history[-1]), None)
+
+    def _hurried(self, state: EquationState) -> Iteration:
+        """A first result from few paths and fixed features. A resumed solve begins again."""
+        least = max(HURRIED_PATHS, _LEAST_PATHS_PER_FEATURE * state.value.basis.size)
+        paths = min(least, self.budget.paths)
+        options = dataclasses.replace(self.options, paths=paths, basis=self.basis, time_limit=None)
+        stage = EquationStage(self.equation, options, self.group, Clock(None, self.group))
+        record, mean_path = stage.step(state, [])
+        state.damping = coupling.Damping()
+        return Iteration(_value_of(record), mean_path)
+
+    def _iterate(self, state: EquationState, before: EquationValue, history: History) -> Iteration:
+        """`before` is a copy of the latest fit, and `history` has the finished iterations."""
+        damping = state.damping
         while True:
             try:
                 record, mean_path, stiffness = self._attempt(state, before, history)
@@ -319,6 +350,7 @@ class EquationStage(Stage[EquationState]):
 
 
 def equation_loop(equation: Equation, options: Options, group: Group) -> OuterLoop:
-    stage = EquationStage(equation, options, group)
+    clock = Clock(options.time_limit, group)
+    stage = EquationStage(equation, options, group, clock)
     entry = Entry("equation", None, lambda: stage, lambda ending: Reason(""), None, ITERATIONS)
-    return OuterLoop([entry], options, Clock(options.time_limit, group))
+    return OuterLoop([entry], options, clock)

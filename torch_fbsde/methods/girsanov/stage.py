@@ -26,6 +26,7 @@ from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
 from torch_fbsde.methods.girsanov.options import Girsanov
 from torch_fbsde.methods.girsanov.step_control import Backing, Fitted, StepControl
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State, stored_tensors
+from torch_fbsde.methods.unfinished import is_scored, resting, unchanged
 from torch_fbsde.models.budget import AMPLE
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.planning.plan import Plan
@@ -114,7 +115,7 @@ class GirsanovStage(Stage[GirsanovState]):
         best = self.context.adopted(start)
         self._sample_first_under(start)
         if start is None or best is None:
-            start = Result(best := self.context.idle())
+            start = Result(best := self.context.local_candidate())
         self._trial = self._blank_like(best, self._trial)
         return GirsanovState(
             best=best,
@@ -165,6 +166,15 @@ class GirsanovStage(Stage[GirsanovState]):
         return Result(*parts, ideal=state.ideal)
 
     def step(self, state: GirsanovState, history: History) -> Iteration:
+        if iteration := self.context.clock.in_time(lambda: self._iterate(state, history)):
+            return iteration
+        if not is_scored(state.best):
+            state.best = resting(self.context)
+        return unchanged(self.context, state.best)
+
+    def _iterate(self, state: GirsanovState, history: History) -> Iteration:
+        if not is_scored(state.best):
+            self.context.score(state.best, self.context.starts())
         context, control, trial = self.context, state.step_control, self._trial
         agree, design, costs = context.group.agree, self._design(), state.best.costs
         if agree(has_tail_events(costs, self._unit(costs.median()))):

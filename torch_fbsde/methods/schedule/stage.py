@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ from torch_fbsde.methods.schedule.context import FamilyContext, Points, Schedule
 from torch_fbsde.methods.schedule.points import Margins, PointMaker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.unfinished import is_scored, unchanged
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.problems.parameters import side_by_side
@@ -96,10 +98,20 @@ class ScheduleStage(Stage[ScheduleState]):
         )
 
     def step(self, state: ScheduleState, history: History) -> Iteration:
-        context, model = self.context, self.context.model
         if state.best is None:
-            points = self._begin(state)
-        else:
+            state.best = Scheduled(self.context, self._begin(state))
+        following = copy.copy(state)
+        iteration = self.context.clock.in_time(lambda: self._iterate(following))
+        if iteration is None:
+            return unchanged(self.context, state.best)
+        vars(state).update(vars(following))
+        return iteration
+
+    def _iterate(self, state: ScheduleState) -> Iteration:
+        context, model = self.context, self.context.model
+        assert state.best is not None
+        points = state.best.points
+        if is_scored(state.best):
             points = self._backed_off(state) if state.is_fine else self._refined(state)
         state.best = best = self._scored(state, points)
         is_done, record = state.is_fine, {"points": float(len(points.states))}
@@ -181,6 +193,8 @@ class ScheduleStage(Stage[ScheduleState]):
         new = self._without_noise(Scheduled(context, points), starts).costs
         unit = cost_unit(float(new.nan_to_num(0, 0, 0).abs().mean()), context.scales)
         state.regret = float((old.costs - new).abs().nan_to_num(math.inf).max()) / unit
+        if len(made) <= len(starts):  # The time ran out, so the regret of the rest is unknown.
+            state.regret = math.inf
         state.is_fine = context.group.agree(state.regret) <= self._method.regret or count >= most
         if lowest:
             state.lowest += (sum(lowest) - len(lowest) * state.lowest) / count

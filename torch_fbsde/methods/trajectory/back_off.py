@@ -22,6 +22,7 @@ from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.unfinished import unchanged
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
@@ -102,6 +103,10 @@ class BackOffStage(Stage[BackOffState]):
         return Result(best, plan, best.predicted, state.fitted, ideal=ideal)
 
     def step(self, state: BackOffState, history: History) -> Iteration:
+        iteration = self.context.clock.in_time(lambda: self._iterate(state))
+        return iteration or unchanged(self.context, state.best)
+
+    def _iterate(self, state: BackOffState) -> Iteration:
         context, before = self.context, state.best.predicted
         deviations = self._replan(state) if state.due else None
         best, measured = (

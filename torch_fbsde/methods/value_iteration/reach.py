@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
 
@@ -38,7 +39,10 @@ def with_a_domain(problem: ControlProblem, context: Context) -> ControlProblem:
     for _ in range(_ROUNDS):
         if context.group.agree(context.clock.is_late()):
             break
-        states = _coarse_paths(_over(problem, box), context, starts)
+        coarse_paths = functools.partial(_coarse_paths, _over(problem, box), context, starts)
+        states = context.clock.in_time(coarse_paths)
+        if states is None:
+            break
         width = box[1] - box[0]
         # Paths that run away show only the side on which to grow.
         seen = torch.stack(states.nan_to_num(0).clamp(*box + sides * width).aminmax(dim=0))

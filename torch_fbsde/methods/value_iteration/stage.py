@@ -32,6 +32,7 @@ from torch_fbsde.methods.candidate import Candidate, Result, local_caveat
 from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
+from torch_fbsde.methods.unfinished import is_scored, resting, unchanged
 from torch_fbsde.methods.value_iteration.back_off import follow_risks
 from torch_fbsde.methods.value_iteration.domain import Domain
 from torch_fbsde.methods.value_iteration.options import ValueIteration
@@ -132,10 +133,8 @@ class ValueIterationStage(Stage[ValueIterationState]):
         if best is None and self._plan:
             best = (start := self._plan()).best
         best = best or self._domain.candidate()
-        self.context.score(best, self._starts)
         margins = self._starts.new_zeros(self.context.model.constraints.size)
         state = ValueIterationState(best=best, features=self._trial.value.basis, margins=margins)
-        state.holds = not len(margins) or meets_constraints(self.context, best)
         if start and start.plan and not start.plan.is_solvable:
             state.plan = start.plan
         return state
@@ -162,7 +161,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
 
     def result(self, state: ValueIterationState) -> Result:
         best, caveat = state.best, ""
-        if best.value.region is Region.PATHS:
+        if best.value.region is Region.PATHS and len(best.costs) == len(self._starts):
             far = slice(_SCORING_PATHS, None)
             caveat = local_caveat(best, self.context.scales, self._starts[far], best.costs[far])
         return Result(
@@ -170,7 +169,19 @@ class ValueIterationStage(Stage[ValueIterationState]):
         )
 
     def step(self, state: ValueIterationState, history: History) -> Iteration:
+        fits = [record for record in history if "residual" in record]
+        if iteration := self.context.clock.in_time(lambda: self._iterate(state, fits)):
+            return iteration
+        if not is_scored(state.best):  # A blank one may try dozens of controls, only to rest.
+            state.best = resting(self._local)
+        return unchanged(self.context, state.best, _SCORING_PATHS)
+
+    def _iterate(self, state: ValueIterationState, history: History) -> Iteration:
+        """`history` has the iterations that were finished."""
         context, trial, figures = self.context, self._trial, dict[str, float]()
+        if not history:
+            context.score(state.best, self._starts)
+            state.holds = not len(state.margins) or meets_constraints(context, state.best)
         if state.plan:
             state.progress, best = Progress.FAILED, state.best
             return context.iteration(best.costs, best.states, best.predicted, 0.0, None)
@@ -184,10 +195,10 @@ class ValueIterationStage(Stage[ValueIterationState]):
         improvement = self._improvement(state.best, trial)
         kind = "grid" if self._on_grid else "learned" if is_learnable(state.features) else "frozen"
         judged = improvement if history else math.inf  # The first step only sets a mark.
+        risks = None if trial.penalty is None else follow_risks(context, trial, state.margins)
         state.progress = state.patience.judge(judged, self.tolerance, _IDLE_STEPS[kind])
         taken = is_better(Score(-improvement), Score(0.0))
-        if trial.penalty is not None:
-            risks = follow_risks(context, trial, state.margins)
+        if risks is not None:
             taken, figures = self._suits_constraints(state, risks.are_met), risks.figures
             state.holds = risks.are_met if taken else state.holds
             found = risks.are_met and risks.are_tight and bool(history)
@@ -242,6 +253,8 @@ class ValueIterationStage(Stage[ValueIterationState]):
         """The same samples (M, n) at every step, last first."""
         model = self._domain.fitted
         runs = chunks(model.steps, self.paths * model.state_dim**2)
+        if model.is_black_box:  # A call for many steps would be long, and cannot be abandoned.
+            runs = [range(step, step + 1) for step in range(model.steps)]
         for run in reversed([*runs, range(model.steps, model.steps + 1)]):
             yield Cloud(run.start, states.expand(len(run), -1, -1))
 
