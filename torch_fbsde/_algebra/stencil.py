@@ -3,18 +3,31 @@
 from __future__ import annotations
 
 import functools
-import itertools
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
+from torch_fbsde._core.limits import require_memory
+
+
+def stencil_size(dim: int) -> int:
+    """P, the number of its points."""
+    return dim * dim + dim + 1
 
 
 def stencil(dim: int, like: Tensor) -> Tensor:
     """(P, dim): the origin, then e_i and e_i + e_j for i < j, then their negatives."""
-    supports = [(), *((k,) for k in range(dim)), *itertools.combinations(range(dim), 2)]
-    rows = [[int(k in support) for k in range(dim)] for support in supports]
+    require_memory(
+        4 * stencil_size(dim) * dim,
+        f"Second differences in {dim:,} dimensions",
+        "Use fewer states, controls or parameters.",
+        like.device,
+    )
+    axes = np.eye(dim, dtype=np.int32)
+    first, second = np.triu_indices(dim, 1)
+    rows = np.concatenate([0 * axes[:1], axes, axes[first] + axes[second]])
     half = torch.tensor(rows, dtype=torch.int32, device=like.device).to(like.dtype)
     return torch.cat([half, -half[1:]])
 
@@ -24,8 +37,9 @@ def stencil_derivatives(values: Tensor, dim: int) -> tuple[Tensor, Tensor, Tenso
     half = values.shape[-1] // 2
     centre, plus, minus = values.split([1, half, half], -1)
     bend = plus + minus - 2 * centre
-    position = {pair: k for k, pair in enumerate(itertools.combinations(range(dim), 2), dim)}
-    columns = [[position.get((min(i, j), max(i, j)), i) for j in range(dim)] for i in range(dim)]
+    columns = np.diag(np.arange(dim))  # (dim, dim): where `bend` has e_i + e_j, or e_i if i = j
+    first, second = np.triu_indices(dim, 1)
+    columns[first, second] = columns[second, first] = dim + np.arange(len(first))
     paired = bend[..., torch.tensor(columns, dtype=torch.int32, device=values.device).long()]
     along, unit = bend[..., :dim], identity(dim, values)
     mixed = 0.5 * (paired - along.unsqueeze(-1) - along.unsqueeze(-2))
@@ -36,7 +50,8 @@ def stencil_derivatives(values: Tensor, dim: int) -> tuple[Tensor, Tensor, Tenso
 def stencil_weights(dim: int, mixed: bool, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """Points (P, dim), and what their values weigh in the gradient (P, dim) and Hessian (P, dim²).
 
-    Without `mixed` the points lie on the axes, and there is no Hessian.
+    With `mixed` that is about dim⁴ numbers, so it suits few dimensions. Without, the points lie on
+    the axes, and there is no Hessian.
     """
     axes = torch.eye(dim, dtype=torch.float64, device=device)
     if not mixed:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -17,6 +19,8 @@ MAX_SPLINE_FEATURES = 2_000_000
 MAX_FILE_BYTES = 8 * 2**30
 MAX_CONFIG_BYTES = 2**20
 _ALWAYS_FIT = 4e6  # numbers. Asking how much memory there is takes longer than filling these.
+_EXHAUSTED = re.compile(r"(can't|not) allocate memory|bad_alloc|not enough memory", re.I)
+_REQUEST = re.compile(r"tried to allocate (\d+) bytes")
 
 
 def _read_number(path: str) -> float | None:
@@ -77,3 +81,21 @@ def require_memory(numbers: float, what: str, fix: str, device: torch.device | N
             f"{what} would need about {8 * numbers / 2**30:,.1f} GB of memory, and this process "
             f"may use {available_memory(device) / 2**30:,.1f} GB{place}. {fix}"
         )
+
+
+@contextlib.contextmanager
+def refusing_oversize() -> Iterator[None]:
+    """Where an estimate has missed, turn the allocator's error into the same kind of refusal."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        is_exhausted = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not (is_exhausted or _EXHAUSTED.search(str(error))):
+            raise
+        request = _REQUEST.search(str(error))
+        detail = f"It asked for {int(request[1]) / 2**30:,.2f} GB more" if request else error
+        raise ValueError(
+            f"The job ran out of memory. {str(detail).rstrip('.') or 'An allocation failed'}. "
+            "Lower paths, use a smaller basis, raise dt, or use fewer states, controls, readings, "
+            "parameters or constraints."
+        ) from error

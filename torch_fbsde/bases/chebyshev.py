@@ -92,8 +92,9 @@ class Chebyshev(Basis):
         if self.size > MAX_FEATURES:
             raise ValueError(
                 f"basis=Chebyshev(order={self.order}, tensor={self.tensor}) has {self.size:,} "
-                f"features in {dim} dimensions, and the limit is {MAX_FEATURES:,}. Lower order, "
-                "set tensor=False, or use an MLP basis."
+                f"features in {dim} dimensions, and the limit is {MAX_FEATURES:,}. A fit would "
+                f"need about {8 * self.size**2 / 2**30:,.0f} GB of memory. Lower order, set "
+                "tensor=False, use an MLP basis, or use fewer states."
             )
         factors = _factors(dim, self.order, self.tensor)
         self.register_buffer("_factors", factors.to(points.device, copy=True), persistent=False)

@@ -30,6 +30,7 @@ from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
 
 _NOISE_PROBES = 64
+_STEP_SCRATCH = 100  # numbers that a step needs beside its matrices
 
 
 class Model:
@@ -365,6 +366,12 @@ class Model:
         if is_short:
             log_eager("The problem", f"it has {self.steps} steps, fewer than {self.native_steps}")
         return not is_short
+
+    @property
+    def step_numbers(self) -> int:
+        """About how many numbers one step of one path needs, most of them for its matrices."""
+        n = self.plant_dim
+        return n * (n + self.control_dim + self.noise_dim) + self.state_dim + _STEP_SCRATCH
 
     def compiles(self, passes: int = 1) -> bool:
         """Whether loops that hold the user's functions are compiled."""

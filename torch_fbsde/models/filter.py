@@ -106,6 +106,11 @@ class Filter(nn.Module):
         return side_by_side(belief[..., : self._n], told, belief[..., self._n : 2 * self.size])
 
 
+def filter_numbers(estimated: int, readings: int) -> int:
+    """About how many numbers a step holds for one path: ten matrices over both."""
+    return 10 * (estimated + readings) ** 2
+
+
 def _moments(values: Tensor, angles: tuple[int, ...] = ()) -> tuple[Tensor, Tensor, Tensor]:
     """From those at sigma points (..., 2 e + 1, c): the mean, and two roots (..., e, c).
 

@@ -10,8 +10,9 @@ from torch.nn.functional import pad
 
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.budget import block_size
 from torch_fbsde.models.family import DrawnStart, Family
-from torch_fbsde.models.filter import Filter, packed
+from torch_fbsde.models.filter import Filter, filter_numbers, packed
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import are_polynomials, probes
 from torch_fbsde.models.transition import ControlTerms
@@ -41,7 +42,9 @@ class Sensed(Family):
 
     def begun(self, z: Tensor, *key: object) -> Tensor:
         noise = normal((len(z), self.sensor.size), stream(*key, "first readings"))
-        return self._first(z.to(self.device), noise.to(self.device))
+        size = block_size(self.step_numbers)
+        blocks = zip(z.to(self.device).split(size), noise.to(self.device).split(size), strict=True)
+        return torch.cat([self._first(*block) for block in blocks])
 
     def _first(self, z: Tensor, noise: Tensor) -> Tensor:
         return torch.cat([z, self._read(self.times[0], z, noise)], -1)
@@ -112,6 +115,10 @@ class Filtered(Sensed):
         columns, prior = (parameters.told, parameters.hidden), packed(mean, covariance)
         self.filter = Filter(base.transition, base.sensor, columns, prior, bounds).to(base.device)
         super().__init__(base)
+
+    @property
+    def step_numbers(self) -> int:
+        return super().step_numbers + filter_numbers(self.filter.size, self.sensor.size)
 
     def truth(self, z: Tensor) -> Tensor:
         """(..., e): what the filter estimates."""

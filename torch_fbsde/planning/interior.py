@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.limits import require_memory
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
 from torch_fbsde.planning.assessment import Assessment, assess
@@ -74,6 +75,17 @@ def planner_numbers(model: Model, lanes: int) -> int:
         2 * m * (model.limits is not None) + m * (model.fuel is not None) + model.constraints.size
     )
     return lanes * model.steps * ((n + m) * (6 * (n + m) + 2 * rows + 12) + 50 * rows)
+
+
+def require_planner_memory(model: Model, lanes: int) -> None:
+    """Refuse a model on which a pass over `lanes` plans would not fit."""
+    width = model.state_dim + model.control_dim
+    require_memory(
+        planner_numbers(model, lanes),
+        f"Planning {model.steps:,} steps with {width:,} states, parameters and controls",
+        "Use fewer of those, or fewer constraints, or raise dt.",
+        model.device,
+    )
 
 
 class Planner:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.interior import planner_of, require_planner_memory
 from torch_fbsde.planning.multi_start import Effort, MultiStart
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
@@ -14,6 +14,7 @@ WARM_BARRIER = 0.01
 
 def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | None:
     """The optimum near `plan`, in a program that differs a little from its own."""
+    require_planner_memory(program.model, 1)
     search, z = (
         MultiStart(planner_of(program)),
         program.scaled(plan.states, plan.controls).unsqueeze(1),

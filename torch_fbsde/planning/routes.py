@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_fbsde.models.budget import block_size
+from torch_fbsde.planning.interior import planner_numbers
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.patterns import along
 
@@ -29,11 +31,14 @@ def other_routes(approximation: LQApproximation) -> Tensor:
     pushes = z.new_zeros(steps + 1, count * n, program.dim)
     lanes = torch.arange(count * n, device=z.device)
     pushes[times[lanes // n], lanes, lanes % n] = 1
-    rays = approximation.response(pushes)
-    costs = -0.5 * (pushes * rays).sum((0, 2))
-    rays = (rays * (plan.unit / costs).sqrt().unsqueeze(-1)).nan_to_num(0, 0, 0)
     fractions = torch.linspace(-1, 1, 2 * _POINTS + 1).to(z)
-    merits = _merits(approximation, rays, fractions)
+    rays = torch.zeros_like(pushes)
+    merits = z.new_empty(len(lanes), len(fractions))
+    for block in lanes.split(block_size(planner_numbers(program.model, 1))):
+        if program.is_late():
+            return z[:, :0]
+        rays[:, block] = _rays(approximation, pushes[:, block])
+        merits[block] = _merits(approximation, rays[:, block], fractions)
     halves = torch.cat([merits[:, : _POINTS + 1].flip(1), merits[:, _POINTS:]])
     fallen = halves < halves.cummax(1).values - _HUMP * plan.unit
     lowest, point = torch.where(fallen, halves, torch.inf).min(1)
@@ -41,6 +46,13 @@ def other_routes(approximation: LQApproximation) -> Tensor:
     best = best[lowest[best] < halves[0, 0] + plan.unit]
     lengths = fractions[_POINTS + point[best]] * torch.where(best < len(lanes), -1, 1)
     return z + lengths.unsqueeze(-1) * rays[:, best % len(lanes)]
+
+
+def _rays(approximation: LQApproximation, pushes: Tensor) -> Tensor:
+    """(N + 1, L, d): how the plan yields to these forces, until its cost would double."""
+    rays = approximation.response(pushes)
+    costs = -0.5 * (pushes * rays).sum((0, 2))
+    return (rays * (approximation.plan.unit / costs).sqrt().unsqueeze(-1)).nan_to_num(0, 0, 0)
 
 
 def _merits(approximation: LQApproximation, rays: Tensor, fractions: Tensor) -> Tensor:

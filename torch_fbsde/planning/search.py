@@ -27,6 +27,7 @@ from torch_fbsde.planning.interior import (
     Planner,
     planner_numbers,
     planner_of,
+    require_planner_memory,
 )
 from torch_fbsde.planning.linearisation import kinked_share
 from torch_fbsde.planning.lq_approximation import LQApproximation
@@ -69,6 +70,7 @@ def find_plans(
     A `guess` joins the first problem's own. A `log` is for a single problem. If the search
     `may_rescale`, it changes the units of a program whose scales prove far off.
     """
+    require_planner_memory(planner.layout.model, FIRST_LANES + 1)
     effort = effort or Effort()
     affordable = planner.layout.derivatives.passes_within(effort.rollouts // _RACES)
     effort = effort._replace(passes=min(effort.passes, max(affordable, 1)))

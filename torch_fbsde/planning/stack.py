@@ -10,12 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.stencil import stencil as stencil_points
+from torch_fbsde._algebra.stencil import stencil_derivatives
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.linearisation import linearise
-from torch_fbsde.planning.patterns import Pattern, Stencil, central, rough
+from torch_fbsde.planning.patterns import Pattern, Stencil, around, central, rough
 from torch_fbsde.planning.program import Program, suits_gauss_newton
 
 _MOST_NUMBERS = 4_000_000  # of one evaluation. Larger ones are split by lane.
+# With more states and controls, a Hessian is not worth a matrix of weights, which has d⁴ numbers.
+_MOST_WEIGHTED = 24
 
 
 class Expansion(NamedTuple):
@@ -50,11 +54,15 @@ class Stack:
         self._tables: dict[str, tuple[object, Tensor]] = {}  # for the latest owners and units
 
     def stencil(self, second_order: bool, is_rough: bool) -> Stencil:
-        dim, model = self.first.dim, self.first.model
-        width = max(program.width for program in self.programs)
+        """In many dimensions it gives slopes alone, and `_curvatures` does the rest."""
+        dim, model, width = self.first.dim, self.first.model, self._width
         if is_rough and not second_order:
             return rough(dim, width, model.limits is not None, model.device)
-        return central(dim, width, second_order, model.device)
+        return central(dim, width, second_order and dim <= _MOST_WEIGHTED, model.device)
+
+    @property
+    def _width(self) -> float:
+        return max(program.width for program in self.programs)
 
     def per_lane(self, name: str, owners: Sequence[int]) -> Tensor:
         """(N + 1, L, ...): each lane's own table of that name, which must not be changed."""
@@ -138,7 +146,22 @@ class Stack:
         if stencil.lean:
             bends = program.cost_hessian.diagonal(dim1=-2, dim2=-1).unsqueeze(1)
             slopes[:, :, 0].sub_(bends, alpha=stencil.lean)
+        if weights and not curvatures:
+            curvatures = [self._curvatures(program, z, weights[0], flat)]
         return [centre, slopes, *curvatures]
+
+    def _curvatures(self, program: Program, z: Tensor, weights: Tensor, flat: bool) -> Tensor:
+        """(N + 1, L, d, d), of the weighted sum, from a piece of the stencil at a time."""
+        pattern = around(stencil_points(program.dim, z), self._width)[:, 1:]
+        points = max(1, _MOST_NUMBERS // (z.numel() + weights.numel()))
+        sums = []
+        for piece in pattern.split(points, 1):
+            values = program.evaluate(z, z, piece.contiguous(), not flat)
+            if flat:
+                values[:-1, :, 1 : 1 + program.model.state_dim] = 0
+            sums.append((weights.unsqueeze(-2) @ values).squeeze(-2))
+        _, _, hessian = stencil_derivatives(torch.cat(sums, -1), program.dim)
+        return hessian / self._width**2
 
 
 def _split(z: Tensor, runs: list[tuple[Program, slice]]) -> Sequence[Tensor]:

@@ -10,16 +10,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fbsde._algebra.stencil import stencil_size
 from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop, SharedRecording
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.budget import AMPLE
+from torch_fbsde.models.budget import AMPLE, block_size
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.minimising import MinimisingPolicy
+from torch_fbsde.policies.searching import SearchingPolicy
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks, cloud_from
 
 Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | None]]
@@ -27,8 +30,6 @@ Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | N
 
 COST_PATHS = AMPLE.cost_paths
 _ALL = slice(None)
-_BLOCK_NUMBERS = 20_000_000  # that one step of a block of paths may need,
-_PATH_SCRATCH = 100  # of which each path takes so many beside its matrices
 _STEPS_BETWEEN_LOOKS = 64
 _KEPT_NOISE = 200_000  # numbers. Every candidate and every problem is scored on the same few sets.
 
@@ -62,7 +63,16 @@ def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
     sharing = None
     if structure := policy.structure():
         sharing = SharedRecording(model.recordings, structure, policy.tables())
-    return Simulator(model, rule, policy.suits_loops(), sharing)
+    simulator = Simulator(model, rule, policy.suits_loops(), sharing)
+    simulator.block_size = block_size_under(model, policy)
+    return simulator
+
+
+def block_size_under(model: Model, policy: FeedbackPolicy) -> int:
+    """How many paths make a step together. Some policies try a stencil of controls on each."""
+    tries = isinstance(policy, MinimisingPolicy | SearchingPolicy)
+    controls = stencil_size(model.control_dim) if tries else 1
+    return block_size(controls * model.step_numbers, model.is_black_box)
 
 
 class Simulator:
@@ -102,6 +112,7 @@ class Simulator:
         affine, function = isinstance(model, AffineModel), step_or_stop if model.stopping else step
         self.model, self._loop = model, Loop(function, native and model.compiles(), sharing)
         self.rule, self._native = rule, native
+        self.block_size = block_size(model.step_numbers, model.is_black_box)
         self._indices = torch.arange(model.steps, device=model.device)
 
     @property
@@ -179,6 +190,8 @@ class Simulator:
                 )
             # Short runs spare the steps after all paths have stopped.
             length = _STEPS_BETWEEN_LOOKS if model.stopping else len(run)
+            if model.constraints.size:  # Whoever is given the cloud takes them at all its states.
+                length = min(length, block_size(len(start) * model.constraints.size))
             for first in range(0, len(run), length):
                 part, draws = run[first : first + length], noise[first : first + length, own]
                 if live is not None and not live.any():
@@ -199,8 +212,7 @@ class Simulator:
         self, run: range, x: Tensor, noise: Tensor, live: Tensor | None
     ) -> tuple[Cloud, Tensor]:
         """`advance`, on so few paths at a time that their matrices take little memory."""
-        n, m, p = self.model.state_dim, self.model.control_dim, self.model.noise_dim
-        size = max(1, _BLOCK_NUMBERS // (n * (n + m + p) + _PATH_SCRATCH))
+        size = self.block_size
         if len(x) <= size or self.remembers:
             return self.advance(run, x, noise, None, live)
         blocks = (slice(first, first + size) for first in range(0, len(x), size))

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 
+import torch
 from torch import Tensor
 
 from torch_fbsde._native import Loop, Rows, SharedRecording
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.sampling.paths import Cloud
+from torch_fbsde.sampling.simulator import block_size_under
 
 
 class GeneralOneStep(ControlBackup):
@@ -46,4 +48,14 @@ class GeneralOneStep(ControlBackup):
         )
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
-        return self._backup.by_row([cloud.steps, t, dt], [cloud.states])
+        steps = cloud.steps
+        rows = self._backup.by_row([steps, t, dt], [cloud.states])
+        if rows.bound:
+            return rows
+        size = block_size_under(self.model, self.policy)
+
+        def in_blocks(row: int) -> list[Tensor]:
+            at = steps[row], t[row], dt[row]
+            return [torch.cat([self._target(*at, x)[0] for x in cloud.states[row].split(size)])]
+
+        return Rows(in_blocks, None)

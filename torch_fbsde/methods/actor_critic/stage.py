@@ -55,6 +55,7 @@ _RECENT = 4  # They are drawn from the last so many rounds.
 _RIVALRY = (32, 0.25)
 # Give up before the decay if the score trails by 0.3, or 10% of the paths are lost.
 _HOPELESS = (0.3, 0.1)
+_WEIGHT_COPIES = 20  # about so many float64 numbers for each weight of a hidden layer
 _INHERITED = ("plan", "promise", "fitted", "undefined", "caveat")  # from a `Result` by an `Origin`
 
 
@@ -119,6 +120,13 @@ class ActorCriticStage(Stage[ActorCriticState]):
             model.steps * (self._paths * (per_state + method.width) + FIRST_PATHS * per_state // 2),
             f"Learning from {self._paths:,} paths of {model.steps:,} steps at a time",
             "Lower paths, raise dt, or pass method='local'.",
+            model.device,
+        )
+        # Both networks have a copy for each rival, and each weight has two moments and a gradient.
+        require_memory(
+            method.width * (_WEIGHT_COPIES * method.width + 8 * method.batch_size),
+            f"Training networks of width {method.width:,} on batches of {method.batch_size:,}",
+            "Lower width or batch_size.",
             model.device,
         )
 
