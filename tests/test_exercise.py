@@ -48,8 +48,8 @@ def test_the_rule_earns_the_value_on_exact_paths(ten_dates):
 def test_values_clear_the_obstacle_and_worthless_options_are_kept(ten_dates):
     spots = torch.linspace(60, 400, 200).double()[:, None]
     for t in (0.0, 0.3, 0.9):
-        assert (ten_dates.value(t, spots) >= (100 - spots[:, 0]).relu()).all()
-        assert not ten_dates.should_stop(t, spots[spots[:, 0] >= 100]).any()
+        assert (ten_dates.value(t, spots, extrapolate=True) >= (100 - spots[:, 0]).relu()).all()
+        assert not ten_dates.should_stop(t, spots[spots[:, 0] >= 100], extrapolate=True).any()
     assert ten_dates.should_stop(0.5, [75.0]) and not ten_dates.should_stop(0.55, [75.0])
     assert float(ten_dates.z(0.5, [75.0])) == pytest.approx(-0.2 * 75)
 

@@ -22,6 +22,7 @@ from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
 from torch_fbsde.methods.fbsde.shape import Shape, measured, smoothed
 from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState, equation_loop
 from torch_fbsde.methods.fbsde.step_bias import StepBias
+from torch_fbsde.methods.fbsde.survey import survey
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.equation import Equation, UndefinedError
 from torch_fbsde.problems.fbsde import FBSDE
@@ -87,10 +88,12 @@ class EquationRun(Run):
                 bias, shape, verdict = self._measurements(state, value, scale, verdict)
             sensitivity = self._sensitivity(value, shape) if shape and self._keeps_graph else None
             z_correction = self._z_correction(value, shape, state.z_correction.to(value.times))
+            nudges = shape.deviations if shape and self._is_differentiable else None
+            coverage = survey(value, self.options, nudges)
         verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
         corrections = [correction, *z_correction.tolist()]
         facts = state.error, self.options.integrator, *verdict, list(self.loop.history)
-        return FBSDESolution(value, corrections, *facts, bounds, bias, shape, sensitivity)
+        return FBSDESolution(value, corrections, *facts, bounds, bias, shape, sensitivity, coverage)
 
     def _measurements(
         self, state: EquationState, value: EquationValue, scale: float, verdict: Verdict | None

@@ -26,6 +26,7 @@ from torch_fbsde.sampling.forward import Forward
 from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive, Record, write_archive
 from torch_fbsde.values.equation import EquationValue
+from torch_fbsde.values.equation_coverage import EquationCoverage
 from torch_fbsde.values.summaries import Summaries
 from torch_fbsde.values.value import query
 
@@ -81,6 +82,7 @@ class FBSDESolution:
 
     _shape: Any = None
     _sensitivity: Sensitivity | None = None
+    _coverage: EquationCoverage | None = None  # Files before version 5 have none.
 
     def __init__(
         self,
@@ -95,6 +97,7 @@ class FBSDESolution:
         bias: Sequence[float] | None = None,
         shape: Sequence[Any] | None = None,
         sensitivity: Sensitivity | None = None,
+        coverage: EquationCoverage | None = None,
     ) -> None:
         """`correction` (1 + p) takes the fitted Y and Z at the start to their better estimates.
 
@@ -102,6 +105,7 @@ class FBSDESolution:
         """
         self._value, self._correction, self._integrator = value, correction, integrator
         like, self._sensitivity = value.times, sensitivity
+        self._coverage = coverage
         self._shape = shape and Shape(
             *(torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in shape)
         )
@@ -138,17 +142,46 @@ class FBSDESolution:
 
         return equation_paths(*self.sample(paths, seed), managed=True)
 
-    def value(self, t: Tensor | float, x: Any) -> Tensor:
-        """The value v, which is Y. It is most accurate where paths from the start go.
+    def covers(self, t: Tensor | float, x: Any) -> Tensor:
+        """Whether `value`, `z` and `should_stop` can be trusted, and so need no `extrapolate`.
+
+        That is near the solve's paths, at the final time, and beyond a `stop`.
 
         Args:
             t: The time: a number, or (...).
             x: States (..., n).
 
         Returns:
+            Booleans (...).
+
+        Raises:
+            ValueError: If the solution is from a file that does not record its paths.
+        """
+        if self._coverage is None:
+            raise ValueError(
+                "This solution was stored by an earlier release, which kept no record of where "
+                "its paths went. Solve the equation again."
+            )
+        t, states, _ = query(t, x, self._value.times, self._value.state_dim)
+        return self._coverage(t, states)
+
+    def value(self, t: Tensor | float, x: Any, *, extrapolate: bool = False) -> Tensor:
+        """The value v, which is Y. It is most accurate where paths from the start go.
+
+        Args:
+            t: The time: a number, or (...).
+            x: States (..., n).
+            extrapolate: Whether to answer even where `covers` is false.
+
+        Returns:
             Y (...).
+
+        Raises:
+            ValueError: If a state is far from the solve's paths at its time.
         """
         t, states, dtype = query(t, x, self._value.times, self._value.state_dim)
+        if self._coverage and not extrapolate:
+            self._coverage.require(t, states)
         y = self._y(t, states)[0]
         if self._sensitivity and torch.is_grad_enabled():
             # What the fit itself reads of the parameters is no part of the value's gradient.
@@ -176,18 +209,24 @@ class FBSDESolution:
         y = torch.lerp(now, value.at(step + 1, x), fraction)
         return value.equation.unless_stopped(t, x, y), share
 
-    def z(self, t: Tensor | float, x: Any) -> Tensor:
+    def z(self, t: Tensor | float, x: Any, *, extrapolate: bool = False) -> Tensor:
         """Z = Σᵀ∇v.
 
         Args:
             t: The time: a number, or (...).
             x: States (..., n).
+            extrapolate: Whether to answer even where `covers` is false.
 
         Returns:
             Z (..., p).
+
+        Raises:
+            ValueError: If a state is far from the solve's paths at its time.
         """
         equation = self._value.equation
         t, states, dtype = query(t, x, equation.times, equation.state_dim)
+        if self._coverage and not extrapolate:
+            self._coverage.require(t, states)
         with solver_mode(), torch.enable_grad():
             t, states = t.clone(), states.detach().clone().requires_grad_()
             y, share = self._y(t, states)
@@ -195,7 +234,7 @@ class FBSDESolution:
         z = equation.pull(equation.diffusion(t, states.detach(), y.detach()), gradient)
         return (z + share.unsqueeze(-1) * z.new_tensor(self._correction[1:])).to(dtype)
 
-    def should_stop(self, t: Tensor | float, x: Any) -> Tensor:
+    def should_stop(self, t: Tensor | float, x: Any, *, extrapolate: bool = False) -> Tensor:
         """The stopping rule (...) at states (..., n): whether to take the obstacle now.
 
         It is false between exercise times, and true at the final time.
@@ -203,21 +242,26 @@ class FBSDESolution:
         Args:
             t: The time: a number, or (...).
             x: States (..., n).
+            extrapolate: Whether to answer even where `covers` is false.
 
         Returns:
             Booleans (...).
 
         Raises:
-            ValueError: If the equation has no obstacle.
+            ValueError: If the equation has no obstacle, or if a state is far from the solve's
+                paths at an exercise time.
         """
         value, equation = self._value, self._value.equation
         if not equation.has_obstacle:
             raise ValueError("This FBSDE has no obstacle, so no path stops. Pass obstacle= to it.")
         t, states, _ = query(t, x, equation.times, equation.state_dim)
         step, fraction = place_at(self._value.times, t)
+        has_choice = equation.dates[step] & (fraction <= ROUNDING)
+        if self._coverage and not extrapolate:
+            self._coverage.require(t, states, is_exact=~has_choice)
         obstacle = equation.obstacle(equation.times[step], states)
         better = obstacle > value.threshold(step, self._going_on(step, states))
-        return better & equation.dates[step] & (fraction <= ROUNDING) | (fraction >= 1 - ROUNDING)
+        return (better & has_choice) | (fraction >= 1 - ROUNDING)
 
     def sample(self, paths: int = 1, seed: int = 0) -> SampledPaths:
         """Paths of X from the start, without any Girsanov drift, and Y and Z along them.
@@ -247,8 +291,8 @@ class FBSDESolution:
             clouds = forward.sample(paths, None, 0, seed).backward()
             x = torch.cat([cloud.states for cloud in clouds][::-1])
             rows = list(zip(equation.times, x, strict=True))
-            y = torch.stack([self.value(*row) for row in rows])
-            z = torch.stack([self.z(*row) for row in rows]).nan_to_num(0, 0, 0)
+            y = torch.stack([self.value(*row, extrapolate=True) for row in rows])
+            z = torch.stack([self.z(*row, extrapolate=True) for row in rows]).nan_to_num(0, 0, 0)
         return SampledPaths(equation.times.clone(), x, y, z)
 
     @solver_mode()
@@ -275,6 +319,8 @@ class FBSDESolution:
         header = {"value": self._value.layout(), "facts": dict(zip(_FACTS, facts, strict=True))}
         tensors = {f"value.{name}": tensor for name, tensor in self._value.state_dict().items()}
         tensors["fingerprint"] = self._value.equation.fingerprint()
+        if self._coverage:
+            tensors |= {f"coverage.{name}": part for name, part in self._coverage.tensors().items()}
         write_archive(path, Record("fbsde", header, tensors))
 
 
@@ -312,4 +358,10 @@ def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBS
     facts = dict(archive.header["facts"])
     if archive.version == 1:
         facts["status"] = status_of_version_1("" if facts.pop("converged") else facts["reason"])
-    return FBSDESolution(value.requires_grad_(False), **facts)
+    record = {
+        name.removeprefix("coverage."): tensor
+        for name, tensor in archive.tensors.items()
+        if name.startswith("coverage.")
+    }
+    coverage = EquationCoverage(value, **record) if record else None
+    return FBSDESolution(value.requires_grad_(False), **facts, coverage=coverage)

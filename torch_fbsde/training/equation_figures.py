@@ -76,17 +76,18 @@ def _boundary(solution: FBSDESolution, equation: Equation, x: Tensor) -> Figure:
     times, ticks, steps = equation.times, _span(x[-1]), _dates(equation, _MOST_DATES)
     for step in steps.tolist():
         seen = ticks[(ticks >= x[step].min()) & (ticks <= x[step].max())]
-        stops = seen[solution.should_stop(times[step], seen.unsqueeze(-1))].cpu()
+        stops = seen[solution.should_stop(times[step], seen.unsqueeze(-1), extrapolate=True)].cpu()
         region.plot(times[step].cpu().expand_as(stops), stops, "s", color=_STOP, markersize=3)
     shown = x[:, :_SHOWN_PATHS]
-    ends = solution.should_stop(times.unsqueeze(-1), shown).int().argmax(0)
+    ends = solution.should_stop(times.unsqueeze(-1), shown, extrapolate=True).int().argmax(0)
     for path, end in zip(shown[..., 0].T.cpu(), ends.tolist(), strict=True):
         line = {"color": "0.4", "linewidth": 0.6, "marker": "o", "markersize": 3, "markevery": [-1]}
         region.plot(times[: end + 1].cpu(), path[: end + 1], **line)  # type: ignore[arg-type]
     region.set(xlabel="time", ylabel="x[0]", title="Where to stop (red), and paths")
     middle = int(steps[len(steps) // 2])
     t, states = times[middle], _span(x[middle]).unsqueeze(-1)
-    profile.plot(states.cpu(), solution.value(t, states).cpu(), color="tab:red", label="value")
+    values = solution.value(t, states, extrapolate=True)
+    profile.plot(states.cpu(), values.cpu(), color="tab:red", label="value")
     profile.plot(states.cpu(), equation.obstacle(t, states).cpu(), "k--", label="obstacle")
     profile.set(xlabel="x[0]", title=f"t = {float(t):.3g}")
     profile.legend()
@@ -101,11 +102,12 @@ def _regions(solution: FBSDESolution, equation: Equation, x: Tensor) -> Figure:
         ticks = [_span(x[step, :, k])[::2] for k in range(2)]
         states = x[step].median(0).values.repeat(*map(len, ticks), 1)
         states[..., :2] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
-        stops = solution.should_stop(equation.times[step], states).T.int().cpu()
+        t = equation.times[step]
+        stops = solution.should_stop(t, states, extrapolate=True).T.int().cpu()
         axes.contourf(*(axis.cpu() for axis in ticks), stops, [0.5, 1.5], colors=_STOP)
         axes.plot(*x[step, :, :2].T.cpu(), ".", color="0.4", markersize=2)
         axes.axis(tuple(float(axis[end]) for axis in ticks for end in (0, -1)))  # type: ignore[arg-type]
-        axes.set(xlabel="x[0]", ylabel="x[1]", title=f"t = {float(equation.times[step]):.3g}")
+        axes.set(xlabel="x[0]", ylabel="x[1]", title=f"t = {float(t):.3g}")
     others = ", with the others at their medians" * (equation.state_dim > 2)
     figure.suptitle(f"Where to stop (red), and sampled states{others}", fontsize="medium")
     return figure

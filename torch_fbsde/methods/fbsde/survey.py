@@ -1,0 +1,220 @@
+"""Record where the fit of an FBSDE can be trusted, from small sets of paths.
+
+The fit holds as far as paths like its own go, which start from a *cloud*, and little further. But
+no fresh path from the start may be refused, and a sample of *plain* ones misses their tails. So
+*loud* paths get more noise. They go where one plain path in a billion does, whatever the shape of
+the tails.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torch_fbsde._core.group import Group
+from torch_fbsde._core.random import stream
+from torch_fbsde.backward.fresh import girsanov_shift
+from torch_fbsde.methods.fbsde.stage import START_SPREAD
+from torch_fbsde.methods.options import Options
+from torch_fbsde.problems.equation import Equation
+from torch_fbsde.problems.start import Start
+from torch_fbsde.sampling.forward import Forward
+from torch_fbsde.sampling.integrators import INTEGRATORS
+from torch_fbsde.sampling.paths import Noise
+from torch_fbsde.values.coverage import boxes_around, extent, hull
+from torch_fbsde.values.equation import EquationValue
+from torch_fbsde.values.equation_coverage import EquationCoverage, summaries_of
+
+_PATHS = 2000  # of a set. The furthest of so many Gaussian paths is near 3.4 deviations.
+_RANK = 5  # The fifth furthest is near 2.9, and varies half as much between seeds.
+_LOUDNESS = 1.9  # times the noise, which takes that fifth path to about 6 deviations
+_LOUDNESS_PER_DECADE = 0.15  # more for ten times the states, since any of them may go far
+_WIDENING = 1.2  # of a side's distance from the mean, since paths fall short of a hard limit
+_HEAVY = 1.55  # A tail is heavy if it grows this many times as much as the noise.
+_MOST_WIDENING = 4.0  # for a heavy tail, such as that of a price with a volatility of 1
+_FURTHER = 1.4  # Loud paths show a tail if they go this many times as far as plain ones.
+_SKEW = 1.5  # widens the outer side of a shell, whose tail is longer than a Gaussian's
+_START_SAMPLES = 20_000  # from which the tails of a start distribution are extrapolated
+_BLUR = 0.5  # of a state's deviation: how far another integrator may put it from the cloud
+_PRECISION = 1e-6  # of a state, which may come as a float32
+_THIN = 0.25  # An eigenvalue of the states' correlations below this is no accident of sampling.
+_MOST_AXES = 16  # A state that is far across a thin cloud is far along some of any 16 thin axes.
+
+Increments = Callable[[int, Tensor], Tensor]
+"""ΔW (M, p) at a step and its states (M, n)."""
+
+
+def survey(value: EquationValue, options: Options, nudges: Tensor | None) -> EquationCoverage:
+    """`nudges` (n,) are distances from x0 within which the value was measured, if it was."""
+    equation = value.equation.under(value)
+    forward = Forward(equation, options.integrator, "plain", Group())
+    noise = forward.noise(_PATHS, options.seed, "survey")
+    loudness = _LOUDNESS + _LOUDNESS_PER_DECADE * math.log10(equation.state_dim)
+    drives = _Drives(value, noise, loudness)
+    generator = stream(options.seed, "blur")
+
+    stretch = value.summaries.stretch if value.summaries else None
+    first_cloud = forward.starts(noise, START_SPREAD * options.exploration, stretch)
+    axes = _thin_axes(first_cloud)
+    starts = forward.starts(noise)
+    loud_starts = starts
+    if equation.start is not None:
+        starts = equation.start.sample(_PATHS, options.seed, "survey").to(starts)
+        loud_starts = _spread_over_tails(starts, equation.start, options.seed)
+
+    def with_summaries(step: int, *states: Tensor) -> Tensor:
+        """(M, n + k): all these states (·, n), and their summaries."""
+        x = torch.cat(states)
+        return torch.cat([x, summaries_of(value, axes, step, x)], -1)
+
+    def box_of_cloud(step: int, cloud: Tensor, blur: Tensor | float) -> Tensor:
+        """(2, n + k). The `blur` (n,) gives a width to states without noise, and to summaries."""
+        blur = blur + _PRECISION * cloud.mean(0).abs()
+        offsets = 2 * torch.rand(cloud.shape, generator=generator).to(cloud) - 1
+        least, mean, greatest = extent(with_summaries(step, cloud + blur * offsets)[None])[0]
+        return mean + _WIDENING * (torch.stack([least, greatest]) - mean)
+
+    def steps_from(x: Tensor, increments: Increments) -> Iterator[tuple[Tensor, Tensor]]:
+        return itertools.pairwise(_paths(equation, options.integrator, x, increments))
+
+    around_x0 = equation.x0.unsqueeze(0)
+    if nudges is not None:
+        around_x0 = equation.x0 + torch.cat([nudges.diag(), -nudges.diag()])
+    cloud_box = box_of_cloud(0, torch.cat([first_cloud, around_x0]), 0.0)
+    fresh_box = _box_of_fresh_paths(
+        with_summaries(0, starts), with_summaries(0, loud_starts), loudness
+    )
+    boxes = [hull(torch.stack([cloud_box, fresh_box]))]
+
+    steps = zip(
+        steps_from(first_cloud, drives.shifted),
+        steps_from(starts, drives.plain),
+        steps_from(loud_starts, drives.scaled),
+        steps_from(loud_starts, drives.trending),
+        strict=True,
+    )
+    largest_move = torch.zeros_like(equation.x0)
+    for step, ((cloud, _), (x, following), scaled, trending) in enumerate(steps):
+        # Another integrator may put a state without noise about one step's move away.
+        largest_move = largest_move.maximum((following - x).mean(0).abs())
+        cloud_box = box_of_cloud(step, cloud, largest_move + _BLUR * following.std(0))
+        plain = with_summaries(step, x, following)
+        loud = with_summaries(step, *scaled, *trending)
+        boxes.append(hull(torch.stack([cloud_box, _box_of_fresh_paths(plain, loud, loudness)])))
+
+    table = torch.stack(boxes)
+    size = equation.state_dim
+    return EquationCoverage(value, table[..., :size], table[..., size:], axes)
+
+
+class _Drives:
+    """The `Increments` of each set of paths. A loud W is `loudness` = L times as wide as W."""
+
+    def __init__(self, value: EquationValue, noise: Noise, loudness: float) -> None:
+        self._equation = value.equation
+        self._noise = noise
+        self._loudness = loudness
+        self._shift = girsanov_shift(value.equation, value)
+        draws = noise.draw("trend", 1, value.equation.noise_dim)[0]
+        self._trend = math.sqrt(loudness**2 - 1) * draws
+        self._root_times = (value.times - value.times[0]).sqrt()
+
+    def plain(self, step: int, x: Tensor) -> Tensor:
+        draws = self._noise.draw(step, 1, self._equation.noise_dim)[0]
+        return self._equation.dt[step].sqrt() * draws
+
+    def shifted(self, step: int, x: Tensor) -> Tensor:
+        """With the Girsanov drift of the fit's own paths."""
+        if self._shift is None:
+            return self.plain(step, x)
+        return self.plain(step, x) + self._equation.dt[step] * self._shift(step, x)
+
+    def scaled(self, step: int, x: Tensor) -> Tensor:
+        """L W, which finds the tails of states that forget their past."""
+        return self._loudness * self.plain(step, x)
+
+    def trending(self, step: int, x: Tensor) -> Tensor:
+        """W + √((L² − 1) t) ξ with one normal ξ for each path, for states that compound."""
+        rise = self._root_times[step + 1] - self._root_times[step]
+        return self.plain(step, x) + rise * self._trend
+
+
+def _paths(
+    equation: Equation, integrator: str, starts: Tensor, increments: Increments
+) -> Iterator[Tensor]:
+    """The states (M, n) at each grid time. A path that has stopped goes on from another's state.
+
+    The survivors' tails are then known however few they are. A path that diverges waits.
+    """
+    x = starts
+    for step in range(equation.steps + 1):
+        if equation.stopping is not None:
+            is_alive = equation.margin(equation.times[step], x) > 0
+            alive = x[is_alive]
+            if len(alive):
+                in_turn = torch.arange(len(x), device=x.device) % len(alive)
+                x = x.where(is_alive.unsqueeze(-1), alive[in_turn])
+        yield x
+        if step < equation.steps:
+            moved = INTEGRATORS[integrator](equation, step, x, increments(step, x))
+            x = equation.held(step, x, moved).where(moved.isfinite(), x)
+
+
+def _box_of_fresh_paths(plain: Tensor, loud: Tensor, loudness: float) -> Tensor:
+    """(2, d), from samples (M, d) of the plain and the loud paths.
+
+    The long steps of loud paths understate a heavy tail, so its side is widened more. In many
+    dimensions paths fill a shell, and more noise shows neither tail of its radius: it takes no path
+    inwards, and takes all of them far outwards. Such sides come from the plain paths.
+    """
+    extents = extent(plain.unsqueeze(0))
+    mean = extents[0, 1]
+    reach = _reach(loud - mean)
+    growth = (reach / _reach(plain - mean)).nan_to_num(0)
+    widening = (growth / (_HEAVY * loudness)).square().clamp(_WIDENING, _MOST_WIDENING)
+    loud_box = mean + widening * reach
+    plain_box = boxes_around(extents, torch.zeros_like(mean))[0]
+    box = loud_box.where(growth > _FURTHER, hull(torch.stack([plain_box, loud_box])))
+    typical = loud.nanmedian(0).values
+    have_all_left = torch.stack([typical < plain_box[0], typical > plain_box[1]])
+    return torch.where(have_all_left, mean + _SKEW * (plain_box - mean), box)
+
+
+def _reach(offsets: Tensor) -> Tensor:
+    """(2, d): the fifth least and the fifth greatest of the finite `offsets` (M, d)."""
+    offsets = offsets.nan_to_num(0, 0, 0)
+    least = offsets.topk(_RANK, 0, largest=False).values[-1]
+    greatest = offsets.topk(_RANK, 0).values[-1]
+    return torch.stack([least, greatest])
+
+
+def _spread_over_tails(starts: Tensor, start: Start, seed: int) -> Tensor:
+    """The `starts` (M, n), stretched on each side of the median out to a Gaussian score of 7.5.
+
+    At equally spaced scores, the quantiles of a normal or lognormal variable have gaps that grow by
+    a constant factor. Those at the scores 0, 1.5 and 3 give it, and three more gaps follow.
+    """
+    samples = start.sample(_START_SAMPLES, seed, "tails").to(starts).sort(0).values
+    scores = starts.new_tensor([[0, -1.5, -3], [0, 1.5, 3]])
+    median, inner, outer = samples[(torch.special.ndtr(scores) * len(samples)).long()].unbind(1)
+    gap = outer - inner
+    growth = (gap / (inner - median)).nan_to_num(1, 1, 1).clamp(min=1)
+    sides = outer + gap * (growth + growth**2 + growth**3)
+    offsets = starts - median[0]
+    down, up = ((sides - median) / _reach(offsets)).nan_to_num(1, 1, 1).clamp(min=1)
+    return median[0] + offsets * torch.where(offsets < 0, down, up)
+
+
+def _thin_axes(cloud: Tensor) -> Tensor:
+    """(n, a): directions in which the states (M, n) spread far less than independent ones would."""
+    deviations = cloud.std(0)
+    is_noisy = deviations > _PRECISION * cloud.mean(0).abs()
+    scales = deviations.reciprocal().where(is_noisy, 0.0)
+    standard = ((cloud - cloud.mean(0)) * scales).nan_to_num(0, 0, 0)
+    correlations = (standard.T @ standard / len(cloud)).fill_diagonal_(1)
+    variances, axes = torch.linalg.eigh(correlations)
+    return (scales.unsqueeze(-1) * axes[:, variances < _THIN])[:, :_MOST_AXES]
