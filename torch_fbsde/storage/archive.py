@@ -28,7 +28,7 @@ VERSIONS = {
     "scheduled": 1,
     "parametric": 1,
     "envelope": 1,
-    "fbsde": 4,
+    "fbsde": 5,
 }
 
 
