@@ -118,7 +118,7 @@ class _Unbatched(torch.autograd.Function):
         """There is nothing to differentiate."""
 
     @staticmethod
-    def vmap(  # type: ignore[override]
+    def vmap(
         info: Any, in_dims: tuple[int | None, ...], check: Callable[..., None], *tensors: Tensor
     ) -> tuple[None, None]:
         batches = [
