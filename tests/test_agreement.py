@@ -171,10 +171,10 @@ def test_c_returns_a_status_and_changes_nothing_when_it_fails(tmp_path):
     controller = fb.solve(to_goal(sensor=POSITION)).controller
     controller.export(tmp_path / "law.c")
     header = (tmp_path / "law.h").read_text()
-    assert "#define law_OK 0 " in header and "#define law_NOT_FINITE 1 " in header
+    assert "#define law_OK 0 " in header and "#define law_NOT_FINITE 2 " in header
     compiled(tmp_path / "law.c", torch.float64, 1)
     law = ctypes.CDLL(str(tmp_path / "law.so")).law
-    for reading, status in [(math.inf, 1), (0.5, 0)]:
+    for reading, status in [(math.inf, 2), (0.5, 0)]:
         memory = (ctypes.c_double * controller.memory_size)()
         y, goal, u = ((ctypes.c_double * 1)(each) for each in (reading, -1, 7))
         assert law(ctypes.c_double(0), y, goal, memory, u) == status

@@ -34,7 +34,7 @@ COSTS = {
     "own-system.md": 2.386,
     "plants.md": 0.9928,
     "rl.md": 139.3,
-    "running.md": 139.3,
+    "running.md": 65.28,
     "simulators.md": 1.124,
     "time.md": 2.0,
     "troubleshooting.md": 65.81,

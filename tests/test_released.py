@@ -52,6 +52,7 @@ def test_the_latest_version_of_every_format_has_a_file():
     kept = {(archive.kind, archive.version) for archive in archives}
     # A controller with parameters or a sensor holds its policy's record inside its own.
     inner = [archive.header["policy"] for archive in archives if "policy" in archive.header]
+    inner += [archive.header["envelope"] for archive in archives if archive.kind == "envelope"]
     kept |= {(policy["kind"], policy["version"]) for policy in inner}
     assert set(VERSIONS.items()) - kept == set()
     assert CHECKPOINT_VERSION in {solver_part(run)["version"] for run in RUNS}

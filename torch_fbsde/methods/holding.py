@@ -8,7 +8,7 @@ the problem beyond its horizon:
    where it is cheaper to be.
 2. Under the noise, they must stay near and keep the constraints' risks.
 
-The cheapest candidate that passes is the hold.
+The hold is the one that passes with the least excess risk, and then the least cost.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.random import sobol
 from torch_fbsde.evaluation.fresh_paths import FreshPaths, run_fresh
@@ -31,6 +32,7 @@ from torch_fbsde.methods.trust import margin_of
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.models.goal import further, resting_cost
+from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.steady import equilibrium, stabilising_gains
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.hold import Hold, Stabiliser
@@ -40,20 +42,24 @@ from torch_fbsde.values.coverage import Coverage, boxes_around, hull
 
 _FROZEN_AT = (0.0, 0.5, 0.7, 0.85, 0.95)  # shares of the horizon. Later steps have arrived further.
 _EFFORTS = (1.0, 0.01)  # a regulator's weights on the controls, in scales. The second is for walls.
-_QUIET_PATHS = 16
-_LEAST_QUIET_STEPS = 200  # in each half of that trial, so that a slow instability shows
-# These three are in state scales.
-_PUSH = 0.01
-_STILL = 0.005  # A path has settled if it moves less than this in the trial's second half,
+_TIE = 1e-4  # of the cost scale
+_QUIET_PATHS = 16  # or as many as a scarce budget has for a problem without noise
+_LEAST_QUIET_STEPS = 100  # in each half of that trial, so that a slow instability shows
+# These are in state scales.
+_PUSH = 0.002
+_STILL = 0.001  # A path has settled if it moves less than this in the trial's second half,
 _SLOWING = 0.7  # or less than this share of what it moved in the first.
 _NEAR = 0.1  # A path has stayed where it was if it gets no further than this.
+_CLEARANCE = 0.05  # A regulator keeps this far from a constraint.
 _SETTLED_SHARE = 0.9  # of the quiet paths, which may differ in their starts and parameters
 _STAYING_SHARE = 0.98  # of the noisy paths, over two horizons
+_HANDOVER = 3.0  # times its risk, for a constraint at which the horizon has left some paths
 _RISK_SHARE = 4  # With constraints, one fresh path in so many goes on.
 
 
 class _Passed(NamedTuple):
     hold: Hold
+    excess_risk: float  # over the constraints' own, summed
     cost: float
 
 
@@ -86,7 +92,16 @@ class PastTheHorizon:
         if not trial.is_timeless():
             return None
         frozen = sorted({int(share * self.model.steps) for share in _FROZEN_AT})
-        return trial.best(map(Hold, frozen)) or trial.best(trial.regulators())
+        passed = trial.passed(map(Hold, frozen))
+        if all(each.excess_risk for each in passed):
+            passed += trial.passed(trial.regulators())
+        if not passed:
+            return None
+        # Of those that cost alike, the earliest step looks furthest ahead.
+        best = min(passed, key=lambda each: (each.excess_risk, each.cost))
+        tie = _TIE * self.scales.cost
+        safest = (each for each in passed if each.excess_risk == best.excess_risk)
+        return next(each.hold for each in safest if each.cost <= best.cost + tie)
 
 
 class _Trial:
@@ -99,7 +114,8 @@ class _Trial:
         self._plant = model.base if isinstance(model, Family) else model
         self._later = model.later(model.steps)
         self._longer = model.later(max(model.steps, _LEAST_QUIET_STEPS))
-        starts = paired_starts(model, 2 * _QUIET_PATHS, past.seed, "hold")[::2]
+        count = min(_QUIET_PATHS, model.budget.noise_free_paths)
+        starts = paired_starts(model, 2 * count, past.seed, "hold")[::2]
         quiet = rollout(policy_simulator(model, policy), starts, (), noise_scale=0.0)
         self._quiet_ends = quiet.ends
 
@@ -120,21 +136,20 @@ class _Trial:
         if plant.parameters.told.size or (gains_for_ever and not plant.constraints.size):
             return
         later = plant.later(1)
-        state, control = equilibrium(later, scales, end)
+        state, control = equilibrium(later, scales, _cleared(later, scales, end))
         for effort in _EFFORTS:
             gains = stabilising_gains(later, scales, state, control, effort, plant.steps)
             if gains is not None:
                 turns = {"periodic": plant.periodic, "quaternions": plant.quaternions}
                 yield Hold(plant.steps - 1, Stabiliser(state, control, gains, **turns))
 
-    def best(self, holds: Iterator[Hold]) -> Hold | None:
-        passed = []
+    def passed(self, holds: Iterator[Hold]) -> list[_Passed]:
+        found = []
         for hold in holds:
             reach = self._settles(hold)
-            found = None if reach is None else self._under_noise(hold, reach)
-            if found:
-                passed.append(found)
-        return min(passed, key=lambda found: found.cost).hold if passed else None
+            if reach is not None:
+                found.append(self._under_noise(hold, reach))
+        return [each for each in found if each]
 
     def _simulator(self, model: Model, hold: Hold) -> Simulator:
         def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
@@ -174,11 +189,14 @@ class _Trial:
         simulator, starts = self._simulator(self._later, hold), self._past.ends
         first = run_fresh(simulator, self._scales, starts, (self._seed, "hold", 0))
         second = run_fresh(simulator, self._scales, first.ends, (self._seed, "hold", 1))
-        constraints = self._model.constraints.each
-        for paths in (first, second):
-            pairs = zip(constraints, paths.violations, strict=True)
-            if not all(constraint.is_terminal or violation.met for constraint, violation in pairs):
+        excess_risk = 0.0
+        rows = zip(self._model.constraints.each, first.violations, second.violations, strict=True)
+        for constraint, early, late in rows:
+            if constraint.is_terminal:
+                continue
+            if not (late.met and (early.met or early.risk <= _HANDOVER * early.allowed)):
                 return None
+            excess_risk += max(0.0, early.risk + late.risk - 2 * late.allowed)
         stays = (self._offsets(second.ends, starts) <= reach + self._past.spread).all(-1)
         cost = first.cost + second.cost
         if stays.double().mean() < _STAYING_SHARE or not math.isfinite(cost):
@@ -186,4 +204,20 @@ class _Trial:
         model = self._model
         boxes = boxes_around(torch.cat([first.extents, second.extents]), self._past.margin)
         coverage = Coverage(model.times, hull(boxes)[None], model.periodic, model.quaternions)
-        return _Passed(Hold(hold.step, hold.stabiliser, coverage), cost)
+        return _Passed(Hold(hold.step, hold.stabiliser, coverage), excess_risk, cost)
+
+
+def _cleared(model: Model, scales: Scales, x: Tensor) -> Tensor:
+    """`x` (n,), moved back from each constraint that is nearer than the clearance."""
+    if not model.constraints.size:
+        return x
+
+    def values(states: Tensor) -> Tensor:
+        return model.constraints(model.times[0], states, model.rest)
+
+    slopes = differences.jacobian(values, x, _PUSH * scales.state) * scales.state  # (K, n)
+    lengths = slopes.norm(dim=-1)
+    distances = -values(x[None])[0] / lengths
+    applies = (lengths > 0) & (model.constraints.per_entry(lambda each: each.is_terminal, x) == 0)
+    retreats = (_CLEARANCE - distances).clamp(min=0) / lengths
+    return x - scales.state * (retreats.where(applies, 0.0) @ slopes)

@@ -28,6 +28,7 @@ from torch_fbsde.rl._runners import Runner, controlling, replanning
 
 _MOST_FIRST_STEPS = 10  # calls in a row without `state` that may be single trials, and not a loop
 _SAME_CONTROL = 1e-6  # of the largest control, which allows for float32
+_TRIED_STATES = 16  # at every step
 _STEPS_AT_ONCE = 64  # at which a policy is tried, to bound the memory
 
 
@@ -298,6 +299,7 @@ def _needs_state(controller: Controller | Replanner) -> bool:
         return True
     policy = controller.policy
     _, x = policy.probes()
+    x = x[:: len(x) // _TRIED_STATES]
     first = policy(torch.zeros(len(x), dtype=torch.long), x)
     allowed = _SAME_CONTROL * first.nan_to_num(0, 0, 0).abs().amax(0)
     for steps in torch.arange(len(policy.times) - 1).split(_STEPS_AT_ONCE):
