@@ -100,7 +100,10 @@ CASES = {  # The problem's options, the method, and a limit that falls within a 
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if "sensor" in name else name for name in CASES],
+)
 def test_an_iteration_is_abandoned_at_the_limit(name, clock):
     posed, method, limit = CASES[name]
     problem = tank(clock, **posed)
@@ -149,6 +152,16 @@ def test_each_of_many_problems_has_the_whole_limit(clock):
     with pytest.warns(fb.ConvergenceWarning, match="Raise time_limit"):
         first, second = fb.solve_many(problems, method=ValueIteration(), time_limit=60_000)
     assert first.history == second.history
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
+def test_the_search_for_a_parameter_leaves_time_for_the_solve_after_it(clock):
+    problem = tank(clock, parameters={"leak": fb.Free(1.0, -3.0, 3.0)}, stop=lambda t, x: x[..., 0])
+    _, whole = stepped(clock, problem)
+    run, seconds = stepped(clock, problem, time_limit=whole / 2)
+    assert seconds <= whole / 2
+    assert run.loop.history[-1]["cost"] < fb.solve(problem.at(leak=1.0)).history[-1]["cost"]
 
 
 EXACT = math.exp(-1.5)  # E cos(W₁), discounted at the rate 1

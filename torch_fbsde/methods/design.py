@@ -45,6 +45,7 @@ class Chosen(NamedTuple):
     values: dict[str, float]  # by the names of `free_numbers`
     scales: Scales | None = None
     plan: Callable[[Context], list[Plan] | None] = lambda context: None  # for a solve at them
+    is_cut_short: bool = False  # whether the time limit ended the search
 
 
 def free_numbers(problem: ControlProblem) -> dict[str, Free]:
@@ -146,11 +147,19 @@ def _by_trial(
     """Solve locally at one value after another, along each free number in turn."""
     free, outer, values = free_numbers(problem), context.with_defaults(), first.values
 
+    longest = 0.0  # of the trials, as a part of the time limit
+    is_cut_short = False
+
     @functools.cache
     def score(*tried: float) -> Score:
-        if tried != tuple(first.values.values()) and context.clock.is_late():
-            return Score(math.inf, False)
-        return context.clock.in_time(lambda: solved(*tried)) or Score(math.inf, False)
+        nonlocal longest, is_cut_short
+        before = context.clock.used()
+        found = None
+        if before + 2 * longest < 1:  # There is time for this trial, and for the solve after it.
+            found = context.clock.in_time(lambda: solved(*tried))
+        longest = max(longest, context.clock.used() - before)
+        is_cut_short |= found is None
+        return found or Score(math.inf, False)
 
     def solved(*tried: float) -> Score:
         fixed = fixed_at(problem, dict(zip(free, tried, strict=True)))
@@ -182,7 +191,8 @@ def _by_trial(
         gains = is_better(score(*values.values()), before, margin)
         if len(free) == 1 or not context.group.agree(gains):
             break
-    return first._replace(values=values), score(*values.values())
+    best = score(*values.values())
+    return first._replace(values=values, is_cut_short=is_cut_short), best
 
 
 def _least(score: Callable[[float], Score], scales: Scales, lower: float, upper: float) -> float:

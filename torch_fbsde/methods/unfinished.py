@@ -4,27 +4,15 @@ from __future__ import annotations
 
 from torch_fbsde.evaluation.objective import predicted_by
 from torch_fbsde.evaluation.rollout import rollout
-from torch_fbsde.methods.candidate import Candidate, Scored
+from torch_fbsde.methods.candidate import Scored
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.stage import Iteration
-from torch_fbsde.models.family import Family
-from torch_fbsde.policies.linear import LinearPolicy
 
 _PATHS = 4  # two ± pairs, which are the fewest that give a standard error
 
 
 def is_scored(candidate: Scored) -> bool:
     return candidate.states.shape[1] > 1
-
-
-def resting(context: Context) -> Candidate:
-    """It applies the resting control, for which it makes no call of the dynamics."""
-    candidate = context.local_candidate(form="linear")
-    if not isinstance(context.model, Family):  # A family's blank candidate rests already.
-        assert isinstance(candidate.policy, LinearPolicy)
-        candidate.policy.states[:] = context.model.x0
-        candidate.policy.controls[:] = context.model.rest
-    return candidate
 
 
 def unchanged(context: Context, best: Scored, near: int | None = None) -> Iteration:

@@ -39,7 +39,7 @@ from torch_fbsde.methods.actor_critic.schedule import Schedule
 from torch_fbsde.methods.candidate import LearnedCandidate, Result, Scored, local_caveat
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
-from torch_fbsde.methods.unfinished import is_scored, resting, unchanged
+from torch_fbsde.methods.unfinished import is_scored, unchanged
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.planning.plan import Plan
@@ -161,7 +161,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         """A start that checkpoints cannot hold is only cloned. Any learned policy replaces it."""
         self._start = start
         adopted = self._local.adopted(start)
-        result = start if start and adopted else Result(resting(self._local))
+        result = start if start and adopted else Result(self._local.resting())
         best = adopted or result.best
         origin = Origin(
             **{name: getattr(result, name) for name in _INHERITED},
@@ -175,7 +175,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         context, start, first = self.context, self._start, state.best
         is_adopted = is_scored(first)
         if not is_adopted:
-            first = resting(self._local)
+            first = self._local.resting()
             self._local.score(first, self._local.starts())
         shown = demonstrations(self._local, start or Result(first))
         good, scale = min(shown, key=lambda demonstration: float(demonstration[0].costs.mean()))

@@ -26,7 +26,7 @@ from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
 from torch_fbsde.methods.girsanov.options import Girsanov
 from torch_fbsde.methods.girsanov.step_control import Backing, Fitted, StepControl
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State, stored_tensors
-from torch_fbsde.methods.unfinished import is_scored, resting, unchanged
+from torch_fbsde.methods.unfinished import is_scored, unchanged
 from torch_fbsde.models.budget import AMPLE
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.planning.plan import Plan
@@ -169,7 +169,7 @@ class GirsanovStage(Stage[GirsanovState]):
         if iteration := self.context.clock.in_time(lambda: self._iterate(state, history)):
             return iteration
         if not is_scored(state.best):
-            state.best = resting(self.context)
+            state.best = self.context.resting()
         return unchanged(self.context, state.best)
 
     def _iterate(self, state: GirsanovState, history: History) -> Iteration:

@@ -32,7 +32,7 @@ from torch_fbsde.methods.candidate import Candidate, Result, local_caveat
 from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
-from torch_fbsde.methods.unfinished import is_scored, resting, unchanged
+from torch_fbsde.methods.unfinished import is_scored, unchanged
 from torch_fbsde.methods.value_iteration.back_off import follow_risks
 from torch_fbsde.methods.value_iteration.domain import Domain
 from torch_fbsde.methods.value_iteration.options import ValueIteration
@@ -173,7 +173,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         if iteration := self.context.clock.in_time(lambda: self._iterate(state, fits)):
             return iteration
         if not is_scored(state.best):  # A blank one may try dozens of controls, only to rest.
-            state.best = resting(self._local)
+            state.best = self._local.resting()
         return unchanged(self.context, state.best, _SCORING_PATHS)
 
     def _iterate(self, state: ValueIterationState, history: History) -> Iteration:
