@@ -46,7 +46,7 @@ def controls(controller, calls, parameters):
     return [act(call["t"], double(call["x"])) for call in calls]
 
 
-def values_and_z(solution, call):
+def values_and_z(solution, call, extrapolate=False):
     t = call["t"]
     x = double(call["x"])
-    return solution.value(t, x), solution.z(t, x)
+    return solution.value(t, x, extrapolate=extrapolate), solution.z(t, x, extrapolate=extrapolate)

@@ -79,7 +79,10 @@ class TestPastTheHorizon:
         [
             passing(),
             cart(fb.Cost(terminal=lambda x: -x[..., 0]), [0.0, 0.0]),
-            cart(fb.QuadraticCost([10, 0], 1, 0, target=lambda t: t[..., None].sin()), [0.0, 0.0]),
+            cart(
+                fb.QuadraticCost([10, 0], 1, 0, target=lambda t: torch.stack([t.sin(), t], -1)),
+                [0.0, 0.0],
+            ),
         ],
         ids=["in motion", "as far as it can", "moving target"],
     )
@@ -121,8 +124,18 @@ class TestPastTheHorizon:
             u = (real * 1)(math.nan)
             assert law(real(7.0), (real * 2)(0.1, -0.1), u) == (make is passing)
         else:
-            u = run_exported(path, t=double([7.0]), x=x)[0]
+            (u,) = run_exported(path, t=double([7.0]), x=x)
         assert float(u[0]) == pytest.approx(expected, nan_ok=True)
+
+
+class Fortune(Linear):
+    """dx = u dt + x dW."""
+
+    def __init__(self):
+        super().__init__([[0]], [[1]], [[1]])
+
+    def diffusion(self, t, x):
+        return x.unsqueeze(-1)
 
 
 class TestFarFromThePaths:
@@ -137,6 +150,8 @@ class TestFarFromThePaths:
             with pytest.raises(ValueError, match="extrapolate=True"):
                 pendulum.value(t, x)
             assert pendulum.value(t, x, extrapolate=True).isfinite().all()
+        with pytest.raises(ValueError, match="extrapolate=True"):
+            torch.vmap(torch.func.grad(lambda x: pendulum.value(0.0, x)))(states)
 
     def test_what_is_covered_is_about_right(self):
         """Against solves from those very states."""
@@ -155,9 +170,13 @@ class TestFarFromThePaths:
             fb.systems.pendulum(dt=0.04, noise=1),
             double_integrator(noise=0),
             double_integrator(x0=Uniform(double([-5, -1]), double([5, 1])), control_limits=(-9, 9)),
+            fb.ControlProblem(
+                Fortune(), fb.Cost(lambda t, x: 0.01 * x[..., 0].sin()), [1], 1, 0.04
+            ),
         ],
-        ids=["noisy", "quiet", "many starts"],
+        ids=["noisy", "quiet", "many starts", "long tail"],
     )
+    @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
     def test_fresh_paths_are_never_refused(self, problem):
         solution = fb.solve(problem, method="local")
         states = fb.simulate(problem, solution.controller, 20_000, seed=7).states

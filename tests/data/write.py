@@ -190,6 +190,8 @@ def answers_of_controller(path, problem):
         within = [(float(times[0]) - 1, 0)] + [(float(times[step]), step) for step in chosen]
         within.append((float(times[steps // 2]) + 0.4 * dt, steps // 2))
         past = [(end, steps), (end + 1.5 * dt, steps), (10 * end, steps)]
+    if controller.has_end:
+        past = past[:1]
     calls = [{"t": t, "x": paths.readings[step].tolist()} for t, step in within + past]
     parameters = {name: value.tolist() for name, value in told.items()}
     if controller.interface and controller.interface.told.size and not told:
@@ -221,7 +223,7 @@ def answers_of_equation(path, equation):
     distant = equation.x0 + torch.tensor([[8.0], [20.0]]) * spread
     far = [{"t": float(times[step]), "x": distant.tolist()} for step in (0, steps // 2)]
     for call in near + far:
-        value, z = values_and_z(solution, call)
+        value, z = values_and_z(solution, call, extrapolate=True)
         call.update(value=value.tolist(), z=z.tolist())
     return {"near": near, "far": far}
 

@@ -17,7 +17,7 @@ from torch_fbsde._core.files import local_path, write_atomically
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import cpu_by_default, solver_mode
 from torch_fbsde._core.status import Status
-from torch_fbsde._native import is_tracing
+from torch_fbsde._core.unbatched import Unbatched
 from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of
 from torch_fbsde.api.stationary import linearised, stationary_policy
 from torch_fbsde.evaluation.audit import checked
@@ -241,8 +241,9 @@ class Solution:
         with cpu_by_default():
             interface = interface_of(model)
             told = interface.joined(parameters, x)
-            if not (extrapolate or is_tracing()):
-                self._require_covered(t, x, told, interface)
+            if not extrapolate:
+                check = functools.partial(self._require_covered, interface)
+                Unbatched.apply(check, t.detach().expand(x.shape[:-1]), x.detach(), told.detach())
         t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
         if is_family := isinstance(model, Family):
             unknowns, at = self._unknowns[step_at(model.times, t)], t.unsqueeze(-1)
@@ -257,7 +258,7 @@ class Solution:
             value = value.mean(-1)
         return (value / model.discounted(t, torch.ones_like(t))).to(dtype)
 
-    def _require_covered(self, t: Tensor, x: Tensor, told: Tensor, interface: Interface) -> None:
+    def _require_covered(self, interface: Interface, t: Tensor, x: Tensor, told: Tensor) -> None:
         model = self._model
         if not interface.covers(told).all():
             raise ValueError(

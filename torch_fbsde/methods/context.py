@@ -40,6 +40,7 @@ from torch_fbsde.planning.interior import Planner, planner_of
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
+from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
@@ -216,9 +217,10 @@ class Context:
             self.restored(best.state_dict(), True) if best.is_local_quadratic or is_alike else None
         )
 
-    def resting(self) -> Any:
+    def resting(self) -> Candidate:
         """A candidate that applies the cheapest control at every step."""
         candidate = self.local_candidate(form="linear")
+        assert isinstance(candidate.policy, LinearPolicy)
         candidate.policy.controls[:] = self.model.rest
         return candidate
 

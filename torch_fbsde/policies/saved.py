@@ -48,7 +48,7 @@ def restore_controller(archive: Archive, code: UsersCode) -> Parts:
 def save_controller(parts: Parts, path: Path) -> None:
     """Write it, if what `load` would make of the file acts alike."""
     modules = nn.ModuleList(parts)  # type: ignore[arg-type]
-    own = Parts(*working_copy(modules, torch.float64, torch.device("cpu")))  # type: ignore[arg-type]
+    own = Parts(*working_copy(modules, torch.float64, torch.device("cpu")))
     if own.interface is None:
         record = own.policy.record()
     else:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.grid import ROUNDING, place_at
+from torch_fbsde._core.unbatched import Unbatched
 from torch_fbsde.problems.calls import show
 from torch_fbsde.values.coverage import Coverage
 from torch_fbsde.values.equation import EquationValue
@@ -67,7 +65,7 @@ class EquationCoverage:
         x = x.detach()
         is_exact = (self._is_exact(t, x) | is_exact).expand(x.shape[:-1])
         is_usual = self._has_usual_summaries(t, x)
-        _Unbatched.apply(self._refuse, t.expand_as(is_exact), x, is_exact, is_usual)
+        Unbatched.apply(self._refuse, t.expand_as(is_exact), x, is_exact, is_usual)
 
     def _refuse(self, t: Tensor, x: Tensor, is_exact: Tensor, is_usual: Tensor) -> None:
         self._states.require(t, x, is_exact)
@@ -104,26 +102,3 @@ class EquationCoverage:
         lower, upper = rows_of(self._summary_boxes, row).unbind(-2)
         summaries = summaries_of(self._value, self._axes, step, x)
         return ((summaries >= lower) & (summaries <= upper)).all(-1)
-
-
-class _Unbatched(torch.autograd.Function):
-    """Calls a check with plain tensors. Under `vmap` it could not otherwise branch on them."""
-
-    @staticmethod
-    def forward(check: Callable[..., None], *tensors: Tensor) -> None:
-        check(*tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: None) -> None:
-        """There is nothing to differentiate."""
-
-    @staticmethod
-    def vmap(
-        info: Any, in_dims: tuple[int | None, ...], check: Callable[..., None], *tensors: Tensor
-    ) -> tuple[None, None]:
-        batches = [
-            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
-            for tensor, dim in zip(tensors, in_dims[1:], strict=True)
-        ]
-        _Unbatched.apply(check, *batches)
-        return None, None
