@@ -27,7 +27,6 @@ from torch_fbsde._native import (
     prepare,
     relay,
     routines,
-    threads,
 )
 from torch_fbsde._native.ir import Routine
 from torch_fbsde._native.recent import Recent
@@ -134,11 +133,9 @@ def test_other_widths_and_the_c_librarys_functions(features, afresh, monkeypatch
     scan_crowded()
 
 
-@pytest.mark.parametrize("missing", ["", "torch_parallel_for"])
-def test_threads_change_no_bit(missing, monkeypatch):
+def test_threads_change_no_bit(monkeypatch):
     alone = scan_crowded(3000)
-    monkeypatch.setattr(threads, "exported", lambda name: name != missing and host.exported(name))
-    assert threads.parallel_for()
+    assert host.exported("torch_parallel_for")
     monkeypatch.setattr(prepare, "_codes", Recent(256))
     torch.set_num_threads(3)
     try:

@@ -80,8 +80,6 @@ def check_forms(name, forms, operation, choices, compares=False):
     pairs = PAIRS
     if name == "remainder":  # If the quotient overflows, PyTorch's vector and scalar code differ.
         pairs = PAIRS[~torch.isin(FLOATS[PAIRS].abs(), double([1e-310, 1e308])).any(-1)]
-    if name == "log1p" and FLOATS[FLOATS.isfinite()].abs().log1p().isinf().any():
-        pairs = PAIRS[(FLOATS[PAIRS] != 1e308).all(-1)]  # Older torch overflows there.
     inputs = [table[pairs[:, k]] for table in (FLOATS, INTEGERS) for k in (0, 1)]
     listed, met = [], set()
     for choice in choices:

@@ -62,10 +62,4 @@ def _with_generator(op: Any) -> Any:
         return None
     packet = op.overloadpacket
     forms = [op, *(getattr(packet, name) for name in packet.overloads())]
-    found = next((form for form in forms if names(form) == names(op) | {"generator"}), None)
-    if found is None and packet in (torch.ops.aten.rand_like, torch.ops.aten.randn_like):
-        fill = Tensor.uniform_ if packet is torch.ops.aten.rand_like else Tensor.normal_
-        return lambda x, generator, **options: fill(  # Older versions of PyTorch have no such form.
-            torch.empty_like(x, **options), generator=generator
-        )
-    return found
+    return next((form for form in forms if names(form) == names(op) | {"generator"}), None)

@@ -9,7 +9,7 @@ is nearly all of their time. Each is written once, in PyTorch, and given to one 
 2. `listing` writes that as LLVM's text, with the help of `schedule`, `memory`, `section`, `nests`
    and `ir`. Matrix products, look-ups and the like are calls of `routines`.
 3. `jit` compiles the text for the `host`, or finds it in the `cache`.
-4. The `driver` runs it over lanes and steps on `threads`, as a `kernel` bound to some `layout`.
+4. The `driver` runs it over lanes and steps on threads, as a `kernel` bound to some `layout`.
 
 `prepare` goes through those steps, and keeps the `recent` results. `reuse` shares a recording
 within a solve, and `watch` notices when an older one is out of date.

@@ -13,7 +13,7 @@ from torch_fbsde._native.host import Processor, exported, host
 from torch_fbsde._native.ir import Module, Routine
 
 _LEVEL = 1  # of code generation. The graph has no repeated or dead work, so no optimiser runs.
-_BORROWED = ("Sleef_", "GOMP_", "omp_")
+_BORROWED = "Sleef_"
 _lock = threading.RLock()
 _seconds = 0.0
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.driver import Move, Table
+from torch_fbsde._native.host import exported
 from torch_fbsde._native.listing import Listing
 from torch_fbsde._native.memory import Area
-from torch_fbsde._native.threads import parallel_for
 
 _PARALLEL_WORK = 1_000_000  # operations × lanes × steps that pay for waking threads
 _BLOCK, _AMORTISED = 256, 16  # A block has so many lanes, or so many times its steps' shared work.
@@ -77,7 +77,7 @@ def layout_of(
     table = Table._make(
         [
             *functions,
-            parallel_for() if threads > 1 else 0,
+            exported("torch_parallel_for") if threads > 1 else 0,
             0,
             block,
             min(block, max(1, _BATCH_CELLS // max(1, cells[Area.OWN]))),
