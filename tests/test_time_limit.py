@@ -169,10 +169,10 @@ EXACT = math.exp(-1.5)  # E cos(W₁), discounted at the rate 1
 
 @pytest.mark.parametrize("limit", [10_000, 500_000], ids=["first", "later"])
 def test_an_fbsde_abandons_its_iteration(limit, clock):
-    problem = equation(clock)
+    run, seconds = stepped(clock, equation(clock), time_limit=limit, tolerance=1e-9)
+    assert seconds < 1.05 * limit + 10_000  # One of its iterations takes over 100,000.
     with pytest.warns(fb.ConvergenceWarning, match="Raise time_limit"):
-        solution = fb.solve(problem, time_limit=limit, tolerance=1e-9)
-    assert clock() < 1.05 * limit + 10_000  # One of its iterations takes over 100,000.
+        solution = run.finish()
     assert float(solution.value(0.0, [0.0])) == pytest.approx(EXACT, abs=0.01)
 
 
