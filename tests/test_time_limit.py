@@ -161,6 +161,7 @@ def test_the_search_for_a_parameter_leaves_time_for_the_solve_after_it(clock):
     _, whole = stepped(clock, problem)
     run, seconds = stepped(clock, problem, time_limit=whole / 2)
     assert seconds <= whole / 2
+    assert run.finish().status == "time_limit"
     assert run.loop.history[-1]["cost"] < fb.solve(problem.at(leak=1.0)).history[-1]["cost"]
 
 

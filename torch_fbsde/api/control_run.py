@@ -55,6 +55,10 @@ _NOT_LEARNED = (
     "method='learned' to start it, or method='local' to do without."
 )
 
+_STILL_CHOOSING = Verdict(
+    Status.TIME_LIMIT, "The search for what is free had not ended. Raise time_limit=."
+)
+
 
 class ControlRun(Run):
     def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
@@ -67,6 +71,7 @@ class ControlRun(Run):
         self._free = free_numbers(problem)
         self._nominal = model.base if isinstance(model, Family) else model  # as it was posed
         self._chosen: dict[str, float] = {}
+        self._unchosen: Verdict | None = None  # if the time limit ended the search for those
         self._clock = Clock(options.time_limit, group)
         if model.is_episodic and not problem.is_family:
             context = Context(model, options, group, None, self._clock)
@@ -145,6 +150,7 @@ class ControlRun(Run):
             chosen = choose_design(
                 self.problem, self.context, next(planners, TrajectoryOptimisation())
             )
+            self._unchosen = _STILL_CHOOSING if chosen.is_cut_short else None
             self._fix(chosen.values, chosen.scales)
             self.context.shared.plans = chosen.plan(self.context)
         record, logs = self.loop.step(), self.context.shared.pass_logs
@@ -212,7 +218,7 @@ class ControlRun(Run):
 
     @solver_mode()
     def solution(self) -> Solution:
-        outcome = self._concluded(self.loop.best(), self.loop.unfinished())
+        outcome = self._concluded(self.loop.best(), self.loop.unfinished() or self._unchosen)
         ending = outcome.ending
         if self._solution is None or self._solution[0] is not outcome:
             self._solution = outcome, self._solution_of(outcome)

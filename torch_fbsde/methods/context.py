@@ -237,6 +237,8 @@ class Context:
         """
         model, key = self.model, (self.options.seed, "compare")
         count = min(MORE_SCORING_PATHS, model.budget.cost_paths)
+        if self.clock.left() <= 0:
+            count = model.budget.scoring_paths
         starts, weights = paired_starts(model, count, *key), [1.0]
         if model.domain is not None:
             anywhere = points_within(model.domain, count // 2, *key).repeat_interleave(2, 0)
