@@ -59,7 +59,7 @@ def learn_features(
         return solver.inverse(features, group) @ group.sum(features.mT @ targets)
 
     coefficients = project(basis(training_set.inputs)).requires_grad_(joint)
-    trained = [*parameters, coefficients] if joint else parameters
+    trained: list[Tensor] = [*parameters, coefficients] if joint else [*parameters]
     # Adam runs as a function, since the class initialises CUDA even for parameters on the CPU.
     means = [torch.zeros_like(parameter) for parameter in trained]
     squares = [torch.zeros_like(parameter) for parameter in trained]
