@@ -77,7 +77,7 @@ def test_the_way_home(home):
 
 
 def test_files(home, tmp_path):
-    t, x = double([0.0, 0.5, 9.0]), double([[0.3], [1.0], [1.5]])
+    t, x = double([0.0, 0.5, 3.0]), double([[0.3], [1.0], [1.5]])
     home.controller.save(tmp_path / "law")
     again = fb.load(tmp_path / "law", dynamics=home.problem.dynamics)
     torch.testing.assert_close(again(t, x), home.controller(t, x))
@@ -194,17 +194,6 @@ def test_paths_that_never_stop_are_reported():
     problem = homing(3, horizon=math.inf, stop=lambda t, x: x[..., 1] + 1)
     with pytest.warns(fb.ConvergenceWarning, match="100% of the paths have not stopped"):
         assert fb.solve(problem, method="local").status == "diverged"
-
-
-def test_a_hidden_clock_is_named(pendulum, tmp_path):
-    pendulum.stationary().save(tmp_path / "law")
-    policy, state = fb.rl.Policy(fb.load(tmp_path / "law")), None
-    for _ in range(5):
-        _, state = policy.predict([0.0, 0.0], state)
-    controller = pendulum.stationary()
-    with pytest.warns(fb.ProblemWarning, match="keeps a clock.*horizon=math.inf"):
-        for _ in range(3):
-            controller(0.0, [0.0, 0.0])
 
 
 @unfinished

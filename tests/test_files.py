@@ -158,7 +158,7 @@ def test_controller_is_an_ordinary_module(pendulum):
     torch.testing.assert_close(
         single(0.7, x.float()), controller(0.7, x.float()), rtol=1e-4, atol=1e-3
     )
-    assert torch.equal(controller(99.0, x), controller(1.996, x))
+    assert torch.equal(controller(99.0, x), controller(2.0, x))
 
 
 STANDALONE = """

@@ -89,7 +89,7 @@ class EquationRun(Run):
             sensitivity = self._sensitivity(value, shape) if shape and self._keeps_graph else None
             z_correction = self._z_correction(value, shape, state.z_correction.to(value.times))
             nudges = shape.deviations if shape and self._is_differentiable else None
-            coverage = survey(value, self.options, nudges)
+            coverage = survey(value, self.options, nudges, self.loop.clock.left() <= 0)
         verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
         corrections = [correction, *z_correction.tolist()]
         facts = state.error, self.options.integrator, *verdict, list(self.loop.history)

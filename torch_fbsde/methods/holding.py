@@ -113,6 +113,7 @@ class _Trial:
         self._model = model = past.model.afresh()
         self._plant = model.base if isinstance(model, Family) else model
         self._later = model.later(model.steps)
+        self._later.native_steps = 0  # It shares the compiled code of the longer one.
         self._longer = model.later(max(model.steps, _LEAST_QUIET_STEPS))
         count = min(_QUIET_PATHS, model.budget.noise_free_paths)
         starts = paired_starts(model, 2 * count, past.seed, "hold")[::2]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.status import SUCCESS
+from torch_fbsde.methods.built_in import BuiltIn
 from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.methods.context import Context
 from torch_fbsde.values.coverage import Coverage, boxes_around, hull
@@ -13,7 +14,7 @@ from torch_fbsde.values.region import Region
 
 # In state scales, beyond the furthest path:
 _MARGIN = 0.2  # Without noise paths are a line, and a quadratic around it holds about this far.
-_LINEAR_MARGIN = 4.0  # for a problem that has been found linear and quadratic much further out
+_LINEAR_MARGIN = 1e3  # for a problem that has been found linear and quadratic further out still
 _MOST_LEAD = 25.0  # of one side over the other. A lognormal with a volatility of 1 has about this.
 
 
@@ -53,4 +54,5 @@ def _is_linear_quadratic(context: Context, outcome: Outcome) -> bool:
     if context.model.stopping or not outcome.value.basis.is_quadratic:
         return False
     is_solved = outcome.simulator is outcome.ending.result.best.simulator
+    is_solved &= isinstance(outcome.ending.entry.method, BuiltIn)
     return is_solved and context.nominal.shared.is_regulator

@@ -246,7 +246,10 @@ class Planner:
             g = values[:, :, 1 + self._n :, 0][..., fuel]
             costs = values[:, :, 0, 0] + (rows.prices[:, :, 1, fuel] * g.abs()).sum(-1)
             paid = costs.sum(0).tolist()
-            parts = (costs - self.stack.per_lane("baseline", iterate.owners)).abs().sum(0).tolist()
+            above = costs - self.stack.per_lane("baseline", iterate.owners)
+            # A path may come near a baseline by chance, unless that is a floor under its costs.
+            is_floor = (above >= -LEAST_COST).all(0)
+            parts = torch.where(is_floor, above, costs).abs().sum(0).tolist()
         if self.layout.constrained:
             broken = self._violations(iterate, values[:, :, 1 + self._n :, 0])
             violations = broken.amax((0, 2)).tolist()

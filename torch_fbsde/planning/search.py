@@ -309,10 +309,10 @@ class _Search:
         ) and _has_room_for_detours(search):
             _explore(search, [self])
             plans = self._finished()
-        if self._runaway and not (
-            plans and plans[0].settled and plans[0].cost < self._runaway.cost / 2
-        ):
-            return [Plan.through(program, *self._runaway[:2], -math.inf)]
+        if self._runaway:  # It stands unless a settled plan gains at least half as much.
+            halfway = (self._runaway.cost + float(program.scales.baseline.sum())) / 2
+            if not (plans and plans[0].settled and plans[0].cost < halfway):
+                return [Plan.through(program, *self._runaway[:2], -math.inf)]
         if self._sampled and _beats(self._sampled, search, self.owner):
             return [self._sampled._replace(is_kinked=self._kinked > 0)]
         return [repriced(program, plans[0])] if plans and program.priced_by_noise else plans

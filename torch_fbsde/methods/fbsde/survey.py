@@ -30,6 +30,7 @@ from torch_fbsde.values.equation import EquationValue
 from torch_fbsde.values.equation_coverage import EquationCoverage, summaries_of
 
 _PATHS = 2000  # of a set. The furthest of so many Gaussian paths is near 3.4 deviations.
+_LATE_PATHS = 200  # once the time limit has passed
 _RANK = 5  # The fifth furthest is near 2.9, and varies half as much between seeds.
 _LOUDNESS = 1.9  # times the noise, which takes that fifth path to about 6 deviations
 _LOUDNESS_PER_DECADE = 0.15  # more for ten times the states, since any of them may go far
@@ -48,11 +49,14 @@ Increments = Callable[[int, Tensor], Tensor]
 """ΔW (M, p) at a step and its states (M, n)."""
 
 
-def survey(value: EquationValue, options: Options, nudges: Tensor | None) -> EquationCoverage:
+def survey(
+    value: EquationValue, options: Options, nudges: Tensor | None, is_late: bool
+) -> EquationCoverage:
     """`nudges` (n,) are distances from x0 within which the value was measured, if it was."""
     equation = value.equation.under(value)
     forward = Forward(equation, options.integrator, "plain", Group())
-    noise = forward.noise(_PATHS, options.seed, "survey")
+    paths = _LATE_PATHS if is_late else _PATHS
+    noise = forward.noise(paths, options.seed, "survey")
     loudness = _LOUDNESS + _LOUDNESS_PER_DECADE * math.log10(equation.state_dim)
     drives = _Drives(value, noise, loudness)
     generator = stream(options.seed, "blur")
@@ -63,7 +67,7 @@ def survey(value: EquationValue, options: Options, nudges: Tensor | None) -> Equ
     starts = forward.starts(noise)
     loud_starts = starts
     if equation.start is not None:
-        starts = equation.start.sample(_PATHS, options.seed, "survey").to(starts)
+        starts = equation.start.sample(paths, options.seed, "survey").to(starts)
         loud_starts = _spread_over_tails(starts, equation.start, options.seed)
 
     def with_summaries(step: int, *states: Tensor) -> Tensor:

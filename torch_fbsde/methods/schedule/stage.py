@@ -86,12 +86,12 @@ class ScheduleStage(Stage[ScheduleState]):
         is_exact = self.context.has_closed_form and state.regret <= self._method.regret
         ideal = state.lowest, state.lowest
         model = self.context.model
-        # No plan can promise what a controller costs that knows less, or whose paths stop.
-        promise = math.inf if model.hides or model.stopping else state.lowest
+        # No plan can promise what a controller costs that knows less, or whose paths end apart.
+        promise = math.inf if model.hides or model.is_episodic else state.lowest
         return Result(
             state.best,
             promise=promise,
-            predicts=False,
+            predicts=self.context.has_closed_form and not model.hides,
             ideal=ideal,
             is_exact=is_exact,
             hopeless=state.hopeless,
