@@ -98,6 +98,13 @@ def test_eating_a_cake(wealth, sign, floor):
     assert solution.cost == pytest.approx(-21 * math.log(wealth / 21 - floor), abs=1e-3)
 
 
+def test_a_large_cake_is_bounded_whatever_the_constant():
+    """The first scale of its cost is a millionth of the gain, which must not count as endless."""
+    cost = fb.Cost(lambda t, x, u: -10 - u[..., 0].log(), lambda x: -x[..., 0].log())
+    solution = fb.solve(fb.ControlProblem(Stepped(lambda x, u: x - u), cost, [1e5], 20, 1))
+    assert solution.cost == pytest.approx(-200 - 21 * math.log(1e5 / 21), abs=1e-3)
+
+
 @pytest.mark.parametrize("limits", [None, (1e-6, math.inf)])
 def test_growth_under_noise(limits):
     """Brock and Mirman's economy eats 1 − 0.4 × 0.96 of its output."""

@@ -246,7 +246,7 @@ class ControlRun(Run):
     def _solution_of(self, outcome: Outcome) -> Solution:
         coverage = coverage_of(self.context, outcome)
         history = list(self.loop.history)
-        past = PastTheHorizon(self.context, outcome.paths)
+        past = PastTheHorizon(self.context, outcome)
         made = Solution(
             self.problem, self.model, outcome, coverage, past, self.options.seed, history
         )

@@ -92,10 +92,10 @@ class FinalCheck:
         if 2 * count >= len(self.paths.costs):
             return False
         theirs = self._run(rival, count, "check", may_escape)
-        if theirs.cost == math.inf:
+        if theirs.cost == math.inf or theirs.cost - _SURE_OF_RIVAL * theirs.error > self.paths.cost:
             return True
         if has_tail_events(self.paths.costs, self.size):  # A few of our own paths would miss them.
-            return theirs.cost - _SURE_OF_RIVAL * theirs.error > self.paths.cost - margin
+            return False
         ours = self._run(self.simulator, count, "check")
         gained = gain(theirs.costs, ours.costs, self.model.aversion)
         return gained.mean + _SURE_OF_RIVAL * gained.error < margin

@@ -8,12 +8,13 @@ the problem beyond its horizon:
    where it is cheaper to be.
 2. Under the noise, they must stay near and keep the constraints' risks.
 
-The hold is the one that passes with the least excess risk, and then the least cost.
+The hold is the first that passes within the risks, or else the one that exceeds them least.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -25,8 +26,9 @@ from torch.nn.functional import pad
 from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.random import sobol
-from torch_fbsde.evaluation.fresh_paths import FreshPaths, run_fresh
+from torch_fbsde.evaluation.fresh_paths import run_fresh
 from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.trust import margin_of
 from torch_fbsde.models.base import Model
@@ -39,10 +41,12 @@ from torch_fbsde.policies.hold import Hold, Stabiliser
 from torch_fbsde.problems.endless import changing_with_time
 from torch_fbsde.sampling.simulator import Simulator, paired_starts, policy_simulator
 from torch_fbsde.values.coverage import Coverage, boxes_around, hull
+from torch_fbsde.values.region import Region
 
-_FROZEN_AT = (0.0, 0.5, 0.7, 0.85, 0.95)  # shares of the horizon. Later steps have arrived further.
+# Shares of the horizon, in the order of trial. A late step's paths have arrived, and an early step
+# looks far ahead. Over a domain nothing needs to have arrived, so there the earliest comes first.
+_FROZEN_AT = (0.7, 0.85, 0.5, 0.95, 0.0)
 _EFFORTS = (1.0, 0.01)  # a regulator's weights on the controls, in scales. The second is for walls.
-_TIE = 1e-4  # of the cost scale
 _QUIET_PATHS = 16  # or as many as a scarce budget has for a problem without noise
 _LEAST_QUIET_STEPS = 100  # in each half of that trial, so that a slow instability shows
 # These are in state scales.
@@ -60,13 +64,14 @@ _RISK_SHARE = 4  # With constraints, one fresh path in so many goes on.
 class _Passed(NamedTuple):
     hold: Hold
     excess_risk: float  # over the constraints' own, summed
-    cost: float
 
 
 class PastTheHorizon:
-    """What a solve keeps of its `fresh` paths, from which a hold is found when one is needed."""
+    """What a solve keeps of its fresh paths, from which a hold is found when one is needed."""
 
-    def __init__(self, context: Context, fresh: FreshPaths) -> None:
+    def __init__(self, context: Context, outcome: Outcome) -> None:
+        fresh = outcome.paths
+        self._region = outcome.value.region
         self.model = context.model
         self.scales = context.scales
         self.seed = context.options.seed
@@ -91,17 +96,16 @@ class PastTheHorizon:
         trial = _Trial(self, policy)
         if not trial.is_timeless():
             return None
-        frozen = sorted({int(share * self.model.steps) for share in _FROZEN_AT})
-        passed = trial.passed(map(Hold, frozen))
-        if all(each.excess_risk for each in passed):
-            passed += trial.passed(trial.regulators())
-        if not passed:
-            return None
-        # Of those that cost alike, the earliest step looks furthest ahead.
-        best = min(passed, key=lambda each: (each.excess_risk, each.cost))
-        tie = _TIE * self.scales.cost
-        safest = (each for each in passed if each.excess_risk == best.excess_risk)
-        return next(each.hold for each in safest if each.cost <= best.cost + tie)
+        shares = _FROZEN_AT if self._region is Region.PATHS else sorted(_FROZEN_AT)
+        frozen = (Hold(int(share * self.model.steps)) for share in shares)
+        passed = []
+        for hold in itertools.chain(frozen, trial.regulators()):
+            found = trial.run(hold)
+            if found and not found.excess_risk:
+                return found.hold
+            if found:
+                passed.append(found)
+        return min(passed, key=lambda each: each.excess_risk).hold if passed else None
 
 
 class _Trial:
@@ -144,13 +148,9 @@ class _Trial:
                 turns = {"periodic": plant.periodic, "quaternions": plant.quaternions}
                 yield Hold(plant.steps - 1, Stabiliser(state, control, gains, **turns))
 
-    def passed(self, holds: Iterator[Hold]) -> list[_Passed]:
-        found = []
-        for hold in holds:
-            reach = self._settles(hold)
-            if reach is not None:
-                found.append(self._under_noise(hold, reach))
-        return [each for each in found if each]
+    def run(self, hold: Hold) -> _Passed | None:
+        reach = self._settles(hold)
+        return None if reach is None else self._under_noise(hold, reach)
 
     def _simulator(self, model: Model, hold: Hold) -> Simulator:
         def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
@@ -199,13 +199,12 @@ class _Trial:
                 return None
             excess_risk += max(0.0, early.risk + late.risk - 2 * late.allowed)
         stays = (self._offsets(second.ends, starts) <= reach + self._past.spread).all(-1)
-        cost = first.cost + second.cost
-        if stays.double().mean() < _STAYING_SHARE or not math.isfinite(cost):
+        if stays.double().mean() < _STAYING_SHARE or not math.isfinite(first.cost + second.cost):
             return None
         model = self._model
         boxes = boxes_around(torch.cat([first.extents, second.extents]), self._past.margin)
         coverage = Coverage(model.times, hull(boxes)[None], model.periodic, model.quaternions)
-        return _Passed(Hold(hold.step, hold.stabiliser, coverage), excess_risk, cost)
+        return _Passed(Hold(hold.step, hold.stabiliser, coverage), excess_risk)
 
 
 def _cleared(model: Model, scales: Scales, x: Tensor) -> Tensor:

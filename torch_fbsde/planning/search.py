@@ -175,7 +175,7 @@ class _Search:
         program, search = self._program, self._search
         while self._rescalings and (leader := self._leader()) and not program.is_late():
             (lane,), plan = leader.lanes, Plan.of(program, leader, False)
-            if self._runaway:
+            if self._runaway and lane.runs_away:  # It does so in the larger scales too.
                 return
             if lane.runs_away and _runs_away_truly(
                 program, plan

@@ -22,7 +22,7 @@ def extent(states: Tensor) -> Tensor:
     """
     steps, paths, size = states.shape
     mean = states.mean(1)
-    if not mean.isfinite().all():
+    if not (states.is_cpu and mean.isfinite().all()):  # To ask another device is to wait for it.
         states = states.where(states.isfinite(), math.nan)
         mean = states.nanmean(1)
         states = states.where(states.isfinite(), mean.unsqueeze(1))

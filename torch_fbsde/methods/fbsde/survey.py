@@ -59,7 +59,8 @@ def survey(
     noise = forward.noise(paths, options.seed, "survey")
     loudness = _LOUDNESS + _LOUDNESS_PER_DECADE * math.log10(equation.state_dim)
     drives = _Drives(value, noise, loudness)
-    generator = stream(options.seed, "blur")
+    shape = paths + 2 * equation.state_dim, equation.state_dim  # for a cloud, with any nudges
+    all_offsets = 2 * torch.rand(shape, generator=stream(options.seed, "blur")).to(equation.x0) - 1
 
     stretch = value.summaries.stretch if value.summaries else None
     first_cloud = forward.starts(noise, START_SPREAD * options.exploration, stretch)
@@ -78,7 +79,7 @@ def survey(
     def box_of_cloud(step: int, cloud: Tensor, blur: Tensor | float) -> Tensor:
         """(2, n + k). The `blur` (n,) gives a width to states without noise, and to summaries."""
         blur = blur + _PRECISION * cloud.mean(0).abs()
-        offsets = 2 * torch.rand(cloud.shape, generator=generator).to(cloud) - 1
+        offsets = all_offsets[: len(cloud)]
         least, mean, greatest = extent(with_summaries(step, cloud + blur * offsets)[None])[0]
         return mean + _WIDENING * (torch.stack([least, greatest]) - mean)
 
@@ -158,10 +159,10 @@ def _paths(
     for step in range(equation.steps + 1):
         if equation.stopping is not None:
             is_alive = equation.margin(equation.times[step], x) > 0
-            alive = x[is_alive]
-            if len(alive):
-                in_turn = torch.arange(len(x), device=x.device) % len(alive)
-                x = x.where(is_alive.unsqueeze(-1), alive[in_turn])
+            alive_first = is_alive.int().argsort(descending=True, stable=True)
+            in_turn = torch.arange(len(x), device=x.device) % is_alive.sum().clamp(min=1)
+            stays = is_alive | ~is_alive.any()
+            x = x.where(stays.unsqueeze(-1), x[alive_first[in_turn]])
         yield x
         if step < equation.steps:
             moved = INTEGRATORS[integrator](equation, step, x, increments(step, x))
