@@ -198,7 +198,7 @@ def _at_least_resting(
             Status.RESTING_CONTROL_BETTER if verdict == SUCCESS else verdict.status,
             f"{verdict.reason} The resting control costs {theirs.paths.cost:.4g} and the solver's "
             f"best controller {_cost_in_words(check)}, so the result is the resting control. Try "
-            "method='learned', a domain or an initial_control.".lstrip(),
+            "a domain, an initial_control or another seed.".lstrip(),
         )
     parts = resting.policy, resting.value, verdict, resting.simulator, theirs.paths
     return Outcome(*parts, outcome.ending), theirs
