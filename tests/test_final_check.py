@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 import torch
+from scipy import linalg
 from torch.distributions import MultivariateNormal, Normal, Uniform
 
 import torch_fbsde as fb
@@ -180,6 +181,8 @@ class TestNothingDependsOnAZero:
         solution = fb.solve(problem, method="local")
         assert solution.status == "diverged" and solution.cost == math.inf
         assert fb.evaluate(problem, -0.1, 100)[0] == math.inf
+        with pytest.raises(ValueError, match="cost is infinite"):
+            solution.value(0.0, [1.0])
 
     @pytest.mark.parametrize("zero, bounds", [(300, (0, 1000)), (300, ()), (-1.499, ())])
     def test_of_a_free_parameter(self, zero, bounds):
@@ -212,6 +215,15 @@ class TestTheTail:
         assert float(fb.simulate(problem, 0).costs) == pytest.approx(exact, rel=1e-6)
         solution = fb.solve(problem)
         assert solution.converged and solution.cost == pytest.approx(exact, rel=1e-3)
+
+    def test_a_state_that_barely_outgrows_the_discount_is_held(self):
+        """Riccati's recursion takes thousands of steps to settle here."""
+        cost, dt = fb.QuadraticCost(1e-4, 1), 0.1
+        problem = fb.ControlProblem(walker(0, 0.52), cost, [1.0], math.inf, dt, discount=1.0)
+        root = math.exp(-dt / 2)
+        P = linalg.solve_discrete_are([[root * 1.052]], [[root * dt]], [[1e-4 * dt]], [[dt]])
+        solution = fb.solve(problem)
+        assert solution.converged and solution.cost == pytest.approx(P[0, 0] / 2, rel=1e-3)
 
     def test_of_paths_that_stop_late(self):
         """Brownian motion leaves (−1, 1) after 1 / σ² in the mean. The grid ends at 2."""

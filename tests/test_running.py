@@ -128,6 +128,15 @@ class TestPastTheHorizon:
         assert float(u[0]) == pytest.approx(expected, nan_ok=True)
 
 
+def test_float32_is_refused_where_it_cannot_hold_the_times(tmp_path):
+    late = double_integrator().replace(times=86400 + double(range(21)) / 20)
+    controller = fb.solve(late).controller
+    for convert in (controller.float, lambda: controller.export(tmp_path / "a.pt2", torch.float32)):
+        with pytest.raises(ValueError, match="count time from the start"):
+            convert()
+    assert controller.times.dtype == torch.float64
+
+
 class Fortune(Linear):
     """dx = u dt + x dW."""
 

@@ -12,6 +12,7 @@ from torch_fbsde._core.arguments import as_count, as_positive, as_tensor
 from torch_fbsde._core.limits import MAX_STEPS
 
 ROUNDING = 1e-3  # of a step: how far a time may be from the grid time that it means
+_DISTORTION = 0.02  # of a step. A control that looks one step ahead changes by about as much.
 
 
 def time_grid(horizon: float | None, dt: float | None, times: Any, steps: Any = None) -> Tensor:
@@ -48,6 +49,17 @@ def time_grid(horizon: float | None, dt: float | None, times: Any, steps: Any = 
 def _check_length(steps: float, fix: str) -> None:
     if steps > MAX_STEPS:
         raise ValueError(f"The grid has {steps:,.0f} steps, and the limit is {MAX_STEPS:,}. {fix}")
+
+
+def require_resolution(times: Tensor, dtype: torch.dtype) -> None:
+    """Refuse a precision in which the grid's steps (N + 1,) would have other lengths."""
+    steps = times.diff()
+    error = float(((times.to(dtype).to(times).diff() - steps).abs() / steps).max())
+    if error > _DISTORTION:
+        raise ValueError(
+            f"{dtype} cannot hold times near {float(times.abs().max()):g}: it changes a step of "
+            f"the grid by {error:.0%}. Keep float64, or count time from the start of the grid."
+        )
 
 
 def step_at(times: Tensor, t: Tensor) -> Tensor:

@@ -234,7 +234,8 @@ class Solution:
             Values (...).
 
         Raises:
-            ValueError: If no path of the solve came near, unless it may `extrapolate`.
+            ValueError: If no path of the solve came near or `cost` is infinite, unless it may
+                `extrapolate`.
         """
         model = self._model
         t, x, dtype = query(t, x, model.times, model.plant_dim)
@@ -260,6 +261,11 @@ class Solution:
 
     def _require_covered(self, interface: Interface, t: Tensor, x: Tensor, told: Tensor) -> None:
         model = self._model
+        if self.cost == math.inf:
+            raise ValueError(
+                "The controller's cost is infinite, so the fitted value means nothing. "
+                f"{self.reason} To see it all the same, pass extrapolate=True."
+            )
         if not interface.covers(told).all():
             raise ValueError(
                 "A parameter is outside the range that was solved for, so the value may be far "

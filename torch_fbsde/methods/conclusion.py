@@ -91,6 +91,8 @@ def _verdict(
     model, result, plan = context.model, ending.result, ending.result.plan
     hopeless = result.hopeless or (plan and unsolvable(model, context.scales, plan))
     is_late = unfinished is not None and unfinished.status == Status.TIME_LIMIT
+    if hopeless and hopeless.status == Status.DIVERGED and math.isfinite(check.paths.cost):
+        return _UNSETTLED  # Fresh paths contradict the closed form.
     if hopeless:
         return unfinished if is_late and hopeless.status == Status.NO_SOLUTION_FOUND else hopeless
     if is_late and plan and not plan.settled:

@@ -19,6 +19,7 @@ from torch_fbsde.planning.riccati import Stages, solve_backward
 _LEAST_WEIGHT = 1e-10  # of a step's share of the cost scale, so that all that can be held is held
 _STEPS, _ROUNDS = 256, 8  # Steps of the recursion are made so many at a time, for so many grids.
 _SETTLED, _EXPLODED = 1e-13, 1e14  # a relative change, and a curvature in the problem's scales
+_PATIENCE = 10_000  # steps. Several times as many settle a recursion that gains 0.02% at each.
 _WIDTH = 1e-3  # in scales: of the differences around an equilibrium
 _NEWTON_STEPS = 6  # towards one, from a state that is nearly at rest
 _CONTROL_FIRST = 100.0  # Those steps would rather move a control so many scales than a state one.
@@ -65,10 +66,12 @@ def regulator(
     # A constant state of one comes first, and carries the offsets.
     moves = pad(torch.cat([(step(z) - z[:n]).unsqueeze(-1), slopes], -1), (0, 0, 1, 0))
     moves[0, 0] = 1
+    # Under a discount, a value that still grows is taken for infinite. So it gets far longer.
+    patience = max(model.steps, _PATIENCE) if model.discount else model.steps
     for curvature in (hessian, positive_part(hessian.nan_to_num(0, 0, 0))):
         weights = pad(curvature, (1, 0, 1, 0))
         weights[0, 0], weights[0, 1:], weights[1:, 0] = 2 * paid.value, paid.gradient, paid.gradient
-        found = _fixed_point(math.sqrt(kept) * moves, weights, model.steps)
+        found = _fixed_point(math.sqrt(kept) * moves, weights, patience)
         if found and not (found.is_growing and model.discount):
             P, gains, _ = found
             factor = model.noise_factor(t, x, dt, u) / scales.state.unsqueeze(-1)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_fbsde._core.files import local_path
-from torch_fbsde._core.grid import step_at
+from torch_fbsde._core.grid import require_resolution, step_at
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import is_tracing
 from torch_fbsde.policies.actor import Actor, FilteringActor
@@ -242,9 +243,15 @@ class Controller(nn.Module):
         own = torch.float32 if self.times.dtype == torch.float32 else torch.float64
         if (dtype := own if dtype is None else dtype) not in (torch.float32, torch.float64):
             raise ValueError(f"dtype is {dtype!r}. Pass torch.float64 or torch.float32.")
+        require_resolution(self.times, dtype)
         export_controller(
             Graph(self.policy, self.hold, self.interface), local_path("path", path), dtype
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Controller:
+        """All of `to`, `float` and the like come here."""
+        require_resolution(self.times, fn(self.times[:0]).dtype)
+        return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         for key in [key for key in state_dict if key.startswith(prefix)]:

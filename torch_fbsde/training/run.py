@@ -207,7 +207,8 @@ def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) ->
     saved = _save_result(solution.controller if control else solution, folder.work)
     table = problem.parameter_table if control else None
     told = {k: table[k].nominal for k in table.drawn if k not in table.hidden} if table else {}
-    figures = {"value": float(solution.value(float(problem.times[0]), problem.x0, **told))}
+    value = solution.value(float(problem.times[0]), problem.x0, extrapolate=True, **told)
+    figures = {"value": float(value)}
     if control:
         figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
         figures |= {"horizon": solution.horizon} | _of_episodes(solution)

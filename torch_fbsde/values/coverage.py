@@ -96,10 +96,13 @@ class Coverage(nn.Module):
         time = t.detach().expand(is_far.shape)[is_far][0]
         state = x.detach().expand(*is_far.shape, -1)[is_far][0]
         lower, upper = self._box_at(time)
-        if self._is_on_grid(time):
-            where = f"At that time it holds from {show(lower)} to {show(upper)}."
-        else:
-            where = f"It holds from t = {float(self.times[0]):g} to {float(self.times[-1]):g}."
+        if not self._is_on_grid(time):
+            raise ValueError(
+                f"t is {float(time):g}, and the value holds from t = {float(self.times[0]):g} to "
+                f"{float(self.times[-1]):g}. Solve on a grid that has this time, or pass "
+                "extrapolate=True."
+            )
+        where = f"At that time it holds from {show(lower)} to {show(upper)}."
         raise ValueError(
             f"No path of the solve came near {show(state)} at t = {float(time):g}, so the value "
             f"may be far off there. {where} Solve from a start that takes in this state, or pass "
