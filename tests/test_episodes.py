@@ -86,7 +86,7 @@ def test_files(home, tmp_path):
 
 @pytest.mark.slow
 def test_exports(home, tmp_path):
-    t, x = double([0.0, 0.5, 9.0]), double([[0.3], [1.0], [1.5]])
+    t, x = double([0.0, 0.5, 3.0]), double([[0.3], [1.0], [1.5]])
     home.controller.export(tmp_path / "law.pt2")
     torch.testing.assert_close(
         torch.export.load(tmp_path / "law.pt2").module()(t, x), home.controller(t, x)

@@ -60,7 +60,8 @@ def test_the_old_run_stays_until_the_new_one_is_whole(command, steps, tmp_path):
     assert command(*LONGER, "resume=true")[0] == 0 and steps[:6] == [0, 1, 2, 3, 3, 4]
     expected = fb.solve(fb.systems.pendulum(dt=0.1, mass=1.2), warmup=False)
     assert metrics(tmp_path)["cost"] == pytest.approx(expected.cost)
-    kept = {path.name for path in before if path.exists()}
+    # The latest event file stays with nothing in it, for a TensorBoard that is watching.
+    kept = {path.name for path in before if path.exists() and path.stat().st_size}
     assert "notes.txt" in kept and not any("solution" in name or "events" in name for name in kept)
     assert not (tmp_path / "replacement").exists() and len(list(tmp_path.glob("*/*.ckpt"))) == 2
     assert yaml.safe_load((tmp_path / "config.yaml").read_text())["output_dir"] == str(tmp_path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import hashlib
+import inspect
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -46,11 +47,16 @@ def signature(parts: list[Any], kinds: tuple[type, ...]) -> str:
 def _settings(value: Any) -> list[Any]:
     attributes = getattr(value, "__dict__", {})
     found: list[Any] = [each for each in attributes.items() if each[0] not in _IGNORED]
-    if isinstance(value, nn.Module):
-        tensors = [*value.parameters(recurse=False), *value.buffers(recurse=False)]
-        found += [tuple(tensor.shape) for tensor in tensors]
-        found += value.children()
-    return found
+    if not isinstance(value, nn.Module):
+        # A list that the constructor does not take is likely to be a log, which grows as it runs.
+        taken = inspect.signature(type(value).__init__).parameters
+        return [
+            (name, item)
+            for name, item in found
+            if name.lstrip("_") in taken or not isinstance(item, list | dict)
+        ]
+    tensors = [*value.parameters(recurse=False), *value.buffers(recurse=False)]
+    return [*found, *(tuple(tensor.shape) for tensor in tensors), *value.children()]
 
 
 def _contents(value: Any) -> list[Any]:
