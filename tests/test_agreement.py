@@ -167,6 +167,7 @@ def test_c_is_written_without_a_compiler_and_says_so(scheduled, tmp_path, monkey
 
 
 @needs_cc
+@pytest.mark.slow
 def test_c_returns_a_status_and_changes_nothing_when_it_fails(tmp_path):
     controller = fb.solve(to_goal(sensor=POSITION)).controller
     controller.export(tmp_path / "law.c")

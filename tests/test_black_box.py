@@ -88,6 +88,7 @@ def test_a_swing_up_that_slopes_alone_do_not_settle():
     assert solution.converged and solution.cost == pytest.approx(87.03, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_regression_is_made_on_request():
     cheap = InNumPy()
     cheap.is_black_box = False

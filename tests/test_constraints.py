@@ -132,6 +132,7 @@ def test_an_infeasible_problem_names_the_constraint_and_the_time(noise):
 
 
 @pytest.mark.parametrize("method", ["local", pytest.param("auto", marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_a_risk_that_the_noise_forbids(method):
     band = fb.StateLimits([None, -0.05], [None, 0.05], name="band")
     with pytest.warns(fb.ConvergenceWarning, match="band"):

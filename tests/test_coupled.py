@@ -33,6 +33,7 @@ def test_a_drift_that_reads_y():
     assert float(solution.sample(2000).x[-1].mean()) == pytest.approx(mean_end, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_drift_that_reads_z():
     """The optimally controlled process, whose value the Cole–Hopf formula gives."""
     fields = lambda t, x, y, z: -z, lambda t, x: 1.0

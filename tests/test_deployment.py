@@ -78,6 +78,7 @@ def test_c_gives_the_controllers_answers(path, dtype, tmp_path):
 
 @needs_cc
 @pytest.mark.parametrize("dtype", PRECISIONS, ids=str)
+@pytest.mark.slow
 def test_c_carries_parameters_and_memory(dtype, tmp_path):
     controller = fb.solve(to_goal(sensor=POSITION)).controller
     controller.export(tmp_path / "lqg.c", dtype=dtype)

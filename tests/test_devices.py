@@ -33,6 +33,7 @@ def test_the_stand_in_keeps_cudas_rules():
             torch.randn(2, device="cuda", generator=fb.tools.stream(0))
 
 
+@pytest.mark.slow
 def test_a_solve_and_a_replanner_give_riccatis_control(cuda, tmp_path):
     problem, x = double_integrator(dt=0.25), double([0.5, -1])
     expected = -double_integrator_optimum(problem)[0][2] @ x

@@ -190,6 +190,7 @@ def test_a_system_that_no_policy_can_hold(limits):
     assert solution.status == "diverged"
 
 
+@pytest.mark.slow
 def test_paths_that_never_stop_are_reported():
     problem = homing(3, horizon=math.inf, stop=lambda t, x: x[..., 1] + 1)
     with pytest.warns(fb.ConvergenceWarning, match="100% of the paths have not stopped"):

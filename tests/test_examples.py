@@ -197,6 +197,7 @@ def test_mujoco_crane():
     assert example("mujoco_crane/move_the_load")["distance"] < 0.02
 
 
+@pytest.mark.slow
 def test_learn_through_the_solver():
     assert example("learn_through_the_solver")["found"].tolist() == pytest.approx(
         [1.3, 14, 0.6], rel=0.01

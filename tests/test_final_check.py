@@ -59,6 +59,7 @@ class TestAGuessGivesNoVerdict:
         solution = fb.solve(problem)
         assert solution.converged and solution.cost < 4.5
 
+    @pytest.mark.slow
     def test_a_soft_wall_without_a_horizon(self):
         problem = fb.ControlProblem(walker(), walled(1.0), [0.0], math.inf, 0.02, discount=0.5)
         assert fb.solve(problem, method=TrajectoryOptimisation()).status == "value_mismatch"

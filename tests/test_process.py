@@ -117,6 +117,7 @@ def deterministic_mode():
     "name",
     [pytest.param(name, marks=[pytest.mark.slow] * (name == "learned")) for name in WORK],
 )
+@pytest.mark.slow
 def test_the_callers_settings_change_nothing_and_stay(name, tmp_path):
     torch.manual_seed(1)
     expected = WORK[name](tmp_path)

@@ -198,6 +198,7 @@ class TestFarFromThePaths:
         P, constant, _ = double_integrator_optimum(problem)[0]
         assert float(fb.solve(problem).value(0.0, x)) == pytest.approx(x @ P @ x / 2 + constant)
 
+    @pytest.mark.slow
     def test_a_domain_is_covered_at_all_times(self, gym_pendulum):
         lower, upper = gym_pendulum.problem.domain
         corners = torch.stack([lower, upper, lower + double([20 * math.pi, 0])])

@@ -281,6 +281,7 @@ def circular():
     return fb.Cost(lambda t, x: height(x), lambda x: 10 * height(x), control=1)
 
 
+@pytest.mark.slow
 def test_a_told_goal_behind_a_sensor():
     act, theirs = fb.solve(to_goal(sensor=POSITION)).controller.start(goal=-1.5), kalman()
     theirs.mean = error(theirs.mean, -1.5)

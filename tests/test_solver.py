@@ -33,6 +33,7 @@ def test_seed_fixes_the_result_and_globals_are_untouched():
 
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.slow
 def test_autograd_modes_change_nothing(mode):
     def run(context):
         with context():
@@ -70,6 +71,7 @@ def test_float32_network_as_dynamics(owned):
     assert layer.weight.dtype == torch.float32 and layer.weight.requires_grad
 
 
+@pytest.mark.slow
 def test_recomputed_paths_equal_kept_ones(monkeypatch):
     monkeypatch.setattr(path_store, "CHUNK_NUMBERS", 5000)
     options = {"paths": 400, "target": "published"}
