@@ -32,6 +32,7 @@ def reversal(x=(1, 1), u=1, t=1, cost=1, wall=1 / 9, **changes):
 
 
 @given(st.lists(st.floats(-3, 3), min_size=5, max_size=5))
+@pytest.mark.slow
 def test_units_do_not_matter(exponents):
     *x, u, t, cost = (10**k for k in exponents)
     solution = fb.solve(reversal(x, u, t, cost))

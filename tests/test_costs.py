@@ -50,6 +50,7 @@ def assert_gain(problem, K):
 
 
 @given(st.floats(-0.5, 0.5), st.floats(-0.4, 0.4), st.floats(0, 3))
+@pytest.mark.slow
 def test_cross_terms_and_discounts(first, second, discount):
     cost = fb.QuadraticCost([2, 1], 0.5, [4, 1], cross=[[first], [second]])
     problem = double_integrator(discount=discount).replace(cost=cost)
@@ -77,6 +78,7 @@ def test_noise_that_the_control_makes(jitter):
     assert_gain(problem, first_gain(jitter=jitter)[0])
 
 
+@pytest.mark.slow
 def test_a_diffusion_that_ignores_its_control_changes_nothing():
     class Declared(Mass):
         def diffusion(self, t, x, u):
@@ -102,6 +104,7 @@ class Wealth(fb.Dynamics):
     ("aversion", "limits", "unit"),
     [(3, None, 1), (3, (-1e4, 1e4), 1), (5, (0, math.inf), 1e3), (1.5, None, 1e-3)],
 )
+@pytest.mark.slow
 def test_a_control_whose_only_price_is_its_noise(aversion, limits, unit):
     """Without the noise there is no minimum. With it, Merton's share is 1.5 / aversion."""
     cost = fb.Cost(terminal=lambda x: x[..., 0] ** (1 - aversion), control=0)

@@ -96,6 +96,7 @@ def _heat(steps=4, **changes):
     ],
     ids=["plain", "barrier", "coupled"],
 )
+@pytest.mark.slow
 def test_an_equations_traffic_does_not_grow_with_its_steps(changes):
     def traffic_of(steps):
         heat = _heat(steps, **changes)
@@ -144,6 +145,7 @@ def test_an_option_on_learned_summaries(max_call, cuda):
 
 
 @unfinished
+@pytest.mark.slow
 def test_a_round_of_learning_uploads_nothing_and_waits_once(monkeypatch):
     counts, update = [], Learner.update
 

@@ -180,6 +180,7 @@ def test_a_mildly_nonlinear_plant_is_regulated_at_its_steady_state():
 
 
 @pytest.mark.parametrize("limits", [None, (-1, 1)])
+@pytest.mark.slow
 def test_a_system_that_no_policy_can_hold(limits):
     dynamics = Linear([[1]], [[limits is not None]], [[1]])
     more = {"discount": 0.5, "control_limits": limits}

@@ -17,7 +17,7 @@ from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.forward import Forward
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
-FAR = "No path of the solve came near .* extrapolate=True"
+FAR = "(No path of the solve came near|the value holds from t =) .* extrapolate=True"
 
 
 def rough(equation, **options):

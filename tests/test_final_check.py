@@ -67,6 +67,7 @@ class TestAGuessGivesNoVerdict:
         gains = (fb.evaluate(problem, lambda t, x, k=k: -k * x, 2000)[0] for k in (2, 3, 4))
         assert solution.converged and solution.cost < min(gains)
 
+    @pytest.mark.slow
     def test_a_soft_wall_behind_a_sensor(self):
         """The closed form would be Kalman's filter with a regulator that ignores the wall."""
         sensor = fb.Sensor(lambda t, x: x, 0.05)
@@ -186,6 +187,7 @@ class TestNothingDependsOnAZero:
             solution.value(0.0, [1.0])
 
     @pytest.mark.parametrize("zero, bounds", [(300, (0, 1000)), (300, ()), (-1.499, ())])
+    @pytest.mark.slow
     def test_of_a_free_parameter(self, zero, bounds):
         """Holding against the heat h costs h² / 2, and the design 2 (h − 1)², so h is near 0.8."""
 

@@ -81,6 +81,7 @@ def readings(solution):
     )
 
 
+@pytest.mark.slow
 def test_a_pendulum_at_its_limits_matches_finite_differences():
     (theta,) = free([1, 1, 10, 1])
     problem = limited_pendulum(theta)

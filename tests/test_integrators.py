@@ -121,6 +121,7 @@ def swing_up():
 @pytest.mark.parametrize(
     "name", ["law.safetensors", pytest.param("law.pt2", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_files_keep_the_integrator(swing_up, name, tmp_path):
     t, x, controller = double([0.3] * 5), randn(5, 2), swing_up.controller
     if name.endswith("pt2"):

@@ -284,6 +284,7 @@ class TestTheCommand:
         assert "Did you mean 'method.paths'" in command("method=girsanov", "method.path=200")[1]
         assert "both set" in command("method=girsanov", "solver.method=local")[1]
 
+    @pytest.mark.slow
     def test_a_saved_config_repeats_the_preset(self, command, tmp_path):
         assert command("system.dt=0.1", "output_dir=first")[0] == 0
         again = [f"--config-path={tmp_path / 'first'}", "--config-name=config", "output_dir=again"]

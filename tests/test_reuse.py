@@ -141,6 +141,7 @@ class Branching(Spring):
 
 
 @pytest.mark.parametrize("kind", [Spring, Branching])
+@pytest.mark.slow
 def test_a_batch_has_each_problems_own_parameters(kind, monkeypatch):
     problems = [spring(kind(own), x0=[1, own / 4]) for own in (0.5, 1.0, 3.0)]
     for together, problem in zip(fb.solve_many(problems), problems, strict=True):

@@ -55,6 +55,7 @@ def test_autograd_modes_change_nothing(mode):
 
 
 @pytest.mark.parametrize("owned", [True, False])
+@pytest.mark.slow
 def test_float32_network_as_dynamics(owned):
     layer = nn.Linear(2, 2, bias=False)
     layer.weight.data = torch.tensor([[0.0, 1], [0, 0]])

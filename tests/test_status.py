@@ -120,6 +120,7 @@ class Undefined(torch.nn.Module):
         return z.abs().neg().add(0.01).sqrt() if z.numel() > 100 else z
 
 
+@pytest.mark.slow
 def test_every_fit_is_nan():
     solution = failed(double_integrator(), "fit_failed", "regression", basis=Undefined(), paths=256)
     assert solution.cost == pytest.approx(fb.solve(double_integrator()).cost)

@@ -48,6 +48,7 @@ def test_a_robot_that_starts_sideways_to_one_axis():
 
 
 @pytest.mark.parametrize("domain", [None, (0.4, 2.0)])
+@pytest.mark.slow
 def test_mertons_share(domain):
     controller = fb.solve(TASKS["Merton"].problem(domain=domain)).controller
     shares = controller(torch.tensor([0.0, 0.5, 0.9]), torch.tensor([[1.0], [0.93], [1.1]]))

@@ -104,6 +104,7 @@ CASES = {  # The problem's options, the method, and a limit that falls within a 
     "name",
     [pytest.param(name, marks=pytest.mark.slow) if "sensor" in name else name for name in CASES],
 )
+@pytest.mark.slow
 def test_an_iteration_is_abandoned_at_the_limit(name, clock):
     posed, method, limit = CASES[name]
     problem = tank(clock, **posed)
