@@ -117,6 +117,21 @@ class TestTheResultIsNeverWorse:
         solution.controller.save(tmp_path / "rest")
         assert float(fb.load(tmp_path / "rest")(0.5, [1.0, 1.0])) == pytest.approx(rest)
 
+    def test_a_plan_starts_from_the_resting_control_if_that_is_cheaper(self):
+        """Straight lines to this goal lead to a plan that costs more than doing nothing."""
+        problem = fb.systems.pendulum(
+            mass=1.97,
+            length=1.2,
+            state=[12.73, 0.79],
+            control=1.28,
+            terminal=[59.29, 5.37],
+            dt=0.02,
+            x0=[2.55, -0.26],
+            horizon=2.1,
+        )
+        solution = fb.solve(problem, method="local")
+        assert solution.converged and solution.cost < 0.99 * fb.evaluate(problem, 0)[0]
+
     def test_than_an_earlier_stage(self, monkeypatch):
         """A regression that takes every step spoils the plan's policy, as a lucky score might."""
         monkeypatch.setattr(step_control.StepControl, "replaces", staticmethod(lambda *_: True))

@@ -133,7 +133,10 @@ def _lag(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
 
 
 def _local_solve(context: Context) -> Ending:
-    return local_loop(context.with_defaults()).run().latest()
+    """A plan with feedback. The stages that would follow it gain too little to matter here."""
+    loop = local_loop(context.with_defaults())
+    loop.step()
+    return loop.latest()
 
 
 def _stall(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:

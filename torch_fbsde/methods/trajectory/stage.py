@@ -156,12 +156,19 @@ class TrajectoryStage(Stage[TrajectoryState]):
         return find_plans(planner, seed, guess, log, effort, may_rescale=is_first)[0]
 
     def _plans(self) -> list[Plan]:
-        """The best few, from its own guesses, `initial_control` and an earlier method's result."""
+        """The best few, from its own guesses and `initial_control`.
+
+        The resting control and an earlier method's result are further guesses, if they lead lower.
+        """
         context, program, guess = self.context, self.context.planner.layout, self.context.guess()
         if context.shared.plans is not None:
             return context.shared.plans
         given = _path_of(program, guess) if guess else None
         plans = self._search(context.planner, given, context.new_pass_log(), True)
+        if plans and not (program.constrained or context.clock.is_late()):
+            resting = _path_of(program, context.resting().simulator)
+            if resting.cost < plans[0].cost - SAME * plans[0].unit * context.scales.cost:
+                plans = self._search(context.planner, resting) or plans
         if self._start is not None:
             # It comes last, so that the search is the same as without it unless it leads lower.
             found = replan(program, _path_of(program, self._start.best.simulator))
