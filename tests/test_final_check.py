@@ -142,6 +142,19 @@ class TestTheResultIsNeverWorse:
         assert solution.cost == planned.cost
 
 
+def test_functions_may_refuse_where_only_the_resting_control_goes():
+    class Guarded(Linear):
+        def drift(self, t, x):
+            if x.abs().max() > 40:
+                raise ValueError("Out of range.")
+            return super().drift(t, x)
+
+    problem = fb.ControlProblem(walker(0.1, 2.0), fb.QuadraticCost(1, 1, 0), [1.0], 3.0, 0.1)
+    solution = fb.solve(problem.replace(dynamics=Guarded([[2.0]], [[1]], [[0.1]])))
+    assert solution.converged and solution.cost == pytest.approx(fb.solve(problem).cost)
+    assert not solution.controller.has_end
+
+
 def test_a_solution_never_changes():
     weight = double(1.0)
     cost = fb.Cost(lambda t, x: weight * x[..., 0] ** 2)

@@ -80,9 +80,12 @@ class FinalCheck:
         """The rival's paths on the same noise, if they are better by this part of the cost."""
         tie = _TIE if len(self.paths.costs) > 1 else _EXACT_TIE
         margin = max(lead, tie) * self.size
-        if self.paths.score.is_feasible and self._dismisses(rival, margin, may_escape):
+        try:
+            if self.paths.score.is_feasible and self._dismisses(rival, margin, may_escape):
+                return None
+            theirs = self._run(rival, self._count, "fresh", may_escape)
+        except Exception:  # The user's functions may refuse states to which only the rival goes.
             return None
-        theirs = self._run(rival, self._count, "fresh", may_escape)
         is_ahead = theirs.score.is_feasible and is_better(theirs.score, self.paths.score, margin)
         return theirs if is_ahead else None
 

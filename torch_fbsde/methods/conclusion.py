@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -118,9 +119,9 @@ def _lag(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
     method = ending.entry.method
     if isinstance(method, BuiltIn) and not isinstance(method, ValueIteration):
         return None
-    if context.clock.is_late():
-        return None
-    if not (paths := check.loses_to(_local_solve(context).result.best.simulator, _LAG)):
+    local = _local_solve(context)
+    paths = local and check.loses_to(local.result.best.simulator, _LAG)
+    if not paths:
         return None
     remedy = "Let it run for longer, or chain it with Auto()."
     if isinstance(method, ValueIteration):
@@ -132,21 +133,25 @@ def _lag(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
     )
 
 
-def _local_solve(context: Context) -> Ending:
+def _local_solve(context: Context) -> Ending | None:
     """A plan with feedback. The stages that would follow it gain too little to matter here."""
-    loop = local_loop(context.with_defaults())
-    loop.step()
-    return loop.latest()
+    if context.clock.is_late():
+        return None
+    with contextlib.suppress(Exception):  # A function may refuse states that the planner tries.
+        loop = local_loop(context.with_defaults())
+        loop.step()
+        return loop.latest()
+    return None
 
 
 def _stall(context: Context, ending: Ending, check: FinalCheck) -> Verdict | None:
     """A regression that began with no plan has found an optimum if a local solve is no better."""
     if ending.progress != Progress.STALLED:
         return None
-    if ending.result.fitted and ending.result.plan is None and not context.clock.is_late():
-        local = _local_solve(context)
-        is_optimum = local.progress == Progress.AT_REST and math.isfinite(local.result.best.cost)
-        if is_optimum and not check.loses_to(local.result.best.simulator, _CLEAR_LEAD):
+    local = _local_solve(context) if ending.result.fitted and not ending.result.plan else None
+    if local and local.progress == Progress.AT_REST:
+        best = local.result.best
+        if math.isfinite(best.cost) and not check.loses_to(best.simulator, _CLEAR_LEAD):
             return None
     return _STALL if any("residual" in record for record in ending.history) else _UNSETTLED
 

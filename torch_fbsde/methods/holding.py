@@ -137,11 +137,14 @@ class _Trial:
         plant, n = self._plant, self._model.plant_dim
         scales = self._scales._replace(state=self._scales.state[:n])
         end = self._quiet_ends[0, :n]
-        gains_for_ever = further(plant, end)[1].any()
+        later = plant.later(1)
+        try:
+            gains_for_ever = further(plant, end)[1].any()
+            state, control = equilibrium(later, scales, _cleared(later, scales, end))
+        except Exception:  # These try states and controls that no path has met.
+            return
         if plant.parameters.told.size or (gains_for_ever and not plant.constraints.size):
             return
-        later = plant.later(1)
-        state, control = equilibrium(later, scales, _cleared(later, scales, end))
         for effort in _EFFORTS:
             gains = stabilising_gains(later, scales, state, control, effort, plant.steps)
             if gains is not None:
@@ -149,8 +152,10 @@ class _Trial:
                 yield Hold(plant.steps - 1, Stabiliser(state, control, gains, **turns))
 
     def run(self, hold: Hold) -> _Passed | None:
-        reach = self._settles(hold)
-        return None if reach is None else self._under_noise(hold, reach)
+        with contextlib.suppress(Exception):  # A function may refuse where a poor hold leads.
+            reach = self._settles(hold)
+            return None if reach is None else self._under_noise(hold, reach)
+        return None
 
     def _simulator(self, model: Model, hold: Hold) -> Simulator:
         def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -166,9 +167,10 @@ class TrajectoryStage(Stage[TrajectoryState]):
         given = _path_of(program, guess) if guess else None
         plans = self._search(context.planner, given, context.new_pass_log(), True)
         if plans and not (program.constrained or context.clock.is_late()):
-            resting = _path_of(program, context.resting().simulator)
-            if resting.cost < plans[0].cost - SAME * plans[0].unit * context.scales.cost:
-                plans = self._search(context.planner, resting) or plans
+            with contextlib.suppress(Exception):  # A function may refuse where that path goes.
+                resting = _path_of(program, context.resting().simulator)
+                if resting.cost < plans[0].cost - SAME * plans[0].unit * context.scales.cost:
+                    plans = self._search(context.planner, resting) or plans
         if self._start is not None:
             # It comes last, so that the search is the same as without it unless it leads lower.
             found = replan(program, _path_of(program, self._start.best.simulator))
