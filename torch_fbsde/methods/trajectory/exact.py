@@ -12,6 +12,7 @@ from torch_fbsde.planning.optimum import Optimum, Tables
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.linear import LinearPolicy
+from torch_fbsde.sampling.simulator import policy_simulator
 from torch_fbsde.values.value import ValueFunction
 
 _TIGHT = 1e-7  # of the cost: a plan that shows which limits hold
@@ -39,6 +40,8 @@ class Exact(TrajectoryStage):
         candidate, z = context.local_candidate(form="linear"), self.optimum.z.detach()
         tables = self.optimum.tables(context.model, keep_graph=False)
         fill(candidate.policy, candidate.value, *buffers(candidate.value, tables))
+        # A simulator may share a recording, which reads the tensors that the policy had at first.
+        candidate.simulator = policy_simulator(context.model, candidate.policy)
         n = context.model.state_dim
         self._keep(state, plan._replace(states=z[:, :n], controls=z[:-1, n:]), candidate)
 

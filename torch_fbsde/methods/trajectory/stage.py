@@ -163,14 +163,10 @@ class TrajectoryStage(Stage[TrajectoryState]):
         """
         context, program, guess = self.context, self.context.planner.layout, self.context.guess()
         if context.shared.plans is not None:
-            return context.shared.plans
+            return self._or_from_rest(context.shared.plans)
         given = _path_of(program, guess) if guess else None
         plans = self._search(context.planner, given, context.new_pass_log(), True)
-        if plans and not (program.constrained or context.clock.is_late()):
-            with contextlib.suppress(Exception):  # A function may refuse where that path goes.
-                resting = _path_of(program, context.resting().simulator)
-                if resting.cost < plans[0].cost - SAME * plans[0].unit * context.scales.cost:
-                    plans = self._search(context.planner, resting) or plans
+        plans = self._or_from_rest(plans)
         if self._start is not None:
             # It comes last, so that the search is the same as without it unless it leads lower.
             found = replan(program, _path_of(program, self._start.best.simulator))
@@ -186,6 +182,17 @@ class TrajectoryStage(Stage[TrajectoryState]):
             return plans
         # Optimising may have spoilt the guess, so it also competes as it is.
         return [*plans, given]
+
+    def _or_from_rest(self, plans: list[Plan]) -> list[Plan]:
+        """The `plans`, or new ones from the path under the resting control if that costs less."""
+        context, program = self.context, self.context.planner.layout
+        if not plans or program.constrained or context.clock.is_late():
+            return plans
+        with contextlib.suppress(Exception):  # A function may refuse where that path goes.
+            resting = _path_of(program, context.resting().simulator)
+            if resting.cost < plans[0].cost - SAME * plans[0].unit * context.scales.cost:
+                return self._search(context.planner, resting) or plans
+        return plans
 
     def _excess(self, cost: float, promise: float) -> float:
         return (cost - promise) / cost_unit(promise, self.context.scales)
