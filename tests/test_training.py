@@ -77,7 +77,8 @@ def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path
     assert module.solution.status == expected.status
     assert getattr(expected, "kind", "fbsde") == kind
     x = problem.x0 + 0.1 * randn(3, len(problem.x0))
-    assert torch.equal(module.solution.value(0.1, x), expected.value(0.1, x))
+    values = (each.value(0.1, x, extrapolate=True) for each in (module.solution, expected))
+    assert torch.equal(*values)
 
 
 @pytest.mark.parametrize(
