@@ -174,5 +174,5 @@ def test_learned_features_in_six_dimensions_act_well_and_claim_no_wrong_value():
     optimum = float(0.5 * problem.x0 @ P @ problem.x0 + c)
     solution = fb.solve(problem.replace(domain=(-4, 4)), warmup=False)
     assert solution.cost == pytest.approx(optimum, rel=0.04)
-    value = float(solution.value(0.0, problem.x0))
+    value = float(solution.value(problem.times[0], problem.x0))
     assert solution.status == "value_mismatch" or value == pytest.approx(optimum, rel=0.25)
