@@ -21,7 +21,7 @@ def make_quietly(name: str) -> Any:
 
 def mean_return(policy: Any, name: str, episodes: int = 750) -> float:
     """Over `reset(seed=s)` in the real environment, with all episodes side by side."""
-    envs = [gymnasium.make(name) for _ in range(episodes)]
+    envs = [make_quietly(name) for _ in range(episodes)]
     observations = np.stack([env.reset(seed=seed)[0] for seed, env in enumerate(envs)])
     running, total, state = set(range(episodes)), 0.0, None
     while running:

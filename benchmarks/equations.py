@@ -105,11 +105,7 @@ def exercise() -> None:
 @one_thread()
 def structure() -> None:
     """Coupled, dense, asymmetric and rough equations, on five seeds."""
-    changed = [
-        {"volatility": 0.4, "horizon": 1.0},
-        {"x0": 90.0, "borrowing": 0.2},
-        {"growth": 0.2, "low_strike": 100.0, "high_strike": 120.0},
-    ]
+    changed = tasks.OTHER_RATES
     rates = [fb.systems.two_rates(**arguments) for arguments in changed]
     cases = [
         ("`coupled_sines`", fb.systems.coupled_sines(), 4 * math.exp(-0.1), None),

@@ -10,6 +10,7 @@ from torch import Tensor
 import torch_fbsde as fb
 from benchmarks.measure import in_turn, one_thread, over_seeds, span, table
 from benchmarks.peers.ekf import CertaintyEquivalent
+from benchmarks.tasks.noisy import pendulum_by_angle
 
 _SEEDS, _GOALS = 3, 200
 
@@ -21,8 +22,7 @@ def _solved(problem: fb.ControlProblem) -> tuple[object, list[fb.Controller]]:
 
 
 def _pendulum_by_angle() -> tuple[fb.ControlProblem, CertaintyEquivalent]:
-    angle = fb.Sensor(lambda t, x: x[..., :1], 0.1)
-    problem = fb.systems.pendulum(noise=1.0, dt=0.025).replace(sensor=angle)
+    problem = pendulum_by_angle()
 
     def rate(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return problem.dynamics.drift(t, x) + u * x.new_tensor([0, 1])

@@ -12,10 +12,10 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_fbsde as fb
-from benchmarks.control import variation
 from benchmarks.measure import in_turn, median_and_span, one_thread, peak_megabytes, python, table
 from benchmarks.peers import plain_loop
 from benchmarks.tasks.family import cartpole_family
+from benchmarks.tasks.variations import variation
 from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.options import Options

@@ -12,6 +12,12 @@ import torch_fbsde as fb
 
 HESTON = 5.531  # by Fourier inversion
 TWO_RATES_100 = 21.170  # by `two_rates_100_bounds`, which exclude the published 21.299
+# Changes to the arguments of `systems.two_rates`:
+OTHER_RATES = [
+    {"volatility": 0.4, "horizon": 1.0},
+    {"x0": 90.0, "borrowing": 0.2},
+    {"growth": 0.2, "low_strike": 100.0, "high_strike": 120.0},
+]
 
 
 def heston(dt: float = 0.02) -> fb.FBSDE:

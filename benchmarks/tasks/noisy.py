@@ -34,6 +34,12 @@ def hanging_cart(**settings: Any) -> fb.ControlProblem:
     return problem.replace(x0=Independent(Uniform(problem.x0 - half, problem.x0 + half), 1))
 
 
+def pendulum_by_angle() -> fb.ControlProblem:
+    """The pendulum under more noise, with a sensor that reads its angle alone."""
+    angle = fb.Sensor(lambda t, x: x[..., :1], 0.1)
+    return systems.pendulum(noise=1.0, dt=0.025).replace(sensor=angle)
+
+
 def share_swung_up(problem: fb.ControlProblem, controller: Any, paths: int = 2000) -> float:
     """Of the paths, those that keep the pole within 0.5 rad of the top for the last 0.5 s."""
     angles = fb.simulate(problem, controller, paths, seed=1).states[..., 1]
