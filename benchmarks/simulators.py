@@ -81,11 +81,11 @@ def mujoco_tasks() -> None:
     row = table("Environment", "Policy", "Mean return", "Simulator calls", "Time")
     with _counted(5) as sizes:
         timing, laws = over_seeds(
-            lambda seed: fb.solve(fb.systems.gym_double_pendulum(), seed=seed).stationary(), 3
+            lambda seed: fb.solve(fb.systems.gym_double_pendulum(), seed=seed).controller, 3
         )
     name, calls = "InvertedDoublePendulum-v5", f"{sum(sizes) // len(laws):,} per solve"
     totals = [mean_return(fb.rl.Policy(law), name, 20) for law in laws]
-    row(f"`{name}`", "`solve` on 3 seeds, `stationary`", span(totals, 1), calls, timing)
+    row(f"`{name}`", "`solve` on 3 seeds", span(totals, 1), calls, timing)
     policy, name = fb.rl.Policy(fb.Replanner(fb.systems.gym_reacher())), "Reacher-v5"
     with _counted(2) as sizes:
         totals, times = zip(*(_side_by_side(name, k, policy)[0] for k in range(20)), strict=True)

@@ -1,5 +1,7 @@
 """Clone the controller into a Stable-Baselines3 policy, then go on training that with PPO."""
 
+import math
+
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
@@ -8,7 +10,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 import torch_fbsde as fb
 
 # A network without a clock needs a teacher without one.
-teacher = fb.rl.Policy(fb.solve(fb.systems.gym_pendulum()).stationary())
+endless = fb.systems.gym_pendulum().replace(horizon=math.inf, discount=0.2)
+teacher = fb.rl.Policy(fb.solve(endless).controller)
 env = make_vec_env("Pendulum-v1", n_envs=8, seed=0)
 student = PPO(
     "MlpPolicy", env, learning_rate=1e-5, n_steps=256, policy_kwargs={"log_std_init": -1.5}, seed=0

@@ -239,7 +239,6 @@ def test_a_module_that_refuses_to_be_copied_is_left_alone():
     with pytest.warns(fb.ProblemWarning, match="Unique cannot be deep-copied"):
         dynamics = Unique(problem.dynamics.A, problem.dynamics.B, problem.dynamics.S)
         solution = fb.solve(problem.replace(dynamics=dynamics))
-        solution.stationary()
         assert len(solution.controller.times) == 21 and dynamics.training
     assert solution.cost == pytest.approx(fb.solve(problem).cost)
 

@@ -157,7 +157,6 @@ def test_a_risk_that_the_noise_forbids(method):
         (lambda: double_integrator(discount=-1), "discount"),
         (lambda: fb.QuadraticCost(1, 1, fuel=[-1]), "fuel"),
         (lambda: fb.solve(walled(), warmup=False), "warmup"),
-        (lambda: fb.solve(walled()).stationary(), "Use a Replanner"),
     ],
 )
 def test_bad_input(make, message):

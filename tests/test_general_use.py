@@ -73,7 +73,7 @@ def test_a_cost_that_takes_the_control_is_passed_again(tmp_path):
 def test_a_general_controller_holds_its_goal_for_ever():
     problem = saturating(0.05, horizon=4.0)
     long = problem.replace(horizon=20.0)
-    states = fb.simulate(long, fb.solve(problem).stationary(), 20).states
+    states = fb.simulate(long, fb.solve(problem).controller, 20).states
     assert states[-100:].abs().max() < 0.25
 
 

@@ -196,8 +196,8 @@ def test_it_exports(swung, suffix, tmp_path):
     np.testing.assert_allclose(u, swung.controller(t, x), atol=1e-5)
 
 
-def test_its_stationary_form_holds_the_pole_up(swung):
-    states = fb.simulate(swinging().replace(horizon=20.0), swung.stationary(), 200).states
+def test_it_holds_the_pole_up_past_the_horizon(swung):
+    states = fb.simulate(swinging().replace(horizon=20.0), swung.controller, 200).states
     assert (states[-100:, :, 0].cos() > 0.8).double().mean() > 0.9
 
 
@@ -319,9 +319,7 @@ def test_one_controller_swings_up_from_a_domain():
     solution = fb.solve(problem.replace(x0=problem.x0, domain=domain))
     assert solution.converged and solution.kind == "wide" and solution.cost < 72
     assert share_swung_up(problem, solution.controller) > 0.95
-    steady, x = solution.stationary(), problem.x0 + randn(9, 4)
-    assert torch.equal(steady(0.0, x), steady(9.0, x))
-    assert share_swung_up(problem.replace(horizon=6.0), steady) > 0.9
+    assert share_swung_up(problem.replace(horizon=6.0), solution.controller) > 0.9
 
 
 @pytest.mark.long

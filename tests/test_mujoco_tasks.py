@@ -134,7 +134,7 @@ def test_the_double_pendulum_balances_from_a_file_without_the_simulator(tmp_path
     calls.clear()
     solution = fb.solve(problem)
     assert solution.converged and solution.simulator_calls == pytest.approx(sum(calls), abs=50)
-    controller = solution.stationary()
+    controller = solution.controller
     assert sum(calls) < 100_000
     monkeypatch.chdir(tmp_path)
     controller.save("balance.safetensors")
@@ -154,14 +154,6 @@ fb.systems.gym_reacher()"""
         None, {"t": np.zeros(3), "x": x.numpy()}
     )
     assert u == pytest.approx(controller(0.0, x).numpy())
-
-
-@pytest.mark.slow
-def test_a_stationary_arm_holds_the_target_where_it_is():
-    problem = fb.systems.gym_reacher()
-    controller, arm = fb.solve(problem).stationary(), problem.dynamics
-    x = fb.simulate(problem.replace(horizon=3.0), controller).states[-1, 0]
-    assert arm.body_position(x, "fingertip")[:2].tolist() == pytest.approx([-0.1, 0.1], abs=0.002)
 
 
 @pytest.mark.slow

@@ -27,7 +27,6 @@ from tests.references import Linear, double, double_integrator, double_integrato
 def test_pendulum_return(gym_pendulum, tmp_path):
     gym_pendulum.controller.save(tmp_path / "controller")
     assert mean_return(fb.rl.load_policy(tmp_path / "controller"), "Pendulum-v1") > -140
-    assert mean_return(fb.rl.Policy(gym_pendulum.stationary()), "Pendulum-v1") > -140
 
 
 @pytest.mark.long
@@ -347,8 +346,8 @@ def test_missing_extra_names_its_command(monkeypatch):
 
 
 @pytest.mark.long
-def test_stationary_controller_holds_the_cartpole(cartpole):
-    angles = fb.simulate(cartpole.problem.replace(horizon=33.0), cartpole.stationary(), 200).states[
+def test_the_controller_holds_the_cartpole_past_its_horizon(cartpole):
+    angles = fb.simulate(cartpole.problem.replace(horizon=33.0), cartpole.controller, 200).states[
         750:, :, 1
     ]
     assert angles.abs().max() < 0.8 and angles.square().mean().sqrt() < 0.15

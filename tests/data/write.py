@@ -43,7 +43,7 @@ class Run(NamedTuple):
     forms: tuple[str, ...] = ()  # methods of the solution whose controllers are stored too
 
 
-BOTH = ("stationary", "standalone")
+STANDALONE = ("standalone",)
 SMALL_NETWORK = "method=actor_critic method.width=8 method.paths=256 solver.iterations=4"
 SMALL_DOMAIN = "system.dt=0.1 system.horizon=0.5 system.noise=1"
 OWN_METHOD = "+method._target_=tests.data.problems.Stiffening"
@@ -57,10 +57,10 @@ LEARNED_BASES = (
 )
 POOR_FIT = "solver.warmup=false solver.iterations=2 solver.exploration=100 basis=chebyshev"
 RUNS = {
-    "preset": Run("pendulum", "system.dt=0.1", 2, BOTH),
-    "planned": Run("balancing", forms=BOTH),
-    "tracking": Run("cartpole_limited", "system.dt=0.05 system.noise=0.1", 1, BOTH),
-    "minimising": Run("thrifty", forms=BOTH),
+    "preset": Run("pendulum", "system.dt=0.1", 2, STANDALONE),
+    "planned": Run("balancing", forms=STANDALONE),
+    "tracking": Run("cartpole_limited", "system.dt=0.05 system.noise=0.1", 1, STANDALONE),
+    "minimising": Run("thrifty", forms=STANDALONE),
     "own-cost": Run("quartic"),
     "rk4": Run("balancing", "system.integrator=rk4"),
     "aversion": Run("thrifty", "system.risk_aversion=2"),
@@ -73,13 +73,12 @@ RUNS = {
         "pendulum_noisy",
         f"{SMALL_DOMAIN} basis=radial basis.features=16 solver.paths=256",
         1,
-        ("stationary",),
     ),
     "penalty": Run("limited_power", "basis=spline basis.per_axis=8"),
     "own-basis": Run("balancing", f"{OWN_BASIS} method=girsanov", 1),
     "learned-bases": Run("balancing", f"{LEARNED_BASES} method=girsanov solver.iterations=3", 1),
-    "network": Run("balancing", SMALL_NETWORK, 2, BOTH),
-    "wide-network": Run("pendulum_limited", f"system.dt=0.2 {SMALL_NETWORK}", 2, ("stationary",)),
+    "network": Run("balancing", SMALL_NETWORK, 2, STANDALONE),
+    "wide-network": Run("pendulum_limited", f"system.dt=0.2 {SMALL_NETWORK}", 2),
     "own-method": Run("balancing", OWN_METHOD),
     "own-function": Run("balancing", f"{OWN_METHOD} method.as_function=true"),
     "initial-table": Run(
@@ -92,7 +91,7 @@ RUNS = {
         f"{POOR_FIT} basis.order=1 solver.initial_control._partial_=true "
         "solver.initial_control._target_=tests.data.problems.feedback",
     ),
-    "plain-numbers": Run("plain_numbers", forms=BOTH),
+    "plain-numbers": Run("plain_numbers", forms=STANDALONE),
     "told": Run("told", "method=trajectory_optimisation method.operating_points=4"),
     "hidden": Run("hidden", "solver.method=local"),
     "sensed": Run("sensed"),

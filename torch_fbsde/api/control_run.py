@@ -206,10 +206,6 @@ class ControlRun(Run):
             outcome = conclude(self.context, ending, self.loop.earlier_stages(), unfinished)
             policy, value = self._snapshot(outcome.policy, outcome.value)
             outcome = outcome._replace(policy=policy, value=value)
-            if outcome.passed_over:
-                outcome = outcome._replace(
-                    passed_over=self._snapshot(outcome.passed_over, value)[0]
-                )
             if outcome.verdict == SUCCESS:
                 unused = unused_option(self.loop, self.options, outcome.ending)
                 outcome = outcome._replace(verdict=unused or SUCCESS)

@@ -11,15 +11,19 @@ from torch_fbsde.methods.schedule.points import PointMaker
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
+from torch_fbsde.models.scales import measure
 from torch_fbsde.models.sensed import Filtered
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.hold import Hold
 from torch_fbsde.policies.interface import Interface
+from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.problems.parameters import Columns, side_by_side
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import policy_simulator
 from torch_fbsde.values.coverage import Coverage
+
+_LINEAR_WIDTH = 1e-3  # of differences, in state scales: wide enough for dynamics in float32
 
 
 def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
@@ -47,6 +51,23 @@ def fixed_controller(
 ) -> Controller:
     """For a policy that does not follow any change of the parameters."""
     return Controller(policy, hold, interface_of(model) if model.parameters else None, coverage)
+
+
+def linearised(policy: FeedbackPolicy, model: Model) -> LinearPolicy:
+    """The policy as u = ū + K (x − x̄) around its noise-free path."""
+    if isinstance(policy, LinearPolicy):
+        tables = (
+            table.clone() for table in (policy.grid, policy.states, policy.controls, policy.gains)
+        )
+        limits = None if policy.limits is None else policy.limits.clone()
+        linear = LinearPolicy(*tables, limits=limits, periodic=policy.periodic)
+    else:
+        states = nominal_path(policy_simulator(model, policy)).states[:-1, 0]
+        linear = LinearPolicy.around(
+            policy, states, _LINEAR_WIDTH * measure(model).state, model.periodic
+        )
+    linear.quaternions = model.quaternions
+    return linear
 
 
 def _slopes(policy: FeedbackPolicy, model: Model) -> Tensor:

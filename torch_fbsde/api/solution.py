@@ -18,8 +18,7 @@ from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import cpu_by_default, solver_mode
 from torch_fbsde._core.status import Status
 from torch_fbsde._core.unbatched import Unbatched
-from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of
-from torch_fbsde.api.stationary import linearised, stationary_policy
+from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of, linearised
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.objective import Estimate, objective
@@ -32,8 +31,6 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.given import GivenPolicy
-from torch_fbsde.policies.hold import Hold
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import side_by_side
@@ -43,7 +40,6 @@ from torch_fbsde.sampling.simulator import (
     require_room,
 )
 from torch_fbsde.values.coverage import Coverage
-from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import query
 
 if TYPE_CHECKING:
@@ -107,7 +103,7 @@ class Solution:
         self._model, self._seed = model, seed
         self._coverage, self._past = coverage, past
         self._policy, self._value = outcome.policy, outcome.value
-        self._passed_over, self.simulator_calls = outcome.passed_over, model.transition.calls
+        self.simulator_calls = model.transition.calls
         self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
         plan = outcome.ending.result.plan
@@ -336,39 +332,6 @@ class Solution:
     def stopped(self) -> float:
         """The share of the paths of `cost` that stopped."""
         return float(self._paths.stop_times.isfinite().double().mean())
-
-    def stationary(self) -> Controller:
-        """A controller for a task without end, whose last policy does not mind the horizon.
-
-        Returns:
-            The controller.
-
-        Raises:
-            ValueError: If the policy is local, and has constraints or a basis that is not
-                quadratic.
-            RuntimeError: If no policy is found that holds the goal.
-        """
-        with solver_mode():
-            is_given = isinstance(self._policy, GivenPolicy) and self._policy.function is not None
-            if is_given or self._model.is_endless:
-                hold = Hold(self._policy.last_step)
-                return duplicate(controller_of(self._policy, self._model, hold))
-            if self.problem.is_family:
-                raise ValueError(
-                    "stationary() takes neither a sensor nor parameters that are drawn. Solve with "
-                    "horizon=math.inf."
-                )
-            if (
-                self._model.stopping
-                and self._value.region is Region.PATHS
-                and self.kind != "learned"
-            ):
-                raise ValueError(
-                    "A local controller that stops has no stationary form. Pass horizon=math.inf."
-                )
-            policy = duplicate(self._passed_over or self._policy)
-            policy = stationary_policy(policy, self.problem, self._model.afresh(), self._seed)
-            return fixed_controller(policy, self._model, Hold(policy.last_step))
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.

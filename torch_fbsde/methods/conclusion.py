@@ -53,7 +53,6 @@ class Outcome(NamedTuple):
     simulator: Simulator  # of that policy
     paths: FreshPaths  # those of `Solution.cost`
     ending: Ending  # of the stage that did best
-    passed_over: FeedbackPolicy | None = None  # that stage's, if a plain control was better
 
 
 def conclude(
@@ -220,7 +219,9 @@ def _at_least_the_guess(context: Context, outcome: Outcome, check: FinalCheck) -
     theirs = guess and check.loses_to(guess, may_escape=False)
     if not guess or not theirs:
         return outcome
-    model, (policy, value, verdict, *_) = context.model, outcome
+    model = context.model
+    value = outcome.value
+    verdict = outcome.verdict
     is_better = verdict != SUCCESS or check.paths.cost - theirs.cost > _CLEAR_LEAD * check.size
     if is_better or not isinstance(value, ValueFunction):  # A file holds no other kind.
         around = context.local_candidate(form="linear")
@@ -235,7 +236,7 @@ def _at_least_the_guess(context: Context, outcome: Outcome, check: FinalCheck) -
         )
     parts = (value, model.transition, model.objective.control_weight, model.limits)
     given = GivenPolicy(*parts, control=context.control)
-    return Outcome(given, value, verdict, guess, theirs, outcome.ending, policy)
+    return Outcome(given, value, verdict, guess, theirs, outcome.ending)
 
 
 def _cost_in_words(check: FinalCheck) -> str:

@@ -192,8 +192,8 @@ class Controller(nn.Module):
         """
         if self.coverage is None:
             raise ValueError(
-                "This controller has no record of where its paths went, since it is from an "
-                "earlier release, an unfinished run or stationary(). Solve the problem again."
+                "This controller has no record of where its paths went. Solve the problem again, "
+                "and let the solve finish."
             )
         t, states, _ = query(t, x, self.times, self._state_dim)
         is_covered = self.coverage(t, states)

@@ -85,12 +85,6 @@ class LearnedPolicy(FeedbackPolicy):
         self.grid = self.grid[: steps + 1].clone()
         self.encoding.clocks = self.encoding.clocks[: steps + 1].clone()
 
-    def hold(self, step: int) -> None:
-        """Stop the clocks at this step. Over a domain, they stand there from the start."""
-        first = step if self.region is Region.DOMAIN else 0
-        self.grid = self.grid[: step - first + 2].clone()
-        self.encoding.clocks = self.encoding.clocks[first : step + 2].clone()
-
     def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
         return self.encoding.centre, 2 * self.encoding.spread
 

@@ -55,17 +55,15 @@ class ValuedPolicy(FeedbackPolicy):
         layout = self.value.layout() | {"frames": frames}
         return repr((type(self).__name__, layout, self.limits is None))
 
-    def rows(self) -> dict[str, Tensor]:
-        """By name, the buffers that have a row per grid time."""
+    def truncate(self, steps: int) -> None:
+        # These buffers have a row per grid time.
         names = ["value.times", "value.coefficients", "value.base", "slopes", "starts", "durations"]
         if self.value.region is Region.PATHS:
             names += ["value.frames.centre", "value.frames.whitening"]
-        return {name: table for name, table in self.named_buffers() if name in names}
-
-    def truncate(self, steps: int) -> None:
-        for name, table in self.rows().items():
-            owner, _, attribute = name.rpartition(".")
-            setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())
+        for name, table in list(self.named_buffers()):
+            if name in names:
+                owner, _, attribute = name.rpartition(".")
+                setattr(self.get_submodule(owner), attribute, table[: steps + 1].clone())
         self.value.frames.count = len(self.value.frames.centre)
 
     def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
