@@ -17,6 +17,7 @@ from benchmarks.peers import ipopt
 from benchmarks.peers.fatrop import Fatrop
 from benchmarks.tasks.variations import variation
 from torch_fbsde import systems
+from torch_fbsde.methods import Auto
 
 ROOT = Path(__file__).parents[1]
 
@@ -105,19 +106,17 @@ def fatrop() -> None:
 
 @one_thread()
 def paper() -> None:
-    """The paper's presets."""
+    """The paper's sizes and target, as the two experiments have them."""
     row = table("Experiment", "Seeds", "Cost", "MB")
-    for name, seeds in (("pendulum", 10), ("cartpole", 3)):
-        options = yaml.safe_load((ROOT / f"conf/experiment/paper_{name}.yaml").read_text())[
-            "solver"
-        ]
-        memory = peak_megabytes(f"fb.solve(fb.systems.{name}(), **{options | {'iterations': 4}})")
-        row(
-            f"`paper_{name}`",
-            seeds,
-            span(costs(getattr(systems, name)(), seeds, **options)),
-            round(memory),
-        )
+    published = fb.methods.Girsanov(target="published")
+    after_a_plan = fb.methods.Chain(fb.methods.TrajectoryOptimisation(), published)
+    for name, seeds, method in (("pendulum", 10, published), ("cartpole", 3, after_a_plan)):
+        config = yaml.safe_load((ROOT / f"conf/experiment/paper_{name}.yaml").read_text())
+        options = config["solver"] | {"method": method}
+        code = f"fb.solve(fb.systems.{name}(), **{options | {'iterations': 4}})"
+        memory = peak_megabytes(code, "from torch_fbsde.methods import *")
+        found = costs(getattr(systems, name)(), seeds, **options)
+        row(f"`paper_{name}`", seeds, span(found), round(memory))
 
 
 def variations() -> None:
@@ -168,7 +167,7 @@ def bases() -> None:
     """Each basis on `pendulum_noisy`, whose optimum is 79.98, for at most eight iterations."""
     row, problem = table("Basis", "Features", "Cost on 3 seeds", "Time"), systems.pendulum_noisy()
     choices = {
-        "local quadratic": {"method": "local"},
+        "local quadratic": {"method": Auto(learn=False)},
         "`Spline(96)`": {"basis": fb.Spline(96)},
         "`Spline(24)`": {"basis": fb.Spline(24)},
         "`Chebyshev(8)`": {"basis": fb.Chebyshev(8)},

@@ -20,7 +20,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.options import Options
 
-_ONE_PASS = {"warmup": False, "target": "published"}
+_ONE_PASS = {"method": fb.methods.Girsanov(target="published")}
 _TIMED = "import time, {0}; began = time.perf_counter(); {1}; print(time.perf_counter() - began)"
 
 
@@ -178,7 +178,10 @@ _JOBS = {
         range(3),
     ),
     # These come after the Girsanov iteration and the race of manoeuvres.
-    "`cart_storm`, learned": (["system=cart_storm", "solver.method=learned"], range(8, 16)),
+    "`cart_storm`, learned": (
+        ["system=cart_storm", "method=auto", "method.learn=true"],
+        range(8, 16),
+    ),
 }
 
 
@@ -197,7 +200,7 @@ def _iteration(name: str, count: int) -> tuple[float, float, float]:
             codes=(0, 1),  # The learning is cut short.
         )
         events = EventAccumulator(f"{folder}/tensorboard").Reload()
-    if "solver.method=learned" in job and events.Scalars("cost/trial")[0].step >= timed.start:
+    if "method.learn=true" in job and events.Scalars("cost/trial")[0].step >= timed.start:
         raise RuntimeError("The timed iterations begin before the learning. Move them.")
     first, last = (events.Scalars("cost/mean")[k] for k in (timed[0], timed[-1]))
     calls, sent = (

@@ -1,8 +1,7 @@
 defaults:
   - _self_
-  - system: pendulum
   - method: null
-  - optional preset: ${system}
+  - system: pendulum
   - basis: auto
   - regressor: lstsq
   - trainer: default
@@ -10,7 +9,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-format_version: 1
+format_version: 2
 seed: 0
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 resume: false

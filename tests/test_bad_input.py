@@ -9,6 +9,7 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import Linear, call_option, double_integrator
+from torch_fbsde.methods import Girsanov
 
 NAN = math.nan
 
@@ -77,7 +78,8 @@ def test_dynamics(method, function):
         ({"basis": "chebyshev"}, "basis is"),
         ({"basis": fb.Terminal()}, "for an FBSDE"),
         ({"regressor": "lstsq"}, "regressor is"),
-        ({"target": "paper"}, "target is"),
+        ({"method": "local"}, "method is 'local'"),
+        ({"exploration": 2}, "does not apply"),
         ({"scheme": "explicit"}, "does not apply"),
         ({"initial_control": torch.zeros(3, 1)}, "initial_control has shape"),
         ({"device": "abacus"}, "device"),
@@ -96,7 +98,7 @@ def test_mistyped_option_names_the_nearest():
 def test_published_target_needs_noise_in_the_controls():
     problem = double_integrator().replace(dynamics=Linear([[0, 1], [0, 0]], [[0], [1]], [[1], [0]]))
     with pytest.raises(ValueError, match="G = ΣΓ.*one_step"):
-        fb.solve(problem, target="published")
+        fb.solve(problem, method=Girsanov(target="published"))
     assert fb.solve(problem).converged
 
 

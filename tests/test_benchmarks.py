@@ -10,9 +10,13 @@ import torch_fbsde as fb
 from benchmarks.page import with_tables
 from tests.references import double, score_pendulum
 from torch_fbsde import systems
+from torch_fbsde.methods import Girsanov
 
 
 def test_pendulum(pendulum):
+    """The regression has improved on the plan, whose own feedback is nearly as good."""
+    planned, regressed = pendulum.history[0], pendulum.history[-1]
+    assert "residual" in regressed and regressed["cost"] < planned["cost"]
     assert score_pendulum(pendulum.controller, 0.1**0.5, 0.004, 2) == pytest.approx(
         65.81, rel=0.005
     )
@@ -26,14 +30,14 @@ def test_cartpole(cartpole):
 @pytest.mark.slow
 def test_the_regression_alone_mends_a_policy_for_another_cost():
     problem, guess = systems.cartpole(), fb.solve(systems.cartpole(control=0.5)).controller
-    solution = fb.solve(problem, warmup=False, initial_control=guess)
-    assert fb.evaluate(problem, guess, 200)[0] > 1.05 * 24.74 and solution.kind == "local"
+    solution = fb.solve(problem, method=Girsanov(), initial_control=guess)
+    assert fb.evaluate(problem, guess, 200)[0] > 1.05 * 24.74 and solution.kind == "GreedyPolicy"
     assert solution.cost == pytest.approx(24.74, rel=0.005)
 
 
 @pytest.mark.parametrize("target, paths", [("one_step", None), ("published", 2000)])
 def test_pendulum_from_a_zero_control(target, paths):
-    solution = fb.solve(systems.pendulum(), warmup=False, target=target, paths=paths, iterations=15)
+    solution = fb.solve(systems.pendulum(), method=Girsanov(target=target, paths=paths))
     costs = [record["cost"] for record in solution.history]
     assert costs[0] > 100 and sum(a > 1.01 * b for a, b in itertools.pairwise(costs)) >= 3
     assert solution.cost == pytest.approx(65.81, rel=0.005)
@@ -42,7 +46,7 @@ def test_pendulum_from_a_zero_control(target, paths):
 @pytest.mark.long
 def test_pendulum_by_gradient_descent():
     problem = systems.pendulum(dt=0.04)
-    solution = fb.solve(problem, warmup=False, regressor=fb.GradientDescent())
+    solution = fb.solve(problem, method=Girsanov(), regressor=fb.GradientDescent())
     assert solution.cost == pytest.approx(fb.solve(problem).cost, rel=0.005)
 
 

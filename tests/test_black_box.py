@@ -76,7 +76,7 @@ def test_variations_may_mix_black_boxes_with_other_dynamics():
 
 def test_an_integrator_from_scipy():
     solution = solved(InSciPy())
-    assert solution.converged and solution.kind == "linear"
+    assert solution.converged and solution.kind == "LinearPolicy"
     assert solution.cost == pytest.approx(65.81, rel=0.03)  # the optimum on a finer grid
 
 
@@ -93,7 +93,7 @@ def test_a_regression_is_made_on_request():
     cheap = InNumPy()
     cheap.is_black_box = False
     for solution in (solved(cheap), solved(InNumPy(), basis=fb.Chebyshev(2))):
-        assert solution.converged and solution.kind == "local" and len(solution.history) > 1
+        assert solution.converged and solution.kind == "GreedyPolicy" and len(solution.history) > 1
     assert solved(cheap).simulator_calls is None
 
 
@@ -101,7 +101,7 @@ def test_a_regression_is_made_on_request():
 def test_heavy_noise_starts_no_learning_unasked():
     problem = fb.systems.cart_storm(dt=0.05)
     problem.dynamics.is_black_box = True
-    with pytest.warns(UserWarning, match="method='learned'"):
+    with pytest.warns(UserWarning, match="learn=True"):
         solution = fb.solve(problem)
     assert not any("trial_cost" in record for record in solution.history)
 

@@ -15,6 +15,7 @@ import torch
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator
 from torch_fbsde._native.watch import Watch
+from torch_fbsde.methods import Auto
 
 GLOBAL = 1.0
 
@@ -189,7 +190,10 @@ def test_a_rare_divergence_is_found_before_the_verdict():
         float(states[:-1, :, 1].max()) - 1e-3
     )
     with pytest.warns(fb.ConvergenceWarning, match="1 of 10,000 fresh paths diverge"):
-        assert fb.solve(problem.replace(dynamics=dynamics), method="local").status == "diverged"
+        assert (
+            fb.solve(problem.replace(dynamics=dynamics), method=Auto(learn=False)).status
+            == "diverged"
+        )
 
 
 @every_source

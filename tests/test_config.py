@@ -84,13 +84,13 @@ def test_a_list_that_may_be_a_decimal_is_pointed_out(command):
         ("system.mas=2", "Did you mean 'system.mass'"),
         ("solver.path=2", "'paths'"),
         ("trainer.device=2", "Did you mean 'trainer.devices'"),
-        ("solver.target=publish", "'published'"),
+        ("solver.warmup=false", "no option 'warmup'"),
         ("system.dt=-1", "dt is -1"),
         ("system.mass=1,5", "decimals with a point"),
         ("system.control=[1,5]", "Pass one number"),
         ("seed=first", "seed is 'first'"),
         ("resume=maybe", "true or false"),
-        ("format_version=2", "Upgrade"),
+        ("format_version=3", "Upgrade"),
         ("output_dir=/dev/null/run", "Cannot write"),
     ],
 )
@@ -169,14 +169,16 @@ def test_help_lists_systems_and_bases(command):
     [
         ("system", (fb.ControlProblem, fb.FBSDE)),
         ("method", fb.methods.Method),
-        ("preset", fb.methods.Chain),
         ("regressor", (fb.LeastSquares, fb.GradientDescent)),
         ("basis", (torch.nn.Module, dict)),
     ],
 )
 def test_every_shipped_config_builds_and_rebuilds(group, kinds):
     for path in (cli.CONFIGS / group).glob("*.yaml"):
+        if path.stem == "own":  # It waits for a _target_.
+            continue
         node = yaml.safe_load(path.read_text())
+        node.pop("defaults", None)
         made = build(group, node)
         assert isinstance(made, kinds) and type(
             build(group, yaml.safe_load(yaml.safe_dump(node)))

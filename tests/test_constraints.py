@@ -9,6 +9,7 @@ from scipy import stats
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator
 from tests.test_status import failed
+from torch_fbsde.methods import Auto, Girsanov
 
 
 def walled(noise=0.0, risk=None, **changes):
@@ -132,7 +133,9 @@ def test_an_infeasible_problem_names_the_constraint_and_the_time(noise):
     failed(problem, "infeasible", r"meets gate.* t = 0\.5, by 0\.88")
 
 
-@pytest.mark.parametrize("method", ["local", pytest.param("auto", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "method", [Auto(learn=False), pytest.param(Auto(), marks=pytest.mark.long)]
+)
 @pytest.mark.slow
 def test_a_risk_that_the_noise_forbids(method):
     band = fb.StateLimits([None, -0.05], [None, 0.05], name="band")
@@ -156,7 +159,7 @@ def test_a_risk_that_the_noise_forbids(method):
         (lambda: double_integrator(constraints=[fb.Constraint(lambda x: x)]), r"take \(t, x"),
         (lambda: double_integrator(discount=-1), "discount"),
         (lambda: fb.QuadraticCost(1, 1, fuel=[-1]), "fuel"),
-        (lambda: fb.solve(walled(), warmup=False), "warmup"),
+        (lambda: fb.solve(walled(), method=Girsanov()), "cannot hold constraints"),
     ],
 )
 def test_bad_input(make, message):
@@ -168,7 +171,7 @@ def test_bad_input(make, message):
 def test_a_wall_over_a_domain():
     problem = walled(0.2, 0.05, domain={"lower": [-1, -0.6], "upper": [2, 1]})
     solution, local = fb.solve(problem), fb.solve(walled(0.2, 0.05))
-    assert solution.kind == "wide" and solution.violations[0].risk < 0.057
+    assert solution.region == "domain" and solution.violations[0].risk < 0.057
     assert solution.cost == pytest.approx(local.cost, rel=0.02)
     elsewhere = walled(0.2, 0.05, x0=[1.2, 0.3])
     speeds = fb.simulate(elsewhere, solution.controller, 2000).states[..., 1]

@@ -7,6 +7,7 @@ import torch_fbsde as fb
 from tests.pretended_gpu import pretended_gpu
 from tests.references import double, double_integrator, double_integrator_optimum
 from torch_fbsde.backward.fresh import Estimate
+from torch_fbsde.methods import Girsanov
 from torch_fbsde.methods.actor_critic.learner import Learner
 
 unfinished = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
@@ -163,7 +164,7 @@ def test_a_round_of_learning_uploads_nothing_and_waits_once(monkeypatch):
 def test_the_memory_guard_asks_the_device():
     problem = fb.systems.pendulum(dt=0.1)
     with pretended_gpu(memory=2**27), pytest.raises(ValueError, match=r"0\.1 GB on cuda:0"):
-        fb.solve(problem, warmup=False, paths=10**6, device="cuda")
+        fb.solve(problem, method=Girsanov(), paths=10**6, device="cuda")
 
 
 def test_a_replanner_refuses_a_device_that_is_not_there():

@@ -13,7 +13,14 @@ from benchmarks.episodes import mean_return
 from tests.commands import metrics
 from tests.references import Linear, double, double_integrator, randn
 from tests.test_methods import BRIEF, fit
-from torch_fbsde.methods import ActorCritic, Auto, Chain, Girsanov, TrajectoryOptimisation
+from torch_fbsde.methods import (
+    ActorCritic,
+    Auto,
+    Chain,
+    Girsanov,
+    TrajectoryOptimisation,
+    ValueIteration,
+)
 
 unfinished = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -68,7 +75,7 @@ def home(request):
 
 
 def test_the_way_home(home):
-    assert home.converged and home.methods == ("wide",) and home.stopped > 0.99
+    assert home.converged and home.methods == ("ValueIteration",) and home.stopped > 0.99
     assert home.cost == pytest.approx(home_cost(), rel=0.01)
     assert float(home.controller(0.0, [1.0])) == pytest.approx(-(2**0.5), rel=0.03)
     assert home.value(0.5, [[-0.1], [1.0]]).tolist() == pytest.approx([0, home_cost()], rel=0.02)
@@ -96,7 +103,7 @@ def test_exports(home, tmp_path):
 def test_without_noise_a_plan_stops_at_the_best_step():
     solution = fb.solve(homing(3, 0.0))
     best = min(0.02 * k + 1 / (0.04 * k) for k in range(1, 150))
-    assert solution.converged and solution.methods == ("warm_up",)
+    assert solution.converged and solution.methods == ("TrajectoryOptimisation",)
     assert solution.cost == pytest.approx(best, rel=2e-3) and solution.stopped == 1
 
 
@@ -162,8 +169,12 @@ def test_an_endless_environment_is_truncated():
 def test_value_iteration_finds_the_same_fixed_point():
     line = Linear([[0.5]], [[1]], [[0.5]])
     problem = fb.ControlProblem(line, fb.QuadraticCost(1, 1), [1], math.inf, 0.05, discount=1)
-    exact, fitted, x = fb.solve(problem), fb.solve(problem, method="wide"), double([[-0.5], [1.0]])
-    assert fitted.converged and fitted.kind == "wide"
+    exact, fitted, x = (
+        fb.solve(problem),
+        fb.solve(problem, method=ValueIteration()),
+        double([[-0.5], [1.0]]),
+    )
+    assert fitted.converged and fitted.region == "domain"
     torch.testing.assert_close(
         fitted.controller(7.0, x), exact.controller(0.0, x), rtol=0.02, atol=0
     )
@@ -175,7 +186,7 @@ def test_a_mildly_nonlinear_plant_is_regulated_at_its_steady_state():
     cost = fb.QuadraticCost([1, 10, 0.1, 0.1], 0.1)
     solution = fb.solve(problem.replace(cost=cost, horizon=math.inf, discount=0.7))
     timed = fb.solve(problem.replace(cost=cost, horizon=10.0, discount=0.7))
-    assert solution.converged and solution.kind == "linear"
+    assert solution.converged and solution.kind == "LinearPolicy"
     assert solution.cost == pytest.approx(timed.cost, rel=0.01)
 
 
@@ -195,7 +206,7 @@ def test_a_system_that_no_policy_can_hold(limits):
 def test_paths_that_never_stop_are_reported():
     problem = homing(3, horizon=math.inf, stop=lambda t, x: x[..., 1] + 1)
     with pytest.warns(fb.ConvergenceWarning, match="100% of the paths have not stopped"):
-        assert fb.solve(problem, method="local").status == "diverged"
+        assert fb.solve(problem, method=Auto(learn=False)).status == "diverged"
 
 
 @unfinished

@@ -85,7 +85,7 @@ def test_constraints_under_noise():
 @pytest.mark.slow
 def test_gusts():
     solution = example("gusts")["solution"]
-    assert solution.converged and solution.methods[-1] == "learned"
+    assert solution.converged and solution.methods[-1] == "ActorCritic"
     assert solution.cost < min(16.2, 0.7 * solution.history[0]["cost"])
 
 

@@ -12,7 +12,7 @@ import torch
 import torch_fbsde as fb
 from tests.commands import ROOT
 from tests.references import double_integrator, double_integrator_optimum, randn
-from torch_fbsde.methods import options
+from torch_fbsde.methods import Girsanov, options
 
 
 def assert_optimal(controller, problem):
@@ -41,7 +41,7 @@ class ClosedForm(Monomials):
 @pytest.mark.parametrize("kind", [Monomials, ClosedForm])
 def test_a_basis_of_your_own(kind, tmp_path):
     problem, x = double_integrator(), randn(5, 2)
-    controller = fb.solve(problem, basis=kind(), warmup=False).controller
+    controller = fb.solve(problem, basis=kind(), method=Girsanov()).controller
     assert_optimal(controller, problem)
     controller.save(tmp_path / "own")
     loaded = fb.load(tmp_path / "own", problem.dynamics, basis=kind())
@@ -62,7 +62,7 @@ class Pseudoinverse(fb.Regressor):
 
 def test_a_regressor_of_your_own():
     problem, regressor = double_integrator(), Pseudoinverse()
-    assert_optimal(fb.solve(problem, regressor=regressor, warmup=False).controller, problem)
+    assert_optimal(fb.solve(problem, regressor=regressor, method=Girsanov()).controller, problem)
     assert regressor.calls > 20
     with pytest.raises(NotImplementedError, match="no fit method"):
         fb.solve(problem, regressor=fb.Regressor())
@@ -72,7 +72,7 @@ def test_a_standalone_controller_needs_no_dynamics(tmp_path):
     problem, x = double_integrator(), randn(5, 2)
     fb.solve(problem).standalone().save(tmp_path / "linear")
     controller = fb.load(tmp_path / "linear")
-    assert controller.kind == "linear"
+    assert controller.kind == "LinearPolicy"
     assert_optimal(controller, problem)
     torch.testing.assert_close(fb.rl.Policy(controller).predict(x)[0], controller(0.0, x))
     controller.export(tmp_path / "linear.pt2")

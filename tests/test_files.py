@@ -23,6 +23,7 @@ from tests.references import (
     double_integrator_optimum,
     randn,
 )
+from torch_fbsde.methods import Girsanov
 
 DATA = Path(__file__).parent / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
@@ -59,7 +60,7 @@ def test_own_code_is_asked_for_and_checked(tmp_path):
         "cost": cost,
         "basis": fb.Concat(fb.Chebyshev(2), torch.nn.Tanh()),
     }
-    controller = fb.solve(problem, basis=own["basis"], warmup=False).controller
+    controller = fb.solve(problem, basis=own["basis"], method=Girsanov()).controller
     controller.save(path := tmp_path / "own.safetensors")
     assert torch.equal(fb.load(path, **own)(0.3, x), controller(0.3, x))
     for name in own:

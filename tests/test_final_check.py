@@ -11,6 +11,7 @@ from torch.distributions import MultivariateNormal, Normal, Uniform
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator
 from torch_fbsde.methods import (
+    Auto,
     Chain,
     Girsanov,
     LinearFeedback,
@@ -72,13 +73,13 @@ class TestAGuessGivesNoVerdict:
         """The closed form would be Kalman's filter with a regulator that ignores the wall."""
         sensor = fb.Sensor(lambda t, x: x, 0.05)
         problem = fb.ControlProblem(walker(), walled(0.6), [0.0], 1.0, 0.04, sensor=sensor)
-        assert fb.solve(problem, iterations=2).methods[-1] == "learned"
+        assert fb.solve(problem, iterations=2).methods[-1] == "ActorCritic"
 
     @pytest.mark.parametrize("cap", [0.5, 50.0])
     def test_a_bounded_cost_is_not_infinite(self, cap):
         cost = fb.Cost(lambda t, x: (x[..., 0] ** 2 / 2).clamp(max=cap))
         problem = fb.ControlProblem(walker(), cost, [0.0], 3.0, 0.05, risk_aversion=2.0)
-        solution = fb.solve(problem, method="local")
+        solution = fb.solve(problem, method=Auto(learn=False))
         assert "under every policy" not in solution.reason
         assert solution.cost_mean <= fb.evaluate(problem, 0)[0]
 
@@ -129,7 +130,7 @@ class TestTheResultIsNeverWorse:
             x0=[2.55, -0.26],
             horizon=2.1,
         )
-        solution = fb.solve(problem, method="local")
+        solution = fb.solve(problem, method=Auto(learn=False))
         assert solution.converged and solution.cost < 0.99 * fb.evaluate(problem, 0)[0]
 
     def test_than_an_earlier_stage(self, monkeypatch):
@@ -137,7 +138,11 @@ class TestTheResultIsNeverWorse:
         monkeypatch.setattr(step_control.StepControl, "replaces", staticmethod(lambda *_: True))
         problem = fb.systems.pendulum(dt=0.05)
         planned = fb.solve(problem, method=TrajectoryOptimisation())
-        solution = fb.solve(problem, method="local", paths=7, exploration=30.0, iterations=2)
+        solution = fb.solve(
+            problem,
+            method=Chain(TrajectoryOptimisation(), Girsanov(paths=7, exploration=30.0)),
+            iterations=2,
+        )
         assert solution.history[-1]["cost"] > 1.01 * planned.cost
         assert solution.cost == planned.cost
 
@@ -208,7 +213,7 @@ class TestNothingDependsOnAZero:
         cost = fb.Cost(lambda t, x: x[..., 0] ** 2 + constant)
         more = {"discount": 1.0, "control_limits": (-0.1, 0.1)}
         problem = fb.ControlProblem(walker(0.1, 0.7), cost, [1.0], math.inf, 0.05, **more)
-        solution = fb.solve(problem, method="local")
+        solution = fb.solve(problem, method=Auto(learn=False))
         assert solution.status == "diverged" and solution.cost == math.inf
         assert fb.evaluate(problem, -0.1, 100)[0] == math.inf
         with pytest.raises(ValueError, match="cost is infinite"):

@@ -50,7 +50,7 @@ def test_export(solution, tmp_path):
     expected = solution.controller(T, X)
     solution.controller.export(tmp_path / "c.pt2")
     torch.testing.assert_close(torch.export.load(tmp_path / "c.pt2").module()(T, X), expected)
-    if solution.kind == "wide":  # In ONNX it takes a minute, and other tests have its parts.
+    if solution.region == "domain":  # In ONNX it takes a minute, and other tests have its parts.
         return
     solution.controller.export(tmp_path / "c.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "c.onnx")

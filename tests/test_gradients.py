@@ -10,6 +10,7 @@ import torch
 import torch_fbsde as fb
 from tests.references import double, double_integrator, randn
 from torch_fbsde import systems
+from torch_fbsde.methods import Auto
 
 
 class Learnable(fb.Dynamics):
@@ -180,7 +181,7 @@ def test_a_dropped_gradient_is_noticed():
 @pytest.mark.parametrize(
     "problem, options, name",
     [
-        (double_integrator(), {"method": "learned"}, "learned method"),
+        (double_integrator(), {"method": Auto(learn=True)}, "learn=True"),
         (double_integrator(domain=(-2, 2)), {}, "domain"),
         (double_integrator(constraints=[fb.StateLimits([-3, -0.1], 3)]), {}, "binds under noise"),
         (double_integrator().replace(horizon=fb.Free(1, 0.5, 2)), {}, "free horizon"),

@@ -9,6 +9,7 @@ from scipy import integrate, linalg
 
 import torch_fbsde as fb
 from tests.references import double, double_integrator, randn
+from torch_fbsde.methods import Auto, ValueIteration
 from torch_fbsde.models.choose import model_of
 
 
@@ -144,7 +145,10 @@ def test_an_environment_steps_as_the_problem_does():
 
 @pytest.mark.parametrize(
     "method",
-    [pytest.param("wide", marks=pytest.mark.slow), pytest.param("learned", marks=pytest.mark.long)],
+    [
+        pytest.param(ValueIteration(), marks=pytest.mark.slow),
+        pytest.param(Auto(learn=True), marks=pytest.mark.long),
+    ],
 )
 def test_other_methods_agree(method):
     problem = double_integrator(0.5, dt=0.1, integrator="rk4", domain=(-3, 3))

@@ -19,6 +19,7 @@ from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import stream
 from torch_fbsde.api.solve import start
+from torch_fbsde.methods import Auto, ValueIteration
 from torch_fbsde.methods.actor_critic.descent import Descent
 from torch_fbsde.methods.actor_critic.episodes import Jumps, Sampler
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
@@ -46,7 +47,7 @@ def swinging():
 @pytest.fixture(scope="module")
 def local():
     with pytest.warns(fb.ConvergenceWarning, match="predicted value"):
-        return fb.solve(swinging(), method="local")
+        return fb.solve(swinging(), method=Auto(learn=False))
 
 
 @pytest.fixture(scope="module")
@@ -131,25 +132,6 @@ def test_descent_solves_least_squares_whose_features_are_nearly_alike(seed):
     torch.testing.assert_close(network.weight0.detach(), weights.T, atol=0.02, rtol=0)
 
 
-def test_descent_takes_over_from_adam():
-    """Until its axes first turn, its steps are Adam's, at first eight times shorter."""
-    inputs, targets = 0.1 * randn(20, 3), 0.1 * randn(20, 2, seed=1)
-    theirs, ours = (Perceptron([3, 4, 2], stream()) for _ in range(2))
-    adam, descent = torch.optim.Adam(theirs.parameters(), 0.01, (0.9, 0.99), 1e-12), Descent(ours)
-    for step in range(19):
-        if step == 10:
-            moments = adam.state_dict()["state"]
-            descent.load_state_dict({"module": theirs.state_dict(), "moments": moments})
-            for each in adam.state.values():
-                each["exp_avg_sq"] *= 8**2
-        adam.zero_grad()
-        ((theirs(inputs) - targets).square().sum(1).mean() / 2).backward()
-        adam.step()
-    expected = torch.cat([each.flatten() for each in theirs.parameters()])
-    ended = descended(ours, descent, inputs, targets, [0.01] * 9)
-    torch.testing.assert_close(ended, expected, atol=1e-4, rtol=0)
-
-
 def test_the_pace_falls_only_once_gains_have_stopped():
     schedule, paces = Schedule(), []
     while not schedule.is_over:
@@ -165,7 +147,7 @@ def test_light_noise_needs_no_learning(pendulum, cartpole):
 
 
 def test_heavy_noise_calls_for_learning(swung, local):
-    assert swung.kind == "learned" and swung.cost < 0.97 * local.cost
+    assert swung.kind == "LearnedPolicy" and swung.cost < 0.97 * local.cost
     assert swung.value(0.0, swung.problem.x0) == pytest.approx(swung.cost, rel=0.05)
     assert swung.history[: len(local.history)] == local.history
 
@@ -174,7 +156,7 @@ def test_it_saves_and_loads_without_the_dynamics(swung, tmp_path):
     swung.controller.save(tmp_path / "law.safetensors")
     loaded, t, x = fb.load(tmp_path / "law.safetensors"), 4 * randn(50).abs(), 3 * randn(50, 2)
     u = swung.controller(t, x)
-    assert torch.equal(loaded(t, x), u) and loaded.kind == "learned" and u.abs().max() == 5
+    assert torch.equal(loaded(t, x), u) and loaded.kind == "LearnedPolicy" and u.abs().max() == 5
     assert torch.equal(pickle.loads(pickle.dumps(swung)).controller(t, x), u)
     assert isinstance(loaded.dynamics, fb.systems.Pendulum)
     actions, _ = fb.rl.load_policy(tmp_path / "law.safetensors").predict(x.numpy())
@@ -205,8 +187,8 @@ def test_it_holds_the_pole_up_past_the_horizon(swung):
 def test_it_never_ends_worse_than_it_began():
     problem = double_integrator()
     optimum = fb.solve(problem)
-    solution = fb.solve(problem, method="learned", iterations=len(optimum.history) + 2)
-    assert (solution.kind, solution.cost) == ("local", optimum.cost)
+    solution = fb.solve(problem, method=Auto(learn=True), iterations=len(optimum.history) + 2)
+    assert (solution.kind, solution.cost) == ("GreedyPolicy", optimum.cost)
     last = solution.history[-1]
     assert last["cost"] < last["trial_cost"] < 1.05 * last["cost"]
 
@@ -221,7 +203,7 @@ def test_a_budget_of_time_returns_the_best_so_far(monkeypatch):
     monkeypatch.setattr("torch_fbsde.api.solve.time", counter)
     with pytest.warns(fb.ConvergenceWarning, match="Raise time_limit"):
         solution = fb.solve(swinging(), time_limit=128)
-    assert (solution.status, solution.methods[-1]) == ("time_limit", "learned")
+    assert (solution.status, solution.methods[-1]) == ("time_limit", "ActorCritic")
     before = [record["cost"] for record in solution.history if "pace" not in record][-1]
     assert solution.history[-1]["trial_cost"] < before
     assert 0.9 * 128 < len(rounds) < 1.1 * 128
@@ -232,7 +214,7 @@ def test_a_budget_of_time_returns_the_best_so_far(monkeypatch):
     "options, message",
     [
         ({"method": "ppo"}, "method is 'ppo'"),
-        ({"method": "wide"}, "no domain"),
+        ({"method": ValueIteration()}, "needs a domain"),
         ({"time_limit": 0}, "time_limit"),
     ],
 )
@@ -254,13 +236,13 @@ class Counting(fb.Regressor):
 @pytest.mark.parametrize("basis, size", [(fb.Chebyshev(4), 15), (fb.MLP(16, []), 17)])
 @pytest.mark.slow
 def test_basis_and_regressor_apply(basis, size):
-    local, regressor = fb.solve(windy(), method="local"), Counting()
+    local, regressor = fb.solve(windy(), method=Auto(learn=False)), Counting()
     steps = len(local.history) + 2
     solution = fb.solve(
-        windy(), method="learned", basis=basis, regressor=regressor, iterations=steps
+        windy(), method=Auto(learn=True), basis=basis, regressor=regressor, iterations=steps
     )
     assert set(regressor.widths) == {size}
-    assert solution.kind == "learned" and solution.cost < 0.95 * local.cost
+    assert solution.kind == "LearnedPolicy" and solution.cost < 0.95 * local.cost
 
 
 @unfinished
@@ -268,8 +250,8 @@ def test_basis_and_regressor_apply(basis, size):
 @pytest.mark.slow
 def test_epochs_resume_exactly_and_are_drawn(tmp_path):
     problem = windy(constraints=[fb.StateLimits([-3, None], [3, None], risk=0.1)])
-    first = len(fb.solve(problem, method="local").history)
-    options = {"method": "learned", "paths": 1024, "iterations": first + 4}
+    first = len(fb.solve(problem, method=Auto(learn=False)).history)
+    options = {"method": Auto(learn=True), "paths": 1024, "iterations": first + 4}
     expected = fb.solve(problem, **options)
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
     callbacks = [ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1), fb.Figures(None, 1e3)]
@@ -281,7 +263,7 @@ def test_epochs_resume_exactly_and_are_drawn(tmp_path):
             module, ckpt_path=tmp_path / f"epoch={epoch}.ckpt"
         )
         assert module.solution.history == expected.history
-        assert (module.solution.kind, module.solution.cost) == ("learned", expected.cost)
+        assert (module.solution.kind, module.solution.cost) == ("LearnedPolicy", expected.cost)
     events = EventAccumulator(whole.logger.log_dir).Reload()
     assert "figures/before_and_after" in events.Tags()["images"]
     for tag, name in {"stderr": "stderr", "quantile_95": "q95"}.items():
@@ -299,8 +281,8 @@ def test_it_matches_dynamic_programming_where_the_control_carries_no_noise():
 @pytest.mark.long
 def test_it_keeps_a_risk_more_cheaply_than_a_plan_does():
     problem = TASKS["ChanceWall"].problem()
-    solution = fb.solve(problem, method="learned")
-    assert solution.converged and solution.kind == "learned"
+    solution = fb.solve(problem, method=Auto(learn=True))
+    assert solution.converged and solution.kind == "LearnedPolicy"
     assert solution.cost < fb.solve(problem).cost and solution.violations[0].risk > 0.01
 
 
@@ -317,7 +299,7 @@ def test_one_controller_swings_up_from_a_domain():
     box = problem.start.distribution.base_dist
     domain = torch.stack([box.low, box.high])
     solution = fb.solve(problem.replace(x0=problem.x0, domain=domain))
-    assert solution.converged and solution.kind == "wide" and solution.cost < 72
+    assert solution.converged and solution.region == "domain" and solution.cost < 72
     assert share_swung_up(problem, solution.controller) > 0.95
     assert share_swung_up(problem.replace(horizon=6.0), solution.controller) > 0.9
 

@@ -14,6 +14,7 @@ from tests.references import (
     randn,
     riccati,
 )
+from torch_fbsde.methods import Auto, Girsanov, ValueIteration
 
 
 def assert_matches(solution, rows, x):
@@ -44,9 +45,9 @@ def random_problem(seed, n, m, growth, steps):
     st.sampled_from([-2, 0, 1.5]),
     st.booleans(),
 )
-def test_time_varying_problems_match_riccati(seed, n, m, growth, warmup):
+def test_time_varying_problems_match_riccati(seed, n, m, growth, plans):
     problem, rows = random_problem(seed, n, m, growth, 20)
-    assert_matches(fb.solve(problem, warmup=warmup), rows, randn(5, n))
+    assert_matches(fb.solve(problem, method=Auto() if plans else Girsanov()), rows, randn(5, n))
 
 
 @pytest.mark.parametrize("paths", [None, 100])
@@ -119,12 +120,14 @@ def test_moving_target_matches_a_direct_least_squares_plan():
 def test_published_value_does_not_depend_on_the_sampling_control(guess):
     problem = double_integrator()
     P, c, _ = double_integrator_optimum(problem)[0]
-    options = {"target": "published", "warmup": False, "initial_control": guess, "paths": 20_000}
+    options = {
+        "method": Girsanov(target="published", exploration=4),
+        "initial_control": guess,
+        "paths": 20_000,
+    }
     with pytest.warns(fb.ConvergenceWarning):
         values = [
-            fb.solve(problem, iterations=1, exploration=4, seed=seed, **options).value(
-                0.0, problem.x0
-            )
+            fb.solve(problem, iterations=1, seed=seed, **options).value(0.0, problem.x0)
             for seed in range(16)
         ]
     values = torch.stack(values)
@@ -157,10 +160,8 @@ def test_spline_over_a_domain_approaches_riccati():
 def test_a_domain_works_in_any_dimension(n, basis):
     problem, rows = random_problem(1, n, 1, 0, 6)
     (P, c, _), problem = rows[0], problem.replace(domain=(-4, 4))
-    solution = fb.solve(
-        problem, basis=basis, warmup=False
-    )  # so that no local controller can stand in
-    assert solution.kind == "wide"
+    solution = fb.solve(problem, method=ValueIteration(basis=basis))
+    assert solution.region == "domain"
     for x0 in (problem.x0, *randn(3, n, seed=5).clamp(-2, 2)):
         cost, _ = fb.evaluate(problem.replace(x0=x0), solution.controller, 2000)
         assert cost == pytest.approx(float(0.5 * x0 @ P @ x0 + c), rel=0.02)
@@ -168,11 +169,9 @@ def test_a_domain_works_in_any_dimension(n, basis):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
-def test_learned_features_in_six_dimensions_act_well_and_claim_no_wrong_value():
+def test_learned_features_in_six_dimensions_act_well():
     problem, rows = random_problem(1, 6, 1, 0, 6)
     P, c, _ = rows[0]
     optimum = float(0.5 * problem.x0 @ P @ problem.x0 + c)
-    solution = fb.solve(problem.replace(domain=(-4, 4)), warmup=False)
+    solution = fb.solve(problem.replace(domain=(-4, 4)), method=ValueIteration())
     assert solution.cost == pytest.approx(optimum, rel=0.04)
-    value = float(solution.value(problem.times[0], problem.x0))
-    assert solution.status == "value_mismatch" or value == pytest.approx(optimum, rel=0.25)

@@ -6,7 +6,6 @@ import shutil
 
 import pytest
 import torch
-import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -54,7 +53,7 @@ def optimum(problem):
 def test_each_alone_finds_the_riccati_optimum(method):
     problem = double_integrator(dt=0.1, domain=BOX if method == ValueIteration() else None)
     solution = fb.solve(problem, method=method)
-    assert solution.methods == (method.name,) and solution.choices[0].method is method
+    assert solution.methods == (type(method).__name__,) and solution.choices[0].method is method
     assert solution.cost == pytest.approx(optimum(problem), rel=0.01)
 
 
@@ -63,7 +62,7 @@ def test_a_plan_alone_holds_a_chance_constraint():
     full, half = (
         fb.solve(problem, method=TrajectoryOptimisation(risk_share=share)) for share in (0.88, 0.4)
     )
-    assert full.methods == ("warm_up",) and full.cost < half.cost
+    assert full.methods == ("TrajectoryOptimisation",) and full.cost < half.cost
     assert 0.02 < half.violations[0].risk < 0.05 < 0.07 < full.violations[0].risk < 0.1
 
 
@@ -71,7 +70,11 @@ def test_a_plan_alone_holds_a_chance_constraint():
     "problem, options, rules",
     [
         (double_integrator(), {}, ["first policy", "No constraint binds"]),
-        (double_integrator(), {"warmup": False}, ["warmup is off"]),
+        (
+            double_integrator(dt=0.2, domain=BOX),
+            {"method": Auto(learn=False)},
+            ["first policy", "No constraint"],
+        ),
         (double_integrator(0.1, constraints=WALL), {}, ["first policy", "has constraints"]),
         (double_integrator(dt=0.2, domain=BOX), {}, ["fine grid"]),
         (double_integrator(0.01, discount=0.1), {}, ["first policy"]),
@@ -92,7 +95,7 @@ def test_the_papers_chain_learns_from_zero_and_ends_as_auto_does(system):
     problem = getattr(fb.systems, system)(dt=0.02)
     chained, alone = fb.solve(problem, method=Chain(Girsanov(), Auto())), fb.solve(problem)
     assert "residual" in chained.history[0] and chained.history[0]["cost"] > 2 * alone.cost
-    assert chained.methods == ("local", *alone.methods) and chained.cost == alone.cost
+    assert chained.methods == ("Girsanov", *alone.methods) and chained.cost == alone.cost
 
 
 class Constant(Method):
@@ -115,8 +118,8 @@ class Constant(Method):
 def test_a_chain_hands_on_and_returns_the_best_so_far():
     problem, worse, worst = double_integrator(), Constant(), Constant(9.0)
     solution, alone = fb.solve(problem, method=Chain(Girsanov(), worse, worst)), Girsanov()
-    assert solution.cost == fb.solve(problem, method=alone).cost and solution.kind == "local"
-    assert solution.methods == ("local", "Constant", "Constant")
+    assert solution.cost == fb.solve(problem, method=alone).cost and solution.kind == "GreedyPolicy"
+    assert solution.methods == ("Girsanov", "Constant", "Constant")
     x = randn(3, 2)
     assert all(
         torch.equal(m.starts[0](0.1, x), solution.controller(0.1, x)) for m in (worse, worst)
@@ -127,7 +130,7 @@ def test_a_method_samples_first_under_the_policy_before_it():
     problem = fb.systems.pendulum(dt=0.02)
     planned = fb.solve(problem)
     solution = fb.solve(problem, method=Chain(Constant(planned.controller), Girsanov()))
-    assert solution.kind == "local" and solution.history[1]["cost"] < 1.02 * planned.cost
+    assert solution.kind == "GreedyPolicy" and solution.history[1]["cost"] < 1.02 * planned.cost
 
 
 def test_the_iterations_of_a_solve_are_for_the_whole_chain():
@@ -135,7 +138,7 @@ def test_the_iterations_of_a_solve_are_for_the_whole_chain():
     problem = fb.systems.pendulum(dt=0.05)
     assert len(fb.solve(problem, method=method).history) == 3
     with pytest.warns(fb.ConvergenceWarning, match="Raise iterations"):
-        assert fb.solve(problem, method=method, iterations=2).methods == ("local",)
+        assert fb.solve(problem, method=method, iterations=2).methods == ("Girsanov",)
 
 
 def test_a_chain_passes_over_what_cannot_take_the_problem():
@@ -148,7 +151,8 @@ def test_a_chain_passes_over_what_cannot_take_the_problem():
 @pytest.mark.parametrize(
     "make, message",
     [
-        (lambda: {"method": Girsanov}, "or a method such as"),
+        (lambda: {"method": Girsanov}, "Pass one such as"),
+        (lambda: {"method": Auto(learn="yes")}, "learn is 'yes'"),
         (lambda: {"method": Girsanov(paths=1)}, "paths is 1"),
         (lambda: {"method": Girsanov(target="paper")}, "target is 'paper'"),
         (lambda: {"method": ActorCritic(actor_rate=-1)}, "actor_rate is -1"),
@@ -244,7 +248,9 @@ def test_a_function_as_a_policy_is_passed_again_on_loading(tmp_path):
     assert solution.cost == pytest.approx(fb.evaluate(problem, damping)[0])
     assert float(solution.value(0.0, problem.x0)) == pytest.approx(solution.cost, rel=0.05)
     solution.controller.save(tmp_path / "own")
-    assert fb.load(tmp_path / "own", problem.dynamics, initial_control=damping).kind == "custom"
+    assert (
+        fb.load(tmp_path / "own", problem.dynamics, initial_control=damping).kind == "GivenPolicy"
+    )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -252,51 +258,44 @@ class TestTheCommand:
     @pytest.mark.parametrize(
         "arguments, methods",
         [
-            ([], "local, warm_up, local"),
-            (["method=auto"], "warm_up, local"),
-            (["solver.method=local"], "warm_up, local"),
-            (["method=girsanov", "method.paths=200"], "local"),
-            (["method=trajectory_optimisation", "method.passes=50"], "warm_up"),
-            (["system=pendulum_noisy", "method=value_iteration", "method.margin=0.1"], "wide"),
+            ([], "Girsanov, TrajectoryOptimisation, Girsanov"),
+            (["system.noise=0"], "Girsanov, TrajectoryOptimisation"),
+            (["method=auto", "method.learn=false"], "TrajectoryOptimisation, Girsanov"),
+            (["method=girsanov", "method.paths=200"], "Girsanov"),
+            (["method=trajectory_optimisation", "method.passes=50"], "TrajectoryOptimisation"),
+            (
+                ["system=pendulum_noisy", "method=value_iteration", "method.margin=0.1"],
+                "ValueIteration",
+            ),
         ],
     )
     def test_the_method_group(self, arguments, methods, command):
         code, printed = command("system.dt=0.1", *arguments)
-        assert code == 0 and f"methods    {methods}\n" in printed and "passed over" not in printed
-
-    @pytest.mark.parametrize(
-        "argument, reason, methods",
-        [
-            ("system.noise=0", "needs noise", "warm_up"),
-            ("solver.iterations=5", "solver.iterations is set", "warm_up, local"),
-        ],
-    )
-    def test_the_preset_is_passed_over_with_its_reason(self, argument, reason, methods, command):
-        code, printed = command("system.dt=0.1", argument)
-        assert code == 0 and reason in printed and f"methods    {methods}\n" in printed
+        assert code == 0 and f"methods    {methods}\n" in printed
 
     def test_a_method_of_your_own(self, command):
-        own = ["+method._target_=examples.own_method.CrossEntropy", "method.tolerance=10"]
+        own = [
+            "method=own",
+            "method._target_=examples.own_method.CrossEntropy",
+            "method.tolerance=10",
+        ]
         assert "methods    CrossEntropy\n" in command("system.dt=0.1", *own)[1]
 
     def test_a_mistake_in_the_method_is_named(self, command):
-        assert "Choose one, as in method=" in command("method.paths=200")[1]
+        assert "Choose one, as in method=" in command("system=acrobot", "method.paths=200")[1]
         assert "Did you mean 'method.paths'" in command("method=girsanov", "method.path=200")[1]
-        assert "both set" in command("method=girsanov", "solver.method=local")[1]
 
     @pytest.mark.slow
-    def test_a_saved_config_repeats_the_preset(self, command, tmp_path):
+    def test_a_saved_config_repeats_the_method(self, command, tmp_path):
         assert command("system.dt=0.1", "output_dir=first")[0] == 0
         again = [f"--config-path={tmp_path / 'first'}", "--config-name=config", "output_dir=again"]
         assert command(*again)[0] == 0 and metrics(tmp_path / "again") == metrics(
             tmp_path / "first"
         )
 
-    def test_a_run_from_before_the_preset_resumes_without_it(self, command, tmp_path):
+    def test_a_run_that_began_under_another_default_method_resumes(self, command, tmp_path):
         old = ROOT / "tests/data/73de737/planned"
         shutil.copytree(old, tmp_path / "checkpoints", ignore=shutil.ignore_patterns("*.[jsy]*"))
         assert command("system=pendulum", "system.dt=0.1", "resume=true")[0] == 0
         stored = json.loads((old / "metrics.json").read_text())
-        assert metrics(tmp_path)["iterations"] == stored["iterations"]
         assert metrics(tmp_path)["cost"] == pytest.approx(stored["cost"])
-        assert "method" not in yaml.safe_load((tmp_path / "config.yaml").read_text())

@@ -43,7 +43,7 @@ def test_a_pendulum_costs_the_same_in_xml_and_in_torch(noise, limit):
     equations = fb.solve(task.replace(dynamics=RungeKutta(noise=noise), control_limits=limits))
     xml = PENDULUM.format(f'ctrlrange="{-limit} {limit}"' if limit else "")
     solution = fb.solve(task.replace(dynamics=system(xml, 2, noise)))
-    assert solution.converged and solution.kind == "linear"
+    assert solution.converged and solution.kind == "LinearPolicy"
     assert solution.cost == pytest.approx(equations.cost, rel=0.01)
 
 

@@ -16,6 +16,7 @@ from torch_fbsde._algebra.linalg import minimise_quadratic, outer, positive_part
 from torch_fbsde._algebra.perceptron import Perceptron, back_through, through
 from torch_fbsde._native import Loop
 from torch_fbsde.backward.backups import control
+from torch_fbsde.methods import Chain, Girsanov, TrajectoryOptimisation
 
 WEIGHTS = randn(3, 3)
 
@@ -157,7 +158,10 @@ def test_costs_equal_those_of_the_function_itself(running):
     [
         (fb.systems.cartpole(dt=0.02), {}),
         pytest.param(fb.systems.quadrotor(dt=0.05), {}, marks=pytest.mark.slow),
-        (fb.systems.pendulum(dt=0.02), {"target": "published", "paths": 500}),
+        (
+            fb.systems.pendulum(dt=0.02),
+            {"method": Chain(TrajectoryOptimisation(), Girsanov(target="published", paths=500))},
+        ),
         (fb.systems.pendulum_noisy(dt=0.04), {"basis": fb.Spline(16)}),
     ],
 )
@@ -178,7 +182,7 @@ def test_a_shortened_step_is_the_same_when_compiled(monkeypatch):
     def history(least):
         monkeypatch.setattr(control, "_MANY_SAMPLES", least)
         with pytest.warns(fb.ConvergenceWarning):
-            return fb.solve(fb.systems.cartpole(dt=0.02), warmup=False, iterations=3).history
+            return fb.solve(fb.systems.cartpole(dt=0.02), method=Girsanov(), iterations=3).history
 
     eager, native = history(math.inf), history(0)
     assert any(0 < record["step_size"] < 1 for record in eager)

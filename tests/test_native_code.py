@@ -266,7 +266,6 @@ def test_a_solve_needs_no_compiler_and_does_not_depend_on_the_cache(tmp_path):
     variables = {
         "TORCH_FBSDE_CACHE": str(tmp_path),
         "PATH": "",
-        "CC": "gcc -pthread",
         "LC_ALL": "C",
     }
     command, environment = [sys.executable, "-X", "utf8=0", "-c", SOLVE], os.environ | variables

@@ -11,6 +11,7 @@ import torch_fbsde as fb
 from tests.references import Linear, double_integrator
 from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
+from torch_fbsde.methods import Auto
 from torch_fbsde.methods.options import Options
 from torch_fbsde.training.figures import draw
 
@@ -53,7 +54,7 @@ def test_a_failed_solve_prints_its_reason_and_plots():
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fb.ConvergenceWarning)
-        solution = fb.solve(runaway, method="local", iterations=2)
+        solution = fb.solve(runaway, method=Auto(learn=False), iterations=2)
     assert solution.reason and solution.reason in repr(solution)
     solution.plot().savefig(io.BytesIO(), format="png")
 

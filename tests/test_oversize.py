@@ -39,6 +39,7 @@ def copies(k):
 def walls(k):
     return [fb.Constraint(lambda t, x, u: copies(k)(t, x) - 5)]
 
+local = fb.methods.Auto(learn=False)
 leaks = torch.distributions.Uniform(torch.ones(1000), 2 * torch.ones(1000))
 
 short, own = fb.systems.pendulum(horizon=0.008), fb.Cost(lambda t, x: x.square().sum(-1))
@@ -70,7 +71,7 @@ other_sizes = [
     lambda: fb.solve(short, method=fb.methods.ActorCritic(batch_size=10**8)),
     lambda: fb.solve(leaky(steps=10, constraints=walls(1000))),
     lambda: fb.solve(leaky(steps=2, sensor=fb.Sensor(copies(80), 0.1))),
-    lambda: fb.solve(leaky(110, steps=2), method="local", iterations=1, time_limit=1e-3),
+    lambda: fb.solve(leaky(110, steps=2), method=local, iterations=1, time_limit=1e-3),
 ]
 for job in globals()[sys.argv[1]]:
     try:

@@ -43,8 +43,9 @@ def distance_on_the_same_paths(dt):
     paths = paper.sample(system, [idle] * steps, problem.x0 + 0.2 * randn(500, 2), 1.0, 1)
     expected = paper.regress(system, paths, paper.least_squares)[0](paths.states[0])[1]
 
-    context = Context(model_of(problem), Options(target="published"), Group())
+    context = Context(model_of(problem), Options(), Group())
     fast, x = context.local_candidate(), paths.states
+    fast.target = "published"
     design = CloudDesign(fast.value, fb.LeastSquares(), 0 * problem.x0, Group(), 0, native=True)
     clouds = [Cloud(steps, x[-1:]), Cloud(0, x[:-1], x[1:], paths.controls)]
     backward_pass(map(design.place, clouds), design, fast.backup, steps, Group())

@@ -19,6 +19,7 @@ from tests.test_sensors import POSITION
 from torch_fbsde._core.random import derive_seed
 from torch_fbsde._native import Loop, prepare
 from torch_fbsde._native.recent import Recent
+from torch_fbsde.methods import Auto
 from torch_fbsde.problems.start import Start
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
@@ -69,7 +70,7 @@ WORK = {
         double_integrator(dt=0.25), regressor=fb.GradientDescent(max_steps=5), iterations=2
     ),
     "learned": lambda _: solved(
-        double_integrator(dt=0.25), method="learned", iterations=3, paths=128
+        double_integrator(dt=0.25), method=Auto(learn=True), iterations=3, paths=128
     ),
     "parameters": lambda _: told(to_goal()),
     "sensor": lambda _: told(to_goal(sensor=POSITION)),

@@ -1,6 +1,6 @@
 """Stored controllers and solutions give the same answers, and checkpoints go on from their best.
 
-Each folder of data/v1 to v4, 73de737 and 9492a8a/runs is a run of the command: its config, an
+Each folder of data/v1 to v6, 73de737 and 9492a8a/runs is a run of the command: its config, an
 early checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1,
 and the last two are named after the commit that wrote them. data/write.py stores such runs. Every
 `checkpoint.json` has the cost that commit 9492a8a found for the checkpoint's best controller.
@@ -16,8 +16,10 @@ import torch
 import torch_fbsde as fb
 from tests.commands import ROOT, metrics
 from tests.stored_runs import checkpoint_of, controls, double, load, problem_of, values_and_z
+from torch_fbsde.migrations.configs import upgraded
 from torch_fbsde.storage.archive import VERSIONS, read_archive
 from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, CHECKPOINT_VERSION
+from torch_fbsde.training.config import build
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 DATA = ROOT / "tests/data"
@@ -137,3 +139,37 @@ def test_checkpoint_of_an_fbsde_goes_on_to_its_value(run, resume):
     resumed = resume(run)
     error = math.hypot(stored["value_stderr"], resumed["value_stderr"])
     assert resumed["value"] == pytest.approx(stored["value"], abs=3 * error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "run, methods",
+    [
+        ("planned", ("TrajectoryOptimisation", "Girsanov")),
+        ("preset", ("Girsanov", "TrajectoryOptimisation", "Girsanov")),
+    ],
+)
+def test_an_old_option_of_the_solve_leaves_no_method_of_the_run_out(
+    run, methods, tmp_path, command
+):
+    """The first checkpoint is from the end of its plan, and the second from its first method."""
+    run = DATA / "9492a8a/runs" / run
+    checkpoint = torch.load(checkpoint_of(run), weights_only=True)
+    settings = json.loads(checkpoint[CHECKPOINT_KEY]["settings"]) | {"exploration": 2.0}
+    checkpoint[CHECKPOINT_KEY]["settings"] = json.dumps(settings)
+    (tmp_path / "checkpoints").mkdir()
+    torch.save(checkpoint, tmp_path / "checkpoints" / checkpoint_of(run).name)
+    config = [f"--config-path={run}", "--config-name=config"]
+    code, printed = command("resume=true", "solver.exploration=2", *config)
+    assert code == 0 and f"methods    {', '.join(methods)}" in printed
+
+
+def test_warmup_false_becomes_the_method_that_it_chose():
+    def method_of(problem):
+        config = {"format_version": 1, "solver": {"warmup": False}}
+        return type(build("method", upgraded(config, problem)["method"])).__name__
+
+    assert method_of(fb.systems.pendulum()) == "Girsanov"
+    assert method_of(fb.systems.pendulum_noisy()) == "ValueIteration"
+    assert method_of(fb.systems.soft_landing()) == "ValueIteration"
+    assert method_of(fb.systems.unknown_motor()) == "ActorCritic"

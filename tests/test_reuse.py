@@ -10,6 +10,7 @@ import torch
 import torch_fbsde as fb
 from benchmarks.tasks import GENERAL
 from tests.references import double, double_integrator
+from torch_fbsde.methods import Auto
 
 STIFFNESS = 1.0
 
@@ -120,7 +121,7 @@ def test_a_network_that_has_become_random_is_refused():
     problem = double_integrator().replace(cost=fb.Cost(lambda t, x: dropout(x).square().sum(-1)))
     dropout.train()
     with pytest.raises(ValueError, match="running cost draws random numbers"):
-        fb.solve(problem, method="local", iterations=1)
+        fb.solve(problem, method=Auto(learn=False), iterations=1)
 
 
 def test_a_repeat_is_exact():
@@ -154,7 +155,7 @@ def test_a_failure_does_not_harm_the_rest_of_a_mixed_batch():
     problems = [spring(), hopeless, fb.systems.pendulum(dt=0.025), spring(Spring(2.0))]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        solutions = fb.solve_many(problems, method="local")
+        solutions = fb.solve_many(problems, method=Auto(learn=False))
     assert [each.converged for each in solutions] == [True, False, True, True]
     assert any("problems[1] did not converge" in str(each.message) for each in caught)
     for k in (0, 2, 3):

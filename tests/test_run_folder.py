@@ -17,10 +17,11 @@ from tensorboard.plugins.hparams import api_pb2, metadata
 import torch_fbsde as fb
 from tests.commands import finish, launch, metrics, tensors, train, wait_for_iteration
 from torch_fbsde.api.control_run import ControlRun
+from torch_fbsde.methods import Girsanov
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 QUICK = ["system.dt=0.1"]
-LONGER = [*QUICK, "system.mass=1.2", "solver.warmup=false"]
+LONGER = [*QUICK, "system.mass=1.2", "method=girsanov"]
 SLURM = {"SLURM_NTASKS": "1", "SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "7"}
 SLURM |= dict.fromkeys(("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"), "0")
 
@@ -58,7 +59,7 @@ def test_the_old_run_stays_until_the_new_one_is_whole(command, steps, tmp_path):
     assert command(*LONGER, "overwrite=true")[0] == 2 and contents(tmp_path) == before
     steps.failing = None
     assert command(*LONGER, "resume=true")[0] == 0 and steps[:6] == [0, 1, 2, 3, 3, 4]
-    expected = fb.solve(fb.systems.pendulum(dt=0.1, mass=1.2), warmup=False)
+    expected = fb.solve(fb.systems.pendulum(dt=0.1, mass=1.2), method=Girsanov())
     assert metrics(tmp_path)["cost"] == pytest.approx(expected.cost)
     # The latest event file stays with nothing in it, for a TensorBoard that is watching.
     kept = {path.name for path in before if path.exists() and path.stat().st_size}

@@ -11,6 +11,7 @@ import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator, double_integrator_optimum
 from tests.test_deployment import compiled, needs_cc
 from tests.test_parameters import run_exported, to_goal
+from torch_fbsde.methods import Auto
 
 
 def cart(cost, x0, noise=0.1, horizon=2.0, **more):
@@ -42,7 +43,7 @@ class TestPastTheHorizon:
     )
     def test_the_pole_stays_up(self, sensor, tmp_path):
         problem = fb.systems.cartpole(dt=0.02, noise=0.1 if sensor else 1).replace(sensor=sensor)
-        solution = fb.solve(problem, method="local")
+        solution = fb.solve(problem, method=Auto(learn=False))
         solution.controller.save(tmp_path / "law")
         forms = [solution.controller, fb.load(tmp_path / "law")]
         for controller in forms if sensor else [*forms, solution.standalone()]:
@@ -187,7 +188,7 @@ class TestFarFromThePaths:
     )
     @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
     def test_fresh_paths_are_never_refused(self, problem):
-        solution = fb.solve(problem, method="local")
+        solution = fb.solve(problem, method=Auto(learn=False))
         states = fb.simulate(problem, solution.controller, 20_000, seed=7).states
         assert solution.value(problem.times[:, None], states).isfinite().all()
         between = problem.times[:-1, None] + 0.9 * problem.times.diff()[:, None]

@@ -14,17 +14,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_fbsde as fb
 from tests.commands import TRAIN, finish, launch, metrics, tensors, train, wait_for_iteration
+from torch_fbsde.methods import Auto, Girsanov
 
 pytestmark = pytest.mark.slow
 DDP = ["trainer=ddp", "trainer.devices=2", "figures=false"]
-SIZES = {
-    "warmup": False,
-    "target": "published",
-    "paths": 5002,
-    "iterations": 12,
-    "early_stopping": False,
-}
-JOB = ["system.dt=0.01", *(f"solver.{key}={value}" for key, value in SIZES.items())]
+SIZES = {"paths": 5002, "iterations": 12, "early_stopping": False}
+JOB = ["system.dt=0.01", "method=girsanov", "method.target=published"]
+JOB += [f"solver.{key}={value}" for key, value in SIZES.items()]
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
@@ -49,18 +45,20 @@ def test_two_processes_match_one_even_after_a_kill(tmp_path):
     assert process.returncode != 0 and not (tmp_path / "metrics.json").exists()
     out, _ = train(tmp_path, *DDP, *JOB, "resume=true", env=LOOPBACK)
     assert out.count("converged") == 1
-    assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.01), **SIZES)
+    assert_same_controller(
+        tmp_path, fb.systems.pendulum(dt=0.01), method=Girsanov(target="published"), **SIZES
+    )
 
 
 @pytest.mark.long
 def test_two_processes_learn_what_one_does(tmp_path):
-    options = {"method": "learned", "iterations": 6, "paths": 501}  # an odd 167 in each round
-    job = ["system.noise=2", "system.dt=0.05"]
+    options = {"iterations": 6, "paths": 501}  # an odd 167 in each round
+    job = ["system.noise=2", "system.dt=0.05", "method=auto", "method.learn=true"]
     job += [f"solver.{key}={value}" for key, value in options.items()]
     train(tmp_path, *DDP, *job, "solver.iterations=5", env=LOOPBACK, code=None)
     train(tmp_path, "figures=false", *job, "resume=true", env=LOOPBACK, code=None)
     with pytest.warns(fb.ConvergenceWarning):
-        alone = fb.solve(fb.systems.pendulum(noise=2, dt=0.05), **options)
+        alone = fb.solve(fb.systems.pendulum(noise=2, dt=0.05), method=Auto(learn=True), **options)
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     trials = [record["trial_cost"] for record in alone.history if "trial_cost" in record]
     assert len(trials) > 2
@@ -98,9 +96,8 @@ def test_two_nodes_under_torchrun(tmp_path):
         "trainer.num_nodes=2",
     ]
     job.remove("trainer.devices=2")
-    apart = LOOPBACK | {"TORCH_FBSDE_SHARED_MEMORY": "0"}  # It is accepted, and has no effect.
     for node in [
-        launch(tmp_path, *job, prefix=[*torchrun, f"--node-rank={k}", TRAIN[1]], env=apart)
+        launch(tmp_path, *job, prefix=[*torchrun, f"--node-rank={k}", TRAIN[1]], env=LOOPBACK)
         for k in (0, 1)
     ]:
         finish(node)

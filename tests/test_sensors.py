@@ -394,7 +394,7 @@ def test_from_a_config_file(command, tmp_path):
     _target_: torch_fbsde.systems.light_and_dark
     dt: 0.5
     """
-    code, printed = command("solver.method=local", "figures=true", content=text)
+    code, printed = command("method=auto", "method.learn=false", "figures=true", content=text)
     assert code == 0, printed
     problem = fb.systems.light_and_dark(dt=0.5)
     controller = fb.load(tmp_path / "controller.safetensors", sensor=problem.sensor)

@@ -11,6 +11,7 @@ from torch import nn
 
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
+from torch_fbsde.methods import Girsanov
 from torch_fbsde.sampling import paths as path_store
 
 
@@ -75,7 +76,7 @@ def test_float32_network_as_dynamics(owned):
 @pytest.mark.slow
 def test_recomputed_paths_equal_kept_ones(monkeypatch):
     monkeypatch.setattr(path_store, "CHUNK_NUMBERS", 5000)
-    options = {"paths": 400, "target": "published"}
+    options = {"method": Girsanov(paths=400, target="published")}
     monkeypatch.setenv("TORCH_FBSDE_NATIVE", "0")  # so that every step calls the drift
     kind, calls = type(short_pendulum().dynamics), []
     drift = kind.drift
@@ -103,7 +104,7 @@ class Squares(nn.Module):
 )
 def test_any_basis_that_holds_the_answer_finds_it(basis):
     problem = double_integrator()
-    solution = fb.solve(problem, basis=basis, warmup=False)
+    solution = fb.solve(problem, basis=basis, method=Girsanov())
     states, controls, _ = fb.simulate(problem, solution.controller, 4)
     for x, u, (_, _, K) in zip(states, controls, double_integrator_optimum(problem), strict=False):
         torch.testing.assert_close(u, -x @ K.T, rtol=0, atol=0.02)

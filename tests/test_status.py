@@ -17,6 +17,7 @@ from tests.references import (
     randn,
     riccati,
 )
+from torch_fbsde.methods import Auto, Girsanov
 
 
 def failed(problem, status, message, **options):
@@ -34,7 +35,7 @@ def test_success(pendulum):
 
 def test_running_out_of_iterations():
     problem = fb.systems.pendulum(dt=0.02)
-    failed(problem, "iteration_limit", "Raise iterations", warmup=False, iterations=2)
+    failed(problem, "iteration_limit", "Raise iterations", method=Girsanov(), iterations=2)
 
 
 @pytest.mark.parametrize("domain", [pytest.param(None, marks=pytest.mark.long), (-3, 3)])
@@ -50,13 +51,17 @@ def test_a_system_that_cannot_be_held(domain):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_few_paths_diverge(seed):
     problem = fb.systems.cartpole(noise=3, dt=0.02)
-    lost = failed(problem, "diverged", "of 10,000 fresh paths diverge", seed=seed, method="local")
+    lost = failed(
+        problem, "diverged", "of 10,000 fresh paths diverge", seed=seed, method=Auto(learn=False)
+    )
     assert lost.cost == pytest.approx(fb.evaluate(problem, 0, seed=seed)[0])  # That is finite.
 
 
 def test_cost_far_from_the_value():
     problem = fb.systems.cartpole_limited(noise=5, dt=0.02)
-    solution = failed(problem, "value_mismatch", "cost on fresh paths is", method="local", seed=2)
+    solution = failed(
+        problem, "value_mismatch", "cost on fresh paths is", method=Auto(learn=False), seed=2
+    )
     assert f"{solution.cost:.4g}" in solution.reason
     assert not 0.5 < solution.cost / solution.value(0.0, problem.x0) < 2
 
@@ -70,8 +75,8 @@ def cliff(penalty, steps):
 
 @pytest.mark.parametrize(
     "steps, seed, method",
-    [(steps, seed, "local") for steps in (20, 2000) for seed in range(5)]
-    + [pytest.param(20, 0, "auto", marks=pytest.mark.long)],
+    [(steps, seed, Auto(learn=False)) for steps in (20, 2000) for seed in range(5)]
+    + [pytest.param(20, 0, Auto(), marks=pytest.mark.long)],
 )
 @pytest.mark.slow
 def test_a_tail_event_on_one_path_in_300_is_seen(steps, seed, method):
@@ -134,7 +139,7 @@ def test_a_nan_comes_with_its_state():
     cost = fb.QuadraticCost(1, 1, target=[0.3])
     problem = fb.ControlProblem(Tank([[0]], [[1]], [[0.5]]), cost, [0.5], 1.0, 0.05)
     message = r"dynamics.drift returned NaN at t = [\d.]+ and the state \[-"
-    failed(problem, "diverged", message, method="local")
+    failed(problem, "diverged", message, method=Auto(learn=False))
     with pytest.raises(ValueError, match=r"drift returned NaN .* the state \[-.*Shrink domain"):
         fb.solve(problem.replace(domain=(-1, 1)))
     with pytest.raises(ValueError, match=r"drift returned NaN .* start state \[-2\]"):
@@ -172,9 +177,11 @@ def test_limits_that_are_never_met_change_nothing(terminal, seed):
 
 def test_kinds(pendulum, tmp_path):
     wide = fb.solve(double_integrator(domain=(-2, 2)), basis=fb.Spline(16))
-    assert (pendulum.kind, wide.kind) == ("local", "wide") and "wide" in repr(wide)
+    assert (pendulum.kind, pendulum.region) == ("GreedyPolicy", "paths")
+    assert wide.region == "domain" and type(wide.controller.policy).__name__ in repr(wide)
     wide.controller.save(tmp_path / "wide")
-    assert fb.load(tmp_path / "wide", wide.problem.dynamics).kind == "wide"
+    loaded = fb.load(tmp_path / "wide", wide.problem.dynamics)
+    assert (loaded.kind, loaded.region) == (wide.kind, "domain")
 
 
 @pytest.mark.slow
@@ -184,7 +191,7 @@ def test_a_domain_that_ends_with_the_local_controller_says_so():
     cost = fb.Cost(lambda t, x: (x**2 + x**4).sum(-1))
     problem = fb.ControlProblem(dynamics, cost, [0.1] * 5, 0.5, 0.1, domain=(-3, 3))
     with pytest.warns(fb.ProblemWarning, match="the result is local"):
-        assert fb.solve(problem, paths=2, iterations=4).kind == "local"
+        assert fb.solve(problem, paths=2, iterations=4).kind == "GreedyPolicy"
 
 
 def through_the_gap():
@@ -205,7 +212,7 @@ def detour(t, x):
 @pytest.mark.parametrize("guess", [None, detour])
 def test_a_gap_in_a_flat_wall_is_found(guess):
     problem = through_the_gap()
-    solution = fb.solve(problem, initial_control=guess, method="local")
+    solution = fb.solve(problem, initial_control=guess, method=Auto(learn=False))
     assert solution.cost < fb.evaluate(problem, detour)[0] / 2
 
 
@@ -220,9 +227,14 @@ def test_a_guess_that_is_not_beaten_is_the_result(form, tmp_path):
         "table": fb.simulate(problem, best).controls[:, 0],
         "controller": best,
     }[form]
-    options = {"initial_control": guess, "warmup": False, "iterations": 1, "basis": fb.Chebyshev(1)}
+    options = {
+        "initial_control": guess,
+        "method": Girsanov(),
+        "iterations": 1,
+        "basis": fb.Chebyshev(1),
+    }
     solution = failed(problem, "initial_control_better", "is initial_control itself", **options)
-    assert solution.kind == solution.controller.kind == "initial_control"
+    assert solution.kind == solution.controller.kind == "GivenPolicy"
     assert solution.cost == pytest.approx(fb.evaluate(problem, guess)[0])
     assert float(solution.value(0.0, problem.x0)) == pytest.approx(solution.cost, rel=0.02)
 
@@ -245,7 +257,7 @@ def test_a_guess_that_is_not_beaten_is_the_result(form, tmp_path):
 def test_an_optimal_guess_is_no_failure():
     problem = double_integrator()
     solution = fb.solve(problem, initial_control=fb.solve(problem).controller)
-    assert (solution.converged, solution.kind) == (True, "local")
+    assert (solution.converged, solution.kind) == (True, "GreedyPolicy")
 
 
 @pytest.mark.long

@@ -124,7 +124,7 @@ def test_an_abandoned_method_keeps_the_plan_before_it(clock):
     planned = fb.solve(problem, method=TrajectoryOptimisation())
     with pytest.warns(fb.ConvergenceWarning, match="Raise time_limit"):
         solution = fb.solve(problem, method=PLANNED, time_limit=2000)
-    assert solution.methods == ("warm_up", "learned")
+    assert solution.methods == ("TrajectoryOptimisation", "ActorCritic")
     torch.testing.assert_close(solution.controller(0.3, [1.0]), planned.controller(0.3, [1.0]))
 
 

@@ -20,6 +20,7 @@ import torch_fbsde as fb
 from benchmarks.tasks.equations import cole_hopf
 from tests.commands import ROOT, finish, launch, metrics, tensors, train, wait_for_iteration
 from tests.references import call_option, double_integrator, randn
+from torch_fbsde.methods import Girsanov
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 LONG = ["experiment=paper_pendulum", "figures=false"]
@@ -33,7 +34,7 @@ def trainer(folder, **options):
 @pytest.mark.parametrize(
     "problem, options",
     [
-        (fb.systems.pendulum(dt=0.02), {"warmup": False}),
+        (fb.systems.pendulum(dt=0.02), {"method": Girsanov()}),
         (fb.systems.acrobot(), {}),
         (
             double_integrator(),
@@ -60,22 +61,20 @@ def trainer(folder, **options):
     + ["fbsde", "fbsde summaries", "fbsde coupled", "fbsde starts"],
 )
 @pytest.mark.slow
-def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path, request):
-    name = request.node.callspec.id
-    kind = {"learned": "local", "spline": "wide", "wide learned": "wide"}.get(name, name.split()[0])
+def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path):
     expected = fb.solve(problem, **options)
     checkpoints = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
     trainer(tmp_path, max_epochs=2, callbacks=[checkpoints, fb.Figures()]).fit(
         fb.FBSDEModule(problem, **options)
     )
-    assert torch.load(tmp_path / "epoch=1.ckpt", weights_only=True)["torch_fbsde"]["version"] == 4
+    assert torch.load(tmp_path / "epoch=1.ckpt", weights_only=True)["torch_fbsde"]["version"] == 5
     module, resumed = fb.FBSDEModule(problem, **options), trainer(tmp_path, max_epochs=100)
     resumed.fit(module, ckpt_path=tmp_path / "epoch=0.ckpt")
     assert module.solution.history == expected.history and resumed.current_epoch == len(
         expected.history
     )
     assert module.solution.status == expected.status
-    assert getattr(expected, "kind", "fbsde") == kind
+    assert getattr(module.solution, "kind", None) == getattr(expected, "kind", None)
     x = problem.x0 + 0.1 * randn(3, len(problem.x0))
     values = (each.value(0.1, x, extrapolate=True) for each in (module.solution, expected))
     assert torch.equal(*values)
@@ -87,7 +86,7 @@ def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path
 )
 def test_a_changed_initial_control_is_noticed(first, second, tmp_path):
     def fit(control, **checkpoint):
-        module = fb.FBSDEModule(double_integrator(), initial_control=control, warmup=False)
+        module = fb.FBSDEModule(double_integrator(), initial_control=control, method=Girsanov())
         trainer(tmp_path, max_epochs=1, callbacks=[ModelCheckpoint(tmp_path, "run")]).fit(
             module, **checkpoint
         )
@@ -100,15 +99,15 @@ def test_a_changed_initial_control_is_noticed(first, second, tmp_path):
 
 def test_module_pickles_between_epochs(tmp_path):
     problem = fb.systems.pendulum(dt=0.02)
-    module = pickle.loads(pickle.dumps(fb.FBSDEModule(problem, warmup=False)))
+    module = pickle.loads(pickle.dumps(fb.FBSDEModule(problem, method=Girsanov())))
     trainer(tmp_path, max_epochs=2).fit(module)
     module = pickle.loads(pickle.dumps(module))
     trainer(tmp_path, max_epochs=100).fit(module)
-    assert module.solution.history == fb.solve(problem, warmup=False).history
+    assert module.solution.history == fb.solve(problem, method=Girsanov()).history
 
 
 def test_module_warns_when_it_ends_without_success(tmp_path):
-    module = fb.FBSDEModule(fb.systems.pendulum(dt=0.1), warmup=False, iterations=1)
+    module = fb.FBSDEModule(fb.systems.pendulum(dt=0.1), method=Girsanov(), iterations=1)
     with pytest.warns(fb.ConvergenceWarning, match="Raise iterations"):
         trainer(tmp_path, max_epochs=5).fit(module)
 
@@ -142,7 +141,7 @@ def test_main_job(tmp_path, train_here):
     folder = tmp_path / "résultats d'été (1)"
     out, err = train(folder, "system=pendulum", "seed=1")
     assert err == "" and "tensorboard --logdir" in out
-    assert "methods    local, warm_up, local\n" in out
+    assert "methods    Girsanov, TrajectoryOptimisation, Girsanov\n" in out
     assert metrics(folder)["converged"] and metrics(folder)["cost"] == pytest.approx(
         65.81, rel=0.005
     )
@@ -222,9 +221,12 @@ def test_paper_cartpole(tmp_path, train_here):
 
 @pytest.mark.slow
 def test_failure_exits_non_zero_and_keeps_its_controller(tmp_path):
-    _, err = train(tmp_path, "solver.warmup=false", "solver.iterations=2", "figures=false", code=1)
+    _, err = train(tmp_path, "method=girsanov", "solver.iterations=2", "figures=false", code=1)
     assert "did not converge" in err and not metrics(tmp_path)["converged"] and tensors(tmp_path)
-    assert (metrics(tmp_path)["status"], metrics(tmp_path)["kind"]) == ("iteration_limit", "local")
+    assert (metrics(tmp_path)["status"], metrics(tmp_path)["kind"]) == (
+        "iteration_limit",
+        "GreedyPolicy",
+    )
 
 
 @pytest.mark.slow

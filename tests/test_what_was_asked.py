@@ -13,7 +13,7 @@ from tests.references import double, double_integrator
 from tests.test_final_check import Gain, walker
 from tests.test_methods import fit
 from torch_fbsde._core.signature import signature
-from torch_fbsde.methods import Chain, Girsanov, Method, TrajectoryOptimisation, paper
+from torch_fbsde.methods import Auto, Chain, Girsanov, Method, TrajectoryOptimisation, paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -74,7 +74,7 @@ def test_a_basis_is_used_where_there_is_a_closed_form():
     solution = fb.solve(problem, basis=fb.Spline(40))
     assert solution.converged and holds(solution, fb.Spline)
     assert solution.cost == pytest.approx(fb.solve(problem).cost, rel=0.01)
-    assert fb.solve(problem, basis=fb.Spline(40), method="local").status == "fit_failed"
+    assert fb.solve(problem, basis=fb.Spline(40), method=Auto(learn=False)).status == "fit_failed"
 
 
 def test_a_basis_that_a_binding_constraint_leaves_unused():

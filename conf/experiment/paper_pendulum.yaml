@@ -2,14 +2,14 @@
 # The sizes, basis and regression target of Exarchos and Theodorou, from a zero control.
 defaults:
   - override /system: pendulum
-  - override /preset: null
+  - override /method: girsanov
   - override /basis: chebyshev
 
 basis:
   order: 2
-solver:
+method:
   target: published
+solver:
   paths: 2000
   iterations: 15
   early_stopping: false
-  warmup: false

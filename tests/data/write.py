@@ -46,7 +46,7 @@ class Run(NamedTuple):
 STANDALONE = ("standalone",)
 SMALL_NETWORK = "method=actor_critic method.width=8 method.paths=256 solver.iterations=4"
 SMALL_DOMAIN = "system.dt=0.1 system.horizon=0.5 system.noise=1"
-OWN_METHOD = "+method._target_=tests.data.problems.Stiffening"
+OWN_METHOD = "method=own method._target_=tests.data.problems.Stiffening"
 OWN_BASIS = (
     "+basis._target_=torch_fbsde.Concat "
     "+basis._args_=[{_target_:torch_fbsde.Chebyshev},{_target_:tests.data.problems.Cubes}]"
@@ -55,9 +55,10 @@ LEARNED_BASES = (
     "+basis._target_=torch_fbsde.Concat +basis._args_=[{_target_:torch_fbsde.Chebyshev},"
     "{_target_:torch_fbsde.Fourier,frequencies:2},{_target_:torch_fbsde.MLP,features:4,hidden:[4]}]"
 )
-POOR_FIT = "solver.warmup=false solver.iterations=2 solver.exploration=100 basis=chebyshev"
+NO_LEARNING = "method=auto method.learn=false"
+POOR_FIT = "method=girsanov method.exploration=100 solver.iterations=2 basis=chebyshev"
 RUNS = {
-    "preset": Run("pendulum", "system.dt=0.1", 2, STANDALONE),
+    "paper": Run("pendulum", "system.dt=0.1", 2, STANDALONE),
     "planned": Run("balancing", forms=STANDALONE),
     "tracking": Run("cartpole_limited", "system.dt=0.05 system.noise=0.1", 1, STANDALONE),
     "minimising": Run("thrifty", forms=STANDALONE),
@@ -93,16 +94,16 @@ RUNS = {
     ),
     "plain-numbers": Run("plain_numbers", forms=STANDALONE),
     "told": Run("told", "method=trajectory_optimisation method.operating_points=4"),
-    "hidden": Run("hidden", "solver.method=local"),
+    "hidden": Run("hidden", NO_LEARNING),
     "sensed": Run("sensed"),
     "sensed-network": Run("sensed", SMALL_NETWORK, 2),
-    "own-sensor": Run("light_and_dark", "system.dt=0.5 solver.method=local"),
-    "adaptive": Run("adaptive", "solver.method=local"),
+    "own-sensor": Run("light_and_dark", f"system.dt=0.5 {NO_LEARNING}"),
+    "adaptive": Run("adaptive", NO_LEARNING),
     "endless": Run("regulator"),
     "endless-wide": Run("bounded_regulator", "basis=spline basis.per_axis=16"),
     "endless-sensed": Run("sensed", "system.horizon=inf system.discount=3"),
     "stopping": Run("homing", "basis=spline basis.per_axis=16"),
-    "stopping-planned": Run("soft_landing", "system.dt=0.5 solver.method=local"),
+    "stopping-planned": Run("soft_landing", f"system.dt=0.5 {NO_LEARNING}"),
     "mujoco": Run("gym_double_pendulum", "system.horizon=0.5"),
     "mujoco-quaternion": Run("turning_ball"),
     "fbsde": Run("hjb100", "system.dim=4 system.dt=0.25 solver.paths=512 solver.tolerance=0.01"),

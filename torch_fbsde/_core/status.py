@@ -62,10 +62,3 @@ class Verdict(NamedTuple):
 
 
 SUCCESS = Verdict(Status.CONVERGED)
-
-
-def status_of_version_1(reason: str) -> Status:
-    """Version 1 files hold only the reason."""
-    openings = {"It was still": Status.ITERATION_LIMIT, "The paths diverge": Status.DIVERGED}
-    matches = (status for opening, status in openings.items() if reason.startswith(opening))
-    return next(matches, Status.FIT_FAILED) if reason else Status.CONVERGED

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ from torch_fbsde.methods.chain import members_of
 from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.design import at_bound, choose_design, fixed_at, free_numbers
+from torch_fbsde.methods.girsanov.options import Girsanov
 from torch_fbsde.methods.holding import PastTheHorizon
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
@@ -34,6 +36,7 @@ from torch_fbsde.methods.schedule.context import context_of
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.trust import coverage_of
 from torch_fbsde.methods.unused import unused_option
+from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.methods.value_iteration.reach import with_a_domain
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
@@ -52,7 +55,7 @@ from torch_fbsde.values.value import Value
 _NOT_LEARNED = (
     "The noise costs more than the best plan predicts, so learning may find a better controller. "
     "It takes tens of millions of steps, and does not start by itself for a black box. Pass "
-    "method='learned' to start it, or method='local' to do without."
+    "method=Auto(learn=True) to start it, or Auto(learn=False) to do without."
 )
 
 _STILL_CHOOSING = Verdict(
@@ -62,6 +65,7 @@ _STILL_CHOOSING = Verdict(
 
 class ControlRun(Run):
     def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
+        options = dataclasses.replace(options, method=options.method or Auto())
         super().__init__(options, group)
         self.problem, model = problem, model_of(problem, options.device)
         self.passes: list[Pass] = []  # that led to the first plan, if they were watched
@@ -80,23 +84,23 @@ class ControlRun(Run):
                 model = model_of(self.problem, options.device)
         self.begin(model)
 
-    def begin(self, model: Model, method: str | None = None, scales: Scales | None = None) -> None:
-        """Start afresh on this model of the problem, perhaps with another `method` than asked."""
+    def begin(self, model: Model, scales: Scales | None = None) -> None:
+        """Start afresh on this model of the problem."""
         self.model, self.context = (
             model,
             context_of(model, self.options, self.group, scales, self._clock),
         )
         self._measured = None if scales else self.context.scales
         parts = (self.options, self.context.clock, self.context.keeps, self.group.agree)
-        self.loop = OuterLoop(self._entries(method), *parts)
+        self.loop = OuterLoop(self._entries(), *parts)
         self._outcome: tuple[object, Outcome] | None = None  # the latest, and what it is of
         self._solution: tuple[Outcome, Solution] | None = None
 
-    def _entries(self, method: str | None) -> list[Entry]:
+    def _entries(self) -> list[Entry]:
         def check(ending: Ending) -> Status:
             return self._concluded(ending, None).verdict.status
 
-        return entries_of(method or self.options.method, self.problem, self.context, check)
+        return entries_of(self.options.method, self.problem, self.context, check)
 
     def watch_passes(self) -> None:
         """Have the first search for a plan fill `passes`."""
@@ -121,12 +125,12 @@ class ControlRun(Run):
     @solver_mode()
     def restore(self, stored: dict[str, Any]) -> None:
         scales = None
-        if stored.get("scales"):
+        if stored["scales"]:
             *tensors, cost = stored["scales"]
             moved = [each.to(self.model.device) for each in tensors]
             scales = Scales._make([*moved, cost, self.context.scales.baseline])
-        horizon = {HORIZON: stored["horizon"]} if stored.get("horizon") else {}
-        if chosen := stored.get("design", {}) | horizon:
+        horizon = {HORIZON: stored["horizon"]} if stored["horizon"] else {}
+        if chosen := stored["design"] | horizon:
             self._fix(chosen, scales)
         elif scales:
             self.begin(self.model, scales=scales)
@@ -143,9 +147,7 @@ class ControlRun(Run):
     def step(self) -> dict[str, float]:
         """If the compiled loops prove wrong as a stage ends, the solve begins again eagerly."""
         if free_numbers(self.problem):
-            members = (
-                () if isinstance(self.options.method, str) else members_of(self.options.method)
-            )
+            members = members_of(self.options.method)
             planners = (each for each in members if isinstance(each, TrajectoryOptimisation))
             chosen = choose_design(
                 self.problem, self.context, next(planners, TrajectoryOptimisation())
@@ -221,7 +223,7 @@ class ControlRun(Run):
             self._advise(self._solution[1], outcome)
         if ending.result.caveat:
             warn(ending.result.caveat)
-        is_held_back = description(self.options.method) == "auto" and self._solution[1].converged
+        is_held_back = self.options.method == Auto() and self._solution[1].converged
         is_held_back &= not self.model.budget.allows_fitting
         if is_held_back and Rules(Auto(), self.context).falls_short(ending.result):
             warn(_NOT_LEARNED)
@@ -240,24 +242,26 @@ class ControlRun(Run):
                 warn(text, category)
 
     def _solution_of(self, outcome: Outcome) -> Solution:
-        coverage = coverage_of(self.context, outcome)
-        history = list(self.loop.history)
-        past = PastTheHorizon(self.context, outcome)
-        made = Solution(
-            self.problem, self.model, outcome, coverage, past, self.options.seed, history
-        )
         ran = [(self.loop.entries[position], rule) for position, rule in self.loop.ran]
-        ran = [(entry, rule) for entry, rule in ran if not entry.is_continuation]
-        made.designed = tuple(name for name in self._free if name != HORIZON)
-        made.methods = tuple(entry.name for entry, _ in ran)
-        made.choices = tuple(Choice(entry.method, rule) for entry, rule in ran)
-        return made
+        return Solution(
+            self.problem,
+            self.model,
+            outcome,
+            coverage_of(self.context, outcome),
+            PastTheHorizon(self.context, outcome),
+            self.options.seed,
+            list(self.loop.history),
+            tuple(Choice(entry.method, rule) for entry, rule in ran if not entry.is_continuation),
+            tuple(name for name in self._free if name != HORIZON),
+        )
 
     def settings(self) -> dict[str, Any]:
         options = self.options
         chosen = {"basis": options.basis, "paths": options.paths, "tolerance": options.tolerance}
         for entry in self.loop.entries:  # The first regression that reads them fills them in.
-            stage: Any = entry.stage if entry.name in ("local", "wide") else None
+            stage: Any = (
+                entry.stage if isinstance(entry.method, Girsanov | ValueIteration) else None
+            )
             if stage and stage.context is self.context:
                 chosen = {name: getattr(stage, name) for name in chosen}
                 break
@@ -267,9 +271,6 @@ class ControlRun(Run):
             "method": description(options.method),
             "basis": basis and describe(basis),
             "regressor": repr(options.regressor),
-            "target": options.target,
-            "warmup": options.warmup,
-            "exploration": options.exploration,
         }
 
     def _probes(self) -> tuple[Tensor, Tensor, Tensor]:

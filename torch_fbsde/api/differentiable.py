@@ -15,7 +15,7 @@ from torch_fbsde._core.random import normal, stream
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
-from torch_fbsde.methods.assembly import description
+from torch_fbsde.methods.auto import Auto
 from torch_fbsde.methods.entries import always
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Entry
@@ -30,7 +30,7 @@ from torch_fbsde.problems.constraints import Constraints
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import ValueFunction
 
-_OF_REGRESSIONS = ("basis", "regressor", "paths", "target", "warmup")
+_OF_REGRESSIONS = ("basis", "regressor", "paths")
 _NUDGE, _AGREEMENT = 1e-4, 0.01  # of a tensor's size, and of the change that this makes
 _NO_OPTIMUM = Verdict(
     Status.STALLED,
@@ -47,13 +47,12 @@ class DifferentiableRun(ControlRun):
     def __init__(self, problem: Any, options: Options, keep_graph: bool) -> None:
         if not isinstance(problem, ControlProblem):
             _refuse(f"the solve of {type(problem).__name__!r}", "Pass a ControlProblem")
-        method = description(options.method)
-        if isinstance(options.method, TrajectoryOptimisation):
-            method = "local"
-        if method not in ("auto", "local"):
-            _refuse(f"the {method} method", "Pass method='local'")
-        if problem.domain is not None and method != "local":
-            _refuse("a solve over a domain", "Pass method='local' to ignore the domain")
+        method = options.method or Auto()
+        is_local = isinstance(method, TrajectoryOptimisation) or method == Auto(learn=False)
+        if not (is_local or method == Auto()):
+            _refuse(f"the method {method!r}", "Pass method=TrajectoryOptimisation()")
+        if problem.domain is not None and not is_local:
+            _refuse("a solve over a domain", "Pass method=TrajectoryOptimisation() to ignore it")
         if problem.free_horizon:
             _refuse("a free horizon", "Fix it at the one that a solve finds")
         if problem.parameters or problem.sensor:
@@ -73,7 +72,7 @@ class DifferentiableRun(ControlRun):
         super().__init__(self._attached, options, Group())
         self.problem, self._keep_graph = problem, keep_graph
 
-    def _entries(self, method: str | None) -> list[Entry]:
+    def _entries(self) -> list[Entry]:
         model, planner = self.model, self.options.method
         if model.is_black_box:
             _refuse("black-box dynamics", "Write them in torch operations")
@@ -84,7 +83,7 @@ class DifferentiableRun(ControlRun):
         if not isinstance(planner, TrajectoryOptimisation):
             planner = TrajectoryOptimisation()
         self._stage = stage = Exact(self.context, planner)
-        return [Entry("exact", planner, lambda: stage, always("Gradients were asked for."), 1, 1)]
+        return [Entry(planner, lambda: stage, always("Gradients were asked for."), 1, 1)]
 
     def solution(self) -> Solution:
         optimum, ending = self._stage.optimum, self.loop.latest()

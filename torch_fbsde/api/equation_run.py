@@ -58,9 +58,6 @@ class EquationRun(Run):
                 "its solution. Take differences of solves with one seed, or leave it out."
             )
         self.loop = equation_loop(self.equation, options, group)
-        if options.paths is None:
-            left = {"sampling": options.sampling == "auto", "tolerance": options.tolerance is None}
-            self.free_settings = tuple(name for name in left if left[name])
         self._solution: tuple[dict[str, float], FBSDESolution] | None = None
 
     def draft(self) -> FBSDESolution:

@@ -16,7 +16,7 @@ from torch_fbsde._core.grid import ROUNDING, place_at, step_at
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import MAX_PATHS, require_memory
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.status import Status, status_of_version_1
+from torch_fbsde._core.status import Status
 from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
 from torch_fbsde.methods.fbsde.shape import Shape
 from torch_fbsde.policies.restore import restore_basis
@@ -80,10 +80,6 @@ class FBSDESolution:
         6
     """
 
-    _shape: Any = None
-    _sensitivity: Sensitivity | None = None
-    _coverage: EquationCoverage | None = None  # Files before version 5 have none.
-
     def __init__(
         self,
         value: EquationValue,
@@ -106,7 +102,7 @@ class FBSDESolution:
         self._value, self._correction, self._integrator = value, correction, integrator
         like, self._sensitivity = value.times, sensitivity
         self._coverage = coverage
-        self._shape = shape and Shape(
+        self._shape: Any = shape and Shape(
             *(torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in shape)
         )
         self.value_stderr, self.history = value_stderr, history
@@ -159,8 +155,8 @@ class FBSDESolution:
         """
         if self._coverage is None:
             raise ValueError(
-                "This solution was stored by an earlier release, which kept no record of where "
-                "its paths went. Solve the equation again."
+                "This solution's file has no record of where its paths went. Solve the equation "
+                "again."
             )
         t, states, _ = query(t, x, self._value.times, self._value.state_dim)
         return self._coverage(t, states)
@@ -355,9 +351,7 @@ def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBS
         else:
             value = EquationValue(equation, restore_basis(archive, basis))
     archive.fill(value, "value.")
-    facts = dict(archive.header["facts"])
-    if archive.version == 1:
-        facts["status"] = status_of_version_1("" if facts.pop("converged") else facts["reason"])
+    facts = archive.header["facts"]
     record = {
         name.removeprefix("coverage."): tensor
         for name, tensor in archive.tensors.items()

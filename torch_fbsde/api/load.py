@@ -9,6 +9,7 @@ from torch import nn
 
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.equation_solution import restore_solution
+from torch_fbsde.migrations.archives import upgraded
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.restore import UsersCode
 from torch_fbsde.policies.saved import restore_controller
@@ -55,11 +56,12 @@ def load(
     Examples:
         >>> fb.solve(fb.systems.pendulum(dt=0.1)).controller.save("swing.safetensors")
         >>> fb.load("swing.safetensors").kind
-        'local'
+        'GreedyPolicy'
     """
     with solver_mode():
         archive = read_archive(path)
         try:
+            archive = upgraded(archive)
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
             code = UsersCode(dynamics, cost, basis, initial_control, constraints, sensor)

@@ -15,7 +15,6 @@ from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods.assembly import description
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.design import free_numbers
 from torch_fbsde.methods.options import ControlOptions, Options
@@ -82,14 +81,9 @@ def solve_many(
             add_note(error, f"This is problems[{k}].")
             raise
         spent.append(time.perf_counter() - began)
-    plans_by_default = description(chosen.method) in ("auto", "local", "learned")
+    plans_by_default = chosen.method is None
     with solver_mode():
-        if (
-            chosen.warmup
-            and chosen.initial_control is None
-            and plans_by_default
-            and not chosen.time_limit
-        ):
+        if chosen.initial_control is None and plans_by_default and not chosen.time_limit:
             local = [
                 run.context
                 for run in runs.values()

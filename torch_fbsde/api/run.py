@@ -21,7 +21,6 @@ class Run(abc.ABC):
     """An outer loop, with what turns its result into a user's solution."""
 
     loop: OuterLoop
-    free_settings: tuple[str, ...] = ()  # left to the solver, and harmless to change on resuming
 
     def __init__(self, options: Options, group: Group) -> None:
         self.options, self.group = options, group

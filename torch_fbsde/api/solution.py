@@ -68,26 +68,19 @@ class Solution:
             coarse for the continuous system, or that a free horizon ended at its bound.
         problem: The one that was solved. What was `Free` is fixed in it as it was chosen.
         designed: The names of the `Free` parameters, whose values are in `parameters`.
-        kind: That of the controller: "local", "tracking", "learned", "linear", "scheduled",
-            "wide" or "initial_control".
+        kind: The name of the class of the controller's policy.
+        region: Where that was fitted: near its own "paths", or all over a "domain".
         violations: How each of the problem's constraints fares on the paths of `cost`.
         choices: For each method that ran, in order: the `method`, and the `rule` that chose it.
-        methods: Their short names. "warm_up" is `TrajectoryOptimisation` and "tightening" its
-            back-off, "local" is `Girsanov`, "wide" `ValueIteration` and "learned" `ActorCritic`.
+        methods: The names of their classes.
         history: One dictionary of figures per iteration.
         simulator_calls: How many steps a black box made, the final check included. Otherwise None.
 
     Examples:
         >>> solution = fb.solve(fb.systems.pendulum(dt=0.1))
         >>> solution.converged, solution.kind, round(solution.cost)
-        (True, 'local', 63)
+        (True, 'GreedyPolicy', 63)
     """
-
-    methods: tuple[str, ...] = ()
-    choices: tuple[Choice, ...] = ()
-    optimality: Optimality | None = None
-    advice = ""
-    designed: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -98,8 +91,17 @@ class Solution:
         past: PastTheHorizon,
         seed: int,
         history: list[dict[str, float]],
+        choices: tuple[Choice, ...],
+        designed: tuple[str, ...],
     ) -> None:
-        self.problem, self.history, self.kind = problem, history, outcome.policy.kind
+        self.problem = problem
+        self.history = history
+        self.choices = choices
+        self.methods = tuple(type(choice.method).__name__ for choice in choices)
+        self.designed = designed
+        self.advice = ""
+        self.kind = type(outcome.policy).__name__
+        self.region = outcome.policy.region.name.lower()
         self._model, self._seed = model, seed
         self._coverage, self._past = coverage, past
         self._policy, self._value = outcome.policy, outcome.value
@@ -107,7 +109,7 @@ class Solution:
         self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
         plan = outcome.ending.result.plan
-        self.optimality = plan and plan.optimality
+        self.optimality: Optimality | None = plan and plan.optimality
         self._paths = _Paths(outcome.paths.costs, outcome.paths.stop_times)
         self.violations = outcome.paths.violations
 
@@ -339,7 +341,7 @@ class Solution:
         It never calls the dynamics, so it saves, loads and exports without them.
 
         Returns:
-            A controller of the kind "linear". One for drawn parameters is returned as it is.
+            A controller with a `LinearPolicy`. One for drawn parameters is returned as it is.
 
         Raises:
             ValueError: If this controller is for a domain.
@@ -350,14 +352,14 @@ class Solution:
                 "A sensor's filter calls the dynamics, so there is no standalone form. Use "
                 "controller.export, whose file needs no code."
             )
-        if self.problem.is_family or (self._model.is_endless and self.kind == "linear"):
+        if self.problem.is_family or (self._model.is_endless and self.kind == "LinearPolicy"):
             with solver_mode():
                 hold = self._past.hold_of(self._policy)
                 return duplicate(controller_of(self._policy, self._model, hold, self._coverage))
-        if self.kind == "wide" or self._model.is_endless:
+        if self.region == "domain" or self._model.is_endless:
             raise ValueError(
                 "A linear policy holds only near one path, and this controller is for a domain or "
-                "has no clock. Pass method='local' and a finite horizon for a standalone one."
+                "has no clock. Pass method=Auto(learn=False) and a finite horizon."
             )
         with solver_mode():
             linear = linearised(self._policy, self._model.afresh())

@@ -80,9 +80,7 @@ def solve(
         **options: Any of the keyword arguments below. None asks for the default.
 
     Keyword Args:
-        method (Method | str): One of `fb.methods`, by default `Auto()`. "local", "learned" and
-            "wide" are `Auto` without learning, with it, and with value iteration. For control
-            problems.
+        method (Method): One of `fb.methods`, by default `Auto()`. For control problems.
         seed (int): The same seed gives the same result on one machine and thread count.
         basis (nn.Module): The features of the value function.
         regressor (Regressor): By default `LeastSquares()`.
@@ -93,14 +91,12 @@ def solve(
         early_stopping (bool): False runs all `iterations`.
         time_limit (float): Seconds, soon after which the best result so far is checked and
             returned.
-        exploration (float): Scales the spread of the sampled starts and the noise on the sampling
-            control.
         device (str): It must support float64.
-        target (str): "one_step" or "published": what `Girsanov` regresses. For control problems.
-        warmup (bool): False keeps `Auto` from planning first. For control problems.
         initial_control (Any): Controls (N, m), or a function of (t, x). The result is never worse.
             For control problems.
-        integrator (str): "platen" or "euler". For an FBSDE, as are all below.
+        exploration (float): Scales the spread of the sampled starts. For an FBSDE, as are all
+            below.
+        integrator (str): "platen" or "euler".
         scheme (str): "trapezoid" or "explicit".
         sampling (str): "auto", "antithetic", "sobol" or "plain".
         control_variate (bool): Whether Z ΔW is subtracted from the regression's targets.

@@ -143,7 +143,7 @@ class FinalCheck:
             Status.DIVERGED,
             f"{lost if len(costs) > 1 else 'The path diverges'} under the controller. "
             f"{self.paths.failure} Check that the functions are defined there and that the limits "
-            "can hold the system. Try a smaller dt, or a domain or method='learned' if the noise "
+            "can hold the system. Try a smaller dt, or a domain or Auto(learn=True) if the noise "
             "is heavy.",
         )
 

@@ -12,7 +12,7 @@ import torch_fbsde.methods.entries as entries
 from torch_fbsde._core.warn import warn
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.methods.actor_critic.options import ActorCritic
-from torch_fbsde.methods.auto import NO_FAMILIES, Auto, Check, Rules, local_solver
+from torch_fbsde.methods.auto import Auto, Check, Rules, local_solver
 from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.built_in import BuiltIn, shared_options
 from torch_fbsde.methods.chain import Chain, members_of
@@ -28,7 +28,7 @@ from torch_fbsde.models.family import Family
 from torch_fbsde.problems.control import ControlProblem
 
 # Options of a solve that only some methods read:
-_OF_METHODS = ("basis", "regressor", "paths", "tolerance", "target", "exploration", "warmup")
+_OF_METHODS = ("basis", "regressor", "paths", "tolerance")
 
 
 class Choice(NamedTuple):
@@ -39,11 +39,9 @@ class Choice(NamedTuple):
 
 
 def entries_of(
-    method: Method | str, problem: ControlProblem, context: Context, check: Check
+    method: Method, problem: ControlProblem, context: Context, check: Check
 ) -> list[Entry]:
     """Bad options are refused here, before any work."""
-    if isinstance(method, str):
-        return _prepared(Rules(Auto(), context, method, check).entries())
     members, listed = _applicable(method, context.model), []
     _refuse_unread(context.options, members)
     for number, member in enumerate(members):
@@ -67,10 +65,10 @@ def _entries(
 ) -> list[Entry]:
     asked = entries.always("It was asked for.")
     if isinstance(method, Auto):
-        return Rules(method, context, "auto", check).entries()
+        return Rules(method, context, check).entries()
     if not isinstance(method, BuiltIn):
         stage = CustomStage(context, method, problem)
-        return [Entry(method.name, method, lambda: stage, asked, None, method.iterations or 100)]
+        return [Entry(method, lambda: stage, asked, None, method.iterations or 100)]
     context = context.with_options(shared_options(method))
     if isinstance(method, Girsanov):
         return [entries.girsanov(method, context, asked)]
@@ -85,14 +83,12 @@ def _entries(
     return [entries.trajectory(method, context, asked), backing_off]
 
 
-def needs_a_domain(method: Method | str, context: Context) -> bool:
+def needs_a_domain(method: Method, context: Context) -> bool:
     """Whether value iteration is to run on a problem that stops or never ends, and has none."""
     if not context.model.is_episodic or context.model.domain is not None:
         return False
     if isinstance(context.model, Family):
         return False
-    if isinstance(method, str):
-        return method == "wide" or (method == "auto" and Rules(Auto(), context).prefers_a_grid())
     return any(
         isinstance(each, ValueIteration)
         or (isinstance(each, Auto) and Rules(each, context).prefers_a_grid())
@@ -105,7 +101,7 @@ def objection(method: Method, model: Model) -> str:
     if isinstance(model, Family) and not isinstance(
         method, Auto | TrajectoryOptimisation | ActorCritic
     ):
-        return f"The method is {type(method).__name__}, {NO_FAMILIES}"
+        return f"{type(method).__name__} takes neither a sensor nor parameters that are drawn."
     if isinstance(method, Girsanov) and model.constraints.size:
         return "Girsanov cannot hold constraints, since its regression knows nothing of them."
     if isinstance(method, Girsanov) and model.is_episodic:
@@ -134,10 +130,8 @@ def _refuse_unread(options: Options, members: list[Method]) -> None:
         options.refuse(unread, " and ".join(type(member).__name__ for member in members))
 
 
-def description(method: Method | str) -> str:
+def description(method: Method) -> str:
     """What a checkpoint and the logs say of it. It has all its options but `iterations`."""
-    if isinstance(method, str) or method == Auto():
-        return method if isinstance(method, str) else method.name
     if isinstance(method, Chain):
         return f"Chain({', '.join(map(description, method.methods))})"
     given: dict[str, Any] = {}

@@ -30,7 +30,6 @@ Check = Callable[[Ending], Status]
 # What the final check can find in a local policy, and learning may mend:
 _FLAWS = (Status.DIVERGED, Status.CONSTRAINT_VIOLATED)  # With these it loses at any cost.
 _MENDABLE = (*_FLAWS, Status.VALUE_MISMATCH, Status.RESTING_CONTROL_BETTER)
-NO_FAMILIES = "which takes neither a sensor nor parameters that are drawn."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -43,6 +42,8 @@ class Auto(BuiltIn):
     for it. `solution.choices` says which rule chose each.
 
     Args:
+        learn: True always ends with `ActorCritic`, and False never does. Either one plans first,
+            also where a domain would get `ValueIteration`.
         grid_states: The most states of a domain that gets value iteration. With more, a basis over
             the domain has to be coarse, and the actor-critic does better.
         light_noise: If the noise adds less than this part to the cost of a problem that is not
@@ -61,49 +62,44 @@ class Auto(BuiltIn):
         [TrajectoryOptimisation(), Girsanov()]
     """
 
-    name = "auto"
     _MAY_BE_ZERO = ("grid_states", "light_noise")
 
+    learn: bool | None = None
     grid_states: int = 2
     light_noise: float = 2e-3
     shortfall: float = 0.1
     episode_shortfall: float = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.learn, bool | None):
+            raise ValueError(f"learn is {self.learn!r}. Pass True, False or None.")
 
 
 class Rules:
     """Those of `auto` for one solve.
 
     Args:
-        asked: The string that `method=` was, of which "local", "learned" and "wide" settle a rule.
         check: Without it, the final check calls for no learning.
     """
 
-    def __init__(
-        self, auto: Auto, context: Context, asked: str = "auto", check: Check | None = None
-    ) -> None:
-        self._auto, self._context, self._asked, self._check = auto, context, asked, check
+    def __init__(self, auto: Auto, context: Context, check: Check | None = None) -> None:
+        self._auto, self._context, self._check = auto, context, check
 
     def entries(self) -> list[Entry]:
         """The stages that may run, in their order."""
-        context, options = self._context, self._context.options
+        context = self._context
         if reason := self._for_value_iteration():
-            plan = local_solver(context) if options.warmup else None
-            return [
-                entries.value_iteration(ValueIteration(), context, entries.always(reason), plan)
-            ]
-        local, planner, listed = self._local_context(), TrajectoryOptimisation(), []
-        if not (self._has_clouds or options.warmup):
-            reason = "warmup is off, and only learning can start without a plan here."
-            return [entries.actor_critic(ActorCritic(), context, local, entries.always(reason))]
-        if options.warmup:
-            reason = "A plan without noise is the quickest way to a first policy."
-            listed.append(entries.trajectory(planner, local, entries.always(reason)))
-        elif context.model.constraints.size:
-            raise ValueError("Constraints are held by the planner. Leave warmup on.")
+            rule = entries.always(reason)
+            return [entries.value_iteration(ValueIteration(), context, rule, local_solver(context))]
+        local = self._local_context()
+        planner = TrajectoryOptimisation()
+        rule = entries.always("A plan without noise is the quickest way to a first policy.")
+        listed = [entries.trajectory(planner, local, rule)]
         if self._has_clouds:
             listed.append(entries.girsanov(Girsanov(), local, self._for_girsanov))
             listed.append(entries.back_off(planner, local))
-        if self._asked != "local":
+        if self._auto.learn is not False:
             listed.append(entries.actor_critic(ActorCritic(), context, local, self._for_learning))
         return listed
 
@@ -115,14 +111,14 @@ class Rules:
     def _local_context(self) -> Context:
         """If learning is expected, the options of a regression are for that alone."""
         has_domain = self._context.model.domain is not None
-        if self._asked == "learned" or (self._asked == "auto" and has_domain):
-            return self._context.with_defaults("warmup", "initial_control", "target")
+        if self._auto.learn or (self._auto.learn is None and has_domain):
+            return self._context.with_defaults("initial_control")
         return self._context
 
     def prefers_a_grid(self) -> bool:
         """For a problem that stops or never ends: whether it is worth finding a domain."""
         model, options = self._context.model, self._context.options
-        is_open = options.initial_control is None and options.target == "one_step"
+        is_open = options.initial_control is None and self._auto.learn is None
         is_small = model.state_dim <= self._auto.grid_states and not model.is_black_box
         return is_open and is_small and not self._has_closed_form()
 
@@ -134,13 +130,7 @@ class Rules:
 
     def _for_value_iteration(self) -> str:
         model, options = self._context.model, self._context.options
-        if self._asked == "wide":
-            if isinstance(model, Family):
-                raise ValueError(f"method is 'wide', {NO_FAMILIES} Leave method out.")
-            if model.domain is None:
-                raise ValueError("method is 'wide', but the problem has no domain. Give it one.")
-            return "method='wide' asks for it."
-        if self._asked != "auto" or model.domain is None or self._has_closed_form():
+        if self._auto.learn is not None or model.domain is None or self._has_closed_form():
             return ""
         if model.state_dim <= self._auto.grid_states:
             return "The domain has few enough states for a fine grid."
@@ -148,12 +138,12 @@ class Rules:
             isinstance(basis, Spline) or is_quadratic(basis)
         ):
             return "The problem has a domain, and the basis suits value iteration."
-        return "" if options.warmup else "The problem has a domain, and warmup is off."
+        return ""
 
     def _for_girsanov(self, ending: Ending | None) -> Reason | None:
         context, options = self._context, self._local_context().options
         if ending is None:
-            return None if options.warmup else Reason("warmup is off, so no plan comes first.")
+            return None
         result, model = ending.result, context.model
         if (plan := result.plan) is None:
             return Reason("No plan was found.")
@@ -185,8 +175,8 @@ class Rules:
         model = context.model
         if result.hopeless or (result.plan and not result.plan.is_solvable):
             return None
-        if self._asked == "learned":
-            return Reason("method='learned' asks for it.")
+        if self._auto.learn:
+            return Reason("learn=True asks for it.")
         if model.domain is None and not model.budget.allows_fitting:
             return None
         if context.options.own_fit and (model.domain is not None or not self._has_clouds):
@@ -237,8 +227,8 @@ class Rules:
 
 
 def local_loop(context: Context) -> OuterLoop:
-    """A solve within another, by the rules of method='local'."""
-    return OuterLoop(Rules(Auto(), context, "local").entries(), context.options, context.clock)
+    """A solve within another, which learns no network."""
+    return OuterLoop(Rules(Auto(learn=False), context).entries(), context.options, context.clock)
 
 
 def local_solver(context: Context) -> Callable[[], Result] | None:

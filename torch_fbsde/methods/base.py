@@ -78,11 +78,6 @@ class Method:
 
     iterations: int | None = 100
 
-    @property
-    def name(self) -> str:
-        """Its entry in `solution.methods`."""
-        return type(self).__name__
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 

@@ -37,12 +37,12 @@ def linear(model: Model, value: ValueFunction) -> Candidate:
     return Candidate(model, value, policy)
 
 
-def affine(model: AffineModel, value: ValueFunction, target: str, tracking: bool) -> Candidate:
+def affine(model: AffineModel, value: ValueFunction, tracking: bool) -> Candidate:
     parts = (value.twin(), model.transition, model.objective.control_weight, model.limits)
     if not tracking:
-        return Candidate(model, value, GreedyPolicy(*parts), target)
+        return Candidate(model, value, GreedyPolicy(*parts))
     slopes = model.x0.new_zeros(model.steps + 1, model.state_dim, model.control_dim)
-    return Candidate(model, value, TrackingPolicy(*parts, slopes=slopes), target)
+    return Candidate(model, value, TrackingPolicy(*parts, slopes=slopes))
 
 
 def general(model: Model, value: ValueFunction, scale: Tensor, spacing: float | None) -> Candidate:

@@ -9,12 +9,13 @@ from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.options import Options
 
+_SHARED = ("basis", "regressor", "paths", "tolerance", "iterations")
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class BuiltIn(Method):
-    """A field whose default is None is an option of `solve` too, and overrides that."""
+    """A field that is an option of `solve` too overrides that, unless it is None."""
 
-    name: ClassVar[str]  # as `solution.methods` and checkpoints have it
     _MAY_BE_ZERO: ClassVar[tuple[str, ...]] = ()
     _SHARES: ClassVar[tuple[str, ...]] = ()  # fields that must be below 1
 
@@ -23,11 +24,11 @@ class BuiltIn(Method):
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
             strict = name not in self._MAY_BE_ZERO
-            if field.default is None:
+            if field.default is None and name in _SHARED:
                 value = None if value is None else getattr(checked, name)
             elif isinstance(field.default, int):
                 value = as_count(name, value, int(strict))
-            else:
+            elif isinstance(field.default, float):
                 value = as_number(name, value, 0, strict)
             if name in self._SHARES and value >= 1:
                 raise ValueError(f"{name} is {value:g}. Pass a number below 1.")
@@ -41,4 +42,5 @@ class BuiltIn(Method):
 
 def shared_options(method: BuiltIn) -> dict[str, Any]:
     """Its fields that are options of `solve` too, whether they are set or not."""
-    return {f.name: getattr(method, f.name) for f in fields(method) if f.default is None}
+    names = [f.name for f in fields(method) if f.default is None and f.name in _SHARED]
+    return {name: getattr(method, name) for name in names}

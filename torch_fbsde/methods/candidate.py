@@ -34,7 +34,10 @@ from torch_fbsde.values.region import Region
 from torch_fbsde.values.value import Value, ValueFunction
 
 _HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
-BACKUPS = {"one_step": OneStep, "published": Published}  # of affine problems, by option `target`
+BACKUPS = {
+    "one_step": OneStep,
+    "published": Published,
+}  # of affine problems, by `target`
 
 
 class Scored:
@@ -96,6 +99,7 @@ class Candidate(Scored):
     """
 
     value: ValueFunction
+    target = "one_step"  # of its `backup`, if the problem is affine
     given_basis: nn.Module | None = None  # of which the value has a copy
 
     def __init__(
@@ -103,11 +107,10 @@ class Candidate(Scored):
         model: Model,
         value: ValueFunction,
         policy: FeedbackPolicy,
-        target: str = "one_step",
         penalty: Penalty | None = None,
     ) -> None:
         super().__init__(model, value, policy)
-        self.penalty, self._target = penalty, target
+        self.penalty = penalty
 
     @functools.cached_property
     def backup(self) -> ControlBackup:
@@ -115,7 +118,7 @@ class Candidate(Scored):
         if model.is_endless:  # Its value has only the first few steps.
             model = model.shortened(len(self.value.times) - 1)
         if isinstance(policy, GreedyPolicy) and isinstance(model, AffineModel):
-            return BACKUPS[self._target](model, self.value, policy)
+            return BACKUPS[self.target](model, self.value, policy)
         assert isinstance(policy, MinimisingPolicy)
         return GeneralOneStep(model, self.value, policy, self.penalty)
 

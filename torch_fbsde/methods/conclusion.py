@@ -168,7 +168,7 @@ def _failure(ending: Ending) -> Verdict | None:
     return Verdict(
         Status.FIT_FAILED,
         "The regression diverges, so the best controller so far could not be improved. "
-        f"{cause}Try more paths=, less exploration=, a smaller dt or another basis=.",
+        f"{cause}Try more paths=, less exploration, a smaller dt or another basis=.",
     )
 
 

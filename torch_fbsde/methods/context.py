@@ -187,11 +187,11 @@ class Context:
         return candidate
 
     def _blank(self, value: ValueFunction, form: str) -> Candidate:
-        model, options = self.model, self.options
+        model = self.model
         if form == "linear":
             return blanks.linear(model, value)
         if isinstance(model, AffineModel):
-            return blanks.affine(model, value, options.target, form == "tracking")
+            return blanks.affine(model, value, form == "tracking")
         exact = value.basis.is_quadratic and self.shared.is_parabolic
         exact &= not (model.aversion and model.control_makes_noise)
         spacing = None if exact else min(_SPACING * self.planner.layout.width, _WIDEST)
@@ -199,7 +199,7 @@ class Context:
 
     def restored(self, stored: dict[str, Any], fitted: bool) -> Candidate:
         """A local candidate from its `state_dict`. A `fitted` one has the local basis."""
-        basis = self.local_basis() if fitted and not stored.get("is_local_quadratic") else None
+        basis = self.local_basis() if fitted and not stored["is_local_quadratic"] else None
         candidate = self.local_candidate(basis, Candidate.form_of(stored))
         candidate.load_state_dict(stored)
         return candidate

@@ -39,6 +39,7 @@ class CustomStage(Stage[CustomState]):
             if getattr(type(method), name) is getattr(Method, name):
                 raise ValueError(f"{type(method).__name__} has no {name} method. Define it.")
         self.context, self._method, self._problem = context, method, problem
+        self._name = type(method).__name__
         self._best: tuple[Scored, Score] | None = None  # for the state's `best`
 
     def init(self, start: Result | None) -> CustomState:
@@ -62,7 +63,7 @@ class CustomStage(Stage[CustomState]):
             step = self._method.step(self._problem, copy.deepcopy(state.own), seed)
         if not isinstance(step, Step):
             raise ValueError(
-                f"{self._method.name}.step returned {type(step).__name__}. Return "
+                f"{self._name}.step returned {type(step).__name__}. Return "
                 "fb.methods.Step(state, converged, figures)."
             )
         state.own = self._storable(step.state)
@@ -90,7 +91,7 @@ class CustomStage(Stage[CustomState]):
             if value is None or type(value) in (bool, int, float, str):
                 return value
         raise ValueError(
-            f"{self._method.name}'s {where} is of type {type(value).__name__}, which a checkpoint "
+            f"{self._name}'s {where} is of type {type(value).__name__}, which a checkpoint "
             "cannot hold. A state is a dictionary of tensors, numbers, strings, and lists and "
             "dictionaries of them. Keep a module or an optimiser as its state_dict()."
         )
@@ -103,9 +104,9 @@ class CustomStage(Stage[CustomState]):
         if isinstance(given, LinearFeedback):
             _fill(blank.policy, given)
         else:
-            control = checked_control(model, given, f"{self._method.name}.policy")
+            control = checked_control(model, given, f"{self._name}.policy")
             parts = (blank.value, model.transition, model.objective.control_weight, model.limits)
-            policy = GivenPolicy(*parts, control=control, kind="custom")
+            policy = GivenPolicy(*parts, control=control)
         scored = Scored(model, blank.value, policy)
         cost = context.score(scored, context.starts())
         value_around(context.planner, scored.simulator, blank, cost)

@@ -34,9 +34,9 @@ def always(text: str) -> Callable[[object], Reason]:
 def trajectory(method: TrajectoryOptimisation, context: Context, rule: Rule) -> Entry:
     if isinstance(family := context, FamilyContext):
         limit = method.operating_points.bit_length() + method.back_off_rounds + 1
-        return Entry(method.name, method, lambda: ScheduleStage(family, method), rule, None, limit)
+        return Entry(method, lambda: ScheduleStage(family, method), rule, None, limit)
     kind = EpisodeStage if context.model.is_episodic else TrajectoryStage
-    return Entry(method.name, method, lambda: kind(context, method), rule, 1, 1)
+    return Entry(method, lambda: kind(context, method), rule, 1, 1)
 
 
 def back_off(method: TrajectoryOptimisation, context: Context) -> Entry:
@@ -49,14 +49,14 @@ def back_off(method: TrajectoryOptimisation, context: Context) -> Entry:
         return Reason("The problem has constraints, which must hold under the noise.")
 
     limit = method.back_off_rounds + 1
-    return Entry("tightening", method, lambda: BackOffStage(context, method), rule, None, limit)
+    return Entry(method, lambda: BackOffStage(context, method), rule, None, limit)
 
 
 def girsanov(method: Girsanov, context: Context, rule: Rule) -> Entry:
     def make() -> GirsanovStage:
         return GirsanovStage(context, method)
 
-    return Entry(method.name, method, make, rule, method.iterations, _GIRSANOV, context.options)
+    return Entry(method, make, rule, method.iterations, _GIRSANOV, context.options)
 
 
 def value_iteration(
@@ -69,7 +69,7 @@ def value_iteration(
         return ValueIterationStage(context, method, limit, plan)
 
     limit = method.iterations
-    return Entry(method.name, method, make, rule, limit, _VALUE_ITERATION, context.options)
+    return Entry(method, make, rule, limit, _VALUE_ITERATION, context.options)
 
 
 def actor_critic(method: ActorCritic, context: Context, before: Context, rule: Rule) -> Entry:
@@ -78,4 +78,4 @@ def actor_critic(method: ActorCritic, context: Context, before: Context, rule: R
     def make() -> ActorCriticStage:
         return ActorCriticStage(context, method, before)
 
-    return Entry(method.name, method, make, rule, method.iterations, _ACTOR_CRITIC, context.options)
+    return Entry(method, make, rule, method.iterations, _ACTOR_CRITIC, context.options)

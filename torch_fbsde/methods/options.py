@@ -20,8 +20,6 @@ from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.least_squares import LeastSquares
 
 _CHOICES = {
-    "method": ("auto", "local", "learned", "wide"),
-    "target": ("one_step", "published"),
     "integrator": ("platen", "euler"),
     "scheme": ("trapezoid", "explicit"),
     "sampling": ("auto", "antithetic", "sobol", "plain"),
@@ -38,19 +36,17 @@ class CommonOptions(TypedDict, total=False):
     iterations: int | None
     tolerance: float | None
     early_stopping: bool | None
-    exploration: float | None
     device: torch.device | str | None
     time_limit: float | None
 
 
 class ControlOptions(CommonOptions, total=False):
-    method: Method | Literal["auto", "local", "learned", "wide"] | None
-    target: Literal["one_step", "published"] | None
-    warmup: bool | None
+    method: Method | None
     initial_control: Any
 
 
 class EquationOptions(CommonOptions, total=False):
+    exploration: float | None
     integrator: Literal["platen", "euler"] | None
     scheme: Literal["trapezoid", "explicit"] | None
     sampling: Literal["auto", "antithetic", "sobol", "plain"] | None
@@ -69,8 +65,6 @@ class Options:
     iterations: int | None = None
     tolerance: float | None = None
     early_stopping: bool = True
-    target: str = "one_step"
-    warmup: bool = True
     initial_control: Any = None
     exploration: float = 1.0
     integrator: str = "platen"
@@ -78,12 +72,19 @@ class Options:
     sampling: str = "auto"
     control_variate: bool = True
     device: Any = "cpu"
-    method: Method | str = "auto"
+    method: Any = None  # a `Method`
     time_limit: float | None = None
     step_bias: bool | None = None
 
-    FOR_CONTROL: ClassVar = ("method", "target", "warmup", "initial_control")
-    FOR_EQUATIONS: ClassVar = ("integrator", "scheme", "sampling", "control_variate", "step_bias")
+    FOR_CONTROL: ClassVar = ("method", "initial_control")
+    FOR_EQUATIONS: ClassVar = (
+        "exploration",
+        "integrator",
+        "scheme",
+        "sampling",
+        "control_variate",
+        "step_bias",
+    )
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -96,8 +97,7 @@ class Options:
 
     @property
     def asks_for_regression(self) -> bool:
-        is_set = self.basis is not None or self.paths is not None or self.target != "one_step"
-        return is_set or self._has_own_regressor
+        return self.basis is not None or self.paths is not None or self._has_own_regressor
 
     @property
     def _has_own_regressor(self) -> bool:
@@ -125,8 +125,7 @@ class Options:
         """Options for another kind of problem must not be silently ignored."""
         for name in names:
             value, default = getattr(self, name), getattr(Options, name, None)
-            harmless = name == "sampling" and value == "antithetic"  # as all control paths are
-            harmless |= name == "regressor" and not self._has_own_regressor
+            harmless = name == "regressor" and not self._has_own_regressor
             if value is not None and (default is None or value != default) and not harmless:
                 raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
 
@@ -147,12 +146,12 @@ class Options:
             self.tolerance = as_number("tolerance", self.tolerance, 0, strict=True)
         if self.time_limit is not None:
             self.time_limit = as_number("time_limit", self.time_limit, 0, strict=True)
+        if not isinstance(self.method, Method | None):
+            raise ValueError(f"method is {self.method!r}. Pass one such as fb.methods.Auto().")
         for name, choices in _CHOICES.items():
-            value, is_method = getattr(self, name), name == "method"
-            if not (is_method and isinstance(value, Method)) and value not in choices:
-                others = ", or a method such as fb.methods.Girsanov()" * is_method
-                raise ValueError(f"{name} is {value!r}. Pass one of {choices}{others}.")
-        for name in ("warmup", "early_stopping", "control_variate", "step_bias"):
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {choices}.")
+        for name in ("early_stopping", "control_variate", "step_bias"):
             if not isinstance(getattr(self, name), bool | None):
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Pass true or false.")
         self.exploration = as_number("exploration", self.exploration, 0)

@@ -37,7 +37,6 @@ class Entry:
     """A stage that may run.
 
     Attributes:
-        name: The stage's, as checkpoints store it.
         method: The one that the stage is, or is a part of.
         rule: From how the stage before ended to why this one runs, or to None if it does not.
         limit: The most iterations that its method asks for.
@@ -47,7 +46,6 @@ class Entry:
         is_continuation: Whether users see it as a part of the stage before.
     """
 
-    name: str
     method: Any
     make: Callable[[], Stage[Any]]
     rule: Callable[[Any], Reason | None]
@@ -219,7 +217,7 @@ class OuterLoop:
             "history": self.history,
             "mean_paths": self.mean_paths,
             "ran": plain(tuple(self.ran)),
-            "method": self.entry.name,
+            "stage": type(self.entry.stage).__name__,
             "position": self.position,
             "state": plain(self.state),
             "began": [self._began, self._method_began],
@@ -240,6 +238,8 @@ class OuterLoop:
             self._incumbent = self._restored(*stored["incumbent"])
         earlier = self._earlier()
         self.state = self.entry.stage.restore(stored["state"], earlier and earlier.result)
+        if self.has_stopped and not self._upcoming:
+            self._upcoming = self._next()
 
     def _restored(self, position: int, state: dict[str, Any], span: list[int]) -> _Finished:
         restored = self.entries[position].stage.restore(state, None)

@@ -63,7 +63,7 @@ def measure(model: Model) -> Scales:
         "Use fewer states or a larger dt.",
         model.device,
     )
-    scales = first_scales(model)
+    scales = _first_scales(model)
     if type(model.objective) is not QuadraticCost:
         scales = _revised(model, scales)
     if any(each.is_terminal for each in model.constraints.each):
@@ -74,15 +74,15 @@ def measure(model: Model) -> Scales:
     return scales
 
 
-def first_scales(model: Model, steering: bool = True) -> Scales:
-    """Those of the nearest goal. Without `steering` they identify checkpoints of version 1."""
+def _first_scales(model: Model) -> Scales:
+    """Those of the nearest goal."""
     start = model.x0.expand(model.steps + 1, -1)
     if type(model.objective) is QuadraticCost:
         goal = start - model.objective.error(model.times, start) * targeted(model)
     else:
-        goal = search_goal(model, _scales(model, start, steering=steering).state)
-        goal = (within_constraints(model, goal) if steering else goal).expand_as(start)
-    return _scales(model, goal, steering=steering)
+        goal = search_goal(model, _scales(model, start).state)
+        goal = within_constraints(model, goal).expand_as(start)
+    return _scales(model, goal)
 
 
 def _revised(model: Model, scales: Scales) -> Scales:
@@ -148,9 +148,9 @@ def _steered(model: Model, state: Tensor, control: Tensor) -> Tensor:
     return 100 * changes.where(changes > _ROUNDING * model.x0.abs(), 0.0).amax((0, 1))
 
 
-def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool = True) -> Scales:
+def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
     x0, dim = model.x0, model.state_dim
-    if steering and model.domain is not None:  # A cost may go on falling far beyond it.
+    if model.domain is not None:  # A cost may go on falling far beyond it.
         inside = goal.clamp(model.domain[0], model.domain[1])
         inside[:, list(model.periodic)] = goal[:, list(model.periodic)]
         goal = inside
@@ -174,7 +174,7 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
         saved = staying + model.terminal(x0) - model.stop_cost(t, x0)
         least_cost = max(least_cost, float(saved.abs().nan_to_num(0, 0, 0)))
         cost = max(cost, least_cost)
-    if steering and model.is_black_box and not unavoidable.any():
+    if model.is_black_box and not unavoidable.any():
         cost = least_cost  # At an equilibrium, an engine's rounding would set the size.
     if isinstance(model, AffineModel) and (cost or not model.constraints.size):
         cost, weight = cost or 1.0, model.objective.control_weight(t, x0).diagonal()
@@ -193,9 +193,9 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
         nudged = x0 + 0.01 * state.diag()
         response = model.step(t, nudged, idle, dt) - nudged - (uncontrolled - x0)
         response = 100 * response.nan_to_num(0, 0, 0)
-        lasting = lasting_steps(response.diagonal() / state, repeats) if steering else repeats
+        lasting = lasting_steps(response.diagonal() / state, repeats)
         driven = (lasting * response.abs()).amax(0)
-        if steering and state.min() <= _ROUNDING * state.max():  # as for a thrust times cos(π / 2)
+        if state.min() <= _ROUNDING * state.max():  # as for a thrust times cos(π / 2)
             steered = repeats * _steered(model, state, control)
             driven = driven.maximum(steered.where(state <= _ROUNDING * steered, 0.0))
         starved = ~settled & (state < 0.05 * driven)
@@ -205,7 +205,7 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0, steering: bool 
     fallback = torch.where(x0 != 0, x0.abs(), 1.0)
     state = torch.where(state > _ROUNDING * x0.abs(), state, fallback)
 
-    if steering and not model.is_quadratic:  # The start's own rates may be mere rounding.
+    if not model.is_quadratic:  # The start's own rates may be mere rounding.
         changes = resting_cost(model, x0 + state.diag()) - resting[1]
         varies = float(changes.nan_to_num(0, 0, 0).abs().max())
         cost = varies if cost < 1e-3 * _ROUNDING * varies else cost

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_fbsde._core.random import sobol
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import Record
+from torch_fbsde.values.region import Region
 
 _FEWEST_PROBES = 256  # A short grid has more than two at each step.
 _CLOSE = 0.01  # of the spread. On the very middle of a symmetric problem, controls may tie.
@@ -22,15 +23,11 @@ class FeedbackPolicy(nn.Module, abc.ABC):
     """The control at each step of a grid. To compile and export, it never branches."""
 
     limits: Tensor | None  # (2, m)
+    region = Region.PATHS
 
     def __init__(self, limits: Tensor | None) -> None:
         super().__init__()
         self.register_buffer("limits", limits)
-
-    @property
-    @abc.abstractmethod
-    def kind(self) -> str:
-        """See `Controller.kind`."""
 
     @property
     @abc.abstractmethod

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torch_fbsde.migrations.state_dicts as state_dicts
 from torch_fbsde._core.files import local_path
 from torch_fbsde._core.grid import require_resolution, step_at
 from torch_fbsde._core.mode import solver_mode
@@ -26,16 +27,6 @@ from torch_fbsde.problems.parameters import refuse_unknown
 from torch_fbsde.values.coverage import Coverage
 from torch_fbsde.values.value import query
 
-_EARLIER_NAMES = {  # in a `state_dict`, and what each is now
-    "law": "policy",
-    "_value": "policy.value",
-    "_transition": "policy.transition",
-    "_weight": "policy.weight",
-    "_gains": "policy.slopes",
-    "_spacings": "policy.spacings",
-    "limits": "policy.limits",
-}
-
 
 class Controller(nn.Module):
     """`controller(t, x)` maps states (..., n) to controls (..., m), within the limits.
@@ -51,8 +42,6 @@ class Controller(nn.Module):
         torch.Size([5, 1])
     """
 
-    _repeated: Repeated | None = None
-
     def __init__(
         self,
         policy: FeedbackPolicy,
@@ -61,6 +50,7 @@ class Controller(nn.Module):
         coverage: Coverage | None = None,
     ) -> None:
         super().__init__()
+        self._repeated: Repeated | None = None
         self.interface = interface
         self.hold = hold
         self.coverage = coverage
@@ -98,15 +88,13 @@ class Controller(nn.Module):
 
     @property
     def kind(self) -> str:
-        """Where it works, and how.
+        """The name of its policy's class, such as "LinearPolicy". docs/methods.md lists them."""
+        return type(self.policy).__name__
 
-        "local": near its own paths. "tracking": the same, by following one plan. "learned": as a
-        network, wherever the starts and the noise lead. "wide": over a domain. "linear": near one
-        path, without the dynamics. "scheduled": the same, near the path of the nearest of many
-        values of the parameters. "initial_control": it is the control that the solve was given.
-        "custom": it is the function or the table of a user's own method.
-        """
-        return self.policy.kind
+    @property
+    def region(self) -> str:
+        """Where its policy was fitted: near its own "paths", or all over a "domain"."""
+        return self.policy.region.name.lower()
 
     @property
     def memory_size(self) -> int:
@@ -254,8 +242,5 @@ class Controller(nn.Module):
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
-        for key in [key for key in state_dict if key.startswith(prefix)]:
-            name, dot, rest = key.removeprefix(prefix).partition(".")
-            if name in _EARLIER_NAMES:
-                state_dict[f"{prefix}{_EARLIER_NAMES[name]}{dot}{rest}"] = state_dict.pop(key)
+        state_dicts.rename_keys(state_dict, prefix, state_dicts.CONTROLLER)
         super()._load_from_state_dict(state_dict, prefix, *arguments)

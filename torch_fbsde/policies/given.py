@@ -30,17 +30,11 @@ class GivenPolicy(ValuedPolicy):
         self,
         *parts: Any,
         control: Tensor | Callable[[Tensor, Tensor], Tensor],
-        kind: str = "initial_control",
     ) -> None:
         super().__init__(*parts)
-        self._kind = kind
         self.register_buffer("table", control if isinstance(control, Tensor) else None)
         function = None if isinstance(control, Tensor) else control
         self.function = duplicate(function) if isinstance(function, nn.Module) else function
-
-    @property
-    def kind(self) -> str:
-        return self._kind
 
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
         if self.table is not None:
@@ -61,5 +55,4 @@ class GivenPolicy(ValuedPolicy):
         own = (
             {"probe.control": self(*self.probes())} if self.table is None else {"table": self.table}
         )
-        record = super().record().plus(own)
-        return Record("initial_control", record.header | {"origin": self._kind}, record.tensors)
+        return super().record().plus(own)._replace(kind="initial_control")

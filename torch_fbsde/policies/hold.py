@@ -72,10 +72,6 @@ class HeldPolicy(FeedbackPolicy):
         return self.inner.limits
 
     @property
-    def kind(self) -> str:
-        return self.inner.kind
-
-    @property
     def times(self) -> Tensor:
         times = self.inner.times
         return torch.cat([times, 2 * times[-1:] - times[-2:-1]])

@@ -59,10 +59,6 @@ class LearnedPolicy(FeedbackPolicy):
         return policy
 
     @property
-    def kind(self) -> str:
-        return self.region.kind("learned")
-
-    @property
     def times(self) -> Tensor:
         return self.grid
 

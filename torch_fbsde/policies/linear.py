@@ -49,13 +49,9 @@ class LinearPolicy(FeedbackPolicy):
         tables = (archive.tensors[name] for name in _TABLES)
         periodic = tuple(archive.header["periodic"])
         policy = cls(*tables, limits=archive.tensors.get("limits"), periodic=periodic)
-        policy.quaternions = tuple(archive.header.get("quaternions", ()))
+        policy.quaternions = tuple(archive.header["quaternions"])
         policy.system = observer(archive)
         return policy
-
-    @property
-    def kind(self) -> str:
-        return "linear"
 
     @property
     def times(self) -> Tensor:

@@ -92,7 +92,7 @@ def _value(archive: Archive, basis: nn.Module | None) -> ValueFunction:
         frames, features = Frames(**layout["frames"]), restore_basis(archive, basis)
         value = _VALUES[layout["kind"]](tensors["value.times"], frames, features)
     archive.fill(value, "value.")
-    if basis is None or "probe.value" not in tensors:  # Earlier files have no such samples.
+    if basis is None or "probe.value" not in tensors:
         return value
     if not archive.matches("probe.value", value_changes(value.eval(), *_probes(archive))):
         raise ValueError(
@@ -141,9 +141,9 @@ def _minimising(
         origin,
         tables,
         penalty,
-        float(archive.header.get("aversion", 0)),
+        archive.header["aversion"],
     )
-    policy.weighs_noise |= bool(archive.header.get("weighs_noise"))
+    policy.weighs_noise |= archive.header["weighs_noise"]
     if not archive.matches("probe.objective", policy.fingerprint(*_probes(archive))):
         raise ValueError(
             f"The dynamics, cost or constraints differ from those that {archive.path} was solved "
@@ -153,15 +153,15 @@ def _minimising(
 
 
 def _given(archive: Archive, parts: tuple[Any, ...], function: Any) -> GivenPolicy:
-    tensors, kind = archive.tensors, archive.header.get("origin", "initial_control")
+    tensors = archive.tensors
     if "table" in tensors:
-        return GivenPolicy(*parts, control=tensors["table"], kind=kind)
+        return GivenPolicy(*parts, control=tensors["table"])
     if not callable(function):
         raise ValueError(
             f"{archive.path} holds a feedback policy of your own, and files hold no code. Pass "
             "that policy as initial_control=."
         )
-    policy = GivenPolicy(*parts, control=function, kind=kind)
+    policy = GivenPolicy(*parts, control=function)
     if not archive.matches("probe.control", policy(*_probes(archive))):
         raise ValueError(f"initial_control= is not the policy in {archive.path}. Pass that one.")
     return policy

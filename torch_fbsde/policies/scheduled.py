@@ -31,10 +31,6 @@ class ScheduledPolicy(LinearPolicy):
         assert isinstance(policy, ScheduledPolicy)
         return policy.schedule(archive.tensors["points"], archive.tensors["weights"])
 
-    @property
-    def kind(self) -> str:
-        return "scheduled" if len(self.points) > 1 else "linear"
-
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
         x = x[..., : len(self.weights)]
         point = nearest(x, self.points, self.weights)

@@ -76,7 +76,7 @@ def environment_of(dynamics: Dynamics) -> str | None:
 
 def observer(archive: Archive) -> Dynamics | None:
     """What converts the observations of that environment, without its simulator."""
-    name = archive.header.get("environment")
+    name = archive.header["environment"]
     return OBSERVERS[name]() if name else None
 
 

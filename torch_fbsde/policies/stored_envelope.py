@@ -30,9 +30,7 @@ def record_envelope(inner: Record, hold: Hold | None, coverage: Coverage | None)
 
 
 def inside_envelope(archive: Archive) -> Archive:
-    """The record of the policy, with any interface. Earlier files have no envelope."""
-    if archive.kind != KIND:
-        return archive
+    """The record of the policy, with any interface."""
     own = archive.header[KIND]
     if own["version"] > VERSIONS[own["kind"]]:
         raise KeyError(f"version {own['version']} of a controller")
@@ -42,9 +40,6 @@ def inside_envelope(archive: Archive) -> Archive:
 def restore_envelope(
     archive: Archive, policy: FeedbackPolicy
 ) -> tuple[Hold | None, Coverage | None]:
-    """In a file without an envelope, the last step's policy holds, as it always has."""
-    if archive.kind != KIND:
-        return Hold(policy.last_step), None
     own, tensors = archive.header[KIND], archive.tensors
     turns = {name: tuple(own.get(name, ())) for name in ("periodic", "quaternions")}
 
@@ -53,10 +48,9 @@ def restore_envelope(
 
     if own["hold"] is None:
         return None, coverage("envelope.boxes")
-    if own["hold"] not in range(policy.last_step + 1):
-        raise IndexError(f"step {own['hold']} of a hold")
+    step = range(policy.last_step + 1)[own["hold"]]
     stabiliser = None
     if "envelope.gains" in tensors:
         stabiliser = Stabiliser(*(tensors[f"envelope.{k}"] for k in Stabiliser.TABLES), **turns)
-    hold = Hold(own["hold"], stabiliser, coverage("envelope.held_boxes"))
+    hold = Hold(step, stabiliser, coverage("envelope.held_boxes"))
     return hold, coverage("envelope.boxes")

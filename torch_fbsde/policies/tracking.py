@@ -25,10 +25,6 @@ class TrackingPolicy(GreedyPolicy):
         super().__init__(*parts)
         self.register_buffer("slopes", slopes)
 
-    @property
-    def kind(self) -> str:
-        return "tracking"
-
     def decide(self, following: Tensor, terms: ControlTerms) -> Tensor:
         return super().decide(following, terms._replace(slope=rows_of(self.slopes, following)))
 

@@ -25,10 +25,7 @@ class ValuedPolicy(FeedbackPolicy):
     ) -> None:
         super().__init__(limits)
         self.value, self.transition, self.weight = value, transition, weight
-
-    @property
-    def kind(self) -> str:
-        return self.value.region.kind("local")
+        self.region = value.region
 
     @property
     def times(self) -> Tensor:

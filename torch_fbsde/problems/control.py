@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -83,16 +82,6 @@ class ControlProblem:
         101
     """
 
-    _is_tried = False  # whether the constructor could run the functions
-    integrator = "euler"
-    free_horizon: Free | None = None  # With one, `times` is the grid of its guess.
-    stop: Field | None = None
-    stop_cost: Field | None = None
-    is_endless, risk_aversion = False, 0.0
-    parameters: Mapping[str, Any] = MappingProxyType({})
-    parameter_table = Parameters()
-    sensor: Sensor | None = None
-
     @solver_mode()
     def __init__(
         self,
@@ -127,6 +116,8 @@ class ControlProblem:
             f"Checking {n:,} states and {m:,} controls",
             "Use fewer.",
         )
+        self._is_tried = False  # whether the constructor could run the functions
+        self.free_horizon: Free | None = None  # With one, `times` is the grid of its guess.
         self.dynamics, self.cost = dynamics, cost
         self.start = Start(x0, n)
         self.integrator = _as_integrator(integrator, dynamics)

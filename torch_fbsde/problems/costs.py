@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torch_fbsde.migrations.state_dicts as state_dicts
 from torch_fbsde._algebra.linalg import matvec, quadratic_form, wrap_angles
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.attached import keep_gradients
@@ -262,10 +263,7 @@ class QuadraticCost(Cost):
         super().fit_to_problem(times, x, u, periodic)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
-        if f"{prefix}_fixed_target" in state_dict:  # its name in the first release
-            state_dict[f"{prefix}_goal.values"] = state_dict.pop(f"{prefix}_fixed_target")
-        for key in [key for key in state_dict if key.startswith(f"{prefix}_moving_target.")]:
-            state_dict[key.replace("_moving_target", "_goal.function", 1)] = state_dict.pop(key)
+        state_dicts.rename_keys(state_dict, prefix, state_dicts.QUADRATIC_COST)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 

@@ -65,12 +65,6 @@ class FBSDE:
         1.0
     """
 
-    obstacle: Field | None = None
-    exercise_times: Tensor | None = None
-    start: Start | None = None
-    stop: Field | None = None
-    stop_value: Field | None = None
-
     @solver_mode()
     def __init__(
         self,
@@ -90,6 +84,8 @@ class FBSDE:
         stop: Field | None = None,
         stop_value: Field | None = None,
     ) -> None:
+        self.start: Start | None = None
+        self.exercise_times: Tensor | None = None
         self.stop, self.stop_value = stop, stop_value
         self.drift, self.diffusion, self.driver, self.terminal = drift, diffusion, driver, terminal
         self.noise, self.girsanov_drift, self.obstacle = noise, girsanov_drift, obstacle

@@ -31,7 +31,7 @@ config_files.install()
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_GROUPS = ("system", "method", "preset", "basis", "regressor", "trainer", "experiment")
+_GROUPS = ("system", "method", "basis", "regressor", "trainer", "experiment")
 _MISTAKES = (
     ValueError,
     TypeError,

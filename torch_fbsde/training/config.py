@@ -13,12 +13,11 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 _KEYS = (
     "format_version",
     "system",
     "method",
-    "preset",
     "basis",
     "regressor",
     "trainer",
@@ -55,10 +54,10 @@ def check(config: dict[str, Any]) -> dict[str, Any]:
     config = config | {
         key: coerce(key, config.get(key, value), value) for key, value in defaults.items()
     }
-    if config["format_version"] != CONFIG_VERSION:
+    if config["format_version"] not in range(1, CONFIG_VERSION + 1):
         raise ValueError(
             f"The config has format_version {config['format_version']}, and this release reads "
-            f"{CONFIG_VERSION}. Upgrade torch-fbsde."
+            f"1 to {CONFIG_VERSION}. Upgrade torch-fbsde."
         )
     for section in ("solver", "trainer"):
         values = config.get(section) or {}

@@ -111,9 +111,7 @@ def is_requeued_in(folder: Path, config: dict[str, Any]) -> bool:
     if not (folder / "config.yaml").exists() or (is_over and config["overwrite"]):
         return False
     saved = yaml.safe_load((folder / "config.yaml").read_bytes())
-    # A preset may have filled in the saved method.
-    keys = [key for key in _SOLVE_KEYS if key != "method" or config.get(key)]
-    return all(saved.get(key) == config.get(key) for key in keys)
+    return all(saved.get(key) == config.get(key) for key in _SOLVE_KEYS)
 
 
 def _checkpoints(folder: Path) -> list[Path]:

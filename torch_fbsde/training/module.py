@@ -181,12 +181,11 @@ class FBSDEModule(LightningModule):
         if self._before_step:
             return self._before_step[0]
         run = self.solver_run
-        return pack(run) | {"seconds": self._seconds} if run.loop.history else None
+        return pack(run, self._seconds) if run.loop.history else None
 
     def set_extra_state(self, state: Any) -> None:
         if state is not None:
-            unpack(state, self.solver_run)
-            self._seconds = state.get("seconds", 0.0)
+            self._seconds = unpack(state, self.solver_run)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         state_dict.setdefault(prefix + _EXTRA_STATE, None)

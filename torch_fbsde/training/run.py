@@ -18,13 +18,13 @@ from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning
 from torch_fbsde.api.solution import Solution, episode_figures
 from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.methods.context import QUANTILES
+from torch_fbsde.migrations.configs import upgraded
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.summary import counted
 from torch_fbsde.training.config import build, require_parameters
 from torch_fbsde.training.folder import RunFolder, is_requeued_in
-from torch_fbsde.training.presets import objection
 
-METRICS_VERSION = 2
+METRICS_VERSION = 3
 _SHOWN = ("lower", "upper", "step_bias")
 _SECONDS_BETWEEN_FIGURES = 5.0
 
@@ -57,11 +57,10 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
         overrides: What sets this run apart from the others of a sweep.
     """
     problem = build("system", config["system"])
+    config = upgraded(config, problem)
     options = {name: build(name, config.get(name)) or None for name in ("basis", "regressor")}
     options |= {"seed": config["seed"], **build("solver", config["solver"])}
-    if config.get("method"):
-        options["method"] = _chosen_method(config)
-    preset = config.pop("preset", None)
+    method = _chosen_method(config.get("method") or None)
     earlier = sorted(path.parent.glob("*/"), reverse=True) if is_dated else []
     folder = RunFolder(next((p for p in earlier if is_requeued_in(p, config)), path), config)
     checkpoint = folder.latest_checkpoint()
@@ -71,9 +70,7 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
     from torch_fbsde.training.module import FBSDEModule
 
     _quieten()
-    if preset and options.get("method") is None and _uses_preset(problem, options, checkpoint):
-        config["method"], options["method"] = preset, build("preset", preset)
-    module = FBSDEModule(problem, **options)
+    module = FBSDEModule(problem, method=method, **options)
     module.extra_hyperparameters = {
         f"system.{key.strip('_')}": value for key, value in config["system"].items()
     }
@@ -97,27 +94,12 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
         _conclude(module.solution, problem, folder, overrides)
 
 
-def _chosen_method(config: dict[str, Any]) -> Any:
-    node = config["method"]
-    if config["solver"].get("method") is not None:
-        raise ValueError("method and solver.method are both set. Leave one of them out.")
+def _chosen_method(node: Any) -> Any:
     if isinstance(node, dict) and "_target_" not in node:
         raise ValueError(
             f"method.{min(node)} is set, but no method is. Choose one, as in method=girsanov."
         )
     return build("method", node)
-
-
-def _uses_preset(problem: Any, options: dict[str, Any], checkpoint: Path | None) -> bool:
-    """A run that is resumed goes on as it began."""
-    from torch_fbsde.training.callbacks import AtomicCheckpoints
-    from torch_fbsde.training.checkpoints import method_in
-
-    if checkpoint and (began := method_in(AtomicCheckpoints().load_checkpoint(checkpoint))):
-        return began != "auto"
-    if (reason := objection(problem, options)) and is_first_process():
-        print(f"note: The preset's Girsanov iteration is passed over, since {reason}.")
-    return not reason
 
 
 def _trainer(node: dict[str, Any], folder: Path, callbacks: list[Any]) -> Any:
@@ -221,13 +203,13 @@ def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) ->
         "converged": solution.converged,
         "status": str(solution.status),
         "reason": reason,
-        "kind": solution.kind if control else "fbsde",
+        "kind": solution.kind if control else "FBSDESolution",
         "iterations": iterations,
     }
     if control and solution.simulator_calls is not None:
         metrics["simulator_calls"] = solution.simulator_calls
     if control:
-        metrics |= {"advice": solution.advice}
+        metrics |= {"region": solution.region, "advice": solution.advice}
         metrics["design"] = {name: float(solution.parameters[name]) for name in solution.designed}
         metrics["optimality"] = solution.optimality and _finite(solution.optimality._asdict())
     violations, choices = (solution.violations, solution.choices) if control else ((), ())

@@ -15,14 +15,10 @@ class Region(enum.Enum):
 
     PATHS = (
         0.0,
-        "Paths may leave the region where the fit holds. Try method='learned', a domain, an "
+        "Paths may leave the region where the fit holds. Try Auto(learn=True), a domain, an "
         "initial_control or another seed.",
     )
     DOMAIN = 0.03, "Fit domain to the paths, or use a basis with more features."
 
     def __init__(self, resolution: float, remedy: str) -> None:
         self.resolution, self.remedy = resolution, remedy
-
-    def kind(self, form: str) -> str:
-        """The `kind` of a controller of this form. All those over a domain share one."""
-        return "wide" if self is Region.DOMAIN else form

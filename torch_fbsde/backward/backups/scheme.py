@@ -43,7 +43,6 @@ class Scheme:
     """
 
     totals: Tensor
-    is_wary = True  # of a hedge that adds noise
     latest: Point  # at the last row that was absorbed
 
     def __init__(
@@ -153,8 +152,6 @@ class Scheme:
 
         A wild Z would otherwise make the next targets wilder still.
         """
-        if not self.is_wary:
-            return hedge
         totals = self.totals[1]
         terms = [hedge * (totals - y), hedge * hedge, totals * totals, totals]
         shared, own, square, mean = self.group.mean(torch.stack(terms).detach(), 1)

@@ -19,7 +19,6 @@ _MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's β₁ and β₂
 _TURNING = 10  # The axes follow the gradients after so many steps, and at each of the first few.
 _WIDEST = 512  # A longer side of a layer keeps its own axes.
 _TINY = 1e-8
-_ADAMS_SHORTFALL = 8.0  # How much lower the actor's rate was in checkpoints with Adam's moments.
 _STORED = ("moments", "axes", "grams")
 
 
@@ -123,22 +122,8 @@ class Descent:
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._module.load_state_dict(stored["module"])
-        if "moments" in stored:
-            return self._take_over(stored["moments"])
         self._count = stored["count"]
-        for layer, own in zip(self._layers, stored["layers"], strict=True):
+        for layer, own in zip(self._layers, stored["layers"], strict=False):
             for name in _STORED:
                 for key, table in getattr(layer, name).items():
                     table.copy_(own[name][key])
-
-    def _take_over(self, adam: dict[int, dict[str, Tensor]]) -> None:
-        """From the state of `torch.optim.Adam`, which is SOAP whose axes have never turned.
-
-        Runs under Adam had lower rates. So the steps begin that much shorter, and grow by degrees.
-        """
-        self._layers, self._count = [_Layer(layer.parameters) for layer in self._layers], 0
-        for k, name in enumerate(("exp_avg", "exp_avg_sq")) if adam else ():
-            moments = self._by_layer(adam[j][name] for j in range(len(adam)))
-            for layer, own in zip(self._layers, moments, strict=True):
-                layer.moments[k].copy_(own * _ADAMS_SHORTFALL ** (2 * k))
-            self._count = int(adam[0]["step"])

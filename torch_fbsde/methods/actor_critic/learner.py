@@ -138,7 +138,7 @@ class Learner:
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._descent.load_state_dict(stored["policy"])
         self.fit.descent.load_state_dict(stored["value"])
-        self._usual_gradient, self._ends = stored["usual_gradient"], stored.get("ends")
+        self._usual_gradient, self._ends = stored["usual_gradient"], stored["ends"]
 
     def snapshot(self) -> tuple[LearnedValue, LearnedPolicy]:
         """Copies in float64."""

@@ -42,7 +42,6 @@ class ActorCritic(BuiltIn):
         Chain(TrajectoryOptimisation(), ActorCritic(width=32))
     """
 
-    name = "learned"
     _MAY_BE_ZERO = ("cloning_steps",)
 
     paths: int | None = None

@@ -119,7 +119,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         require_memory(
             model.steps * (self._paths * (per_state + method.width) + FIRST_PATHS * per_state // 2),
             f"Learning from {self._paths:,} paths of {model.steps:,} steps at a time",
-            "Lower paths, raise dt, or pass method='local'.",
+            "Lower paths, raise dt, or pass method=Auto(learn=False).",
             model.device,
         )
         # Both networks have a copy for each rival, and each weight has two moments and a gradient.
@@ -251,7 +251,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
             prices=prices,
             lowest=stored["lowest"],
             schedule=Schedule(**stored["schedule"]),
-            rivals=stored.get("rivals", []),
+            rivals=stored["rivals"],
         )
 
     def result(self, state: ActorCriticState) -> Result:

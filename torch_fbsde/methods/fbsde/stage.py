@@ -65,7 +65,6 @@ class EquationState(State):
     size: float = math.inf  # of what the terminal function and the driver contribute
     estimates: int = 1  # with the latest fit
     agreeing: int = 0  # the latest estimates, which it is the mean of
-    is_wary: bool = True  # as the scheme is. Checkpoints without it go on as they began.
     failure: str = ""
     status: Status = Status.FIT_FAILED  # of that failure
     summaries: dict[str, Any] | None = None  # the layout of the value's, if it has any
@@ -110,9 +109,7 @@ class EquationStage(Stage[EquationState]):
 
     def _scheme(self, state: EquationState, group: Group, cautious: bool = False) -> Scheme:
         options = self.options
-        scheme = SCHEMES[options.scheme](state.value, options.control_variate, group, cautious)
-        scheme.is_wary = state.is_wary
-        return scheme
+        return SCHEMES[options.scheme](state.value, options.control_variate, group, cautious)
 
     def _fits_again(self, state: EquationState) -> bool:
         if self.equation.is_coupled or is_learnable(state.value.basis):
@@ -131,14 +128,13 @@ class EquationStage(Stage[EquationState]):
 
     def restore(self, stored: dict[str, Any], start: None) -> EquationState:
         value = self._value
-        if layout := stored.get("summaries"):
+        if layout := stored["summaries"]:
             value = EquationValue.on_summaries(Summaries(self.equation, **layout))
         value.load_state_dict(stored["value"])
         rebuilt: dict[str, Any] = {
             "progress": Progress(stored["progress"]),
-            "status": Status(stored.get("status", Status.FIT_FAILED)),
-            "damping": coupling.Damping(**stored.get("damping", {})),
-            "is_wary": stored.get("is_wary", False),
+            "status": Status(stored["status"]),
+            "damping": coupling.Damping(**stored["damping"]),
             "value": value,
             "training_set": stored_tensors(stored["training_set"], TrainingSet, self.equation.x0),
         }
@@ -352,5 +348,5 @@ class EquationStage(Stage[EquationState]):
 def equation_loop(equation: Equation, options: Options, group: Group) -> OuterLoop:
     clock = Clock(options.time_limit, group)
     stage = EquationStage(equation, options, group, clock)
-    entry = Entry("equation", None, lambda: stage, lambda ending: Reason(""), None, ITERATIONS)
+    entry = Entry(None, lambda: stage, lambda ending: Reason(""), None, ITERATIONS)
     return OuterLoop([entry], options, clock)

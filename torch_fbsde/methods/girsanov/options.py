@@ -40,13 +40,18 @@ class Girsanov(BuiltIn):
         True
     """
 
-    name = "local"
+    _MAY_BE_ZERO = ("exploration",)
 
     paths: int | None = None
     basis: nn.Module | None = None
     regressor: Regressor | None = None
-    target: str | None = None
-    exploration: float | None = None
+    target: str = "one_step"
+    exploration: float = 1.0
     tolerance: float | None = None
     iterations: int | None = None
     start_spread: float = 0.03
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.target not in ("one_step", "published"):
+            raise ValueError(f"target is {self.target!r}. Pass 'one_step' or 'published'.")

@@ -70,7 +70,7 @@ class GirsanovStage(Stage[GirsanovState]):
     """Sample under the best controller, regress backward, and keep the result if it is better."""
 
     def __init__(self, context: Context, method: Girsanov) -> None:
-        self._start_spread = method.start_spread
+        self._method = method
         self.context, model, options = context, context.model, context.options
         self.basis = context.local_basis()
         self.tolerance = options.tolerance or _TOLERANCE
@@ -84,10 +84,10 @@ class GirsanovStage(Stage[GirsanovState]):
         )
         self._trial, self._guess = context.local_candidate(self.basis), context.guess()
         self._designs: dict[Candidate, CloudDesign] = {}
-        self._one_step, built = options.target == "one_step", self._trial.value.basis
+        self._one_step, built = method.target == "one_step", self._trial.value.basis
         # Left to itself, a quadratic needs paths only for each cloud's mean and covariance.
         self._patterned = options.paths is None and self._one_step and built.is_quadratic
-        wanted = _PATHS_PER_FEATURE[options.target] * built.size
+        wanted = _PATHS_PER_FEATURE[method.target] * built.size
         self.paths = options.paths or max(
             _LEAST_PATHS, _PATHS_PER_STATE * n if self._patterned else wanted
         )
@@ -136,9 +136,10 @@ class GirsanovStage(Stage[GirsanovState]):
     def _blank_like(self, best: Candidate, spare: Candidate) -> Candidate:
         """A trial for `best`: the `spare` one, if that has the form and the basis."""
         form = "tracking" if best.form == "tracking" else "greedy"
-        if spare.form == form and spare.value.description == describe(self.basis):
-            return spare
-        return self.context.local_candidate(self.basis, form)
+        if spare.form != form or spare.value.description != describe(self.basis):
+            spare = self.context.local_candidate(self.basis, form)
+        spare.target = self._method.target
+        return spare
 
     def restore(self, stored: dict[str, Any], start: Result | None) -> GirsanovState:
         self._sample_first_under(start)
@@ -158,7 +159,7 @@ class GirsanovStage(Stage[GirsanovState]):
             step_control=StepControl(**stored["step_control"]),
             training_set=stored_tensors(stored["training_set"], TrainingSet, like),
             undefined=stored["undefined"],
-            ideal=stored.get("ideal"),
+            ideal=stored["ideal"],
         )
 
     def result(self, state: GirsanovState) -> Result:
@@ -259,9 +260,7 @@ class GirsanovStage(Stage[GirsanovState]):
     def _sample(self, state: GirsanovState, key: tuple[int, int]) -> tuple[Paths, Tensor]:
         """Paths under the best controller and white control noise, and a jitter (M, n) for them."""
         context, model, scales = self.context, self.context.model, self.context.scales
-        width = context.options.exploration * (
-            _AFTER_WARMUP if state.plan and self._one_step else 1
-        )
+        width = self._method.exploration * (_AFTER_WARMUP if state.plan and self._one_step else 1)
         width *= 0.5**state.step_control.shrinks
         noise = Noise(self.paths, context.group, model.device, *key, "paths")
         unguided = state.plan is None and not state.fitted
@@ -280,7 +279,7 @@ class GirsanovStage(Stage[GirsanovState]):
             exploration = deviation[run.start : run.stop] * torch.cat(pushes)
             return simulator.advance(run, x, torch.cat(draws), exploration)[0]
 
-        offsets = self._start_spread * scales.state * noise.draw("start", 2, model.state_dim)
+        offsets = self._method.start_spread * scales.state * noise.draw("start", 2, model.state_dim)
         start = paired_starts(model, self.paths, *key, "start")[noise.own] + width * offsets[0]
         # With fewer paths, a process takes more steps at once. The noise stays that of one process.
         steps, stride = range(model.steps), length * context.group.size

@@ -46,7 +46,6 @@ class TrajectoryOptimisation(BuiltIn):
         66
     """
 
-    name = "warm_up"
     _MAY_BE_ZERO = ("limit_back_off",)
     _SHARES = ("tolerance", "risk_share")
 

@@ -15,6 +15,7 @@ from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.evaluation.objective import Score, is_better
 from torch_fbsde.evaluation.tail_events import has_tail_events
 from torch_fbsde.methods.candidate import Candidate, Result
+from torch_fbsde.methods.chain import Chain
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import is_finite_from, write_averse, write_greedy, write_tracker
 from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
@@ -99,7 +100,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
             plan=Plan.restore(stored["plan"], context.model.x0),
             has_tail_risk=stored["has_tail_risk"],
             ideal=stored["ideal"],
-            is_hopeless=stored.get("is_hopeless", False),
+            is_hopeless=stored["is_hopeless"],
         )
 
     def step(self, state: TrajectoryState, history: History) -> Iteration:
@@ -148,10 +149,8 @@ class TrajectoryStage(Stage[TrajectoryState]):
         is_first: bool = False,
     ) -> list[Plan]:
         effort, seed = self._method.effort(self.context.model), self.context.options.seed
-        method = self.context.options.method  # Time is left for any other method that is asked for.
-        is_alone = (
-            method in ("auto", "local", self._method) or getattr(method, "name", "") == "auto"
-        )
+        # In a chain, time is left for the other methods.
+        is_alone = not isinstance(self.context.options.method, Chain)
         is_patient = is_first and is_alone and self.context.clock.seconds is not None
         effort = effort._replace(is_patient=is_patient)
         return find_plans(planner, seed, guess, log, effort, may_rescale=is_first)[0]

@@ -31,11 +31,10 @@ class ValueIteration(BuiltIn):
 
     Examples:
         >>> problem = fb.systems.pendulum_noisy(dt=0.05)
-        >>> fb.solve(problem, method=fb.methods.ValueIteration(basis=fb.Spline(48))).kind
-        'wide'
+        >>> fb.solve(problem, method=fb.methods.ValueIteration(basis=fb.Spline(48))).region
+        'domain'
     """
 
-    name = "wide"
     _MAY_BE_ZERO = ("margin",)
 
     paths: int | None = None

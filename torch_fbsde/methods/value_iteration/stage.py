@@ -92,11 +92,10 @@ class ValueIterationStage(Stage[ValueIterationState]):
         """
         self._plan, self._local = plan, context.with_defaults()
         self.context, self._limit, model, options = context, limit, context.model, context.options
-        if options.target == "published" or options.initial_control is not None:
+        if options.initial_control is not None:
             raise ValueError(
-                "With a domain, samples cover it and follow no control, so target='published' and "
-                "initial_control do not apply. Use target='one_step' and no guess, or remove "
-                "domain."
+                "With a domain, samples cover it and follow no control, so initial_control does "
+                "not apply. Leave it out, or remove domain."
             )
         self._domain, scoring = (
             Domain(context, method.margin),

@@ -1,0 +1,2 @@
+# A method of your own: method=own method._target_=my_module.MyMethod
+_target_: ???

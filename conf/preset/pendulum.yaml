@@ -1,5 +1,0 @@
-# The paper's iteration from a zero control, and then the default. Any method= replaces it.
-_target_: torch_fbsde.methods.Chain
-_args_:
-  - _target_: torch_fbsde.methods.Girsanov
-  - _target_: torch_fbsde.methods.Auto
