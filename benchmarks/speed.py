@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -15,7 +15,6 @@ import torch_fbsde as fb
 from benchmarks.measure import in_turn, median_and_span, one_thread, peak_megabytes, python, table
 from benchmarks.peers import plain_loop
 from benchmarks.tasks.family import cartpole_family
-from benchmarks.tasks.variations import variation
 from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.options import Options
@@ -44,22 +43,16 @@ def overheads() -> None:
             plain_loop.iteration,
             9,
         )
-    problems = [variation("cartpole", seed, regrid=False) for seed in range(64)]
-    compare(
-        "`solve_many` on 64 variations of the cart-pole",
-        lambda: fb.solve_many(problems),
-        "64 calls of `solve`",
-        lambda: [fb.solve(p) for p in problems],
-        3,
-    )
     family, rows = cartpole_family(64)
-    compare(
-        "The same on a table of 64 masses and lengths",
-        lambda: fb.solve_many(family, parameters=rows),
-        "64 calls of `solve`",
-        lambda: [fb.solve(family.at(**each)) for each in rows],
-        3,
-    )
+    workers = torch.get_num_threads()
+    with ProcessPoolExecutor(workers, initializer=torch.set_num_threads, initargs=[1]) as pool:
+        compare(
+            "`solve_many` on 64 cart-poles, with a process per core",
+            lambda: fb.solve_many(family, parameters=rows, executor=pool),
+            "the same in turn",
+            lambda: fb.solve_many(family, parameters=rows),
+            3,
+        )
     with tempfile.TemporaryDirectory() as folder:
         script = ("scripts/train.py", "figures=false", "overwrite=true", f"output_dir={folder}")
         compare(

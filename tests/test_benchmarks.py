@@ -117,15 +117,6 @@ def test_units_do_not_matter(pendulum, factors):
     torch.testing.assert_close(answer, controls, rtol=0, atol=1e-5)
 
 
-def test_many_variations_match_separate_solves():
-    problems = [
-        systems.pendulum(mass=mass, x0=[angle, 0], dt=0.01)
-        for mass, angle in [(1, 3), (1.2, 2.5), (0.8, -2)]
-    ]
-    for together, problem in zip(fb.solve_many(problems), problems, strict=True):
-        assert together.cost == pytest.approx(fb.solve(problem).cost, rel=0.005)
-
-
 def test_a_part_replaces_its_own_tables_alone():
     page = "`a`: one.\n\n| x |\n| 1 |\n\n`b`\n\n| y |\n| 2 |\n\nAnd:\n\n| z |\n\n## Next\n\n| w |\n"
     written = with_tables(page, "b", "\n| Y |\n| \\1 |\n\n| Z |\n")

@@ -29,7 +29,7 @@ def test_residuals_measure_the_distance_from_the_optimum(monkeypatch):
     )
     best = fb.solve(problem).cost
     planner, iterate = seen[0]
-    program, u = planner.layout, 0.3 * randn(20, 1)
+    program, u = planner.program, 0.3 * randn(20, 1)
     paths = fb.simulate(problem, u)
     z = program.scaled(paths.states, paths.controls)
     found = residuals(planner, iterate._replace(z=z))

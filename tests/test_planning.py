@@ -16,7 +16,7 @@ from tests.references import Linear, double, double_integrator, double_integrato
 from torch_fbsde.evaluation.plans import plan_fault
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
-from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
 
@@ -74,7 +74,7 @@ def test_expansion_matches_autograd(make):
     z[..., n:] += model.clip(model.rest + 1) / unit[n:] * (model.limits is not None)
     z[..., n:] = program.inside(z[..., n:], 0.3)
     costates, multipliers = randn(model.steps, 1, n), randn(model.steps + 1, 1, program.size)
-    expansion, hessian = planner_of(program).expand([0], z, (costates, multipliers))
+    expansion, hessian = Planner(program).expand(z, (costates, multipliers))
 
     def stage(z):
         at = (model.times[3], *(z * unit).split([n, model.control_dim]), model.dt[3])
@@ -92,7 +92,7 @@ def test_rough_slopes_hold_up_to_the_limits(room):
     program = program_of(fb.systems.cartpole_limited())
     z = 0.1 * randn(program.model.steps + 1, 1, program.dim)
     z[..., -1:] = program.inside(100 * z[..., -1:], room)
-    exact, rough = (planner_of(program).expand([0], z, None, each)[0] for each in (False, True))
+    exact, rough = (Planner(program).expand(z, None, each)[0] for each in (False, True))
     torch.testing.assert_close(rough.values, exact.values)
     torch.testing.assert_close(rough.slopes, exact.slopes, rtol=1e-3, atol=1e-5)
 
@@ -101,8 +101,8 @@ def test_rough_slopes_hold_up_to_the_limits(room):
 def test_one_pass_solves_a_linear_problem_from_any_guess(seed):
     program = program_of(problem := double_integrator())
     states = torch.cat([problem.x0.expand(1, 3, 2), randn(20, 3, 2, seed=seed)])
-    planner, z = planner_of(program), program.scaled(states, randn(20, 3, 1, seed=seed))
-    x, u = (planner.improve(planner.begin([0] * 3, z, 1e-3)).z * program.unit).split(2, -1)
+    planner, z = Planner(program), program.scaled(states, randn(20, 3, 1, seed=seed))
+    x, u = (planner.improve(planner.begin(z, 1e-3)).z * program.unit).split(2, -1)
     gains = torch.stack([K for *_, K in double_integrator_optimum(problem)])
     torch.testing.assert_close(u[:-1], -x[:-1] @ gains.mT, rtol=0, atol=1e-5)
     torch.testing.assert_close(x[1:], x[:-1] + 0.05 * torch.cat([x[..., 1:], u], -1)[:-1])
@@ -121,14 +121,14 @@ def test_a_plan_within_limits_is_scipys(limit):
     best = optimize.minimize(cost, np.full(20, -3.0), bounds=[(-limit, limit)] * 20)
     problem = fb.systems.pendulum(x0=[0.3, 0], horizon=1.0, dt=0.05)
     program = program_of(problem.replace(control_limits=(-limit, limit)))
-    plan = find_plans(planner_of(program), 0)[0][0]
+    plan = find_plans(Planner(program), 0)[0]
     assert plan.settled and 0.98 * limit < plan.controls.abs().max() < limit
     assert plan.cost == pytest.approx(best.fun, rel=2e-3)
 
 
 def test_a_plan_that_jumps_is_noticed():
     program = program_of(double_integrator())
-    plan, rest = find_plans(planner_of(program), 0)[0][0], (program.model, program.scales)
+    plan, rest = find_plans(Planner(program), 0)[0], (program.model, program.scales)
     assert plan_fault(*rest, plan) is None
     plan.states[10:, 0] -= 0.5
     verdict = plan_fault(*rest, plan)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -160,6 +161,22 @@ def test_a_failure_does_not_harm_the_rest_of_a_mixed_batch():
     assert any("problems[1] did not converge" in str(each.message) for each in caught)
     for k in (0, 2, 3):
         assert value(solutions[k]) == pytest.approx(value(fb.solve(problems[k])), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "pool", [ThreadPoolExecutor, pytest.param(ProcessPoolExecutor, marks=pytest.mark.slow)]
+)
+def test_an_executor_gives_the_results_of_separate_solves(pool):
+    light, heavy = (fb.systems.pendulum(mass=mass, dt=0.1) for mass in (0.8, 1.2))
+    problems = [light, light.replace(domain=(-9, 9)), heavy]  # A domain takes no guess.
+    with pool(2) as executor, pytest.raises(ValueError, match=r"problems\[1\]") as caught:
+        fb.solve_many(problems, executor=executor, seed=3, initial_control=0.0)
+    for k in (0, 2):
+        solution = caught.value.solutions[k]
+        alone = fb.solve(problems[k], seed=3, initial_control=0.0)
+        assert solution.cost == alone.cost
+        assert torch.equal(solution.controller(0.0, [3, 0]), alone.controller(0.0, [3, 0]))
+        assert not solution.problem.x0.is_shared()
 
 
 class Refusing(Spring):

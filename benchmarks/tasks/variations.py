@@ -10,10 +10,8 @@ import torch_fbsde as fb
 from torch_fbsde import systems
 
 
-def variation(name: str, seed: int, regrid: bool = True) -> fb.ControlProblem:
-    """Masses, lengths and weights from half to double, another start, and with `regrid` another
-    horizon and step.
-    """
+def variation(name: str, seed: int) -> fb.ControlProblem:
+    """Masses, lengths and weights from half to double, with another start, horizon and step."""
     rng = np.random.default_rng(seed)
 
     def vary(value: Any) -> Any:
@@ -38,7 +36,6 @@ def variation(name: str, seed: int, regrid: bool = True) -> fb.ControlProblem:
             "horizon": rng.uniform(2, 4),
         }
     grid["horizon"] = round(grid["horizon"], 1)
-    grid = grid if regrid else {"x0": grid["x0"]}
     return getattr(systems, name)(
         **{key: vary(np.array(value)) for key, value in varied.items()}, **grid
     )

@@ -172,7 +172,7 @@ class ControlRun(Run):
         model, best, plan = self.model, result.best, result.plan
         if not model.compiles():
             return True
-        if plan and not plans_truly(self.context.planner.layout, plan.states, plan.controls):
+        if plan and not plans_truly(self.context.planner.program, plan.states, plan.controls):
             return False
         if best.simulator.is_native:
             return simulates_truly(best.simulator, self.options.seed)

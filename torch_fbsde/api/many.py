@@ -1,10 +1,12 @@
-"""Solve variations of one problem together."""
+"""Solve variations of one problem."""
 
 from __future__ import annotations
 
-import contextlib
+import pickle
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
 from typing_extensions import Unpack
@@ -12,42 +14,36 @@ from typing_extensions import Unpack
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.compatibility import add_note
 from torch_fbsde._core.group import Group
-from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.design import free_numbers
 from torch_fbsde.methods.options import ControlOptions, Options
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
-from torch_fbsde.planning.interior import Planner
-from torch_fbsde.planning.search import find_plans, search_numbers
-from torch_fbsde.planning.stack import Stack, structure
 from torch_fbsde.problems.control import ControlProblem
-
-_STACKED_NUMBERS = 4_000_000  # Larger stacks outgrow the processor's caches.
 
 
 def solve_many(
     problems: Sequence[ControlProblem] | ControlProblem,
     *,
     parameters: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    executor: Executor | None = None,
     differentiable: bool = False,
     **options: Unpack[ControlOptions],
 ) -> list[Solution]:
     """Solve variations of one problem (other starts, targets or parameters) with `solve`'s options.
 
-    Problems of the same sizes are planned side by side. Each result is that of a separate `solve`,
-    to within its tolerance, with a status of its own.
+    Each result is that of a separate `solve`, with a status of its own.
 
-    A problem that is refused stops the call before any work. If a function raises later, the other
-    problems are solved first, and the error has their results as `solutions`, with None for the
-    rest.
+    Without an `executor`, a problem that is refused stops the call before any is solved. After any
+    other error the other problems are solved first, and the error has their results as
+    `solutions`, with None for the rest.
 
     Args:
         problems: A list of `ControlProblem` objects, or one with a table of `parameters`.
         parameters: A column of values for each name, or a list of dictionaries. Each row is solved
             as `problem.at(**row)`.
-        differentiable: As for `solve`.
+        executor: Any `concurrent.futures.Executor`, which then runs the solves. For one with
+            processes, the problems must pickle. By default they run here, in turn.
+        differentiable: As for `solve`. It takes no `executor`.
         **options: As for `solve`.
 
     Returns:
@@ -70,40 +66,35 @@ def solve_many(
             "problems must be a list of ControlProblem objects. Make them with "
             "problem.replace(...), or pass one problem and a table as parameters=."
         )
+    if not isinstance(executor, Executor | None):
+        raise ValueError(f"executor is {executor!r}. Pass a concurrent.futures.Executor.")
+    if executor and differentiable:
+        raise ValueError("Gradients cannot follow a solve into an executor. Leave executor out.")
     chosen = Options.of(options)
-    runs: dict[int, Any] = {}
-    spent: list[float] = []  # in starting each. The time limit is for each problem's own work.
-    for k, problem in enumerate(problems):
-        began = time.perf_counter()
+    futures = []
+    if executor:
+        futures = [executor.submit(_solved, _ByValue((each, chosen))) for each in problems]
+    jobs: list[Callable[[], _ByValue]] = [future.result for future in futures]
+    for k, problem in enumerate([] if executor else problems):
         try:
-            runs[k] = start(problem, chosen, Group(), differentiable)
+            jobs.append(_prepared(problem, chosen, differentiable))
         except Exception as error:
             add_note(error, f"This is problems[{k}].")
             raise
-        spent.append(time.perf_counter() - began)
-    plans_by_default = chosen.method is None
-    with solver_mode():
-        if chosen.initial_control is None and plans_by_default and not chosen.time_limit:
-            local = [
-                run.context
-                for run in runs.values()
-                if run.model.domain is None
-                and not (
-                    free_numbers(run.problem) or run.model.is_episodic or run.problem.is_family
-                )
-            ]
-            _plan_together(local, chosen.seed)
     solutions: list[Any] = [None] * len(problems)
     errors: dict[int, Any] = {}
-    for k in range(len(problems)):
-        run = runs.pop(k)  # A finished run's scratch space is freed before the next begins.
-        run.loop.clock.start(time.perf_counter() - spent[k])
-        try:
-            while not run.loop.done:
-                run.step()
-            solutions[k] = run.finish(f"The solve of problems[{k}]")
-        except Exception as error:
-            errors[k] = error
+    try:
+        for k in range(len(problems)):
+            try:
+                solutions[k] = jobs.pop(0)().content  # That frees the scratch space of its run.
+                if not solutions[k].converged:
+                    text = f"The solve of problems[{k}] did not converge. {solutions[k].reason}"
+                    warn(text, ConvergenceWarning)
+            except Exception as error:
+                errors[k] = error
+    finally:  # After Ctrl-C, the solves that have not begun never do.
+        for future in futures:
+            future.cancel()
     for k, first in errors.items():
         first.solutions = solutions
         add_note(
@@ -113,6 +104,41 @@ def solve_many(
         )
         raise first
     return solutions
+
+
+@dataclass
+class _ByValue:
+    """Between processes, PyTorch would keep an open file for each of the `content`'s tensors."""
+
+    content: Any
+
+    def __getstate__(self) -> bytes:
+        return pickle.dumps(self.content)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.content = pickle.loads(state)
+
+
+def _solved(job: _ByValue) -> _ByValue:
+    problem, options = job.content
+    return _prepared(problem, options, False)()
+
+
+def _prepared(
+    problem: ControlProblem, options: Options, differentiable: bool
+) -> Callable[[], _ByValue]:
+    """Set up a solve, and return the rest of it. Its time limit counts both, but not the wait."""
+    began = time.perf_counter()
+    run = start(problem, options, Group(), differentiable)
+    spent = time.perf_counter() - began
+
+    def finish() -> _ByValue:
+        run.loop.clock.start(time.perf_counter() - spent)
+        while not run.loop.done:
+            run.step()
+        return _ByValue(run.solution())
+
+    return finish
 
 
 def _members(problem: Any, table: Any) -> list[ControlProblem]:
@@ -132,19 +158,3 @@ def _members(problem: Any, table: Any) -> list[ControlProblem]:
     if not isinstance(table, Sequence) or not all(isinstance(row, Mapping) for row in table):
         raise ValueError(f"parameters is {table!r}. Pass a list of values for each name.")
     return [problem.at(**row) for row in table]
-
-
-def _plan_together(contexts: list[Context], seed: int) -> None:
-    groups: dict[object, list[Context]] = {}
-    for context in contexts:
-        groups.setdefault(structure(context.model), []).append(context)
-    for group in groups.values():
-        size = max(1, _STACKED_NUMBERS // search_numbers(group[0].model))
-        for part in (group[first : first + size] for first in range(0, len(group), size)):
-            with contextlib.suppress(Exception):  # Each then plans alone, and the culprit raises.
-                planner = Planner(Stack([context.planner.layout for context in part]))
-                effort = TrajectoryOptimisation().effort(part[0].model)
-                for context, plans in zip(
-                    part, find_plans(planner, seed, effort=effort), strict=True
-                ):
-                    context.shared.plans = plans

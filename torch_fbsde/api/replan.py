@@ -21,7 +21,7 @@ from torch_fbsde.models.choose import nominal_model
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.derivatives import derivatives_of
-from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.multi_start import Effort
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.receding import NewtonCourse, SampledCourse, Window
@@ -192,8 +192,8 @@ class Replanner:
         model = self._model
         model.x0.copy_(state)
         self._program = program = Program(model, measure(model))
-        planner = planner_of(program)
-        (plans,) = find_plans(planner, self.seed, effort=_FIRST_SEARCH)
+        planner = Planner(program)
+        plans = find_plans(planner, self.seed, effort=_FIRST_SEARCH)
         verdict = plans and unsolvable(model, program.scales, plans[0])
         if not plans or plans[0].cost == -math.inf:
             raise RuntimeError(

@@ -44,11 +44,11 @@ class Run(abc.ABC):
         """Continue from a `state_dict`."""
         self.loop.load_state_dict(stored)
 
-    def finish(self, name: str = "The solve") -> Any:
+    def finish(self) -> Any:
         """The solution, with a warning if the solve did not converge."""
         solution = self.solution()
         if not solution.converged:
-            warn(f"{name} did not converge. {solution.reason}", ConvergenceWarning)
+            warn(f"The solve did not converge. {solution.reason}", ConvergenceWarning)
         return solution
 
     @abc.abstractmethod

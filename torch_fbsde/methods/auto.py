@@ -162,7 +162,9 @@ class Rules:
                 return None
         excess = abs(result.best.cost - plan.cost) / cost_unit(plan.cost, context.scales)
         # An affine problem's plan is left rough, and its regression costs little.
-        is_polished = not (isinstance(model, AffineModel) or context.planner.layout.priced_by_noise)
+        is_polished = not (
+            isinstance(model, AffineModel) or context.planner.program.priced_by_noise
+        )
         is_smooth = plan.settled and options.basis is None and not result.has_tail_risk
         if is_polished and is_smooth and not options.own_fit and excess < self._auto.light_noise:
             return None

@@ -180,7 +180,7 @@ def _doubt(context: Context, result: Result, check: FinalCheck) -> Verdict | Non
     if plan is None or (result.fitted and not mismatch and check.bears_out(result.promise)):
         return mismatch
     fault = plan_fault(context.model, context.scales, plan)
-    if context.planner.layout.derivatives.may_mislead and not (
+    if context.planner.program.derivatives.may_mislead and not (
         fault or plan.settled or result.fitted
     ):
         fault = UNCONFIRMED if plan.sampled else _UNSETTLED

@@ -36,7 +36,7 @@ from torch_fbsde.models.structure import (
     is_parabolic,
     require_minimum,
 )
-from torch_fbsde.planning.interior import Planner, planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
@@ -60,18 +60,18 @@ class Shared:
 
     def __init__(self, model: Model, scales: Scales, clock: Clock) -> None:
         self._model, self._scales, self._clock = model, scales, clock
-        self.plans: list[Plan] | None = None  # if they were found beside other problems' plans
+        self.plans: list[Plan] | None = None  # if the search for what is free found them
         self.pass_logs: list[PassLog] | None = None  # Set to a list, it takes the first search's.
         self.guides: list[Any] | None = None  # the plans of a problem that stops or never ends
 
     @property
     def scales(self) -> Scales:
         """A search for plans may revise them."""
-        return self.planner.layout.scales if "planner" in vars(self) else self._scales
+        return self.planner.program.scales if "planner" in vars(self) else self._scales
 
     @functools.cached_property
     def planner(self) -> Planner:
-        return planner_of(Program(self._model, self._scales, self._clock.is_late))
+        return Planner(Program(self._model, self._scales, self._clock.is_late))
 
     @functools.cached_property
     def is_parabolic(self) -> bool:
@@ -134,13 +134,13 @@ class Context:
         """One for the first search, if that is wanted."""
         if self.shared.pass_logs != []:
             return None
-        self.shared.pass_logs.append(log := PassLog(self.planner.layout))
+        self.shared.pass_logs.append(log := PassLog(self.planner.program))
         return log
 
     def binds(self, plan: Plan) -> bool:
         """Whether a constraint shapes the plan."""
         equalities = any(each.equal for each in self.model.constraints.each)
-        return equalities or plan.presses(self.planner.layout.constraint_rows)
+        return equalities or plan.presses(self.planner.program.constraint_rows)
 
     def is_exact(self, result: Result) -> bool:
         """Whether it is of a closed form, and its paths have met nothing that spoils that."""
@@ -194,7 +194,7 @@ class Context:
             return blanks.affine(model, value, form == "tracking")
         exact = value.basis.is_quadratic and self.shared.is_parabolic
         exact &= not (model.aversion and model.control_makes_noise)
-        spacing = None if exact else min(_SPACING * self.planner.layout.width, _WIDEST)
+        spacing = None if exact else min(_SPACING * self.planner.program.width, _WIDEST)
         return blanks.general(model, value, self.scales.control, spacing)
 
     def restored(self, stored: dict[str, Any], fitted: bool) -> Candidate:

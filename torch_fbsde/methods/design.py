@@ -19,7 +19,7 @@ from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, cost_unit
-from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
@@ -89,7 +89,7 @@ def _planned(
         states, controls = (pad(part[:, 0], (0, len(free))) for part in (states, controls))
         given = Plan.through(program, states, controls, float(cost))
     effort = method.effort(context.model)._replace(certifies=True)
-    (plans,) = find_plans(planner_of(program), context.options.seed, given, effort=effort)
+    plans = find_plans(Planner(program), context.options.seed, given, effort=effort)
     return program, next(iter(plans), None)
 
 
@@ -102,7 +102,7 @@ def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
         """The least horizon leaves a single plan, which no search would find again."""
         if context.nominal is not context:
             return None
-        model, own = context.model, context.planner.layout
+        model, own = context.model, context.planner.program
         present = model.parameters.nominal() | {HORIZON: model.times[-1]}
         fixed = _without_design(plan, program, own)
         if all(float(present[name]) == value for name, value in values.items()):

@@ -90,7 +90,7 @@ def value_around(
     It is a quadratic around the policy's nominal path, raised so that it begins at any `cost`.
     """
     states, controls, nominal = (part.nan_to_num(0, 0, 0) for part in nominal_path(simulator))
-    path = Plan.through(planner.layout, states[:, 0], controls[:, 0], float(nominal))
+    path = Plan.through(planner.program, states[:, 0], controls[:, 0], float(nominal))
     approximation, value = LQApproximation(planner, path), blank.value
     _write_tracking_value(approximation, approximation.feedback(), blank)
     if cost is not None:

@@ -54,9 +54,9 @@ def tolerances_of(program: Program) -> Optimality:
 
 def residuals(planner: Planner, iterate: Iterate) -> Optimality:
     """For an iterate of one lane. Nothing of the search enters but its point and multipliers."""
-    (lane,), rows, n = iterate.lanes, iterate.rows, planner.layout.model.state_dim
-    program, z, y = planner.stack.programs[lane.owner], iterate.z, rows.multipliers
-    (values, slopes, _), hessian = planner.expand([lane.owner], z, (iterate.costates, y))
+    (lane,), rows, n = iterate.lanes, iterate.rows, planner.program.model.state_dim
+    program, z, y = planner.program, iterate.z, rows.multipliers
+    (values, slopes, _), hessian = planner.expand(z, (iterate.costates, y))
     defect, normals = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 1 + n :]
     g = (values[:, :, 1 + n :] + rows.margins) * program.applies.unsqueeze(1)
 

@@ -23,7 +23,7 @@ def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
     The price of breaking a constraint rises until the plan stops paying it.
     """
     (lane,) = iterate.lanes
-    program, settled = planner.stack.programs[lane.owner], lane.is_settled
+    program, settled = planner.program, lane.is_settled
     if lane.runs_away or not (program.constrained or effort.certifies):
         return Plan.of(program, iterate, settled)
     iterate, is_least = _polished(planner, iterate, effort) if settled else iterate, False
@@ -32,12 +32,10 @@ def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
         if lane.violation <= VIOLATION or is_least:
             break
         search = MultiStart(planner)
-        search.run(
-            planner.begin([lane.owner], iterate.z, effort.tolerance, penalty_scale=penalty_scale)
-        )
-        if not search.settled(lane.owner):
+        search.run(planner.begin(iterate.z, effort.tolerance, penalty_scale=penalty_scale))
+        if not search.settled():
             break
-        iterate, settled = _polished(planner, search.ranking(lane.owner)[0], effort), True
+        iterate, settled = _polished(planner, search.ranking()[0], effort), True
         is_least = iterate.lanes[0].violation > _NO_BETTER * lane.violation
     plan = Plan.of(program, iterate, settled)._replace(is_least_violation=is_least)
     if not effort.certifies:
@@ -54,7 +52,7 @@ def _polished(planner: Planner, iterate: Iterate, effort: Effort) -> Iterate:
     """The last iterate that is nearer to rest than the first, as long as passes gain anything."""
     best, latest = iterate, iterate.select([0])
     (lane,), (rough,) = latest.lanes, iterate.lanes
-    program, mark, waited = planner.stack.programs[lane.owner], copy.copy(lane), 0
+    program, mark, waited = planner.program, copy.copy(lane), 0
     lane.tolerance, closed = _FINE, _CLOSED
     if program.derivatives.may_mislead and not program.constrained:  # Its passes are dear.
         lane.tolerance, closed = effort.tolerance, tolerances_of(program).feasibility

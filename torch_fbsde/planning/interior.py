@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,11 +15,11 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
 from torch_fbsde.planning.assessment import Assessment, assess
 from torch_fbsde.planning.barrier import Barrier, Rows, RowStep
+from torch_fbsde.planning.expansion import Expansion, expand, values_along
 from torch_fbsde.planning.lines import FRACTIONS, Line, Tracked, fractions_of
 from torch_fbsde.planning.patterns import along
 from torch_fbsde.planning.program import Program, suits_gauss_newton
 from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
-from torch_fbsde.planning.stack import Expansion, Stack
 from torch_fbsde.planning.start_state import StartState, Trial
 from torch_fbsde.problems.simulation import linearised
 
@@ -35,17 +34,13 @@ _SHIFTS = 25  # tries at making the Hessian convex, which span 22 decades
 
 
 class Iterate(NamedTuple):
-    """L plans under way, in the units of their `Program`s."""
+    """L plans under way, in the units of their `Program`."""
 
     z: Tensor  # (N + 1, L, d)
     costates: Tensor  # (N, L, n)
     penalty_weights: Tensor  # (N, L, n): what the merit charges for defects
     rows: Rows
     lanes: list[StartState]
-
-    @property
-    def owners(self) -> list[int]:
-        return [lane.owner for lane in self.lanes]
 
     def select(self, lanes: list[int]) -> Iterate:
         if len(self.lanes) == len(lanes) == 1:  # No tensor of an iterate is ever overwritten.
@@ -91,15 +86,14 @@ def require_planner_memory(model: Model, lanes: int) -> None:
 class Planner:
     """Its passes need no rollout, so all steps go through the user's functions at once."""
 
-    def __init__(self, stack: Stack) -> None:
-        self.stack, self.layout, model = stack, stack.first, stack.first.model
-        self.native, self._n = stack.native, model.state_dim
+    def __init__(self, program: Program) -> None:
+        self.program, model = program, program.model
+        self.native, self._n = model.suits_loops(), model.state_dim
         self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
         self._least = 0.0 if self._gauss_newton else _LEAST_DAMPING
 
     def begin(
         self,
-        owners: Sequence[int],
         z: Tensor,
         tolerance: float,
         barrier: float = FIRST_BARRIER,
@@ -108,48 +102,36 @@ class Planner:
     ) -> Iterate:
         """From guesses `z` (N + 1, L, d), which may break anything.
 
-        `penalty_scale` scales the price of violations. Lanes that `tracks` are of one problem.
+        `penalty_scale` scales the price of violations.
         """
-        stack, layout, n, room = self.stack, self.layout, self._n, min(ROOM, barrier / 2)
-        z, prices = z.clone(), stack.per_lane("prices", owners).clone()
-        prices[..., layout.constraint_rows] *= penalty_scale
-        if barrier >= _COLD and penalty_scale == 1 and layout.constrained:
-            shares = stack.per_lane("first_shares", owners)
-            prices[..., layout.constraint_rows] *= shares[..., None, None]
-        g = margins = stack.per_lane("margins", owners)
-        if layout.size:
-            for k, owner in enumerate(owners):
-                z[:, k, n:] = stack.programs[owner].inside(z[:, k, n:], room)
-            g = stack.along(owners, z, z, along(z.new_zeros(1), layout.dim))[:, :, 1 + n :, 0]
-        extents, barrier = (
-            z[..., :n].diff(dim=0).abs().sum((0, 2)).tolist(),
-            barrier * bool(layout.size),
-        )
+        program, n, room = self.program, self._n, min(ROOM, barrier / 2)
+        z, prices = z.clone(), _for_lanes(program.prices, z).clone()
+        prices[..., program.constraint_rows] *= penalty_scale
+        if barrier >= _COLD and penalty_scale == 1 and program.constrained:
+            prices[..., program.constraint_rows] *= program.first_shares[:, None, None, None]
+        g = margins = _for_lanes(program.margins, z)
+        if program.size:
+            z[..., n:] = program.inside(z[..., n:], room)
+            g = values_along(program, z, z, along(z.new_zeros(1), program.dim))[:, :, 1 + n :, 0]
+        else:
+            barrier = 0.0
+        extents = z[..., :n].diff(dim=0).abs().sum((0, 2)).tolist()
         lanes = [
-            StartState(
-                owner,
-                barrier,
-                tolerance,
-                not layout.constrained,
-                k,
-                extent=extents[k],
-                tracks=tracks,
-            )
-            for k, owner in enumerate(owners)
+            StartState(barrier, tolerance, not program.constrained, k, extent=extent, tracks=tracks)
+            for k, extent in enumerate(extents)
         ]
-        rows = Rows.centred(layout, g, prices, margins, self._barriers(lanes), room)
+        rows = Rows.centred(program, g, prices, margins, self._barriers(lanes), room)
         none = torch.zeros_like(z[1:, :, :n])
         return Iterate(z, none, none, rows, lanes)
 
     def _barriers(self, lanes: list[StartState]) -> Tensor:
         """μ (N + 1, L, 1). Over all rows and times, it adds up to each lane's barrier."""
-        pace = self.stack.per_lane("pace", [lane.owner for lane in lanes])
-        shares = [lane.barrier / max(1, self.layout.size) for lane in lanes]
+        pace = self.program.pace[:, None]
+        shares = [lane.barrier / max(1, self.program.size) for lane in lanes]
         return (pace * pace.new_tensor(shares)).unsqueeze(-1)
 
     def expand(
         self,
-        owners: Sequence[int],
         z: Tensor,
         optimum: tuple[Tensor, Tensor] | None,
         rough: bool = False,
@@ -160,19 +142,19 @@ class Planner:
         With the costates and multipliers of an `optimum`, it is that of the Lagrangian. A black
         box's curvature is left out, unless so many `passes` have not been enough.
         """
-        flat = self.layout.derivatives.is_first_order(passes)
+        flat = self.program.derivatives.is_first_order(passes)
         if optimum is None:
-            hessian = self.stack.per_lane("cost_hessian", owners)
-            return self.stack.expand(owners, z, None, rough, flat), hessian
+            hessian = _for_lanes(self.program.cost_hessian, z)
+            return expand(self.program, z, None, rough, flat), hessian
         weights, own = (
-            z.new_zeros(*z.shape[:2], 1 + self._n + self.layout.size),
-            self.layout.constraint_rows,
+            z.new_zeros(*z.shape[:2], 1 + self._n + self.program.size),
+            self.program.constraint_rows,
         )
         weights[..., 0], weights[:-1, :, 1 : 1 + self._n] = 1, optimum[0]
-        if self.layout.constrained:  # The other rows are linear.
+        if self.program.constrained:  # The other rows are linear.
             weights[..., own.start - own.stop :] = optimum[1][..., own]
-        with linearised(passes < _GAUSS_NEWTON and not self.layout.derivatives.may_curve):
-            expansion = self.stack.expand(owners, z, weights, rough, flat)
+        with linearised(passes < _GAUSS_NEWTON and not self.program.derivatives.may_curve):
+            expansion = expand(self.program, z, weights, rough, flat)
         assert expansion.curvatures is not None
         return expansion, expansion.curvatures
 
@@ -183,7 +165,7 @@ class Planner:
             pairs = zip(lanes, shifts, strict=True)
             added = [(lane.damping + self._least + shift) * lane.unit for lane, shift in pairs]
             if any(added):
-                base = self.stack.per_lane("base", [lane.owner for lane in lanes])
+                base = self.program.base[:, None]
                 hessian = stages.hessian.addcmul(base, base.new_tensor([[[x]] for x in added]))
             values = solve_backward(stages._replace(hessian=hessian), self.native)
             failed = [k for k, pivot in enumerate(values.pivots.tolist()) if not pivot > 0]
@@ -199,14 +181,14 @@ class Planner:
 
     def improve(self, iterate: Iterate) -> Iterate:
         """One pass. It updates the `lanes` in place."""
-        (z, _, _, rows, lanes), n, owners = iterate, self._n, iterate.owners
+        (z, _, _, rows, lanes), n = iterate, self._n
         exact, tracks = lanes[0].passes >= self._gauss_newton, lanes[0].tracks
         optimum = (iterate.costates, rows.multipliers) if exact else None
-        (values, slopes, _), hessian = self.expand(owners, z, optimum, True, lanes[0].passes)
+        (values, slopes, _), hessian = self.expand(z, optimum, True, lanes[0].passes)
         defect, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
-        if self.layout.constrained:
+        if self.program.constrained:
             iterate = iterate._replace(rows=(rows := rows.loosened(values[:, :, 1 + n :])))
-        barrier = Barrier(rows, self._barriers(lanes), self.native) if self.layout.size else None
+        barrier = Barrier(rows, self._barriers(lanes), self.native) if self.program.size else None
         if barrier:
             units = z.new_tensor([lane.unit for lane in lanes])
             gradient, hessian, *_ = condensed = barrier.condense(values, slopes, hessian, units)
@@ -214,17 +196,15 @@ class Planner:
         solved, step, closed = self.solve(stages, lanes), None, defect
         dz, costates = solve_forward(stages, solved, self.native)
         if barrier:
-            step = barrier.step(
-                condensed, slopes, dz, self.stack.per_lane("prices", owners), tracks
-            )
+            step = barrier.step(condensed, slopes, dz, _for_lanes(self.program.prices, z), tracks)
             dz = dz * step.length.unsqueeze(-1)
         if step and tracks:
-            closed, box = defect * step.length.unsqueeze(-1), self.stack.programs[owners[0]].free
+            closed, box = defect * step.length.unsqueeze(-1), self.program.free
             lower, upper = (step.boundary.unsqueeze(-1) * (side - z[..., n:]) for side in box)
             dz[..., n:] = dz[..., n:].clamp(lower.clamp(max=0), upper.clamp(min=0))
-        parts = self.stack, owners, z, dz
+        parts = self.program, z, dz
         line = Tracked(*parts, solved.gains[..., :-1], defect, closed) if tracks else Line(*parts)
-        filtering = exact and not self.layout.derivatives.is_first_order(lanes[0].passes)
+        filtering = exact and not self.program.derivatives.is_first_order(lanes[0].passes)
         moved, fractions, penalty_weights = self._search_line(
             iterate, Step(line, costates, barrier, step), filtering
         )
@@ -238,38 +218,38 @@ class Planner:
 
     def _take_stock(self, iterate: Iterate, values: Tensor, found: list[Assessment]) -> None:
         """From the `values` (N + 1, L, 1 + n + K, A) along the step, whose first is no step."""
-        rows, fuel, own = iterate.rows, self.layout.fuel_rows, self.layout.constraint_rows
+        rows, fuel, own = iterate.rows, self.program.fuel_rows, self.program.constraint_rows
         paid, parts = [each.costs[0] for each in found], [each.parts for each in found]
         violations = fines = [0.0] * len(found)
-        baselines = [self.stack.programs[owner].total_baseline for owner in iterate.owners]
-        if fuel.stop > fuel.start or any(baselines):
+        baseline = self.program.total_baseline
+        if fuel.stop > fuel.start or baseline:
             g = values[:, :, 1 + self._n :, 0][..., fuel]
             costs = values[:, :, 0, 0] + (rows.prices[:, :, 1, fuel] * g.abs()).sum(-1)
             paid = costs.sum(0).tolist()
-            above = costs - self.stack.per_lane("baseline", iterate.owners)
+            above = costs - self.program.baseline[:, None]
             # A path may come near a baseline by chance, unless that is a floor under its costs.
             is_floor = (above >= -LEAST_COST).all(0)
             parts = torch.where(is_floor, above, costs).abs().sum(0).tolist()
-        if self.layout.constrained:
+        if self.program.constrained:
             broken = self._violations(iterate, values[:, :, 1 + self._n :, 0])
             violations = broken.amax((0, 2)).tolist()
             fines = (broken * rows.multipliers[..., own].abs()).sum((0, 2)).tolist()
         for k, (lane, each) in enumerate(zip(iterate.lanes, found, strict=True)):
             lane.paid, lane.defect, lane.violation = paid[k], each.largest, violations[k]
             lane.cost, lane.fines = paid[k] + fines[k] + each.closing, fines[k]
-            lane.profit = baselines[k] - paid[k]
+            lane.profit = baseline - paid[k]
             lane.unit = max(min(max(parts[k], abs(each.closing)), 1.0), fines[k], LEAST_COST)
 
     def _violations(self, iterate: Iterate, g: Tensor) -> Tensor:
         """(N + 1, L, entries): by how much the rows `g` (N + 1, L, K) break the constraints."""
-        own, rows = self.layout.constraint_rows, iterate.rows
-        g = (g + rows.margins)[..., own] * self.stack.per_lane("applies", iterate.owners)[..., own]
+        own, rows = self.program.constraint_rows, iterate.rows
+        g = (g + rows.margins)[..., own] * self.program.applies[:, None, own]
         return torch.where(rows.prices[:, :, 0, own] > 0, g.abs(), g.clamp(min=0))
 
     def _trials(self, iterate: Iterate, step: Step, stage: int) -> tuple[list[list[Trial]], Tensor]:
         """Those of each lane at one set of fractions of the step, and the new charges."""
         (z, _, penalty_weights, *_), values = iterate, step.line.values(stage)
-        fractions = fractions_of(stage, self.layout.dim, z.device)[0]
+        fractions = fractions_of(stage, self.program.dim, z.device)[0]
         parts = (fractions, values, z, step.line.dz, step.costates, penalty_weights)
         found, penalty_weights = assess(*parts, native=self.native)
         if not stage:
@@ -306,5 +286,6 @@ class Planner:
         return step.line.point([k or 0 for k in chosen], fractions), fractions, penalty_weights
 
 
-def planner_of(program: Program) -> Planner:
-    return Planner(Stack([program]))
+def _for_lanes(table: Tensor, z: Tensor) -> Tensor:
+    """A table (N + 1, ...) of the program as one (N + 1, L, ...) for the plans `z`."""
+    return table[:, None].expand(-1, z.shape[1], *table.shape[1:])

@@ -7,8 +7,9 @@ import functools
 import torch
 from torch import Tensor
 
+from torch_fbsde.planning.expansion import values_along
 from torch_fbsde.planning.patterns import Pattern, along
-from torch_fbsde.planning.stack import Stack
+from torch_fbsde.planning.program import Program
 
 FRACTIONS = ((0.0, 1.0, 0.6, 0.3), (0.1, 0.03, 0.01, 0.001))  # The second are tried if needed.
 _KEPT_ROOM = 0.1  # Feedback leaves a control at least this part of its distance from a limit.
@@ -24,13 +25,13 @@ def fractions_of(stage: int, dim: int, device: torch.device) -> tuple[Tensor, Pa
 class Line:
     """z + fraction δz, for plans and steps (N + 1, L, d). All times are evaluated at once."""
 
-    def __init__(self, stack: Stack, owners: list[int], z: Tensor, dz: Tensor) -> None:
-        self.stack, self.owners, self.z, self.dz = stack, owners, z, dz
+    def __init__(self, program: Program, z: Tensor, dz: Tensor) -> None:
+        self.program, self.z, self.dz = program, z, dz
 
     def values(self, stage: int) -> Tensor:
         """(N + 1, L, 1 + n + K, A). A next state differs from the line's by its defect."""
         pattern = fractions_of(stage, self.z.shape[-1], self.z.device)[1]
-        return self.stack.along(self.owners, self.z, self.dz, pattern)
+        return values_along(self.program, self.z, self.dz, pattern)
 
     def point(self, choices: list[int], fractions: Tensor) -> Tensor:
         """The plans at the `fractions` (L, 1), which are these `choices` of all that were tried."""
@@ -41,18 +42,18 @@ class Tracked(Line):
     """The paths that feedback `gains` (N, L, m, n) make along a line, as in DDP.
 
     Their defects shrink exactly as the step predicts, so that it can be far longer where the
-    dynamics bend much. It is for the lanes of one problem.
+    dynamics bend much.
     """
 
     def __init__(
-        self, stack: Stack, owners: list[int], z: Tensor, dz: Tensor, gains: Tensor, *gaps: Tensor
+        self, program: Program, z: Tensor, dz: Tensor, gains: Tensor, *gaps: Tensor
     ) -> None:
         """`gaps` (N, L, n) are the defects at the start of the step, and what it closes of them."""
-        super().__init__(stack, owners, z, dz)
+        super().__init__(program, z, dz)
         self._gains, self._gaps, self._paths = gains, gaps, list[Tensor]()
 
     def values(self, stage: int) -> Tensor:
-        program, n = self.stack.programs[self.owners[0]], self._gains.shape[-1]
+        program, n = self.program, self._gains.shape[-1]
         fractions = fractions_of(stage, program.dim, self.z.device)[0]
         aims = self.z.unsqueeze(2) + fractions.mT * self.dz.unsqueeze(2)
         u = aims[:-1, ..., n:].flatten(1, 2)

@@ -42,15 +42,13 @@ class Feedback(NamedTuple):
 
 
 class LQApproximation:
-    """For a `planner` of one problem."""
-
     def __init__(self, planner: Planner, plan: Plan) -> None:
-        self.planner, self.program, self.plan = planner, planner.layout, plan
-        program, n = self.program, planner.layout.model.state_dim
+        self.planner, self.program, self.plan = planner, planner.program, plan
+        program, n = self.program, planner.program.model.state_dim
         self.z = program.scaled(plan.states, plan.controls).unsqueeze(1)
         optimum = None if suits_gauss_newton(program.model) else (plan.costates, plan.multipliers)
         lanes = optimum and (optimum[0].unsqueeze(1), optimum[1].unsqueeze(1))
-        (values, slopes, _), self._hessian = planner.expand([0], self.z, lanes)
+        (values, slopes, _), self._hessian = planner.expand(self.z, lanes)
         self.rows, self._normals = values[:, 0, 1 + n :], slopes[:, :, 1 + n :]
         self.cost_slopes, self.slopes = slopes[:, 0, 0], slopes[:-1, :, 1 : 1 + n].contiguous()
         self._defect = values[:-1, :, 1 : 1 + n] - self.z[1:, :, :n]

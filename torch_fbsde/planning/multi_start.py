@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections import defaultdict
 from typing import NamedTuple
 
 import torch
@@ -41,9 +39,9 @@ class Effort(NamedTuple):
 
 
 class MultiStart:
-    """`finished` holds each owner's iterates of one lane, over all calls of `run`.
+    """`finished` holds the iterates of one lane each, over all calls of `run`.
 
-    `bars` may have, for an owner, the cost of a path that was found in another way.
+    `bar` may be set to the cost of a path that was found in another way.
     """
 
     def __init__(
@@ -51,8 +49,8 @@ class MultiStart:
     ) -> None:
         self.effort = effort or Effort()
         self.planner, self._log, self._runs = planner, log, 0
-        self.finished: dict[int, list[Iterate]] = defaultdict(list)
-        self.bars: dict[int, float] = {}
+        self.finished: list[Iterate] = []
+        self.bar = math.inf
 
     def run(self, iterate: Iterate, thorough: bool = False) -> None:
         """Unless `thorough`, lanes that trail two which agree are given up."""
@@ -62,12 +60,11 @@ class MultiStart:
             if self._log:
                 self._log.add(self._runs, before, iterate)
             lanes, alive = iterate.lanes, []
-            is_last = number == passes or self.planner.layout.is_late()
+            is_last = number == passes or self.planner.program.is_late()
+            pace = max(lane.speed for lane in lanes)
             for k in self._distinct(iterate):
-                lane = lanes[k]
-                pace = max(other.speed for other in lanes if other.owner == lane.owner)
-                if is_last or self._stops(lane, pace, thorough):
-                    self.finished[lane.owner].append(iterate.select([k]))
+                if is_last or self._stops(lanes[k], pace, thorough):
+                    self.finished.append(iterate.select([k]))
                 else:
                     alive.append(k)
             if not alive:
@@ -78,38 +75,34 @@ class MultiStart:
                 iterate = iterate.select(sorted(alive))
 
     def _begin_to_track(self, lanes: list[StartState]) -> None:
-        owner, *others = {lane.owner for lane in lanes}
-        program = self.planner.stack.programs[owner]
-        if not others and program.tracks_cheaply and program.derivatives.is_exact:
+        program = self.planner.program
+        if program.tracks_cheaply and program.derivatives.is_exact:
             for lane in lanes:
                 lane.tracks = True
 
     def _distinct(self, iterate: Iterate) -> list[int]:
         """The finite lanes, nearest to rest first. One that has met another gives it its votes."""
-        lanes, n, kept = iterate.lanes, self.planner.layout.model.state_dim, []
+        lanes, n, kept = iterate.lanes, self.planner.program.model.state_dim, list[int]()
         sound = [k for k, lane in enumerate(lanes) if math.isfinite(lane.cost + lane.remaining)]
         if len(sound) < 2:
             return sound
         paths = iterate.z[:: 1 + len(iterate.z) // 64, :, :n].transpose(0, 1).flatten(1)
         apart = torch.cdist(paths, paths, math.inf).tolist()
-        for _, group in itertools.groupby(sound, lambda k: lanes[k].owner):
-            order, own = sorted(group, key=lambda k: lanes[k].remaining), list[int]()
-            for k in order:
-                met = next((other for other in own if apart[k][other] < _MET), None)
-                if met is None:
-                    own.append(k)
-                else:
-                    lanes[met].votes += lanes[k].votes
-            kept += own
+        for k in sorted(sound, key=lambda k: lanes[k].remaining):
+            met = next((other for other in kept if apart[k][other] < _MET), None)
+            if met is None:
+                kept.append(k)
+            else:
+                lanes[met].votes += lanes[k].votes
         return kept
 
     def _stops(self, lane: StartState, pace: float, thorough: bool) -> bool:
         if lane.is_settled or lane.runs_away or lane.speed < _STANDSTILL:
             return True
-        is_behind = lane.cost + lane.remaining > self.bars.get(lane.owner, math.inf)
+        is_behind = lane.cost + lane.remaining > self.bar
         if is_behind and lane.passes >= _TRIAL:
             return True
-        settled = [each for each in self.settled(lane.owner) if each.violation < NEAR]
+        settled = [each for each in self.settled() if each.violation < NEAR]
         if not settled:
             is_slow = lane.passes > _SLOW[0] and pace < _SLOW[1] and lane.remaining > lane.unit / 10
             return (is_slow and lane.tracks and not thorough) or (
@@ -125,20 +118,20 @@ class MultiStart:
             > _PATIENCE[0] * min(r.passes for r in settled if r.cost - best.cost <= SAME * r.unit)
             + _PATIENCE[1] * (1 + 2 * thorough)
             or (hopeless and lane.remaining < _NEARLY_SETTLED * lane.unit)
-            or (not thorough and lane.cost > best.cost and self.votes(lane.owner) > 1)
+            or (not thorough and lane.cost > best.cost and self.votes() > 1)
         )
 
-    def settled(self, owner: int) -> list[StartState]:
+    def settled(self) -> list[StartState]:
         """Cheapest first."""
-        lanes = (each.lanes[0] for each in self.finished[owner])
+        lanes = (each.lanes[0] for each in self.finished)
         return sorted((lane for lane in lanes if lane.is_settled), key=lambda lane: lane.cost)
 
-    def votes(self, owner: int) -> int:
+    def votes(self) -> int:
         """How many guesses led to the best settled plan."""
-        lanes = self.settled(owner)
+        lanes = self.settled()
         return sum(lane.votes for lane in lanes if lane.cost - lanes[0].cost <= SAME * lane.unit)
 
-    def ranking(self, owner: int) -> list[Iterate]:
+    def ranking(self) -> list[Iterate]:
         """Distinct plans, best first. Those that did not settle count at the most they may cost."""
 
         def bound(iterate: Iterate) -> tuple[bool, float]:
@@ -147,7 +140,7 @@ class MultiStart:
             return rough, lane.cost + (0 if lane.is_settled else lane.remaining + SAME * lane.unit)
 
         kept: list[Iterate] = []
-        for iterate in sorted(self.finished[owner], key=bound):
+        for iterate in sorted(self.finished, key=bound):
             (lane,) = iterate.lanes
             if all(abs(lane.cost - other.lanes[0].cost) > SAME * lane.unit for other in kept):
                 kept.append(iterate)

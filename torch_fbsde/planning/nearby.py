@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from torch_fbsde.planning.interior import planner_of, require_planner_memory
+from torch_fbsde.planning.interior import Planner, require_planner_memory
 from torch_fbsde.planning.multi_start import Effort, MultiStart
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
@@ -16,10 +16,10 @@ def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | No
     """The optimum near `plan`, in a program that differs a little from its own."""
     require_planner_memory(program.model, 1)
     search, z = (
-        MultiStart(planner_of(program)),
+        MultiStart(Planner(program)),
         program.scaled(plan.states, plan.controls).unsqueeze(1),
     )
-    start = search.planner.begin([0], z, tolerance, WARM_BARRIER * plan.unit)
+    start = search.planner.begin(z, tolerance, WARM_BARRIER * plan.unit)
     search.run(start._replace(costates=plan.costates.unsqueeze(1)))
-    ranking = search.ranking(0)
+    ranking = search.ranking()
     return Plan.of(program, ranking[0], ranking[0].lanes[0].is_settled) if ranking else None

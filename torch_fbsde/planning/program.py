@@ -64,7 +64,6 @@ class Program:
         pace: (N + 1,), the share of the cost that each grid time stands for.
         is_late: Whether the solve's time is up. No search then begins another pass.
         baseline: (N + 1,), that of the scales, in the program's units.
-        edition: It is another object after each `rescale`.
         first_shares: (N + 1,), those of the constraints' prices at which a search begins.
         derivatives: The provider of the dynamics' derivatives.
     """
@@ -76,7 +75,7 @@ class Program:
     def rescale(self, scales: Scales) -> None:
         """Change to these units. Plans that were found in others have to be found again."""
         model, like = self.model, self.model.x0
-        self.scales, self.edition = scales, object()
+        self.scales = scales
         vars(self).pop("cost_hessian", None)
         self.unit = torch.cat([scales.state, scales.control])
         limits = like.new_tensor([[-math.inf], [math.inf]]).expand(2, model.control_dim)

@@ -60,7 +60,7 @@ class NewtonCourse:
     """
 
     def __init__(self, planner: Planner, plan: Plan) -> None:
-        self._planner, self._program, self._stuck = planner, planner.layout, 0
+        self._planner, self._program, self._stuck = planner, planner.program, 0
         self._radius = 0.0
         z = self._program.scaled(*plan[:2]).unsqueeze(1)
         self._plan = self._resumed(z, plan.costates.unsqueeze(1), plan.unit)._replace(z=z)
@@ -107,14 +107,12 @@ class NewtonCourse:
         if self._program.size:
             steps[-1] = model.steps
             own = own._replace(parts=own.parts[steps], duals=own.duals[steps])
-        fresh = StartState(
-            0, barrier, _TOLERANCE, cost=lane.cost, unit=lane.unit, extent=lane.extent
-        )
+        fresh = StartState(barrier, _TOLERANCE, cost=lane.cost, unit=lane.unit, extent=lane.extent)
         fresh.radius = None if self._program.derivatives.may_mislead else self._radius
         return Iterate(z, costates, torch.zeros_like(costates), own, [fresh])
 
     def _resumed(self, z: Tensor, costates: Tensor, unit: float) -> Iterate:
-        iterate = self._planner.begin([0], z, _TOLERANCE, _BARRIER * unit)
+        iterate = self._planner.begin(z, _TOLERANCE, _BARRIER * unit)
         iterate.lanes[0].unit = unit
         return iterate._replace(costates=costates)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_fbsde._core.clock import unless_late
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.multi_start import Effort
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
@@ -126,9 +126,9 @@ class Restarts:
         costs, n = [float(found.costs[0])], self._model.state_dim
         if self._is_over() or costs[0] == math.inf:
             return found
-        planner, unit = planner_of(program), self._shooting.plan(found).unit
+        planner, unit = Planner(program), self._shooting.plan(found).unit
         z = program.scaled(found.states[0], found.controls[0]).unsqueeze(1)
-        iterate = planner.begin([0], z, _GAIN / 10, _BARRIER * min(unit, 1), tracks=True)
+        iterate = planner.begin(z, _GAIN / 10, _BARRIER * min(unit, 1), tracks=True)
         (lane,) = iterate.lanes
         lane.damping = _DAMPING
         while not (self._stalls(costs, _PASSES, bar) or self._is_over()):

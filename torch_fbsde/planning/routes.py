@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.models.budget import block_size
+from torch_fbsde.planning.expansion import values_along
 from torch_fbsde.planning.interior import planner_numbers
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.patterns import along
@@ -62,8 +63,8 @@ def _merits(approximation: LQApproximation, rays: Tensor, fractions: Tensor) -> 
         approximation.plan,
         approximation.program.model.state_dim,
     )
-    z, owners = approximation.z.expand_as(rays), [0] * rays.shape[1]
-    values = approximation.planner.stack.along(owners, z, rays, along(fractions, program.dim))
+    z = approximation.z.expand_as(rays)
+    values = values_along(program, z, rays, along(fractions, program.dim))
     defects = values[:-1, :, 1 : 1 + n] - z[1:, :, :n, None] - rays[1:, :, :n, None] * fractions
     merits = values[:, :, 0].sum(0) + torch.einsum(
         "klia,ki->la", defects.abs_(), plan.costates.abs()

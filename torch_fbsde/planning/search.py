@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -26,7 +25,6 @@ from torch_fbsde.planning.interior import (
     Iterate,
     Planner,
     planner_numbers,
-    planner_of,
     require_planner_memory,
 )
 from torch_fbsde.planning.linearisation import kinked_share
@@ -64,59 +62,43 @@ def find_plans(
     log: PassLog | None = None,
     effort: Effort | None = None,
     may_rescale: bool = True,
-) -> list[list[Plan]]:
-    """For each problem of the stack, its best few distinct plans, best first.
+) -> list[Plan]:
+    """The best few distinct plans, best first.
 
-    A `guess` joins the first problem's own. A `log` is for a single problem. If the search
-    `may_rescale`, it changes the units of a program whose scales prove far off.
+    A `guess` joins the search's own. If the search `may_rescale`, it changes the units of a program
+    whose scales prove far off.
     """
-    require_planner_memory(planner.layout.model, FIRST_LANES + 1)
+    require_planner_memory(planner.program.model, FIRST_LANES + 1)
     effort = effort or Effort()
-    affordable = planner.layout.derivatives.passes_within(effort.rollouts // _RACES)
+    affordable = planner.program.derivatives.passes_within(effort.rollouts // _RACES)
     effort = effort._replace(passes=min(effort.passes, max(affordable, 1)))
-    search = MultiStart(planner, log, effort)
-    owners = [
-        _Search(search, k, seed, guess if k == 0 else None, may_rescale)
-        for k in range(len(planner.stack.programs))
-    ]
-    _run(search, {each.owner: each.first_guesses() for each in owners})
-    for each in owners:
-        each.correct_scales()
-    if _has_room_for_detours(search):
-        in_doubt = [each for each in owners if each.is_in_doubt()]
-        for each in owners:
-            each.sample()
-        _explore(search, in_doubt)
-        while in_doubt := [each for each in in_doubt if each.has_many_optima()]:
-            _explore(search, in_doubt)
-        for each in owners:
-            each.try_other_routes()
-    return [each.plans() for each in owners]
+    starts = MultiStart(planner, log, effort)
+    search = _Search(starts, seed, guess, may_rescale)
+    _run(starts, search.first_guesses())
+    search.correct_scales()
+    if _has_room_for_detours(starts):
+        is_in_doubt = search.is_in_doubt()
+        search.sample()
+        while is_in_doubt:
+            search.explore()
+            is_in_doubt = search.has_many_optima()
+        search.try_other_routes()
+    return search.plans()
 
 
 def _has_room_for_detours(search: MultiStart) -> bool:
-    model = search.planner.layout.model
+    model = search.planner.program.model
     return fits_memory(planner_numbers(model, search.effort.detours + 1), model.device)
 
 
-def _explore(search: MultiStart, owners: list[_Search]) -> None:
-    owners = [each for each in owners if each.takes_detours]
-    for each in owners:
-        each.track_pilots()
-    _run(search, {each.owner: each.detours() for each in owners}, True)
-    for each in owners:
-        each.count_votes()
-        each.correct_scales()
-
-
 class _Search:
-    """One problem's part of a `MultiStart`."""
+    """The stages of a search, which add their guesses to one `MultiStart`."""
 
     def __init__(
-        self, search: MultiStart, owner: int, seed: int, guess: Plan | None, may_rescale: bool
+        self, search: MultiStart, seed: int, guess: Plan | None, may_rescale: bool
     ) -> None:
-        self._search, self.owner, self._seed, self._guess = search, owner, seed, guess
-        self._program = program = search.planner.stack.programs[owner]
+        self._search, self._seed, self._guess = search, seed, guess
+        self._program = program = search.planner.program
         self._rescalings = _RESCALINGS * (may_rescale and not program.model.is_black_box)
         self._rounds = self._last_gain = 0  # of further guesses, and the last that beat the bar
         self._bar = math.inf
@@ -131,7 +113,7 @@ class _Search:
             program.derivatives.may_curve &= self._kinked <= _ROUGH_GOING
             is_doubtful = self._kinked and not program.derivatives.may_curve
             if is_doubtful and self._restarts.plain.is_feasible:
-                search.bars[owner] = self._restarts.plain.cost / program.scales.cost
+                search.bar = self._restarts.plain.cost / program.scales.cost
         self._is_dear = not program.derivatives.may_curve  # so that few guesses are afforded
         is_unsure = self._has_pilots and self._rescalings and not names_its_goal(program)
         if is_unsure and (scales := grown_scales(program, self._flown[1])):
@@ -144,10 +126,14 @@ class _Search:
         if self._sampled and not self._program.is_late():
             self._kinked = kinked_share(self._program, *self._scaled(plan))
 
-    @property
-    def takes_detours(self) -> bool:
-        """Restarts stand in for them."""
-        return not (self._is_dear or (self._restarts and self._restarts.has_run))
+    def explore(self) -> None:
+        """One round of further guesses, unless restarts stand in for them."""
+        if self._is_dear or (self._restarts and self._restarts.has_run):
+            return
+        self.track_pilots()
+        _run(self._search, self.detours(), True)
+        self.count_votes()
+        self.correct_scales()
 
     @property
     def _has_pilots(self) -> bool:
@@ -168,7 +154,7 @@ class _Search:
         return torch.cat([own, *self._scaled(self._guess, *others)], 1)
 
     def _leader(self) -> Iterate | None:
-        return next(iter(self._search.ranking(self.owner)), None)
+        return next(iter(self._search.ranking()), None)
 
     def correct_scales(self) -> None:
         """If those of the best plan are far from the program's, begin again in them."""
@@ -189,16 +175,16 @@ class _Search:
             if program.priced_by_noise:
                 price_first_noise(program)
             self._rescalings -= 1
-            search.finished[self.owner].clear()
-            _run(search, {self.owner: self.first_guesses(plan)})
+            search.finished.clear()
+            _run(search, self.first_guesses(plan))
 
     def is_in_doubt(self) -> bool:
         """Whether there may be better plans: guesses led to different ones, or got stuck."""
-        search, owner = self._search, self.owner
-        if self._runaway or any(each.lanes[0].runs_away for each in search.finished[owner]):
+        search = self._search
+        if self._runaway or any(each.lanes[0].runs_away for each in search.finished):
             return False
-        lanes = search.settled(owner)
-        if search.votes(owner) < 2 or lanes[0].violation > NEAR:
+        lanes = search.settled()
+        if search.votes() < 2 or lanes[0].violation > NEAR:
             return True
         return lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
 
@@ -206,7 +192,7 @@ class _Search:
         """Challenge the best plan of Newton steps with others that begin at random controls."""
         program, search, rival = self._program, self._search, self._rival()
         if self._restarts and rival and not self._is_dear and rival.lanes[0].unit >= _NOTHING:
-            _run(search, {self.owner: self._restarts.guesses}, True, WARM_BARRIER)
+            _run(search, self._restarts.guesses, True, WARM_BARRIER)
             rival = self._rival()
         if rival and rival.lanes[0].unit < _NOTHING:
             self._sampled = None
@@ -214,18 +200,18 @@ class _Search:
             return
         cost = rival.lanes[0].cost * program.scales.cost if rival else math.inf
         is_smooth = rival is not None and kinked_share(program, rival.z) <= _ROUGH_GOING
-        if rival and is_smooth and (search.votes(self.owner) > 1 or self._is_dear):
+        if rival and is_smooth and (search.votes() > 1 or self._is_dear):
             # It may have missed a contact that random controls found, unless it is far ahead.
             lead = (self._restarts.plain.cost - cost) / program.scales.cost
             if lead > rival.lanes[0].unit * (1 if self._kinked else -SAME):
                 return
         self._note_sampled(plan := self._restarts.search(cost, is_smooth, self._guess))
         if self._sampled and not self._kinked:  # Newton steps may certify it.
-            _run(search, {self.owner: self._scaled(plan)[0]}, True, WARM_BARRIER * plan.unit)
+            _run(search, self._scaled(plan)[0], True, WARM_BARRIER * plan.unit)
 
     def _rival(self) -> Iterate | None:
         """The best of the settled plans that keep the constraints."""
-        ranking = self._search.ranking(self.owner)
+        ranking = self._search.ranking()
         return next(
             (e for e in ranking if e.lanes[0].is_settled and e.lanes[0].violation < NEAR), None
         )
@@ -237,30 +223,30 @@ class _Search:
             return torch.cat(
                 [detours(program, key, count // 2), swung(program, key, count // 2, leader.z)], 1
             )
-        idle = [] if search.settled(self.owner) else [idling(program)]
+        idle = [] if search.settled() else [idling(program)]
         flown = [best_pilots(program, *self._flown)] if self._has_pilots else []
         return torch.cat([detours(program, key, count), *idle, *flown], 1)
 
     def track_pilots(self) -> None:
         """If no guess has come near the constraints, go on from paths that sampling improved."""
         program, search = self._program, self._search
-        is_near = any(lane.violation < NEAR for lane in search.settled(self.owner))
+        is_near = any(lane.violation < NEAR for lane in search.settled())
         if self._has_pilots and not (is_near or program.is_late()):
             seed = self._seed + _ROUNDS * self._rounds
             flown = fly_pilots(program, seed) if self._rounds else self._flown
             z = bred_pilots(program, seed, best_pilots(program, *flown))
-            _run(search, {self.owner: z}, True, _PILOTS_BARRIER, tracks=True)
+            _run(search, z, True, _PILOTS_BARRIER, tracks=True)
 
     def count_votes(self) -> None:
         """A change of scales discards them, but not the doubt that they raised."""
-        self._was_rare |= self._search.votes(self.owner) < 2
+        self._was_rare |= self._search.votes() < 2
 
     def has_many_optima(self) -> bool:
         """Whether another round of guesses is due: the best plan was found only once, or is new."""
         search, program = self._search, self._program
         if not search.effort.certifies or program.model.is_black_box or program.is_late():
             return False
-        leader = next(iter(search.settled(self.owner)), None)
+        leader = next(iter(search.settled()), None)
         if leader and leader.cost * program.scales.cost < self._bar:
             self._bar = (leader.cost - SAME * leader.unit) * program.scales.cost
             self._last_gain = self._rounds
@@ -271,17 +257,17 @@ class _Search:
     def try_other_routes(self) -> None:
         program, search = self._program, self._search
         is_wanted = not (names_its_goal(program) or program.derivatives.may_mislead)
-        if is_wanted and search.settled(self.owner) and not program.is_late():
-            best = Plan.of(program, search.ranking(self.owner)[0], True)
-            routes = other_routes(LQApproximation(planner_of(program), best))
-            _run(search, {self.owner: routes}, True, WARM_BARRIER * best.unit)
+        if is_wanted and search.settled() and not program.is_late():
+            best = Plan.of(program, search.ranking()[0], True)
+            routes = other_routes(LQApproximation(Planner(program), best))
+            _run(search, routes, True, WARM_BARRIER * best.unit)
 
     def _finished(self) -> list[Plan]:
         program, search = self._program, self._search
         has_a_path = self._sampled is not None and self._sampled.is_feasible
         ranking = [
             each
-            for each in search.ranking(self.owner)
+            for each in search.ranking()
             if each.lanes[0].is_settled or each.lanes[0].runs_away or not has_a_path
             if not each.lanes[0].runs_away
             or _runs_away_truly(program, Plan.of(program, each, False))
@@ -307,13 +293,13 @@ class _Search:
         if not (
             is_done or self._rounds or self._runaway or program.is_late()
         ) and _has_room_for_detours(search):
-            _explore(search, [self])
+            self.explore()
             plans = self._finished()
         if self._runaway:  # It stands unless a settled plan gains at least half as much.
             halfway = (self._runaway.cost + float(program.scales.baseline.sum())) / 2
             if not (plans and plans[0].settled and plans[0].cost < halfway):
                 return [Plan.through(program, *self._runaway[:2], -math.inf)]
-        if self._sampled and _beats(self._sampled, search, self.owner):
+        if self._sampled and _beats(self._sampled, search):
             return [self._sampled._replace(is_kinked=self._kinked > 0)]
         return [repriced(program, plans[0])] if plans and program.priced_by_noise else plans
 
@@ -330,22 +316,20 @@ def _runs_away_truly(program: Program, plan: Plan) -> bool:
     return bool(is_feasible & (profit > 0.1 * BOTTOMLESS))
 
 
-def _beats(plan: Plan, search: MultiStart, owner: int) -> bool:
-    bars = (lane.cost - SAME * lane.unit for lane in search.settled(owner))
-    scale = search.planner.stack.programs[owner].scales.cost
+def _beats(plan: Plan, search: MultiStart) -> bool:
+    bars = (lane.cost - SAME * lane.unit for lane in search.settled())
+    scale = search.planner.program.scales.cost
     return plan.is_feasible and plan.cost < next(bars, math.inf) * scale
 
 
 def _run(
     search: MultiStart,
-    guesses: Mapping[int, Tensor],
+    z: Tensor,
     thorough: bool = False,
     barrier: float = FIRST_BARRIER,
     tracks: bool = False,
 ) -> None:
-    """Once the time is up, only a problem that has no plan at all gets its one pass."""
-    is_late = search.planner.layout.is_late()
-    guesses = {k: z for k, z in guesses.items() if not (is_late and search.finished[k])}
-    if owners := [owner for owner, z in guesses.items() for _ in range(z.shape[1])]:
-        z, tolerance = torch.cat(list(guesses.values()), 1), search.effort.tolerance
-        search.run(search.planner.begin(owners, z, tolerance, barrier, tracks=tracks), thorough)
+    """From the guesses `z` (N + 1, L, d). Once the time is up, only a first plan gets one pass."""
+    if z.shape[1] and not (search.finished and search.planner.program.is_late()):
+        tolerance = search.effort.tolerance
+        search.run(search.planner.begin(z, tolerance, barrier, tracks=tracks), thorough)

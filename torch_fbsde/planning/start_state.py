@@ -49,7 +49,6 @@ class Trial(NamedTuple):
 class StartState:
     """Costs are in the problem's cost scale. The figures are those before the latest step."""
 
-    owner: int
     barrier: float
     tolerance: float  # of `unit`
     hurries: bool = False  # Without constraints, a whole step shows that the barrier may drop.

@@ -135,7 +135,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
         prices = (
             Penalties(model, constraint_units(model, scales)) if model.constraints.size else None
         )
-        widths = context.planner.layout.width * torch.cat([found.spread, found.reach])
+        widths = context.planner.program.width * torch.cat([found.spread, found.reach])
         learner = Learner(
             self._method,
             model,

@@ -24,7 +24,7 @@ from torch_fbsde.methods.trajectory.episodes import EpisodeStage, write_regulato
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.trajectory.stage import TOO_AVERSE
 from torch_fbsde.models.scales import measure
-from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
@@ -58,7 +58,7 @@ class PointMaker:
     """Each point is searched for as a problem of its own, and then expanded in the plant."""
 
     def __init__(self, context: FamilyContext, method: TrajectoryOptimisation) -> None:
-        self._context, self._method, self._plant = context, method, context.planner.layout.model
+        self._context, self._method, self._plant = context, method, context.planner.program.model
         self._base, self._n = context.model.base.afresh(), context.model.plant_dim
         self._base.native_steps = 0  # So many plans are worth compiling for.
         self._base.eager_because = self._base.eager_because or context.model.eager_because
@@ -78,7 +78,7 @@ class PointMaker:
         program = Program(base, measure(base), context.clock.is_late)
         given = guess and Plan.through(program, guess[0][:, :n], guess[1], 0.0)
         effort = self._method.effort(base)._replace(certifies=False)
-        (plans,) = find_plans(planner_of(program), context.options.seed, given, effort=effort)
+        plans = find_plans(Planner(program), context.options.seed, given, effort=effort)
         if not plans:
             return Point(self._held(context.local_candidate().points, start), False)
         states, controls = side_by_side(plans[0].states, start[n:]), plans[0].controls
@@ -94,7 +94,7 @@ class PointMaker:
         self, states: Tensor, controls: Tensor, margins: Margins | None = None, moves: bool = True
     ) -> Point:
         """Near a path (N + 1, d), (N, m), or at the path itself unless it `moves`."""
-        planner, program = self._context.planner, self._context.planner.layout
+        planner, program = self._context.planner, self._context.planner.program
         plan = Plan.through(program, states, controls, 0.0)
         plan = (moves and replan(program, plan, _TIGHT)) or plan
         if margins is not None:
@@ -124,7 +124,7 @@ class PointMaker:
         return transported(identity(width, gains), closed, True)[..., self._n :]
 
     def _tightened(self, plan: Plan, margins: Margins) -> Program:
-        program, own = self._context.planner.layout, self._context.planner.layout.constraint_rows
+        program, own = self._context.planner.program, self._context.planner.program.constraint_rows
         spreads = LQApproximation(self._context.planner, plan).feedback().spreads[:, own]
         shape = _EVEN + (1 - _EVEN) * (spreads / spreads.amax(0)).nan_to_num(1, 1, 1)
         added = torch.zeros_like(plan.multipliers)

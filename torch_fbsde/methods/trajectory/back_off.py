@@ -75,7 +75,7 @@ class BackOffStage(Stage[BackOffState]):
             back_offs=like.new_tensor(back_offs),
             offsets=like.new_zeros(self._constraints.size),
             shadow_prices=like.new_zeros(self.context.model.steps + 1, self._constraints.size),
-            curvatures=self.context.planner.layout.curvatures.clone(),
+            curvatures=self.context.planner.program.curvatures.clone(),
             fitted=start.fitted,
             ideal=start.ideal,
         )
@@ -123,7 +123,7 @@ class BackOffStage(Stage[BackOffState]):
         else:
             done = self._adjust(state, measured) and all(each.met for each in violations)
             moved = abs(best.predicted - before) > _SETTLED_COST * context.scales.size_of(before)
-            moved = moved and context.planner.layout.weighs_noise
+            moved = moved and context.planner.program.weighs_noise
             done = done and not (moved and state.rounds < _FUSSY)
         state.due = not done and state.rounds < self._method.back_off_rounds
         state.progress = Progress.MOVING if state.due else Progress.AT_REST
@@ -144,7 +144,7 @@ class BackOffStage(Stage[BackOffState]):
 
     def _replan(self, state: BackOffState) -> Tensor | None:
         """Returns the constraints' deviations (N + 1, K) under the new controller, if any."""
-        context, planner, program = self.context, self.context.planner, self.context.planner.layout
+        context, planner, program = self.context, self.context.planner, self.context.planner.program
         assert state.plan is not None
         own, back_offs, plan = program.constraint_rows, self._per_entry(state.back_offs), state.plan
         program.curvatures.copy_(state.curvatures)
@@ -175,7 +175,7 @@ class BackOffStage(Stage[BackOffState]):
 
     def _adjust(self, state: BackOffState, measured: Measurement) -> bool:
         """Set the margins to what the paths ask for. Returns whether they were near enough."""
-        first, done = self.context.planner.layout.constraint_rows.start, True
+        first, done = self.context.planner.program.constraint_rows.start, True
         assert state.plan is not None
         state.offsets += measured.misses
         for k, (need, span) in enumerate(zip(measured.needs, self._constraints.spans, strict=True)):

@@ -30,7 +30,7 @@ class Exact(TrajectoryStage):
     def _attempt(self, state: TrajectoryState, plan: Plan, is_first: bool) -> None:
         if not is_first:
             return
-        context, program = self.context, self.context.planner.layout
+        context, program = self.context, self.context.planner.program
         self.optimum = Optimum.near(program, plan)
         if self.optimum is None and plan.settled and (closer := replan(program, plan, _TIGHT)):
             self.optimum = Optimum.near(program, closer)

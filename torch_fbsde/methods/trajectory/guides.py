@@ -17,7 +17,7 @@ from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.structure import probes
 from torch_fbsde.models.unstopped import Unstopped
-from torch_fbsde.planning.interior import planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import SAME, Effort
 from torch_fbsde.planning.nearby import replan
@@ -68,7 +68,7 @@ def _beats_stopping(context: Context, plan: Plan, steps: int) -> bool:
 
 
 def _best_plan(context: Context, effort: Effort, program: Program) -> Plan | None:
-    (plans,) = find_plans(planner_of(program), context.options.seed, effort=effort)
+    plans = find_plans(Planner(program), context.options.seed, effort=effort)
     return plans[0] if plans and plans[0].is_solvable else None
 
 
@@ -99,7 +99,7 @@ def _guides(context: Context, effort: Effort, steps: int, arrives: bool) -> Iter
     for back_off in (*_BACK_OFFS, None):
         if plan is None or not plan.is_solvable:
             return
-        approximation = LQApproximation(planner_of(program), plan)
+        approximation = LQApproximation(Planner(program), plan)
         tracker = blanks.linear(model, blanks.local_value(model, Chebyshev(2), 0))
         write_tracker(approximation, feedback := approximation.feedback(), tracker)
         yield Guide(plan, program.scales, tracker, arrives)

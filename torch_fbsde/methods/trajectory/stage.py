@@ -22,7 +22,7 @@ from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.planning.interior import Planner, planner_of
+from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
 from torch_fbsde.planning.multi_start import SAME
 from torch_fbsde.planning.nearby import replan
@@ -125,7 +125,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
             return Result(best)
         is_as_predicted = self._is_as_predicted(best)
         is_smooth = plan.settled and context.options.basis is None and not state.has_tail_risk
-        is_free = not plan.presses(context.planner.layout.limit_rows)
+        is_free = not plan.presses(context.planner.program.limit_rows)
         return Result(
             best,
             plan,
@@ -153,14 +153,14 @@ class TrajectoryStage(Stage[TrajectoryState]):
         is_alone = not isinstance(self.context.options.method, Chain)
         is_patient = is_first and is_alone and self.context.clock.seconds is not None
         effort = effort._replace(is_patient=is_patient)
-        return find_plans(planner, seed, guess, log, effort, may_rescale=is_first)[0]
+        return find_plans(planner, seed, guess, log, effort, may_rescale=is_first)
 
     def _plans(self) -> list[Plan]:
         """The best few, from its own guesses and `initial_control`.
 
         The resting control and an earlier method's result are further guesses, if they lead lower.
         """
-        context, program, guess = self.context, self.context.planner.layout, self.context.guess()
+        context, program, guess = self.context, self.context.planner.program, self.context.guess()
         if context.shared.plans is not None:
             return self._or_from_rest(context.shared.plans)
         given = _path_of(program, guess) if guess else None
@@ -184,7 +184,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
 
     def _or_from_rest(self, plans: list[Plan]) -> list[Plan]:
         """The `plans`, or new ones from the path under the resting control if that costs less."""
-        context, program = self.context, self.context.planner.layout
+        context, program = self.context, self.context.planner.program
         if not plans or program.constrained or context.clock.is_late():
             return plans
         with contextlib.suppress(Exception):  # A function may refuse where that path goes.
@@ -199,7 +199,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
     def _attempt(self, state: TrajectoryState, plan: Plan, is_first: bool) -> None:
         context, planner = self.context, self.context.planner
         approximation = LQApproximation(
-            planner_of(planner.layout.widened()) if plan.is_kinked else planner, plan
+            Planner(planner.program.widened()) if plan.is_kinked else planner, plan
         )
         if plan.optimality and approximation.noise.any():  # It begins only far from the start.
             approximation.plan = plan = plan._replace(optimality=None)
@@ -241,7 +241,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
     def _keep(self, state: TrajectoryState, plan: Plan, candidate: Candidate) -> bool:
         """Score `candidate`, and keep it if it is the best. Returns whether it is as predicted."""
         context = self.context
-        rides = plan.presses(context.planner.layout.limit_rows) and candidate.model.is_noisy
+        rides = plan.presses(context.planner.program.limit_rows) and candidate.model.is_noisy
         cost = context.score(candidate, self._starts, state.has_tail_risk or rides)
         if state.ideal is None and not context.model.control_makes_noise:
             state.ideal = plan.cost, candidate.predicted
@@ -264,7 +264,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
         return self._excess(candidate.cost - chance, candidate.predicted) <= allowed
 
     def _attempt_back_offs(self, state: TrajectoryState, plan: Plan, feedback: Feedback) -> None:
-        planner, program = self.context.planner, self.context.planner.layout
+        planner, program = self.context.planner, self.context.planner.program
         margins, rows = torch.zeros_like(plan.multipliers), program.limit_rows
         spreads = feedback.spreads[:-1, rows].nan_to_num(0, 0, 0).square().mean(0).sqrt()
         most = (self._method.limit_back_off * spreads).minimum(
@@ -272,7 +272,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
         )
         for k in range(1, _BACK_OFF_STEPS + 1):
             margins[:, rows] = most * k / _BACK_OFF_STEPS
-            plans = self._search(planner_of(program.tightened(margins)), plan)
+            plans = self._search(Planner(program.tightened(margins)), plan)
             found = next(iter(plans), None)
             if found is None or found.cost >= self._lowest or self.context.clock.is_late():
                 return
