@@ -171,10 +171,6 @@ _JOBS = {
         range(3),
     ),
     # These come after the Girsanov iteration and the race of manoeuvres.
-    "`cart_storm`, learned": (
-        ["system=cart_storm", "method=auto", "method.learn=true"],
-        range(8, 16),
-    ),
 }
 
 
@@ -193,8 +189,6 @@ def _iteration(name: str, count: int) -> tuple[float, float, float]:
             codes=(0, 1),  # The learning is cut short.
         )
         events = EventAccumulator(f"{folder}/tensorboard").Reload()
-    if "method.learn=true" in job and events.Scalars("cost/trial")[0].step >= timed.start:
-        raise RuntimeError("The timed iterations begin before the learning. Move them.")
     first, last = (events.Scalars("cost/mean")[k] for k in (timed[0], timed[-1]))
     calls, sent = (
         events.Scalars(f"traffic/{kind}")[-1].value if count > 1 else 0

@@ -11,6 +11,7 @@ from torch_fbsde._algebra.linalg import minimise_quadratic
 from torch_fbsde._core.random import sobol, stream
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.assemble import assemble
+from torch_fbsde.bases.base import Row
 
 BASES = {
     "linear": fb.Chebyshev(1),
@@ -36,7 +37,8 @@ def test_derivatives_match_autograd(name, dim, periodic):
     def function(point):
         return basis(point) @ coefficients
 
-    value, gradient, hessian = basis.derivatives(z, coefficients)
+    value, gradient, hessian = basis.jet(z, Row(coefficients[None], 0))
+    hessian = hessian.expand(2, 3, dim, dim)
     torch.testing.assert_close(value, function(z))
     for index in np.ndindex(2, 3):
         torch.testing.assert_close(

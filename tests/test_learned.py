@@ -306,7 +306,6 @@ def test_one_controller_swings_up_from_a_domain():
 
 @pytest.mark.long
 def test_a_quicker_manoeuvre_than_the_local_one_is_raced_and_resumes():
-    """On this seed, learning from the local policy's own swing-up ends at a cost of 80."""
     make, _ = NOISY["cart_limited"]
     run, resumed = (start(make(), Options(seed=3), Group()) for _ in range(2))
     while "trial_cost" not in run.step():

@@ -15,7 +15,6 @@ from tests.references import Linear, double_integrator, randn
 from torch_fbsde._algebra.linalg import minimise_quadratic, outer, positive_part
 from torch_fbsde._algebra.perceptron import Perceptron, back_through, through
 from torch_fbsde._native import Loop
-from torch_fbsde.backward.backups import control
 from torch_fbsde.methods import Chain, Girsanov, TrajectoryOptimisation
 
 WEIGHTS = randn(3, 3)
@@ -169,24 +168,13 @@ def test_costs_equal_those_of_the_function_itself(running):
 def test_whole_solves_agree(problem, options, monkeypatch, native_runs):
     native = fb.solve(problem, **options)
     planner = {"_stage", "_forward", "_backward"} if problem.domain is None else set()
-    assert native_runs >= {"step", *planner} and native_runs & {"_target", "_whole_target"}
+    assert native_runs >= {"step", "_target", *planner}
     native_runs.clear()
     monkeypatch.setenv("TORCH_FBSDE_NATIVE", "0")
     eager = fb.solve(problem, **options)
     assert not native_runs
     paths = (fb.simulate(problem, solution.controller, 4) for solution in (native, eager))
     torch.testing.assert_close(*paths, rtol=1e-5, atol=1e-5)
-
-
-def test_a_shortened_step_is_the_same_when_compiled(monkeypatch):
-    def history(least):
-        monkeypatch.setattr(control, "_MANY_SAMPLES", least)
-        with pytest.warns(fb.ConvergenceWarning):
-            return fb.solve(fb.systems.cartpole(dt=0.02), method=Girsanov(), iterations=3).history
-
-    eager, native = history(math.inf), history(0)
-    assert any(0 < record["step_size"] < 1 for record in eager)
-    assert [r["cost"] for r in native] == pytest.approx([r["cost"] for r in eager], rel=1e-6)
 
 
 def deceptive(t, x):

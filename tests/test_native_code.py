@@ -25,7 +25,6 @@ from torch_fbsde._native import (
     jit,
     operations,
     prepare,
-    relay,
     routines,
 )
 from torch_fbsde._native.ir import Routine
@@ -144,16 +143,6 @@ def test_threads_change_no_bit(monkeypatch):
         torch.set_num_threads(1)
 
 
-def test_a_relay_between_loops_of_different_widths(afresh, monkeypatch):
-    x, matrices, fitted = randn(4, 30), randn(4, 9, 30, seed=1), torch.zeros(9).double()
-    stored = torch.zeros(4, 1, 9).double()
-    store = Loop(lambda c: (2 * c,)).by_row_into([fitted.expand(4, 1, -1)], [stored])
-    pretend(monkeypatch, host.Processor("", "", "+neon" if store.bound.width > 2 else "+avx"))
-    targets = Loop(lambda x: (x * x,)).by_row([], [x])
-    relay(targets.bound, matrices, fitted, store.bound)(0, 3)
-    torch.testing.assert_close(stored[:, 0], 2 * torch.einsum("skm,sm->sk", matrices, x * x))
-
-
 SYSTEMS = {
     "Linux aarch64": (host.Processor("aarch64-unknown-linux-gnu", "generic", "+neon"), "7f454c46"),
     "macOS arm64": (host.Processor("arm64-apple-darwin23", "apple-m1", "+neon"), "cffaedfe"),
@@ -174,10 +163,7 @@ def test_the_headline_kernels_compile_for_other_systems(system, modules, monkeyp
     for problem in (fb.systems.pendulum(), fb.systems.cartpole(), fb.systems.quadrotor()):
         assert fb.solve(problem).converged
     fb.solve(fb.systems.pendulum_noisy(dt=0.04), basis=fb.Spline(16))
-    called = {
-        Routine(driver.run, (width := processor.width,)),
-        Routine(driver.relay, (width, width)),
-    }
+    called = {Routine(driver.run, (processor.width,))}
     called = called.union(*(module.routines for module in modules))
     assert len(modules) > 20 and len(called) > 6
     for module in (*modules, *(routine.module() for routine in called)):

@@ -4,8 +4,6 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import randn
-from torch_fbsde.backward.designs.pattern import _PatternFit
-from torch_fbsde.values.frames import CLOUD_RADIUS
 
 
 def problem(samples=400):
@@ -43,14 +41,3 @@ def test_fewer_samples_than_features_interpolates_repeatably():
     coefficients = fb.LeastSquares().fit(features, targets)
     assert torch.equal(coefficients, fb.LeastSquares().fit(features, targets))
     torch.testing.assert_close(features @ coefficients, targets, rtol=1e-5, atol=0)
-
-
-@pytest.mark.parametrize("dim", [1, 2, 3, 5, 9])
-def test_the_fit_on_a_pattern_is_least_squares(dim):
-    fit = _PatternFit(dim, 0, torch.device("cpu"))
-    features = fb.Chebyshev(2).build(fit.pattern)(fit.pattern / CLOUD_RADIUS)
-    targets = randn(len(features))
-    expected = torch.linalg.lstsq(features, targets[:, None], driver="gelsd").solution[:, 0]
-    for coefficients in (fit(0, targets), fit.projection @ targets):
-        torch.testing.assert_close(coefficients, expected, rtol=1e-9, atol=1e-9)
-    torch.testing.assert_close(fit.predict(expected), features @ expected)

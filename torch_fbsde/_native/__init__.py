@@ -17,7 +17,6 @@ within a solve, and `watch` notices when an older one is out of date.
 
 from torch_fbsde._native.exact import derivatives, is_smooth
 from torch_fbsde._native.jit import compile_seconds
-from torch_fbsde._native.kernel import relay
 from torch_fbsde._native.loops import Loop, Rows, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
 from torch_fbsde._native.reuse import Recordings, SharedRecording
@@ -35,6 +34,5 @@ __all__ = [
     "is_smooth",
     "is_tracing",
     "log_eager",
-    "relay",
     "routine",
 ]

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from torch_fbsde._native.ir import F64, INT, POINTER, Array, Function, Module, Routine, Value
+from torch_fbsde._native.ir import F64, INT, POINTER, Array, Function, Module, Value
 from torch_fbsde._native.routines import read_rows, write_rows
 
 STRAYED, OUT_OF_MEMORY = 1, 2  # the bits of what a run returns
-_ALIGNMENT, _SUMS = 64, 8
+_ALIGNMENT = 64
 
 
 class Table(NamedTuple):
@@ -181,54 +181,3 @@ def run(module: Module, name: str, width: int) -> None:
     blocks = (job.stop - job.start - 1) / (table.block * width) + 1
     _share(table.parallel_for, blocks, worker, context.pointer)
     code.finish(context.read(len(job) - 1))
-
-
-class Relay(NamedTuple):
-    """For each step: one loop, a matrix times its output, and another loop on the product."""
-
-    before: Any  # the addresses of the two tables,
-    after: Any
-    matrices: Any  # of the matrices (S, K, M),
-    output: Any  # of the vector (M,)
-    product: Any  # and of the product (K,)
-    by_step: Any
-    rows: Any
-    columns: Any
-
-
-def _multiplier(module: Module) -> Function:
-    """Finds the entries from `begin` to `end` of a relay's product, at one step."""
-    code = module.function("multiply", INT, INT, POINTER)
-    begin, end, context = code.arguments
-    address, step = _words(context, 2)
-    relay = Relay(*_words(_pointer(address), len(Relay._fields)))
-    matrices, vector, product = (Array(_pointer(word), F64) for word in relay[2:5])
-    with code.each(begin, end) as i:
-        row, whole = matrices.at(step * relay.by_step + i * relay.columns), relay.columns & -_SUMS
-        sums = [code.constant(0, F64, _SUMS)]
-        with code.each(0, whole, _SUMS, sums) as j:
-            sums[0] += row.at(j).of(F64, _SUMS).read(0) * vector.at(j).of(F64, _SUMS).read(0)
-        total = [sum(map(sums[0].lane, range(1, _SUMS)), sums[0].lane(0))]
-        with code.each(whole, relay.columns, 1, total) as j:
-            total[0] += row.read(j) * vector.read(j)
-        product.write(i, total[0])
-    code.finish()
-    return code
-
-
-def relay(module: Module, name: str, *widths: int) -> None:
-    """(relay, first, last): its steps from the last back, for loops of these two `widths`."""
-    multiplier, code = _multiplier(module), module.function(name, INT, INT, INT)
-    address, first, last = code.arguments
-    own, context = (
-        Relay(*_words(_pointer(address), len(Relay._fields))),
-        code.on_stack([address, last]),
-    )
-    parallel_for = Table(*_words(_pointer(own.before), len(Table._fields))).parallel_for
-    faults, (before, after) = [code.number(0)], (Routine(run, (width,)) for width in widths)
-    with code.each(0, last - first + 1, 1, faults) as count:
-        context.write(1, step := last - count)
-        faults[0] |= code.call(before, (INT, 0), own.before, step, step, 0, own.columns)
-        _share(parallel_for, own.rows, multiplier, context.pointer)
-        faults[0] |= code.call(after, (INT, 0), own.after, step, step, 0, 1)
-    code.finish(faults[0])

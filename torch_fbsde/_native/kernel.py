@@ -127,29 +127,6 @@ def _evened(tensor: Tensor, has_lanes: bool) -> Tensor:
     return (tensor[:, :1] if is_shared else tensor).contiguous().expand(tensor.shape)
 
 
-def relay(
-    targets: Bound, projections: Tensor, fitted: Tensor, store: Bound
-) -> Callable[[int, int], None]:
-    """A function that runs the rows `(first, last)` of a regression, from the last back.
-
-    At each, the output (M,) of `targets` goes through that row of `projections` (S, K, M) into
-    `fitted` (K,), and then `store` runs. `projections` may repeat one row.
-    """
-    (output,) = targets.outputs
-    run = _entry(Routine(driver.relay, (targets.width, store.width)), 3)
-    if not projections[0].is_contiguous():
-        projections = projections.contiguous()
-    addresses = (tensor.data_ptr() for tensor in (projections, output, fitted))
-    sizes = (projections.stride(0), *projections.shape[1:])
-    words = array("q", driver.Relay(targets.address, store.address, *addresses, *sizes))
-
-    def rows(first: int, last: int, held: object = (targets, projections, fitted, store)) -> None:
-        if faults := run(words.buffer_info()[0], first, last):
-            _raise_for(faults)
-
-    return rows
-
-
 def _raise_for(faults: int) -> None:
     if faults & driver.OUT_OF_MEMORY:
         raise MemoryError("there is no memory left for a native loop")

@@ -18,14 +18,10 @@ _SAMPLED_STEPS = 6
 
 
 class Recursion(NamedTuple):
-    """For one cloud: each row's regression targets (M,), and where its coefficients (K,) go.
-
-    Any `sweep` does both, and the fit between them, for the rows from its second back to its first.
-    """
+    """For one cloud: each row's regression targets (M,), and where its coefficients (K,) go."""
 
     targets: Callable[[int], Tensor]
     store: Callable[[int, Tensor], None]
-    sweep: Callable[[int, int], None] | None = None
 
 
 class Backup(Protocol):
@@ -72,13 +68,10 @@ def backward_pass(
     sampled = {steps * k // _SAMPLED_STEPS for k in range(_SAMPLED_STEPS)}
     fitted, conditions, samples = [], [], []
     for cloud in clouds:
-        look_at_clock()
         fit = design.prepare(cloud)
-        targets_at, store, sweep = backup.over(cloud, fit)
-        row = len(cloud.states)
-        while row := _swept(sweep, row, sampled, cloud.first):
+        targets_at, store = backup.over(cloud, fit)
+        for row in reversed(range(len(cloud.states))):
             look_at_clock()
-            row -= 1
             targets = targets_at(row)
             coefficients = fit(row, targets)
             if cloud.first + row in sampled:
@@ -97,14 +90,3 @@ def _worst_residual(samples: list[Sample], fitted: list[Tensor], group: Group) -
     pairs = zip(*group.mean(errors.square(), 2).tolist(), strict=True)
     residuals = [(unexplained / total) ** 0.5 if total else 0.0 for unexplained, total in pairs]
     return math.nan if any(map(math.isnan, residuals)) else max(residuals)
-
-
-def _swept(
-    sweep: Callable[[int, int], None] | None, left: int, sampled: set[int], first: int
-) -> int:
-    """How many of the rows that are `left` remain after a sweep back to the next sampled step."""
-    if sweep is None:
-        return left
-    stop = max((step - first + 1 for step in sampled if first <= step < first + left), default=0)
-    sweep(stop, left - 1)
-    return stop

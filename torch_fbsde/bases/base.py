@@ -71,10 +71,7 @@ class Basis(nn.Module):
         Returns:
             The value, the gradient and the Hessian.
         """
-        if type(self).jet is Basis.jet:
-            return _by_autograd(lambda z: weighted_sum(self(z), coefficients), z)
-        value, gradient, hessian = self.jet(z, Row(coefficients.unsqueeze(0), 0))
-        return value, gradient, hessian.expand(*gradient.shape, -1)
+        return _by_autograd(lambda z: weighted_sum(self(z), coefficients), z)
 
     def setup(self, points: Tensor, generator: torch.Generator) -> None:
         """Create parameters for inputs like `points` (P, d), drawing only from `generator`.

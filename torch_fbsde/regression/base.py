@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,39 +11,6 @@ from torch_fbsde._core.group import Group
 
 Fit = Callable[[int, Tensor], Tensor]
 """From a step's position and its targets (M,) to coefficients (K,)."""
-
-
-@dataclass(frozen=True)
-class Projection:
-    """A `Fit` that is one product with each step's matrix."""
-
-    matrices: Tensor  # (S, K, M)
-
-    def __call__(self, row: int, targets: Tensor) -> Tensor:
-        return self.matrices[row].mv(targets)
-
-
-class NormalEquations:
-    """A `Fit` from the `inverses` (S, K, K) of ΦᵀΦ, and this process's `features` (S, M, K)."""
-
-    def __init__(self, inverses: Tensor, features: Tensor, group: Group) -> None:
-        self._inverses, self._transposed = inverses.unbind(), features.mT.unbind()
-        self._group = group
-
-    def __call__(self, row: int, targets: Tensor) -> Tensor:
-        return self._inverses[row].mv(self._group.sum(self._transposed[row].mv(targets)))
-
-    def of_all(self, targets: Tensor) -> list[Tensor]:
-        """Each step's coefficients for the `targets` (S, M), from one exchange."""
-        sums = self._group.sum(torch.stack([*map(torch.mv, self._transposed, targets)]))
-        return [*map(torch.mv, self._inverses, sums)]
-
-
-def for_known(fit: Fit, targets: Tensor) -> Callable[[int], Tensor]:
-    """From a step's position to its coefficients, where all `targets` (S, M) are known at once."""
-    if isinstance(fit, NormalEquations):
-        return fit.of_all(targets).__getitem__
-    return lambda row: fit(row, targets[row])
 
 
 class Regressor:
@@ -74,10 +40,7 @@ class Regressor:
         Returns:
             The coefficients (K,).
         """
-        if type(self).prepare is Regressor.prepare:
-            raise NotImplementedError(f"{type(self).__name__} has no fit method. Define it.")
-        with torch.no_grad():
-            return self.prepare(features.unsqueeze(0), Group(), 0)(0, targets)
+        raise NotImplementedError(f"{type(self).__name__} has no fit method. Define it.")
 
     def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
         """Do all that needs no targets, for the features (S, M, K) of S steps at once."""
@@ -87,6 +50,14 @@ class Regressor:
                 "LeastSquares or GradientDescent."
             )
         return lambda row, targets: self.fit(features[row], targets)
+
+
+class BatchedRegressor(Regressor):
+    """One that defines `prepare`, of which a single fit is a special case."""
+
+    @torch.no_grad()
+    def fit(self, features: Tensor, targets: Tensor) -> Tensor:
+        return self.prepare(features.unsqueeze(0), Group(), 0)(0, targets)
 
 
 def scaled_gram(features: Tensor, group: Group) -> tuple[Tensor, Tensor]:

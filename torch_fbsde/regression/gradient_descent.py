@@ -12,12 +12,12 @@ from torch import Tensor
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import stream
-from torch_fbsde.regression.base import Fit, Regressor
+from torch_fbsde.regression.base import BatchedRegressor, Fit
 
 _STEPS_PER_ROUND = 10
 
 
-class GradientDescent(Regressor):
+class GradientDescent(BatchedRegressor):
     """Minimises the squared error with a `torch.optim` optimiser.
 
     Each fit starts from the one before. It works in short rounds, each of which fits what is

@@ -8,12 +8,10 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.arguments import as_number
 from torch_fbsde._core.group import Group
-from torch_fbsde.regression.base import Fit, NormalEquations, Projection, Regressor, scaled_gram
-
-_PROJECTED = 4096  # numbers in one step's features, up to which a projection is worth forming
+from torch_fbsde.regression.base import BatchedRegressor, Fit, scaled_gram
 
 
-class LeastSquares(Regressor):
+class LeastSquares(BatchedRegressor):
     """Solves the normal equations with `torch.linalg.lstsq`, batched over time.
 
     They are sums over samples, so processes can add theirs together.
@@ -50,10 +48,13 @@ class LeastSquares(Regressor):
         return inverse * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
     def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
-        inverse = self.inverse(features, group)
-        if group.size == 1 and features.shape[-2:].numel() < _PROJECTED:
-            return Projection(inverse @ features.mT)
-        return NormalEquations(inverse, features, group)
+        inverses = self.inverse(features, group).unbind()
+        transposed = features.mT.unbind()
+
+        def fit(row: int, targets: Tensor) -> Tensor:
+            return inverses[row].mv(group.sum(transposed[row].mv(targets)))
+
+        return fit
 
     def projection(self, features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
         """(K, M): from targets to the α that minimises Σ weights (Φα − y)² + |penalty α|²."""

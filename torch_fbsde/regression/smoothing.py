@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.group import Group
-from torch_fbsde.regression.base import Fit, Regressor
+from torch_fbsde.regression.base import BatchedRegressor, Fit
 from torch_fbsde.regression.least_squares import LeastSquares
 
 _PENALTIES = -11, 0, 34  # per sample: from 1e-11 to 1, in so many steps
 _EXACT = 1e-6  # of the targets' variance
 
 
-class Smoothing(Regressor):
+class Smoothing(BatchedRegressor):
     """Least squares with the penalty λ |roughness × α|². Each fit takes the most likely λ.
 
     `roughness` is (K,), and the first feature is the constant, which is free.

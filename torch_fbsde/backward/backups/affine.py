@@ -4,23 +4,16 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torch_fbsde._native import Loop, Recordings, Rows, SharedRecording
+from torch_fbsde._native import Loop, Rows, SharedRecording
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.value import ValueFunction
 
-_OWN_CODE = Recordings()  # of backups that have no code of the user's in them
-# With so many entries in a sample's slope and noise factor, the whole backup is compiled.
-_MANY_TERMS = 32
-
 
 class AffineBackup(ControlBackup):
-    """The user's functions run once, for all the steps of a cloud together.
-
-    Where storing their results would take longer, they run within each step's compiled backup.
-    """
+    """The user's functions run once, for all the steps of a cloud together."""
 
     model: AffineModel
     policy: GreedyPolicy
@@ -31,19 +24,8 @@ class AffineBackup(ControlBackup):
         self._describe = Loop(self._step_terms, self._native, sharing, "compact")
         structure = (type(self), policy.structure(), policy.value is value, self._noisy)
         tables = [*policy.tables(), value.coefficients]
-        is_own = model.is_exact and value.description["kind"] in ("Chebyshev", "Spline")
-        recordings = _OWN_CODE if is_own else model.recordings
-        sharing = SharedRecording(recordings, structure, tables)
+        sharing = SharedRecording(model.recordings, structure, tables)
         self._backup = Loop(self._target, self._native and value.unrolls, sharing)
-        self._whole: Loop | None = None
-        terms = model.state_dim * (model.control_dim + model.noise_dim)
-        if self._native and value.basis.is_quadratic and terms >= _MANY_TERMS:
-            sharing = SharedRecording(model.recordings, ("whole", structure), tables)
-            self._whole = Loop(self._whole_target, sharing=sharing)
-
-    def _whole_target(self, step: Tensor, t: Tensor, dt: Tensor, *own: Tensor) -> tuple[Tensor]:
-        x, *per_sample = own
-        return self._target(step, t, dt, *self._step_terms(t, dt, x), *per_sample)
 
     def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """All of a step that does not depend on the recursion."""
@@ -66,6 +48,4 @@ class AffineBackup(ControlBackup):
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
         shared, own = [cloud.steps + 1, t, dt], self._per_sample(cloud)
-        if self._whole and (rows := self._whole.by_row(shared, [cloud.states, *own])).bound:
-            return rows
         return self._backup.by_row(shared, [*self._describe.map([t, dt], [cloud.states]), *own])

@@ -8,18 +8,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fbsde._native import Loop, Rows, relay
+from torch_fbsde._native import Loop, Rows
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.valued import ValuedPolicy
-from torch_fbsde.regression.base import Fit, Projection, for_known
+from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
 from torch_fbsde.values.value import ValueFunction
-
-_MANY_SAMPLES = 500_000  # over all steps. On fewer, recording a loop takes longer than it saves.
 
 
 class ControlBackup:
@@ -45,9 +43,9 @@ class ControlBackup:
         self._step_size, self._native = 1.0, model.compiles()
         self._noisy = value.basis.is_quadratic or model.is_noisy
 
-    def blend(self, previous: ValueFunction, size: float, samples: int) -> None:
-        """Make the next passes a step of this `size` away from `previous`, on so many `samples`."""
-        native = self._native and previous.basis.is_quadratic and samples >= _MANY_SAMPLES
+    def blend(self, previous: ValueFunction, size: float) -> None:
+        """Make the next passes a step of this `size` away from `previous`."""
+        native = self._native and previous.basis.is_quadratic
         self._previous = Loop(lambda step, x: (previous.at(step, x),), native)
         self._step_size = size
 
@@ -69,12 +67,9 @@ class ControlBackup:
         if cloud.first == model.steps:
             return Recursion(lambda row: self._terminal(cloud.states[0]), store)
         self.policy.recentre(span)
-        backup, sweep = self._targets(cloud, model.times[span], model.dt[span]), None
-        is_whole = self._step_size == 1
-        if is_whole and isinstance(fit, Projection) and backup.bound and finish and finish.bound:
-            sweep = relay(backup.bound, fit.matrices, fitted, finish.bound)
+        backup = self._targets(cloud, model.times[span], model.dt[span])
         if model.stopping is None:
-            return Recursion(lambda row: backup(row)[0], store, sweep)
+            return Recursion(lambda row: backup(row)[0], store)
         stops, paid = self.stops(cloud)
         return Recursion(lambda row: paid[row].where(stops[row], backup(row)[0]), store)
 
@@ -110,7 +105,7 @@ class ControlBackup:
         )
         if self._step_size < 1:
             assert self._previous is not None
-            before = for_known(fit, self._previous.map([cloud.steps], [cloud.states])[0])
+            before = self._previous.map([cloud.steps], [cloud.states])[0]
 
         def store(row: int, coefficients: Tensor) -> None:
             if finish is not None:
@@ -119,7 +114,7 @@ class ControlBackup:
             else:
                 values[row] = policies[row] = coefficients
             if self._step_size < 1:
-                policies[row].lerp_(before(row), 1 - self._step_size)
+                policies[row].lerp_(fit(row, before[row]), 1 - self._step_size)
 
         return store
 

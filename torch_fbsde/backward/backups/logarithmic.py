@@ -31,7 +31,7 @@ class Logarithmic:
         self._leeway = 0.0 if value.frames.reach == 1 else 0.25
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
-        plain, store, _ = self.inner.over(cloud, fit)
+        plain, store = self.inner.over(cloud, fit)
         model, idle, dearest = self.inner.model, [0.0], -math.inf
         if cloud.first < model.steps:
             at = (model.times[cloud.span, None], cloud.states, model.rest)

@@ -67,7 +67,7 @@ class Scheme:
         assert isinstance(value, EquationValue)
 
         if isinstance(cloud, Survivors):
-            every, keep, _ = self.over(cloud.whole, fit)
+            every, keep = self.over(cloud.whole, fit)
             return Recursion(lambda row: every(row)[cloud.chosen[row]], keep)
 
         def targets(row: int) -> Tensor:

@@ -184,7 +184,7 @@ class GirsanovStage(Stage[GirsanovState]):
         paths, jitter = self._sample(state, (context.options.seed, len(history)))
         self._guide(state.best)
         for size in control.sizes():
-            trial.backup.blend(state.best.acted_on, size, self.paths * context.model.steps)
+            trial.backup.blend(state.best.acted_on, size)
             clouds = map(design.place, self._clouds(state, paths, jitter))
             report = backward_pass(clouds, design, trial.backup, context.model.steps, context.group)
             before, after, doubt = self._compare(state)
