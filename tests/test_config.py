@@ -22,8 +22,6 @@ CLEAN = (ROOT / "examples/my_system/system/oscillator.yaml").read_text()
     [
         codecs.BOM_UTF8 + CLEAN.encode(),
         CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-le"),
-        ("# réglages\n" + CLEAN).encode("cp1252"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\t\n"),
         CLEAN.replace("0.02", "2e-2"),
@@ -32,8 +30,6 @@ CLEAN = (ROOT / "examples/my_system/system/oscillator.yaml").read_text()
     ids=[
         "bom",
         "utf-16",
-        "utf-16 without a mark",
-        "code page",
         "crlf",
         "trailing tabs",
         "exponent",
@@ -58,14 +54,16 @@ def test_saved_forms_give_the_clean_result(command, content, tmp_path):
         (CLEAN.replace("noise", "noize"), "Did you mean 'system.noise'"),
         (CLEAN.replace("noise: 0.2\n", ""), "missing a required argument: 'noise'"),
         (CLEAN.replace("make_problem", "make"), "cannot be imported"),
-        ((CLEAN + "name: é").encode("cp1252"), "UTF-8"),
+        (("# réglages\n" + CLEAN).encode("cp1252"), "not plain text in UTF-8"),
+        (CLEAN.encode("utf-16-le"), "not plain text in UTF-8"),
+        (CLEAN.encode("utf-32"), "not plain text in UTF-8"),
         (CLEAN + "#" * 2**20, "larger than the limit"),
-        (CLEAN.replace("noise: ", "noise:\xa0"), "line 4: there is a no-break space"),
-        (CLEAN.replace("noise: ", "noise\xa0: "), "line 4: there is a no-break space"),
-        (CLEAN.replace("dt", "\u200bdt"), "zero width space"),
-        (f"```yaml\n{CLEAN}```\n", "line 1: ```yaml is a Markdown code fence"),
+        (CLEAN.replace("noise: ", "noise:\xa0"), r"in 'noise:\xa00.2'"),
+        (CLEAN.replace("noise: ", "noise\xa0: "), r"no key 'system.noise\xa0'"),
+        (CLEAN.replace("dt", "\u200bdt"), r"no key 'system.\u200bdt'"),
+        (f"```yaml\n{CLEAN}```\n", "Markdown code fence"),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_unclear_files_name_the_cause(command, content, message):
     code, printed = command(content=content)

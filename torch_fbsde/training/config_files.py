@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 import itertools
 import re
 import sys
-import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +16,6 @@ from omegaconf import OmegaConf
 
 from torch_fbsde._core.limits import MAX_CONFIG_BYTES
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _noted: set[str] = set()
 
 
@@ -34,47 +25,26 @@ def read_yaml(path: Path) -> tuple[str, Any]:
         raise ValueError(
             f"{path} is larger than the limit of {MAX_CONFIG_BYTES:,} bytes for a config file."
         )
-    text = re.sub(r"\r\n?", "\n", _decode(path)).rstrip("\x1a")
-    text = re.sub(r"[^\S\n]+$", "", text, flags=re.MULTILINE)
-    _check_lines(path, text)
+    content = path.read_bytes()
+    try:
+        text = content.decode(yaml.reader.Reader(content).encoding).removeprefix("\ufeff")
+    except yaml.reader.ReaderError as error:
+        raise ValueError(
+            f"{path} is not plain text in UTF-8 ({error.reason}). Save it with that encoding."
+        ) from error
+    lines = [line.rstrip() for line in text.splitlines()]
+    text = "\n".join(lines)
     try:
         _check_tokens(path, list(yaml.scan(text)))
         return text, OmegaConf.create(text)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        line = (text.split("\n") + [""])[mark.line] if mark else ""
-        cause = getattr(error, "problem", None) or str(error).splitlines()[0]
-        cause = "YAML allows no tabs. Use spaces" if "\t" in line else cause
-        raise ValueError(f"{path}, line {mark.line + 1 if mark else '?'}: {cause}.") from error
-
-
-def _decode(path: Path) -> str:
-    content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content:
-        encoding = "utf-16-be" if content.startswith(b"\0") else "utf-16-le"
-    # A legacy code page cannot be identified, but in a comment it does no harm.
-    return content.decode(encoding, errors="replace")
-
-
-def _check_lines(path: Path, text: str) -> None:
-    """Refuse what comes along when YAML is copied from a page, and looks like nothing."""
-    for number, line in enumerate(text.split("\n"), 1):
-        if re.match(r"\s*(```|~~~)", line):
-            raise ValueError(
-                f"{path}, line {number}: {line.strip()[:20]} is a Markdown code fence, and not "
-                "YAML. Delete the fence lines."
-            )
-        bare = re.sub(r"\"[^\"]*\"|'[^']*'|(^| )#.*", "", line)
-        # Inside a text such a character does no harm, unlike in a key, a number or the layout.
-        layout = re.sub(r"(?<=: )[^\W\d].*\w(?=[ ,\]}]*$)", "", bare)
-        for character in layout:
-            if character != " " and unicodedata.category(character) in ("Zs", "Cf"):
-                raise ValueError(
-                    f"{path}, line {number}: there is a {unicodedata.name(character).lower()} "
-                    f"(U+{ord(character):04X}), which YAML does not take for a space. Replace it "
-                    "with an ordinary space, or delete it."
-                )
+    except yaml.MarkedYAMLError as error:
+        mark = error.context_mark or error.problem_mark
+        assert mark is not None
+        # The line is shown in ASCII, so that a tab or a no-break space can be seen.
+        raise ValueError(
+            f"{path}, line {mark.line + 1}: {error.problem}, in {lines[mark.line]!a}. YAML allows "
+            "no tabs, no-break spaces or Markdown code fences."
+        ) from error
 
 
 def _check_tokens(path: Path, tokens: list[Any]) -> None:
@@ -87,11 +57,6 @@ def _check_tokens(path: Path, tokens: list[Any]) -> None:
         )
     scalars = [token for token in tokens if isinstance(token, yaml.ScalarToken)]
     for token in scalars:
-        if "\ufffd" in token.value:
-            raise ValueError(
-                f"{where(token)}: the encoding is not UTF-8, so {token.value!r} cannot be read. "
-                "Save the file as UTF-8."
-            )
         if token.plain and re.fullmatch(r"[-+]?(0\d+|\d+(:[0-5]?\d)+)", token.value):
             raise ValueError(
                 f"{where(token)}: YAML reads {token.value} in base 8 or 60. Write a plain "
