@@ -11,23 +11,20 @@ is nearly all of their time. Each is written once, in PyTorch, and given to one 
 3. `jit` compiles the text for the `host`, or finds it in the `cache`.
 4. The `driver` runs it over lanes and steps on threads, as a `kernel` bound to some `layout`.
 
-`prepare` goes through those steps, and keeps the `recent` results. `reuse` shares a recording
-within a solve, and `watch` notices when an older one is out of date.
+`prepare` goes through those steps, and keeps the `recent` results. `watch` notices when a
+recording is out of date.
 """
 
 from torch_fbsde._native.exact import derivatives, is_smooth
 from torch_fbsde._native.jit import compile_seconds
 from torch_fbsde._native.loops import Loop, Rows, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
-from torch_fbsde._native.reuse import Recordings, SharedRecording
 from torch_fbsde._native.watch import Guard
 
 __all__ = [
     "Guard",
     "Loop",
-    "Recordings",
     "Rows",
-    "SharedRecording",
     "call_exactly",
     "compile_seconds",
     "derivatives",

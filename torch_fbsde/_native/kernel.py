@@ -61,7 +61,8 @@ class Kernel:
     def __init__(
         self, code: Code, outputs: list[Output], numbers: Sequence[float], captured: list[Tensor]
     ) -> None:
-        self.code, self.outputs, self.captured = code, outputs, captured
+        self.code = code
+        self.outputs = outputs
         self.numbers = array("d", numbers)
         self._stored = [tensor.contiguous() for tensor in captured]
         sizes = ((each.shape[0] if each.dim() else 1, each.numel()) for each in captured)
@@ -69,10 +70,6 @@ class Kernel:
         own = (code.listing.literals, self.numbers, self._sizes)
         self.tables = array("q", [each.buffer_info()[0] for each in own])
         self.tables.extend([tensor.data_ptr() for tensor in self._stored])
-
-    def reading(self, captured: list[Tensor]) -> Kernel:
-        """The same function of other tensors."""
-        return Kernel(self.code, self.outputs, self.numbers, captured)
 
 
 class Bound:

@@ -16,7 +16,6 @@ from torch_fbsde._native.kernel import Bound, Kernel
 from torch_fbsde._native.layout import Form, forms_of, lanes_of
 from torch_fbsde._native.prepare import Arguments, prepare
 from torch_fbsde._native.recent import Recent
-from torch_fbsde._native.reuse import SharedRecording
 
 _FORMS = 32  # of its tensors, for which a loop keeps its kernels
 _STORED = frozenset([torch.float64, torch.int64])
@@ -61,18 +60,18 @@ class Loop:
         self,
         function: Callable[..., Sequence[Tensor]],
         native: bool = True,
-        sharing: SharedRecording | None = None,
         layout: str = "plain",
     ) -> None:
         """In the "planar" `layout`, the lanes of an output are adjacent in memory. In the "compact"
         one, an output that is the same in all lanes is stored once.
         """
-        self.function, self._sharing, self._layout = function, sharing, layout
+        self.function = function
+        self._layout = layout
         self._native, self._told = native, False
         self._kernels = Recent[Kernel | None](_FORMS)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kernels": Recent(_FORMS), "_sharing": None}
+        return vars(self) | {"_kernels": Recent(_FORMS)}
 
     @property
     def is_native(self) -> bool:
@@ -181,9 +180,8 @@ class Loop:
 
         def recorded() -> Kernel | None:
             given = Arguments(carry, shared, per_lane)
-            make = functools.partial(prepare, self.function, given, key[0], self._layout)
             try:
-                return self._sharing.kernel(key, make) if self._sharing else make()
+                return prepare(self.function, given, key[0], self._layout)
             except Exception as error:  # The eager run raises again whatever is a real fault.
                 return self._give_up(error)
 

@@ -74,7 +74,7 @@ def _slopes(policy: FeedbackPolicy, model: Model) -> Tensor:
     """(N, m, d): how the best controls along its path change with the plain parameters."""
     plant, n = Family(model), model.state_dim
     maker = PointMaker(FamilyContext(plant, Options(), Group()), TrajectoryOptimisation())
-    states, controls, cost = nominal_path(policy_simulator(model.afresh(), policy))
+    states, controls, cost = nominal_path(policy_simulator(model, policy))
     states, controls, found = side_by_side(states[:, 0], plant.x0[n:]), controls[:, 0], None
     if cost.isfinite() and not model.stopping:
         steady = model.is_endless

@@ -137,7 +137,7 @@ class Solution:
         """
         from torch_fbsde.figures.paths import noisy_paths, shown_steps
 
-        model = self._model.afresh()
+        model = self._model
         count = as_count("paths", model.budget.shown_paths if paths is None else paths)
         require_room(model, count, model.steps)
         with solver_mode():
@@ -178,7 +178,8 @@ class Solution:
             raise ValueError(f"path is {path}. End it with .gif, or save the returned frames.")
         width, height = (as_count("size", each, 1, _MOST_PIXELS) for each in size)
         with solver_mode():
-            simulator = policy_simulator(model := self._model.afresh(), self._policy)
+            model = self._model
+            simulator = policy_simulator(model, self._policy)
             x = whole_paths(simulator, paired_starts(model, 1, seed, "plot"), (seed, "plot")).states
             film = film_of(model, x[:, 0], camera, (width, height))
         if path is not None:
@@ -209,7 +210,7 @@ class Solution:
     @functools.cached_property
     def _unknowns(self) -> Tensor:
         """(N + 1, M, ·): what a controller is not told, along some of its paths."""
-        model = self._model.shortened(1) if self._model.is_endless else self._model.afresh()
+        model = self._model.shortened(1) if self._model.is_endless else self._model
         with solver_mode():
             starts = paired_starts(model, _AVERAGED if model.hides else 1, self._seed, "value")
             states = whole_paths(policy_simulator(model, self._policy), starts, ("value",)).states
@@ -362,7 +363,7 @@ class Solution:
                 "has no clock. Pass method=Auto(learn=False) and a finite horizon."
             )
         with solver_mode():
-            linear = linearised(self._policy, self._model.afresh())
+            linear = linearised(self._policy, self._model)
         if not linear.gains.isfinite().all():
             raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
         with solver_mode():

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
-from torch_fbsde._native import Loop, Recordings, SharedRecording, log_eager
+from torch_fbsde._native import Loop, log_eager
 from torch_fbsde.models.budget import AMPLE, SCARCE
 from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.models.ladder import cheapest_control
@@ -86,12 +86,7 @@ class Model:
         self._prices_noise = problem.integrator == "rk4" and self.is_noisy
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "recordings"}
-
-    @functools.cached_property
-    def recordings(self) -> Recordings:
-        """Those of loops over the methods that take a time, a state and a control."""
-        return Recordings()
+        return {name: value for name, value in vars(self).items() if name != "_stepping"}
 
     def afresh(self) -> Model:
         """The same model for a later call, whose loops record the user's functions again."""
@@ -158,13 +153,18 @@ class Model:
         start, grid = self.x0.expand(len(u), -1), (self.times[:-1], self.dt)
         if isinstance(self.transition, SimulatedTransition) and self.state_dim == self.plant_dim:
             return self.transition.open_loop(grid[0], start, u, grid[1])
-
-        def step(x: Tensor, t: Tensor, dt: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
-            return (following := self.step(t, x, control, dt)), following
-
-        loop = Loop(step, self.compiles(), SharedRecording(self.recordings, "open loop", []))
+        loop = self._stepping if self.compiles() else Loop(self._open_step, False)
         _, later = loop.scan([start], grid, [u.transpose(0, 1)])
         return torch.cat([start[None], later]).transpose(0, 1)
+
+    @functools.cached_property
+    def _stepping(self) -> Loop:
+        """A sampling planner runs it hundreds of times, so it keeps its recording."""
+        return Loop(self._open_step)
+
+    def _open_step(self, x: Tensor, t: Tensor, dt: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        following = self.step(t, x, u, dt)
+        return following, following
 
     def discounted(self, t: Tensor, cost: Tensor) -> Tensor:
         """What a `cost` (...) at the time `t` counts. All costs and values here count so."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity, matvec, outer
-from torch_fbsde._native import Loop, SharedRecording, derivatives, is_smooth
+from torch_fbsde._native import Loop, derivatives, is_smooth
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
@@ -104,22 +104,16 @@ class Program:
 
     def stop_compiling(self) -> None:
         """Call the user's functions at every pass from now on, if the model says so."""
-        model, scales = self.model, self.scales
-        tables = [self.box, self.unit, self.limit_units, self.constraint_units, self._cost_unit]
-        tables += [scales.state, scales.control]
-        rows = repr((self.sides, self._fuelled, self.weighs_noise))
+        native = self.model.compiles()
 
         def loop(way: Callable[..., Sequence[Tensor]], columns: Columns, layout: str) -> Loop:
-            name = way.__name__, columns.__name__, rows
-            sharing = SharedRecording(model.recordings, name, tables)
             function = functools.update_wrapper(functools.partial(way, columns), columns)
-            return Loop(function, model.compiles(), sharing, layout)
+            return Loop(function, native, layout)
 
         parts = (self._stage, self._final)
         self._values = [loop(self._on_pattern, part, "plain") for part in parts]
         self._exact = [loop(self._along_axes, part, "compact") for part in parts]
-        sharing = SharedRecording(model.recordings, ("tracked", rows), tables)
-        self._tracked = Loop(self._tracked_stage, model.compiles(), sharing)
+        self._tracked = Loop(self._tracked_stage, native)
         stepless = functools.partial(self._stage, stepping=False)
         self._stepless = Loop(functools.partial(self._on_pattern, stepless), False)
         self._exact_costs = Loop(functools.partial(self._along_axes, stepless), False)

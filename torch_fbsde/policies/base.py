@@ -80,14 +80,6 @@ class FeedbackPolicy(nn.Module, abc.ABC):
         """The parts through which `forward` runs functions of the user's."""
         return []
 
-    def tables(self) -> list[Tensor]:
-        """The tensors of its own that it reads."""
-        return list(self.buffers(recurse=False))
-
-    def structure(self) -> str | None:
-        """Policies of one problem for which this is equal differ only in their `tables`."""
-        return None
-
     def suits_loops(self) -> bool:
         """Whether a native loop is faster than batched PyTorch."""
         return True

@@ -44,9 +44,6 @@ class GivenPolicy(ValuedPolicy):
             u = call(self.function, x, times_like(rows_of(self.times, step), x), x.nan_to_num())
         return self.clip(u + torch.zeros_like(x[..., :1]))
 
-    def structure(self) -> None:
-        return None
-
     def suits_loops(self) -> bool:
         log_eager("The policy", "it is the user's own")
         return False

@@ -137,15 +137,6 @@ class MinimisingPolicy(ValuedPolicy):
     def suits_loops(self) -> bool:
         return self.value.unrolls_values
 
-    def tables(self) -> list[Tensor]:
-        return super().tables() + (
-            [] if self.penalty is None else list(self.penalty.buffers(False))
-        )
-
-    def structure(self) -> str:
-        sizes = [len(getattr(self, name)) for name in self.TABLES[2:]]
-        return f"{super().structure()} {sizes} {self.weighs_noise}"
-
     def fingerprint(self, steps: Tensor, x: Tensor) -> Tensor:
         """How the objective varies with u at these probes, by which loading knows the problem."""
         offsets = 10 * self.spacings[0] * stencil(self.starts.shape[1], x)

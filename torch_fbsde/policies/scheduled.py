@@ -36,9 +36,6 @@ class ScheduledPolicy(LinearPolicy):
         point = nearest(x, self.points, self.weights)
         return super().forward(step + (len(self.grid) - 1) * point, x)
 
-    def structure(self) -> str:
-        return f"scheduled {len(self.points)}"
-
     def truncate(self, steps: int) -> None:
         for name, table in self.rows().items():
             setattr(self, name, table.unflatten(0, (len(self.points), -1))[:, :steps].flatten(0, 1))

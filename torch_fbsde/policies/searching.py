@@ -43,8 +43,5 @@ class SearchingPolicy(GreedyPolicy):
             u = minimise_quadratic(weight + curvature, gradient / half - matvec(curvature, u), box)
         return self.clip(u)
 
-    def structure(self) -> str:
-        return f"{super().structure()} in {len(self.spacings)} stages"
-
     def record(self) -> Record:
         return super().record().plus({"spacings": self.spacings})

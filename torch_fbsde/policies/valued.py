@@ -44,14 +44,6 @@ class ValuedPolicy(FeedbackPolicy):
     def suits_loops(self) -> bool:
         return self.value.unrolls
 
-    def tables(self) -> list[Tensor]:
-        return [*self.value.buffers(), *self.buffers(recurse=False)]
-
-    def structure(self) -> str | None:
-        frames = self.value.frames.options() | {"count": self.value.region.name}
-        layout = self.value.layout() | {"frames": frames}
-        return repr((type(self).__name__, layout, self.limits is None))
-
     def truncate(self, steps: int) -> None:
         # These buffers have a row per grid time.
         names = ["value.times", "value.coefficients", "value.base", "slopes", "starts", "durations"]

@@ -14,7 +14,7 @@ from torch_fbsde._algebra.stencil import stencil_size
 from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde._native import Loop, SharedRecording
+from torch_fbsde._native import Loop
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.budget import AMPLE, block_size
@@ -60,10 +60,7 @@ def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
         terms = model.control_terms(t, x, dt)
         return policy.decide(step + 1, terms), terms
 
-    sharing = None
-    if structure := policy.structure():
-        sharing = SharedRecording(model.recordings, structure, policy.tables())
-    simulator = Simulator(model, rule, policy.suits_loops(), sharing)
+    simulator = Simulator(model, rule, policy.suits_loops())
     simulator.block_size = block_size_under(model, policy)
     return simulator
 
@@ -83,9 +80,7 @@ class Simulator:
 
     remembers = False  # whether the rule has to be given all paths at once, and each step once
 
-    def __init__(
-        self, model: Model, rule: Rule, native: bool = True, sharing: SharedRecording | None = None
-    ) -> None:
+    def __init__(self, model: Model, rule: Rule, native: bool = True) -> None:
         def step(
             x: Tensor,
             cost: Tensor,
@@ -110,7 +105,7 @@ class Simulator:
             return following, torch.where(made > 0, going_on, ending), made, following, u, made
 
         affine, function = isinstance(model, AffineModel), step_or_stop if model.stopping else step
-        self.model, self._loop = model, Loop(function, native and model.compiles(), sharing)
+        self.model, self._loop = model, Loop(function, native and model.compiles())
         self.rule, self._native = rule, native
         self.block_size = block_size(model.step_numbers, model.is_black_box)
         self._indices = torch.arange(model.steps, device=model.device)

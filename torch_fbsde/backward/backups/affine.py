@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torch_fbsde._native import Loop, Rows, SharedRecording
+from torch_fbsde._native import Loop, Rows
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.policies.greedy import GreedyPolicy
@@ -20,12 +20,8 @@ class AffineBackup(ControlBackup):
 
     def __init__(self, model: AffineModel, value: ValueFunction, policy: GreedyPolicy) -> None:
         super().__init__(model, value, policy)
-        sharing = SharedRecording(model.recordings, "terms", ())
-        self._describe = Loop(self._step_terms, self._native, sharing, "compact")
-        structure = (type(self), policy.structure(), policy.value is value, self._noisy)
-        tables = [*policy.tables(), value.coefficients]
-        sharing = SharedRecording(model.recordings, structure, tables)
-        self._backup = Loop(self._target, self._native and value.unrolls, sharing)
+        self._describe = Loop(self._step_terms, self._native, "compact")
+        self._backup = Loop(self._target, self._native and value.unrolls)
 
     def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """All of a step that does not depend on the recursion."""

@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torch_fbsde._native import Loop, Rows, SharedRecording
+from torch_fbsde._native import Loop, Rows
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.sampling.paths import Cloud
@@ -21,18 +21,7 @@ class GeneralOneStep(ControlBackup):
 
     @functools.cached_property
     def _backup(self) -> Loop:
-        policy, value = self.policy, self.value
-        prices = [] if self.penalty is None else list(self.penalty.buffers(recurse=False))
-        structure = (
-            GeneralOneStep,
-            policy.structure(),
-            policy.value is value,
-            self._noisy,
-            len(prices),
-        )
-        tables = [*policy.tables(), value.coefficients, *prices]
-        sharing = SharedRecording(self.model.recordings, structure, tables)
-        return Loop(self._target, self._native and policy.suits_loops(), sharing)
+        return Loop(self._target, self._native and self.policy.suits_loops())
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor]:
         model, u = self.model, self.policy(step, x)
