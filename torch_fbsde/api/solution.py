@@ -19,8 +19,6 @@ from torch_fbsde._core.mode import cpu_by_default, solver_mode
 from torch_fbsde._core.status import Status
 from torch_fbsde._core.unbatched import Unbatched
 from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of, linearised
-from torch_fbsde.evaluation.audit import checked
-from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.objective import Estimate, objective
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.evaluation.violations import describe
@@ -135,20 +133,15 @@ class Solution:
         Returns:
             The figure.
         """
-        from torch_fbsde.figures.paths import noisy_paths, shown_steps
+        from torch_fbsde.figures.paths import noisy_paths, shown_paths
 
         model = self._model
         count = as_count("paths", model.budget.shown_paths if paths is None else paths)
         require_room(model, count, model.steps)
         with solver_mode():
-            simulator, steps = (
-                checked(policy_simulator(model, self._policy), seed),
-                shown_steps(model),
-            )
-            starts = paired_starts(model, count if is_random(simulator) else 1, seed, "plot")
-            x, u, _ = whole_paths(simulator, starts, (seed, "plot"))
+            x, u = shown_paths(model, self._policy, count, seed)
             risks = [each.risk for each in self.violations]
-            return noisy_paths(model, x[steps], u[steps[:-1]], risks, managed=True)
+            return noisy_paths(model, x, u, risks, managed=True)
 
     def render(
         self,

@@ -105,8 +105,7 @@ def _of_cost(own: Tensor, finer: Tensor, size: float) -> str:
 def _entries(model: Model, paths: Rollouts) -> Tensor:
     """(N + 1, M, K), which are minus infinity where they do not apply."""
     (x, u, _), constraints = paths, model.constraints
-    last = constraints(model.times[-1], x[-1:], u[-1:], final=True)
-    values = torch.cat([constraints(model.times[:-1, None], x[:-1], u), last])
+    values = constraints.along(model.times[:, None], x, u)
     applies = constraints.applies(model.steps, x).unsqueeze(1)
     return values.where(applies & values.isfinite(), -math.inf)
 

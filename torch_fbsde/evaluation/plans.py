@@ -33,8 +33,7 @@ def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
         )
     if plan.is_feasible:
         return None
-    last = constraints(model.times[-1], x[-1:], u[-1:], final=True)
-    values = torch.cat([constraints(model.times[:-1], x[:-1], u), last])
+    values = constraints.along(model.times, x, u)
     values = torch.where(
         constraints.per_entry(lambda each: each.equal, x) > 0, values.abs(), values
     )

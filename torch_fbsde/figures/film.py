@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torch_fbsde.figures.paths import shown_steps
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.problems.simulation import Simulation
@@ -26,14 +24,11 @@ class Film(NamedTuple):
     def gif(self) -> bytes:
         from PIL import Image
 
-        return as_gif([Image.fromarray(frame) for frame in self.frames], self.seconds)
-
-
-def as_gif(images: Sequence[Any], seconds: float) -> bytes:
-    """From Pillow's images, each of which is shown for so long."""
-    content, first, others = io.BytesIO(), images[0], images[1:]
-    first.save(content, "GIF", save_all=True, append_images=others, duration=1e3 * seconds, loop=0)
-    return content.getvalue()
+        first, *others = map(Image.fromarray, self.frames)
+        content = io.BytesIO()
+        duration = 1e3 * self.seconds
+        first.save(content, "GIF", save_all=True, append_images=others, duration=duration, loop=0)
+        return content.getvalue()
 
 
 def film_of(
@@ -42,7 +37,6 @@ def film_of(
     """In real time, along a `path` (N + 1, n)."""
     if not isinstance(dynamics := model.transition.dynamics, Simulation):
         raise ValueError("Only a MuJoCo system can be rendered. For any other, use plot().")
-    path = path[: int(shown_steps(model)[-1]) + 1]
     stride = max(math.ceil(_SHORTEST / dynamics.dt - 1e-6), math.ceil(len(path) / _MOST_FRAMES))
     path, nominal = path[::stride], model.parameters.nominal()
     own = {name: each.expand(len(path), *each.shape) for name, each in nominal.items()}

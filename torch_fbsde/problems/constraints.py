@@ -231,6 +231,11 @@ class Constraints(nn.Module):
         ]
         return torch.cat(parts, -1) if parts else x[..., :0]
 
+    def along(self, times: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """(N + 1, ..., K) at the `times`, states (N + 1, ..., n) and controls (N, ..., m)."""
+        last = self(times[-1], x[-1:], u[-1:], final=True)
+        return torch.cat([self(times[:-1], x[:-1], u), last])
+
     def require_met(self, t: Tensor, x0: Tensor, near: Tensor, controls: Tensor) -> None:
         """Refuse a start (n,) that breaks an entry whatever the control.
 

@@ -7,14 +7,14 @@ import logging
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 from torch_fbsde.api.control_run import ControlRun
-from torch_fbsde.figures.film import as_gif, film_of
+from torch_fbsde.figures.film import Film, film_of
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.systems import CartPole, GymPendulum, Pendulum
 
 _FRAMES, _PATHS = 50, 8
+_SECONDS = 0.06  # for which a frame is shown
 
 
 def animate(run: ControlRun) -> bytes | None:
@@ -30,40 +30,31 @@ def animate(run: ControlRun) -> bytes | None:
     states = run.best.states[rows, :_PATHS, : dynamics.state_dim].cpu().numpy()
     if not isinstance(dynamics, Pendulum | GymPendulum | CartPole) or not np.isfinite(states).all():
         return None
-    on_cart, length = isinstance(dynamics, CartPole), getattr(dynamics, "length", 1.0)
-    angle = states[..., int(on_cart)]
-    base = states[..., 0] * on_cart
-    across, up = base - length * np.sin(angle), length * np.cos(angle)
+    on_cart = isinstance(dynamics, CartPole)
+    length = getattr(dynamics, "length", 1.0)
+    angle = states[..., 1 if on_cart else 0]
+    base = states[..., 0] if on_cart else np.zeros_like(angle)
+    across = np.stack([base, base - length * np.sin(angle)], 1)  # (T, 2, M): both ends of each rod
+    up = np.stack([0 * base, length * np.cos(angle)], 1)
 
-    figure = Figure((4.8, 3.0), dpi=80)
-    canvas, axes = FigureCanvasAgg(figure), figure.add_axes((0, 0, 1, 1))
-    seen = [*np.quantile(base, [0.05, 0.95]), *base[:, 0]]  # A runaway cart leaves the picture.
-    axes.set(
-        xlim=(min(seen) - 1.3 * length, max(seen) + 1.3 * length),
-        ylim=(-1.2 * length, 1.2 * length),
-        aspect="equal",
-    )
+    figure = Figure(dpi=64)
+    canvas = FigureCanvasAgg(figure)
+    axes = figure.add_axes((0, 0, 1, 1))
+    seen = base[:, 0]  # Other carts may leave the picture.
+    room = 1.25 * length
+    axes.set(xlim=(min(seen) - room, max(seen) + room), ylim=(-room, room), aspect="equal")
     axes.set_axis_off()
-    axes.axhline(0, color="0.85", zorder=0)
-    rods = [
-        axes.plot(
-            [], [], "o-", color="0.75" if k else "tab:red", linewidth=3, zorder=1 if k else 3
-        )[0]
-        for k in range(angle.shape[1])
-    ]
-    (cart,) = axes.plot(
-        [], [], "s" if on_cart else "o", color="0.2", markersize=16 if on_cart else 8, zorder=2
-    )
-    clock, frames = figure.text(0.03, 0.92, ""), []
-    for frame, row in enumerate(rows):
-        for k, rod in enumerate(rods):
-            rod.set_data([base[frame, k], across[frame, k]], [0, up[frame, k]])
-        cart.set_data([base[frame, 0]], [0])
-        clock.set_text(f"t = {times[row]:.2f}")
+    axes.axhline(0, color="0.85")
+    frames = []
+    for t, x, y in zip(times[rows], across, up, strict=True):
+        drawn = [
+            *axes.plot(x, y, "o-", color="0.75", linewidth=3),
+            *axes.plot(x[0, 0], 0, "ks" if on_cart else "ko", markersize=14),
+            *axes.plot(x[:, 0], y[:, 0], "o-", color="tab:red", linewidth=3),
+        ]
+        figure.suptitle(f"t = {t:.2f}")
         canvas.draw()
-        frames.append(
-            Image.fromarray(np.array(canvas.buffer_rgba()))
-            .convert("RGB")
-            .quantize(32, Image.Quantize.FASTOCTREE)
-        )
-    return as_gif(frames, float(np.clip((times[-1] - times[0]) / _FRAMES, 0.03, 0.2)))
+        frames.append(np.array(canvas.buffer_rgba()))
+        for artist in drawn:
+            artist.remove()
+    return Film(np.stack(frames), _SECONDS).gif()

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from torch_fbsde._core.files import is_url, local_path, write_atomically
 from torch_fbsde._core.mode import solver_mode
@@ -54,16 +54,11 @@ class Figures(Callback):
             from torch_fbsde.training.animation import animate
 
             if content := animate(run):
-                write_atomically(self.folder / "animation.gif", content)
-                for logger in trainer.loggers:
-                    if isinstance(logger, TensorBoardLogger):
-                        _log_gif(logger.experiment, content, self._drawn - 1)
+                self._publish(trainer, "animation", "gif", content)
 
     def _draw(self, trainer: Trainer, run: Run) -> None:
         if not trainer.is_global_zero or self._drawn == len(run.loop.history):
             return
-        from PIL import Image
-
         from torch_fbsde.training.figures import draw
 
         with solver_mode():
@@ -72,25 +67,19 @@ class Figures(Callback):
         for name, figure in figures.items():
             content = io.BytesIO()
             figure.savefig(content, format="png", dpi=100)
-            if self.folder:
-                write_atomically(self.folder / f"{name}.png", content.getvalue())
-            for logger in trainer.loggers:
-                if isinstance(logger, TensorBoardLogger):
-                    pixels = np.array(Image.open(content).convert("RGB"))
-                    logger.experiment.add_image(
-                        f"figures/{name}", pixels, self._drawn - 1, dataformats="HWC"
-                    )
-                    logger.experiment.flush()
+            self._publish(trainer, name, "png", content.getvalue())
         self._drawn_at = time.monotonic()
 
-
-def _log_gif(writer: Any, content: bytes, step: int) -> None:
-    """TensorBoard plays one as an image, but `add_video` would need MoviePy to make it."""
-    from tensorboard.compat.proto.summary_pb2 import Summary
-
-    value = Summary.Value(tag="figures/animation", image={"encoded_image_string": content})
-    writer._get_file_writer().add_summary(Summary(value=[value]), step)  # noqa: SLF001
-    writer.flush()
+    def _publish(self, trainer: Trainer, name: str, suffix: str, content: bytes) -> None:
+        """TensorBoard takes a file's bytes as an image, and plays those of a GIF."""
+        if self.folder:
+            write_atomically(self.folder / f"{name}.{suffix}", content)
+        image = {"tag": f"figures/{name}", "image": {"encoded_image_string": content}}
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                writer = logger.experiment._get_file_writer()  # noqa: SLF001
+                writer.add_summary(Summary(value=[image]), self._drawn - 1)
+                writer.flush()
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
