@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import json
 import logging
-import math
 import os
 import shlex
 import sys
@@ -15,6 +14,7 @@ from typing import Any
 
 from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning
+from torch_fbsde.api.equation_solution import FBSDESolution
 from torch_fbsde.api.solution import Solution, episode_figures
 from torch_fbsde.evaluation.violations import describe
 from torch_fbsde.methods.context import QUANTILES
@@ -25,8 +25,8 @@ from torch_fbsde.training.config import build, require_parameters
 from torch_fbsde.training.folder import RunFolder, is_requeued_in
 
 METRICS_VERSION = 3
-_SHOWN = ("lower", "upper", "step_bias")
 _SECONDS_BETWEEN_FIGURES = 5.0
+_Row = tuple[str, str]  # of the summary: a label and its text
 
 
 class RunFailedError(Exception):
@@ -151,31 +151,48 @@ def _save_result(result: Any, folder: Path) -> Path:
     return path
 
 
-def _finite(figures: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no infinity."""
-    return {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in figures.items()
+def _of_control(solution: Solution) -> tuple[dict[str, Any], list[_Row]]:
+    """Its own entries of `metrics.json`, and its rows of the summary."""
+    metrics = {
+        "kind": solution.kind,
+        "region": solution.region,
+        "cost": solution.cost,
+        "cost_stderr": solution.cost_stderr,
+        "horizon": solution.horizon,
+        "advice": solution.advice,
+        "design": {name: float(solution.parameters[name]) for name in solution.designed},
+        "optimality": solution.optimality and solution.optimality._asdict(),
+        "violations": [each._asdict() for each in solution.violations],
     }
-
-
-def _further(solution: Any) -> dict[str, float]:
-    """What only some solutions of an FBSDE have."""
-    figures = solution.bounds._asdict() if solution.bounds else {}
-    if solution.step_bias is not None:
-        figures |= {"step_bias": solution.step_bias, "value_error": solution.value_error}
-    return figures
-
-
-def _of_episodes(solution: Solution) -> dict[str, float]:
-    figures: dict[str, float] = {}
+    if solution.simulator_calls is not None:
+        metrics["simulator_calls"] = solution.simulator_calls
     if solution.problem.stop is not None:
         times = solution.stop_times
-        figures |= {"stopped": solution.stopped, "stop_time": float(times[times.isfinite()].mean())}
+        metrics |= {"stopped": solution.stopped, "stop_time": float(times[times.isfinite()].mean())}
     if solution.problem.risk_aversion:
-        figures |= {"cost_mean": solution.cost_mean, "cost_cvar95": solution.cost_cvar()}
-        figures |= {f"cost_q{k:02}": solution.cost_quantile(k / 100) for k in QUANTILES}
-    return figures
+        metrics |= {"cost_mean": solution.cost_mean, "cost_cvar95": solution.cost_cvar()}
+        metrics |= {f"cost_q{k:02}": solution.cost_quantile(k / 100) for k in QUANTILES}
+    rows = [
+        ("cost", f"{solution.cost:.6g} +/- {solution.cost_stderr:.2g}"),
+        *episode_figures(solution).items(),
+        ("methods", ", ".join(solution.methods)),
+        *(("", f"{type(method).__name__}: {rule}") for method, rule in solution.choices),
+        *(("constraint", describe(each)) for each in solution.violations),
+        ("advice", solution.advice),
+    ]
+    return metrics, rows
+
+
+def _of_equation(solution: FBSDESolution, value: float) -> tuple[dict[str, Any], list[_Row]]:
+    """The same for an FBSDE, with this `value` at the start."""
+    metrics = {"kind": "FBSDESolution", "value_stderr": solution.value_stderr, "violations": []}
+    if solution.bounds:
+        metrics |= solution.bounds._asdict()
+    if solution.step_bias is not None:
+        metrics |= {"step_bias": solution.step_bias, "value_error": solution.value_error}
+    rows = [("value", f"{value:.6g} +/- {solution.value_stderr:.2g}")]
+    rows += [(k, f"{metrics[k]:.6g}") for k in ("lower", "upper", "step_bias") if k in metrics]
+    return metrics, rows
 
 
 def _quoted(path: Path) -> str:
@@ -185,55 +202,37 @@ def _quoted(path: Path) -> str:
 
 def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) -> None:
     control = isinstance(solution, Solution)
-    is_free = control and problem.free_horizon
     saved = _save_result(solution.controller if control else solution, folder.work)
     table = problem.parameter_table if control else None
     told = {k: table[k].nominal for k in table.drawn if k not in table.hidden} if table else {}
-    value = solution.value(float(problem.times[0]), problem.x0, extrapolate=True, **told)
-    figures = {"value": float(value)}
-    if control:
-        figures |= {"cost": solution.cost, "cost_stderr": solution.cost_stderr}
-        figures |= {"horizon": solution.horizon} | _of_episodes(solution)
-    else:
-        figures |= {"value_stderr": solution.value_stderr} | _further(solution)
-    headline, iterations = "cost" if "cost" in figures else "value", len(solution.history)
-    reason = solution.reason
+    value = float(solution.value(problem.times[0], problem.x0, extrapolate=True, **told))
+    own, rows = _of_control(solution) if control else _of_equation(solution, value)
+    iterations = len(solution.history)
     metrics = {
         "format_version": METRICS_VERSION,
         "converged": solution.converged,
-        "status": str(solution.status),
-        "reason": reason,
-        "kind": solution.kind if control else "FBSDESolution",
+        "status": solution.status,
+        "reason": solution.reason,
         "iterations": iterations,
+        "value": value,
+        **own,
     }
-    if control and solution.simulator_calls is not None:
-        metrics["simulator_calls"] = solution.simulator_calls
-    if control:
-        metrics |= {"region": solution.region, "advice": solution.advice}
-        metrics["design"] = {name: float(solution.parameters[name]) for name in solution.designed}
-        metrics["optimality"] = solution.optimality and _finite(solution.optimality._asdict())
-    violations, choices = (solution.violations, solution.choices) if control else ((), ())
-    metrics |= _finite(figures) | {"violations": [_finite(each._asdict()) for each in violations]}
+    # JSON has no infinity and no NaN, so they become null.
+    metrics = json.loads(json.dumps(metrics), parse_constant=lambda _: None)
     write_atomically(folder.work / "metrics.json", json.dumps(metrics, indent=2).encode())
     folder.publish()
-    said = episode_figures(solution) if control else {}
-    answer = f"no ({solution.status})" if reason else "yes"
-    print(
-        (f"overrides  {overrides}\n" if overrides else "")
-        + f"{headline:<11}{figures[headline]:.6g} +/- {figures[f'{headline}_stderr']:.2g}\n"
-        + "".join(f"{name:<11}{figures[name]:.6g}\n" for name in _SHOWN if name in figures)
-        + (f"horizon    {solution.horizon:.4g}\n" if is_free else "")
-        + "".join(f"{name:<11}{text}\n" for name, text in said.items())
-        + f"converged  {answer}, after {counted(iterations, 'iteration')}\n"
-        f"kind       {metrics['kind']}\n"
-        + (f"methods    {', '.join(solution.methods)}\n" if control else "")
-        + "".join(f"           {type(m).__name__}: {rule}\n" for m, rule in choices)
-        + "".join(f"constraint {describe(each)}\n" for each in violations)
-        + (f"advice     {solution.advice}\n" if control and solution.advice else "")
-        + f"result     {folder.path / saved.name}\n"
-        f"files      {folder.path}\n"
-        f"watch      tensorboard --logdir {_quoted(folder.path)}",
-        flush=True,
-    )
-    if reason:
-        raise RunFailedError(f"The solve did not converge. {reason}")
+
+    answer = f"no ({solution.status})" if solution.reason else "yes"
+    summary = [
+        ("overrides", overrides),
+        *rows,
+        ("horizon", f"{solution.horizon:.4g}" if control and problem.free_horizon else ""),
+        ("converged", f"{answer}, after {counted(iterations, 'iteration')}"),
+        ("kind", metrics["kind"]),
+        ("result", folder.path / saved.name),
+        ("files", folder.path),
+        ("watch", f"tensorboard --logdir {_quoted(folder.path)}"),
+    ]
+    print("\n".join(f"{name:<11}{text}" for name, text in summary if text), flush=True)
+    if solution.reason:
+        raise RunFailedError(f"The solve did not converge. {solution.reason}")
