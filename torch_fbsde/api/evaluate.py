@@ -12,8 +12,9 @@ from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.objective import objective
-from torch_fbsde.evaluation.rollout import episodes_of
+from torch_fbsde.evaluation.rollout import Rollout, stop_times
 from torch_fbsde.evaluation.tail import rollout_with_tail
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import as_users_see, model_of
 from torch_fbsde.models.family import Family
 from torch_fbsde.policies.controller import Controller
@@ -88,6 +89,15 @@ def _simulator(
     return simulator if callable(control) else checked(simulator, seed)
 
 
+def _run(
+    problem: ControlProblem, control: Any, paths: int, seed: int, keeps: bool
+) -> tuple[Model, Rollout]:
+    simulator = _simulator(problem, control, seed, paths, keeps)
+    starts = paired_starts(simulator.model, paths, seed, "fresh")
+    kept = slice(None if keeps else 0)
+    return simulator.model, rollout_with_tail(simulator, starts, (seed, "fresh"), kept=kept)
+
+
 def evaluate(
     problem: ControlProblem, controller: Any, paths: int = COST_PATHS, seed: int = 0
 ) -> tuple[float, float]:
@@ -114,10 +124,8 @@ def evaluate(
     """
     paths = as_count("paths", paths, 4, MAX_PATHS)
     with solver_mode():
-        simulator = _simulator(problem, controller, seed, paths, False)
-        starts = paired_starts(simulator.model, paths, seed, "fresh")
-        costs = rollout_with_tail(simulator, starts, (seed, "fresh")).costs
-        mean, error = objective(costs, simulator.model.aversion)
+        model, run = _run(problem, controller, paths, seed, keeps=False)
+        mean, error = objective(run.costs, model.aversion)
         return mean, error
 
 
@@ -147,14 +155,12 @@ def simulate(problem: ControlProblem, controller: Any, paths: int = 1, seed: int
     """
     paths = as_count("paths", paths, 1, MAX_PATHS)
     with solver_mode():
-        simulator = _simulator(problem, controller, seed, paths, True)
-        starts = paired_starts(simulator.model, paths, seed, "fresh")
-        model = simulator.model
-        kept = rollout_with_tail(simulator, starts, (seed, "fresh"), kept=slice(None))
-        whole = episodes_of(model, kept)
-        z = whole.states
-        shown = Episodes(z[..., : model.plant_dim], whole.controls, whole.costs)
-        shown.stop_times, shown.readings, shown.parameters = whole.stop_times, shown.states, {}
+        model, run = _run(problem, controller, paths, seed, keeps=True)
+        z = run.states
+        shown = Episodes(z[..., : model.plant_dim], run.controls, run.costs)
+        shown.stop_times = stop_times(model, run)
+        shown.readings = shown.states
+        shown.parameters = {}
         if isinstance(model, Family):
             shown.readings, shown.parameters = model.readings(z), model.parameters_in(z[0])
         return shown

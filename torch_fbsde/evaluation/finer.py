@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,10 +42,8 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     noise = Noise(count, Group(), model.device, seed, "finer").draw(0, fine.steps, model.noise_dim)
     finer = _held(simulator, fine, starts, noise)
     shared = noise.unflatten(0, (-1, split)).sum(1) / math.sqrt(split)
-    cloud, costs = simulator.advance(range(model.steps), starts, shared)
-    assert cloud.following is not None and cloud.drive is not None
-    ends = simulator.terminal(cloud)
-    own = Rollouts(torch.cat([starts[None], cloud.following]), cloud.drive, costs + ends)
+    own = simulator.under(starts, shared)
+    ends = model.final_cost(own.states[-1], own.controls[-1])
 
     size = max(scales.size_of_paths(own.costs, ends), _SMALL_COST * scales.cost)
     faults = [_of_cost(own.costs, finer.costs, size * (split - 1) / split)]
@@ -122,10 +119,10 @@ def _of_constraints(
     for each, span in zip(model.constraints.each, model.constraints.spans, strict=True):
         changes = (after[-1:] - before[-1:]).mean(1, True).abs() if each.equal else after
         changes = changes[..., span].nan_to_num(0, 0, 0)
-        if (changes / units[span]).max() <= ROUNDING:
+        worst, index = (changes / units[span]).flatten().max(0)
+        if worst <= ROUNDING:
             continue
-        worst = int((changes / units[span]).argmax())
-        row, path, entry = map(int, np.unravel_index(worst, changes.shape))
+        row, path, entry = map(int, torch.unravel_index(index, changes.shape))
         row, value = fine.steps if each.equal else row, float(changes[row, path, entry])
         z = torch.cat([finer.states[row, path], finer.controls[min(row, fine.steps - 1), path]])
         deep = _DEEP * _depth(fine, scales, row, z, span.start + entry)
@@ -153,5 +150,5 @@ def _depth(model: Model, scales: Scales, row: int, z: Tensor, entry: int) -> flo
 
     slope = (unit * differences.gradient(value, z, 1e-6 * unit)[1]).nan_to_num(0, 0, 0)
     lengths = 0.7 ** torch.arange(40).to(z).unsqueeze(-1)
-    uphill = z + lengths * unit * slope / (slope.norm() + 1e-300)
+    uphill = z + lengths * unit * (slope / slope.norm()).nan_to_num(0)
     return float(value(uphill).nan_to_num(0, 0, 0).max())

@@ -13,7 +13,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.sampling.simulator import Episodes, Simulator
+from torch_fbsde.sampling.simulator import Simulator
 
 _SHARED_PATHS = 1024  # Fewer are not worth an exchange between processes.
 
@@ -38,7 +38,7 @@ def rollout(
     key: tuple[object, ...],
     scales: Scales | None = None,
     *,
-    noise_scale: Tensor | float | None = None,
+    noise_scale: float | None = None,
     kept: Tensor | slice = slice(0),
     observer: Observer | None = None,
     group: Group | None = None,
@@ -48,7 +48,7 @@ def rollout(
     Args:
         key: Names the noise. Policies that are run with one key have common random numbers.
         scales: If given, a path that diverges by these scales costs infinity.
-        noise_scale: Multiplies the noise: a number, or one per path (M,).
+        noise_scale: Multiplies the noise.
         kept: The rising indices of the paths whose states and controls are kept.
         group: Its processes share the paths, and each gets all the results.
     """
@@ -95,14 +95,6 @@ def sharing(group: Group | None, paths: int) -> Group:
 
 def whole_paths(
     simulator: Simulator, starts: Tensor, key: tuple[object, ...], noise_scale: float | None = None
-) -> Episodes:
+) -> Rollout:
     """A `rollout` that keeps every path."""
-    paths = rollout(simulator, starts, key, noise_scale=noise_scale, kept=slice(None))
-    return episodes_of(simulator.model, paths)
-
-
-def episodes_of(model: Model, paths: Rollout) -> Episodes:
-    """From a rollout that has kept every path."""
-    whole = Episodes(paths.states, paths.controls, paths.costs)
-    whole.stop_times = stop_times(model, paths)
-    return whole
+    return rollout(simulator, starts, key, noise_scale=noise_scale, kept=slice(None))

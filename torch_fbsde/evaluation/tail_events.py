@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from statistics import NormalDist
 
 from torch import Tensor
@@ -12,21 +11,14 @@ from torch_fbsde.sampling.simulator import Simulator
 
 STRESS_SCALE = 2.0  # The factor on the noise. It turns one failure in 2,000 into about one in 20.
 _TAIL_EVENT = 3.0  # A path has failed if it exceeds the median by this many times the cost.
-TAIL = 4.0  # A quadratic cost's tail may add this many times the rise from median to ninth decile.
+_TAIL = 4.0  # A quadratic cost's tail may add so many times the rise from median to ninth decile.
 _DIVERGED = 300.0  # times that: what a path that diverges counts at
-
-
-def upper_ranks(costs: Tensor) -> list[float]:
-    """The median, the ninth decile and the largest of `costs` (M,). All are NaN if any cost is."""
-    ordered, last = costs.sort().values.tolist(), len(costs) - 1
-    ranks = [ordered[last // 2], ordered[int(0.9 * last)], ordered[last]]
-    return [math.nan] * 3 if math.isnan(ranks[-1]) else ranks
 
 
 def _usual(costs: Tensor, size: float, noise_scale: float) -> tuple[float, float]:
     """The median of `costs` (M,), and how far above it a path may be under that much noise."""
-    middle, high, _ = upper_ranks(costs)
-    return middle, _TAIL_EVENT * size + noise_scale**2 * TAIL * (high - middle)
+    middle, high = costs.quantile(costs.new_tensor([0.5, 0.9]), interpolation="lower").tolist()
+    return middle, _TAIL_EVENT * size + noise_scale**2 * _TAIL * (high - middle)
 
 
 def has_tail_events(costs: Tensor, size: float) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import rows_of
@@ -52,7 +51,4 @@ def nominal_path(simulator: Simulator) -> Rollouts:
     """The one path from the mean start without any noise."""
     model = simulator.model
     nominal = model.x0.new_zeros(model.steps, 1, model.noise_dim)
-    cloud, cost = simulator.advance(range(model.steps), model.x0.unsqueeze(0), nominal)
-    assert cloud.following is not None and cloud.drive is not None
-    states = torch.cat([cloud.states[:1], cloud.following])
-    return Rollouts(states, cloud.drive, cost + simulator.terminal(cloud))
+    return simulator.under(model.x0[None], nominal)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -23,7 +22,7 @@ from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.policies.searching import SearchingPolicy
-from torch_fbsde.sampling.paths import Cloud, Noise, chunks, cloud_from
+from torch_fbsde.sampling.paths import Cloud, Noise, chunks
 
 Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | None]]
 """From (step, t, x, dt) to the controls (M, m), and the step's terms if it had to compute them."""
@@ -31,7 +30,6 @@ Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | N
 COST_PATHS = AMPLE.cost_paths
 _ALL = slice(None)
 _STEPS_BETWEEN_LOOKS = 64
-_KEPT_NOISE = 200_000  # numbers. Every candidate and every problem is scored on the same few sets.
 
 
 class Rollouts(NamedTuple):
@@ -145,53 +143,51 @@ class Simulator:
         if exploration is None:
             exploration = x.new_zeros(len(x), model.control_dim).expand(len(run), -1, -1)
         shared = (self._indices[span], model.times[span], model.dt[span])
-        carry, per_lane = (x, x.new_zeros(len(x))), (exploration, noise)
+        carry = [x, x.new_zeros(len(x))]
         if model.stopping:
-            live = x.new_ones(len(x)) if live is None else live.to(x)
-            _, cost, _, following, controls, made = self._loop.scan(
-                (*carry, live), shared, per_lane
-            )
-            return cloud_from(run.start, x, following, controls)._replace(live=made > 0), cost
-        if len(run) == 1:
-            _, cost, following, controls = self._loop.scan(carry, shared, per_lane)
-            return cloud_from(run.start, x, following, controls), cost
+            carry.append(x.new_ones(len(x)) if live is None else live.to(x))
         states = x.new_empty(len(run) + 1, *x.shape)
         states[0] = x
-        _, cost, following, controls = self._loop.scan(carry, shared, per_lane, into=[states[1:]])
-        return Cloud(run.start, states[:-1], following, controls), cost
+        results = self._loop.scan(carry, shared, (exploration, noise), into=[states[1:]])
+        cost = results[1]
+        following, controls, *made = results[len(carry) :]
+        live = made[0] > 0 if made else None
+        return Cloud(run.start, states[:-1], following, controls, live), cost
+
+    def under(self, starts: Tensor, noise: Tensor) -> Rollouts:
+        """Whole paths from `starts` (M, n), under this standard normal `noise` (N, M, p)."""
+        cloud, cost = self.advance(range(self.model.steps), starts, noise)
+        assert cloud.following is not None and cloud.drive is not None
+        states = torch.cat([starts[None], cloud.following])
+        return Rollouts(states, cloud.drive, cost + self.terminal(cloud))
 
     def runs(
         self,
         start: Tensor,
         *key: object,
-        noise_scale: Tensor | float | None = None,
+        noise_scale: float | None = None,
         own: slice = _ALL,
     ) -> Iterator[tuple[Cloud, Tensor, Tensor]]:
-        """Each run's cloud, running cost (M,) and noise (S, M, p), which `noise_scale` (M,) scales.
+        """Each run's cloud, running cost (M,) and noise (S, M, p), which `noise_scale` scales.
 
         Only the `own` paths are simulated.
         """
         model, x, live = self.model, start[own], None
-        is_small = len(start) * model.steps * model.noise_dim <= _KEPT_NOISE
-        draw = _kept_noise if is_small else _noise
+        source = Noise(len(start), Group(), model.device, *key)
+        # Short runs spare the steps after all paths have stopped.
+        length = _STEPS_BETWEEN_LOOKS if model.stopping else model.steps
+        if model.constraints.size:  # Whoever is given the cloud takes them at all its states.
+            length = min(length, block_size(len(start) * model.constraints.size))
         for run in chunks(model.steps, start.numel()):
-            if live is not None and not live.any():
-                yield self._at_rest(run, x), x.new_zeros(len(x)), x.new_zeros(())
-                continue
-            noise = draw(len(start), model.device, key, run, model.noise_dim)
-            if noise_scale is not None:
-                noise = (
-                    noise * torch.as_tensor(noise_scale, dtype=x.dtype, device=x.device)[..., None]
-                )
-            # Short runs spare the steps after all paths have stopped.
-            length = _STEPS_BETWEEN_LOOKS if model.stopping else len(run)
-            if model.constraints.size:  # Whoever is given the cloud takes them at all its states.
-                length = min(length, block_size(len(start) * model.constraints.size))
             for first in range(0, len(run), length):
-                part, draws = run[first : first + length], noise[first : first + length, own]
                 if live is not None and not live.any():
-                    yield self._at_rest(run[first:], x), x.new_zeros(len(x)), draws
+                    yield self._at_rest(run[first:], x), x.new_zeros(len(x)), x[:0]
                     break
+                if not first:
+                    noise = source.draw(run.start, len(run), model.noise_dim)[:, own]
+                    noise = noise if noise_scale is None else noise_scale * noise
+                part = run[first:][:length]
+                draws = noise[first:][:length]
                 cloud, cost = self._in_blocks(part, x, draws, live)
                 assert cloud.following is not None
                 x, live = cloud.following[-1], None if cloud.live is None else cloud.live[-1]
@@ -219,15 +215,6 @@ class Simulator:
         fields = range(1, 4 + bool(self.model.stopping))
         parts = (torch.cat([cloud[k] for cloud in clouds], 1) for k in fields)
         return Cloud(run.start, *parts), torch.cat(costs)
-
-
-def _noise(
-    paths: int, device: torch.device, key: tuple[object, ...], run: range, width: int
-) -> Tensor:
-    return Noise(paths, Group(), device, *key).draw(run.start, len(run), width)
-
-
-_kept_noise = functools.lru_cache(maxsize=8)(_noise)
 
 
 def require_room(model: Model, paths: int, kept_steps: int = 0) -> None:
