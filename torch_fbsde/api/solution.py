@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import os
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -45,11 +45,6 @@ if TYPE_CHECKING:
 
 _MOST_PIXELS = 2048  # of a film, each way
 _AVERAGED = 1024  # paths, over whose hidden parameters and errors a value is averaged
-
-
-class _Paths(NamedTuple):
-    costs: Tensor  # (M,)
-    stop_times: Tensor  # (M,)
 
 
 class Solution:
@@ -108,7 +103,8 @@ class Solution:
         self.converged = self.status == Status.CONVERGED
         plan = outcome.ending.result.plan
         self.optimality: Optimality | None = plan and plan.optimality
-        self._paths = _Paths(outcome.paths.costs, outcome.paths.stop_times)
+        self._costs = outcome.paths.costs
+        self._stop_times = outcome.paths.stop_times
         self.violations = outcome.paths.violations
 
     def __repr__(self) -> str:
@@ -187,6 +183,9 @@ class Solution:
     @functools.cached_property
     def controller(self) -> Controller:
         """The best controller found. Changing it changes nothing else in the solution."""
+        return self._new_controller()
+
+    def _new_controller(self) -> Controller:
         with solver_mode():
             with torch.enable_grad():  # The tables of a differentiable solve keep their graph.
                 own = self._policy.buffers(recurse=False)
@@ -284,12 +283,12 @@ class Solution:
     def _estimate(self) -> Estimate:
         if self.status == Status.INFINITE_OBJECTIVE:  # No number of paths would show that.
             return Estimate(math.inf, math.inf)
-        return objective(self._paths.costs, self._model.aversion)
+        return objective(self._costs, self._model.aversion)
 
     @property
     def cost_mean(self) -> float:
         """The mean cost on the paths of `cost`, which it is unless there is `risk_aversion`."""
-        return objective(self._paths.costs).mean
+        return objective(self._costs).mean
 
     def cost_quantile(self, level: float) -> float:
         """The cost that this share of the paths of `cost` do not exceed.
@@ -316,18 +315,18 @@ class Solution:
     def _dearest(self, level: float) -> Tensor:
         if not 0 <= as_number("level", level) <= 1:
             raise ValueError(f"level is {level!r}. Pass a share from 0 to 1, such as 0.95.")
-        costs = self._paths.costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
+        costs = self._costs.nan_to_num(math.inf, math.inf, math.inf).sort().values
         return costs[min(math.floor(float(level) * len(costs) + 1e-9), len(costs) - 1) :]
 
     @property
     def stop_times(self) -> Tensor:
         """When each path of `cost` stopped (M,). It is infinite for those that did not."""
-        return self._paths.stop_times.clone()
+        return self._stop_times.clone()
 
     @property
     def stopped(self) -> float:
         """The share of the paths of `cost` that stopped."""
-        return float(self._paths.stop_times.isfinite().double().mean())
+        return float(self._stop_times.isfinite().double().mean())
 
     def standalone(self) -> Controller:
         """The controller as u = ū + K (x − x̄) around its noise-free path, within the limits.
@@ -347,9 +346,7 @@ class Solution:
                 "controller.export, whose file needs no code."
             )
         if self.problem.is_family or (self._model.is_endless and self.kind == "LinearPolicy"):
-            with solver_mode():
-                hold = self._past.hold_of(self._policy)
-                return duplicate(controller_of(self._policy, self._model, hold, self._coverage))
+            return self._new_controller()
         if self.region == "domain" or self._model.is_endless:
             raise ValueError(
                 "A linear policy holds only near one path, and this controller is for a domain or "
@@ -357,9 +354,8 @@ class Solution:
             )
         with solver_mode():
             linear = linearised(self._policy, self._model)
-        if not linear.gains.isfinite().all():
-            raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
-        with solver_mode():
+            if not linear.gains.isfinite().all():
+                raise RuntimeError(f"The controller's noise-free path diverges. {self.reason}")
             hold = self._past.hold_of(linear)
             return fixed_controller(linear, self._model, hold, duplicate(self._coverage))
 

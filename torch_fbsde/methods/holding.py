@@ -27,7 +27,7 @@ from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.random import sobol
 from torch_fbsde.evaluation.fresh_paths import run_fresh
-from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.evaluation.rollout import rollout, whole_paths
 from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.trust import margin_of
@@ -45,7 +45,7 @@ from torch_fbsde.values.region import Region
 
 # Shares of the horizon, in the order of trial. A late step's paths have arrived, and an early step
 # looks far ahead. Over a domain nothing needs to have arrived, so there the earliest comes first.
-_FROZEN_AT = (0.7, 0.85, 0.5, 0.95, 0.0)
+_FROZEN_AT = (0.7, 0.85, 0.0)
 _EFFORTS = (1.0, 0.01)  # a regulator's weights on the controls, in scales. The second is for walls.
 _QUIET_PATHS = 16  # or as many as a scarce budget has for a problem without noise
 _LEAST_QUIET_STEPS = 100  # in each half of that trial, so that a slow instability shows
@@ -118,7 +118,7 @@ class _Trial:
         self._plant = model.base if isinstance(model, Family) else model
         self._later = model.later(model.steps)
         self._later.native_steps = 0  # It shares the compiled code of the longer one.
-        self._longer = model.later(max(model.steps, _LEAST_QUIET_STEPS))
+        self._longer = model.later(2 * max(model.steps, _LEAST_QUIET_STEPS))
         count = min(_QUIET_PATHS, model.budget.noise_free_paths)
         starts = paired_starts(model, 2 * count, past.seed, "hold")[::2]
         quiet = rollout(policy_simulator(model, policy), starts, (), noise_scale=0.0)
@@ -126,7 +126,7 @@ class _Trial:
 
     def is_timeless(self) -> bool:
         """Whether the problem stays the same past its horizon."""
-        times = torch.cat([self._longer.times, self._longer.times + self._longer.dt.sum()])
+        times = self._longer.times
         states = self._quiet_ends[:2, : self._model.plant_dim]
         with contextlib.suppress(Exception):  # The user's functions may end with the horizon.
             return not changing_with_time(self._plant.functions, times, states, self._later.dt[0])
@@ -175,15 +175,15 @@ class _Trial:
         push = _PUSH * unit * sobol(len(ends), n, self._seed, "hold").to(ends)
         simulator = self._simulator(model, hold)
         starts = ends + pad(push, (0, model.state_dim - n))
-        first = rollout(simulator, starts, (), noise_scale=0.0, kept=slice(None))
-        second = rollout(simulator, first.ends, (), noise_scale=0.0, kept=slice(None))
+        paths = whole_paths(simulator, starts, (), noise_scale=0.0)
+        states = paths.states
 
-        before = (self._offsets(first.states, first.ends) / unit).amax((0, 2))
-        after = (self._offsets(second.states, second.ends) / unit).amax((0, 2))
+        before, after = (
+            (self._offsets(half, half[-1]) / unit).amax((0, 2)) for half in states.chunk(2)
+        )
         is_still = after <= (_SLOWING * before).clamp(min=_STILL)
-        is_live = second.steps == model.steps
+        is_live = paths.steps == model.steps
 
-        states = torch.cat([first.states, second.states])
         reach = self._offsets(states, ends).amax(0)
         is_there = (reach <= _NEAR * unit).all(-1)
         if not any(each.is_terminal for each in model.constraints.each):
