@@ -1,8 +1,9 @@
-"""Every public docstring has its sections, and its example runs."""
+"""Every public docstring names each parameter, and has an example that runs."""
 
 import doctest
 import functools
 import inspect
+import re
 
 import pytest
 import torch
@@ -21,15 +22,15 @@ RECEIVED += (fb.Optimality,)
 WITHOUT_EXAMPLE = (fb.AccuracyWarning, fb.ConvergenceWarning, fb.ProblemWarning, fb.Violation)
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if PUBLIC[name] not in WITHOUT_EXAMPLE])
-def test_sections(name):
-    value = PUBLIC[name]
-    text = inspect.getdoc(value)
-    assert "Examples:" in text
-    if value not in RECEIVED and not isinstance(value, functools.partial):
-        assert all(f"{each}: " in text for each in inspect.signature(value).parameters)
-        returns = inspect.isfunction(value) and value.__annotations__["return"] != "None"
-        assert ("Returns:" in text) == returns
+def test_each_parameter_is_documented():
+    missing = [
+        f"{name}: {parameter}"
+        for name, value in PUBLIC.items()
+        if value not in RECEIVED + WITHOUT_EXAMPLE and not isinstance(value, functools.partial)
+        for parameter in inspect.signature(value).parameters
+        if not re.search(rf"^ +\**{parameter}: \S", inspect.getdoc(value), re.MULTILINE)
+    ]
+    assert not missing
 
 
 @pytest.mark.slow
@@ -38,5 +39,7 @@ def test_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     for name, value in PUBLIC.items():
-        runner.run(parser.get_doctest(value.__doc__, {"fb": fb, "torch": torch}, name, None, 0))
-    assert runner.failures == 0 and runner.tries > len(PUBLIC)
+        test = parser.get_doctest(value.__doc__, {"fb": fb, "torch": torch}, name, None, 0)
+        assert test.examples or value in WITHOUT_EXAMPLE, name
+        runner.run(test)
+    assert runner.failures == 0

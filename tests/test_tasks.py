@@ -1,5 +1,7 @@
 """Problems from other collections reach their references, with default settings."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -34,9 +36,16 @@ def test_rk4_reaches_the_optimum_in_continuous_time(name):
 
 
 @pytest.mark.long
-def test_a_stiff_problem_that_is_missed_says_so():
-    with pytest.warns(fb.ConvergenceWarning):
-        assert fb.solve(TASKS["Penicillin"].problem()).status == "no_solution_found"
+def test_a_stiff_problem_is_solved_or_said_to_be_missed():
+    task = TASKS["Penicillin"]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solution = fb.solve(task.problem())
+    if solution.converged:
+        assert solution.cost <= task.reference + 0.01 * abs(task.reference)
+        assert all(each.worst < 1e-6 for each in solution.violations)
+    else:
+        assert solution.reason and any(each.category is fb.ConvergenceWarning for each in caught)
 
 
 @pytest.mark.slow

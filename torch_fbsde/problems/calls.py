@@ -66,6 +66,14 @@ def show(vector: Tensor) -> str:
     return f"[{', '.join(entries)}]"
 
 
+def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    function = function.forward if isinstance(function, nn.Module) else function
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Functions written in C may have none.
+        return []
+
+
 def required_arguments(function: Callable[..., Any]) -> int:
     """How many positional parameters have no default."""
     function = function.forward if isinstance(function, nn.Module) else function
@@ -73,11 +81,8 @@ def required_arguments(function: Callable[..., Any]) -> int:
     if inspect.isfunction(plain) and not vars(plain):  # Reading a signature takes far longer.
         required = plain.__code__.co_argcount - len(plain.__defaults__ or ())
         return required - inspect.ismethod(function)
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # Functions written in C may have none.
-        return 0
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+    arguments = arguments_of(function)
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in arguments)
 
 
 def takes_control(function: Callable[..., Any]) -> bool:

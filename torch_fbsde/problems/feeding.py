@@ -14,6 +14,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_fbsde.problems.calls import arguments_of
 from torch_fbsde.problems.constraints import Constraint
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
@@ -83,7 +84,7 @@ class Fed:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        arguments = _arguments_of(self.function)
+        arguments = arguments_of(self.function)
         return inspect.Signature([each for each in arguments if each.kind < each.KEYWORD_ONLY])
 
     def __call__(self, first: Tensor, *others: Tensor, **given: Any) -> Any:
@@ -93,17 +94,9 @@ class Fed:
         return self.function(first, *others, **own, **given)
 
 
-def _arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    function = function.forward if isinstance(function, nn.Module) else function
-    try:
-        return list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):  # Functions written in C may have none.
-        return []
-
-
 def taken_by(label: str, function: Callable[..., Any], names: Collection[str]) -> list[str]:
     """Those of the `names` for which it has a keyword-only argument, or all for `**kwargs`."""
-    arguments = _arguments_of(function)
+    arguments = arguments_of(function)
     for each in arguments:
         if each.kind <= each.POSITIONAL_OR_KEYWORD and each.name in names:
             raise ValueError(

@@ -50,14 +50,11 @@ class Stopping(nn.Module):
         """Refuse wrong results, and a start `x0` (n,) that has stopped."""
         at = {"t": times_like(t, x := probe_batch(x0)), "x": x}
 
-        def refusing_booleans(t: Tensor, x: Tensor) -> Tensor:
-            is_boolean.append(torch.as_tensor(result := self.stop(t, x)).dtype == torch.bool)
-            return result
+        def is_boolean(t: Tensor, x: Tensor) -> bool:
+            return torch.as_tensor(self.stop(t, x)).dtype == torch.bool
 
-        is_boolean: list[bool] = []
-        margin = float(probe("stop", self.stop, at, ()).flatten()[0])
-        call(refusing_booleans, x, *at.values())
-        if any(is_boolean):
+        margin = float(probe("stop", self.stop, at, ())[0, 0])
+        if call(is_boolean, x, *at.values()):
             raise ValueError(
                 "stop returned booleans. Return a number that is positive while a path goes on, "
                 "such as x[..., 0] for 'until x[..., 0] <= 0'."

@@ -139,13 +139,12 @@ class NeuralDynamics(Dynamics):
                 "A control never varies in controls, so its effect cannot be learned. Collect "
                 "transitions under random actions."
             )
-        self.input_mean.copy_(self._inputs(x).mean(0))
-        for scale, data in (
-            (self.input_scale, self._inputs(x)),
-            (self.rate_scale, rates),
-            (self.control_scale, u),
-        ):
-            scale.copy_(torch.where(data.std(0) > 0, data.std(0), 1.0))
+        inputs = self._inputs(x)
+        self.input_mean.copy_(inputs.mean(0))
+        scaled = ((self.input_scale, inputs), (self.rate_scale, rates), (self.control_scale, u))
+        for scale, data in scaled:
+            deviation = data.std(0)
+            scale.copy_(torch.where(deviation > 0, deviation, 1.0))
         drive = torch.cat([torch.ones_like(u[:, :1]), u / self.control_scale], -1)
         optimizer = torch.optim.LBFGS(
             self.parameters(), max_iter=steps, history_size=30, line_search_fn="strong_wolfe"
@@ -164,5 +163,6 @@ class NeuralDynamics(Dynamics):
         optimizer.step(closure)
         optimizer.zero_grad()
         with torch.no_grad():
-            self.noise.copy_(errors().square().mean(0).sqrt() * self.rate_scale * dt**0.5)
-            return float(errors().square().mean().sqrt())
+            squares = errors().square()
+            self.noise.copy_(squares.mean(0).sqrt() * self.rate_scale * dt**0.5)
+            return float(squares.mean().sqrt())

@@ -42,7 +42,9 @@ def american_put(
         1
     """
     payoff = partial(_put, as_number("strike", strike))
-    return _option(payoff, x0, rate, 0.0, volatility, horizon, dt, None)
+    return _option(
+        payoff, x0, rate, 0.0, volatility, horizon, dt, obstacle=partial(_at_any_time, payoff)
+    )
 
 
 def max_call(
@@ -84,7 +86,8 @@ def max_call(
     dt = gap / as_count("steps_per_date", steps_per_date)
     payoff = partial(_best_call, as_number("strike", strike))
     times = gap * torch.arange(1, dates + 1, dtype=torch.float64, device="cpu")
-    return _option(payoff, x0, rate, dividend, volatility, horizon, dt, times)
+    exercise = {"obstacle": partial(_at_any_time, payoff), "exercise_times": times}
+    return _option(payoff, x0, rate, dividend, volatility, horizon, dt, **exercise)
 
 
 def down_and_out(
@@ -117,19 +120,9 @@ def down_and_out(
         >>> len(fb.systems.down_and_out().x0)
         1
     """
-    rate = as_number("rate", rate)
-    return FBSDE(
-        partial(_scaled, rate),
-        partial(_scaled, as_positive("volatility", volatility)),
-        partial(_interest, rate),
-        partial(_best_call, as_number("strike", strike)),
-        x0,
-        horizon,
-        dt,
-        noise="diagonal",
-        stop=partial(_above, as_positive("barrier", barrier)),
-        stop_value=_nothing,
-    )
+    payoff = partial(_best_call, as_number("strike", strike))
+    stop = partial(_above, as_positive("barrier", barrier))
+    return _option(payoff, x0, rate, 0.0, volatility, horizon, dt, stop=stop, stop_value=_nothing)
 
 
 def _above(barrier: float, t: Tensor, x: Tensor) -> Tensor:
@@ -148,8 +141,9 @@ def _option(
     volatility: float,
     horizon: float,
     dt: float,
-    exercise_times: Tensor | None,
+    **ending: Any,
 ) -> FBSDE:
+    """On geometric Brownian motions. The `ending` has further arguments of `FBSDE`."""
     rate = as_number("rate", rate)
     return FBSDE(
         partial(_scaled, rate - as_number("dividend", dividend)),
@@ -160,8 +154,7 @@ def _option(
         horizon,
         dt,
         noise="diagonal",
-        obstacle=partial(_at_any_time, payoff),
-        exercise_times=exercise_times,
+        **ending,
     )
 
 
