@@ -39,11 +39,9 @@ _FADING = 0.95  # per call, so that the last 20 or so count
 
 _PROBES = 32  # states at which the dynamics are stepped
 _EXACT = 0.01  # An integrator's error is less than this part of a step's motion.
-_BLENDS = (0.0, 0.5, 1.0)  # θ of the explicit, the trapezoidal and the semi-implicit step
 _LAG = 6.0  # the largest θ, for a velocity that is estimated by a low-pass filter
 _EVERY = 40  # steps. Fewer cannot tell a smooth miss from noise.
 _STEPS = 160  # that are judged at the start of a run
-_ENVIRONMENTS = 16  # of a batch, which all have the same wrappers
 _JUMP = 10.0  # times the median motion: a reset, a push, or an angle that wraps
 _MISS = 0.3  # of the motion, which a scale that is wrong by half exceeds
 # K successive misses are smooth if their correlation exceeds both of these. That of white noise is
@@ -53,17 +51,15 @@ _DEVIATIONS = 4.7
 
 
 class Circles:
-    """The cosine and the sine of an angle lie on a circle.
+    """The cosine and the sine of an angle lie on a circle. Its radius only has to stay the same.
 
     Args:
         to_state: From observations (..., size) to states. Its angles are found by trying it.
         size: The length of an observation.
-        is_unit: Whether the radius is known to be 1. Otherwise it only has to stay the same.
     """
 
-    def __init__(self, to_state: Callable[[Tensor], Tensor], size: int, is_unit: bool) -> None:
+    def __init__(self, to_state: Callable[[Tensor], Tensor], size: int) -> None:
         self._pairs = np.array(_angles(to_state, size), dtype=int).reshape(-1, 2)
-        self._is_unit = is_unit
         self._sums = np.zeros((3, len(self._pairs)))  # of 1, r and r², which fade
 
     def forget(self) -> None:
@@ -83,15 +79,12 @@ class Circles:
         self._sums = _FADING * self._sums + [(radii**power).sum(0) for power in range(3)]
         count = self._sums[0]
         mean, mean_square = self._sums[1:] / count
-        radius = 1.0 if self._is_unit else mean
-        squared_miss = mean_square - 2 * radius * mean + radius**2
-        is_off = squared_miss > (radius * (_NOISE + _CHANCE / np.sqrt(count))) ** 2
+        is_off = mean_square - mean**2 > (mean * (_NOISE + _CHANCE / np.sqrt(count))) ** 2
         if is_off.any():
             first, second = self._pairs[is_off.argmax()]
             raise ValueError(
                 f"The system cannot have made these observations: entries {first} and {second} are "
-                "an angle's cosine and sine, but they do not lie on "
-                f"{'the unit' if self._is_unit else 'one'} circle. {_REMEDY}"
+                f"an angle's cosine and sine, but they do not lie on one circle. {_REMEDY}"
             )
 
 
@@ -115,7 +108,8 @@ def _angles(to_state: Callable[[Tensor], Tensor], size: int) -> Pairs:
 class Kinematics:
     """A position q moves by its velocity v: q' − q = dt ((1 − θ) v + θ v'), for some θ.
 
-    The first steps of each run are judged, since a wrapper is there from the start.
+    The first steps of each run are judged, since a wrapper is there from the start. One
+    environment stands for its batch, since all have the same wrappers.
 
     Args:
         pairs: The entries (q, v) of a state.
@@ -127,7 +121,7 @@ class Kinematics:
         self._pairs = pairs
         self._names = names
         self._durations = durations
-        self._calls: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._calls: list[tuple[np.ndarray, int, bool]] = []
 
     def forget(self) -> None:
         self._calls = []
@@ -139,19 +133,17 @@ class Kinematics:
 
     def check(
         self,
-        observations: np.ndarray,
-        clock: np.ndarray,
-        is_new: np.ndarray,
+        observation: np.ndarray,
+        clock: int,
+        is_new: bool,
         to_state: Callable[[Tensor], Tensor],
     ) -> None:
-        """Note one call's observations (B, ·). Those that are `is_new` (B,) begin an episode."""
-        if self._calls and self._calls[0][0].shape != observations[:_ENVIRONMENTS].shape:
+        """Note one call's `observation` (·,), which begins an episode if it `is_new`."""
+        if self._calls and self._calls[0][0].shape != observation.shape:
             self.forget()
         if not self._pairs or len(self._calls) > _STEPS:
             return
-        self._calls.append(
-            (observations[:_ENVIRONMENTS].copy(), clock[:_ENVIRONMENTS], is_new[:_ENVIRONMENTS])
-        )
+        self._calls.append((observation.copy(), clock, is_new))
         steps = len(self._calls) - 1
         if steps and not steps % _EVERY:
             self._judge(to_state)
@@ -159,15 +151,14 @@ class Kinematics:
     def _judge(self, to_state: Callable[[Tensor], Tensor]) -> None:
         observations, clocks, is_new = (np.stack(each) for each in zip(*self._calls, strict=True))
         with solver_mode():
-            rows = torch.tensor(observations, dtype=torch.float64).flatten(0, 1)
-            states = to_state(rows).reshape(*clocks.shape, -1).numpy()  # (S + 1, B, n)
+            states = to_state(torch.tensor(observations, dtype=torch.float64)).numpy()  # (S + 1, n)
         has_no_clock = not clocks.any()
         follows = ~is_new[1:] & (has_no_clock | (clocks[1:] == clocks[:-1] + 1))
         dt = self._durations.take(clocks[:-1], mode="clip")
 
         def miss(position: int, velocity: int) -> _Miss:
-            moves = np.diff(states[..., position], axis=0) / dt
-            return _miss(moves, states[..., velocity], follows)
+            moves = np.diff(states[:, position]) / dt
+            return _miss(moves, states[:, velocity], follows)
 
         misses = {pair: miss(*pair) for pair in self._pairs}
         broken = [pair for pair, each in misses.items() if each.size > _MISS and each.is_smooth]
@@ -181,7 +172,7 @@ class Kinematics:
             raise ValueError(
                 f"The system cannot have made the last {len(states)} observations: {position} does "
                 f"not move by its rate, {velocity}. {_REMEDY} Check also that a step of the "
-                f"environment lasts {dt[0, 0]:g}."
+                f"environment lasts {dt[0]:g}."
             )
 
 
@@ -191,11 +182,11 @@ class _Miss(NamedTuple):
 
 
 def _miss(moves: np.ndarray, velocities: np.ndarray, follows: np.ndarray) -> _Miss:
-    """How `moves` (S, B), which are (q' − q) / dt, differ from `velocities` (S + 1, B).
+    """How `moves` (S,), which are (q' − q) / dt, differ from `velocities` (S + 1,).
 
     Only the steps that `follows` marks count. A constant difference is a sensor's bias, and passes.
     """
-    changes = np.diff(velocities, axis=0)
+    changes = np.diff(velocities)
     counts = follows & np.isfinite(moves - changes)
     sizes = np.abs(moves[counts & (moves != 0)])
     if not len(sizes):  # It may not be observed.
@@ -206,15 +197,14 @@ def _miss(moves: np.ndarray, velocities: np.ndarray, follows: np.ndarray) -> _Mi
         return _Miss(math.nan, False)
 
     def centred(values: np.ndarray) -> np.ndarray:
-        means = values.sum(0, where=counts) / counts.sum(0).clip(min=1)
-        return np.where(counts, values - means, 0.0)
+        return np.where(counts, values - values.mean(where=counts), 0.0)
 
     # Steady motion leaves only rounding once it is centred.
     rounding = _EXACT * norm(moves[counts])
     moves = centred(moves)
     rates = centred(velocities[:-1])
     changes = centred(changes)
-    blend = np.linalg.lstsq(changes.reshape(-1, 1), (moves - rates).ravel(), rcond=None)[0]
+    blend = np.linalg.lstsq(changes[:, None], moves - rates, rcond=None)[0]
     rates = rates + blend.clip(0, _LAG) * changes
     misses = moves - rates
     earlier = misses[:-1][neighbours]
@@ -246,13 +236,14 @@ def positions_and_velocities(
     except Exception:  # A file may hold no dynamics, and a user's may refuse such states.
         return []
     moves = ((following - x) / dt[0]).unsqueeze(-1)  # (P, q, 1)
-    pairs: set[tuple[int, int]] = set()
-    for blend in _BLENDS:
-        rates = torch.lerp(x, following, blend).unsqueeze(-2)  # (P, 1, v)
-        agrees = (moves - rates).abs() < _EXACT * rates.abs()
-        is_rate = agrees.sum(0) > _PROBES / 2  # A wall may stop the others.
-        pairs.update((q, v) for q, v in is_rate.nonzero().tolist() if q != v)
-    return sorted(pairs)
+    before = x.unsqueeze(-2)  # (P, 1, v)
+    changes = following.unsqueeze(-2) - before
+    # θ is 0 for an explicit step, ½ for a trapezoidal one and 1 for a semi-implicit one.
+    blends = ((moves - before) / changes).nan_to_num().median(0).values.clamp(0, 1)  # (q, v)
+    rates = before + blends * changes
+    agrees = (moves - rates).abs() < _EXACT * rates.abs()
+    is_rate = agrees.sum(0) > _PROBES / 2  # A wall may stop the others.
+    return [(q, v) for q, v in is_rate.nonzero().tolist() if q != v]
 
 
 def _joints(dynamics: MuJoCo) -> Pairs:

@@ -17,6 +17,7 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import call_exactly
 from torch_fbsde.api.load import load
 from torch_fbsde.api.replan import Replanner
+from torch_fbsde.policies.base import in_batches
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.hold import past_the_horizon
 from torch_fbsde.policies.interface import Interface
@@ -28,8 +29,6 @@ from torch_fbsde.rl._runners import Runner, controlling, replanning
 
 _MOST_FIRST_STEPS = 10  # calls in a row without `state` that may be single trials, and not a loop
 _SAME_CONTROL = 1e-6  # of the largest control, which allows for float32
-_TRIED_STATES = 16  # at every step
-_STEPS_AT_ONCE = 64  # at which a policy is tried, to bound the memory
 
 
 class Policy:
@@ -112,8 +111,7 @@ class Policy:
         require_signature("to_state", self._to_state, ["observation"])
         with solver_mode():
             self._states(torch.ones(2, self.observation_dim, dtype=torch.float64))
-            is_built_in = to_state is None and _is_built_in(self._to_state)
-            self._circles = Circles(self._states, self.observation_dim, is_built_in)
+            self._circles = Circles(self._states, self.observation_dim)
             self._kinematics = _kinematics_of(self.controller)
         self._first_steps = 0  # calls in a row without `state`
         steps = len(source.times) - 1  # A loop over a short grid is refused before that ends.
@@ -223,7 +221,7 @@ class Policy:
         try:
             if observations.shape[1] == self.observation_dim:
                 self._circles.check(observations)
-            self._kinematics.check(observations, clock, is_new, self._states)
+            self._kinematics.check(observations[0], clock[0], is_new[0], self._states)
         except ValueError:
             # What was refused must not count against the observations that follow the remedy.
             self._circles.forget()
@@ -298,19 +296,11 @@ def _needs_state(controller: Controller | Replanner) -> bool:
     if isinstance(controller, Replanner) or controller.memory_size:
         return True
     policy = controller.policy
-    _, x = policy.probes()
-    x = x[:: len(x) // _TRIED_STATES]
-    first = policy(torch.zeros(len(x), dtype=torch.long), x)
+    steps, x = policy.probes()
+    (first,) = in_batches(policy, torch.zeros_like(steps), x)
+    (controls,) = in_batches(policy, steps, x)
     allowed = _SAME_CONTROL * first.nan_to_num(0, 0, 0).abs().amax(0)
-    for steps in torch.arange(len(policy.times) - 1).split(_STEPS_AT_ONCE):
-        controls = policy(steps.repeat_interleave(len(x)), x.repeat(len(steps), 1))
-        if ((controls.unflatten(0, (len(steps), len(x))) - first).abs() > allowed).any():
-            return True
-    return False
-
-
-def _is_built_in(function: object) -> bool:
-    return str(getattr(function, "__module__", "")).startswith("torch_fbsde.")
+    return bool(((controls - first).abs() > allowed).any())
 
 
 def _kinematics_of(controller: Controller | Replanner) -> Kinematics:

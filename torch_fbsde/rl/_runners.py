@@ -25,8 +25,6 @@ The inputs are an observation, the told parameters and the memory.
 """
 ToState = Callable[[Tensor], Tensor]
 
-_MAX_BUFFERED = 1024  # Larger batches gain nothing from reusing their memory.
-
 
 def controlling(
     controller: Controller, to_state: ToState, own_code: object, shape: tuple[int, ...]
@@ -51,7 +49,8 @@ def _loop(
 
     The user's functions are compiled only for as long as all that they read stays the same.
     """
-    policy, interface, count = controller.acting, controller.interface, steps.shape[1]
+    policy = controller.acting
+    interface = controller.interface
 
     def whole(o: Tensor, step: Tensor) -> tuple[Tensor]:
         if interface is None:
@@ -65,9 +64,7 @@ def _loop(
             return whole(inputs[0], steps[0])[0] if interface else decide(to_state(inputs[0]))
 
     decide: Callable[[Tensor], Tensor] = functools.partial(policy, steps[0])
-    if count > _MAX_BUFFERED:
-        log_eager("The policy", f"a batch of {count:,} is larger than {_MAX_BUFFERED:,}")
-    if count > _MAX_BUFFERED or not policy.suits_loops():
+    if not policy.suits_loops():
         return eager
     if isinstance(policy, GreedyPolicy):
         decide = _compiled_decision(policy, steps)
