@@ -36,8 +36,7 @@ def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
             tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a number or a list of numbers, not {value!r}.") from error
-    is_plain = math.isfinite(tensor.sum())  # This is much quicker to ask.
-    if not is_plain and (tensor.isnan().any() or not (allow_infinite or tensor.isfinite().all())):
+    if tensor.isnan().any() or not (allow_infinite or tensor.isfinite().all()):
         raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
     return tensor
 

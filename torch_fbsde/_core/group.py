@@ -70,17 +70,9 @@ class Group:
 
     def moments(self, points: Tensor, diagonal: bool) -> tuple[Tensor, Tensor]:
         """The mean (..., d) of `points` (..., d, M), and their covariance or its `diagonal`."""
-
-        def scatter(offsets: Tensor) -> Tensor:
-            return offsets.square_().sum(-1, keepdim=True) if diagonal else offsets @ offsets.mT
-
-        count, mean = points.shape[-1], points.mean(-1, keepdim=True)
-        squares = scatter(points - mean)
-        if self.size > 1:  # Each process's own moments travel in one exchange.
-            own = torch.cat([torch.full_like(mean, count), mean, squares], -1)
-            each = self.each(own).movedim(0, -1)
-            counts, means = each[..., 0, :], each[..., 1, :]
-            count = int(counts.flatten(0, -2)[0].sum())
-            mean = (counts * means).sum(-1, keepdim=True) / count
-            squares = each[..., 2:, :].sum(-1) + scatter(counts.sqrt() * (means - mean))
-        return mean[..., 0], (squares[..., 0] if diagonal else squares) / count
+        mean = self.mean(points, -1)
+        offsets = points - mean.unsqueeze(-1)
+        if diagonal:
+            return mean, self.mean(offsets.square_(), -1)
+        count = sum(self.counts(points.movedim(-1, 0)))
+        return mean, self.sum(offsets @ offsets.mT) / count

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 
 import torch
@@ -10,8 +9,6 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torch_fbsde._core.limits import require_memory
-
-_MOST_KEPT = 4096  # numbers in a set of points
 
 
 def derive_seed(*key: object) -> int:
@@ -62,12 +59,5 @@ def integers(high: int, shape: tuple[int, ...], generator: torch.Generator) -> T
 def sobol(count: int, dim: int, *key: object) -> Tensor:
     """(count, dim) scrambled Sobol points in [-1, 1)."""
     require_memory(3 * count * dim, f"{count:,} points in {dim:,} dimensions", "Use fewer of them.")
-    draw = _kept_sobol if count * dim <= _MOST_KEPT else _sobol
-    return 2 * draw(count, dim, derive_seed(*key)) - 1
-
-
-def _sobol(count: int, dim: int, seed: int) -> Tensor:
-    return SobolEngine(dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
-
-
-_kept_sobol = functools.lru_cache(maxsize=32)(_sobol)  # Every solve asks for the same few.
+    engine = SobolEngine(dim, scramble=True, seed=derive_seed(*key))
+    return 2 * engine.draw(count, dtype=torch.float64) - 1
