@@ -53,9 +53,6 @@ class Array(NamedTuple):
             self.shape, self.strides, self.offset
         )
 
-    def tensor(self) -> Tensor:
-        return self.block.values.as_strided(self.shape, self.strides, self.offset)
-
 
 def counters(shape: Sequence[int], letter: str = "i") -> list[str]:
     return [f"{letter}{k}" if size > 1 else "0" for k, size in enumerate(shape)]

@@ -198,8 +198,6 @@ class Writer:
     def _of_take(self, out: Array, /, **given: Any) -> str:
         source, chosen = given.values()
         flat = self._within(chosen.at(counters(out.shape)), math.prod(source.shape))
-        if source.tensor().is_contiguous():
-            return self._looked_up(out, source._replace(shape=(2,), strides=(1,)), [flat])
         sizes = enumerate(source.shape)
         index = [f"({flat} / {math.prod(source.shape[k + 1 :])} % {size})" for k, size in sizes]
         return self._looked_up(out, source, index)
