@@ -1,12 +1,13 @@
 """Run a listing's functions over lanes and steps, on PyTorch's threads.
 
-Lanes go through all steps in blocks. Within a step, a few vectors at a time are moved into cells,
+Lanes go through all steps in blocks. Within a step, a block's vectors are moved into cells,
 computed, and moved out. A vector that is not full repeats its last lane, so no lane's result
 depends on its neighbours.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch_fbsde._native.ir import F64, INT, POINTER, Array, Function, Module, Value
@@ -25,7 +26,6 @@ class Table(NamedTuple):
     parallel_for: Any  # of what shares a range among threads, or 0,
     tables: Any  # and of the list of the tables
     block: Any  # vectors
-    batch: Any  # vectors that are moved at once
     common: Any
     scratch: Any
     own: Any
@@ -65,7 +65,7 @@ def _pointer(word: Value) -> Value:
     return word.convert("inttoptr", POINTER)
 
 
-def _mover(module: Module, name: str, width: int, inward: bool) -> Function:
+def _mover(module: Module, name: str, width: int, transfer: Callable[..., None]) -> Function:
     """Makes the moves from `low` to `high`, for the lanes from `start` to `stop` of one step."""
     code = module.function(name, POINTER, INT, INT, INT, INT, INT, POINTER, INT)
     table, low, high, step, start, stop, area, by_vector = code.arguments
@@ -76,24 +76,9 @@ def _mover(module: Module, name: str, width: int, inward: bool) -> Function:
         cursor = [Array(area, F64, width).at(move.cell).pointer]
         with code.each(start, stop, width, cursor) as lane:
             cells = Array(cursor[0], F64, width)
-            is_adjacent = move.by_lane.equals(1) & (lane + width <= stop)
-            is_shared = move.by_lane.equals(0) | lane.equals(last)
-            own = row.at(lane * move.by_lane)
-            with code.when(is_adjacent), code.each(0, move.entries) as entry:
-                lanes = own.at(entry * move.by_entry).of(F64, width)
-                if inward:
-                    cells.write(entry, lanes.read(0))
-                else:
-                    lanes.write(0, cells.read(entry))
-            with code.when(is_shared), code.each(0, move.entries) as entry:
-                if inward:
-                    cells.write(entry, own.read(entry * move.by_entry).splat(width))
-                else:
-                    own.write(entry * move.by_entry, cells.at(entry).of(F64).read(0))
-            with code.when(~(is_adjacent | is_shared)):
-                others = ((lane + k).intrinsic("smin", last) for k in range(1, width))
-                rows = [own, *(row.at(other * move.by_lane) for other in others)]
-                (read_rows if inward else write_rows)(rows, move.entries, move.by_entry, cells)
+            lanes = ((lane + k).intrinsic("smin", last) for k in range(width))
+            rows = [row.at(each * move.by_lane) for each in lanes]
+            transfer(rows, move.entries, move.by_entry, cells)
             cursor[0] = cells.at(by_vector).pointer
     code.finish()
     return code
@@ -101,12 +86,13 @@ def _mover(module: Module, name: str, width: int, inward: bool) -> Function:
 
 def _worker(module: Module, width: int) -> Function:
     """Runs the blocks from `begin` to `end` of a job."""
-    read, write = _mover(module, "read", width, True), _mover(module, "write", width, False)
+    read = _mover(module, "read", width, read_rows)
+    write = _mover(module, "write", width, write_rows)
     code = module.function("work", INT, INT, POINTER)
     begin, end, shared = code.arguments
     job = _Job(*_words(shared, len(_Job._fields)))
     table = Table(*_words(address := _pointer(job.table), len(Table._fields)))
-    sizes = [table.common, table.scratch, table.own * table.batch, *[table.carry * table.block] * 2]
+    sizes = [table.common, table.scratch, table.own * table.block, *[table.carry * table.block] * 2]
     memory = code.call("malloc", (POINTER, 0), sum(sizes[1:], sizes[0]) * (8 * width) + _ALIGNMENT)
     place, faults = memory.convert("ptrtoint", INT), Array(shared, INT).at(len(_Job._fields) - 1)
 
@@ -142,18 +128,12 @@ def _worker(module: Module, width: int) -> Function:
                 code.run(
                     write.name, address, table.step_inputs, table.step_outputs, step, *first_lanes
                 )
-                offset = [code.number(0)]
-                with code.each(start, stop, table.batch * width, offset) as low:
-                    high = (low + table.batch * width).intrinsic("smin", stop)
-                    lanes, cursor = (step, low, high, own, table.own), [own, *offset]
-                    code.run(read.name, address, table.step_outputs, table.lane_inputs, *lanes)
-                    with code.each(low, high, width, cursor):
-                        section(
-                            table.lane, cursor[0], *(cells(each, cursor[1]) for each in carries)
-                        )
-                        cursor[:] = cells(cursor[0], table.own), cursor[1] + table.carry
-                    code.run(write.name, address, table.lane_inputs, table.lane_outputs, *lanes)
-                    offset[0] = cursor[1]
+                lanes = (step, start, stop, own, table.own)
+                code.run(read.name, address, table.step_outputs, table.lane_inputs, *lanes)
+                with code.each(0, (stop - start - 1) / width + 1) as k:
+                    carried = (cells(each, k * table.carry) for each in carries)
+                    section(table.lane, cells(own, k * table.own), *carried)
+                code.run(write.name, address, table.lane_inputs, table.lane_outputs, *lanes)
                 carries.reverse()
             code.run(write.name, address, 0, table.carried, 0, start, stop, carries[0], table.carry)
         code.run("free", memory)

@@ -89,11 +89,10 @@ class Nest(NamedTuple):
 
 
 class Pack(NamedTuple):
-    """Copies of any entries, side by side. If all lanes share them, they may be `plain` numbers."""
+    """Copies of any entries, side by side."""
 
     references: bytes
     kind: str
-    plain: bool = False
 
 
 class Product(NamedTuple):

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 F64, F32, INT, BIT, POINTER = "double", "float", "i64", "i1", "ptr"
-BYTES = {F64: 8, F32: 4, INT: 8, BIT: 8, POINTER: 8}  # in memory, where a bit fills an integer
 _SUFFIXES = {F64: "f64", F32: "f32", INT: "i64", BIT: "i1"}
 
 
@@ -120,7 +119,7 @@ class Array(NamedTuple):
         """`read`, where a plain number fills all lanes."""
         if self.width:
             return self.read(index)
-        return self.at(index).of(self.kind, 1).read(0).shuffle([0] * width)
+        return self.read(index).splat(width)
 
     def write(self, index: Value | int, value: Any) -> None:
         code = self.pointer.code
@@ -131,10 +130,11 @@ class Array(NamedTuple):
 
     @property
     def _stored(self) -> str:
+        """In memory, a bit fills an integer."""
         return INT if self.kind == BIT else self.kind
 
     def _address(self, index: Value | int) -> str:
-        return f"{self.at(index).pointer}, align {BYTES[self.kind]}"
+        return f"{self.at(index).pointer}, align 1"  # It assumes no alignment.
 
 
 class Routine(NamedTuple):
@@ -289,13 +289,9 @@ class Function:
         """`for index in range(start, stop, step)`. Its body may replace the values in `carried`."""
         carried = [] if carried is None else carried
         state = [self.number(start), *carried]
-        runs = isinstance(start, int) and isinstance(stop, int) and start < stop
         with self.repeat(state) as go_on:
             index, *carried[:] = state
-            if not runs:  # Otherwise the test comes last, which saves a jump.
-                go_on(index < stop)
+            go_on(index < stop)
             yield index
             state[:] = [index + step, *carried]
-            if runs:
-                go_on(state[0] < stop)
         carried[:] = state[1:]

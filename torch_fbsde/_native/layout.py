@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,8 +17,7 @@ from torch_fbsde._native.listing import Listing
 from torch_fbsde._native.memory import Area
 
 _PARALLEL_WORK = 1_000_000  # operations × lanes × steps that pay for waking threads
-_BLOCK, _AMORTISED = 256, 16  # A block has so many lanes, or so many times its steps' shared work.
-_BLOCK_CELLS, _BATCH_CELLS = 32_768, 256  # of carry, and of what is moved at once: both stay cached
+_BLOCK = 128  # lanes at most, which share each step's common work while their cells stay cached
 
 Form = tuple[torch.Size, tuple[int, ...], torch.dtype, bool]
 """A tensor's shape, strides and dtype, and whether it is on the CPU."""
@@ -51,15 +51,11 @@ def layout_of(
     threads: int,
 ) -> Layout:
     """For `rows` steps at a call. A tensor with a single row serves every step."""
-    lanes, cells, width = lanes_of(forms, carried, shared), listing.cells, listing.width
-    _, step_work, work = listing.work
-    across = not carried and not listing.shares_steps and lanes < min(rows, 2 * width)
-    threads = threads if work * lanes * rows > _PARALLEL_WORK else 1
-    most = max(_BLOCK // width, _AMORTISED * step_work // max(1, work))
-    most = min(most, max(1, _BLOCK_CELLS // max(1, cells[Area.BEFORE])))
-    vectors = -(-lanes // width)
-    blocks = threads * -(-vectors // (threads * most))
-    block = 1 if across else max(1, -(-vectors // max(1, blocks)))
+    lanes = lanes_of(forms, carried, shared)
+    across = not carried and lanes < min(rows, 2 * listing.width)
+    threads = threads if listing.work * lanes * rows > _PARALLEL_WORK else 1
+    blocks = threads * (1 + lanes // (threads * _BLOCK))  # Each thread has as many.
+    block = 1 if across or not lanes else math.ceil(lanes / (blocks * listing.width))
     groups, uneven = [list[tuple[int, Move]]() for _ in range(5)], []
     places = [*listing.arguments, *listing.outputs]
     for k, ((shape, strides, _, _), place) in enumerate(zip(forms, places, strict=True)):
@@ -80,8 +76,7 @@ def layout_of(
             exported("torch_parallel_for") if threads > 1 else 0,
             0,
             block,
-            min(block, max(1, _BATCH_CELLS // max(1, cells[Area.OWN]))),
-            *cells[: Area.AFTER],
+            *listing.cells[: Area.AFTER],
             *itertools.accumulate(map(len, groups)),
         ]
     )

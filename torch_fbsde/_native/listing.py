@@ -23,8 +23,7 @@ class Listing(NamedTuple):
     arguments: list[Place]  # One that is never read has no cells.
     outputs: list[Place]  # the results that are not carried
     literals: array[int]
-    work: list[int]  # about how many operations each function makes
-    shares_steps: bool  # whether the lanes of a vector have to be at the same step
+    work: int  # about how many operations a lane makes in a step
 
 
 def write(lowering: Lowering, carried: int, compact: bool, doubles: int) -> tuple[Listing, Module]:
@@ -56,9 +55,8 @@ def write(lowering: Lowering, carried: int, compact: bool, doubles: int) -> tupl
         targets.append(memory.reserve(area, result.size))
         sections[Level.STEP if area == Area.COMMON else Level.LANE].deliver(result, targets[-1])
 
-    for level, section in enumerate(sections):
-        section.write(set().union(*(later.reads() for later in sections[level + 1 :])), set(checks))
-    plain = (number for number, place in memory.places.items() if place.plain)
+    for section in sections:
+        section.write(set(checks))
     listing = Listing(
         memory.width,
         is_single,
@@ -66,7 +64,6 @@ def write(lowering: Lowering, carried: int, compact: bool, doubles: int) -> tupl
         [memory.places[number] for number in lowering.arguments],
         targets[carried:],
         memory.literals,
-        [section.work for section in sections],
-        any(graph.levels[number] == Level.STEP for number in plain),
+        sections[Level.LANE].work,
     )
     return listing, module

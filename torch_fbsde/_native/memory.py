@@ -24,7 +24,6 @@ class Place(NamedTuple):
     area: Area
     cell: int
     size: int  # in cells
-    plain: bool = False  # whether it holds numbers that all lanes share, in place of vectors
 
 
 class Memory:
@@ -43,7 +42,6 @@ class Memory:
         self.places: dict[int, Place] = {}
         self.cells = [0] * len(Area)
 
-    def reserve(self, area: Area, count: int, plain: bool = False) -> Place:
-        count = -(-count // self.width) if plain else count
+    def reserve(self, area: Area, count: int) -> Place:
         self.cells[area] += count
-        return Place(area, self.cells[area] - count, count, plain)
+        return Place(area, self.cells[area] - count, count)

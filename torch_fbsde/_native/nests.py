@@ -9,8 +9,6 @@ from collections.abc import Sequence
 from torch_fbsde._native.graph import Formula, Nest, View
 from torch_fbsde._native.ir import Array, Value
 
-_UNROLLED = 4  # the longest innermost loop that is written out
-
 
 def write_nest(nest: Nest, out: Array, arrays: dict[View, Array], fixed: dict[View, Value]) -> None:
     """Each view of its formula is one of `arrays`, from its first entry on, or a `fixed` value."""
@@ -23,40 +21,23 @@ def write_nest(nest: Nest, out: Array, arrays: dict[View, Array], fixed: dict[Vi
     def add_up(cursors: list[Array]) -> Value:
         count, strides = nest.shape[-1], [view.strides[-1] for view in arrays]
         total = [code.constant(0, nest.kind, out.width)]
-        if count <= _UNROLLED:
-            return sum((evaluate(_moved(cursors, k, strides)) for k in range(count)), total[0])
         with code.each(0, count, 1, total) as k:
             total[0] += evaluate(_moved(cursors, k, strides))
         return total[0]
 
     own = [math.prod(free[k + 1 :]) for k in range(len(free))]
-    axes, cursors = (
-        _merged(free, [own, *(view.strides for view in arrays)]),
-        [out, *arrays.values()],
-    )
-    is_short = axes and axes[-1][0] <= _UNROLLED and not nest.summed
-    count, inner = axes.pop() if is_short else (1, [0] * len(cursors))
+    columns = [own, *(view.strides for view in arrays)]
+    cursors = [out, *arrays.values()]
     with contextlib.ExitStack() as loops:
-        for size, strides in axes:
+        for size, *strides in zip(free, *columns, strict=False):
             cursors = _moved(cursors, loops.enter_context(code.each(0, size)), strides)
-        for k in range(count):
-            target, *operands = _moved(cursors, k, inner)
-            target.write(0, add_up(operands) if nest.summed else evaluate(operands))
+        target, *operands = cursors
+        target.write(0, add_up(operands) if nest.summed else evaluate(operands))
 
 
-def _moved(cursors: list[Array], index: Value | int, strides: Sequence[int]) -> list[Array]:
+def _moved(cursors: list[Array], index: Value, strides: Sequence[int]) -> list[Array]:
     pairs = zip(cursors, strides, strict=True)
     return [cursor.at(index * stride) if stride else cursor for cursor, stride in pairs]
-
-
-def _merged(shape: Sequence[int], columns: Sequence[Sequence[int]]) -> list[tuple[int, list[int]]]:
-    """The length of each loop, and the arrays' strides in it. Axes that follow evenly share one."""
-    axes: list[tuple[int, list[int]]] = []
-    for size, *strides in zip(shape, *columns, strict=False):
-        if size > 1 and axes and axes[-1][1] == [size * stride for stride in strides]:
-            size *= axes.pop()[0]
-        axes += [(size, strides)] * (size > 1)
-    return axes
 
 
 def _evaluated(formula: Formula | View, known: dict[Formula | View, Value]) -> Value:

@@ -53,14 +53,9 @@ def read_rows(rows: list[Array], entries: Value, by_entry: Value, cells: Array) 
 
 def write_rows(rows: list[Array], entries: Value, by_entry: Value, cells: Array) -> None:
     """The other way."""
-    code, width = entries.code, cells.width
-    paired = by_entry.equals(1).select(entries & -2, 0)
-    with code.each(0, paired, 2) as entry:
-        first, second = (cells.at(entry).read(k) for k in range(2))
-        for k, row in enumerate(rows):
-            row.at(entry).of(row.kind, 2).write(0, first.shuffle([k, width + k], second))
-    with code.each(paired, entries) as entry:
-        offset, vector = entry * by_entry, cells.read(entry)
+    with entries.code.each(0, entries) as entry:
+        offset = entry * by_entry
+        vector = cells.read(entry)
         for k, row in enumerate(rows):
             row.write(offset, vector.lane(k))
 
@@ -106,29 +101,13 @@ def product(
         with code.each(0, terms, 1, sums) as term:
             factors, offset = [each.read(term * right_term) for each in rights], term * left_term
             for r, each in enumerate(lefts):
-                a = each.read(offset).splat(width) if plain else each.read(offset)
+                a = each.vector(offset, width)
                 for c, b in enumerate(factors):
                     sums[r * wide + c] = a.intrinsic("fmuladd", b, sums[r * wide + c])
         places = (r * out_row + c * out_column for r in own_rows for c in own_columns)
         for place, total in zip(places, sums, strict=True):
             Array(out, kind, width).write(place, total)
     code.finish()
-
-
-def _is_definite(n: Value, matrix: Array, rest: Array) -> Value:
-    """Whether elimination on the lower triangle meets only positive pivots. `rest` is scratch."""
-    code = n.code
-    with code.each(0, n * n) as k:
-        rest.write(k, matrix.read(k))
-    definite = [code.constant(True, BIT, matrix.width)]
-    with code.each(0, n, 1, definite) as k:
-        pivot = rest.read(k * n + k)
-        definite[0] &= pivot > 0
-        with code.each(k + 1, n) as i:
-            factor, row = rest.read(i * n + k) / pivot, rest.at(i * n)
-            with code.each(k + 1, i + 1) as j:
-                row.write(j, row.read(j) - factor * rest.read(j * n + k))
-    return definite[0]
 
 
 def _rotate(n: Value, stride: Value | int, a: Array, b: Array, cosine: Value, sine: Value) -> None:
@@ -144,38 +123,37 @@ def negative_part(module: Module, name: str, width: int) -> None:
     *pointers, n = code.arguments
     out, given = (Array(pointer, F64, width) for pointer in pointers)
     a, vectors, zero = out.at(n * n), out.at(2 * n * n), code.constant(0, F64, width)
-    indefinite, norm = ~_is_definite(n, given, a), [zero]
+    norm = [zero]
     with code.each(0, n, 1, norm) as i, code.each(0, n, 1, norm) as j:
         entry = given.read((i > j).select(i * n + j, j * n + i))
         norm[0] += entry * entry
         a.write(i * n + j, entry)
         vectors.write(i * n + j, i.equals(j).select(zero + 1, zero))
         out.write(i * n + j, zero)
-    with code.when(indefinite.any()):
-        sweeps = [code.number(0)]
-        with code.repeat(sweeps) as go_on:
-            moved = [code.constant(False, BIT)]
-            with code.each(0, n, 1, moved) as p, code.each(p + 1, n, 1, moved) as q:
-                off = a.read(p * n + q)
-                turns = indefinite & (off * off > 1e-32 * norm[0])
-                moved[0] |= turns.any()
-                with code.when(turns.any()):
-                    ratio = (a.read(q * n + q) - a.read(p * n + p)) / (2 * off)
-                    size = ratio.intrinsic("fabs") + (1 + ratio * ratio).intrinsic("sqrt")
-                    tangent = turns.select((1 / size).intrinsic("copysign", ratio), 0)
-                    cosine = 1 / (1 + tangent * tangent).intrinsic("sqrt")
-                    angle = cosine, tangent * cosine
-                    _rotate(n, n, a.at(p), a.at(q), *angle)
-                    _rotate(n, 1, a.at(p * n), a.at(q * n), *angle)
-                    _rotate(n, n, vectors.at(p), vectors.at(q), *angle)
-            sweeps[0] += 1
-            go_on(moved[0] & (sweeps[0] < _SWEEPS))
-        with code.each(0, n) as k:
-            value = a.read(k * n + k)
-            value = (indefinite & (value < 0)).select(value, 0)
-            with code.each(0, n) as i, code.each(0, n) as j:
-                term = vectors.read(i * n + k) * value * vectors.read(j * n + k)
-                out.write(i * n + j, out.read(i * n + j) + term)
+    sweeps = [code.number(0)]
+    with code.repeat(sweeps) as go_on:
+        moved = [code.constant(False, BIT)]
+        with code.each(0, n, 1, moved) as p, code.each(p + 1, n, 1, moved) as q:
+            off = a.read(p * n + q)
+            turns = off * off > 1e-32 * norm[0]
+            moved[0] |= turns.any()
+            with code.when(turns.any()):
+                ratio = (a.read(q * n + q) - a.read(p * n + p)) / (2 * off)
+                size = ratio.intrinsic("fabs") + (1 + ratio * ratio).intrinsic("sqrt")
+                tangent = turns.select((1 / size).intrinsic("copysign", ratio), 0)
+                cosine = 1 / (1 + tangent * tangent).intrinsic("sqrt")
+                angle = cosine, tangent * cosine
+                _rotate(n, n, a.at(p), a.at(q), *angle)
+                _rotate(n, 1, a.at(p * n), a.at(q * n), *angle)
+                _rotate(n, n, vectors.at(p), vectors.at(q), *angle)
+        sweeps[0] += 1
+        go_on(moved[0] & (sweeps[0] < _SWEEPS))
+    with code.each(0, n) as k:
+        value = a.read(k * n + k)
+        value = (value < 0).select(value, 0)
+        with code.each(0, n) as i, code.each(0, n) as j:
+            term = vectors.read(i * n + k) * value * vectors.read(j * n + k)
+            out.write(i * n + j, out.read(i * n + j) + term)
     code.finish()
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -24,8 +23,6 @@ from torch_fbsde._native.graph import (
     Scalar,
     Source,
     Twin,
-    View,
-    reads,
     views_in,
 )
 from torch_fbsde._native.ir import BIT, F32, INT, POINTER, Array, Module, Routine, Value
@@ -50,60 +47,38 @@ class Section:
         self._code = module.function(level.name.lower(), *[POINTER] * (len(Area) + 1))
         self._targets = defaultdict[int, list[tuple[Place, References, References]]](list)
         self._computed: dict[int, Value] = {}
-        # These are forgotten at each loop or call, across which they would have to be spilled.
-        self._loaded: dict[int, Value] = {}
-        self._tables: dict[int, Value] = {}
-        self._free = defaultdict[int, list[Place]](list)
 
     def deliver(self, result: References, place: Place) -> None:
         """Have each entry stored in its cell of `place` as soon as it is known."""
         for number, (positions, references) in _by_node(result.ravel()).items():
             self._targets[number].append((place, positions, references))
 
-    def reads(self) -> set[int]:
-        nodes = self._graph.nodes
-        return {*self._targets, *(k for number in self._order for k in reads(nodes[number]))}
-
-    def write(self, kept: set[int], checks: set[int]) -> None:
-        """A later level reads the `kept` nodes. The `checks` are true for an index that strays."""
-        nodes, places = self._graph.nodes, self._memory.places
-        last_use = {k: number for number in self._order for k in (number, *reads(nodes[number]))}
-        dying = defaultdict(list)
-        for number in self._order:
-            if number not in kept and not isinstance(nodes[number], Source):
-                dying[last_use[number]].append(number)
+    def write(self, checks: set[int]) -> None:
+        """The `checks` are true for an index that strays."""
         strayed = self._code.constant(False, BIT, self._width)
         for number in self._order:
-            self._compute(number, number in kept)
+            self._compute(number)
             for target in self._targets.pop(number, ()):
                 self._copy(*target)
             for entry in range(self._graph.sizes[number] * (number in checks)):
                 strayed |= self._read((number << SHIFT) + entry)
-            for place in filter(None, map(places.get, dying[number])):
-                self._free[place.size] += [place] * (not place.plain)
         for targets in self._targets.values():  # of earlier levels
             for target in targets:
                 self._copy(*target)
         self._code.finish(strayed.any().convert("zext", INT) if checks else self._code.number(0))
 
     def _allocate(self, number: int) -> Array:
-        node, count = self._graph.nodes[number], self._graph.sizes[number]
-        is_plain = isinstance(node, Pack) and node.plain
-        free = [] if is_plain else self._free[count]
-        place = free.pop() if free else self._memory.reserve(self._area, count, is_plain)
-        self._memory.places[number] = place
+        self._memory.places[number] = self._memory.reserve(self._area, self._graph.sizes[number])
         return self._array(number << SHIFT)
 
     def _cells(self, place: Place, kind: str, entry: int = 0) -> Array:
         area = Array(self._code.arguments[place.area], INT, self._width)
-        if kind == F32 or place.plain:  # Such entries are smaller than cells.
-            return area.at(place.cell).of(kind, 0 if place.plain else self._width).at(entry)
+        if kind == F32:  # Such entries are smaller than cells.
+            return area.at(place.cell).of(kind, self._width).at(entry)
         return area.at(place.cell + entry).of(kind, self._width)
 
     def _table(self, position: int, kind: str) -> Array:
-        if position not in self._tables:
-            self._tables[position] = Array(self._code.arguments[-1], POINTER).read(position)
-        return Array(self._tables[position], kind)
+        return Array(Array(self._code.arguments[-1], POINTER).read(position), kind)
 
     def _array(self, reference: int) -> Array:
         """The memory from this entry on: cells, or plain numbers."""
@@ -114,14 +89,13 @@ class Section:
         return self._table(self._memory.tables.index(node.slot), node.kind).at(entry)
 
     def _read(self, reference: int) -> Value:
-        if value := self._computed.get(reference) or self._loaded.get(reference):
-            return value
+        if reference in self._computed:
+            return self._computed[reference]
         if isinstance(node := self._graph.nodes[reference >> SHIFT], Constant):
             return self._code.constant(node.value, node.kind, self._width)
-        value = self._loaded[reference] = self._array(reference).vector(0, self._width)
-        return value
+        return self._array(reference).vector(0, self._width)
 
-    def _compute(self, number: int, is_kept: bool) -> None:
+    def _compute(self, number: int) -> None:
         node, code, width = self._graph.nodes[number], self._code, self._width
         if isinstance(node, Constant | Source):
             return
@@ -129,7 +103,7 @@ class Section:
             value = self._computed[number << SHIFT] = node.operation(
                 *map(self._read, node.operands)
             )
-            if is_kept:
+            if self._area == Area.COMMON:  # A later level may read it.
                 self._allocate(number).write(0, value)
             self.work += 1
             return
@@ -155,36 +129,28 @@ class Section:
                 routine = Routine(routines.TWINS[node.name], (width,))
                 code.run(routine, out.pointer, self._array(node.first).pointer, node.size)
                 work *= 10 * node.size
-        self._loaded.clear()
-        self._tables.clear()
         self.work += work
 
     def _copy(self, place: Place, positions: References, references: References) -> None:
         """Entries of one node, to these positions of a place."""
         first = int(references[0])
         kind = self._graph.kind_of(first)
-
-        def stored(value: Value) -> Value:
-            return value.lane(0) if place.plain else value
-
         if len(positions) <= _FEW:
             for position, reference in zip(positions.tolist(), references.tolist(), strict=True):
-                self._cells(place, kind, position).write(0, stored(self._read(reference)))
+                self._cells(place, kind, position).write(0, self._read(reference))
             return
         target, position_of = self._cells(place, kind), self._indices(positions)
         if (references == first).all():
-            value = stored(self._read(first))
+            value = self._read(first)
             with self._code.each(0, len(positions)) as k:
                 target.write(position_of(k), value)
             return
         source, entry_of = self._array(first & ~ENTRY), self._indices(references & ENTRY)
         with self._code.each(0, len(positions)) as k:
-            target.write(position_of(k), stored(source.vector(entry_of(k), self._width)))
+            target.write(position_of(k), source.vector(entry_of(k), self._width))
 
     def _indices(self, indices: References) -> Callable[[Value], Value]:
-        """From k to `indices[k]`. Those that are not evenly spaced join the literals."""
-        if view := View.of(indices):
-            return lambda k: k * view.strides[0] + view.first
+        """From k to `indices[k]`. They join the literals."""
         table = self._table(0, INT).at(len(self._memory.literals))
         self._memory.literals.extend(indices.tolist())
         return table.read
@@ -195,7 +161,7 @@ class Section:
         block = (8, 1) if columns == 1 else (4, 3 if columns % 3 == 0 or columns > 8 else 2)
         routine = Routine(routines.product, (node.kind, self._width, not left.width, *block))
         strides = ((rows * columns, columns, 1), node.left.strides, node.right.strides)
-        with code.each(0, batch) if batch > 1 else contextlib.nullcontext(0) as k:
+        with code.each(0, batch) as k:
             pairs = zip((out, left, right), strides, strict=True)
             matrices = [(matrix.at(k * first).pointer, *rest) for matrix, (first, *rest) in pairs]
             code.run(routine, *matrices[0], *matrices[1], *matrices[2], rows, columns, terms)

@@ -28,11 +28,9 @@ from torch_fbsde._native.ir import F64
 from torch_fbsde._native.operations import ADD, MULTIPLY, SUBTRACT, Operation
 from torch_fbsde._native.routines import cells_of_twin
 
-# The most distinct operations, and terms of a matrix product, that are unrolled. Below these, a
+# The most operations, and terms of a matrix product, that are unrolled. Below these, a
 # loop takes as long to compile, and longer to run.
 MOST_OPERATIONS, MOST_TERMS = 32, 96
-_MANY_SHARED = 128  # entries. Beyond, a factor that all lanes share would crowd the cache as cells.
-_SEARCHED = 64  # times those: the most in which repeated operations are looked for
 
 
 def entries(first: int, shape: Iterable[int]) -> References:
@@ -53,9 +51,9 @@ def _distinct(references: References) -> References:
     return references
 
 
-def _packed(graph: Graph, references: References, plain: bool = False) -> int:
+def _packed(graph: Graph, references: References) -> int:
     kind = graph.kind_of(int(references.flat[0]))
-    return graph.enter(Pack(references.tobytes(), kind, plain), references.size)
+    return graph.enter(Pack(references.tobytes(), kind), references.size)
 
 
 def _view(graph: Graph, references: References) -> View:
@@ -95,22 +93,12 @@ def _unfolded(graph: Graph, operation: Operation, operands: list[References]) ->
     return ~trivial
 
 
-def _is_little(columns: list[References], most: int) -> bool:
-    """Whether there are at most so many different rows."""
-    if len(columns[0]) <= most or len(columns[0]) > most * _SEARCHED:
-        return len(columns[0]) <= most
-    return len(set(zip(*(column.tolist() for column in columns), strict=True))) <= most
-
-
 def elementwise(graph: Graph, operation: Operation, kind: str, *operands: References) -> References:
     """The results are of this `kind`. The operands broadcast."""
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     is_large = math.prod(shape) > MOST_OPERATIONS
     grids = list(np.broadcast_arrays(*(map(_distinct, operands) if is_large else operands)))
-    if is_large:
-        needed = _unfolded(graph, operation, grids)
-        is_large = not _is_little([grid[needed] for grid in grids], MOST_OPERATIONS)
-    if is_large:
+    if is_large and _unfolded(graph, operation, grids).sum() > MOST_OPERATIONS:
         formula = Formula(operation, tuple(_view(graph, grid.squeeze()) for grid in grids))
         nest = Nest(formula, grids[0].squeeze().shape, False, kind)
         results = entries(graph.enter(nest, grids[0].size), grids[0].shape)
@@ -129,10 +117,8 @@ def _unrolled_sum(graph: Graph, kind: str, terms: Iterable[int]) -> int:
 def total(graph: Graph, kind: str, terms: References) -> References:
     """The sums along the last axis."""
     shape, rows = terms.shape[:-1], terms.reshape(-1, terms.shape[-1])
-    distinct = dict.fromkeys(map(tuple, rows.tolist())) if terms.size < 20_000 else None
-    if distinct and sum(len(row) - row.count(ZERO) for row in distinct) <= MOST_OPERATIONS:
-        sums = {row: _unrolled_sum(graph, kind, row) for row in distinct}
-        return _listed((sums[tuple(row)] for row in rows.tolist()), shape)
+    if (terms != ZERO).sum() <= MOST_OPERATIONS:
+        return _listed((_unrolled_sum(graph, kind, row) for row in rows.tolist()), shape)
     nest = Nest(_view(graph, terms), terms.shape, True, kind)
     return entries(graph.enter(nest, len(rows)), shape)
 
@@ -159,25 +145,26 @@ def product(graph: Graph, kind: str, left: References, right: References) -> Ref
             for column in matrices[1]
         )
         return _listed(sums, (batch, rows, columns))
-    # Blocks of sums are higher than they are wide, and only the first factor may be plain numbers.
+    # Blocks of sums are higher than they are wide, and only the first factor may be a table.
     first, second = left.swapaxes(1, 2), right
     levels = [max(graph.levels[k] for k in owners(part)) for part in (first, second)]
     is_turned = columns > rows if levels[0] == levels[1] else levels[0] > levels[1]
     first, second = (second, first) if is_turned else (first, second)
-    is_plain = min(levels) < max(levels) and first.size > _MANY_SHARED
-    one, other = _factor(graph, first, is_plain), _factor(graph, second, False)
+    one = View.of(first)
+    if one is None or not _is_table(graph, one):
+        one = _factor(graph, first)
     shape = (batch, first.shape[-1], second.shape[-1])
-    node = Product(one, other, (*shape, terms), kind)
+    node = Product(one, _factor(graph, second), (*shape, terms), kind)
     results = entries(graph.enter(node, math.prod(shape)), shape)
     return results.swapaxes(1, 2) if is_turned else results
 
 
-def _factor(graph: Graph, references: References, plain: bool) -> View:
-    """Of a product: in cells, or as `plain` numbers."""
+def _factor(graph: Graph, references: References) -> View:
+    """Of a product, in cells."""
     view = View.of(references)
-    if view and (_is_table if plain else _in_cells)(graph, view):
+    if view and _in_cells(graph, view):
         return view
-    return _view(graph, entries(_packed(graph, references, plain), references.shape))
+    return _view(graph, entries(_packed(graph, references), references.shape))
 
 
 def gather(graph: Graph, table: int, rows: int, indices: References, width: int) -> References:
