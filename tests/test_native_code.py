@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import weakref
+from unittest import mock
 
 import pytest
 import torch
@@ -19,7 +20,6 @@ from torch_fbsde._native import (
     Loop,
     cache,
     call_exactly,
-    compile_seconds,
     driver,
     host,
     jit,
@@ -187,9 +187,11 @@ def test_the_code_of_a_riccati_step_hardly_grows_with_the_states(modules):
 
 def tripled(factor=3):
     """Runs a loop of its own. Returns whether that had to be compiled."""
-    x, before, loop = randn(2, 9), compile_seconds(), Loop(lambda x: (factor * x,))
-    assert torch.equal(loop.map([], [x])[0], factor * x) and loop.is_native
-    return compile_seconds() > before
+    x = randn(2, 9)
+    loop = Loop(lambda x: (factor * x,))
+    with mock.patch.object(jit, "object_code", wraps=jit.object_code) as compiler:
+        assert torch.equal(loop.map([], [x])[0], factor * x) and loop.is_native
+    return compiler.called
 
 
 def test_the_cache_serves_the_same_computation_and_survives_damage(afresh, tmp_path):
@@ -242,8 +244,10 @@ def test_code_in_memory_is_bounded_and_outlives_its_place_there(afresh, monkeypa
 
 SOLVE = """
 import torch_fbsde as fb
-from torch_fbsde._native import compile_seconds
-print(fb.solve(fb.systems.pendulum()).history[-1]["cost"].hex(), compile_seconds() > 0)
+from unittest import mock
+from torch_fbsde._native import jit
+with mock.patch.object(jit, "object_code", wraps=jit.object_code) as compiler:
+    print(fb.solve(fb.systems.pendulum()).history[-1]["cost"].hex(), compiler.called)
 """
 
 

@@ -16,8 +16,7 @@ recording is out of date.
 """
 
 from torch_fbsde._native.exact import derivatives, is_smooth
-from torch_fbsde._native.jit import compile_seconds
-from torch_fbsde._native.loops import Loop, Rows, log_eager
+from torch_fbsde._native.loops import Loop, Rows, Steps, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
 from torch_fbsde._native.watch import Guard
 
@@ -25,8 +24,8 @@ __all__ = [
     "Guard",
     "Loop",
     "Rows",
+    "Steps",
     "call_exactly",
-    "compile_seconds",
     "derivatives",
     "is_smooth",
     "is_tracing",

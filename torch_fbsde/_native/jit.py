@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import hashlib
 import threading
-import time
 from typing import Any, NamedTuple
 
 from torch_fbsde._native import cache
@@ -15,12 +14,6 @@ from torch_fbsde._native.ir import Module, Routine
 _LEVEL = 1  # of code generation. The graph has no repeated or dead work, so no optimiser runs.
 _BORROWED = "Sleef_"
 _lock = threading.RLock()
-_seconds = 0.0
-
-
-def compile_seconds() -> float:
-    """The time that this process has spent in LLVM's compiler."""
-    return _seconds
 
 
 @functools.cache
@@ -46,13 +39,10 @@ def _parsed(text: str, machine: Any) -> Any:
 
 
 def object_code(text: str, processor: Processor) -> bytes:
-    global _seconds
-    began, machine = time.perf_counter(), _machine(processor)
+    machine = _machine(processor)
     module = _parsed(text, machine)
     module.verify()  # LLVM ends the process on a module that is not valid.
-    code = machine.emit_object(module)
-    _seconds += time.perf_counter() - began
-    return code
+    return machine.emit_object(module)
 
 
 class Compiled(NamedTuple):

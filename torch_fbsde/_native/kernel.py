@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_fbsde._native import driver
 from torch_fbsde._native.ir import Routine
 from torch_fbsde._native.jit import Compiled, Library, address_of
-from torch_fbsde._native.layout import Form, forms_of, layout_of
+from torch_fbsde._native.layout import forms_of, layout_of
 from torch_fbsde._native.listing import Listing
 
 _CPU = torch.device("cpu")
@@ -83,12 +83,8 @@ class Bound:
         per_lane: Sequence[Tensor],
         rows: int,
         into: Sequence[Tensor] = (),
-        forms: tuple[Form, ...] | None = None,
     ) -> None:
-        """A call runs `rows` steps. A tensor with a single row serves every step.
-
-        `forms` are those of the three kinds of input, if the caller has them already.
-        """
+        """A call runs `rows` steps. A tensor with a single row serves every step."""
         lanes = carry[0].shape[0] if carry else per_lane[0].shape[1]
         self.carry = [tensor.clone(memory_format=torch.contiguous_format) for tensor in carry]
         self.outputs = [
@@ -97,16 +93,13 @@ class Bound:
         ]
         self._kernel, self._tensors = kernel, [*self.carry, *shared, *per_lane, *self.outputs]
         sizes = len(carry), len(shared), rows, torch.get_num_threads()
-        inputs = forms[len(carry) :] if forms else forms_of([*shared, *per_lane])
-        forms = forms_of(self.carry) + inputs + forms_of(self.outputs)
-        while (layout := kernel.code.layout(forms, *sizes)).uneven:
+        while (layout := kernel.code.layout(forms_of(self._tensors), *sizes)).uneven:
             for k in layout.uneven:
                 self._tensors[k] = _evened(self._tensors[k], k >= len(carry) + len(shared))
-            forms = forms_of(self._tensors)
         self._table = table = layout.words[:]
         table[_TABLES] = kernel.tables.buffer_info()[0]
         table[_MOVES::_MOVE] = array("q", [self._tensors[k].data_ptr() for k in layout.order])
-        self.address, self.width = table.buffer_info()[0], kernel.code.listing.width
+        self._address = table.buffer_info()[0]
         self._run, self._lanes, self._across = kernel.code.run, lanes, layout.across
 
     def __call__(self, first: int, last: int) -> None:
@@ -114,7 +107,7 @@ class Bound:
             span = (0, self._lanes - 1, min(first, last), max(first, last) + 1)
         else:
             span = (first, last, 0, self._lanes)
-        if self._lanes and (faults := self._run(self.address, *span)):
+        if self._lanes and (faults := self._run(self._address, *span)):
             _raise_for(faults)
 
 

@@ -21,28 +21,15 @@ _FORMS = 32  # of its tensors, for which a loop keeps its kernels
 _STORED = frozenset([torch.float64, torch.int64])
 _log = logging.getLogger("torch_fbsde")
 
+Rows = Callable[[int], Sequence[Tensor]]
+"""Runs one step of a loop at a call, and returns its outputs (L, ...), which the next may reuse."""
+Steps = Callable[[int, int], None]
+"""Runs the steps `(first, last)` of a loop, inclusive."""
+
 
 def log_eager(what: object, reason: object) -> None:
     """Tell the debug log why something is not compiled."""
     _log.debug("%s runs eagerly: %s", what, reason)
-
-
-class Rows:
-    """Runs one step of a loop at a call, and returns its outputs (L, ...), which the next reuses.
-
-    Attributes:
-        bound: The native form, if there is one.
-    """
-
-    def __init__(self, eager: Callable[[int], Sequence[Tensor]], bound: Bound | None) -> None:
-        self._eager, self.bound = eager, bound
-        self._outputs = [output[0] for output in bound.outputs] if bound else []
-
-    def __call__(self, row: int) -> Sequence[Tensor]:
-        if self.bound is None:
-            return self._eager(row)
-        self.bound(row, row)
-        return self._outputs
 
 
 class Loop:
@@ -124,8 +111,8 @@ class Loop:
         shared: Sequence[Tensor],
         per_lane: Sequence[Tensor],
         into: Sequence[Tensor] = (),
-    ) -> tuple[Callable[[int, int], None], Sequence[Tensor]]:
-        """A function that runs the steps `(first, last)`, inclusive, and the outputs that it fills.
+    ) -> tuple[Steps, Sequence[Tensor]]:
+        """What runs any of the steps, and the outputs that it fills.
 
         Between calls, the caller may write to those of `per_lane` whose rows are contiguous.
         """
@@ -147,19 +134,16 @@ class Loop:
 
     def by_row(self, shared: Sequence[Tensor], per_lane: Sequence[Tensor]) -> Rows:
         """For steps that are run one at a time."""
-        return Rows(
-            lambda row: self.function(*(tensor[row] for tensor in (*shared, *per_lane))),
-            self.bind((), shared, per_lane, 1),
-        )
-
-    def by_row_into(self, per_lane: Sequence[Tensor], into: Sequence[Tensor]) -> Rows:
-        """The same where each step writes its row of the contiguous `into`."""
+        bound = self.bind((), shared, per_lane, 1)
+        if bound is None:
+            return lambda row: self.function(*(tensor[row] for tensor in (*shared, *per_lane)))
+        outputs = [output[0] for output in bound.outputs]
 
         def run(row: int) -> Sequence[Tensor]:
-            results = self.function(*(tensor[row] for tensor in per_lane))
-            return [table[row].copy_(result) for table, result in zip(into, results, strict=True)]
+            bound(row, row)
+            return outputs
 
-        return Rows(run, self.bind((), (), per_lane, 1, into))
+        return run
 
     def bind(
         self,
@@ -186,7 +170,7 @@ class Loop:
                 return self._give_up(error)
 
         kernel = self._kernels.get_or_make(key, recorded)
-        return None if kernel is None else Bound(kernel, carry, shared, per_lane, rows, into, forms)
+        return None if kernel is None else Bound(kernel, carry, shared, per_lane, rows, into)
 
     def _give_up(self, reason: object) -> Any:
         if not self._told:

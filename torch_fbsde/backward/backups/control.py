@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fbsde._native import Loop, Rows
+from torch_fbsde._native import Loop, Rows, Steps
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.models.base import Model
@@ -88,17 +88,18 @@ class ControlBackup:
             return cost
         return cost + self.penalty(self.model.times[-1], x, self.model.rest, True)
 
-    def _finishing(self, span: slice, fitted: Tensor) -> Rows | None:
-        """For a quadratic: what writes the convex form of `fitted` (K,) to a row of the span."""
+    def _finishing(self, span: slice, fitted: Tensor) -> Steps | None:
+        """For a quadratic: what writes the convex form of `fitted` (K,) to rows of the span."""
         value = self.value
         if not value.basis.is_quadratic:
             return None
         tables = [each.coefficients[span].unsqueeze(1) for each in (value, self.policy.value)]
         loop = _convexifier(value.frames.dim, fitted.device, self._native)
-        return loop.by_row_into([fitted.expand(len(tables[0]), 1, -1)], tables)
+        finish, _ = loop.stepwise((), (), [fitted.expand(len(tables[0]), 1, -1)], tables)
+        return finish
 
     def _storing(
-        self, cloud: Cloud, fit: Fit, fitted: Tensor, finish: Rows | None
+        self, cloud: Cloud, fit: Fit, fitted: Tensor, finish: Steps | None
     ) -> Callable[[int, Tensor], None]:
         values, policies = (
             each.coefficients[cloud.span] for each in (self.value, self.policy.value)
@@ -110,7 +111,7 @@ class ControlBackup:
         def store(row: int, coefficients: Tensor) -> None:
             if finish is not None:
                 fitted.copy_(coefficients)
-                finish(row)
+                finish(row, row)
             else:
                 values[row] = policies[row] = coefficients
             if self._step_size < 1:

@@ -39,7 +39,7 @@ class GeneralOneStep(ControlBackup):
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
         steps = cloud.steps
         rows = self._backup.by_row([steps, t, dt], [cloud.states])
-        if rows.bound:
+        if self._backup.is_native:
             return rows
         size = block_size_under(self.model, self.policy)
 
@@ -47,4 +47,4 @@ class GeneralOneStep(ControlBackup):
             at = steps[row], t[row], dt[row]
             return [torch.cat([self._target(*at, x)[0] for x in cloud.states[row].split(size)])]
 
-        return Rows(in_blocks, None)
+        return in_blocks
