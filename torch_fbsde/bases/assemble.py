@@ -64,11 +64,9 @@ def describe(basis: nn.Module) -> dict[str, Any]:
     return {"kind": type(basis).__name__, "options": basis.arguments(), "parts": parts}
 
 
-def is_custom(basis: nn.Module) -> bool:
-    """Whether any part of it is the user's own, which `describe` does not tell from another."""
-    if isinstance(basis, Concat) and type(basis) in KINDS.values():
-        return any(is_custom(part) for part in basis.members)
-    return type(basis) not in KINDS.values()
+def is_custom(description: dict[str, Any]) -> bool:
+    """Whether any part of that basis is the user's own. All of those have one description."""
+    return description["kind"] == "custom" or any(map(is_custom, description["parts"]))
 
 
 def from_description(description: dict[str, Any]) -> Basis:

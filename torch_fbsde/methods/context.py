@@ -211,7 +211,7 @@ class Context:
             return None
         basis = self.local_basis()
         is_alike = best.value.description == describe(basis)
-        if is_custom(basis):  # All those have one description.
+        if is_custom(describe(basis)):  # All those have one description.
             is_alike = best.given_basis is basis
         return (
             self.restored(best.state_dict(), True) if best.is_local_quadratic or is_alike else None

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torch_fbsde._core.copies import working_copy
+from torch_fbsde.bases.assemble import is_custom
 from torch_fbsde.policies.agreement import disagreement
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.exported import Graph
@@ -79,7 +80,7 @@ def _code_for_load(parts: Parts, record: Record) -> UsersCode:
         code["sensor"] = interface.filter.sensor
     if isinstance(policy, ValuedPolicy) and policy.weight.function is not None:
         code["cost"] = Cost(control=policy.weight.function)
-    if isinstance(policy, ValuedPolicy) and _has_custom_part(policy.value.description):
+    if isinstance(policy, ValuedPolicy) and is_custom(policy.value.description):
         code["value"] = policy.value
     if isinstance(policy, MinimisingPolicy):
         code["cost"] = policy.cost
@@ -87,7 +88,3 @@ def _code_for_load(parts: Parts, record: Record) -> UsersCode:
     if isinstance(policy, GivenPolicy):
         code["initial_control"] = policy.function
     return UsersCode(**code)
-
-
-def _has_custom_part(basis: dict[str, Any]) -> bool:
-    return basis["kind"] == "custom" or any(map(_has_custom_part, basis["parts"]))
