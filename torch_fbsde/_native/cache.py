@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import os
+import zlib
 from pathlib import Path
 
 from platformdirs import user_cache_dir
@@ -12,7 +12,7 @@ from platformdirs import user_cache_dir
 from torch_fbsde._core.files import write_atomically
 
 MAX_FILES = 2000  # of a few kB each
-_SUFFIX, _CHECK = ".object", 32  # Loading damaged code would crash, so a file ends with a hash.
+_SUFFIX = ".object"
 
 
 def _file(key: str) -> Path:
@@ -29,25 +29,21 @@ def _file(key: str) -> Path:
     return Path(folder, key + _SUFFIX)
 
 
-def _check(key: str, code: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + code).digest()
-
-
 def fetch(key: str) -> bytes | None:
+    """Loading damaged code would crash, so files are in zlib's format, which has a checksum."""
     try:
-        content = _file(key).read_bytes()
-    except OSError:
+        code = zlib.decompress(_file(key).read_bytes())
+    except (OSError, zlib.error):
         return None
     with contextlib.suppress(OSError):
         os.utime(_file(key))
-    code = content[:-_CHECK]
-    return code if _check(key, code) == content[-_CHECK:] else None
+    return code
 
 
 def keep(key: str, code: bytes) -> None:
     """Store it. If the cache is then full, drop the quarter that was used least lately."""
     with contextlib.suppress(OSError):
-        write_atomically(file := _file(key), code + _check(key, code), durable=False)
+        write_atomically(file := _file(key), zlib.compress(code), durable=False)
         names = [name for name in os.listdir(file.parent) if name.endswith(_SUFFIX)]
         if len(names) > MAX_FILES:
             files = sorted(map(file.with_name, names), key=os.path.getmtime)
