@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +17,12 @@ from torch_fbsde._algebra.linalg import diagonal_matrix, identity, matvec, outer
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde._native import is_tracing
-from torch_fbsde.bases.base import Basis, Row
-from torch_fbsde.bases.products import products_in_place
+from torch_fbsde.bases.base import Basis, Row, weighted_sum
 
-_MANY = 2048  # samples
+_MANY = 2048  # samples, from which on writing the features to memory is most of the time
+
+Term = tuple[tuple[int, int], ...]
+"""A feature, as the axis and the degree of each of its factors. The constant has none."""
 
 
 def _squash(z: Tensor) -> Tensor:
@@ -27,31 +30,41 @@ def _squash(z: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=8)
-def _factors(dim: int, order: int, tensor: bool) -> Tensor:
-    """(·, size): a feature is a product of these entries of the table T_degree(z_axis).
-
-    Entry 0 is one.
-    """
+def _columns(dim: int, order: int, tensor: bool) -> dict[Term, int]:
+    """The position of each feature. Stored coefficients are in this order."""
+    terms: list[Term]
     if tensor:
-        terms = [dict(enumerate(each)) for each in itertools.product(range(order + 1), repeat=dim)]
+        grid = itertools.product(range(order + 1), repeat=dim)
+        terms = [tuple((axis, k) for axis, k in enumerate(degrees) if k) for degrees in grid]
     else:
         choices = (itertools.combinations_with_replacement(range(dim), k) for k in range(order + 1))
-        terms = [Counter(axes) for axes in itertools.chain(*choices)]
-    width = max(1, *map(len, terms))
-    factors = [[degree * dim + axis for axis, degree in term.items()] for term in terms]
-    padded = [row + [0] * (width - len(row)) for row in factors]
-    return torch.tensor(padded, dtype=torch.int32).T.contiguous()
+        terms = [tuple(Counter(axes).items()) for axes in itertools.chain(*choices)]
+    return {term: column for column, term in enumerate(terms)}
 
 
-@functools.lru_cache(maxsize=8)
+def _differentiation(columns: dict[Term, int], dim: int, order: int) -> tuple[Tensor, Tensor]:
+    """T_k′ = 2k (T_{k−1} + T_{k−3} + ⋯), in which T₀ counts half.
+
+    So each coefficient of a derivative is a weighted sum of L coefficients at most.
+    Returns their columns and their weights (d, size, L), for each axis.
+    """
+    sources = np.zeros((dim, len(columns), (order + 1) // 2), dtype=np.int64)
+    weights = np.zeros(sources.shape)
+    for term, source in columns.items():
+        for position, (axis, degree) in enumerate(term):
+            for slot, lower in enumerate(range(degree - 1, -1, -2)):
+                factor = ((axis, lower),) if lower else ()
+                column = columns[(*term[:position], *factor, *term[position + 1 :])]
+                sources[axis, column, slot] = source
+                weights[axis, column, slot] = 2 * degree if lower else degree
+    return torch.tensor(sources), torch.tensor(weights)
+
+
 def _curvature_columns(dim: int) -> Tensor:
     """(d, d): the feature of a quadratic that each entry of its Hessian comes from."""
-    columns, (first, second) = (
-        torch.zeros(dim, dim, dtype=torch.int32),
-        torch.triu_indices(dim, dim),
-    )
-    features = torch.arange(dim + 1, dim + 1 + len(first), dtype=torch.int32)
-    columns[first, second] = columns[second, first] = features
+    columns = torch.zeros(dim, dim, dtype=torch.long)
+    first, second = torch.triu_indices(dim, dim)
+    columns[first, second] = columns[second, first] = dim + 1 + torch.arange(len(first))
     return columns
 
 
@@ -74,8 +87,10 @@ class Chebyshev(Basis):
     """
 
     circle_radius = 1.0
-    _factors: Tensor
-    _curvature_columns: Tensor
+    _factors: Tensor  # (·, size): the rows of `_table` whose product each feature is
+    _curvature_columns: Tensor  # of a quadratic
+    _sources: Tensor  # These two are the `_differentiation` of any other.
+    _weights: Tensor
 
     def __init__(self, order: int = 2, tensor: bool = False, bounded: bool = False) -> None:
         super().__init__()
@@ -96,38 +111,48 @@ class Chebyshev(Basis):
                 f"need about {8 * self.size**2 / 2**30:,.0f} GB of memory. Lower order, set "
                 "tensor=False, use an MLP basis, or use fewer states."
             )
-        factors = _factors(dim, self.order, self.tensor)
-        self.register_buffer("_factors", factors.to(points.device, copy=True), persistent=False)
-        if self.is_quadratic:
-            columns = _curvature_columns(dim).to(points.device, copy=True)
-            self.register_buffer("_curvature_columns", columns, persistent=False)
-
-    def _tables(self, z: Tensor, derivatives: int) -> list[list[Tensor]]:
-        """For each derivative up to the one asked, each factor (..., size) of the features."""
-        z = z.movedim(-1, 0).contiguous()  # Gathering whole rows is much faster than columns.
-        zero, one = torch.zeros_like(z), torch.ones_like(z)
-        series = [[one, z], [zero, one], [zero, zero]][: derivatives + 1]
-        for k in range(1, self.order):
-            for rank, terms in enumerate(series):
-                following = 2 * z * terms[k] - terms[k - 1]
-                terms.append(following + 2 * rank * series[rank - 1][k] if rank else following)
-        tables = (torch.cat(terms) for terms in series)
-        return [
-            [table.index_select(0, rows).movedim(0, -1) for rows in self._factors.unbind()]
-            for table in tables
+        columns = _columns(dim, self.order, self.tensor)
+        rows = [[degree * dim + axis for axis, degree in term] or [0] for term in columns]
+        # A feature is an earlier one times its last factor.
+        self._recipe = [
+            (columns[term[:-1]], own[-1]) for term, own in zip(columns, rows, strict=True)
         ]
+        tables = {"_factors": torch.tensor(list(itertools.zip_longest(*rows, fillvalue=0)))}
+        if self.is_quadratic:
+            tables["_curvature_columns"] = _curvature_columns(dim)
+        else:
+            tables["_sources"], tables["_weights"] = _differentiation(columns, dim, self.order)
+        for name, table in tables.items():  # The compiler takes int32 for constant indices.
+            table = table if table.is_floating_point() else table.int()
+            self.register_buffer(name, table, persistent=False)
+
+    def _table(self, z: Tensor) -> Tensor:
+        """(·, ...): T_k(z_axis) in row k d + axis, by T_{k+1} = 2z T_k − T_{k−1}."""
+        z = z.movedim(-1, 0).contiguous()  # Gathering whole rows is much faster than columns.
+        series = [torch.ones_like(z), z]
+        twice = 2 * z
+        for _ in range(1, self.order):
+            series.append(twice * series[-1] - series[-2])
+        return torch.cat(series)
+
+    def _products(self, z: Tensor) -> Tensor:
+        """The features (..., size) at `z` (..., d), which is squashed already if it is to be."""
+        table = self._table(z)
+        is_recorded = torch.is_grad_enabled() or torch.compiler.is_compiling() or is_tracing()
+        if is_recorded or not self.bounded or table[0].numel() < _MANY:
+            first, *others = (table.index_select(0, rows) for rows in self._factors.unbind())
+            return math.prod(others, start=first).movedim(0, -1)
+        features = table.new_empty(self.size, *z.shape[:-1])
+        features[0] = 1
+        for feature, (earlier, row) in zip(features, self._recipe, strict=True):
+            torch.mul(features[earlier], table[row], out=feature)
+        return features.movedim(0, -1)
 
     def forward(self, z: Tensor) -> Tensor:
-        plain = not (self.tensor or torch.is_grad_enabled() or torch.compiler.is_compiling())
-        if self.bounded and plain and not is_tracing() and z[..., 0].numel() >= _MANY:
-            inner = z.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
-            inner.mul_(4).sigmoid_().mul_(2).sub_(1)
-            return products_in_place(inner, self.order).movedim(0, -1)
         z = _squash(z) if self.bounded else z
         if self.order == 1 and not self.tensor:
             return torch.cat([torch.ones_like(z[..., :1]), z], -1)
-        first, *others = self._tables(z, 0)[0]
-        return math.prod(others, start=first)
+        return self._products(z)
 
     def combine(self, z: Tensor, row: Row) -> Tensor:
         return self.jet(z, row).value if self.is_quadratic else super().combine(z, row)
@@ -137,48 +162,26 @@ class Chebyshev(Basis):
         """(size,): the total degree of each feature."""
         return (self._factors // self.dim).sum(0)
 
-    @functools.cached_property
-    def _differentiation(self) -> tuple[Tensor, Tensor, Tensor]:
-        """A feature's derivative along an axis is a weighted sum of features.
-
-        Each of its terms has a source, a place in a table (size, d), and a weight.
-        """
-        terms = [
-            frozenset(divmod(factor, self.dim) for factor in factors if factor >= self.dim)
-            for factors in self._factors.T.tolist()
-        ]
-        places, entries = {term: k for k, term in enumerate(terms)}, []
-        for source, term in enumerate(terms):
-            for degree, axis in term:
-                for lower in range(degree - 1, -1, -2):
-                    place = places[term - {(degree, axis)} | ({(lower, axis)} if lower else set())]
-                    entries.append((source, place * self.dim + axis, degree * (1 + (lower > 0))))
-        table = torch.tensor(entries, dtype=torch.long, device=self._factors.device)
-        sources, targets, weights = table.reshape(-1, 3).T
-        return sources, targets, weights
+    def _derivatives(self, coefficients: Tensor) -> Tensor:
+        """(..., d, size): the coefficients of the derivative along each axis."""
+        return (coefficients[..., self._sources.long()] * self._weights).sum(-1)
 
     def value_and_gradient(self, z: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """(...) and (..., d) for one row of `coefficients` (size,), in one matrix product."""
+        if self.is_quadratic:
+            return self._quadratic_jet(z, coefficients)[:2]
         if self.order == 1 and not self.tensor and not self.bounded:
             return coefficients[0] + z @ coefficients[1:], coefficients[1:].expand_as(z)
-        sources, targets, weights = (part.to(z.device) for part in self._differentiation)
-        table = z.new_zeros(self.size * self.dim)
-        table.index_add_(0, targets, weights * coefficients[sources])
-        rows = torch.cat([coefficients.unsqueeze(0), table.view(self.size, self.dim).T])
-        features = self(z).movedim(-1, 0)
-        both = torch.tensordot(rows, features, 1)
-        if self.bounded:
-            linear = self.order and not self.tensor  # Those features are the squashed z.
-            inner = features[1 : self.dim + 1] if linear else _squash(z).movedim(-1, 0)
-            both[1:] *= 2 - 2 * inner.square()
-        return both[0], both[1:].movedim(0, -1)
+        inner = _squash(z) if self.bounded else z
+        rows = torch.cat([coefficients[None], self._derivatives(coefficients)])
+        both = torch.tensordot(rows, self._products(inner).movedim(-1, 0), 1).movedim(0, -1)
+        slope = 2 - 2 * inner.square() if self.bounded else 1
+        return both[..., 0], slope * both[..., 1:]
 
     def jet(self, z: Tensor, row: Row) -> Jet:
         coefficients = row.dense(self.size)
         if self.is_quadratic:
-            constant, slope, hessian = self._expand(coefficients)
-            gradient = slope + matvec(hessian, z)
-            return Jet(constant + 0.5 * ((slope + gradient) * z).sum(-1), gradient, hessian)
+            return self._quadratic_jet(z, coefficients)
         if not self.bounded:
             return self._polynomial_jet(z, coefficients)
         inner = _squash(z)
@@ -187,24 +190,17 @@ class Chebyshev(Basis):
         bend = diagonal_matrix(-4 * inner * slope * gradient)
         return Jet(value, slope * gradient, outer(slope, slope) * hessian + bend)
 
+    def _quadratic_jet(self, z: Tensor, coefficients: Tensor) -> Jet:
+        constant, slope, hessian = self._expand(coefficients)
+        gradient = slope + matvec(hessian, z)
+        return Jet(constant + 0.5 * ((slope + gradient) * z).sum(-1), gradient, hessian)
+
     def _polynomial_jet(self, z: Tensor, coefficients: Tensor) -> Jet:
-        tables = self._tables(z, 2)
-        slots = range(len(self._factors))
-        axes = (
-            self._factors.unsqueeze(-1) % self.dim == torch.arange(self.dim, device=z.device)
-        ).to(z)
-
-        def terms(*differentiated: int) -> Tensor:
-            return math.prod(
-                (tables[differentiated.count(s)][s] for s in slots), start=coefficients
-            )
-
-        gradient = torch.stack([terms(s) @ axes[s] for s in slots]).sum(0)
-        hessian = diagonal_matrix(torch.stack([terms(s, s) @ axes[s] for s in slots]).sum(0))
-        for a, b in itertools.combinations(slots, 2):
-            mixed = (terms(a, b).unsqueeze(-1) * axes[a]).mT @ axes[b]
-            hessian = hessian + mixed + mixed.mT
-        return Jet(terms().sum(-1), gradient, hessian)
+        features = self._products(z)
+        first = self._derivatives(coefficients)
+        second = self._derivatives(first).flatten(-3, -2)
+        hessian = matvec(second, features).unflatten(-1, (self.dim, self.dim))
+        return Jet(weighted_sum(features, coefficients), matvec(first, features), hessian)
 
     def _expand(self, coefficients: Tensor) -> Jet:
         """The jet at z = 0 of a quadratic, given that T₂(z) = 2z² − 1."""

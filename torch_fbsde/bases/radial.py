@@ -67,10 +67,6 @@ class Radial(Basis):
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(z[..., :1]), self._bumps(z)[0]], -1)
 
-    def combine(self, z: Tensor, row: Row) -> Tensor:
-        coefficients = row.dense(self.size)
-        return coefficients[..., 0] + (self._bumps(z)[0] * coefficients[..., 1:]).sum(-1)
-
     def jet(self, z: Tensor, row: Row) -> Jet:
         coefficients = row.dense(self.size)
         bumps, precision, pull = self._bumps(z)
