@@ -9,39 +9,24 @@ from torch_fbsde._core.status import SUCCESS
 from torch_fbsde.methods.built_in import BuiltIn
 from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.methods.context import Context
-from torch_fbsde.values.coverage import Coverage, boxes_around, hull
+from torch_fbsde.values.coverage import Coverage, boxes_around, hull, with_heavy_tails
 from torch_fbsde.values.region import Region
 
 # In state scales, beyond the furthest path:
 _MARGIN = 0.2  # Without noise paths are a line, and a quadratic around it holds about this far.
 _LINEAR_MARGIN = 1e3  # for a problem that has been found linear and quadratic further out still
-_MOST_LEAD = 25.0  # of one side over the other. A lognormal with a volatility of 1 has about this.
 
 
 def coverage_of(context: Context, outcome: Outcome) -> Coverage:
     """Around the fresh paths, and over any domain that was solved for."""
     model = context.model
     is_linear = outcome.verdict == SUCCESS and _is_linear_quadratic(context, outcome)
-    boxes = boxes_around(_with_heavy_tails(outcome.paths.extents), margin_of(context, is_linear))
+    boxes = boxes_around(with_heavy_tails(outcome.paths.extents), margin_of(context, is_linear))
     if model.domain is not None and (is_linear or outcome.value.region is Region.DOMAIN):
         boxes = hull(torch.stack([boxes, model.domain.expand_as(boxes)]))
     if model.is_endless:
         boxes = hull(boxes).unsqueeze(0)
     return Coverage(model.times, boxes, model.periodic, model.quaternions)
-
-
-def _with_heavy_tails(extents: Tensor) -> Tensor:
-    """The `extents` (N + 1, 3, n), with the longer side stretched by the root of its lead.
-
-    A sample shows less of a long tail, such as that of a fortune, than of a Gaussian one.
-    """
-    least, mean, greatest = extents.unbind(1)
-    below = mean - least
-    above = greatest - mean
-    lead = (above / below).nan_to_num(1, 1, 1).clamp(1 / _MOST_LEAD, _MOST_LEAD)
-    least = mean - below / lead.clamp(max=1).sqrt()
-    greatest = mean + above * lead.clamp(min=1).sqrt()
-    return torch.stack([least, mean, greatest], 1)
 
 
 def margin_of(context: Context, is_linear: bool = False) -> Tensor:

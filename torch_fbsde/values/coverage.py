@@ -13,6 +13,7 @@ from torch_fbsde._core.grid import ROUNDING, step_at
 from torch_fbsde.problems.calls import show
 
 _SIDE_BY_SIDE = 100  # paths. A minimum over long rows is several times as quick as over short ones.
+_MOST_LEAD = 25.0  # of one side over the other. A lognormal with a volatility of 1 has about this.
 
 
 def extent(states: Tensor) -> Tensor:
@@ -29,6 +30,20 @@ def extent(states: Tensor) -> Tensor:
     rows = states.reshape(steps, -1, math.gcd(paths, _SIDE_BY_SIDE) * size)
     least = rows.amin(1).reshape(steps, -1, size).amin(1)
     greatest = rows.amax(1).reshape(steps, -1, size).amax(1)
+    return torch.stack([least, mean, greatest], 1)
+
+
+def with_heavy_tails(extents: Tensor) -> Tensor:
+    """The `extents` (N + 1, 3, n), with the longer side stretched by the root of its lead.
+
+    A sample shows less of a long tail, such as that of a fortune, than of a Gaussian one.
+    """
+    least, mean, greatest = extents.unbind(1)
+    below = mean - least
+    above = greatest - mean
+    lead = (above / below).nan_to_num(1, 1, 1).clamp(1 / _MOST_LEAD, _MOST_LEAD)
+    least = mean - below / lead.clamp(max=1).sqrt()
+    greatest = mean + above * lead.clamp(min=1).sqrt()
     return torch.stack([least, mean, greatest], 1)
 
 

@@ -21,11 +21,9 @@ from torch_fbsde.backward.fresh import girsanov_shift
 from torch_fbsde.methods.fbsde.stage import START_SPREAD
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.equation import Equation
-from torch_fbsde.problems.start import Start
 from torch_fbsde.sampling.forward import Forward
 from torch_fbsde.sampling.integrators import INTEGRATORS
-from torch_fbsde.sampling.paths import Noise
-from torch_fbsde.values.coverage import boxes_around, extent, hull
+from torch_fbsde.values.coverage import boxes_around, extent, hull, with_heavy_tails
 from torch_fbsde.values.equation import EquationValue
 from torch_fbsde.values.equation_coverage import EquationCoverage, summaries_of
 
@@ -33,13 +31,10 @@ _PATHS = 2000  # of a set. The furthest of so many Gaussian paths is near 3.4 de
 _LATE_PATHS = 200  # once the time limit has passed
 _RANK = 5  # The fifth furthest is near 2.9, and varies half as much between seeds.
 _LOUDNESS = 1.9  # times the noise, which takes that fifth path to about 6 deviations
-_LOUDNESS_PER_DECADE = 0.15  # more for ten times the states, since any of them may go far
 _WIDENING = 1.2  # of a side's distance from the mean, since paths fall short of a hard limit
 _HEAVY = 1.55  # A tail is heavy if it grows this many times as much as the noise.
 _MOST_WIDENING = 4.0  # for a heavy tail, such as that of a price with a volatility of 1
-_FURTHER = 1.4  # Loud paths show a tail if they go this many times as far as plain ones.
-_SKEW = 1.5  # widens the outer side of a shell, whose tail is longer than a Gaussian's
-_START_SAMPLES = 20_000  # from which the tails of a start distribution are extrapolated
+_FURTHER = 1.8  # Loud paths show a tail if they go this many times as far as plain ones.
 _BLUR = 0.5  # of a state's deviation: how far another integrator may put it from the cloud
 _PRECISION = 1e-6  # of a state, which may come as a float32
 _THIN = 0.25  # An eigenvalue of the states' correlations below this is no accident of sampling.
@@ -57,8 +52,6 @@ def survey(
     forward = Forward(equation, options.integrator, "plain", Group())
     paths = _LATE_PATHS if is_late else _PATHS
     noise = forward.noise(paths, options.seed, "survey")
-    loudness = _LOUDNESS + _LOUDNESS_PER_DECADE * math.log10(equation.state_dim)
-    drives = _Drives(value, noise, loudness)
     shape = paths + 2 * equation.state_dim, equation.state_dim  # for a cloud, with any nudges
     all_offsets = 2 * torch.rand(shape, generator=stream(options.seed, "blur")).to(equation.x0) - 1
 
@@ -66,10 +59,24 @@ def survey(
     first_cloud = forward.starts(noise, START_SPREAD * options.exploration, stretch)
     axes = _thin_axes(first_cloud)
     starts = forward.starts(noise)
-    loud_starts = starts
-    if equation.start is not None:
-        starts = equation.start.sample(paths, options.seed, "survey").to(starts)
-        loud_starts = _spread_over_tails(starts, equation.start, options.seed)
+    shift = girsanov_shift(equation, value)
+    trend = math.sqrt(_LOUDNESS**2 - 1) * noise.draw("trend", 1, equation.noise_dim)[0]
+    rises = (value.times - value.times[0]).sqrt().diff()
+
+    def plain(step: int, x: Tensor) -> Tensor:
+        return equation.dt[step].sqrt() * noise.draw(step, 1, equation.noise_dim)[0]
+
+    def shifted(step: int, x: Tensor) -> Tensor:
+        """With the Girsanov drift of the fit's own paths."""
+        return plain(step, x) + (equation.dt[step] * shift(step, x) if shift else 0)
+
+    def scaled(step: int, x: Tensor) -> Tensor:
+        """L W, at the loudness L, which finds the tails of states that forget their past."""
+        return _LOUDNESS * plain(step, x)
+
+    def trending(step: int, x: Tensor) -> Tensor:
+        """W + √((L² − 1) t) ξ with one normal ξ for each path, for states that compound."""
+        return plain(step, x) + rises[step] * trend
 
     def with_summaries(step: int, *states: Tensor) -> Tensor:
         """(M, n + k): all these states (·, n), and their summaries."""
@@ -90,62 +97,30 @@ def survey(
     if nudges is not None:
         around_x0 = equation.x0 + torch.cat([nudges.diag(), -nudges.diag()])
     cloud_box = box_of_cloud(0, torch.cat([first_cloud, around_x0]), 0.0)
-    fresh_box = _box_of_fresh_paths(
-        with_summaries(0, starts), with_summaries(0, loud_starts), loudness
-    )
+    at_start = with_summaries(0, starts)
+    fresh_box = _box_of_fresh_paths(at_start, at_start)
     boxes = [hull(torch.stack([cloud_box, fresh_box]))]
 
     steps = zip(
-        steps_from(first_cloud, drives.shifted),
-        steps_from(starts, drives.plain),
-        steps_from(loud_starts, drives.scaled),
-        steps_from(loud_starts, drives.trending),
+        steps_from(first_cloud, shifted),
+        steps_from(starts, plain),
+        steps_from(starts, scaled),
+        steps_from(starts, trending),
         strict=True,
     )
     largest_move = torch.zeros_like(equation.x0)
-    for step, ((cloud, _), (x, following), scaled, trending) in enumerate(steps):
+    for step, ((cloud, _), (x, following), *loud) in enumerate(steps):
         # Another integrator may put a state without noise about one step's move away.
         largest_move = largest_move.maximum((following - x).mean(0).abs())
         cloud_box = box_of_cloud(step, cloud, largest_move + _BLUR * following.std(0))
-        plain = with_summaries(step, x, following)
-        loud = with_summaries(step, *scaled, *trending)
-        boxes.append(hull(torch.stack([cloud_box, _box_of_fresh_paths(plain, loud, loudness)])))
+        fresh_box = _box_of_fresh_paths(
+            with_summaries(step, x, following), with_summaries(step, *loud[0], *loud[1])
+        )
+        boxes.append(hull(torch.stack([cloud_box, fresh_box])))
 
     table = torch.stack(boxes)
     size = equation.state_dim
     return EquationCoverage(value, table[..., :size], table[..., size:], axes)
-
-
-class _Drives:
-    """The `Increments` of each set of paths. A loud W is `loudness` = L times as wide as W."""
-
-    def __init__(self, value: EquationValue, noise: Noise, loudness: float) -> None:
-        self._equation = value.equation
-        self._noise = noise
-        self._loudness = loudness
-        self._shift = girsanov_shift(value.equation, value)
-        draws = noise.draw("trend", 1, value.equation.noise_dim)[0]
-        self._trend = math.sqrt(loudness**2 - 1) * draws
-        self._root_times = (value.times - value.times[0]).sqrt()
-
-    def plain(self, step: int, x: Tensor) -> Tensor:
-        draws = self._noise.draw(step, 1, self._equation.noise_dim)[0]
-        return self._equation.dt[step].sqrt() * draws
-
-    def shifted(self, step: int, x: Tensor) -> Tensor:
-        """With the Girsanov drift of the fit's own paths."""
-        if self._shift is None:
-            return self.plain(step, x)
-        return self.plain(step, x) + self._equation.dt[step] * self._shift(step, x)
-
-    def scaled(self, step: int, x: Tensor) -> Tensor:
-        """L W, which finds the tails of states that forget their past."""
-        return self._loudness * self.plain(step, x)
-
-    def trending(self, step: int, x: Tensor) -> Tensor:
-        """W + √((L² − 1) t) ξ with one normal ξ for each path, for states that compound."""
-        rise = self._root_times[step + 1] - self._root_times[step]
-        return self.plain(step, x) + rise * self._trend
 
 
 def _paths(
@@ -169,24 +144,25 @@ def _paths(
             x = equation.held(step, x, moved).where(moved.isfinite(), x)
 
 
-def _box_of_fresh_paths(plain: Tensor, loud: Tensor, loudness: float) -> Tensor:
+def _box_of_fresh_paths(plain: Tensor, loud: Tensor) -> Tensor:
     """(2, d), from samples (M, d) of the plain and the loud paths.
 
-    The long steps of loud paths understate a heavy tail, so its side is widened more. In many
-    dimensions paths fill a shell, and more noise shows neither tail of its radius: it takes no path
-    inwards, and takes all of them far outwards. Such sides come from the plain paths.
+    The long steps of loud paths understate a heavy tail, so its side is widened more. More noise
+    does not show the tails of a start distribution. Nor does it show those of the radius of a
+    shell, which paths fill in many dimensions: it takes no path inwards, and all of them far
+    outwards. Such sides come from the plain paths, as those of a control problem do.
     """
     extents = extent(plain.unsqueeze(0))
     mean = extents[0, 1]
     reach = _reach(loud - mean)
     growth = (reach / _reach(plain - mean)).nan_to_num(0)
-    widening = (growth / (_HEAVY * loudness)).square().clamp(_WIDENING, _MOST_WIDENING)
+    widening = (growth / (_HEAVY * _LOUDNESS)).square().clamp(_WIDENING, _MOST_WIDENING)
     loud_box = mean + widening * reach
-    plain_box = boxes_around(extents, torch.zeros_like(mean))[0]
+    plain_box = boxes_around(with_heavy_tails(extents), torch.zeros_like(mean))[0]
     box = loud_box.where(growth > _FURTHER, hull(torch.stack([plain_box, loud_box])))
     typical = loud.nanmedian(0).values
     have_all_left = torch.stack([typical < plain_box[0], typical > plain_box[1]])
-    return torch.where(have_all_left, mean + _SKEW * (plain_box - mean), box)
+    return plain_box.where(have_all_left, box)
 
 
 def _reach(offsets: Tensor) -> Tensor:
@@ -195,23 +171,6 @@ def _reach(offsets: Tensor) -> Tensor:
     least = offsets.topk(_RANK, 0, largest=False).values[-1]
     greatest = offsets.topk(_RANK, 0).values[-1]
     return torch.stack([least, greatest])
-
-
-def _spread_over_tails(starts: Tensor, start: Start, seed: int) -> Tensor:
-    """The `starts` (M, n), stretched on each side of the median out to a Gaussian score of 7.5.
-
-    At equally spaced scores, the quantiles of a normal or lognormal variable have gaps that grow by
-    a constant factor. Those at the scores 0, 1.5 and 3 give it, and three more gaps follow.
-    """
-    samples = start.sample(_START_SAMPLES, seed, "tails").to(starts).sort(0).values
-    scores = starts.new_tensor([[0, -1.5, -3], [0, 1.5, 3]])
-    median, inner, outer = samples[(torch.special.ndtr(scores) * len(samples)).long()].unbind(1)
-    gap = outer - inner
-    growth = (gap / (inner - median)).nan_to_num(1, 1, 1).clamp(min=1)
-    sides = outer + gap * (growth + growth**2 + growth**3)
-    offsets = starts - median[0]
-    down, up = ((sides - median) / _reach(offsets)).nan_to_num(1, 1, 1).clamp(min=1)
-    return median[0] + offsets * torch.where(offsets < 0, down, up)
 
 
 def _thin_axes(cloud: Tensor) -> Tensor:
