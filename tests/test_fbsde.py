@@ -43,6 +43,17 @@ def test_hjb_with_a_strong_driver():
     assert start_value(systems.hjb100(10, 4), paths=4096) == pytest.approx(exact, rel=0.01)
 
 
+@one_pass
+@pytest.mark.slow
+def test_a_strong_quadratic_driver_does_not_explode_the_first_pass():
+    """It does unless the pass that chooses the features caps Z. The value is Riccati's."""
+    fields = lambda t, x: 0 * x, lambda t, x: 1.0
+    cost = lambda t, x, y, z: -1.5 * z.square().sum(-1), lambda x: x.square().sum(-1)
+    equation = fb.FBSDE(*fields, *cost, [0.5] * 3, 1.0, 0.05, noise="scalar")
+    value = start_value(equation, paths=2048, iterations=3, step_bias=False)
+    assert value == pytest.approx(math.log(7) / 2 + 0.75 / 7, rel=0.03)
+
+
 @pytest.mark.slow
 def test_allen_cahn_in_another_dimension():
     assert start_value(systems.allen_cahn100(4, 0.5, 0.025), paths=4096) == pytest.approx(

@@ -308,22 +308,17 @@ class EquationStage(Stage[EquationState]):
     def _fit(
         self, state: EquationState, paths: Paths, guess: Guess, group: Group, cautious: bool = False
     ) -> Report:
-        options, value, is_first = self.options, state.value, isinstance(guess, TerminalGuess)
+        options, value = self.options, state.value
         floor = self._calibrate(value, paths.final, group)
-        if is_first:
+        if isinstance(guess, TerminalGuess):
             self.equation.require_mild(paths.final)
         design = CloudDesign(value, self._regressor(value), floor, group, options.seed)
         design.learn(state.training_set)
         scheme = self._scheme(state, group, cautious)
         backup = coupling.Damped(scheme, guess, state.damping.step_size)
         clouds = (design.place(Survivors.of(self.equation, each)) for each in paths.backward())
-        try:
-            with scheme.checks:
-                report = backward_pass(clouds, design, backup, self.equation.steps, group)
-        except DivergenceError:  # The first paths may be poor, and a rough fit improves them.
-            if cautious or not is_first or group.size > 1:
-                raise
-            return self._fit(state, paths, guess, group, cautious=True)
+        with scheme.checks:
+            report = backward_pass(clouds, design, backup, self.equation.steps, group)
         state.training_set = design.training_set(report.samples)
         return report
 
