@@ -19,7 +19,7 @@ from torch_fbsde.values.summaries import ORDERS, Summaries, roughness, summary_b
 
 _SMALL = 1e-4  # of the targets' variance: features that leave less are kept
 _GAIN = 0.997  # A change of features must leave at most this share of what was unexplained.
-_TRIAL_ORDERS = {1: 6, 2: 4, 3: 3, 4: 3}  # lower than `ORDERS`, since there are many trials
+_TRIAL_ORDER = 4  # low beside `ORDERS`, since there are many trials
 _MOST_LINES = 4  # summaries that enter only linearly
 
 
@@ -84,7 +84,7 @@ class _Search:
         chosen: list[int] = []
         best, least = [0], torch.inf
         while len(chosen) < len(ORDERS) and (others := [k for k in self._open if k not in chosen]):
-            trial = Chebyshev(_TRIAL_ORDERS[len(chosen) + 1], bounded=True)
+            trial = Chebyshev(_TRIAL_ORDER, bounded=True)
             trial.build(self._table[0, :, : len(chosen) + 1])
 
             def left_with(k: int, trial: Chebyshev = trial) -> float:
