@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.jets import Jet
-from torch_fbsde._algebra.linalg import diagonal_matrix, outer
+from torch_fbsde._algebra.linalg import diagonal_matrix
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde.bases.base import Basis, Row
@@ -68,16 +68,11 @@ class Radial(Basis):
         return torch.cat([torch.ones_like(z[..., :1]), self._bumps(z)[0]], -1)
 
     def jet(self, z: Tensor, row: Row) -> Jet:
+        """With g = p (centre − z), a bump b has ∇b = b g and ∇²b = b (g gᵀ − diag p)."""
         coefficients = row.dense(self.size)
         bumps, precision, pull = self._bumps(z)
         terms = bumps * coefficients[..., 1:]
-
-        def moment(left: Tensor, right: Tensor) -> Tensor:
-            return (terms @ outer(left, right).flatten(1)).reshape(*z.shape, -1)
-
-        # A bump's gradient is itself times (pull − precision z).
-        stiffness = terms @ precision
-        cross = moment(pull, precision) * z.unsqueeze(-2)
-        hessian = moment(pull, pull) - cross - cross.mT + moment(precision, precision) * outer(z, z)
-        value = coefficients[..., 0] + terms.sum(-1)
-        return Jet(value, terms @ pull - stiffness * z, hessian - diagonal_matrix(stiffness))
+        g = pull.T.contiguous() - precision.T.contiguous() * z.unsqueeze(-1)  # (..., d, features)
+        gradients = terms.unsqueeze(-2) * g
+        hessian = gradients @ g.mT - diagonal_matrix(terms @ precision)
+        return Jet(coefficients[..., 0] + terms.sum(-1), gradients.sum(-1), hessian)
