@@ -39,8 +39,7 @@ def mean_and_variance(samples: Tensor, group: Group, run: int) -> tuple[Tensor, 
     first, total = sum(counts[: group.rank]), sum(counts)
     runs = torch.arange(first, first + len(samples), device=samples.device) // run
     sums = samples.new_zeros(-(-total // run), len(mean)).index_add_(0, runs, samples - mean)
-    # Only longer runs than pairs can be split among processes.
-    squares = group.sum(sums.square().sum(0)) if run == 2 else group.sum(sums).square().sum(0)
+    squares = group.sum(sums).square().sum(0)
     return mean, squares / total**2 * len(sums) / (len(sums) - 1)
 
 

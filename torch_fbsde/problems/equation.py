@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.jets import gradient_of
-from torch_fbsde._algebra.linalg import matvec
+from torch_fbsde._algebra.linalg import unexpanded
 from torch_fbsde._core.attached import Link, attached_copy
 from torch_fbsde._core.conditions import Checks, surely
 from torch_fbsde._core.copies import working_copy
@@ -28,7 +28,6 @@ from torch_fbsde.problems.stopping import Stopping
 
 NOISE_FORMS = ("general", "diagonal", "scalar")
 _OPTIONAL = ("girsanov_drift", "obstacle")
-_FEW_COLUMNS = 4
 _STIFF_SHARE = 0.25  # of the states
 
 
@@ -217,11 +216,13 @@ class Equation:
 
     def push(self, diffusion: Tensor, increment: Tensor) -> Tensor:
         """Σ w: (..., n), for `diffusion` from `diffusion` and w (..., p)."""
-        return _times(diffusion, increment) if self.noise == "general" else diffusion * increment
+        if self.noise != "general":
+            return diffusion * increment
+        return torch.einsum("...np,...p->...n", unexpanded(diffusion), increment)
 
     def pull(self, diffusion: Tensor, gradient: Tensor) -> Tensor:
         """Σᵀ∇v: (..., p)."""
-        return _times(diffusion.mT, gradient) if self.noise == "general" else diffusion * gradient
+        return self.push(diffusion.mT if self.noise == "general" else diffusion, gradient)
 
     def z_of(self, step: int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         """Z (..., p), from v (...) and its gradient (..., n), which is overwritten."""
@@ -332,14 +333,6 @@ class Equation:
         _, slope = self.driver_and_slope(t, *(p.expand(len(t), *p.shape) for p in parts))
         if reason := too_stiff(slope, self.dt[steps]):
             raise ValueError(reason)
-
-
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """As `matvec`, whose sums along short rows are slow."""
-    if matrix.dim() == 2 or matrix.shape[-1] > _FEW_COLUMNS:
-        return matvec(matrix, vector)
-    first, *others = (matrix[..., k] * vector[..., k, None] for k in range(matrix.shape[-1]))
-    return sum(others, first)
 
 
 def too_stiff(slope: Tensor, dt: Tensor) -> str:

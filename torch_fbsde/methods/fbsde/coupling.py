@@ -77,10 +77,8 @@ class Damping:
             turn = changes() - (earlier := self.change.to(after.times))
             best = -taken * float((earlier * turn).sum() / turn.square().sum())
             self.step_size = min(1.0, max(LEAST_STEP, best)) if best > 0 else taken
-        own = torch.stack([sample.states[:_PROBES] for sample in samples])
-        shared = own.new_zeros(len(own), _PROBES, own.shape[-1])
-        shared[:, : own.shape[1]] = own * (group.rank == 0)
-        self.states = group.sum(shared)[:, : int(group.agree(own.shape[1]))]
+        count = min(_PROBES, *group.counts(samples[0].states))
+        self.states = group.each(torch.stack([sample.states[:count] for sample in samples]))[0]
         self.steps = [sample.step for sample in samples]
         self.change = changes()
 
