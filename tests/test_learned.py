@@ -99,9 +99,7 @@ def test_costates_give_the_gradient_of_a_paths_cost(native, stride, native_runs,
 
 def test_a_periodic_angle_is_encoded_by_its_turn_alone():
     encoding = Encoding(randn(3), 1 + randn(3).abs(), randn(2, 2), angles=[0, 2], periodic=[2])
-    x, gradient = (9 * randn(5, 3)).requires_grad_(), randn(5, encoding.size)
-    (expected,) = torch.autograd.grad(encoding(1, x), x, gradient)
-    torch.testing.assert_close(encoding.pull_back(x, gradient), expected)
+    x = 9 * randn(5, 3)
     torch.testing.assert_close(encoding(1, x + double([0, 0, 2 * math.pi])), encoding(1, x))
 
 

@@ -13,7 +13,7 @@ from torch import nn
 import torch_fbsde as fb
 from tests.references import Linear, double_integrator, randn
 from torch_fbsde._algebra.linalg import minimise_quadratic, outer, positive_part
-from torch_fbsde._algebra.perceptron import Perceptron, back_through, through
+from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._native import Loop
 from torch_fbsde.methods import Chain, Girsanov, TrajectoryOptimisation
 
@@ -226,14 +226,16 @@ def test_a_network_in_the_dynamics_compiles(native_runs):
 
 
 @pytest.mark.parametrize(("sizes", "lanes"), [([7, 64, 64, 2], 37), ([9, 5, 1], 1), ([1, 6], 16)])
-def test_a_float32_network_and_its_way_back_match_autograd(sizes, lanes):
+def test_a_float32_network_and_its_backward_pass_compile(sizes, lanes):
     network = Perceptron(sizes, torch.Generator().manual_seed(0)).float()
     inputs = (4 * randn(2, lanes, sizes[0])).requires_grad_()  # on all three parts of a hardswish
     gradients = randn(2, lanes, sizes[-1])
 
     def both(x, gradient):
-        made = through(network.layers(), x.float())
-        return made[-1].double(), back_through(network.layers(), made, gradient.float()).double()
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            outputs = network(x).double()
+            return outputs.detach(), *torch.autograd.grad((outputs * gradient).sum(), x)
 
     loop = Loop(both)
     for _ in range(2):  # A step of training changes the weights in place.

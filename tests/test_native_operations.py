@@ -245,6 +245,8 @@ def fills(x):
 
 def paddings(x):
     padded = [torch.nn.functional.pad(x, (1, 2), value=value) for value in (None, 5, 0.1)]
+    padded.append(torch.ops.aten.select_backward(x, (len(x), 2, 3, 2), 3, 1))
+    padded.append(torch.ops.aten.slice_backward(x, (len(x), 2, 6), 2, 1, 4, 1))
     return [*padded, x.tril(), x.triu(1), x[:, 0].diag_embed()]
 
 

@@ -1,4 +1,4 @@
-"""A small dense network, whose derivative in its inputs needs no autograd."""
+"""A small dense network."""
 
 from __future__ import annotations
 
@@ -28,25 +28,10 @@ class Perceptron(nn.Module):
             self.register_parameter(f"weight{k}", nn.Parameter(weight * (_GAIN / inputs) ** 0.5))
             self.register_parameter(f"bias{k}", nn.Parameter(bias[:, 0] / (3 * inputs) ** 0.5))
 
-    def layers(self) -> list[tuple[Tensor, Tensor]]:
-        """The weight and the bias of each."""
-        names = ((f"weight{k}", f"bias{k}") for k in range(len(self.sizes) - 1))
-        return [(getattr(self, weight), getattr(self, bias)) for weight, bias in names]
-
     def forward(self, z: Tensor) -> Tensor:
-        return through(self.layers(), z)[-1]
-
-
-def through(layers: list[tuple[Tensor, Tensor]], z: Tensor) -> list[Tensor]:
-    """What each layer makes of the inputs (..., d), before any hardswish."""
-    outputs = [linear(z, *layers[0])]
-    for layer in layers[1:]:
-        outputs.append(linear(hardswish(outputs[-1]), *layer))
-    return outputs
-
-
-def back_through(layers: list[tuple[Tensor, Tensor]], outputs: list[Tensor], g: Tensor) -> Tensor:
-    """A gradient `g` in the last of the `outputs` of `through`, as one (..., d) in its inputs."""
-    for (weight, _), output in zip(layers[:0:-1], outputs[-2::-1], strict=True):
-        g = torch.ops.aten.hardswish_backward(g @ weight, output)
-    return g @ layers[0][0]
+        """The inputs (..., d) may have any dtype. The outputs have that of the weights."""
+        for k in range(len(self.sizes) - 1):
+            weight = getattr(self, f"weight{k}")
+            inputs = hardswish(z) if k else z.to(weight.dtype)
+            z = linear(inputs, weight, getattr(self, f"bias{k}"))
+        return z

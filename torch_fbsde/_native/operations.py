@@ -185,7 +185,9 @@ VIEWS = frozenset(
     unbind unsqueeze view _unsafe_view""".split()  # noqa: SIM905
 )
 COPIES = frozenset("cat clone flip index index_select lift_fresh repeat roll stack".split())  # noqa: SIM905
-PADDED = frozenset(["constant_pad_nd", "diag_embed", "tril", "triu"])
+PADDED = frozenset(
+    ["constant_pad_nd", "diag_embed", "select_backward", "slice_backward", "tril", "triu"]
+)
 FILLS: dict[str, int | None] = {  # None stands for the last argument
     **dict.fromkeys(["zeros", "zeros_like", "new_zeros", "zero"], 0),
     **dict.fromkeys(["empty", "empty_like", "new_empty"], 0),

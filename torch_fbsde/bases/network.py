@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardswish
 
-from torch_fbsde._algebra.perceptron import Perceptron, back_through, through
+from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde.bases.base import Basis, Row, weighted_sum
 
 
@@ -26,9 +26,3 @@ class Network(Basis):
     def combine(self, z: Tensor, row: Row) -> Tensor:
         weights = row.dense(self.size)
         return weights[..., 0] + weighted_sum(hardswish(self.perceptron(z)), weights[..., 1:])
-
-    def with_slope(self, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum (...) of the features by these `weights` (size,), and its gradient (..., d)."""
-        layers = [*self.perceptron.layers(), (weights[None, 1:], weights[:1])]
-        made = through(layers, z)
-        return made[-1][..., 0], back_through(layers, made, torch.ones_like(made[-1]))

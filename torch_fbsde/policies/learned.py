@@ -67,8 +67,11 @@ class LearnedPolicy(FeedbackPolicy):
         return self.system or Dynamics(len(self.encoding.centre), len(self.middle))
 
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
-        inputs = self.encoding(step, x).to(self.network.layers()[0][0].dtype)
-        return self.control(self.network(inputs).to(x.dtype))
+        return self.control(self.outputs(step, x))
+
+    def outputs(self, step: Tensor, x: Tensor) -> Tensor:
+        """(..., m): the network's, in the dtype of the states (..., n)."""
+        return self.network(self.encoding(step, x)).to(x.dtype)
 
     def control(self, outputs: Tensor) -> Tensor:
         """(..., m) from the network's `outputs` (..., m)."""

@@ -11,7 +11,7 @@ from torch_fbsde._algebra.linalg import rows_of
 
 _KNEE = 6.0  # in spreads. Further out, an input grows only as the square root of its state.
 _ENDGAME = 12.0  # A second time input resolves about the last twelfth of the horizon.
-CIRCLE = 1.5  # the radius at which a sine varies about as much as the other inputs
+_CIRCLE = 1.5  # the radius at which a sine varies about as much as the other inputs
 
 
 class Encoding(nn.Module):
@@ -38,19 +38,10 @@ class Encoding(nn.Module):
         z = z / (1 + (z / _KNEE) ** 2).sqrt().sqrt()
         if self.periodic:
             z = torch.stack([c * (k not in self.periodic) for k, c in enumerate(z.unbind(-1))], -1)
-        turns = [CIRCLE * f(x[..., k : k + 1]) for k in self.angles for f in (torch.sin, torch.cos)]
+        turns = [
+            _CIRCLE * f(x[..., k : k + 1]) for k in self.angles for f in (torch.sin, torch.cos)
+        ]
         return torch.cat([z, *turns, rows_of(self.clocks, step).expand(*x.shape[:-1], -1)], -1)
-
-    def pull_back(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """A `gradient` (..., size) in the inputs, as one (..., n) in the states `x`."""
-        n, bend = len(self.centre), 1 + ((x - self.centre) / self.spread / _KNEE) ** 2
-        slope = (1 + bend) / (2 * bend * bend.sqrt().sqrt() * self.spread)
-        columns = list((gradient[..., :n] * slope).unbind(-1))
-        for j, k in enumerate(self.angles):
-            along = gradient[..., n + 2 * j] * x[..., k].cos()
-            along = along - gradient[..., n + 2 * j + 1] * x[..., k].sin()
-            columns[k] = CIRCLE * along if k in self.periodic else CIRCLE * along + columns[k]
-        return torch.stack(columns, -1)
 
 
 def clocks_of(times: Tensor) -> Tensor:

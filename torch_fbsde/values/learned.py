@@ -68,9 +68,10 @@ class LearnedValue(Value):
     def region(self) -> Region:
         return self._region
 
-    def basis_inputs(self, z: Tensor) -> Tensor:
-        """From the encoding's inputs (..., size)."""
-        z, n = z.to(self.coefficients.dtype), self.state_dim
+    def basis_inputs(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """What the basis sees of the states (..., n)."""
+        z = self.encoding(step, x).to(self.coefficients.dtype)
+        n = self.state_dim
         if self.sees_time:
             return z
         columns = list((z[..., :n] / (_RADIUS**2 + z[..., :n] ** 2).sqrt()).unbind(-1))
@@ -79,11 +80,11 @@ class LearnedValue(Value):
                 columns[k] = z[..., n + 2 * j].atan2(z[..., n + 2 * j + 1]) / math.pi
         return torch.stack(columns, -1)
 
-    def level(self, step: Tensor | int, z: Tensor) -> Tensor:
-        """(...) for the encoding's inputs (..., size), without the shift and the bounds."""
+    def level(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """(...) at the states (..., n), without the shift and the bounds."""
         table = self.coefficients
         row = Row(table, 0) if self.sees_time else Row(self.hats.to(table) @ table, step)
-        return self.basis.combine(self.basis_inputs(z), row)
+        return self.basis.combine(self.basis_inputs(step, x), row).to(x.dtype)
 
     def height_at(self, step: Tensor | int) -> Tensor:
         return self.height * rows_of(self.worth, step)
@@ -95,5 +96,5 @@ class LearnedValue(Value):
         return rows_of(self.floor, step) + self.height_at(step) * level.sinh()
 
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:
-        level = self.level(step, self.encoding(step, x)).to(x).clamp(*self.bounds)
+        level = self.level(step, x).clamp(*self.bounds)
         return self.from_level(step, level + rows_of(self.shift, step))

@@ -31,9 +31,11 @@ _TRUSTED = 0.1  # The trust region of that step, in levels. A few tail events ca
 
 
 class Samples(NamedTuple):
+    """What a network is fitted to."""
+
     steps: Tensor  # (S,)
-    inputs: Tensor  # (S, d): encoded states
-    targets: Tensor  # (S,)
+    states: Tensor  # (S, n)
+    targets: Tensor  # (S,) for the critic, and (S, m) for the actor
 
     def draw(self, count: int, generator: torch.Generator) -> Samples:
         rows = integers(len(self.steps), (count,), generator)
@@ -53,14 +55,11 @@ class Critic:
         value.bounds[1] = (highest.max() + _HEADROOM).maximum(value.bounds[1] - _FORGETTING)
 
     def _level_and_slope(self, step: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, z = self.value, self.value.encoding(step, x)
-        if isinstance(value.basis, Network):
-            level, slope = value.basis.with_slope(value.basis_inputs(z), value.coefficients[0])
-        else:
-            with torch.enable_grad():
-                level = value.level(step, z.requires_grad_())
-                (slope,) = torch.autograd.grad(level.sum(), z, materialize_grads=True)
-        return level.detach().to(x.dtype), value.encoding.pull_back(x, slope.to(x.dtype))
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            level = self.value.level(step, x)
+            (slope,) = torch.autograd.grad(level.sum(), x, materialize_grads=True)
+        return level.detach(), slope
 
     def evaluate(self, steps: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At states (S, M, n): the values, their gradients, and their slopes in the level."""
@@ -75,14 +74,14 @@ class Critic:
 
     def _errors(self, samples: Samples, levels: Tensor) -> Tensor:
         """(S,): by how much the `levels` should rise."""
-        value, level = self.value, levels.detach().to(samples.targets).clamp(-50, 50)
+        value, level = self.value, levels.detach().clamp(-50, 50)
         errors = samples.targets - value.from_level(samples.steps, level)
-        return (errors / value.height_at(samples.steps) / level.cosh()).clamp(*_ERRORS).to(levels)
+        return (errors / value.height_at(samples.steps) / level.cosh()).clamp(*_ERRORS)
 
     def train(self, batch: Samples, rate: float) -> None:
         """Features and coefficients together, by one step of descent."""
         with torch.enable_grad():
-            levels = self.value.level(batch.steps, batch.inputs)
+            levels = self.value.level(batch.steps, batch.states)
         self.descent.step(levels, -self._errors(batch, levels), rate)
 
     def regress(
@@ -93,10 +92,12 @@ class Critic:
         It changes no level by more than is `trusted`.
         """
         value = self.value
-        features = value.basis(value.basis_inputs(samples.inputs)).to(samples.targets)
+        features = value.basis(value.basis_inputs(samples.steps, samples.states)).to(
+            samples.targets
+        )
         for weights, row in zip(value.hats[samples.steps].T, value.coefficients, strict=True):
-            near, levels = weights > 0, value.level(samples.steps, samples.inputs)
-            errors, roots = self._errors(samples, levels).to(features), weights[near].sqrt()
+            near, levels = weights > 0, value.level(samples.steps, samples.states)
+            errors, roots = self._errors(samples, levels), weights[near].sqrt()
             design = features[near] * roots.unsqueeze(1)
             damping = (_DAMPING * design.square().sum(0).mean()).sqrt() * identity(len(row), design)
             fit = regressor.prepare(torch.cat([design, damping]).unsqueeze(0), Group(), seed)

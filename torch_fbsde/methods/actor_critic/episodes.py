@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra import differences
-from torch_fbsde._algebra.linalg import identity, matvec
-from torch_fbsde._algebra.perceptron import back_through, through
 from torch_fbsde._native import Loop
 from torch_fbsde.methods.actor_critic.boundary import costates_at_stops
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
@@ -35,7 +33,6 @@ class Episodes(NamedTuple):
     """M paths of S holds, with all that the way back needs."""
 
     states: Tensor  # (S + 1, M, n)
-    inputs: Tensor  # (S + 1, M, d): what the policy sees, encoded, in the network's dtype
     outputs: Tensor  # (S, M, m): the network's
     pushes: Tensor  # (S, M, n): Σ ΔW
     costs: Tensor  # (S, M), with the price of constraints
@@ -71,7 +68,6 @@ class Sampler:
         self._widths, native = widths, model.compiles(_PASSES)
         self._forward, self._backward = Loop(self._step, native), Loop(self._step_back, native)
         self._act, self._act_back = Loop(self._decide, native), Loop(self._decide_back, native)
-        self._seeing = model.seen(identity(model.state_dim, model.x0)).contiguous()
         self._whole_trust = widths.new_tensor([1, torch.inf, 1])
         self._indices = torch.arange(model.steps + 1, device=model.device)
         self._stride, knots = (
@@ -82,16 +78,12 @@ class Sampler:
 
     def _by_step(self, at_ends: Tensor, between: Tensor | float) -> Tensor:
         """(N, ...) from what holds at the last step of each hold (S, ...), and at all others."""
-        if self._stride == 1:
-            return at_ends
         table = at_ends.new_empty(self.model.steps, *at_ends.shape[1:])
         table[:], table[self.knots[1:] - 1] = between, at_ends
         return table
 
     def _by_hold(self, by_step: Tensor) -> Tensor:
         """The sums (S, ...) of (N, ...)."""
-        if self._stride == 1:
-            return by_step
         sums = by_step.new_zeros(len(self._holds), *by_step.shape[1:])
         return sums.index_add_(0, self._indices[:-1] // self._stride, by_step)
 
@@ -151,9 +143,8 @@ class Sampler:
         return y, y, torch.where(made, push, 0.0), cost
 
     def _decide(self, step: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        inputs, network = self.policy.encoding(step, self.model.seen(x)), self.policy.network
-        outputs = network(inputs.to(network.layers()[0][0].dtype)).to(x.dtype)
-        return outputs, outputs, inputs
+        outputs = self.policy.outputs(step, self.model.seen(x))
+        return outputs, outputs
 
     def sample(self, starts: Tensor, noise: Tensor, jumps: Jumps) -> Episodes:
         """From `starts` (M, n), on standard normal `noise` (N, M, p)."""
@@ -161,7 +152,7 @@ class Sampler:
         states = starts.repeat(model.steps + 1, 1, 1)
         held = starts.new_zeros(len(starts), model.control_dim).expand(model.steps, -1, -1)
         leaps = self._by_step(jumps.kept, 1.0), self._by_step(jumps.offsets, 0.0)
-        decide, (_, outputs, inputs) = self._act.stepwise(
+        decide, (_, outputs) = self._act.stepwise(
             (), (self.knots[:-1],), (states[:-1:stride],), [held[::stride]]
         )
         advance, (_, pushes, costs) = self._forward.stepwise(
@@ -170,11 +161,9 @@ class Sampler:
         for k, (first, end) in enumerate(self._holds):
             decide(k, k)
             advance(first, end - 1)
-        inputs = torch.cat([inputs, self.policy.encoding(model.steps, model.seen(states[-1:]))])
         live = ~model.has_stopped(model.times[self.knots, None], states[self.knots])
         return Episodes(
             states[self.knots],
-            inputs.to(self.policy.network.layers()[0][0].dtype),
             outputs,
             self._by_hold(pushes),
             self._by_hold(costs),
@@ -226,13 +215,12 @@ class Sampler:
         pull = is_held * pull + torch.where(free, gradient, 0.0)
         return slopes[..., :n], pull, pull, gradient
 
-    def _decide_back(self, step: Tensor, x: Tensor, pull: Tensor) -> tuple[Tensor]:
+    def _decide_back(self, step: Tensor, x: Tensor, pull: Tensor) -> tuple[Tensor, ...]:
         """A gradient in the network's outputs, as one in the states. Its pass is made again."""
-        encoding, layers = self.policy.encoding, self.policy.network.layers()
-        made = through(layers, encoding(step, x := self.model.seen(x)).to(layers[0][0].dtype))
-        pulled = back_through(layers, made, pull.to(made[0].dtype))
-        gradient = encoding.pull_back(x, pulled.to(x.dtype))
-        return (matvec(self._seeing, gradient) if self.model.hides else gradient,)
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            outputs = self.policy.outputs(step, self.model.seen(x))
+            return torch.autograd.grad((outputs * pull).sum(), x)
 
     def gradients(self, episodes: Episodes, fitted: Tensor, trust: Tensor) -> Tensor:
         """(S, M, m): how the cost-to-go changes with the network's outputs, were there no limits.

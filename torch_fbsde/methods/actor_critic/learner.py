@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde._algebra.perceptron import Perceptron
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import integers, normal, stream
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.network import Network
@@ -35,7 +33,6 @@ _BASIS_EFFORT = 2  # A critic on a user's basis is slower, and gets so many time
 # The critic's learning rate decays to this fraction, to keep up with the actor.
 _SLOWEST_VALUE = 0.2
 _CLONING_RATE = 1e-2
-_SURPRISE = 1.0  # A costate is clipped to within this multiple of the value from the critic's.
 _LARGEST_GRADIENT = 100.0  # Gradients are clipped at this multiple of their recent mean size.
 _SATURATED = 0.3  # the weight of states at which the control is at a limit
 _JUMPING = 0.25  # The fraction of the paths that get one kick, to explore.
@@ -52,10 +49,7 @@ class Round(NamedTuple):
 
 
 class Learner:
-    """A policy and a value in training. Their networks are float32, which is twice as fast.
-
-    Several processes share a round's paths. Each then makes the same steps on all of them.
-    """
+    """A policy and a value in training. Their networks are float32, which is twice as fast."""
 
     def __init__(
         self,
@@ -67,14 +61,9 @@ class Learner:
         penalty: Penalty | None,
         widths: Tensor,
         seed: int,
-        group: Group,
     ) -> None:
-        self.model, self.normalisation, self.penalty, self._group = (
-            model,
-            normalisation,
-            penalty,
-            group,
-        )
+        self.model = model
+        self.normalisation = normalisation
         self._method = method
         region = Region.PATHS if model.domain is None else Region.DOMAIN
         clocks = clocks_of(model.times) * (not model.is_endless)
@@ -86,9 +75,9 @@ class Learner:
             tables = model.seen(tables[0]), model.seen(tables[1].square()).sqrt(), clocks
             encoding = Encoding(*tables, angles=angles, periodic=model.periodic)
         network = Perceptron(
-            [encoding.size, method.width, method.width, model.control_dim], stream(seed, "law")
+            [encoding.size, method.width, method.width, model.control_dim], stream(seed, "actor")
         )
-        for table in network.layers()[-1]:
+        for table in list(network.parameters())[-2:]:  # The last layer starts small.
             table.mul_(0.1)
         self.policy = LearnedPolicy(
             encoding,
@@ -118,9 +107,7 @@ class Learner:
         self._sum = Loop(_remember)
         infinite = normalisation.reach.new_tensor([[-math.inf], [math.inf]])
         limits = infinite if model.limits is None else model.limits
-        self._limits = (
-            (limits - normalisation.middle) / normalisation.reach
-        ).float()  # of the outputs
+        self._limits = (limits - normalisation.middle) / normalisation.reach  # of the outputs
 
     def saved(self) -> dict[str, Any]:
         """A copy of the whole state."""
@@ -151,22 +138,22 @@ class Learner:
 
     def imitate(self, paths: Rollouts, *key: object) -> None:
         """Fit the policy to the controls of these paths."""
-        policy, (lower, upper) = self.policy, self._limits
+        policy = self.policy
         generator = stream(*key, device=self.model.device)
-        steps = torch.arange(self.model.steps, device=lower.device).unsqueeze(1)
-        inputs = policy.encoding(steps, self.model.seen(paths.states[:-1])).flatten(0, 1).float()
-        targets = ((paths.controls - policy.middle) / policy.reach).flatten(0, 1).float()
-        if self.model.stopping:
-            live = live_along(self.model, paths.states)[:-1].flatten()
-            inputs, targets = inputs[live], targets[live]
+        samples = self._samples(
+            torch.arange(self.model.steps, device=self.model.device),
+            self.model.seen(paths.states[:-1]),
+            (paths.controls - policy.middle) / policy.reach,
+            live_along(self.model, paths.states)[:-1],
+        )
         descent = Descent(policy.network)
         for k in range(self._method.cloning_steps):
-            rows = integers(len(inputs), ((self._method.batch_size + 1) // 2,), generator)
+            steps, states, targets = samples.draw((self._method.batch_size + 1) // 2, generator)
             with torch.enable_grad():
-                outputs = policy.network(inputs[rows])
-            miss = outputs.detach() - targets[rows]
-            beyond = outputs.detach().clamp(lower, upper) == targets[rows]
-            gradient = (miss / 0.3).clamp(-1, 1) * torch.where(beyond, 0.03, 1.0)
+                outputs = policy.outputs(steps, states)
+            now = outputs.detach()
+            beyond = now.clamp(*self._limits) == targets
+            gradient = ((now - targets) / 0.3).clamp(-1, 1) * torch.where(beyond, 0.03, 1.0)
             descent.step(outputs, gradient, _CLONING_RATE * (1 - k / self._method.cloning_steps))
 
     def update(
@@ -176,62 +163,60 @@ class Learner:
 
         `pace` scales the learning rates. With None, only the value is fitted, to whole paths.
         """
-        model, generator, paths = self.model, stream(*key, device=starts.device), len(starts)
-        group = self._group if paths >= self._group.size else Group()
-        own, knots = group.share(paths), self._sampler.knots
-        join = functools.partial(group.join, dim=1, count=paths)
-        noise = normal((model.steps, paths, model.noise_dim), generator)
-        jumps = self._jumps(paths, places, generator)
+        model = self.model
+        knots = self._sampler.knots
+        generator = stream(*key, device=starts.device)
+        noise = normal((model.steps, len(starts), model.noise_dim), generator)
+        jumps = self._jumps(len(starts), places, generator)
         starts = self._continued(starts, generator)
-        episodes = self._sampler.sample(
-            starts[own], noise[:, own], Jumps(*(part[:, own] for part in jumps))
-        )
-        last, last_gradient = self._sampler.terminal(episodes.states[-1])
-        last = last.where(episodes.live[-1], 0.0)
-        self.fit.admit(knots, returns := to_go(join(torch.cat([episodes.costs, last[None]]))))
-        known = episodes.inputs
-        if model.hides:
-            known = self.value.encoding(knots.unsqueeze(1), episodes.states).to(known)
-        values, gradients, sizes = self.fit.evaluate(knots, episodes.states)
+        episodes = self._sampler.sample(starts, noise, jumps)
+        states = episodes.states
+        live = episodes.live
+        if model.is_endless:
+            self._ends = states[-1].where(live[-1].unsqueeze(-1), starts)
+
+        # The critic regresses TD(λ) targets.
+        last, last_gradient = self._sampler.terminal(states[-1])
+        last = last.where(live[-1], 0.0)
+        returns = to_go(torch.cat([episodes.costs, last[None]]))
+        self.fit.admit(knots, returns)
+        values, gradients, sizes = self.fit.evaluate(knots, states)
         if not model.is_endless or pace is None:
             values[-1], gradients[-1] = last, last_gradient
-        values = values.where(episodes.live, 0.0)
+        values = values.where(live, 0.0)
         martingale = self._martingale(episodes, gradients, sizes)
         targets = self._targets(episodes, values, martingale, pace is None)
         if model.aversion:  # |Z|² feeds on itself, but no value exceeds that of the dearest path.
             targets = targets.minimum(returns.amax(1, keepdim=True))
-        if pace is not None:
-            later = self._sampler.at_stops(episodes, gradients) if model.stopping else gradients[1:]
-            tilts = (1 + model.aversion * martingale).clamp(0, 2)  # Dear outcomes weigh more.
-            slopes = self._slopes(episodes, later, tilts, sizes, join(sizes[:1]).median())
-            slopes, outputs = join(slopes), join(episodes.outputs)
-            if model.hides and model.aversion:
-                slopes = slopes * self._importance(join(episodes.costs), join(values))
-        inputs = join(episodes.inputs)
-        known = (join(known) if model.hides else inputs).flatten(0, 1)
-        samples = Samples(knots.repeat_interleave(paths), known, join(targets).flatten())
-        ends, live = join(episodes.states[-1:])[0], join(episodes.live.to(targets)) > 0
-        if model.is_endless:
-            self._ends = ends.where(live[-1].unsqueeze(-1), starts)
+        is_shown = live
         if model.stopping:  # The first state beyond the boundary holds the value to its cost.
-            paid = join(model.stop_cost(model.times[knots, None], episodes.states)).flatten()
-            samples = samples._replace(targets=samples.targets.where(live.flatten(), paid))
-            is_shown = (live | torch.cat([live[:1], live[:-1]])).flatten()
-            samples = Samples(*(part[is_shown & samples.targets.isfinite()] for part in samples))
+            targets = targets.where(live, model.stop_cost(model.times[knots, None], states))
+            is_shown = (live | torch.cat([live[:1], live[:-1]])) & targets.isfinite()
+        samples = self._samples(knots, states, targets, is_shown)
         rate = self._method.critic_rate * (1 if pace is None else max(pace, _SLOWEST_VALUE))
         for _ in range(self.effort * _VALUE_STEPS * (4 if pace is None else 1)):
             self.fit.train(samples.draw(self._method.batch_size, generator), rate)
+
+        # The actor's outputs move down the slopes of the cost-to-go.
         if pace is not None:
-            slopes = self._normalised(slopes)
-            parts = (inputs[:-1], outputs, slopes)
-            if model.stopping:
-                parts = (
-                    inputs[:-1][live[:-1]][None],
-                    outputs[live[:-1]][None],
-                    slopes[live[:-1]][None],
-                )
-            self._improve(*parts, self._method.actor_rate * pace, generator)
-        return Round(samples, ends, ~jumps.offsets.any(-1).any(0))
+            later = self._sampler.at_stops(episodes, gradients) if model.stopping else gradients[1:]
+            tilts = (1 + model.aversion * martingale).clamp(0, 2)  # Dear outcomes weigh more.
+            slopes = self._slopes(episodes, later, tilts, sizes)
+            if model.hides and model.aversion:
+                slopes = slopes * self._importance(episodes.costs, values)
+            wanted = episodes.outputs - self._normalised(slopes)
+            actor_samples = self._samples(knots[:-1], model.seen(states[:-1]), wanted, live[:-1])
+            for _ in range(_POLICY_STEPS):
+                batch = actor_samples.draw(self._method.batch_size, generator)
+                self._improve(batch, self._method.actor_rate * pace)
+        return Round(samples, states[-1], ~jumps.offsets.any(-1).any(0))
+
+    def _samples(self, steps: Tensor, states: Tensor, targets: Tensor, is_shown: Tensor) -> Samples:
+        """From tables (S, M, ...) at the `steps` (S,). Only a stop keeps some from being shown."""
+        tables = steps.unsqueeze(1).expand_as(is_shown), states, targets
+        if self.model.stopping:
+            return Samples(*(table[is_shown] for table in tables))
+        return Samples(*(table.flatten(0, 1) for table in tables))
 
     def _continued(self, starts: Tensor, generator: torch.Generator) -> Tensor:
         """Endless paths go on from the last round's ends, as often as the discount weighs those."""
@@ -279,17 +264,15 @@ class Learner:
         sums = self._sum.scan((torch.zeros_like(values[0]),), (), given, reverse=True)[1]
         return torch.cat([values[:-1] + sums, values[-1:]])
 
-    def _slopes(
-        self, episodes: Episodes, fitted: Tensor, tilts: Tensor, sizes: Tensor, usual: Tensor
-    ) -> Tensor:
+    def _slopes(self, episodes: Episodes, fitted: Tensor, tilts: Tensor, sizes: Tensor) -> Tensor:
         """(S, M, m): of the cost-to-go in the actor's outputs, damped where `sizes` are large."""
         part = self._decay(self._method.costate_horizon) * episodes.unbroken.roll(-1, 0)
         part[-1] = 0
-        trust = torch.stack([part, _SURPRISE * sizes[1:], tilts], -1)
+        trust = torch.stack([part, sizes[1:], tilts], -1)
         # A weight that depends only on what the policy sees leaves its best control as it is.
         weights = episodes.unbroken
         if not self.model.hides:
-            weights = weights * (usual / sizes[:-1]).clamp(max=1).sqrt()
+            weights = weights * (sizes[0].median() / sizes[:-1]).clamp(max=1).sqrt()
         return self._sampler.gradients(episodes, fitted, trust) * weights.unsqueeze(-1)
 
     def _importance(self, costs: Tensor, values: Tensor) -> Tensor:
@@ -299,29 +282,21 @@ class Learner:
 
     def _normalised(self, slopes: Tensor) -> Tensor:
         """In units of their recent size. A round waits for its device here."""
-        size = float(slopes.contiguous().abs().mean())
+        size = float(slopes.abs().mean())
         self._usual_gradient += (size - self._usual_gradient) * (0.1 if self._usual_gradient else 1)
         slopes = slopes / (self._usual_gradient + 1e-300)
         return slopes.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)
 
-    def _improve(
-        self,
-        inputs: Tensor,
-        outputs: Tensor,
-        slopes: Tensor,
-        rate: float,
-        generator: torch.Generator,
-    ) -> None:
-        """Move the policy's `outputs` (S, M, m) at the `inputs` (S, M, d) down the `slopes`."""
-        inputs, before, gradients = (t.flatten(0, 1).float() for t in (inputs, outputs, slopes))
-        for rows in integers(len(inputs), (_POLICY_STEPS, self._method.batch_size), generator):
-            with torch.enable_grad():
-                outputs = self.policy.network(inputs[rows])
-            now = outputs.detach()
-            # Beyond a limit, an output settles where its excess balances the push on it.
-            gradient, excess = gradients[rows] + now - before[rows], now - now.clamp(*self._limits)
-            gradient = torch.where(excess != 0, _SATURATED * (gradient + excess), gradient)
-            self._descent.step(outputs, gradient, rate)
+    def _improve(self, batch: Samples, rate: float) -> None:
+        """One step of the policy's outputs towards their targets."""
+        with torch.enable_grad():
+            outputs = self.policy.outputs(batch.steps, batch.states)
+        now = outputs.detach()
+        gradient = now - batch.targets
+        # Beyond a limit, an output settles where its excess balances the push on it.
+        excess = now - now.clamp(*self._limits)
+        gradient = torch.where(excess != 0, _SATURATED * (gradient + excess), gradient)
+        self._descent.step(outputs, gradient, rate)
 
 
 def _remember(total: Tensor, term: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:

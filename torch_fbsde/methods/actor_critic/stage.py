@@ -145,7 +145,6 @@ class ActorCriticStage(Stage[ActorCriticState]):
             prices.penalty if prices else None,
             widths,
             context.options.seed,
-            context.group,
         )
         size = learner.value.basis.size
         require_memory(
