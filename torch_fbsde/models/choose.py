@@ -13,7 +13,7 @@ from torch_fbsde.models.family import Family
 from torch_fbsde.models.filter import filter_numbers
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.sensed import Filtered, Sensed
-from torch_fbsde.models.structure import is_nearly_affine, is_rugged
+from torch_fbsde.models.structure import is_nearly_affine
 from torch_fbsde.problems.calls import takes_control
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.simulation import Simulation
@@ -80,6 +80,4 @@ def nominal_model(problem: ControlProblem, device: torch.device | str = "cpu") -
     with contextlib.suppress(Exception):  # A simulator may refuse the states that are tried.
         if not model.is_exact and not is_nearly_affine(model, measure(model)):
             return Model(problem, device)
-        if model.domain is not None and not model.is_quadratic and is_rugged(model, measure(model)):
-            return Model(problem, device)  # Its policy scans the controls.
     return model

@@ -18,7 +18,6 @@ _REACH = 3.0  # in control scales, each way from rest
 _EXACT = 1e-5  # the part of a change that may be unexplained, which allows for float32
 _NEARLY = 0.02  # the same for an integrator's step, which bends a little with the control
 _OUTLIERS = 0.15  # The fraction of the probes at which an affine step may still clip a state.
-_RIDGE, _RIDGE_PROBES = 0.1, 4096  # of the range of the cost: how sharply a ridge bends
 _CHEAP = 1e-2  # of the cost scale: a control that costs less than this is as good as free
 # A problem is linear and quadratic only if it is so at all these multiples of the probes' distance
 # from the start. A black box may not bear the last two.
@@ -152,19 +151,6 @@ def is_priced_by_noise(model: Model, scales: Scales) -> bool:
         if price < _CHEAP * scales.cost and _differences(factor, 1)[0].any():
             return True
     return False
-
-
-def is_rugged(model: Model, scales: Scales) -> bool:
-    """Whether a typical control can cross a ridge of the cost in one step, within the domain."""
-    assert model.domain is not None
-    x = points_within(model.domain, _RIDGE_PROBES)
-    steps = torch.arange(_RIDGE_PROBES, device=model.device) * 7919 % model.steps
-    t, dt = model.times[steps], model.dt[steps]
-    pushed = model.clip(model.rest + scales.control), model.clip(model.rest - scales.control)
-    half = (model.step(t, x, pushed[0], dt) - model.step(t, x, pushed[1], dt)) / 2
-    rates = model.state_cost(t, x + torch.arange(-1, 2).to(x)[:, None, None] * half)
-    known = rates.nan_to_num(0, 0, 0)
-    return bool((rates.diff(2, 0) < -_RIDGE * (known.max() - known.min())).any())
 
 
 def require_minimum(model: Model, scales: Scales) -> None:
