@@ -134,18 +134,23 @@ def _padded(model: Model, wanted: float) -> tuple[Tensor, float]:
         box += margin * (box - box.mean(0))
         for k in model.periodic:
             box[:, k] = box[:, k].mean() + box.new_tensor([-math.pi, math.pi])
-        x = points_within(box, 512)
-        x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
-        at = (model.times[0], x, model.rest, model.dt[0])
-        following = model.sample(*at, x.new_ones(model.noise_dim))
-        faulty = ~(following.sum(-1) + model.cost(*at) + model.final_cost(x)).isfinite()
-        if not faulty.any():
+        undefined = undefined_states(model, box)
+        if not len(undefined):
             return box, margin
-    state = x[int(faulty.int().argmax())]
+    state = undefined[0]
     cause = model.blame(0, state, model.rest) or model.blame(model.steps, state, model.rest)
     raise ValueError(
         f"The dynamics or the cost is NaN or infinite in part of domain. {cause} Shrink domain."
     )
+
+
+def undefined_states(model: Model, box: Tensor) -> Tensor:
+    """(P, n): trial states in the `box` and at its corners at which a function is not finite."""
+    x = points_within(box, 512)
+    x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
+    at = (model.times[0], x, model.rest, model.dt[0])
+    following = model.sample(*at, x.new_ones(model.noise_dim))
+    return x[~(following.sum(-1) + model.cost(*at) + model.final_cost(x)).isfinite()]
 
 
 def _default_basis(model: Model, box: Tensor) -> nn.Module:

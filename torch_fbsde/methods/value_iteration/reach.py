@@ -14,7 +14,7 @@ from torch_fbsde._core.group import Group
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.value_iteration.domain import spline_within_noise
+from torch_fbsde.methods.value_iteration.domain import spline_within_noise, undefined_states
 from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.methods.value_iteration.stage import ValueIterationStage
 from torch_fbsde.models.base import Model, points_within
@@ -119,10 +119,6 @@ def _defined(model: Model, box: Tensor, inner: Tensor) -> Tensor:
 
 
 def _is_finite_on(model: Model, box: Tensor) -> bool:
-    x = points_within(box, _PROBES)
-    x = torch.cat([x, torch.where(x > box.mean(0), box[1], box[0])])
-    at = model.times[0], x, model.rest, model.dt[0]
     with contextlib.suppress(Exception):  # A function may refuse states that it never meets.
-        following = model.sample(*at, x.new_ones(model.noise_dim))
-        return bool((following.sum(-1) + model.cost(*at) + model.final_cost(x)).isfinite().all())
+        return not len(undefined_states(model, box))
     return False

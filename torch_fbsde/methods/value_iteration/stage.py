@@ -327,7 +327,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         """
         model = self._domain.fitted
         ahead = max(1, model.steps // _TRAINING_TIMES)
-        noise = Noise(len(states), Group(), model.device, *key, "lesson")
+        noise = Noise(len(states), Group(), model.device, *key, "features")
         columns = [model.terminal(states)]
         for first in range(0, model.steps - ahead + 1, ahead):
             run, draws = range(first, first + ahead), noise.draw(first, ahead, model.noise_dim)
