@@ -145,6 +145,7 @@ def test_light_noise_needs_no_learning(pendulum, cartpole):
 
 
 def test_heavy_noise_calls_for_learning(swung, local):
+    """The local swing-up is too delicate to clone, so this needs a rival manoeuvre."""
     assert swung.kind == "LearnedPolicy" and swung.cost < 0.97 * local.cost
     assert swung.value(0.0, swung.problem.x0) == pytest.approx(swung.cost, rel=0.05)
     assert swung.history[: len(local.history)] == local.history

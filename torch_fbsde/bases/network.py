@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import hardswish
 
 from torch_fbsde._algebra.perceptron import Perceptron
-from torch_fbsde.bases.base import Basis, Row, weighted_sum
+from torch_fbsde.bases.base import Basis
 
 
 class Network(Basis):
@@ -22,7 +22,3 @@ class Network(Basis):
 
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(z[..., :1]), hardswish(self.perceptron(z))], -1)
-
-    def combine(self, z: Tensor, row: Row) -> Tensor:
-        weights = row.dense(self.size)
-        return weights[..., 0] + weighted_sum(hardswish(self.perceptron(z)), weights[..., 1:])

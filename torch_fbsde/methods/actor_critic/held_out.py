@@ -126,19 +126,17 @@ def as_score(score: float) -> Score:
 
 
 def calibrate(value: LearnedValue, marks: Marks, aversion: float) -> None:
-    """Shift the level, so that at each time the value has the mean of the paths' cost-to-go.
+    """At each time, shift the level by what takes the mean value to the paths' mean cost-to-go.
 
     That takes out the lag of the fit, and the price of any constraints.
     """
     shifts = []
     for step, x, costs in marks.to_go:
-        levels, mean = value.level_of(step, fitted := value.at(step, x)), costs.mean()
+        fitted = value.at(step, x)
+        mean = costs.mean()
         if aversion and len(costs):
             mean = fitted.mean() + predicted_by(costs - fitted, aversion)
-        wanted = value.level_of(step, mean).sinh()
-        # The mean of sinh(levels + shift) is (a e^shift − b e^−shift) / 2.
-        a, b = levels.exp().mean(), (-levels).exp().mean()
-        shift = float((wanted / (a * b).sqrt()).asinh() + (b / a).log() / 2)
+        shift = float(value.level_of(step, mean) - value.level_of(step, fitted.mean()))
         shifts.append(shift if math.isfinite(shift) else 0.0)
     steps = [step for step, _, _ in marks.to_go]
     value.shift += value.shift.new_tensor(np.interp(range(len(value.shift)), steps, shifts))

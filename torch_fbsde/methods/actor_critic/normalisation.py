@@ -105,7 +105,7 @@ def normalisation(
     scatter = apart.maximum(2 * _THINNEST * spread)
     stride = max(1, model.steps // _DECISIONS)
     while stride > 1 and ((x[stride:] - x[:-stride]).std((0, 1)) > _HELD_CHANGE * spread).any():
-        stride = min(stride - 1, round(0.9 * stride))
+        stride -= 1
     numbers = x.new_tensor(size), x.new_tensor(stride)
     return Normalisation(x.mean((0, 1)), spread, scatter, u.mean((0, 1)), reach, floor, *numbers)
 

@@ -15,7 +15,6 @@ from torch_fbsde._core.random import stream
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.evaluation.objective import is_better, objective, predicted_by
 from torch_fbsde.evaluation.violations import figures_of
-from torch_fbsde.methods.actor_critic.critic import Samples
 from torch_fbsde.methods.actor_critic.demonstrations import demonstrations
 from torch_fbsde.methods.actor_critic.held_out import (
     FLAW,
@@ -49,8 +48,7 @@ _TOLERANCE = 0.02  # of the cost: a smaller gain at full pace is jitter
 _ROUNDS, _ROUND_PATHS = 32, 128  # in an iteration, and in each round
 _FIRST_ROUNDS = 4  # Rounds in which only the critic is fitted.
 _FIRST_TRUST = 2.0  # see `Critic.regress`
-_REGRESSED = 8192  # The regressor fits the critic's coefficients on so many states.
-_RECENT = 4  # They are drawn from the last so many rounds.
+_REGRESSED = 8192  # The regressor fits the critic's coefficients on so many states of a round.
 # Several starts are trained for at most 32 rounds, or a quarter of a time limit.
 _RIVALRY = (32, 0.25)
 # Give up before the decay if the score trails by 0.3, or 10% of the paths are lost.
@@ -278,19 +276,17 @@ class ActorCriticStage(Stage[ActorCriticState]):
 
     def _attempt(self, state: ActorCriticState, learner: Learner) -> _Attempt:
         context, options = self.context, self.context.options
-        pool, schedule = list[Samples](), copy.copy(state.schedule)
-        for _ in range(self._rounds):
+        schedule = copy.copy(state.schedule)
+        for k in range(self._rounds):
             used = context.clock.used() + self._marking_time  # What is not marked is lost.
-            if used >= 1 and pool:
+            if used >= 1 and k:
                 break
             pace, key = schedule.next_rate_factor(used), (options.seed, "round", schedule.rounds)
             samples, ends, is_unbroken = learner.update(*self._places(*key), pace, *key)
             if state.prices:
                 state.prices.follow_means(ends, is_unbroken)
-            generator = stream(*key, "pool", device=options.device)
-            pool.append(samples.draw(_REGRESSED // _RECENT, generator))
-        recent = Samples(*map(torch.cat, zip(*pool[-_RECENT:], strict=True)))
-        report = learner.fit.regress(recent, options.regressor, options.seed)
+        drawn = samples.draw(_REGRESSED, stream(*key, "pool", device=options.device))
+        report = learner.fit.regress(drawn, options.regressor, options.seed)
         marks = self._mark(self._trial, learner.normalisation)
         paths = self._trial.costs, self._trial.states
         return _Attempt(marks, paths, report, pace, schedule, learner.saved())
@@ -359,7 +355,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
     def _progress(self, state: ActorCriticState, marks: Marks) -> Progress:
         schedule, origin = state.schedule, state.origin
         schedule.note(marks.score, self.tolerance)
-        if has_flaw(schedule.mark):  # Cooling may still bring a constraint within its risk.
+        if has_flaw(schedule.mark):  # The decay may still bring a constraint within its risk.
             hopeless = marks.lost > _HOPELESS[1] * (schedule.mark < origin.score - self.tolerance)
         else:
             hopeless = schedule.mark > origin.score + _HOPELESS[0]
