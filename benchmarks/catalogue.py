@@ -79,6 +79,9 @@ def _planned() -> dict[str, Case]:
     cases = _built_in(5, "pendulum", "cartpole", "quadrotor", "acrobot", "unicycle")
     for name, task in TASKS.items():
         cases[name] = _control(task.problem, 5)
+    cases["Merton_unlimited"] = _control(
+        lambda: TASKS["Merton"].problem().replace(control_limits=None), 5
+    )
     for name in ("pendulum", "cartpole"):
         for k in range(20):
             cases[f"{name}_{k}"] = _control(functools.partial(variation, name, k), 2)

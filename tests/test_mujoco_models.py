@@ -22,6 +22,8 @@ from tests.mujoco_models import PENDULUM, PUSHER, ZOO, step, system
 from tests.references import double, randn
 from tests.test_parameters import uniform
 from torch_fbsde.methods import TrajectoryOptimisation
+from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.scales import measure
 from torch_fbsde.problems.simulation import linearised
 from torch_fbsde.systems import MuJoCo
 
@@ -105,7 +107,14 @@ def test_a_saturated_servo_beats_commanding_its_goal(rollouts):
     problem, goal = machines.saturated_servos(), double([-1.17, 1.07, -1.27])
     solution = fb.solve(problem, method=TrajectoryOptimisation(rollouts=rollouts))
     plain = fb.evaluate(problem, goal.expand(25, 3), 4)[0]
-    assert solution.cost <= plain * (1 + 1e-9 if rollouts == 1 else 0.85)
+    assert solution.cost <= plain * (1 + 1e-9 if rollouts == 1 else 0.75)
+
+
+def test_the_goal_of_an_arm_is_within_half_a_turn():
+    """From a goal that is whole turns away, the plan for this circle costs 1,570 and not 30."""
+    problem = machines.hand_circle(4.0)
+    goal = measure(model_of(problem)).goal[-1]
+    assert (goal - problem.x0)[:6].abs().max() <= torch.pi
 
 
 @pytest.mark.slow

@@ -177,8 +177,9 @@ def test_the_reacher_does_as_well_as_a_planner_that_tries_both_elbows():
     assert mean_return(policy, "Reacher-v5", 20) > -3.25
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_cheetah_passes_gymnasiums_threshold():
+    """Without recalling its gait, the replanner stays near 4,000."""
     env, total, state = make_quietly("HalfCheetah-v5"), 0, None
     policy = fb.rl.Policy(fb.Replanner(fb.systems.gym_half_cheetah()))
     observation, _ = env.reset(seed=0)

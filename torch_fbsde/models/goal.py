@@ -9,15 +9,12 @@ from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.linalg import identity, outer, positive_part, wrap_angles
 from torch_fbsde._algebra.quaternions import normalised, offset_from
 from torch_fbsde._core.random import sobol
-from torch_fbsde._native import Loop
 from torch_fbsde.models.base import Model
 from torch_fbsde.problems.costs import QuadraticCost
 
 _TERMINAL_SHARE = 0.1  # A terminal cost mostly acts as a constraint, and little of it is paid.
 _DOUBLINGS = 16  # of the way to a goal. A cost that still falls there has no minimum.
 _RETREATS = 48  # from a goal that is not allowed, each by 30%
-_PILOTS = (0.25, 1.0, 4.0, 16.0, 64.0)  # constant controls, in control scales each way from rest
-_NOISY_PILOTS = _PILOTS[:3]  # where they make noise, of which a noise-free path shows nothing
 
 
 def targeted(model: Model) -> Tensor:
@@ -86,9 +83,10 @@ def search_goal(model: Model, scale: Tensor) -> Tensor:
         slack = 1e-4 * (cost(x0) - lowest.min())
         if (value - lowest).nan_to_num(0, 0, 0).max() <= 0.1 * slack:
             break
-    for k in range(len(x0) * model.is_black_box):  # Its joints may have made whole turns.
-        trials = x0 + wrap_angles(x - x0, (k,))
-        x = torch.where((cost(trials) <= lowest + slack).unsqueeze(-1), trials, x)
+    if model.is_black_box:  # Its joints may have made whole turns.
+        for k in range(len(x0)):
+            trials = x0 + wrap_angles(x - x0, (k,))
+            x = torch.where((cost(trials) <= lowest + slack).unsqueeze(-1), trials, x)
     distance = ((x - x0) / scale).norm(dim=-1)
     goal = x[torch.where(lowest <= lowest.min() + slack, distance, torch.inf).argmin()].clone()
     for k in range(len(x0)):  # Coordinates that the cost ignores stay where they start.
@@ -123,25 +121,3 @@ def further(model: Model, goal: Tensor) -> tuple[Tensor, Tensor]:
     endless = ~rises.any(0) & (costs[-1] < costs[0])
     moved = model.x0 + factors[rises.int().argmax(0)] * (goal - model.x0)
     return torch.where(endless, model.x0, moved), endless
-
-
-def pilot(model: Model, control: Tensor) -> tuple[Tensor, float]:
-    """The cheapest noise-free path (N + 1, n) under a constant control, and its cost.
-
-    The controls tried are of about the size `control` (m,).
-    """
-
-    def step(x: Tensor, cost: Tensor, u: Tensor, t: Tensor, dt: Tensor) -> tuple[Tensor, ...]:
-        following = model.step(t, x, u, dt)
-        return following, cost + model.cost(t, x, u, dt), u, following
-
-    sizes = _NOISY_PILOTS if model.control_makes_noise else _PILOTS
-    pushes = (control.new_tensor(sizes)[:, None, None] * control.diag()).flatten(0, 1)
-    u = model.clip(model.rest + torch.cat([0 * pushes[:1], pushes, -pushes]))
-    start = (model.x0.expand(len(u), -1), u.new_zeros(len(u)), u)
-    last, costs, _, states = Loop(step, model.compiles()).scan(start, (model.times[:-1], model.dt))
-    costs = (costs + model.terminal(last) + 0 * last.sum(-1)).nan_to_num(
-        torch.inf, torch.inf, torch.inf
-    )
-    lowest, lane = costs.min(0)
-    return torch.cat([model.x0[None], states[:, lane]]), float(lowest)

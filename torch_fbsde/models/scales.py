@@ -15,7 +15,6 @@ from torch_fbsde.models.control_scale import control_scale, lasting_steps
 from torch_fbsde.models.goal import (
     further,
     onto_terminal_set,
-    pilot,
     resting_cost,
     search_goal,
     targeted,
@@ -88,7 +87,7 @@ def _first_scales(model: Model) -> Scales:
 def _revised(model: Model, scales: Scales) -> Scales:
     """Allow for a goal beyond the search, for a cost without any, and for one that varies in time.
 
-    A state that is better the further it goes takes its goal from a path that can be reached.
+    A state that is better the further it goes keeps its start as its goal.
     """
     rates = model.state_cost(model.times[:-1], model.x0.expand(model.steps, -1))
     passing = model.discounted(model.times[:-1], model.dt) * (rates - rates[-1]).abs()
@@ -100,12 +99,7 @@ def _revised(model: Model, scales: Scales) -> Scales:
     if not endless.any():
         goal = within_constraints(model, search_goal(model, scales.state))
         return _scales(model, goal.expand_as(scales.goal), least)
-    path, cost = pilot(model, scales.control)
-    if not math.isfinite(cost):
-        return scales
-    staying = model.discounted(model.times[:-1], model.dt) @ rates + model.terminal(model.x0)
-    piloted = _scales(model, path.where(endless, goal), max(least, abs(cost - float(staying))))
-    return piloted._replace(baseline=scales.baseline)  # A pilot may be as good as the optimum.
+    return scales
 
 
 def cost_unit(cost: float, scales: Scales) -> float:
@@ -174,8 +168,6 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
         saved = staying + model.terminal(x0) - model.stop_cost(t, x0)
         least_cost = max(least_cost, float(saved.abs().nan_to_num(0, 0, 0)))
         cost = max(cost, least_cost)
-    if model.is_black_box and not unavoidable.any():
-        cost = least_cost  # At an equilibrium, an engine's rounding would set the size.
     if isinstance(model, AffineModel) and (cost or not model.constraints.size):
         cost, weight = cost or 1.0, model.objective.control_weight(t, x0).diagonal()
         control = (2 * cost / (horizon * weight)).sqrt()
@@ -204,11 +196,6 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
         state, settled = torch.where(starved, driven, state), settled | starved
     fallback = torch.where(x0 != 0, x0.abs(), 1.0)
     state = torch.where(state > _ROUNDING * x0.abs(), state, fallback)
-
-    if not model.is_quadratic:  # The start's own rates may be mere rounding.
-        changes = resting_cost(model, x0 + state.diag()) - resting[1]
-        varies = float(changes.nan_to_num(0, 0, 0).abs().max())
-        cost = varies if cost < 1e-3 * _ROUNDING * varies else cost
 
     # A controller does not go where the cost forbids, however far the controls could take it.
     fractions = 0.7 ** torch.arange(16).to(x0)

@@ -27,7 +27,6 @@ _GAIN, _OF_THE_GAP = 0.01, 0.3  # Less than this part of the cost, or of the gap
 _PASSES = 6  # in one turn or so many passes, is a stall.
 _PLAIN, _SCOUTS, _SAMPLES = 128, 256, 32  # random guesses: at first, in a restart, and in a round
 _LATE_SCOUTS = 16  # which cost about as much as one Newton step
-_GUESSES = 4
 _WIDE, _NARROW = (1.3, 0.15, 32), (0.4, 0.008, 12)  # the first and last spread, and the rounds
 _AGREEMENT = 0.03  # of the cost
 _ON_PATH = 1e-6  # in scales: a plan with smaller defects is a simulated path
@@ -38,7 +37,6 @@ class Restarts:
 
     Attributes:
         plain: The best of holding still, commanding the goal, and random smooth controls.
-        guesses: z (N + 1, L, d), the best few of those that end apart.
     """
 
     def __init__(self, program: Program, seed: int, effort: Effort) -> None:
@@ -47,9 +45,7 @@ class Restarts:
         self._programs = [program.widened(width) for width in _SMOOTHING]
         given = Shooting(program, seed).run(_plain_controls(program))
         self._centre = given.best(1).controls[0]
-        found = given.plus(self._scouts(_PLAIN)).best(_PLAIN)
-        self._first, apart = self._stepwise(found), self._shooting.apart(found, _GUESSES)
-        self.guesses = program.scaled(apart.states.transpose(0, 1), apart.controls.transpose(0, 1))
+        self._first = self._stepwise(given.plus(self._scouts(_PLAIN)).best(1))
         self.plain = self._shooting.plan(self._first)
         self._ends: list[Samples] = []
         self._most = math.inf  # rollouts, at which the present restart is cut short

@@ -16,7 +16,6 @@ from torch_fbsde.planning.guesses import (
     FIRST_LANES,
     detours,
     first_guesses,
-    idling,
     names_its_goal,
     swung,
 )
@@ -31,7 +30,7 @@ from torch_fbsde.planning.linearisation import kinked_share
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import SAME, Effort, MultiStart
 from torch_fbsde.planning.nearby import WARM_BARRIER
-from torch_fbsde.planning.noise_price import price_first_noise, repriced
+from torch_fbsde.planning.noise_price import price_noise
 from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.pilots import best_pilots, bred_pilots, fly_pilots, grown_scales
 from torch_fbsde.planning.plan import VIOLATION, Plan
@@ -119,7 +118,7 @@ class _Search:
         if is_unsure and (scales := grown_scales(program, self._flown[1])):
             program.rescale(scales)
         if program.priced_by_noise:
-            price_first_noise(program)
+            price_noise(program)
 
     def _note_sampled(self, plan: Plan) -> None:
         self._sampled = plan if math.isfinite(plan.cost) else None
@@ -173,7 +172,7 @@ class _Search:
                 return
             program.rescale(scales)
             if program.priced_by_noise:
-                price_first_noise(program)
+                price_noise(program)
             self._rescalings -= 1
             search.finished.clear()
             _run(search, self.first_guesses(plan))
@@ -191,9 +190,6 @@ class _Search:
     def sample(self) -> None:
         """Challenge the best plan of Newton steps with others that begin at random controls."""
         program, search, rival = self._program, self._search, self._rival()
-        if self._restarts and rival and not self._is_dear and rival.lanes[0].unit >= _NOTHING:
-            _run(search, self._restarts.guesses, True, WARM_BARRIER)
-            rival = self._rival()
         if rival and rival.lanes[0].unit < _NOTHING:
             self._sampled = None
         if not self._restarts or program.is_late() or (rival and not self._sampled):
@@ -223,9 +219,8 @@ class _Search:
             return torch.cat(
                 [detours(program, key, count // 2), swung(program, key, count // 2, leader.z)], 1
             )
-        idle = [] if search.settled() else [idling(program)]
         flown = [best_pilots(program, *self._flown)] if self._has_pilots else []
-        return torch.cat([detours(program, key, count), *idle, *flown], 1)
+        return torch.cat([detours(program, key, count), *flown], 1)
 
     def track_pilots(self) -> None:
         """If no guess has come near the constraints, go on from paths that sampling improved."""
@@ -275,33 +270,19 @@ class _Search:
         if not ranking:
             return []
         best = finish(search.planner, ranking[0], search.effort)
-        if not search.effort.certifies:
-            rest = [Plan.of(program, each, each.lanes[0].is_settled) for each in ranking[1:]]
-            return [best, *rest[: len(rest) * (not program.constrained)]]
-        for other in ranking[1:]:  # Without noise, only the best that is certified counts.
-            if not (best.settled or best.cost == -math.inf or program.is_late()):
-                plan = finish(search.planner, other, search.effort)
-                is_as_good = plan.cost < best.cost + SAME * plan.unit * program.scales.cost
-                best = plan if plan.settled and (is_as_good or not best.is_feasible) else best
-        return [best]
+        if search.effort.certifies or program.constrained:
+            return [best]
+        return [best, *(Plan.of(program, each, each.lanes[0].is_settled) for each in ranking[1:])]
 
     def plans(self) -> list[Plan]:
         program, search, plans = self._program, self._search, self._finished()
-        is_done = plans and (
-            plans[0].cost == -math.inf or plans[0].settled and plans[0].is_feasible
-        )
-        if not (
-            is_done or self._rounds or self._runaway or program.is_late()
-        ) and _has_room_for_detours(search):
-            self.explore()
-            plans = self._finished()
         if self._runaway:  # It stands unless a settled plan gains at least half as much.
             halfway = (self._runaway.cost + float(program.scales.baseline.sum())) / 2
             if not (plans and plans[0].settled and plans[0].cost < halfway):
                 return [Plan.through(program, *self._runaway[:2], -math.inf)]
         if self._sampled and _beats(self._sampled, search):
             return [self._sampled._replace(is_kinked=self._kinked > 0)]
-        return [repriced(program, plans[0])] if plans and program.priced_by_noise else plans
+        return plans[:1] if program.priced_by_noise else plans
 
 
 def _runs_away_truly(program: Program, plan: Plan) -> bool:
