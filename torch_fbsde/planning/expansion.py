@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_fbsde._algebra.stencil import stencil as stencil_points
 from torch_fbsde._algebra.stencil import stencil_derivatives
 from torch_fbsde.planning.linearisation import linearise
-from torch_fbsde.planning.patterns import Pattern, Stencil, around, central, rough
+from torch_fbsde.planning.patterns import Pattern, Stencil, around, central
 from torch_fbsde.planning.program import Program
 
 _MOST_NUMBERS = 4_000_000  # of one evaluation. Larger ones are split by lane.
@@ -40,16 +40,14 @@ def expand(
 ) -> Expansion:
     """Along plans `z` (N + 1, L, d). Curvatures need `weights` (N + 1, L, 1 + n + K).
 
-    Without them, `is_rough` allows slopes with six digits, and with them a simulator's
-    own. With `flat`, the dynamics add no curvature, and are called only for their slopes.
+    `is_rough` allows a simulator's own derivatives of its frames. With `flat`, the dynamics add no
+    curvature, and are called only for their slopes.
     """
     model, provider = program.model, program.derivatives
-    if is_rough and weights is None:
-        stencil = rough(program.dim, program.width, model.limits is not None, model.device)
-    else:  # In many dimensions it gives slopes alone, and `_curvatures` does the rest.
-        has_curvature = weights is not None and program.dim <= _MOST_WEIGHTED
-        stencil = central(program.dim, program.width, has_curvature, model.device)
-    needs_costs_alone = is_rough and flat and weights is not None
+    # In many dimensions the stencil gives slopes alone, and `_curvatures` does the rest.
+    has_curvature = weights is not None and program.dim <= _MOST_WEIGHTED
+    stencil = central(program.dim, program.width, has_curvature, model.device)
+    needs_costs_alone = is_rough and flat
     is_exact = provider.is_exact or (needs_costs_alone and provider.has_exact_costs)
     lanes = _lanes_at_once(program, program.dim if is_exact else stencil.pattern.shape[1])
     parts = []
@@ -83,10 +81,7 @@ def _differenced(
     centre, steps = values[..., 0].clone(), slice(1, 1 + program.model.state_dim)
     if flat:
         values[:-1, :, steps] = 0
-    slopes, *curvatures = stencil.derivatives(values, *weights, native=program.model.suits_loops())
-    if stencil.lean:
-        bends = program.cost_hessian.diagonal(dim1=-2, dim2=-1).unsqueeze(1)
-        slopes[:, :, 0].sub_(bends, alpha=stencil.lean)
+    slopes, *curvatures = stencil.derivatives(values, *weights)
     if weights and not curvatures:
         curvatures = [_curvatures(program, z, weights[0], flat)]
     return [centre, slopes, *curvatures]

@@ -145,7 +145,7 @@ class Planner:
         flat = self.program.derivatives.is_first_order(passes)
         if optimum is None:
             hessian = _for_lanes(self.program.cost_hessian, z)
-            return expand(self.program, z, None, rough, flat), hessian
+            return expand(self.program, z, None, flat=flat), hessian
         weights, own = (
             z.new_zeros(*z.shape[:2], 1 + self._n + self.program.size),
             self.program.constraint_rows,

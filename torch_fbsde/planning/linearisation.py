@@ -31,7 +31,7 @@ def _measure(program: Program, z: Tensor) -> Tensor:
     if not model.has_jacobians:
         stencil = rough(program.dim, program.width, model.limits is not None, z.device)
         values = program.evaluate(z, z, stencil.pattern)[:-1, :, 1 : 1 + n]
-        return torch.cat([values[..., :1], *stencil.derivatives(values, native=False)], -1)
+        return torch.cat([values[..., :1], *stencil.derivatives(values)], -1)
     following = program.evaluate(z, z, along(z.new_zeros(1), program.dim))[:-1]
     x, u = (z[:-1] * program.unit).split([n, model.control_dim], -1)
     slopes = jacobians(dynamics, model.times[:-1, None], x, model.clip(u), model.dt[:, None])

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.stencil import stencil_weights
-from torch_fbsde._native import Loop
 
 EXACT_WIDTH = 1e-4  # of differences, for functions that round as float64 does
 _ONE_SIDED = 1e-6  # The width of one-sided differences, whose error is about as large.
-_FEW = 6  # Up to so many states and controls, a loop is faster than a matrix product.
 
 Pattern = Tensor
 """(1, P, 2 + d): for each of P points a fraction, an inset and an offset.
@@ -40,30 +38,23 @@ class Stencil:
     Args:
         first: (P, d), what each point's value weighs in the gradient.
         second: (P, d²), the same for the Hessian.
-        lean: Each slope is that of a point this far along its own axis.
     """
 
-    def __init__(
-        self, pattern: Pattern, first: Tensor, second: Tensor | None = None, lean: float = 0.0
-    ) -> None:
-        self.pattern, self.lean, self._first, self._second = pattern, lean, first, second
-        self._loop = Loop(self._derivatives)
+    def __init__(self, pattern: Pattern, first: Tensor, second: Tensor | None = None) -> None:
+        self.pattern = pattern
+        self._first = first
+        self._second = second
 
-    def _derivatives(self, values: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+    def derivatives(self, values: Tensor, *weights: Tensor) -> Sequence[Tensor]:
+        """The slopes (S, L, C, d) of `values` (S, L, C, P).
+
+        In second order it takes `weights` (S, L, C), and adds the Hessian (S, L, d, d) of that sum.
+        """
         if self._second is None:
             return (values @ self._first,)
         sums = (weights[0].unsqueeze(-2) @ values)[..., 0, :]
         hessian = (sums @ self._second).unflatten(-1, (self._first.shape[1], -1))
         return values @ self._first, hessian
-
-    def derivatives(self, values: Tensor, *weights: Tensor, native: bool) -> Sequence[Tensor]:
-        """The slopes (S, L, C, d) of `values` (S, L, C, P).
-
-        In second order it takes `weights` (S, L, C), and adds the Hessian (S, L, d, d) of that sum.
-        """
-        if native and self._first.shape[1] <= _FEW:
-            return self._loop.map([], [values, *weights])
-        return self._derivatives(values, *weights)
 
 
 @functools.lru_cache(maxsize=8)
@@ -83,4 +74,4 @@ def rough(dim: int, width: float, limited: bool, device: torch.device) -> Stenci
     offsets = torch.cat([axes.new_zeros(base, dim), axes])
     first = torch.cat([axes.new_zeros(1, dim), offsets / _ONE_SIDED])
     first[base] = -1 / _ONE_SIDED
-    return Stencil(around(offsets, _ONE_SIDED), first, None, _ONE_SIDED / 2)
+    return Stencil(around(offsets, _ONE_SIDED), first)
