@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -20,7 +19,6 @@ from torch_fbsde.models.unstopped import Unstopped
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import SAME, Effort
-from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
@@ -28,7 +26,6 @@ from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.problems.free import HORIZON, Free
 
 _LONGEST = (1000, 100)  # steps of an infinite horizon that are planned, and those of a black box
-_BACK_OFFS = (1.0, 2.0, 3.0, 4.0)  # in deviations of a constraint under the plan's feedback
 _LADDER = (8, 16, 32, 64, 128, 256)  # the steps at which a system with its own step tries to stop
 _GUESS = 1 / 3  # of the grid: when a path is first taken to stop
 
@@ -45,7 +42,7 @@ class Guide(NamedTuple):
 def find_guides(context: Context, effort: Effort) -> list[Guide]:
     model = context.model
     steps = min(model.steps, _LONGEST[model.is_black_box]) if model.is_endless else model.steps
-    found = list(_guides(context, effort, steps, False))
+    found = _guides(context, effort, steps, False)
     if model.stopping is None or (found and _beats_stopping(context, found[0].plan, steps)):
         return found
     for arrival in _arrivals(context, effort, steps):
@@ -91,20 +88,14 @@ def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
     return sorted({min(max(k, 1), steps) for k in around})
 
 
-def _guides(context: Context, effort: Effort, steps: int, arrives: bool) -> Iterator[Guide]:
-    """The best plan. If that runs along a boundary, also ones that keep further from it."""
+def _guides(context: Context, effort: Effort, steps: int, arrives: bool) -> list[Guide]:
+    """That of the best plan over so many `steps`, if there is one."""
     model = Unstopped(context.model, steps, arrives)
     program = Program(model, measure(model), context.clock.is_late)
-    plan, rows = _best_plan(context, effort, program), program.constraint_rows
-    for back_off in (*_BACK_OFFS, None):
-        if plan is None or not plan.is_solvable:
-            return
-        approximation = LQApproximation(Planner(program), plan)
-        tracker = blanks.linear(model, blanks.local_value(model, Chebyshev(2), 0))
-        write_tracker(approximation, feedback := approximation.feedback(), tracker)
-        yield Guide(plan, program.scales, tracker, arrives)
-        if back_off is None or arrives or not (model.is_random and plan.presses(rows)):
-            return
-        margins = torch.zeros_like(plan.multipliers)
-        margins[:, rows] = back_off * feedback.spreads[:, rows] * (program.prices[:, 0, rows] == 0)
-        plan = replan(program.tightened(margins.nan_to_num(0, 0, 0)), plan)
+    plan = _best_plan(context, effort, program)
+    if plan is None:
+        return []
+    approximation = LQApproximation(Planner(program), plan)
+    tracker = blanks.linear(model, blanks.local_value(model, Chebyshev(2), 0))
+    write_tracker(approximation, approximation.feedback(), tracker)
+    return [Guide(plan, program.scales, tracker, arrives)]
