@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-
 import torch
 from torch import Tensor
 
@@ -32,10 +30,7 @@ class Group:
 
     def share(self, count: int) -> slice:
         """This process's part of `count` items."""
-        return slice(*self._ends(count)[self.rank : self.rank + 2])
-
-    def _ends(self, count: int) -> list[int]:
-        return [count * rank // self.size for rank in range(self.size + 1)]
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def counts(self, samples: Tensor) -> list[int]:
         """How many `samples` (M, ...) each process has."""
@@ -50,23 +45,6 @@ class Group:
         total = samples.sum(dim)
         both = self.sum(torch.cat([total.flatten(), total.new_tensor([samples.shape[dim]])]))
         return (both[:-1] / both[-1]).reshape(total.shape)
-
-    def join(self, own: Tensor, dim: int, count: int, chosen: Tensor | None = None) -> Tensor:
-        """All `count` items along `dim`, of which this process has its `share` as its `own`.
-
-        If rising indices are `chosen`, only those items are held and joined.
-        """
-        if self.size == 1:
-            return own
-        ends = self._ends(count)
-        if chosen is not None:
-            ends = torch.searchsorted(chosen.contiguous(), chosen.new_tensor(ends)).tolist()
-        lengths = [end - first for first, end in itertools.pairwise(ends)]
-        if lacking := max(lengths) - own.shape[dim]:
-            filler = own.new_zeros(*own.shape[:dim], lacking, *own.shape[dim + 1 :])
-            own = torch.cat([own, filler], dim)
-        parts = zip(self.each(own), lengths, strict=True)
-        return torch.cat([part.narrow(dim, 0, length) for part, length in parts], dim)
 
     def moments(self, points: Tensor, diagonal: bool) -> tuple[Tensor, Tensor]:
         """The mean (..., d) of `points` (..., d, M), and their covariance or its `diagonal`."""

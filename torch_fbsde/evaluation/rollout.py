@@ -9,16 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator
 
-_SHARED_PATHS = 1024  # Fewer are not worth an exchange between processes.
-
 Observer = Callable[[Cloud, Tensor], None]
-"""Is shown each run of steps in turn, with its running cost (M,), for this process's paths."""
+"""Is shown each run of steps in turn, with its running cost (M,)."""
 
 
 class Rollout(NamedTuple):
@@ -41,7 +38,6 @@ def rollout(
     noise_scale: float | None = None,
     kept: Tensor | slice = slice(0),
     observer: Observer | None = None,
-    group: Group | None = None,
 ) -> Rollout:
     """Simulate paths from `starts` (M, n).
 
@@ -50,31 +46,26 @@ def rollout(
         scales: If given, a path that diverges by these scales costs infinity.
         noise_scale: Multiplies the noise.
         kept: The rising indices of the paths whose states and controls are kept.
-        group: Its processes share the paths, and each gets all the results.
     """
-    count, group = len(starts), sharing(group, len(starts))
-    own = group.share(count)
-    kept = mine = torch.arange(count, device=starts.device)[kept]
-    if group.size > 1:
-        mine = kept[(kept >= own.start) & (kept < own.stop)] - own.start
-    x = starts[own]
-    costs, states, controls = x.new_zeros(len(x)), [x[None, mine]], []
+    indices = torch.arange(len(starts), device=starts.device)[kept]
+    x = starts
+    costs = x.new_zeros(len(x))
+    states = [x[None, indices]]
+    controls = []
     steps = torch.zeros_like(costs)
-    for cloud, cost, _ in simulator.runs(starts, *key, noise_scale=noise_scale, own=own):
+    for cloud, cost, _ in simulator.runs(starts, *key, noise_scale=noise_scale):
         assert cloud.following is not None and cloud.drive is not None
         if observer:
             observer(cloud, cost)
         x, costs = cloud.following[-1], costs + cost
         steps += len(cloud.states) if cloud.live is None else cloud.live.sum(0)
-        states.append(cloud.following.index_select(1, mine))
-        controls.append(cloud.drive.index_select(1, mine))
+        states.append(cloud.following.index_select(1, indices))
+        controls.append(cloud.drive.index_select(1, indices))
     terminal = simulator.terminal(cloud)
     costs = costs + terminal
     if scales is not None:
         costs = costs.where(costs.isfinite() & ~has_escaped(simulator.model, scales, x), math.inf)
-    costs, terminal, x, steps = (group.join(part, 0, count) for part in (costs, terminal, x, steps))
-    path, drive = (group.join(torch.cat(part), 1, count, kept) for part in (states, controls))
-    return Rollout(costs, terminal, x, path, drive, steps.long())
+    return Rollout(costs, terminal, x, torch.cat(states), torch.cat(controls), steps.long())
 
 
 def stop_times(model: Model, paths: Rollout) -> Tensor:
@@ -86,11 +77,6 @@ def stop_times(model: Model, paths: Rollout) -> Tensor:
 def live_along(model: Model, states: Tensor) -> Tensor:
     """(N + 1, M): whether paths with these `states` (N + 1, M, n) are yet to stop."""
     return model.has_stopped(model.times.unsqueeze(-1), states).cumsum(0) == 0
-
-
-def sharing(group: Group | None, paths: int) -> Group:
-    """The processes among which `rollout` shares so many paths."""
-    return group if group and paths >= _SHARED_PATHS else Group()
 
 
 def whole_paths(

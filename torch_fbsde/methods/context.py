@@ -269,9 +269,7 @@ class Context:
         """If `wary`, the cost of tail events that are too rare to show is estimated and added."""
         seed, simulator = self.options.seed, candidate.simulator
         kept = slice(0, None, max(1, len(starts) // _KEPT_PATHS) | 1)
-        paths = rollout(
-            simulator, starts, (seed, "score"), self.scales, kept=kept, group=self.group
-        )
+        paths = rollout(simulator, starts, (seed, "score"), self.scales, kept=kept)
         candidate.note(paths.costs, paths.states)
         if wary and math.isfinite(candidate.cost):
             size = cost_unit(float(paths.costs.median()), self.scales)

@@ -28,7 +28,6 @@ Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | N
 """From (step, t, x, dt) to the controls (M, m), and the step's terms if it had to compute them."""
 
 COST_PATHS = AMPLE.cost_paths
-_ALL = slice(None)
 _STEPS_BETWEEN_LOOKS = 64
 
 
@@ -166,13 +165,9 @@ class Simulator:
         start: Tensor,
         *key: object,
         noise_scale: float | None = None,
-        own: slice = _ALL,
     ) -> Iterator[tuple[Cloud, Tensor, Tensor]]:
-        """Each run's cloud, running cost (M,) and noise (S, M, p), which `noise_scale` scales.
-
-        Only the `own` paths are simulated.
-        """
-        model, x, live = self.model, start[own], None
+        """Each run's cloud, running cost (M,) and noise (S, M, p), which `noise_scale` scales."""
+        model, x, live = self.model, start, None
         source = Noise(len(start), Group(), model.device, *key)
         # Short runs spare the steps after all paths have stopped.
         length = _STEPS_BETWEEN_LOOKS if model.stopping else model.steps
@@ -184,7 +179,7 @@ class Simulator:
                     yield self._at_rest(run[first:], x), x.new_zeros(len(x)), x[:0]
                     break
                 if not first:
-                    noise = source.draw(run.start, len(run), model.noise_dim)[:, own]
+                    noise = source.draw(run.start, len(run), model.noise_dim)
                     noise = noise if noise_scale is None else noise_scale * noise
                 part = run[first:][:length]
                 draws = noise[first:][:length]

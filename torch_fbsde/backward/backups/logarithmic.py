@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.regression.base import Fit
@@ -15,17 +14,17 @@ from torch_fbsde.values.log_value import LogValueFunction
 class Logarithmic:
     """Regresses log(target − base), where base is `headroom` below the step's lowest target."""
 
-    def __init__(
-        self, inner: ControlBackup, value: LogValueFunction, headroom: float, group: Group
-    ) -> None:
-        self.inner, self.value, self.headroom, self.group = inner, value, headroom, group
+    def __init__(self, inner: ControlBackup, value: LogValueFunction, headroom: float) -> None:
+        self.inner = inner
+        self.value = value
+        self.headroom = headroom
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         plain, store = self.inner.over(cloud, fit)
 
         def targets(row: int) -> Tensor:
             costs = plain(row)
-            base = float(self.group.lowest(costs.min())) - self.headroom
+            base = float(costs.min()) - self.headroom
             self.value.base[cloud.first + row] = base
             return (costs - base).log_()
 

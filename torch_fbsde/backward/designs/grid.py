@@ -48,9 +48,7 @@ def _by_axis(matrices: list[Tensor], table: Tensor) -> Tensor:
 class GridDesign:
     """About `count` samples, spaced like the spline's knots and shared by all steps."""
 
-    def __init__(
-        self, value: ValueFunction, regressor: LeastSquares, count: int, group: Group
-    ) -> None:
+    def __init__(self, value: ValueFunction, regressor: LeastSquares, count: int) -> None:
         spline, frames = value.basis, value.frames
         assert isinstance(spline, Spline)
         density = max(1.0, count / spline.size) ** (1 / frames.dim)
@@ -58,14 +56,12 @@ class GridDesign:
             _Samples(axis, round(density * axis.size), regressor) for axis in spline.each_axis
         ]
         grid = torch.cartesian_prod(*(axis.points for axis in self._axes)).reshape(-1, frames.dim)
-        self._group, self._count, self._own = group, len(grid), group.share(len(grid))
-        self.states = frames.centre[0] + grid[self._own] / frames.whitening[0]
+        self.states = frames.centre[0] + grid / frames.whitening[0]
 
     def prepare(self, cloud: Cloud) -> Fit:
         return self._fit
 
     def _fit(self, row: int, targets: Tensor) -> Tensor:
-        targets = self._group.join(targets, 0, self._count)
         return torch.maximum(
             _by_axis([axis.projection for axis in self._axes], targets), self._floor(targets)
         )
@@ -91,7 +87,7 @@ class GridDesign:
         return lowest - _HOLLOW * shared
 
     def predict(self, row: int, coefficients: Tensor) -> Tensor:
-        return _by_axis([axis.features for axis in self._axes], coefficients)[self._own]
+        return _by_axis([axis.features for axis in self._axes], coefficients)
 
     def condition(self, row: int) -> float:
         return math.prod(condition_number(axis.features, Group()) for axis in self._axes)

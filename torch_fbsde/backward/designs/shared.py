@@ -14,10 +14,12 @@ class SharedDesign:
     """The same `states` (M, n) at every step, so the features are factorised once."""
 
     def __init__(
-        self, value: ValueFunction, regressor: Regressor, states: Tensor, group: Group, seed: int
+        self, value: ValueFunction, regressor: Regressor, states: Tensor, seed: int
     ) -> None:
-        self.value, self.regressor, self.group, self.seed = value, regressor, group, seed
-        self.states = states[group.share(len(states))]
+        self.value = value
+        self.regressor = regressor
+        self.seed = seed
+        self.states = states
         self.period = -1
 
     def prepare(self, cloud: Cloud) -> Fit:
@@ -26,9 +28,7 @@ class SharedDesign:
             period = periods[row]
             if period != self.period:
                 self.period, self._features = period, self.value.features(step, self.states)
-                self._fit = self.regressor.prepare(
-                    self._features.unsqueeze(0), self.group, self.seed
-                )
+                self._fit = self.regressor.prepare(self._features.unsqueeze(0), Group(), self.seed)
             return self._fit(0, targets)
 
         periods = self.value.periods(cloud.steps).tolist()
@@ -39,5 +39,5 @@ class SharedDesign:
 
     def condition(self, row: int) -> float:
         if not hasattr(self, "_condition"):
-            self._condition = condition_number(self._features, self.group)
+            self._condition = condition_number(self._features, Group())
         return self._condition

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, objective, predicted_by
-from torch_fbsde.evaluation.rollout import rollout, sharing, stop_times
+from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.candidate import Scored
@@ -64,21 +64,19 @@ class HeldOut:
             states.append(cloud.states[0].clone())
             paid.append(cost)
 
-        simulator, group = candidate.simulator, sharing(context.group, len(starts))
         paths = rollout(
-            simulator, starts, key, context.scales, kept=kept, observer=observe, group=group
+            candidate.simulator, starts, key, context.scales, kept=kept, observer=observe
         )
         candidate.note(paths.costs, paths.states)
         costs, whole = paths.costs, paths.costs.isfinite()
-        passed, spent = (group.join(torch.stack(each), 1, len(starts)) for each in (states, paid))
-        remaining = to_go(torch.cat([spent, paths.terminal_costs[None]]))[:, :near]
+        remaining = to_go(torch.stack([*paid, paths.terminal_costs]))[:, :near]
         lost, ok = float((~whole).double().mean()), whole[:near]
         score = self._level(costs[:near][ok], normalisation, candidate)
         score += (FLAW + _LOSSES * lost) * (lost > 0)
         if len(costs) > near:
             score += DOMAIN_WEIGHT * self._level(costs[near:][whole[near:]], normalisation)
         risks = measure_risks(context, candidate) if model.constraints.size else None
-        rows = zip([*steps, model.steps], [*passed, paths.ends], remaining, strict=True)
+        rows = zip([*steps, model.steps], [*states, paths.ends], remaining, strict=True)
         ends = stop_times(model, paths)[:near]
         live = ((k, x[:near], left, ok & (ends > model.times[k])) for k, x, left in rows)
         samples = [(step, x[own], left[own]) for step, x, left, own in live]

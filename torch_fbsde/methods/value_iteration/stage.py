@@ -234,12 +234,12 @@ class ValueIterationStage(Stage[ValueIterationState]):
         before = torch.zeros_like(design.states[:, 0])
         for _ in range(math.ceil(context.model.steps / window)):
             clouds = self._clouds(design.states)
-            report = backward_pass(clouds, design, self._backup(), window, context.group)
+            report = backward_pass(clouds, design, self._backup(), window, Group())
             if not context.model.is_endless:
                 break
             values, trial.backup.continuation = trial.value.at(0, design.states), trial.value
             above = values - context.scales.baseline.sum()
-            change, size = context.group.mean(torch.stack([values - before, above]).abs(), 1)
+            change, size = torch.stack([values - before, above]).abs().mean(1)
             if (
                 not change > _FIXED * max(rate, window / context.model.steps) * size
                 or context.clock.is_late()
@@ -261,9 +261,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         context, trial = self.context, self._trial
         if not isinstance(trial.value, LogValueFunction):
             return trial.backup
-        return Logarithmic(
-            trial.backup, trial.value, _HEADROOM * context.scales.cost, context.group
-        )
+        return Logarithmic(trial.backup, trial.value, _HEADROOM * context.scales.cost)
 
     def _improvement(self, best: Candidate, trial: Candidate) -> float:
         """How much better the trial is than the best: from the start, and from anywhere."""
@@ -293,7 +291,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
             value.basis.gather(value.inputs(0, self._visited(best, _KNOT_SAMPLES, key)))
         if self._on_grid:
             assert isinstance(regressor, LeastSquares)
-            return GridDesign(value, regressor, self.paths, context.group)
+            return GridDesign(value, regressor, self.paths)
         # Half of the samples lie around visited states, once a controller has been found.
         box, guided = self._domain.box, bool(key[1]) or best.value.region is Region.PATHS
         gathered = self.paths // 2 * guided
@@ -304,7 +302,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         if guided and is_learnable(value.basis):
             training_set = self._training_set(best, states, key)
             learn_features(value.basis, training_set, regressor, Group(), _TRAINING_STEPS)
-        return SharedDesign(value, regressor, states, context.group, context.options.seed)
+        return SharedDesign(value, regressor, states, context.options.seed)
 
     def _visited(self, best: Candidate, count: int, key: tuple[int, int]) -> Tensor:
         """(count, n) states from the best controller's paths, mostly those from the start."""
