@@ -198,7 +198,7 @@ def swing(noise, constant=0.0, zero=0.0):
 
 
 class TestNothingDependsOnAZero:
-    @pytest.mark.parametrize("noise, converges", [(0, True), (4.0, False)])
+    @pytest.mark.parametrize("noise, converges", [(0, True), (5.0, False)])
     @pytest.mark.parametrize("constant, zero", [(1e5, 0), (-1e9, 0), (-21.0, 0), (0, 300.0)])
     def test_of_the_cost_or_the_states(self, noise, converges, constant, zero):
         method = TrajectoryOptimisation()

@@ -27,6 +27,7 @@ def objective(costs: Tensor, aversion: float = 0.0) -> Estimate:
     mean, error = mean_and_error(costs)
     if not math.isfinite(mean):
         return Estimate(math.inf, math.inf)
+    mean += float((costs - mean).mean())  # A second pass removes the rounding of a long sum.
     if aversion and len(costs) > 1:
         mean, error = _equivalent(costs, aversion), _jackknife(_without_each(costs, aversion))
     return Estimate(mean, error if len(costs) > 1 else 0.0)

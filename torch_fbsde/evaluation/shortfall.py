@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_fbsde.evaluation.objective import Estimate, objective
 from torch_fbsde.evaluation.rollout import rollout
-from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost, tail_mean
+from torch_fbsde.evaluation.tail_events import tail_mean
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.scales import Scales, cost_unit
 from torch_fbsde.sampling.simulator import Simulator, mean_and_error, paired_starts
@@ -16,7 +16,7 @@ from torch_fbsde.values.value import Value
 
 _HEAVY = 0.25  # Look for tail events only if the noise adds more than this fraction of the cost.
 _RARE = 0.01  # They call for learning if they add more than this fraction.
-_MANY_PATHS = 50_000  # The paths on which that is confirmed, once amplified noise suggests it.
+_MANY_PATHS = 10_000  # The paths on which that is measured.
 _PATHS = 256
 _HOLDS = 0.02  # A value that errs by less all over a domain shows the policy to be optimal there.
 
@@ -42,10 +42,6 @@ def has_costly_tail(
     cost = objective(costs, simulator.model.aversion).mean
     size = max(cost_unit(cost, scales), abs(cost - nominal))
     if not cost - nominal > _HEAVY * size:
-        return False
-    starts = paired_starts(simulator.model, _PATHS, seed, "loud")
-    stressed = stressed_costs(simulator, starts, seed)
-    if tail_cost(costs, stressed, size) <= _RARE * size:
         return False
     starts = paired_starts(simulator.model, _MANY_PATHS, seed, "rare")
     many = rollout(simulator, starts, (seed, "rare")).costs.nan_to_num(math.inf)

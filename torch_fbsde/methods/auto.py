@@ -165,7 +165,7 @@ class Rules:
         is_polished = not (
             isinstance(model, AffineModel) or context.planner.program.priced_by_noise
         )
-        is_smooth = plan.settled and options.basis is None and not result.has_tail_risk
+        is_smooth = plan.settled and options.basis is None
         if is_polished and is_smooth and not options.own_fit and excess < self._auto.light_noise:
             return None
         return Reason("No constraint binds, so a regression may improve on the plan's feedback.")

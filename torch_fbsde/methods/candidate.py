@@ -49,7 +49,6 @@ class Scored:
         self.model, self.value, self.policy = model, value, policy
         self.simulator = policy_simulator(model, policy)
         self.costs = model.x0.new_full((2,), torch.inf)  # of the scoring paths
-        self.tail_cost = 0.0  # for tail events that those are too few to show
         self.states = model.x0.expand(model.steps + 1, 1, -1)  # (N + 1, M, n): some of those paths
 
     @property
@@ -58,7 +57,7 @@ class Scored:
 
     @property
     def cost(self) -> float:
-        return self.estimate.mean + self.tail_cost
+        return self.estimate.mean
 
     @functools.cached_property
     def predicted(self) -> float:
@@ -67,17 +66,17 @@ class Scored:
 
     def note(self, costs: Tensor, states: Tensor) -> None:
         """Keep the result of scoring the present coefficients."""
-        self.costs, self.states, self.tail_cost = costs, states, 0.0
+        self.costs = costs
+        self.states = states
         vars(self).pop("predicted", None)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"costs": self.costs, "states": self.states, "tail_cost": self.tail_cost}
+        own = {"costs": self.costs, "states": self.states}
         return own | {"value": self.value.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.value.load_state_dict(state["value"])
         self.note(state["costs"].to(self.costs), state["states"].to(self.costs))
-        self.tail_cost = state["tail_cost"]
 
 
 class LearnedCandidate(Scored):
@@ -196,7 +195,6 @@ class Result(NamedTuple):
     caveat: str = ""  # what the user should be warned of
     is_sound: bool = False  # whether it is as a settled plan predicts, and free of the limits
     is_as_predicted: bool = False  # whether a plan's policy costs what that plan predicts
-    has_tail_risk: bool = False  # whether amplified noise has caused tail events
     predicts: bool = True  # If not, its value was only matched to its cost, and shows nothing.
     ideal: tuple[float, float] | None = None  # the best plan's cost, and its feedback's prediction
     before: Tensor | None = None  # (N + 1, M, n): paths of the policy that learning replaced

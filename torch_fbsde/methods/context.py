@@ -22,13 +22,12 @@ from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.evaluation.fresh_paths import run_fresh
 from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, is_better, objective
 from torch_fbsde.evaluation.rollout import live_along, rollout
-from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost
 from torch_fbsde.methods.candidate import Candidate, Result, Scored
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.stage import Iteration
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model, points_within
-from torch_fbsde.models.scales import Scales, cost_unit, has_escaped, measure
+from torch_fbsde.models.scales import Scales, has_escaped, measure
 from torch_fbsde.models.structure import (
     has_additive_noise,
     is_linear_quadratic,
@@ -265,16 +264,12 @@ class Context:
             paths = budget.scoring_paths if model.is_random else budget.noise_free_paths
         return paired_starts(model, paths, self.options.seed, "score")
 
-    def score(self, candidate: Scored, starts: Tensor, wary: bool = False) -> float:
-        """If `wary`, the cost of tail events that are too rare to show is estimated and added."""
+    def score(self, candidate: Scored, starts: Tensor) -> float:
+        """The objective on the common noise. The candidate takes note of its paths."""
         seed, simulator = self.options.seed, candidate.simulator
         kept = slice(0, None, max(1, len(starts) // _KEPT_PATHS) | 1)
         paths = rollout(simulator, starts, (seed, "score"), self.scales, kept=kept)
         candidate.note(paths.costs, paths.states)
-        if wary and math.isfinite(candidate.cost):
-            size = cost_unit(float(paths.costs.median()), self.scales)
-            stressed = stressed_costs(simulator, self.starts(), seed)
-            candidate.tail_cost = tail_cost(paths.costs, stressed, size)
         return self.group.agree(candidate.cost)
 
     def can_score_more(self) -> bool:

@@ -40,7 +40,7 @@ def named_state(old: dict[str, Any]) -> dict[str, Any]:
         own |= {"plan": old["plan"] and _plan(old["plan"], promise)}
     if method != "equation":
         own |= {
-            "best": old["best"] | {"tables": {}, "premium": 0.0},
+            "best": old["best"] | {"tables": {}},
             "features": old["basis"],
             "undefined": "",
         }

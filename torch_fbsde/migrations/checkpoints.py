@@ -42,15 +42,14 @@ _STRINGS = {
 _KEYS = {
     "caution": "back_offs",
     "cooling_from": "decay_from",
-    "is_fragile": "has_tail_risk",
     "law": "policy",
-    "premium": "tail_cost",
     "pressure": "shadow_prices",
     "survey": "normalisation",
     "tightenings": "shrinks",
 }
 # By a key that shows what a dictionary is the state of: what it means by leaving others out.
 _DEFAULTS: dict[str, dict[str, Any]] = {
+    "is_fragile": {"is_hopeless": False, "ideal": None},
     "has_tail_risk": {"is_hopeless": False, "ideal": None},
     "learner": {"rivals": []},
     "usual_gradient": {"ends": None},

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, objective, predicted_by
 from torch_fbsde.evaluation.rollout import rollout, stop_times
-from torch_fbsde.evaluation.tail_events import stressed_costs, tail_cost
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.candidate import Scored
 from torch_fbsde.methods.chance_constraints import Measurement, measure_risks
@@ -23,7 +22,6 @@ from torch_fbsde.sampling.simulator import paired_starts
 from torch_fbsde.values.learned import LearnedValue
 
 _WORK, _PATHS = 1_000_000, (1024, 4096)  # paths × steps from the start, within these many paths
-_STRESSED_PATHS = 256
 _KEPT_PATHS = 64  # from the start, for figures, and as many from all over a domain
 FLAW = 100.0  # Is added to the score of a policy that loses paths or violates a constraint.
 _LOSSES = 30.0  # Is added to the score too, times the fraction of paths that are lost.
@@ -71,7 +69,7 @@ class HeldOut:
         costs, whole = paths.costs, paths.costs.isfinite()
         remaining = to_go(torch.stack([*paid, paths.terminal_costs]))[:, :near]
         lost, ok = float((~whole).double().mean()), whole[:near]
-        score = self._level(costs[:near][ok], normalisation, candidate)
+        score = self._level(costs[:near][ok], normalisation)
         score += (FLAW + _LOSSES * lost) * (lost > 0)
         if len(costs) > near:
             score += DOMAIN_WEIGHT * self._level(costs[near:][whole[near:]], normalisation)
@@ -83,17 +81,11 @@ class HeldOut:
         samples = samples[:1] if model.is_endless else samples
         return Marks(context.group.agree(score + self._violation(risks)), lost, risks, samples)
 
-    def _level(
-        self, costs: Tensor, normalisation: Normalisation, wary_of: Scored | None = None
-    ) -> float:
-        """The mean of the `costs`, with a tail cost for that candidate's rarer tail events."""
+    def _level(self, costs: Tensor, normalisation: Normalisation) -> float:
+        """The objective of the `costs`, on the scale of a learned value."""
         if not len(costs):
             return FLAW
-        cost, context = objective(costs, self._context.model.aversion).mean, self._context
-        if wary_of is not None and context.model.is_noisy:
-            starts = self.starts[:_STRESSED_PATHS]
-            stressed = stressed_costs(wary_of.simulator, starts, context.options.seed)
-            cost += tail_cost(costs, stressed, float(normalisation.size))
+        cost = objective(costs, self._context.model.aversion).mean
         return math.asinh((cost - float(normalisation.floor[0])) / float(normalisation.height))
 
     def _violation(self, risks: Measurement | None) -> float:

@@ -58,7 +58,6 @@ class GirsanovState(State):
     plan: Plan | None
     promise: float = 0.0  # what the plan's controller was to cost
     is_sound: bool = False  # Then a full step that does not help ends the method.
-    has_tail_risk: bool = False
     fitted: bool = False
     step_control: StepControl = field(default_factory=StepControl)
     training_set: TrainingSet | None = None
@@ -124,7 +123,6 @@ class GirsanovStage(Stage[GirsanovState]):
             plan=start.plan,
             promise=start.promise,
             is_sound=start.is_sound,
-            has_tail_risk=start.has_tail_risk,
             ideal=start.ideal,
         )
 
@@ -154,7 +152,6 @@ class GirsanovStage(Stage[GirsanovState]):
             plan=Plan.restore(stored["plan"], like),
             promise=stored["promise"],
             is_sound=stored["is_sound"],
-            has_tail_risk=stored["has_tail_risk"],
             fitted=fitted,
             step_control=StepControl(**stored["step_control"]),
             training_set=stored_tensors(stored["training_set"], TrainingSet, like),
@@ -226,7 +223,7 @@ class GirsanovStage(Stage[GirsanovState]):
     def _compare(self, state: GirsanovState) -> tuple[float, float, float]:
         """The costs of the best and the trial, and what sampling leaves open between them."""
         context, best, agree = self.context, state.best, self.context.group.agree
-        after = context.score(self._trial, context.starts(len(best.costs)), state.has_tail_risk)
+        after = context.score(self._trial, context.starts(len(best.costs)))
         before, (gained, error) = (
             agree(best.cost),
             gain(self._trial.costs, best.costs, context.model.aversion),
@@ -243,7 +240,7 @@ class GirsanovStage(Stage[GirsanovState]):
         context, best = self.context, state.best
         if not (state.plan and len(best.costs) == AMPLE.scoring_paths and context.can_score_more()):
             return False
-        context.score(best, context.starts(MORE_SCORING_PATHS), state.has_tail_risk)
+        context.score(best, context.starts(MORE_SCORING_PATHS))
         return True
 
     def _design(self) -> CloudDesign:

@@ -37,7 +37,6 @@ from torch_fbsde.sampling.simulator import Simulator
 _AS_PREDICTED = 0.05  # Other feedback is tried if a cost exceeds its prediction by this fraction.
 _ON_PLAN = 1e-4  # the same without noise
 _CHANCE = 0.2  # Sampling error may excuse at most this further fraction.
-_LITTLE_NOISE = 2e-3  # Tail events that add less than this fraction of the cost are ignored.
 _MOST_BACK_OFF = 0.25  # of the range of the limits, on each side, which leaves the plan half of it
 _BACK_OFF_STEPS = 4  # So many even steps lead to the largest back-off.
 TOO_AVERSE = Verdict(
@@ -51,7 +50,6 @@ TOO_AVERSE = Verdict(
 class TrajectoryState(State):
     best: Candidate | None = None
     plan: Plan | None = None
-    has_tail_risk: bool = False
     ideal: tuple[float, float] | None = None
     is_hopeless: bool = False
 
@@ -98,7 +96,6 @@ class TrajectoryStage(Stage[TrajectoryState]):
             progress=Progress(stored["progress"]),
             best=context.restored(stored["best"], False),
             plan=Plan.restore(stored["plan"], context.model.x0),
-            has_tail_risk=stored["has_tail_risk"],
             ideal=stored["ideal"],
             is_hopeless=stored["is_hopeless"],
         )
@@ -124,7 +121,7 @@ class TrajectoryStage(Stage[TrajectoryState]):
         if plan is None:
             return Result(best)
         is_as_predicted = self._is_as_predicted(best)
-        is_smooth = plan.settled and context.options.basis is None and not state.has_tail_risk
+        is_smooth = plan.settled and context.options.basis is None
         is_free = not plan.presses(context.planner.program.limit_rows)
         return Result(
             best,
@@ -135,7 +132,6 @@ class TrajectoryStage(Stage[TrajectoryState]):
             and is_as_predicted
             and context.shared.has_additive_noise,
             is_as_predicted=is_as_predicted,
-            has_tail_risk=state.has_tail_risk,
             ideal=state.ideal,
             is_exact=bool(context.model.aversion) and context.shared.is_regulator,
             hopeless=TOO_AVERSE if state.is_hopeless else None,
@@ -241,17 +237,14 @@ class TrajectoryStage(Stage[TrajectoryState]):
     def _keep(self, state: TrajectoryState, plan: Plan, candidate: Candidate) -> bool:
         """Score `candidate`, and keep it if it is the best. Returns whether it is as predicted."""
         context = self.context
-        rides = plan.presses(context.planner.program.limit_rows) and candidate.model.is_noisy
-        cost = context.score(candidate, self._starts, state.has_tail_risk or rides)
+        cost = context.score(candidate, self._starts)
         if state.ideal is None and not context.model.control_makes_noise:
             state.ideal = plan.cost, candidate.predicted
-        state.has_tail_risk |= candidate.tail_cost > 0
         if self._on_trial:
             self._on_trial(candidate)
         if state.best is None or is_better(Score(cost), Score(self._lowest)):
             state.best, state.plan, self._lowest = candidate, plan, cost
-        safe = self._excess(cost, cost - candidate.tail_cost) <= _LITTLE_NOISE
-        return safe and self._is_as_predicted(candidate)
+        return self._is_as_predicted(candidate)
 
     def _is_as_predicted(self, candidate: Candidate) -> bool:
         costs, size = candidate.costs, cost_unit(candidate.predicted, self.context.scales)
