@@ -14,11 +14,10 @@ from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, measure
-from torch_fbsde.models.structure import probes
 from torch_fbsde.models.unstopped import Unstopped
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import LQApproximation
-from torch_fbsde.planning.multi_start import SAME, Effort
+from torch_fbsde.planning.multi_start import Effort
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
@@ -43,25 +42,12 @@ def find_guides(context: Context, effort: Effort) -> list[Guide]:
     model = context.model
     steps = min(model.steps, _LONGEST[model.is_black_box]) if model.is_endless else model.steps
     found = _guides(context, effort, steps, False)
-    if model.stopping is None or (found and _beats_stopping(context, found[0].plan, steps)):
+    if model.stopping is None:
         return found
     for arrival in _arrivals(context, effort, steps):
         if not (found and context.clock.is_late()):
             found += _guides(context, effort, arrival, True)
     return found
-
-
-def _beats_stopping(context: Context, plan: Plan, steps: int) -> bool:
-    """Whether going on costs no more than the cheapest steps and stop that are seen anywhere."""
-    model, (_, x, u, _) = context.model, probes(context.model, context.scales)
-    x, u = torch.cat([x[0], plan.states[:-1]]), torch.cat([u[0], plan.controls])
-    t, dt = model.times[: steps + 1], model.dt[:steps]
-    rate, paid = (
-        each.nan_to_num(math.inf).min()
-        for each in (model.cost(t[0], x, u, dt[0]) / dt[0], model.stop_cost(t[0], x))
-    )
-    least = (rate * model.discounted(t[:-1], dt)).cumsum(0) + model.discounted(t[1:], paid)
-    return plan.cost <= float(least.min()) + SAME * plan.unit * context.scales.cost
 
 
 def _best_plan(context: Context, effort: Effort, program: Program) -> Plan | None:
