@@ -7,10 +7,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.linalg import nearest
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.evaluation.objective import gain, predicted_by
 from torch_fbsde.evaluation.rollout import rollout
@@ -201,27 +199,15 @@ class ScheduleStage(Stage[ScheduleState]):
         return points
 
     def _chosen(self, candidate: Scheduled, count: int) -> Tensor:
-        """(count, d): starts whose paths do not cost what the value of the nearest point says.
-
-        That error falls with the fourth power of the distance, which sets new points apart.
-        """
-        pool, points = self._pool, candidate.points.states[:, 0]
-        starts = torch.cat(
-            [pool, side_by_side(self._plant.base.x0, points[:, self._plant.plant_dim :])]
-        )
-        costs = self._without_noise(candidate, starts).costs
-        errors, own = (costs - candidate.value.at(0, starts)).split([len(pool), len(points)])
-        owners, unit = (
-            nearest(pool, points, self._weights),
-            cost_unit(candidate.cost, self.context.scales),
-        )
-        errors = (errors - own[owners]).abs().nan_to_num(unit).clamp(max=unit) / unit
-        first = distances = ((pool - points[owners]) * self._weights).norm(dim=1)
-        needs, chosen = errors + self._method.regret * (first / first.max()) ** 4, list[int]()
+        """(count, d): starts, each as far as can be from the points before it."""
+        pool = self._pool * self._weights
+        points = candidate.points.states[:, 0] * self._weights
+        distances = (pool.unsqueeze(1) - points).norm(dim=-1).amin(1)
+        chosen: list[int] = []
         while len(chosen) < count and distances.any():
-            chosen.append(int((needs * (distances / first).nan_to_num(0) ** 4).argmax()))
-            distances = distances.minimum(((pool - pool[chosen[-1]]) * self._weights).norm(dim=1))
-        return pool[chosen]
+            chosen.append(int(distances.argmax()))
+            distances = distances.minimum((pool - pool[chosen[-1]]).norm(dim=1))
+        return self._pool[chosen]
 
     def _backed_off(self, state: ScheduleState) -> Points:
         assert state.best is not None
