@@ -30,7 +30,6 @@ from torch_fbsde.values.value import ValueFunction
 
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}  # by dimension: what is affordable
 _SPLINE_NUMBERS = 2e7  # for all steps together, which bounds the size of a file
-_BENT_SHARE = 2.4  # times the splines of the others, for a coordinate in which the dynamics bend
 _FINE_SPLINE = 48  # per axis. The ends of such a spline can only rise (see `GridDesign`),
 _SPLINE_REACH = 1.2  # so it may continue this far. Other fits are constant beyond the box.
 _LEAST_SPLINES = 24  # per axis, however coarse the steps are
@@ -158,17 +157,8 @@ def _default_basis(model: Model, box: Tensor) -> nn.Module:
     dim = model.state_dim
     if dim not in _SPLINE_FEATURES:
         return Concat(Chebyshev(2), MLP(64, hidden=()))
-    shares = torch.ones(dim)
-    if dim > 2:  # Splines are scarce.
-        x, nudges = points_within(box, 64).unsqueeze(1), (box[1] - box[0]).diag() / 100
-        u = model.clip(model.rest + 1)
-        plus, centre, minus = (
-            model.step(model.times[0], x + k * nudges, u, model.dt[0]) for k in (1, 0, -1)
-        )
-        bend = ((plus + minus - 2 * centre) / (box[1] - box[0])).abs().nan_to_num(1).amax((0, 2))
-        shares = torch.where(bend.cpu() > 1e-12, _BENT_SHARE, 1.0)
-    unit = (min(_SPLINE_FEATURES[dim], _SPLINE_NUMBERS / model.steps) / shares.prod()) ** (1 / dim)
-    return spline_within_noise(model, box, unit * shares)
+    features = min(_SPLINE_FEATURES[dim], _SPLINE_NUMBERS / model.steps)
+    return spline_within_noise(model, box, torch.full((dim,), features ** (1 / dim)))
 
 
 def spline_within_noise(model: Model, box: Tensor, counts: Tensor) -> Spline:
