@@ -13,11 +13,7 @@ from torch_fbsde.planning.start_state import NEAR, StartState
 
 SAME = 0.005  # Plans whose costs differ by less than this fraction count as one.
 _MET = 0.02  # Starts merge if their paths are nowhere further apart, in state scales.
-# Prune a start whose predicted decrease is below 3% of its cost, if ten times that decrease would
-# not beat the best.
-_NEARLY_SETTLED, _HOPE = 0.03, 10
-# Mean step lengths below which a start is pruned: if others progress, and in any case.
-_CRAWL, _STANDSTILL = 0.03, 3e-3
+_STANDSTILL = 3e-3  # the mean step length below which a start is pruned
 # Prune a start after 1.5 times the passes of the quickest settled one, plus 8.
 _PATIENCE = (1.5, 8)
 _TRIAL = 12  # passes, in which a start has to get below any bar
@@ -105,21 +101,14 @@ class MultiStart:
         settled = [each for each in self.settled() if each.violation < NEAR]
         if not settled:
             is_slow = lane.passes > _SLOW[0] and pace < _SLOW[1] and lane.remaining > lane.unit / 10
-            return (is_slow and lane.tracks and not thorough) or (
-                lane.speed < _CRAWL and pace > 10 * lane.speed
-            )
+            return is_slow and lane.tracks and not thorough
         best = settled[0]
         if lane.cost + lane.remaining < best.cost:
             return False
-        hopeless = lane.cost - _HOPE * lane.remaining > best.cost
-        return (
-            lane.speed < _CRAWL
-            or lane.passes
-            > _PATIENCE[0] * min(r.passes for r in settled if r.cost - best.cost <= SAME * r.unit)
-            + _PATIENCE[1] * (1 + 2 * thorough)
-            or (hopeless and lane.remaining < _NEARLY_SETTLED * lane.unit)
-            or (not thorough and lane.cost > best.cost and self.votes() > 1)
-        )
+        quickest = min(each.passes for each in settled if each.cost - best.cost <= SAME * each.unit)
+        if lane.passes > _PATIENCE[0] * quickest + _PATIENCE[1] * (1 + 2 * thorough):
+            return True
+        return not thorough and lane.cost > best.cost and self.votes() > 1
 
     def settled(self) -> list[StartState]:
         """Cheapest first."""
