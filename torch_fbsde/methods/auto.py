@@ -190,8 +190,7 @@ class Rules:
             return Reason(shortfall)
         if self._check is None or not context.options.early_stopping:
             return None
-        statuses = list(Status)
-        status = statuses[int(context.group.agree(statuses.index(self._check(ending))))]
+        status = self._check(ending)
         if status not in _MENDABLE:
             return None
         return Reason(f"The final check says {status}.", status in _FLAWS)
@@ -199,19 +198,20 @@ class Rules:
     def _shortfall(self, result: Result) -> str:
         """What the scoring paths show to be left for learning to gain, or ""."""
         context, best = self._context, result.best
-        agree, scales, seed = context.group.agree, context.scales, context.options.seed
+        scales = context.scales
+        seed = context.options.seed
         if context.model.domain is not None:
-            if agree(covers_domain(best.simulator, best.value, scales, seed)):
+            if covers_domain(best.simulator, best.value, scales, seed):
                 return ""
             return "The local policy does not cost what it predicts over the domain."
-        if agree(self.falls_short(result)):
+        if self.falls_short(result):
             if self._has_clouds:
                 return "The cost is well above what linear feedback around the plan predicts."
             known = " that knows all" if context.model.hides else ""
             return f"The cost is above that of the best plan{known}."
         if not (self._has_clouds and result.ideal):
             return ""
-        if agree(has_costly_tail(best.simulator, scales, best.costs, result.ideal[0], seed)):
+        if has_costly_tail(best.simulator, scales, best.costs, result.ideal[0], seed):
             return "Rare failures add to the cost."
         return ""
 

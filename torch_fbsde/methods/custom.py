@@ -67,9 +67,7 @@ class CustomStage(Stage[CustomState]):
                 "fb.methods.Step(state, converged, figures)."
             )
         state.own = self._storable(step.state)
-        state.progress = (
-            Progress.AT_REST if context.group.agree(step.converged) else Progress.MOVING
-        )
+        state.progress = Progress.AT_REST if step.converged else Progress.MOVING
         trial = self._scored(state.own)
         if taken := self._best is None or is_better(trial[1], self._best[1]):
             self._best, state.best = trial, state.own
@@ -111,7 +109,7 @@ class CustomStage(Stage[CustomState]):
         cost = context.score(scored, context.starts())
         value_around(context.planner, scored.simulator, blank, cost)
         met = not model.constraints.size or meets_constraints(context, scored)
-        return scored, Score(cost, bool(context.group.agree(met)))
+        return scored, Score(cost, met)
 
 
 def _fill(policy: FeedbackPolicy, given: LinearFeedback) -> None:

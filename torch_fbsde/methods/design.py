@@ -179,7 +179,7 @@ def _by_trial(
 
         bounds = (min(max(each / unit, -_FURTHEST), _FURTHEST) for each in here.offsets(name))
         offset = _least(lambda x: score(*at(x).values()), context.scales, *bounds)
-        return at(context.group.agree(offset))
+        return at(offset)
 
     start = score(*values.values())
     slack = _LITTLE_NOISE * cost_unit(start.value, context.scales)
@@ -189,7 +189,7 @@ def _by_trial(
             values = improved(name)
         margin = _SWEEP_GAIN * context.scales.size_of(before.value)
         gains = is_better(score(*values.values()), before, margin)
-        if len(free) == 1 or not context.group.agree(gains):
+        if len(free) == 1 or not gains:
             break
     best = score(*values.values())
     return first._replace(values=values, is_cut_short=is_cut_short), best

@@ -131,7 +131,10 @@ class OuterLoop:
         self.clock.used()
         if self._upcoming:
             self._begin(*self._upcoming)
+        assert self.state is not None
         iteration = self.entry.stage.step(self.state, self.history[self._method_began :])
+        kinds = list(Progress)
+        self.state.progress = kinds[int(self._agree(kinds.index(self.state.progress)))]
         self.is_late = self.clock.is_late()
         self.history.append({"iteration": len(self.history), **iteration.record})
         self.mean_paths += [] if iteration.mean_path is None else [iteration.mean_path.cpu()]
@@ -147,8 +150,9 @@ class OuterLoop:
         ending = self.latest()
         for position in range(self.position + 1, len(self.entries)):
             entry = self.entries[position]
-            if reason := entry.rule(ending if entry.member == self.entry.member else None):
-                return position, reason
+            reason = entry.rule(ending if entry.member == self.entry.member else None)
+            if self._agree(reason is not None):
+                return position, reason or Reason("")
         return None
 
     def _begin(self, position: int, reason: Reason) -> None:

@@ -79,7 +79,7 @@ class HeldOut:
         live = ((k, x[:near], left, ok & (ends > model.times[k])) for k, x, left in rows)
         samples = [(step, x[own], left[own]) for step, x, left, own in live]
         samples = samples[:1] if model.is_endless else samples
-        return Marks(context.group.agree(score + self._violation(risks)), lost, risks, samples)
+        return Marks(score + self._violation(risks), lost, risks, samples)
 
     def _level(self, costs: Tensor, normalisation: Normalisation) -> float:
         """The objective of the `costs`, on the scale of a learned value."""
@@ -104,7 +104,7 @@ class HeldOut:
         error = gain(ours, theirs, one.model.aversion).error / math.hypot(
             size, float(normalisation.height)
         )
-        return self._context.group.agree(error if math.isfinite(error) else 0.0)
+        return error if math.isfinite(error) else 0.0
 
 
 def has_flaw(score: float) -> bool:

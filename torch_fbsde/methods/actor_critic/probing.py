@@ -39,7 +39,7 @@ def probing(context: Context, plain: Simulator) -> tuple[Simulator, float] | Non
     def cost_with(added: Tensor, starts: Tensor, key: str) -> float:
         signal.copy_(added)
         costs = rollout(simulator, starts, (seed, key), scales).costs
-        return context.group.agree(objective(costs, model.aversion).mean)
+        return objective(costs, model.aversion).mean
 
     starts, none = paired_starts(model, _PATHS, seed, "probing"), torch.zeros_like(signal)
     best, lowest = none, cost_with(none, starts, "probing")

@@ -193,7 +193,7 @@ class ScheduleStage(Stage[ScheduleState]):
         state.regret = float((old.costs - new).abs().nan_to_num(math.inf).max()) / unit
         if len(made) <= len(starts):  # The time ran out, so the regret of the rest is unknown.
             state.regret = math.inf
-        state.is_fine = context.group.agree(state.regret) <= self._method.regret or count >= most
+        state.is_fine = state.regret <= self._method.regret or count >= most
         if lowest:
             state.lowest += (sum(lowest) - len(lowest) * state.lowest) / count
         return points

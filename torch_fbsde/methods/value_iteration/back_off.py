@@ -39,5 +39,4 @@ def follow_risks(context: Context, trial: Candidate, back_offs: Tensor) -> Risks
             met &= need <= _ROOM / 2 * measured.spreads[k]
             tight &= need >= -room or not back_offs[span].any()
             back_offs[span] = _RULE.update(back_offs[span], (need + room / 3) / PENALTY_WIDTH)
-    agree = context.group.agree
-    return Risks(bool(agree(met)), bool(agree(tight)), figures_of(measured.violations))
+    return Risks(met, tight, figures_of(measured.violations))

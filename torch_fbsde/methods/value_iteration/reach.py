@@ -37,7 +37,7 @@ def with_a_domain(problem: ControlProblem, context: Context) -> ControlProblem:
     sides = inner.new_tensor([[-1], [1]])
     box = _defined(model, _with_stops(model, inner + sides * scales.state), inner)
     for _ in range(_ROUNDS):
-        if context.group.agree(context.clock.is_late()):
+        if context.clock.is_late():
             break
         coarse_paths = functools.partial(_coarse_paths, _over(problem, box), context, starts)
         states = context.clock.in_time(coarse_paths)

@@ -212,7 +212,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         best, costs = state.best, state.best.costs[:_SCORING_PATHS]
         if state.progress == Progress.AT_REST or len(history) + 1 >= self._limit:
             fitted = best.value.coefficients.any() or improvement > -self.tolerance
-            if not fitted or not context.group.agree(float(costs.isfinite().all())):
+            if not fitted or not costs.isfinite().all():
                 state.progress = Progress.FAILED
         states = best.states[:, : best.states.shape[1] // 2]
         value = predicted_by(best.value.at(0, states[0]), context.model.aversion)
@@ -270,7 +270,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         near = (old[0] - new[0]) / cost_unit(min(old[0], new[0]), scales)
         size = max(scales.size_of(old[1]), scales.size_of(new[1]), LEAST_COST * scales.cost)
         far = (old[1] - new[1]) / size
-        return self.context.group.agree(near + DOMAIN_WEIGHT * far)
+        return near + DOMAIN_WEIGHT * far
 
     def _suits_constraints(self, state: ValueIterationState, are_met: bool) -> bool:
         """Whether the trial is better than the best, from the start and by the constraints."""
@@ -281,8 +281,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         else:  # Of two that fail, the later has the better back-offs, unless the other has a plan.
             margin = math.inf if is_local else -math.inf
         finite = bool(self._trial.costs[:_SCORING_PATHS].isfinite().all())
-        better = finite and is_better(Score(new, are_met), Score(old, state.holds), margin)
-        return bool(self.context.group.agree(better))
+        return finite and is_better(Score(new, are_met), Score(old, state.holds), margin)
 
     def _design(self, best: Candidate, key: tuple[int, int]) -> GridDesign | SharedDesign:
         """Adapt the trial's features to the best controller, and choose samples for them."""
