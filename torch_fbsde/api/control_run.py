@@ -19,11 +19,11 @@ from torch_fbsde.api.controllers import controller_of, fixed_controller
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.bases.assemble import describe
-from torch_fbsde.evaluation.audit import describes_truly, distrust, plans_truly, simulates_truly
+from torch_fbsde.evaluation.audit import distrust, plans_truly, simulates_truly
 from torch_fbsde.evaluation.finer import grid_advice
 from torch_fbsde.methods.assembly import Choice, description, entries_of, needs_a_domain
 from torch_fbsde.methods.auto import Auto, Rules
-from torch_fbsde.methods.candidate import Candidate, Result, Scored
+from torch_fbsde.methods.candidate import Result, Scored
 from torch_fbsde.methods.chain import members_of
 from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.context import Context
@@ -174,13 +174,7 @@ class ControlRun(Run):
             return True
         if plan and not plans_truly(self.context.planner.program, plan.states, plan.controls):
             return False
-        if best.simulator.is_native:
-            return simulates_truly(best.simulator, self.options.seed)
-        if not isinstance(best, Candidate) or best.form == "linear":
-            return True
-        count = len(best.value.times) - 1
-        steps = torch.arange(0, count, 1 + count // 1000, device=model.device)
-        return describes_truly(*best.backup.both_ways(steps, best.states[steps, :8]))
+        return not best.simulator.is_native or simulates_truly(best.simulator, self.options.seed)
 
     @solver_mode()
     def _snapshot(self, policy: FeedbackPolicy, value: Value) -> tuple[FeedbackPolicy, Value]:

@@ -68,15 +68,6 @@ def plans_truly(program: Program, states: Tensor, controls: Tensor) -> bool:
     return agree(ours, theirs, known + known.mean(0) + 1 / len(known))
 
 
-def describes_truly(compiled: list[Tensor], eager: list[Tensor]) -> bool:
-    """The same for the terms (S, M, ...) that the backward pass reads."""
-    for ours, theirs in zip(compiled, eager, strict=True):
-        usual = theirs.nan_to_num(0, 0, 0).abs().mean((0, 1))
-        if not agree(ours, theirs, theirs.abs() + usual + _CANCELLED * usual.max()):
-            return False
-    return True
-
-
 def distrust(model: Model) -> None:
     """Stop compiling this model's functions, and say so."""
     model.eager_because = "its compiled form differed from PyTorch's"

@@ -20,7 +20,7 @@ class AffineBackup(ControlBackup):
 
     def __init__(self, model: AffineModel, value: ValueFunction, policy: GreedyPolicy) -> None:
         super().__init__(model, value, policy)
-        self._describe = Loop(self._step_terms, self._native, "compact")
+        self._describe = Loop(self._step_terms, self._native and value.unrolls, "compact")
         self._backup = Loop(self._target, self._native and value.unrolls)
 
     def _step_terms(self, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor, ...]:
@@ -30,11 +30,6 @@ class AffineBackup(ControlBackup):
         matrices = (slope, model.noise_factor(t, x, dt), weight)
         running = dt * model.state_cost(t, x)
         return running, uncontrolled, *(matrix.expand(*x.shape[:-1], -1, -1) for matrix in matrices)
-
-    def both_ways(self, steps: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        t, dt = self.model.times[steps], self.model.dt[steps]
-        eager = self._step_terms(t.unsqueeze(1), dt.unsqueeze(1), x)
-        return list(self._describe.map([t, dt], [x])), list(eager)
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, *per_sample: Tensor) -> tuple[Tensor]:
         raise NotImplementedError

@@ -49,13 +49,6 @@ class ControlBackup:
         self._previous = Loop(lambda step, x: (previous.at(step, x),), native)
         self._step_size = size
 
-    def both_ways(self, steps: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """What it compiles of the user's functions although the policy is eager, and PyTorch's own.
-
-        They are taken at `steps` (S,) and states (S, M, n).
-        """
-        return [], []
-
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
         """From a row of the cloud to its targets (M,), alone in a sequence."""
         raise NotImplementedError
