@@ -12,11 +12,6 @@ from torch_fbsde.problems.black_box import jacobians
 _NEARBY, _ABRUPT = 0.01, 0.05  # Over that width, smooth slopes change by far less than this part.
 
 
-def linearise(program: Program, z: Tensor) -> Tensor:
-    """(N, L, n, 1 + d): the next states along plans (N + 1, L, d), and their slopes."""
-    return program.derivatives.jacobians(z, lambda z: _measure(program, z))
-
-
 def kinked_share(program: Program, z: Tensor) -> float:
     """The part of the steps of a plan (N + 1, 1, d) at which slopes change abruptly nearby."""
     idle = torch.eye(program.model.state_dim, program.dim).to(z)
@@ -25,7 +20,8 @@ def kinked_share(program: Program, z: Tensor) -> float:
     return float((change > _ABRUPT * sum(sizes)).double().mean())
 
 
-def _measure(program: Program, z: Tensor) -> Tensor:
+def linearise(program: Program, z: Tensor) -> Tensor:
+    """(N, L, n, 1 + d): the next states along plans (N + 1, L, d), and their slopes."""
     model, n = program.model, program.model.state_dim
     dynamics = model.transition.dynamics
     if not model.has_jacobians:

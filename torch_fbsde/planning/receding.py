@@ -78,7 +78,6 @@ class NewtonCourse:
 
     def follow(self, rows: Tensor, state: Tensor, passes: int) -> bool:
         """`rows` are those of `Window.move`. Returns whether the plan is still of use."""
-        self._program.derivatives.forget()
         plan, constrained, longest = self._shifted(rows, state), self._program.constrained, 0.0
         (lane,) = plan.lanes
         for number in range(1, passes + _EXTRA_PASSES * constrained + 1):
