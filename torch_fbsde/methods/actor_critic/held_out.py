@@ -32,7 +32,6 @@ class Marks(NamedTuple):
     """Lower is better, and a difference of 0.01 in `score` is about 1% of the cost."""
 
     score: float
-    lost: float  # the share of paths that diverge
     risks: Measurement | None
     to_go: list[tuple[int, Tensor, Tensor]]  # a step, with states (M, n) and the cost-to-go (M,)
 
@@ -79,7 +78,7 @@ class HeldOut:
         live = ((k, x[:near], left, ok & (ends > model.times[k])) for k, x, left in rows)
         samples = [(step, x[own], left[own]) for step, x, left, own in live]
         samples = samples[:1] if model.is_endless else samples
-        return Marks(score + self._violation(risks), lost, risks, samples)
+        return Marks(score + self._violation(risks), risks, samples)
 
     def _level(self, costs: Tensor, normalisation: Normalisation) -> float:
         """The objective of the `costs`, on the scale of a learned value."""

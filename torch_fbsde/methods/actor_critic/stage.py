@@ -51,8 +51,6 @@ _FIRST_TRUST = 2.0  # see `Critic.regress`
 _REGRESSED = 8192  # The regressor fits the critic's coefficients on so many states of a round.
 # Several starts are trained for at most 32 rounds, or a quarter of a time limit.
 _RIVALRY = (32, 0.25)
-# Give up before the decay if the score trails by 0.3, or 10% of the paths are lost.
-_HOPELESS = (0.3, 0.1)
 _WEIGHT_COPIES = 20  # about so many float64 numbers for each weight of a hidden layer
 _INHERITED = ("plan", "promise", "fitted", "undefined", "caveat")  # from a `Result` by an `Origin`
 
@@ -355,11 +353,7 @@ class ActorCriticStage(Stage[ActorCriticState]):
     def _progress(self, state: ActorCriticState, marks: Marks) -> Progress:
         schedule, origin = state.schedule, state.origin
         schedule.note(marks.score, self.tolerance)
-        if has_flaw(schedule.mark):  # The decay may still bring a constraint within its risk.
-            hopeless = marks.lost > _HOPELESS[1] * (schedule.mark < origin.score - self.tolerance)
-        else:
-            hopeless = schedule.mark > origin.score + _HOPELESS[0]
-        if not (schedule.is_over or (schedule.decay_from is not None and hopeless)):
+        if not schedule.is_over:
             return Progress.MOVING
         stands = isinstance(state.best, LearnedCandidate) or origin.progress == Progress.MOVING
         return Progress.AT_REST if stands else origin.progress
