@@ -55,7 +55,7 @@ def _check_tokens(path: Path, tokens: list[Any]) -> None:
         raise ValueError(
             f"{path} has more than the limit of 16 YAML aliases. Use ${{interpolation}}."
         )
-    scalars = [token for token in tokens if isinstance(token, yaml.ScalarToken)]
+    scalars: list[Any] = [token for token in tokens if isinstance(token, yaml.ScalarToken)]
     for token in scalars:
         if token.plain and re.fullmatch(r"[-+]?(0\d+|\d+(:[0-5]?\d)+)", token.value):
             raise ValueError(
