@@ -109,10 +109,9 @@ def paper() -> None:
     """The paper's sizes and target, as the two experiments have them."""
     row = table("Experiment", "Seeds", "Cost", "MB")
     published = fb.methods.Girsanov(target="published")
-    after_a_plan = fb.methods.Chain(fb.methods.TrajectoryOptimisation(), published)
-    for name, seeds, method in (("pendulum", 10, published), ("cartpole", 3, after_a_plan)):
+    for name, seeds in (("pendulum", 10), ("cartpole", 5)):
         config = yaml.safe_load((ROOT / f"conf/experiment/paper_{name}.yaml").read_text())
-        options = config["solver"] | {"method": method}
+        options = config["solver"] | {"method": published}
         code = f"fb.solve(fb.systems.{name}(), **{options | {'iterations': 4}})"
         memory = peak_megabytes(code, "from torch_fbsde.methods import *")
         found = costs(getattr(systems, name)(), seeds, **options)
@@ -179,4 +178,4 @@ def bases() -> None:
     for label, options in choices.items():
         solve = functools.partial(fb.solve, problem, iterations=8, progress=False, **options)
         timing, solutions = over_seeds(solve, 3)
-        row(label, solutions[0]._value.basis.size, span([s.cost for s in solutions], 1), timing)
+        row(label, solutions[0].value.basis.size, span([s.cost for s in solutions], 1), timing)

@@ -88,7 +88,7 @@ def test_each_kind_of_bad_file_has_its_message(tmp_path):
         (b"", "truncated"),
         (pickle.dumps({"weights": [1.0]}), "not written by torch-fbsde"),
         (safetensors.torch.save({"weight": torch.ones(2)}), "not written by torch-fbsde"),
-        (content.replace(b'"version":"1"', b'"version":"2"'), "newer format"),
+        (content.replace(b'"version":"1"', b'"version":"9"'), "newer format"),
     ]:
         path.write_bytes(bad)
         with pytest.raises(ValueError, match=message):

@@ -19,7 +19,8 @@ from torch_fbsde.methods import (
     Step,
     TrajectoryOptimisation,
 )
-from torch_fbsde.methods.girsanov import step_control
+from torch_fbsde.methods.girsanov.scoring import Change
+from torch_fbsde.methods.protocol_stage import ProtocolStage
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 
@@ -135,7 +136,8 @@ class TestTheResultIsNeverWorse:
 
     def test_than_an_earlier_stage(self, monkeypatch):
         """A regression that takes every step spoils the plan's policy, as a lucky score might."""
-        monkeypatch.setattr(step_control.StepControl, "replaces", staticmethod(lambda *_: True))
+        monkeypatch.setattr(Change, "is_no_loss", True)
+        monkeypatch.setattr(ProtocolStage, "_replaces", lambda *_: True)
         problem = fb.systems.pendulum(dt=0.05)
         planned = fb.solve(problem, method=TrajectoryOptimisation())
         solution = fb.solve(

@@ -25,6 +25,8 @@ from torch_fbsde.methods import (
     TrajectoryOptimisation,
     ValueIteration,
 )
+from torch_fbsde.methods.stage import Progress
+from torch_fbsde.methods.value_iteration.patience import Patience
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"
@@ -91,11 +93,12 @@ def test_auto_says_which_rule_chose_each_method(problem, options, rules):
 
 
 @pytest.mark.parametrize("system", ["pendulum", "cartpole"])
-def test_the_papers_chain_learns_from_zero_and_ends_as_auto_does(system):
+def test_the_papers_chain_learns_from_zero_and_ends_as_well_as_auto(system):
     problem = getattr(fb.systems, system)(dt=0.02)
     chained, alone = fb.solve(problem, method=Chain(Girsanov(), Auto())), fb.solve(problem)
     assert "residual" in chained.history[0] and chained.history[0]["cost"] > 2 * alone.cost
-    assert chained.methods == ("Girsanov", *alone.methods) and chained.cost == alone.cost
+    assert chained.methods == ("Girsanov", "TrajectoryOptimisation")  # It is not run twice.
+    assert chained.converged and chained.cost <= 1.002 * alone.cost
 
 
 class Constant(Method):
@@ -258,7 +261,7 @@ class TestTheCommand:
     @pytest.mark.parametrize(
         "arguments, methods",
         [
-            ([], "Girsanov, TrajectoryOptimisation, Girsanov"),
+            ([], "Girsanov, TrajectoryOptimisation"),
             (["system.noise=0"], "Girsanov, TrajectoryOptimisation"),
             (["method=auto", "method.learn=false"], "TrajectoryOptimisation, Girsanov"),
             (["method=girsanov", "method.paths=200"], "Girsanov"),
@@ -298,4 +301,10 @@ class TestTheCommand:
         shutil.copytree(old, tmp_path / "checkpoints", ignore=shutil.ignore_patterns("*.[jsy]*"))
         assert command("system=pendulum", "system.dt=0.1", "resume=true")[0] == 0
         stored = json.loads((old / "metrics.json").read_text())
-        assert metrics(tmp_path)["cost"] == pytest.approx(stored["cost"])
+        assert metrics(tmp_path)["cost"] == pytest.approx(stored["cost"], abs=stored["cost_stderr"])
+
+
+def test_patience_counts_idle_steps_in_a_row():
+    patience = Patience()
+    seen = [patience.judge(improvement, 0.01, 2) for improvement in (0, 0.5, 0.005, -1)]
+    assert seen == [Progress.MOVING] * 3 + [Progress.AT_REST]

@@ -7,14 +7,7 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import Linear, double_integrator, double_integrator_optimum, randn
-from torch_fbsde._core.group import Group
-from torch_fbsde.backward.designs.cloud import CloudDesign
-from torch_fbsde.backward.recursion import backward_pass
 from torch_fbsde.methods import paper
-from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.options import Options
-from torch_fbsde.models.choose import model_of
-from torch_fbsde.sampling.paths import Cloud
 
 
 def test_it_imports_only_pytorch():
@@ -22,45 +15,43 @@ def test_it_imports_only_pytorch():
         nodes = list(ast.walk(ast.parse(file.read())))
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     names |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
-    assert names == {"__future__", "collections.abc", "typing", "torch"}
+    assert names == {"__future__", "collections.abc", "contextlib", "typing", "torch"}
 
 
 @pytest.mark.parametrize("fit", [paper.least_squares, paper.gradient_descent])
 def test_it_solves_a_linear_quadratic_problem(fit):
     problem = double_integrator(dt=0.01)
-    policy, values = paper.solve(problem, iterations=2, spread=0.5, fit=fit)
+    policy, values = paper.solve(
+        problem, iterations=2, paths=8000, spread=0.5, fit=fit, first_samples=0
+    )
     P, c, K = double_integrator_optimum(problem)[0]
     x = problem.x0 + 0.3 * randn(5, 2)
     torch.testing.assert_close(values[0](x)[0], 0.5 * ((x @ P) * x).sum(1) + c, rtol=0.03, atol=0)
     torch.testing.assert_close(policy(0.0, x), -x @ K.T, rtol=0.1, atol=0)
 
 
-def distance_on_the_same_paths(dt):
-    """Between the two backward passes, in the value's gradient at the start."""
-    problem = fb.systems.pendulum(x0=[0.5, 0], horizon=0.4, dt=dt)
-    system, steps = paper.System(problem), len(problem.times) - 1
-    idle = paper.Quadratic(*(problem.x0.new_zeros(shape) for shape in ((), 2, (2, 2))))
-    paths = paper.sample(system, [idle] * steps, problem.x0 + 0.2 * randn(500, 2), 1.0, 1)
-    expected = paper.regress(system, paths, paper.least_squares)[0](paths.states[0])[1]
-
-    context = Context(model_of(problem), Options(), Group())
-    fast, x = context.local_candidate(), paths.states
-    fast.target = "published"
-    design = CloudDesign(fast.value, fb.LeastSquares(), 0 * problem.x0, Group(), 0, native=True)
-    clouds = [Cloud(steps, x[-1:]), Cloud(0, x[:-1], x[1:], paths.controls)]
-    backward_pass(map(design.place, clouds), design, fast.backup, steps, Group())
-    return float((fast.value.jet(0, x[0]).gradient - expected).norm() / expected.norm())
+def test_the_library_s_backward_pass_agrees_with_it_on_the_same_paths():
+    problem = fb.systems.pendulum(x0=[0.5, 0], horizon=0.4)
+    paths = fb.simulate(problem, 0, paths=500, exploration=10.0)
+    x = paths.states
+    theirs = paper.Paths(x[:-1], paths.controls, x[1:], 0.0)
+    expected = paper.regress(paper.System(problem), theirs, paper.least_squares)[0](x[0])[1]
+    value = fb.ValueFunction(problem)
+    fb.backward_pass(problem, paths, value, target="published")
+    assert (value.gradient(0.0, x[0]) - expected).norm() < 0.005 * expected.norm()
 
 
-def test_the_compiled_backward_pass_approaches_it_as_dt_shrinks():
-    coarse, fine = map(distance_on_the_same_paths, (0.004, 0.001))
-    assert fine < 0.005 and coarse / fine > 3
+@pytest.mark.slow
+def test_it_swings_the_cart_pole_up_from_no_guess():
+    problem = fb.systems.cartpole(dt=0.02)
+    policy, _ = paper.solve(problem, paths=1000)
+    assert fb.evaluate(problem, policy, 1000)[0] < 1.02 * fb.solve(problem).cost
 
 
 @pytest.mark.slow
 def test_both_swing_the_pendulum_up_alike():
     problem = fb.systems.pendulum(dt=0.01)
-    policy, _ = paper.solve(problem, paths=1000)
+    policy, _ = paper.solve(problem, paths=1000, first_samples=1)
     fast = fb.solve(problem, method=fb.methods.Girsanov(target="published", paths=1000))
     ours, theirs = (fb.simulate(problem, each, 200) for each in (fast.controller, policy))
     assert float(ours.costs.mean()) == pytest.approx(float(theirs.costs.mean()), rel=0.002)

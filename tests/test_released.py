@@ -27,7 +27,8 @@ RUNS = sorted(config.parent for config in DATA.rglob("config.yaml"))
 ANSWERED = [run for run in RUNS if (run / "answers.json").exists()]
 FILES = [path for run in ANSWERED for path in sorted(run.glob("*.safetensors"))]
 SOLUTIONS = [path for path in FILES if path.stem == "solution"]
-CONTROLLERS = [path for path in FILES if path not in SOLUTIONS]
+VALUES = [path for path in FILES if path.stem == "value"]
+CONTROLLERS = [path for path in FILES if path not in SOLUTIONS + VALUES]
 FURTHER_ITERATIONS = 2  # of a resumed run: enough to use all of its state
 
 
@@ -74,6 +75,13 @@ def test_controller_gives_the_same_controls_past_the_horizon(path):
     calls = stored["within"] + stored["past_the_horizon"]  # A filter needs the earlier ones.
     ours = controls(load(path, stored["needs"]), calls, stored["parameters"])
     assert_same(torch.stack(ours), [call["u"] for call in calls])
+
+
+@each("path", VALUES)
+def test_value_gives_the_same_values(path):
+    value = fb.load(path)
+    for call in answers_of(path):
+        assert_same(value(call["t"], double(call["x"])), call["value"])
 
 
 @each("path", SOLUTIONS)
@@ -146,7 +154,7 @@ def test_checkpoint_of_an_fbsde_goes_on_to_its_value(run, resume):
     "run, methods",
     [
         ("planned", ("TrajectoryOptimisation", "Girsanov")),
-        ("preset", ("Girsanov", "TrajectoryOptimisation", "Girsanov")),
+        ("preset", ("Girsanov", "TrajectoryOptimisation")),
     ],
 )
 def test_an_old_option_of_the_solve_leaves_no_method_of_the_run_out(

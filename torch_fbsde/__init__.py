@@ -7,7 +7,6 @@ from torch_fbsde import methods, rl, systems, tools
 from torch_fbsde._core.status import Status
 from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning, ProblemWarning
 from torch_fbsde.api.equation_solution import FBSDESolution
-from torch_fbsde.api.evaluate import evaluate, simulate
 from torch_fbsde.api.load import load
 from torch_fbsde.api.many import solve_many
 from torch_fbsde.api.replan import Replanner
@@ -22,6 +21,12 @@ from torch_fbsde.bases.radial import Radial
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.bases.terminal import Terminal
 from torch_fbsde.evaluation.violations import Violation
+from torch_fbsde.parts.backward import backward_pass
+from torch_fbsde.parts.fit import BackwardFit, train_basis
+from torch_fbsde.parts.greedy import Greedy
+from torch_fbsde.parts.paths import sample_paths
+from torch_fbsde.parts.simulate import evaluate, simulate
+from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.constraints import Constraint, StateLimits, TerminalConstraint
@@ -49,6 +54,7 @@ __all__ = [
     "FBSDE",
     "MLP",
     "AccuracyWarning",
+    "BackwardFit",
     "Basis",
     "Chebyshev",
     "Concat",
@@ -62,6 +68,7 @@ __all__ = [
     "Fourier",
     "Free",
     "GradientDescent",
+    "Greedy",
     "Hidden",
     "LeastSquares",
     "Optimality",
@@ -78,16 +85,20 @@ __all__ = [
     "Status",
     "Terminal",
     "TerminalConstraint",
+    "ValueFunction",
     "Violation",
+    "backward_pass",
     "evaluate",
     "load",
     "methods",
     "rl",
+    "sample_paths",
     "simulate",
     "solve",
     "solve_many",
     "systems",
     "tools",
+    "train_basis",
 ]
 
 

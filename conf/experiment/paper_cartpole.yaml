@@ -1,18 +1,14 @@
 # @package _global_
-# The sizes, basis and regression target of Exarchos and Theodorou.
-# The planner runs first: from a zero control the cart-pole stalls in a late swing-up.
+# The sizes, basis and regression target of Exarchos and Theodorou, from no guess.
 defaults:
   - override /system: cartpole
-  - override /method: chain
+  - override /method: girsanov
   - override /basis: chebyshev
 
 basis:
   order: 2
 method:
-  _args_:
-    - _target_: torch_fbsde.methods.TrajectoryOptimisation
-    - _target_: torch_fbsde.methods.Girsanov
-      target: published
+  target: published
 solver:
   paths: 5000
   iterations: 35

@@ -25,6 +25,7 @@ from tests.stored_runs import (
     checkpoint_of,
     config_of,
     controls,
+    double,
     load,
     problem_of,
     values_and_z,
@@ -60,6 +61,7 @@ POOR_FIT = "method=girsanov method.exploration=100 solver.iterations=2 basis=che
 RUNS = {
     "paper": Run("pendulum", "system.dt=0.1", 2, STANDALONE),
     "planned": Run("balancing", forms=STANDALONE),
+    "features": Run("balancing", "method=girsanov basis=mlp basis.features=4 basis.hidden=[4]", 1),
     "tracking": Run("cartpole_limited", "system.dt=0.05 system.noise=0.1", 1, STANDALONE),
     "minimising": Run("thrifty", forms=STANDALONE),
     "own-cost": Run("quartic"),
@@ -137,7 +139,8 @@ def train(name, run, folder):
     checkpoint = output / f"checkpoints/iteration-{run.iteration:06d}.ckpt"
     for path in [checkpoint, output / "config.yaml", output / "metrics.json"]:
         shutil.copy(path, folder)
-    shutil.copy(next(output.glob("*.safetensors")), folder)
+    for path in output.glob("*.safetensors"):
+        shutil.copy(path, folder)
 
 
 def options_of(folder):
@@ -211,6 +214,14 @@ def answers_of_controller(path, problem):
     }
 
 
+def answers_of_value(path, problem):
+    """At the states of a few paths under no control."""
+    value = fb.load(path)
+    states = fb.simulate(problem, 0, PATHS).states
+    calls = [{"t": float(problem.times[k]), "x": states[k].tolist()} for k in (0, 1, -1)]
+    return [call | {"value": value(call["t"], double(call["x"])).tolist()} for call in calls]
+
+
 def answers_of_equation(path, equation):
     """Along fresh paths, and at states far beyond them."""
     solution = fb.load(path, equation=equation)
@@ -240,7 +251,12 @@ def store(name, folder):
         for form in run.forms:
             getattr(solution, form)().save(folder / f"{form}.safetensors")
         files = sorted(folder.glob("*.safetensors"))
-        answers = {path.name: answers_of_controller(path, problem) for path in files}
+        answers = {
+            path.name: answers_of_value(path, problem)
+            if path.stem == "value"
+            else answers_of_controller(path, problem)
+            for path in files
+        }
         store_cost(folder)
     (folder / "answers.json").write_text(json.dumps(answers) + "\n")
 

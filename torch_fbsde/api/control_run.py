@@ -12,7 +12,6 @@ from torch import Tensor
 from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.random import sobol
 from torch_fbsde._core.status import SUCCESS, Status, Verdict
 from torch_fbsde._core.warn import AccuracyWarning, ProblemWarning, warn
 from torch_fbsde.api.controllers import controller_of, fixed_controller
@@ -28,10 +27,11 @@ from torch_fbsde.methods.chain import members_of
 from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.context import Context
 from torch_fbsde.methods.design import at_bound, choose_design, fixed_at, free_numbers
-from torch_fbsde.methods.girsanov.options import Girsanov
+from torch_fbsde.methods.girsanov.method import Girsanov, settings_of
 from torch_fbsde.methods.holding import PastTheHorizon
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
+from torch_fbsde.methods.protocol_stage import ProtocolStage
 from torch_fbsde.methods.schedule.context import context_of
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.trust import coverage_of
@@ -41,6 +41,7 @@ from torch_fbsde.methods.value_iteration.reach import with_a_domain
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.family import Family
+from torch_fbsde.models.fingerprint import fingerprint, fixed_probes
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
@@ -50,7 +51,8 @@ from torch_fbsde.policies.hold import Hold
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.free import HORIZON
-from torch_fbsde.values.value import Value
+from torch_fbsde.regression.learning import is_learnable
+from torch_fbsde.values.value import FittedValue, Value
 
 _NOT_LEARNED = (
     "The noise costs more than the best plan predicts, so learning may find a better controller. "
@@ -142,6 +144,14 @@ class ControlRun(Run):
     @property
     def best(self) -> Scored:
         return self.loop.best().result.best
+
+    @property
+    def learning(self) -> FittedValue | None:
+        """The value whose features learn, if there is one. It need not be that of the `best`."""
+        stage: Any = self.loop.entry.stage
+        is_given = isinstance(stage, ProtocolStage) and stage.learning is not None
+        value = stage.learning.fitted if is_given else self.best.value
+        return value if isinstance(value, FittedValue) and is_learnable(value.basis) else None
 
     @solver_mode()
     def step(self) -> dict[str, float]:
@@ -257,6 +267,9 @@ class ControlRun(Run):
                 entry.stage if isinstance(entry.method, Girsanov | ValueIteration) else None
             )
             if stage and stage.context is self.context:
+                if isinstance(stage, ProtocolStage) and isinstance(stage.method, Girsanov):
+                    with stage.task.active():
+                        stage = settings_of(stage.method, stage.task.problem)
                 chosen = {name: getattr(stage, name) for name in chosen}
                 break
         basis: Any = chosen["basis"]
@@ -267,44 +280,14 @@ class ControlRun(Run):
             "regressor": repr(options.regressor),
         }
 
-    def _probes(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Steps (64, 1), and states (64, 8, n) and controls (8, m) of several magnitudes."""
-        model = self._nominal
-        points = sobol(8, model.state_dim + model.control_dim).to(model.x0)
-        sizes = model.x0.new_tensor([1, 0.1, 1e-2, 1e-4]).repeat(2).unsqueeze(1)
-        x, u = (sizes * points).split([model.state_dim, model.control_dim], -1)
-        steps = torch.linspace(0, model.steps - 1, 64, device=model.device).long().unsqueeze(1)
-        return steps, (model.x0 + x * (1 + model.x0.abs())).expand(64, -1, -1), u
-
     def fingerprint(self) -> Tensor:
-        model, (steps, x, u) = self._nominal, self._probes()
-        t, dt = model.times[steps], model.dt[steps]
-        u = model.clip(model.trial + u)
-        parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt, u), model.times]
-        parts += [
-            model.cost(t, x, u, dt),
-            model.terminal(x[0]),
-            model.objective.control_weight(t, x),
-        ]
-        parts += [model.constraints(t, x, u), model.constraints(t[-1], x[0], u, final=True)]
-        parts += [x.new_tensor([[each.risk, each.equal] for each in model.constraints.each])]
-        parts += [model.start.sample(4).to(x), x.new_tensor(model.periodic)]
-        parts += [box for box in (model.limits, model.domain) if box is not None]
-        parts += [x.new_tensor([each.lower, each.upper]) for each in self._free.values()]
-        if model.sensor:
-            parts += [model.sensor.means(t, x), model.sensor.deviations(t, x)]
-        table = model.parameters
-        parts += [table.sample(table, 4).to(x)]
-        parts += [x.new_tensor([name in table.hidden for name in table])]
-        parts += [model.stopping.margin(t, x), model.stop_cost(t, x)] if model.stopping else []
-        parts += [x.new_tensor(model.aversion)] if model.aversion else []
-        return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()
+        return fingerprint(self._nominal, self._free.values())
 
     def guess_fingerprint(self) -> Tensor:
         control = self.context.control
         if control is None:
             return super().guess_fingerprint()
         if callable(control):
-            steps, x, _ = self._probes()
+            steps, x, _ = fixed_probes(self._nominal)
             control = call(control, x, times_like(self._nominal.times[steps], x), x)
         return control.flatten().nan_to_num().cpu()

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_fbsde._core.attached import attached_copy, relayed
+from torch_fbsde._core.attached import relayed
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import normal, stream
@@ -22,13 +21,11 @@ from torch_fbsde.methods.outer_loop import Entry
 from torch_fbsde.methods.stage import Progress
 from torch_fbsde.methods.trajectory.exact import Exact, buffers, fill
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.models.attached import attached_model, attached_problem
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.planning.optimum import Optimum, evaluate
-from torch_fbsde.problems.calls import probe_batch
-from torch_fbsde.problems.constraints import Constraints
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 _OF_REGRESSIONS = ("basis", "regressor", "paths")
 _NUDGE, _AGREEMENT = 1e-4, 0.01  # of a tensor's size, and of the change that this makes
@@ -61,14 +58,7 @@ class DifferentiableRun(ControlRun):
         if problem.risk_aversion:
             _refuse("a problem with risk_aversion", "Set that to 0")
         options.refuse(_OF_REGRESSIONS, "a differentiable solve, which fits nothing")
-        self._attached, self._links = copy.copy(problem), []
-        for name in ("dynamics", "cost"):
-            module, links = attached_copy(getattr(problem, name), options.device)
-            setattr(self._attached, name, module)
-            self._links += links
-        constraints, links = attached_copy(nn.ModuleList(problem.constraints), options.device)
-        vars(self._attached)["constraints"] = tuple(constraints)
-        self._links += links
+        self._attached, self._links = attached_problem(problem, options.device)
         super().__init__(self._attached, options, Group())
         self.problem, self._keep_graph = problem, keep_graph
 
@@ -96,30 +86,18 @@ class DifferentiableRun(ControlRun):
             if optimum is None and outcome.verdict.status in (Status.CONVERGED, Status.STALLED):
                 outcome = outcome._replace(verdict=_NO_OPTIMUM)
             if optimum and self._keep_graph and outcome.simulator is ending.result.best.simulator:
-                assert isinstance(outcome.value, ValueFunction)
+                assert isinstance(outcome.value, FittedValue)
                 with torch.enable_grad():
                     fill(outcome.policy, outcome.value, *self._graph(optimum, outcome.value))
             return self._solution_of(outcome)
 
-    def _graph(self, optimum: Optimum, value: ValueFunction) -> tuple[Tensor, ...]:
+    def _graph(self, optimum: Optimum, value: FittedValue) -> tuple[Tensor, ...]:
         self._require_true_gradients(optimum.z.detach())
         tables = optimum.tables(self._attached_model(), keep_graph=True)
         return relayed(buffers(value, tables), self._links, [optimum.z])
 
     def _attached_model(self) -> Model:
-        """The model, with functions that read the twins of the user's tensors."""
-        model, problem = copy.copy(self.model), self._attached
-        memo = {id(twin): twin for _, twin in self._links}
-        model.transition = transition_of(
-            problem.dynamics, model.periodic, problem.integrator, problem.discount
-        )
-        model.objective = copy.deepcopy(problem.cost, memo)
-        x = probe_batch(model.x0, model.control_dim)
-        u = model.rest.expand(*x.shape[:-1], -1)
-        model.objective.fit_to_problem(model.times, x, u, model.periodic)
-        copies = copy.deepcopy(problem.constraints, memo)
-        model.constraints = Constraints(copies, model.times[0], x, u)
-        return model
+        return attached_model(self.model, self._attached, self._links)
 
     def _require_true_gradients(self, z: Tensor) -> None:
         """`float(w)` or `torch.tensor([w])` in a user's function drops a gradient in silence."""

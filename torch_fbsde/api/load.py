@@ -10,6 +10,7 @@ from torch import nn
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.equation_solution import restore_solution
 from torch_fbsde.migrations.archives import upgraded
+from torch_fbsde.parts.value import LoadedValue
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.restore import UsersCode
 from torch_fbsde.policies.saved import restore_controller
@@ -18,6 +19,7 @@ from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.storage.archive import read_archive
+from torch_fbsde.values.stored import restore_value
 
 
 def load(
@@ -31,13 +33,13 @@ def load(
     constraints: Any = None,
     sensor: Sensor | None = None,
 ) -> Any:
-    """Read a `Controller` or an `FBSDESolution`, on the CPU.
+    """Read a `Controller`, a `ValueFunction` or an `FBSDESolution`, on the CPU.
 
     A file holds no code, and nothing in it is unpickled or imported. So pass again whatever you
     wrote yourself. It is checked against the file, for a controller at every grid time.
 
     Args:
-        path: A file from `Controller.save` or `FBSDESolution.save`.
+        path: A file from the `save` of one of those.
         dynamics: Your own `Dynamics`. Built-in systems need none.
         cost: The problem's cost, if what it charges for the control involves a function.
         basis: The basis as you passed it to `solve`, if it contains a module of your own.
@@ -64,6 +66,9 @@ def load(
             archive = upgraded(archive)
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
+            if archive.kind == "value":
+                facts = archive.header["discount"], archive.header["is_timeless"]
+                return LoadedValue(restore_value(archive, basis), *facts)
             code = UsersCode(dynamics, cost, basis, initial_control, constraints, sensor)
             return Controller(*restore_controller(archive, code)).eval().requires_grad_(False)
         except (KeyError, TypeError, IndexError, OverflowError) as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,11 +14,10 @@ from torch import Tensor
 from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.files import local_path, write_atomically
-from torch_fbsde._core.grid import step_at
-from torch_fbsde._core.mode import cpu_by_default, solver_mode
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status
-from torch_fbsde._core.unbatched import Unbatched
-from torch_fbsde.api.controllers import controller_of, fixed_controller, interface_of, linearised
+from torch_fbsde.api.controllers import controller_of, fixed_controller, linearised
+from torch_fbsde.api.solution_value import SolutionValue, Solved
 from torch_fbsde.evaluation.objective import Estimate, objective
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.evaluation.violations import describe
@@ -26,25 +25,20 @@ from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
 from torch_fbsde.methods.holding import PastTheHorizon
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.family import Family
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.interface import Interface
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.problems.parameters import side_by_side
 from torch_fbsde.sampling.simulator import (
     paired_starts,
     policy_simulator,
     require_room,
 )
 from torch_fbsde.values.coverage import Coverage
-from torch_fbsde.values.value import query
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PIXELS = 2048  # of a film, each way
-_AVERAGED = 1024  # paths, over whose hidden parameters and errors a value is averaged
 
 
 class Solution:
@@ -200,71 +194,20 @@ class Solution:
         return {name: each for name, each in table.nominal().items() if not table[name].draws}
 
     @functools.cached_property
-    def _unknowns(self) -> Tensor:
-        """(N + 1, M, ·): what a controller is not told, along some of its paths."""
-        model = self._model.shortened(1) if self._model.is_endless else self._model
-        with solver_mode():
-            starts = paired_starts(model, _AVERAGED if model.hides else 1, self._seed, "value")
-            states = whole_paths(policy_simulator(model, self._policy), starts, ("value",)).states
-        return states[..., model.plant_dim + model.parameters.told.size :].nan_to_num(0, 0, 0)
+    def value(self) -> SolutionValue:
+        """The fitted cost-to-go: a `ValueFunction`, called as `value(t, x)`.
 
-    def value(
-        self, t: Tensor | float, x: Any, *, extrapolate: bool = False, **parameters: Any
-    ) -> Tensor:
-        """The fitted cost-to-go, discounted to the time `t`.
-
-        It is averaged over hidden parameters, and over a filter's errors at that time.
-
-        Args:
-            t: The time: a number, or (...).
-            x: States (..., n).
-            extrapolate: Give the fit's value even where `controller.covers` is false.
-            **parameters: Those that the controller is told, if any are drawn.
-
-        Returns:
-            Values (...).
-
-        Raises:
-            ValueError: If no path of the solve came near or `cost` is infinite, unless it may
-                `extrapolate`.
+        It refuses states to which no path of the solve came near, unless it is called with
+        `extrapolate=True`. Told parameters are further keywords. Changing it changes nothing else
+        in the solution.
         """
-        model = self._model
-        t, x, dtype = query(t, x, model.times, model.plant_dim)
-        with cpu_by_default():
-            interface = interface_of(model)
-            told = interface.joined(parameters, x)
-            if not extrapolate:
-                check = functools.partial(self._require_covered, interface)
-                Unbatched.apply(check, t.detach().expand(x.shape[:-1]), x.detach(), told.detach())
-        t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
-        if is_family := isinstance(model, Family):
-            unknowns, at = self._unknowns[step_at(model.times, t)], t.unsqueeze(-1)
-            x = side_by_side(x.unsqueeze(-2), told.unsqueeze(-2), unknowns)
-        value = self._value(at, x)
-        if model.stopping:
-            value = torch.where(model.has_stopped(at, x), model.stop_cost(at, x), value)
-        if is_family and model.aversion:
-            value = (model.aversion * value).logsumexp(-1) - math.log(value.shape[-1])
-            value = value / model.aversion
-        elif is_family:
-            value = value.mean(-1)
-        return (value / model.discounted(t, torch.ones_like(t))).to(dtype)
-
-    def _require_covered(self, interface: Interface, t: Tensor, x: Tensor, told: Tensor) -> None:
-        model = self._model
-        if self.cost == math.inf:
-            raise ValueError(
-                "The controller's cost is infinite, so the fitted value means nothing. "
-                f"{self.reason} To see it all the same, pass extrapolate=True."
-            )
-        if not interface.covers(told).all():
-            raise ValueError(
-                "A parameter is outside the range that was solved for, so the value may be far "
-                "off. Solve with a distribution that covers it, or pass extrapolate=True."
-            )
-        # Where a path stops, its value is what it pays.
-        is_exact = model.has_stopped(t, x) if not isinstance(model, Family) else False
-        self._coverage.require(t, x, is_exact)
+        with solver_mode():
+            with torch.enable_grad():  # The tables of a differentiable solve keep their graph.
+                own = self._value.buffers()
+                graded = {id(table): table.clone() for table in own if table.requires_grad}
+            failure = self.reason if self.cost == math.inf else ""
+            solved = Solved(self._model, self._policy, self._coverage, self._seed, failure)
+            return SolutionValue(duplicate(self._value, graded), solved)
 
     @property
     def cost(self) -> float:

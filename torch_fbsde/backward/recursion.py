@@ -61,7 +61,7 @@ class Report(NamedTuple):
     samples: list[Sample]
 
 
-def backward_pass(
+def regress_backward(
     clouds: Iterable[Cloud], design: Design, backup: Backup, steps: int, group: Group
 ) -> Report:
     """Regress every step's targets, from the final time back to the start."""

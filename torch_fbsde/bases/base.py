@@ -93,6 +93,18 @@ class Basis(nn.Module):
         """`derivatives`, as the solver calls it. The built-in bases put their closed forms here."""
         return Jet(*self.derivatives(z, row.dense(self.size)))
 
+    def slope(self, z: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        """The first two parts of the `jet`, for which a large basis has a quicker way."""
+        kind = type(self)
+        if kind.jet is not Basis.jet or kind.derivatives is not Basis.derivatives:
+            return self.jet(z, row)[:2]
+        keep_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            z = z if keep_graph and z.requires_grad else z.detach().clone().requires_grad_()
+            value = self.combine(z, row)
+            gradient = gradient_of(value, z, keep_graph)
+        return (value if keep_graph else value.detach()), gradient
+
 
 def _by_autograd(function: Callable[[Tensor], Tensor], z: Tensor) -> Jet:
     keep_graph = torch.is_grad_enabled() and z.requires_grad

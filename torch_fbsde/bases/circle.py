@@ -36,6 +36,15 @@ class OnCircle(Basis):
     def combine(self, z: Tensor, row: Row) -> Tensor:
         return self.inner.combine(self._embed(z), row)
 
+    def slope(self, z: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        embedded = self._embed(z)
+        value, gradient = self.inner.slope(embedded, row)
+        columns = list(gradient.unbind(-1))
+        for extra, k in enumerate(self.periodic, z.shape[-1]):
+            turned = columns[extra] * embedded[..., k] - columns[k] * embedded[..., extra]
+            columns[k] = math.pi * turned
+        return value, torch.stack(columns[: z.shape[-1]], -1)
+
     def jet(self, z: Tensor, row: Row) -> Jet:
         dim, embedded = z.shape[-1], self._embed(z)
         value, gradient, hessian = self.inner.jet(embedded, row)

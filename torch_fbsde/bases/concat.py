@@ -55,6 +55,10 @@ class Concat(Basis):
         first, *others = (part.combine(z, own) for part, own in self._rows(row))
         return sum(others, first)
 
+    def slope(self, z: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        values, gradients = zip(*(part.slope(z, own) for part, own in self._rows(row)), strict=True)
+        return sum(values[1:], values[0]), sum(gradients[1:], gradients[0])
+
     def jet(self, z: Tensor, row: Row) -> Jet:
         first, *others = (part.jet(z, own) for part, own in self._rows(row))
         return Jet(*(sum((jet[k] for jet in others), first[k]) for k in range(3)))

@@ -12,7 +12,7 @@ from torch_fbsde._algebra.linalg import outer
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde._core.random import normal
-from torch_fbsde.bases.base import Basis, Row
+from torch_fbsde.bases.base import Basis, Row, weighted_sum
 
 
 class Fourier(Basis):
@@ -49,6 +49,15 @@ class Fourier(Basis):
     def forward(self, z: Tensor) -> Tensor:
         phase = z @ (self.bandwidth * self.frequencies).T
         return torch.cat([torch.ones_like(z[..., :1]), phase.cos(), phase.sin()], -1)
+
+    def slope(self, z: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        constant, even, odd = row.dense(self.size).split([1, self.count, self.count], -1)
+        omega = self.bandwidth * self.frequencies
+        phase = z @ omega.T
+        cos = phase.cos()
+        sin = phase.sin()
+        value = constant[..., 0] + weighted_sum(cos, even) + weighted_sum(sin, odd)
+        return value, (odd * cos - even * sin) @ omega
 
     def jet(self, z: Tensor, row: Row) -> Jet:
         constant, even, odd = row.dense(self.size).split([1, self.count, self.count], -1)

@@ -56,12 +56,21 @@ class MLP(Basis):
     def _layers(self, z: Tensor) -> list[Tensor]:
         layers = []
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            z = 2 * (z @ (2 * weight).T + 2 * bias).sigmoid() - 1  # tanh, but faster on a CPU
+            # tanh(a) = 2 sigmoid(2 a) − 1, which is faster on a CPU.
+            z = 2 * nn.functional.linear(z, 2 * weight, 2 * bias).sigmoid() - 1
             layers.append(z)
         return layers
 
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(z[..., :1]), self._layers(z)[-1]], -1)
+
+    def slope(self, z: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        coefficients = row.dense(self.size)
+        layers = self._layers(z)
+        sensitivity = coefficients[..., 1:]
+        for layer, weight in zip(layers[::-1], list(self.weights)[::-1], strict=True):
+            sensitivity = (sensitivity * (1 - layer * layer)) @ weight
+        return coefficients[..., 0] + weighted_sum(layers[-1], coefficients[..., 1:]), sensitivity
 
     def jet(self, z: Tensor, row: Row) -> Jet:
         coefficients = row.dense(self.size)

@@ -67,6 +67,12 @@ class Radial(Basis):
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(z[..., :1]), self._bumps(z)[0]], -1)
 
+    def slope(self, z: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        coefficients = row.dense(self.size)
+        bumps, precision, pull = self._bumps(z)
+        terms = bumps * coefficients[..., 1:]
+        return coefficients[..., 0] + terms.sum(-1), terms @ pull - (terms @ precision) * z
+
     def jet(self, z: Tensor, row: Row) -> Jet:
         """With g = p (centre − z), a bump b has ∇b = b g and ∇²b = b (g gᵀ − diag p)."""
         coefficients = row.dense(self.size)

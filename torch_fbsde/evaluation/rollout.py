@@ -36,6 +36,7 @@ def rollout(
     scales: Scales | None = None,
     *,
     noise_scale: float | None = None,
+    exploration: Tensor | None = None,
     kept: Tensor | slice = slice(0),
     observer: Observer | None = None,
 ) -> Rollout:
@@ -45,6 +46,7 @@ def rollout(
         key: Names the noise. Policies that are run with one key have common random numbers.
         scales: If given, a path that diverges by these scales costs infinity.
         noise_scale: Multiplies the noise.
+        exploration: (N, 1, m): the deviations of white noise that is added to the controls.
         kept: The rising indices of the paths whose states and controls are kept.
     """
     indices = torch.arange(len(starts), device=starts.device)[kept]
@@ -53,7 +55,9 @@ def rollout(
     states = [x[None, indices]]
     controls = []
     steps = torch.zeros_like(costs)
-    for cloud, cost, _ in simulator.runs(starts, *key, noise_scale=noise_scale):
+    for cloud, cost, _ in simulator.runs(
+        starts, *key, noise_scale=noise_scale, exploration=exploration
+    ):
         assert cloud.following is not None and cloud.drive is not None
         if observer:
             observer(cloud, cost)

@@ -4,7 +4,7 @@ from torch_fbsde.methods.actor_critic.options import ActorCritic
 from torch_fbsde.methods.auto import Auto
 from torch_fbsde.methods.base import LinearFeedback, Method, Step
 from torch_fbsde.methods.chain import Chain
-from torch_fbsde.methods.girsanov.options import Girsanov
+from torch_fbsde.methods.girsanov.method import Girsanov
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.options import ValueIteration
 

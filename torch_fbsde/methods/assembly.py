@@ -17,10 +17,10 @@ from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.built_in import BuiltIn, shared_options
 from torch_fbsde.methods.chain import Chain, members_of
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.custom import CustomStage
-from torch_fbsde.methods.girsanov.options import Girsanov
+from torch_fbsde.methods.girsanov.method import Girsanov
 from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.outer_loop import Entry
+from torch_fbsde.methods.protocol_stage import ProtocolStage
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.models.base import Model
@@ -42,7 +42,7 @@ def entries_of(
     method: Method, problem: ControlProblem, context: Context, check: Check
 ) -> list[Entry]:
     """Bad options are refused here, before any work."""
-    members, listed = _applicable(method, context.model), []
+    members, listed = _applicable(method, problem, context.model), []
     _refuse_unread(context.options, members)
     for number, member in enumerate(members):
         own = _prepared(_entries(member, problem, context, check))
@@ -67,7 +67,7 @@ def _entries(
     if isinstance(method, Auto):
         return Rules(method, context, check).entries()
     if not isinstance(method, BuiltIn):
-        stage = CustomStage(context, method, problem)
+        stage = ProtocolStage(context, method, problem)
         return [Entry(method, lambda: stage, asked, None, method.iterations or 100)]
     context = context.with_options(shared_options(method))
     if isinstance(method, Girsanov):
@@ -96,23 +96,19 @@ def needs_a_domain(method: Method, context: Context) -> bool:
     )
 
 
-def objection(method: Method, model: Model) -> str:
+def objection(method: Method, problem: ControlProblem, model: Model) -> str:
     """Why it cannot take the problem, or ""."""
     if isinstance(model, Family) and not isinstance(
         method, Auto | TrajectoryOptimisation | ActorCritic
     ):
         return f"{type(method).__name__} takes neither a sensor nor parameters that are drawn."
-    if isinstance(method, Girsanov) and model.constraints.size:
-        return "Girsanov cannot hold constraints, since its regression knows nothing of them."
-    if isinstance(method, Girsanov) and model.is_episodic:
-        return "Girsanov fits a value to each step's cloud, which needs a horizon and no stop."
     if isinstance(method, ValueIteration) and model.domain is None:
         return "ValueIteration needs a domain, and the problem has none."
-    return ""
+    return method.objection(problem)
 
 
-def _applicable(method: Method, model: Model) -> list[Method]:
-    found = [(member, objection(member, model)) for member in members_of(method)]
+def _applicable(method: Method, problem: ControlProblem, model: Model) -> list[Method]:
+    found = [(member, objection(member, problem, model)) for member in members_of(method)]
     if all(reason for _, reason in found):
         raise ValueError(
             f"{found[0][1]} Change the problem, or pass another method, such as Auto()."

@@ -15,7 +15,7 @@ from torch_fbsde.methods.actor_critic.options import ActorCritic
 from torch_fbsde.methods.built_in import BuiltIn
 from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.girsanov.options import Girsanov
+from torch_fbsde.methods.girsanov.method import Girsanov
 from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop, Reason
 from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.options import ValueIteration

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 
@@ -18,6 +19,12 @@ class Step:
         state: For the next iteration.
         converged: Whether the method has come to rest.
         figures: Numbers by name. They go into `solution.history` and TensorBoard as `method/NAME`.
+        step_size: None leaves it to the solver to keep the best policy. A method that does so
+            itself gives the length of its step, from 0 if its policy is unchanged to 1.
+        stalled: Whether it ends because no step helps, though nothing shows an optimum.
+        failure: If it cannot go on, a sentence that says why.
+        value: One whose features are learning. TensorBoard shows them, with the weights of its
+            basis and their gradients, even while its policy is not the best.
 
     Examples:
         >>> fb.methods.Step({"gains": torch.zeros(1, 2)}, figures={"spread": 0.1}).converged
@@ -27,6 +34,10 @@ class Step:
     state: dict[str, Any]
     converged: bool = False
     figures: Mapping[str, float] | None = None
+    step_size: float | None = None
+    stalled: bool = False
+    failure: str = ""
+    value: ValueFunction | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +65,7 @@ class Method:
 
     To write your own, define `init`, `step` and `policy`. The solver calls `step` once per
     iteration, scores each `policy` on common random numbers, and keeps the best. It also logs,
-    writes checkpoints, and makes the final check. The built-in methods hold only their options.
+    writes checkpoints, and makes the final check. `Girsanov` is written in this way.
 
     A state is a dictionary of tensors, numbers, strings, and lists and dictionaries of them. It
     must hold all that changes from one iteration to the next, since it is the checkpoint.
@@ -80,6 +91,17 @@ class Method:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+    def objection(self, problem: ControlProblem) -> str:
+        """Say why it does not take a problem. `solve` then refuses, and a `Chain` passes over it.
+
+        Args:
+            problem: What to solve.
+
+        Returns:
+            A sentence, or "" if it takes the problem.
+        """
+        return ""
 
     def init(self, problem: ControlProblem, start: Controller | None) -> dict[str, Any]:
         """Make the state before the first iteration.
@@ -114,7 +136,8 @@ class Method:
             state: One that `step` returned.
 
         Returns:
-            A `LinearFeedback`, open-loop controls (N, m), or a function from times (...) and states
-            (..., n) to controls (..., m). The solver clips its controls to the limits.
+            A `Greedy`, a `LinearFeedback`, open-loop controls (N, m), or a function from times
+            (...) and states (..., n) to controls (..., m). The solver clips its controls to the
+            limits. The value of a `Greedy` becomes the solution's, and is saved with it.
         """
         raise NotImplementedError(f"{type(self).__name__} has no policy method. Define it.")

@@ -12,7 +12,6 @@ from torch_fbsde._core.status import Verdict
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.backward.backups.general import GeneralOneStep
 from torch_fbsde.backward.backups.one_step import OneStep
-from torch_fbsde.backward.backups.published import Published
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.evaluation.objective import Estimate, objective, predicted_by
@@ -31,13 +30,9 @@ from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.sampling.simulator import policy_simulator
 from torch_fbsde.values.learned import LearnedValue
 from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import Value, ValueFunction
+from torch_fbsde.values.value import FittedValue, Value
 
 _HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
-BACKUPS = {
-    "one_step": OneStep,
-    "published": Published,
-}  # of affine problems, by `target`
 
 
 class Scored:
@@ -94,17 +89,16 @@ class LearnedCandidate(Scored):
 class Candidate(Scored):
     """Its tensors are overwritten in place from pass to pass, so its loops are recorded once.
 
-    After a shortened step, the policy acts on another function than `value`.
+    The policy has its own copy of `value`, which may differ from it in a stored candidate.
     """
 
-    value: ValueFunction
-    target = "one_step"  # of its `backup`, if the problem is affine
+    value: FittedValue
     given_basis: nn.Module | None = None  # of which the value has a copy
 
     def __init__(
         self,
         model: Model,
-        value: ValueFunction,
+        value: FittedValue,
         policy: FeedbackPolicy,
         penalty: Penalty | None = None,
     ) -> None:
@@ -117,7 +111,7 @@ class Candidate(Scored):
         if model.is_endless:  # Its value has only the first few steps.
             model = model.shortened(len(self.value.times) - 1)
         if isinstance(policy, GreedyPolicy) and isinstance(model, AffineModel):
-            return BACKUPS[self.target](model, self.value, policy)
+            return OneStep(model, self.value, policy)
         assert isinstance(policy, MinimisingPolicy)
         return GeneralOneStep(model, self.value, policy, self.penalty)
 
@@ -143,7 +137,7 @@ class Candidate(Scored):
         return "greedy" if state["gains"] is None else "tracking"
 
     @property
-    def acted_on(self) -> ValueFunction:
+    def acted_on(self) -> FittedValue:
         return self.policy.value if isinstance(self.policy, ValuedPolicy) else self.value
 
     def _tables(self) -> dict[str, Tensor]:
@@ -191,9 +185,8 @@ class Result(NamedTuple):
     plan: Plan | None = None  # that it grew from
     promise: float = 0.0  # what the controller of that plan was to cost
     fitted: bool = False  # whether a regression gave `best`
-    undefined: str = ""  # which function was not finite on the samples of a fit
+    undefined: str = ""  # why its method could not go on, if it has said
     caveat: str = ""  # what the user should be warned of
-    is_sound: bool = False  # whether it is as a settled plan predicts, and free of the limits
     is_as_predicted: bool = False  # whether a plan's policy costs what that plan predicts
     predicts: bool = True  # If not, its value was only matched to its cost, and shows nothing.
     ideal: tuple[float, float] | None = None  # the best plan's cost, and its feedback's prediction

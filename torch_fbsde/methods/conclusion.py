@@ -19,11 +19,12 @@ from torch_fbsde.methods.outer_loop import Ending
 from torch_fbsde.methods.schedule.context import Scheduled
 from torch_fbsde.methods.stage import Progress
 from torch_fbsde.methods.value_iteration.options import ValueIteration
+from torch_fbsde.parts.backward import DIVERGES
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import Value, ValueFunction
+from torch_fbsde.values.value import FittedValue, Value
 
 _CLEAR_LEAD = 0.02  # A rival that gains less than this part of the cost confirms the solver.
 _LAG = 0.1  # of the cost: how far a method may trail a local solve, and have converged
@@ -160,15 +161,16 @@ def _failure(ending: Ending) -> Verdict | None:
     if ending.progress == Progress.FAILED and not math.isfinite(result.best.cost):
         return _NO_HOLD
     fits = [record["residual"] for record in ending.history if "residual" in record]
-    if ending.progress != Progress.FAILED and not (fits and all(map(math.isnan, fits))):
+    has_no_fit = bool(fits) and all(map(math.isnan, fits))
+    if result.plan and result.plan.settled and result.undefined in ("", DIVERGES):
+        has_no_fit = False  # The plan's own feedback stands. Exploring may just have upset it.
+    if ending.progress != Progress.FAILED and not has_no_fit:
         return None
-    if not fits:
+    if not (fits or result.undefined):
         return _UNSETTLED
-    cause = result.undefined and f"{result.undefined} Define it around the paths too. "
     return Verdict(
         Status.FIT_FAILED,
-        "The regression diverges, so the best controller so far could not be improved. "
-        f"{cause}Try more paths=, less exploration, a smaller dt or another basis=.",
+        f"{result.undefined or DIVERGES} The result is the best controller before that.",
     )
 
 
@@ -223,7 +225,7 @@ def _at_least_the_guess(context: Context, outcome: Outcome, check: FinalCheck) -
     value = outcome.value
     verdict = outcome.verdict
     is_better = verdict != SUCCESS or check.paths.cost - theirs.cost > _CLEAR_LEAD * check.size
-    if is_better or not isinstance(value, ValueFunction):  # A file holds no other kind.
+    if is_better or not isinstance(value, FittedValue):  # A file holds no other kind.
         around = context.local_candidate(form="linear")
         value_around(context.planner, guess, around)
         value = around.value

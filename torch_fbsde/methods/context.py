@@ -6,7 +6,6 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -15,7 +14,6 @@ from torch import Tensor, nn
 import torch_fbsde.methods.blanks as blanks
 from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
-from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.bases.assemble import describe, is_custom, uses_terminal
 from torch_fbsde.bases.chebyshev import Chebyshev
@@ -27,7 +25,7 @@ from torch_fbsde.methods.options import Options
 from torch_fbsde.methods.stage import Iteration
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model, points_within
-from torch_fbsde.models.scales import Scales, has_escaped, measure
+from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.structure import (
     has_additive_noise,
     is_linear_quadratic,
@@ -41,17 +39,16 @@ from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
-from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
+from torch_fbsde.values.local import corrected_value, default_basis, local_value
 from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import SMALL_BASIS, ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 MORE_SCORING_PATHS = 2048  # where tail events decide
 QUANTILES = (5, 50, 95)  # in percent: those of the cost that an iteration's record has
 _TIE = 1e-3  # Two methods whose costs differ by less than this part are as good as each other.
 _KEPT_PATHS = 64  # of the scoring paths, for figures and for gathering samples
 _SPACING, _WIDEST = 30, 0.1  # of a policy's stencil: times the planner's, and in control scales
-_HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by under 1%.
 
 
 class Shared:
@@ -168,24 +165,17 @@ class Context:
         return None if self.control is None else guess_simulator(self.model, self.control)
 
     def local_basis(self) -> nn.Module:
-        """A quadratic, unless the control weighs the value's curvature and that varies."""
-        model = self.model
-        if self.options.basis is not None:
-            return self.options.basis
-        if not model.control_makes_noise or is_linear_quadratic(model, self.scales):
-            return Chebyshev(2)
-        orders = range(_HIGHEST_ORDER, 2, -1)
-        small = (k for k in orders if math.comb(model.state_dim + k, k) <= SMALL_BASIS)
-        return Chebyshev(next(small, 2))
+        basis = self.options.basis
+        return default_basis(self.model, self.scales) if basis is None else basis
 
     def local_candidate(self, basis: nn.Module | None = None, form: str = "greedy") -> Candidate:
         """A blank one of that `Candidate.form`, by default on a quadratic."""
         basis = Chebyshev(2) if basis is None else basis
-        candidate = self._blank(blanks.local_value(self.model, basis, self.options.seed), form)
+        candidate = self._blank(local_value(self.model, basis, self.options.seed), form)
         candidate.given_basis = basis
         return candidate
 
-    def _blank(self, value: ValueFunction, form: str) -> Candidate:
+    def _blank(self, value: FittedValue, form: str) -> Candidate:
         model = self.model
         if form == "linear":
             return blanks.linear(model, value)
@@ -199,7 +189,11 @@ class Context:
     def restored(self, stored: dict[str, Any], fitted: bool) -> Candidate:
         """A local candidate from its `state_dict`. A `fitted` one has the local basis."""
         basis = self.local_basis() if fitted and not stored["is_local_quadratic"] else None
-        candidate = self.local_candidate(basis, Candidate.form_of(stored))
+        if basis is not None and "curvature" in stored["value"]:
+            candidate = self._blank(corrected_value(self.model, basis, self.options.seed), "greedy")
+            candidate.given_basis = basis
+        else:
+            candidate = self.local_candidate(basis, Candidate.form_of(stored))
         candidate.load_state_dict(stored)
         return candidate
 
@@ -230,9 +224,10 @@ class Context:
         return candidate
 
     def keeps(self, earlier: Result, later: Result) -> bool:
-        """Whether the `earlier` of two methods' results is clearly the better.
+        """Whether the `earlier` of two methods' results is the better.
 
-        It is judged on fresh noise, by this process alone.
+        It is judged on fresh noise, by this process alone. A tie goes to the later, unless only
+        the earlier has a fitted value.
         """
         model, key = self.model, (self.options.seed, "compare")
         count = min(MORE_SCORING_PATHS, model.budget.cost_paths)
@@ -254,7 +249,10 @@ class Context:
             scores.append(Score(mean, math.isfinite(mean) and all(v.met for v in near.violations)))
         tie = _TIE * self.scales.size_of(scores[0].value / sum(weights))
         margin = 2 * gain(costs[0], costs[1], model.aversion).error + tie
-        return is_better(scores[0], scores[1], margin if math.isfinite(margin) else 0.0)
+        margin = margin if math.isfinite(margin) else 0.0
+        if earlier.fitted and not later.fitted:
+            return not is_better(scores[1], scores[0], margin)
+        return is_better(scores[0], scores[1], margin)
 
     def starts(self, paths: int | None = None) -> Tensor:
         """(paths, n): where scoring paths begin."""
@@ -272,31 +270,10 @@ class Context:
         candidate.note(paths.costs, paths.states)
         return self.group.agree(candidate.cost)
 
-    def can_score_more(self) -> bool:
-        """Whether the budget and the memory allow `MORE_SCORING_PATHS`."""
-        fits = fits_memory(self.scoring_numbers(MORE_SCORING_PATHS), self.model.device)
-        return self.model.budget.cost_paths >= MORE_SCORING_PATHS and bool(self.group.agree(fits))
-
     def scoring_numbers(self, paths: int) -> int:
         """The most numbers that scoring holds: its paths twice over, and a few for longer."""
         n, m = self.model.state_dim, self.model.control_dim
         return self.model.steps * (2 * paths * (n + m) + 3 * _KEPT_PATHS * n)
-
-    def undefined_on(self, clouds: Iterable[Cloud]) -> str:
-        """After a fit that is NaN: which function is to blame among its samples, or ""."""
-        model = self.model
-        for cloud in clouds:
-            x = cloud.states
-            if cloud.first == model.steps:
-                total = model.terminal(x)
-            else:
-                at = (model.times[cloud.span, None], x, model.rest, model.dt[cloud.span, None])
-                total = model.cost(*at) + model.sample(*at, x.new_ones(model.noise_dim)).sum(-1)
-            faulty = ~total.isfinite() & ~has_escaped(model, self.scales, x)
-            if faulty.any():
-                row, lane = faulty.nonzero()[-1].tolist()
-                return model.blame(cloud.first + row, x[row, lane], model.rest)
-        return ""
 
     def iteration(
         self, costs: Tensor, states: Tensor, value: float, step_size: float, report: Report | None

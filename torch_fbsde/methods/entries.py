@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 
 from torch_fbsde.methods.actor_critic.options import ActorCritic
 from torch_fbsde.methods.actor_critic.stage import ActorCriticStage
 from torch_fbsde.methods.candidate import Result
 from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.girsanov.options import Girsanov
-from torch_fbsde.methods.girsanov.stage import GirsanovStage
+from torch_fbsde.methods.girsanov.method import Girsanov, require_room
 from torch_fbsde.methods.outer_loop import Ending, Entry, Reason
+from torch_fbsde.methods.protocol_stage import ProtocolStage
 from torch_fbsde.methods.schedule.context import FamilyContext
 from torch_fbsde.methods.schedule.stage import ScheduleStage
 from torch_fbsde.methods.trajectory.back_off import BackOffStage
@@ -53,10 +54,19 @@ def back_off(method: TrajectoryOptimisation, context: Context) -> Entry:
 
 
 def girsanov(method: Girsanov, context: Context, rule: Rule) -> Entry:
-    def make() -> GirsanovStage:
-        return GirsanovStage(context, method)
+    """The method gets those of its options that the solve was given."""
+    problem = context.model.problem
+    options = context.options
+    given = {name: getattr(options, name) for name in ("basis", "regressor", "paths", "tolerance")}
 
-    return Entry(method, make, rule, method.iterations, _GIRSANOV, context.options)
+    def make() -> ProtocolStage:
+        completed = dataclasses.replace(method, **given)
+        stage = ProtocolStage(context, completed, problem)
+        with stage.task.active():
+            require_room(completed, problem)
+        return stage
+
+    return Entry(method, make, rule, method.iterations, _GIRSANOV, options)
 
 
 def value_iteration(

@@ -151,9 +151,17 @@ class OuterLoop:
         for position in range(self.position + 1, len(self.entries)):
             entry = self.entries[position]
             reason = entry.rule(ending if entry.member == self.entry.member else None)
-            if self._agree(reason is not None):
+            if self._agree(reason is not None) and not self._agree(self._would_repeat(entry)):
                 return position, reason or Reason("")
         return None
+
+    def _would_repeat(self, entry: Entry) -> bool:
+        """Whether a part of this method came to rest before, at what is still the best result."""
+        earlier = self._earlier()
+        if earlier is None or entry.member != self.entry.member:
+            return False
+        is_same = entry.method == earlier.entry.method and earlier.progress == Progress.AT_REST
+        return is_same and not entry.is_continuation and self._incumbent_stays()
 
     def _begin(self, position: int, reason: Reason) -> None:
         entry, start = self.entries[position], None

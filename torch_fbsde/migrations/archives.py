@@ -21,6 +21,8 @@ _LAST_STEP = -1
 def upgraded(archive: Archive) -> Archive:
     if archive.kind == "fbsde":
         return _with_a_status(archive) if archive.version == 1 else archive
+    if archive.kind == "value":
+        return archive
     header = _POLICY_DEFAULTS | archive.header
     if "policy" in header:  # A controller with parameters or a sensor has its policy's inside.
         header["policy"] = _POLICY_DEFAULTS | header["policy"]

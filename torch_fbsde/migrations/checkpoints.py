@@ -19,7 +19,7 @@ from torch_fbsde.methods import ActorCritic, Girsanov, TrajectoryOptimisation, V
 _STAGES = {
     "warm_up": ("TrajectoryStage", "EpisodeStage", "ScheduleStage"),
     "tightening": ("BackOffStage",),
-    "local": ("GirsanovStage",),
+    "local": ("Girsanov",),
     "wide": ("ValueIterationStage",),
     "learned": ("ActorCriticStage",),
     "equation": ("EquationStage",),
@@ -56,6 +56,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "z_correction": {"summaries": None, "status": "fit_failed", "damping": {}},
     "tables": {"is_local_quadratic": False},
 }
+_WITHOUT_ORIGIN = {"origin": None, "fitted": False, "plan": None}
 _UNKNOWN_RULE = "An earlier release chose it."
 _KEPT_RULE = "An earlier release began the run with it, as "
 
@@ -119,8 +120,11 @@ def _replace_method(run: Any, name: str) -> None:
 
 def _positions(name: str, run: Any) -> list[int]:
     """Of the stages that had this name, among those of the `run`."""
-    stages = _STAGES.get(name, ("CustomStage",))
-    present = [type(entry.stage).__name__ for entry in run.loop.entries]
+    stages = _STAGES.get(name, ("ProtocolStage",))
+    present = [
+        "Girsanov" if isinstance(entry.method, Girsanov) else type(entry.stage).__name__
+        for entry in run.loop.entries
+    ]
     return [k for k, stage in enumerate(present) if stage in stages]
 
 
@@ -156,8 +160,10 @@ def _completed(value: Any, run: Any) -> Any:
     """With what the present algorithms read, at any depth, and without what only old ones did."""
     if isinstance(value, list):
         return [_completed(item, run) for item in value]
-    if not isinstance(value, dict) or "own" in value:  # The state of a user's method is theirs.
+    if not isinstance(value, dict):
         return value
+    if "own" in value:  # The state of a user's method is theirs.
+        return _WITHOUT_ORIGIN | value
     own = {key: _completed(item, run) for key, item in value.items() if key != "is_wary"}
     if "module" in own and "moments" in own:  # Adam's are of no use to SOAP.
         return {"module": own["module"], "count": 0, "layers": []}
@@ -165,4 +171,11 @@ def _completed(value: Any, run: Any) -> Any:
         own["tables"] = {"starts": run.model.rest} | own["tables"]
     for key in _DEFAULTS.keys() & own.keys():
         own = _DEFAULTS[key] | own
-    return own
+    return _of_girsanov(own) if "step_control" in own else own
+
+
+def _of_girsanov(state: dict[str, Any]) -> dict[str, Any]:
+    """Its best candidate becomes the origin from which today's iteration begins."""
+    kept = ("progress", "fitted", "plan", "promise", "ideal")
+    fresh = {"own": None, "best": None, "origin": state["best"], "failure": state["undefined"]}
+    return fresh | {name: state[name] for name in kept}

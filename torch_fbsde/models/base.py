@@ -51,6 +51,7 @@ class Model:
         def moved(tensor: Tensor | None) -> Tensor | None:
             return None if tensor is None else tensor.to(device, copy=True)
 
+        self.problem = problem
         self.device = torch.device(device)
         self.start, self.periodic = problem.start, problem.periodic
         self.x0, self.times = problem.x0.to(device, copy=True), problem.times.to(device, copy=True)

@@ -34,7 +34,7 @@ class GreedyPolicy(ValuedPolicy):
         )
         _, gradient, hessian = self.value.jet(following, uncontrolled)
         curvature = slope.mT @ hessian @ slope
-        if not self.value.basis.is_quadratic:  # The solver keeps quadratics convex.
+        if not self.value.has_convex_jets:
             curvature = floor_curvature(curvature)
         return minimise_quadratic(weight + curvature, matvec(slope.mT, gradient), self.limits)
 

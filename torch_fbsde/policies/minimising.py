@@ -24,7 +24,7 @@ from torch_fbsde.policies.greedy import floor_curvature
 from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.problems.costs import Cost, stored_arguments
 from torch_fbsde.storage.archive import Record
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 # The least curvature, relative to the slope. A linear objective then leads to a limit.
 _RIDGE = 1e-9
@@ -59,7 +59,7 @@ class MinimisingPolicy(ValuedPolicy):
 
     def __init__(
         self,
-        value: ValueFunction,
+        value: FittedValue,
         transition: Transition,
         cost: Cost,
         limits: Tensor | None,

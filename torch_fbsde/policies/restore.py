@@ -35,10 +35,9 @@ from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive
 from torch_fbsde.values.frames import Frames
-from torch_fbsde.values.log_value import LogValueFunction
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.stored import FITTED_KINDS
+from torch_fbsde.values.value import FittedValue
 
-_VALUES = {"ValueFunction": ValueFunction, "LogValueFunction": LogValueFunction}
 _SELF_CONTAINED: dict[str, type[LinearPolicy | LearnedPolicy]] = {
     "linear": LinearPolicy,
     "scheduled": ScheduledPolicy,
@@ -55,7 +54,7 @@ class UsersCode(NamedTuple):
     initial_control: Any = None
     constraints: Any = None
     sensor: Sensor | None = None
-    value: ValueFunction | None = None  # in place of a `basis`, which a controller does not keep
+    value: FittedValue | None = None  # in place of a `basis`, which a controller does not keep
 
 
 def restore_basis(archive: Archive, basis: nn.Module | None) -> nn.Module:
@@ -86,11 +85,11 @@ def _probes(archive: Archive) -> tuple[Tensor, Tensor]:
     return step_at(tensors["value.times"], tensors["probe.t"]), tensors["probe.x"]
 
 
-def _value(archive: Archive, basis: nn.Module | None) -> ValueFunction:
+def _value(archive: Archive, basis: nn.Module | None) -> FittedValue:
     layout, tensors = archive.header["value"], archive.tensors
     with Allowance(archive):
         frames, features = Frames(**layout["frames"]), restore_basis(archive, basis)
-        value = _VALUES[layout["kind"]](tensors["value.times"], frames, features)
+        value = FITTED_KINDS[layout["kind"]](tensors["value.times"], frames, features)
     archive.fill(value, "value.")
     if basis is None or "probe.value" not in tensors:
         return value
@@ -116,7 +115,7 @@ def _self_contained(archive: Archive, dynamics: Dynamics | None) -> FeedbackPoli
 
 
 def _minimising(
-    archive: Archive, value: ValueFunction, transition: Transition, cost: Any, constraints: Any
+    archive: Archive, value: FittedValue, transition: Transition, cost: Any, constraints: Any
 ) -> MinimisingPolicy:
     tensors, penalty = archive.tensors, None
     if "penalty.margins" in tensors:

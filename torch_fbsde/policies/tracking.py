@@ -28,9 +28,5 @@ class TrackingPolicy(GreedyPolicy):
     def decide(self, following: Tensor, terms: ControlTerms) -> Tensor:
         return super().decide(following, terms._replace(slope=rows_of(self.slopes, following)))
 
-    def recentre(self, steps: slice) -> None:
-        t, dt, x = self.times[steps], self.times.diff()[steps], self.value.frames.centre[steps]
-        self.slopes[1:][steps] = self.transition.affine(t, x, dt)[1]
-
     def record(self) -> Record:
         return super().record().plus({"gains": self.slopes})

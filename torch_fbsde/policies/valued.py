@@ -12,13 +12,13 @@ from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.weights import ControlWeight
 from torch_fbsde.storage.archive import Record
 from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 
 class ValuedPolicy(FeedbackPolicy):
     def __init__(
         self,
-        value: ValueFunction,
+        value: FittedValue,
         transition: Transition,
         weight: ControlWeight,
         limits: Tensor | None,
@@ -37,9 +37,6 @@ class ValuedPolicy(FeedbackPolicy):
 
     def users_code(self) -> list[object]:
         return [self.transition, self.weight]
-
-    def recentre(self, steps: slice) -> None:
-        """The value's frames at these steps have moved."""
 
     def suits_loops(self) -> bool:
         return self.value.unrolls
@@ -70,7 +67,7 @@ class ValuedPolicy(FeedbackPolicy):
         return Record("controller", {"value": self.value.layout(), "dynamics": system}, tensors)
 
 
-def value_changes(value: ValueFunction, steps: Tensor, x: Tensor) -> Tensor:
+def value_changes(value: FittedValue, steps: Tensor, x: Tensor) -> Tensor:
     """(P,): from each probe to the next one's state, by which a user's basis is recognised."""
     (here,) = in_batches(value.at, steps + 1, x)
     (there,) = in_batches(value.at, steps + 1, x.roll(1, 0))

@@ -55,7 +55,6 @@ class Regressor:
 class BatchedRegressor(Regressor):
     """One that defines `prepare`, of which a single fit is a special case."""
 
-    @torch.no_grad()
     def fit(self, features: Tensor, targets: Tensor) -> Tensor:
         return self.prepare(features.unsqueeze(0), Group(), 0)(0, targets)
 

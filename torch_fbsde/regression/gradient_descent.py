@@ -81,6 +81,7 @@ class GradientDescent(BatchedRegressor):
         scale = torch.where((constant & ~carrier) | (size == 0), 0.0, 1 / size)
         generator, latest = stream(seed, "minibatches", group.rank), torch.zeros_like(mean[0])
 
+        @torch.no_grad()
         def fit(row: int, targets: Tensor) -> Tensor:
             standard = (features[row] - shift[row]) * scale[row]
             latest.copy_(self._descend(standard, targets, latest, group, generator))
@@ -106,6 +107,7 @@ class GradientDescent(BatchedRegressor):
             sums = group.sum(torch.cat([features.T @ residual, residual.square().sum()[None]]))
             return sums[:-1] / count, float(sums[-1])
 
+        gram = None if self.batch_size else group.sum(features.T @ features) / count
         weights, lr = start, self.lr
         gradient, error = assess(weights)
         if not gradient.isfinite().all():
@@ -115,7 +117,9 @@ class GradientDescent(BatchedRegressor):
             size = float(gradient.norm())
             if size <= goal:
                 break
-            trial = weights + size * self._round(features, gradient / size, lr, group, generator)
+            trial = weights + size * self._round(
+                features, gram, gradient / size, lr, group, generator
+            )
             trial_gradient, trial_error = assess(trial)
             if trial_error <= error:
                 weights, gradient, error, lr = trial, trial_gradient, trial_error, 1.2 * lr
@@ -126,6 +130,7 @@ class GradientDescent(BatchedRegressor):
     def _round(
         self,
         features: Tensor,
+        gram: Tensor | None,
         gradient: Tensor,
         lr: float,
         group: Group,
@@ -133,19 +138,22 @@ class GradientDescent(BatchedRegressor):
     ) -> Tensor:
         """A change of the weights. Minibatches estimate only how the full `gradient` changes.
 
-        That is stochastic variance-reduced descent: its noise vanishes at the solution.
+        That is stochastic variance-reduced descent: its noise vanishes at the solution. Without
+        minibatches, the mean of φ φᵀ in `gram` (K, K) gives that change.
         """
         change = torch.zeros_like(gradient, requires_grad=True)
         optimizer = self.optimizer([change], lr=lr)
 
         def closure() -> Any:
-            batch = features
-            if self.batch_size is not None and self.batch_size < len(features):
-                batch = features[
-                    torch.randint(len(features), (self.batch_size,), generator=generator)
-                ]
             step = change.detach()
-            curved = group.sum(batch.T @ (batch @ step) / len(batch)) / group.size
+            if gram is None:
+                count = self.batch_size or 0
+                batch = features
+                if count < len(features):
+                    batch = features[torch.randint(len(features), (count,), generator=generator)]
+                curved = group.sum(batch.T @ (batch @ step) / len(batch)) / group.size
+            else:
+                curved = gram @ step
             change.grad = gradient + curved
             return (gradient + 0.5 * curved) @ step
 

@@ -22,13 +22,16 @@ from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.policies.minimising import MinimisingPolicy
 from torch_fbsde.policies.searching import SearchingPolicy
+from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks
+from torch_fbsde.values.corrected import CorrectedValue
 
 Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | None]]
 """From (step, t, x, dt) to the controls (M, m), and the step's terms if it had to compute them."""
 
 COST_PATHS = AMPLE.cost_paths
 _STEPS_BETWEEN_LOOKS = 64
+_CACHED_FEATURES = 2**16  # of a block of paths. With more, a network waits for the memory.
 
 
 class Rollouts(NamedTuple):
@@ -42,6 +45,7 @@ class Rollouts(NamedTuple):
 class Episodes(Rollouts):
     """`Rollouts` with `stop_times` (M,), which are infinite for the paths that did not stop."""
 
+    problem: ControlProblem
     stop_times: Tensor
     readings: Tensor
     parameters: dict[str, Tensor]
@@ -66,7 +70,10 @@ def block_size_under(model: Model, policy: FeedbackPolicy) -> int:
     """How many paths make a step together. Some policies try a stencil of controls on each."""
     tries = isinstance(policy, MinimisingPolicy | SearchingPolicy)
     controls = stencil_size(model.control_dim) if tries else 1
-    return block_size(controls * model.step_numbers, model.is_black_box)
+    size = block_size(controls * model.step_numbers, model.is_black_box)
+    if isinstance(policy, GreedyPolicy) and isinstance(policy.value, CorrectedValue):
+        return min(size, max(1, _CACHED_FEATURES // policy.value.basis.size))
+    return size
 
 
 class Simulator:
@@ -145,9 +152,13 @@ class Simulator:
         carry = [x, x.new_zeros(len(x))]
         if model.stopping:
             carry.append(x.new_ones(len(x)) if live is None else live.to(x))
-        states = x.new_empty(len(run) + 1, *x.shape)
-        states[0] = x
-        results = self._loop.scan(carry, shared, (exploration, noise), into=[states[1:]])
+        if torch.is_grad_enabled():  # Autograd cannot follow results that are written in place.
+            results = self._loop.scan(carry, shared, (exploration, noise))
+            states = torch.cat([x[None], results[len(carry)]])
+        else:
+            states = x.new_empty(len(run) + 1, *x.shape)
+            states[0] = x
+            results = self._loop.scan(carry, shared, (exploration, noise), into=[states[1:]])
         cost = results[1]
         following, controls, *made = results[len(carry) :]
         live = made[0] > 0 if made else None
@@ -165,8 +176,12 @@ class Simulator:
         start: Tensor,
         *key: object,
         noise_scale: float | None = None,
+        exploration: Tensor | None = None,
     ) -> Iterator[tuple[Cloud, Tensor, Tensor]]:
-        """Each run's cloud, running cost (M,) and noise (S, M, p), which `noise_scale` scales."""
+        """Each run's cloud, running cost (M,) and noise (S, M, p), which `noise_scale` scales.
+
+        White noise with the deviations `exploration` (N, 1, m) is added to the controls.
+        """
         model, x, live = self.model, start, None
         source = Noise(len(start), Group(), model.device, *key)
         # Short runs spare the steps after all paths have stopped.
@@ -183,7 +198,11 @@ class Simulator:
                     noise = noise if noise_scale is None else noise_scale * noise
                 part = run[first:][:length]
                 draws = noise[first:][:length]
-                cloud, cost = self._in_blocks(part, x, draws, live)
+                pushes = x.new_zeros(len(x), model.control_dim).expand(len(part), -1, -1)
+                if exploration is not None:
+                    pushes = source.draw(("control", part.start), len(part), model.control_dim)
+                    pushes = exploration[part.start : part.stop] * pushes
+                cloud, cost = self._in_blocks(part, x, draws, pushes, live)
                 assert cloud.following is not None
                 x, live = cloud.following[-1], None if cloud.live is None else cloud.live[-1]
                 yield cloud, cost, draws
@@ -195,15 +214,17 @@ class Simulator:
         return Cloud(run.start, states, states, controls, live)
 
     def _in_blocks(
-        self, run: range, x: Tensor, noise: Tensor, live: Tensor | None
+        self, run: range, x: Tensor, noise: Tensor, pushes: Tensor, live: Tensor | None
     ) -> tuple[Cloud, Tensor]:
         """`advance`, on so few paths at a time that their matrices take little memory."""
         size = self.block_size
         if len(x) <= size or self.remembers:
-            return self.advance(run, x, noise, None, live)
+            return self.advance(run, x, noise, pushes, live)
         blocks = (slice(first, first + size) for first in range(0, len(x), size))
         made = (
-            self.advance(run, x[k], noise[:, k], None, live[k] if live is not None else None)
+            self.advance(
+                run, x[k], noise[:, k], pushes[:, k], live[k] if live is not None else None
+            )
             for k in blocks
         )
         clouds, costs = zip(*made, strict=True)

@@ -20,15 +20,16 @@ FORMAT = "torch-fbsde"
 _MAX_HEADER_BYTES = 100_000_000  # as in safetensors
 # Each kind's latest:
 VERSIONS = {
-    "controller": 1,
+    "controller": 2,
     "initial_control": 2,
     "learned": 1,
     "linear": 1,
-    "minimising": 3,
+    "minimising": 4,
     "scheduled": 1,
     "parametric": 1,
     "envelope": 1,
     "fbsde": 5,
+    "value": 1,
 }
 
 

@@ -18,20 +18,19 @@ from torch_fbsde.api.run import Run
 from torch_fbsde.figures.panels import (
     MAX_PANELS,
     THIN,
-    colour_map,
     columns,
     course,
     finite,
     grid_of_panels,
     keep_limits,
     plain,
-    plane,
     successive,
 )
 from torch_fbsde.figures.paths import draw_constraints, noisy_paths, shown_paths
 from torch_fbsde.models.goal import targeted
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.training.equation_figures import draw_equation
+from torch_fbsde.training.slices import around_the_paths, learned_features, over_the_domain
 
 
 def draw(run: Run) -> dict[str, Figure]:
@@ -63,7 +62,11 @@ def draw(run: Run) -> dict[str, Figure]:
         figures["constraints"], panels = grid_of_panels(min(len(risks), MAX_PANELS))
         draw_constraints(panels, model, x, u, risks)
     if model.domain is not None:
-        figures["value_and_policy"] = _slices(run, names)
+        figures["value_and_policy"] = over_the_domain(run, names)
+    elif run.learning is not None:
+        figures["value_and_policy"] = around_the_paths(run, names)
+    if run.learning is not None:
+        figures["features"] = learned_features(run, run.learning, names)
     return figures
 
 
@@ -124,34 +127,4 @@ def _before_and_after(times: Tensor, before: Tensor, after: Tensor, names: Seque
         axes.set(xlabel="time", ylabel=names[k], ymargin=0.5)
         keep_limits(axes)
         axes.plot(times, finite(before[..., k]), color="grey", linewidth=THIN)
-    return figure
-
-
-def _slices(run: ControlRun, names: Sequence[str]) -> Figure:
-    """Over the two coordinates that move most, at the first time, with the others at the goal."""
-    model, best = run.model, run.best
-    assert model.domain is not None
-    low, high = model.domain
-    middle = (low + high) / 2
-    paths = best.states[:, : max(1, best.states.shape[1] // 4)]
-    visited = (
-        (middle + wrap_angles(paths - middle, model.periodic)).flatten(0, 1).nan_to_num(0, 0, 0)
-    )
-    shown = sorted((visited.std(0) / (high - low)).argsort(descending=True)[:2].tolist())
-    x = plane(run.context.scales.goal[-1], shown, model.domain)
-    fields = {
-        "value at the start": best.value.at(0, x),
-        "control u[0] at the start": best.policy(x.new_zeros((), dtype=torch.long), x)[..., 0],
-    }
-    figure, panels = grid_of_panels(2, "Dots are visited states")
-    for axes, (title, field), colours in zip(
-        panels, fields.items(), ("viridis_r", "coolwarm"), strict=True
-    ):
-        if len(shown) == 1:
-            axes.plot(x[:, 0].cpu(), field.cpu(), color="tab:red")
-            axes.plot(visited[:, 0].cpu(), field.min().cpu().expand(len(visited)), "k.")
-            axes.set(xlabel=names[0], ylabel=title)
-        else:
-            figure.colorbar(colour_map(axes, x[..., shown], field, visited[:, shown], cmap=colours))
-            axes.set(xlabel=names[shown[0]], ylabel=names[shown[1]], title=title)
     return figure

@@ -12,11 +12,11 @@ import yaml
 
 from torch_fbsde._core.files import write_atomically
 
-_RESULTS = ("controller.safetensors", "solution.safetensors", "metrics.json")
+_RESULTS = ("controller.safetensors", "value.safetensors", "solution.safetensors", "metrics.json")
 _OWN_CHECKPOINTS = "checkpoints/iteration-*.ckpt"
 _REQUEUE_CHECKPOINTS = "hpc_ckpt_*.ckpt"  # Lightning writes one before it has Slurm requeue a job.
 _EVENTS = "tensorboard/events.out.tfevents.*"
-_FIGURES = """animation before_and_after constraints cost coupling exercise passes paths
+_FIGURES = """animation before_and_after constraints cost coupling exercise features passes paths
     trajectories value value_and_policy""".split()  # noqa: SIM905
 # In the order in which they move. With the checkpoints last, a broken move can be resumed.
 _FILES = (

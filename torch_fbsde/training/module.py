@@ -40,6 +40,8 @@ _TAGS = {
     "value": "value/predicted",
     "value_stderr": "value/stderr",
     "residual": "regression/residual",
+    "held_out_residual": "regression/held_out_residual",
+    "gradient_norm": "basis/gradient_norm",
     "condition": "regression/condition",
     "step_size": "solver/step_size",
     "change": "solver/change",
@@ -161,6 +163,17 @@ class FBSDEModule(LightningModule):
         metrics[_SECONDS] = self._seconds
         for logger in self.loggers:
             logger.log_metrics(metrics, step=int(record["iteration"]))
+            if isinstance(logger, TensorBoardLogger):
+                self._report_basis(logger, int(record["iteration"]))
+
+    def _report_basis(self, logger: TensorBoardLogger, iteration: int) -> None:
+        """Histograms of the weights of a basis that learns, and of their gradients."""
+        run = self.solver_run
+        value = run.learning if isinstance(run, ControlRun) else None
+        for name, weights in value.basis.named_parameters() if value else ():
+            for kind, table in (("weights", weights.detach()), ("gradients", weights.grad)):
+                if table is not None and table.numel() and table.isfinite().all():
+                    logger.experiment.add_histogram(f"basis_{kind}/{name}", table, iteration)
 
     def on_fit_end(self) -> None:
         """Log the outcome, after the callbacks have logged their last."""

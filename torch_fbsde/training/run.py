@@ -203,6 +203,8 @@ def _quoted(path: Path) -> str:
 def _conclude(solution: Any, problem: Any, folder: RunFolder, overrides: str) -> None:
     control = isinstance(solution, Solution)
     saved = _save_result(solution.controller if control else solution, folder.work)
+    if control and not problem.is_family:
+        solution.value.save(folder.work / "value.safetensors")
     table = problem.parameter_table if control else None
     told = {k: table[k].nominal for k in table.drawn if k not in table.hidden} if table else {}
     value = float(solution.value(problem.times[0], problem.x0, extrapolate=True, **told))

@@ -16,7 +16,7 @@ from torch_fbsde.bases.terminal import SUMMARIES
 from torch_fbsde.problems.equation import Equation, Guess
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.summaries import Summaries
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 
 class Fitted(Guess, Protocol):
@@ -28,12 +28,14 @@ class Fitted(Guess, Protocol):
         """What the obstacle must exceed for a path to stop, where going on is worth `y`."""
 
 
-class EquationValue(ValueFunction):
+class EquationValue(FittedValue):
     """v on the grid. At the final time it is the terminal function itself.
 
     The regression fits the value of going on. At a date, v is the obstacle where that is larger.
     With `summaries`, the basis sees those in place of the states.
     """
+
+    KIND = "EquationValue"
 
     trend: Tensor  # (3, n): a centre, then the weights of the offsets and of their squares
     floor: Tensor  # (N + 1,), with an obstacle: going on is worth at least this at every state

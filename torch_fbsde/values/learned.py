@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.random import sobol, stream
-from torch_fbsde.bases.assemble import assemble
+from torch_fbsde.bases.assemble import assemble, describe
 from torch_fbsde.bases.base import Row
 from torch_fbsde.bases.network import Network
 from torch_fbsde.values.encoding import Encoding
@@ -50,6 +51,8 @@ class LearnedValue(Value):
         super().__init__()
         self.encoding, self.state_dim, self._region = encoding, len(encoding.centre), region
         self.sees_time = isinstance(basis, Network)
+        self.description = describe(basis)
+        self._is_clockless = worth is not None
         points = sobol(8192, encoding.size if self.sees_time else self.state_dim, seed, "basis")
         periodic = () if self.sees_time else encoding.periodic
         self.basis = assemble(basis, points, stream(seed, "basis"), periodic)
@@ -67,6 +70,17 @@ class LearnedValue(Value):
     @property
     def region(self) -> Region:
         return self._region
+
+    def layout(self) -> dict[str, Any]:
+        """What a file needs, beside the tensors, to rebuild this function."""
+        return {
+            "kind": "LearnedValue",
+            "basis": self.description,
+            "width": self.basis.size - 1 if self.sees_time else None,
+            "encoding": {"angles": self.encoding.angles, "periodic": self.encoding.periodic},
+            "region": self.region.name,
+            "is_clockless": self._is_clockless,
+        }
 
     def basis_inputs(self, step: Tensor | int, x: Tensor) -> Tensor:
         """What the basis sees of the states (..., n)."""

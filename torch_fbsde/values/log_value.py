@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._algebra.linalg import outer, rows_of
 from torch_fbsde.values.frames import Frames
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 _LARGEST_EXPONENT = 200.0
 
 
-class LogValueFunction(ValueFunction):
+class LogValueFunction(FittedValue):
     """v_i(x) = base_i + exp(φ(z(x)) · α_i).
 
     Over a domain, the value has cliffs many times higher than the valleys in which the controller
@@ -21,6 +21,7 @@ class LogValueFunction(ValueFunction):
     errors are relative, and the fit cannot sink below `base`.
     """
 
+    KIND = "LogValueFunction"
     base: Tensor  # (N + 1,)
 
     def __init__(self, times: Tensor, frames: Frames, basis: nn.Module, seed: int = 0) -> None:

@@ -9,7 +9,7 @@ from torch_fbsde._algebra.linalg import nearest, rows_of
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import Value, ValueFunction
+from torch_fbsde.values.value import FittedValue, Value
 
 
 class ScheduledValue(Value):
@@ -36,7 +36,7 @@ class ScheduledValue(Value):
         super().__init__()
         (count, self._rows, dim), self.state_dim = centres.shape, state_dim
         frames = Frames(count * self._rows, dim, True, periodic)
-        self._all = ValueFunction(times.new_zeros(frames.count), frames, Chebyshev(2))
+        self._all = FittedValue(times.new_zeros(frames.count), frames, Chebyshev(2))
         frames.centre[:], frames.whitening[:] = centres.flatten(0, 1), 1 / units
         self._all.coefficients[:], self._points = coefficients.flatten(0, 1), centres[:, 0]
         self.basis, self._weights = self._all.basis, weights
@@ -46,6 +46,11 @@ class ScheduledValue(Value):
     @property
     def region(self) -> Region:
         return Region.PATHS
+
+    @property
+    def coefficients(self) -> Tensor:
+        """(P R, K)."""
+        return self._all.coefficients
 
     def at(self, step: Tensor | int, x: Tensor) -> Tensor:
         x, step = x[..., : len(self._weights)], torch.as_tensor(step, device=x.device)

@@ -54,9 +54,10 @@ class Value(nn.Module, abc.ABC):
         return torch.lerp(self.at(step, states), self.at(step + 1, states), fraction).to(dtype)
 
 
-class ValueFunction(Value):
+class FittedValue(Value):
     """v_i(x) = φ(z_i(x)) · α_i."""
 
+    KIND = "ValueFunction"  # its name in a file
     coefficients: Tensor  # (N + 1, K)
 
     def __init__(self, times: Tensor, frames: Frames, basis: nn.Module, seed: int = 0) -> None:
@@ -84,6 +85,11 @@ class ValueFunction(Value):
             self.to(times.device)
 
     @property
+    def has_convex_jets(self) -> bool:
+        """The solver keeps quadratics convex."""
+        return self.basis.is_quadratic
+
+    @property
     def unrolls(self) -> bool:
         """Whether a native loop evaluates this function faster than batched PyTorch does."""
         unrolls = self.basis.is_quadratic or self.basis.is_sparse
@@ -101,7 +107,7 @@ class ValueFunction(Value):
         """One frame for all steps covers a domain."""
         return Region.DOMAIN if self.frames.count == 1 else Region.PATHS
 
-    def twin(self) -> ValueFunction:
+    def twin(self) -> FittedValue:
         """A function that shares all but its coefficients with this one."""
         twin, own = copy.copy(self), {"coefficients": self.coefficients.clone()}
         vars(twin)["_buffers"] = self._buffers | own
@@ -112,7 +118,7 @@ class ValueFunction(Value):
         return {
             "frames": self.frames.options(),
             "basis": self.description,
-            "kind": type(self).__name__,
+            "kind": self.KIND,
         }
 
     def coordinates(self, step: Tensor | int, x: Tensor) -> Tensor:

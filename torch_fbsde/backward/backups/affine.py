@@ -9,7 +9,7 @@ from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 
 class AffineBackup(ControlBackup):
@@ -18,7 +18,7 @@ class AffineBackup(ControlBackup):
     model: AffineModel
     policy: GreedyPolicy
 
-    def __init__(self, model: AffineModel, value: ValueFunction, policy: GreedyPolicy) -> None:
+    def __init__(self, model: AffineModel, value: FittedValue, policy: GreedyPolicy) -> None:
         super().__init__(model, value, policy)
         self._describe = Loop(self._step_terms, self._native and value.unrolls, "compact")
         self._backup = Loop(self._target, self._native and value.unrolls)

@@ -17,37 +17,27 @@ from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 
 class ControlBackup:
-    """Fills in `value` (v) and the function w that `policy` acts on.
-
-    A full step has w = v. A shortened one has w = (1 − size) previous + size v. Either way v is the
-    value of acting on w, because the blend happens inside the pass.
+    """Fills in `value`, and the copy of it that `policy` acts on.
 
     Over an infinite horizon, the value at the start of a `continuation` follows the last step.
     """
 
-    continuation: ValueFunction | None = None
+    continuation: FittedValue | None = None
 
     def __init__(
         self,
         model: Model,
-        value: ValueFunction,
+        value: FittedValue,
         policy: ValuedPolicy,
         penalty: Penalty | None = None,
     ) -> None:
         self.model, self.value, self.policy, self.penalty = model, value, policy, penalty
-        self._previous: Loop | None = None  # from steps and states to its values
-        self._step_size, self._native = 1.0, model.compiles()
+        self._native = model.compiles()
         self._noisy = value.basis.is_quadratic or model.is_noisy
-
-    def blend(self, previous: ValueFunction, size: float) -> None:
-        """Make the next passes a step of this `size` away from `previous`."""
-        native = self._native and previous.basis.is_quadratic
-        self._previous = Loop(lambda step, x: (previous.at(step, x),), native)
-        self._step_size = size
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
         """From a row of the cloud to its targets (M,), alone in a sequence."""
@@ -56,10 +46,9 @@ class ControlBackup:
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         model, span, fitted = self.model, cloud.span, torch.zeros_like(self.value.coefficients[0])
         finish = self._finishing(span, fitted)
-        store = self._storing(cloud, fit, fitted, finish)
+        store = self._storing(cloud, fitted, finish)
         if cloud.first == model.steps:
             return Recursion(lambda row: self._terminal(cloud.states[0]), store)
-        self.policy.recentre(span)
         backup = self._targets(cloud, model.times[span], model.dt[span])
         if model.stopping is None:
             return Recursion(lambda row: backup(row)[0], store)
@@ -92,14 +81,11 @@ class ControlBackup:
         return finish
 
     def _storing(
-        self, cloud: Cloud, fit: Fit, fitted: Tensor, finish: Steps | None
+        self, cloud: Cloud, fitted: Tensor, finish: Steps | None
     ) -> Callable[[int, Tensor], None]:
         values, policies = (
             each.coefficients[cloud.span] for each in (self.value, self.policy.value)
         )
-        if self._step_size < 1:
-            assert self._previous is not None
-            before = self._previous.map([cloud.steps], [cloud.states])[0]
 
         def store(row: int, coefficients: Tensor) -> None:
             if finish is not None:
@@ -107,8 +93,6 @@ class ControlBackup:
                 finish(row, row)
             else:
                 values[row] = policies[row] = coefficients
-            if self._step_size < 1:
-                policies[row].lerp_(fit(row, before[row]), 1 - self._step_size)
 
         return store
 

@@ -13,7 +13,7 @@ from torch_fbsde.regression.base import Fit, Regressor, condition_number
 from torch_fbsde.regression.learning import TrainingSet, is_learnable, learn_features
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 _TRAINING_PATHS = 2048  # per sampled step, on which features are learned
 _TRAINING_STEPS = 60  # of Adam per iteration. The features go on from where they were.
@@ -27,7 +27,7 @@ class CloudDesign:
 
     def __init__(
         self,
-        value: ValueFunction,
+        value: FittedValue,
         regressor: Regressor,
         floor: Tensor,
         group: Group,

@@ -14,7 +14,7 @@ from torch_fbsde.bases.spline import Axis, Spline
 from torch_fbsde.regression.base import Fit, condition_number
 from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 _SMOOTHING = 0.1  # the weight of fourth differences of the coefficients, which damps ripples
 _HOLLOW = 0.7  # how much of the shared curvature a coefficient may lie below its samples
@@ -48,7 +48,7 @@ def _by_axis(matrices: list[Tensor], table: Tensor) -> Tensor:
 class GridDesign:
     """About `count` samples, spaced like the spline's knots and shared by all steps."""
 
-    def __init__(self, value: ValueFunction, regressor: LeastSquares, count: int) -> None:
+    def __init__(self, value: FittedValue, regressor: LeastSquares, count: int) -> None:
         spline, frames = value.basis, value.frames
         assert isinstance(spline, Spline)
         density = max(1.0, count / spline.size) ** (1 / frames.dim)

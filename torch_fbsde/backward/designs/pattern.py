@@ -12,7 +12,7 @@ from torch_fbsde.backward.designs.cloud import CloudDesign
 from torch_fbsde.regression.base import Fit, Regressor, condition_number
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.frames import CLOUD_RADIUS
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 _SCATTERED_PAIRS = 10  # beside the stencil, so that the fit is overdetermined and has a residual
 
@@ -30,7 +30,7 @@ class PatternDesign(CloudDesign):
     """
 
     def __init__(
-        self, value: ValueFunction, regressor: Regressor, floor: Tensor, group: Group, seed: int
+        self, value: FittedValue, regressor: Regressor, floor: Tensor, group: Group, seed: int
     ) -> None:
         super().__init__(value, regressor, floor, group, seed)
         pattern = _pattern(len(floor), seed, floor.device)

@@ -7,15 +7,13 @@ from torch import Tensor
 from torch_fbsde._core.group import Group
 from torch_fbsde.regression.base import Fit, Regressor, condition_number
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 
 class SharedDesign:
     """The same `states` (M, n) at every step, so the features are factorised once."""
 
-    def __init__(
-        self, value: ValueFunction, regressor: Regressor, states: Tensor, seed: int
-    ) -> None:
+    def __init__(self, value: FittedValue, regressor: Regressor, states: Tensor, seed: int) -> None:
         self.value = value
         self.regressor = regressor
         self.seed = seed

@@ -16,13 +16,13 @@ from torch_fbsde._native import Loop
 from torch_fbsde.bases.network import Network
 from torch_fbsde.evaluation.rollout import live_along
 from torch_fbsde.methods.actor_critic.critic import Critic, Samples
-from torch_fbsde.methods.actor_critic.descent import Descent
 from torch_fbsde.methods.actor_critic.episodes import Episodes, Jumps, Sampler
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.actor_critic.options import ActorCritic
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.learned import LearnedPolicy
+from torch_fbsde.regression.descent import Descent
 from torch_fbsde.sampling.simulator import Rollouts
 from torch_fbsde.values.encoding import Encoding, clocks_of
 from torch_fbsde.values.learned import LearnedValue

@@ -29,7 +29,7 @@ from torch_fbsde.backward.fresh import (
     mean_and_variance,
     walk_back,
 )
-from torch_fbsde.backward.recursion import Report, backward_pass
+from torch_fbsde.backward.recursion import Report, regress_backward
 from torch_fbsde.backward.sketch import Sketch
 from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, Budget
 from torch_fbsde.methods.fbsde.features import better_summaries, fixed_basis
@@ -318,7 +318,7 @@ class EquationStage(Stage[EquationState]):
         backup = coupling.Damped(scheme, guess, state.damping.step_size)
         clouds = (design.place(Survivors.of(self.equation, each)) for each in paths.backward())
         with scheme.checks:
-            report = backward_pass(clouds, design, backup, self.equation.steps, group)
+            report = regress_backward(clouds, design, backup, self.equation.steps, group)
         state.training_set = design.training_set(report.samples)
         return report
 

@@ -34,6 +34,7 @@ from torch_fbsde.planning.search import find_plans
 from torch_fbsde.planning.steady import regulator
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.problems.parameters import side_by_side
+from torch_fbsde.values.local import local_value
 
 _TIGHT = 1e-6  # of the cost: what a plan may leave to gain, so that its slopes hold
 _WIDTH = 1e-3  # in scales: of differences, unless the problem is linear and quadratic
@@ -133,7 +134,7 @@ class PointMaker:
 
     def _blank(self, steps: int) -> Candidate:
         plant = self._plant.shortened(steps)
-        return blanks.linear(plant, blanks.local_value(plant, Chebyshev(2), 0))
+        return blanks.linear(plant, local_value(plant, Chebyshev(2), 0))
 
     def _tables(self, filled: Candidate, start: Tensor) -> Points:
         policy, value = filled.policy, filled.value

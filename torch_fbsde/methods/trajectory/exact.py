@@ -13,7 +13,7 @@ from torch_fbsde.planning.plan import Plan
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.sampling.simulator import policy_simulator
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 _TIGHT = 1e-7  # of the cost: a plan that shows which limits hold
 
@@ -46,13 +46,13 @@ class Exact(TrajectoryStage):
         self._keep(state, plan._replace(states=z[:, :n], controls=z[:-1, n:]), candidate)
 
 
-def buffers(value: ValueFunction, tables: Tables) -> tuple[Tensor, ...]:
+def buffers(value: FittedValue, tables: Tables) -> tuple[Tensor, ...]:
     """What `fill` takes."""
     assert isinstance(value.basis, Chebyshev)
     return *tables[:3], value.basis.collapse(tables.value)
 
 
-def fill(policy: FeedbackPolicy, value: ValueFunction, states: Tensor, *others: Tensor) -> None:
+def fill(policy: FeedbackPolicy, value: FittedValue, states: Tensor, *others: Tensor) -> None:
     """Give a linear policy and its quadratic value these tensors, with any graph that they have."""
     assert isinstance(policy, LinearPolicy)
     policy.controls, policy.gains, value.coefficients = (tensor.contiguous() for tensor in others)

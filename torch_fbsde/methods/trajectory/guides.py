@@ -23,6 +23,7 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
 from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.problems.free import HORIZON, Free
+from torch_fbsde.values.local import local_value
 
 _LONGEST = (1000, 100)  # steps of an infinite horizon that are planned, and those of a black box
 _LADDER = (8, 16, 32, 64, 128, 256)  # the steps at which a system with its own step tries to stop
@@ -82,6 +83,6 @@ def _guides(context: Context, effort: Effort, steps: int, arrives: bool) -> list
     if plan is None:
         return []
     approximation = LQApproximation(Planner(program), plan)
-    tracker = blanks.linear(model, blanks.local_value(model, Chebyshev(2), 0))
+    tracker = blanks.linear(model, local_value(model, Chebyshev(2), 0))
     write_tracker(approximation, approximation.feedback(), tracker)
     return [Guide(plan, program.scales, tracker, arrives)]

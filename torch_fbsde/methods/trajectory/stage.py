@@ -120,18 +120,11 @@ class TrajectoryStage(Stage[TrajectoryState]):
         assert best is not None
         if plan is None:
             return Result(best)
-        is_as_predicted = self._is_as_predicted(best)
-        is_smooth = plan.settled and context.options.basis is None
-        is_free = not plan.presses(context.planner.program.limit_rows)
         return Result(
             best,
             plan,
             best.predicted,
-            is_sound=is_smooth
-            and is_free
-            and is_as_predicted
-            and context.shared.has_additive_noise,
-            is_as_predicted=is_as_predicted,
+            is_as_predicted=self._is_as_predicted(best),
             ideal=state.ideal,
             is_exact=bool(context.model.aversion) and context.shared.is_regulator,
             hopeless=TOO_AVERSE if state.is_hopeless else None,

@@ -14,7 +14,6 @@ from torch_fbsde.bases.concat import Concat
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.methods.blanks import minimising_policy
 from torch_fbsde.methods.candidate import Candidate
 from torch_fbsde.methods.context import Context
 from torch_fbsde.models.affine import AffineModel
@@ -22,11 +21,12 @@ from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units
+from torch_fbsde.policies.for_model import minimising_policy
 from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.policies.searching import SearchingPolicy
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.log_value import LogValueFunction
-from torch_fbsde.values.value import ValueFunction
+from torch_fbsde.values.value import FittedValue
 
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}  # by dimension: what is affordable
 _SPLINE_NUMBERS = 2e7  # for all steps together, which bounds the size of a file
@@ -57,7 +57,7 @@ class Domain:
     def candidate(self) -> Candidate:
         """A blank one."""
         model, seed = self._context.model, self._context.options.seed
-        kind: type[ValueFunction] = ValueFunction
+        kind: type[FittedValue] = FittedValue
         reaches: tuple[float, ...] = ()
         if not is_quadratic(self.basis):  # Extrapolated errors feed back and grow.
             fine = isinstance(self.basis, Spline) and min(self.basis.per_axis) >= _FINE_SPLINE
@@ -75,7 +75,7 @@ class Domain:
         )
         return Candidate(model, value, policy)
 
-    def _general(self, value: ValueFunction) -> Candidate:
+    def _general(self, value: FittedValue) -> Candidate:
         """Its policy scans the controls, and then refines the best of them."""
         model, penalty, m = self._context.model, None, self._context.model.control_dim
         if model.constraints.size:

@@ -17,7 +17,7 @@ from torch_fbsde._core.random import normal, stream
 from torch_fbsde.backward.backups.logarithmic import Logarithmic
 from torch_fbsde.backward.designs.grid import GridDesign
 from torch_fbsde.backward.designs.shared import SharedDesign
-from torch_fbsde.backward.recursion import Backup, Report, backward_pass
+from torch_fbsde.backward.recursion import Backup, Report, regress_backward
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.objective import (
@@ -39,6 +39,7 @@ from torch_fbsde.methods.value_iteration.options import ValueIteration
 from torch_fbsde.methods.value_iteration.patience import Patience
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.scales import LEAST_COST, cost_unit
+from torch_fbsde.parts.backward import divergence
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.regression.learning import TrainingSet, is_learnable, learn_features
 from torch_fbsde.regression.least_squares import LeastSquares
@@ -189,7 +190,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         design = self._design(state.best, (context.options.seed, len(history)))
         report = self._fit(design, state.best)
         if math.isnan(report.residual):
-            state.undefined = context.undefined_on(self._clouds(design.states)) or state.undefined
+            state.undefined = divergence(context.model, context.scales, self._clouds(design.states))
         context.score(trial, self._starts)
         improvement = self._improvement(state.best, trial)
         kind = "grid" if self._on_grid else "learned" if is_learnable(state.features) else "frozen"
@@ -234,7 +235,7 @@ class ValueIterationStage(Stage[ValueIterationState]):
         before = torch.zeros_like(design.states[:, 0])
         for _ in range(math.ceil(context.model.steps / window)):
             clouds = self._clouds(design.states)
-            report = backward_pass(clouds, design, self._backup(), window, Group())
+            report = regress_backward(clouds, design, self._backup(), window, Group())
             if not context.model.is_endless:
                 break
             values, trial.backup.continuation = trial.value.at(0, design.states), trial.value

@@ -1,0 +1,138 @@
+"""One iteration on features that are no polynomial.
+
+    sample paths under the latest policy
+    regress the value and its slope backward, which sets the coefficients
+    train the features on the same targets
+    keep the policy as the best unless it costs more
+
+Under light noise a quadratic is more precise in its thin tube of paths than any features, and they
+learn what it leaves. Under heavy noise it would hold them to its one route, so they begin at zero.
+Only if that never matches the quadratic do they begin again on top of it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torch_fbsde.methods.base import Step
+from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, blank_value
+from torch_fbsde.methods.girsanov.scoring import change_of, costs_of, mean_of
+from torch_fbsde.parts.backward import DIVERGES, backward_pass
+from torch_fbsde.parts.fit import BackwardFit, train_basis
+from torch_fbsde.parts.greedy import Greedy
+from torch_fbsde.parts.paths import sample_paths
+from torch_fbsde.parts.value import ValueFunction
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.regression.learning import is_learnable
+from torch_fbsde.regression.least_squares import LeastSquares
+
+_LIGHT_NOISE = 0.05  # The noise is light if a fit on top of the quadratic has a smaller residual.
+_TRIAL_PATHS = 128  # of that fit
+_SCORING = 2  # times the usual paths, since the last gains are small
+_PATIENCE = 3  # iterations without a gain, each of which halves the learning rate
+_LONG_PATIENCE = 6  # the same while it is behind the best, since a value from zero first wanders
+
+
+@dataclass(frozen=True)
+class Learning:
+    """The state between iterations.
+
+    Attributes:
+        latest: The `state_dict` of the value that goes on learning.
+        is_from_zero: Whether that has no quadratic under it.
+        costs: (M,): those of the cheapest policy so far, the quadratic's included.
+        mark: (M,): those of the latest policy at its last gain.
+        idle: How many iterations have passed since.
+        best: The `state_dict` of the best value, once one has matched the quadratic.
+    """
+
+    latest: dict[str, Tensor]
+    is_from_zero: bool
+    costs: Tensor
+    mark: Tensor
+    idle: int = 0
+    best: dict[str, Tensor] | None = None
+
+
+def value_of(
+    problem: ControlProblem, settings: Settings, weights: dict[str, Tensor] | None = None
+) -> ValueFunction:
+    value = blank_value(problem, settings.basis, settings.seed)
+    if weights:
+        value.load_state_dict(weights)
+    return value
+
+
+def _on_quadratic(problem: ControlProblem, lane: Lane, settings: Settings) -> ValueFunction:
+    value = value_of(problem, settings)
+    value.start_from(lane.value(problem, settings))
+    return value
+
+
+def _fit(
+    problem: ControlProblem, value: ValueFunction, settings: Settings, seed: int
+) -> BackwardFit:
+    policy = Greedy(problem, value)
+    paths = sample_paths(
+        problem, policy, settings.paths, seed, settings.exploration, settings.start_spread
+    )
+    return backward_pass(problem, paths, value, settings.regressor, seed=seed)
+
+
+def begin(problem: ControlProblem, lane: Lane, settings: Settings, seed: int) -> Learning:
+    """From the `lane` of a quadratic."""
+    costs = costs_of(problem, Greedy(problem, lane.value(problem, settings)), factor=_SCORING)
+    trial = replace(settings, paths=min(settings.paths, _TRIAL_PATHS), regressor=LeastSquares())
+    if _fit(problem, _on_quadratic(problem, lane, settings), trial, seed).residual < _LIGHT_NOISE:
+        return Learning(_on_quadratic(problem, lane, settings).state_dict(), False, costs, costs)
+    return Learning(value_of(problem, settings).state_dict(), True, costs, costs + math.inf)
+
+
+def _gradient_norm(fit: BackwardFit) -> float:
+    """Of the loss in the basis's weights. The gradients stay there, for the dashboard."""
+    fit.loss.backward()
+    gradients = [each.grad for each in fit.value.basis.parameters() if each.grad is not None]
+    return math.hypot(*(float(each.norm()) for each in gradients))
+
+
+def step(
+    problem: ControlProblem, learning: Learning, lane: Lane, settings: Settings, seed: int
+) -> Step:
+    """Its state is the next `Learning`."""
+    value = value_of(problem, settings, learning.latest)
+    fit = _fit(problem, value, settings, seed)
+    figures = {"residual": fit.residual}
+    if is_learnable(value.basis) and not fit.failure:
+        rate = settings.learning_rate * 0.5 ** min(learning.idle, _PATIENCE)
+        figures["gradient_norm"] = _gradient_norm(fit)
+        train_basis(fit, settings.learning_steps, rate, seed)
+        figures["residual"] = math.sqrt(fit.loss.item())
+    if fit.held_out_residual is not None:
+        figures["held_out_residual"] = fit.held_out_residual
+    costs = costs_of(problem, Greedy(problem, value), factor=_SCORING)
+    figures["trial_cost"] = mean_of(problem, costs)
+
+    has_diverged = bool(fit.failure) or not math.isfinite(figures["trial_cost"])
+    if not has_diverged:
+        learning = replace(learning, latest=value.state_dict())
+    against_best = change_of(problem, learning.costs, costs, settings.tolerance)
+    is_taken = against_best.is_no_loss and not has_diverged
+    if is_taken:
+        cheapest = costs if against_best.gain > 0 else learning.costs
+        learning = replace(learning, best=value.state_dict(), costs=cheapest)
+    if change_of(problem, learning.mark, costs, settings.tolerance).is_gain:
+        learning = replace(learning, mark=costs, idle=0)
+    else:
+        learning = replace(learning, idle=learning.idle + 1)
+
+    is_over = learning.idle >= (_PATIENCE if is_taken or has_diverged else _LONG_PATIENCE)
+    if is_over and learning.is_from_zero and learning.best is None:
+        weights = _on_quadratic(problem, lane, settings).state_dict()
+        learning = Learning(weights, False, learning.costs, learning.costs)
+        is_over = False
+    failure = (fit.failure or DIVERGES) if is_over and has_diverged else ""
+    converged = is_over and not failure
+    return Step(vars(learning), converged, figures, float(is_taken), failure=failure, value=value)

@@ -1,0 +1,197 @@
+"""One iteration on a polynomial: the paper's, with Levenberg and Marquardt's step control.
+
+sample paths under the best policy so far
+repeat:
+    regress the value backward, with a price μ on the distance from the paths
+    if its greedy policy costs no more than the best: keep it, lower μ, and stop
+    raise μ
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.methods.base import Step
+from torch_fbsde.methods.girsanov.scoring import Change, change_of, costs_of
+from torch_fbsde.parts.backward import DIVERGES, backward_pass
+from torch_fbsde.parts.fit import BackwardFit
+from torch_fbsde.parts.greedy import Greedy
+from torch_fbsde.parts.paths import SampledPaths, sample_paths
+from torch_fbsde.parts.simulate import simulate
+from torch_fbsde.parts.task import task_of
+from torch_fbsde.parts.value import ValueFunction
+from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.least_squares import LeastSquares
+
+TOLERANCE = 1e-3  # of the cost, which is near the error of scoring on common noise
+_TRIES = 5  # values of μ, on one sample
+_LEAST_DAMPING = 0.1  # The first μ after a failure. A smaller one is rounded down to none.
+_RAISE = 5.0  # the factor on μ after a failure
+_WILD = 10.0  # A step that loses so many times the cost raises μ twice.
+_LOWER = 4.0  # and its divisor after a success
+_NARROW = 0.3  # the factor on exploration once there is a policy. Tight samples bias a fit least.
+_PATIENCE = 2  # iterations without a gain, after which it has stalled
+_NEAR_MISS = 0.05  # of the cost: a step that loses less than this still speaks of an optimum
+_FEW_PATHS = 32  # or 4 for each state: enough for the mean and the covariance of a cloud
+_MOST_KEPT = 512  # paths of a first sample, which is part of a checkpoint
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `Girsanov`, none of them None."""
+
+    basis: nn.Module
+    is_stepwise: bool  # see `ValueFunction`
+    regressor: Regressor
+    target: str
+    paths: int
+    exploration: float
+    start_spread: float
+    tolerance: float
+    learning_steps: int
+    learning_rate: float
+    seed: int  # of a basis's first weights
+    is_noisy: bool = True  # If not, the sample and the score are one path without noise.
+    is_quick: bool = False  # whether a quadratic stands in for the basis that was asked for
+
+
+@dataclass(frozen=True)
+class Lane:
+    """One line of iterations.
+
+    Attributes:
+        weights: The `state_dict` of its best value. Without any, the value is zero.
+        is_quick: Whether that is a quadratic which only stands in for the basis.
+        costs: (M,): those of its policy, or of what a first fit has to beat.
+        sample: The states and the controls of paths for its first fit, if it was given any.
+        damping: μ for its next fit.
+        idle: How many iterations in a row have gained nothing.
+    """
+
+    weights: dict[str, Tensor] | None = None
+    is_quick: bool = True
+    costs: Tensor | None = None
+    sample: list[Tensor] | None = None
+    damping: float = 0.0
+    idle: int = 0
+
+    def value(self, problem: ControlProblem, settings: Settings) -> ValueFunction:
+        value = blank_value(problem, Chebyshev(2) if self.is_quick else settings.basis)
+        if self.weights:
+            value.load_state_dict(self.weights)
+        return value
+
+
+def blank_value(problem: ControlProblem, basis: nn.Module, seed: int = 0) -> ValueFunction:
+    return ValueFunction(problem, basis, seed).to(task_of(problem).model.device)
+
+
+def few_paths(problem: ControlProblem) -> int:
+    return max(_FEW_PATHS, 4 * len(problem.x0))
+
+
+def quick(problem: ControlProblem, settings: Settings) -> Settings:
+    """For the cheapest fit: a quadratic, by least squares, to one-step targets on few paths."""
+    return dataclasses.replace(
+        settings,
+        basis=Chebyshev(2),
+        is_stepwise=True,
+        regressor=LeastSquares(),
+        target="one_step",
+        paths=few_paths(problem),
+        tolerance=min(settings.tolerance, TOLERANCE),
+        is_quick=True,
+    )
+
+
+def lane_under(problem: ControlProblem, policy: Any, settings: Settings) -> Lane:
+    """One whose first fit is along the paths of a policy that has no value."""
+    is_usual = settings.is_stepwise and settings.target == "one_step"
+    count = min(settings.paths, _MOST_KEPT) if is_usual else few_paths(problem)
+    paths = simulate(problem, policy, count, exploration=_NARROW * settings.exploration)
+    return Lane(sample=[paths.states, paths.controls], costs=costs_of(problem, policy))
+
+
+def improve(
+    problem: ControlProblem, lane: Lane, settings: Settings, seed: int
+) -> tuple[Lane, Step]:
+    """The lane after one iteration, and a report of that, which has no state."""
+    if lane.sample and settings.target == "published":  # It would need thousands of paths.
+        settings = dataclasses.replace(settings, target="one_step")
+    policy = Greedy(problem, lane.value(problem, settings))
+    paths = _sample(problem, lane, policy, settings, seed)
+    before = lane.costs
+    if before is None:
+        before = costs_of(problem, policy, settings.is_noisy)
+
+    damping = lane.damping
+    trials: list[tuple[Change, float, ValueFunction, Tensor, BackwardFit]] = []
+    for _ in range(_TRIES):
+        value = blank_value(problem, settings.basis)
+        options: dict[str, Any] = {"target": settings.target, "damping": damping, "seed": seed}
+        fit = backward_pass(problem, paths, value, settings.regressor, **options)
+        costs = costs_of(problem, Greedy(problem, value), settings.is_noisy)
+        costs = costs + math.inf if fit.failure else costs
+        change = change_of(problem, before, costs, settings.tolerance)
+        is_overdamped = trials and _is_near(trials[-1][0]) and change.gain < trials[-1][0].gain
+        trials.append((change, damping, value, costs, fit))
+        if change.is_no_loss or is_overdamped:
+            break
+        damping = max(_RAISE * damping, _LEAST_DAMPING)
+        if change.gain < -_WILD * change.unit:
+            damping *= _RAISE
+    change, damping, value, costs, fit = max(trials, key=lambda trial: trial[0].gain)
+
+    is_taken = change.is_no_loss
+    idle = 0 if change.is_gain else lane.idle + 1
+    if lane.sample and not is_taken:
+        # The lane has no policy of its own yet, and another fit to this sample would fare alike.
+        is_taken = _is_near(change) if settings.is_noisy else not fit.failure
+        idle = idle if is_taken else _PATIENCE
+    following = damping / _LOWER if change.is_no_loss and damping > _LEAST_DAMPING else 0.0
+    if is_taken:
+        lane = Lane(value.state_dict(), settings.is_quick, costs, None, following, idle)
+    else:
+        lane = dataclasses.replace(lane, costs=before, damping=following, idle=idle)
+
+    is_spent = idle >= _PATIENCE
+    is_near = _is_near(change) and lane.weights is not None
+    converged = not change.is_gain and (
+        (change.is_no_loss and not damping) or (is_spent and is_near)
+    )
+    diverged = is_spent and change.gain == -math.inf
+    return lane, Step(
+        {},
+        converged,
+        {"residual": fit.residual, "condition": fit.condition or math.nan},
+        step_size=is_taken / (1 + (damping if change.is_no_loss else 0)),
+        stalled=is_spent and not converged,
+        failure=(fit.failure or DIVERGES) if diverged else "",
+    )
+
+
+def _is_near(change: Change) -> bool:
+    return change.gain >= -_NEAR_MISS * change.unit
+
+
+def _sample(
+    problem: ControlProblem, lane: Lane, policy: Greedy, settings: Settings, seed: int
+) -> SampledPaths:
+    if lane.sample:
+        return SampledPaths.of(problem, *(each.to(policy.value.times) for each in lane.sample))
+    if not settings.is_noisy:
+        path = simulate(problem, policy, noise_scale=0)
+        return SampledPaths.of(problem, path.states, path.controls)
+    exploration = settings.exploration
+    if lane.weights is not None and settings.target == "one_step":
+        exploration *= _NARROW / 2 if lane.idle else _NARROW
+    return sample_paths(
+        problem, policy, settings.paths, seed, exploration, settings.start_spread, shared=True
+    )

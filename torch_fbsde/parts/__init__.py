@@ -1,0 +1,1 @@
+"""The paper's method as parts: a value, its greedy policy, forward paths and the backward pass."""

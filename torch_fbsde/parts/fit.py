@@ -1,0 +1,184 @@
+"""What a backward pass returns, and how a basis learns from it."""
+
+from __future__ import annotations
+
+import math
+from typing import NoReturn
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._core.arguments import as_count, as_positive
+from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._core.random import stream
+from torch_fbsde.parts.knots import Samples, hats, knots_of
+from torch_fbsde.parts.value import ValueFunction
+from torch_fbsde.regression.descent import Descent
+from torch_fbsde.regression.learning import is_learnable
+from torch_fbsde.values.corrected import CorrectedValue
+
+_LOSS_SAMPLES = 4096  # About so many of the samples make up a loss or a residual.
+_BATCH = 256
+_EVEN_SHARE = 0.1  # Beside its share by size, each sample has this much weight in the draw.
+
+
+class BackwardFit:
+    """The result of `backward_pass`.
+
+    Attributes:
+        value: The one that was fitted.
+        residual: The root mean square of the regression's errors, relative to that of its targets.
+            For a polynomial it is that of the worst of a few steps.
+        condition: Of a polynomial's regressions, or else None.
+        samples: For features, the targets with the steps and states that they are of. Or None.
+        failure: If the pass diverged and left the value as it was, why. Otherwise "".
+
+    Examples:
+        >>> problem = fb.systems.pendulum(dt=0.1)
+        >>> paths = fb.simulate(problem, 0, paths=200, exploration=1.0)
+        >>> fb.backward_pass(problem, paths, fb.ValueFunction(problem)).residual < 0.1
+        True
+    """
+
+    def __init__(
+        self,
+        value: ValueFunction,
+        residual: float,
+        condition: float | None = None,
+        samples: tuple[Samples, Samples] | None = None,
+        failure: str = "",
+    ) -> None:
+        self.value = value
+        self.residual = residual
+        self.condition = condition
+        self.failure = failure
+        self.samples = None if samples is None else samples[0]
+        self._held_out = None if samples is None else samples[1]
+
+    @property
+    def loss(self) -> Tensor:
+        """The square of the residual under the basis as it is now, with gradients in its weights.
+
+        The targets and the coefficients are held fixed, so an optimiser may take many steps on it.
+        """
+        if self.samples is None:
+            loss = self.value.times.new_tensor(self.residual**2)
+        else:
+            loss = relative_error(self.value, self.samples)
+        if not is_learnable(self.value.basis):
+            loss.backward = _refuse_to_learn  # type: ignore[method-assign]
+        return loss
+
+    @property
+    def held_out_residual(self) -> float | None:
+        """The residual as it is now, on an eighth of the paths that was not fitted.
+
+        It is None for a polynomial, which is fitted to all of them.
+        """
+        if self._held_out is None or not len(self._held_out.steps):
+            return None
+        with solver_mode():
+            return math.sqrt(relative_error(self.value, self._held_out))
+
+
+def _refuse_to_learn(*arguments: object, **options: object) -> NoReturn:
+    raise ValueError(
+        "The basis has no parameter that learns. Pass one such as MLP(), leave out learn=False, or "
+        "call requires_grad_() on its parameters."
+    )
+
+
+def _corrected(value: ValueFunction) -> CorrectedValue:
+    assert isinstance(value.fitted, CorrectedValue)
+    return value.fitted
+
+
+def _squared_errors(value: CorrectedValue, samples: Samples, table: Tensor) -> Tensor:
+    """(P,): |v − y|² + |spread × (∇v − p)|², if the coefficients are `table` (N + 1, K)."""
+    base = value.quadratic.jet(samples.steps, samples.states)
+    level, gradient = value.correction(samples.steps, samples.states, table)
+    slope_errors = samples.spreads * (base.gradient + gradient - samples.gradients)
+    return (base.value + level - samples.values).square() + slope_errors.square().sum(-1)
+
+
+def relative_error(value: ValueFunction, samples: Samples) -> Tensor:
+    """(): their mean over some of the `samples`, relative to the size of the targets' slopes."""
+    stride = 1 + len(samples.steps) // _LOSS_SAMPLES
+    some = samples.pick(torch.arange(0, len(samples.steps), stride)).like(value.times)
+    size = (some.spreads * some.gradients).square().sum(-1).mean()
+    errors = _squared_errors(_corrected(value), some, value.coefficients.detach())
+    return errors.mean() / size.clamp(min=torch.finfo(size.dtype).tiny)
+
+
+class _Trained(nn.Module):
+    """A basis, with a change (J, K) of its coefficients at the knots."""
+
+    def __init__(self, value: CorrectedValue, size: Tensor) -> None:
+        super().__init__()
+        self.basis = value.basis
+        self._hats = size * hats(knots_of(len(value.times) - 1), value.times)
+        self._first = value.coefficients.detach().clone()
+        self._in_use = value.in_use
+        self.change = nn.Parameter(size.new_zeros(self._hats.shape[1], value.basis.size))
+
+    def coefficients(self) -> Tensor:
+        """(N + 1, K)."""
+        return self._first + self._in_use(self._hats @ self.change)
+
+
+def train_basis(fit: BackwardFit, steps: int = 100, rate: float = 0.02, seed: int = 0) -> None:
+    """Lower `fit.loss` by training the basis of its value, as `Girsanov` does.
+
+    These are steps of SOAP on minibatches. The coefficients move along with the features, and
+    steps at which the value is steep are drawn more often.
+
+    Args:
+        fit: From `backward_pass`.
+        steps: How many.
+        rate: The learning rate, which falls to zero over the second half of the steps.
+        seed: Of the minibatches.
+
+    Raises:
+        ValueError: If the basis has no parameter that learns.
+
+    Examples:
+        >>> problem = fb.systems.pendulum(dt=0.1)
+        >>> paths = fb.simulate(problem, 0, paths=200, exploration=1.0)
+        >>> fit = fb.backward_pass(problem, paths, fb.ValueFunction(problem, fb.MLP(8, [])))
+        >>> fb.train_basis(fit)
+        >>> fit.loss.item() < fit.residual**2
+        True
+    """
+    steps = as_count("steps", steps)
+    rate = as_positive("rate", rate)
+    if not is_learnable(fit.value.basis):
+        _refuse_to_learn()
+    if fit.samples is None:  # The pass diverged, so there is nothing to learn from.
+        return
+    with solver_mode():
+        value = _corrected(fit.value)
+        samples = fit.samples.like(value.times)
+        _descend(value, samples, steps, rate, stream(seed, "train", device=value.times.device))
+
+
+def _descend(
+    value: CorrectedValue, samples: Samples, steps: int, rate: float, generator: torch.Generator
+) -> None:
+    # What the features have to explain is the slope beyond that of the quadratic.
+    beyond = samples.gradients - value.quadratic.jet(samples.steps, samples.states).gradient
+    energies = (samples.spreads * beyond).square().sum(-1)
+    if not energies.mean() > 0:
+        return
+    by_step = torch.zeros_like(value.times).index_add(0, samples.steps, energies).sqrt()
+    weights = by_step[samples.steps]
+    weights = weights / weights.mean() + _EVEN_SHARE
+    batches = torch.multinomial(weights, steps * _BATCH, replacement=True, generator=generator)
+
+    trained = _Trained(value, energies.mean().sqrt())
+    descent = Descent(trained)
+    for number, rows in enumerate(batches.view(steps, _BATCH)):
+        with torch.enable_grad():
+            errors = _squared_errors(value, samples.pick(rows), trained.coefficients())
+        decay = min(1, 2 * (1 - number / steps))
+        descent.step(errors, 1 / (weights[rows] * energies.mean()), rate * decay)
+    value.coefficients.copy_(trained.coefficients())

@@ -1,0 +1,144 @@
+"""The backward pass for a polynomial basis: the paper's, with one regression at every step.
+
+    v_N ← g,        v_i ← the regression of y_i on φ(X_i),  for i = N − 1, ..., 0.
+
+The target y_i is one of those in `backward/backups`. It takes the control that is greedy in the
+v_{i+1} just fitted, so one pass solves a linear-quadratic problem under any sampling control.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from torch_fbsde._algebra.linalg import wrap_angles
+from torch_fbsde._core.group import Group
+from torch_fbsde._core.limits import require_memory
+from torch_fbsde.backward.backups.control import ControlBackup
+from torch_fbsde.backward.backups.general import GeneralOneStep
+from torch_fbsde.backward.backups.one_step import OneStep
+from torch_fbsde.backward.backups.published import Published, require_noise_in_controls
+from torch_fbsde.backward.designs.cloud import CloudDesign
+from torch_fbsde.backward.designs.pattern import PatternDesign
+from torch_fbsde.backward.recursion import Recursion, Report, regress_backward
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.parts.greedy import greedy_policy
+from torch_fbsde.parts.paths import SampledPaths
+from torch_fbsde.parts.task import Task
+from torch_fbsde.parts.value import ValueFunction
+from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.regression.base import Fit, Regressor
+from torch_fbsde.sampling.paths import Cloud, Noise
+from torch_fbsde.values.value import FittedValue
+
+PATHS_PER_FEATURE = 12  # With fewer, a pattern of points stands in for a quadratic's cloud.
+JITTER = 0.003  # in state scales: the least width of a cloud, where no noise reaches
+_THINNEST = 1e-6  # the same for the published target, whose samples cannot be moved
+_STRAY = 30.0  # in state scales: paths further than this from the median are pulled back to it
+_FEW = 15  # paths, of which that median is taken
+
+
+class _Damped:
+    """Adds `weights` (N + 1, n) × ½ (x − centre of the cloud)² to the targets of a `backup`.
+
+    This is Levenberg and Marquardt's damping. It keeps the new policy's paths near the samples,
+    where the fit holds.
+    """
+
+    def __init__(self, backup: ControlBackup, weights: Tensor) -> None:
+        self._backup = backup
+        self._weights = weights
+
+    def over(self, cloud: Cloud, fit: Fit) -> Recursion:
+        targets, store = self._backup.over(cloud, fit)
+        offsets = cloud.states - self._backup.value.frames.centre[cloud.span, None]
+        prices = 0.5 * (self._weights[cloud.span, None] * offsets.square()).sum(-1)
+        return Recursion(lambda row: targets(row) + prices[row], store)
+
+
+def polynomial_pass(
+    task: Task,
+    value: ValueFunction,
+    paths: SampledPaths,
+    regressor: Regressor,
+    target: str,
+    damping: float,
+    seed: int,
+) -> Report:
+    """Set the frames and the coefficients of the `value`."""
+    model = task.model
+    scales = task.scales
+    fitted = value.fitted
+    assert isinstance(fitted, FittedValue)
+    size = fitted.basis.size
+    require_memory(
+        8 * size * (paths.count // paths.group.size + size),
+        f"Fitting {size:,} features to {paths.count:,} paths",
+        "Lower paths, or use a smaller basis.",
+        model.device,
+    )
+    is_few = paths.count < PATHS_PER_FEATURE * size
+    design: CloudDesign
+    if target == "one_step" and fitted.basis.is_quadratic and is_few:
+        design = PatternDesign(fitted, regressor, JITTER * scales.state, paths.group, seed)
+    else:
+        native = model.compiles() and fitted.basis.is_quadratic
+        design = CloudDesign(fitted, regressor, _THINNEST * scales.state, paths.group, seed, native)
+
+    backup = _backup(task, value, target)
+    shares = (model.dt / model.dt.sum())[[*range(model.steps), -1], None]
+    damped = _Damped(backup, damping * scales.cost * shares / scales.state.square())
+    clouds = paths.backward() if target == "published" else movable_clouds(task, paths, seed)
+    placed = map(design.place, _noting_controls(value, clouds, paths))
+    return regress_backward(placed, design, damped if damping else backup, model.steps, paths.group)
+
+
+def _backup(task: Task, value: ValueFunction, target: str) -> ControlBackup:
+    model = task.model
+    policy = greedy_policy(task, value)
+    if target == "published":
+        require_published(task)
+    if not isinstance(model, AffineModel):
+        return GeneralOneStep(model, policy.value, policy)
+    assert isinstance(policy, GreedyPolicy)
+    return (Published if target == "published" else OneStep)(model, policy.value, policy)
+
+
+def require_published(task: Task) -> None:
+    """Refuse the published target unless the problem meets the paper's assumptions."""
+    model = task.model
+    offsets = Noise(8, Group(), model.device).draw("probe", 1, model.state_dim)[0]
+    require_noise_in_controls(model, model.x0 + 0.3 * offsets * task.scales.state)
+
+
+def movable_clouds(task: Task, paths: SampledPaths, seed: int) -> Iterator[Cloud]:
+    """A one-step target holds at any point, so clouds are thickened and strays are pulled in."""
+    model = task.model
+    noise = Noise(paths.count, paths.group, model.device, seed, "jitter")
+    jitter = JITTER * task.scales.state * noise.draw(0, 1, model.state_dim)[0]
+    jitter = jitter if paths.count > 1 else 0 * jitter
+    radius = _STRAY * task.scales.state
+    for cloud in paths.backward():
+        centre = paths.group.each(cloud.states[:, :_FEW].nanmedian(1, keepdim=True).values)[0]
+        offsets = wrap_angles(cloud.states - centre.nan_to_num(0, 0, 0), model.periodic)
+        if not (offsets.abs() <= radius).all():
+            offsets = offsets.nan_to_num(0, 0, 0)
+            offsets /= (offsets.abs() / radius).amax(-1, keepdim=True).clamp(min=1)
+        yield cloud._replace(states=centre.nan_to_num(0, 0, 0) + offsets + jitter)
+
+
+def _noting_controls(
+    value: ValueFunction, clouds: Iterator[Cloud], paths: SampledPaths
+) -> Iterator[Cloud]:
+    for cloud in clouds:
+        note_controls(value, cloud, paths)
+        yield cloud
+
+
+def note_controls(value: ValueFunction, cloud: Cloud, paths: SampledPaths) -> None:
+    """A policy that searches for its control begins at the mean of the sampled ones."""
+    if cloud.drive is not None and value.controls is not None:
+        rows = value.controls[1:][cloud.span]
+        means = paths.group.mean(cloud.drive, 1)
+        rows.copy_(means.where(means.isfinite(), rows))

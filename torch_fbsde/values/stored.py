@@ -1,0 +1,76 @@
+"""A value function's way into a file of its own, and back."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._core.copies import working_copy
+from torch_fbsde._core.random import sobol
+from torch_fbsde.bases.assemble import from_description
+from torch_fbsde.bases.network import Network
+from torch_fbsde.storage.allowance import Allowance
+from torch_fbsde.storage.archive import Archive, Record, write_archive
+from torch_fbsde.values.corrected import CorrectedValue
+from torch_fbsde.values.encoding import Encoding
+from torch_fbsde.values.frames import Frames
+from torch_fbsde.values.learned import LearnedValue
+from torch_fbsde.values.log_value import LogValueFunction
+from torch_fbsde.values.region import Region
+from torch_fbsde.values.value import FittedValue, Value
+
+FITTED_KINDS = {kind.KIND: kind for kind in (FittedValue, LogValueFunction, CorrectedValue)}
+_PROBES = 64
+
+
+def save_value(value: Value, discount: float, is_timeless: bool, path: Path) -> None:
+    """One that `is_timeless` has the same value at all times, that of its first."""
+    assert isinstance(value, FittedValue | LearnedValue)
+    own = working_copy(value, torch.float64, torch.device("cpu"))
+    tensors = {f"value.{name}": tensor for name, tensor in own.state_dict().items()}
+    tensors["probe.features"] = _probed(own)
+    if isinstance(own, LearnedValue):
+        tensors["worth"] = own.worth
+    header = {"value": own.layout(), "discount": discount, "is_timeless": is_timeless}
+    write_archive(path, Record("value", header, tensors))
+
+
+def restore_value(archive: Archive, basis: nn.Module | None) -> Value:
+    """`basis` is the user's, if the file cannot describe it."""
+    layout = archive.header["value"]
+    times = archive.tensors["value.times"]
+    value: FittedValue | LearnedValue
+    with Allowance(archive):
+        if layout["kind"] in FITTED_KINDS:
+            features = from_description(layout["basis"]) if basis is None else basis
+            value = FITTED_KINDS[layout["kind"]](times, Frames(**layout["frames"]), features)
+        else:
+            value = _blank_critic(archive, layout, basis)
+    archive.fill(value, "value.")
+    if not archive.matches("probe.features", _probed(value.eval())):
+        raise ValueError(
+            f"basis= has other features than {archive.path}. Pass the one that it was solved with."
+        )
+    return value.requires_grad_(False)
+
+
+def _blank_critic(
+    archive: Archive, layout: dict[str, Any], basis: nn.Module | None
+) -> LearnedValue:
+    tensors = archive.tensors
+    tables = (tensors[f"value.encoding.{name}"] for name in Encoding.TABLES)
+    encoding = Encoding(*tables, **layout["encoding"])
+    if basis is None:
+        basis = Network(layout["width"]) if layout["width"] else from_description(layout["basis"])
+    worth = tensors["worth"] if layout["is_clockless"] else None
+    return LearnedValue(tensors["value.times"], encoding, basis, 0, Region[layout["region"]], worth)
+
+
+def _probed(value: FittedValue | LearnedValue) -> Tensor:
+    """(P, K): its features at fixed inputs, by which a user's basis is recognised."""
+    sees_time = isinstance(value, LearnedValue) and value.sees_time
+    size = value.encoding.size if isinstance(value, LearnedValue) and sees_time else value.state_dim
+    return value.basis(sobol(_PROBES, size))[:, :_PROBES]
