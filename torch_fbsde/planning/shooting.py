@@ -25,8 +25,9 @@ _SPREAD = 0.5  # The deviation of the first samples, in control scales.
 _FINE = 0.25  # This fraction of the samples is drawn with this fraction of the deviation.
 # The range of the noise's correlation time, as fractions of the horizon.
 _SMOOTHNESS = (1 / 40, 1 / 3)
-_SCOUT_SMOOTHNESS = (1 / 40, 1.0)
+_SCOUT_SMOOTHNESS, _ANNEALED_SMOOTHNESS = (1 / 40, 1.0), (1 / 50, 1 / 6)
 _SCOUT_SPREADS = (0.1, 3.0)  # in control scales
+_SHORTEST_BURST = 0.05  # of the horizon. The longest is ten times that.
 _TEMPERATURE = 0.1  # of the median cost above the least
 _APART = 0.3  # Random rollouts that end nearer than this, in state scales, count as one.
 _FINE_PRICE = 100.0  # The penalty, in cost scales, for violating a constraint by its own scale.
@@ -99,12 +100,19 @@ class Shooting:
             noise[k].addcmul_(kept, noise[k - 1])
         return noise.transpose(0, 1).to(self.model.x0)
 
+    def _bursts(self, count: int, lasting: tuple[float, float]) -> Tensor:
+        """Such noise in the units of the controls. Every other sample's is confined to a while."""
+        noise, generator = self._noise(count, lasting), stream(self._seed, "bursts", self._draws)
+        middle, power = torch.rand(2, count // 2, 1, generator=generator).to(noise)
+        ticks = torch.linspace(0, 1, self.model.steps).to(noise)
+        distances = (ticks - (1.2 * middle - 0.1)) / (_SHORTEST_BURST * 10**power)
+        noise[1::2] *= 1.5 * (-0.5 * distances**2).exp().unsqueeze(-1)
+        return noise * self.program.scales.control
+
     def scouts(self, centre: Tensor, count: int) -> Samples:
         """So many smooth changes of all sizes to the controls `centre` (N, m), best first."""
         sizes = between(*_SCOUT_SPREADS, count).to(centre)[:, None, None]
-        return self.run(
-            centre + sizes * self.program.scales.control * self._noise(count, _SCOUT_SMOOTHNESS)
-        ).best(count)
+        return self.run(centre + sizes * self._bursts(count, _SCOUT_SMOOTHNESS)).best(count)
 
     def anneal(self, best: Samples, spreads: Tensor) -> Samples:
         """The best sample of one round of path-integral updates at each of the `spreads` (R,)."""
@@ -112,7 +120,7 @@ class Shooting:
         for spread in spreads.tolist():
             if self.program.is_late():
                 break
-            noise = spread * self.program.scales.control * self._noise(self.samples)
+            noise = spread * self._bursts(self.samples, _ANNEALED_SMOOTHNESS)
             noise[0] = 0
             found = self.run(centre + noise).plus(best)
             excess, best = found.costs - found.costs.min(), found.best(1)
