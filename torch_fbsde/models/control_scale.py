@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.ladder import rungs
 from torch_fbsde.models.transition import SimulatedTransition
 
 _TRAVEL = 0.4  # The part of the horizon in which a control is taken to bring a state to its goal.
 _SATURATED = 0.5  # Within its scale, a control's effect is linear to within this fraction.
 _IDLE_LIMIT = 100  # A limit beyond this multiple of the needed control does not set its scale.
+_MOSTLY = 10  # A control's noise sets its scale if it costs this many times the control itself.
 _STIFF = 3.0  # time constants
 _ABOVE_ROUNDING = 1e-9  # of a state, or of a cost: smaller changes are not measured
 
@@ -30,7 +32,7 @@ def control_scale(model: Model, distance: Tensor, cost: float) -> ControlScale:
     """The least of: half the limits, what costs as much as the states do, and what saturates.
 
     Where the states cost nothing or the control is free, it is what covers their `distance` (n,)
-    to the goal. `cost` is the scale of the states' cost, or 0.
+    to the goal, or what is worth its noise. `cost` is the scale of the states' cost, or 0.
     """
     sizes, m = rungs(model.x0), model.control_dim
     horizon, t, dt = model.dt.sum(), model.times[0], model.dt[0]
@@ -59,6 +61,10 @@ def control_scale(model: Model, distance: Tensor, cost: float) -> ControlScale:
     needed = _needed(model, sizes, effects, distance)
     needed = torch.where(largest < _IDLE_LIMIT * needed, largest, needed)
     control = torch.minimum(control, torch.where(priced.isfinite(), priced, needed))
+    if model.control_makes_noise:
+        noise = model.noise_factor(t, x, dt, u) - model.noise_factor(t, model.x0, dt)
+        noise = noise.expand(*effects.shape, -1).norm(dim=-1)
+        control = control.minimum(_worth_its_noise(model, sizes, effects, noise, prices))
     control = torch.where(control < sizes[-1], control, 1.0)
 
     x, u = tried(control)
@@ -84,6 +90,24 @@ def _saturation(sizes: Tensor, effects: Tensor, largest: Tensor) -> Tensor:
     lag = torch.where(earlier != 0, 1 - later / (2 * earlier), 0.0)
     lag = torch.where((sizes[1:, None] <= largest).unsqueeze(-1), lag, 0.0)
     return _crossing(sizes[:-1], lag.amax(-1) / _SATURATED)
+
+
+def _worth_its_noise(
+    model: Model, sizes: Tensor, effects: Tensor, noise: Tensor, prices: Tensor
+) -> Tensor:
+    """(m,): where a control's noise costs what its push gains, if little else is paid for it.
+
+    `effects` and `noise` (R, m, n) are those of one step, and `prices` (R, m) of the horizon.
+    """
+    steps, here = model.dt.sum() / model.dt[0], resting_cost(model, model.x0)
+    ahead, behind, up, down = (
+        resting_cost(model, model.x0 + sign * move)
+        for move in (steps * effects, steps.sqrt() * noise)
+        for sign in (1, -1)
+    )
+    gain, loss = (ahead - behind).abs() / 2, (up + down) / 2 - here
+    seen = ~(gain.minimum(loss) <= _ABOVE_ROUNDING * here.abs()) & ~(loss <= _MOSTLY * prices)
+    return _crossing(sizes, torch.where(seen, loss / gain, 0.0))
 
 
 def lasting_steps(growth: Tensor, steps: Tensor | float) -> Tensor:
