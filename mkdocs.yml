@@ -48,6 +48,7 @@ nav:
       - episodes.md
       - plants.md
       - methods.md
+      - parts.md
       - constraints.md
       - simulators.md
       - running.md

@@ -32,6 +32,7 @@ COSTS = {
     "gradients.md": 67.23,
     "methods.md": 65.81,
     "own-system.md": 2.386,
+    "parts.md": 81.5,
     "plants.md": 0.9928,
     "rl.md": 139.3,
     "running.md": 65.28,
@@ -65,6 +66,8 @@ def test_page(page):
     solution = names["solution"]
     cost = solution.cost if isinstance(solution, fb.Solution) else solution.history[-1]["value"]
     assert solution.converged and cost == pytest.approx(COSTS[page.name], rel=0.005)
+    if page.name == "parts.md":
+        assert names["cost"] < 90 and names["own_cost"] < 90
     if page.name == "tutorial.md":
         assert -names["episode_return"] == pytest.approx(cost, rel=0.1)
 

@@ -21,6 +21,7 @@ DDP = ["trainer=ddp", "trainer.devices=2", "figures=false"]
 SIZES = {"paths": 5002, "iterations": 12, "early_stopping": False}
 JOB = ["system.dt=0.01", "method=girsanov", "method.target=published"]
 JOB += [f"solver.{key}={value}" for key, value in SIZES.items()]
+MAIN_JOB = fb.methods.Chain(fb.methods.Girsanov(), fb.methods.Auto())
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
@@ -121,13 +122,13 @@ def test_two_tasks_under_slurm(tmp_path):
         for k in "01"
     ]
     assert ["converged" in finish(rank)[0] for rank in ranks] == [True, False]
-    assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.1), paths=64)
+    assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.1), paths=64, method=MAIN_JOB)
 
 
 def test_spawned_processes_bring_the_result_back(tmp_path):
     job = ["system.dt=0.1", "solver.paths=64", "trainer.strategy=ddp_spawn"]
     train(tmp_path, *DDP, *job, env=LOOPBACK)
-    assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.1), paths=64)
+    assert_same_controller(tmp_path, fb.systems.pendulum(dt=0.1), paths=64, method=MAIN_JOB)
 
 
 @pytest.mark.parametrize(

@@ -125,10 +125,19 @@ class Undefined(torch.nn.Module):
         return z.abs().neg().add(0.01).sqrt() if z.numel() > 100 else z
 
 
-@pytest.mark.slow
+class Failing(fb.Regressor):
+    def fit(self, features, targets):
+        return features.new_full(features.shape[1:], math.nan)
+
+
 def test_every_fit_is_nan():
-    solution = failed(double_integrator(), "fit_failed", "regression", basis=Undefined(), paths=256)
+    solution = failed(double_integrator(), "fit_failed", "regress", regressor=Failing())
     assert solution.cost == pytest.approx(fb.solve(double_integrator()).cost)
+
+
+def test_a_basis_that_gives_nan_on_the_paths_is_refused():
+    with pytest.raises(ValueError, match="The basis gives NaN"):
+        fb.solve(double_integrator(), basis=Undefined(), paths=256)
 
 
 def test_a_nan_comes_with_its_state():
@@ -229,7 +238,7 @@ def test_a_guess_that_is_not_beaten_is_the_result(form, tmp_path):
     }[form]
     options = {
         "initial_control": guess,
-        "method": Girsanov(),
+        "method": Girsanov(exploration=100),
         "iterations": 1,
         "basis": fb.Chebyshev(1),
     }

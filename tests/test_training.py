@@ -141,7 +141,7 @@ def test_main_job(tmp_path, train_here):
     folder = tmp_path / "résultats d'été (1)"
     out, err = train(folder, "system=pendulum", "seed=1")
     assert err == "" and "tensorboard --logdir" in out
-    assert "methods    Girsanov, TrajectoryOptimisation, Girsanov\n" in out
+    assert "methods    Girsanov, TrajectoryOptimisation\n" in out
     assert metrics(folder)["converged"] and metrics(folder)["cost"] == pytest.approx(
         65.81, rel=0.005
     )
@@ -158,7 +158,7 @@ def test_main_job(tmp_path, train_here):
         [event.value for event in events.Scalars(tag)]
         for tag in ("cost/mean", "cost/by_planner_pass", "solver/planner_gap")
     )
-    assert means[0] > 2 * means[-1] and means[2] > 1.1 * means[-1]
+    assert means[0] > 2 * means[-1] and means[1] > 1.1 * means[-1]
     assert costs[0] > 1.2 * costs[-1] and costs[-1] == pytest.approx(65.30, rel=0.002)
     assert gaps == sorted(gaps, reverse=True) and len(gaps) > 2
     tags = events.Tags()
@@ -215,7 +215,7 @@ def test_kills_and_interrupts_lose_nothing(tmp_path, train_here):
 
 @pytest.mark.slow
 def test_paper_cartpole(tmp_path, train_here):
-    train_here(tmp_path, "experiment=paper_cartpole", "solver.iterations=7", "figures=false")
+    train_here(tmp_path, "experiment=paper_cartpole", "solver.iterations=10", "figures=false")
     assert metrics(tmp_path)["cost"] == pytest.approx(24.74, rel=0.02)
 
 

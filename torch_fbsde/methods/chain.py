@@ -21,7 +21,7 @@ class Chain(Method):
     Examples:
         >>> method = fb.methods.Chain(fb.methods.Girsanov(), fb.methods.Auto())
         >>> fb.solve(fb.systems.pendulum(dt=0.02), method=method).methods
-        ('Girsanov', 'TrajectoryOptimisation', 'Girsanov')
+        ('Girsanov', 'TrajectoryOptimisation')
     """
 
     def __init__(self, *methods: Method) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_number
+from torch_fbsde._core.arguments import as_number, as_positive
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.warn import ConvergenceWarning, warn
@@ -21,7 +21,7 @@ from torch_fbsde.parts.fit import BackwardFit, relative_error
 from torch_fbsde.parts.greedy import greedy_policy, task_for
 from torch_fbsde.parts.knots import knot_pass, visited_steps
 from torch_fbsde.parts.paths import SampledPaths
-from torch_fbsde.parts.polynomials import movable_clouds, note_controls, polynomial_pass
+from torch_fbsde.parts.polynomials import REACH, movable_clouds, note_controls, polynomial_pass
 from torch_fbsde.parts.task import Task, active_task
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
@@ -49,6 +49,7 @@ def backward_pass(
     *,
     target: str = "one_step",
     damping: float = 0.0,
+    reach: float = REACH,
     seed: int = 0,
 ) -> BackwardFit:
     """Regress the cost-to-go backward along the `paths`, and set the coefficients of the `value`.
@@ -69,6 +70,8 @@ def backward_pass(
             paper's backward equation, which needs G = ΣΓ and thousands of paths.
         damping: For a polynomial, a price on the distance from the paths, which shortens the step
             of the policy. At 1, keeping one state scale away costs half the problem's cost scale.
+        reach: Samples further than this from their median, in state scales, are pulled back to
+            that distance. The published target leaves them where they are.
         seed: Of the pass's own random numbers.
 
     Returns:
@@ -91,6 +94,7 @@ def backward_pass(
     if target not in TARGETS:
         raise ValueError(f"target is {target!r}. Pass 'one_step' or 'published'.")
     damping = as_number("damping", damping, 0)
+    reach = as_positive("reach", reach)
     with solver_mode():
         task = task_for(problem, value, "backward_pass")
         if value.fitted.region is Region.DOMAIN:
@@ -102,12 +106,14 @@ def backward_pass(
         try:
             value.double()
             if value.is_stepwise:
-                report = polynomial_pass(task, value, sampled, regressor, target, damping, seed)
+                report = polynomial_pass(
+                    task, value, sampled, regressor, target, damping, reach, seed
+                )
                 fit = BackwardFit(value, report.residual, report.condition)
             elif target == "published" or damping:
                 raise ValueError("target and damping are for a Chebyshev basis. Leave them out.")
             else:
-                fit = _feature_pass(task, value, sampled, regressor, seed)
+                fit = _feature_pass(task, value, sampled, regressor, reach, seed)
             if not (math.isfinite(fit.residual) and value.coefficients.isfinite().all()):
                 fit = BackwardFit(
                     value, math.nan, failure=divergence(task.model, task.scales, sampled.backward())
@@ -142,7 +148,12 @@ def _checked_paths(task: Task, paths: object) -> SampledPaths:
 
 
 def _feature_pass(
-    task: Task, value: ValueFunction, paths: SampledPaths, regressor: Regressor, seed: int
+    task: Task,
+    value: ValueFunction,
+    paths: SampledPaths,
+    regressor: Regressor,
+    reach: float,
+    seed: int,
 ) -> BackwardFit:
     model = task.model
     fitted = value.fitted
@@ -161,7 +172,7 @@ def _feature_pass(
         model.device,
     )
     states = {}
-    for cloud in movable_clouds(task, paths, seed):
+    for cloud in movable_clouds(task, paths, seed, reach):
         note_controls(value, cloud, paths)
         for step in range(cloud.span.start, cloud.span.stop):
             if step in steps:

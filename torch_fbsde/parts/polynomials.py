@@ -35,7 +35,7 @@ from torch_fbsde.values.value import FittedValue
 PATHS_PER_FEATURE = 12  # With fewer, a pattern of points stands in for a quadratic's cloud.
 JITTER = 0.003  # in state scales: the least width of a cloud, where no noise reaches
 _THINNEST = 1e-6  # the same for the published target, whose samples cannot be moved
-_STRAY = 30.0  # in state scales: paths further than this from the median are pulled back to it
+REACH = 30.0  # in state scales: paths further than this from the median are pulled back
 _FEW = 15  # paths, of which that median is taken
 
 
@@ -64,6 +64,7 @@ def polynomial_pass(
     regressor: Regressor,
     target: str,
     damping: float,
+    reach: float,
     seed: int,
 ) -> Report:
     """Set the frames and the coefficients of the `value`."""
@@ -89,7 +90,7 @@ def polynomial_pass(
     backup = _backup(task, value, target)
     shares = (model.dt / model.dt.sum())[[*range(model.steps), -1], None]
     damped = _Damped(backup, damping * scales.cost * shares / scales.state.square())
-    clouds = paths.backward() if target == "published" else movable_clouds(task, paths, seed)
+    clouds = paths.backward() if target == "published" else movable_clouds(task, paths, seed, reach)
     placed = map(design.place, _noting_controls(value, clouds, paths))
     return regress_backward(placed, design, damped if damping else backup, model.steps, paths.group)
 
@@ -112,13 +113,18 @@ def require_published(task: Task) -> None:
     require_noise_in_controls(model, model.x0 + 0.3 * offsets * task.scales.state)
 
 
-def movable_clouds(task: Task, paths: SampledPaths, seed: int) -> Iterator[Cloud]:
-    """A one-step target holds at any point, so clouds are thickened and strays are pulled in."""
+def movable_clouds(
+    task: Task, paths: SampledPaths, seed: int, reach: float = REACH
+) -> Iterator[Cloud]:
+    """A one-step target holds at any point, so clouds are thickened and strays are pulled in.
+
+    No sample stays further from the median than `reach`, in state scales.
+    """
     model = task.model
     noise = Noise(paths.count, paths.group, model.device, seed, "jitter")
     jitter = JITTER * task.scales.state * noise.draw(0, 1, model.state_dim)[0]
     jitter = jitter if paths.count > 1 else 0 * jitter
-    radius = _STRAY * task.scales.state
+    radius = reach * task.scales.state
     for cloud in paths.backward():
         centre = paths.group.each(cloud.states[:, :_FEW].nanmedian(1, keepdim=True).values)[0]
         offsets = wrap_angles(cloud.states - centre.nan_to_num(0, 0, 0), model.periodic)

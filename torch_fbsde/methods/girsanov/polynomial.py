@@ -17,12 +17,14 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.methods.base import Step
 from torch_fbsde.methods.girsanov.scoring import Change, change_of, costs_of
 from torch_fbsde.parts.backward import DIVERGES, backward_pass
 from torch_fbsde.parts.fit import BackwardFit
 from torch_fbsde.parts.greedy import Greedy
 from torch_fbsde.parts.paths import SampledPaths, sample_paths
+from torch_fbsde.parts.polynomials import REACH
 from torch_fbsde.parts.simulate import simulate
 from torch_fbsde.parts.task import task_of
 from torch_fbsde.parts.value import ValueFunction
@@ -37,7 +39,10 @@ _RAISE = 5.0  # the factor on μ after a failure
 _WILD = 10.0  # A step that loses so many times the cost raises μ twice.
 _LOWER = 4.0  # and its divisor after a success
 _NARROW = 0.3  # the factor on exploration once there is a policy. Tight samples bias a fit least.
-_PATIENCE = 2  # iterations without a gain, after which it has stalled
+# How far samples may lie from their median, in state scales. A quadratic fits a tighter cloud
+# better, so each iteration in which no step helps moves on to the next of these.
+_REACHES = (1.0, 0.1, 0.01)
+_PATIENCE = 2  # iterations without a gain, after which a near miss ends it
 _NEAR_MISS = 0.05  # of the cost: a step that loses less than this still speaks of an optimum
 _FEW_PATHS = 32  # or 4 for each state: enough for the mean and the covariance of a cloud
 _MOST_KEPT = 512  # paths of a first sample, which is part of a checkpoint
@@ -73,6 +78,7 @@ class Lane:
         sample: The states and the controls of paths for its first fit, if it was given any.
         damping: μ for its next fit.
         idle: How many iterations in a row have gained nothing.
+        tightness: Which of the `_REACHES` its samples have.
     """
 
     weights: dict[str, Tensor] | None = None
@@ -81,6 +87,7 @@ class Lane:
     sample: list[Tensor] | None = None
     damping: float = 0.0
     idle: int = 0
+    tightness: int = 0
 
     def value(self, problem: ControlProblem, settings: Settings) -> ValueFunction:
         value = blank_value(problem, Chebyshev(2) if self.is_quick else settings.basis)
@@ -132,15 +139,26 @@ def improve(
         before = costs_of(problem, policy, settings.is_noisy)
 
     damping = lane.damping
+    # Any other basis can be trusted only where its samples lie, so those stay where the paths go.
+    reach = _REACHES[lane.tightness] if is_quadratic(settings.basis) else REACH
     trials: list[tuple[Change, float, ValueFunction, Tensor, BackwardFit]] = []
     for _ in range(_TRIES):
         value = blank_value(problem, settings.basis)
-        options: dict[str, Any] = {"target": settings.target, "damping": damping, "seed": seed}
-        fit = backward_pass(problem, paths, value, settings.regressor, **options)
+        fit = backward_pass(
+            problem,
+            paths,
+            value,
+            settings.regressor,
+            target=settings.target,
+            damping=damping,
+            reach=reach,
+            seed=seed,
+        )
         costs = costs_of(problem, Greedy(problem, value), settings.is_noisy)
         costs = costs + math.inf if fit.failure else costs
         change = change_of(problem, before, costs, settings.tolerance)
-        is_overdamped = trials and _is_near(trials[-1][0]) and change.gain < trials[-1][0].gain
+        last = trials[-1][0] if trials else None
+        is_overdamped = last is not None and _is_near(last) and change.gain < last.gain
         trials.append((change, damping, value, costs, fit))
         if change.is_no_loss or is_overdamped:
             break
@@ -152,17 +170,21 @@ def improve(
     is_taken = change.is_no_loss
     idle = 0 if change.is_gain else lane.idle + 1
     if lane.sample and not is_taken:
-        # The lane has no policy of its own yet, and another fit to this sample would fare alike.
+        # The lane has no policy of its own yet, from which to go on.
         is_taken = _is_near(change) if settings.is_noisy else not fit.failure
-        idle = idle if is_taken else _PATIENCE
     following = damping / _LOWER if change.is_no_loss and damping > _LEAST_DAMPING else 0.0
+    tightness = min(lane.tightness + (not change.is_no_loss), len(_REACHES) - 1)
+    lane = dataclasses.replace(
+        lane, costs=before, damping=following, idle=idle, tightness=tightness
+    )
     if is_taken:
-        lane = Lane(value.state_dict(), settings.is_quick, costs, None, following, idle)
-    else:
-        lane = dataclasses.replace(lane, costs=before, damping=following, idle=idle)
+        weights = value.state_dict()
+        lane = dataclasses.replace(
+            lane, weights=weights, is_quick=settings.is_quick, costs=costs, sample=None
+        )
 
-    is_spent = idle >= _PATIENCE
     is_near = _is_near(change) and lane.weights is not None
+    is_spent = idle >= (_PATIENCE if is_near else len(_REACHES))
     converged = not change.is_gain and (
         (change.is_no_loss and not damping) or (is_spent and is_near)
     )
@@ -191,7 +213,7 @@ def _sample(
         return SampledPaths.of(problem, path.states, path.controls)
     exploration = settings.exploration
     if lane.weights is not None and settings.target == "one_step":
-        exploration *= _NARROW / 2 if lane.idle else _NARROW
+        exploration *= _NARROW
     return sample_paths(
         problem, policy, settings.paths, seed, exploration, settings.start_spread, shared=True
     )

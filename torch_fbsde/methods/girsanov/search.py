@@ -120,7 +120,9 @@ def winner(problem: ControlProblem, lanes: list[Lane], plain: Lane, settings: Se
     for lane in lanes:
         costs = costs_of(problem, Greedy(problem, lane.value(problem, settings)))
         finalists.append(dataclasses.replace(lane, costs=costs))
-    return dataclasses.replace(min(finalists, key=lambda lane: _cost(problem, lane)), idle=0)
+    return dataclasses.replace(
+        min(finalists, key=lambda lane: _cost(problem, lane)), idle=0, tightness=0
+    )
 
 
 def _cost(problem: ControlProblem, lane: Lane) -> float:
