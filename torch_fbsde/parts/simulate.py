@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.attached import relayed
+from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.random import normal, stream
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.objective import objective
 from torch_fbsde.evaluation.rollout import Rollout, rollout, stop_times
@@ -27,6 +27,7 @@ from torch_fbsde.problems.calls import call, probe, probe_batch, times_like
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.feeding import taken_by
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
+from torch_fbsde.sampling.paths import Noise
 from torch_fbsde.sampling.simulator import (
     COST_PATHS,
     Episodes,
@@ -201,7 +202,9 @@ def simulate(
         options: dict[str, Any] = {"kept": slice(None), "noise_scale": noise_scale}
         if exploration:
             require_regression(problem, "Exploration is for backward_pass, which")
-            offsets = normal(starts.shape, stream(seed, "spread", device=model.device))
+            offsets = Noise(paths, Group(), model.device, seed).draw("spread", 1, model.state_dim)[
+                0
+            ]
             starts = starts + exploration * START_SPREAD * task.scales.state * offsets
             options["exploration"] = exploration * control_deviations(task)
         if keeps_graph:

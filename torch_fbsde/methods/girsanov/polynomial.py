@@ -38,14 +38,14 @@ _LEAST_DAMPING = 0.1  # The first μ after a failure. A smaller one is rounded d
 _RAISE = 5.0  # the factor on μ after a failure
 _WILD = 10.0  # A step that loses so many times the cost raises μ twice.
 _LOWER = 4.0  # and its divisor after a success
-_NARROW = 0.3  # the factor on exploration once there is a policy. Tight samples bias a fit least.
+_NARROW = 0.1  # the factor on exploration once there is a policy. Tight samples bias a fit least.
 # How far samples may lie from their median, in state scales. A quadratic fits a tighter cloud
 # better, so each iteration in which no step helps moves on to the next of these.
 _REACHES = (1.0, 0.1, 0.01)
 _PATIENCE = 2  # iterations without a gain, after which a near miss ends it
 _NEAR_MISS = 0.05  # of the cost: a step that loses less than this still speaks of an optimum
 _FEW_PATHS = 32  # or 4 for each state: enough for the mean and the covariance of a cloud
-_MOST_KEPT = 512  # paths of a first sample, which is part of a checkpoint
+_FIRST_PATHS = (128, 512)  # of a first sample: enough for a steady fit, and few for a checkpoint
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,8 @@ def quick(problem: ControlProblem, settings: Settings) -> Settings:
 def lane_under(problem: ControlProblem, policy: Any, settings: Settings) -> Lane:
     """One whose first fit is along the paths of a policy that has no value."""
     is_usual = settings.is_stepwise and settings.target == "one_step"
-    count = min(settings.paths, _MOST_KEPT) if is_usual else few_paths(problem)
+    least, most = _FIRST_PATHS
+    count = min(max(settings.paths, least), most) if is_usual else few_paths(problem)
     paths = simulate(problem, policy, count, exploration=_NARROW * settings.exploration)
     return Lane(sample=[paths.states, paths.controls], costs=costs_of(problem, policy))
 
