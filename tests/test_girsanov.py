@@ -104,3 +104,18 @@ def test_one_wild_path_is_not_excused_by_its_own_standard_error():
 def test_a_settled_plan_stands_if_exploring_upsets_it():
     solution = fb.solve(fb.systems.acrobot(), method=Auto(learn=False))
     assert solution.converged and solution.methods[-1] == "Girsanov"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("masses", [(2.0, 0.2, 1.0), (3.0, 0.3, 0.5)])
+def test_trees_of_several_sizes_swing_up_a_long_pole_and_a_heavy_cart(masses):
+    problem = fb.systems.cartpole(*masses, dt=0.01)
+    planned = fb.solve(problem, method=TrajectoryOptimisation())
+    assert fb.solve(problem, method=Girsanov()).cost < 1.01 * planned.cost
+
+
+@pytest.mark.slow
+def test_it_says_so_if_the_basis_never_matches_a_quadratic():
+    with pytest.warns(fb.ConvergenceWarning, match="No fit on your basis"):
+        solution = fb.solve(fb.systems.cartpole(dt=0.02), method=Girsanov(), basis=fb.Chebyshev(1))
+    assert solution.status == "fit_failed"

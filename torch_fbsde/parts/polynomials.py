@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
@@ -36,6 +37,7 @@ PATHS_PER_FEATURE = 12  # With fewer, a pattern of points stands in for a quadra
 JITTER = 0.003  # in state scales: the least width of a cloud, where no noise reaches
 _THINNEST = 1e-6  # the same for the published target, whose samples cannot be moved
 REACH = 30.0  # in state scales: paths further than this from the median are pulled back
+_OUTLIER = 4.0  # median absolute deviations, which are 2.7 standard deviations of a Gaussian
 _FEW = 15  # paths, of which that median is taken
 
 
@@ -91,6 +93,8 @@ def polynomial_pass(
     shares = (model.dt / model.dt.sum())[[*range(model.steps), -1], None]
     damped = _Damped(backup, damping * scales.cost * shares / scales.state.square())
     clouds = paths.backward() if target == "published" else movable_clouds(task, paths, seed, reach)
+    if target == "one_step" and not fitted.basis.is_quadratic:
+        clouds = (_without_outliers(cloud, paths.group) for cloud in clouds)
     placed = map(design.place, _noting_controls(value, clouds, paths))
     return regress_backward(placed, design, damped if damping else backup, model.steps, paths.group)
 
@@ -132,6 +136,16 @@ def movable_clouds(
             offsets = offsets.nan_to_num(0, 0, 0)
             offsets /= (offsets.abs() / radius).amax(-1, keepdim=True).clamp(min=1)
         yield cloud._replace(states=centre.nan_to_num(0, 0, 0) + offsets + jitter)
+
+
+def _without_outliers(cloud: Cloud, group: Group) -> Cloud:
+    """A few far samples would bend a polynomial of a high order, so they are pulled in."""
+    first = cloud.states[:, : 2 * _FEW + 1]
+    centre = first.median(1, keepdim=True).values
+    typical = (first - centre).abs().median(1, keepdim=True).values
+    centre, typical = group.each(torch.stack([centre, typical]))[0]
+    bound = _OUTLIER * typical
+    return cloud._replace(states=cloud.states.clamp(centre - bound, centre + bound))
 
 
 def _noting_controls(

@@ -15,6 +15,7 @@ from typing import Any
 from torch import nn
 
 from torch_fbsde._core.limits import require_memory
+from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.methods.base import Step
 from torch_fbsde.methods.built_in import BuiltIn
 from torch_fbsde.methods.girsanov import features, polynomial, search
@@ -38,6 +39,10 @@ _PUBLISHED_PATHS = 320  # for each feature, since the published target is noisy
 _FEATURE_PATHS = 100  # for each state. With fewer, a network learns its samples by heart.
 _FEATURE_PATH_RANGE = (256, 2048)
 _MOST_UNSEEN = 30  # iterations of a quadratic, before other features begin to learn
+_UNUSED_BASIS = (
+    "No fit on your basis gave as good a controller as a quadratic. Try more features, more "
+    "paths=, or leave the basis out."
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -121,7 +126,10 @@ class Girsanov(BuiltIn):
             state = state | {"seed": seed}
         settings = settings_of(self, problem, state["seed"])
         if settings.is_stepwise:
-            return self._polynomial_step(problem, state, settings, seed)
+            step = self._polynomial_step(problem, state, settings, seed)
+            lane = Lane(**step.state["lanes"][0])
+            stands_in = lane.is_quick and lane.weights is not None
+            return self._honest(step, stands_in and not is_quadratic(settings.basis))
 
         if state["learning"] is None:
             quadratic = polynomial.quick(problem, settings)
@@ -134,7 +142,14 @@ class Girsanov(BuiltIn):
         else:
             learning = Learning(**state["learning"])
         step = features.step(problem, learning, Lane(**state["lanes"][0]), settings, seed)
+        step = self._honest(step, stands_in=step.state["best"] is None)
         return dataclasses.replace(step, state=state | {"learning": step.state})
+
+    def _honest(self, step: Step, stands_in: bool) -> Step:
+        """It has not converged while a quadratic `stands_in` for the user's basis."""
+        if self.basis is None or not stands_in or not (step.converged or step.stalled):
+            return step
+        return dataclasses.replace(step, converged=False, stalled=False, failure=_UNUSED_BASIS)
 
     def _polynomial_step(
         self, problem: ControlProblem, state: dict[str, Any], settings: Settings, seed: int

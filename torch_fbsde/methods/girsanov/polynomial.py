@@ -38,7 +38,8 @@ _LEAST_DAMPING = 0.1  # The first μ after a failure. A smaller one is rounded d
 _RAISE = 5.0  # the factor on μ after a failure
 _WILD = 10.0  # A step that loses so many times the cost raises μ twice.
 _LOWER = 4.0  # and its divisor after a success
-_NARROW = 0.1  # the factor on exploration once there is a policy. Tight samples bias a fit least.
+_NARROW = 0.3  # the factor on exploration once there is a policy. Tight samples bias a fit least.
+_NARROWEST = 0.1  # the same for a quadratic
 # How far samples may lie from their median, in state scales. A quadratic fits a tighter cloud
 # better, so each iteration in which no step helps moves on to the next of these.
 _REACHES = (1.0, 0.1, 0.01)
@@ -100,6 +101,11 @@ def blank_value(problem: ControlProblem, basis: nn.Module, seed: int = 0) -> Val
     return ValueFunction(problem, basis, seed).to(task_of(problem).model.device)
 
 
+def _narrowed(settings: Settings) -> float:
+    """The exploration around a policy. Only a quadratic can be trusted beyond its samples."""
+    return settings.exploration * (_NARROWEST if is_quadratic(settings.basis) else _NARROW)
+
+
 def few_paths(problem: ControlProblem) -> int:
     return max(_FEW_PATHS, 4 * len(problem.x0))
 
@@ -123,7 +129,7 @@ def lane_under(problem: ControlProblem, policy: Any, settings: Settings) -> Lane
     is_usual = settings.is_stepwise and settings.target == "one_step"
     least, most = _FIRST_PATHS
     count = min(max(settings.paths, least), most) if is_usual else few_paths(problem)
-    paths = simulate(problem, policy, count, exploration=_NARROW * settings.exploration)
+    paths = simulate(problem, policy, count, exploration=_narrowed(settings))
     return Lane(sample=[paths.states, paths.controls], costs=costs_of(problem, policy))
 
 
@@ -214,7 +220,7 @@ def _sample(
         return SampledPaths.of(problem, path.states, path.controls)
     exploration = settings.exploration
     if lane.weights is not None and settings.target == "one_step":
-        exploration *= _NARROW
+        exploration = _narrowed(settings)
     return sample_paths(
         problem, policy, settings.paths, seed, exploration, settings.start_spread, shared=True
     )

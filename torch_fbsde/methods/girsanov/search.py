@@ -34,9 +34,14 @@ _FINALISTS = 2  # lanes that are never dropped. Half of the others are after eve
 _TREE_PATHS = 512
 _TREE_NUMBERS = 20_000_000  # the most controls that all the trees hold
 _BRANCHINGS = 30
-_SIZE = 0.5  # the deviation of the random controls, in their scales
+_SIZES = (
+    0.1,
+    2.5,
+)  # The trees share out this range of deviations of the controls, in their scales.
 _SMOOTHNESS = 0.03  # their correlation time, as a part of the horizon
-_LOOKAHEAD = 0.3  # A path is judged by its cost so far, plus its present rate for this part of it.
+# A path is judged by its cost so far, plus its present rate for a part of the horizon. The trees
+# take these parts in turn, since no one of them suits every plant.
+_LOOKAHEADS = (0.3, 1.0)
 _FIRST_DAMPING = 10.0  # A random path is far from an optimum, so the first steps keep near it.
 
 
@@ -58,6 +63,11 @@ def branching_controls(task: Task, trees: int, seed: int) -> Tensor:
     tree = torch.arange(trees, device=model.device).unsqueeze(1)
     better_half = torch.arange(count, device=model.device) // 2
 
+    least, most = _SIZES
+    sizes = least * (most / least) ** ((tree.to(horizon) + 0.5) / trees)
+    deviations = sizes.unsqueeze(-1) * task.scales.control
+    lookaheads = horizon * horizon.new_tensor(_LOOKAHEADS)[tree % len(_LOOKAHEADS)]
+
     x = model.x0.expand(trees, count, -1)
     signal = normal(shape, generator)
     paid = x.new_zeros(trees, count)
@@ -67,11 +77,11 @@ def branching_controls(task: Task, trees: int, seed: int) -> Tensor:
         look_at_clock()
         t = model.times[step]
         if step and step % period == 0:
-            outlook = paid + _LOOKAHEAD * horizon * model.discounted(t, model.state_cost(t, x))
+            outlook = paid + lookaheads * model.discounted(t, model.state_cost(t, x))
             parents[step] = _ranked(outlook)[:, better_half]
             x, signal, paid = (each[tree, parents[step]] for each in (x, signal, paid))
         signal = kept[step] * signal + (1 - kept[step] ** 2).sqrt() * normal(shape, generator)
-        u = model.clip(model.rest + _SIZE * task.scales.control * signal)
+        u = model.clip(model.rest + deviations * signal)
         paid = paid + model.cost(t, x, u, model.dt[step])
         x = model.step(t, x, u, model.dt[step])
         controls.append(u)
