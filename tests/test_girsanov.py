@@ -119,3 +119,8 @@ def test_it_says_so_if_the_basis_never_matches_a_quadratic():
     with pytest.warns(fb.ConvergenceWarning, match="No fit on your basis"):
         solution = fb.solve(fb.systems.cartpole(dt=0.02), method=Girsanov(), basis=fb.Chebyshev(1))
     assert solution.status == "fit_failed"
+
+
+def test_a_polynomial_of_a_higher_order_follows_the_search():
+    solution = fb.solve(fb.systems.pendulum(dt=0.02), method=Girsanov(), basis=fb.Chebyshev(4))
+    assert solution.converged and solution.cost < 1.01 * 65.29 and solution.value.basis.size == 15

@@ -175,6 +175,12 @@ def test_least_squares_has_the_gradients_of_lstsq():
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-7)
 
 
+def test_a_frozen_module_gets_the_inputs_that_it_had_while_it_learned():
+    problem = fb.systems.pendulum_noisy(dt=0.1).replace(domain=None)
+    _, fit = fitted(problem, nn.Sequential(nn.Linear(3, 8), nn.Tanh()).requires_grad_(False))
+    assert fit.residual < 1
+
+
 class Gives(nn.Module):
     def __init__(self, function):
         super().__init__()
@@ -243,3 +249,7 @@ class TestBadInput:
             fit = fb.backward_pass(self.problem, paths, value, Overflowing())
         assert "diverges" in fit.failure
         torch.testing.assert_close(value.state_dict(), before, rtol=0, atol=0)
+        if basis is not None:  # The manual's loop goes on.
+            fit.loss.backward()
+            assert not any(each.grad.any() for each in value.basis.parameters())
+            assert math.isnan(fit.held_out_residual)

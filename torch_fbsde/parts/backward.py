@@ -55,9 +55,9 @@ def backward_pass(
     """Regress the cost-to-go backward along the `paths`, and set the coefficients of the `value`.
 
     The paths may follow any control. A polynomial gets the paper's pass, which fits each step to
-    the one after it, and so does any fixed basis that holds all quadratics. Any other basis
-    improves on the value as it is, by TD(λ). It so takes ten or twenty passes to look ahead over
-    the whole horizon.
+    the one after it, and so does any basis without parameters that holds all quadratics. Any other
+    basis improves on the value as it is, by TD(λ). It so takes ten or twenty passes to look ahead
+    over the whole horizon.
 
     A pass that diverges leaves the value as it was, and warns.
 

@@ -27,8 +27,9 @@ class BackwardFit:
 
     Attributes:
         value: The one that was fitted.
-        residual: The root mean square of the regression's errors, relative to that of its targets.
-            For a polynomial it is that of the worst of a few steps.
+        residual: The root mean square of the regression's errors. For a polynomial it is relative
+            to the targets' deviation, at the worst of a few steps. For other features it counts
+            the errors of values and slopes, relative to the targets' slopes.
         condition: Of a polynomial's regressions, or else None.
         samples: For features, the targets with the steps and states that they are of. Or None.
         failure: If the pass diverged and left the value as it was, why. Otherwise "".
@@ -63,6 +64,8 @@ class BackwardFit:
         """
         if self.samples is None:
             loss = self.value.times.new_tensor(self.residual**2)
+            # After a pass that diverged, an optimiser gets gradients of zero.
+            loss = loss + 0 * sum(each.sum() for each in self.value.basis.parameters())
         else:
             loss = relative_error(self.value, self.samples)
         if not is_learnable(self.value.basis):
@@ -75,6 +78,8 @@ class BackwardFit:
 
         It is None for a polynomial, which is fitted to all of them.
         """
+        if self.failure and not self.value.is_stepwise:
+            return math.nan
         if self._held_out is None or not len(self._held_out.steps):
             return None
         with solver_mode():

@@ -157,8 +157,8 @@ def _noting_controls(
 
 
 def note_controls(value: ValueFunction, cloud: Cloud, paths: SampledPaths) -> None:
-    """A policy that searches for its control begins at the mean of the sampled ones."""
+    """A policy that searches for its control begins at the median of the sampled ones."""
     if cloud.drive is not None and value.controls is not None:
         rows = value.controls[1:][cloud.span]
-        means = paths.group.mean(cloud.drive, 1)
-        rows.copy_(means.where(means.isfinite(), rows))
+        medians = paths.group.each(cloud.drive[:, :_FEW].nanmedian(1).values)[0]
+        rows.copy_(medians.where(medians.isfinite(), rows))

@@ -26,7 +26,9 @@ class ValueFunction(nn.Module):
     """The cost-to-go v(t, x) = φ(z) · α(t), as a module. A new one is zero.
 
     z is the state, standardised on the paths to which the value is fitted, and φ is the basis.
-    `backward_pass` sets the coefficients α. The value is linear between grid times.
+    `backward_pass` sets the coefficients α. The value is linear between grid times. Unless it
+    `is_stepwise`, it has a further term, which is a constant for each time or the quadratic of
+    `start_from`.
 
     Args:
         problem: It gives the time grid and the size of the state.
@@ -87,7 +89,7 @@ class ValueFunction(nn.Module):
     def is_stepwise(self) -> bool:
         """Whether `backward_pass` fits each step on its own, as the paper does.
 
-        It does for a `Chebyshev` basis, and for any fixed basis that holds all quadratics.
+        It does for a `Chebyshev` basis, and for any without parameters that holds all quadratics.
         """
         return not isinstance(self.fitted, CorrectedValue)
 

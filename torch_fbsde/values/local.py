@@ -13,7 +13,6 @@ from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import is_linear_quadratic
-from torch_fbsde.regression.learning import is_learnable
 from torch_fbsde.values.corrected import CorrectedValue
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import SMALL_BASIS, FittedValue
@@ -34,11 +33,13 @@ def default_basis(model: Model, scales: Scales) -> Chebyshev:
 
 
 def blank_value(model: Model, basis: nn.Module, seed: int) -> FittedValue:
-    """A polynomial is fitted at each step, and so is any fixed basis that holds the quadratics."""
+    """A polynomial is fitted at each step, and so is any other basis that has no parameters and
+    holds the quadratics.
+    """
     if type(basis) is Chebyshev:
         return local_value(model, basis, seed)
     corrected = corrected_value(model, basis, seed)
-    if is_learnable(corrected.basis):
+    if list(corrected.basis.parameters()):
         return corrected
     local = local_value(model, basis, seed)
     return local if _holds_quadratics(local) else corrected

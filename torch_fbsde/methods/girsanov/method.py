@@ -156,6 +156,8 @@ class Girsanov(BuiltIn):
     ) -> Step:
         lanes = [Lane(**each) for each in state["lanes"]]
         rounds = state["rounds"]
+        if rounds and not is_quadratic(settings.basis):  # The search compares quadratics.
+            settings = polynomial.quick(problem, settings)
         if 0 < rounds <= search.ROUNDS:
             if rounds == search.ROUNDS:
                 state = state | {"plain": vars(lanes[0])}

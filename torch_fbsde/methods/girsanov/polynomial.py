@@ -75,7 +75,7 @@ class Lane:
     Attributes:
         weights: The `state_dict` of its best value. Without any, the value is zero.
         is_quick: Whether that is a quadratic which only stands in for the basis.
-        costs: (M,): those of its policy, or of what a first fit has to beat.
+        costs: (M,): those of its cheapest policy, or of what a first fit has to beat.
         sample: The states and the controls of paths for its first fit, if it was given any.
         damping: μ for its next fit.
         idle: How many iterations in a row have gained nothing.
@@ -186,6 +186,8 @@ def improve(
     )
     if is_taken:
         weights = value.state_dict()
+        if change.gain < 0 and not lane.sample:  # Small losses must not add up.
+            costs = before
         lane = dataclasses.replace(
             lane, weights=weights, is_quick=settings.is_quick, costs=costs, sample=None
         )

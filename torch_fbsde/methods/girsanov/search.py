@@ -103,13 +103,14 @@ def first_lanes(problem: ControlProblem, plain: Lane, trees: int, seed: int) -> 
     """The `plain` one, which began under no control, and one for each branching sample."""
     lanes = [dataclasses.replace(plain, costs=None)]
     try:
-        for controls in branching_controls(task_of(problem), trees, seed):
-            path = simulate(problem, controls, noise_scale=0)
-            if path.costs.isfinite().all():
-                sample = [path.states, path.controls]
-                lanes.append(Lane(costs=path.costs, sample=sample, damping=_FIRST_DAMPING))
+        found = branching_controls(task_of(problem), trees, seed)
     except Exception:  # The user's functions may refuse states to which only random controls lead.
-        return lanes[:1]
+        return lanes
+    for controls in found:
+        path = simulate(problem, controls, noise_scale=0)
+        if path.costs.isfinite().all():
+            sample = [path.states, path.controls]
+            lanes.append(Lane(costs=path.costs, sample=sample, damping=_FIRST_DAMPING))
     return lanes
 
 
