@@ -1,5 +1,5 @@
 # @package _global_
-# The sizes, basis and regression target of Exarchos and Theodorou, from a zero control.
+# The sizes, basis and regression target of Exarchos and Theodorou, from no guess.
 defaults:
   - override /system: pendulum
   - override /method: girsanov

@@ -1,4 +1,4 @@
-# The paper's iteration from a zero control, and then the default.
+# The paper's iteration from no guess, and then the default.
 _target_: torch_fbsde.methods.Chain
 _args_:
   - _target_: torch_fbsde.methods.Girsanov

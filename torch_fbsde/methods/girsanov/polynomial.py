@@ -221,7 +221,9 @@ def _sample(
         path = simulate(problem, policy, noise_scale=0)
         return SampledPaths.of(problem, path.states, path.controls)
     exploration = settings.exploration
-    if lane.weights is not None and settings.target == "one_step":
+    if settings.target == "published":  # Its samples cannot be pulled in, so they explore less.
+        exploration *= _NARROW**lane.tightness
+    elif lane.weights is not None:
         exploration = _narrowed(settings)
     return sample_paths(
         problem, policy, settings.paths, seed, exploration, settings.start_spread, shared=True
