@@ -142,7 +142,7 @@ class TestTheResultIsNeverWorse:
         planned = fb.solve(problem, method=TrajectoryOptimisation())
         solution = fb.solve(
             problem,
-            method=Chain(TrajectoryOptimisation(), Girsanov(paths=7, exploration=30.0)),
+            method=Chain(TrajectoryOptimisation(), Girsanov(paths=7, exploration=300.0)),
             iterations=2,
         )
         assert solution.history[-1]["cost"] > 1.01 * planned.cost

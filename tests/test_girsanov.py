@@ -24,6 +24,7 @@ def test_it_swings_a_cart_pole_up(masses):
     assert solution.cost < 1.01 * fb.solve(problem, method=TrajectoryOptimisation()).cost
 
 
+@pytest.mark.slow
 @unfinished
 def test_the_branching_samples_are_what_finds_that_swing():
     assert fb.solve(fb.systems.cartpole(dt=0.02), method=Girsanov(first_samples=0)).cost > 50

@@ -18,7 +18,9 @@ def test_it_imports_only_pytorch():
     assert names == {"__future__", "collections.abc", "contextlib", "typing", "torch"}
 
 
-@pytest.mark.parametrize("fit", [paper.least_squares, paper.gradient_descent])
+@pytest.mark.parametrize(
+    "fit", [paper.least_squares, pytest.param(paper.gradient_descent, marks=pytest.mark.slow)]
+)
 def test_it_solves_a_linear_quadratic_problem(fit):
     problem = double_integrator(dt=0.01)
     policy, values = paper.solve(

@@ -111,10 +111,10 @@ def test_any_basis_that_holds_the_answer_finds_it(basis):
 
 
 def test_limits_are_honoured_inside_the_backward_pass():
-    problem = double_integrator(x0=[3, 0], horizon=3.0, control_limits=(-1, 1), noise=0.2)
+    problem = double_integrator(x0=[8, 0], horizon=8.0, control_limits=(-1, 1), noise=0.2)
     clipped = fb.evaluate(problem, fb.solve(problem.replace(control_limits=None)).controller)[0]
     solution = fb.solve(problem)
-    assert solution.cost < clipped
+    assert solution.cost < 0.99 * clipped
     assert float(solution.value(0.0, problem.x0)) == pytest.approx(solution.cost, rel=0.03)
 
 

@@ -176,8 +176,10 @@ def improve(
 
     is_taken = change.is_no_loss
     idle = 0 if change.is_gain else lane.idle + 1
-    if lane.sample and not is_taken:
-        # The lane has no policy of its own yet, from which to go on.
+    stands_in = lane.weights is not None and lane.is_quick and not is_quadratic(settings.basis)
+    is_first = lane.sample is not None or stands_in
+    if is_first and not is_taken:
+        # The lane has no policy on this basis yet, from which to go on.
         is_taken = _is_near(change) if settings.is_noisy else not fit.failure
     following = damping / _LOWER if change.is_no_loss and damping > _LEAST_DAMPING else 0.0
     tightness = min(lane.tightness + (not change.is_no_loss), len(_REACHES) - 1)
@@ -186,7 +188,7 @@ def improve(
     )
     if is_taken:
         weights = value.state_dict()
-        if change.gain < 0 and not lane.sample:  # Small losses must not add up.
+        if change.gain < 0 and not is_first:  # Small losses must not add up.
             costs = before
         lane = dataclasses.replace(
             lane, weights=weights, is_quick=settings.is_quick, costs=costs, sample=None
