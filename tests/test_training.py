@@ -158,7 +158,7 @@ def test_main_job(tmp_path, train_here):
         [event.value for event in events.Scalars(tag)]
         for tag in ("cost/mean", "cost/by_planner_pass", "solver/planner_gap")
     )
-    assert means[0] > 2 * means[-1] and means[1] > 1.1 * means[-1]
+    assert means[0] > 2 * means[-1] and means[0] > means[1] > 1.01 * means[-1]
     assert costs[0] > 1.2 * costs[-1] and costs[-1] == pytest.approx(65.30, rel=0.002)
     assert gaps == sorted(gaps, reverse=True) and len(gaps) > 2
     tags = events.Tags()

@@ -31,6 +31,7 @@ Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ControlTerms | N
 
 COST_PATHS = AMPLE.cost_paths
 _STEPS_BETWEEN_LOOKS = 64
+_CONSTRAINT_TABLES = 2  # Judging constraints holds several tables of their values at once.
 _CACHED_FEATURES = 2**16  # of a block of paths. With more, a network waits for the memory.
 
 
@@ -187,7 +188,8 @@ class Simulator:
         # Short runs spare the steps after all paths have stopped.
         length = _STEPS_BETWEEN_LOOKS if model.stopping else model.steps
         if model.constraints.size:  # Whoever is given the cloud takes them at all its states.
-            length = min(length, block_size(len(start) * model.constraints.size))
+            numbers = _CONSTRAINT_TABLES * len(start) * model.constraints.size
+            length = min(length, block_size(numbers))
         for run in chunks(model.steps, start.numel()):
             for first in range(0, len(run), length):
                 if live is not None and not live.any():
