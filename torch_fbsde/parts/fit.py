@@ -13,12 +13,10 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import stream
 from torch_fbsde.parts.knots import Samples, hats, knots_of
 from torch_fbsde.parts.value import ValueFunction
-from torch_fbsde.regression.descent import Descent
-from torch_fbsde.regression.learning import is_learnable
+from torch_fbsde.regression.learning import RATE, is_learnable, train
 from torch_fbsde.values.corrected import CorrectedValue
 
 _LOSS_SAMPLES = 4096  # About so many of the samples make up a loss or a residual.
-_BATCH = 256
 _EVEN_SHARE = 0.1  # Beside its share by size, each sample has this much weight in the draw.
 
 
@@ -131,7 +129,9 @@ class _Trained(nn.Module):
         return self._first + self._in_use(self._hats @ self.change)
 
 
-def train_basis(fit: BackwardFit, steps: int = 100, rate: float = 0.02, seed: int = 0) -> None:
+def train_basis(
+    fit: BackwardFit, steps: int | None = None, rate: float = RATE, seed: int = 0
+) -> None:
     """Lower `fit.loss` by training the basis of its value, as `Girsanov` does.
 
     These are steps of SOAP on minibatches. The coefficients move along with the features, and
@@ -139,7 +139,7 @@ def train_basis(fit: BackwardFit, steps: int = 100, rate: float = 0.02, seed: in
 
     Args:
         fit: From `backward_pass`.
-        steps: How many.
+        steps: How many. By default enough for two passes over the samples, and at least 100.
         rate: The learning rate, which falls to zero over the second half of the steps.
         seed: Of the minibatches.
 
@@ -154,7 +154,7 @@ def train_basis(fit: BackwardFit, steps: int = 100, rate: float = 0.02, seed: in
         >>> fit.loss.item() < fit.residual**2
         True
     """
-    steps = as_count("steps", steps)
+    steps = None if steps is None else as_count("steps", steps)
     rate = as_positive("rate", rate)
     if not is_learnable(fit.value.basis):
         _refuse_to_learn()
@@ -167,7 +167,11 @@ def train_basis(fit: BackwardFit, steps: int = 100, rate: float = 0.02, seed: in
 
 
 def _descend(
-    value: CorrectedValue, samples: Samples, steps: int, rate: float, generator: torch.Generator
+    value: CorrectedValue,
+    samples: Samples,
+    steps: int | None,
+    rate: float,
+    generator: torch.Generator,
 ) -> None:
     # What the features have to explain is the slope beyond that of the quadratic.
     beyond = samples.gradients - value.quadratic.jet(samples.steps, samples.states).gradient
@@ -177,13 +181,11 @@ def _descend(
     by_step = torch.zeros_like(value.times).index_add(0, samples.steps, energies).sqrt()
     weights = by_step[samples.steps]
     weights = weights / weights.mean() + _EVEN_SHARE
-    batches = torch.multinomial(weights, steps * _BATCH, replacement=True, generator=generator)
+    energy = energies.mean()
+    trained = _Trained(value, energy.sqrt())
 
-    trained = _Trained(value, energies.mean().sqrt())
-    descent = Descent(trained)
-    for number, rows in enumerate(batches.view(steps, _BATCH)):
-        with torch.enable_grad():
-            errors = _squared_errors(value, samples.pick(rows), trained.coefficients())
-        decay = min(1, 2 * (1 - number / steps))
-        descent.step(errors, 1 / (weights[rows] * energies.mean()), rate * decay)
+    def squared_errors(rows: Tensor) -> Tensor:
+        return _squared_errors(value, samples.pick(rows), trained.coefficients()) / energy
+
+    train(trained, squared_errors, weights, generator, steps, rate)
     value.coefficients.copy_(trained.coefficients())

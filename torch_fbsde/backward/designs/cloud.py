@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.group import Group
+from torch_fbsde._core.random import stream
 from torch_fbsde._native import Loop
 from torch_fbsde.backward.recursion import Sample
 from torch_fbsde.regression.base import Fit, Regressor, condition_number
@@ -16,7 +17,7 @@ from torch_fbsde.values.frames import CLOUD_RADIUS
 from torch_fbsde.values.value import FittedValue
 
 _TRAINING_PATHS = 2048  # per sampled step, on which features are learned
-_TRAINING_STEPS = 60  # of Adam per iteration. The features go on from where they were.
+_TRAINING_STEPS = 200  # per iteration. The features go on from where they were.
 
 
 class CloudDesign:
@@ -78,13 +79,14 @@ class CloudDesign:
         """What a learnable basis should fit, from a finished pass."""
         if not is_learnable(self.value.basis):
             return None
-        count = _TRAINING_PATHS // self.group.size
+        count = min(_TRAINING_PATHS // self.group.size, *self.group.counts(samples[0].states))
         inputs = [self.value.inputs(sample.step, sample.states[:count]) for sample in samples]
         targets = [sample.targets[:count, None] for sample in samples]
-        return TrainingSet(torch.stack(inputs), torch.stack(targets))
+        # Every process learns from the samples of all, so that their features stay the same.
+        tables = [self.group.each(torch.stack(table)) for table in (inputs, targets)]
+        return TrainingSet(*(torch.cat(list(table), 1) for table in tables))
 
     def learn(self, training_set: TrainingSet | None) -> None:
         if training_set is not None:
-            learn_features(
-                self.value.basis, training_set, self.regressor, self.group, _TRAINING_STEPS
-            )
+            generator = stream(self.seed, "features", device=training_set.inputs.device)
+            learn_features(self.value.basis, training_set, generator, _TRAINING_STEPS)

@@ -14,6 +14,7 @@ from typing import Any
 
 from torch import nn
 
+from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.methods.base import Step
@@ -30,13 +31,14 @@ from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.learning import RATE
 from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import stored_numbers
 from torch_fbsde.values.local import default_basis
 
 _FEATURE_TOLERANCE = 5e-3  # of the cost. Features gain less than this for dozens of iterations.
 _PUBLISHED_PATHS = 320  # for each feature, since the published target is noisy
-_FEATURE_PATHS = 100  # for each state. With fewer, a network learns its samples by heart.
+_FEATURE_PATHS = 64  # for each state. With fewer, a network learns its samples by heart.
 _FEATURE_PATH_RANGE = (256, 2048)
 _MOST_UNSEEN = 30  # iterations of a quadratic, before other features begin to learn
 _UNUSED_BASIS = (
@@ -69,7 +71,8 @@ class Girsanov(BuiltIn):
         first_samples: How many branching samples under random controls are tried, beside that
             under no control. More find a hard manoeuvre more surely. There are none after an
             earlier method or an `initial_control`.
-        learning_steps: The steps of descent on a learnable basis, in each iteration.
+        learning_steps: The steps of descent on a learnable basis, in each iteration. By default
+            they make two passes over the samples.
         learning_rate: Their rate, which falls once the cost does not.
 
     Raises:
@@ -92,11 +95,13 @@ class Girsanov(BuiltIn):
     iterations: int | None = None
     start_spread: float = START_SPREAD
     first_samples: int = 8
-    learning_steps: int = 100
-    learning_rate: float = 0.02
+    learning_steps: int | None = None
+    learning_rate: float = RATE
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.learning_steps is not None:
+            as_count("learning_steps", self.learning_steps)
         if self.target not in TARGETS:
             raise ValueError(f"target is {self.target!r}. Pass 'one_step' or 'published'.")
 

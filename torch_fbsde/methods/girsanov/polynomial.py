@@ -51,7 +51,7 @@ _FIRST_PATHS = (128, 512)  # of a first sample: enough for a steady fit, and few
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `Girsanov`, none of them None."""
+    """The options of `Girsanov`, with the defaults for its problem."""
 
     basis: nn.Module
     is_stepwise: bool  # see `ValueFunction`
@@ -61,7 +61,7 @@ class Settings:
     exploration: float
     start_spread: float
     tolerance: float
-    learning_steps: int
+    learning_steps: int | None
     learning_rate: float
     seed: int  # of a basis's first weights
     is_noisy: bool = True  # If not, the sample and the score are one path without noise.

@@ -34,13 +34,12 @@ _FINALISTS = 2  # lanes that are never dropped. Half of the others are after eve
 _TREE_PATHS = 512
 _TREE_NUMBERS = 20_000_000  # the most controls that all the trees hold
 _BRANCHINGS = 30
-_SIZES = (
-    0.1,
-    2.5,
-)  # The trees share out this range of deviations of the controls, in their scales.
+# The trees share out this range of deviations of the controls, in their scales.
+_SIZES = (0.1, 2.5)
 _SMOOTHNESS = 0.03  # their correlation time, as a part of the horizon
-# A path is judged by its cost so far, plus its present rate for a part of the horizon. The trees
-# take these parts in turn, since no one of them suits every plant.
+# A path is judged by its cost so far, its present rate for a part of the horizon, and a share of
+# its terminal cost that grows with time. The trees take these parts in turn, since no one of them
+# suits every plant.
 _LOOKAHEADS = (0.3, 1.0)
 _FIRST_DAMPING = 10.0  # A random path is far from an optimum, so the first steps keep near it.
 
@@ -78,6 +77,7 @@ def branching_controls(task: Task, trees: int, seed: int) -> Tensor:
         t = model.times[step]
         if step and step % period == 0:
             outlook = paid + lookaheads * model.discounted(t, model.state_cost(t, x))
+            outlook = outlook + ((t - model.times[0]) / horizon) ** 2 * model.terminal(x)
             parents[step] = _ranked(outlook)[:, better_half]
             x, signal, paid = (each[tree, parents[step]] for each in (x, signal, paid))
         signal = kept[step] * signal + (1 - kept[step] ** 2).sqrt() * normal(shape, generator)

@@ -57,7 +57,7 @@ _BLUR = 0.04  # of the box, around visited states, so that the fit knows their n
 _KNOT_SAMPLES = 20_000  # visited states, from which knots are placed
 _HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _TRAINING_TIMES = 8  # Features learn from rollouts over this part of the horizon,
-_TRAINING_STEPS = 150  # in this many steps of Adam per iteration.
+_TRAINING_STEPS = 500  # in this many steps per iteration.
 _PREFERRED = (
     0.1  # of the cost: what meeting the constraints all over the domain may add at the start
 )
@@ -301,7 +301,8 @@ class ValueIterationStage(Stage[ValueIterationState]):
         states = torch.cat([cover, near.clamp(box[0], box[1])])
         if guided and is_learnable(value.basis):
             training_set = self._training_set(best, states, key)
-            learn_features(value.basis, training_set, regressor, Group(), _TRAINING_STEPS)
+            generator = stream(*key, "training", device=states.device)
+            learn_features(value.basis, training_set, generator, _TRAINING_STEPS)
         return SharedDesign(value, regressor, states, context.options.seed)
 
     def _visited(self, best: Candidate, count: int, key: tuple[int, int]) -> Tensor:
