@@ -15,7 +15,6 @@ import torch_fbsde as fb
 from benchmarks.measure import in_turn, median_and_span, one_thread, peak_megabytes, python, table
 from benchmarks.peers import plain_loop
 from benchmarks.tasks.family import cartpole_family
-from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.options import Options
 
@@ -24,7 +23,7 @@ _TIMED = "import time, {0}; began = time.perf_counter(); {1}; print(time.perf_co
 
 
 def _first_iteration(paths: int, dt: float = 0.004) -> Any:
-    return start(fb.systems.pendulum(dt=dt), Options(paths=paths, **_ONE_PASS), Group()).step()
+    return start(fb.systems.pendulum(dt=dt), Options(paths=paths, **_ONE_PASS)).step()
 
 
 def overheads() -> None:

@@ -14,7 +14,6 @@ from benchmarks.measure import one_thread, span, table
 from benchmarks.peers import ppo
 from benchmarks.peers.fatrop import Fatrop
 from benchmarks.tasks.noisy import NOISY
-from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods.options import Options
 
@@ -28,10 +27,10 @@ Law = Callable[[float, np.ndarray], np.ndarray]
 def _learning_curve(problem: fb.ControlProblem, seed: int) -> list[tuple[float, float]]:
     """The seconds and the cost after each iteration of a default solve. Scoring is not timed."""
     began = time.perf_counter()
-    run, curve, seconds = start(problem, Options(seed=seed), Group()), [], 0.0
-    while not run.loop.done:
+    run, curve, seconds = start(problem, Options(seed=seed)), [], 0.0
+    while not run.done:
         run.step()
-        controller = run.solution().controller if run.loop.done else run.draft()
+        controller = run.solution().controller if run.done else run.draft()
         seconds += time.perf_counter() - began
         curve.append((seconds, fb.evaluate(problem, controller, _PATHS, seed=100)[0]))
         began = time.perf_counter()

@@ -31,7 +31,7 @@ def test_cartpole(cartpole):
 def test_the_regression_alone_mends_a_policy_for_another_cost():
     problem, guess = systems.cartpole(), fb.solve(systems.cartpole(control=0.5)).controller
     solution = fb.solve(problem, method=Girsanov(), initial_control=guess)
-    assert fb.evaluate(problem, guess, 200)[0] > 1.05 * 24.74 and solution.kind == "GreedyPolicy"
+    assert fb.evaluate(problem, guess, 200)[0] > 1.05 * 24.74 and solution.kind == "LookaheadPolicy"
     assert solution.cost == pytest.approx(24.74, rel=0.005)
 
 

@@ -93,7 +93,9 @@ def test_a_regression_is_made_on_request():
     cheap = InNumPy()
     cheap.is_black_box = False
     for solution in (solved(cheap), solved(InNumPy(), basis=fb.Chebyshev(2))):
-        assert solution.converged and solution.kind == "GreedyPolicy" and len(solution.history) > 1
+        assert (
+            solution.converged and solution.kind == "LookaheadPolicy" and len(solution.history) > 1
+        )
     assert solved(cheap).simulator_calls is None
 
 

@@ -6,7 +6,7 @@ import torch
 import torch_fbsde as fb
 from tests.pretended_gpu import pretended_gpu
 from tests.references import double, double_integrator, double_integrator_optimum
-from torch_fbsde.backward.fresh import Estimate
+from torch_fbsde.backward.fresh import estimate_of
 from torch_fbsde.methods import Girsanov
 from torch_fbsde.methods.actor_critic.learner import Learner
 
@@ -110,7 +110,7 @@ def test_an_equations_traffic_does_not_grow_with_its_steps(changes):
 
 def test_an_estimate_is_read_in_one_wait():
     with pretended_gpu() as traffic:
-        estimate = Estimate.of(double([1, 2, 3, 6]).to("cuda"), run=1)
+        estimate = estimate_of(double([1, 2, 3, 6]).to("cuda"), run=1)
     assert estimate == pytest.approx((3, (14 / 3 / 4) ** 0.5))
     assert traffic.waits.total() == 1
 

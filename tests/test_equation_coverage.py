@@ -12,7 +12,6 @@ from tests.commands import ROOT
 from tests.references import black_scholes, call_option, double, randn
 from tests.stored_runs import problem_of
 from torch_fbsde import systems
-from torch_fbsde._core.group import Group
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.forward import Forward
 
@@ -111,7 +110,7 @@ def test_exact_paths_are_covered_between_grid_times_too(volatility, x0):
 def test_fresh_paths_are_covered(make):
     equation = make()
     solution = rough(equation)
-    forward = Forward(Equation(equation).under(solution._value), "platen", "plain", Group())
+    forward = Forward(Equation(equation).under(solution._value), "platen", "plain")
     with torch.no_grad():
         for cloud in forward.sample(100_000, None, 0, "fresh").backward():
             assert solution.covers(equation.times[cloud.span, None], cloud.states).all()

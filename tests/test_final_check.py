@@ -10,6 +10,7 @@ from torch.distributions import MultivariateNormal, Normal, Uniform
 
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator
+from torch_fbsde.evaluation.comparison import Comparison
 from torch_fbsde.methods import (
     Auto,
     Chain,
@@ -19,8 +20,6 @@ from torch_fbsde.methods import (
     Step,
     TrajectoryOptimisation,
 )
-from torch_fbsde.methods.girsanov.scoring import Change
-from torch_fbsde.methods.protocol_stage import ProtocolStage
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 
@@ -136,8 +135,7 @@ class TestTheResultIsNeverWorse:
 
     def test_than_an_earlier_stage(self, monkeypatch):
         """A regression that takes every step spoils the plan's policy, as a lucky score might."""
-        monkeypatch.setattr(Change, "is_no_loss", True)
-        monkeypatch.setattr(ProtocolStage, "_replaces", lambda *_: True)
+        monkeypatch.setattr(Comparison, "is_no_loss", lambda *_: True)
         problem = fb.systems.pendulum(dt=0.05)
         planned = fb.solve(problem, method=TrajectoryOptimisation())
         solution = fb.solve(

@@ -11,7 +11,7 @@ from benchmarks.tasks.wells import double_wells, optimum_of_one
 from tests.commands import metrics
 from tests.references import double, double_integrator, randn
 from torch_fbsde.methods import Auto, Girsanov, TrajectoryOptimisation
-from torch_fbsde.methods.girsanov.scoring import change_of
+from torch_fbsde.parts.task import task_of
 
 unfinished = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 
@@ -98,7 +98,7 @@ def test_a_controller_on_learned_features_saves_and_exports(tmp_path):
 def test_one_wild_path_is_not_excused_by_its_own_standard_error():
     old = torch.ones(128, dtype=torch.float64)
     new = torch.cat([old[1:], double([1e9])])
-    assert not change_of(double_integrator(), old, new, 1e-3).is_no_loss
+    assert not task_of(double_integrator()).compare(new, old).is_no_loss()
 
 
 @pytest.mark.slow

@@ -16,11 +16,10 @@ from benchmarks.tasks import TASKS
 from benchmarks.tasks.noisy import NOISY, hanging_cart, share_swung_up
 from tests.references import Linear, double, double_integrator, randn
 from torch_fbsde._algebra.perceptron import Perceptron
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import stream
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods import Auto, ValueIteration
-from torch_fbsde.methods.actor_critic.episodes import Jumps, Sampler
+from torch_fbsde.methods.actor_critic.episodes import Blend, Kicks, Sampler
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.actor_critic.schedule import Schedule
 from torch_fbsde.methods.options import Options
@@ -76,11 +75,11 @@ def test_costates_give_the_gradient_of_a_paths_cost(native, stride, native_runs,
     sampler = Sampler(model, policy, normalisation, None, 1e-7 * torch.cat([spread, one]))
     holds, noise, starts = len(sampler.knots) - 1, randn(steps, 6, 1), model.x0 + randn(6, 4)
     episodes = sampler.sample(
-        starts, noise, Jumps(one.repeat(holds, 6, 1), 0 * one.repeat(holds, 6, 4))
+        starts, noise, Kicks(one.repeat(holds, 6, 1), 0 * one.repeat(holds, 6, 4))
     )
     fitted, trust = randn(holds, 6, 4), double([1, math.inf, 1]).repeat(holds, 6, 1)
     fitted[-1], trust[-1, :, 0] = sampler.terminal(episodes.states[-1])[1], 0
-    gradients = sampler.gradients(episodes, fitted, trust)
+    gradients = sampler.gradients(episodes, fitted, Blend(*trust.unbind(-1)))
 
     with torch.enable_grad():
         nudges, x, total = torch.zeros_like(gradients).requires_grad_(), starts, 0
@@ -187,7 +186,7 @@ def test_it_never_ends_worse_than_it_began():
     problem = double_integrator()
     optimum = fb.solve(problem)
     solution = fb.solve(problem, method=Auto(learn=True), iterations=len(optimum.history) + 2)
-    assert (solution.kind, solution.cost) == ("GreedyPolicy", optimum.cost)
+    assert (solution.kind, solution.cost) == ("LookaheadPolicy", optimum.cost)
     last = solution.history[-1]
     assert last["cost"] < last["trial_cost"] < 1.05 * last["cost"]
 
@@ -306,9 +305,9 @@ def test_one_controller_swings_up_from_a_domain():
 @pytest.mark.long
 def test_a_quicker_manoeuvre_than_the_local_one_is_raced_and_resumes():
     make, _ = NOISY["cart_limited"]
-    run, resumed = (start(make(), Options(seed=3), Group()) for _ in range(2))
+    run, resumed = (start(make(), Options(seed=3)) for _ in range(2))
     while "trial_cost" not in run.step():
         pass
-    resumed.restore(copy.deepcopy(run.loop.state_dict()))
+    resumed.restore(copy.deepcopy(run.state_dict()))
     assert run.step() == resumed.step()
     assert min(run.step()["cost"] for _ in range(3)) < 65

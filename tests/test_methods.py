@@ -25,8 +25,6 @@ from torch_fbsde.methods import (
     TrajectoryOptimisation,
     ValueIteration,
 )
-from torch_fbsde.methods.stage import Progress
-from torch_fbsde.methods.value_iteration.patience import Patience
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"
@@ -77,7 +75,7 @@ def test_a_plan_alone_holds_a_chance_constraint():
             {"method": Auto(learn=False)},
             ["first policy", "No constraint"],
         ),
-        (double_integrator(0.1, constraints=WALL), {}, ["first policy", "has constraints"]),
+        (double_integrator(0.1, constraints=WALL), {}, ["first policy"]),
         (double_integrator(dt=0.2, domain=BOX), {}, ["fine grid"]),
         (double_integrator(0.01, discount=0.1), {}, ["first policy"]),
         (
@@ -121,7 +119,9 @@ class Constant(Method):
 def test_a_chain_hands_on_and_returns_the_best_so_far():
     problem, worse, worst = double_integrator(), Constant(), Constant(9.0)
     solution, alone = fb.solve(problem, method=Chain(Girsanov(), worse, worst)), Girsanov()
-    assert solution.cost == fb.solve(problem, method=alone).cost and solution.kind == "GreedyPolicy"
+    assert (
+        solution.cost == fb.solve(problem, method=alone).cost and solution.kind == "LookaheadPolicy"
+    )
     assert solution.methods == ("Girsanov", "Constant", "Constant")
     x = randn(3, 2)
     assert all(
@@ -133,7 +133,7 @@ def test_a_method_samples_first_under_the_policy_before_it():
     problem = fb.systems.pendulum(dt=0.02)
     planned = fb.solve(problem)
     solution = fb.solve(problem, method=Chain(Constant(planned.controller), Girsanov()))
-    assert solution.kind == "GreedyPolicy" and solution.history[1]["cost"] < 1.02 * planned.cost
+    assert solution.kind == "LookaheadPolicy" and solution.history[1]["cost"] < 1.02 * planned.cost
 
 
 def test_the_iterations_of_a_solve_are_for_the_whole_chain():
@@ -302,9 +302,3 @@ class TestTheCommand:
         assert command("system=pendulum", "system.dt=0.1", "resume=true")[0] == 0
         stored = json.loads((old / "metrics.json").read_text())
         assert metrics(tmp_path)["cost"] == pytest.approx(stored["cost"], abs=stored["cost_stderr"])
-
-
-def test_patience_counts_idle_steps_in_a_row():
-    patience = Patience()
-    seen = [patience.judge(improvement, 0.01, 2) for improvement in (0, 0.5, 0.005, -1)]
-    assert seen == [Progress.MOVING] * 3 + [Progress.AT_REST]

@@ -9,7 +9,6 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import Linear, double_integrator
-from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods import Auto
 from torch_fbsde.methods.options import Options
@@ -66,7 +65,7 @@ def test_an_equations_solution_prints_and_plots():
 
 
 def test_an_equations_run_draws_y_from_its_value():
-    run = start(fb.systems.two_rates(), Options(paths=512), Group())
+    run = start(fb.systems.two_rates(), Options(paths=512))
     value = run.step()["value"]
     with torch.no_grad():
         _, y, _ = draw(run)["paths"].axes
@@ -76,7 +75,7 @@ def test_an_equations_run_draws_y_from_its_value():
 def test_swings_either_way_round_do_not_cancel_in_the_figures():
     cost = fb.QuadraticCost(state=[5, 0.1], control=0.1, terminal=[20, 1])
     problem = fb.systems.pendulum_limited(dt=0.1).replace(cost=cost)
-    run = start(problem, Options(basis=fb.Spline(32)), Group())
+    run = start(problem, Options(basis=fb.Spline(32)))
     run.step()
     ends = run.best.states[-1, :30, 0]
     assert ends.min() < 1 and ends.max() > 5
@@ -96,7 +95,7 @@ def test_swings_either_way_round_do_not_cancel_in_the_figures():
     ],
 )
 def test_only_targets_that_the_cost_names_are_marked(cost, dots):
-    run = start(double_integrator().replace(cost=cost), Options(), Group())
+    run = start(double_integrator().replace(cost=cost), Options())
     run.step()
     with torch.no_grad():
         panels = draw(run)["trajectories"].axes

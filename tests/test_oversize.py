@@ -11,7 +11,7 @@ from tests.references import double_integrator
 from torch_fbsde.models import budget
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
-from torch_fbsde.planning import expansion
+from torch_fbsde.planning import derivatives
 from torch_fbsde.planning.program import Program
 
 JOBS = """
@@ -108,7 +108,7 @@ def test_the_allocators_error_becomes_a_refusal(allocate):
 @pytest.mark.parametrize("numbers", [10**9, 5000], ids=["whole", "in pieces"])
 def test_second_differences_in_many_dimensions(numbers, monkeypatch):
     """Against autograd."""
-    monkeypatch.setattr(expansion, "_MOST_NUMBERS", numbers)
+    monkeypatch.setattr(derivatives, "_MOST_NUMBERS", numbers)
     n = 30
 
     class Drifting(fb.Dynamics):
@@ -128,7 +128,7 @@ def test_second_differences_in_many_dimensions(numbers, monkeypatch):
     assert not program.derivatives.is_exact
     z = program.scaled(x0.expand(3, -1), x0.new_zeros(2, 1)).unsqueeze(1)
     weights = torch.nn.functional.one_hot(torch.zeros(3, 1).long(), 1 + n).double()
-    found = expansion.expand(program, z, weights).curvatures[-1, 0, :n, :n]
+    found = program.derivatives.expand(program, z, weights).curvatures[-1, 0, :n, :n]
     units = program.scales.state
     hessian = torch.autograd.functional.hessian(terminal, x0)
     expected = hessian * units.outer(units) / program.scales.cost

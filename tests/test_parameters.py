@@ -15,7 +15,7 @@ import torch_fbsde as fb
 from tests.commands import metrics
 from tests.references import Linear, double, double_integrator, randn, riccati
 from tests.test_methods import BRIEF, fit
-from torch_fbsde.methods import ActorCritic, Auto, Chain, Girsanov, TrajectoryOptimisation
+from torch_fbsde.methods import ActorCritic, Auto, Chain, TrajectoryOptimisation
 from torch_fbsde.sampling.simulator import policy_simulator
 
 unfinished = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -333,7 +333,6 @@ def test_from_the_command_line(train_here, tmp_path):
         (lambda: to_goal(cost=fb.Cost(lambda t, x, goal: goal)), "keyword-only"),
         (lambda: fb.Hidden(1.0), "Pass a distribution"),
         (lambda: to_goal().at(gaol=1), "Did you mean 'goal'"),
-        (lambda: fb.solve(to_goal(), method=Girsanov()), "Girsanov"),
         (lambda: fb.solve(to_goal(), initial_control=0), "initial_control does not combine"),
         (lambda: fb.solve(to_goal(), differentiable=True), "parameters"),
         (lambda: fb.solve(to_goal(domain=([-2, -2], [2, 2])), method=Auto()), "domain"),

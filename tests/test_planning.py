@@ -16,9 +16,8 @@ from tests.references import Linear, double, double_integrator, double_integrato
 from torch_fbsde.evaluation.plans import plan_fault
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
-from torch_fbsde.planning.expansion import expand
+from torch_fbsde.planning.derivatives import linearise
 from torch_fbsde.planning.interior import Planner
-from torch_fbsde.planning.linearisation import linearise
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
 
@@ -94,7 +93,7 @@ def test_rough_slopes_hold_up_to_the_limits(room):
     program = program_of(fb.systems.cartpole_limited())
     z = 0.1 * randn(program.model.steps + 1, 1, program.dim)
     z[..., -1:] = program.inside(100 * z[..., -1:], room)
-    values, slopes, _ = expand(program, z, None)
+    values, slopes, _ = program.derivatives.expand(program, z, None)
     rough = linearise(program, z)
     torch.testing.assert_close(rough[..., 0], values[:-1, :, 1:5])
     torch.testing.assert_close(rough[..., 1:], slopes[:-1, :, 1:5], rtol=1e-3, atol=1e-5)

@@ -7,8 +7,8 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator, randn
-from torch_fbsde.evaluation.objective import gain, objective
 from torch_fbsde.methods import ActorCritic, Girsanov, TrajectoryOptimisation, ValueIteration
+from torch_fbsde.models.objective import Entropic
 
 
 def whittle(problem):
@@ -64,14 +64,14 @@ def test_too_much_aversion(limits):
 
 def test_the_error_covers_the_objective():
     """For normal costs it is the mean plus θ / 2 times the variance."""
-    estimates = [objective(randn(2000, seed=seed), 1.5) for seed in range(200)]
+    estimates = [Entropic(1.5).estimate(randn(2000, seed=seed)) for seed in range(200)]
     assert 0.85 < sum(abs(mean - 0.75) < 2 * error for mean, error in estimates) / 200 < 0.99
     costs = randn(2000)
-    assert objective(costs + 1e6, 1.5).mean == pytest.approx(
-        1e6 + objective(costs, 1.5).mean, abs=1e-6
+    assert Entropic(1.5).estimate(costs + 1e6).mean == pytest.approx(
+        1e6 + Entropic(1.5).estimate(costs).mean, abs=1e-6
     )
-    assert objective(costs, 1e-12).mean == pytest.approx(float(costs.mean()), abs=1e-9)
-    assert gain(costs, costs + 1, 1.5) == pytest.approx((1, 0), abs=1e-9)
+    assert Entropic(1e-12).estimate(costs).mean == pytest.approx(float(costs.mean()), abs=1e-9)
+    assert Entropic(1.5).gain(costs, costs + 1) == pytest.approx((1, 0), abs=1e-9)
 
 
 def test_quantiles_and_cvar():

@@ -41,7 +41,7 @@ def steps(monkeypatch):
     begun, step = Steps(), ControlRun.step
 
     def counted(run):
-        begun.append(len(run.loop.history))
+        begun.append(len(run.history))
         record = step(run)
         if begun[-1] == begun.failing:
             raise OSError("The node is gone.")

@@ -59,9 +59,7 @@ def test_a_few_paths_diverge(seed):
 
 def test_cost_far_from_the_value():
     problem = fb.systems.cartpole_limited(noise=5, dt=0.02)
-    solution = failed(
-        problem, "value_mismatch", "cost on fresh paths is", method=Auto(learn=False), seed=2
-    )
+    solution = failed(problem, "value_mismatch", "cost on fresh paths is", method=Auto(learn=False))
     assert f"{solution.cost:.4g}" in solution.reason
     assert not 0.5 < solution.cost / solution.value(0.0, problem.x0) < 2
 
@@ -186,7 +184,7 @@ def test_limits_that_are_never_met_change_nothing(terminal, seed):
 
 def test_kinds(pendulum, tmp_path):
     wide = fb.solve(double_integrator(domain=(-2, 2)), basis=fb.Spline(16))
-    assert (pendulum.kind, pendulum.region) == ("GreedyPolicy", "paths")
+    assert (pendulum.kind, pendulum.region) == ("LookaheadPolicy", "paths")
     assert wide.region == "domain" and type(wide.controller.policy).__name__ in repr(wide)
     wide.controller.save(tmp_path / "wide")
     loaded = fb.load(tmp_path / "wide", wide.problem.dynamics)
@@ -200,7 +198,7 @@ def test_a_domain_that_ends_with_the_local_controller_says_so():
     cost = fb.Cost(lambda t, x: (x**2 + x**4).sum(-1))
     problem = fb.ControlProblem(dynamics, cost, [0.1] * 5, 0.5, 0.1, domain=(-3, 3))
     with pytest.warns(fb.ProblemWarning, match="the result is local"):
-        assert fb.solve(problem, paths=2, iterations=4).kind == "GreedyPolicy"
+        assert fb.solve(problem, paths=2, iterations=4).kind == "LookaheadPolicy"
 
 
 def through_the_gap():
@@ -266,7 +264,7 @@ def test_a_guess_that_is_not_beaten_is_the_result(form, tmp_path):
 def test_an_optimal_guess_is_no_failure():
     problem = double_integrator()
     solution = fb.solve(problem, initial_control=fb.solve(problem).controller)
-    assert (solution.converged, solution.kind) == (True, "GreedyPolicy")
+    assert (solution.converged, solution.kind) == (True, "LookaheadPolicy")
 
 
 @pytest.mark.long

@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from torch_fbsde._core.group import Group
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods import ActorCritic, Chain, Girsanov, TrajectoryOptimisation, ValueIteration
 from torch_fbsde.methods.options import Options
@@ -74,11 +73,11 @@ def equation(clock):
 def stepped(clock, problem, stored=None, **options):
     """A run whose iterations are over, and how long they took."""
     began = clock()
-    run = start(problem, Options.of(options), Group())
-    run.loop.clock.start(began)
+    run = start(problem, Options.of(options))
+    run.clock.start(began)
     if stored:
         run.restore(stored)
-    while not run.loop.done:
+    while not run.done:
         run.step()
     return run, clock() - began
 
@@ -141,10 +140,10 @@ def test_an_abandoned_method_keeps_the_plan_before_it(clock):
 def test_an_abandoned_iteration_is_made_again_on_resuming(posed, method, limit, clock):
     problem = tank(clock, **posed)
     cut, _ = stepped(clock, problem, method=method, time_limit=limit)
-    count = len(cut.loop.history)
+    count = len(cut.history)
     resumed, _ = stepped(clock, problem, cut.state_dict(), method=method, iterations=count + 1)
     whole, _ = stepped(clock, problem, method=method, iterations=count)
-    assert resumed.loop.history[-1]["cost"] == pytest.approx(whole.loop.history[-1]["cost"])
+    assert resumed.history[-1]["cost"] == pytest.approx(whole.history[-1]["cost"])
 
 
 @pytest.mark.slow
@@ -163,7 +162,7 @@ def test_the_search_for_a_parameter_leaves_time_for_the_solve_after_it(clock):
     run, seconds = stepped(clock, problem, time_limit=whole / 2)
     assert seconds <= whole / 2
     assert run.finish().status == "time_limit"
-    assert run.loop.history[-1]["cost"] < fb.solve(problem.at(leak=1.0)).history[-1]["cost"]
+    assert run.history[-1]["cost"] < fb.solve(problem.at(leak=1.0)).history[-1]["cost"]
 
 
 EXACT = math.exp(-1.5)  # E cos(W₁), discounted at the rate 1
@@ -183,7 +182,7 @@ def test_a_hurried_fbsde_begins_again_on_resuming(clock):
     cut, _ = stepped(clock, problem, paths=4096, time_limit=1000)
     resumed, _ = stepped(clock, problem, cut.state_dict(), paths=4096, iterations=2)
     whole, _ = stepped(clock, problem, paths=4096, iterations=1)
-    assert resumed.loop.history[-1]["value"] == pytest.approx(whole.loop.history[-1]["value"])
+    assert resumed.history[-1]["value"] == pytest.approx(whole.history[-1]["value"])
 
 
 def test_a_bias_that_was_not_measured_is_no_success(clock):

@@ -225,7 +225,7 @@ def test_failure_exits_non_zero_and_keeps_its_controller(tmp_path):
     assert "did not converge" in err and not metrics(tmp_path)["converged"] and tensors(tmp_path)
     assert (metrics(tmp_path)["status"], metrics(tmp_path)["kind"]) == (
         "iteration_limit",
-        "GreedyPolicy",
+        "LookaheadPolicy",
     )
 
 

@@ -210,3 +210,22 @@ def diagonal_matrix(entries: Tensor) -> Tensor:
     """(..., d) gives (..., d, d)."""
     size = entries.shape[-1]
     return entries.unsqueeze(-1) * torch.eye(size, dtype=entries.dtype, device=entries.device)
+
+
+def floor_curvature(matrix: Tensor) -> Tensor:
+    """(..., m, m) made positive semi-definite by elimination that skips negative pivots.
+
+    A definite matrix is unchanged. Unlike an eigendecomposition, this exports and vectorises.
+    """
+    if matrix.shape[-1] == 1:
+        return matrix.clamp(min=0)
+    total = torch.zeros_like(matrix)
+    for k in range(matrix.shape[-1]):
+        diagonal = (matrix * identity(matrix.shape[-1], matrix)).sum(-1).clamp(min=0)
+        pivot = diagonal[..., k : k + 1]
+        # In a semi-definite matrix no entry exceeds the geometric mean of its two diagonals.
+        bound = (pivot * diagonal + 1e-300).sqrt()
+        column = matrix[..., k].clamp(-bound, bound) / torch.where(pivot > 0, pivot, 1.0).sqrt()
+        part = column.unsqueeze(-1) * column.unsqueeze(-2)
+        total, matrix = total + part, matrix - part
+    return total

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 
 Made = TypeVar("Made")
 
@@ -54,7 +54,7 @@ class Clock:
 
     on_reading: Callable[[], None] | None = None  # Long work reads it often, which shows progress.
 
-    def __init__(self, seconds: float | None, group: Group) -> None:
+    def __init__(self, seconds: float | None = None, group: Group = ALONE) -> None:
         self.seconds, self._group = seconds, group
         self._started: float | None = None
 

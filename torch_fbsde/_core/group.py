@@ -54,3 +54,6 @@ class Group:
             return mean, self.mean(offsets.square_(), -1)
         count = sum(self.counts(points.movedim(-1, 0)))
         return mean, self.sum(offsets @ offsets.mT) / count
+
+
+ALONE = Group()

@@ -59,8 +59,8 @@ def _container_limits() -> list[str]:
     files = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
     with contextlib.suppress(OSError, ValueError):
         for line in os.fsdecode(Path("/proc/self/cgroup").read_bytes()).splitlines():
-            _, kinds, group = line.split(":", 2)
-            for folder in (Path(group), *Path(group).parents):
+            _, kinds, own = line.split(":", 2)
+            for folder in (Path(own), *Path(own).parents):
                 if not kinds:
                     files.append(f"/sys/fs/cgroup{folder}/memory.max")
                 elif "memory" in kinds:

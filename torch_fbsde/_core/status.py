@@ -5,6 +5,8 @@ from __future__ import annotations
 import enum
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torch_fbsde._core.compatibility import StrEnum
 
 
@@ -62,3 +64,23 @@ class Verdict(NamedTuple):
 
 
 SUCCESS = Verdict(Status.CONVERGED)
+
+
+class Progress(StrEnum):
+    """Where a method stands after a step."""
+
+    MOVING = enum.auto()
+    AT_REST = enum.auto()  # The last step changed too little to go on.
+    STALLED = enum.auto()  # No step helps, and nothing shows that this is an optimum.
+    FAILED = enum.auto()  # Going on is pointless.
+
+
+History = list[dict[str, float]]
+"""The figures of each iteration."""
+
+
+class Iteration(NamedTuple):
+    """What is kept of one iteration: its figures, and its mean path (N + 1, n) if it has one."""
+
+    record: dict[str, float]
+    mean_path: Tensor | None

@@ -14,7 +14,7 @@ import numpy as np
 
 from torch_fbsde._native import operations as known
 from torch_fbsde._native import tensors
-from torch_fbsde._native.formulas import COMPOSITES, Functions
+from torch_fbsde._native.formulas import COMPOSITES, Primitives
 from torch_fbsde._native.graph import (
     SHIFT,
     ZERO,
@@ -66,7 +66,7 @@ class Term:
     __rmul__, __rtruediv__ = _operator(MULTIPLY, True), _operator(DIVIDE, True)
 
 
-_FUNCTIONS = Functions(lambda name, first, *others: first.through(name, *others))
+_FUNCTIONS = Primitives(lambda name, first, *others: first.through(name, *others))
 # From the result y and the operands to the partial derivatives. Operands beyond those are constant.
 _BY_NAME: dict[str, Callable[..., Sequence[Term | float]]] = {
     "acos": lambda y, a: [-1 * (1 - a * a).through("rsqrt")],

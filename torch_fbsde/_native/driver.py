@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torch_fbsde._native.ir import F64, INT, POINTER, Array, Function, Module, Value
+from torch_fbsde._native.ir import F64, INT, POINTER, Array, Function, Module, Register
 from torch_fbsde._native.routines import read_rows, write_rows
 
 STRAYED, OUT_OF_MEMORY = 1, 2  # the bits of what a run returns
@@ -57,11 +57,11 @@ class _Job(NamedTuple):
     faults: Any
 
 
-def _words(pointer: Value, count: int) -> list[Value]:
+def _words(pointer: Register, count: int) -> list[Register]:
     return [Array(pointer, INT).read(k) for k in range(count)]
 
 
-def _pointer(word: Value) -> Value:
+def _pointer(word: Register) -> Register:
     return word.convert("inttoptr", POINTER)
 
 
@@ -96,11 +96,11 @@ def _worker(module: Module, width: int) -> Function:
     memory = code.call("malloc", (POINTER, 0), sum(sizes[1:], sizes[0]) * (8 * width) + _ALIGNMENT)
     place, faults = memory.convert("ptrtoint", INT), Array(shared, INT).at(len(_Job._fields) - 1)
 
-    def report(fault: Value) -> None:
+    def report(fault: Register) -> None:
         with code.when(fault.differs(0)):
             code.value(f"atomicrmw or {faults.pointer}, {fault} monotonic", INT)
 
-    def cells(pointer: Value, offset: Value) -> Value:
+    def cells(pointer: Register, offset: Register) -> Register:
         return Array(pointer, F64, width).at(offset).pointer
 
     report(place.equals(0).select(code.number(OUT_OF_MEMORY), 0))
@@ -110,7 +110,7 @@ def _worker(module: Module, width: int) -> Function:
             areas.append(cells(areas[-1], size))
         common, scratch, own, *carries = areas
 
-        def section(function: Value, *areas: Value) -> None:
+        def section(function: Register, *areas: Register) -> None:
             given = (common, scratch, *(areas or [own] * 3), _pointer(table.tables))
             report(code.call(_pointer(function), (INT, 0), *given))
 
@@ -141,7 +141,7 @@ def _worker(module: Module, width: int) -> Function:
     return code
 
 
-def _share(parallel_for: Value, count: Value, worker: Function, context: Value) -> None:
+def _share(parallel_for: Register, count: Register, worker: Function, context: Register) -> None:
     """Have the `worker` cover the range up to `count`."""
     code = count.code
     with code.when(parallel_for.equals(0)):

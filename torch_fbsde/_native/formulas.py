@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 
-class Functions:
+class Primitives:
     """An `f` for which `f.name(*operands)` is `call(name, *operands)`."""
 
     def __init__(self, call: Callable[..., Any]) -> None:

@@ -15,16 +15,18 @@ def type_of(kind: str, width: int) -> str:
     return f"<{width} x {kind}>" if width else kind
 
 
-def _arithmetic(real: str, whole: str, reflected: bool = False) -> Callable[[Value, Any], Value]:
-    def apply(self: Value, other: Any) -> Value:
+def _arithmetic(
+    real: str, whole: str, reflected: bool = False
+) -> Callable[[Register, Any], Register]:
+    def apply(self: Register, other: Any) -> Register:
         a, b = (self.like(other), self) if reflected else (self, self.like(other))
         return self.code.value(f"{real if self.is_real else whole} {a}, {b.name}", *self.form)
 
     return apply
 
 
-def _comparison(real: str, whole: str) -> Callable[[Value, Any], Value]:
-    def apply(self: Value, other: Any) -> Value:
+def _comparison(real: str, whole: str) -> Callable[[Register, Any], Register]:
+    def apply(self: Register, other: Any) -> Register:
         sign = "" if whole in ("eq", "ne") else "u" if self.kind == BIT else "s"
         test = f"fcmp {real}" if self.is_real else f"icmp {sign}{whole}"
         return self.code.value(f"{test} {self}, {self.like(other).name}", BIT, self.width)
@@ -32,7 +34,7 @@ def _comparison(real: str, whole: str) -> Callable[[Value, Any], Value]:
     return apply
 
 
-class Value:
+class Register:
     """A number of some `kind` in a function, or a vector of `width` of them."""
 
     __slots__ = ("code", "form", "is_real", "kind", "name", "width")
@@ -53,53 +55,53 @@ class Value:
     __gt__, __ge__ = _comparison("ogt", "gt"), _comparison("oge", "ge")
     equals, differs = _comparison("oeq", "eq"), _comparison("une", "ne")
 
-    def __neg__(self) -> Value:
+    def __neg__(self) -> Register:
         return self.code.value(f"fneg {self}", *self.form) if self.is_real else 0 - self
 
-    def __invert__(self) -> Value:
+    def __invert__(self) -> Register:
         return self ^ True
 
-    def like(self, other: Any) -> Value:
-        """A Python number as a constant of this type. A `Value` stays as it is."""
-        return other if isinstance(other, Value) else self.code.constant(other, *self.form)
+    def like(self, other: Any) -> Register:
+        """A Python number as a constant of this type. A `Register` stays as it is."""
+        return other if isinstance(other, Register) else self.code.constant(other, *self.form)
 
-    def select(self, yes: Any, no: Any) -> Value:
-        typed = yes if isinstance(yes, Value) else no
+    def select(self, yes: Any, no: Any) -> Register:
+        typed = yes if isinstance(yes, Register) else no
         return self.code.value(f"select {self}, {typed.like(yes)}, {typed.like(no)}", *typed.form)
 
-    def convert(self, instruction: str, kind: str) -> Value:
+    def convert(self, instruction: str, kind: str) -> Register:
         text = f"{instruction} {self} to {type_of(kind, self.width)}"
         return self.code.value(text, kind, self.width)
 
-    def intrinsic(self, name: str, *others: Any) -> Value:
+    def intrinsic(self, name: str, *others: Any) -> Register:
         """LLVM's function `name`, whose operands and result all have this type."""
         suffix = f"v{self.width}" * bool(self.width) + _SUFFIXES[self.kind]
         return self.code.call(f"llvm.{name}.{suffix}", self.form, self, *map(self.like, others))
 
-    def any(self) -> Value:
+    def any(self) -> Register:
         return self.code.call(f"llvm.vector.reduce.or.v{self.width}i1", (BIT, 0), self)
 
-    def lane(self, index: int) -> Value:
+    def lane(self, index: int) -> Register:
         return self.code.value(f"extractelement {self}, i32 {index}", self.kind)
 
-    def shuffle(self, lanes: Sequence[int], other: Value | None = None) -> Value:
+    def shuffle(self, lanes: Sequence[int], other: Register | None = None) -> Register:
         """A vector of these lanes. Those of `other` are counted after its own."""
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
         second = other or f"{type_of(*self.form)} poison"
         return self.code.value(f"shufflevector {self}, {second}, {mask}", self.kind, len(lanes))
 
-    def splat(self, width: int) -> Value:
+    def splat(self, width: int) -> Register:
         return self.code.vector([self]).shuffle([0] * width)
 
 
 class Array(NamedTuple):
     """Memory that holds numbers of one `kind`, or vectors of them."""
 
-    pointer: Value
+    pointer: Register
     kind: str
     width: int = 0
 
-    def at(self, index: Value | int) -> Array:
+    def at(self, index: Register | int) -> Array:
         """The same from this index on."""
         if isinstance(index, int) and not index:
             return self
@@ -110,20 +112,20 @@ class Array(NamedTuple):
     def of(self, kind: str, width: int = 0) -> Array:
         return Array(self.pointer, kind, width)
 
-    def read(self, index: Value | int) -> Value:
+    def read(self, index: Register | int) -> Register:
         text = f"load {type_of(self._stored, self.width)}, {self._address(index)}"
         value = self.pointer.code.value(text, self._stored, self.width)
         return value < 0 if self.kind == BIT else value
 
-    def vector(self, index: Value | int, width: int) -> Value:
+    def vector(self, index: Register | int, width: int) -> Register:
         """`read`, where a plain number fills all lanes."""
         if self.width:
             return self.read(index)
         return self.read(index).splat(width)
 
-    def write(self, index: Value | int, value: Any) -> None:
+    def write(self, index: Register | int, value: Any) -> None:
         code = self.pointer.code
-        if not isinstance(value, Value):
+        if not isinstance(value, Register):
             value = code.constant(value, self.kind, self.width)
         value = value.convert("sext", INT) if self.kind == BIT else value
         code.lines.append(f"store {value}, {self._address(index)}")
@@ -133,7 +135,7 @@ class Array(NamedTuple):
         """In memory, a bit fills an integer."""
         return INT if self.kind == BIT else self.kind
 
-    def _address(self, index: Value | int) -> str:
+    def _address(self, index: Register | int) -> str:
         return f"{self.at(index).pointer}, align 1"  # It assumes no alignment.
 
 
@@ -176,7 +178,7 @@ class Function:
 
     def __init__(self, module: Module, name: str, forms: list[tuple[str, int]]) -> None:
         self.module, self.name, self.lines = module, name, ["b0:"]
-        self.arguments = [Value(self, f"%a{k}", *form) for k, form in enumerate(forms)]
+        self.arguments = [Register(self, f"%a{k}", *form) for k, form in enumerate(forms)]
         self._block, self._names, self._result = "b0", 0, "void"
 
     def __str__(self) -> str:
@@ -187,36 +189,38 @@ class Function:
         self._names += 1
         return f"{prefix}{self._names}"
 
-    def value(self, instruction: str, kind: str, width: int = 0) -> Value:
+    def value(self, instruction: str, kind: str, width: int = 0) -> Register:
         name = self._name("%v")
         self.lines.append(f"{name} = {instruction}")
-        return Value(self, name, kind, width)
+        return Register(self, name, kind, width)
 
-    def constant(self, number: float, kind: str, width: int = 0) -> Value:
+    def constant(self, number: float, kind: str, width: int = 0) -> Register:
         if kind == F32:  # LLVM wants the digits of the double that equals the float.
             (number,) = struct.unpack("f", struct.pack("f", number))
         text = f"0x{struct.pack('>d', number).hex()}" if kind in (F64, F32) else str(int(number))
-        return Value(self, f"splat ({kind} {text})" if width else text, kind, width)
+        return Register(self, f"splat ({kind} {text})" if width else text, kind, width)
 
-    def number(self, index: Value | int) -> Value:
-        return index if isinstance(index, Value) else Value(self, str(index), INT)
+    def number(self, index: Register | int) -> Register:
+        return index if isinstance(index, Register) else Register(self, str(index), INT)
 
-    def vector(self, lanes: Sequence[Value]) -> Value:
-        vector = Value(self, "poison", lanes[0].kind, len(lanes))
+    def vector(self, lanes: Sequence[Register]) -> Register:
+        vector = Register(self, "poison", lanes[0].kind, len(lanes))
         for k, lane in enumerate(lanes):
             vector = self.value(f"insertelement {vector}, {lane}, i32 {k}", *vector.form)
         return vector
 
-    def on_stack(self, words: Sequence[Value]) -> Array:
+    def on_stack(self, words: Sequence[Register]) -> Array:
         memory = Array(self.value(f"alloca i64, i64 {len(words)}", POINTER), INT)
         for k, word in enumerate(words):
             memory.write(k, word)
         return memory
 
-    def address(self, function: Function) -> Value:
-        return Value(self, f"@{function.name}", POINTER)
+    def address(self, function: Function) -> Register:
+        return Register(self, f"@{function.name}", POINTER)
 
-    def call(self, callee: str | Routine | Value, form: tuple[str, int], *given: Any) -> Value:
+    def call(
+        self, callee: str | Routine | Register, form: tuple[str, int], *given: Any
+    ) -> Register:
         """Call by name or by address. The result has the kind and the width in `form`."""
         arguments, result = [self.number(each) for each in given], type_of(*form)
         if isinstance(callee, Routine):
@@ -230,13 +234,13 @@ class Function:
         if result != "void":
             return self.value(text, *form)
         self.lines.append(text)
-        return Value(self, "poison", result)
+        return Register(self, "poison", result)
 
-    def run(self, callee: str | Routine | Value, *given: Any) -> None:
+    def run(self, callee: str | Routine | Register, *given: Any) -> None:
         """Call a function that returns nothing."""
         self.call(callee, ("void", 0), *given)
 
-    def finish(self, result: Value | None = None) -> None:
+    def finish(self, result: Register | None = None) -> None:
         self._result = type_of(*result.form) if result else "void"
         self.lines.append(f"ret {result or 'void'}")
 
@@ -245,7 +249,7 @@ class Function:
         self._block = block
 
     @contextlib.contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
+    def when(self, condition: Register) -> Iterator[None]:
         inside, after = self._name("b"), self._name("b")
         self.lines.append(f"br {condition}, label %{inside}, label %{after}")
         self._begin(inside)
@@ -254,7 +258,7 @@ class Function:
         self._begin(after)
 
     @contextlib.contextmanager
-    def repeat(self, carried: list[Value]) -> Iterator[Callable[[Value], None]]:
+    def repeat(self, carried: list[Register]) -> Iterator[Callable[[Register], None]]:
         """A loop, which ends when what it yields is called with a false condition.
 
         Its body reads and replaces the values in `carried`, which are left as they were at the end.
@@ -262,10 +266,10 @@ class Function:
         before, first, head, after = self._block, carried.copy(), self._name("b"), self._name("b")
         self.lines.append(f"br label %{head}")
         self._begin(head)
-        position, final = len(self.lines), list[Value]()
+        position, final = len(self.lines), list[Register]()
         carried[:] = merged = [self.value("", *each.form) for each in first]
 
-        def go_on(condition: Value) -> None:
+        def go_on(condition: Register) -> None:
             final[:], rest = carried, self._name("b")
             self.lines.append(f"br {condition}, label %{rest}, label %{after}")
             self._begin(rest)
@@ -281,11 +285,11 @@ class Function:
     @contextlib.contextmanager
     def each(
         self,
-        start: Value | int,
-        stop: Value | int,
-        step: Value | int = 1,
-        carried: list[Value] | None = None,
-    ) -> Iterator[Value]:
+        start: Register | int,
+        stop: Register | int,
+        step: Register | int = 1,
+        carried: list[Register] | None = None,
+    ) -> Iterator[Register]:
         """`for index in range(start, stop, step)`. Its body may replace the values in `carried`."""
         carried = [] if carried is None else carried
         state = [self.number(start), *carried]

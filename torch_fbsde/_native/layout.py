@@ -66,8 +66,8 @@ def layout_of(
         steps = (
             (0, strides[0]) if k < carried else (by_lane, by_step) if across else (by_step, by_lane)
         )
-        group = 0 if k < carried else (1 if place.area == Area.COMMON else 3) + is_output
-        groups[group] += [(k, Move(0, *steps, by_entry or 0, place.size, place.cell))] * bool(
+        area = 0 if k < carried else (1 if place.area == Area.COMMON else 3) + is_output
+        groups[area] += [(k, Move(0, *steps, by_entry or 0, place.size, place.cell))] * bool(
             place.size
         )
     table = Table._make(

@@ -36,7 +36,7 @@ _MOST_WEIGHTS, _MOST_ROTATED = 70_000, 32
 _FACTORY_OPTIONS = {"device", "dtype", "layout", "memory_format", "non_blocking", "pin_memory"}
 
 
-class Value(NamedTuple):
+class Lowered(NamedTuple):
     """The references of a tensor, or of a Python number."""
 
     nodes: Tensor
@@ -95,9 +95,9 @@ class Lowering:
                 static = self.tape.is_static(slot)
                 tensor = self.tape.tensors[slot]
                 self._nodes[slot] = self._literal(tensor) if static else self._loads(slot)
-            return Value(self._nodes[slot], self.tape.layouts[slot][1])
+            return Lowered(self._nodes[slot], self.tape.layouts[slot][1])
         if isinstance(value, Number):
-            return Value(_tensor(self.graph.source(NUMBERS, F64, 0) + value.number), DOUBLE, True)
+            return Lowered(_tensor(self.graph.source(NUMBERS, F64, 0) + value.number), DOUBLE, True)
         return [self._resolve(item) for item in value] if isinstance(value, tuple) else value
 
     def _literal(self, tensor: Tensor) -> Tensor:
@@ -107,13 +107,13 @@ class Lowering:
         values = distinct.view(DOUBLE) if tensor.is_floating_point() else distinct
         return _tensor([constant(value, kind) for value in values.tolist()])[positions]
 
-    def _operand(self, value: Any) -> Value:
-        if isinstance(value, Value):
+    def _operand(self, value: Any) -> Lowered:
+        if isinstance(value, Lowered):
             return value
         dtype = {bool: BOOL, int: LONG, float: DOUBLE}[type(value)]
-        return Value(_tensor(self.graph.constant(value, KINDS[dtype])), dtype, True)
+        return Lowered(_tensor(self.graph.constant(value, KINDS[dtype])), dtype, True)
 
-    def _constants(self, value: Value) -> Tensor | None:
+    def _constants(self, value: Lowered) -> Tensor | None:
         """The tensor itself, if it is part of the code."""
         entries = list(map(self.graph.constants.get, value.nodes.flatten().tolist()))
         if None in entries:
@@ -210,9 +210,9 @@ class Lowering:
             return self._cast(values[-1] if known.FILLS[name] is None else known.FILLS[name], dtype)
         if name in ("_to_copy", "copy"):
             return self._cast(values[name == "copy"], dtype)
-        if name in ("eye", "arange") and not any(isinstance(value, Value) for value in values):
+        if name in ("eye", "arange") and not any(isinstance(value, Lowered) for value in values):
             return self._literal(getattr(torch, name)(*values, dtype=dtype))
-        if name == "pow" and not isinstance(values[1], Value) and values[1] in known.POWERS:
+        if name == "pow" and not isinstance(values[1], Lowered) and values[1] in known.POWERS:
             return self._elementwise(name, known.POWERS[values[1]], dtype, values[0])
         for table, count in ((known.UNARY, 1), (known.BINARY, 2), (known.COMPARISONS, 2)):
             if name in table and len(values) == count:
@@ -229,7 +229,7 @@ class Lowering:
             for side, bound in zip(("clamp_min", "clamp_max"), values[1:], strict=False):
                 if bound is not None:
                     nodes = self._elementwise(side, known.BINARY[side], dtype, value, bound)
-                    value = Value(nodes, dtype)
+                    value = Lowered(nodes, dtype)
             return value.nodes
         if name in known.REDUCTIONS:
             return self._reduction(name, values, dtype).reshape(shape)
@@ -244,7 +244,7 @@ class Lowering:
         raise UnsupportedError(f"{name} has no native form in {dtype}")
 
     def _copy(self, name: str, values: list[Any], dtype: torch.dtype) -> Tensor:
-        def positions(index: Value) -> Tensor:
+        def positions(index: Lowered) -> Tensor:
             constants = self._constants(index)
             if constants is None or index.dtype == BOOL:
                 raise UnsupportedError("an index depends on data, or is a mask")

@@ -7,18 +7,20 @@ import math
 from collections.abc import Sequence
 
 from torch_fbsde._native.graph import Formula, Nest, View
-from torch_fbsde._native.ir import Array, Value
+from torch_fbsde._native.ir import Array, Register
 
 
-def write_nest(nest: Nest, out: Array, arrays: dict[View, Array], fixed: dict[View, Value]) -> None:
+def write_nest(
+    nest: Nest, out: Array, arrays: dict[View, Array], fixed: dict[View, Register]
+) -> None:
     """Each view of its formula is one of `arrays`, from its first entry on, or a `fixed` value."""
     code, free = out.pointer.code, nest.shape[: len(nest.shape) - nest.summed]
 
-    def evaluate(cursors: list[Array]) -> Value:
+    def evaluate(cursors: list[Array]) -> Register:
         loads = zip(arrays, (cursor.vector(0, out.width) for cursor in cursors), strict=True)
         return _evaluated(nest.formula, dict([*fixed.items(), *loads]))
 
-    def add_up(cursors: list[Array]) -> Value:
+    def add_up(cursors: list[Array]) -> Register:
         count, strides = nest.shape[-1], [view.strides[-1] for view in arrays]
         total = [code.constant(0, nest.kind, out.width)]
         with code.each(0, count, 1, total) as k:
@@ -35,12 +37,12 @@ def write_nest(nest: Nest, out: Array, arrays: dict[View, Array], fixed: dict[Vi
         target.write(0, add_up(operands) if nest.summed else evaluate(operands))
 
 
-def _moved(cursors: list[Array], index: Value, strides: Sequence[int]) -> list[Array]:
+def _moved(cursors: list[Array], index: Register, strides: Sequence[int]) -> list[Array]:
     pairs = zip(cursors, strides, strict=True)
     return [cursor.at(index * stride) if stride else cursor for cursor, stride in pairs]
 
 
-def _evaluated(formula: Formula | View, known: dict[Formula | View, Value]) -> Value:
+def _evaluated(formula: Formula | View, known: dict[Formula | View, Register]) -> Register:
     if formula not in known:
         assert isinstance(formula, Formula)
         known[formula] = formula.operation(*(_evaluated(part, known) for part in formula.operands))

@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 import torch
 
-from torch_fbsde._native.formulas import COMPOSITES, Functions
+from torch_fbsde._native.formulas import COMPOSITES, Primitives
 from torch_fbsde._native.host import host
-from torch_fbsde._native.ir import BIT, F32, F64, INT, Routine, Value
+from torch_fbsde._native.ir import BIT, F32, F64, INT, Register, Routine
 from torch_fbsde._native.routines import elementary
 
 DOUBLE, SINGLE, LONG, BOOL = torch.float64, torch.float32, torch.int64, torch.bool
@@ -21,18 +21,18 @@ PATTERN = torch.int32  # only for constant indices, which are converted before t
 DTYPES = (DOUBLE, SINGLE, LONG, BOOL)
 KINDS = {DOUBLE: F64, SINGLE: F32, LONG: INT, PATTERN: INT, BOOL: BIT}
 
-Operation = Callable[..., Value]
+Operation = Callable[..., Register]
 Forms = dict[torch.dtype, Operation]
 """From the dtype in which PyTorch computes to what writes the code."""
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE = operator.add, operator.sub, operator.mul, operator.truediv
 
 
-def same(a: Value) -> Value:
+def same(a: Register) -> Register:
     return a
 
 
-def _to_integer(a: Value) -> Value:
+def _to_integer(a: Register) -> Register:
     """Out of range, this gives what the processor does, as PyTorch's cast does."""
     return a.code.value(f"freeze {a.convert('fptosi', INT)}", INT, a.width)
 
@@ -63,7 +63,7 @@ def _intrinsic(name: str) -> Operation:
     return lambda a: a.intrinsic(name)
 
 
-def _elementary(name: str, *operands: Value) -> Value:
+def _elementary(name: str, *operands: Register) -> Register:
     (first, *_), parameters = operands, (name, len(operands), operands[0].width, host().width)
     return first.code.call(Routine(elementary, parameters), first.form, *operands)
 
@@ -75,28 +75,28 @@ def _library(name: str) -> Operation:
 square_root = _intrinsic("sqrt")
 
 
-def _larger(a: Value, b: Value) -> Value:
+def _larger(a: Register, b: Register) -> Register:
     """Like PyTorch's, it is NaN if either is."""
     larger = (b > a).select(b, a)
     return b.differs(b).select(b, larger) if a.is_real else larger
 
 
-def _smaller(a: Value, b: Value) -> Value:
+def _smaller(a: Register, b: Register) -> Register:
     smaller = (b < a).select(b, a)
     return b.differs(b).select(b, smaller) if a.is_real else smaller
 
 
-def _sign(a: Value) -> Value:
+def _sign(a: Register) -> Register:
     return (a > 0).select(1, (a < 0).select(a.like(-1), 0))
 
 
-def _primitive(name: str, *operands: Value) -> Value:
-    own: dict[str, Operation] = {"sqrt": square_root, "where": Value.select}
+def _primitive(name: str, *operands: Register) -> Register:
+    own: dict[str, Operation] = {"sqrt": square_root, "where": Register.select}
     return own.get(name, _library(name))(*operands)
 
 
 def _composite(name: str) -> Operation:
-    return functools.partial(COMPOSITES[name].value, Functions(_primitive))
+    return functools.partial(COMPOSITES[name].value, Primitives(_primitive))
 
 
 _ELEMENTARY = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p erf"
@@ -126,7 +126,7 @@ ACTIVATIONS: dict[str, Forms] = {  # whose further arguments are numbers with de
 }
 COMPARISONS: dict[str, Forms] = {
     name: _floats(relation, LONG, BOOL)
-    for name, relation in (_RELATIONS | {"eq": Value.equals, "ne": Value.differs}).items()
+    for name, relation in (_RELATIONS | {"eq": Register.equals, "ne": Register.differs}).items()
 }
 BINARY: dict[str, Forms] = {
     "add": _floats(ADD, LONG) | {BOOL: _OR},
@@ -147,7 +147,7 @@ BINARY: dict[str, Forms] = {
     "rsub": _floats(lambda a, b: b - a, LONG),
     "sub": _floats(SUBTRACT, LONG),
 }
-CHOICE: Forms = _floats(Value.select, LONG, BOOL)
+CHOICE: Forms = _floats(Register.select, LONG, BOOL)
 POWERS: dict[float, Forms] = {  # the exponents for which PyTorch does not call pow either
     1: _floats(same),
     2: _floats(lambda a: a * a),
@@ -171,11 +171,11 @@ REDUCTIONS: dict[str, Forms] = {
 PRODUCTS = ("addmm", "bmm", "dot", "mm", "mv")
 
 
-def from_the_end(index: Value, size: Value) -> Value:
+def from_the_end(index: Register, size: Register) -> Register:
     return (index < 0).select(index + size, index)
 
 
-def strays(index: Value, size: Value) -> Value:
+def strays(index: Register, size: Register) -> Register:
     return (index < 0) | (index >= size)
 
 

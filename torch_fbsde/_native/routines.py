@@ -9,12 +9,12 @@ import functools
 from collections.abc import Sequence
 
 from torch_fbsde._native.host import exported
-from torch_fbsde._native.ir import BIT, F64, INT, POINTER, Array, Module, Value
+from torch_fbsde._native.ir import BIT, F64, INT, POINTER, Array, Module, Register
 
 _SWEEPS, _ATTEMPTS = 40, 1000
 
 
-def _joined(parts: Sequence[Value]) -> Value:
+def _joined(parts: Sequence[Register]) -> Register:
     """One vector of all their lanes."""
     if len(parts) == 1:
         return parts[0]
@@ -38,7 +38,7 @@ def elementary(module: Module, name: str, function: str, count: int, width: int,
         code.finish(code.vector([code.call(function, (F64, 0), *lane) for lane in lanes]))
 
 
-def read_rows(rows: list[Array], entries: Value, by_entry: Value, cells: Array) -> None:
+def read_rows(rows: list[Array], entries: Register, by_entry: Register, cells: Array) -> None:
     """Fill the first `entries` cells. Lane k reads `rows[k]`, with the stride `by_entry`."""
     code, width = entries.code, cells.width
     paired = by_entry.equals(1).select(entries & -2, 0)
@@ -51,7 +51,7 @@ def read_rows(rows: list[Array], entries: Value, by_entry: Value, cells: Array) 
         cells.write(entry, code.vector([row.read(offset) for row in rows]))
 
 
-def write_rows(rows: list[Array], entries: Value, by_entry: Value, cells: Array) -> None:
+def write_rows(rows: list[Array], entries: Register, by_entry: Register, cells: Array) -> None:
     """The other way."""
     with entries.code.each(0, entries) as entry:
         offset = entry * by_entry
@@ -69,7 +69,7 @@ def gather(module: Module, name: str, kind: str, width: int) -> None:
     out, table, rows, indices, count, entries = code.arguments
     last, cells = rows - 1, Array(out, kind, width)
 
-    def found(k: Value, stride: Value | int) -> list[Array]:
+    def found(k: Register, stride: Register | int) -> list[Array]:
         own = Array(indices, INT, width).at(k).of(INT)
         picked = (own.read(lane).intrinsic("smax", 0) for lane in range(width))
         return [Array(table, kind).at(row.intrinsic("smin", last) * stride) for row in picked]
@@ -110,7 +110,9 @@ def product(
     code.finish()
 
 
-def _rotate(n: Value, stride: Value | int, a: Array, b: Array, cosine: Value, sine: Value) -> None:
+def _rotate(
+    n: Register, stride: Register | int, a: Array, b: Array, cosine: Register, sine: Register
+) -> None:
     with n.code.each(0, n * stride, stride) as k:
         first, second = a.read(k), b.read(k)
         a.write(k, cosine * first - sine * second)
@@ -157,7 +159,7 @@ def negative_part(module: Module, name: str, width: int) -> None:
     code.finish()
 
 
-def _solve(m: Value, a: Array, u: Array) -> None:
+def _solve(m: Register, a: Array, u: Array) -> None:
     """Overwrite `u` with a⁻¹ u, by Gauss–Jordan elimination."""
     code = m.code
     with code.each(0, m) as k, code.each(0, m) as i, code.when(i.differs(k)):

@@ -25,7 +25,7 @@ from torch_fbsde._native.graph import (
     Twin,
     views_in,
 )
-from torch_fbsde._native.ir import BIT, F32, INT, POINTER, Array, Module, Routine, Value
+from torch_fbsde._native.ir import BIT, F32, INT, POINTER, Array, Module, Register, Routine
 from torch_fbsde._native.memory import Area, Memory, Place
 from torch_fbsde._native.nests import write_nest
 
@@ -46,7 +46,7 @@ class Section:
         self._area, self.work = Area.SCRATCH if level == Level.LANE else Area.COMMON, 0
         self._code = module.function(level.name.lower(), *[POINTER] * (len(Area) + 1))
         self._targets = defaultdict[int, list[tuple[Place, References, References]]](list)
-        self._computed: dict[int, Value] = {}
+        self._computed: dict[int, Register] = {}
 
     def deliver(self, result: References, place: Place) -> None:
         """Have each entry stored in its cell of `place` as soon as it is known."""
@@ -88,7 +88,7 @@ class Section:
         assert isinstance(node, Source)
         return self._table(self._memory.tables.index(node.slot), node.kind).at(entry)
 
-    def _read(self, reference: int) -> Value:
+    def _read(self, reference: int) -> Register:
         if reference in self._computed:
             return self._computed[reference]
         if isinstance(node := self._graph.nodes[reference >> SHIFT], Constant):
@@ -149,7 +149,7 @@ class Section:
         with self._code.each(0, len(positions)) as k:
             target.write(position_of(k), source.vector(entry_of(k), self._width))
 
-    def _indices(self, indices: References) -> Callable[[Value], Value]:
+    def _indices(self, indices: References) -> Callable[[Register], Register]:
         """From k to `indices[k]`. They join the literals."""
         table = self._table(0, INT).at(len(self._memory.literals))
         self._memory.literals.extend(indices.tolist())

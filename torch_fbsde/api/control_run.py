@@ -3,55 +3,54 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
+import math
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_fbsde._core.clock import Clock
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.status import SUCCESS, Status, Verdict
+from torch_fbsde._core.status import SUCCESS, Iteration, Progress, Status, Verdict
 from torch_fbsde._core.warn import AccuracyWarning, ProblemWarning, warn
 from torch_fbsde.api.controllers import controller_of, fixed_controller
+from torch_fbsde.api.design import at_bound, choose_design, fixed_at, free_numbers
+from torch_fbsde.api.holding import PastTheHorizon, own_hold
 from torch_fbsde.api.run import Run
 from torch_fbsde.api.solution import Solution
-from torch_fbsde.bases.assemble import describe
+from torch_fbsde.api.trust import coverage_of
+from torch_fbsde.bases.assemble import describe, uses_terminal
 from torch_fbsde.evaluation.audit import distrust, plans_truly, simulates_truly
+from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.finer import grid_advice
-from torch_fbsde.methods.assembly import Choice, description, entries_of, needs_a_domain
-from torch_fbsde.methods.auto import Auto, Rules
-from torch_fbsde.methods.candidate import Result, Scored
-from torch_fbsde.methods.chain import members_of
+from torch_fbsde.methods.auto import Auto
+from torch_fbsde.methods.base import Method
+from torch_fbsde.methods.built_in import SOLVE_OPTIONS, BuiltIn, OwnFit, description
+from torch_fbsde.methods.chain import Chain, members_of
+from torch_fbsde.methods.checkpoint import frozen, thawed
 from torch_fbsde.methods.conclusion import Outcome, conclude
-from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.design import at_bound, choose_design, fixed_at, free_numbers
-from torch_fbsde.methods.girsanov.method import Girsanov, settings_of
-from torch_fbsde.methods.holding import PastTheHorizon
-from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop
-from torch_fbsde.methods.protocol_stage import ProtocolStage
-from torch_fbsde.methods.schedule.context import context_of
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
-from torch_fbsde.methods.trust import coverage_of
-from torch_fbsde.methods.unused import unused_option
-from torch_fbsde.methods.value_iteration.options import ValueIteration
+from torch_fbsde.methods.options import Options, is_own
+from torch_fbsde.methods.result import Result
+from torch_fbsde.methods.succession import Choice, Turn
+from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.reach import with_a_domain
+from torch_fbsde.migrations.checkpoints import turns_from
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
-from torch_fbsde.models.family import Family
 from torch_fbsde.models.fingerprint import fingerprint, fixed_probes
 from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.structure import has_one_plan, require_minimum
+from torch_fbsde.parts.task import Findings, Task
+from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.planning.passes import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.given import GivenPolicy
-from torch_fbsde.policies.hold import Hold
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.free import HORIZON
 from torch_fbsde.regression.learning import is_learnable
+from torch_fbsde.sampling.guess import checked_control
 from torch_fbsde.values.value import FittedValue, Value
 
 _NOT_LEARNED = (
@@ -66,59 +65,108 @@ _STILL_CHOOSING = Verdict(
 
 
 class ControlRun(Run):
-    def __init__(self, problem: ControlProblem, options: Options, group: Group) -> None:
-        options = dataclasses.replace(options, method=options.method or Auto())
-        super().__init__(options, group)
-        self.problem, model = problem, model_of(problem, options.device)
-        self.passes: list[Pass] = []  # that led to the first plan, if they were watched
+    """It steps a `Chain` of the user's method, and has the result checked.
+
+    Attributes:
+        task: That of the `problem`, in which what was `Free` is fixed once the solve has begun.
+        turns: The state of the `chain`.
+        passes: Those that led to the first plan, if they were watched.
+    """
+
+    def __init__(self, problem: ControlProblem, options: Options, group: Group = ALONE) -> None:
+        super().__init__(replace(options, method=options.method or Auto()), group)
+        self.problem = problem
+        self.passes: list[Pass] = []
+        model = model_of(problem, options.device)
         # The constructor has tried the functions, but they may have been edited since.
         first = model.x0.new_zeros(1, dtype=torch.long)
         model.require_deterministic(first, model.x0.expand(1, 2, -1), model.trial)
         self._free = free_numbers(problem)
-        self._nominal = model.base if isinstance(model, Family) else model  # as it was posed
+        self._nominal = model.nominal  # as it was posed
         self._chosen: dict[str, float] = {}
         self._unchosen: Verdict | None = None  # if the time limit ended the search for those
-        self._clock = Clock(options.time_limit, group)
-        if model.is_episodic and not problem.is_family:
-            context = Context(model, options, group, None, self._clock)
-            if needs_a_domain(options.method, context):
-                self.problem = with_a_domain(problem, context)
+        self._learning: ValueFunction | None = None
+        self.chain = self._chain()
+        if model.domain is None and model.nominal is model and not has_one_plan(model):
+            task = self._task_on(model)
+            if any(isinstance(m, BuiltIn) and m.wants_a_domain(task) for m in self.chain.methods):
+                self.problem = with_a_domain(problem, task)
                 model = model_of(self.problem, options.device)
-        self.begin(model)
+        self._begin(model)
 
-    def begin(self, model: Model, scales: Scales | None = None) -> None:
-        """Start afresh on this model of the problem."""
-        self.model, self.context = (
+    def _chain(self) -> Chain:
+        """Each built-in method gets those of the solve's options that it leaves open."""
+        options = self.options
+        members = members_of(options.method)
+        read = {name for m in members if isinstance(m, BuiltIn) for name in m.options_read}
+        unread = tuple(name for name in SOLVE_OPTIONS if name not in read)
+        options.refuse(unread, " and ".join(type(member).__name__ for member in members))
+        given = {name: getattr(options, name) for name in SOLVE_OPTIONS}
+        given["regressor"] = options.regressor if is_own(options.regressor) else None
+        return Chain(*(m.given(given) if isinstance(m, BuiltIn) else m for m in members))
+
+    @property
+    def bases(self) -> list[nn.Module]:
+        """All those that the user has given."""
+        found = (getattr(method, "basis", None) for method in self.chain.methods)
+        return [basis for basis in found if isinstance(basis, nn.Module)]
+
+    def _task_on(self, model: Model, scales: Scales | None = None) -> Task:
+        options = self.options
+        guess = options.initial_control
+        if guess is not None and model.nominal is not model:
+            raise ValueError(
+                "initial_control does not combine with a sensor, or with parameters that are "
+                "drawn. Leave it out, and compare with it by fb.evaluate."
+            )
+        task = Task(
+            model.problem,
             model,
-            context_of(model, self.options, self.group, scales, self._clock),
+            Findings(model, scales if model.nominal is model else None, self.clock),
+            self.clock,
+            options.seed,
+            self.group,
+            None if guess is None else checked_control(model, guess),
+            options.iterations,
+            options.early_stopping,
+            has_time_to_itself=not isinstance(options.method, Chain),
         )
-        self._measured = None if scales else self.context.scales
-        parts = (self.options, self.context.clock, self.context.keeps, self.group.agree)
-        self.loop = OuterLoop(self._entries(), *parts)
-        self._outcome: tuple[object, Outcome] | None = None  # the latest, and what it is of
-        self._solution: tuple[Outcome, Solution] | None = None
+        require_minimum(model.nominal, task.nominal.scales)
+        return task
 
-    def _entries(self) -> list[Entry]:
-        def check(ending: Ending) -> Status:
-            return self._concluded(ending, None).verdict.status
-
-        return entries_of(self.options.method, self.problem, self.context, check)
+    def _begin(self, model: Model, scales: Scales | None = None) -> None:
+        """Start afresh on this model of the problem. Bad options are refused before any work."""
+        self.model = model
+        self.task = task = self._task_on(model, scales)
+        self._measured = None if scales else task.scales
+        self._solution: tuple[object, Solution] | None = None
+        if any(map(uses_terminal, self.bases)):
+            raise ValueError("basis has Terminal features, which are for an FBSDE. Leave them out.")
+        if reason := self.chain.objection(task.problem):
+            raise ValueError(
+                f"{reason} Change the problem, or pass another method, such as Auto()."
+            )
+        with task.active():
+            self._settings = self.chain.settings(task.problem)
+            self.turns = self.chain.init(task.problem, None)
 
     def watch_passes(self) -> None:
         """Have the first search for a plan fill `passes`."""
         if not self.passes:
-            self.context.shared.pass_logs = []
+            self.task.findings.pass_logs = []
 
     def _fix(self, chosen: dict[str, float], scales: Scales | None) -> None:
-        self.problem, self._chosen = fixed_at(self.problem, chosen), chosen
-        is_watched = self.context.shared.pass_logs
-        self.begin(model_of(self.problem, self.options.device), scales=scales)
-        self.context.shared.pass_logs = is_watched
+        self.problem = fixed_at(self.problem, chosen)
+        self._chosen = chosen
+        logs = self.task.findings.pass_logs
+        self._begin(model_of(self.problem, self.options.device), scales)
+        self.task.findings.pass_logs = logs
 
     def state_dict(self) -> dict[str, Any]:
         """With what planning has settled beside the plan: revised scales, and what was free."""
-        scales = self.context.scales
+        scales = self.task.scales
         return super().state_dict() | {
+            "turns": frozen(self.turns, self.bases),
             "scales": None if scales is self._measured else list(scales[:4]),
             "horizon": self._chosen.get(HORIZON),
             "design": {name: value for name, value in self._chosen.items() if name != HORIZON},
@@ -130,153 +178,172 @@ class ControlRun(Run):
         if stored["scales"]:
             *tensors, cost = stored["scales"]
             moved = [each.to(self.model.device) for each in tensors]
-            scales = Scales._make([*moved, cost, self.context.scales.baseline])
+            scales = Scales._make([*moved, cost, self.task.scales.baseline])
         horizon = {HORIZON: stored["horizon"]} if stored["horizon"] else {}
         if chosen := stored["design"] | horizon:
             self._fix(chosen, scales)
         elif scales:
-            self.begin(self.model, scales=scales)
+            self._begin(self.model, scales)
         super().restore(stored)
-        self._outcome = None
-        if self.model.is_black_box:
-            self.model.transition.calls = int(self.loop.history[-1].get("simulator_calls", 0))
+        with self.task.active():
+            if "turns" in stored:
+                self.turns = thawed(stored["turns"], self.task, self.bases)
+                self.chain.restore_functions(self.task, self.turns)
+            else:
+                self.turns = turns_from(stored, self.task, self.chain, self.bases)
+        if self.model.transition.calls is not None:
+            self.model.transition.calls = int(self.history[-1].get("simulator_calls", 0))
 
     @property
-    def best(self) -> Scored:
-        return self.loop.best().result.best
+    def result(self) -> Result:
+        """The best so far."""
+        with self.task.active():
+            return self.chain.policy(self.task.problem, self.turns)
+
+    @property
+    def best(self) -> Candidate:
+        return self.result.best
 
     @property
     def learning(self) -> FittedValue | None:
         """The value whose features learn, if there is one. It need not be that of the `best`."""
-        stage: Any = self.loop.entry.stage
-        is_given = isinstance(stage, ProtocolStage) and stage.learning is not None
-        value = stage.learning.fitted if is_given else self.best.value
+        value = self.best.value if self._learning is None else self._learning.fitted
         return value if isinstance(value, FittedValue) and is_learnable(value.basis) else None
 
-    @solver_mode()
-    def step(self) -> dict[str, float]:
-        """If the compiled loops prove wrong as a stage ends, the solve begins again eagerly."""
+    def _is_over(self) -> bool:
+        return self.chain.is_over(self.task, self.turns)
+
+    def _iterate(self) -> Iteration:
+        """If the compiled loops prove wrong as a method ends, the solve begins again eagerly."""
         if free_numbers(self.problem):
-            members = members_of(self.options.method)
-            planners = (each for each in members if isinstance(each, TrajectoryOptimisation))
-            chosen = choose_design(
-                self.problem, self.context, next(planners, TrajectoryOptimisation())
-            )
-            self._unchosen = _STILL_CHOOSING if chosen.is_cut_short else None
-            self._fix(chosen.values, chosen.scales)
-            self.context.shared.plans = chosen.plan(self.context)
-        record, logs = self.loop.step(), self.context.shared.pass_logs
-        if logs and not self.passes and (plan := self.loop.latest().result.plan):
-            self.passes = logs[0].towards(plan)
-        if (calls := self.model.transition.calls) is not None:
-            record["simulator_calls"] = calls
-        if not (self.loop.has_stopped or self.loop.done):
-            return record
-        if self.group.agree(self._compiled_truly(self.loop.latest().result)):
-            return record
-        distrust(self.model)
-        self.begin(self.model)
-        return self.step()
+            self._choose_design()
+        task = self.task
+        with task.active():
+            step = self.chain.step(task.problem, self.turns, task.seed)
+        self._learning = step.value
+        result = self.chain.latest(self.turns)
+        logs = task.findings.pass_logs
+        if logs and not self.passes and result.plan:
+            self.passes = logs[0].towards(result.plan)
+        if self._is_ending() and not task.agree(self._compiled_truly(result)):
+            distrust(self.model)
+            self._begin(self.model)
+            self.history = []
+            self.mean_paths = []
+            return self._iterate()
+        record, mean_path = result.best.iteration()
+        record |= step.figures or {}
+        if self.model.transition.calls is not None:
+            record["simulator_calls"] = self.model.transition.calls
+        return Iteration(record, mean_path)
+
+    def _is_ending(self) -> bool:
+        """Whether the iteration under way is the last of its method."""
+        method, turn = self.chain.leaves(self.task, self.turns)[-1]
+        is_last = len(self.history) + 1 == self.options.iterations or self.clock.is_late()
+        return is_last or turn.has_stopped(self.task, method)
+
+    def _choose_design(self) -> None:
+        planners = (m for m in self.chain.methods if isinstance(m, TrajectoryOptimisation))
+        chosen = choose_design(self.problem, self.task, next(planners, TrajectoryOptimisation()))
+        self._unchosen = _STILL_CHOOSING if chosen.is_cut_short else None
+        self._fix(chosen.values, chosen.scales)
+        self.task.findings.plans = chosen.plan(self.task)
 
     def _compiled_truly(self, result: Result) -> bool:
-        model, best, plan = self.model, result.best, result.plan
-        if not model.compiles():
+        plan = result.plan
+        simulator = result.best.simulator
+        if not self.model.compiles():
             return True
-        if plan and not plans_truly(self.context.planner.program, plan.states, plan.controls):
+        if plan and not plans_truly(self.task.planner.program, plan.states, plan.controls):
             return False
-        return not best.simulator.is_native or simulates_truly(best.simulator, self.options.seed)
+        return not simulator.is_native or simulates_truly(simulator, self.task.seed)
 
-    @solver_mode()
     def _snapshot(self, policy: FeedbackPolicy, value: Value) -> tuple[FeedbackPolicy, Value]:
-        """Copies, since later steps overwrite a candidate."""
-        shared = {id(part): part for part in policy.users_code()}
-        if isinstance(policy, GivenPolicy):  # It has its own copy of whatever can be copied.
-            shared[id(policy.function)] = policy.function
-        policy, value = copy.deepcopy((policy, value), shared)
-        if self.model.is_endless:
-            policy.truncate(1)
+        """Copies for the user, on no more of the grid than the policy needs."""
+        policy, value = copy.deepcopy((policy, value), policy.shared_parts())
+        if self.model.policy_steps < self.model.steps:
+            policy.truncate(self.model.policy_steps)
         return policy, value.requires_grad_(False)
 
     @solver_mode()
     def draft(self) -> Controller:
-        policy = self._snapshot(self.best.policy, self.best.value)[0]
-        hold = Hold(0) if self.model.is_endless else None  # No other has been tried.
+        best = self.best
+        policy = self._snapshot(best.policy, best.value)[0]
+        hold = own_hold(self.model)  # No other has been tried.
         if not self.problem.is_family:  # Its slopes would take a plan at every iteration.
             return fixed_controller(policy, self.model, hold)
         return controller_of(policy, self.model, hold)
 
-    @solver_mode()
-    def _concluded(self, ending: Ending, unfinished: Verdict | None) -> Outcome:
-        key = len(self.loop.history), ending.result.best, unfinished
-        if self._outcome is None or self._outcome[0] != key:
-            outcome = conclude(self.context, ending, self.loop.earlier_stages(), unfinished)
-            policy, value = self._snapshot(outcome.policy, outcome.value)
-            outcome = outcome._replace(policy=policy, value=value)
-            if outcome.verdict == SUCCESS:
-                unused = unused_option(self.loop, self.options, outcome.ending)
-                outcome = outcome._replace(verdict=unused or SUCCESS)
-            self._outcome = key, outcome
-        return self._outcome[1]
+    def _outcome(self) -> Outcome:
+        task = self.task
+        result = self.result
+        has_stopped = self.chain.has_stopped(task, self.turns)
+        unfinished = self._unfinished(result.progress if has_stopped else Progress.MOVING)
+        leaves = self.chain.leaves(task, self.turns)
+        results = [self.turns.start, *(turn.result for _, turn in leaves[:-1])]
+        earlier = [each for each in results if each]
+        asked = [fit for fit in map(OwnFit.of, self.chain.methods) if fit.words]
+        with task.active():
+            outcome = conclude(task, result, earlier, unfinished or self._unchosen, bool(asked))
+        if outcome.verdict == SUCCESS:
+            outcome = outcome._replace(verdict=_unused(asked, leaves, outcome.result) or SUCCESS)
+        policy, value = self._snapshot(outcome.policy, outcome.value)
+        return outcome._replace(policy=policy, value=value)
 
     @solver_mode()
     def solution(self) -> Solution:
-        outcome = self._concluded(self.loop.best(), self.loop.unfinished() or self._unchosen)
-        ending = outcome.ending
-        if self._solution is None or self._solution[0] is not outcome:
-            self._solution = outcome, self._solution_of(outcome)
+        key = len(self.history), self.turns
+        if self._solution is None or self._solution[0] != key:
+            outcome = self._outcome()
+            self._solution = key, self._solution_of(outcome)
             self._advise(self._solution[1], outcome)
-        if ending.result.caveat:
-            warn(ending.result.caveat)
-        is_held_back = self.options.method == Auto() and self._solution[1].converged
-        is_held_back &= not self.model.budget.allows_fitting
-        if is_held_back and Rules(Auto(), self.context).falls_short(ending.result):
-            warn(_NOT_LEARNED)
         return self._solution[1]
 
     def _advise(self, solution: Solution, outcome: Outcome) -> None:
-        bound, grid = at_bound(self._free, self._chosen), ""
+        bound = at_bound(self._free, self._chosen)
+        grid = ""
         # Coarse steps may also be why a solve failed.
         is_moot = solution.status in (Status.UNBOUNDED, Status.INFINITE_OBJECTIVE)
-        is_moot |= self.model.is_endless and solution.status == Status.DIVERGED
-        if not (is_moot or self.loop.is_late):
-            grid = grid_advice(outcome.simulator, self.context.scales, self.options.seed)
+        is_moot |= solution.horizon == math.inf and solution.status == Status.DIVERGED
+        if not (is_moot or self.is_late):
+            grid = grid_advice(outcome.simulator, self.task.scales, self.task.seed)
         solution.advice = " ".join(filter(None, (bound, grid)))
         for text, category in ((bound, ProblemWarning), (grid, AccuracyWarning)):
             if text:
                 warn(text, category)
+        if outcome.result.caveat:
+            warn(outcome.result.caveat)
+        is_default = self.options.method == Auto()
+        if is_default and solution.converged and Auto().holds_back(self.task, outcome.result):
+            warn(_NOT_LEARNED)
+
+    def _choices(self) -> tuple[Choice, ...]:
+        leaves = self.chain.leaves(self.task, self.turns)
+        return tuple(Choice(method, turn.rule) for method, turn in leaves)
 
     def _solution_of(self, outcome: Outcome) -> Solution:
-        ran = [(self.loop.entries[position], rule) for position, rule in self.loop.ran]
         return Solution(
             self.problem,
             self.model,
             outcome,
-            coverage_of(self.context, outcome),
-            PastTheHorizon(self.context, outcome),
-            self.options.seed,
-            list(self.loop.history),
-            tuple(Choice(entry.method, rule) for entry, rule in ran if not entry.is_continuation),
+            coverage_of(self.task, outcome),
+            PastTheHorizon(self.task, outcome),
+            self.task.seed,
+            list(self.history),
+            self._choices(),
             tuple(name for name in self._free if name != HORIZON),
         )
 
     def settings(self) -> dict[str, Any]:
         options = self.options
-        chosen = {"basis": options.basis, "paths": options.paths, "tolerance": options.tolerance}
-        for entry in self.loop.entries:  # The first regression that reads them fills them in.
-            stage: Any = (
-                entry.stage if isinstance(entry.method, Girsanov | ValueIteration) else None
-            )
-            if stage and stage.context is self.context:
-                if isinstance(stage, ProtocolStage) and isinstance(stage.method, Girsanov):
-                    with stage.task.active():
-                        stage = settings_of(stage.method, stage.task.problem)
-                chosen = {name: getattr(stage, name) for name in chosen}
-                break
-        basis: Any = chosen["basis"]
+        chosen = {name: getattr(options, name) for name in ("basis", "paths", "tolerance")}
+        chosen |= {name: value for name, value in self._settings.items() if chosen[name] is None}
+        described = ", ".join(map(description, members_of(options.method)))
         return chosen | {
             "seed": options.seed,
-            "method": description(options.method),
-            "basis": basis and describe(basis),
+            "method": f"Chain({described})" if isinstance(options.method, Chain) else described,
+            "basis": chosen["basis"] and describe(chosen["basis"]),
             "regressor": repr(options.regressor),
         }
 
@@ -284,10 +351,30 @@ class ControlRun(Run):
         return fingerprint(self._nominal, self._free.values())
 
     def guess_fingerprint(self) -> Tensor:
-        control = self.context.control
+        control = self.task.guess
         if control is None:
             return super().guess_fingerprint()
         if callable(control):
             steps, x, _ = fixed_probes(self._nominal)
             control = call(control, x, times_like(self._nominal.times[steps], x), x)
         return control.flatten().nan_to_num().cpu()
+
+
+def _unused(
+    asked: list[OwnFit], leaves: list[tuple[Method, Turn]], chosen: Result
+) -> Verdict | None:
+    """Each basis or regressor must have had a fit accepted, and the result must not be a bare plan."""
+    accepted = [OwnFit.of(method) for method, turn in leaves if turn.has_moved]
+    unused = [fit for fit in asked if not any(fit.is_within(other) for other in accepted)]
+    if not unused and chosen.predicts and not chosen.fitted:
+        unused = asked
+    if not unused:
+        return None
+    words = unused[0].words
+    return Verdict(
+        Status.FIT_FAILED,
+        f"No fit with your {words} gave as good a controller as the one without it, which is the "
+        "result. A regression near paths needs features that include a quadratic, as "
+        "Concat(Chebyshev(2), ...) does, and cannot hold a constraint that binds. Give the problem "
+        f"a domain, try more paths=, or leave the {words} out.",
+    )

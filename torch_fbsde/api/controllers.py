@@ -4,35 +4,23 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
-from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.schedule.context import FamilyContext
-from torch_fbsde.methods.schedule.points import PointMaker
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
+from torch_fbsde.methods.trajectory.points import PointMaker
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import measure
-from torch_fbsde.models.sensed import Filtered
+from torch_fbsde.parts.task import Task
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.hold import Hold
-from torch_fbsde.policies.interface import Interface
+from torch_fbsde.policies.interface import interface_of
 from torch_fbsde.policies.linear import LinearPolicy
-from torch_fbsde.problems.parameters import Columns, side_by_side
+from torch_fbsde.problems.parameters import side_by_side
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import policy_simulator
 from torch_fbsde.values.coverage import Coverage
 
 _LINEAR_WIDTH = 1e-3  # of differences, in state scales: wide enough for dynamics in float32
-
-
-def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
-    """Without `slopes`, a policy that was solved for plain numbers holds for those alone."""
-    table, is_told = model.parameters, isinstance(model, Family) or slopes is not None
-    told = table.told if is_told else Columns()
-    kalman = model.filter if isinstance(model, Filtered) else None
-    parts = (told, table.hidden), table.bounds(told).to(model.device), table.drawn, kalman, slopes
-    return Interface(table.nominal(), *parts)
 
 
 def controller_of(
@@ -73,11 +61,11 @@ def linearised(policy: FeedbackPolicy, model: Model) -> LinearPolicy:
 def _slopes(policy: FeedbackPolicy, model: Model) -> Tensor:
     """(N, m, d): how the best controls along its path change with the plain parameters."""
     plant, n = Family(model), model.state_dim
-    maker = PointMaker(FamilyContext(plant, Options(), Group()), TrajectoryOptimisation())
+    maker = PointMaker(Task.on(plant), TrajectoryOptimisation().tuning)
     states, controls, cost = nominal_path(policy_simulator(model, policy))
     states, controls, found = side_by_side(states[:, 0], plant.x0[n:]), controls[:, 0], None
-    if cost.isfinite() and not model.stopping:
-        steady = model.is_endless
+    if cost.isfinite() and not model.ending.stopping:
+        steady = model.ending.is_endless
         found = (
             maker.steady(states[-1], controls[-1]) if steady else maker.around(states, controls)[0]
         )

@@ -8,19 +8,17 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.attached import relayed
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.methods.auto import Auto
-from torch_fbsde.methods.entries import always
+from torch_fbsde.methods.chain import Chain
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.outer_loop import Entry
-from torch_fbsde.methods.stage import Progress
-from torch_fbsde.methods.trajectory.exact import Exact, buffers, fill
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.succession import Choice
+from torch_fbsde.methods.trajectory.exact import ExactPlan, buffers, fill
+from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.models.attached import attached_model, attached_problem
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.optimum import Optimum, evaluate
@@ -59,33 +57,35 @@ class DifferentiableRun(ControlRun):
             _refuse("a problem with risk_aversion", "Set that to 0")
         options.refuse(_OF_REGRESSIONS, "a differentiable solve, which fits nothing")
         self._attached, self._links = attached_problem(problem, options.device)
-        super().__init__(self._attached, options, Group())
-        self.problem, self._keep_graph = problem, keep_graph
-
-    def _entries(self) -> list[Entry]:
-        model, planner = self.model, self.options.method
-        if model.is_black_box:
+        super().__init__(self._attached, options)
+        self.problem = problem
+        self._keep_graph = keep_graph
+        if self.model.is_black_box:
             _refuse("black-box dynamics", "Write them in torch operations")
-        if model.fuel is not None:
+        if self.model.fuel is not None:
             _refuse("a cost with fuel", "Put a smooth |u| in the running cost")
-        if model.control_makes_noise:
+        if self.model.control_makes_noise:
             _refuse("noise that depends on the control", "Make diffusion independent of u")
+
+    def _chain(self) -> Chain:
+        planner = self.options.method
         if not isinstance(planner, TrajectoryOptimisation):
             planner = TrajectoryOptimisation()
-        self._stage = stage = Exact(self.context, planner)
-        return [Entry(planner, lambda: stage, always("Gradients were asked for."), 1, 1)]
+        self._method = ExactPlan(planner)
+        return Chain(self._method)
+
+    def _choices(self) -> tuple[Choice, ...]:
+        return (Choice(self._method.planner, "Gradients were asked for."),)
 
     def solution(self) -> Solution:
-        optimum, ending = self._stage.optimum, self.loop.latest()
+        optimum = self._method.optimum
         with solver_mode():
             if optimum and optimum.active.any() and self.model.is_random:
                 _refuse("a constraint that binds under noise", "Put a smooth penalty in the cost")
-            if optimum:
-                ending = ending._replace(progress=Progress.AT_REST)
-            outcome = self._concluded(ending, None)
+            outcome = self._outcome()
             if optimum is None and outcome.verdict.status in (Status.CONVERGED, Status.STALLED):
                 outcome = outcome._replace(verdict=_NO_OPTIMUM)
-            if optimum and self._keep_graph and outcome.simulator is ending.result.best.simulator:
+            if optimum and self._keep_graph and outcome.simulator is self.best.simulator:
                 assert isinstance(outcome.value, FittedValue)
                 with torch.enable_grad():
                     fill(outcome.policy, outcome.value, *self._graph(optimum, outcome.value))

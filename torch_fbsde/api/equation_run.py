@@ -10,21 +10,21 @@ from torch import Tensor
 
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.status import SUCCESS, Status, Verdict
+from torch_fbsde._core.status import SUCCESS, Iteration, Status, Verdict
 from torch_fbsde.api.equation_solution import Bounds, FBSDESolution
 from torch_fbsde.api.run import Run
 from torch_fbsde.backward.backups.scheme import DivergenceError
-from torch_fbsde.backward.fresh import Estimate
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.methods.fbsde.bounds import dual_estimate
-from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, Budget
+from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, PathBudget
 from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
 from torch_fbsde.methods.fbsde.shape import Shape, measured, smoothed
-from torch_fbsde.methods.fbsde.stage import REMEDY, EquationState, equation_loop
+from torch_fbsde.methods.fbsde.stage import REMEDY, EquationSolver, EquationState
 from torch_fbsde.methods.fbsde.step_bias import StepBias
 from torch_fbsde.methods.fbsde.survey import survey
 from torch_fbsde.methods.options import Options
-from torch_fbsde.problems.equation import Equation, UndefinedError
+from torch_fbsde.models.objective import Estimate
+from torch_fbsde.problems.equation import Equation, UndefinedEquationError
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.values.equation import EquationValue
 
@@ -57,19 +57,35 @@ class EquationRun(Run):
                 "differentiable=True cannot differentiate a coupled FBSDE, whose paths move with "
                 "its solution. Take differences of solves with one seed, or leave it out."
             )
-        self.loop = equation_loop(self.equation, options, group)
+        self._solver = EquationSolver(self.equation, options, group, self.clock)
+        self._state = self._solver.init()
         self._solution: tuple[dict[str, float], FBSDESolution] | None = None
+
+    def _iterate(self) -> Iteration:
+        self._state, iteration = self._solver.step(self._state, self.history)
+        return iteration
+
+    def _is_over(self) -> bool:
+        return self._solver.is_over(self._state, len(self.history))
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"state": self._state.state_dict()}
+
+    @solver_mode()
+    def restore(self, stored: dict[str, Any]) -> None:
+        super().restore(stored)
+        self._state = self._solver.restore(stored["state"])
 
     def draft(self) -> FBSDESolution:
         return self._conclude(checked=False)
 
     def solution(self) -> FBSDESolution:
-        if self._solution is None or self._solution[0] is not self.loop.history[-1]:
-            self._solution = self.loop.history[-1], self._conclude(checked=True)
+        if self._solution is None or self._solution[0] is not self.history[-1]:
+            self._solution = self.history[-1], self._conclude(checked=True)
         return self._solution[1]
 
     def _conclude(self, checked: bool) -> FBSDESolution:
-        state: EquationState = self.loop.best().result
+        state = self._state
         if math.isnan(state.estimate):
             raise RuntimeError(f"The solve has no result. {state.failure}")
         scale = max(abs(state.estimate), _LEAST_VALUE * state.size)
@@ -77,7 +93,7 @@ class EquationRun(Run):
             value = state.value.snapshot().requires_grad_(False)
             correction = state.estimate - float(value.y(0, self.equation.x0))
             failure = Verdict(state.status, state.failure) if state.failure else None
-            verdict = failure or self.loop.unfinished() or _mismatch(state, correction)
+            verdict = failure or self._unfinished(state.progress) or _mismatch(state, correction)
             checked &= not failure
             bounds = self._bounds(state) if checked and self.equation.has_obstacle else None
             bias = shape = None
@@ -86,10 +102,10 @@ class EquationRun(Run):
             sensitivity = self._sensitivity(value, shape) if shape and self._keeps_graph else None
             z_correction = self._z_correction(value, shape, state.z_correction.to(value.times))
             nudges = shape.deviations if shape and self._is_differentiable else None
-            coverage = survey(value, self.options, nudges, self.loop.clock.left() <= 0)
+            coverage = survey(value, self.options, nudges, self.clock.left() <= 0)
         verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
         corrections = [correction, *z_correction.tolist()]
-        facts = state.error, self.options.integrator, *verdict, list(self.loop.history)
+        facts = state.error, self.options.integrator, *verdict, list(self.history)
         return FBSDESolution(value, corrections, *facts, bounds, bias, shape, sensitivity, coverage)
 
     def _measurements(
@@ -101,7 +117,7 @@ class EquationRun(Run):
             bias = self._step_bias(state, scale, asked_only=bool(verdict))
             return bias, self._shape(value, self.options), verdict
 
-        if found := self.loop.clock.in_time(measure):
+        if found := self.clock.in_time(measure):
             return found
         unknown = Estimate(0.0, math.inf) if self.options.step_bias else None
         hurried = dataclasses.replace(self.options, paths=HURRIED_PATHS)
@@ -134,7 +150,7 @@ class EquationRun(Run):
             float(state.value.reflect(0, x0, x0.new_tensor(going_on)))
             for going_on in (lower.mean, lower.mean + gap.mean)
         )
-        return Bounds(low, high, lower.stderr, math.hypot(lower.stderr, gap.stderr))
+        return Bounds(low, high, lower.error, math.hypot(lower.error, gap.error))
 
     def _step_bias(self, state: EquationState, scale: float, asked_only: bool) -> Estimate | None:
         """If it is asked for, or if a glance cannot rule out that it is large."""
@@ -148,15 +164,18 @@ class EquationRun(Run):
             if not options.step_bias and bias.is_surely_below(_LARGE_BIAS * scale):
                 return None
             return bias.measure(self.settings()["paths"], max(state.error, 1e-3 * scale))
-        except (DivergenceError, UndefinedError):  # A longer step may be too long to follow.
+        except (
+            DivergenceError,
+            UndefinedEquationError,
+        ):  # A longer step may be too long to follow.
             return Estimate(0.0, math.inf) if options.step_bias else None
 
     def _refit(self, equation: Equation) -> EquationValue:
         """A quick fit of the equation on another grid."""
-        paths = Budget(equation, self.options).few_paths
+        paths = PathBudget(equation, self.options).few_paths
         options = dataclasses.replace(self.options, paths=paths, time_limit=None)
         try:
-            state = equation_loop(equation, options, Group()).run().best().result
+            state = EquationSolver(equation, options).solved()
         except ValueError as error:  # The driver is too stiff for that grid.
             raise DivergenceError from error
         if state.failure:
@@ -164,7 +183,7 @@ class EquationRun(Run):
         return state.value
 
     def settings(self) -> dict[str, Any]:
-        method: Any = self.loop.entry.stage
+        method = self._solver
         names = ("seed", "integrator", "scheme", "control_variate", "exploration")
         return {name: getattr(self.options, name) for name in names} | {
             "basis": describe(method.basis),
@@ -200,10 +219,10 @@ def _too_wide(bounds: Bounds | None, scale: float) -> Verdict | None:
 
 
 def _biased(bias: Estimate | None, scale: float) -> Verdict | None:
-    if bias is None or abs(bias.mean) - 2 * bias.stderr <= _LARGE_BIAS * scale + 1e-14:
+    if bias is None or abs(bias.mean) - 2 * bias.error <= _LARGE_BIAS * scale + 1e-14:
         return None
     return Verdict(
         Status.STEP_TOO_LARGE,
-        f"The time step's bias is large: about {bias.mean:+.3g} ± {bias.stderr:.2g}, by the value "
+        f"The time step's bias is large: about {bias.mean:+.3g} ± {bias.error:.2g}, by the value "
         "on other grids. Lower dt.",
     )

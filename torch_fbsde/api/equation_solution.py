@@ -13,7 +13,6 @@ from torch import Tensor
 from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.grid import ROUNDING, place_at, step_at
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import MAX_PATHS, require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SampledPaths(NamedTuple):
+class EquationPaths(NamedTuple):
     """`x` (N + 1, M, n), `y` (N + 1, M) and `z` (N + 1, M, p) at `times` (N + 1,)."""
 
     times: Tensor
@@ -259,7 +258,7 @@ class FBSDESolution:
         better = obstacle > value.threshold(step, self._going_on(step, states))
         return (better & has_choice) | (fraction >= 1 - ROUNDING)
 
-    def sample(self, paths: int = 1, seed: int = 0) -> SampledPaths:
+    def sample(self, paths: int = 1, seed: int = 0) -> EquationPaths:
         """Paths of X from the start, without any Girsanov drift, and Y and Z along them.
 
         They go on to the final time, whatever the rule of exercise says. One that is beyond its
@@ -283,13 +282,13 @@ class FBSDESolution:
             equation.device,
         )
         with solver_mode():
-            forward = Forward(equation.under(self._value), self._integrator, "plain", Group())
+            forward = Forward(equation.under(self._value), self._integrator, "plain")
             clouds = forward.sample(paths, None, 0, seed).backward()
             x = torch.cat([cloud.states for cloud in clouds][::-1])
             rows = list(zip(equation.times, x, strict=True))
             y = torch.stack([self.value(*row, extrapolate=True) for row in rows])
             z = torch.stack([self.z(*row, extrapolate=True) for row in rows]).nan_to_num(0, 0, 0)
-        return SampledPaths(equation.times.clone(), x, y, z)
+        return EquationPaths(equation.times.clone(), x, y, z)
 
     @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -58,7 +58,7 @@ def load(
     Examples:
         >>> fb.solve(fb.systems.pendulum(dt=0.1)).controller.save("swing.safetensors")
         >>> fb.load("swing.safetensors").kind
-        'GreedyPolicy'
+        'LookaheadPolicy'
     """
     with solver_mode():
         archive = read_archive(path)

@@ -13,7 +13,6 @@ from typing_extensions import Unpack
 
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.compatibility import add_note
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import start
@@ -129,12 +128,12 @@ def _prepared(
 ) -> Callable[[], _ByValue]:
     """Set up a solve, and return the rest of it. Its time limit counts both, but not the wait."""
     began = time.perf_counter()
-    run = start(problem, options, Group(), differentiable)
+    run = start(problem, options, differentiable=differentiable)
     spent = time.perf_counter() - began
 
     def finish() -> _ByValue:
-        run.loop.clock.start(time.perf_counter() - spent)
-        while not run.loop.done:
+        run.clock.start(time.perf_counter() - spent)
+        while not run.done:
             run.step()
         return _ByValue(run.solution())
 

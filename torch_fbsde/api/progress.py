@@ -19,7 +19,7 @@ def progress_bar(run: Run, wanted: bool | None, leave: bool = True) -> Iterator[
 
     Unless it is `wanted`, it appears only on a terminal, after a few seconds.
     """
-    began, clock, bars = time.perf_counter(), run.loop.clock, list[Any]()
+    began, clock, bars = time.perf_counter(), run.clock, list[Any]()
 
     def show() -> None:
         due = wanted or (wanted is None and time.perf_counter() - began > _QUIET_SECONDS)
@@ -30,12 +30,12 @@ def progress_bar(run: Run, wanted: bool | None, leave: bool = True) -> Iterator[
             bar = tqdm(desc="solve", disable=hidden, leave=leave, miniters=0, smoothing=0)
             bars.append(stack.enter_context(bar))
         for bar in bars:
-            latest = next(reversed(run.loop.history), {})
+            latest = next(reversed(run.history), {})
             figures: dict[str, Any] = {k: latest[k] for k in ("cost", "value") if k in latest}
             if isinstance(run, ControlRun) and (calls := run.model.transition.calls):
                 figures["simulator calls"] = f"{calls:,}"
             bar.set_postfix(figures, refresh=False)
-            bar.update(len(run.loop.history) - bar.n)
+            bar.update(len(run.history) - bar.n)
 
     with contextlib.ExitStack() as stack:
         clock.on_reading = show

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,8 +18,11 @@ from torch_fbsde._core.warn import ConvergenceWarning, warn
 from torch_fbsde._native import Guard
 from torch_fbsde.evaluation.audit import plans_truly
 from torch_fbsde.evaluation.plans import unsolvable
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import nominal_model
+from torch_fbsde.models.filter import Filter
 from torch_fbsde.models.scales import measure
+from torch_fbsde.models.sensed import Filtered
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.derivatives import derivatives_of
 from torch_fbsde.planning.interior import Planner
@@ -27,10 +31,11 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.receding import NewtonCourse, SampledCourse, Window
 from torch_fbsde.planning.search import find_plans, search_numbers
 from torch_fbsde.planning.shooting import SAMPLES, Shooting
-from torch_fbsde.policies.actor import Actor
+from torch_fbsde.policies.actor import Actor, require_on_time
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import missing, refuse_unknown
 from torch_fbsde.problems.simulation import Simulation
+from torch_fbsde.values.value import query
 
 _FIRST_SEARCH = Effort(rollouts=2500)  # Later calls go on improving its plan.
 
@@ -44,6 +49,9 @@ class Replanner:
 
     A call takes the problem's parameters by name, each as one value or with a row for each of the
     N + 1 times from `t` on. It plans for the nominal values of hidden ones.
+
+    With a sensor it is called through `start`, and plans from a filter's estimate of the state and
+    of any hidden parameters.
 
     Args:
         problem: Its grid sets the horizon and the step. Time-varying parts see the true time.
@@ -84,11 +92,6 @@ class Replanner:
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem is {problem!r}. Pass a ControlProblem.")
         problem.require_plain_ending("A Replanner")
-        if problem.sensor:
-            raise ValueError(
-                "A Replanner needs the state, and takes no sensor. Pass "
-                "problem.replace(sensor=None) and an estimate of your own, or use fb.solve."
-            )
         with solver_mode():
             model = nominal_model(problem, self._device)
             model.values.over_time(model.times)
@@ -101,6 +104,7 @@ class Replanner:
                 model.device,
             )
             require_minimum(model, measure(model))
+            self._filter = Filtered(Model(problem, self._device)).filter if problem.sensor else None
         self._guard: Guard | None = None
         self._problem, self._model, self._window = problem, model, Window(model)
         self._course: NewtonCourse | SampledCourse | None = None
@@ -124,7 +128,7 @@ class Replanner:
         def agrees() -> bool:
             return not isinstance(course, NewtonCourse) or plans_truly(self._program, *course.path)
 
-        self._guard = self._guard or Guard(model.transition, model.objective, model.constraints)
+        self._guard = self._guard or Guard(model.transition, model.cost_function, model.constraints)
         model.eager_because = self._guard.objection(agrees)
         if model.eager_because and course:
             self._program.stop_compiling()
@@ -133,21 +137,23 @@ class Replanner:
         """Forget the last plan. A call with an earlier time than the last does so too."""
         self._course = None
 
-    def start(self, **parameters: Any) -> Actor:
+    def start(self, **parameters: Any) -> Callable[..., Tensor]:
         """Begin an episode.
 
         Args:
             **parameters: Those that hold unless a call gives others.
 
         Returns:
-            What is called as the replanner is.
+            What is called as the replanner is. With a sensor it takes the readings (k,) in place of
+            the state, once at each grid time in turn, and has an `estimate` and its `deviation`.
         """
         self.reset()
-        return Actor(self, parameters)
+        if self._filter is None:
+            return Actor(self, parameters)
+        return _FilteringReplanner(self._control, self._filter, self._model, parameters)
 
     def _tell(self, given: dict[str, Any]) -> None:
         table, rows = self._model.parameters, self._model.steps + 1
-        refuse_unknown(given, table, table.hidden)
         values = table.nominal()
         for name, (nominal, _, draws) in table.items():
             if name in given:
@@ -173,9 +179,20 @@ class Replanner:
             The control (m,).
 
         Raises:
-            ValueError: If a parameter is missing or unknown, or has another shape.
+            ValueError: If a parameter is missing or unknown, or has another shape, or if the
+                problem has a sensor.
             RuntimeError: If no finite plan is found.
         """
+        if self._filter is not None:
+            raise ValueError(
+                "This replanner filters a sensor's readings, so it needs a memory. Call act = "
+                "replanner.start() for each episode, and then act(t, readings)."
+            )
+        table = self._model.parameters
+        refuse_unknown(parameters, table, table.hidden)
+        return self._control(t, x, parameters)
+
+    def _control(self, t: Tensor | float, x: Any, parameters: dict[str, Any]) -> Tensor:
         is_engine = isinstance(self._model.transition.dynamics, Simulation)
         with solver_mode(), lend_threads() if is_engine else contextlib.nullcontext():
             self._follow_changes()
@@ -205,3 +222,43 @@ class Replanner:
         if plans[0].is_kinked:
             return SampledCourse(Shooting(program, self.seed, self.samples), plans[0])
         return NewtonCourse(planner, plans[0])
+
+
+class _FilteringReplanner:
+    """One episode behind a sensor. It plans as if the filter's estimate were the truth."""
+
+    def __init__(
+        self, plan: Callable[..., Tensor], kalman: Filter, model: Model, parameters: dict[str, Any]
+    ) -> None:
+        self._plan = plan
+        self._filter = kalman
+        self._model = model
+        self._parameters = parameters
+        self._belief = kalman.prior
+        self._due: Tensor | None = None  # the time of the next reading
+        self.estimate, self.deviation = kalman.prior[: 2 * kalman.size].chunk(2)
+
+    def __call__(self, t: Tensor | float, readings: Any, **parameters: Any) -> Tensor:
+        model = self._model
+        kalman = self._filter
+        table = model.parameters
+        given = self._parameters | parameters
+        refuse_unknown(given, table, table.hidden)
+        now, y, dtype = query(t, readings, model.times, kalman.sensor.size, "readings")
+        if y.dim() > 1 or y.isinf().any():
+            raise ValueError("Pass one episode's finite readings (k,), with NaN for missing ones.")
+        dt = model.dt[0]
+        if self._due is not None:
+            require_on_time(now, now - self._due, dt)
+        with solver_mode():
+            present = table.nominal()
+            for name, value in given.items():  # Of a row for each planned time, the first is now.
+                present[name] = as_tensor(name, value).reshape(-1, *present[name].shape)[0]
+            told = table.told.join(present, y)
+            belief = kalman.update(self._belief, now, y, told)
+            self.estimate, self.deviation = belief[: 2 * kalman.size].chunk(2)
+            x, hidden = self.estimate.tensor_split([model.state_dim])
+            u = self._plan(now, x, given | table.hidden.split(hidden))
+            self._belief = kalman.predict(belief, now, u, dt, told)
+        self._due = now + dt
+        return u.to(readings.device if isinstance(readings, Tensor) else "cpu", dtype)

@@ -17,14 +17,14 @@ from torch_fbsde._core.files import local_path, write_atomically
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status
 from torch_fbsde.api.controllers import controller_of, fixed_controller, linearised
+from torch_fbsde.api.holding import PastTheHorizon
 from torch_fbsde.api.solution_value import SolutionValue, Solved
-from torch_fbsde.evaluation.objective import Estimate, objective
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.evaluation.violations import describe
-from torch_fbsde.methods.assembly import Choice
 from torch_fbsde.methods.conclusion import Outcome
-from torch_fbsde.methods.holding import PastTheHorizon
+from torch_fbsde.methods.succession import Choice
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.objective import Estimate, Objective
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
@@ -66,7 +66,7 @@ class Solution:
     Examples:
         >>> solution = fb.solve(fb.systems.pendulum(dt=0.1))
         >>> solution.converged, solution.kind, round(solution.cost)
-        (True, 'GreedyPolicy', 63)
+        (True, 'LookaheadPolicy', 63)
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class Solution:
         self.simulator_calls = model.transition.calls
         self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
-        plan = outcome.ending.result.plan
+        plan = outcome.result.plan
         self.optimality: Optimality | None = plan and plan.optimality
         self._costs = outcome.paths.costs
         self._stop_times = outcome.paths.stop_times
@@ -172,7 +172,7 @@ class Solution:
     @property
     def horizon(self) -> float:
         """The final time."""
-        return math.inf if self._model.is_endless else float(self._model.times[-1])
+        return self._model.ending.horizon(self._model.times)
 
     @functools.cached_property
     def controller(self) -> Controller:
@@ -226,12 +226,12 @@ class Solution:
     def _estimate(self) -> Estimate:
         if self.status == Status.INFINITE_OBJECTIVE:  # No number of paths would show that.
             return Estimate(math.inf, math.inf)
-        return objective(self._costs, self._model.aversion)
+        return self._model.objective.estimate(self._costs)
 
     @property
     def cost_mean(self) -> float:
         """The mean cost on the paths of `cost`, which it is unless there is `risk_aversion`."""
-        return objective(self._costs).mean
+        return Objective().estimate(self._costs).mean
 
     def cost_quantile(self, level: float) -> float:
         """The cost that this share of the paths of `cost` do not exceed.
@@ -288,9 +288,9 @@ class Solution:
                 "A sensor's filter calls the dynamics, so there is no standalone form. Use "
                 "controller.export, whose file needs no code."
             )
-        if self.problem.is_family or (self._model.is_endless and self.kind == "LinearPolicy"):
+        if self.problem.is_family or (self.horizon == math.inf and self.kind == "LinearPolicy"):
             return self._new_controller()
-        if self.region == "domain" or self._model.is_endless:
+        if self.region == "domain" or self.horizon == math.inf:
             raise ValueError(
                 "A linear policy holds only near one path, and this controller is for a domain or "
                 "has no clock. Pass method=Auto(learn=False) and a finite horizon."

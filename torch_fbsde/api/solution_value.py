@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 from typing import Any, NamedTuple
 
@@ -13,13 +12,12 @@ from torch import Tensor
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import cpu_by_default, solver_mode
 from torch_fbsde._core.unbatched import Unbatched
-from torch_fbsde.api.controllers import interface_of
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.policies.base import FeedbackPolicy
-from torch_fbsde.policies.interface import Interface
+from torch_fbsde.policies.interface import Interface, interface_of
 from torch_fbsde.problems.parameters import side_by_side
 from torch_fbsde.sampling.simulator import (
     paired_starts,
@@ -45,7 +43,7 @@ class SolutionValue(ValueFunction):
     """It knows where it can be trusted, where paths stop, and what its controller is told."""
 
     def __init__(self, fitted: Value, solved: Solved) -> None:
-        self._hold(fitted, solved.model.discount, solved.model.is_endless)
+        self._hold(fitted, solved.model.discount, solved.model.ending.is_endless)
         self._solved = solved
 
     def _size_of_state(self) -> int:
@@ -62,9 +60,7 @@ class SolutionValue(ValueFunction):
     @functools.cached_property
     def _unknowns(self) -> Tensor:
         """(N + 1, M, ·): what a controller is not told, along some of its paths."""
-        model = (
-            self._solved.model.shortened(1) if self._solved.model.is_endless else self._solved.model
-        )
+        model = self._solved.model.shortened(self._solved.model.policy_steps)
         with solver_mode():
             starts = paired_starts(
                 model, _AVERAGED if model.hides else 1, self._solved.seed, "value"
@@ -102,18 +98,13 @@ class SolutionValue(ValueFunction):
             if not extrapolate:
                 check = functools.partial(self._require_covered, interface)
                 Unbatched.apply(check, t.detach().expand(x.shape[:-1]), x.detach(), told.detach())
-        t = at = t.clamp(model.times[0], model.times[0 if model.is_endless else -1])
+        t = at = t.clamp(model.times[0], model.times[0 if self._is_timeless else -1])
         if is_family := isinstance(model, Family):
             unknowns, at = self._unknowns[step_at(model.times, t)], t.unsqueeze(-1)
             x = side_by_side(x.unsqueeze(-2), told.unsqueeze(-2), unknowns)
-        value = self.fitted(at, x)
-        if model.stopping:
-            value = torch.where(model.has_stopped(at, x), model.stop_cost(at, x), value)
-        if is_family and model.aversion:
-            value = (model.aversion * value).logsumexp(-1) - math.log(value.shape[-1])
-            value = value / model.aversion
-        elif is_family:
-            value = value.mean(-1)
+        value = model.or_stopped(at, x, self.fitted(at, x))
+        if is_family:
+            value = model.objective.over(value)
         return (value / model.discounted(t, torch.ones_like(t))).to(dtype)
 
     def _require_covered(self, interface: Interface, t: Tensor, x: Tensor, told: Tensor) -> None:

@@ -8,7 +8,7 @@ from typing import Any, overload
 import torch
 from typing_extensions import Unpack
 
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.differentiable import DifferentiableRun
@@ -25,7 +25,7 @@ from torch_fbsde.problems.fbsde import FBSDE
 def start(
     problem: ControlProblem | FBSDE,
     options: Options,
-    group: Group,
+    group: Group = ALONE,
     differentiable: bool = False,
 ) -> Run:
     """The run that suits `problem`, before its first step."""
@@ -118,10 +118,10 @@ def solve(
         torch.Size([1])
     """
     began = time.perf_counter()
-    run = start(problem, Options.of(options), Group(), differentiable)
-    run.loop.clock.start(began)
+    run = start(problem, Options.of(options), differentiable=differentiable)
+    run.clock.start(began)
     with progress_bar(run, progress) as show:
-        while not run.loop.done:
+        while not run.done:
             run.step()
             show()
     return run.finish()

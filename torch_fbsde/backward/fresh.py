@@ -10,31 +10,27 @@ from torch import Tensor
 
 from torch_fbsde._algebra.jets import gradient_of
 from torch_fbsde._core.conditions import surely
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.backward.backups.explicit import Explicit
 from torch_fbsde.backward.backups.scheme import Scheme
 from torch_fbsde.backward.backups.trapezoid import Trapezoid
+from torch_fbsde.models.objective import Estimate
 from torch_fbsde.problems.equation import Equation, Guess
 from torch_fbsde.sampling.forward import Shift
-from torch_fbsde.sampling.paths import Paths
+from torch_fbsde.sampling.paths import ForwardPaths
 
 SCHEMES: dict[str, type[Scheme]] = {"explicit": Explicit, "trapezoid": Trapezoid}
 
 
-class Estimate(NamedTuple):
-    mean: float
-    stderr: float
-
-    @classmethod
-    def of(cls, samples: Tensor, group: Group | None = None, run: int = 2) -> Estimate:
-        """From `samples` (M,), of which each `run` in a row may depend on one another."""
-        both = mean_and_variance(samples.unsqueeze(-1), group or Group(), run)
-        mean, variance = torch.cat(both).tolist()
-        return cls(mean, math.sqrt(variance))
+def estimate_of(samples: Tensor, group: Group = ALONE, run: int = 2) -> Estimate:
+    """From `samples` (M,), of which each `run` in a row may depend on one another."""
+    both = mean_and_variance(samples.unsqueeze(-1), group, run)
+    mean, variance = torch.cat(both).tolist()
+    return Estimate(mean, math.sqrt(variance))
 
 
 def mean_and_variance(samples: Tensor, group: Group, run: int) -> tuple[Tensor, Tensor]:
-    """The mean (k,) of `samples` (M, k), and its variance (k,). See `Estimate.of`."""
+    """The mean (k,) of `samples` (M, k), and its variance (k,). See `estimate_of`."""
     counts, mean = group.counts(samples), group.mean(samples, 0)
     first, total = sum(counts[: group.rank]), sum(counts)
     runs = torch.arange(first, first + len(samples), device=samples.device) // run
@@ -43,7 +39,7 @@ def mean_and_variance(samples: Tensor, group: Group, run: int) -> tuple[Tensor, 
     return mean, squares / total**2 * len(sums) / (len(sums) - 1)
 
 
-def best_blend(errors: Tensor, group: Group) -> Tensor:
+def best_blend(errors: Tensor, group: Group = ALONE) -> Tensor:
     """(M,) from estimates (2, M) without and with a control variate.
 
     Where the fit is poor the control variate adds noise, so only its useful part is taken.
@@ -86,7 +82,7 @@ class Walk(NamedTuple):
     mean_path: Tensor  # (N + 1, n)
 
 
-def walk_back(scheme: Scheme, paths: Paths) -> Walk:
+def walk_back(scheme: Scheme, paths: ForwardPaths) -> Walk:
     means = []
     with scheme.checks:
         for cloud in paths.backward():

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.clock import look_at_clock
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
 
@@ -62,7 +62,7 @@ class Report(NamedTuple):
 
 
 def regress_backward(
-    clouds: Iterable[Cloud], design: Design, backup: Backup, steps: int, group: Group
+    clouds: Iterable[Cloud], design: Design, backup: Backup, steps: int, group: Group = ALONE
 ) -> Report:
     """Regress every step's targets, from the final time back to the start."""
     sampled = {steps * k // _SAMPLED_STEPS for k in range(_SAMPLED_STEPS)}

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.jets import gradient_of
-from torch_fbsde._core.group import Group
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.regression.least_squares import LeastSquares
-from torch_fbsde.sampling.paths import Paths
+from torch_fbsde.sampling.paths import ForwardPaths
 from torch_fbsde.values.summaries import Summaries
 
 _PATHS = 512, 8  # The fewest paths in all, and per state.
@@ -32,7 +31,7 @@ class Sketch:
             names.remove("quadratic")
         self.summaries = Summaries(equation, names)
 
-    def draw(self, paths: Paths, trend: Tensor) -> None:
+    def draw(self, paths: ForwardPaths, trend: Tensor) -> None:
         """Go back along the `paths`. `trend` (3, n) is that of the fixed features."""
         for cloud in paths.backward():
             if cloud.drive is None:
@@ -91,7 +90,7 @@ class Sketch:
         tables.centres[step], tables.slopes[step] = x.mean(0), gradient.mean(0)
         if tables.hessians.numel():
             offset = x - tables.centres[step]
-            hessian = LeastSquares(1e-6).inverse(offset, Group()) @ (offset.T @ gradient)
+            hessian = LeastSquares(1e-6).inverse(offset) @ (offset.T @ gradient)
             tables.hessians[step] = (hessian + hessian.T) / 2
         self._level: Tensor | float = 0.0
         self._level = (y - self._quadratic(step, x)[0]).mean()

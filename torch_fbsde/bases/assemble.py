@@ -17,7 +17,7 @@ from torch_fbsde.bases.fourier import Fourier
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.radial import Radial
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.bases.terminal import SUMMARIES, Columns, Terminal
+from torch_fbsde.bases.terminal import SUMMARIES, OnColumns, Terminal
 
 KINDS: dict[str, type[Basis]] = {
     kind.__name__: kind
@@ -46,7 +46,7 @@ def assemble(
             part.set_parts([adapt(inner, False) for inner in part.members])
         elif summarised:
             own = slice(-SUMMARIES, None) if isinstance(part, Terminal) else slice(-SUMMARIES)
-            return Columns(part, own)
+            return OnColumns(part, own)
         elif isinstance(part, Spline):
             part.periodic = periodic
         elif periodic:

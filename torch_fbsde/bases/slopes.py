@@ -10,7 +10,7 @@ from torch_fbsde._core.conditions import surely
 from torch_fbsde.bases.base import Basis, Row
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat, Piecewise
-from torch_fbsde.bases.terminal import Columns, Terminal
+from torch_fbsde.bases.terminal import OnColumns, Terminal
 
 
 def value_and_gradient(basis: Basis, z: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,7 +27,7 @@ def _add(basis: Basis, z: Tensor, coefficients: Tensor, value: Tensor, gradient:
         for part, own in zip(basis.members, shares, strict=True):
             if not surely(~own.any()):
                 _add(part, z, own, value, gradient)
-    elif type(basis) is Columns:
+    elif type(basis) is OnColumns:
         columns = (..., basis.columns)
         _add(basis.inner, z[columns], coefficients, value, gradient[columns])
     elif type(basis) is Terminal:

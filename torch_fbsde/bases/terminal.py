@@ -44,7 +44,7 @@ class Terminal(Basis):
         return torch.cat([self.polynomials(z), z], -1)
 
 
-class Columns(Basis):
+class OnColumns(Basis):
     """Gives `inner` some of the coordinates."""
 
     def __init__(self, inner: Basis, columns: slice) -> None:

@@ -20,7 +20,7 @@ _RELATIVE = (
 _CANCELLED = 1e-5
 
 
-def agree(ours: Tensor, theirs: Tensor, sizes: Tensor, counted: Tensor | bool = True) -> bool:
+def are_close(ours: Tensor, theirs: Tensor, sizes: Tensor, counted: Tensor | bool = True) -> bool:
     """Whether two results are equal where `counted`, up to the rounding of these `sizes`."""
     close = (ours - theirs).abs() <= _RELATIVE * sizes
     if close.all():
@@ -51,9 +51,9 @@ def simulates_truly(simulator: Simulator, seed: int) -> bool:
         largest = torch.cat([sizes, cloud.drive.abs()], -1).nan_to_num(0, 0, 0).amax(-1, True)
         sizes = sizes + _CANCELLED * largest
         sizes = sizes + (sizes * tame.unsqueeze(-1)).nan_to_num(0, 0, 0).mean(0)
-        if not agree(cloud.following, following, sizes, tame.unsqueeze(-1)):
+        if not are_close(cloud.following, following, sizes, tame.unsqueeze(-1)):
             return False
-        if not agree(cost, costs.sum(0), costs.abs().sum(0), tame.all(0)):
+        if not are_close(cost, costs.sum(0), costs.abs().sum(0), tame.all(0)):
             return False
     return True
 
@@ -65,7 +65,7 @@ def plans_truly(program: Program, states: Tensor, controls: Tensor) -> bool:
     ours, theirs = program.both_ways(program.scaled(states, controls))
     known = theirs.nan_to_num(0, 0, 0).abs()
     # The numbers of a program are near one, and each step has its share of the cost.
-    return agree(ours, theirs, known + known.mean(0) + 1 / len(known))
+    return are_close(ours, theirs, known + known.mean(0) + 1 / len(known))
 
 
 def distrust(model: Model) -> None:

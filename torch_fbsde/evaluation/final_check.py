@@ -8,8 +8,8 @@ import time
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.status import Status, Verdict
+from torch_fbsde.evaluation.comparison import TIE, Comparison
 from torch_fbsde.evaluation.fresh_paths import FreshPaths, is_random, run_fresh
-from torch_fbsde.evaluation.objective import gain, is_better, predicted_by
 from torch_fbsde.evaluation.tail_events import has_tail_events
 from torch_fbsde.models.scales import FAR_OFF, LEAST_COST, Scales
 from torch_fbsde.models.sensed import Filtered
@@ -21,8 +21,7 @@ from torch_fbsde.values.value import Value
 _AGREEMENT = 0.1  # how far the cost may exceed the value; standard errors may add as much again
 _PESSIMISM = 2.5  # how many times further it may fall short, since wide fits err on the high side
 _NEGLIGIBLE = 1e-10  # of the cost scale: below this there is nothing left to gain
-_TIE = 1e-3  # A rival that gains less than this part of the cost is as good as the result.
-_EXACT_TIE = 1e-6  # the same without noise
+_EXACT_TIE = 1e-6  # of the cost: without noise, a rival that gains more than this is better
 _RIVAL_SHARE = 40  # One path in so many dismisses a rival that is no better,
 _LEAST_RIVAL_PATHS = 16  # if that makes at least so many,
 _SURE_OF_RIVAL = 4.0  # by so many standard errors.
@@ -78,16 +77,17 @@ class FinalCheck:
         self, rival: Simulator, lead: float = 0.0, may_escape: bool = True
     ) -> FreshPaths | None:
         """The rival's paths on the same noise, if they are better by this part of the cost."""
-        tie = _TIE if len(self.paths.costs) > 1 else _EXACT_TIE
-        margin = max(lead, tie) * self.size
+        tie = TIE if len(self.paths.costs) > 1 else _EXACT_TIE
+        tolerance = max(lead, tie)
+        margin = tolerance * self.size
         try:
             if self.paths.score.is_feasible and self._dismisses(rival, margin, may_escape):
                 return None
             theirs = self._run(rival, self._count, "fresh", may_escape)
         except Exception:  # The user's functions may refuse states to which only the rival goes.
             return None
-        is_ahead = theirs.score.is_feasible and is_better(theirs.score, self.paths.score, margin)
-        return theirs if is_ahead else None
+        is_ahead = Comparison(theirs.score, self.paths.score, self.size).is_gain(tolerance)
+        return theirs if theirs.score.is_feasible and is_ahead else None
 
     def _dismisses(self, rival: Simulator, margin: float, may_escape: bool) -> bool:
         """Whether a few paths show that the rival does not gain the `margin`."""
@@ -100,14 +100,14 @@ class FinalCheck:
         if has_tail_events(self.paths.costs, self.size):  # A few of our own paths would miss them.
             return False
         ours = self._run(self.simulator, count, "check")
-        gained = gain(theirs.costs, ours.costs, self.model.aversion)
+        gained = self.model.objective.gain(theirs.costs, ours.costs)
         return gained.mean + _SURE_OF_RIVAL * gained.error < margin
 
     @property
     def predicted(self) -> float:
         if self.model.start.distribution is None:
             return float(self.value.at(0, self.model.x0))
-        return predicted_by(self.value.at(0, self.paths.starts), self.model.aversion)
+        return float(self.model.objective.over(self.value.at(0, self.paths.starts)))
 
     @property
     def size(self) -> float:
@@ -172,10 +172,10 @@ class FinalCheck:
             "show every unstable one. Add a reading, or narrow the distribution of x0.",
         )
 
-    def endless_cost(self) -> Verdict | None:
+    def unsummed_tail(self) -> Verdict | None:
         """Whether the cost of an infinite horizon has no sum."""
         model, paths = self.model, self.paths
-        if not paths.endless_cost:
+        if not paths.unsummed_tail:
             return None
         cause = "Check that the controls can hold the system, or raise discount."
         if not model.discount:
@@ -184,13 +184,13 @@ class FinalCheck:
                 f"{100 * left:.3g}% of the paths have not stopped. Raise dt, or pass a discount."
             )
         return Verdict(
-            Status.DIVERGED if paths.endless_cost > 0 else Status.UNBOUNDED,
+            Status.DIVERGED if paths.unsummed_tail > 0 else Status.UNBOUNDED,
             f"The cost still changes after {model.steps:,} steps, and no more slowly. {cause}",
         )
 
     def infinite_risk(self) -> Verdict | None:
         """Whether an averse objective that is finite on these paths would grow with more."""
-        shares = (self.model.aversion * self.paths.costs).softmax(0)
+        shares = self.model.objective.shares(self.paths.costs)
         if len(shares) < _MANY_PATHS or shares.max() < _DOMINANT:
             return None
         if self._excess() <= _AGREEMENT * self.size:

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra import differences
-from torch_fbsde._core.group import Group
 from torch_fbsde._native import Loop
 from torch_fbsde.evaluation.violations import ROUNDING
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.objective import mean_and_error
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.sampling.paths import Noise
-from torch_fbsde.sampling.simulator import Rollouts, Simulator, mean_and_error, paired_starts
+from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts
 
 _STEPS = {True: 1600, False: 400}  # About so many finer steps are made, if compiled and if not,
 _SPLITS = (2, 16)  # with so many to each step of the grid.
@@ -29,7 +29,7 @@ _DEEP = 0.05  # A violation is deep beyond this part of the most that one state 
 def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     """What is far off when each step is split, with its control held, and the remedy. Or ""."""
     model = simulator.model
-    if has_own_step(model.transition.dynamics) or model.is_black_box or model.stopping:
+    if has_own_step(model.transition.dynamics) or model.is_black_box or model.ending.stopping:
         return ""
     if model.sensor:  # Its readings belong to the grid.
         return ""
@@ -39,7 +39,7 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     if count * fine.steps * model.state_dim > _NUMBERS:
         return ""
     starts = paired_starts(model, count, seed, "finer")
-    noise = Noise(count, Group(), model.device, seed, "finer").draw(0, fine.steps, model.noise_dim)
+    noise = Noise(count, model.device, seed, "finer").draw(0, fine.steps, model.noise_dim)
     finer = _held(simulator, fine, starts, noise)
     shared = noise.unflatten(0, (-1, split)).sum(1) / math.sqrt(split)
     own = simulator.under(starts, shared)

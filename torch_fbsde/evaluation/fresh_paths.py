@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde.evaluation.objective import Score, objective
+from torch_fbsde.evaluation.comparison import Score
 from torch_fbsde.evaluation.rollout import stop_times
 from torch_fbsde.evaluation.tail import rollout_with_tail
 from torch_fbsde.evaluation.violations import Tally, Violation
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.objective import Objective
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.problems.calls import show
@@ -42,19 +43,19 @@ class FreshPaths(NamedTuple):
     failure: str  # what happened to the first path that diverged
     violations: tuple[Violation, ...]
     stop_times: Tensor  # (M,)
-    aversion: float
-    endless_cost: float  # ±∞ if the tail of an infinite horizon has no sum, and otherwise 0
+    objective: Objective
+    unsummed_tail: float  # ±∞ if the tail of an infinite horizon has no sum, and otherwise 0
     ends: Tensor  # (M, n)
     extents: Tensor  # (N + 1, 3, n): see `extent`
 
     @property
     def cost(self) -> float:
-        return objective(self.costs, self.aversion).mean
+        return self.objective.estimate(self.costs).mean
 
     @property
     def error(self) -> float:
         """The standard error of `cost`."""
-        return objective(self.costs, self.aversion).error
+        return self.objective.estimate(self.costs).error
 
     @property
     def score(self) -> Score:
@@ -104,14 +105,14 @@ def run_fresh(
     paths = rollout_with_tail(
         simulator, starts, key, bounds, kept=slice(_KEPT_PATHS), observer=observe
     )
-    endless_cost = 0.0
+    unsummed_tail = 0.0
     if not failure and not paths.costs.isfinite().all():
         worst = int((~paths.costs.isfinite()).int().argmax())
         x = paths.ends[worst]
         if not has_escaped(model, scales, x):
             failure = model.blame(model.steps, x, x)
-            if model.is_endless and not failure and paths.costs[worst].isinf():
-                endless_cost = float(paths.costs[worst])
+            if model.ending.is_endless and not failure and paths.costs[worst].isinf():
+                unsummed_tail = float(paths.costs[worst])
         failure = failure or f"One ends at the state {show(x)}."
     steps = torch.arange(0, model.steps, -(-model.steps // _KEPT_STEPS), device=model.device)
     return FreshPaths(
@@ -122,8 +123,8 @@ def run_fresh(
         failure=failure,
         violations=tally.violations() if tally else (),
         stop_times=stop_times(model, paths),
-        aversion=model.aversion,
-        endless_cost=endless_cost,
+        objective=model.objective,
+        unsummed_tail=unsummed_tail,
         ends=paths.ends,
         extents=torch.cat(extents),
     )

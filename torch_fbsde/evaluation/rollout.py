@@ -88,3 +88,12 @@ def whole_paths(
 ) -> Rollout:
     """A `rollout` that keeps every path."""
     return rollout(simulator, starts, key, noise_scale=noise_scale, kept=slice(None))
+
+
+def stop_figures(model: Model, states: Tensor) -> dict[str, float]:
+    """If the paths (N + 1, M, n) may stop: the share that do, and the mean time at which all end."""
+    if model.ending.stopping is None:
+        return {}
+    live = live_along(model, states)
+    ends = model.times[live.sum(0).clamp(max=model.steps)]
+    return {"stopped": 1 - float(live[-1].double().mean()), "end_time": float(ends.mean())}

@@ -6,12 +6,12 @@ import math
 
 from torch import Tensor
 
-from torch_fbsde.evaluation.objective import Estimate, objective
 from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.evaluation.tail_events import tail_mean
 from torch_fbsde.models.base import points_within
+from torch_fbsde.models.objective import Estimate, mean_and_error
 from torch_fbsde.models.scales import Scales, cost_unit
-from torch_fbsde.sampling.simulator import Simulator, mean_and_error, paired_starts
+from torch_fbsde.sampling.simulator import Simulator, paired_starts
 from torch_fbsde.values.value import Value
 
 _HEAVY = 0.25  # Look for tail events only if the noise adds more than this fraction of the cost.
@@ -39,7 +39,7 @@ def has_costly_tail(
     simulator: Simulator, scales: Scales, costs: Tensor, nominal: float, seed: int
 ) -> bool:
     """Whether tail events that the `costs` (M,) are too few to show add much to their mean."""
-    cost = objective(costs, simulator.model.aversion).mean
+    cost = simulator.model.objective.estimate(costs).mean
     size = max(cost_unit(cost, scales), abs(cost - nominal))
     if not cost - nominal > _HEAVY * size:
         return False

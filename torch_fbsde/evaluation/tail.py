@@ -17,8 +17,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fbsde.evaluation.objective import objective
 from torch_fbsde.evaluation.rollout import Observer, Rollout, rollout
+from torch_fbsde.models.objective import Objective
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator
@@ -39,7 +39,7 @@ def rollout_with_tail(
 ) -> Rollout:
     """A `rollout` whose costs include any tail. They are ±∞ on paths whose tail has no sum."""
     model = simulator.model
-    if not model.is_endless:
+    if not model.ending.is_endless:
         return rollout(simulator, starts, key, scales, kept=kept, observer=observer)
 
     middle = model.steps // 2
@@ -59,7 +59,9 @@ def rollout_with_tail(
         return paths
     negligible = _ROUNDING * float(paths.costs.abs().mean())
     if model.discount:
-        change = objective((paths.terminal_costs - model.final_cost(*halfway)).where(is_live, 0.0))
+        change = Objective().estimate(
+            (paths.terminal_costs - model.final_cost(*halfway)).where(is_live, 0.0)
+        )
         if abs(change.mean) <= _SURE * change.error + negligible:
             return paths
     return paths._replace(costs=paths.costs + _tail(simulator, paths, key, negligible))

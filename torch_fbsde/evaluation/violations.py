@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.objective import mean_and_error
 from torch_fbsde.sampling.paths import Cloud
-from torch_fbsde.sampling.simulator import mean_and_error
 
 ROUNDING = 1e-5  # in a constraint's own scale: a smaller excess does not break it
 _SURE = 3.0  # A risk is too high if it exceeds the allowed one by so many standard errors.

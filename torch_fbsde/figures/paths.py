@@ -66,11 +66,11 @@ def noisy_paths(
         title += ", split by the way round"
     if model.limits is not None or risks:
         title += ", with limits dashed"
-    count = len([*names, *controls, *risks, *hidden]) + bool(model.stopping)
+    count = len([*names, *controls, *risks, *hidden]) + bool(model.ending.stopping)
     figure, panels = grid_of_panels(count, title, managed)
     unused = iter(panels)
 
-    if model.stopping:  # A path is drawn up to where it stops.
+    if model.ending.stopping:  # A path is drawn up to where it stops.
         live = model.has_stopped(times.unsqueeze(-1), x).cumsum(0) == 0
         panels[-1].step(times.cpu(), (~live).double().mean(1).cpu(), "k", where="post")
         panels[-1].set(xlabel="time", ylabel="share of paths that have stopped")
@@ -133,8 +133,8 @@ def _bands(
 ) -> None:
     """One for each group of the `paths` (S, M), and a few of them. Runaways do not set the axis."""
     times = times.cpu()
-    for group in groups:
-        own = finite(paths[:, group])
+    for members in groups:
+        own = finite(paths[:, members])
         low, middle, high = own.nanquantile(own.new_tensor([0.05, 0.5, 0.95]), 1)
         axes.fill_between(times, low, high, facecolor=colour, alpha=_SHADE)
         axes.plot(times, middle, color=colour)

@@ -1,31 +1,39 @@
-"""`Auto`, and all the rules by which it chooses methods."""
+"""`Auto`. Its `choose` has the order of the methods, and the functions below it have the reasons."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
-import torch_fbsde.methods.entries as entries
-from torch_fbsde._core.status import Status
+from torch import nn
+
+from torch_fbsde._core.status import Progress, Status
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.shortfall import covers_domain, exceeds_prediction, has_costly_tail
-from torch_fbsde.methods.actor_critic.options import ActorCritic
-from torch_fbsde.methods.built_in import BuiltIn
-from torch_fbsde.methods.candidate import Result
-from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.actor_critic.method import ActorCritic
+from torch_fbsde.methods.base import Method
+from torch_fbsde.methods.built_in import SOLVE_OPTIONS, BuiltIn, OwnFit
+from torch_fbsde.methods.conclusion import conclude
 from torch_fbsde.methods.girsanov.method import Girsanov
-from torch_fbsde.methods.outer_loop import Ending, Entry, OuterLoop, Reason
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
-from torch_fbsde.methods.value_iteration.options import ValueIteration
+from torch_fbsde.methods.result import Result, stays
+from torch_fbsde.methods.succession import Succession, Turn, Turns
+from torch_fbsde.methods.trajectory.feedback import binds, is_as_predicted
+from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
+from torch_fbsde.methods.value_iteration.method import ValueIteration
 from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import cost_unit
+from torch_fbsde.models.structure import has_one_plan
+from torch_fbsde.parts.task import Task, task_of
+from torch_fbsde.policies.learned import LearnedPolicy
+from torch_fbsde.policies.linear import LinearPolicy
+from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.simulation import Simulation
+from torch_fbsde.regression.base import Regressor
 
-Check = Callable[[Ending], Status]
-"""What the final check would say of a result."""
+_GRID, _PLAN, _REGRESSION, _LEARNING = range(4)  # the positions of its members
 
 # What the final check can find in a local policy, and learning may mend:
 _FLAWS = (Status.DIVERGED, Status.CONSTRAINT_VIOLATED)  # With these it loses at any cost.
@@ -33,7 +41,7 @@ _MENDABLE = (*_FLAWS, Status.VALUE_MISMATCH, Status.RESTING_CONTROL_BETTER)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Auto(BuiltIn):
+class Auto(Succession, BuiltIn):
     """The default. It chooses methods from the problem, and from how the earlier ones did.
 
     A domain of few states gets `ValueIteration`, as does a problem of few states that stops or
@@ -52,6 +60,10 @@ class Auto(BuiltIn):
             around the best plan predicts.
         episode_shortfall: The same for a problem that stops, never ends, draws parameters or has a
             sensor.
+        basis: For the method that it chooses, as are the next three. By default that of the solve.
+        regressor: See `basis`.
+        paths: See `basis`.
+        tolerance: See `basis`.
 
     Raises:
         ValueError: If an option is out of range.
@@ -69,172 +81,175 @@ class Auto(BuiltIn):
     light_noise: float = 2e-3
     shortfall: float = 0.1
     episode_shortfall: float = 0.02
+    basis: nn.Module | None = None
+    regressor: Regressor | None = None
+    paths: int | None = None
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.learn, bool | None):
             raise ValueError(f"learn is {self.learn!r}. Pass True, False or None.")
 
+    def choose(self, task: Task, state: Turns) -> Turn | None:
+        if not state.taken:
+            if reason := _for_a_grid(self, task):
+                return Turn(_GRID, reason, state.start)
+            reason = "A plan without noise is the quickest way to a first policy."
+            return Turn(_PLAN, reason, state.start)
 
-class Rules:
-    """Those of `auto` for one solve.
+        last = state.taken[-1].member
+        result = self.latest(state)
+        if last in (_GRID, _LEARNING) or not result.is_solvable:
+            return None
+        if last == _PLAN:
+            reason = _for_a_regression(self, task, result)
+            if task.agree(bool(reason) and not _is_regressed(task, state.start, result)):
+                return Turn(_REGRESSION, reason, result)
+        if self.learn is False:
+            return None
+        reason, is_flawed = _for_learning(self, task, result, state)
+        if not task.agree(bool(reason)):
+            return None
+        if state.start and isinstance(state.start.best.policy, LearnedPolicy):
+            return Turn(_LEARNING, reason, state.start)
+        return Turn(_LEARNING, reason, replace(result, is_feasible=not is_flawed))
 
-    Args:
-        check: Without it, the final check calls for no learning.
-    """
-
-    def __init__(self, auto: Auto, context: Context, check: Check | None = None) -> None:
-        self._auto, self._context, self._check = auto, context, check
-
-    def entries(self) -> list[Entry]:
-        """The stages that may run, in their order."""
-        context = self._context
-        if reason := self._for_value_iteration():
-            rule = entries.always(reason)
-            return [entries.value_iteration(ValueIteration(), context, rule, local_solver(context))]
-        local = self._local_context()
-        planner = TrajectoryOptimisation()
-        rule = entries.always("A plan without noise is the quickest way to a first policy.")
-        listed = [entries.trajectory(planner, local, rule)]
-        if self._has_clouds:
-            listed.append(entries.girsanov(Girsanov(), local, self._for_girsanov))
-            listed.append(entries.back_off(planner, local))
-        if self._auto.learn is not False:
-            listed.append(entries.actor_critic(ActorCritic(), context, local, self._for_learning))
-        return listed
-
-    @property
-    def _has_clouds(self) -> bool:
-        """Whether Girsanov's iteration applies: it needs a horizon, and sees the whole state."""
-        return not (self._context.model.is_episodic or isinstance(self._context.model, Family))
-
-    def _local_context(self) -> Context:
+    def members(self, task: Task) -> Sequence[Method]:
         """If learning is expected, the options of a regression are for that alone."""
-        has_domain = self._context.model.domain is not None
-        if self._auto.learn or (self._auto.learn is None and has_domain):
-            return self._context.with_defaults("initial_control")
-        return self._context
+        options = {name: getattr(self, name) for name in SOLVE_OPTIONS}
+        expects_learning = self.learn or (self.learn is None and task.model.domain is not None)
+        girsanov = _GIRSANOV if expects_learning else _GIRSANOV.given(options)
+        return _VALUE_ITERATION.given(options), _PLANNER, girsanov, _ACTOR_CRITIC.given(options)
 
-    def prefers_a_grid(self) -> bool:
-        """For a problem that stops or never ends: whether it is worth finding a domain."""
-        model, options = self._context.model, self._context.options
-        is_open = options.initial_control is None and self._auto.learn is None
-        is_small = model.state_dim <= self._auto.grid_states and not model.is_black_box
-        return is_open and is_small and not self._has_closed_form()
+    def settings(self, problem: ControlProblem) -> dict[str, Any]:
+        """Check the methods that are likely to run. See `Method`."""
+        task = task_of(problem)
+        members = self.members(task)
+        if _for_a_grid(self, task):
+            return members[_GRID].settings(problem)
+        members[_PLAN].settings(problem)
+        return members[_REGRESSION].settings(problem) if has_one_plan(task.model) else {}
 
-    def _has_closed_form(self) -> bool:
-        model, shared = self._context.model, self._context.shared
-        if self._context.options.own_fit:
-            return False
-        return model.is_endless and model.stopping is None and shared.is_regulator
+    def wants_a_domain(self, task: Task) -> bool:
+        model = task.model
+        is_open = task.guess is None and self.learn is None
+        is_small = model.state_dim <= self.grid_states and not model.is_black_box
+        return is_open and is_small and not _has_closed_form(self, task)
 
-    def _for_value_iteration(self) -> str:
-        model, options = self._context.model, self._context.options
-        if self._auto.learn is not None or model.domain is None or self._has_closed_form():
-            return ""
-        if model.state_dim <= self._auto.grid_states:
-            return "The domain has few enough states for a fine grid."
-        if (basis := options.basis) is not None and (
-            isinstance(basis, Spline) or is_quadratic(basis)
-        ):
-            return "The problem has a domain, and the basis suits value iteration."
-        return ""
+    def holds_back(self, task: Task, result: Result) -> bool:
+        """Whether it would have learned after this result, if the dynamics were no black box."""
+        return not task.model.budget.allows_fitting and self.falls_short(task, result)
 
-    def _for_girsanov(self, ending: Ending | None) -> Reason | None:
-        context, options = self._context, self._local_context().options
-        if ending is None:
-            return None
-        result, model = ending.result, context.model
-        if (plan := result.plan) is None:
-            return Reason("No plan was found.")
-        if result.hopeless or (context.is_exact(result) and not options.asks_for_regression):
-            return None
-        if not plan.is_solvable or context.binds(plan):  # A regression knows no constraints.
-            return None
-        if not (options.early_stopping or model.constraints.size):
-            return Reason("early_stopping is off.")
-        if plan.optimality and plan.settled and not options.asks_for_regression:
-            return None
-        if not (model.budget.allows_fitting or options.asks_for_regression):
-            is_engine = isinstance(model.transition.dynamics, Simulation)
-            suffices = result.best.form == "linear" and plan.settled and result.is_as_predicted
-            if is_engine or suffices:
-                return None
-        excess = abs(result.best.cost - plan.cost) / cost_unit(plan.cost, context.scales)
-        # An affine problem's plan is left rough, and its regression costs little.
-        is_polished = not (
-            isinstance(model, AffineModel) or context.planner.program.priced_by_noise
-        )
-        is_smooth = plan.settled and options.basis is None
-        if is_polished and is_smooth and not options.own_fit and excess < self._auto.light_noise:
-            return None
-        return Reason("No constraint binds, so a regression may improve on the plan's feedback.")
-
-    def _for_learning(self, ending: Ending | None) -> Reason | None:
-        if ending is None:
-            return None
-        context, result = self._context, ending.result
-        model = context.model
-        if result.hopeless or (result.plan and not result.plan.is_solvable):
-            return None
-        if self._auto.learn:
-            return Reason("learn=True asks for it.")
-        if model.domain is None and not model.budget.allows_fitting:
-            return None
-        if context.options.own_fit and (model.domain is not None or not self._has_clouds):
-            return Reason(f"No other method can use the {context.options.own_fit} here.")
-        is_planned_under_noise = result.plan and is_random(result.best.simulator)
-        if model.domain is None and self._has_clouds and not is_planned_under_noise:
-            return None
-        if not context.is_exact(result) and (shortfall := self._shortfall(result)):
-            return Reason(shortfall)
-        if self._check is None or not context.options.early_stopping:
-            return None
-        status = self._check(ending)
-        if status not in _MENDABLE:
-            return None
-        return Reason(f"The final check says {status}.", status in _FLAWS)
-
-    def _shortfall(self, result: Result) -> str:
-        """What the scoring paths show to be left for learning to gain, or ""."""
-        context, best = self._context, result.best
-        scales = context.scales
-        seed = context.options.seed
-        if context.model.domain is not None:
-            if covers_domain(best.simulator, best.value, scales, seed):
-                return ""
-            return "The local policy does not cost what it predicts over the domain."
-        if self.falls_short(result):
-            if self._has_clouds:
-                return "The cost is well above what linear feedback around the plan predicts."
-            known = " that knows all" if context.model.hides else ""
-            return f"The cost is above that of the best plan{known}."
-        if not (self._has_clouds and result.ideal):
-            return ""
-        if has_costly_tail(best.simulator, scales, best.costs, result.ideal[0], seed):
-            return "Rare failures add to the cost."
-        return ""
-
-    def falls_short(self, result: Result) -> bool:
+    def falls_short(self, task: Task, result: Result) -> bool:
         """Whether the noise costs more than it would if the problem were linear around its plan."""
-        context, allowed = self._context, self._auto.shortfall
-        if result.ideal is None or context.is_exact(result):
+        forecast = result.forecast
+        if forecast is None or result.is_surely_exact():
             return False
-        if not self._has_clouds:  # No regression has improved on the plan's feedback.
-            cost, lowest = result.best.cost, result.ideal[0]
-            return not cost - lowest <= self._auto.episode_shortfall * cost_unit(
-                cost, context.scales
-            )
-        return exceeds_prediction(context.scales, result.best.estimate, result.ideal, allowed)
+        if has_one_plan(task.model):
+            return exceeds_prediction(task.scales, result.best.estimate, forecast, self.shortfall)
+        cost = result.best.cost  # No regression has improved on the plan's feedback.
+        return not cost - forecast.planned <= self.episode_shortfall * cost_unit(cost, task.scales)
 
 
-def local_loop(context: Context) -> OuterLoop:
-    """A solve within another, which learns no network."""
-    return OuterLoop(Rules(Auto(learn=False), context).entries(), context.options, context.clock)
+_VALUE_ITERATION = ValueIteration()
+_PLANNER = TrajectoryOptimisation()
+_GIRSANOV = Girsanov()
+_ACTOR_CRITIC = ActorCritic()
 
 
-def local_solver(context: Context) -> Callable[[], Result] | None:
-    """What gives value iteration a first policy that meets the constraints, if there are any."""
-    if not context.model.constraints.size or context.model.is_episodic:
-        return None
-    return lambda: local_loop(context.with_defaults()).run().latest().result
+def _has_closed_form(auto: Auto, task: Task) -> bool:
+    """Whether Riccati's recursion gives a policy without a clock, which holds over any domain."""
+    return (
+        not has_one_plan(task.model) and not OwnFit.of(auto).words and task.structure.is_regulator
+    )
+
+
+def _for_a_grid(auto: Auto, task: Task) -> str:
+    model = task.model
+    if auto.learn is not None or model.domain is None or _has_closed_form(auto, task):
+        return ""
+    if model.state_dim <= auto.grid_states:
+        return "The domain has few enough states for a fine grid."
+    if auto.basis is not None and (isinstance(auto.basis, Spline) or is_quadratic(auto.basis)):
+        return "The problem has a domain, and the basis suits value iteration."
+    return ""
+
+
+def _for_a_regression(auto: Auto, task: Task, result: Result) -> str:
+    model = task.model
+    plan = result.plan
+    girsanov = cast(Girsanov, auto.members(task)[_REGRESSION])
+    has_own_fit = bool(OwnFit.of(girsanov).words)
+    is_asked_for = has_own_fit or girsanov.basis is not None or girsanov.paths is not None
+    if not has_one_plan(task.model):
+        return ""
+    if plan is None:
+        return "No plan was found."
+    if binds(task, plan) or (result.is_surely_exact() and not is_asked_for):
+        return ""  # A regression knows no constraints, and cannot improve on a closed form.
+    if not (task.early_stopping or model.constraints.size):
+        return "early_stopping is off."
+    if not is_asked_for and plan.settled and plan.optimality:
+        return ""
+    if not (is_asked_for or model.budget.allows_fitting):
+        is_linear = isinstance(result.best.policy, LinearPolicy)
+        suffices = is_linear and plan.settled and is_as_predicted(task, result.best)
+        if suffices or isinstance(model.transition.dynamics, Simulation):
+            return ""
+    # An affine problem's plan is left rough, and its regression costs little.
+    is_rough = isinstance(model, AffineModel) or task.planner.program.priced_by_noise
+    excess = abs(result.best.cost - plan.cost) / cost_unit(plan.cost, task.scales)
+    is_negligible = plan.settled and not is_rough and excess < auto.light_noise
+    if is_negligible and girsanov.basis is None and not has_own_fit:
+        return ""
+    return "No constraint binds, so a regression may improve on the plan's feedback."
+
+
+def _is_regressed(task: Task, start: Result | None, planned: Result) -> bool:
+    """Whether `Girsanov` has come to rest before, at a policy that the plan's does not beat."""
+    if start is None or (start.method, start.progress) != ("Girsanov", Progress.AT_REST):
+        return False
+    return start.fitted and stays(task, start, planned)
+
+
+def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple[str, bool]:
+    """The reason, and whether the final check finds that the result diverges or breaks a rule."""
+    model = task.model
+    own_fit = OwnFit.of(auto).words
+    if auto.learn:
+        return "learn=True asks for it.", False
+    if model.domain is None and not model.budget.allows_fitting:
+        return "", False
+    if own_fit and (model.domain is not None or not has_one_plan(task.model)):
+        return f"No other method can use the {own_fit} here.", False
+    is_planned_under_noise = result.plan and is_random(result.best.simulator)
+    if model.domain is None and has_one_plan(task.model) and not is_planned_under_noise:
+        return "", False
+    if not result.is_surely_exact() and (shortfall := _shortfall(auto, task, result)):
+        return shortfall, False
+    earlier = [turn.result for turn in state.taken[:-1] if turn.result]
+    rivals = [state.start, *earlier] if state.start else earlier
+    status = conclude(task, result, rivals, None, bool(own_fit)).verdict.status
+    if status not in _MENDABLE:
+        return "", False
+    return f"The final check says {status}.", status in _FLAWS
+
+
+def _shortfall(auto: Auto, task: Task, result: Result) -> str:
+    """What the scoring paths show to be left for learning to gain, or ""."""
+    best = result.best
+    if task.model.domain is not None:
+        if covers_domain(best.simulator, best.value, task.scales, task.seed):
+            return ""
+        return "The local policy does not cost what it predicts over the domain."
+    if auto.falls_short(task, result):
+        if has_one_plan(task.model):
+            return "The cost is well above what linear feedback around the plan predicts."
+        known = " that knows all" if task.model.hides else ""
+        return f"The cost is above that of the best plan{known}."
+    if not (has_one_plan(task.model) and result.forecast):
+        return ""
+    if has_costly_tail(best.simulator, task.scales, best.costs, result.forecast.planned, task.seed):
+        return "Rare failures add to the cost."
+    return ""

@@ -1,14 +1,16 @@
-"""The base class of all methods, and what a user's own method returns."""
+"""The protocol that every method implements."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
+
+_ITERATIONS = 100  # of a method that names no limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,19 +27,21 @@ class Step:
         failure: If it cannot go on, a sentence that says why.
         value: One whose features are learning. TensorBoard shows them, with the weights of its
             basis and their gradients, even while its policy is not the best.
+        is_last: Whether a further iteration could change nothing, even without `early_stopping`.
 
     Examples:
         >>> fb.methods.Step({"gains": torch.zeros(1, 2)}, figures={"spread": 0.1}).converged
         False
     """
 
-    state: dict[str, Any]
+    state: Any
     converged: bool = False
     figures: Mapping[str, float] | None = None
     step_size: float | None = None
     stalled: bool = False
     failure: str = ""
     value: ValueFunction | None = None
+    is_last: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +69,14 @@ class Method:
 
     To write your own, define `init`, `step` and `policy`. The solver calls `step` once per
     iteration, scores each `policy` on common random numbers, and keeps the best. It also logs,
-    writes checkpoints, and makes the final check. `Girsanov` is written in this way.
+    writes checkpoints, and makes the final check. The built-in methods are written in this way.
 
     A state is a dictionary of tensors, numbers, strings, and lists and dictionaries of them. It
     must hold all that changes from one iteration to the next, since it is the checkpoint.
 
     Attributes:
         iterations: The most that it runs, unless the solve has `iterations=`.
+        watches_clock: If not, an iteration that outlasts the `time_limit` is abandoned.
 
     Examples:
         >>> class Idle(fb.methods.Method):
@@ -87,7 +92,8 @@ class Method:
         ('Idle',)
     """
 
-    iterations: int | None = 100
+    iterations: int | None = _ITERATIONS
+    watches_clock: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -103,7 +109,35 @@ class Method:
         """
         return ""
 
-    def init(self, problem: ControlProblem, start: Controller | None) -> dict[str, Any]:
+    def settings(self, problem: ControlProblem) -> dict[str, Any]:
+        """Refuse bad options before any work, and say what was chosen from the problem.
+
+        Args:
+            problem: What to solve.
+
+        Returns:
+            By name, any `basis`, `paths` and `tolerance` in effect, for the logs.
+
+        Raises:
+            ValueError: If the method cannot run.
+        """
+        for name in ("init", "step", "policy"):
+            if getattr(type(self), name) is getattr(Method, name):
+                raise ValueError(f"{type(self).__name__} has no {name} method. Define it.")
+        return {}
+
+    def most_iterations(self, asked: int | None) -> float:
+        """Give the limit on its iterations.
+
+        Args:
+            asked: The solve's `iterations`.
+
+        Returns:
+            The limit.
+        """
+        return asked or self.iterations or _ITERATIONS
+
+    def init(self, problem: ControlProblem, start: Controller | None) -> Any:
         """Make the state before the first iteration.
 
         Args:
@@ -115,7 +149,7 @@ class Method:
         """
         raise NotImplementedError(f"{type(self).__name__} has no init method. Define it.")
 
-    def step(self, problem: ControlProblem, state: dict[str, Any], seed: int) -> Step:
+    def step(self, problem: ControlProblem, state: Any, seed: int) -> Step:
         """Run one iteration. Autograd is on.
 
         Args:
@@ -128,7 +162,7 @@ class Method:
         """
         raise NotImplementedError(f"{type(self).__name__} has no step method. Define it.")
 
-    def policy(self, problem: ControlProblem, state: dict[str, Any]) -> Any:
+    def policy(self, problem: ControlProblem, state: Any) -> Any:
         """Give the policy that a state stands for.
 
         Args:

@@ -1,15 +1,26 @@
-"""What the built-in methods share: they are checked, immutable sets of options."""
+"""What the built-in methods share: their fields are checked, and cannot change."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+from torch import nn
 
 from torch_fbsde._core.arguments import as_count, as_number
+from torch_fbsde.bases.assemble import describe
+from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.methods.base import Method
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.options import Options, is_own
+from torch_fbsde.parts.task import Task
+from torch_fbsde.regression.base import Regressor
 
-_SHARED = ("basis", "regressor", "paths", "tolerance", "iterations")
+Self = TypeVar("Self", bound="BuiltIn")
+
+SOLVE_OPTIONS = ("basis", "regressor", "paths", "tolerance")  # which `solve` hands to its method
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -18,18 +29,21 @@ class BuiltIn(Method):
 
     _MAY_BE_ZERO: ClassVar[tuple[str, ...]] = ()
     _SHARES: ClassVar[tuple[str, ...]] = ()  # fields that must be below 1
+    _ITERATIONS: ClassVar[int] = 1  # the most, if neither the method nor the solve says
 
     def __post_init__(self) -> None:
-        checked = Options.of(shared_options(self))
-        for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
-            strict = name not in self._MAY_BE_ZERO
-            if field.default is None and name in _SHARED:
+        shared = {name: getattr(self, name) for name in self._open((*SOLVE_OPTIONS, "iterations"))}
+        checked = Options.of(shared)
+        for each in fields(self):
+            name = each.name
+            value = getattr(self, name)
+            is_positive = name not in self._MAY_BE_ZERO
+            if name in shared:
                 value = None if value is None else getattr(checked, name)
-            elif isinstance(field.default, int):
-                value = as_count(name, value, int(strict))
-            elif isinstance(field.default, float):
-                value = as_number(name, value, 0, strict)
+            elif isinstance(each.default, int):
+                value = as_count(name, value, int(is_positive))
+            elif isinstance(each.default, float):
+                value = as_number(name, value, 0, is_positive)
             if name in self._SHARES and value >= 1:
                 raise ValueError(f"{name} is {value:g}. Pass a number below 1.")
             object.__setattr__(self, name, value)
@@ -39,8 +53,70 @@ class BuiltIn(Method):
         listed = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in given)
         return f"{type(self).__name__}({listed})"
 
+    def _open(self, names: tuple[str, ...]) -> list[str]:
+        """Those of the `names` that are fields which may be left to the solve."""
+        return [each.name for each in fields(self) if each.default is None and each.name in names]
 
-def shared_options(method: BuiltIn) -> dict[str, Any]:
-    """Its fields that are options of `solve` too, whether they are set or not."""
-    names = [f.name for f in fields(method) if f.default is None and f.name in _SHARED]
-    return {name: getattr(method, name) for name in names}
+    @property
+    def options_read(self) -> list[str]:
+        return self._open(SOLVE_OPTIONS)
+
+    def given(self: Self, options: Mapping[str, Any]) -> Self:
+        """The same, with these options of a solve in place of its fields that are None."""
+        left = (name for name in self.options_read if getattr(self, name) is None)
+        changes = {name: options[name] for name in left if options.get(name) is not None}
+        return replace(self, **changes) if changes else self
+
+    def most_iterations(self, asked: int | None) -> float:
+        own = self.iterations if self._open(("iterations",)) else None
+        return own or asked or self._ITERATIONS
+
+    def wants_a_domain(self, task: Task) -> bool:
+        """Whether one should be found for it, if the problem has neither that nor a horizon."""
+        return False
+
+
+class OwnFit(NamedTuple):
+    """What a method was given that only a regression can honour."""
+
+    basis: nn.Module | None  # None for a quadratic, which a plan's own value is already
+    regressor: Regressor | None
+
+    @classmethod
+    def of(cls, method: Method) -> OwnFit:
+        if not isinstance(method, BuiltIn):
+            return cls(None, None)
+        basis = getattr(method, "basis", None)
+        regressor = getattr(method, "regressor", None)
+        is_plain = basis is None or describe(basis) == describe(Chebyshev(2))
+        return cls(None if is_plain else basis, regressor if is_own(regressor) else None)
+
+    @property
+    def words(self) -> str:
+        """Such as "basis and regressor", or ""."""
+        return " and ".join(name for name, part in self._asdict().items() if part is not None)
+
+    def is_within(self, other: OwnFit) -> bool:
+        return all(ours is None or ours is theirs for ours, theirs in zip(self, other, strict=True))
+
+
+def description(method: Method) -> str:
+    """What a checkpoint and the logs say of it. It has all its options but `iterations`."""
+    given: dict[str, Any] = {}
+    if dataclasses.is_dataclass(method):
+        own = (f for f in fields(method) if f.name != "iterations" and _is_set(method, f))
+        given = {f.name: getattr(method, f.name) for f in own}
+    listed = ", ".join(f"{name}={_text(value)}" for name, value in given.items())
+    return f"{type(method).__name__}({listed})"
+
+
+def _is_set(method: Method, field: dataclasses.Field[Any]) -> bool:
+    value = getattr(method, field.name)
+    return type(value) is not type(field.default) or _text(value) != _text(field.default)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, nn.Module):
+        return json.dumps(describe(value))
+    # The default form of an object has its address, which differs from run to run.
+    return type(value).__name__ if " at 0x" in repr(value) else repr(value)

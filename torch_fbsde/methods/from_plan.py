@@ -1,6 +1,14 @@
-"""Fill a quadratic candidate from the problem around a plan."""
+"""Fill a blank candidate from the linear-quadratic problem around a plan (x̄, ū).
+
+Riccati's recursion on that problem gives the value's gradient p and Hessian P, and the gains K:
+
+    v_i(x) = (the plan's cost-to-go) + (what the noise adds) + p_iᵀ δx + ½ δxᵀ P_i δx,
+    u_i(x) = ū_i + K_i δx,                                        where δx = x − x̄_i.
+"""
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -8,29 +16,33 @@ from torch import Tensor
 from torch_fbsde._algebra.jets import Jet
 from torch_fbsde._algebra.linalg import matvec, to_go
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.methods.candidate import Candidate
+from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.models.base import Model
+from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.planning.riccati import Values
+from torch_fbsde.planning.riccati import Quadratics
 from torch_fbsde.policies.linear import LinearPolicy
-from torch_fbsde.policies.minimising import MinimisingPolicy
-from torch_fbsde.policies.tracking import TrackingPolicy
+from torch_fbsde.policies.lookahead import LookaheadPolicy
+from torch_fbsde.policies.search import Search
 from torch_fbsde.problems.start import Start
 from torch_fbsde.sampling.guess import nominal_path
 from torch_fbsde.sampling.simulator import Simulator
+from torch_fbsde.values.scheduled import ScheduledValue
+from torch_fbsde.values.value import FittedValue
 
 
 def write_greedy(approximation: LQApproximation, candidate: Candidate) -> None:
     """The policy minimises the cost-to-go of the plan, in which saturated controls stay so."""
-    plan, policy = approximation.plan, candidate.policy
-    values = approximation.values(plan.stiffness, convex=not isinstance(policy, MinimisingPolicy))
+    plan = approximation.plan
+    policy = candidate.policy
+    assert isinstance(policy, LookaheadPolicy)
+    values = approximation.values(plan.stiffness, convex=policy.is_affine)
     noise = 0.5 * (values.later_hessians[:, 0] * approximation.noise[1:]).sum((-2, -1))
     _write_value(approximation, candidate, values, to_go(torch.cat([noise, 0 * noise[:1]])))
-    candidate.acted_on.coefficients[:] = candidate.value.coefficients
-    if isinstance(policy, MinimisingPolicy):
-        policy.starts[1:] = plan.controls
+    if isinstance(policy.minimiser, Search):
+        policy.minimiser.starts[1:] = plan.controls
 
 
 def write_tracker(approximation: LQApproximation, feedback: Feedback, candidate: Candidate) -> None:
@@ -42,13 +54,13 @@ def write_tracker(approximation: LQApproximation, feedback: Feedback, candidate:
         policy.states[:], policy.controls[:] = plan.states[:-1], plan.controls
         policy.gains[:] = values.gains[:, 0, :, :-1] * scales.control.unsqueeze(-1) / scales.state
         return
-    assert isinstance(policy, TrackingPolicy) and isinstance(policy.value.basis, Chebyshev)
+    assert isinstance(policy, LookaheadPolicy) and isinstance(policy.value.basis, Chebyshev)
     n = len(scales.state)
     slope, price = (
         approximation.slopes[:, 0, :, n:],
         scales.cost * approximation.cost_slopes[:-1, n:],
     )
-    policy.slopes[1:] = slope * scales.state.unsqueeze(-1) / scales.control
+    policy.minimiser.get_buffer("slopes")[1:] = slope * scales.state.unsqueeze(-1) / scales.control
     # The least gradient for which the plan's control is greedy.
     least = -matvec(torch.linalg.pinv(slope.mT.nan_to_num(0, 0, 0)), price)
     jet = jet._replace(gradient=torch.cat([jet.gradient[:1], least]))
@@ -77,25 +89,41 @@ def is_finite_from(start: Start, candidate: Candidate) -> bool:
     if not start.is_gaussian:
         return True
     model, n = candidate.model, len(start.mean)
-    hessian = candidate.value.jet(0, model.x0).hessian[:n, :n]
-    product = model.aversion * start.covariance().to(hessian) @ hessian
+    hessian = fitted_of(candidate).jet(0, model.x0).hessian[:n, :n]
+    product = model.objective.aversion * start.covariance().to(hessian) @ hessian
     return bool(torch.linalg.eigvals(product.nan_to_num(0, 0, 0)).real.max() < 1)
 
 
-def value_around(
-    planner: Planner, simulator: Simulator, blank: Candidate, cost: float | None = None
-) -> None:
-    """Give a linear `blank` a value that stands in for that of a policy which has none.
-
-    It is a quadratic around the policy's nominal path, raised so that it begins at any `cost`.
-    """
+def value_around(planner: Planner, simulator: Simulator, blank: Candidate) -> None:
+    """Give a `blank` the quadratic around the noise-free path of a policy that has no value."""
     states, controls, nominal = (part.nan_to_num(0, 0, 0) for part in nominal_path(simulator))
     path = Plan.through(planner.program, states[:, 0], controls[:, 0], float(nominal))
-    approximation, value = LQApproximation(planner, path), blank.value
+    approximation = LQApproximation(planner, path)
     _write_tracking_value(approximation, approximation.feedback(), blank)
-    if cost is not None:
-        excess = (cost - value.at(0, blank.model.x0)).nan_to_num(0, 0, 0)
-        value.coefficients[:, 0] += excess * time_left(blank.model)
+
+
+def match_value(task: Task, candidate: Candidate, cost: float) -> None:
+    """Fill in the blank value of a policy that has none, so that it begins at the `cost`."""
+    if isinstance(candidate.value, FittedValue):
+        value_around(task.planner, candidate.simulator, candidate)
+    raise_value(candidate, cost - float(candidate.value.at(0, task.model.x0)))
+
+
+def raise_value(candidate: Candidate, excess: float) -> None:
+    """Add the `excess` to its value at the start, and a share of that at each later time."""
+    value = candidate.value
+    constants = (
+        value.shift
+        if isinstance(value, ScheduledValue)
+        else fitted_of(candidate).coefficients[:, 0]
+    )
+    if math.isfinite(excess):
+        constants += excess * time_left(candidate.model)
+
+
+def fitted_of(candidate: Candidate) -> FittedValue:
+    assert isinstance(candidate.value, FittedValue)
+    return candidate.value
 
 
 def time_left(model: Model) -> Tensor:
@@ -111,10 +139,12 @@ def _write_tracking_value(
 
 
 def _write_value(
-    approximation: LQApproximation, candidate: Candidate, values: Values, noise: Tensor
+    approximation: LQApproximation, candidate: Candidate, values: Quadratics, noise: Tensor
 ) -> Jet:
     """`noise` (N + 1,) is what that adds to the cost-to-go, in cost scales."""
-    model, scales, value = candidate.model, approximation.program.scales, candidate.value
+    model = candidate.model
+    scales = approximation.program.scales
+    value = fitted_of(candidate)
     x, u = approximation.plan[:2]
     costs = torch.cat([model.cost(model.times[:-1], x[:-1], u, model.dt), model.terminal(x[-1:])])
     derivatives = (scales.cost * table[:, 0] for table in (values.gradients, values.hessians))

@@ -12,8 +12,6 @@ from torch import nn
 
 from torch_fbsde._core.arguments import as_count, as_device, as_number
 from torch_fbsde._core.limits import MAX_PATHS
-from torch_fbsde.bases.assemble import describe
-from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.custom import as_basis
 from torch_fbsde.methods.base import Method
 from torch_fbsde.regression.base import Regressor
@@ -95,37 +93,11 @@ class Options:
             raise TypeError(f"There is no option {name!r}. The nearest is {nearest!r}.")
         return cls(**{name: value for name, value in given.items() if value is not None})
 
-    @property
-    def asks_for_regression(self) -> bool:
-        return self.basis is not None or self.paths is not None or self._has_own_regressor
-
-    @property
-    def _has_own_regressor(self) -> bool:
-        return repr(self.regressor) != repr(LeastSquares())
-
-    @property
-    def own_fit(self) -> str:
-        """Which of `basis` and `regressor` only a regression can honour, in words, or "".
-
-        A plan's own value is a quadratic already.
-        """
-        names = []
-        if self.basis is not None and describe(self.basis) != describe(Chebyshev(2)):
-            names.append("basis")
-        if self._has_own_regressor:
-            names.append("regressor")
-        return " and ".join(names)
-
-    def fits_like(self, other: Options) -> bool:
-        """Whether the `other` options have all that `own_fit` names."""
-        has_basis = self.basis is None or other.basis is self.basis
-        return has_basis and (other.regressor is self.regressor or not self._has_own_regressor)
-
     def refuse(self, names: tuple[str, ...], kind: str) -> None:
         """Options for another kind of problem must not be silently ignored."""
         for name in names:
             value, default = getattr(self, name), getattr(Options, name, None)
-            harmless = name == "regressor" and not self._has_own_regressor
+            harmless = name == "regressor" and not is_own(self.regressor)
             if value is not None and (default is None or value != default) and not harmless:
                 raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
 
@@ -156,3 +128,8 @@ class Options:
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Pass true or false.")
         self.exploration = as_number("exploration", self.exploration, 0)
         self.device = as_device(self.device)
+
+
+def is_own(regressor: Regressor | None) -> bool:
+    """Whether it differs from the default."""
+    return regressor is not None and repr(regressor) != repr(LeastSquares())

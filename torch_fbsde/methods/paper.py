@@ -230,7 +230,7 @@ def regress(system: System, paths: Paths, fit: Regression, damping: float = 0.0)
     return values[::-1]
 
 
-class Iterate(NamedTuple):
+class PaperIterate(NamedTuple):
     values: list[Quadratic]
     paths: Paths  # under their policy
     damping: float  # for the next fit
@@ -238,11 +238,11 @@ class Iterate(NamedTuple):
 
 def improve(
     system: System,
-    old: Iterate,
+    old: PaperIterate,
     samples: Paths,
     simulate: Callable[[list[Quadratic]], Paths],
     fit: Regression,
-) -> Iterate:
+) -> PaperIterate:
     """One iteration. μ rises until the new policy costs less, and then falls for the next one."""
     damping = old.damping
     for _ in range(TRIES):
@@ -250,7 +250,7 @@ def improve(
             values = regress(system, samples, fit, damping)
             paths = simulate(values)
             if paths.cost < old.paths.cost:
-                return Iterate(values, paths, damping / 4)
+                return PaperIterate(values, paths, damping / 4)
         damping = max(5 * damping, 0.1)
     return old
 
@@ -318,8 +318,8 @@ def first_values(
     def simulate(values: list[Quadratic]) -> Paths:
         return sample(system, values, system.x0[None], None, 0)
 
-    rivals = [Iterate(idle, simulate(idle), 0.0)]
-    rivals += [Iterate(idle, branching_path(system, generator), 10.0) for _ in range(count)]
+    rivals = [PaperIterate(idle, simulate(idle), 0.0)]
+    rivals += [PaperIterate(idle, branching_path(system, generator), 10.0) for _ in range(count)]
     for number in range(SEARCH_ROUNDS):
         rivals = [
             improve(system, each, around(system, each.paths, spread, generator), simulate, fit)
@@ -369,7 +369,7 @@ def solve(
         return sample(system, values, starts, exploration, seed + 1)
 
     values = first_values(system, first_samples, spread / 10, fit, generator)
-    best = Iterate(values, simulate(values), 0.0)
+    best = PaperIterate(values, simulate(values), 0.0)
     for _ in range(iterations):
         before = best
         best = improve(system, before, before.paths, simulate, fit)

@@ -1,36 +1,31 @@
-"""Bring the solver's part of a checkpoint to format version 5.
+"""Bring the solver's part of a checkpoint to format version 6.
 
-The run goes on in the stage that wrote the checkpoint, from that stage's best controller. It does
-so with today's algorithms, and need not reach the numbers of the release that began it.
+A control solve begins again, from the best policy that the checkpoint has. That stands until a
+method does better. A user's own method keeps its state, and an FBSDE its fit.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import json
+import math
 import re
+from dataclasses import replace
 from typing import Any
 
-import torch_fbsde.migrations.checkpoint_1 as checkpoint_1
-from torch_fbsde._core.warn import warn
-from torch_fbsde.methods import ActorCritic, Girsanov, TrajectoryOptimisation, ValueIteration
+from torch import nn
 
-# The stages, by their earlier names, with the method of which each is a part:
-_STAGES = {
-    "warm_up": ("TrajectoryStage", "EpisodeStage", "ScheduleStage"),
-    "tightening": ("BackOffStage",),
-    "local": ("Girsanov",),
-    "wide": ("ValueIterationStage",),
-    "learned": ("ActorCriticStage",),
-    "equation": ("EquationStage",),
-}
-_METHODS = {
-    "warm_up": TrajectoryOptimisation,
-    "tightening": TrajectoryOptimisation,
-    "local": Girsanov,
-    "wide": ValueIteration,
-    "learned": ActorCritic,
-}
+import torch_fbsde.migrations.checkpoint_1 as checkpoint_1
+from torch_fbsde._core.status import Progress
+from torch_fbsde._core.warn import warn
+from torch_fbsde.methods.built_in import BuiltIn
+from torch_fbsde.methods.chain import Chain
+from torch_fbsde.methods.chance_constraints import meets_constraints
+from torch_fbsde.methods.result import Handover, Result, as_result, stays
+from torch_fbsde.methods.succession import Turn, Turns
+from torch_fbsde.migrations.candidates import candidate_from
+from torch_fbsde.parts.task import Task
+from torch_fbsde.policies.linear import LinearPolicy
+
 # The descriptions of the methods that were strings:
 _STRINGS = {
     "auto": "Auto()",
@@ -38,41 +33,18 @@ _STRINGS = {
     "learned": "Auto(learn=True)",
     "wide": "ValueIteration()",
 }
-# Keys at any depth of a stage's state, and what each is now:
-_KEYS = {
-    "caution": "back_offs",
-    "cooling_from": "decay_from",
-    "law": "policy",
-    "pressure": "shadow_prices",
-    "survey": "normalisation",
-    "tightenings": "shrinks",
-}
-# By a key that shows what a dictionary is the state of: what it means by leaving others out.
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "is_fragile": {"is_hopeless": False, "ideal": None},
-    "has_tail_risk": {"is_hopeless": False, "ideal": None},
-    "learner": {"rivals": []},
-    "usual_gradient": {"ends": None},
-    "z_correction": {"summaries": None, "status": "fit_failed", "damping": {}},
-    "tables": {"is_local_quadratic": False},
-}
-_WITHOUT_ORIGIN = {"origin": None, "fitted": False, "plan": None}
-_UNKNOWN_RULE = "An earlier release chose it."
-_KEPT_RULE = "An earlier release began the run with it, as "
+# Keys at any depth of a state, and what each is now:
+_KEYS = {"law": "policy", "survey": "normalisation"}
+# What the state of an FBSDE means by leaving these out:
+_OF_EQUATIONS: dict[str, Any] = {"summaries": None, "status": "fit_failed", "damping": {}}
 
 
 def upgraded(saved: dict[str, Any], run: Any) -> dict[str, Any]:
-    """What `saved` would be, had this release written it for the `run`.
-
-    If the run's method has no stage like the checkpoint's, it is replaced by one that has.
-    """
+    """With the settings that can still be compared. `turns_from` takes a control solve's state."""
     version = saved["version"]
-    state = saved["state"]
-    if version >= 5:
-        rule = state["ran"][0][1]
-        if rule.startswith(_KEPT_RULE):  # It has been resumed before, under that replacement.
-            _replace_method(run, rule.removeprefix(_KEPT_RULE))
+    if version >= 6:
         return saved
+    state = saved["state"]
     saved = {"seconds": 0.0, "own_code": run.own_code} | saved
     if version == 1:
         warn("This checkpoint is too old to show a change to its problem, so none is checked.")
@@ -81,73 +53,31 @@ def upgraded(saved: dict[str, Any], run: Any) -> dict[str, Any]:
     if version < 3:
         state = state | {"state": _with_renamed_keys(state["state"])}
     then = json.loads(saved["settings"])
-    was_a_chain = then.get("method", "").startswith("Chain")
-    is_same_method = _upgrade_settings(then, run)
-    if was_a_chain and state["position"] in _positions(state["method"], run):
-        state = state if is_same_method else state | {"upcoming": None}
-    elif version < 3 or not is_same_method:
-        state = _in_one_stage(state, run)
-    state = {"finished": [], "scales": None, "horizon": None, "design": {}} | state
-    return saved | {"settings": json.dumps(then), "state": _completed(state, run)}
-
-
-def _upgrade_settings(then: dict[str, Any], run: Any) -> bool:
-    """Keep those that can still be compared. Returns whether the run's stages are as they were."""
-    now = run.settings()
-    if "method" not in now:  # For an FBSDE, the solver may have chosen these.
+    if "method" in run.settings():
+        _upgrade_settings(then, run, version)
+        state = {"scales": None, "horizon": None, "design": {}, "incumbent": None} | state
+    else:
         for name in ("sampling", "tolerance") if run.options.paths is None else ():
-            then.pop(name)
-        return True
+            then.pop(name)  # The solver has chosen these.
+        own = {key: value for key, value in state["state"].items() if key != "is_wary"}
+        state = state | {"state": _OF_EQUATIONS | own}
+    return saved | {"settings": json.dumps(then), "state": state}
+
+
+def _upgrade_settings(then: dict[str, Any], run: Any, version: int) -> None:
+    for name in ("basis", "paths", "tolerance"):
+        if getattr(run.options, name) is None or then[name] is None:  # The method has chosen it.
+            del then[name]
+    if version == 5:
+        return
     options = then.pop("warmup"), then.pop("target"), then.pop("exploration")
     method = then.get("method", "auto")
     then["method"] = re.sub(r"(?<=[( ])auto(?=[,)])", "Auto()", _STRINGS.get(method, method))
     # A method that was an object must be the same one. One that was a string may have to differ.
-    is_comparable = method not in _STRINGS or then["method"] == now["method"]
+    is_comparable = method not in _STRINGS or then["method"] == run.settings()["method"]
     names_a_default = "target='one_step'" in method or "exploration=1.0" in method
-    if is_comparable and not names_a_default and options == (True, "one_step", 1):
-        return True
-    # The method has been written in another way, and so may not fill in the same settings.
-    for name in ("method", "basis", "paths", "tolerance"):
-        if name == "method" or now[name] is None or then[name] is None:
-            del then[name]
-    return False
-
-
-def _replace_method(run: Any, name: str) -> None:
-    run.options = dataclasses.replace(run.options, method=_METHODS[name]())
-    run.begin(run.model)
-
-
-def _positions(name: str, run: Any) -> list[int]:
-    """Of the stages that had this name, among those of the `run`."""
-    stages = _STAGES.get(name, ("ProtocolStage",))
-    present = [
-        "Girsanov" if isinstance(entry.method, Girsanov) else type(entry.stage).__name__
-        for entry in run.loop.entries
-    ]
-    return [k for k, stage in enumerate(present) if stage in stages]
-
-
-def _in_one_stage(state: dict[str, Any], run: Any) -> dict[str, Any]:
-    """The state of a loop in which no stage ran before the checkpoint's own."""
-    name = state["method"]
-    rule = _UNKNOWN_RULE
-    if not _positions(name, run):
-        warn(f"The run goes on by {_METHODS[name].__name__}, which wrote its checkpoint.")
-        _replace_method(run, name)
-        rule = _KEPT_RULE + name
-    position = _positions(name, run)[-1]
-    # Before version 3 all stages had one count of iterations, which the actor-critic's raised.
-    before = sum("trial_cost" not in record for record in state["history"])
-    began = state.get("began", [before if name == "learned" else 0, 0])
-    return state | {
-        "ran": [[position, rule]],
-        "position": position,
-        "began": began,
-        "upcoming": None,
-        "incumbent": None,
-        "finished": [],
-    }
+    if not is_comparable or names_a_default or options != (True, "one_step", 1):
+        del then["method"]
 
 
 def _with_renamed_keys(value: Any) -> Any:
@@ -156,26 +86,44 @@ def _with_renamed_keys(value: Any) -> Any:
     return [_with_renamed_keys(item) for item in value] if isinstance(value, list) else value
 
 
-def _completed(value: Any, run: Any) -> Any:
-    """With what the present algorithms read, at any depth, and without what only old ones did."""
-    if isinstance(value, list):
-        return [_completed(item, run) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "own" in value:  # The state of a user's method is theirs.
-        return _WITHOUT_ORIGIN | value
-    own = {key: _completed(item, run) for key, item in value.items() if key != "is_wary"}
-    if "module" in own and "moments" in own:  # Adam's are of no use to SOAP.
-        return {"module": own["module"], "count": 0, "layers": []}
-    if "tables" in own:  # A policy that took the problem for affine may now minimise, from rest.
-        own["tables"] = {"starts": run.model.rest} | own["tables"]
-    for key in _DEFAULTS.keys() & own.keys():
-        own = _DEFAULTS[key] | own
-    return _of_girsanov(own) if "step_control" in own else own
+def turns_from(stored: dict[str, Any], task: Task, chain: Chain, bases: list[nn.Module]) -> Turns:
+    """The state of the `chain`, from that of an earlier release."""
+    states = [stored["incumbent"][1]] if stored["incumbent"] else []
+    found = [_result(state, task, chain, bases) for state in (*states, stored["state"])]
+    best = found[0] if len(found) > 1 and stays(task, *found) else found[-1]
+    turns = chain.init(task.problem, Handover(best))
+    own = _own_method(stored["state"], chain, stored.get("method"))
+    if own is not None:
+        state = stored["state"]
+        progress = Progress(state["progress"])
+        result = replace(found[-1], progress=progress, method=type(chain.methods[own]).__name__)
+        turn = Turn(own, "It was asked for.", found[0] if states else None, state["own"], result)
+        turn.best_state = state["best"]
+        turn.iterations = len(stored["history"]) - stored["began"][0]
+        turns = Turns(None, [turn])
+        turns.upcoming = chain.choose(task, turns) if progress != Progress.MOVING else None
+    return turns
 
 
-def _of_girsanov(state: dict[str, Any]) -> dict[str, Any]:
-    """Its best candidate becomes the origin from which today's iteration begins."""
-    kept = ("progress", "fitted", "plan", "promise", "ideal")
-    fresh = {"own": None, "best": None, "origin": state["best"], "failure": state["undefined"]}
-    return fresh | {name: state[name] for name in kept}
+def _own_method(state: dict[str, Any], chain: Chain, name: str | None = None) -> int | None:
+    """If the state is that of a user's method: its position in the chain."""
+    if "own" not in state or "lanes" in (state["own"] or {"lanes"}):
+        return None
+    own = [k for k, method in enumerate(chain.methods) if not isinstance(method, BuiltIn)]
+    return next((k for k in own if type(chain.methods[k]).__name__ == name), own[0])
+
+
+def _result(state: dict[str, Any], task: Task, chain: Chain, bases: list[nn.Module]) -> Result:
+    own = _own_method(state, chain)
+    if own is not None:
+        return as_result(task, chain.methods[own].policy(task.problem, state["best"]), "policy")
+    best = task.scored(candidate_from(state, task, chain, bases))
+    is_at_rest = state["progress"] == Progress.AT_REST
+    return Result(
+        best,
+        promise=math.inf,
+        fitted=not isinstance(best.policy, LinearPolicy),
+        predicts=False,
+        is_feasible=meets_constraints(task, best),
+        progress=Progress.AT_REST if is_at_rest else Progress.STALLED,
+    )

@@ -23,9 +23,9 @@ class AffineModel(Model):
         return isinstance(self.transition, EulerTransition)
 
     def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        return call(self.objective.running, x, times_like(t, x), x)
+        return call(self.cost_function.running, x, times_like(t, x), x)
 
     def control_terms(self, t: Tensor, x: Tensor, dt: Tensor) -> ControlTerms:
         """The step and its cost as a greedy policy sees them."""
-        weight = dt[..., None, None] * self.objective.control_weight(t, x)
+        weight = dt[..., None, None] * self.cost_function.control_weight(t, x)
         return ControlTerms(*self.transition.affine(t, x, dt), weight)

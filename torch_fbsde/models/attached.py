@@ -11,7 +11,7 @@ from torch_fbsde._core.attached import Link, attached_copy
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.problems.calls import probe_batch
-from torch_fbsde.problems.constraints import Constraints
+from torch_fbsde.problems.constraints import Constraints, as_constraints
 from torch_fbsde.problems.control import ControlProblem
 
 
@@ -23,7 +23,7 @@ def attached_problem(
     twin.dynamics, of_dynamics = attached_copy(problem.dynamics, device)
     twin.cost, of_cost = attached_copy(problem.cost, device)
     constraints, of_constraints = attached_copy(nn.ModuleList(problem.constraints), device)
-    vars(twin)["constraints"] = tuple(constraints)
+    twin.constraints = as_constraints(list(constraints))
     return twin, of_dynamics + of_cost + of_constraints
 
 
@@ -32,9 +32,9 @@ def attached_model(frozen: Model, twin: ControlProblem, links: list[Link]) -> Mo
     model = copy.copy(frozen)
     memo = {id(tensor): tensor for _, tensor in links}
     model.transition = transition_of(twin.dynamics, model.periodic, twin.integrator, twin.discount)
-    model.objective = copy.deepcopy(twin.cost, memo)
+    model.cost_function = copy.deepcopy(twin.cost, memo)
     x = probe_batch(model.x0, model.control_dim)
     u = model.rest.expand(*x.shape[:-1], -1)
-    model.objective.fit_to_problem(model.times, x, u, model.periodic)
+    model.cost_function.fit_to_problem(model.times, x, u, model.periodic)
     model.constraints = Constraints(copy.deepcopy(twin.constraints, memo), model.times[0], x, u)
     return model

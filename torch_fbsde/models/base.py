@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import math
 from typing import Any
 
 import torch
@@ -15,19 +14,20 @@ from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop, log_eager
 from torch_fbsde.models.budget import AMPLE, SCARCE
+from torch_fbsde.models.ending import ending_of
 from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.models.ladder import cheapest_control
+from torch_fbsde.models.objective import objective_of
 from torch_fbsde.models.runge_kutta import RungeKuttaTransition
 from torch_fbsde.models.transition import ControlTerms, SimulatedTransition
 from torch_fbsde.problems.black_box import has_jacobians, is_black_box
-from torch_fbsde.problems.calls import call, times_like
+from torch_fbsde.problems.calls import call
 from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost, terminal_at
-from torch_fbsde.problems.feeding import Values
-from torch_fbsde.problems.sensor import Sensor
+from torch_fbsde.problems.feeding import SharedParameters
+from torch_fbsde.problems.parameters import Columns
 from torch_fbsde.problems.simulation import Simulation
-from torch_fbsde.problems.stopping import Stopping
 
 _NOISE_PROBES = 64
 _STEP_SCRATCH = 100  # numbers that a step needs beside its matrices
@@ -41,11 +41,6 @@ class Model:
     """
 
     native_steps = 25  # On a shorter grid, compiling costs more than it saves.
-    _prices_noise = False
-    stopping: Stopping | None = None
-    aversion, is_endless = 0.0, False
-    hides = False  # whether a policy sees less than the whole state
-    sensor: Sensor | None = None
 
     def __init__(self, problem: ControlProblem, device: torch.device | str = "cpu") -> None:
         def moved(tensor: Tensor | None) -> Tensor | None:
@@ -53,84 +48,109 @@ class Model:
 
         self.problem = problem
         self.device = torch.device(device)
-        self.start, self.periodic = problem.start, problem.periodic
-        self.x0, self.times = problem.x0.to(device, copy=True), problem.times.to(device, copy=True)
-        self.limits, self.domain = moved(problem.control_limits), moved(problem.domain)
-        self.dt, self.steps = self.times.diff(), len(self.times) - 1
-        self.state_dim, self.control_dim = problem.dynamics.state_dim, problem.dynamics.control_dim
-        self.plant_dim = self.state_dim  # A family has further states, which are not the system's.
-        self.parameters = problem.parameter_table
-        self.values = Values(self.parameters.nominal())
-        functions = problem.checked_functions(device, self.values)
-        dynamics, self.objective, self.constraints, self.noise_dim, self.trial = functions[:5]
-        self.stopping, self.aversion = functions.stopping, problem.risk_aversion
-        self.sensor = functions.sensor
+        self.start = problem.start
+        self.x0 = problem.x0.to(device, copy=True)
+        self.limits = moved(problem.control_limits)
+        self.domain = moved(problem.domain)
+        self.periodic = problem.periodic
+        self.discount = problem.discount
+        self.objective = objective_of(problem.risk_aversion)
+
+        self.times = problem.times.to(device, copy=True)
+        self.dt = self.times.diff()
+        self.steps = len(self.dt)
+        self.span = self.times[[0, -1]]
+        self.first_dt = float(self.dt[0])
         self.has_fixed_length = problem.stop is None and not problem.free_horizon
-        self.is_endless, self._first_dt = problem.is_endless, float(self.dt[0])
+
+        self.state_dim = problem.dynamics.state_dim
+        self.control_dim = problem.dynamics.control_dim
+        self.plant_dim = self.state_dim  # A wrapper may have further states,
+        self.columns = Columns()  # among which are these parameters.
+        self.hides = False  # whether a policy sees less than the whole state
+        self.parameters = problem.parameter_table
+        self.values = SharedParameters(self.parameters.nominal())
+
+        functions = problem.checked_functions(device, self.values)
+        dynamics = functions.dynamics
+        self.cost_function = functions.cost
+        self.constraints = functions.constraints
+        self.noise_dim = functions.noise_dim
+        self.trial = functions.trial
+        self.sensor = functions.sensor
+        self.ending = ending_of(problem.is_endless, functions.stopping)
+        self.fuel = self.cost_function.control_weight.fuel
+        self.is_quadratic = (  # whether the smooth part of the cost is
+            type(self.cost_function) is QuadraticCost
+            and self.cost_function.control_weight.constant is not None
+        )
+
+        self.prices_noise = False  # whether the noise within a step adds to its cost
         self.transition = transition_of(dynamics, self.periodic)
         self.quaternions = self.transition.quaternions
-        self.discount, self._ends = problem.discount, self.times[[0, -1]]
-        self.fuel = self.objective.control_weight.fuel
-        self.is_quadratic = (  # whether the smooth part of the cost is
-            type(self.objective) is QuadraticCost
-            and self.objective.control_weight.constant is not None
-        )
         self.rest = self._cheapest_control()  # (m,)
         self.rest = self.holding(self.x0)
         self.transition = transition_of(dynamics, self.periodic, problem.integrator, self.discount)
         self.eager_because = ""  # why the user's functions must not be compiled
         self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, self.trial, self.dt[0])
         if self.is_black_box:
-            self.transition.calls, self.eager_because = 0, "its dynamics are a black box"
+            self.transition.calls = 0
+            self.eager_because = "its dynamics are a black box"
         # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
         self.budget = SCARCE if self.is_black_box and self.domain is None else AMPLE
-        self._prices_noise = problem.integrator == "rk4" and self.is_noisy
+        self.prices_noise = problem.integrator == "rk4" and self.is_noisy
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_stepping"}
+        return {name: value for name, value in self.__dict__.items() if name != "_stepping"}
 
     def afresh(self) -> Model:
         """The same model for a later call, whose loops record the user's functions again."""
         return copy.copy(self)
+
+    @property
+    def nominal(self) -> Model:
+        """The plant under its nominal parameters, with no sensor."""
+        return self
+
+    def known(self) -> Model:
+        """What a plan is made on: it knows the whole state, and any parameters."""
+        return self
 
     def by_euler(self) -> Model:
         """The same with Euler's steps, whose costs are those of the step's start alone."""
         if self.transition.integrator == "euler":
             return self
         other = self.afresh()
-        vars(other).update(transition=transition_of(self.transition.dynamics, self.periodic))
-        vars(other).update(_prices_noise=False)
+        other.transition = transition_of(self.transition.dynamics, self.periodic)
+        other.prices_noise = False
+        return other
+
+    def on_grid(self, times: Tensor) -> Model:
+        """The same on other `times` (N + 1,). A discount starts at the first of them."""
+        other = self.afresh()
+        other.times = times
+        other.dt = times.diff()
+        other.steps = len(other.dt)
+        other.span = times[[0, -1]]
         return other
 
     def refined(self, split: int) -> Model:
         """The same on a grid with so many steps to each of its own."""
-        other, parts = self.afresh(), torch.arange(split).to(self.dt) / split
+        parts = torch.arange(split).to(self.dt) / split
         times = self.times[:-1, None] + self.dt[:, None] * parts
-        other.times = torch.cat([times.flatten(), self.times[-1:]])
-        other.dt, other.steps = other.times.diff(), split * self.steps
-        return other
+        return self.on_grid(torch.cat([times.flatten(), self.times[-1:]]))
 
     def shortened(self, steps: int) -> Model:
         """The same on no more than the first so many steps of its grid."""
-        other = self.afresh()
-        other.steps = min(steps, self.steps)
-        other.times, other.dt = self.times[: other.steps + 1].clone(), self.dt[: other.steps]
-        vars(other)["_ends"] = other.times[[0, -1]]
-        return other
+        return self.on_grid(self.times[: steps + 1].clone())
 
     def later(self, steps: int) -> Model:
-        """The same on so many steps past its grid, each like the last. A discount starts anew."""
-        other = self.afresh()
-        other.steps = steps
-        other.times = self.times[-1] + self.dt[-1] * torch.arange(steps + 1).to(self.times)
-        other.dt = other.times.diff()
-        vars(other)["_ends"] = other.times[[0, -1]]
-        return other
+        """The same on so many steps past its grid, each like the last."""
+        return self.on_grid(self.times[-1] + self.dt[-1] * torch.arange(steps + 1).to(self.times))
 
     @property
-    def is_episodic(self) -> bool:
-        """Whether paths end otherwise than all at the horizon."""
-        return self.is_endless or self.stopping is not None
+    def policy_steps(self) -> int:
+        return self.ending.policy_steps(self.steps)
 
     @property
     def has_jacobians(self) -> bool:
@@ -140,8 +160,8 @@ class Model:
     def move_to(self, times: Tensor) -> None:
         """Shift the grid to `times` (N + 1,), in a way that recorded loops see."""
         self.times.copy_(times)
-        self._ends.copy_(times[:: self.steps])
-        self.objective.move_final_time(times[-1])
+        self.span.copy_(times[:: self.steps])
+        self.cost_function.move_final_time(times[-1])
 
     def step(
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, terms: ControlTerms | None = None
@@ -169,14 +189,14 @@ class Model:
 
     def discounted(self, t: Tensor, cost: Tensor) -> Tensor:
         """What a `cost` (...) at the time `t` counts. All costs and values here count so."""
-        return cost * (self.discount * (self._ends[0] - t)).exp() if self.discount else cost
+        return cost * (self.discount * (self.span[0] - t)).exp() if self.discount else cost
 
     def _priced(self, x: Tensor) -> Tensor:
         """Costs see only unit quaternions, so their derivatives are those on the sphere."""
         return x if self.is_quadratic else normalised(x, self.quaternions)
 
     def _rate(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.objective.rate_without_fuel(t, self._priced(x), u)
+        return self.cost_function.rate_without_fuel(t, self._priced(x), u)
 
     def smooth_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The cost (...) of one step, without its fuel and its noise."""
@@ -193,7 +213,7 @@ class Model:
 
     def noise_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor | None:
         """What the noise within one step adds to its cost (...), if the integrator sees that."""
-        if not self._prices_noise:
+        if not self.prices_noise:
             return None
         assert isinstance(self.transition, RungeKuttaTransition)
         return self.discounted(t, dt) * self.transition.rate_of_noise(self._rate, t, x, u, dt)
@@ -208,43 +228,39 @@ class Model:
 
     def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
         """The rate (...) of the cost under the control that is cheapest, before any discount."""
-        return self.objective.rate_without_fuel(t, self._priced(x), self.rest)
+        return self.cost_function.rate_without_fuel(t, self._priced(x), self.rest)
+
+    def terminal_cost(self, x: Tensor, time: Tensor | None) -> Tensor:
+        """The user's g (...), at the end of the grid or at another final `time` (...)."""
+        if time is None:
+            return self.discounted(
+                self.span[1], call(self.cost_function.terminal, x, self._priced(x))
+            )
+        return self.discounted(time, terminal_at(self.cost_function, time, self._priced(x)))
+
+    # `Ending` says what the next four are.
 
     def terminal(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        """The terminal cost (...), at the end of the grid or at another final `time` (...)."""
-        if self.is_endless:
-            return self._tail(x, self.rest)
-        if time is not None:
-            return self.discounted(time, terminal_at(self.objective, time, x))
-        return self.discounted(self._ends[1], call(self.objective.terminal, x, self._priced(x)))
+        return self.ending.terminal(self, x, time)
+
+    def final_cost(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        return self.ending.final_cost(self, x, u)
+
+    def margin(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.ending.margin(t, x)
+
+    def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.ending.stop_cost(self, t, x)
 
     def has_stopped(self, t: Tensor, x: Tensor) -> Tensor:
         """(...): whether paths end at these states."""
-        if self.stopping is None:
-            return torch.zeros_like(x[..., 0], dtype=torch.bool)
-        return self.stopping.margin(t, x) <= 0
+        return self.margin(t, x) <= 0
 
-    def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        """What paths pay (...) that stop there."""
-        assert self.stopping is not None
-        if self.stopping.payment is not None:
-            return self.discounted(t, self.stopping.paid(t, x))
-        return self.discounted(t, terminal_at(self.objective, times_like(t, x), self._priced(x)))
-
-    def final_cost(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        """What paths pay (...) that `u` takes to the last grid time, where they may stop too."""
-        end = self._ends[1]
-        paid = self._tail(x, u) if self.is_endless and u is not None else self.terminal(x)
-        if self.stopping is None:
-            return paid
-        return torch.where(self.has_stopped(end, x), self.stop_cost(end, x), paid)
-
-    def _tail(self, x: Tensor, u: Tensor) -> Tensor:
-        """After the grid of an infinite horizon, a step is taken to cost the same for ever."""
-        if not self.discount:
-            return torch.zeros_like(x[..., 0])
-        paid = self.cost(self._ends[1], x, u, self.dt[0])
-        return paid / -math.expm1(-self.discount * self._first_dt)
+    def or_stopped(self, t: Tensor, x: Tensor, going_on: Tensor) -> Tensor:
+        """The cost-to-go (...): that of `going_on`, but where paths stop what they pay."""
+        if self.ending.stopping is None:
+            return going_on
+        return torch.where(self.has_stopped(t, x), self.stop_cost(t, x), going_on)
 
     def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
         """Σ √dt (..., n, p), from standard normal noise to a step's. `u` defaults to rest."""
@@ -302,7 +318,7 @@ class Model:
             self.step(t, self.x0, zero, dt).isfinite().all()
             and self.noise_factor(t, self.x0, dt, zero).isfinite().all()
         )
-        if self.objective.has_plain_effort() and not is_narrow:
+        if self.cost_function.has_plain_effort() and not is_narrow:
             return zero
         return cheapest_control(
             cost, zero if cost(zero[None]).isfinite() else self.trial, self.limits
@@ -311,7 +327,13 @@ class Model:
     @property
     def functions(self) -> Functions:
         dynamics = self.transition.dynamics
-        parts = self.objective, self.constraints, self.noise_dim, self.trial, self.stopping
+        parts = (
+            self.cost_function,
+            self.constraints,
+            self.noise_dim,
+            self.trial,
+            self.ending.stopping,
+        )
         return Functions(dynamics, *parts, self.sensor)
 
     def require_deterministic(self, steps: Tensor, x: Tensor, u: Tensor) -> None:
@@ -349,7 +371,7 @@ class Model:
     @property
     def is_one_path(self) -> bool:
         """Whether a single plan is the whole answer, so that it can be certified."""
-        return not self.is_random and self.domain is None and not self.is_episodic
+        return not self.is_random and self.domain is None and not self.ending.is_episodic
 
     @functools.cached_property
     def control_makes_noise(self) -> bool:
@@ -384,3 +406,17 @@ class Model:
 def points_within(box: Tensor, count: int, *key: object) -> Tensor:
     """(count, n) points that fill a box (2, n) evenly."""
     return torch.lerp(box[0], box[1], (1 + sobol(count, box.shape[1], *key).to(box)) / 2)
+
+
+class Wrapper(Model):
+    """A model that holds another. What it does not define for itself is that of the `inner` one."""
+
+    def __init__(self, inner: Model) -> None:
+        self.inner = inner
+        self.is_quadratic = False  # Its state or its terminal cost is not that of the user's cost.
+        self.domain = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "inner" or name.startswith("__"):  # as while it is being copied
+            raise AttributeError(name)
+        return getattr(self.inner, name)

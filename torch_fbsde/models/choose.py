@@ -11,7 +11,7 @@ from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.models.filter import filter_numbers
-from torch_fbsde.models.scales import measure
+from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.sensed import Filtered, Sensed
 from torch_fbsde.models.structure import is_nearly_affine
 from torch_fbsde.problems.calls import takes_control
@@ -75,9 +75,13 @@ def nominal_model(problem: ControlProblem, device: torch.device | str = "cpu") -
     if problem.constraints and problem.domain is not None:  # They then become part of the cost.
         return Model(problem, device)
     model = AffineModel(problem, device)
-    if not model.objective.has_plain_effort():
+    if not model.cost_function.has_plain_effort():
         return Model(problem, device)
     with contextlib.suppress(Exception):  # A simulator may refuse the states that are tried.
         if not model.is_exact and not is_nearly_affine(model, measure(model)):
             return Model(problem, device)
     return model
+
+
+def scales_of(model: Model) -> Scales:
+    return model.measured() if isinstance(model, Family) else measure(model)

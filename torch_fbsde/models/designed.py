@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import TypeVar
@@ -11,51 +10,55 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_fbsde.models.base import Model
+from torch_fbsde.models.base import Model, Wrapper
+from torch_fbsde.models.ending import Ending
+from torch_fbsde.models.objective import Objective
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.transition import ControlTerms
+from torch_fbsde.problems.constraints import WrappedConstraints
 from torch_fbsde.problems.feeding import per_path
 from torch_fbsde.problems.free import HORIZON, Free
 
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
 _SCALE = 0.5  # of each choice
 
 
-class Designed(Model):
+class Designed(Wrapper):
     """For each `Free` number, one more control chooses it at the first step, and a state keeps it.
 
     Those hold its offset from the guess. A horizon comes last, and stretches all the times and
-    steps of the `base`. It is for planning, and has no noise.
+    steps of the `inner` model. It is for planning, and has no noise.
     """
 
     is_noisy = control_makes_noise = has_jacobians = False
 
     def __init__(self, base: Model, free: Mapping[str, Free]) -> None:
-        kept = {name: value for name, value in vars(base).items() if not hasattr(Designed, name)}
-        vars(self).update(kept, is_quadratic=False, domain=None)
-        self.base, self._free, self._first_end = base, free, float(base.times[1]) / 2
+        super().__init__(base)
+        self.ending = Ending()
+        self.objective = Objective()
+        self._free = free
+        self._first_end = float(base.times[1]) / 2
         self._added = added = (0, len(free))
         self.state_dim, self.control_dim = base.state_dim + len(free), base.control_dim + len(free)
         self.x0, self.rest = pad(base.x0, added), pad(base.rest, added)
         self.fuel = None if base.fuel is None else pad(base.fuel, added)
-        endless = base.x0.new_tensor([[-math.inf], [math.inf]]).expand(2, base.control_dim)
+        unbounded = base.x0.new_tensor([[-math.inf], [math.inf]]).expand(2, base.control_dim)
         bounds = base.x0.new_tensor([each.offsets(name) for name, each in free.items()]).T
-        self.limits = torch.cat([endless if base.limits is None else base.limits, bounds], 1)
-        self.constraints = copy.copy(base.constraints)
-        vars(self.constraints)["forward"] = self._constraints
+        self.limits = torch.cat([unbounded if base.limits is None else base.limits, bounds], 1)
+        self.constraints = WrappedConstraints(base.constraints, self._constraints)
 
     def scales_from(self, base: Scales) -> Scales:
         state, control = (pad(each, self._added, value=_SCALE) for each in base[1:3])
         return base._replace(goal=pad(base.goal, self._added), state=state, control=control)
 
     def _kept(self, x: Tensor) -> Tensor:
-        return x[..., self.base.state_dim :]
+        return x[..., self.inner.state_dim :]
 
     def _chosen(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         is_first = t.unsqueeze(-1) < self._first_end
-        return torch.where(is_first, u[..., self.base.control_dim :], self._kept(x))
+        return torch.where(is_first, u[..., self.inner.control_dim :], self._kept(x))
 
-    def _under(self, chosen: Tensor, function: Callable[[Tensor | float], Result]) -> Result:
+    def _under(self, chosen: Tensor, function: Callable[[Tensor | float], Answer]) -> Answer:
         """A `function` of the factor on all times, with the parameters that are `chosen`."""
         pairs = zip(self._free.items(), chosen.unbind(-1), strict=True)
         own = {
@@ -64,20 +67,20 @@ class Designed(Model):
         with per_path(own):
             return function(chosen[..., -1].exp() if HORIZON in self._free else 1.0)
 
-    def _ask(self, method: Callable[..., Result], *at: Tensor) -> Result:
+    def _ask(self, method: Callable[..., Answer], *at: Tensor) -> Answer:
         """One of the base's, of the time, the state, the control and the step."""
-        (t, x, u, dt), base = at, self.base
+        (t, x, u, dt), base = at, self.inner
         own = x[..., : base.state_dim], u[..., : base.control_dim]
         return self._under(self._chosen(t, x, u), lambda k: method(t * k, *own, dt * k))
 
     def move(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        following, cost = self._ask(self.base.move, t, x, u, dt)
+        following, cost = self._ask(self.inner.move, t, x, u, dt)
         return torch.cat([following, self._chosen(t, x, u)], -1), cost
 
     def step(
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, terms: ControlTerms | None = None
     ) -> Tensor:
-        return torch.cat([self._ask(self.base.step, t, x, u, dt), self._chosen(t, x, u)], -1)
+        return torch.cat([self._ask(self.inner.step, t, x, u, dt), self._chosen(t, x, u)], -1)
 
     def sample(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, *unused: object) -> Tensor:
         return self.step(t, x, u, dt)
@@ -86,12 +89,12 @@ class Designed(Model):
         return x.new_zeros(self.state_dim, self.noise_dim)
 
     def smooth_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        return self._ask(self.base.smooth_cost, t, x, u, dt)
+        return self._ask(self.inner.smooth_cost, t, x, u, dt)
 
     def burnt(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         def repriced(*true: Tensor) -> Tensor:
             dearer = self.discounted(true[0], true[3]) / self.discounted(t, dt)
-            return self.base.burnt(*true) * dearer.unsqueeze(-1)
+            return self.inner.burnt(*true) * dearer.unsqueeze(-1)
 
         return pad(self._ask(repriced, t, x, u, dt), self._added)
 
@@ -99,12 +102,12 @@ class Designed(Model):
         return None
 
     def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        own = x[..., : self.base.state_dim]
-        return self._under(self._kept(x), lambda k: k * self.base.state_cost(t * k, own))
+        own = x[..., : self.inner.state_dim]
+        return self._under(self._kept(x), lambda k: k * self.inner.state_cost(t * k, own))
 
     def terminal(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        own = x[..., : self.base.state_dim]
-        return self._under(self._kept(x), lambda k: self.base.terminal(own, self.times[-1] * k))
+        own = x[..., : self.inner.state_dim]
+        return self._under(self._kept(x), lambda k: self.inner.terminal(own, self.times[-1] * k))
 
     def _constraints(self, t: Tensor, x: Tensor, u: Tensor, final: bool = False) -> Tensor:
-        return self._ask(lambda *true: self.base.constraints(*true[:3], final), t, x, u, t)
+        return self._ask(lambda *true: self.inner.constraints(*true[:3], final), t, x, u, t)

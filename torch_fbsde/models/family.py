@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import pad
 
-from torch_fbsde.models.base import Model
+from torch_fbsde.models.base import Model, Wrapper
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.transition import ControlTerms
+from torch_fbsde.problems.constraints import WrappedConstraints
 from torch_fbsde.problems.feeding import per_path
 from torch_fbsde.problems.parameters import Columns, side_by_side
 from torch_fbsde.problems.start import Start
-from torch_fbsde.problems.stopping import Stopping
 
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
 _MEASURED = 4  # members of the family, whose largest scales are its own
 
 
@@ -34,8 +34,8 @@ class DrawnStart(Start):
         return self._draw(count, *key).cpu()
 
 
-class Family(Model):
-    """Its state is that of the `base`, then the told parameters, and then the hidden ones.
+class Family(Wrapper):
+    """Its state is that of the `inner` model, then the told parameters, and then the hidden ones.
 
     The value is a function of all that, and a policy of what is `seen` of it.
 
@@ -46,18 +46,19 @@ class Family(Model):
     native_steps = 0  # Its solves are long, however short the grid.
 
     def __init__(self, base: Model) -> None:
-        vars(self).update(vars(base.afresh()), is_quadratic=False)
-        self.base, self.plant, self.plant_dim = base, self, base.state_dim
-        self.told, self.hidden = base.parameters.told, base.parameters.hidden
-        self.columns, self.hides = Columns(self.told | self.hidden), bool(self.hidden)
+        super().__init__(base)
+        self.plant = self
+        self.told = base.parameters.told
+        self.hidden = base.parameters.hidden
+        self.columns = Columns(self.told | self.hidden)
+        self.hides = bool(self.hidden)
         self.x0 = torch.cat([base.x0, self.columns.join(base.parameters.nominal(), base.x0)])
-        self.state_dim, self.domain = len(self.x0), None
+        self.state_dim = len(self.x0)
         is_random = bool(base.parameters.drawn) or base.start.distribution is not None
         self.start = DrawnStart(self.x0, self._draw, is_random)
-        vars(self).update(is_noisy=base.is_noisy, control_makes_noise=base.control_makes_noise)
-        self.constraints = copy.copy(base.constraints)
-        vars(self.constraints)["forward"] = self._constraints
-        self.stopping = base.stopping and Stopping(self._margin, None, "stop_cost")
+        self.is_noisy = base.is_noisy
+        self.control_makes_noise = base.control_makes_noise
+        self.constraints = WrappedConstraints(base.constraints, self._constraints)
 
     @property
     def has_jacobians(self) -> bool:
@@ -65,7 +66,7 @@ class Family(Model):
 
     def _draw(self, count: int, *key: object) -> Tensor:
         drawn = self.parameters.sample(self.columns, count, *key)
-        return torch.cat([self.base.start.sample(count, *key), drawn], -1)
+        return torch.cat([self.inner.start.sample(count, *key), drawn], -1)
 
     def parameters_in(self, z: Tensor) -> dict[str, Tensor]:
         """By name, at the states (..., ·)."""
@@ -88,7 +89,7 @@ class Family(Model):
 
     def measured(self) -> Scales:
         """Those of the widest members."""
-        base, drawn = self.base, self.parameters.sample(self.columns, 256, "scales").to(self.x0)
+        base, drawn = self.inner, self.parameters.sample(self.columns, 256, "scales").to(self.x0)
         own, found = self.x0[self.plant_dim : self.plant.state_dim], list[Scales]()
         for row in [*drawn[: _MEASURED * bool(self.parameters.drawn)], own]:
             base.values.tell(self.columns.split(row))
@@ -106,30 +107,29 @@ class Family(Model):
         lower, upper = self.parameters.bounds(self.told).to(self.device)
         return pad(lower < upper, (self.plant_dim, self.state_dim - self.plant_dim - len(lower)))
 
+    @property
+    def nominal(self) -> Model:
+        return self.inner
+
     def known(self) -> Family:
-        """The same for a plan, whose parameters do not scatter."""
-        other, is_random = copy.copy(self), self.base.start.distribution is not None
-        other.start = DrawnStart(self.x0, self._draw_states, is_random)
+        """Its parameters do not scatter."""
+        plant = self.plant
+        other = copy.copy(plant)
+        is_random = self.inner.start.distribution is not None
+        other.start = DrawnStart(plant.x0, self._draw_states, is_random)
         return other
 
     def _draw_states(self, count: int, *key: object) -> Tensor:
-        return side_by_side(self.base.start.sample(count, *key), self.start.mean[self.plant_dim :])
+        return side_by_side(
+            self.inner.start.sample(count, *key), self.plant.start.mean[self.plant_dim :]
+        )
 
-    def _with(self, base: Model) -> Family:
+    def on_grid(self, times: Tensor) -> Model:
         other = copy.copy(self)
-        vars(other).update(base=base, times=base.times, dt=base.dt, steps=base.steps)
+        other.inner = self.inner.on_grid(times)
         return other
 
-    def shortened(self, steps: int) -> Model:
-        return self._with(self.base.shortened(steps))
-
-    def later(self, steps: int) -> Model:
-        return self._with(self.base.later(steps))
-
-    def refined(self, split: int) -> Model:
-        return self._with(self.base.refined(split))
-
-    def _ask(self, method: Callable[..., Result], t: Any, z: Tensor, *others: Any) -> Result:
+    def _ask(self, method: Callable[..., Answer], t: Any, z: Tensor, *others: Any) -> Answer:
         """A `method` of the base, under each path's own parameters."""
         with per_path(self.parameters_in(z)):
             return method(t, z[..., : self.plant_dim], *others)
@@ -140,10 +140,10 @@ class Family(Model):
     def step(
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, terms: ControlTerms | None = None
     ) -> Tensor:
-        return self._beside(self._ask(self.base.step, t, x, u, dt), x)
+        return self._beside(self._ask(self.inner.step, t, x, u, dt), x)
 
     def move(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        following, cost = self._ask(self.base.move, t, x, u, dt)
+        following, cost = self._ask(self.inner.move, t, x, u, dt)
         return self._beside(following, x), cost
 
     def sample(
@@ -155,39 +155,38 @@ class Family(Model):
         noise: Tensor,
         terms: ControlTerms | None = None,
     ) -> Tensor:
-        return self._beside(self._ask(self.base.sample, t, x, u, dt, noise), x)
+        return self._beside(self._ask(self.inner.sample, t, x, u, dt, noise), x)
 
     def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
-        added = 0, self.noise_dim - self.base.noise_dim, 0, self.state_dim - self.plant_dim
-        return pad(self._ask(self.base.noise_factor, t, x, dt, u), added)
+        added = 0, self.noise_dim - self.inner.noise_dim, 0, self.state_dim - self.plant_dim
+        return pad(self._ask(self.inner.noise_factor, t, x, dt, u), added)
 
     def smooth_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        return self._ask(self.base.smooth_cost, t, x, u, dt)
+        return self._ask(self.inner.smooth_cost, t, x, u, dt)
 
     def noise_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor | None:
-        return self._ask(self.base.noise_cost, t, x, u, dt)
+        return self._ask(self.inner.noise_cost, t, x, u, dt)
 
     def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._ask(self.base.state_cost, t, x)
+        return self._ask(self.inner.state_cost, t, x)
 
     def terminal(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        return self._ask(lambda time, y: self.base.terminal(y, time), time, x)
+        return self._ask(lambda time, y: self.inner.terminal(y, time), time, x)
 
     def final_cost(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        return self._ask(lambda u, y: self.base.final_cost(y, u), u, x)
+        return self._ask(lambda u, y: self.inner.final_cost(y, u), u, x)
 
     def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._ask(self.base.stop_cost, t, x)
+        return self._ask(self.inner.stop_cost, t, x)
 
-    def _margin(self, t: Tensor, x: Tensor) -> Tensor:
-        assert self.base.stopping is not None
-        return self._ask(self.base.stopping.margin, t, x)
+    def margin(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._ask(self.inner.margin, t, x)
 
     def _constraints(self, t: Tensor, x: Tensor, u: Tensor, final: bool = False) -> Tensor:
-        return self._ask(self.base.constraints, t, x, u, final)
+        return self._ask(self.inner.constraints, t, x, u, final)
 
     def require_deterministic(self, steps: Tensor, x: Tensor, u: Tensor) -> None:
-        self._ask(self.base.require_deterministic, steps, x, u)
+        self._ask(self.inner.require_deterministic, steps, x, u)
 
     def blame(self, step: int, x: Tensor, u: Tensor) -> str:
-        return self._ask(self.base.blame, step, x, u)
+        return self._ask(self.inner.blame, step, x, u)

@@ -30,7 +30,7 @@ def fingerprint(model: Model, free: Iterable[Free] = ()) -> Tensor:
     parts += [
         model.cost(t, x, u, dt),
         model.terminal(x[0]),
-        model.objective.control_weight(t, x),
+        model.cost_function.control_weight(t, x),
     ]
     parts += [model.constraints(t, x, u), model.constraints(t[-1], x[0], u, final=True)]
     parts += [x.new_tensor([[each.risk, each.equal] for each in model.constraints.each])]
@@ -42,6 +42,6 @@ def fingerprint(model: Model, free: Iterable[Free] = ()) -> Tensor:
     table = model.parameters
     parts += [table.sample(table, 4).to(x)]
     parts += [x.new_tensor([name in table.hidden for name in table])]
-    parts += [model.stopping.margin(t, x), model.stop_cost(t, x)] if model.stopping else []
-    parts += [x.new_tensor(model.aversion)] if model.aversion else []
+    parts += [model.margin(t, x), model.stop_cost(t, x)] if model.ending.stopping else []
+    parts += [x.new_tensor(model.objective.aversion)] if model.objective.aversion else []
     return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()

@@ -19,7 +19,7 @@ _RETREATS = 48  # from a goal that is not allowed, each by 30%
 
 def targeted(model: Model) -> Tensor:
     """(n,): whether the cost names a target for each state. Other goals are only estimates."""
-    cost = model.objective
+    cost = model.cost_function
     if type(cost) is not QuadraticCost:
         return torch.zeros_like(model.x0, dtype=torch.bool)
     return (cost.state_weight + cost.terminal_weight).diagonal() > 0
@@ -30,13 +30,10 @@ def resting_cost(model: Model, x: Tensor) -> Tensor:
     horizon = model.times[-1] - model.times[0]
     if model.discount:
         horizon = -torch.expm1(-model.discount * horizon) / model.discount
-    last = model.terminal(x) + (model.stop_cost(model.times[0], x) if _pays_apart(model) else 0)
+    last = model.terminal(x)
+    if model.ending.pays_apart():
+        last = last + model.stop_cost(model.times[0], x)
     return horizon * model.state_cost(model.times[-1], x) + _TERMINAL_SHARE * last
-
-
-def _pays_apart(model: Model) -> bool:
-    """Whether paths that stop pay something else than the terminal cost of the model."""
-    return model.stopping is not None and (model.is_endless or model.stopping.payment is not None)
 
 
 def onto_terminal_set(model: Model, x: Tensor, scale: Tensor) -> Tensor:
@@ -118,6 +115,6 @@ def further(model: Model, goal: Tensor) -> tuple[Tensor, Tensor]:
     costs = resting_cost(model, tried).nan_to_num(torch.inf, torch.inf, -torch.inf)
     costs[1:] = costs[1:].masked_fill(_is_barred(model, tried[1:]), torch.inf)
     rises = ~(costs.diff(dim=0) <= 0)
-    endless = ~rises.any(0) & (costs[-1] < costs[0])
+    falls_for_ever = ~rises.any(0) & (costs[-1] < costs[0])
     moved = model.x0 + factors[rises.int().argmax(0)] * (goal - model.x0)
-    return torch.where(endless, model.x0, moved), endless
+    return torch.where(falls_for_ever, model.x0, moved), falls_for_ever

@@ -1,4 +1,16 @@
-"""A problem's goal and its natural units, from which every default size follows."""
+"""A problem's goal and its natural units, from which every default size follows.
+
+They are a dimensional analysis at the start x₀, over a *manoeuvre* of a tenth of the horizon T.
+With the goal x*, the cost rate q and the terminal cost g, staying at x costs about
+r(x) = T q(x) + g(x) / 10. Then:
+
+    cost      C = the most by which r differs from r(x*), at x₀ and where the noise takes that
+    control   the u that costs C if it is held for T. For ½ uᵀRu that is √(2 C / (T R)).
+    state     the largest of |x* − x₀|, and of how far the noise, the drift, that control or the
+              other states move it in a manoeuvre. It shrinks while an excursion costs more than C.
+
+So a change of units, in a state, a control or the cost, changes no result.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +37,10 @@ from torch_fbsde.problems.costs import QuadraticCost
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
 _ESCAPE = 1e4  # A path this many state scales from the start has diverged.
 _ROUNDING = 1e-9  # A size that is this part of another is no size at all.
+_NUDGE = 0.01  # of a scale: the width of differences here
+_STARVED = 0.05  # A state whose scale is below this part of what drives it takes that size.
+_SHRINK = 0.7  # A scale that the cost forbids shrinks by this factor,
+_SHRINKS = 16  # at most so often.
 FAR_OFF = 30.0  # A scale that differs from a plan's size by this factor is replaced.
 LEAST_COST = 1e-9  # of the cost scale. A stiff terminal cost can be a million times the optimum.
 
@@ -55,7 +71,7 @@ class Scales(NamedTuple):
 def measure(model: Model) -> Scales:
     n, m, model = model.state_dim, model.control_dim, model.by_euler()
     # The search for a goal takes second differences, at about n² points around each of 16 states.
-    probes = 160 * (n + m) if type(model.objective) is QuadraticCost else 64 * (n + m) ** 2
+    probes = 160 * (n + m) if type(model.cost_function) is QuadraticCost else 64 * (n + m) ** 2
     require_memory(
         probes * n + 8 * model.steps * n,
         f"Measuring the scales of {n:,} states over {model.steps:,} steps",
@@ -63,7 +79,7 @@ def measure(model: Model) -> Scales:
         model.device,
     )
     scales = _first_scales(model)
-    if type(model.objective) is not QuadraticCost:
+    if type(model.cost_function) is not QuadraticCost:
         scales = _revised(model, scales)
     if any(each.is_terminal for each in model.constraints.each):
         end = scales.goal[-1]
@@ -76,8 +92,8 @@ def measure(model: Model) -> Scales:
 def _first_scales(model: Model) -> Scales:
     """Those of the nearest goal."""
     start = model.x0.expand(model.steps + 1, -1)
-    if type(model.objective) is QuadraticCost:
-        goal = start - model.objective.error(model.times, start) * targeted(model)
+    if type(model.cost_function) is QuadraticCost:
+        goal = start - model.cost_function.error(model.times, start) * targeted(model)
     else:
         goal = search_goal(model, _scales(model, start).state)
         goal = within_constraints(model, goal).expand_as(start)
@@ -92,11 +108,11 @@ def _revised(model: Model, scales: Scales) -> Scales:
     rates = model.state_cost(model.times[:-1], model.x0.expand(model.steps, -1))
     passing = model.discounted(model.times[:-1], model.dt) * (rates - rates[-1]).abs()
     least = float(passing.nan_to_num(0, 0, 0).sum())
-    goal, endless = further(model, scales.goal[-1])
+    goal, falls_for_ever = further(model, scales.goal[-1])
     if torch.allclose(goal, scales.goal[-1]):
         return scales if least <= scales.cost else _scales(model, scales.goal, least)
     scales = _scales(model, goal.expand_as(scales.goal), least)
-    if not endless.any():
+    if not falls_for_ever.any():
         goal = within_constraints(model, search_goal(model, scales.state))
         return _scales(model, goal.expand_as(scales.goal), least)
     return scales
@@ -122,7 +138,7 @@ def _baseline(model: Model, goal: Tensor) -> Tensor:
     last = least(model.terminal(states[:, -1]))
     if not model.has_fixed_length:
         rate = torch.zeros_like(rate)
-        last = torch.zeros_like(last) if model.is_endless else last
+        last = torch.zeros_like(last) if model.ending.is_endless else last
     return torch.cat([rate * model.discounted(model.times[:-1], model.dt), last[None]])
 
 
@@ -133,81 +149,112 @@ def has_escaped(model: Model, scales: Scales, x: Tensor) -> Tensor:
 
 def _steered(model: Model, state: Tensor, control: Tensor) -> Tensor:
     """(n,): how far the controls move each state in one step, once the others have moved."""
-    x = torch.cat([model.x0[None], model.x0 + 0.01 * state.diag()])
+    x = torch.cat([model.x0[None], model.x0 + _NUDGE * state.diag()])
     u = model.clip(model.rest + torch.cat([0 * control[None], control.diag(), -control.diag()]))
     x, u = x.unsqueeze(1).expand(-1, len(u), -1), u.expand(len(x), -1, -1)
     ends = model.step(model.times[0], x, u, model.dt[0])
     effects = ends[:, 1:] - ends[:, :1]
     changes = (effects[1:] - effects[:1]).nan_to_num(0, 0, 0).abs()
-    return 100 * changes.where(changes > _ROUNDING * model.x0.abs(), 0.0).amax((0, 1))
+    return changes.where(changes > _ROUNDING * model.x0.abs(), 0.0).amax((0, 1)) / _NUDGE
 
 
 def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
-    x0, dim = model.x0, model.state_dim
+    """For a `goal` (N + 1, n)."""
+    x0 = model.x0
     if model.domain is not None:  # A cost may go on falling far beyond it.
         inside = goal.clamp(model.domain[0], model.domain[1])
         inside[:, list(model.periodic)] = goal[:, list(model.periodic)]
         goal = inside
-    horizon = float(model.times[-1] - model.times[0])
-    t, dt = model.times[0], model.dt[0]
-    repeats = max(1.0, _MANOEUVRE * horizon / float(dt))
+    t = model.times[0]
+    dt = model.dt[0]
+    manoeuvre = max(1.0, _MANOEUVRE * float(model.times[-1] - t) / float(dt))  # in steps
     idle = torch.zeros_like(model.rest) if isinstance(model, AffineModel) else model.rest
-    uncontrolled = model.step(t, x0, idle, dt)
-    wander = model.noise_factor(t, x0, dt).norm(dim=-1) * repeats**0.5
+    drift = model.step(t, x0, idle, dt) - x0
+    wander = model.noise_factor(t, x0, dt).norm(dim=-1) * manoeuvre**0.5
     if model.start.distribution is not None:
         wander = wander + model.start.sample(256, "scales").to(x0).std(0)
     unavoidable = torch.maximum((goal - x0).abs().amax(0), wander)
-    state = torch.maximum(unavoidable, (uncontrolled - x0).abs() * repeats)
 
-    resting = resting_cost(
-        model, torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], uncontrolled])
-    )
+    places = torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], x0 + drift])
+    resting = resting_cost(model, places)
     cost = max(least_cost, float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()))
-    if model.stopping:  # To stop saves all that it would cost to stay.
-        staying = model.discounted(model.times[:-1], model.dt).sum() * model.state_cost(t, x0)
-        saved = staying + model.terminal(x0) - model.stop_cost(t, x0)
-        least_cost = max(least_cost, float(saved.abs().nan_to_num(0, 0, 0)))
-        cost = max(cost, least_cost)
-    if isinstance(model, AffineModel) and (cost or not model.constraints.size):
-        cost, weight = cost or 1.0, model.objective.control_weight(t, x0).diagonal()
-        control = (2 * cost / (horizon * weight)).sqrt()
-        if model.limits is not None:
-            control = torch.minimum(control, (model.limits[1] - model.limits[0]) / 2)
-        moved = repeats * (model.control_terms(t, x0, dt).slope.abs() @ control)
-    else:
-        control, cost, shift, shake = control_scale(model, unavoidable, cost)
-        moved = torch.maximum(repeats * shift, repeats**0.5 * shake)
-    state = torch.maximum(state, moved)
+    cost = max(cost, _saved_by_stopping(model))
+    control, cost, steered = _control_scale(model, unavoidable, cost, manoeuvre)
 
-    # States that nothing moves directly take their size from those that drive them.
-    settled = torch.zeros_like(state, dtype=torch.bool)
-    for _ in range(dim):
-        nudged = x0 + 0.01 * state.diag()
-        response = model.step(t, nudged, idle, dt) - nudged - (uncontrolled - x0)
-        response = 100 * response.nan_to_num(0, 0, 0)
-        lasting = lasting_steps(response.diagonal() / state, repeats)
-        driven = (lasting * response.abs()).amax(0)
-        if state.min() <= _ROUNDING * state.max():  # as for a thrust times cos(π / 2)
-            steered = repeats * _steered(model, state, control)
-            driven = driven.maximum(steered.where(state <= _ROUNDING * steered, 0.0))
-        starved = ~settled & (state < 0.05 * driven)
-        if not starved.any():
-            break
-        state, settled = torch.where(starved, driven, state), settled | starved
-    fallback = torch.where(x0 != 0, x0.abs(), 1.0)
-    state = torch.where(state > _ROUNDING * x0.abs(), state, fallback)
+    state = unavoidable.maximum(drift.abs() * manoeuvre).maximum(steered)
+    state = _with_driven_states(model, state, control, idle, manoeuvre)
+    state = state.where(state > _ROUNDING * x0.abs(), x0.abs().where(x0 != 0, 1.0))
+    state = _within_the_cost(model, state, goal[-1], float(resting[0]), cost).maximum(unavoidable)
 
-    # A controller does not go where the cost forbids, however far the controls could take it.
-    fractions = 0.7 ** torch.arange(16).to(x0)
-    excursions = (fractions[:, None, None] * state.diag()).unsqueeze(0) * x0.new_tensor([1, -1])[
-        :, None, None, None
-    ]
-    too_costly = (resting_cost(model, goal[-1] + excursions).mean(0) - resting[0] > cost).sum(0)
-    state = torch.maximum(state * 0.7 ** too_costly.to(x0), unavoidable)
     # A servo's control is a pose, however wide its range.
     poses = (model.holding(x0 + state.diag()) - model.rest).abs().amax(0)
     control = control.minimum(poses.where(poses > 0, control))
     return Scales(goal, state, control, cost, _baseline(model, goal))
+
+
+def _saved_by_stopping(model: Model) -> float:
+    """To stop saves all that it would cost to stay at the start."""
+    if model.ending.stopping is None:
+        return 0.0
+    t = model.times[0]
+    staying = model.discounted(model.times[:-1], model.dt).sum() * model.state_cost(t, model.x0)
+    saved = staying + model.terminal(model.x0) - model.stop_cost(t, model.x0)
+    return float(saved.abs().nan_to_num(0, 0, 0))
+
+
+def _control_scale(
+    model: Model, distance: Tensor, cost: float, manoeuvre: float
+) -> tuple[Tensor, float, Tensor]:
+    """That (m,), a cost scale that is not zero, and how far (n,) such controls move the states."""
+    if not isinstance(model, AffineModel) or (model.constraints.size and not cost):
+        control, cost, shift, shake = control_scale(model, distance, cost)
+        return control, cost, torch.maximum(manoeuvre * shift, manoeuvre**0.5 * shake)
+    t = model.times[0]
+    cost = cost or 1.0
+    weight = model.cost_function.control_weight(t, model.x0).diagonal()
+    control = (2 * cost / (float(model.times[-1] - t) * weight)).sqrt()
+    if model.limits is not None:
+        control = torch.minimum(control, (model.limits[1] - model.limits[0]) / 2)
+    slope = model.control_terms(t, model.x0, model.dt[0]).slope
+    return control, cost, manoeuvre * (slope.abs() @ control)
+
+
+def _with_driven_states(
+    model: Model, state: Tensor, control: Tensor, idle: Tensor, manoeuvre: float
+) -> Tensor:
+    """(n,): a state that nothing moves directly takes its size from those that drive it.
+
+    Each round follows one more link of a chain, as from a force to a speed to a position.
+    """
+    t = model.times[0]
+    dt = model.dt[0]
+    drift = model.step(t, model.x0, idle, dt) - model.x0
+    is_settled = torch.zeros_like(state, dtype=torch.bool)
+    for _ in range(model.state_dim):
+        nudged = model.x0 + _NUDGE * state.diag()
+        response = (model.step(t, nudged, idle, dt) - nudged - drift).nan_to_num(0, 0, 0) / _NUDGE
+        lasting = lasting_steps(response.diagonal() / state, manoeuvre)
+        driven = (lasting * response.abs()).amax(0)
+        if state.min() <= _ROUNDING * state.max():  # as for a thrust times cos(π / 2)
+            steered = manoeuvre * _steered(model, state, control)
+            driven = driven.maximum(steered.where(state <= _ROUNDING * steered, 0.0))
+        is_starved = ~is_settled & (state < _STARVED * driven)
+        if not is_starved.any():
+            break
+        state = torch.where(is_starved, driven, state)
+        is_settled = is_settled | is_starved
+    return state
+
+
+def _within_the_cost(
+    model: Model, state: Tensor, goal: Tensor, at_goal: float, cost: float
+) -> Tensor:
+    """(n,): a policy does not go where the cost forbids, however far the controls could take it."""
+    fractions = _SHRINK ** torch.arange(_SHRINKS).to(state)
+    excursions = fractions[:, None, None] * state.diag()  # (shrinks, n, n)
+    either_way = resting_cost(model, goal + torch.stack([excursions, -excursions])).mean(0)
+    too_costly = (either_way - at_goal > cost).sum(0)
+    return state * _SHRINK ** too_costly.to(state)
 
 
 def revised_along(

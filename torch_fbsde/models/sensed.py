@@ -35,7 +35,7 @@ class Sensed(Family):
         self._width, self.noise_dim = self.state_dim, base.noise_dim + self.sensor.size
         self.x0 = self._first(self.x0, self.x0.new_zeros(self.sensor.size))
         self.state_dim, self.start = len(self.x0), DrawnStart(self.x0, self._draw, True)
-        vars(self)["is_noisy"] = True
+        self.is_noisy = True
 
     def _draw(self, count: int, *key: object) -> Tensor:
         return self.begun(super()._draw(count, *key), *key)
@@ -93,7 +93,7 @@ class Sensed(Family):
         noise: Tensor,
         terms: ControlTerms | None = None,
     ) -> Tensor:
-        own, sensors = noise.split([self.base.noise_dim, self.sensor.size], -1)
+        own, sensors = noise.split([self.inner.noise_dim, self.sensor.size], -1)
         z = super().sample(t, x[..., : self._width], u, dt, own)
         return torch.cat([z, self._read(t + dt, z, sensors)], -1)
 

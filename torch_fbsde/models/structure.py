@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import torch
@@ -155,7 +156,7 @@ def is_priced_by_noise(model: Model, scales: Scales) -> bool:
 
 def require_minimum(model: Model, scales: Scales) -> None:
     """Refuse controls that move the states without bound, at no price in cost or noise."""
-    if model.objective.has_plain_effort() or model.constraints.size:
+    if model.cost_function.has_plain_effort() or model.constraints.size:
         return
     if not has_own_step(model.transition.dynamics) and (
         free := _free_controls(model.by_euler(), scales)
@@ -184,3 +185,36 @@ def _free_controls(model: Model, scales: Scales) -> list[int]:
         if changes.any() and not priced and (bends.sum(0) <= _EXACT * changes.sum(0)).all():
             free.append(k)
     return free
+
+
+class Structure:
+    """What probes suggest of a model's form. A guess may choose a method, and never a verdict."""
+
+    def __init__(self, model: Model, scales: Scales) -> None:
+        self._model = model
+        self._scales = scales
+
+    @functools.cached_property
+    def is_parabolic(self) -> bool:
+        return is_parabolic(self._model, self._scales)
+
+    @functools.cached_property
+    def is_linear_quadratic(self) -> bool:
+        return is_linear_quadratic(self._model, self._scales)
+
+    @functools.cached_property
+    def is_gaussian(self) -> bool:
+        """Whether the problem is linear and quadratic with additive noise, and never stops."""
+        model = self._model
+        is_free = model.fuel is None and not model.constraints.size and not model.ending.stopping
+        return is_free and self.is_linear_quadratic and has_additive_noise(model, self._scales)
+
+    @property
+    def is_regulator(self) -> bool:
+        """Whether Riccati's recursion solves the problem."""
+        return self._model.limits is None and self.is_gaussian
+
+
+def has_one_plan(model: Model) -> bool:
+    """Whether all paths lie around one plan: they share their parameters, and end together."""
+    return model.nominal is model and not model.ending.is_episodic

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torch_fbsde.models.base import Model
+from torch_fbsde.models.base import Model, Wrapper
+from torch_fbsde.models.ending import Ending
 from torch_fbsde.problems.calls import probe_batch
 from torch_fbsde.problems.constraints import Constraint, Constraints
 
 _CLEARANCE = 1e-3  # of the start's distance from stopping
 
 
-class Unstopped(Model):
+class Unstopped(Wrapper):
     """The first `steps` of the `base`, through which a path must not stop.
 
     If it `arrives`, it must stop at the last of them, and pays for that.
     """
 
     def __init__(self, base: Model, steps: int, arrives: bool = False) -> None:
-        self.base, self._arrives = base.shortened(steps), arrives
-        vars(self).update(vars(self.base), stopping=None, is_endless=False, domain=None)
-        self.is_quadratic = False
-        if (stopping := base.stopping) is None:
+        super().__init__(base.shortened(steps))
+        self.ending = Ending()
+        self.native_steps = min(Model.native_steps, base.native_steps)
+        self._arrives = arrives
+        stopping = base.ending.stopping
+        if stopping is None:
             return
         clearance = _CLEARANCE * float(stopping.margin(base.times[0], base.x0))
         if arrives:  # One that takes u does not apply at the final time.
@@ -36,5 +39,5 @@ class Unstopped(Model):
 
     def terminal(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         if self._arrives:
-            return self.base.stop_cost(self.times[-1] if time is None else time, x)
-        return self.base.terminal(x, time)
+            return self.inner.stop_cost(self.times[-1] if time is None else time, x)
+        return self.inner.terminal(x, time)

@@ -22,6 +22,7 @@ from torch_fbsde.parts.greedy import greedy_policy, task_for
 from torch_fbsde.parts.knots import knot_pass, visited_steps
 from torch_fbsde.parts.paths import SampledPaths
 from torch_fbsde.parts.polynomials import REACH, movable_clouds, note_controls, polynomial_pass
+from torch_fbsde.parts.simulate import whole_states
 from torch_fbsde.parts.task import Task, active_task
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
@@ -131,20 +132,16 @@ def _checked_paths(task: Task, paths: object) -> SampledPaths:
     if not isinstance(paths, Episodes | SampledPaths):
         raise ValueError(f"paths is {type(paths).__name__}. Pass what fb.simulate returns.")
     if paths.problem is not task.problem:
-        theirs = model_of(paths.problem, task.model.device)
-        if paths.problem.is_family or not nearly_equal(
-            fingerprint(theirs), fingerprint(task.model)
-        ):
+        theirs = model_of(paths.problem, task.model.device).nominal
+        if not nearly_equal(fingerprint(theirs), fingerprint(task.model.nominal)):
             raise ValueError(
                 "The paths are of another problem. Pass those of fb.simulate(problem, ...) for the "
                 "same dynamics, cost, start and time grid."
             )
     if isinstance(paths, SampledPaths):
         return paths
-    like = task.model.x0
-    return SampledPaths.of(
-        task.problem, paths.states.detach().to(like), paths.controls.detach().to(like)
-    )
+    states = whole_states(task.model, paths)
+    return SampledPaths.of(task.problem, states, paths.controls.detach().to(states))
 
 
 def _feature_pass(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import stream
-from torch_fbsde.parts.knots import Samples, hats, knots_of
+from torch_fbsde.parts.knots import Targets, hats, knots_of
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.regression.learning import RATE, is_learnable, train
 from torch_fbsde.values.corrected import CorrectedValue
@@ -44,7 +44,7 @@ class BackwardFit:
         value: ValueFunction,
         residual: float,
         condition: float | None = None,
-        samples: tuple[Samples, Samples] | None = None,
+        samples: tuple[Targets, Targets] | None = None,
         failure: str = "",
     ) -> None:
         self.value = value
@@ -96,7 +96,7 @@ def _corrected(value: ValueFunction) -> CorrectedValue:
     return value.fitted
 
 
-def _squared_errors(value: CorrectedValue, samples: Samples, table: Tensor) -> Tensor:
+def _squared_errors(value: CorrectedValue, samples: Targets, table: Tensor) -> Tensor:
     """(P,): |v − y|² + |spread × (∇v − p)|², if the coefficients are `table` (N + 1, K)."""
     base = value.quadratic.jet(samples.steps, samples.states)
     level, gradient = value.correction(samples.steps, samples.states, table)
@@ -104,7 +104,7 @@ def _squared_errors(value: CorrectedValue, samples: Samples, table: Tensor) -> T
     return (base.value + level - samples.values).square() + slope_errors.square().sum(-1)
 
 
-def relative_error(value: ValueFunction, samples: Samples) -> Tensor:
+def relative_error(value: ValueFunction, samples: Targets) -> Tensor:
     """(): their mean over some of the `samples`, relative to the size of the targets' slopes."""
     stride = 1 + len(samples.steps) // _LOSS_SAMPLES
     some = samples.pick(torch.arange(0, len(samples.steps), stride)).like(value.times)
@@ -168,7 +168,7 @@ def train_basis(
 
 def _descend(
     value: CorrectedValue,
-    samples: Samples,
+    samples: Targets,
     steps: int | None,
     rate: float,
     generator: torch.Generator,

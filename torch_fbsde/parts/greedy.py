@@ -9,13 +9,12 @@ from torch import Tensor, nn
 
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.mode import solver_mode
+from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.parts.task import Task, require_regression, task_of
 from torch_fbsde.parts.value import ValueFunction
-from torch_fbsde.policies.for_model import local_policy
-from torch_fbsde.policies.greedy import GreedyPolicy
-from torch_fbsde.policies.minimising import MinimisingPolicy
-from torch_fbsde.policies.valued import ValuedPolicy
+from torch_fbsde.policies.lookahead import ClosedForm, LookaheadPolicy
+from torch_fbsde.policies.search import Search
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import FittedValue, query
 
@@ -88,22 +87,32 @@ def task_for(problem: ControlProblem, value: ValueFunction, name: str) -> Task:
     return task
 
 
-def greedy_policy(task: Task, value: ValueFunction) -> ValuedPolicy:
+def lookahead_policy(task: Task, value: FittedValue) -> LookaheadPolicy:
     """In closed form if the model is affine in its control, and otherwise by a search."""
     model = task.model
-    fitted = value.fitted
-    assert isinstance(fitted, FittedValue)
     if isinstance(model, AffineModel):
-        return GreedyPolicy(fitted, model.transition, model.objective.control_weight, model.limits)
-    is_exact = fitted.basis.is_quadratic and task.is_parabolic
-    is_exact &= not (model.aversion and model.control_makes_noise)
-    policy = local_policy(model, fitted, task.scales.control, None if is_exact else _SPACING)
+        return LookaheadPolicy.on(model, value, minimiser=ClosedForm())
+    is_exact = value.basis.is_quadratic and task.structure.is_parabolic
+    is_exact &= not (model.objective.aversion and model.control_makes_noise)
+    search = Search.near_paths(model, task.scales.control, None if is_exact else _SPACING)
+    return LookaheadPolicy.on(model, value, minimiser=search)
+
+
+def greedy_policy(task: Task, value: ValueFunction) -> LookaheadPolicy:
+    assert isinstance(value.fitted, FittedValue)
+    policy = lookahead_policy(task, value.fitted)
     _follow(policy, value)
     return policy
 
 
-def _follow(policy: ValuedPolicy, value: ValueFunction) -> None:
+def greedy_candidate(task: Task, value: ValueFunction) -> Candidate:
+    """It holds the `value` itself, which must then stay as it is."""
+    policy = greedy_policy(task, value)
+    return Candidate(task.model, policy.value, policy)
+
+
+def _follow(policy: LookaheadPolicy, value: ValueFunction) -> None:
     """A search of several rounds begins at the controls of the paths that were sampled."""
-    is_iterative = isinstance(policy, MinimisingPolicy) and len(policy.fractions)
-    if is_iterative and value.controls is not None:
-        policy.starts = value.controls
+    search = policy.minimiser
+    if isinstance(search, Search) and len(search.fractions) and value.controls is not None:
+        search.starts = value.controls

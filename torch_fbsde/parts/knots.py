@@ -23,7 +23,6 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity, positive_part
 from torch_fbsde._core.clock import look_at_clock
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde.models.scales import has_escaped
 from torch_fbsde.parts.returns import (
@@ -47,7 +46,7 @@ _HELD_OUT = 8  # One path in so many is not fitted.
 _VISITS = 3  # The most steps of an interval that are sampled. Neighbours tell little more.
 
 
-class Samples(NamedTuple):
+class Targets(NamedTuple):
     """What the value should be at P states."""
 
     steps: Tensor  # (P,)
@@ -56,12 +55,12 @@ class Samples(NamedTuple):
     gradients: Tensor  # (P, n)
     spreads: Tensor  # (P, n): the deviations of the cloud of each, which weigh its gradient
 
-    def pick(self, rows: Tensor) -> Samples:
-        return Samples(*(table[rows] for table in self))
+    def pick(self, rows: Tensor) -> Targets:
+        return Targets(*(table[rows] for table in self))
 
-    def like(self, tensor: Tensor) -> Samples:
+    def like(self, tensor: Tensor) -> Targets:
         """On its device, and in its dtype."""
-        return Samples(self.steps.to(tensor.device), *(table.to(tensor) for table in self[1:]))
+        return Targets(self.steps.to(tensor.device), *(table.to(tensor) for table in self[1:]))
 
 
 def knots_of(steps: int) -> list[int]:
@@ -101,7 +100,7 @@ def knot_pass(
     regressor: Regressor,
     states: dict[int, Tensor],
     seed: int,
-) -> tuple[Samples, Samples] | None:
+) -> tuple[Targets, Targets] | None:
     """Change the `value`, for which the `policy` is greedy.
 
     Args:
@@ -165,7 +164,9 @@ def _visits(
         is_sound &= (values + gradients.sum(-1)).isfinite()
         errors = Slopes(values.where(is_sound, 0.0), gradients.where(is_sound.unsqueeze(-1), 0.0))
         # The mean error need not fade, since no control depends on it.
-        mean_error = mean_error + length * found.bellman.values[is_sound].mean()
+        mean_error = mean_error * found.goes_on[is_sound].double().mean()
+        repeats = torch.where(found.goes_on, length, 1)
+        mean_error = mean_error + (repeats * found.bellman.values)[is_sound].mean()
         values = values - values[is_sound].mean() + mean_error
         targets = Slopes(found.fitted.values + values, found.fitted.gradients + gradients)
         spread = x.std(0).clamp(min=10 * WIDTH * task.scales.state)
@@ -224,12 +225,12 @@ def _ridge_fit(regressor: Regressor, features: Tensor, targets: Tensor) -> Tenso
     damping = (_RIDGE * features.square().sum(0).mean()).sqrt() * identity(size, features)
     features = torch.cat([features, damping])
     targets = torch.cat([targets, targets.new_zeros(size)])
-    return regressor.prepare(features.unsqueeze(0), Group(), 0)(0, targets)
+    return regressor.prepare(features.unsqueeze(0))(0, targets)
 
 
-def _samples(visits: list[_Visit]) -> Samples:
+def _samples(visits: list[_Visit]) -> Targets:
     rows = []
     for visit in visits:
         steps = torch.full_like(visit.is_sound, visit.step, dtype=torch.long)
         rows.append((steps, visit.states, *visit.targets, visit.spread.expand_as(visit.states)))
-    return Samples(*map(torch.cat, zip(*rows, strict=True)))
+    return Targets(*map(torch.cat, zip(*rows, strict=True)))

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_number
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.limits import MAX_PATHS, require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.parts.simulate import START_SPREAD, control_deviations, simulator_for
 from torch_fbsde.parts.task import require_regression
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.sampling.paths import Cloud, Noise, Paths, chunks, stored_numbers
+from torch_fbsde.sampling.paths import Cloud, ForwardPaths, Noise, chunks, stored_numbers
 from torch_fbsde.sampling.simulator import paired_starts
 
 
@@ -26,8 +26,8 @@ class SampledPaths:
 
     problem: ControlProblem
     count: int  # over all the processes
-    group: Group
     backward: Callable[[], Iterator[Cloud]]
+    group: Group = ALONE
 
     @classmethod
     def of(cls, problem: ControlProblem, states: Tensor, controls: Tensor) -> SampledPaths:
@@ -39,7 +39,7 @@ class SampledPaths:
                 span = slice(run.start, run.stop)
                 yield Cloud(run.start, states[span], states[1:][span], controls[span])
 
-        return cls(problem, states.shape[1], Group(), backward)
+        return cls(problem, states.shape[1], backward)
 
 
 def _runs(steps: int, paths: int, size: int) -> list[range]:
@@ -87,7 +87,7 @@ def sample_paths(
         task, simulator = simulator_for(problem, policy, seed)
         require_regression(problem, "sample_paths")
         model = task.model
-        group = task.group if shared else Group()
+        group = task.group if shared else ALONE
         if paths < 2 * group.size > 2:
             raise ValueError(
                 f"paths is {paths}. Pass at least two for each of the {group.size} processes."
@@ -99,7 +99,7 @@ def sample_paths(
             "Lower paths, or raise dt.",
             model.device,
         )
-        noise = Noise(paths, group, model.device, seed, "paths")
+        noise = Noise(paths, model.device, seed, "paths", group=group)
         deviations = exploration * control_deviations(task)
 
         def advance(run: range, x: Tensor) -> Cloud:
@@ -111,5 +111,5 @@ def sample_paths(
         starts = paired_starts(model, paths, seed, "start")[noise.own]
         starts = starts + spread * noise.draw("start", 1, model.state_dim)[0]
         with torch.no_grad():
-            sampled = Paths(advance, starts, _runs(model.steps, paths, model.state_dim))
-        return SampledPaths(problem, paths, group, sampled.backward)
+            sampled = ForwardPaths(advance, starts, _runs(model.steps, paths, model.state_dim))
+        return SampledPaths(problem, paths, sampled.backward, group)

@@ -28,7 +28,6 @@ from torch_fbsde.parts.greedy import greedy_policy
 from torch_fbsde.parts.paths import SampledPaths
 from torch_fbsde.parts.task import Task
 from torch_fbsde.parts.value import ValueFunction
-from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.regression.base import Fit, Regressor
 from torch_fbsde.sampling.paths import Cloud, Noise
 from torch_fbsde.values.value import FittedValue
@@ -106,14 +105,13 @@ def _backup(task: Task, value: ValueFunction, target: str) -> ControlBackup:
         require_published(task)
     if not isinstance(model, AffineModel):
         return GeneralOneStep(model, policy.value, policy)
-    assert isinstance(policy, GreedyPolicy)
     return (Published if target == "published" else OneStep)(model, policy.value, policy)
 
 
 def require_published(task: Task) -> None:
     """Refuse the published target unless the problem meets the paper's assumptions."""
     model = task.model
-    offsets = Noise(8, Group(), model.device).draw("probe", 1, model.state_dim)[0]
+    offsets = Noise(8, model.device).draw("probe", 1, model.state_dim)[0]
     require_noise_in_controls(model, model.x0 + 0.3 * offsets * task.scales.state)
 
 
@@ -125,7 +123,7 @@ def movable_clouds(
     No sample stays further from the median than `reach`, in state scales.
     """
     model = task.model
-    noise = Noise(paths.count, paths.group, model.device, seed, "jitter")
+    noise = Noise(paths.count, model.device, seed, "jitter", group=paths.group)
     jitter = JITTER * task.scales.state * noise.draw(0, 1, model.state_dim)[0]
     jitter = jitter if paths.count > 1 else 0 * jitter
     radius = reach * task.scales.state

@@ -47,6 +47,7 @@ class Errors(NamedTuple):
     fitted: Slopes  # v and ∇v
     bellman: Slopes  # δ and ∇δ
     jacobians: Tensor  # (M, n, n): Aᵀ
+    goes_on: Tensor  # (M,): whether the path makes this step
 
 
 def mean_slopes(task: Task, x: Tensor, outputs: Tensor) -> Tensor:
@@ -73,9 +74,10 @@ def _with_slopes(task: Task, function: Callable[[Tensor], Tensor], x: Tensor) ->
 def terminal_errors(task: Task, value: CorrectedValue, x: Tensor) -> Errors:
     """Of the last grid time, at the states `x` (M, n), where δ = g − v."""
     fitted = Slopes(*value.slope(task.model.steps, x))
-    cost = _with_slopes(task, lambda points: task.model.terminal(points).unsqueeze(-1), x)
+    cost = _with_slopes(task, lambda points: task.model.final_cost(points).unsqueeze(-1), x)
     bellman = Slopes(cost.values[..., 0] - fitted.values, cost.gradients[..., 0] - fitted.gradients)
-    return Errors(fitted, bellman, x.new_zeros(*x.shape, x.shape[-1]))
+    ends = torch.zeros_like(x[:, 0], dtype=torch.bool)
+    return Errors(fitted, bellman, x.new_zeros(*x.shape, x.shape[-1]), ends)
 
 
 def bellman_errors(
@@ -106,25 +108,29 @@ def bellman_errors(
     cost_slope, mean_slope, push_slope = slopes.split([1, n, n], -1)
     up = Slopes(*value.slope(step + 1, mean + push))
     down = Slopes(*value.slope(step + 1, mean - push))
-    expected, share = _expectation(up.values, down.values, model.aversion)
-    from_up = share.unsqueeze(-1) * up.gradients
-    from_down = (1 - share).unsqueeze(-1) * down.gradients
+    both = torch.stack([up.values, down.values], -1)
+    expected = model.objective.over(both)
+    shares = model.objective.shares(both)
+    from_up = shares[..., :1] * up.gradients
+    from_down = shares[..., 1:] * down.gradients
     gradient = cost_slope[..., 0] + matvec(mean_slope, from_up + from_down)
     gradient = gradient + matvec(push_slope, from_up - from_down)
 
-    fitted = Slopes(*value.slope(step, x))
-    bellman = Slopes(cost[..., 0] + expected - fitted.values, gradient - fitted.gradients)
+    backed_up = Slopes(cost[..., 0] + expected, gradient)
     unsteered = model.step(t, x, u.nanmean(0).expand_as(u), dt)
-    feedback = mean_slopes(task, x, mean - unsteered)
-    return Errors(fitted, bellman, mean_slope + feedback)
+    jacobians = mean_slope + mean_slopes(task, x, mean - unsteered)
 
-
-def _expectation(up: Tensor, down: Tensor, aversion: float) -> tuple[Tensor, Tensor]:
-    """The mean of two values, or their certainty equivalent, and the weight of the first in it."""
-    if not aversion:
-        return (up + down) / 2, torch.full_like(up, 0.5)
-    share = (aversion * (up - down)).sigmoid()
-    return up - (2 * share).log() / aversion, share
+    has_stopped = model.has_stopped(t, x)
+    if has_stopped.any():  # There the value is what a path pays, and no later error counts.
+        paid = _with_slopes(task, lambda points: model.stop_cost(t, points).unsqueeze(-1), x)
+        backed_up = Slopes(
+            paid.values[..., 0].where(has_stopped, backed_up.values),
+            paid.gradients[..., 0].where(has_stopped.unsqueeze(-1), backed_up.gradients),
+        )
+        jacobians = jacobians.where(~has_stopped[:, None, None], 0.0)
+    fitted = Slopes(*value.slope(step, x))
+    bellman = Slopes(backed_up.values - fitted.values, backed_up.gradients - fitted.gradients)
+    return Errors(fitted, bellman, jacobians, ~has_stopped)
 
 
 def carried_back(errors: Errors, later: Slopes, steps: int, kept: float) -> Slopes:
@@ -134,6 +140,6 @@ def carried_back(errors: Errors, later: Slopes, steps: int, kept: float) -> Slop
     """
     values, gradients = later
     for _ in range(steps):
-        values = errors.bellman.values + kept * values
+        values = errors.bellman.values + kept * values.where(errors.goes_on, 0.0)
         gradients = errors.bellman.gradients + kept * matvec(errors.jacobians, gradients)
     return Slopes(values, gradients)

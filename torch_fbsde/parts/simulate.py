@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_number
 from torch_fbsde._core.attached import relayed
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import MAX_PATHS
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.evaluation.audit import checked
-from torch_fbsde.evaluation.objective import objective
+from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.rollout import Rollout, rollout, stop_times
 from torch_fbsde.evaluation.tail import rollout_with_tail
 from torch_fbsde.models.attached import attached_model, attached_problem
@@ -26,6 +25,7 @@ from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, probe, probe_batch, times_like
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.feeding import taken_by
+from torch_fbsde.problems.parameters import side_by_side
 from torch_fbsde.sampling.guess import checked_control, guess_simulator
 from torch_fbsde.sampling.paths import Noise
 from torch_fbsde.sampling.simulator import (
@@ -90,8 +90,8 @@ def simulator_for(problem: ControlProblem, control: Any, seed: int) -> tuple[Tas
         task = task_of(problem, control.value.times.device)
         simulator = policy_simulator(task.model, greedy_policy(task, control.value))
         return task, simulator if solving else checked(simulator, seed)
-    if solving and isinstance(control, Controller) and control.policy is solving.start:
-        return solving, policy_simulator(solving.model, control.policy)
+    if isinstance(control, Candidate):
+        return solving or Task.on(control.model), control.simulator
 
     device = solving.model.device if solving else torch.device("cpu")
     if isinstance(control, Greedy):
@@ -101,7 +101,7 @@ def simulator_for(problem: ControlProblem, control: Any, seed: int) -> tuple[Tas
     problem.require_fixed_horizon("A policy that is no Controller")
     remembers = control.interface if isinstance(control, Controller) else hasattr(control, "start")
     is_plain = not (problem.parameters or problem.sensor or remembers)
-    task = task_of(problem, device) if is_plain else Task(problem, as_users_see(problem, device))
+    task = task_of(problem, device) if is_plain else Task.on(as_users_see(problem, device))
     model = task.model
     if isinstance(model, Family) and (callable(control) or remembers):
         return task, _acting(model, control)
@@ -146,7 +146,7 @@ def evaluate(
         require_room(task.model, paths)
         starts = paired_starts(task.model, paths, seed, "fresh")
         run = rollout_with_tail(simulator, starts, (seed, "fresh"))
-        mean, error = objective(run.costs, task.model.aversion)
+        mean, error = task.model.objective.estimate(run.costs)
         return mean, error
 
 
@@ -202,14 +202,12 @@ def simulate(
         options: dict[str, Any] = {"kept": slice(None), "noise_scale": noise_scale}
         if exploration:
             require_regression(problem, "Exploration is for backward_pass, which")
-            offsets = Noise(paths, Group(), model.device, seed).draw("spread", 1, model.state_dim)[
-                0
-            ]
+            offsets = Noise(paths, model.device, seed).draw("spread", 1, model.state_dim)[0]
             starts = starts + exploration * START_SPREAD * task.scales.state * offsets
             options["exploration"] = exploration * control_deviations(task)
         if keeps_graph:
             run = _with_gradients(task, controller, starts, (seed, "fresh"), options)
-        elif model.is_endless and noise_scale == 1:
+        elif model.ending.is_endless and noise_scale == 1:
             run = rollout_with_tail(simulator, starts, (seed, "fresh"), kept=slice(None))
         else:
             run = rollout(simulator, starts, (seed, "fresh"), **options)
@@ -262,3 +260,9 @@ def _with_its_graph(model: Model, control: Any) -> Any:
         return table
     given = control.to(table)
     return given.reshape(table.shape) if given.numel() == table.numel() else given.expand_as(table)
+
+
+def whole_states(model: Model, paths: Episodes) -> Tensor:
+    """(N + 1, M, ·): their states, each followed by any parameters that are states of the `model`."""
+    states = paths.states.detach().to(model.x0)
+    return side_by_side(states, model.columns.join(paths.parameters, states[0]))

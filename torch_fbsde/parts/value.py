@@ -28,7 +28,7 @@ class ValueFunction(nn.Module):
     z is the state, standardised on the paths to which the value is fitted, and φ is the basis.
     `backward_pass` sets the coefficients α. The value is linear between grid times. Unless it
     `is_stepwise`, it has a further term, which is a constant for each time or the quadratic of
-    `start_from`.
+    `start_from`. If the problem draws parameters, x is the state followed by all its parameters.
 
     Args:
         problem: It gives the time grid and the size of the state.
@@ -38,7 +38,7 @@ class ValueFunction(nn.Module):
 
     Raises:
         ValueError: If the basis does not give finite features of that shape, or if the problem
-            stops, never ends, or has a sensor or drawn parameters.
+            never ends, or has a sensor or hidden parameters.
 
     Examples:
         >>> value = fb.ValueFunction(fb.systems.pendulum(dt=0.1), fb.MLP())

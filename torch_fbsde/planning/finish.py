@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 
 from torch_fbsde.planning.certificate import residuals, tolerances_of
+from torch_fbsde.planning.derivatives import kinked_share
 from torch_fbsde.planning.interior import Iterate, Planner
-from torch_fbsde.planning.linearisation import kinked_share
 from torch_fbsde.planning.multi_start import Effort, MultiStart
 from torch_fbsde.planning.plan import VIOLATION, Plan
 

@@ -1,4 +1,20 @@
-"""A primal-dual interior-point method on multiple shooting, at the cost of Riccati recursions."""
+"""A primal-dual interior-point method on multiple shooting, at the cost of Riccati recursions.
+
+It solves a `Program` in z_i = (x_i, u_i), whose rows g are limits, fuel and constraints:
+
+    minimise  Σ ℓ_i(z_i) + Σ (the price of g_i(z_i))     subject to  x_{i+1} = f_i(z_i).
+
+One *pass* is one Newton step on the conditions of optimality, for the barrier parameter μ:
+
+    1. expand ℓ, f and g along the plan, with the Hessian of the Lagrangian    derivatives.py
+    2. eliminate the rows' slacks and multipliers, which adds to that Hessian   barrier.py
+    3. solve the linear-quadratic problem that is left, made convex if need be  riccati.py
+    4. shorten the step so that slacks stay positive, and search along it       lines.py
+
+The *defects* f_i(z_i) − x_{i+1} need not be zero until the end, so a guess may be any curve. L
+plans, the *lanes*, take their passes side by side. The method is that of Rao, Wright and Rawlings
+(1998), with the convexification and the filter of Wächter and Biegler (2006).
+"""
 
 from __future__ import annotations
 
@@ -15,11 +31,11 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
 from torch_fbsde.planning.assessment import Assessment, assess
 from torch_fbsde.planning.barrier import Barrier, Rows, RowStep
-from torch_fbsde.planning.expansion import Expansion, expand, values_along
+from torch_fbsde.planning.derivatives import Expansion, values_along
 from torch_fbsde.planning.lines import FRACTIONS, Line, Tracked, fractions_of
 from torch_fbsde.planning.patterns import along
 from torch_fbsde.planning.program import Program, suits_gauss_newton
-from torch_fbsde.planning.riccati import Stages, Values, solve_backward, solve_forward
+from torch_fbsde.planning.riccati import Quadratics, Stages, solve_backward, solve_forward
 from torch_fbsde.planning.start_state import StartState, Trial
 from torch_fbsde.problems.simulation import linearised
 
@@ -54,7 +70,7 @@ class Iterate(NamedTuple):
         )
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A whole Newton step."""
 
     line: Line
@@ -89,7 +105,7 @@ class Planner:
     def __init__(self, program: Program) -> None:
         self.program, model = program, program.model
         self.native, self._n = model.suits_loops(), model.state_dim
-        self._gauss_newton = _GAUSS_NEWTON * suits_gauss_newton(model)
+        self._gauss_newton = _GAUSS_NEWTON if suits_gauss_newton(model) else 0
         self._least = 0.0 if self._gauss_newton else _LEAST_DAMPING
 
     def begin(
@@ -142,10 +158,10 @@ class Planner:
         With the costates and multipliers of an `optimum`, it is that of the Lagrangian. A black
         box's curvature is left out, unless so many `passes` have not been enough.
         """
-        flat = self.program.derivatives.is_first_order(passes)
+        provider = self.program.derivatives
         if optimum is None:
             hessian = _for_lanes(self.program.cost_hessian, z)
-            return expand(self.program, z, None, flat=flat), hessian
+            return provider.expand(self.program, z, None, passes), hessian
         weights, own = (
             z.new_zeros(*z.shape[:2], 1 + self._n + self.program.size),
             self.program.constraint_rows,
@@ -154,11 +170,11 @@ class Planner:
         if self.program.constrained:  # The other rows are linear.
             weights[..., own.start - own.stop :] = optimum[1][..., own]
         with linearised(passes < _GAUSS_NEWTON and not self.program.derivatives.may_curve):
-            expansion = expand(self.program, z, weights, rough, flat)
+            expansion = provider.expand(self.program, z, weights, passes, rough)
         assert expansion.curvatures is not None
         return expansion, expansion.curvatures
 
-    def solve(self, stages: Stages, lanes: list[StartState]) -> Values:
+    def solve(self, stages: Stages, lanes: list[StartState]) -> Quadratics:
         """With a multiple of the identity added to each lane's Hessian until it has a minimum."""
         shifts, finite, hessian = [0.0] * len(lanes), None, stages.hessian
         for _ in range(_SHIFTS):
@@ -181,40 +197,75 @@ class Planner:
 
     def improve(self, iterate: Iterate) -> Iterate:
         """One pass. It updates the `lanes` in place."""
-        (z, _, _, rows, lanes), n = iterate, self._n
-        exact, tracks = lanes[0].passes >= self._gauss_newton, lanes[0].tracks
-        optimum = (iterate.costates, rows.multipliers) if exact else None
-        (values, slopes, _), hessian = self.expand(z, optimum, True, lanes[0].passes)
-        defect, gradient = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 0]
-        if self.program.constrained:
-            iterate = iterate._replace(rows=(rows := rows.loosened(values[:, :, 1 + n :])))
-        barrier = Barrier(rows, self._barriers(lanes), self.native) if self.program.size else None
-        if barrier:
+        program = self.program
+        n = self._n
+        z = iterate.z
+        lanes = iterate.lanes
+        passes = lanes[0].passes
+
+        # 1. The first passes leave out the curvature of the dynamics, as Gauss and Newton do.
+        is_exact = passes >= self._gauss_newton
+        optimum = (iterate.costates, iterate.rows.multipliers) if is_exact else None
+        (values, slopes, _), hessian = self.expand(z, optimum, True, passes)
+        gradient = slopes[:, :, 0]
+        defects = values[:-1, :, 1 : 1 + n] - z[1:, :, :n]
+        if program.constrained:
+            iterate = iterate._replace(rows=iterate.rows.loosened(values[:, :, 1 + n :]))
+
+        # 2.
+        barrier = None
+        if program.size:
+            barrier = Barrier(iterate.rows, self._barriers(lanes), self.native)
             units = z.new_tensor([lane.unit for lane in lanes])
-            gradient, hessian, *_ = condensed = barrier.condense(values, slopes, hessian, units)
-        stages = Stages(slopes[:-1, :, 1 : 1 + n], defect, hessian, gradient)
-        solved, step, closed = self.solve(stages, lanes), None, defect
+            condensed = barrier.condense(values, slopes, hessian, units)
+            gradient = condensed.gradient
+            hessian = condensed.hessian
+
+        # 3.
+        stages = Stages(slopes[:-1, :, 1 : 1 + n], defects, hessian, gradient)
+        solved = self.solve(stages, lanes)
         dz, costates = solve_forward(stages, solved, self.native)
+
+        # 4.
+        row_step = None
         if barrier:
-            step = barrier.step(condensed, slopes, dz, _for_lanes(self.program.prices, z), tracks)
-            dz = dz * step.length.unsqueeze(-1)
-        if step and tracks:
-            closed, box = defect * step.length.unsqueeze(-1), self.program.free
-            lower, upper = (step.boundary.unsqueeze(-1) * (side - z[..., n:]) for side in box)
-            dz[..., n:] = dz[..., n:].clamp(lower.clamp(max=0), upper.clamp(min=0))
-        parts = self.program, z, dz
-        line = Tracked(*parts, solved.gains[..., :-1], defect, closed) if tracks else Line(*parts)
-        filtering = exact and not self.program.derivatives.is_first_order(lanes[0].passes)
-        moved, fractions, penalty_weights = self._search_line(
-            iterate, Step(line, costates, barrier, step), filtering
-        )
-        if barrier and step:
-            rows, fractions = barrier.moved(step, fractions), fractions * step.length.unsqueeze(-1)
-            for lane in itertools.compress(lanes, step.is_dearer):
+            highest = _for_lanes(program.prices, z)
+            row_step = barrier.step(condensed, slopes, dz, highest, lanes[0].tracks)
+            dz = dz * row_step.length.unsqueeze(-1)
+        line = self._line(iterate, dz, solved, defects, row_step)
+        uses_filter = is_exact and not program.derivatives.is_first_order(passes)
+        step = NewtonStep(line, costates, barrier, row_step)
+        moved, fractions, penalty_weights = self._search_line(iterate, step, uses_filter)
+
+        rows = iterate.rows
+        if barrier and row_step:
+            rows = barrier.moved(row_step, fractions)
+            fractions = fractions * row_step.length.unsqueeze(-1)
+            for lane in itertools.compress(lanes, row_step.is_dearer):
                 lane.note_dearer_rows()
-        return Iterate(
-            moved, iterate.costates.lerp(costates, fractions), penalty_weights, rows, lanes
-        )
+        costates = iterate.costates.lerp(costates, fractions)
+        return Iterate(moved, costates, penalty_weights, rows, lanes)
+
+    def _line(
+        self,
+        iterate: Iterate,
+        dz: Tensor,
+        solved: Quadratics,
+        defects: Tensor,
+        rows: RowStep | None,
+    ) -> Line:
+        """The straight one along `dz`, or the paths that follow it under the step's own feedback."""
+        z = iterate.z
+        if not iterate.lanes[0].tracks:
+            return Line(self.program, z, dz)
+        closed = defects
+        if rows:  # Each control stops short of its own limit.
+            closed = defects * rows.length.unsqueeze(-1)
+            controls = slice(self._n, None)
+            share = rows.boundary.unsqueeze(-1)
+            lower, upper = (share * (side - z[..., controls]) for side in self.program.free)
+            dz[..., controls] = dz[..., controls].clamp(lower.clamp(max=0), upper.clamp(min=0))
+        return Tracked(self.program, z, dz, solved.gains[..., :-1], defects, closed)
 
     def _take_stock(self, iterate: Iterate, values: Tensor, found: list[Assessment]) -> None:
         """From the `values` (N + 1, L, 1 + n + K, A) along the step, whose first is no step."""
@@ -246,7 +297,9 @@ class Planner:
         g = (g + rows.margins)[..., own] * self.program.applies[:, None, own]
         return torch.where(rows.prices[:, :, 0, own] > 0, g.abs(), g.clamp(min=0))
 
-    def _trials(self, iterate: Iterate, step: Step, stage: int) -> tuple[list[list[Trial]], Tensor]:
+    def _trials(
+        self, iterate: Iterate, step: NewtonStep, stage: int
+    ) -> tuple[list[list[Trial]], Tensor]:
         """Those of each lane at one set of fractions of the step, and the new charges."""
         (z, _, penalty_weights, *_), values = iterate, step.line.values(stage)
         fractions = fractions_of(stage, self.program.dim, z.device)[0]
@@ -260,7 +313,9 @@ class Planner:
             lines = (added + added.new_tensor([each[:3] for each in found]).mT).tolist()
         return [[Trial.of(point) for point in line] for line in lines], penalty_weights
 
-    def _search_line(self, iterate: Iterate, step: Step, filtering: bool) -> tuple[Tensor, ...]:
+    def _search_line(
+        self, iterate: Iterate, step: NewtonStep, filtering: bool
+    ) -> tuple[Tensor, ...]:
         """The new plans, the fraction (L, 1) of its step that each takes, and the new charges."""
         lanes, tried = iterate.lanes, [fraction for stage in FRACTIONS for fraction in stage]
         lengths = [1.0] * len(lanes) if step.rows is None else step.rows.length.tolist()

@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torch_fbsde.planning.expansion import values_along
+from torch_fbsde.planning.derivatives import values_along
 from torch_fbsde.planning.patterns import Pattern, along
 from torch_fbsde.planning.program import Program
 

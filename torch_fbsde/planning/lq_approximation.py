@@ -1,4 +1,13 @@
-"""The linear-quadratic problem around one plan: its feedback, and what noise does under that."""
+"""The linear-quadratic problem around one plan: its feedback, and what noise does under that.
+
+Riccati's recursion on the Hessian H of the plan's Lagrangian gives the gains K. Under those, the
+covariance C of the states, the deviation σ of each row and the price of the noise follow from
+
+    C_{i+1} = (A + B K) C_i (A + B K)ᵀ + Σ Σᵀ Δt,    σ² = ∇gᵀ C_z ∇g,    excess = ½ tr(H C_z),
+
+where C_z is the covariance of (δx, K δx). A constraint with the multiplier y costs y β σ if it is
+backed off by β deviations. So its row adds y β / σ × ∇g ∇gᵀ to H, and K and σ are iterated.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +24,8 @@ from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import suits_gauss_newton
 from torch_fbsde.planning.riccati import (
+    Quadratics,
     Stages,
-    Values,
     covariances,
     solve_averse,
     solve_backward,
@@ -35,13 +44,15 @@ _CONVEX = {native: Loop(lambda H: (positive_part(H),), native) for native in (Fa
 class Feedback(NamedTuple):
     """In the units of the `Program`."""
 
-    values: Values  # of one lane
+    values: Quadratics  # of one lane
     covariances: Tensor  # (N + 1, n, n) of the states
     spreads: Tensor  # (N + 1, K): the deviation of each row
     excess: Tensor  # (N + 1,): what noise adds to the cost of each grid time
 
 
 class LQApproximation:
+    """All is in the units of the planner's `Program`, and for one lane."""
+
     def __init__(self, planner: Planner, plan: Plan) -> None:
         self.planner, self.program, self.plan = planner, planner.program, plan
         program, n = self.program, planner.program.model.state_dim
@@ -69,7 +80,7 @@ class LQApproximation:
             hessian = hessian + (self._normals.mT * stiffness[:, None, None]) @ self._normals
         return Stages(self.slopes, self._defect, hessian, self._gradient)
 
-    def values(self, stiffness: Tensor, weight: float = 0.0, convex: bool = False) -> Values:
+    def values(self, stiffness: Tensor, weight: float = 0.0, convex: bool = False) -> Quadratics:
         """Where the rows have this `stiffness` (N + 1, K), and all deviations cost `weight` more.
 
         Negative curvature is removed if it leaves no minimum, or if `convex` asks for that.
@@ -81,9 +92,9 @@ class LQApproximation:
             return values
         return self.values(stiffness, weight, True)
 
-    def averse(self) -> tuple[Values, Tensor] | None:
+    def averse(self) -> tuple[Quadratics, Tensor] | None:
         """The `values` under the model's aversion, and what it adds (N + 1,). None if infinite."""
-        aversion = self.program.model.aversion * self.program.scales.cost
+        aversion = self.program.model.objective.aversion * self.program.scales.cost
         for hessian in (self._hessian, self._convex_hessian):
             stages, factors = (
                 self._stages(hessian, self.plan.stiffness, 0.0),
@@ -160,7 +171,7 @@ class LQApproximation:
         kinks[:, program.fuel_rows] = 2 * program.prices[:, 1, program.fuel_rows]
         return kinks * program.applies
 
-    def under(self, values: Values) -> Feedback:
+    def under(self, values: Quadratics) -> Feedback:
         """What the noise does under the gains of these `values`."""
         gains = values.gains[:, 0, :, :-1]
         gains = torch.cat([gains, torch.zeros_like(gains[:1])])

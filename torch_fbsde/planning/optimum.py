@@ -13,7 +13,13 @@ from torch_fbsde._algebra.linalg import diagonal_matrix, identity, matvec, outer
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.riccati import Stages, Values, covariances, solve_backward, solve_forward
+from torch_fbsde.planning.riccati import (
+    Quadratics,
+    Stages,
+    covariances,
+    solve_backward,
+    solve_forward,
+)
 
 _PASSES = 20
 _EXACT, _NEAR = 1e-9, 1e-4  # in scales: a last step, and one that rounding may keep from shrinking
@@ -21,7 +27,7 @@ _STIFF = 1e9  # The cost, in its own size, of breaking an active constraint by i
 _FAR = 3.0  # in scales: a step that shows that this is not near an optimum
 
 
-class Expansion(NamedTuple):
+class ExactExpansion(NamedTuple):
     """Along z (N + 1, d), whose last control is idle, at the costates λ and the multipliers y."""
 
     costs: Tensor  # (N + 1,)
@@ -52,7 +58,7 @@ def evaluate(model: Model, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _expand(
     model: Model, z: Tensor, costates: Tensor, multipliers: Tensor, order: int, keep_graph: bool
-) -> Expansion:
+) -> ExactExpansion:
     """By autograd, in a `z` that requires gradients. At `order` 1 there are no matrices."""
 
     def rows(columns: Tensor) -> Tensor:
@@ -67,8 +73,8 @@ def _expand(
         priced = pad((costates * following).sum(-1), (0, 1)) + (multipliers * entries).sum(-1)
         gradient, defect = gradient_of(costs + priced, z), following - z[1:, : model.state_dim]
         matrices = rows(following)[:-1], rows(entries), rows(gradient)
-        expansion = Expansion(costs, defect, entries, gradient, *matrices)
-    return expansion if keep_graph else Expansion(*(part.detach() for part in expansion))
+        expansion = ExactExpansion(costs, defect, entries, gradient, *matrices)
+    return expansion if keep_graph else ExactExpansion(*(part.detach() for part in expansion))
 
 
 class _Newton:
@@ -78,7 +84,9 @@ class _Newton:
     recursion. Repeated steps leave none of their give.
     """
 
-    def __init__(self, expansion: Expansion, free: Tensor, stiffness: Tensor, native: bool) -> None:
+    def __init__(
+        self, expansion: ExactExpansion, free: Tensor, stiffness: Tensor, native: bool
+    ) -> None:
         self._free, self._native, self.stiffness = free, native, stiffness
         self._slopes = expansion.slopes * free[:-1].unsqueeze(1)
         self._normals = expansion.normals * free.unsqueeze(1)
@@ -87,8 +95,8 @@ class _Newton:
 
     def solve(
         self, residual: Tensor, defect: Tensor, entries: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Values]:
-        """The changes of z, λ and y that cancel those three of an `Expansion`."""
+    ) -> tuple[Tensor, Tensor, Tensor, Quadratics]:
+        """The changes of z, λ and y that cancel those three of an `ExactExpansion`."""
         gradient = residual * self._free + matvec(self._normals.mT, self.stiffness * entries)
         parts = self._slopes, defect, self._hessian, gradient
         stages = Stages(*(part.unsqueeze(1).contiguous() for part in parts))
@@ -141,7 +149,7 @@ class Optimum(NamedTuple):
     multipliers: Tensor  # (N + 1, K)
     free: Tensor  # (N + 1, d): zero for the controls that are at a limit, and otherwise one
     newton: _Newton
-    values: Values
+    values: Quadratics
 
     @property
     def active(self) -> Tensor:

@@ -13,7 +13,7 @@ from torch_fbsde._core.random import sobol
 from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.scales import FAR_OFF, Scales, has_escaped
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.shooting import KEPT, Samples, Shooting, between
+from torch_fbsde.planning.shooting import KEPT, SampledPlans, Shooting, between
 
 _PILOTS, _KNOTS, _KEPT = 32, 4, 4
 _BRED, _IMPROVEMENTS, _SAMPLES = 2, 5, 48
@@ -71,7 +71,7 @@ def grown_scales(program: Program, states: Tensor) -> Scales | None:
 def best_pilots(program: Program, controls: Tensor, states: Tensor) -> Tensor:
     """Guesses z (N + 1, L, d): the best few that end apart, of those that stay within bounds."""
     shooting = Shooting(program, 0)
-    flown: Samples = shooting.judged(controls, states)
+    flown: SampledPlans = shooting.judged(controls, states)
     escaped = has_escaped(program.model, program.scales, states).any(1)
     flown = flown.pick(flown.costs.isfinite() & ~escaped)
     flown = shooting.apart(flown.best(_PILOTS), _KEPT) if len(flown.costs) else flown

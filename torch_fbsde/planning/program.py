@@ -27,13 +27,13 @@ _AGREEMENT = 0.01  # of exact slopes with differences, at most probes
 _ACROSS_KINKS = 0.1  # a width over which contacts average out
 
 
-Columns = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+ColumnsAt = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 """From the time, the step, the value's curvature and z (..., d) to (..., 1 + n + K)."""
 
 
 def suits_gauss_newton(model: Model) -> bool:
     """Whether the cost's own curvature is known, and enough to give a step."""
-    definite = model.objective.control_weight.is_definite
+    definite = model.cost_function.control_weight.is_definite
     return model.is_quadratic and definite and not model.constraints.size
 
 
@@ -76,7 +76,7 @@ class Program:
         """Change to these units. Plans that were found in others have to be found again."""
         model, like = self.model, self.model.x0
         self.scales = scales
-        vars(self).pop("cost_hessian", None)
+        self._cost_hessian: Tensor | None = None
         self.unit = torch.cat([scales.state, scales.control])
         limits = like.new_tensor([[-math.inf], [math.inf]]).expand(2, model.control_dim)
         self.box = (limits if model.limits is None else model.limits) / scales.control
@@ -106,7 +106,7 @@ class Program:
         """Call the user's functions at every pass from now on, if the model says so."""
         native = self.model.compiles()
 
-        def loop(way: Callable[..., Sequence[Tensor]], columns: Columns, layout: str) -> Loop:
+        def loop(way: Callable[..., Sequence[Tensor]], columns: ColumnsAt, layout: str) -> Loop:
             function = functools.update_wrapper(functools.partial(way, columns), columns)
             return Loop(function, native, layout)
 
@@ -214,12 +214,12 @@ class Program:
         x, u = z.split([self.model.state_dim, self.model.control_dim], -1)
         return torch.cat([x, u.clamp(self.box[0] + inset, self.box[1] - inset)], -1)
 
-    def _on_pattern(self, columns: Columns, *given: Tensor) -> tuple[Tensor]:
+    def _on_pattern(self, columns: ColumnsAt, *given: Tensor) -> tuple[Tensor]:
         t, dt, curvature, z, dz, pattern = given
         fraction, inset, offset = pattern.split([1, 1, self.dim], -1)
         return (columns(t, dt, curvature, self._within_limits(z + fraction * dz, inset) + offset),)
 
-    def _along_axes(self, columns: Columns, *given: Tensor) -> tuple[Tensor, ...]:
+    def _along_axes(self, columns: ColumnsAt, *given: Tensor) -> tuple[Tensor, ...]:
         t, dt, curvature, z, *weights, axes = given
         function = functools.partial(columns, t, dt, curvature)
         return derivatives(function, self._within_limits(z), axes, *weights)
@@ -281,8 +281,12 @@ class Program:
 
         Without `stepping`, each state stands in for the next one.
         """
-        values = z.new_empty(*z.shape[:2], 1 + self.model.state_dim + self.size, pattern.shape[1])
         loops = self._values if stepping else [self._stepless, self._values[1]]
+        return self._run(loops, z, dz, pattern)
+
+    def _run(self, loops: list[Loop], z: Tensor, dz: Tensor, pattern: Pattern) -> Tensor:
+        """`loops` are those of the steps and of the final time."""
+        values = z.new_empty(*z.shape[:2], 1 + self.model.state_dim + self.size, pattern.shape[1])
         for loop, (*given, into) in zip(loops, self._rows(z, dz, values.mT), strict=True):
             loop.map(given, [pattern], [into])
         return values
@@ -342,9 +346,12 @@ class Program:
 
     def both_ways(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The values (N + 1, 1 + n + K) along a plan (N + 1, d), compiled and from PyTorch."""
-        eager, z, pattern = copy.copy(self), z.unsqueeze(1), along(z.new_zeros(1), self.dim)
-        vars(eager)["_values"] = [Loop(loop.function, False) for loop in self._values]
-        ours, theirs = (each.evaluate(z, z, pattern)[:, 0, :, 0] for each in (self, eager))
+        z = z.unsqueeze(1)
+        pattern = along(z.new_zeros(1), self.dim)
+        eager = [Loop(loop.function, False) for loop in self._values]
+        ours, theirs = (
+            self._run(each, z, z, pattern)[:, 0, :, 0] for each in (self._values, eager)
+        )
         return ours, theirs
 
     @functools.cached_property
@@ -352,10 +359,15 @@ class Program:
         """(N + 1, d, d): the Hessian of a cost that weighs all deviations alike."""
         return self.pace[:, None, None] * identity(self.dim, self.pace)
 
-    @functools.cached_property
+    @property
     def cost_hessian(self) -> Tensor:
         """(N + 1, d, d), if the cost is quadratic."""
-        model, cost, n = self.model, self.model.objective, self.model.state_dim
+        if self._cost_hessian is None:
+            self._cost_hessian = self._quadratic_hessian()
+        return self._cost_hessian
+
+    def _quadratic_hessian(self) -> Tensor:
+        model, cost, n = self.model, self.model.cost_function, self.model.state_dim
         assert isinstance(cost, QuadraticCost)
         running = torch.block_diag(cost.state_weight, cost.control_weight.constant)
         if cost.cross_weight is not None:

@@ -18,7 +18,7 @@ from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.multi_start import Effort
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.shooting import Samples, Shooting, between
+from torch_fbsde.planning.shooting import SampledPlans, Shooting, between
 
 _BARRIER = 0.002  # of Newton steps. Samples keep as far from the limits as it asks for.
 _SMOOTHING = (0.1, 0.01)  # in scales: the widths of differences that see across a kink
@@ -47,7 +47,7 @@ class Restarts:
         self._centre = given.best(1).controls[0]
         self._first = self._stepwise(given.plus(self._scouts(_PLAIN)).best(1))
         self.plain = self._shooting.plan(self._first)
-        self._ends: list[Samples] = []
+        self._ends: list[SampledPlans] = []
         self._most = math.inf  # rollouts, at which the present restart is cut short
 
     @property
@@ -60,12 +60,12 @@ class Restarts:
     def _is_over(self) -> bool:
         return self._spent() >= self._most or self._program.is_late()
 
-    def _scouts(self, count: int) -> Samples:
+    def _scouts(self, count: int) -> SampledPlans:
         """So many random changes to the plain controls, or a few if the time runs out."""
         scouts = functools.partial(self._shooting.scouts, self._centre)
         return unless_late(self._program.is_late, lambda: scouts(count)) or scouts(_LATE_SCOUTS)
 
-    def _stepwise(self, found: Samples) -> Samples:
+    def _stepwise(self, found: SampledPlans) -> SampledPlans:
         """The first, as a controller meets it. An engine's whole rollouts may differ a little."""
         model, u, x = self._model, found.controls[:1], [self._model.x0[None]]
         for t, control, dt in zip(model.times, u.unbind(1), model.dt, strict=False):
@@ -99,7 +99,7 @@ class Restarts:
         best = self._shooting.plan(min(self._ends, key=lambda each: float(each.costs[0])))
         return min(best, self.plain, key=lambda plan: plan.cost)._replace(settled=is_settled)
 
-    def _descend(self, found: Samples, bar: float) -> Samples:
+    def _descend(self, found: SampledPlans, bar: float) -> SampledPlans:
         """Anneal and take Newton steps in turn, until a whole turn stalls."""
         costs, spreads = [float(found.costs[0])], between(*_WIDE)
         while not (self._stalls(costs, 1, bar) or self._is_over()):
@@ -114,10 +114,10 @@ class Restarts:
         slack = max(_GAIN * cost_unit(costs[-1], self._program.scales), _OF_THE_GAP * gap)
         return len(costs) > patience and not costs[-1 - patience] - costs[-1] > slack
 
-    def _sampled(self, found: Samples, spreads: Tensor) -> Samples:
+    def _sampled(self, found: SampledPlans, spreads: Tensor) -> SampledPlans:
         return found.plus(self._stepwise(self._shooting.anneal(found, spreads))).best(1)
 
-    def _newton(self, program: Program, found: Samples, bar: float) -> Samples:
+    def _newton(self, program: Program, found: SampledPlans, bar: float) -> SampledPlans:
         """Each step runs through the dynamics under its own feedback, as in iLQR."""
         costs, n = [float(found.costs[0])], self._model.state_dim
         if self._is_over() or costs[0] == math.inf:

@@ -1,4 +1,16 @@
-"""The exact solution of a linear-quadratic problem with offsets, for many lanes at once."""
+"""Riccati's recursion: the exact solution of a linear-quadratic problem, for L plans at once.
+
+With z = (x, u), a step is δx′ = F δz + d at the cost ½ δzᵀH δz + gᵀδz. If the cost-to-go after it
+is ½ δxᵀP δx + pᵀδx, then that of the step and all after it is a quadratic in δz, with
+
+    Q_zz = H + FᵀP F,       Q_z = g + Fᵀ(p + P d).
+
+Its minimum over δu gives the policy δu = K δx + k, and the cost-to-go before the step:
+
+    K = −Q_uu⁻¹ Q_ux,   k = −Q_uu⁻¹ Q_u,   P ← Q_xx + Q_uxᵀ K,   p ← Q_x + Q_uxᵀ k.
+
+See Rawlings, Mayne and Diehl, Model Predictive Control, section 8.8.3.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +34,7 @@ class Stages(NamedTuple):
     gradient: Tensor  # (N + 1, L, d)
 
 
-class Values(NamedTuple):
+class Quadratics(NamedTuple):
     """The cost-to-go ½ δxᵀP δx + pᵀδx, and the policy δu = K δx + k that attains it."""
 
     first_hessian: Tensor  # P (L, n, n) at the start
@@ -48,39 +60,57 @@ class Values(NamedTuple):
         return self.pivots > 0
 
 
-def _backward(P: Tensor, p: Tensor, least: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
-    slopes, defect, hessian, gradient = stage
+def _backward(
+    P: Tensor, p: Tensor, least_pivot: Tensor, F: Tensor, d: Tensor, H: Tensor, g: Tensor
+) -> tuple[Tensor, ...]:
+    """The next carry (P, p, the least pivot), and then this step's P, p and [K k]."""
     n = P.shape[-1]
-    # The last column carries the linear terms through the same products as the quadratic ones.
-    carried = torch.cat([P @ slopes, (p + matvec(P, defect)).unsqueeze(-1)], -1)
-    whole = torch.cat([hessian, gradient.unsqueeze(-1)], -1) + slopes.mT @ carried
-    linear = torch.cat([whole[..., :n], whole[..., -1:]], -1)
-    solved, pivot = eliminate(whole[..., n:, n:-1], linear[..., n:, :])
-    updated = linear[..., :n, :] - linear[..., n:, :n].mT @ solved
-    earlier = 0.5 * (updated[..., :n] + updated[..., :n].mT), updated[..., n]
-    return *earlier, torch.minimum(least, pivot), P, p, -solved
+    Q_zz = H + F.mT @ (P @ F)
+    Q_z = g + matvec(F.mT, p + matvec(P, d))
+    Q_xx = Q_zz[..., :n, :n]
+    Q_ux = Q_zz[..., n:, :n]
+    Q_uu = Q_zz[..., n:, n:]
+    Q_x = Q_z[..., :n]
+    Q_u = Q_z[..., n:]
+
+    solved, pivot = eliminate(Q_uu, torch.cat([Q_ux, Q_u.unsqueeze(-1)], -1))
+    gains = -solved
+    K = gains[..., :n]
+    k = gains[..., n]
+
+    P_before = Q_xx + Q_ux.mT @ K
+    p_before = Q_x + matvec(Q_ux.mT, k)
+    symmetric = 0.5 * (P_before + P_before.mT)
+    return symmetric, p_before, torch.minimum(least_pivot, pivot), P, p, gains
 
 
-def _averse(*given: Tensor) -> tuple[Tensor, ...]:
-    c, P, p, least, aversion, factor, *stage = given
-    (level, slope, bend), room = tilted(Jet(c, p, P), factor, aversion)
-    earlier, gradient, least, _, _, policy = _backward(bend, slope, least.minimum(room), *stage)
-    slopes, defect, _, own = stage
-    pushed = slope + matvec(bend, defect)
-    pull = (own + matvec(slopes.mT, pushed))[..., P.shape[-1] :]
-    level = level + ((slope + pushed) * defect).sum(-1) / 2 + (pull * policy[..., -1]).sum(-1) / 2
-    return level, earlier, gradient, least, P, p, policy, level
+def _averse(
+    c: Tensor, P: Tensor, p: Tensor, least_pivot: Tensor, aversion: Tensor, *stage: Tensor
+) -> tuple[Tensor, ...]:
+    """The same step on the certainty equivalent of the value c + pᵀδx + ½ δxᵀP δx."""
+    noise_factor, F, d, H, g = stage
+    (c_tilted, p_tilted, P_tilted), room = tilted(Jet(c, p, P), noise_factor, aversion)
+    step = _backward(P_tilted, p_tilted, least_pivot.minimum(room), F, d, H, g)
+    P_before, p_before, least_pivot, _, _, gains = step
+    p_after_defect = p_tilted + matvec(P_tilted, d)
+    Q_u = (g + matvec(F.mT, p_after_defect))[..., P.shape[-1] :]
+    of_defect = ((p_tilted + p_after_defect) * d).sum(-1) / 2
+    of_control = (Q_u * gains[..., -1]).sum(-1) / 2
+    c_before = c_tilted + of_defect + of_control
+    return c_before, P_before, p_before, least_pivot, P, p, gains, c_before
 
 
-def _forward(x: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
-    slopes, defect, policy, P, p = stage
-    z = torch.cat([x, matvec(policy[..., :-1], x) + policy[..., -1]], -1)
-    following = matvec(slopes, z) + defect
-    return following, z, p + matvec(P, following)
+def _forward(
+    dx: Tensor, F: Tensor, d: Tensor, gains: Tensor, P: Tensor, p: Tensor
+) -> tuple[Tensor, ...]:
+    """δx after the step, its δz, and the costate after it."""
+    du = matvec(gains[..., :-1], dx) + gains[..., -1]
+    dz = torch.cat([dx, du], -1)
+    following = matvec(F, dz) + d
+    return following, dz, p + matvec(P, following)
 
 
-def _spread(covariance: Tensor, *stage: Tensor) -> tuple[Tensor, ...]:
-    closed, added = stage
+def _spread(covariance: Tensor, closed: Tensor, added: Tensor) -> tuple[Tensor, ...]:
     return closed @ covariance @ closed.mT + added, covariance
 
 
@@ -95,16 +125,16 @@ _LOOPS = {
 }
 
 
-def solve_backward(stages: Stages, native: bool) -> Values:
+def solve_backward(stages: Stages, native: bool) -> Quadratics:
     slopes, defect, hessian, gradient = stages
     n, steps = defect.shape[-1], [slopes, defect, hessian[:-1], gradient[:-1]]
     carry = (hessian[-1, :, :n, :n], gradient[-1, :, :n], defect.new_ones(defect.shape[1]))
-    return Values(*_LOOPS[_backward, native].scan(carry, (), steps, True))
+    return Quadratics(*_LOOPS[_backward, native].scan(carry, (), steps, True))
 
 
 def solve_averse(
     stages: Stages, factors: Tensor, aversion: float, native: bool
-) -> tuple[Values, Tensor]:
+) -> tuple[Quadratics, Tensor]:
     """Jacobson's and Whittle's recursion for log E exp(θ J) / θ, for noise factors (N, L, n, p).
 
     Also returns the value's constants (N, L). If it is infinite, the values are not convex.
@@ -114,10 +144,10 @@ def solve_averse(
     ones, rates = defect.new_ones(defect.shape[1]), defect.new_full((len(defect),), aversion)
     carry = (0 * ones, hessian[-1, :, :n, :n], gradient[-1, :, :n], ones)
     _, *values, constants = _LOOPS[_averse, native].scan(carry, [rates], steps, True)
-    return Values(*values), constants
+    return Quadratics(*values), constants
 
 
-def solve_forward(stages: Stages, values: Values, native: bool) -> tuple[Tensor, Tensor]:
+def solve_forward(stages: Stages, values: Quadratics, native: bool) -> tuple[Tensor, Tensor]:
     """From δx = 0: the optimal δz (N + 1, L, d), and the costates (N, L, n) after each step."""
     steps = (
         stages.slopes,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.models.budget import block_size
-from torch_fbsde.planning.expansion import values_along
+from torch_fbsde.planning.derivatives import values_along
 from torch_fbsde.planning.interior import planner_numbers
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.patterns import along

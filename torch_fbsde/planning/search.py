@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import revised_along
+from torch_fbsde.planning.derivatives import kinked_share
 from torch_fbsde.planning.finish import finish
 from torch_fbsde.planning.guesses import (
     FIRST_LANES,
@@ -26,7 +27,6 @@ from torch_fbsde.planning.interior import (
     planner_numbers,
     require_planner_memory,
 )
-from torch_fbsde.planning.linearisation import kinked_share
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import SAME, Effort, MultiStart
 from torch_fbsde.planning.nearby import WARM_BARRIER

@@ -33,7 +33,7 @@ _APART = 0.3  # Random rollouts that end nearer than this, in state scales, coun
 _FINE_PRICE = 100.0  # The penalty, in cost scales, for violating a constraint by its own scale.
 
 
-class Samples(NamedTuple):
+class SampledPlans(NamedTuple):
     """K paths from the start."""
 
     controls: Tensor  # (K, N, m)
@@ -41,14 +41,14 @@ class Samples(NamedTuple):
     costs: Tensor  # (K,), with fines. Infinite if the path diverges.
     violations: Tensor  # (K,): the worst of the constraints, in their own scales
 
-    def pick(self, rows: Tensor | list[int] | slice) -> Samples:
-        return Samples(*(part[rows] for part in self))
+    def pick(self, rows: Tensor | list[int] | slice) -> SampledPlans:
+        return SampledPlans(*(part[rows] for part in self))
 
-    def best(self, count: int) -> Samples:
+    def best(self, count: int) -> SampledPlans:
         return self.pick(self.costs.argsort(stable=True)[:count])
 
-    def plus(self, other: Samples | None) -> Samples:
-        return Samples(*map(torch.cat, zip(self, other, strict=True))) if other else self
+    def plus(self, other: SampledPlans | None) -> SampledPlans:
+        return SampledPlans(*map(torch.cat, zip(self, other, strict=True))) if other else self
 
 
 class Shooting:
@@ -63,20 +63,20 @@ class Shooting:
         self.program, self.model, self.samples = program, program.model, samples
         self._seed, self._draws, self._room = seed, 0, room
 
-    def run(self, controls: Tensor) -> Samples:
+    def run(self, controls: Tensor) -> SampledPlans:
         """The paths under the `controls` (K, N, m)."""
         u, unit = self.model.clip(controls), self.program.scales.control
         u = self.program.inside(u / unit, self._room) * unit if self._room else u
         return self.judged(u, self.model.open_loop(u))
 
-    def judged(self, u: Tensor, x: Tensor) -> Samples:
+    def judged(self, u: Tensor, x: Tensor) -> SampledPlans:
         """Of the controls `u` (K, N, m) and the states `x` (K, N + 1, n)."""
         model = self.model
         costs = model.cost(model.times[:-1], x[:, :-1], u, model.dt).sum(1)
         violations = self._violations(x, u)
         fines = _FINE_PRICE * self.program.scales.cost * violations
         costs = costs + model.terminal(x[:, -1]) + fines + 0 * x[:, -1].sum(-1)
-        return Samples(u, x, costs.nan_to_num(math.inf, math.inf, math.inf), violations)
+        return SampledPlans(u, x, costs.nan_to_num(math.inf, math.inf, math.inf), violations)
 
     def _violations(self, x: Tensor, u: Tensor) -> Tensor:
         model, program, constraints = self.model, self.program, self.model.constraints
@@ -109,12 +109,12 @@ class Shooting:
         noise[1::2] *= 1.5 * (-0.5 * distances**2).exp().unsqueeze(-1)
         return noise * self.program.scales.control
 
-    def scouts(self, centre: Tensor, count: int) -> Samples:
+    def scouts(self, centre: Tensor, count: int) -> SampledPlans:
         """So many smooth changes of all sizes to the controls `centre` (N, m), best first."""
         sizes = between(*_SCOUT_SPREADS, count).to(centre)[:, None, None]
         return self.run(centre + sizes * self._bursts(count, _SCOUT_SMOOTHNESS)).best(count)
 
-    def anneal(self, best: Samples, spreads: Tensor) -> Samples:
+    def anneal(self, best: SampledPlans, spreads: Tensor) -> SampledPlans:
         """The best sample of one round of path-integral updates at each of the `spreads` (R,)."""
         centre = best.controls[0]
         for spread in spreads.tolist():
@@ -128,7 +128,7 @@ class Shooting:
             centre = torch.tensordot(weights, found.controls, 1)
         return best
 
-    def apart(self, found: Samples, count: int) -> Samples:
+    def apart(self, found: SampledPlans, count: int) -> SampledPlans:
         ends, rows = found.states[:, -1] / self.program.scales.state, [0]
         for k in range(1, int(found.costs.isfinite().sum())):
             if len(rows) == count:
@@ -137,7 +137,7 @@ class Shooting:
                 rows.append(k)
         return found.pick(rows)
 
-    def improve(self, given: Tensor, centres: Tensor, rounds: int = ROUNDS) -> Samples:
+    def improve(self, given: Tensor, centres: Tensor, rounds: int = ROUNDS) -> SampledPlans:
         """The best samples, best first. The first round has `given` (G, N, m) as they are.
 
         Its other samples lie around each of `centres` (C, N, m) in turn.
@@ -155,7 +155,7 @@ class Shooting:
             spread, kept = 0.1 * spread + 0.9 * elite.controls.std(0), elite.pick(slice(KEPT))
         return elite
 
-    def plan(self, found: Samples) -> Plan:
+    def plan(self, found: SampledPlans) -> Plan:
         """Of the first sample."""
         cost, scales = float(found.costs[0]), self.program.scales
         plan = Plan.through(self.program, found.states[0], found.controls[0], cost)

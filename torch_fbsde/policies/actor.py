@@ -79,7 +79,7 @@ class FilteringActor:
         step = step_at(times, now.to(times)).clamp(max=len(times) - 2)
         dt = (times[step + 1] - times[step]).to(now)
         lateness = called - now - self._drift
-        _require_on_time(called, lateness, dt)
+        require_on_time(called, lateness, dt)
         y = y.expand(*told.shape[:-1], -1)
         u, self._memory, belief = self._interface(self._policy, step, y, told, self._memory)
         self._now = now + dt
@@ -88,7 +88,7 @@ class FilteringActor:
         return u.to(dtype)
 
 
-def _require_on_time(t: Tensor, lateness: Tensor, dt: Tensor) -> None:
+def require_on_time(t: Tensor, lateness: Tensor, dt: Tensor) -> None:
     t, lateness, dt = torch.broadcast_tensors(t, lateness, dt)
     is_off = lateness.abs() >= _JITTER * dt
     if is_off.any():

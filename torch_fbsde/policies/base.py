@@ -80,6 +80,10 @@ class FeedbackPolicy(nn.Module, abc.ABC):
         """The parts through which `forward` runs functions of the user's."""
         return []
 
+    def shared_parts(self) -> dict[int, object]:
+        """The memo under which a deep copy shares the user's code with it."""
+        return {id(part): part for part in self.users_code()}
+
     def suits_loops(self) -> bool:
         """Whether a native loop is faster than batched PyTorch."""
         return True

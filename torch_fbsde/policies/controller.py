@@ -17,7 +17,7 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import is_tracing
 from torch_fbsde.policies.actor import Actor, FilteringActor
 from torch_fbsde.policies.base import FeedbackPolicy
-from torch_fbsde.policies.exported import Graph, export_controller
+from torch_fbsde.policies.exported import ControllerGraph, export_controller
 from torch_fbsde.policies.hold import Hold, held, is_past, past_the_horizon
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.policies.repeated import Repeated
@@ -233,7 +233,7 @@ class Controller(nn.Module):
             raise ValueError(f"dtype is {dtype!r}. Pass torch.float64 or torch.float32.")
         require_resolution(self.times, dtype)
         export_controller(
-            Graph(self.policy, self.hold, self.interface), local_path("path", path), dtype
+            ControllerGraph(self.policy, self.hold, self.interface), local_path("path", path), dtype
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Controller:

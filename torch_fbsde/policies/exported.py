@@ -32,7 +32,7 @@ _FAILURES = {
 }
 
 
-class Graph(nn.Module):
+class ControllerGraph(nn.Module):
     """It takes t, the states or readings, each told parameter, and any memory."""
 
     def __init__(
@@ -89,7 +89,7 @@ class Graph(nn.Module):
         return results if len(results) > 1 else results[0]
 
 
-def export_controller(graph: Graph, path: Path, dtype: torch.dtype) -> None:
+def export_controller(graph: ControllerGraph, path: Path, dtype: torch.dtype) -> None:
     """Write it with inputs and outputs in `dtype`, if it then acts alike at every grid time."""
     double = working_copy(graph, torch.float64, _CPU)
     examples = {name: each.to(dtype) for name, each in double.examples().items()}
@@ -128,7 +128,9 @@ def export_controller(graph: Graph, path: Path, dtype: torch.dtype) -> None:
         write_atomically(name, content)
 
 
-def _translated(graph: Graph, examples: dict[str, Tensor], path: Path, folder: Path) -> Export:
+def _translated(
+    graph: ControllerGraph, examples: dict[str, Tensor], path: Path, folder: Path
+) -> Export:
     """In the format that the ending of `path` names. Trials may keep files in the `folder`."""
     ending = path.name.rpartition(".")[2].lower()
     traced = {name: each[:_TRACED].clone() for name, each in examples.items()}
@@ -141,14 +143,14 @@ def _translated(graph: Graph, examples: dict[str, Tensor], path: Path, folder: P
     raise ValueError(f"path is {str(path)!r}. End it in '.pt2', '.onnx' or '.c'.")
 
 
-def _c_arguments(graph: Graph, named: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Those of `Graph.decide`, by their names in C. Some may have no columns."""
+def _c_arguments(graph: ControllerGraph, named: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those of `ControllerGraph.decide`, by their names in C. Some may have no columns."""
     (_, t), (first, y), *_ = named.items()
     memory = named.get("memory", y[:, :0])
     return {"t": t, first: y, "parameters": graph.told.join(named, y), "memory": memory}
 
 
-def _as_c(graph: Graph, examples: dict[str, Tensor], path: Path, folder: Path) -> Export:
+def _as_c(graph: ControllerGraph, examples: dict[str, Tensor], path: Path, folder: Path) -> Export:
     arguments = {name: each[:1] for name, each in _c_arguments(graph, examples).items()}
     inputs = {name: each for name, each in arguments.items() if each.numel()}
     dynamics = graph.policy.dynamics

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch_fbsde._core.copies import duplicate
 from torch_fbsde._native import log_eager
 from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.problems.calls import call, times_like
+from torch_fbsde.problems.feeding import taken_by
 from torch_fbsde.storage.archive import Record
 
 
@@ -29,20 +31,35 @@ class GivenPolicy(ValuedPolicy):
     def __init__(
         self,
         *parts: Any,
-        control: Tensor | Callable[[Tensor, Tensor], Tensor],
+        control: Tensor | Callable[..., Tensor] | None,
+        **options: Any,
     ) -> None:
-        super().__init__(*parts)
+        super().__init__(*parts, **options)
         self.register_buffer("table", control if isinstance(control, Tensor) else None)
-        function = None if isinstance(control, Tensor) else control
+        self.adopt(None if isinstance(control, Tensor) else control)
+
+    def adopt(self, function: Callable[..., Tensor] | None) -> None:
         self.function = duplicate(function) if isinstance(function, nn.Module) else function
 
     def forward(self, step: Tensor, x: Tensor) -> Tensor:
         if self.table is not None:
             u = rows_of(self.table, step)
         else:
-            assert self.function is not None
-            u = call(self.function, x, times_like(rows_of(self.times, step), x), x.nan_to_num())
+            u = self._called(rows_of(self.times, step), x.nan_to_num())
         return self.clip(u + torch.zeros_like(x[..., :1]))
+
+    def shared_parts(self) -> dict[int, object]:
+        """It has its own copy of whatever can be copied."""
+        return super().shared_parts() | {id(self.function): self.function}
+
+    def _called(self, t: Tensor, z: Tensor) -> Tensor:
+        """The function gets the parameters for which it has keyword-only arguments."""
+        assert self.function is not None
+        x, others = z.tensor_split([self.dynamics.state_dim], -1)
+        names = taken_by("The policy", self.function, self.columns) if self.columns else []
+        given = self.columns.split(others) if names else {}
+        function = functools.partial(self.function, **{name: given[name] for name in names})
+        return call(function, x, times_like(t, x), x)
 
     def suits_loops(self) -> bool:
         log_eager("The policy", "it is the user's own")

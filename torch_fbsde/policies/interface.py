@@ -11,7 +11,10 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.linalg import matvec, rows_of
 from torch_fbsde._core.warn import warn
 from torch_fbsde._native import is_tracing
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.family import Family
 from torch_fbsde.models.filter import Filter, packed
+from torch_fbsde.models.sensed import Filtered
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.problems.parameters import Columns, missing, refuse_unknown, side_by_side
 
@@ -141,3 +144,12 @@ def as_parameter(name: str, value: Any, shape: torch.Size, like: Tensor) -> Tens
     if not is_tracing() and not value.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
     return value
+
+
+def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
+    """Without `slopes`, a policy that was solved for plain numbers holds for those alone."""
+    table, is_told = model.parameters, isinstance(model, Family) or slopes is not None
+    told = table.told if is_told else Columns()
+    kalman = model.filter if isinstance(model, Filtered) else None
+    parts = (told, table.hidden), table.bounds(told).to(model.device), table.drawn, kalman, slopes
+    return Interface(table.nominal(), *parts)

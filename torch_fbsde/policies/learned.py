@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torch import Tensor
 
 from torch_fbsde._algebra.perceptron import Perceptron
@@ -45,18 +47,22 @@ class LearnedPolicy(FeedbackPolicy):
 
     @classmethod
     def restore(cls, archive: Archive) -> LearnedPolicy:
-        header, tensors = archive.header, archive.tensors
+        with Allowance(archive):
+            policy = cls.from_tables(archive.header, archive.tensors)
+        archive.fill(policy.network, "network.")
+        policy.system = built_in_system(archive) or observer(archive)
+        return policy
+
+    @classmethod
+    def from_tables(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> LearnedPolicy:
+        """From those of its `record`. The network's weights are yet to be loaded."""
         encoding = Encoding(
             *(tensors[f"encoding.{name}"] for name in Encoding.TABLES), **header["encoding"]
         )
-        with Allowance(archive):
-            network = Perceptron(header["sizes"], stream())
-        archive.fill(network, "network.")
+        network = Perceptron(header["sizes"], stream())
         tables = (tensors[name] for name in _TABLES)
         region = Region.DOMAIN if header["wide"] else Region.PATHS
-        policy = cls(encoding, network, *tables, limits=tensors.get("limits"), region=region)
-        policy.system = built_in_system(archive) or observer(archive)
-        return policy
+        return cls(encoding, network, *tables, limits=tensors.get("limits"), region=region)
 
     @property
     def times(self) -> Tensor:

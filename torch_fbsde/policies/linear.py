@@ -65,6 +65,9 @@ class LinearPolicy(FeedbackPolicy):
         offset = offset_from(x, rows_of(self.states, step), self.periodic, self.quaternions)
         return self.clip(rows_of(self.controls, step) + matvec(rows_of(self.gains, step), offset))
 
+    def shared_parts(self) -> dict[int, object]:
+        return {id(self.system): self.system}
+
     def rows(self) -> dict[str, Tensor]:
         """By name, the buffers that have a row per step."""
         return {name: getattr(self, name) for name in _TABLES[1:]}

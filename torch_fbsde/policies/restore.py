@@ -10,27 +10,26 @@ from torch import Tensor, nn
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
 from torch_fbsde.bases.assemble import from_description
+from torch_fbsde.models.objective import objective_of
 from torch_fbsde.models.penalty import Penalty
-from torch_fbsde.models.transition import Transition
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.given import GivenPolicy
-from torch_fbsde.policies.greedy import GreedyPolicy
 from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.policies.linear import LinearPolicy
-from torch_fbsde.policies.minimising import MinimisingPolicy, Origin
+from torch_fbsde.policies.lookahead import ClosedForm, LookaheadPolicy, SecantForm
 from torch_fbsde.policies.scheduled import ScheduledPolicy
-from torch_fbsde.policies.searching import SearchingPolicy
+from torch_fbsde.policies.search import CheckedAt, Search
 from torch_fbsde.policies.stored_dynamics import (
     probe_point,
     restore_cost,
     restore_transition,
     restore_weight,
 )
-from torch_fbsde.policies.tracking import TrackingPolicy
 from torch_fbsde.policies.valued import value_changes
 from torch_fbsde.problems.constraints import Constraints, as_constraints
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.parameters import Columns
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.storage.allowance import Allowance
 from torch_fbsde.storage.archive import Archive
@@ -67,22 +66,31 @@ def restore_policy(archive: Archive, code: UsersCode) -> FeedbackPolicy:
     tensors = archive.tensors
     value = code.value or _value(archive, code.basis)
     transition = restore_transition(archive, code.dynamics, value.frames.periodic)
+    columns = Columns({k: tuple(shape) for k, shape in archive.header.get("columns", {}).items()})
     if archive.kind == "minimising":
-        return _minimising(archive, value, transition, code.cost, code.constraints)
-    parts = (value, transition, restore_weight(archive, code.cost), tensors.get("limits"))
+        search = _search(archive, value, code.cost, code.constraints)
+        parts = (value, transition, search.cost.control_weight, tensors.get("limits"), columns)
+        policy = LookaheadPolicy(*parts, minimiser=search)
+        if not archive.matches("probe.objective", search.fingerprint(policy, *_probes(archive))):
+            raise ValueError(
+                f"The dynamics, cost or constraints differ from those that {archive.path} was "
+                "solved for. Pass the problem's own, or solve again."
+            )
+        return policy
+    parts = (value, transition, restore_weight(archive, code.cost), tensors.get("limits"), columns)
     if archive.kind == "initial_control":
         return _given(archive, parts, code.initial_control)
-    if "gains" in tensors:
-        return TrackingPolicy(*parts, slopes=tensors["gains"])
     if "spacings" in tensors:
-        return SearchingPolicy(*parts, spacings=tensors["spacings"])
-    return GreedyPolicy(*parts)
+        return LookaheadPolicy(*parts, minimiser=SecantForm(tensors["spacings"]))
+    return LookaheadPolicy(*parts, minimiser=ClosedForm(tensors.get("gains")))
 
 
 def _probes(archive: Archive) -> tuple[Tensor, Tensor]:
     """The steps (P,) and states (P, n) at which the file has samples of the user's code."""
     tensors = archive.tensors
-    return step_at(tensors["value.times"], tensors["probe.t"]), tensors["probe.x"]
+    x = tensors["probe.x"]
+    z = torch.cat([x, tensors.get("probe.parameters", x[:, :0])], -1)
+    return step_at(tensors["value.times"], tensors["probe.t"]), z
 
 
 def _value(archive: Archive, basis: nn.Module | None) -> FittedValue:
@@ -114,9 +122,7 @@ def _self_contained(archive: Archive, dynamics: Dynamics | None) -> FeedbackPoli
     return policy
 
 
-def _minimising(
-    archive: Archive, value: FittedValue, transition: Transition, cost: Any, constraints: Any
-) -> MinimisingPolicy:
+def _search(archive: Archive, value: FittedValue, cost: Any, constraints: Any) -> Search:
     tensors, penalty = archive.tensors, None
     if "penalty.margins" in tensors:
         if not (given := as_constraints(constraints)):
@@ -130,25 +136,9 @@ def _minimising(
             raise ValueError(f"constraints= are not those of {archive.path}. Pass the problem's.")
         penalty = Penalty(own, *(tensors[f"penalty.{name}"] for name in Penalty.TABLES))
     cost = restore_cost(archive, cost, value.frames.periodic)
-    tables = {name: tensors[name] for name in MinimisingPolicy.TABLES}
-    origin = Origin(*(tensors[f"problem.{name}"] for name in Origin._fields))
-    policy = MinimisingPolicy(
-        value,
-        transition,
-        cost,
-        tensors.get("limits"),
-        origin,
-        tables,
-        penalty,
-        archive.header["aversion"],
-    )
-    policy.weighs_noise |= archive.header["weighs_noise"]
-    if not archive.matches("probe.objective", policy.fingerprint(*_probes(archive))):
-        raise ValueError(
-            f"The dynamics, cost or constraints differ from those that {archive.path} was solved "
-            "for. Pass the problem's own, or solve again."
-        )
-    return policy
+    checked_at = CheckedAt(*(tensors[f"problem.{name}"] for name in CheckedAt._fields))
+    objective = objective_of(archive.header["aversion"])
+    return Search(cost, objective, checked_at, tensors, penalty, archive.header["weighs_noise"])
 
 
 def _given(archive: Archive, parts: tuple[Any, ...], function: Any) -> GivenPolicy:

@@ -12,12 +12,13 @@ from torch_fbsde._core.copies import working_copy
 from torch_fbsde.bases.assemble import is_custom
 from torch_fbsde.policies.agreement import disagreement
 from torch_fbsde.policies.base import FeedbackPolicy
-from torch_fbsde.policies.exported import Graph
+from torch_fbsde.policies.exported import ControllerGraph
 from torch_fbsde.policies.given import GivenPolicy
 from torch_fbsde.policies.hold import Hold
 from torch_fbsde.policies.interface import Interface
-from torch_fbsde.policies.minimising import MinimisingPolicy
+from torch_fbsde.policies.lookahead import LookaheadPolicy
 from torch_fbsde.policies.restore import UsersCode, restore_policy
+from torch_fbsde.policies.search import Search
 from torch_fbsde.policies.stored_dynamics import is_built_in
 from torch_fbsde.policies.stored_envelope import inside_envelope, record_envelope, restore_envelope
 from torch_fbsde.policies.stored_interface import KIND, record_interface, restore_interface
@@ -63,8 +64,8 @@ def save_controller(parts: Parts, path: Path) -> None:
         restored = restore_controller(Archive.of(record, path), _code_for_load(own, record))
     except ValueError as error:
         raise ValueError(f"This controller's file would not load: {error} {remedy}") from error
-    graph = Graph(own.policy, own.hold, own.interface)
-    loaded = Graph(restored.policy, restored.hold, restored.interface).eval()
+    graph = ControllerGraph(own.policy, own.hold, own.interface)
+    loaded = ControllerGraph(restored.policy, restored.hold, restored.interface).eval()
     if gap := disagreement(loaded, graph, list(graph.examples().values()), torch.float64):
         raise ValueError(f"A file would change this controller's controls by {gap}. {remedy}")
     write_archive(path, record)
@@ -82,9 +83,10 @@ def _code_for_load(parts: Parts, record: Record) -> UsersCode:
         code["cost"] = Cost(control=policy.weight.function)
     if isinstance(policy, ValuedPolicy) and is_custom(policy.value.description):
         code["value"] = policy.value
-    if isinstance(policy, MinimisingPolicy):
-        code["cost"] = policy.cost
-        code["constraints"] = policy.penalty and list(policy.penalty.constraints.each)
+    if isinstance(policy, LookaheadPolicy) and isinstance(policy.minimiser, Search):
+        search = policy.minimiser
+        code["cost"] = search.cost
+        code["constraints"] = search.penalty and list(search.penalty.constraints.each)
     if isinstance(policy, GivenPolicy):
         code["initial_control"] = policy.function
     return UsersCode(**code)

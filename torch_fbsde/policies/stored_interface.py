@@ -22,7 +22,7 @@ from torch_fbsde.policies.restore import UsersCode, restore_policy
 from torch_fbsde.policies.stored_dynamics import built_in_system, record_system
 from torch_fbsde.problems.constraints import as_constraints
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.problems.feeding import Fed, Values, feed
+from torch_fbsde.problems.feeding import Fed, SharedParameters, feed
 from torch_fbsde.problems.parameters import Columns
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.storage.archive import VERSIONS, Archive, Record
@@ -101,7 +101,7 @@ def restore_interface(archive: Archive, code: UsersCode) -> tuple[FeedbackPolicy
     if inner["version"] > VERSIONS[inner["kind"]]:
         raise KeyError(f"version {inner['version']} of a policy")
     nominal = {name: tensors[f"parameter.{name}"] for name in header["parameters"]}
-    values, sizes = Values(nominal), header["dynamics"]["dims"]
+    values, sizes = SharedParameters(nominal), header["dynamics"]["dims"]
 
     def fed(part: Any) -> Any:
         if isinstance(part, nn.Module):

@@ -251,3 +251,18 @@ class Constraints(nn.Module):
                     f"{float(values[0, span][broken[span]].max()):.4g}. Start where it holds, or "
                     "make it depend on t so that it begins later."
                 )
+
+
+class WrappedConstraints(Constraints):
+    """Those of a wrapped model, which `evaluate` gives at the wrapper's states and controls."""
+
+    def __init__(self, inner: Constraints, evaluate: Callable[..., Tensor]) -> None:
+        nn.Module.__init__(self)
+        self.inner = inner
+        self.each = inner.each
+        self.spans = inner.spans
+        self.size = inner.size
+        self._evaluate = evaluate
+
+    def forward(self, t: Tensor, x: Tensor, u: Tensor, final: bool = False) -> Tensor:
+        return self._evaluate(t, x, u, final)

@@ -25,7 +25,7 @@ from torch_fbsde.problems.contract import (
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics, has_own_step
 from torch_fbsde.problems.endless import endless_grid, is_infinite, require_timeless
-from torch_fbsde.problems.feeding import Values, feed
+from torch_fbsde.problems.feeding import SharedParameters, feed
 from torch_fbsde.problems.free import Free, as_horizon
 from torch_fbsde.problems.parameters import Hidden, Parameters, refuse_unknown
 from torch_fbsde.problems.sensor import Sensor
@@ -212,12 +212,12 @@ class ControlProblem:
         return summary("ControlProblem", rows)
 
     def checked_functions(
-        self, device: torch.device | str, values: Values | None = None
+        self, device: torch.device | str, values: SharedParameters | None = None
     ) -> Functions:
         """Frozen float64 copies of its functions, which read their parameters from `values`."""
         x0, times = self.x0.to(device), self.times.to(device)
         limits = None if self.control_limits is None else self.control_limits.to(device)
-        values = values or Values(self.parameter_table.nominal())
+        values = values or SharedParameters(self.parameter_table.nominal())
         ending = Stopping.of(self.stop, self.stop_cost, "stop_cost")
 
         def check(u: Tensor) -> Functions:
@@ -348,7 +348,7 @@ def _grid_from(first: float, arguments: dict[str, Any]) -> dict[str, Any]:
     return {"times": times, "horizon": None, "dt": None, "steps": None}
 
 
-def _fed_copies(parts: list[Any], values: Values, device: torch.device) -> list[Any]:
+def _fed_copies(parts: list[Any], values: SharedParameters, device: torch.device) -> list[Any]:
     copies = [None if each is None else working_copy(each, torch.float64, device) for each in parts]
     if values.shapes:
         taken = set[str]().union(*(feed(each, values) for each in copies if each is not None))

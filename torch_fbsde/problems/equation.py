@@ -31,7 +31,7 @@ _OPTIONAL = ("girsanov_drift", "obstacle")
 _STIFF_SHARE = 0.25  # of the states
 
 
-class UndefinedError(ValueError):
+class UndefinedEquationError(ValueError):
     """A user's function gave NaN or infinity on the paths."""
 
 
@@ -70,13 +70,13 @@ class Equation:
     def __init__(self, problem: Any, device: torch.device | str = "cpu") -> None:
         self.device, self.noise, self.start = torch.device(device), problem.noise, problem.start
         self.x0, self.state_dim = problem.x0.to(device, copy=True), len(problem.x0)
-        self._functions: dict[str, Any] = {}
+        self.functions: dict[str, Any] = {}
         for name in ("drift", "diffusion", "driver", "terminal", *_OPTIONAL):
             function = getattr(problem, name)
             if not callable(function) and not (function is None and name in _OPTIONAL):
                 raise ValueError(f"{name} is {function!r}. Pass a function.")
             own = isinstance(function, nn.Module)
-            self._functions[name] = (
+            self.functions[name] = (
                 working_copy(function, torch.float64, self.device) if own else function
             )
         self.has_girsanov_drift = problem.girsanov_drift is not None
@@ -88,7 +88,7 @@ class Equation:
         self._drift_reads = ("y", "z")[: max(0, required_arguments(problem.drift) - 2)]
         self._diffusion_reads_y = required_arguments(problem.diffusion) > 2
         self.is_coupled = bool(self._drift_reads) or self._diffusion_reads_y
-        self._guess: Guess | None = None
+        self.guess: Guess | None = None
         self.noise_dim = self._check()
         if stopping := Stopping.of(problem.stop, problem.stop_value, "stop_value"):
             self.stopping = working_copy(stopping, torch.float64, self.device)
@@ -109,18 +109,19 @@ class Equation:
     def under(self, guess: Guess) -> Equation:
         """The same equation, whose forward process takes Y and Z from `guess`."""
         twin = copy.copy(self)
-        vars(twin)["_guess"] = guess
+        twin.guess = guess
         return twin
 
     def attached(self, problem: Any) -> tuple[Equation, list[Link]]:
         """The same with functions that read twins of the `problem`'s tensors, and their links."""
         twin, own = copy.copy(self), nn.Module()
         own.parts = nn.ModuleDict(
-            {k: f for k in self._functions if isinstance(f := getattr(problem, k), nn.Module)}
+            {k: f for k in self.functions if isinstance(f := getattr(problem, k), nn.Module)}
         )
         own.stopping = Stopping.of(problem.stop, problem.stop_value, "stop_value")  # type: ignore[assignment]
         own, links = attached_copy(own, self.device)
-        vars(twin).update(_functions=self._functions | dict(own.parts), stopping=own.stopping)  # type: ignore[arg-type]
+        twin.functions = self.functions | dict(own.parts)  # type: ignore[arg-type]
+        twin.stopping = own.stopping  # type: ignore[assignment]
         return twin, links
 
     def sample_numbers(self, paths: int) -> int:
@@ -128,7 +129,7 @@ class Equation:
         return 3 * paths * self.steps * (self.state_dim + self.noise_dim)
 
     def _check(self) -> int:
-        n, functions = self.state_dim, self._functions
+        n, functions = self.state_dim, self.functions
         if required_arguments(functions["diffusion"]) > 3:
             raise ValueError(
                 "diffusion has more than three required parameters. Define it to take (t, x) or "
@@ -161,7 +162,7 @@ class Equation:
         return channels
 
     def _field(self, name: str, t: Tensor, x: Tensor, *backward: Tensor) -> Tensor:
-        return call(self._functions[name], x, times_like(t, x), x, *backward)
+        return call(self.functions[name], x, times_like(t, x), x, *backward)
 
     def drift(self, t: Tensor, x: Tensor, *pair: Tensor) -> Tensor:
         """(..., n), given as much of Y and Z as it reads."""
@@ -176,7 +177,7 @@ class Equation:
         """Nothing, Y, or Y and Z."""
         if not count:
             return ()
-        guess = self._guess or TerminalGuess(self)
+        guess = self.guess or TerminalGuess(self)
         return guess.pair(step, x) if count == 2 else (guess.y(step, x),)
 
     def drift_at(self, step: int, x: Tensor) -> Tensor:
@@ -259,7 +260,7 @@ class Equation:
             )
 
     def terminal(self, x: Tensor) -> Tensor:
-        return call(self._functions["terminal"], x, x)
+        return call(self.functions["terminal"], x, x)
 
     def fingerprint(self) -> Tensor:
         """Numbers that change when the equation does."""
@@ -304,7 +305,7 @@ class Equation:
         (state,) = x.detach().index_select(0, first)
         checks.require(
             is_finite,
-            lambda: UndefinedError(
+            lambda: UndefinedEquationError(
                 f"{name} returned NaN or infinity {where()}, at the state "
                 f"{show(state)}. Define it for all states that paths can reach, or lower dt."
             ),

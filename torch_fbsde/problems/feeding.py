@@ -30,7 +30,7 @@ _OF_AN_ENGINE = (Simulation.step, Simulation.noisy_step, Simulation.diffusion)
 
 @contextlib.contextmanager
 def per_path(values: Mapping[str, Tensor]) -> Iterator[None]:
-    """Within it, functions get these parameters (..., *shape) in place of their `Values`."""
+    """Within it, functions get these parameters (..., *shape) in place of their `SharedParameters`."""
     token = _PER_PATH.set(values)
     try:
         yield
@@ -38,7 +38,7 @@ def per_path(values: Mapping[str, Tensor]) -> Iterator[None]:
         _PER_PATH.reset(token)
 
 
-class Values:
+class SharedParameters:
     """What all paths share. It changes only in place, so that recorded loops see that."""
 
     def __init__(self, numbers: dict[str, Tensor]) -> None:
@@ -78,7 +78,11 @@ class Fed:
     """
 
     def __init__(
-        self, function: Callable[..., Any], names: list[str], values: Values, is_timed: bool
+        self,
+        function: Callable[..., Any],
+        names: list[str],
+        values: SharedParameters,
+        is_timed: bool,
     ) -> None:
         self.function, self._names, self._values, self._is_timed = function, names, values, is_timed
 
@@ -135,7 +139,7 @@ def _sites(part: nn.Module) -> Iterator[tuple[nn.Module, str, str, bool]]:
         yield from ((part, name, f"The sensor's {name}", True) for name in ("read", "noise"))
 
 
-def feed(part: nn.Module, values: Values) -> set[str]:
+def feed(part: nn.Module, values: SharedParameters) -> set[str]:
     """Make the functions of `part`, which is a copy, read the `values`. Returns what they take."""
     taken: set[str] = set()
     for owner, attribute, label, is_timed in _sites(part):
@@ -146,6 +150,7 @@ def feed(part: nn.Module, values: Values) -> set[str]:
             assert isinstance(owner, Simulation)
             names = [name for name in names if name in owner.parameter_names]
         if names:
-            vars(owner)[attribute] = Fed(function, names, values, is_timed)
+            # A module would refuse a function in place of a submodule.
+            object.__setattr__(owner, attribute, Fed(function, names, values, is_timed))
             taken.update(names)
     return taken

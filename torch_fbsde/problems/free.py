@@ -49,7 +49,8 @@ class Free:
                 f"Free has the guess {guess:g}, outside its bounds {lower:g} to {upper:g}. Pass "
                 "Free(guess, lower, upper), with the guess between them."
             )
-        vars(self).update(guess=guess, lower=lower, upper=upper)
+        for name, number in (("guess", guess), ("lower", lower), ("upper", upper)):
+            object.__setattr__(self, name, number)  # The class is frozen.
 
     @property
     def unit(self) -> float:

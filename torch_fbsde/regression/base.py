@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 
 Fit = Callable[[int, Tensor], Tensor]
 """From a step's position and its targets (M,) to coefficients (K,)."""
@@ -42,7 +42,7 @@ class Regressor:
         """
         raise NotImplementedError(f"{type(self).__name__} has no fit method. Define it.")
 
-    def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+    def prepare(self, features: Tensor, group: Group = ALONE, seed: int = 0) -> Fit:
         """Do all that needs no targets, for the features (S, M, K) of S steps at once."""
         if group.size > 1:
             raise ValueError(
@@ -56,7 +56,7 @@ class BatchedRegressor(Regressor):
     """One that defines `prepare`, of which a single fit is a special case."""
 
     def fit(self, features: Tensor, targets: Tensor) -> Tensor:
-        return self.prepare(features.unsqueeze(0), Group(), 0)(0, targets)
+        return self.prepare(features.unsqueeze(0))(0, targets)
 
 
 def scaled_gram(features: Tensor, group: Group) -> tuple[Tensor, Tensor]:
@@ -69,7 +69,7 @@ def scaled_gram(features: Tensor, group: Group) -> tuple[Tensor, Tensor]:
     return gram * scale.unsqueeze(-1) * scale.unsqueeze(-2), scale
 
 
-def condition_number(features: Tensor, group: Group) -> float:
+def condition_number(features: Tensor, group: Group = ALONE) -> float:
     """Of the scaled features (M, K), capped at 1e8."""
     gram = scaled_gram(features, group)[0].cpu()  # On a device, the rest would wait three times.
     values = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0))

@@ -93,7 +93,7 @@ class Descent:
                 groups[-1].append(each)
             else:
                 groups.append([each])
-        self._layers, self._count = [_Layer(group) for group in groups], 0
+        self._layers, self._count = [_Layer(tables) for tables in groups], 0
 
     def _by_layer(self, tensors: Iterable[Tensor]) -> list[Tensor]:
         rest = iter(tensors)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_positive
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.random import stream
 from torch_fbsde.regression.base import BatchedRegressor, Fit
 
@@ -68,7 +68,7 @@ class GradientDescent(BatchedRegressor):
             f"batch_size={self.batch_size}, max_steps={self.max_steps}, tolerance={self.tolerance})"
         )
 
-    def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+    def prepare(self, features: Tensor, group: Group = ALONE, seed: int = 0) -> Fit:
         mean = group.mean(features, 1)
         centred = features - mean.unsqueeze(1)
         deviation = group.mean(centred.square(), 1).sqrt()

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._core.group import Group
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.regression.descent import Descent
 from torch_fbsde.regression.least_squares import LeastSquares
@@ -86,7 +85,7 @@ def learn_features(
     targets = targets - targets.mean(1, keepdim=True)
     targets = targets / targets.square().mean(1, keepdim=True).sqrt().clamp(min=1e-300)
     features = basis(inputs)
-    coefficients = LeastSquares(_FIRM_RIDGE).inverse(features, Group()) @ features.mT @ targets
+    coefficients = LeastSquares(_FIRM_RIDGE).inverse(features) @ features.mT @ targets
     residual = (features @ coefficients - targets).square().mean()
     if not residual > 0:
         return

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.arguments import as_number
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.regression.base import BatchedRegressor, Fit, scaled_gram
 
 
@@ -36,7 +36,7 @@ class LeastSquares(BatchedRegressor):
     def __repr__(self) -> str:
         return f"LeastSquares(ridge={self.ridge})"
 
-    def inverse(self, features: Tensor, group: Group) -> Tensor:
+    def inverse(self, features: Tensor, group: Group = ALONE) -> Tensor:
         """(..., K, K): the map from Φᵀy to coefficients."""
         gram, scale = scaled_gram(features, group)
         ridge, unit = self.ridge or 1e-9, identity(gram.shape[-1], gram)
@@ -47,7 +47,7 @@ class LeastSquares(BatchedRegressor):
         inverse = inverse + ridge * inverse @ inverse
         return inverse * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
-    def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+    def prepare(self, features: Tensor, group: Group = ALONE, seed: int = 0) -> Fit:
         inverses = self.inverse(features, group).unbind()
         transposed = features.mT.unbind()
 
@@ -59,4 +59,4 @@ class LeastSquares(BatchedRegressor):
     def projection(self, features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
         """(K, M): from targets to the α that minimises Σ weights (Φα − y)² + |penalty α|²."""
         stacked = torch.cat([features * weights.sqrt().unsqueeze(1), penalty])
-        return self.inverse(stacked, Group()) @ (features.T * weights)
+        return self.inverse(stacked) @ (features.T * weights)

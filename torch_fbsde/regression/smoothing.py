@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.regression.base import BatchedRegressor, Fit
 from torch_fbsde.regression.least_squares import LeastSquares
 
@@ -22,7 +22,9 @@ class Smoothing(BatchedRegressor):
     def __init__(self, roughness: Tensor) -> None:
         self.roughness = roughness
 
-    def _modes(self, features: Tensor, group: Group) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _modes(
+        self, features: Tensor, group: Group = ALONE
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The count of samples, and the means, energies and coefficients of uncorrelated modes."""
         gram, rough = group.sum(features.mT @ features), self.roughness.to(features)
         count = gram[..., :1, 0]
@@ -41,7 +43,7 @@ class Smoothing(BatchedRegressor):
         surprise += (damped / penalties.unsqueeze(-1)).log().sum(-1)
         return penalties[surprise.argmin(-1, keepdim=True)]
 
-    def prepare(self, features: Tensor, group: Group, seed: int) -> Fit:
+    def prepare(self, features: Tensor, group: Group = ALONE, seed: int = 0) -> Fit:
         count, means, energies, modes = self._modes(features, group)
 
         def fit(row: int, targets: Tensor) -> Tensor:
@@ -59,7 +61,7 @@ class Smoothing(BatchedRegressor):
 
     def unexplained(self, features: Tensor, targets: Tensor) -> float:
         """As the function of that name, for these fits."""
-        count, _, energies, modes = self._modes(features, Group())
+        count, _, energies, modes = self._modes(features)
         centred = targets - targets.mean(-1, keepdim=True)
         variance = centred.square().mean(-1, keepdim=True)
         along = (centred.unsqueeze(1) @ features @ modes)[:, 0] / count
@@ -79,7 +81,7 @@ def _pooled(left: Tensor, variance: Tensor, freedom: Tensor | float) -> float:
 
 
 def _residuals(features: Tensor, columns: Tensor) -> Tensor:
-    inverse = LeastSquares(1e-6).inverse(features, Group())
+    inverse = LeastSquares(1e-6).inverse(features)
     return columns - features @ (inverse @ (features.mT @ columns))
 
 

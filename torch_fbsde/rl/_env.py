@@ -100,7 +100,10 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             cost, following = cost * (model.times[-1] - t) / dt, x
         self._step, self._x = model.steps if diverged else step + 1, following
         stopped = not diverged and bool(model.has_stopped(now := model.times[step + 1], following))
-        over, is_cut = stopped or self._step == model.steps, model.is_endless and not diverged
+        over, is_cut = (
+            stopped or self._step == model.steps,
+            model.ending.is_endless and not diverged,
+        )
         if stopped or (over and not is_cut):
             cost = cost + (
                 model.stop_cost(now, following) if stopped else model.terminal(following)
@@ -109,7 +112,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if model.constraints.size:
             info["violations"] = self._violations(t, x, u, over and not diverged)
         self._step, is_cut = model.steps if over else self._step, is_cut and over and not stopped
-        info |= {"diverged": diverged} | ({"stopped": stopped} if model.stopping else {})
+        info |= {"diverged": diverged} | ({"stopped": stopped} if model.ending.stopping else {})
         return observation, -float(cost), over and not is_cut, is_cut, info
 
     def _violations(self, t: Tensor, x: Tensor, u: Tensor, is_last: bool) -> np.ndarray:

@@ -13,10 +13,10 @@ from torch.nn.functional import pad
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._native import Guard, Loop, log_eager
 from torch_fbsde.api.replan import Replanner
-from torch_fbsde.evaluation.audit import agree
+from torch_fbsde.evaluation.audit import are_close
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.lookahead import LookaheadPolicy
 
 Runner = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From inputs (count, ·) and clocks (count,) to controls and the next memory, side by side.
@@ -66,7 +66,7 @@ def _loop(
     decide: Callable[[Tensor], Tensor] = functools.partial(policy, steps[0])
     if not policy.suits_loops():
         return eager
-    if isinstance(policy, GreedyPolicy):
+    if isinstance(policy, LookaheadPolicy) and policy.is_affine:
         decide = _compiled_decision(policy, steps)
     guard = Guard(*policy.users_code(), own_code, interface and interface.filter)
     if guard.blind:
@@ -79,7 +79,7 @@ def _loop(
         fused(0, 0)
         with solver_mode():
             (expected,) = whole(inputs[0], steps[0])
-        return agree(outputs, expected, expected.abs() + usual)
+        return are_close(outputs, expected, expected.abs() + usual)
 
     def run() -> Tensor:
         nonlocal fused
@@ -101,7 +101,7 @@ def _usual_outputs(controller: Controller) -> Tensor:
     return pad(controls, (0, controller.memory_size), value=1.0)
 
 
-def _compiled_decision(policy: GreedyPolicy, steps: Tensor) -> Callable[[Tensor], Tensor]:
+def _compiled_decision(policy: LookaheadPolicy, steps: Tensor) -> Callable[[Tensor], Tensor]:
     """`policy` at `steps` (1, count), with all but the user's functions compiled."""
     loop = Loop(lambda step, *terms: (policy.decide(step + 1, ControlTerms(*terms)),))
 

@@ -12,11 +12,11 @@ from torch.quasirandom import SobolEngine
 
 from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.grid import step_at
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.random import derive_seed, stream
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.integrators import INTEGRATORS
-from torch_fbsde.sampling.paths import Cloud, Noise, Paths, chunks, cloud_from
+from torch_fbsde.sampling.paths import Cloud, ForwardPaths, Noise, chunks, cloud_from
 
 Shift = Callable[[int, Tensor], Tensor]
 """The Girsanov drift K (M, p) at a step and its states (M, n)."""
@@ -39,7 +39,7 @@ class SobolNoise(Noise):
     """
 
     def __init__(self, paths: int, group: Group, equation: Equation, *key: object) -> None:
-        super().__init__(paths, group, equation.device, *key)
+        super().__init__(paths, equation.device, *key, group=group)
         steps, channels = equation.steps, equation.noise_dim
         if steps * channels > SobolEngine.MAXDIM or steps * channels * paths > 2e8:
             raise ValueError(
@@ -70,7 +70,7 @@ class MergedNoise(Noise):
     """One Brownian motion on the grid `fine`, as seen from some of its `times`."""
 
     def __init__(self, paths: int, fine: Tensor, times: Tensor, *key: object) -> None:
-        super().__init__(paths, Group(), fine.device, *key)
+        super().__init__(paths, fine.device, *key)
         self._roots, self._edges = fine.diff().sqrt(), step_at(fine, times).tolist()
 
     def draw(self, name: object, steps: int, width: int) -> Tensor:
@@ -86,7 +86,9 @@ class MergedNoise(Noise):
 class Forward:
     """Paths under one integrator and one kind of sampling."""
 
-    def __init__(self, equation: Equation, integrator: str, sampling: str, group: Group) -> None:
+    def __init__(
+        self, equation: Equation, integrator: str, sampling: str, group: Group = ALONE
+    ) -> None:
         self.equation, self.sampling, self.group = equation, sampling, group
         self._integrate = INTEGRATORS[integrator]
 
@@ -97,7 +99,7 @@ class Forward:
         spread: float,
         *key: object,
         stretch: Tensor | None = None,
-    ) -> Paths:
+    ) -> ForwardPaths:
         """`count` paths. Their starts are diffused for up to `spread` × the horizon.
 
         They also get a normal multiple, of variance `spread`, of the increment `stretch` (p,).
@@ -109,9 +111,9 @@ class Forward:
         if self.sampling == "sobol":
             return SobolNoise(count, self.group, self.equation, *key)
         paired = self.sampling == "antithetic"
-        return Noise(count, self.group, self.equation.device, *key, paired=paired)
+        return Noise(count, self.equation.device, *key, paired=paired, group=self.group)
 
-    def follow(self, noise: Noise, shift: Shift | None, starts: Tensor) -> Paths:
+    def follow(self, noise: Noise, shift: Shift | None, starts: Tensor) -> ForwardPaths:
         """The paths from `starts` (M, n) under this noise."""
         equation, checks = self.equation, Checks()
 
@@ -136,7 +138,7 @@ class Forward:
 
         runs = chunks(equation.steps, noise.paths * (equation.state_dim + 32))
         with checks:
-            return Paths(advance, starts, runs)
+            return ForwardPaths(advance, starts, runs)
 
     def starts(self, noise: Noise, spread: float = 0.0, stretch: Tensor | None = None) -> Tensor:
         """A cloud around x0 that follows the noise, and so keeps to states that it can reach.

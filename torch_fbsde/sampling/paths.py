@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.clock import look_at_clock
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.random import normal, stream
 
 CHUNK_NUMBERS = 600_000  # Work is batched over time until a tensor has about this many numbers.
@@ -44,7 +44,12 @@ class Noise:
     """
 
     def __init__(
-        self, paths: int, group: Group, device: torch.device, *key: object, paired: bool = True
+        self,
+        paths: int,
+        device: torch.device,
+        *key: object,
+        group: Group = ALONE,
+        paired: bool = True,
     ) -> None:
         pairs = group.share((paths + 1) // 2)
         self.paths, self.own = paths, slice(2 * pairs.start, min(2 * pairs.stop, paths))
@@ -69,12 +74,12 @@ def chunks(steps: int, numbers_per_step: int) -> list[range]:
 
 
 def stored_numbers(steps: int, numbers_per_step: int) -> float:
-    """The most that `Paths` holds at once."""
+    """The most that `ForwardPaths` holds at once."""
     total = steps * numbers_per_step
     return total if total <= KEPT_NUMBERS else 2 * math.sqrt(steps) * numbers_per_step
 
 
-class Paths:
+class ForwardPaths:
     """The forward pass. `advance(steps, states)` must give the same cloud each time it is called.
 
     If the paths are too large to keep, every √N-th state is kept and the rest are simulated

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.stencil import stencil_size
 from torch_fbsde._core.clock import look_at_clock
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop
 from torch_fbsde.models.affine import AffineModel
@@ -19,9 +17,7 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.budget import AMPLE, block_size
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.base import FeedbackPolicy
-from torch_fbsde.policies.greedy import GreedyPolicy
-from torch_fbsde.policies.minimising import MinimisingPolicy
-from torch_fbsde.policies.searching import SearchingPolicy
+from torch_fbsde.policies.lookahead import LookaheadPolicy
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks
 from torch_fbsde.values.corrected import CorrectedValue
@@ -54,12 +50,13 @@ class Episodes(Rollouts):
 
 def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
     """For a policy on this model's grid. Over an infinite horizon, its first step holds."""
+    is_affine = isinstance(model, AffineModel)
 
     def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ControlTerms | None]:
-        step = 0 * step if model.is_endless else step
-        if not isinstance(policy, GreedyPolicy) or not isinstance(model, AffineModel):
+        step = model.ending.policy_step(step)
+        if not (isinstance(policy, LookaheadPolicy) and policy.is_affine and is_affine):
             return policy(step, model.seen(x)), None
-        terms = model.control_terms(t, x, dt)
+        terms = cast(AffineModel, model).control_terms(t, x, dt)
         return policy.decide(step + 1, terms), terms
 
     simulator = Simulator(model, rule, policy.suits_loops())
@@ -69,10 +66,14 @@ def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
 
 def block_size_under(model: Model, policy: FeedbackPolicy) -> int:
     """How many paths make a step together. Some policies try a stencil of controls on each."""
-    tries = isinstance(policy, MinimisingPolicy | SearchingPolicy)
+    tries = isinstance(policy, LookaheadPolicy) and policy.minimiser.tries_stencil
     controls = stencil_size(model.control_dim) if tries else 1
     size = block_size(controls * model.step_numbers, model.is_black_box)
-    if isinstance(policy, GreedyPolicy) and isinstance(policy.value, CorrectedValue):
+    if (
+        isinstance(policy, LookaheadPolicy)
+        and not tries
+        and isinstance(policy.value, CorrectedValue)
+    ):
         return min(size, max(1, _CACHED_FEATURES // policy.value.basis.size))
     return size
 
@@ -109,7 +110,10 @@ class Simulator:
             following, u = torch.where(moves, following, x), torch.where(moves, u, model.rest)
             return following, torch.where(made > 0, going_on, ending), made, following, u, made
 
-        affine, function = isinstance(model, AffineModel), step_or_stop if model.stopping else step
+        affine, function = (
+            isinstance(model, AffineModel),
+            step_or_stop if model.ending.stopping else step,
+        )
         self.model, self._loop = model, Loop(function, native and model.compiles())
         self.rule, self._native = rule, native
         self.block_size = block_size(model.step_numbers, model.is_black_box)
@@ -151,7 +155,7 @@ class Simulator:
             exploration = x.new_zeros(len(x), model.control_dim).expand(len(run), -1, -1)
         shared = (self._indices[span], model.times[span], model.dt[span])
         carry = [x, x.new_zeros(len(x))]
-        if model.stopping:
+        if model.ending.stopping:
             carry.append(x.new_ones(len(x)) if live is None else live.to(x))
         if torch.is_grad_enabled():  # Autograd cannot follow results that are written in place.
             results = self._loop.scan(carry, shared, (exploration, noise))
@@ -184,9 +188,9 @@ class Simulator:
         White noise with the deviations `exploration` (N, 1, m) is added to the controls.
         """
         model, x, live = self.model, start, None
-        source = Noise(len(start), Group(), model.device, *key)
+        source = Noise(len(start), model.device, *key)
         # Short runs spare the steps after all paths have stopped.
-        length = _STEPS_BETWEEN_LOOKS if model.stopping else model.steps
+        length = _STEPS_BETWEEN_LOOKS if model.ending.stopping else model.steps
         if model.constraints.size:  # Whoever is given the cloud takes them at all its states.
             numbers = _CONSTRAINT_TABLES * len(start) * model.constraints.size
             length = min(length, block_size(numbers))
@@ -230,7 +234,7 @@ class Simulator:
             for k in blocks
         )
         clouds, costs = zip(*made, strict=True)
-        fields = range(1, 4 + bool(self.model.stopping))
+        fields = range(1, 4 + bool(self.model.ending.stopping))
         parts = (torch.cat([cloud[k] for cloud in clouds], 1) for k in fields)
         return Cloud(run.start, *parts), torch.cat(costs)
 
@@ -249,11 +253,3 @@ def require_room(model: Model, paths: int, kept_steps: int = 0) -> None:
 def paired_starts(model: Model, paths: int, *key: object) -> Tensor:
     """(paths, n), on the model's device. See `Start.paired`."""
     return model.start.paired(paths, *key).to(model.device)
-
-
-def mean_and_error(samples: Tensor) -> tuple[float, float]:
-    """The mean of samples (M,) that come in ± pairs, and its standard error."""
-    mean, pairs = float(samples.mean()), len(samples) // 2
-    if pairs < 2:
-        return mean, math.inf
-    return mean, float(samples.unfold(0, 2, 2).sum(-1).std()) / (2 * math.sqrt(pairs))

@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -160,3 +161,8 @@ def read_archive(path: str | os.PathLike[str]) -> Archive:
         raise ValueError(damaged)
     header = json.loads(text)
     return Archive(path, header["kind"], int(version), header, tensors)
+
+
+def within(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """Those whose names begin with the `prefix`, without that."""
+    return {k.removeprefix(prefix): each for k, each in tensors.items() if k.startswith(prefix)}

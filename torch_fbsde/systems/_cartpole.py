@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.arguments import as_number, as_positive
+from torch_fbsde._core.attached import keep_gradients
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.tools import as_number, as_positive, keep_gradients
 
 
 class CartPole(Dynamics):

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
+from torch_fbsde._core.arguments import as_number, as_tensor
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.tools import as_number, as_tensor
 
 
 class GymPendulum(Dynamics):

@@ -9,16 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.linalg import wrap_angles
+from torch_fbsde._core.arguments import as_count, as_periodic, as_positive, as_tensor
+from torch_fbsde._core.random import normal, stream
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.tools import (
-    as_count,
-    as_periodic,
-    as_positive,
-    as_tensor,
-    normal,
-    stream,
-    wrap_angles,
-)
 
 
 class NeuralDynamics(Dynamics):

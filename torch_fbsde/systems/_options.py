@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.arguments import as_count, as_number, as_positive
 from torch_fbsde.problems.fbsde import FBSDE
-from torch_fbsde.tools import as_count, as_number, as_positive
 
 
 def american_put(

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.arguments import as_number, as_positive, as_vector
+from torch_fbsde._core.attached import keep_gradients
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.tools import as_number, as_positive, as_vector, keep_gradients
 
 
 class Pendulum(Dynamics):

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
+from torch_fbsde._core.arguments import as_number, as_positive, as_tensor, as_vector
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.parameters import Hidden
 from torch_fbsde.problems.sensor import Sensor
-from torch_fbsde.tools import as_number, as_positive, as_tensor, as_vector
 
 
 def _uniform(lower: object, upper: object) -> Uniform:

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.arguments import as_number, as_positive, as_vector
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.tools import as_number, as_positive, as_vector
 
 
 class Quadrotor(Dynamics):

@@ -57,13 +57,13 @@ class Figures(Callback):
                 self._publish(trainer, "animation", "gif", content)
 
     def _draw(self, trainer: Trainer, run: Run) -> None:
-        if not trainer.is_global_zero or self._drawn == len(run.loop.history):
+        if not trainer.is_global_zero or self._drawn == len(run.history):
             return
         from torch_fbsde.training.figures import draw
 
         with solver_mode():
             figures = draw(run)
-        self._drawn = len(run.loop.history)
+        self._drawn = len(run.history)
         for name, figure in figures.items():
             content = io.BytesIO()
             figure.savefig(content, format="png", dpi=100)
@@ -132,7 +132,7 @@ class KeepProgress(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._keep(pl_module.solver_run)
-        latest = self.folder / f"iteration-{len(pl_module.solver_run.loop.history) - 1:06d}.ckpt"
+        latest = self.folder / f"iteration-{len(pl_module.solver_run.history) - 1:06d}.ckpt"
         trainer.save_checkpoint(latest, weights_only=False)
         if trainer.is_global_zero:
             # There are later ones if the solve had to begin again without compiling.

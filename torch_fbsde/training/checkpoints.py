@@ -10,7 +10,7 @@ from torch_fbsde.api.run import Run
 from torch_fbsde.migrations.checkpoints import upgraded
 from torch_fbsde.storage.archive import nearly_equal
 
-CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 5
+CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 6
 
 
 def pack(run: Run, seconds: float) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from torch_fbsde.figures.panels import (
     successive,
 )
 from torch_fbsde.figures.paths import equation_paths
-from torch_fbsde.problems.equation import Equation, UndefinedError
+from torch_fbsde.problems.equation import Equation, UndefinedEquationError
 
 _PATHS, _SHOWN_PATHS = 256, 12
 _MOST_DATES = 100
@@ -28,9 +28,9 @@ _STOP = "#f4b6b0"
 
 
 def draw_equation(run: EquationRun) -> dict[str, Figure]:
-    equation, history = run.equation, run.loop.history
+    equation, history = run.equation, run.history
     names = [f"x[{k}]" for k in range(min(4, equation.state_dim))]
-    figures = {"trajectories": successive(equation.times, run.loop.mean_paths, names)}
+    figures = {"trajectories": successive(equation.times, run.mean_paths, names)}
     figures["value"], (axes,) = grid_of_panels(1)
     numbers, value, error = columns(history, "iteration value value_stderr")
     course(axes, numbers, value, 3 * error, ylabel="value ± 3 standard errors")
@@ -41,7 +41,7 @@ def draw_equation(run: EquationRun) -> dict[str, Figure]:
     solution = run.draft()
     try:
         sampled = solution.sample(_PATHS)
-    except UndefinedError:  # A coupled fit has diverged.
+    except UndefinedEquationError:  # A coupled fit has diverged.
         return figures
     figures["paths"] = equation_paths(*sampled)
     if equation.has_obstacle:

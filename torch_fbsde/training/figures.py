@@ -39,15 +39,15 @@ def draw(run: Run) -> dict[str, Figure]:
         return draw_equation(run)
     assert isinstance(run, ControlRun)
     model = run.model
-    names, history = model.transition.dynamics.state_names, run.loop.history
+    names, history = model.transition.dynamics.state_names, run.history
     named = targeted(model) if model.plant_dim == model.state_dim else torch.tensor(False)
-    goal = run.context.scales.goal[-1].where(named, math.nan)
+    goal = run.task.scales.goal[-1].where(named, math.nan)
     x, u = shown_paths(model, run.best.policy, model.budget.shown_paths, run.options.seed)
-    offset = (goal - run.loop.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
+    offset = (goal - run.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
     nearest = goal - offset + wrap_angles(offset, model.periodic)  # of the goal's whole turns
     risks = [history[-1].get(f"risk_{k}") for k in range(len(model.constraints.each))]
     figures = {
-        "trajectories": successive(model.times, run.loop.mean_paths, names, nearest),
+        "trajectories": successive(model.times, run.mean_paths, names, nearest),
         "cost": _costs(history, run.passes),
         "paths": noisy_paths(model, x, u, risks),
     }
@@ -56,7 +56,7 @@ def draw(run: Run) -> dict[str, Figure]:
         plans = [each.states for each in run.passes]
         figures["passes"] = successive(run.passes[0].times, plans, names, goal, title)
     names = tuple(map(plain, names))
-    if (before := run.loop.best().result.before) is not None:
+    if (before := run.result.before) is not None:
         figures["before_and_after"] = _before_and_after(model.times, before, run.best.states, names)
     if model.constraints.size:
         figures["constraints"], panels = grid_of_panels(min(len(risks), MAX_PANELS))
@@ -72,7 +72,7 @@ def draw(run: Run) -> dict[str, Figure]:
 
 def _costs(history: list[dict[str, float]], passes: list[Pass]) -> Figure:
     """The whole course of the solve: the planner's passes, and then the iterations."""
-    learned = [record for record in history if "trial_cost" in record]
+    learned = [record for record in history if "trial_value" in record]
     planning = 2 if passes else 0
     figure, panels = grid_of_panels(planning + (2 if learned else 1))
     if passes:

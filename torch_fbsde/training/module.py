@@ -11,11 +11,11 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.progress import progress_bar
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods.context import QUANTILES
+from torch_fbsde.evaluation.candidate import QUANTILES
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
@@ -74,7 +74,7 @@ class FBSDEModule(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.problem, self._options = problem, options
-        self.solver_run = start(problem, Options.of(options), Group())
+        self.solver_run = start(problem, Options.of(options))
         # Lightning counts optimiser steps to decide when to checkpoint, and DDP wants a parameter.
         self._pacer = torch.nn.Parameter(torch.zeros((), device="cpu"))
         self.extra_hyperparameters: dict[str, Any] = {}
@@ -85,18 +85,18 @@ class FBSDEModule(LightningModule):
     @property
     def solution(self) -> Any:
         """What `solve` would return, for the best result so far."""
-        if not self.solver_run.loop.history:
+        if not self.solver_run.history:
             raise RuntimeError("There is no solution yet. Call trainer.fit(module) first.")
         return self.solver_run.solution()
 
     def setup(self, stage: str) -> None:
         device, before = self.trainer.strategy.root_device, self.solver_run
         if self.trainer.world_size > 1 or device != before.options.device:
-            group = DistributedGroup(device) if self.trainer.world_size > 1 else Group()
+            group = DistributedGroup(device) if self.trainer.world_size > 1 else ALONE
             self.solver_run = start(
                 self.problem, Options.of(self._options | {"device": device}), group
             )
-            if before.loop.history:
+            if before.history:
                 self.solver_run.restore(before.state_dict())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -121,7 +121,7 @@ class FBSDEModule(LightningModule):
 
     def training_step(self, batch: int, batch_index: int) -> None:
         run = self.solver_run
-        if not run.loop.done:
+        if not run.done:
             watched = run if isinstance(run, ControlRun) and not run.passes else None
             if watched:
                 watched.watch_passes()
@@ -131,7 +131,7 @@ class FBSDEModule(LightningModule):
                 for logger in self.loggers:
                     logger.log_metrics(metrics, step=number)
             self.optimizers().step()  # type: ignore[union-attr]
-        self.trainer.should_stop |= run.loop.done
+        self.trainer.should_stop |= run.done
 
     def _step(self) -> dict[str, float]:
         # Slurm's signal to requeue, or an exception, makes Lightning save in the midst of a step.
@@ -180,7 +180,7 @@ class FBSDEModule(LightningModule):
         run = self.solver_run
         if not (run.has_result and self.trainer.is_global_zero):
             return
-        solution = run.finish() if run.loop.done else run.solution()
+        solution = run.finish() if run.done else run.solution()
         outcome = {"status": str(solution.status), "seconds": round(self._seconds, 3)}
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
@@ -194,7 +194,7 @@ class FBSDEModule(LightningModule):
         if self._before_step:
             return self._before_step[0]
         run = self.solver_run
-        return pack(run, self._seconds) if run.loop.history else None
+        return pack(run, self._seconds) if run.history else None
 
     def set_extra_state(self, state: Any) -> None:
         if state is not None:
@@ -219,5 +219,5 @@ class FBSDEModule(LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.solver_run = start(self.problem, Options.of(self._options), Group())
+        self.solver_run = start(self.problem, Options.of(self._options))
         self.set_extra_state(state["solver_run"])

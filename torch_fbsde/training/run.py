@@ -16,8 +16,8 @@ from torch_fbsde._core.files import write_atomically
 from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning
 from torch_fbsde.api.equation_solution import FBSDESolution
 from torch_fbsde.api.solution import Solution, episode_figures
+from torch_fbsde.evaluation.candidate import QUANTILES
 from torch_fbsde.evaluation.violations import describe
-from torch_fbsde.methods.context import QUANTILES
 from torch_fbsde.migrations.configs import upgraded
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.summary import counted

@@ -44,7 +44,7 @@ class _Slice(NamedTuple):
 
 def _visited(run: ControlRun) -> Tensor:
     """(N + 1, M, n): some of the best controller's paths."""
-    paths = run.best.states
+    paths = run.best.visited
     return paths[:, : max(1, paths.shape[1] // 4)].nan_to_num(0, 0, 0)
 
 
@@ -62,13 +62,13 @@ def _of_domain(run: ControlRun) -> _Slice:
     middle = (low + high) / 2
     visited = (middle + wrap_angles(_visited(run) - middle, model.periodic)).flatten(0, 1)
     shown = _most_moved(run, visited, high - low)
-    return _Slice(plane(run.context.scales.goal[-1], shown, model.domain), shown, visited)
+    return _Slice(plane(run.task.scales.goal[-1], shown, model.domain), shown, visited)
 
 
 def _through(run: ControlRun, states: Tensor, margin: float) -> _Slice:
     """The coordinates that are not shown are at the median of the `states` (P, n)."""
     centre = states.median(0).values
-    shown = _most_moved(run, _visited(run).flatten(0, 1), run.context.scales.state)
+    shown = _most_moved(run, _visited(run).flatten(0, 1), run.task.scales.state)
     return _Slice(plane(centre, shown, centre + margin * (states - centre)), shown, states)
 
 

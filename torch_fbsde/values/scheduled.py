@@ -34,8 +34,9 @@ class ScheduledValue(Value):
         state_dim: int,
     ) -> None:
         super().__init__()
+        self.arguments = [times, centres, coefficients, units, weights, periodic, state_dim]
         (count, self._rows, dim), self.state_dim = centres.shape, state_dim
-        frames = Frames(count * self._rows, dim, True, periodic)
+        frames = Frames(count * self._rows, dim, True, tuple(periodic))
         self._all = FittedValue(times.new_zeros(frames.count), frames, Chebyshev(2))
         frames.centre[:], frames.whitening[:] = centres.flatten(0, 1), 1 / units
         self._all.coefficients[:], self._points = coefficients.flatten(0, 1), centres[:, 0]

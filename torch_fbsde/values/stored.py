@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch_fbsde._core.random import sobol
 from torch_fbsde.bases.assemble import from_description
 from torch_fbsde.bases.network import Network
 from torch_fbsde.storage.allowance import Allowance
-from torch_fbsde.storage.archive import Archive, Record, write_archive
+from torch_fbsde.storage.archive import Archive, Record, within, write_archive
 from torch_fbsde.values.corrected import CorrectedValue
 from torch_fbsde.values.encoding import Encoding
 from torch_fbsde.values.frames import Frames
@@ -40,15 +41,9 @@ def save_value(value: Value, discount: float, is_timeless: bool, path: Path) -> 
 
 def restore_value(archive: Archive, basis: nn.Module | None) -> Value:
     """`basis` is the user's, if the file cannot describe it."""
-    layout = archive.header["value"]
-    times = archive.tensors["value.times"]
-    value: FittedValue | LearnedValue
     with Allowance(archive):
-        if layout["kind"] in FITTED_KINDS:
-            features = from_description(layout["basis"]) if basis is None else basis
-            value = FITTED_KINDS[layout["kind"]](times, Frames(**layout["frames"]), features)
-        else:
-            value = _blank_critic(archive, layout, basis)
+        tensors = within(archive.tensors, "value.")
+        value = blank_like(archive.header["value"], tensors, archive.tensors.get("worth"), basis)
     archive.fill(value, "value.")
     if not archive.matches("probe.features", _probed(value.eval())):
         raise ValueError(
@@ -57,16 +52,22 @@ def restore_value(archive: Archive, basis: nn.Module | None) -> Value:
     return value.requires_grad_(False)
 
 
-def _blank_critic(
-    archive: Archive, layout: dict[str, Any], basis: nn.Module | None
-) -> LearnedValue:
-    tensors = archive.tensors
-    tables = (tensors[f"value.encoding.{name}"] for name in Encoding.TABLES)
-    encoding = Encoding(*tables, **layout["encoding"])
+def blank_like(
+    layout: dict[str, Any],
+    tensors: Mapping[str, Tensor],
+    worth: Tensor | None,
+    basis: nn.Module | None,
+) -> FittedValue | LearnedValue:
+    """One into which the `tensors` of a value with this `layout` can be loaded."""
     if basis is None:
-        basis = Network(layout["width"]) if layout["width"] else from_description(layout["basis"])
-    worth = tensors["worth"] if layout["is_clockless"] else None
-    return LearnedValue(tensors["value.times"], encoding, basis, 0, Region[layout["region"]], worth)
+        width = layout.get("width")
+        basis = Network(width) if width else from_description(layout["basis"])
+    if layout["kind"] in FITTED_KINDS:
+        return FITTED_KINDS[layout["kind"]](tensors["times"], Frames(**layout["frames"]), basis)
+    tables = (tensors[f"encoding.{name}"] for name in Encoding.TABLES)
+    encoding = Encoding(*tables, **layout["encoding"])
+    worth = worth if layout["is_clockless"] else None
+    return LearnedValue(tensors["times"], encoding, basis, 0, Region[layout["region"]], worth)
 
 
 def _probed(value: FittedValue | LearnedValue) -> Tensor:

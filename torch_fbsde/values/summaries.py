@@ -13,7 +13,7 @@ from torch_fbsde._core.conditions import surely
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat
-from torch_fbsde.bases.terminal import Columns
+from torch_fbsde.bases.terminal import OnColumns
 from torch_fbsde.problems.equation import Equation
 
 # Stored solutions name their summaries, so the meaning of these names and orders is fixed.
@@ -30,11 +30,11 @@ def summary_basis(joint: int, size: int, states: int = 0) -> Concat:
     After the summaries come so many `states`.
     """
     parts = [
-        Columns(Chebyshev(ORDERS[joint], bounded=True), slice(joint)),
-        Columns(Chebyshev(1), slice(size + states)),
+        OnColumns(Chebyshev(ORDERS[joint], bounded=True), slice(joint)),
+        OnColumns(Chebyshev(1), slice(size + states)),
     ]
     if joint > 1:
-        parts.append(Columns(Chebyshev(ORDERS[1], bounded=True), slice(1)))
+        parts.append(OnColumns(Chebyshev(ORDERS[1], bounded=True), slice(1)))
     return Concat(*parts)
 
 

@@ -108,10 +108,8 @@ class FittedValue(Value):
         return Region.DOMAIN if self.frames.count == 1 else Region.PATHS
 
     def twin(self) -> FittedValue:
-        """A function that shares all but its coefficients with this one."""
-        twin, own = copy.copy(self), {"coefficients": self.coefficients.clone()}
-        vars(twin)["_buffers"] = self._buffers | own
-        return twin
+        """A function that shares the frames and the features of this one, but no coefficients."""
+        return copy.deepcopy(self, {id(part): part for part in self.children()})
 
     def layout(self) -> dict[str, Any]:
         """What a file needs, beside the tensors, to rebuild this function."""

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_fbsde._native import Loop, Rows
 from torch_fbsde.backward.backups.control import ControlBackup
 from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.policies.greedy import GreedyPolicy
+from torch_fbsde.policies.lookahead import LookaheadPolicy
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.value import FittedValue
 
@@ -16,9 +16,9 @@ class AffineBackup(ControlBackup):
     """The user's functions run once, for all the steps of a cloud together."""
 
     model: AffineModel
-    policy: GreedyPolicy
+    policy: LookaheadPolicy
 
-    def __init__(self, model: AffineModel, value: FittedValue, policy: GreedyPolicy) -> None:
+    def __init__(self, model: AffineModel, value: FittedValue, policy: LookaheadPolicy) -> None:
         super().__init__(model, value, policy)
         self._describe = Loop(self._step_terms, self._native and value.unrolls, "compact")
         self._backup = Loop(self._target, self._native and value.unrolls)

@@ -50,7 +50,7 @@ class ControlBackup:
         if cloud.first == model.steps:
             return Recursion(lambda row: self._terminal(cloud.states[0]), store)
         backup = self._targets(cloud, model.times[span], model.dt[span])
-        if model.stopping is None:
+        if model.ending.stopping is None:
             return Recursion(lambda row: backup(row)[0], store)
         stops, paid = self.stops(cloud)
         return Recursion(lambda row: paid[row].where(stops[row], backup(row)[0]), store)

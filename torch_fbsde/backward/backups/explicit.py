@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torch_fbsde.backward.backups.scheme import Drive, Point, Scheme
+from torch_fbsde.backward.backups.scheme import Drive, Scheme, SchemePoint
 
 
 class Explicit(Scheme):
@@ -14,7 +14,7 @@ class Explicit(Scheme):
     def _targets(self, step: int, x: Tensor, drive: Drive) -> Tensor:
         return self.latest.y + drive.dt * drive.shifted(self.latest)
 
-    def _step_back(self, now: Point, drive: Drive) -> Tensor:
+    def _step_back(self, now: SchemePoint, drive: Drive) -> Tensor:
         totals = self.totals + drive.dt * drive.shifted(self.latest)
         totals[1] -= vecdot(now.z, drive.increment)
         return totals

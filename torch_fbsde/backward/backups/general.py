@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_fbsde._native import Loop, Rows
 from torch_fbsde.backward.backups.control import ControlBackup
-from torch_fbsde.policies.minimising import MinimisingPolicy
+from torch_fbsde.policies.lookahead import LookaheadPolicy
+from torch_fbsde.policies.search import Search
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import block_size_under
 
@@ -17,7 +18,7 @@ from torch_fbsde.sampling.simulator import block_size_under
 class GeneralOneStep(ControlBackup):
     """The step's cost under the policy, plus the expected value after it. It holds at any point."""
 
-    policy: MinimisingPolicy
+    policy: LookaheadPolicy
 
     @functools.cached_property
     def _backup(self) -> Loop:
@@ -29,12 +30,9 @@ class GeneralOneStep(ControlBackup):
         if self.penalty is not None:
             cost = cost + model.discounted(t, dt) * self.penalty(t, x, u)
         factor = model.noise_factor(t, x, dt, u) if self._noisy else None
-        return (
-            cost
-            + self.value.expected(
-                step + 1, model.step(t, x, u, dt), factor, model.aversion, self.policy.weighs_noise
-            ),
-        )
+        search = self.policy.minimiser
+        assert isinstance(search, Search)
+        return (cost + search.expected(self.value, step + 1, model.step(t, x, u, dt), factor),)
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
         steps = cloud.steps

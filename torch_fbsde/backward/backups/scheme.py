@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torch_fbsde._core.conditions import Checks
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.backward.crossing import Survivors, crossing
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.problems.equation import Equation, too_stiff
@@ -25,7 +25,7 @@ class DivergenceError(Exception):
     """The fitted Y or Z has grown beyond all bounds."""
 
 
-class Point(NamedTuple):
+class SchemePoint(NamedTuple):
     """The fit and the driver on each path at one time."""
 
     y: Tensor  # (M,)
@@ -43,13 +43,13 @@ class Scheme:
     """
 
     totals: Tensor
-    latest: Point  # at the last row that was absorbed
+    latest: SchemePoint  # at the last row that was absorbed
 
     def __init__(
         self,
         value: Fitted,
         control_variate: bool,
-        group: Group,
+        group: Group = ALONE,
         cautious: bool = False,
         foresight: bool = False,
     ) -> None:
@@ -143,7 +143,7 @@ class Scheme:
         paid = self._finite("stop_value", paid, step, cloud.states[row])
         (y, z, h, h_y), self._crossed = self.latest, step
         self.totals = survival * self.totals + paid
-        self.latest = Point(
+        self.latest = SchemePoint(
             survival * y + paid, survival.unsqueeze(-1) * z, survival * h, survival * h_y
         )
 
@@ -163,11 +163,11 @@ class Scheme:
         """After a whole pass: why the step was too long for the driver, if it was."""
         return too_stiff(torch.stack(self._slopes[::-1]), self.equation.dt)
 
-    def _point(self, step: int, x: Tensor, y: Tensor, z: Tensor) -> Point:
+    def _point(self, step: int, x: Tensor, y: Tensor, z: Tensor) -> SchemePoint:
         h, h_y = self.equation.driver_and_slope(self.equation.times[step], x, y, z)
-        return Point(y, z, self._finite("driver", h, step, x), h_y)
+        return SchemePoint(y, z, self._finite("driver", h, step, x), h_y)
 
-    def _stop(self, step: int, x: Tensor, going_on: Point) -> Point:
+    def _stop(self, step: int, x: Tensor, going_on: SchemePoint) -> SchemePoint:
         """Give the paths that stop here the obstacle. Returns the point just before the choice."""
         equation, reads_z = self.equation, self.equation.driver_reads_z
         function = functools.partial(equation.obstacle, equation.times[step])
@@ -183,7 +183,7 @@ class Scheme:
     def _targets(self, step: int, x: Tensor, drive: Drive) -> Tensor:
         raise NotImplementedError
 
-    def _step_back(self, now: Point, drive: Drive) -> Tensor:
+    def _step_back(self, now: SchemePoint, drive: Drive) -> Tensor:
         raise NotImplementedError
 
 
@@ -199,6 +199,6 @@ class Drive(NamedTuple):
         increment, *shift = packed.split(equation.noise_dim, -1)
         return cls(equation.dt[step], increment, shift[0] if shift else None)
 
-    def shifted(self, point: Point) -> Tensor:
+    def shifted(self, point: SchemePoint) -> Tensor:
         """h − zᵀK."""
         return point.h if self.shift is None else point.h - vecdot(point.z, self.shift)

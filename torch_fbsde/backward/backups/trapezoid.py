@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torch_fbsde.backward.backups.scheme import Drive, Point, Scheme
+from torch_fbsde.backward.backups.scheme import Drive, Scheme, SchemePoint
 
 
 class Trapezoid(Scheme):
@@ -27,7 +27,7 @@ class Trapezoid(Scheme):
             return self._step_back(now, drive, z)[1]
         return self._step_back(now, drive)[0]
 
-    def _step_back(self, now: Point, drive: Drive, hedge: Tensor | None = None) -> Tensor:
+    def _step_back(self, now: SchemePoint, drive: Drive, hedge: Tensor | None = None) -> Tensor:
         later, half, hedge = self.latest, drive.dt / 2, now.z if hedge is None else hedge
         weighted = drive.shift is not None and self.equation.has_girsanov_drift
         first, last = (point.h if weighted else drive.shifted(point) for point in (now, later))

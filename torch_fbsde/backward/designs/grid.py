@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
-from torch_fbsde._core.group import Group
 from torch_fbsde.bases.spline import Axis, Spline
 from torch_fbsde.regression.base import Fit, condition_number
 from torch_fbsde.regression.least_squares import LeastSquares
@@ -90,4 +89,4 @@ class GridDesign:
         return _by_axis([axis.features for axis in self._axes], coefficients)
 
     def condition(self, row: int) -> float:
-        return math.prod(condition_number(axis.features, Group()) for axis in self._axes)
+        return math.prod(condition_number(axis.features) for axis in self._axes)

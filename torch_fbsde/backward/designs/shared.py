@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
 from torch_fbsde.regression.base import Fit, Regressor, condition_number
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.values.value import FittedValue
@@ -26,7 +25,7 @@ class SharedDesign:
             period = periods[row]
             if period != self.period:
                 self.period, self._features = period, self.value.features(step, self.states)
-                self._fit = self.regressor.prepare(self._features.unsqueeze(0), Group(), self.seed)
+                self._fit = self.regressor.prepare(self._features.unsqueeze(0), seed=self.seed)
             return self._fit(0, targets)
 
         periods = self.value.periods(cloud.steps).tolist()
@@ -37,5 +36,5 @@ class SharedDesign:
 
     def condition(self, row: int) -> float:
         if not hasattr(self, "_condition"):
-            self._condition = condition_number(self._features, Group())
+            self._condition = condition_number(self._features)
         return self._condition

@@ -16,10 +16,10 @@ def costates_at_stops(
     Along the boundary the value is the cost of stopping, which gives those slopes. Across it they
     depend on what would have followed, so they are the critic's, `fitted` (P, n) just before.
     """
-    assert model.stopping is not None
+    assert model.ending.stopping is not None
     along, normal = (
         differences.gradient(lambda y, f=function: f(t.unsqueeze(-1), y), x, widths)[1]  # type: ignore[misc]
-        for function in (model.stop_cost, model.stopping.margin)
+        for function in (model.stop_cost, model.margin)
     )
     across = normal * spread.square()
     excess = ((fitted - along) * across).sum(-1, True) / (normal * across).sum(-1, True)

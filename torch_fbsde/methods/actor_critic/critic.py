@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import integers
 from torch_fbsde._native import Loop
 from torch_fbsde.backward.recursion import Report
@@ -100,9 +99,9 @@ class Critic:
             errors, roots = self._errors(samples, levels), weights[near].sqrt()
             design = features[near] * roots.unsqueeze(1)
             damping = (_DAMPING * design.square().sum(0).mean()).sqrt() * identity(len(row), design)
-            fit = regressor.prepare(torch.cat([design, damping]).unsqueeze(0), Group(), seed)
+            fit = regressor.prepare(torch.cat([design, damping]).unsqueeze(0), seed=seed)
             change = fit(0, torch.cat([errors[near] * roots, design.new_zeros(len(row))]))
             if math.isfinite(largest := float((features @ change).abs().max())):
                 row += change.to(row) * trusted / max(largest, trusted)
         residual = float(errors.square().mean().sqrt())
-        return Report(residual, condition_number(features, Group()), [])
+        return Report(residual, condition_number(features), [])

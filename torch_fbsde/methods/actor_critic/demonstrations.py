@@ -7,81 +7,80 @@ import math
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
+from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.methods.actor_critic.normalisation import GOOD, good_paths, training_model
 from torch_fbsde.methods.actor_critic.probing import probing
-from torch_fbsde.methods.candidate import Candidate, Result, Scored
-from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.result import Result
+from torch_fbsde.methods.trajectory.feedback import PlanFeedback
 from torch_fbsde.methods.trajectory.guides import find_guides
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
-from torch_fbsde.methods.trajectory.stage import TrajectoryStage
+from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.models.base import Model
+from torch_fbsde.parts.task import Task
 from torch_fbsde.sampling.simulator import Rollouts, Simulator, policy_simulator
 
 _RIVALS = 2
 _APART = 0.8  # in state scales: mean paths that are nowhere further apart are one manoeuvre
 
 
-def demonstrations(context: Context, start: Result) -> list[tuple[Rollouts, float]]:
+def demonstrations(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
     """Results of `good_paths`: for the `start`, and then for any other manoeuvres."""
-    model, best = training_model(context.model), start.best
-    shown = (_of_episodes if model.is_episodic else _of_plans)(context, start)
-    if model.sensor and (found := probing(context, policy_simulator(model, best.policy))):
+    model, best = training_model(task.model), start.best
+    shown = (_of_episodes if model.ending.is_episodic else _of_plans)(task, start)
+    if model.sensor and (found := probing(task, policy_simulator(model, best.policy))):
         simulator, usual = found
-        shown.append(good_paths(simulator, context.scales, usual, context.options.seed, best.value))
+        shown.append(good_paths(simulator, task.scales, usual, task.seed, best.value))
     return shown
 
 
-def _of_plans(context: Context, start: Result) -> list[tuple[Rollouts, float]]:
+def _of_plans(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
     """That result, and the plans that lie apart from it.
 
     The Girsanov iteration prefers a slow manoeuvre to a quick one that linear feedback often fails
     at, though a network may master that. So the planner's controllers are ranked by their better
     paths.
     """
-    model, scales, best, local = context.model, context.scales, list[Candidate](), start.best
+    model, scales, local = task.model, task.scales, start.best
 
-    def demonstration(expert: Scored) -> tuple[Rollouts, float]:
+    def demonstration(expert: Candidate) -> tuple[Rollouts, float]:
         # Only a plan predicts what its policy costs when it works.
         usual = expert.predicted if start.plan else float(expert.costs.median())
-        return good_paths(expert.simulator, scales, usual, context.options.seed, expert.value)
-
-    def note(tried: Candidate) -> None:
-        best[:] = sorted([*best, tried], key=_cost_when_it_works)[:_RIVALS]
+        return good_paths(expert.simulator, scales, usual, task.seed, expert.value)
 
     if start.plan is None:
         return [demonstration(local)]
-    warm_up = TrajectoryStage(context, TrajectoryOptimisation(), note)
-    warm_up.step(state := warm_up.init(None), [])
+    feedback = PlanFeedback(task, TrajectoryOptimisation().tuning)
+    planned = feedback.best()
     if model.constraints.size:  # Margins that were sought on failing paths spoil a plan.
-        return [demonstration(warm_up.result(state).best)]
+        return [demonstration(planned.best)]
+    best = sorted((tried for tried, _ in feedback.trials), key=_cost_when_it_works)[:_RIVALS]
     first, *others = map(demonstration, [local, *best])
     ways = (paths.states.mean(1) - first[0].states.mean(1) for paths, _ in others)
     apart = [float((wrap_angles(way, model.periodic) / scales.state).abs().max()) for way in ways]
     return [first, *(each for each, gap in zip(others, apart, strict=True) if gap > _APART)]
 
 
-def _of_episodes(context: Context, start: Result) -> list[tuple[Rollouts, float]]:
+def _of_episodes(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
     """The best way to go on, and the best way to stop, among that result and the plans.
 
     The plans have clocks, and so show manoeuvres that no linear policy without one could make.
     """
-    model, seed = training_model(context.model), context.options.seed
+    model, seed = training_model(task.model), task.seed
     simulators = [policy_simulator(model, start.best.policy)]
-    if start.ideal is not None and not start.is_exact:  # A resumed solve finds its plans again.
-        effort = TrajectoryOptimisation().effort(context.model)
-        guides = context.shared.guides or find_guides(context.nominal, effort)
+    if start.forecast is not None and not start.is_exact:  # A resumed solve finds its plans again.
+        effort = TrajectoryOptimisation().tuning.effort(task.model)
+        guides = task.findings.once("guides", None, lambda: find_guides(task.nominal, effort))
         simulators += [_following(model, guide.tracker) for guide in guides]
     best: dict[bool, tuple[float, Simulator]] = {}
     for simulator in simulators:
-        paths = rollout(simulator, context.starts(), (seed, "score"), context.scales)
+        paths = rollout(simulator, task.starts(), (seed, "score"), task.scales)
         usual = float(paths.costs.quantile(GOOD, interpolation="lower"))
         stops = bool(stop_times(model, paths).isfinite().double().mean() > GOOD)
         if stops not in best or usual < best[stops][0]:
             best[stops] = usual, simulator
     ways = sorted(best.values(), key=lambda way: way[0])
     return [
-        good_paths(simulator, context.scales, usual, seed, start.best.value)
+        good_paths(simulator, task.scales, usual, seed, start.best.value)
         for usual, simulator in ways
     ]
 

@@ -1,8 +1,25 @@
-"""Training paths under a learned policy, and the costates along them."""
+"""Training paths under a learned policy, and the estimator of the costates along them.
+
+The actor needs the slope of the cost-to-go in its controls, which is that of the Hamiltonian
+
+    H_i(x, u) = Δt ℓ(x, u) + p̂_{i+1} · step(x, u, the path's own noise).
+
+The pathwise costate p_i = ∂H_i/∂x + (∂π/∂x)ᵀ ∂H_i/∂u has no bias, but explodes along a chaotic
+path. The critic's slope ∇v is steady, but biased. So each step takes a blend, as TD(λ) does:
+
+    p̂ = w [ ∇v + λ min(1, s / |σ ∘ (p − ∇v)|) (p − ∇v) ].
+
+σ is the scatter of the states, so the norm is a cost, and a difference counts in full up to the
+size s of the value. The weight w is 1, unless the objective counts dear outcomes for more. Without
+the limit and the weight, these are the λ-returns of value gradients (Fairbank and Alonso, 2012).
+
+On a fine grid a path keeps each control for a *hold* of a few steps, and blends only at its end.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -22,14 +39,22 @@ _PASSES = 500  # About the fewest rounds of a solve, which decides whether compi
 _LAST_INSTANT = 0.05  # of the horizon: how long a constraint is priced for at the final time
 
 
-class Jumps(NamedTuple):
+class Kicks(NamedTuple):
     """At the end of each of the S holds, a state x becomes `kept` × x + `offsets`."""
 
     kept: Tensor  # (S, M, 1)
     offsets: Tensor  # (S, M, n)
 
 
-class Episodes(NamedTuple):
+class Blend(NamedTuple):
+    """The numbers of the estimator at the end of each hold, each (S, M)."""
+
+    share: Tensor  # λ
+    limit: Tensor  # s
+    weight: Tensor  # w
+
+
+class TrainingPaths(NamedTuple):
     """M paths of S holds, with all that the way back needs."""
 
     states: Tensor  # (S + 1, M, n)
@@ -44,7 +69,7 @@ class Episodes(NamedTuple):
 class Sampler:
     """Runs the network once per hold, between the steps of the model.
 
-    A path holds each control for a *hold*, of one step or a few. Legs begin and end at `knots`.
+    Holds begin and end at the grid indices `knots` (S + 1,).
 
     Args:
         policy: It may change in place between calls, as may the `penalty`.
@@ -68,13 +93,11 @@ class Sampler:
         self._widths, native = widths, model.compiles(_PASSES)
         self._forward, self._backward = Loop(self._step, native), Loop(self._step_back, native)
         self._act, self._act_back = Loop(self._decide, native), Loop(self._decide_back, native)
-        self._whole_trust = widths.new_tensor([1, torch.inf, 1])
         self._indices = torch.arange(model.steps + 1, device=model.device)
-        self._stride, knots = (
-            int(normalisation.stride),
-            [*range(0, model.steps, int(normalisation.stride)), model.steps],
-        )
-        self.knots, self._holds = self._indices[knots], list(itertools.pairwise(knots))  # (S + 1,)
+        self._stride = int(normalisation.stride)
+        knots = [*range(0, model.steps, self._stride), model.steps]
+        self.knots = self._indices[knots]
+        self._holds = list(itertools.pairwise(knots))
 
     def _by_step(self, at_ends: Tensor, between: Tensor | float) -> Tensor:
         """(N, ...) from what holds at the last step of each hold (S, ...), and at all others."""
@@ -105,7 +128,7 @@ class Sampler:
         lost = self.normalisation.floor[-1] + self.normalisation.size
         return costs.where(costs.isfinite(), lost), gradient.nan_to_num(0, 0, 0)
 
-    def at_stops(self, episodes: Episodes, gradients: Tensor) -> Tensor:
+    def at_stops(self, episodes: TrainingPaths, gradients: Tensor) -> Tensor:
         """The value's `gradients` (S + 1, M, n) after each hold, with those where paths stop."""
         model, later = self.model, gradients[1:].clone()
         holds, paths = (episodes.live[:-1] & ~episodes.live[1:]).nonzero().unbind(-1)
@@ -132,7 +155,7 @@ class Sampler:
         )
         cost = torch.where(cost.abs() < torch.inf, cost, normalisation.size)
         cost = torch.where(made[..., 0], cost, cost + normalisation.size)
-        if model.stopping:  # A path pays as it arrives, and then stays.
+        if model.ending.stopping:  # A path pays as it arrives, and then stays.
             goes, arrives = ~model.has_stopped(t, x), model.has_stopped(t + dt, y) & made[..., 0]
             paid = model.stop_cost(t + dt, y)
             if self.penalty is not None:
@@ -146,12 +169,12 @@ class Sampler:
         outputs = self.policy.outputs(step, self.model.seen(x))
         return outputs, outputs
 
-    def sample(self, starts: Tensor, noise: Tensor, jumps: Jumps) -> Episodes:
+    def sample(self, starts: Tensor, noise: Tensor, kicks: Kicks) -> TrainingPaths:
         """From `starts` (M, n), on standard normal `noise` (N, M, p)."""
         model, stride = self.model, self._stride
         states = starts.repeat(model.steps + 1, 1, 1)
         held = starts.new_zeros(len(starts), model.control_dim).expand(model.steps, -1, -1)
-        leaps = self._by_step(jumps.kept, 1.0), self._by_step(jumps.offsets, 0.0)
+        leaps = self._by_step(kicks.kept, 1.0), self._by_step(kicks.offsets, 0.0)
         decide, (_, outputs) = self._act.stepwise(
             (), (self.knots[:-1],), (states[:-1:stride],), [held[::stride]]
         )
@@ -162,12 +185,12 @@ class Sampler:
             decide(k, k)
             advance(first, end - 1)
         live = ~model.has_stopped(model.times[self.knots, None], states[self.knots])
-        return Episodes(
+        return TrainingPaths(
             states[self.knots],
             outputs,
             self._by_hold(pushes),
             self._by_hold(costs),
-            (~jumps.offsets.any(-1) & live[:-1]).to(costs),
+            (~kicks.offsets.any(-1) & live[:-1]).to(costs),
             live,
             (states[:-1], outputs[self._indices[:-1] // stride], noise),
         )
@@ -184,18 +207,20 @@ class Sampler:
         noise: Tensor,
         fitted: Tensor,
         feedback: Tensor,
-        trust: Tensor,
+        share: Tensor,
+        limit: Tensor,
+        weight: Tensor,
     ) -> tuple[Tensor, ...]:
-        """The next state has the costate `partial`, plus its `feedback` through the network.
+        """The next state has the pathwise costate `partial` + `feedback`, and the critic's `fitted`.
 
         `pull` adds up the gradients in the outputs, as long as they are held and within the limits.
         """
         model, policy, n = self.model, self.policy, self.model.state_dim
-        surprise = partial + feedback - fitted
-        size = (surprise * self.normalisation.scatter).square().sum(-1, keepdim=True).sqrt()
-        part = trust[..., :1] * (trust[..., 1:2] / (size + 1e-300)).clamp(max=1)
-        costate = fitted + torch.where(size < torch.inf, part * surprise, 0.0)
-        costate = costate * trust[..., 2:]
+        difference = partial + feedback - fitted
+        size = (difference * self.normalisation.scatter).square().sum(-1, keepdim=True).sqrt()
+        counted = share * (limit / (size + 1e-300)).clamp(max=1)
+        costate = weight * (fitted + torch.where(size < torch.inf, counted * difference, 0.0))
+
         u = policy.control(outputs)
         inward = torch.where(u > policy.middle, -self._widths[n:], self._widths[n:])
         widths = torch.cat([self._widths[:n].expand_as(x), inward], -1)
@@ -207,7 +232,7 @@ class Sampler:
 
         _, slopes = differences.gradient(hamiltonian, torch.cat([x, u], -1), widths)
         slopes = torch.where(slopes.abs() < torch.inf, slopes, 0.0)
-        if model.stopping:
+        if model.ending.stopping:
             passed = torch.cat([costate, torch.zeros_like(u)], -1)
             slopes = torch.where(model.has_stopped(t, x).unsqueeze(-1), passed, slopes)
         gradient = slopes[..., n:] * policy.reach
@@ -222,22 +247,22 @@ class Sampler:
             outputs = self.policy.outputs(step, self.model.seen(x))
             return torch.autograd.grad((outputs * pull).sum(), x)
 
-    def gradients(self, episodes: Episodes, fitted: Tensor, trust: Tensor) -> Tensor:
+    def gradients(self, episodes: TrainingPaths, fitted: Tensor, blend: Blend) -> Tensor:
         """(S, M, m): how the cost-to-go changes with the network's outputs, were there no limits.
 
-        The costate at the end of a hold is the `fitted` (S, M, n) gradient of the value, plus a
-        part of how the path's own differs from it. `trust` (S, M, 3) has that part, the largest
-        difference that counts in full, as a cost over the scatter of the states, and a weight.
+        `fitted` (S, M, n) is the critic's slope at the end of each hold.
         """
         model, stride, pull = self.model, self._stride, torch.zeros_like(episodes.outputs[0])
         feedback = fitted.new_zeros(model.steps + 1, *fitted.shape[1:])
         pulls = pull.new_zeros(model.steps, *pull.shape)
         is_held = self._by_step(fitted.new_zeros(len(fitted)), 1.0)
-        trust = self._by_step(trust, self._whole_trust)
+        within_holds = 1.0, math.inf, 1.0  # There the costate is the pathwise one.
+        pairs = zip(blend, within_holds, strict=True)
+        numbers = [self._by_step(at_ends.unsqueeze(-1), between) for at_ends, between in pairs]
         advance, (_, gradients) = self._backward.stepwise(
             (fitted[-1], pull),
             (is_held, model.times[:-1], model.dt),
-            (*episodes.by_step, self._by_step(fitted, 0.0), feedback[1:], trust),
+            (*episodes.by_step, self._by_step(fitted, 0.0), feedback[1:], *numbers),
             [pulls],
         )
         decide, _ = self._act_back.stepwise(

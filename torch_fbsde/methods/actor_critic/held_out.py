@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import to_go
-from torch_fbsde.evaluation.objective import DOMAIN_WEIGHT, Score, gain, objective, predicted_by
+from torch_fbsde.evaluation.candidate import Candidate, Scoring
+from torch_fbsde.evaluation.comparison import DOMAIN_WEIGHT, Score
 from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
-from torch_fbsde.methods.candidate import Scored
 from torch_fbsde.methods.chance_constraints import Measurement, measure_risks
-from torch_fbsde.methods.context import Context
 from torch_fbsde.models.base import points_within
+from torch_fbsde.models.objective import Objective
+from torch_fbsde.parts.task import Task
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import paired_starts
 from torch_fbsde.values.learned import LearnedValue
@@ -31,6 +32,7 @@ _CLOSE = 0.05  # of the spread of the paths' worst: how much nearer a constraint
 class Marks(NamedTuple):
     """Lower is better, and a difference of 0.01 in `score` is about 1% of the cost."""
 
+    scored: Candidate
     score: float
     risks: Measurement | None
     to_go: list[tuple[int, Tensor, Tensor]]  # a step, with states (M, n) and the cost-to-go (M,)
@@ -39,18 +41,18 @@ class Marks(NamedTuple):
 class HeldOut:
     """`starts` are `near` ones of the problem's own, and then any from all over its domain."""
 
-    def __init__(self, context: Context) -> None:
-        self._context, model, seed = context, context.model, context.options.seed
+    def __init__(self, task: Task) -> None:
+        self._task, model, seed = task, task.model, task.seed
         self.near = min(max(_WORK // model.steps, _PATHS[0]), _PATHS[1]) // 256 * 256
         self.starts = paired_starts(model, self.near, seed, "held out")
         if model.domain is not None:
             anywhere = points_within(model.domain, self.near // 4, seed, "held out")
             self.starts = torch.cat([self.starts, anywhere.repeat_interleave(2, 0)])
 
-    def mark(self, candidate: Scored, normalisation: Normalisation) -> Marks:
-        """The candidate takes note of its paths."""
-        context, near, starts = self._context, self.near, self.starts
-        model, key = context.model, (context.options.seed, "held out")
+    def mark(self, candidate: Candidate, normalisation: Normalisation) -> Marks:
+        """Run it from all the `starts`."""
+        task, near, starts = self._task, self.near, self.starts
+        model, key = task.model, (task.seed, "held out")
         kept = torch.tensor(
             [*range(_KEPT_PATHS), *range(near, min(near + _KEPT_PATHS, len(starts)))]
         )
@@ -61,10 +63,10 @@ class HeldOut:
             states.append(cloud.states[0].clone())
             paid.append(cost)
 
-        paths = rollout(
-            candidate.simulator, starts, key, context.scales, kept=kept, observer=observe
-        )
-        candidate.note(paths.costs, paths.states)
+        paths = rollout(candidate.simulator, starts, key, task.scales, kept=kept, observer=observe)
+        own = Scoring(starts[:near], paths.costs[:near], paths.states[:, :_KEPT_PATHS])
+        far = Scoring(starts[near:], paths.costs[near:], paths.states[:, _KEPT_PATHS:])
+        candidate = candidate.after(own, far if len(far.costs) else None)
         costs, whole = paths.costs, paths.costs.isfinite()
         remaining = to_go(torch.stack([*paid, paths.terminal_costs]))[:, :near]
         lost, ok = float((~whole).double().mean()), whole[:near]
@@ -72,35 +74,38 @@ class HeldOut:
         score += (FLAW + _LOSSES * lost) * (lost > 0)
         if len(costs) > near:
             score += DOMAIN_WEIGHT * self._level(costs[near:][whole[near:]], normalisation)
-        risks = measure_risks(context, candidate) if model.constraints.size else None
+        risks = measure_risks(task, candidate) if model.constraints.size else None
         rows = zip([*steps, model.steps], [*states, paths.ends], remaining, strict=True)
         ends = stop_times(model, paths)[:near]
         live = ((k, x[:near], left, ok & (ends > model.times[k])) for k, x, left in rows)
         samples = [(step, x[own], left[own]) for step, x, left, own in live]
-        samples = samples[:1] if model.is_endless else samples
-        return Marks(score + self._violation(risks), risks, samples)
+        samples = samples[:1] if model.ending.is_endless else samples
+        return Marks(candidate, score + self._violation(risks), risks, samples)
 
     def _level(self, costs: Tensor, normalisation: Normalisation) -> float:
         """The objective of the `costs`, on the scale of a learned value."""
         if not len(costs):
             return FLAW
-        cost = objective(costs, self._context.model.aversion).mean
+        cost = self._task.model.objective.estimate(costs).mean
         return math.asinh((cost - float(normalisation.floor[0])) / float(normalisation.height))
 
     def _violation(self, risks: Measurement | None) -> float:
         if risks is None:
             return 0.0
-        rows = zip(self._context.model.constraints.each, risks.needs, risks.spreads, strict=True)
+        rows = zip(self._task.model.constraints.each, risks.needs, risks.spreads, strict=True)
         excess = sum(max(0.0, need - _CLOSE * spread) for c, need, spread in rows if not c.equal)
         if not excess and all(each.met for each in risks.violations):
             return 0.0
         return FLAW + math.log1p(10 * (excess + float(risks.misses.abs().sum())))
 
-    def standard_error(self, one: Scored, other: Scored, normalisation: Normalisation) -> float:
+    def standard_error(
+        self, one: Candidate, other: Candidate, normalisation: Normalisation
+    ) -> float:
         """The standard error of the difference of two scores."""
-        ours, theirs = one.costs[: self.near], other.costs[: self.near]
+        ours = one.costs
+        theirs = other.costs
         size = float(ours.mean().maximum(theirs.mean()) - normalisation.floor[0])
-        error = gain(ours, theirs, one.model.aversion).error / math.hypot(
+        error = one.model.objective.gain(ours, theirs).error / math.hypot(
             size, float(normalisation.height)
         )
         return error if math.isfinite(error) else 0.0
@@ -114,7 +119,7 @@ def as_score(score: float) -> Score:
     return Score(score, not has_flaw(score))
 
 
-def calibrate(value: LearnedValue, marks: Marks, aversion: float) -> None:
+def calibrate(value: LearnedValue, marks: Marks, objective: Objective) -> None:
     """At each time, shift the level by what takes the mean value to the paths' mean cost-to-go.
 
     That takes out the lag of the fit, and the price of any constraints.
@@ -123,8 +128,8 @@ def calibrate(value: LearnedValue, marks: Marks, aversion: float) -> None:
     for step, x, costs in marks.to_go:
         fitted = value.at(step, x)
         mean = costs.mean()
-        if aversion and len(costs):
-            mean = fitted.mean() + predicted_by(costs - fitted, aversion)
+        if len(costs):
+            mean = fitted.mean() + objective.over(costs - fitted)
         shift = float(value.level_of(step, mean) - value.level_of(step, fitted.mean()))
         shifts.append(shift if math.isfinite(shift) else 0.0)
     steps = [step for step, _, _ in marks.to_go]

@@ -1,4 +1,12 @@
-"""One round of learning: sample paths, regress the value on them, and improve the policy."""
+"""One round of learning: sample paths, regress the value on them, and improve the policy.
+
+The critic's targets are the TD(λ) returns (Sutton, 1988), less the martingale of the backward
+equation, which has mean zero and most of their noise:
+
+    δ_i = Δt ℓ_i + v_{i+1} − v_i − ∇v_i · Σ ΔW_i,        y_i = v_i + Σ_{j ≥ i} λ^{j − i} δ_j.
+
+The actor's outputs move down the slopes of the cost-to-go, which `episodes.py` estimates.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +24,8 @@ from torch_fbsde._native import Loop
 from torch_fbsde.bases.network import Network
 from torch_fbsde.evaluation.rollout import live_along
 from torch_fbsde.methods.actor_critic.critic import Critic, Samples
-from torch_fbsde.methods.actor_critic.episodes import Episodes, Jumps, Sampler
+from torch_fbsde.methods.actor_critic.episodes import Blend, Kicks, Sampler, TrainingPaths
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
-from torch_fbsde.methods.actor_critic.options import ActorCritic
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.learned import LearnedPolicy
@@ -40,6 +47,18 @@ _KICK = 1.5  # Its size, in deviations of the states.
 _MOST_CONTINUED = 0.5  # of a round's paths
 
 
+class Hyperparameters(NamedTuple):
+    """Those fields of `ActorCritic`, which has their meanings."""
+
+    width: int
+    batch_size: int
+    actor_rate: float
+    critic_rate: float
+    td_horizon: float
+    costate_horizon: float
+    cloning_steps: int
+
+
 class Round(NamedTuple):
     """What one round saw."""
 
@@ -53,7 +72,7 @@ class Learner:
 
     def __init__(
         self,
-        method: ActorCritic,
+        method: Hyperparameters,
         model: Model,
         normalisation: Normalisation,
         angles: list[int],
@@ -66,7 +85,7 @@ class Learner:
         self.normalisation = normalisation
         self._method = method
         region = Region.PATHS if model.domain is None else Region.DOMAIN
-        clocks = clocks_of(model.times) * (not model.is_endless)
+        clocks = clocks_of(model.times) * (not model.ending.is_endless)
         tables = normalisation.centre, normalisation.spread, clocks
         worth = model.discounted(model.times, torch.ones_like(model.times))
         self._ends: Tensor | None = None  # (M, n), from which endless paths may go on
@@ -93,7 +112,7 @@ class Learner:
             Network(method.width) if basis is None else basis,
             seed,
             region,
-            worth if model.is_endless else None,
+            worth if model.ending.is_endless else None,
         )
         value.floor.copy_(normalisation.floor)
         value.height.copy_(normalisation.height)
@@ -167,12 +186,12 @@ class Learner:
         knots = self._sampler.knots
         generator = stream(*key, device=starts.device)
         noise = normal((model.steps, len(starts), model.noise_dim), generator)
-        jumps = self._jumps(len(starts), places, generator)
+        kicks = self._kicks(len(starts), places, generator)
         starts = self._continued(starts, generator)
-        episodes = self._sampler.sample(starts, noise, jumps)
+        episodes = self._sampler.sample(starts, noise, kicks)
         states = episodes.states
         live = episodes.live
-        if model.is_endless:
+        if model.ending.is_endless:
             self._ends = states[-1].where(live[-1].unsqueeze(-1), starts)
 
         # The critic regresses TD(λ) targets.
@@ -181,15 +200,19 @@ class Learner:
         returns = to_go(torch.cat([episodes.costs, last[None]]))
         self.fit.admit(knots, returns)
         values, gradients, sizes = self.fit.evaluate(knots, states)
-        if not model.is_endless or pace is None:
+        if not model.ending.is_endless or pace is None:
             values[-1], gradients[-1] = last, last_gradient
         values = values.where(live, 0.0)
         martingale = self._martingale(episodes, gradients, sizes)
         targets = self._targets(episodes, values, martingale, pace is None)
-        if model.aversion:  # |Z|² feeds on itself, but no value exceeds that of the dearest path.
+        if (
+            model.objective.aversion
+        ):  # |Z|² feeds on itself, but no value exceeds that of the dearest path.
             targets = targets.minimum(returns.amax(1, keepdim=True))
         is_shown = live
-        if model.stopping:  # The first state beyond the boundary holds the value to its cost.
+        if (
+            model.ending.stopping
+        ):  # The first state beyond the boundary holds the value to its cost.
             targets = targets.where(live, model.stop_cost(model.times[knots, None], states))
             is_shown = (live | torch.cat([live[:1], live[:-1]])) & targets.isfinite()
         samples = self._samples(knots, states, targets, is_shown)
@@ -199,22 +222,28 @@ class Learner:
 
         # The actor's outputs move down the slopes of the cost-to-go.
         if pace is not None:
-            later = self._sampler.at_stops(episodes, gradients) if model.stopping else gradients[1:]
-            tilts = (1 + model.aversion * martingale).clamp(0, 2)  # Dear outcomes weigh more.
+            later = (
+                self._sampler.at_stops(episodes, gradients)
+                if model.ending.stopping
+                else gradients[1:]
+            )
+            tilts = (1 + model.objective.aversion * martingale).clamp(
+                0, 2
+            )  # Dear outcomes weigh more.
             slopes = self._slopes(episodes, later, tilts, sizes)
-            if model.hides and model.aversion:
+            if model.hides and model.objective.aversion:
                 slopes = slopes * self._importance(episodes.costs, values)
             wanted = episodes.outputs - self._normalised(slopes)
             actor_samples = self._samples(knots[:-1], model.seen(states[:-1]), wanted, live[:-1])
             for _ in range(_POLICY_STEPS):
                 batch = actor_samples.draw(self._method.batch_size, generator)
                 self._improve(batch, self._method.actor_rate * pace)
-        return Round(samples, states[-1], ~jumps.offsets.any(-1).any(0))
+        return Round(samples, states[-1], ~kicks.offsets.any(-1).any(0))
 
     def _samples(self, steps: Tensor, states: Tensor, targets: Tensor, is_shown: Tensor) -> Samples:
         """From tables (S, M, ...) at the `steps` (S,). Only a stop keeps some from being shown."""
         tables = steps.unsqueeze(1).expand_as(is_shown), states, targets
-        if self.model.stopping:
+        if self.model.ending.stopping:  # Picking them out waits for the device.
             return Samples(*(table[is_shown] for table in tables))
         return Samples(*(table.flatten(0, 1) for table in tables))
 
@@ -226,7 +255,7 @@ class Learner:
         goes_on = draws < self.value.worth[-1].clamp(max=_MOST_CONTINUED)
         return self._ends.to(starts).where(goes_on, starts)
 
-    def _jumps(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Jumps:
+    def _kicks(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Kicks:
         """They show the value and the policy where the noise leads rarely, or never."""
         x0, holds = self.model.x0, len(self._sampler.knots) - 1
         kept, offsets = x0.new_ones(holds, paths, 1), x0.new_zeros(holds, paths, len(x0))
@@ -237,7 +266,7 @@ class Learner:
         if places is not None:
             at = at[0][-len(places) :], at[1][-len(places) :]
             kept[at], offsets[at] = 0.0, places
-        return Jumps(kept, offsets)
+        return Kicks(kept, offsets)
 
     def _decay(self, memory: float) -> Tensor:
         """(S, 1): λ of each hold, for a time constant that is this fraction of the horizon."""
@@ -245,12 +274,12 @@ class Learner:
         return (-durations / (memory * durations.sum())).exp().unsqueeze(1)
 
     @staticmethod
-    def _martingale(episodes: Episodes, gradients: Tensor, sizes: Tensor) -> Tensor:
+    def _martingale(episodes: TrainingPaths, gradients: Tensor, sizes: Tensor) -> Tensor:
         """(S, M): the term Z ΔW of the backward equation."""
         return (gradients[:-1] * episodes.pushes).sum(-1).clamp(-sizes[:-1] / 2, sizes[:-1] / 2)
 
     def _targets(
-        self, episodes: Episodes, values: Tensor, martingale: Tensor, whole: bool
+        self, episodes: TrainingPaths, values: Tensor, martingale: Tensor, whole: bool
     ) -> Tensor:
         """(S + 1, M): TD(λ) targets, with λ = exp(−dt / (td_horizon × T)), or 1 if `whole`.
 
@@ -258,26 +287,30 @@ class Learner:
         """
         errors = episodes.costs + values[1:] - values[:-1]
         if not whole:
-            errors = errors - martingale * (1 - self.model.aversion / 2 * martingale)
+            errors = errors - martingale * (1 - self.model.objective.aversion / 2 * martingale)
         decay = episodes.unbroken * (1 if whole else self._decay(self._method.td_horizon))
         given = errors * episodes.unbroken, decay
         sums = self._sum.scan((torch.zeros_like(values[0]),), (), given, reverse=True)[1]
         return torch.cat([values[:-1] + sums, values[-1:]])
 
-    def _slopes(self, episodes: Episodes, fitted: Tensor, tilts: Tensor, sizes: Tensor) -> Tensor:
+    def _slopes(
+        self, episodes: TrainingPaths, fitted: Tensor, tilts: Tensor, sizes: Tensor
+    ) -> Tensor:
         """(S, M, m): of the cost-to-go in the actor's outputs, damped where `sizes` are large."""
         part = self._decay(self._method.costate_horizon) * episodes.unbroken.roll(-1, 0)
         part[-1] = 0
-        trust = torch.stack([part, sizes[1:], tilts], -1)
+        blend = Blend(part, sizes[1:], tilts)
         # A weight that depends only on what the policy sees leaves its best control as it is.
         weights = episodes.unbroken
         if not self.model.hides:
             weights = weights * (sizes[0].median() / sizes[:-1]).clamp(max=1).sqrt()
-        return self._sampler.gradients(episodes, fitted, trust) * weights.unsqueeze(-1)
+        return self._sampler.gradients(episodes, fitted, blend) * weights.unsqueeze(-1)
 
     def _importance(self, costs: Tensor, values: Tensor) -> Tensor:
         """(S, M, 1): under an aversion, dear paths count for more among those that look alike."""
-        shares = (self.model.aversion * (costs.cumsum(0) - costs + values[:-1])).softmax(1)
+        shares = (self.model.objective.aversion * (costs.cumsum(0) - costs + values[:-1])).softmax(
+            1
+        )
         return (shares * costs.shape[1]).unsqueeze(-1)
 
     def _normalised(self, slopes: Tensor) -> Tensor:

@@ -98,7 +98,7 @@ def normalisation(
     least = [each.nan_to_num(math.inf).min().nan_to_num(0, 0, 0) for each in (rates, ends)]
     floor = to_go(torch.cat([least[0] * weights, least[1][None]]))
     size = float((costs.sum(0) + last).mean() - floor[0])
-    if model.is_episodic:
+    if model.ending.is_episodic:
         floor = _episodic_floor(model, x[-1], *least)
         size = float(good.costs.mean() - floor[0])
     size = size if LEAST_COST * scales.cost < size < math.inf else scales.cost
@@ -113,20 +113,23 @@ def normalisation(
 def _episodic_floor(model: Model, ends: Tensor, rate: Tensor, last: Tensor) -> Tensor:
     """(N + 1,), from the least running and terminal costs, and some paths' `ends` (M, n)."""
     weights = model.discounted(model.times[:-1], model.dt)
-    if model.stopping:  # A path need not pay for long.
+    if model.ending.stopping:  # A path need not pay for long.
         stopping = model.stop_cost(model.times[0], ends).nan_to_num(math.inf).min()
-        rate, last = rate.clamp(max=0), stopping if model.is_endless else last.minimum(stopping)
-    if not model.is_endless:
+        rate, last = (
+            rate.clamp(max=0),
+            stopping if model.ending.is_endless else last.minimum(stopping),
+        )
+    if not model.ending.is_endless:
         return to_go(torch.cat([rate * weights, last[None]]))
     lasting = rate * (1 / model.discount if model.discount else weights.sum())
     return model.discounted(
-        model.times, (lasting + last * bool(model.stopping)).expand_as(model.times)
+        model.times, (lasting + last * bool(model.ending.stopping)).expand_as(model.times)
     )
 
 
 def training_model(model: Model) -> Model:
     """That on which paths are sampled. Over an infinite horizon, the critic values their ends."""
-    if not model.is_endless:
+    if not model.ending.is_endless:
         return model
     return model.shortened(min(max(model.steps // _WINDOW[0], 2), _WINDOW[1]))
 

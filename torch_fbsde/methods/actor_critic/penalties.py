@@ -7,7 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fbsde.methods.chance_constraints import BackOffRule
+from torch_fbsde.methods.chance_constraints import (
+    Measurement,
+    PenaltyRule,
+    follow_penalty,
+    per_entry,
+)
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 
@@ -15,9 +20,8 @@ _SPREADS = (0.005, 0.25)  # Bounds on the assumed spread of a constraint, in its
 _RAMP = 0.25  # of the spread: the width over which an inequality's price sets in
 # The slope of a penalty in costs per width: along the path, and at the final time.
 _PRICES = (1.0, 0.1)
-_ROOM = 0.05  # The back-off beyond what is needed, as a fraction of the spread.
 _FOLLOWING = 0.5  # The relaxation factor of back-offs, widths and prices, per iteration.
-_RULE = BackOffRule(_FOLLOWING, largest_step=8.0, least=-8.0)  # in widths of the penalty
+_RULE = PenaltyRule(_FOLLOWING, largest_step=8.0, least=-8.0, room=(0.05, 0.0))
 _LARGEST_MISS = 8.0  # in widths: an equality pushes no harder for a larger one
 _STIFFNESS = 4.0  # The weight of an equality's mean miss, relative to that of its variance.
 _INTEGRAL = 0.01  # The rate per round of the augmented Lagrangian's multiplier.
@@ -34,13 +38,10 @@ class Penalties:
         self.penalty = Penalty(constraints, units.clone(), self._rates.clone(), 0 * units)
         self._multipliers = 0 * units  # of the equalities, as costs per unit of their miss
 
-    def _per_entry(self, each: Sequence[float]) -> Tensor:
-        pairs = zip(each, self._model.constraints.each, strict=True)
-        return self._units * self._units.new_tensor([x for x, c in pairs for _ in range(c.size)])
-
     def fit_to(self, spreads: Sequence[float], size: float, part: float = 1.0) -> None:
         """Move this `part` of the way to what suits paths of these spreads and this cost."""
-        spread = self._per_entry(spreads).clamp(*(bound * self._units for bound in _SPREADS))
+        spread = per_entry(self._model.constraints, spreads, self._units)
+        spread = self._units * spread.clamp(*_SPREADS)
         widths = torch.where(self._equal, spread, _RAMP * spread)
         for table, wanted in (
             (self.penalty.widths, widths),
@@ -48,12 +49,10 @@ class Penalties:
         ):
             table *= ((wanted / table) ** part).nan_to_num(1, 1, 1)
 
-    def follow_risks(self, needs: Sequence[float], spreads: Sequence[float], size: float) -> None:
-        """`needs` say how much further to keep from each constraint."""
-        penalty, wanted = self.penalty, self._per_entry(needs) + _ROOM * self._per_entry(spreads)
-        moved = _RULE.update(penalty.margins, wanted / penalty.widths)
-        penalty.margins.copy_(penalty.margins.where(self._equal, moved))
-        self.fit_to(spreads, size, _FOLLOWING)
+    def follow_risks(self, measured: Measurement, size: float) -> None:
+        """Move the margins, the widths and the prices towards what suits those paths."""
+        follow_penalty(self.penalty, measured, self._units, _RULE)
+        self.fit_to(measured.spreads, size, _FOLLOWING)
 
     def follow_means(self, ends: Tensor, counted: Tensor) -> None:
         """An augmented Lagrangian for the equalities, from the `counted` (M,) of `ends` (M, n)."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from torch_fbsde.methods.checkpoint import storable
+
 _RAMP = 10  # Rounds of warm-up, in which the pace (the factor on the learning rates) rises to 1.
 _PATIENCE = 64  # The decay begins after so many rounds without a gain.
 _DECAY = (256, 576)  # It lasts for as many rounds as have gone before, within these bounds.
@@ -12,6 +14,7 @@ _SLOWEST = 0.01
 _HURRY = 0.6  # The rates also decay over this last fraction of a time limit.
 
 
+@storable
 @dataclass
 class Schedule:
     """Learning goes at full pace while it gains. Then the pace falls, which removes its jitter.

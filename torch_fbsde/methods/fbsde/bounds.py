@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde.backward.backups.scheme import Drive
-from torch_fbsde.backward.fresh import SCHEMES, Estimate, girsanov_shift
+from torch_fbsde.backward.fresh import SCHEMES, estimate_of, girsanov_shift
+from torch_fbsde.models.objective import Estimate
 from torch_fbsde.sampling.forward import Forward
 from torch_fbsde.sampling.integrators import INTEGRATORS
 from torch_fbsde.sampling.paths import Noise
@@ -29,10 +29,10 @@ def dual_estimate(
     value (Rogers; Haugh and Kogan). This martingale's steps are the fitted value less its mean
     over branches from the state before. Errors in that mean only raise the estimate.
     """
-    equation, group = value.equation.under(value), Group()
+    equation = value.equation.under(value)
     shift = None if equation.has_girsanov_drift else girsanov_shift(equation, value)
-    noise = Noise(_PATHS, group, equation.device, seed, "dual")
-    paths = Forward(equation, integrator, "antithetic", group).follow(
+    noise = Noise(_PATHS, equation.device, seed, "dual")
+    paths = Forward(equation, integrator, "antithetic").follow(
         noise, shift, equation.x0.expand(_PATHS, -1)
     )
     pairs = max(_FEWEST_BRANCHES, _BRANCHES // equation.steps)
@@ -46,7 +46,7 @@ def dual_estimate(
         states = INTEGRATORS[integrator](equation, step, x.expand(2 * pairs, -1, -1), increments)
         return value.at(step + 1, states).mean(0)
 
-    holders = [SCHEMES[scheme](value, True, group, foresight=sees) for sees in (False, True)]
+    holders = [SCHEMES[scheme](value, True, foresight=sees) for sees in (False, True)]
     holders[1].checks = holders[0].checks
     with holders[0].checks:
         for cloud in paths.backward():
@@ -62,4 +62,4 @@ def dual_estimate(
                 for holder in holders:
                     holder.absorb(cloud, row)
     by_rule, best = (holder.totals[1] for holder in holders)
-    return Estimate.of(by_rule), Estimate.of(best - by_rule)
+    return estimate_of(by_rule), estimate_of(best - by_rule)

@@ -6,8 +6,8 @@ import math
 import statistics
 from typing import NamedTuple
 
+from torch_fbsde._core.status import History
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.stage import History
 from torch_fbsde.problems.equation import Equation
 
 # Pairs of the most dimensions and the default paths, which cost more in many.
@@ -31,7 +31,7 @@ class Pool(NamedTuple):
     is_enough: bool
 
 
-class Budget:
+class PathBudget:
     """A user who sets `paths` has set the effort. Otherwise more is spent where that is cheap.
 
     Attributes:

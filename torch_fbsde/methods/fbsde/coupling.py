@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_fbsde._core.group import Group
 from torch_fbsde.backward.recursion import Backup, Recursion, Sample
-from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.budget import PathBudget
 from torch_fbsde.problems.equation import Guess
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
@@ -62,7 +62,7 @@ class Damping:
         before: Guess,
         after: EquationValue,
         samples: list[Sample],
-        budget: Budget,
+        budget: PathBudget,
         group: Group,
     ) -> float:
         """Take note of one fit. Returns its change, over what noise and tolerance account for."""

@@ -49,7 +49,7 @@ def better_summaries(
     if (to_beat := judge(own, targets)) < _SMALL:
         return None
     table = torch.stack([candidates(step, x) for step, x, _ in samples])
-    search = _Search(table, targets, len(candidates.names))
+    search = _SummarySearch(table, targets, len(candidates.names))
     joint = search.joint()
     chosen, left = search.with_lines(joint)
     if not left < _GAIN * to_beat:
@@ -57,7 +57,7 @@ def better_summaries(
     return candidates.only([candidates.names[k] for k in chosen], len(joint))
 
 
-class _Search:
+class _SummarySearch:
     """A greedy choice among the first `count` columns of `table` (S, M, ·). The rest are states."""
 
     def __init__(self, table: Tensor, targets: Tensor, count: int) -> None:

@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.attached import leaves_of
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import stream
-from torch_fbsde.backward.backups.scheme import Point
+from torch_fbsde.backward.backups.scheme import SchemePoint
 from torch_fbsde.backward.backups.trapezoid import Trapezoid
 from torch_fbsde.backward.fresh import girsanov_shift, walk_back
-from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.budget import PathBudget
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.sampling.forward import Forward
@@ -37,7 +36,7 @@ class _Attached(Trapezoid):
         if cloud.drive is None:
             self.totals = self.equation.terminal(cloud.states[0]).expand(2, -1)
 
-    def _point(self, step: int, x: Tensor, y: Tensor, z: Tensor) -> Point:
+    def _point(self, step: int, x: Tensor, y: Tensor, z: Tensor) -> SchemePoint:
         held = super()._point(step, x.detach(), y := y.detach(), z := z.detach())
         return held._replace(h=self.equation.driver(self.equation.times[step], x, y, z))
 
@@ -67,13 +66,13 @@ class Sensitivity:
             return equation.unless_stopped(equation.times[-1], starts, equation.terminal(starts))
         fit = Regridded(self._value, equation.times[step:])
         fit.equation, t = equation.on_grid(equation.times[step:]), equation.times[step]
-        sampling = Budget(self._value.equation, options).sampling
-        forward = Forward(fit.equation, options.integrator, sampling, Group())
+        sampling = PathBudget(self._value.equation, options).sampling
+        forward = Forward(fit.equation, options.integrator, sampling)
         shift = girsanov_shift(fit.equation, fit)
         held = shift and torch.no_grad()(lambda k, x: shift(k, x.detach()).detach())
         noise, scheme = (
             forward.noise(len(starts), options.seed, "graph", batch),
-            _Attached(fit, False, Group()),
+            _Attached(fit, False),
         )
         walk_back(scheme, forward.follow(noise, held, starts))
         if not equation.is_date[step]:
@@ -86,7 +85,7 @@ class Sensitivity:
         """How many, and their paths."""
         equation = self._value.equation
         paths = max(_GRAPH_NUMBERS // (equation.steps * equation.state_dim) // 16 * 16, 64)
-        return -(-2 * Budget(equation, self._options).paths // paths), paths
+        return -(-2 * PathBudget(equation, self._options).paths // paths), paths
 
     def gradients(self, steps: Tensor, x: Tensor, weights: Tensor) -> list[Tensor]:
         """In the `sources`, of the weighted sum of the values at `steps` (P,) and states (P, n)."""

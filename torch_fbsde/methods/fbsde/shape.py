@@ -13,10 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import stream
 from torch_fbsde.backward.fresh import SCHEMES, best_blend, girsanov_shift, walk_back
-from torch_fbsde.methods.fbsde.budget import Budget
+from torch_fbsde.methods.fbsde.budget import PathBudget
 from torch_fbsde.methods.fbsde.stage import START_SPREAD
 from torch_fbsde.methods.options import Options
 from torch_fbsde.problems.equation import Equation
@@ -64,7 +63,7 @@ def _monomials(z: Tensor, most: int | None = None) -> Tensor:
 
 
 def _regressed(features: Tensor, targets: Tensor) -> Tensor:
-    return LeastSquares().prepare(features[None], Group(), 0)(0, targets)
+    return LeastSquares().prepare(features[None])(0, targets)
 
 
 def smoothed(value: EquationValue, options: Options, is_needed: bool) -> Shape | None:
@@ -76,7 +75,7 @@ def smoothed(value: EquationValue, options: Options, is_needed: bool) -> Shape |
     is_usual = options.basis is None and equation.start is None and len(x0) in _ORDERS
     if not (is_usual or is_needed):
         return None
-    forward = Forward(equation.under(value), options.integrator, "antithetic", Group())
+    forward = Forward(equation.under(value), options.integrator, "antithetic")
     spread = START_SPREAD * options.exploration
     x = forward.starts(forward.noise(_SAMPLES, options.seed, "smooth"), spread)
     quiet = _QUIET * x0.abs().where(x0 != 0, 1.0)
@@ -92,13 +91,13 @@ def smoothed(value: EquationValue, options: Options, is_needed: bool) -> Shape |
 
 def measured(shape: Shape, value: EquationValue, options: Options) -> Shape:
     """With the first two derivatives of paths from x0 − δ, x0 and x0 + δ, on common noise."""
-    equation, budget, alone = value.equation, Budget(value.equation, options), Group()
+    equation, budget = value.equation, PathBudget(value.equation, options)
     x0, nudge = equation.x0, _largest_nudge(equation, shape.deviations)
-    forward = Forward(equation.under(value), options.integrator, budget.sampling, alone)
+    forward = Forward(equation.under(value), options.integrator, budget.sampling)
 
     def totals(starts: Tensor, batch: int) -> Tensor:
         noise = forward.noise(budget.paths, options.seed, "shape", batch)
-        scheme = SCHEMES[options.scheme](value, options.control_variate, alone)
+        scheme = SCHEMES[options.scheme](value, options.control_variate)
         paths = forward.follow(noise, girsanov_shift(equation, value), starts)
         return walk_back(scheme, paths).errors + scheme.latest.y
 
@@ -107,7 +106,7 @@ def measured(shape: Shape, value: EquationValue, options: Options) -> Shape:
         draws = torch.rand(budget.paths, len(x0), generator=stream(options.seed, "nudges", batch))
         z = nudge * (2 * draws - 1).to(x0)
         down, level, up = (totals(x0 + side * z * shape.deviations, batch) for side in (-1, 0, 1))
-        odd, even = (best_blend(part / 2, alone) for part in (up - down, up + down - 2 * level))
+        odd, even = (best_blend(part / 2) for part in (up - down, up + down - 2 * level))
         squares = _monomials(z, 2)[:, len(x0) :]
         bends = _regressed(squares, even)
         found.append(torch.cat([_regressed(z, odd), bends]))

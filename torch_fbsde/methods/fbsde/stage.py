@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -14,35 +14,34 @@ from torch import Tensor
 import torch_fbsde.methods.fbsde.coupling as coupling
 from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.conditions import Checks
-from torch_fbsde._core.group import Group
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde._core.status import Status
+from torch_fbsde._core.status import History, Iteration, Progress, Status
 from torch_fbsde.backward.backups.scheme import DivergenceError, Scheme
 from torch_fbsde.backward.crossing import Survivors
 from torch_fbsde.backward.designs.cloud import CloudDesign
 from torch_fbsde.backward.fresh import (
     SCHEMES,
-    Estimate,
     Walk,
     best_blend,
+    estimate_of,
     girsanov_shift,
     mean_and_variance,
     walk_back,
 )
 from torch_fbsde.backward.recursion import Report, regress_backward
 from torch_fbsde.backward.sketch import Sketch
-from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, Budget
+from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, PathBudget
 from torch_fbsde.methods.fbsde.features import better_summaries, fixed_basis
 from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.outer_loop import Entry, OuterLoop, Reason
-from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State, stored_tensors
-from torch_fbsde.problems.equation import Equation, Guess, TerminalGuess, UndefinedError
+from torch_fbsde.models.objective import Estimate
+from torch_fbsde.problems.equation import Equation, Guess, TerminalGuess, UndefinedEquationError
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.learning import TrainingSet, is_learnable
 from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.regression.smoothing import Smoothing
 from torch_fbsde.sampling.forward import Forward, independent_run
-from torch_fbsde.sampling.paths import Paths, stored_numbers
+from torch_fbsde.sampling.paths import ForwardPaths, stored_numbers
 from torch_fbsde.values.equation import EquationValue
 from torch_fbsde.values.summaries import Summaries, roughness
 
@@ -56,7 +55,10 @@ _THINNEST = 0.01  # of the final deviation: the least that a frame assumes
 
 
 @dataclass(kw_only=True)
-class EquationState(State):
+class EquationState:
+    """All that changes from one iteration to the next, and so the checkpoint."""
+
+    progress: Progress = Progress.MOVING
     value: EquationValue
     z_correction: Tensor  # (p,): what the fresh paths add to the fitted Z at the start
     training_set: TrainingSet | None = None
@@ -70,6 +72,16 @@ class EquationState(State):
     summaries: dict[str, Any] | None = None  # the layout of the value's, if it has any
     damping: coupling.Damping = field(default_factory=coupling.Damping)
 
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values. `EquationSolver.restore` has the way back."""
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {
+            "progress": self.progress.value,
+            "status": self.status.value,
+            "value": self.value.state_dict(),
+            "training_set": self.training_set and list(self.training_set),
+            "damping": dataclasses.asdict(self.damping),
+        }
+
 
 def _failed(state: EquationState, status: Status, reason: str) -> Iteration:
     state.progress, state.status, state.failure = Progress.FAILED, status, reason
@@ -81,7 +93,7 @@ def _value_of(record: dict[str, float]) -> dict[str, float]:
     return {name: record[name] for name in ("value", "value_stderr") if name in record}
 
 
-class EquationStage(Stage[EquationState]):
+class EquationSolver:
     """Fit Y and Z backward on one set of paths, then estimate the start value on a fresh set.
 
     The next step samples with K = ∂h/∂z, for which the estimate is least sensitive to errors in Z.
@@ -90,13 +102,15 @@ class EquationStage(Stage[EquationState]):
     better than the first, and later steps only estimate.
     """
 
-    def __init__(self, equation: Equation, options: Options, group: Group, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(
+        self, equation: Equation, options: Options, group: Group = ALONE, clock: Clock | None = None
+    ) -> None:
+        self._clock = clock or Clock()
         self.equation, self.options, self.group = equation, options, group
         self.basis = fixed_basis(equation) if options.basis is None else options.basis
         self._value = EquationValue(equation, self.basis, options.seed)
         size, width = self._value.basis.size, equation.state_dim + 2 * equation.noise_dim
-        self.budget = Budget(equation, options)
+        self.budget = PathBudget(equation, options)
         paths, own = self.budget.paths, self.budget.paths // group.size
         if own < 4:
             raise ValueError(f"paths is {paths}. Pass at least {4 * group.size}.")
@@ -122,48 +136,65 @@ class EquationStage(Stage[EquationState]):
             return given
         return Smoothing(roughness(value.basis)) if value.summaries else LeastSquares(_RIDGE)
 
-    def init(self, start: None) -> EquationState:
+    def init(self) -> EquationState:
         zeros = self.equation.x0.new_zeros(self.equation.noise_dim)
         return EquationState(value=self._value, z_correction=zeros)
 
-    def restore(self, stored: dict[str, Any], start: None) -> EquationState:
+    def restore(self, stored: dict[str, Any]) -> EquationState:
         value = self._value
         if layout := stored["summaries"]:
             value = EquationValue.on_summaries(Summaries(self.equation, **layout))
         value.load_state_dict(stored["value"])
+        tables = stored["training_set"]
         rebuilt: dict[str, Any] = {
             "progress": Progress(stored["progress"]),
             "status": Status(stored["status"]),
             "damping": coupling.Damping(**stored["damping"]),
             "value": value,
-            "training_set": stored_tensors(stored["training_set"], TrainingSet, self.equation.x0),
+            "training_set": tables
+            and TrainingSet(*(each.to(self.equation.device) for each in tables)),
         }
         return EquationState(**(stored | rebuilt))
 
-    def result(self, state: EquationState) -> EquationState:
-        return state
-
-    def step(self, state: EquationState, history: History) -> Iteration:
-        """If the time runs out on the way, the latest fit stands."""
+    def step(self, state: EquationState, history: History) -> tuple[EquationState, Iteration]:
+        """The next state. If the time runs out on the way, the latest fit stands."""
         finished = [record for record in history if "estimate" in record]
         before = dataclasses.replace(state, value=state.value.snapshot())
         iteration = self._clock.in_time(lambda: self._iterate(state, before.value, finished))
         if iteration:
-            return iteration
-        vars(state).update(vars(before))
+            kinds = list(Progress)
+            state.progress = kinds[int(self.group.agree(kinds.index(state.progress)))]
+            return state, iteration
         if not history:
-            return self._hurried(state)
-        return Iteration(_value_of(history[-1]), None)
+            return self._hurried(before)
+        return before, Iteration(_value_of(history[-1]), None)
 
-    def _hurried(self, state: EquationState) -> Iteration:
+    def is_over(self, state: EquationState, iterations: int) -> bool:
+        """After so many `iterations`."""
+        if state.progress == Progress.FAILED or iterations >= (
+            self.options.iterations or ITERATIONS
+        ):
+            return True
+        return state.progress != Progress.MOVING and self.options.early_stopping
+
+    def solved(self) -> EquationState:
+        """The last state of a whole solve."""
+        state = self.init()
+        history: History = []
+        while not self.is_over(state, len(history)):
+            state, iteration = self.step(state, history)
+            history.append(iteration.record)
+        return state
+
+    def _hurried(self, state: EquationState) -> tuple[EquationState, Iteration]:
         """A first result from few paths and fixed features. A resumed solve begins again."""
         least = max(HURRIED_PATHS, _LEAST_PATHS_PER_FEATURE * state.value.basis.size)
         paths = min(least, self.budget.paths)
         options = dataclasses.replace(self.options, paths=paths, basis=self.basis, time_limit=None)
-        stage = EquationStage(self.equation, options, self.group, Clock(None, self.group))
-        record, mean_path = stage.step(state, [])
+        solver = EquationSolver(self.equation, options, self.group, Clock(None, self.group))
+        state, (record, mean_path) = solver.step(state, [])
         state.damping = coupling.Damping()
-        return Iteration(_value_of(record), mean_path)
+        return state, Iteration(_value_of(record), mean_path)
 
     def _iterate(self, state: EquationState, before: EquationValue, history: History) -> Iteration:
         """`before` is a copy of the latest fit, and `history` has the finished iterations."""
@@ -172,10 +203,10 @@ class EquationStage(Stage[EquationState]):
             try:
                 record, mean_path, stiffness = self._attempt(state, before, history)
                 break
-            except (DivergenceError, UndefinedError) as error:
+            except (DivergenceError, UndefinedEquationError) as error:
                 state.value, state.damping = before.snapshot(), damping
                 if not self.equation.is_coupled:
-                    if isinstance(error, UndefinedError):
+                    if isinstance(error, UndefinedEquationError):
                         raise
                     return _failed(state, Status.FIT_FAILED, f"{error} {REMEDY}")
                 if damping.step_size <= coupling.LEAST_STEP:
@@ -235,19 +266,19 @@ class EquationStage(Stage[EquationState]):
         """Y at `x0`. What the fresh paths show also corrects the fit at the start."""
         value, group, x0 = state.value, self.group, self.equation.x0
         errors = best_blend(walk.errors, group) if self.options.control_variate else walk.errors[0]
-        fitted, error = float(value.y(0, x0)), Estimate.of(errors, group, run)
+        fitted, error = float(value.y(0, x0)), estimate_of(errors, group, run)
         if not math.isfinite(sum(error)):
             raise DivergenceError("The estimate on fresh paths is not finite.")
         if self.equation.start is not None:
             features = value.features(0, walk.starts)
             fit = self._regressor(value).prepare(features.unsqueeze(0), group, self.options.seed)
             change = fit(0, errors)
-            left = Estimate.of(errors - features @ change, group).stderr
+            left = estimate_of(errors - features @ change, group).error
             error = Estimate(float(value.features(0, x0) @ change), left * len(change) ** 0.5)
             value.coefficients[0] += change / state.estimates
         z_error = self._z_error(walk, run)
         state.z_correction = state.z_correction.to(x0).lerp(z_error, 1 / state.estimates)
-        return {"estimate": fitted + error.mean, "estimate_stderr": error.stderr, "fitted": fitted}
+        return {"estimate": fitted + error.mean, "estimate_stderr": error.error, "fitted": fitted}
 
     def _sample(
         self,
@@ -256,7 +287,7 @@ class EquationStage(Stage[EquationState]):
         group: Group,
         key: tuple[object, ...],
         to_fit: EquationValue | None = None,
-    ) -> Paths:
+    ) -> ForwardPaths:
         """Paths for a fit start from a cloud, and those for an estimate from `x0`."""
         options, equation = self.options, self.equation.under(guess)
         spread = START_SPREAD * options.exploration if to_fit else 0
@@ -269,9 +300,9 @@ class EquationStage(Stage[EquationState]):
 
         Better features make the targets less noisy, so a change is followed by a second look.
         """
-        guess, alone, chosen = TerminalGuess(self.equation), Group(), fixed
+        guess, alone, chosen = TerminalGuess(self.equation), ALONE, fixed
         count = self.budget.few_paths
-        pilot, sketch = self.init(None), Sketch(self.equation)
+        pilot, sketch = self.init(), Sketch(self.equation)
         for look in range(2):
             pilot.value = chosen.snapshot()
             paths = self._sample(guess, count, alone, (self.options.seed, "pilot", look), chosen)
@@ -306,7 +337,12 @@ class EquationStage(Stage[EquationState]):
         return torch.where(deviation > _ROUNDING * mean.abs(), _THINNEST * deviation, 1.0)
 
     def _fit(
-        self, state: EquationState, paths: Paths, guess: Guess, group: Group, cautious: bool = False
+        self,
+        state: EquationState,
+        paths: ForwardPaths,
+        guess: Guess,
+        group: Group,
+        cautious: bool = False,
     ) -> Report:
         options, value = self.options, state.value
         floor = self._calibrate(value, paths.final, group)
@@ -338,10 +374,3 @@ class EquationStage(Stage[EquationState]):
         source = equation.driver(equation.times[-1], final, z[:, 0], z).nan_to_num(0, 0, 0)
         sizes = equation.terminal(final).abs() + equation.dt.sum() * source.abs()
         return float(self.group.mean(sizes.square(), 0).sqrt())
-
-
-def equation_loop(equation: Equation, options: Options, group: Group) -> OuterLoop:
-    clock = Clock(options.time_limit, group)
-    stage = EquationStage(equation, options, group, clock)
-    entry = Entry(None, lambda: stage, lambda ending: Reason(""), None, ITERATIONS)
-    return OuterLoop([entry], options, clock)

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
-from torch_fbsde.backward.fresh import SCHEMES, Estimate, best_blend, girsanov_shift, walk_back
+from torch_fbsde.backward.fresh import SCHEMES, best_blend, estimate_of, girsanov_shift, walk_back
+from torch_fbsde.models.objective import Estimate
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.forward import Forward, MergedNoise
-from torch_fbsde.sampling.paths import Paths
+from torch_fbsde.sampling.paths import ForwardPaths
 from torch_fbsde.values.equation import EquationValue, Fitted, Regridded
 
 _RATIOS = 2 ** (1 / 3), 4.0  # by which the bias may fall as the step halves: orders ⅓ to 2
@@ -46,10 +46,10 @@ def _ratios(first: Estimate, second: Estimate) -> list[float]:
 
     Where the changes are lost in their noise, the bias is too, and its order hardly matters.
     """
-    if abs(first.mean) <= _SURE * first.stderr:
+    if abs(first.mean) <= _SURE * first.error:
         return [2.0] * 3
     ratio = second.mean / first.mean
-    error = math.hypot(second.stderr, ratio * first.stderr) / abs(first.mean)
+    error = math.hypot(second.error, ratio * first.error) / abs(first.mean)
     return [min(max(ratio + k * error, _RATIOS[0]), _RATIOS[1]) for k in (-1, 0, 1)]
 
 
@@ -74,9 +74,9 @@ class StepBias:
         self._is_finest = self._grids[0] is value.equation.times
         self._refitted: dict[int, EquationValue] = {}  # by the number of grid times
 
-    def _paths(self, fit: Fitted, noise: MergedNoise) -> Paths:
+    def _paths(self, fit: Fitted, noise: MergedNoise) -> ForwardPaths:
         equation = fit.equation.under(fit)
-        forward = Forward(equation, self._integrator, "antithetic", Group())
+        forward = Forward(equation, self._integrator, "antithetic")
         return forward.follow(noise, girsanov_shift(equation, fit), forward.starts(noise))
 
     def _misses(self, final: Tensor) -> bool:
@@ -86,7 +86,7 @@ class StepBias:
 
     def _samples(self, grids: list[Tensor], count: int, batch: int) -> Tensor:
         """(G − 1, M): how much each path's estimate rises from each of the `grids` to the next."""
-        rows, group = [], Group()
+        rows = []
         for times in grids:
             noise = MergedNoise(count, grids[0], times, self._seed, "bias", batch)
             fit: Fitted = self._refitted.get(len(times)) or Regridded(self._value, times)
@@ -94,15 +94,15 @@ class StepBias:
             if isinstance(fit, Regridded) and self._misses(paths.final):
                 fit = self._refitted[len(times)] = self._refit(fit.equation)
                 paths = self._paths(fit, noise)
-            scheme = SCHEMES[self._scheme](fit, True, group)
+            scheme = SCHEMES[self._scheme](fit, True)
             rows.append(walk_back(scheme, paths).errors + scheme.latest.y)
-        return torch.stack([best_blend(rise, group) for rise in torch.stack(rows).diff(dim=0)])
+        return torch.stack([best_blend(rise) for rise in torch.stack(rows).diff(dim=0)])
 
     def is_surely_below(self, limit: float) -> bool:
         """By a glance at two grids and few paths."""
         grids = self._grids[:2] if self._is_finest else self._grids[1:]
-        change = Estimate.of(self._samples(grids, _GLANCE_PATHS, -1)[0])
-        return abs(change.mean) + 2 * change.stderr <= limit
+        change = estimate_of(self._samples(grids, _GLANCE_PATHS, -1)[0])
+        return abs(change.mean) + 2 * change.error <= limit
 
     def measure(self, paths: int, precision: float) -> Estimate:
         """The value on the equation's grid less its limit, from batches of so many `paths`.
@@ -120,8 +120,8 @@ class StepBias:
         for batch in range(_MOST_BATCHES):
             batches.append(self._samples(grids, paths // 2 * 2, batch))
             first, second = torch.cat(batches, 1)
-            least, ratio, most = _ratios(change := Estimate.of(first), Estimate.of(second))
-            mean, error = Estimate.of(first / (ratio - 1) + (0 if is_finest else first + second))
+            least, ratio, most = _ratios(change := estimate_of(first), estimate_of(second))
+            mean, error = estimate_of(first / (ratio - 1) + (0 if is_finest else first + second))
             error = math.hypot(error, change.mean * (1 / (least - 1) - 1 / (most - 1)) / 2)
             if error <= max(precision, abs(mean) / 5):
                 break

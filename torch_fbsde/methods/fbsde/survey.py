@@ -15,7 +15,6 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
 from torch_fbsde._core.random import stream
 from torch_fbsde.backward.fresh import girsanov_shift
 from torch_fbsde.methods.fbsde.stage import START_SPREAD
@@ -49,7 +48,7 @@ def survey(
 ) -> EquationCoverage:
     """`nudges` (n,) are distances from x0 within which the value was measured, if it was."""
     equation = value.equation.under(value)
-    forward = Forward(equation, options.integrator, "plain", Group())
+    forward = Forward(equation, options.integrator, "plain")
     paths = _LATE_PATHS if is_late else _PATHS
     noise = forward.noise(paths, options.seed, "survey")
     shape = paths + 2 * equation.state_dim, equation.state_dim  # for a cloud, with any nudges

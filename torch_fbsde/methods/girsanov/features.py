@@ -15,15 +15,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.methods.base import Step
-from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, blank_value
-from torch_fbsde.methods.girsanov.scoring import change_of, costs_of, mean_of
+from torch_fbsde.methods.checkpoint import storable
+from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, blank_value, scored
 from torch_fbsde.parts.backward import DIVERGES, backward_pass
 from torch_fbsde.parts.fit import BackwardFit, train_basis
 from torch_fbsde.parts.greedy import Greedy
 from torch_fbsde.parts.paths import sample_paths
+from torch_fbsde.parts.task import task_of
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.learning import is_learnable
@@ -36,6 +39,7 @@ _PATIENCE = 3  # iterations without a gain, each of which halves the learning ra
 _LONG_PATIENCE = 6  # the same while it is behind the best, since a value from zero first wanders
 
 
+@storable
 @dataclass(frozen=True)
 class Learning:
     """The state between iterations.
@@ -46,7 +50,7 @@ class Learning:
         costs: (M,): those of the cheapest policy so far, the quadratic's included.
         mark: (M,): those of the latest policy at its last gain.
         idle: How many iterations have passed since.
-        best: The `state_dict` of the best value, once one has matched the quadratic.
+        best: The best policy on these features, once one has matched the quadratic.
     """
 
     latest: dict[str, Tensor]
@@ -54,7 +58,7 @@ class Learning:
     costs: Tensor
     mark: Tensor
     idle: int = 0
-    best: dict[str, Tensor] | None = None
+    best: Candidate | None = None
 
 
 def value_of(
@@ -84,7 +88,7 @@ def _fit(
 
 def begin(problem: ControlProblem, lane: Lane, settings: Settings, seed: int) -> Learning:
     """From the `lane` of a quadratic."""
-    costs = costs_of(problem, Greedy(problem, lane.value(problem, settings)), factor=_SCORING)
+    costs = scored(problem, lane.value(problem, settings), settings, _SCORING).costs
     trial = replace(settings, paths=min(settings.paths, _TRIAL_PATHS), regressor=LeastSquares())
     if _fit(problem, _on_quadratic(problem, lane, settings), trial, seed).residual < _LIGHT_NOISE:
         return Learning(_on_quadratic(problem, lane, settings).state_dict(), False, costs, costs)
@@ -93,7 +97,8 @@ def begin(problem: ControlProblem, lane: Lane, settings: Settings, seed: int) ->
 
 def _gradient_norm(fit: BackwardFit) -> float:
     """Of the loss in the basis's weights. The gradients stay there, for the dashboard."""
-    fit.loss.backward()
+    with torch.enable_grad():
+        fit.loss.backward()
     gradients = [each.grad for each in fit.value.basis.parameters() if each.grad is not None]
     return math.hypot(*(float(each.norm()) for each in gradients))
 
@@ -112,18 +117,20 @@ def step(
         figures["residual"] = math.sqrt(fit.loss.item())
     if fit.held_out_residual is not None:
         figures["held_out_residual"] = fit.held_out_residual
-    costs = costs_of(problem, Greedy(problem, value), factor=_SCORING)
-    figures["trial_cost"] = mean_of(problem, costs)
+    task = task_of(problem)
+    trial = scored(problem, value, settings, _SCORING)
+    costs = trial.costs
+    figures["trial_cost"] = trial.cost
 
     has_diverged = bool(fit.failure) or not math.isfinite(figures["trial_cost"])
     if not has_diverged:
         learning = replace(learning, latest=value.state_dict())
-    against_best = change_of(problem, learning.costs, costs, settings.tolerance)
-    is_taken = against_best.is_no_loss and not has_diverged
+    against_best = task.compare(costs, learning.costs)
+    is_taken = against_best.is_no_loss(settings.tolerance) and not has_diverged
     if is_taken:
         cheapest = costs if against_best.gain > 0 else learning.costs
-        learning = replace(learning, best=value.state_dict(), costs=cheapest)
-    if change_of(problem, learning.mark, costs, settings.tolerance).is_gain:
+        learning = replace(learning, best=trial, costs=cheapest)
+    if task.compare(costs, learning.mark).is_gain(settings.tolerance):
         learning = replace(learning, mark=costs, idle=0)
     else:
         learning = replace(learning, idle=learning.idle + 1)
@@ -135,4 +142,4 @@ def step(
         is_over = False
     failure = (fit.failure or DIVERGES) if is_over and has_diverged else ""
     converged = is_over and not failure
-    return Step(vars(learning), converged, figures, float(is_taken), failure=failure, value=value)
+    return Step(learning, converged, figures, float(is_taken), failure=failure, value=value)

@@ -9,6 +9,7 @@ or for other features   learn them, on top of that quadratic if it holds (featur
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,19 +17,26 @@ from torch import nn
 
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.bases.custom import is_quadratic
+from torch_fbsde.evaluation.candidate import Candidate
+from torch_fbsde.evaluation.comparison import TIE
 from torch_fbsde.methods.base import Step
+from torch_fbsde.methods.blanks import quadratic
 from torch_fbsde.methods.built_in import BuiltIn
+from torch_fbsde.methods.chance_constraints import meets_constraints
+from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.methods.girsanov import features, polynomial, search
 from torch_fbsde.methods.girsanov.features import Learning
 from torch_fbsde.methods.girsanov.polynomial import Lane, Settings
-from torch_fbsde.parts.backward import TARGETS
-from torch_fbsde.parts.greedy import Greedy
+from torch_fbsde.methods.result import Result, compare, result_of
+from torch_fbsde.parts.backward import DIVERGES, TARGETS
 from torch_fbsde.parts.polynomials import PATHS_PER_FEATURE, require_published
 from torch_fbsde.parts.simulate import START_SPREAD
 from torch_fbsde.parts.task import objection_to_regression, task_of
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.layouts import given_on
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.learning import RATE
@@ -45,6 +53,32 @@ _UNUSED_BASIS = (
     "No fit on your basis gave as good a controller as a quadratic. Try more features, more "
     "paths=, or leave the basis out."
 )
+
+
+@storable
+@dataclass
+class GirsanovState:
+    """What changes from one iteration to the next.
+
+    Attributes:
+        start: The result of an earlier method.
+        result: The best so far. It is the `start` until a fit is as good.
+        lanes: There are several only while the search lasts.
+        rounds: Of the search that are left, the first iteration included.
+        plain: The lane after the first iteration, while the search lasts.
+        learning: For features that are no polynomial.
+        seed: Of a basis's first weights.
+        has_fitted: Whether any fit was finite.
+    """
+
+    start: Result | None
+    result: Result | None
+    lanes: list[Lane]
+    rounds: int
+    plain: Lane | None = None
+    learning: Learning | None = None
+    seed: int | None = None
+    has_fitted: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -85,6 +119,7 @@ class Girsanov(BuiltIn):
     """
 
     _MAY_BE_ZERO = ("exploration", "first_samples")
+    _ITERATIONS = 60  # A swing-up from a zero control takes about 10.
 
     paths: int | None = None
     basis: nn.Module | None = None
@@ -112,78 +147,134 @@ class Girsanov(BuiltIn):
             reason = "cannot hold constraints, since its regression knows nothing of them."
         return reason and f"Girsanov {reason}"
 
-    def init(self, problem: ControlProblem, start: Controller | None) -> dict[str, Any]:
-        """Make the state before the first iteration. See `Method`."""
+    def settings(self, problem: ControlProblem) -> dict[str, Any]:
+        """Refuse bad options, and a job that would not fit in memory. See `Method`."""
         settings = settings_of(self, problem)
-        lane = Lane() if start is None else polynomial.lane_under(problem, start, settings)
-        searches = start is None and self.first_samples and search.may_gain(problem)
-        return {
-            "lanes": [vars(lane)],
-            "rounds": search.ROUNDS + 1 if searches else 0,  # that are left, the first included
-            "plain": None,  # the lane after the first iteration, while the search lasts
-            "learning": None,
-            "seed": None,  # of a basis's first weights
-        }
+        _require_room(problem, settings, self.first_samples)
+        return {name: getattr(settings, name) for name in ("basis", "paths", "tolerance")}
 
-    def step(self, problem: ControlProblem, state: dict[str, Any], seed: int) -> Step:
+    @solver_mode()
+    def init(self, problem: ControlProblem, start: Controller | None) -> GirsanovState:
+        """Begin from an earlier policy, `initial_control`, or else none. See `Method`."""
+        task = task_of(problem)
+        earlier = result_of(task, start)
+        policy = earlier.best if earlier else None
+        if policy is None and task.guess is not None:
+            value = quadratic(task.model)
+            policy = Candidate(task.model, value, given_on(task.model, value, task.guess))
+        if policy is not None:
+            lane = polynomial.lane_under(problem, policy, settings_of(self, problem))
+            return GirsanovState(earlier, earlier, [lane], 0)
+        searches = self.first_samples and search.may_gain(problem)
+        return GirsanovState(None, None, [Lane()], search.ROUNDS + 1 if searches else 0)
+
+    @solver_mode()
+    def step(self, problem: ControlProblem, state: GirsanovState, seed: int) -> Step:
         """Run one iteration. See `Method`."""
-        if state["seed"] is None:
-            state = state | {"seed": seed}
-        settings = settings_of(self, problem, state["seed"])
+        state.seed = seed if state.seed is None else state.seed
+        settings = settings_of(self, problem, state.seed)
+        is_searching = state.rounds > 1 and settings.is_stepwise
         if settings.is_stepwise:
             step = self._polynomial_step(problem, state, settings, seed)
-            lane = Lane(**step.state["lanes"][0])
-            stands_in = lane.is_quick and lane.weights is not None
-            return self._honest(step, stands_in and not is_quadratic(settings.basis))
-
-        if state["learning"] is None:
-            quadratic = polynomial.quick(problem, settings)
-            for number in range(_MOST_UNSEEN):
-                step = self._polynomial_step(problem, state, quadratic, seed + number)
-                state = step.state
-                if step.converged or step.stalled or step.failure:
-                    break
-            learning = features.begin(problem, Lane(**state["lanes"][0]), settings, seed)
+            lane = state.lanes[0]
+            stands_in = (
+                lane.is_quick and lane.weights is not None and not is_quadratic(settings.basis)
+            )
         else:
-            learning = Learning(**state["learning"])
-        step = features.step(problem, learning, Lane(**state["lanes"][0]), settings, seed)
-        step = self._honest(step, stands_in=step.state["best"] is None)
-        return dataclasses.replace(step, state=state | {"learning": step.state})
+            step = self._feature_step(problem, state, settings, seed)
+            stands_in = step.state.best is None
+        is_taken = _keep_best(problem, state, settings, is_searching)
+        state.has_fitted |= math.isfinite((step.figures or {})["residual"])
 
-    def _honest(self, step: Step, stands_in: bool) -> Step:
-        """It has not converged while a quadratic `stands_in` for the user's basis."""
-        if self.basis is None or not stands_in or not (step.converged or step.stalled):
-            return step
-        return dataclasses.replace(step, converged=False, stalled=False, failure=_UNUSED_BASIS)
+        step_size = (step.step_size or 1.0) if is_taken else 0.0
+        step = dataclasses.replace(step, state=state, step_size=step_size)
+        if self.basis is not None and stands_in and (step.converged or step.stalled):
+            step = dataclasses.replace(step, converged=False, stalled=False, failure=_UNUSED_BASIS)
+        return _beside_a_plan(step, state)
+
+    def policy(self, problem: ControlProblem, state: GirsanovState) -> Result | None:
+        """Give the best policy so far. See `Method`."""
+        return state.result
 
     def _polynomial_step(
-        self, problem: ControlProblem, state: dict[str, Any], settings: Settings, seed: int
+        self, problem: ControlProblem, state: GirsanovState, settings: Settings, seed: int
     ) -> Step:
-        lanes = [Lane(**each) for each in state["lanes"]]
-        rounds = state["rounds"]
+        rounds = state.rounds
+        state.rounds = max(rounds - 1, 0)
         if rounds and not is_quadratic(settings.basis):  # The search compares quadratics.
             settings = polynomial.quick(problem, settings)
-        if 0 < rounds <= search.ROUNDS:
-            if rounds == search.ROUNDS:
-                state = state | {"plain": vars(lanes[0])}
-                lanes = search.first_lanes(problem, lanes[0], self.first_samples, seed)
-            lanes, step = search.round_of(problem, lanes, settings, rounds, seed)
-            if rounds == 1:
-                lanes = [search.winner(problem, lanes, Lane(**state["plain"]), settings)]
-        else:
-            lane, step = polynomial.improve(problem, lanes[0], settings, seed)
-            lanes = [lane]
-        if rounds:
-            step = Step({}, figures=step.figures, step_size=step.step_size)
-        following = {"lanes": [vars(lane) for lane in lanes], "rounds": max(rounds - 1, 0)}
-        return dataclasses.replace(step, state=state | following)
+        if not 0 < rounds <= search.ROUNDS:
+            lane, step = polynomial.improve(problem, state.lanes[0], settings, seed)
+            state.lanes = [lane]
+            return Step(None, figures=step.figures, step_size=step.step_size) if rounds else step
+        if state.plain is None:
+            state.plain = state.lanes[0]
+            state.lanes = search.first_lanes(problem, state.plain, self.first_samples, seed)
+        state.lanes, step = search.round_of(problem, state.lanes, settings, rounds, seed)
+        if rounds == 1:
+            state.lanes = [search.winner(problem, state.lanes, state.plain, settings)]
+            state.plain = None
+        return step
 
-    def policy(self, problem: ControlProblem, state: dict[str, Any]) -> Greedy:
-        """Give the best policy so far. See `Method`."""
-        settings = settings_of(self, problem, state["seed"] or 0)
-        if state["learning"] and state["learning"]["best"]:
-            return Greedy(problem, features.value_of(problem, settings, state["learning"]["best"]))
-        return Greedy(problem, Lane(**state["lanes"][0]).value(problem, settings))
+    def _feature_step(
+        self, problem: ControlProblem, state: GirsanovState, settings: Settings, seed: int
+    ) -> Step:
+        """The first one begins with the whole iteration on a quadratic."""
+        if state.learning is None:
+            quick = polynomial.quick(problem, settings)
+            for number in range(_MOST_UNSEEN):
+                step = self._polynomial_step(problem, state, quick, seed + number)
+                if step.converged or step.stalled or step.failure:
+                    break
+            state.learning = features.begin(problem, state.lanes[0], settings, seed)
+        step = features.step(problem, state.learning, state.lanes[0], settings, seed)
+        state.learning = step.state
+        return step
+
+
+def _keep_best(
+    problem: ControlProblem, state: GirsanovState, settings: Settings, is_searching: bool
+) -> bool:
+    """Make the latest policy the result, and return whether that is new.
+
+    A lane has judged its own steps. But it knows nothing of an earlier method's policy, of
+    constraints, or of the other lanes of a search.
+    """
+    task = task_of(problem)
+    lane = state.lanes[0]
+    before = state.result
+    policy = (state.learning and state.learning.best) or lane.best
+    if policy is None and before and (lane.weights is None or not is_searching):
+        return False
+    policy = policy or polynomial.scored(problem, lane.value(problem, settings), settings)
+    if before and policy is before.best:
+        return False
+    start = state.start
+    trial = Result(
+        policy, fitted=True, promise=math.inf, is_feasible=meets_constraints(task, policy)
+    )
+    if start:
+        trial = dataclasses.replace(
+            trial, plan=start.plan, forecast=start.forecast, promise=start.promise
+        )
+    is_contested = (
+        is_searching or not trial.is_feasible or (start and before and before.best is start.best)
+    )
+    if before and is_contested and not compare(task, trial, before).is_no_loss():
+        return False
+    state.result = trial
+    return policy is not lane.best or lane.weights is not None
+
+
+def _beside_a_plan(step: Step, state: GirsanovState) -> Step:
+    """A policy around a settled plan is at an optimum, whatever becomes of a regression after it."""
+    plan = state.start and state.start.plan
+    is_undefined = step.failure not in ("", DIVERGES) and not state.has_fitted
+    if not plan or is_undefined or not (step.failure or step.stalled):
+        return step
+    if not (plan.settled or state.has_fitted):
+        return step
+    return dataclasses.replace(step, converged=plan.settled, stalled=not plan.settled, failure="")
 
 
 def settings_of(method: Girsanov, problem: ControlProblem, seed: int = 0) -> Settings:
@@ -193,10 +284,10 @@ def settings_of(method: Girsanov, problem: ControlProblem, seed: int = 0) -> Set
         require_published(task)
     basis = default_basis(task.model, task.scales) if method.basis is None else method.basis
     value = ValueFunction(problem, basis)
-    tolerance = polynomial.TOLERANCE
+    tolerance = TIE
     if not value.is_stepwise:
         least, most = _FEATURE_PATH_RANGE
-        paths = min(max(_FEATURE_PATHS * len(problem.x0), least), most)
+        paths = min(max(_FEATURE_PATHS * task.model.state_dim, least), most)
         tolerance = _FEATURE_TOLERANCE
     elif method.target == "published":
         paths = _PUBLISHED_PATHS * value.basis.size
@@ -206,6 +297,7 @@ def settings_of(method: Girsanov, problem: ControlProblem, seed: int = 0) -> Set
         paths = PATHS_PER_FEATURE * value.basis.size
     return Settings(
         basis=basis,
+        size=value.basis.size,
         is_stepwise=value.is_stepwise,
         regressor=method.regressor or LeastSquares(),
         target=method.target,
@@ -219,15 +311,13 @@ def settings_of(method: Girsanov, problem: ControlProblem, seed: int = 0) -> Set
     )
 
 
-def require_room(method: Girsanov, problem: ControlProblem) -> None:
-    """Refuse bad options, and a job that would not fit in memory, before any work."""
-    settings = settings_of(method, problem)
+def _require_room(problem: ControlProblem, settings: Settings, first_samples: int) -> None:
     model = task_of(problem).model
-    size = ValueFunction(problem, settings.basis).basis.size
+    size = settings.size
     n = model.state_dim
     scoring = 4 * model.budget.scoring_paths * (n + model.control_dim)
-    tables = (method.first_samples + 4) * 3 * n * n
-    paths = settings.paths // task_of(problem).group.size
+    tables = (first_samples + 4) * 3 * n * n
+    paths = task_of(problem).own_share(settings.paths)
     require_memory(
         model.steps * (scoring + tables)
         + stored_numbers(model.steps, paths * (n + model.control_dim))

@@ -12,27 +12,29 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.custom import is_quadratic
+from torch_fbsde.evaluation.candidate import Candidate
+from torch_fbsde.evaluation.comparison import TIE, Comparison
 from torch_fbsde.methods.base import Step
-from torch_fbsde.methods.girsanov.scoring import Change, change_of, costs_of
+from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.parts.backward import DIVERGES, backward_pass
 from torch_fbsde.parts.fit import BackwardFit
-from torch_fbsde.parts.greedy import Greedy
+from torch_fbsde.parts.greedy import greedy_candidate
 from torch_fbsde.parts.paths import SampledPaths, sample_paths
 from torch_fbsde.parts.polynomials import REACH
-from torch_fbsde.parts.simulate import simulate
+from torch_fbsde.parts.simulate import simulate, whole_states
 from torch_fbsde.parts.task import task_of
 from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.least_squares import LeastSquares
 
-TOLERANCE = 1e-3  # of the cost, which is near the error of scoring on common noise
 _TRIES = 5  # values of μ, on one sample
 _LEAST_DAMPING = 0.1  # The first μ after a failure. A smaller one is rounded down to none.
 _RAISE = 5.0  # the factor on μ after a failure
@@ -54,6 +56,7 @@ class Settings:
     """The options of `Girsanov`, with the defaults for its problem."""
 
     basis: nn.Module
+    size: int  # how many features that has
     is_stepwise: bool  # see `ValueFunction`
     regressor: Regressor
     target: str
@@ -68,6 +71,7 @@ class Settings:
     is_quick: bool = False  # whether a quadratic stands in for the basis that was asked for
 
 
+@storable
 @dataclass(frozen=True)
 class Lane:
     """One line of iterations.
@@ -75,6 +79,7 @@ class Lane:
     Attributes:
         weights: The `state_dict` of its best value. Without any, the value is zero.
         is_quick: Whether that is a quadratic which only stands in for the basis.
+        best: Its greedy policy, if that has been scored under the noise.
         costs: (M,): those of its cheapest policy, or of what a first fit has to beat.
         sample: The states and the controls of paths for its first fit, if it was given any.
         damping: μ for its next fit.
@@ -84,6 +89,7 @@ class Lane:
 
     weights: dict[str, Tensor] | None = None
     is_quick: bool = True
+    best: Candidate | None = None
     costs: Tensor | None = None
     sample: list[Tensor] | None = None
     damping: float = 0.0
@@ -107,7 +113,7 @@ def _narrowed(settings: Settings) -> float:
 
 
 def few_paths(problem: ControlProblem) -> int:
-    return max(_FEW_PATHS, 4 * len(problem.x0))
+    return max(_FEW_PATHS, 4 * task_of(problem).model.state_dim)
 
 
 def quick(problem: ControlProblem, settings: Settings) -> Settings:
@@ -119,18 +125,43 @@ def quick(problem: ControlProblem, settings: Settings) -> Settings:
         regressor=LeastSquares(),
         target="one_step",
         paths=few_paths(problem),
-        tolerance=min(settings.tolerance, TOLERANCE),
+        tolerance=min(settings.tolerance, TIE),
         is_quick=True,
     )
 
 
-def lane_under(problem: ControlProblem, policy: Any, settings: Settings) -> Lane:
-    """One whose first fit is along the paths of a policy that has no value."""
+def scored(
+    problem: ControlProblem, value: ValueFunction, settings: Settings, factor: int = 1
+) -> Candidate:
+    """The greedy policy on `factor` times the usual scoring paths, or on one without noise."""
+    task = task_of(problem)
+    candidate = greedy_candidate(task, value)
+    if value.fitted.description == describe(settings.basis) and not settings.is_quick:
+        candidate.basis = settings.basis
+    if not settings.is_noisy:
+        return task.scored(candidate, task.model.x0[None], noise_scale=0.0)
+    return task.scored(candidate, task.starts(factor * len(task.starts())))
+
+
+def lane_under(problem: ControlProblem, policy: Candidate, settings: Settings) -> Lane:
+    """One whose first fit is along the paths of an earlier policy."""
+    task = task_of(problem)
     is_usual = settings.is_stepwise and settings.target == "one_step"
     least, most = _FIRST_PATHS
     count = min(max(settings.paths, least), most) if is_usual else few_paths(problem)
     paths = simulate(problem, policy, count, exploration=_narrowed(settings))
-    return Lane(sample=[paths.states, paths.controls], costs=costs_of(problem, policy))
+    is_scored = policy.near is not None and len(policy.costs) == len(task.starts())
+    costs = (policy if is_scored else task.scored(policy)).costs
+    return Lane(sample=[whole_states(task.model, paths), paths.controls], costs=costs)
+
+
+class _Trial(NamedTuple):
+    """One fit, and its greedy policy."""
+
+    damping: float
+    fit: BackwardFit
+    policy: Candidate
+    change: Comparison  # from the lane's best
 
 
 def improve(
@@ -139,89 +170,119 @@ def improve(
     """The lane after one iteration, and a report of that, which has no state."""
     if lane.sample and settings.target == "published":  # It would need thousands of paths.
         settings = dataclasses.replace(settings, target="one_step")
-    policy = Greedy(problem, lane.value(problem, settings))
+    policy = lane.best or greedy_candidate(task_of(problem), lane.value(problem, settings))
     paths = _sample(problem, lane, policy, settings, seed)
     before = lane.costs
     if before is None:
-        before = costs_of(problem, policy, settings.is_noisy)
+        before = scored(problem, lane.value(problem, settings), settings).costs
 
+    tolerance = settings.tolerance
     damping = lane.damping
-    # Any other basis can be trusted only where its samples lie, so those stay where the paths go.
-    reach = _REACHES[lane.tightness] if is_quadratic(settings.basis) else REACH
-    trials: list[tuple[Change, float, ValueFunction, Tensor, BackwardFit]] = []
+    trials: list[_Trial] = []
     for _ in range(_TRIES):
-        value = blank_value(problem, settings.basis)
-        fit = backward_pass(
-            problem,
-            paths,
-            value,
-            settings.regressor,
-            target=settings.target,
-            damping=damping,
-            reach=reach,
-            seed=seed,
-        )
-        costs = costs_of(problem, Greedy(problem, value), settings.is_noisy)
-        costs = costs + math.inf if fit.failure else costs
-        change = change_of(problem, before, costs, settings.tolerance)
-        last = trials[-1][0] if trials else None
+        trials.append(_try(problem, paths, lane, settings, damping, before, seed))
+        change = trials[-1].change
+        last = trials[-2].change if len(trials) > 1 else None
         is_overdamped = last is not None and _is_near(last) and change.gain < last.gain
-        trials.append((change, damping, value, costs, fit))
-        if change.is_no_loss or is_overdamped:
+        if change.is_no_loss(tolerance) or is_overdamped:
             break
         damping = max(_RAISE * damping, _LEAST_DAMPING)
         if change.gain < -_WILD * change.unit:
             damping *= _RAISE
-    change, damping, value, costs, fit = max(trials, key=lambda trial: trial[0].gain)
+    best = max(trials, key=lambda trial: trial.change.gain)
+    following, is_taken = _after(dataclasses.replace(lane, costs=before), best, settings)
+    return following, _report(following, best, is_taken, tolerance)
 
-    is_taken = change.is_no_loss
-    idle = 0 if change.is_gain else lane.idle + 1
+
+def _try(
+    problem: ControlProblem,
+    paths: SampledPaths,
+    lane: Lane,
+    settings: Settings,
+    damping: float,
+    before: Tensor,
+    seed: int,
+) -> _Trial:
+    # Any other basis can be trusted only where its samples lie, so those stay where the paths go.
+    reach = _REACHES[lane.tightness] if is_quadratic(settings.basis) else REACH
+    value = blank_value(problem, settings.basis)
+    fit = backward_pass(
+        problem,
+        paths,
+        value,
+        settings.regressor,
+        target=settings.target,
+        damping=damping,
+        reach=reach,
+        seed=seed,
+    )
+    policy = scored(problem, value, settings)
+    costs = policy.costs + math.inf if fit.failure else policy.costs
+    return _Trial(damping, fit, policy, task_of(problem).compare(costs, before))
+
+
+def _after(lane: Lane, trial: _Trial, settings: Settings) -> tuple[Lane, bool]:
+    """The lane after the best `trial` of an iteration, and whether it has taken that policy."""
+    change = trial.change
+    is_no_loss = change.is_no_loss(settings.tolerance)
     stands_in = lane.weights is not None and lane.is_quick and not is_quadratic(settings.basis)
     is_first = lane.sample is not None or stands_in
+    is_taken = is_no_loss
     if is_first and not is_taken:
         # The lane has no policy on this basis yet, from which to go on.
-        is_taken = _is_near(change) if settings.is_noisy else not fit.failure
-    following = damping / _LOWER if change.is_no_loss and damping > _LEAST_DAMPING else 0.0
-    tightness = min(lane.tightness + (not change.is_no_loss), len(_REACHES) - 1)
+        is_taken = _is_near(change) if settings.is_noisy else not trial.fit.failure
     lane = dataclasses.replace(
-        lane, costs=before, damping=following, idle=idle, tightness=tightness
+        lane,
+        damping=trial.damping / _LOWER if is_no_loss and trial.damping > _LEAST_DAMPING else 0.0,
+        idle=0 if change.is_gain(settings.tolerance) else lane.idle + 1,
+        tightness=lane.tightness if is_no_loss else min(lane.tightness + 1, len(_REACHES) - 1),
     )
-    if is_taken:
-        weights = value.state_dict()
-        if change.gain < 0 and not is_first:  # Small losses must not add up.
-            costs = before
-        lane = dataclasses.replace(
-            lane, weights=weights, is_quick=settings.is_quick, costs=costs, sample=None
-        )
+    if not is_taken:
+        return lane, False
+    is_cheapest = change.gain >= 0 or is_first  # Otherwise the bar stays, or small losses add up.
+    lane = dataclasses.replace(
+        lane,
+        weights=trial.fit.value.state_dict(),
+        is_quick=settings.is_quick,
+        best=trial.policy if settings.is_noisy else None,
+        costs=trial.policy.costs if is_cheapest else lane.costs,
+        sample=None,
+    )
+    return lane, True
 
+
+def _report(lane: Lane, trial: _Trial, is_taken: bool, tolerance: float) -> Step:
+    """`lane` is that after the `trial`."""
+    damping, fit, _, change = trial
+    is_no_loss = change.is_no_loss(tolerance)
     is_near = _is_near(change) and lane.weights is not None
-    is_spent = idle >= (_PATIENCE if is_near else len(_REACHES))
-    converged = not change.is_gain and (
-        (change.is_no_loss and not damping) or (is_spent and is_near)
-    )
-    diverged = is_spent and change.gain == -math.inf
-    return lane, Step(
-        {},
+    is_spent = lane.idle >= (_PATIENCE if is_near else len(_REACHES))
+    is_at_rest = (is_no_loss and not damping) or (is_spent and is_near)
+    converged = is_at_rest and not change.is_gain(tolerance)
+    has_diverged = is_spent and change.gain == -math.inf
+    step_size = 1 / (1 + damping) if is_no_loss else 1.0
+    return Step(
+        None,
         converged,
         {"residual": fit.residual, "condition": fit.condition or math.nan},
-        step_size=is_taken / (1 + (damping if change.is_no_loss else 0)),
-        stalled=is_spent and not converged,
-        failure=(fit.failure or DIVERGES) if diverged else "",
+        step_size=step_size if is_taken else 0.0,
+        stalled=is_spent and not converged and not has_diverged,
+        failure=(fit.failure or DIVERGES) if has_diverged else "",
     )
 
 
-def _is_near(change: Change) -> bool:
+def _is_near(change: Comparison) -> bool:
     return change.gain >= -_NEAR_MISS * change.unit
 
 
 def _sample(
-    problem: ControlProblem, lane: Lane, policy: Greedy, settings: Settings, seed: int
+    problem: ControlProblem, lane: Lane, policy: Candidate, settings: Settings, seed: int
 ) -> SampledPaths:
     if lane.sample:
-        return SampledPaths.of(problem, *(each.to(policy.value.times) for each in lane.sample))
+        return SampledPaths.of(problem, *lane.sample)
     if not settings.is_noisy:
         path = simulate(problem, policy, noise_scale=0)
-        return SampledPaths.of(problem, path.states, path.controls)
+        return SampledPaths.of(problem, whole_states(policy.model, path), path.controls)
     exploration = settings.exploration
     if settings.target == "published":  # Its samples cannot be pulled in, so they explore less.
         exploration *= _NARROW**lane.tightness

@@ -22,10 +22,8 @@ from torch import Tensor
 from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde.methods.base import Step
-from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, improve, quick
-from torch_fbsde.methods.girsanov.scoring import costs_of, mean_of
-from torch_fbsde.parts.greedy import Greedy
-from torch_fbsde.parts.simulate import simulate
+from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, improve, quick, scored
+from torch_fbsde.parts.simulate import simulate, whole_states
 from torch_fbsde.parts.task import Task, task_of
 from torch_fbsde.problems.control import ControlProblem
 
@@ -47,7 +45,7 @@ _FIRST_DAMPING = 10.0  # A random path is far from an optimum, so the first step
 def may_gain(problem: ControlProblem) -> bool:
     """A linear-quadratic problem has one optimum, and a black box cannot afford the paths."""
     task = task_of(problem)
-    return task.model.budget.allows_fitting and not task.is_linear_quadratic
+    return task.model.budget.allows_fitting and not task.structure.is_linear_quadratic
 
 
 def branching_controls(task: Task, trees: int, seed: int) -> Tensor:
@@ -101,7 +99,7 @@ def _ranked(costs: Tensor) -> Tensor:
 
 def first_lanes(problem: ControlProblem, plain: Lane, trees: int, seed: int) -> list[Lane]:
     """The `plain` one, which began under no control, and one for each branching sample."""
-    lanes = [dataclasses.replace(plain, costs=None)]
+    lanes = [dataclasses.replace(plain, best=None, costs=None)]
     try:
         found = branching_controls(task_of(problem), trees, seed)
     except Exception:  # The user's functions may refuse states to which only random controls lead.
@@ -109,7 +107,7 @@ def first_lanes(problem: ControlProblem, plain: Lane, trees: int, seed: int) -> 
     for controls in found:
         path = simulate(problem, controls, noise_scale=0)
         if path.costs.isfinite().all():
-            sample = [path.states, path.controls]
+            sample = [whole_states(task_of(problem).model, path), path.controls]
             lanes.append(Lane(costs=path.costs, sample=sample, damping=_FIRST_DAMPING))
     return lanes
 
@@ -122,15 +120,15 @@ def round_of(
     steps = [improve(problem, lane, quiet, seed) for lane in lanes]
     steps.sort(key=lambda each: _cost(problem, each[0]))
     count = max(_FINALISTS, len(lanes) // 2) if left % 2 else len(lanes)
-    return [lane for lane, _ in steps[:count]], Step({}, figures=steps[0][1].figures)
+    return [lane for lane, _ in steps[:count]], Step(None, figures=steps[0][1].figures)
 
 
 def winner(problem: ControlProblem, lanes: list[Lane], plain: Lane, settings: Settings) -> Lane:
     """The best under the noise, of the `lanes` and the `plain` one from before the search."""
     finalists = [plain]
     for lane in lanes:
-        costs = costs_of(problem, Greedy(problem, lane.value(problem, settings)))
-        finalists.append(dataclasses.replace(lane, costs=costs))
+        best = scored(problem, lane.value(problem, settings), settings)
+        finalists.append(dataclasses.replace(lane, best=best, costs=best.costs))
     return dataclasses.replace(
         min(finalists, key=lambda lane: _cost(problem, lane)), idle=0, tightness=0
     )
@@ -138,4 +136,6 @@ def winner(problem: ControlProblem, lanes: list[Lane], plain: Lane, settings: Se
 
 def _cost(problem: ControlProblem, lane: Lane) -> float:
     """That of its policy. A first sample that nothing was fitted to has none."""
-    return math.inf if lane.costs is None or lane.sample else mean_of(problem, lane.costs)
+    if lane.costs is None or lane.sample:
+        return math.inf
+    return task_of(problem).objective_of(lane.costs)

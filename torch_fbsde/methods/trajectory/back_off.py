@@ -1,191 +1,141 @@
-"""The method that makes constraints hold under the noise."""
+"""Make a plan's chance constraints hold under the noise.
+
+    repeat:
+        plan under  c_i(x, u) + β σ_i ≤ 0,  where σ_i is the deviation of c under the feedback
+        measure the risks on simulated paths, and move β to what they need
+
+The feedback also pays for σ at the constraints' multipliers, so it grips harder near a wall. A
+policy that is within its risks from the start is kept as it is.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from torch_fbsde._core.status import Progress
+from torch_fbsde.evaluation.comparison import TIE
 from torch_fbsde.evaluation.violations import figures_of
-from torch_fbsde.methods.candidate import Candidate, Result
-from torch_fbsde.methods.chance_constraints import (
-    GAUSS,
-    BackOffRule,
-    Measurement,
-    is_random,
-    measure_risks,
-)
-from torch_fbsde.methods.context import Context
+from torch_fbsde.methods.blanks import linear
+from torch_fbsde.methods.chance_constraints import GAUSS, BackOffs, measure_risks
+from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.methods.from_plan import write_tracker
-from torch_fbsde.methods.stage import History, Iteration, Progress, Stage, State
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
-from torch_fbsde.methods.unfinished import unchanged
+from torch_fbsde.methods.result import Forecast, Result
+from torch_fbsde.methods.trajectory.feedback import Tuning, binds
+from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.nearby import replan
-from torch_fbsde.planning.plan import Plan
+from torch_fbsde.problems.constraints import Constraints
 
 _FIRST_CHANCES = 8  # The first back-off splits the risk among so many independent times.
-_CLOSE = (-0.04, 0.02)  # How far a back-off may be from the measured need, in standard deviations.
-_RULE = BackOffRule(gain=1.0, largest_step=1.5)  # in standard deviations of the constraint
-_FUSSY = 6  # After so many rounds, any back-offs that are wide enough will do.
+_WASTE = 0.04  # in deviations: by how much a back-off may be wider than the paths need
+_STRICT_ROUNDS = 6  # After so many rounds, any back-offs that are wide enough will do.
 _THINNEST = 1e-4  # in a constraint's scale: the least deviation that is assumed of it
 _BLUR = 0.04  # Multipliers are averaged over this fraction of the horizon, each way.
-_SETTLED_COST = 1e-3  # the change of cost per round, where the plan also pays for its noise
 
 
-@dataclass(kw_only=True)
-class BackOffState(State):
-    best: Candidate
-    plan: Plan | None
-    back_offs: Tensor  # (C,): the deviations that the next plan keeps from each constraint
-    offsets: Tensor  # (K,): what it adds to the equalities, in their scales
+@storable
+@dataclass
+class BackOffState:
+    back_offs: BackOffs  # β
     shadow_prices: Tensor  # (N + 1, K): the constraints' multipliers, averaged over rounds
     curvatures: Tensor  # see `Program`
-    fitted: bool = False
-    due: bool = False  # whether the next step begins with a new plan
-    rounds: int = 0
-    ideal: tuple[float, float] | None = None
+    is_due: bool  # whether the next round begins with a new plan
 
 
-class BackOffStage(Stage[BackOffState]):
-    """Each step measures the risks on simulated paths, and plans with the margins that they ask.
+def first_back_offs(task: Task, tuning: Tuning, planned: Result) -> BackOffState | None:
+    """None if there is nothing to back off from."""
+    model = task.model
+    plan = planned.plan
+    if not (model.constraints.size and plan and plan.is_solvable):
+        return None
+    margins = []
+    for each in model.constraints.each:
+        risk = tuning.risk_share * each.risk / (1 if each.is_terminal else _FIRST_CHANCES)
+        margins.append(0.0 if each.equal else max(0.0, -GAUSS.inv_cdf(risk)))
+    return BackOffState(
+        BackOffs(model.x0.new_tensor(margins), model.x0.new_zeros(model.constraints.size)),
+        model.x0.new_zeros(model.steps + 1, model.constraints.size),
+        task.planner.program.curvatures.clone(),
+        binds(task, plan) and planned.best.is_random,
+    )
 
-    A margin is a number of deviations of that constraint under the plan's own feedback. A
-    controller that arrives within its risks is kept as it is.
-    """
 
-    def __init__(self, context: Context, method: TrajectoryOptimisation) -> None:
-        self.context, self._constraints, self._method = context, context.model.constraints, method
+def back_off(
+    task: Task, tuning: Tuning, state: BackOffState, before: Result
+) -> tuple[Result, dict[str, float]]:
+    """One round, which changes the `state`. Returns its result and its figures."""
+    back_offs = state.back_offs
+    result, deviations = _replanned(task, state, before) if state.is_due else (before, None)
+    measured = measure_risks(task, result.best, deviations, tuning.risk_share)
+    if deviations is None:
+        shares = (each.risk <= tuning.risk_share * each.allowed for each in measured.violations)
+        is_done = (measured.are_met and all(shares)) or back_offs.rounds > 0
+        is_done = is_done or not result.best.is_random
+    else:
+        is_strict = back_offs.rounds < _STRICT_ROUNDS
+        constraints = task.model.constraints
+        # The needs are in deviations, which are the unit of the spread too.
+        in_deviations = measured._replace(spreads=[1.0] * len(measured.needs))
+        waste = _WASTE if is_strict else math.inf
+        is_done = back_offs.follow(constraints, in_deviations, waste, _binding(task, result))
+        if is_strict and task.planner.program.weighs_noise:  # The plan then also follows its value.
+            change = abs(result.promise - before.promise)
+            is_done &= change <= TIE * task.scales.size_of(before.promise)
+    state.is_due = not is_done and back_offs.rounds < tuning.back_off_rounds
+    result = replace(result, is_feasible=measured.are_met, progress=Progress.AT_REST)
+    return result, figures_of(measured.violations)
 
-    def init(self, start: Result) -> BackOffState:
-        best, plan, like = start.best, start.plan, self.context.model.x0
-        chances = [1 if each.is_terminal else _FIRST_CHANCES for each in self._constraints.each]
-        back_offs = [
-            0.0
-            if each.equal
-            else max(0.0, -GAUSS.inv_cdf(self._method.risk_share * each.risk / count))
-            for each, count in zip(self._constraints.each, chances, strict=True)
-        ]
-        state = BackOffState(
-            best=best,
-            plan=plan,
-            back_offs=like.new_tensor(back_offs),
-            offsets=like.new_zeros(self._constraints.size),
-            shadow_prices=like.new_zeros(self.context.model.steps + 1, self._constraints.size),
-            curvatures=self.context.planner.program.curvatures.clone(),
-            fitted=start.fitted,
-            ideal=start.ideal,
-        )
-        assert plan is not None
-        state.due = self.context.binds(plan) and is_random(best)
-        return state
 
-    def restore(self, stored: dict[str, Any], start: Result | None) -> BackOffState:
-        context, like = self.context, self.context.model.x0
-        best = context.restored(stored["best"], stored["fitted"])
-        own: dict[str, Any] = {
-            "progress": Progress(stored["progress"]),
-            "plan": Plan.restore(stored["plan"], like),
-        }
-        own |= {
-            name: stored[name].to(like)
-            for name in ("back_offs", "offsets", "shadow_prices", "curvatures")
-        }
-        return BackOffState(**(stored | own | dict[str, Any](best=best)))
+def _binding(task: Task, result: Result) -> list[bool]:
+    assert result.plan is not None
+    first = task.planner.program.constraint_rows.start
+    spans = task.model.constraints.spans
+    return [result.plan.presses(slice(first + span.start, first + span.stop)) for span in spans]
 
-    def result(self, state: BackOffState) -> Result:
-        best, plan = state.best, state.plan
-        # What the margins cost is the price of the constraints, which no controller avoids.
-        ideal = (plan.cost, best.predicted) if plan and state.rounds else state.ideal
-        return Result(best, plan, best.predicted, state.fitted, ideal=ideal)
 
-    def step(self, state: BackOffState, history: History) -> Iteration:
-        iteration = self.context.clock.in_time(lambda: self._iterate(state))
-        return iteration or unchanged(self.context, state.best)
+def _blurred(constraints: Constraints, multipliers: Tensor) -> Tensor:
+    """A plan may touch a wall at single times, but noisy paths come near it around them."""
+    is_terminal = constraints.per_entry(lambda each: each.is_terminal, multipliers) > 0
+    half = round(_BLUR * len(multipliers))
+    blurred = avg_pool1d(multipliers.abs().T[None], 2 * half + 1, 1, half)[0].T
+    return torch.where(is_terminal, multipliers.abs(), blurred)
 
-    def _iterate(self, state: BackOffState) -> Iteration:
-        context, before = self.context, state.best.predicted
-        deviations = self._replan(state) if state.due else None
-        best, measured = (
-            state.best,
-            measure_risks(context, state.best, deviations, self._method.risk_share),
-        )
-        violations = measured.violations
-        if deviations is None:
-            within = all(
-                each.met and each.risk <= self._method.risk_share * each.allowed
-                for each in violations
-            )
-            done = within or state.rounds > 0 or not is_random(best)
-        else:
-            done = self._adjust(state, measured) and all(each.met for each in violations)
-            moved = abs(best.predicted - before) > _SETTLED_COST * context.scales.size_of(before)
-            moved = moved and context.planner.program.weighs_noise
-            done = done and not (moved and state.rounds < _FUSSY)
-        state.due = not done and state.rounds < self._method.back_off_rounds
-        state.progress = Progress.MOVING if state.due else Progress.AT_REST
-        step_size = float(deviations is not None)
-        iteration = context.iteration(best.costs, best.states, best.predicted, step_size, None)
-        return iteration._replace(record=iteration.record | figures_of(violations))
 
-    def _per_entry(self, each: Tensor) -> Tensor:
-        sizes = torch.tensor([c.size for c in self._constraints.each], device=each.device)
-        return each.repeat_interleave(sizes)
+def _replanned(task: Task, state: BackOffState, before: Result) -> tuple[Result, Tensor | None]:
+    """Also returns the constraints' deviations σ (N + 1, K), unless no plan was found."""
+    planner = task.planner
+    program = planner.program
+    constraints = task.model.constraints
+    rows = program.constraint_rows
+    plan = before.plan
+    assert plan is not None
+    program.curvatures.copy_(state.curvatures)
+    state.back_offs.rounds += 1
+    multipliers = _blurred(constraints, plan.multipliers[:, rows])
+    state.shadow_prices = state.shadow_prices.lerp(multipliers, 1 / state.back_offs.rounds)
 
-    def _blurred(self, multipliers: Tensor) -> Tensor:
-        """A plan may touch a wall at single times, but noisy paths come near it around them."""
-        terminal = self._constraints.per_entry(lambda each: each.is_terminal, multipliers) > 0
-        half = round(_BLUR * len(multipliers))
-        blurred = avg_pool1d(multipliers.abs().T[None], 2 * half + 1, 1, half)[0].T
-        return torch.where(terminal, multipliers.abs(), blurred)
+    beta = state.back_offs.per_entry(constraints)
+    feedback = LQApproximation(planner, plan).feedback(beta * state.shadow_prices)
+    if program.weighs_noise:
+        program.curvatures.copy_(feedback.values.later_hessians[:, 0])
+    margins = torch.zeros_like(plan.multipliers)
+    margins[:, rows] = beta * feedback.spreads[:, rows] + state.back_offs.offsets
+    found = replan(program.tightened((margins * program.applies).nan_to_num(0, 0, 0)), plan)
+    if found is None:
+        return before, None
 
-    def _replan(self, state: BackOffState) -> Tensor | None:
-        """Returns the constraints' deviations (N + 1, K) under the new controller, if any."""
-        context, planner, program = self.context, self.context.planner, self.context.planner.program
-        assert state.plan is not None
-        own, back_offs, plan = program.constraint_rows, self._per_entry(state.back_offs), state.plan
-        program.curvatures.copy_(state.curvatures)
-        state.rounds += 1
-        state.shadow_prices = state.shadow_prices.lerp(
-            self._blurred(plan.multipliers[:, own]), 1 / state.rounds
-        )
-        feedback = LQApproximation(planner, plan).feedback(back_offs * state.shadow_prices)
-        if program.weighs_noise:
-            program.curvatures.copy_(feedback.values.later_hessians[:, 0])
-        margins = torch.zeros_like(plan.multipliers)
-        margins[:, own] = back_offs * feedback.spreads[:, own] + state.offsets
-        found = replan(program.tightened((margins * program.applies).nan_to_num(0, 0, 0)), plan)
-        if found is None:
-            return None
-        # Margins that cannot be kept show in the measured risk. The constraints themselves can.
-        state.plan = found._replace(violation=0.0)
-        approximation, state.curvatures = (
-            LQApproximation(planner, state.plan),
-            program.curvatures.clone(),
-        )
-        state.best, state.fitted = context.local_candidate(form="linear"), False
-        write_tracker(
-            approximation, approximation.feedback(back_offs * state.shadow_prices), state.best
-        )
-        context.score(state.best, context.starts())
-        return feedback.spreads[:, own].clamp(min=_THINNEST) * program.constraint_units
-
-    def _adjust(self, state: BackOffState, measured: Measurement) -> bool:
-        """Set the margins to what the paths ask for. Returns whether they were near enough."""
-        first, done = self.context.planner.program.constraint_rows.start, True
-        assert state.plan is not None
-        state.offsets += measured.misses
-        for k, (need, span) in enumerate(zip(measured.needs, self._constraints.spans, strict=True)):
-            if self._constraints.each[k].equal:
-                continue
-            binds = state.plan.presses(slice(first + span.start, first + span.stop))
-            wasteful = (
-                need < _CLOSE[0] and binds and state.back_offs[k] > 0 and state.rounds < _FUSSY
-            )
-            done &= need <= _CLOSE[1] and not wasteful
-            if need > 0 or binds:
-                state.back_offs[k] = _RULE.update(state.back_offs[k], need)
-        return done
+    # Margins that cannot be kept show in the measured risk. The constraints themselves can be.
+    plan = found._replace(violation=0.0)
+    state.curvatures = program.curvatures.clone()
+    approximation = LQApproximation(planner, plan)
+    candidate = linear(task.model)
+    write_tracker(approximation, approximation.feedback(beta * state.shadow_prices), candidate)
+    best = task.scored(candidate)
+    # What the margins cost is the price of the constraints, which no policy avoids.
+    result = Result(best, plan, Forecast(plan.cost, best.predicted), best.predicted)
+    return result, feedback.spreads[:, rows].clamp(min=_THINNEST) * program.constraint_units

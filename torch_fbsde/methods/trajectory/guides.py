@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import torch
 
-from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.methods import blanks
-from torch_fbsde.methods.candidate import Candidate
-from torch_fbsde.methods.context import Context
+from torch_fbsde.evaluation.candidate import Candidate
+from torch_fbsde.methods.blanks import linear
 from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.unstopped import Unstopped
+from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.multi_start import Effort
@@ -23,7 +22,6 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
 from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.problems.free import HORIZON, Free
-from torch_fbsde.values.local import local_value
 
 _LONGEST = (1000, 100)  # steps of an infinite horizon that are planned, and those of a black box
 _LADDER = (8, 16, 32, 64, 128, 256)  # the steps at which a system with its own step tries to stop
@@ -39,26 +37,28 @@ class Guide(NamedTuple):
     arrives: bool
 
 
-def find_guides(context: Context, effort: Effort) -> list[Guide]:
-    model = context.model
-    steps = min(model.steps, _LONGEST[model.is_black_box]) if model.is_endless else model.steps
-    found = _guides(context, effort, steps, False)
-    if model.stopping is None:
+def find_guides(task: Task, effort: Effort) -> list[Guide]:
+    model = task.model
+    steps = (
+        min(model.steps, _LONGEST[model.is_black_box]) if model.ending.is_endless else model.steps
+    )
+    found = _guides(task, effort, steps, False)
+    if model.ending.stopping is None:
         return found
-    for arrival in _arrivals(context, effort, steps):
-        if not (found and context.clock.is_late()):
-            found += _guides(context, effort, arrival, True)
+    for arrival in _arrivals(task, effort, steps):
+        if not (found and task.clock.is_late()):
+            found += _guides(task, effort, arrival, True)
     return found
 
 
-def _best_plan(context: Context, effort: Effort, program: Program) -> Plan | None:
-    plans = find_plans(Planner(program), context.options.seed, effort=effort)
+def _best_plan(task: Task, effort: Effort, program: Program) -> Plan | None:
+    plans = find_plans(Planner(program), task.seed, effort=effort)
     return plans[0] if plans and plans[0].is_solvable else None
 
 
-def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
+def _arrivals(task: Task, effort: Effort, steps: int) -> list[int]:
     """The grid steps around the time at which the best plan with a free horizon stops."""
-    model, times = context.model, context.model.times[: steps + 1] - context.model.times[0]
+    model, times = task.model, task.model.times[: steps + 1] - task.model.times[0]
     if has_own_step(model.transition.dynamics):  # Its steps may not stretch.
         return sorted({min(k, steps) for k in _LADDER})
     guess = Unstopped(model, math.ceil(_GUESS * steps), True)
@@ -66,8 +66,8 @@ def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
     designed = Designed(
         guess, {HORIZON: Free(length, float(times[1]) / 2, 1.001 * float(times[-1]))}
     )
-    program = Program(designed, designed.scales_from(measure(guess)), context.clock.is_late)
-    if (plan := _best_plan(context, effort, program)) is None:
+    program = Program(designed, designed.scales_from(measure(guess)), task.clock.is_late)
+    if (plan := _best_plan(task, effort, program)) is None:
         return []
     after = int(torch.searchsorted(times, length * plan.controls[0, -1].exp()))
     # Under noise, the paths spread over more steps than these.
@@ -75,14 +75,14 @@ def _arrivals(context: Context, effort: Effort, steps: int) -> list[int]:
     return sorted({min(max(k, 1), steps) for k in around})
 
 
-def _guides(context: Context, effort: Effort, steps: int, arrives: bool) -> list[Guide]:
+def _guides(task: Task, effort: Effort, steps: int, arrives: bool) -> list[Guide]:
     """That of the best plan over so many `steps`, if there is one."""
-    model = Unstopped(context.model, steps, arrives)
-    program = Program(model, measure(model), context.clock.is_late)
-    plan = _best_plan(context, effort, program)
+    model = Unstopped(task.model, steps, arrives)
+    program = Program(model, measure(model), task.clock.is_late)
+    plan = _best_plan(task, effort, program)
     if plan is None:
         return []
     approximation = LQApproximation(Planner(program), plan)
-    tracker = blanks.linear(model, local_value(model, Chebyshev(2), 0))
+    tracker = linear(model)
     write_tracker(approximation, approximation.feedback(), tracker)
     return [Guide(plan, program.scales, tracker, arrives)]

@@ -14,16 +14,15 @@ from torch_fbsde.bases.concat import Concat
 from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.methods.candidate import Candidate
-from torch_fbsde.methods.context import Context
+from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units
-from torch_fbsde.policies.for_model import minimising_policy
-from torch_fbsde.policies.greedy import GreedyPolicy
-from torch_fbsde.policies.searching import SearchingPolicy
+from torch_fbsde.parts.task import Task
+from torch_fbsde.policies.lookahead import ClosedForm, LookaheadPolicy, Minimiser, SecantForm
+from torch_fbsde.policies.search import Search
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.log_value import LogValueFunction
 from torch_fbsde.values.value import FittedValue
@@ -48,57 +47,70 @@ class Domain:
     `fitted` is the model on the steps that a value has, which are few if the horizon is infinite.
     """
 
-    def __init__(self, context: Context, margin: float) -> None:
-        self._context, model, basis = context, context.model, context.options.basis
+    def __init__(self, task: Task, basis: nn.Module | None, margin: float) -> None:
+        model = task.model
+        self._task = task
+        self._given = basis
         self.box, self._margin = _padded(model, margin)
-        self.fitted = model.shortened(_WINDOW) if model.is_endless else model
+        self.fitted = model.shortened(_WINDOW) if model.ending.is_endless else model
         self.basis = _default_basis(self.fitted, self.box) if basis is None else basis
+        self.penalty = self._penalty() if model.constraints.size else None
+
+    def _penalty(self) -> Penalty:
+        model = self._task.model
+        scales = self._task.scales
+        constraints = model.constraints
+        widths = PENALTY_WIDTH * constraint_units(model, scales)
+        horizon = float(model.dt.sum())
+        rates = constraints.per_entry(lambda c: 1 if c.is_terminal else 1 / horizon, widths)
+        return Penalty(constraints, widths, _PRICE * scales.cost * rates, 0 * widths)
 
     def candidate(self) -> Candidate:
         """A blank one."""
-        model, seed = self._context.model, self._context.options.seed
+        model = self._task.model
         kind: type[FittedValue] = FittedValue
         reaches: tuple[float, ...] = ()
         if not is_quadratic(self.basis):  # Extrapolated errors feed back and grow.
-            fine = isinstance(self.basis, Spline) and min(self.basis.per_axis) >= _FINE_SPLINE
+            is_fine = isinstance(self.basis, Spline) and min(self.basis.per_axis) >= _FINE_SPLINE
             inset = (1 + self._margin / 3) / (1 + self._margin)
-            kind, reaches = LogValueFunction, (_SPLINE_REACH if fine else 1.0, inset)
+            kind = LogValueFunction
+            reaches = _SPLINE_REACH if is_fine else 1.0, inset
         frames = Frames(1, model.state_dim, True, model.periodic, *reaches)
         frames.cover(self.box.cpu())
-        value = kind(self.fitted.times, frames, self.basis, seed)
-        if not isinstance(model, AffineModel):
-            return self._general(value)
-        parts = (value, model.transition, model.objective.control_weight, model.limits)
-        spacings = self._spacings(value.basis) if reaches else None
-        policy = (
-            GreedyPolicy(*parts) if spacings is None else SearchingPolicy(*parts, spacings=spacings)
-        )
-        return Candidate(model, value, policy)
+        value = kind(self.fitted.times, frames, self.basis, self._task.seed)
+        minimiser: Minimiser
+        if isinstance(model, AffineModel):
+            spacings = self._spacings(value.basis) if reaches else None
+            minimiser = ClosedForm() if spacings is None else SecantForm(spacings)
+        else:
+            minimiser = self._search()
+        policy = LookaheadPolicy.on(model, value, minimiser=minimiser)
+        return Candidate(model, value, policy, self._given)
 
-    def _general(self, value: FittedValue) -> Candidate:
-        """Its policy scans the controls, and then refines the best of them."""
-        model, penalty, m = self._context.model, None, self._context.model.control_dim
-        if model.constraints.size:
-            scales, constraints = self._context.scales, model.constraints
-            widths, horizon = PENALTY_WIDTH * constraint_units(model, scales), float(model.dt.sum())
-            rates = constraints.per_entry(lambda c: 1 if c.is_terminal else 1 / horizon, widths)
-            penalty = Penalty(constraints, widths, _PRICE * scales.cost * rates, 0 * widths)
+    def _search(self) -> Search:
+        """It scans the controls, and then refines the best of them."""
+        model = self._task.model
+        m = model.control_dim
         reach = _SCAN_REACH * self._typical()
-        lower, upper = model.clip(model.rest - reach), model.clip(model.rest + reach)
+        lower = model.clip(model.rest - reach)
+        upper = model.clip(model.rest + reach)
         points = torch.linspace(0, 1, _SCAN)[:, None] if m == 1 else (1 + sobol(_SCAN * m, m)) / 2
         scan = torch.lerp(lower, upper, points.to(reach)) - model.rest
         cell = (upper - lower) / (_SCAN * m) ** (1 / m)
         rounds = torch.stack([cell.minimum((upper - lower) / 2.1), _SECOND_STAGE * cell])
-        tables = {"scan": torch.cat([0 * scan[:1], scan]), "spacings": rounds}
-        tables["reaches"] = rounds * reach.new_tensor([[_SCAN], [1]])
-        own = penalty if penalty and penalty.reads_control else None
-        policy = minimising_policy(self.fitted, value, own, **tables, fractions=reach.new_ones(1))
-        policy.weighs_noise |= bool(_noise_across(model, self.box).any())
-        return Candidate(model, value, policy, penalty=penalty)
+        return Search.on(
+            self.fitted,
+            self.penalty if self.penalty and self.penalty.reads_control else None,
+            weighs_noise=bool(_noise_across(model, self.box).any()),
+            scan=torch.cat([0 * scan[:1], scan]),
+            spacings=rounds,
+            reaches=rounds * reach.new_tensor([[_SCAN], [1]]),
+            fractions=reach.new_ones(1),
+        )
 
     def _typical(self) -> Tensor:
         """(m,): the size of the controls far from the goal."""
-        model, scales, x = self._context.model, self._context.scales, points_within(self.box, 64)
+        model, scales, x = self._task.model, self._task.scales, points_within(self.box, 64)
         farthest = float(resting_cost(model, x).max() - resting_cost(model, scales.goal[-1]))
         typical = scales.control * max(1, farthest / scales.cost) ** 0.5
         if model.limits is None:
@@ -112,7 +124,7 @@ class Domain:
 
     def _spacings(self, basis: Basis) -> Tensor | None:
         """(stages, m): how far apart the policy tries controls, or None to use derivatives."""
-        model, typical, x = self._context.model, self._typical(), points_within(self.box, 64)
+        model, typical, x = self._task.model, self._typical(), points_within(self.box, 64)
         assert isinstance(model, AffineModel)
         slope = model.control_terms(model.times[0], x, model.dt.max()).slope
         effect = slope.abs() / (self.box[1] - self.box[0]).unsqueeze(-1)
@@ -173,10 +185,10 @@ def spline_within_noise(model: Model, box: Tensor, counts: Tensor) -> Spline:
 
 def _noise_across(model: Model, box: Tensor) -> Tensor:
     """(n,): a typical step's noise in each state on which stopping depends, and 0 in the others."""
-    if model.stopping is None:
-        return torch.zeros_like(model.x0)
     x, t = points_within(box, 64), model.times[0]
-    nudged = model.stopping.margin(t, x + (box[1] - box[0]).diag().unsqueeze(1) / 100)
-    matters = (nudged - model.stopping.margin(t, x)).nan_to_num(0).any(1)
+    nudged = model.margin(t, x + (box[1] - box[0]).diag().unsqueeze(1) / 100)
+    matters = (nudged - model.margin(t, x)).nan_to_num(0).any(1)
+    if not matters.any():
+        return torch.zeros_like(model.x0)
     noise = model.noise_factor(t, x, model.dt[0]).norm(dim=-1).expand_as(x)
     return matters * noise.nan_to_num(0).median(0).values

@@ -10,15 +10,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.group import Group
 from torch_fbsde.evaluation.rollout import whole_paths
-from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.value_iteration.domain import spline_within_noise, undefined_states
-from torch_fbsde.methods.value_iteration.options import ValueIteration
-from torch_fbsde.methods.value_iteration.stage import ValueIterationStage
+from torch_fbsde.methods.value_iteration.domain import Domain, spline_within_noise, undefined_states
+from torch_fbsde.methods.value_iteration.method import ValueIteration
+from torch_fbsde.methods.value_iteration.sweep import Sweep
 from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.choose import model_of
+from torch_fbsde.parts.task import Task
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.simulator import paired_starts
 
@@ -29,18 +27,18 @@ _SETTLED = 0.15  # of the box's width: no side that moves less calls for another
 _SEARCHES = 4  # A box doubles at most so often in search of where paths stop.
 
 
-def with_a_domain(problem: ControlProblem, context: Context) -> ControlProblem:
+def with_a_domain(problem: ControlProblem, task: Task) -> ControlProblem:
     """Solve coarsely on a box, fit the box to the resulting paths, and repeat until it stays."""
-    model, scales, seed = context.model, context.scales, context.options.seed
+    model, scales, seed = task.model, task.scales, task.seed
     starts = paired_starts(model, _PATHS, seed, "reach")
     inner = torch.stack(torch.cat([starts, model.x0[None]]).aminmax(dim=0))
     sides = inner.new_tensor([[-1], [1]])
     box = _defined(model, _with_stops(model, inner + sides * scales.state), inner)
     for _ in range(_ROUNDS):
-        if context.clock.is_late():
+        if task.clock.is_late():
             break
-        coarse_paths = functools.partial(_coarse_paths, _over(problem, box), context, starts)
-        states = context.clock.in_time(coarse_paths)
+        coarse_paths = functools.partial(_coarse_paths, _over(problem, box), task, starts)
+        states = task.clock.in_time(coarse_paths)
         if states is None:
             break
         width = box[1] - box[0]
@@ -60,17 +58,16 @@ def _over(problem: ControlProblem, box: Tensor) -> ControlProblem:
     return problem.replace(domain={"lower": box[0].cpu(), "upper": box[1].cpu()})
 
 
-def _coarse_paths(problem: ControlProblem, outer: Context, starts: Tensor) -> Tensor:
+def _coarse_paths(problem: ControlProblem, outer: Task, starts: Tensor) -> Tensor:
     """(P, n): the states that they visit."""
-    model, seed = model_of(problem, outer.model.device), outer.options.seed
+    model, seed = model_of(problem, outer.model.device), outer.seed
     counts = torch.full((model.state_dim,), min(_FEATURES ** (1 / model.state_dim), _MOST_PER_AXIS))
     assert model.domain is not None
     basis = spline_within_noise(model, model.domain, counts.double())
-    options = Options(seed, basis=basis, device=model.device)
-    stage = ValueIterationStage(
-        Context(model, options, Group(), outer.scales), ValueIteration(), 1, None
-    )
-    simulator = stage.first_trial().simulator
+    task = Task.on(model, outer.scales, seed=seed)
+    sweep = Sweep(task, Domain(task, basis, ValueIteration.margin))
+    sweep.run(None, 0)
+    simulator = sweep.trial.simulator
     return whole_paths(simulator, starts, (seed, "reach")).states.flatten(0, 1)
 
 
@@ -94,7 +91,7 @@ def _keeping_stops(model: Model, box: Tensor, wanted: Tensor) -> Tensor:
 
 def _with_stops(model: Model, box: Tensor) -> Tensor:
     """The box, grown until paths can stop in it, if that helps."""
-    for k in range(_SEARCHES + 1 if model.stopping else 0):
+    for k in range(_SEARCHES + 1):
         if _has_stops(model, grown := box.mean(0).lerp(box, 2.0**k)):
             return box.mean(0).lerp(grown, 1 + _ROOM)
     return box

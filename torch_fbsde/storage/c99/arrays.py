@@ -29,7 +29,7 @@ class Block:
         return self.values.is_floating_point()
 
 
-class Array(NamedTuple):
+class CArray(NamedTuple):
     block: Block
     offset: int
     shape: tuple[int, ...]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.record import UnsupportedError, record
-from torch_fbsde.storage.c99.function import Function
+from torch_fbsde.storage.c99.function import CFunction
 from torch_fbsde.storage.c99.names import name_of
 from torch_fbsde.storage.c99.statements import HELPERS
 
@@ -45,7 +45,7 @@ def c_files(
     outputs = ["u", "memory"] if "memory" in inputs else ["u"]
     try:
         tape = record(function, [each.clone() for each in inputs.values()], True, whole=True)
-        written = Function(tape, ["time", *list(inputs)[1:]], outputs, list(failures), dtype)
+        written = CFunction(tape, ["time", *list(inputs)[1:]], outputs, list(failures), dtype)
     except UnsupportedError as error:
         raise ValueError(
             f"This controller cannot be written in C: {error}. Nothing was written. Use other "
@@ -61,7 +61,7 @@ def c_files(
     return {path: source.encode(), path.with_suffix(".h"): header.encode()}
 
 
-def _source(signature: str, written: Function, arrays: list[str]) -> str:
+def _source(signature: str, written: CFunction, arrays: list[str]) -> str:
     kinds = {"r": "real", "n": "long"}
     lines = ["const real time[] = {(real)t};"]
     lines += [f"{kinds[k]} {k}[{size}];" for k, size in written.scratch.items() if size]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 
-from torch_fbsde._native.formulas import COMPOSITES, Functions
+from torch_fbsde._native.formulas import COMPOSITES, Primitives
 
 _LIBRARY = """acos acosh asin asinh atan atanh ceil cos cosh erf erfc exp exp2 expm1 floor log log10
     log1p log2 sin sinh sqrt tan tanh trunc""".split()  # noqa: SIM905
@@ -49,7 +49,7 @@ def _primitive(name: str, *operands: _Text | float) -> _Text:
 
 def _composite(formula: Callable[..., _Text]) -> str:
     count = len(inspect.signature(formula).parameters) - 1
-    return formula(Functions(_primitive), *(_Text(f"{{{k}}}") for k in range(count))).text
+    return formula(Primitives(_primitive), *(_Text(f"{{{k}}}") for k in range(count))).text
 
 
 FORMULAS = {

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.record import Number, Slot, Tape
-from torch_fbsde.storage.c99.arrays import Array, Block, counters, literal, loops
+from torch_fbsde.storage.c99.arrays import Block, CArray, counters, literal, loops
 from torch_fbsde.storage.c99.statements import Operation, Writer
 
 _SHAPED = ("new_", "empty_", "zeros_", "ones_", "full_")  # These read only a tensor's form.
 
 
-class Function:
+class CFunction:
     """The tape's arguments are the C arrays named in `inputs`, and its results go to `outputs`.
 
     After those it has a boolean result (1,) for each of the `statuses`. The function returns the
@@ -51,12 +51,12 @@ class Function:
             (k,) = counters(result.shape[1:])
             self.statements.append(loops(result.shape[1:], f"{name}[{k}] = {result.at(['0', k])};"))
 
-    def _array(self, slot: int) -> Array:
+    def _array(self, slot: int) -> CArray:
         tensor, (shape, dtype, strides) = self._tape.tensors[slot], self._tape.layouts[slot]
         memory = tensor.untyped_storage()
         if (key := memory.data_ptr() or -slot - 1) not in self._blocks:
             self._blocks[key] = Block(torch.empty(0, dtype=dtype).set_(memory))
-        return Array(self._blocks[key], int(tensor.storage_offset()), tuple(shape), strides)
+        return CArray(self._blocks[key], int(tensor.storage_offset()), tuple(shape), strides)
 
     def _resolved(self, value: Any) -> Any:
         if isinstance(value, Slot):
@@ -82,7 +82,7 @@ class Function:
             if schema.is_mutable or first.block not in _reads(operation):
                 yield operation, schema.is_mutable
 
-    def _needed(self, results: list[Array]) -> list[Operation]:
+    def _needed(self, results: list[CArray]) -> list[Operation]:
         """Those that lead to the results, and whose own are not known beforehand."""
         every = list(self._operations())
         varying = {block for block in self._blocks.values() if block.name}
@@ -97,7 +97,7 @@ class Function:
                 wanted.update(_reads(each))
         return needed[::-1]
 
-    def _place(self, operations: list[Operation], results: list[Array]) -> None:
+    def _place(self, operations: list[Operation], results: list[CArray]) -> None:
         """A block takes the first gap in the scratch space, and leaves it after its last use."""
         uses = [[*_reads(each), *(a.block for a in each.results)] for each in operations]
         uses.append([result.block for result in results])
@@ -128,4 +128,4 @@ def _reads(operation: Operation) -> list[Block]:
     if operation.op.overloadpacket.__name__.startswith(_SHAPED):
         return []
     values = (v if isinstance(v, list) else [v] for v in operation.given.values())
-    return [each.block for group in values for each in group if isinstance(each, Array)]
+    return [each.block for part in values for each in part if isinstance(each, CArray)]

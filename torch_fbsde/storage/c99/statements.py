@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.record import UnsupportedError
-from torch_fbsde.storage.c99.arrays import Array, Index, counters, literal, loops
+from torch_fbsde.storage.c99.arrays import CArray, Index, counters, literal, loops
 from torch_fbsde.storage.c99.formulas import ABSENT, FORMULAS, REDUCTIONS
 
 # These only move entries, or insert zeros.
@@ -31,7 +31,7 @@ HELPERS = {
 class Operation(NamedTuple):
     op: Any
     given: dict[str, Any]  # all its arguments by name, with arrays for tensors
-    results: list[Array]
+    results: list[CArray]
 
 
 class Writer:
@@ -63,7 +63,7 @@ class Writer:
         raise UnsupportedError(f"the operation {name} has no form in C")
 
     def _operand(self, value: Any, index: Index, is_real: bool) -> str:
-        if isinstance(value, Array):
+        if isinstance(value, CArray):
             return "(real)" * (is_real and value.block.values.dtype != self._dtype) + value.at(
                 index
             )
@@ -72,18 +72,18 @@ class Writer:
         is_real = is_real or isinstance(value, float)
         return f"({literal(value, is_real, self._dtype)})"
 
-    def _entrywise(self, name: str, values: list[Any], out: Array) -> str:
+    def _entrywise(self, name: str, values: list[Any], out: CArray) -> str:
         index, absent = counters(out.shape), ABSENT.get(name, [None] * len(values))
         values = [
             own if value is None else value for value, own in zip(values, absent, strict=True)
         ]
         used = [value if f"{{{k}}}" in FORMULAS[name] else None for k, value in enumerate(values)]
-        dtypes = {each.block.values.dtype for each in (out, *used) if isinstance(each, Array)}
+        dtypes = {each.block.values.dtype for each in (out, *used) if isinstance(each, CArray)}
         if torch.float32 in dtypes and torch.float64 not in dtypes:  # PyTorch rounds numbers too.
             used = [_in_float32(each) if isinstance(each, float) else each for each in used]
         in_reals = out.block.is_real or "$" in FORMULAS[name]
         text = FORMULAS[name].format(*(self._operand(each, index, in_reals) for each in used))
-        reals = (v.block.is_real if isinstance(v, Array) else isinstance(v, float) for v in used)
+        reals = (v.block.is_real if isinstance(v, CArray) else isinstance(v, float) for v in used)
         if out.block.values.dtype == torch.bool:
             text = f"({text}) != 0"
         elif not out.block.is_real and (any(reals) or "$" in text):
@@ -93,7 +93,7 @@ class Writer:
         return loops(out.shape, f"{out.at(index)} = {text};")
 
     @staticmethod
-    def _split(source: Array, dims: Any, out: Array) -> tuple[list[int], list[int], str, str]:
+    def _split(source: CArray, dims: Any, out: CArray) -> tuple[list[int], list[int], str, str]:
         """The shapes that are kept and reduced, with counters i and j, and the two entries."""
         rank = len(source.shape)
         dims = [dims] if isinstance(dims, int) else dims or range(rank)
@@ -111,7 +111,7 @@ class Writer:
         target = out.at(counters(kept) if len(out.shape) == rank else own)
         return kept, reduced, source.at(index), target
 
-    def _reduction(self, name: str, source: Array, dims: Any, out: Array) -> str:
+    def _reduction(self, name: str, source: CArray, dims: Any, out: CArray) -> str:
         (first, following, last), kind = REDUCTIONS[name], "real" if out.block.is_real else "long"
         kept, reduced, term, target = self._split(source, dims, out)
         if first is None:
@@ -122,7 +122,7 @@ class Writer:
         result = last.format("a", math.prod(reduced))
         return loops(kept, f"{{ {kind} a = {first}; {inner} {target} = {result}; }}")
 
-    def _extreme(self, sign: str, source: Array, dim: int | None, *outs: Array) -> str:
+    def _extreme(self, sign: str, source: CArray, dim: int | None, *outs: CArray) -> str:
         """The `outs` are the values, if they are wanted, and then the indices."""
         kept, reduced, term, _ = self._split(source, dim, outs[0])
         is_better = f"{term} {sign} a"
@@ -135,7 +135,7 @@ class Writer:
             kept, f"{{ real a = 0; long best = 0, k = 0; {loops(reduced, step, 'j')} {stores} }}"
         )
 
-    def _move(self, op: Any, given: dict[str, Any], out: Array) -> str:
+    def _move(self, op: Any, given: dict[str, Any], out: CArray) -> str:
         """PyTorch makes the same move on the positions of the entries."""
         (first, source), *rest = given.items()
         sources = source if isinstance(source, list) else [source]
@@ -152,15 +152,15 @@ class Writer:
                 parts.append(loops([int(own.sum())], f"{target} = {value};"))
         return " ".join(parts)
 
-    def _picked(self, array: Array, positions: Tensor) -> str:
+    def _picked(self, array: CArray, positions: Tensor) -> str:
         """The i0-th of these positions in its block."""
         array, steps = array._replace(offset=int(positions[0])), positions.diff().unique().tolist()
         if len(steps) > 1:
             return array.entry(f"{self._table(positions - positions[0])}[i0]")
         return array.entry(f"{steps[0]} * i0" if steps else "")
 
-    def _product(self, given: dict[str, Any], out: Array) -> str:
-        *added, left, right = (each for each in given.values() if isinstance(each, Array))
+    def _product(self, given: dict[str, Any], out: CArray) -> str:
+        *added, left, right = (each for each in given.values() if isinstance(each, CArray))
         index, count = counters(out.shape), left.shape[-1]
         (k,) = counters([count], "j")
         row = left.at([*index[: len(left.shape) - 1], k])
@@ -175,7 +175,7 @@ class Writer:
         return loops(out.shape, f"{{ real a = 0; {inner} {out.at(index)} = {total}; }}")
 
     @staticmethod
-    def _looked_up(out: Array, source: Array, index: Index) -> str:
+    def _looked_up(out: CArray, source: CArray, index: Index) -> str:
         return loops(out.shape, f"{out.at(counters(out.shape))} = {source.at(index)};")
 
     @staticmethod
@@ -183,26 +183,26 @@ class Writer:
         """An index that strays reads the nearest entry. A negative one counts from the end."""
         return f"@within({position}, {size})"
 
-    def _of_index_select(self, out: Array, /, **given: Any) -> str:
+    def _of_index_select(self, out: CArray, /, **given: Any) -> str:
         source, dim, chosen = given.values()
         index = counters(out.shape)
         index[dim] = self._within(chosen.at([index[dim]]), source.shape[dim])
         return self._looked_up(out, source, index)
 
-    def _of_gather(self, out: Array, /, **given: Any) -> str:
+    def _of_gather(self, out: CArray, /, **given: Any) -> str:
         source, dim, chosen, _ = given.values()
         index = counters(out.shape)
         index[dim] = self._within(chosen.at(index), source.shape[dim])
         return self._looked_up(out, source, index)
 
-    def _of_take(self, out: Array, /, **given: Any) -> str:
+    def _of_take(self, out: CArray, /, **given: Any) -> str:
         source, chosen = given.values()
         flat = self._within(chosen.at(counters(out.shape)), math.prod(source.shape))
         sizes = enumerate(source.shape)
         index = [f"({flat} / {math.prod(source.shape[k + 1 :])} % {size})" for k, size in sizes]
         return self._looked_up(out, source, index)
 
-    def _of_index(self, out: Array, /, **given: Any) -> str:
+    def _of_index(self, out: CArray, /, **given: Any) -> str:
         source, indices = given.values()
         chosen = {k: each for k, each in enumerate(indices) if each is not None}
         if any(each.block.values.dtype == torch.bool for each in chosen.values()):
@@ -216,7 +216,7 @@ class Writer:
         ]
         return self._looked_up(out, source, index)
 
-    def _of_searchsorted(self, out: Array, /, **given: Any) -> str:
+    def _of_searchsorted(self, out: CArray, /, **given: Any) -> str:
         (edges, value, *_), index = given.values(), counters(out.shape)
         sign = ">" if given["right"] or given["side"] == "right" else ">="
         edge, value = edges.at([*index[:-1], "k"]), self._operand(value, index, True)
@@ -224,21 +224,23 @@ class Writer:
         search = f"long low = 0, high = {edges.shape[-1]}; while (low < high) {{ {halve} }}"
         return loops(out.shape, f"{{ {search} {out.at(index)} = low; }}")
 
-    def _of_cumsum(self, out: Array, /, **given: Any) -> str:
+    def _of_cumsum(self, out: CArray, /, **given: Any) -> str:
         (source, dim, _), index = given.values(), counters(out.shape)
         before = index.copy()
         before[dim] = f"({index[dim]} - 1)"
         total = f"{source.at(index)} + ({index[dim]} ? {out.at(before)} : 0)"
         return loops(out.shape, f"{out.at(index)} = {total};")
 
-    def _of_linalg_cross(self, out: Array, /, **given: Any) -> str:
+    def _of_linalg_cross(self, out: CArray, /, **given: Any) -> str:
         (a, b, dim), index = given.values(), counters(out.shape)
         one, two = index.copy(), index.copy()
         one[dim], two[dim] = (f"(({index[dim]} + {k}) % 3)" for k in (1, 2))
         product = f"{a.at(one)} * {b.at(two)} - {a.at(two)} * {b.at(one)}"
         return loops(out.shape, f"{out.at(index)} = {product};")
 
-    def _of_linalg_solve_ex(self, out: Array, work: Array, /, *unused: Array, **given: Any) -> str:
+    def _of_linalg_solve_ex(
+        self, out: CArray, work: CArray, /, *unused: CArray, **given: Any
+    ) -> str:
         matrix, right, is_left, _ = given.values()
         if not is_left or out.shape[: len(work.shape) - 2] != work.shape[:-2]:
             raise UnsupportedError("linalg.solve has a form in C only as A⁻¹ B, with one A per B")
@@ -255,7 +257,7 @@ def _in_float32(number: float) -> float:
     return float(torch.tensor(number, dtype=torch.float32)) or number
 
 
-def _elimination(a: Array, b: Array) -> str:
+def _elimination(a: CArray, b: CArray) -> str:
     """Overwrite b with a⁻¹ b, by Gauss–Jordan elimination with partial pivoting."""
     batch, n = counters(a.shape[:-2]), a.shape[-1]
 

@@ -8,12 +8,12 @@ from importlib.resources import files
 from torch import Tensor
 from torch.distributions import Normal
 
+from torch_fbsde._core.arguments import as_number, as_positive, as_tensor, as_vector
 from torch_fbsde._core.extras import require_extra
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.systems._mujoco.dynamics import MuJoCo
 from torch_fbsde.systems._mujoco.observers import OBSERVERS
-from torch_fbsde.tools import as_number, as_positive, as_tensor, as_vector
 
 
 class GymMuJoCo(MuJoCo):

@@ -26,15 +26,14 @@ from torch.nn.functional import pad
 from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.random import sobol
+from torch_fbsde.api.trust import margin_of
 from torch_fbsde.evaluation.fresh_paths import run_fresh
 from torch_fbsde.evaluation.rollout import rollout, whole_paths
 from torch_fbsde.methods.conclusion import Outcome
-from torch_fbsde.methods.context import Context
-from torch_fbsde.methods.trust import margin_of
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.family import Family
 from torch_fbsde.models.goal import further, resting_cost
 from torch_fbsde.models.scales import Scales
+from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.steady import equilibrium, stabilising_gains
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.hold import Hold, Stabiliser
@@ -66,16 +65,21 @@ class _Passed(NamedTuple):
     excess_risk: float  # over the constraints' own, summed
 
 
+def own_hold(model: Model) -> Hold | None:
+    """A policy without a clock needs no search: its one step holds for ever."""
+    return Hold(0) if model.ending.is_endless else None
+
+
 class PastTheHorizon:
     """What a solve keeps of its fresh paths, from which a hold is found when one is needed."""
 
-    def __init__(self, context: Context, outcome: Outcome) -> None:
+    def __init__(self, task: Task, outcome: Outcome) -> None:
         fresh = outcome.paths
         self._region = outcome.value.region
-        self.model = context.model
-        self.scales = context.scales
-        self.seed = context.options.seed
-        self.margin = margin_of(context)
+        self.model = task.model
+        self.scales = task.scales
+        self.seed = task.seed
+        self.margin = margin_of(task)
         lower, upper = boxes_around(fresh.extents, self.margin).unbind(1)
         self.spread = (upper - lower).amax(0) / 2  # (n,): how far the noise may take a path
 
@@ -89,11 +93,10 @@ class PastTheHorizon:
 
     def hold_of(self, policy: FeedbackPolicy) -> Hold | None:
         """The best one for the `policy`, or None if there is none."""
-        if self.model.is_endless:
-            return Hold(0)
-        if not self.goes_on:
-            return None
-        trial = _Trial(self, policy)
+        hold = own_hold(self.model)
+        if hold or not self.goes_on:
+            return hold
+        trial = _HoldTrial(self, policy)
         if not trial.is_timeless():
             return None
         shares = _FROZEN_AT if self._region is Region.PATHS else sorted(_FROZEN_AT)
@@ -108,14 +111,14 @@ class PastTheHorizon:
         return min(passed, key=lambda each: each.excess_risk).hold if passed else None
 
 
-class _Trial:
+class _HoldTrial:
     def __init__(self, past: PastTheHorizon, policy: FeedbackPolicy) -> None:
         self._past = past
         self._policy = policy
         self._scales = past.scales
         self._seed = past.seed
         self._model = model = past.model.afresh()
-        self._plant = model.base if isinstance(model, Family) else model
+        self._plant = model.nominal
         self._later = model.later(model.steps)
         self._later.native_steps = 0  # It shares the compiled code of the longer one.
         self._longer = model.later(2 * max(model.steps, _LEAST_QUIET_STEPS))

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 from torch.nn.functional import pad
 
+from torch_fbsde.evaluation.comparison import Comparison, Score
 from torch_fbsde.evaluation.fresh_paths import run_fresh
-from torch_fbsde.evaluation.objective import Score, is_better
-from torch_fbsde.methods.auto import local_loop
-from torch_fbsde.methods.context import MORE_SCORING_PATHS, Context
-from torch_fbsde.methods.schedule.context import context_of
-from torch_fbsde.methods.trajectory.options import TrajectoryOptimisation
+from torch_fbsde.methods.auto import Auto
+from torch_fbsde.methods.succession import run_alone
+from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.designed import Designed
 from torch_fbsde.models.scales import Scales, cost_unit
+from torch_fbsde.models.structure import has_one_plan
+from torch_fbsde.parts.task import MORE_SCORING_PATHS, Task
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.nearby import replan
 from torch_fbsde.planning.plan import Plan
@@ -34,7 +35,7 @@ _FIRST_STEP, _RESOLUTION = 0.04, 0.01  # of the search by trial, as offsets of a
 # kelvin. So the search goes on, to within the finest offset, until the cost is flat.
 _FLAT, _FINEST = 0.01, 1e-7  # of the cost, and as an offset
 _FURTHEST = 1e9  # the largest offset of a number without a bound
-_SWEEPS, _SWEEP_GAIN = 6, 1e-3  # over several numbers: the most, and the gain that asks for another
+_SWEEPS = 6  # the most over several numbers
 _ROUGH = 2  # iterations of a family's solve, which give it eight operating points
 _GOLDEN = (3 - math.sqrt(5)) / 2
 _LITTLE_NOISE = 1e-4  # Noise that adds less than this part to the cost moves nothing.
@@ -44,7 +45,7 @@ _AT_BOUND = 1e-3  # A number this near to a bound, relatively, has ended there.
 class Chosen(NamedTuple):
     values: dict[str, float]  # by the names of `free_numbers`
     scales: Scales | None = None
-    plan: Callable[[Context], list[Plan] | None] = lambda context: None  # for a solve at them
+    plan: Callable[[Task], list[Plan] | None] = lambda task: None  # for a solve at them
     is_cut_short: bool = False  # whether the time limit ended the search
 
 
@@ -61,35 +62,34 @@ def fixed_at(problem: ControlProblem, values: Mapping[str, float]) -> ControlPro
     return problem.replace(parameters={**problem.parameters, **designs}, **horizon)
 
 
-def choose_design(
-    problem: ControlProblem, context: Context, method: TrajectoryOptimisation
-) -> Chosen:
-    """`context` is that of the problem at its guesses."""
-    free, model, guess = free_numbers(problem), context.model, context.guess()
+def choose_design(problem: ControlProblem, task: Task, method: TrajectoryOptimisation) -> Chosen:
+    """`task` is that of the problem at its guesses."""
+    free, model, guess = free_numbers(problem), task.model, task.guess_simulator()
     chosen = unchanged = Chosen({name: each.guess for name, each in free.items()})
     score = Score(math.inf, False)
-    if not model.is_episodic:
-        program, plan = _planned(free, context.nominal, method)
+    is_planned = has_one_plan(model.nominal)
+    if is_planned:
+        program, plan = _planned(free, task.nominal, method)
         if plan and (plan.is_solvable or not model.is_random):
             chosen, score = _of_plan(free, program, plan), Score(plan.cost, plan.is_solvable)
-    if model.is_random or model.is_episodic:
-        chosen, score = _by_trial(problem, context, chosen, score.value)
-    if guess and (theirs := _score(context, guess)).is_feasible and is_better(theirs, score):
+    if model.is_random or not is_planned:
+        chosen, score = _by_trial(problem, task, chosen, score.value)
+    if guess and (theirs := _score(task, guess)).is_feasible and theirs.beats(score):
         return unchanged
     return chosen
 
 
 def _planned(
-    free: dict[str, Free], context: Context, method: TrajectoryOptimisation
+    free: dict[str, Free], task: Task, method: TrajectoryOptimisation
 ) -> tuple[Program, Plan | None]:
-    designed, guess, given = Designed(context.model, free), context.guess(), None
-    program = Program(designed, designed.scales_from(context.scales), context.clock.is_late)
+    designed, guess, given = Designed(task.model, free), task.guess_simulator(), None
+    program = Program(designed, designed.scales_from(task.scales), task.clock.is_late)
     if guess:
         states, controls, cost = nominal_path(guess)
         states, controls = (pad(part[:, 0], (0, len(free))) for part in (states, controls))
         given = Plan.through(program, states, controls, float(cost))
-    effort = method.effort(context.model)._replace(certifies=True)
-    plans = find_plans(Planner(program), context.options.seed, given, effort=effort)
+    effort = method.tuning.search._replace(certifies=True)
+    plans = find_plans(Planner(program), task.seed, given, effort=effort)
     return program, next(iter(plans), None)
 
 
@@ -98,11 +98,11 @@ def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
     values = {k: each.at(k, x) for (k, each), x in zip(free.items(), offsets, strict=True)}
     goal, state, control, *costs = program.scales
 
-    def for_context(context: Context) -> list[Plan] | None:
+    def for_context(task: Task) -> list[Plan] | None:
         """The least horizon leaves a single plan, which no search would find again."""
-        if context.nominal is not context:
+        if task.model.nominal is not task.model:
             return None
-        model, own = context.model, context.planner.program
+        model, own = task.model, task.planner.program
         present = model.parameters.nominal() | {HORIZON: model.times[-1]}
         fixed = _without_design(plan, program, own)
         if all(float(present[name]) == value for name, value in values.items()):
@@ -131,21 +131,21 @@ def _without_design(plan: Plan, designed: Program, fixed: Program) -> Plan:
     )
 
 
-def _score(context: Context, simulator: Simulator) -> Score:
+def _score(task: Task, simulator: Simulator) -> Score:
     """On the same noise for every design. One that breaks constraints is scored by how much."""
-    model, key = context.model, (context.options.seed, "horizon")
+    model, key = task.model, (task.seed, "horizon")
     count = min(MORE_SCORING_PATHS, model.budget.cost_paths) if model.is_random else 1
-    paths = run_fresh(simulator, context.scales, paired_starts(model, count, *key), key)
+    paths = run_fresh(simulator, task.scales, paired_starts(model, count, *key), key)
     if broken := [each for each in paths.violations if not each.met]:
         return Score(sum(each.risk * each.worst for each in broken), False)
     return Score(paths.cost, math.isfinite(paths.cost))
 
 
 def _by_trial(
-    problem: ControlProblem, context: Context, first: Chosen, nominal: float
+    problem: ControlProblem, task: Task, first: Chosen, nominal: float
 ) -> tuple[Chosen, Score]:
     """Solve locally at one value after another, along each free number in turn."""
-    free, outer, values = free_numbers(problem), context.with_defaults(), first.values
+    free, values = free_numbers(problem), first.values
 
     longest = 0.0  # of the trials, as a part of the time limit
     is_cut_short = False
@@ -153,22 +153,22 @@ def _by_trial(
     @functools.cache
     def score(*tried: float) -> Score:
         nonlocal longest, is_cut_short
-        before = context.clock.used()
+        before = task.clock.used()
         found = None
         if before + 2 * longest < 1:  # There is time for this trial, and for the solve after it.
-            found = context.clock.in_time(lambda: solved(*tried))
-        longest = max(longest, context.clock.used() - before)
+            found = task.clock.in_time(lambda: solved(*tried))
+        longest = max(longest, task.clock.used() - before)
         is_cut_short |= found is None
         return found or Score(math.inf, False)
 
     def solved(*tried: float) -> Score:
         fixed = fixed_at(problem, dict(zip(free, tried, strict=True)))
-        rough = fixed.is_family and not fixed.constraints
-        options = dataclasses.replace(outer.options, iterations=_ROUGH if rough else None)
-        model = model_of(fixed, context.model.device)
-        inner = context_of(model, options, outer.group, first.scales, context.clock)
-        inner.shared.plans = first.plan(inner)
-        return _score(inner, local_loop(inner).run().latest().result.best.simulator)
+        is_rough = fixed.is_family and not fixed.constraints
+        scales = None if fixed.is_family else first.scales
+        inner = Task.on(model_of(fixed, task.model.device), scales, task.clock, seed=task.seed)
+        inner.findings.plans = first.plan(inner)
+        result = run_alone(inner, Auto(learn=False), _ROUGH if is_rough else math.inf)
+        return _score(inner, result.best.simulator)
 
     def improved(name: str) -> dict[str, float]:
         here = dataclasses.replace(free[name], guess=values[name])
@@ -178,18 +178,17 @@ def _by_trial(
             return values | {name: here.at(name, unit * offset)}
 
         bounds = (min(max(each / unit, -_FURTHEST), _FURTHEST) for each in here.offsets(name))
-        offset = _least(lambda x: score(*at(x).values()), context.scales, *bounds)
+        offset = _least(lambda x: score(*at(x).values()), task.scales, *bounds)
         return at(offset)
 
     start = score(*values.values())
-    slack = _LITTLE_NOISE * cost_unit(start.value, context.scales)
+    slack = _LITTLE_NOISE * cost_unit(start.value, task.scales)
     for _ in range(0 if start.is_feasible and abs(start.value - nominal) < slack else _SWEEPS):
         before = score(*values.values())
         for name in free:
             values = improved(name)
-        margin = _SWEEP_GAIN * context.scales.size_of(before.value)
-        gains = is_better(score(*values.values()), before, margin)
-        if len(free) == 1 or not gains:
+        change = Comparison(score(*values.values()), before, task.scales.size_of(before.value))
+        if len(free) == 1 or not change.is_gain():
             break
     best = score(*values.values())
     return first._replace(values=values, is_cut_short=is_cut_short), best
@@ -206,7 +205,7 @@ def _least(score: Callable[[float], Score], scales: Scales, lower: float, upper:
             is_hopeful = bound == upper and not (
                 score(best).is_feasible or score(ahead).is_feasible
             )
-            if ahead == best or not (is_hopeful or is_better(score(ahead), score(best))):
+            if ahead == best or not (is_hopeful or score(ahead).beats(score(best))):
                 break
             behind, best, step = best, ahead, 2 * step
         ends = [ahead, behind] if behind is not None else [*ends, ahead]
@@ -222,7 +221,7 @@ def _least(score: Callable[[float], Score], scales: Scales, lower: float, upper:
             break
         far = left if best - left > right - best else right
         tried = best + _GOLDEN * (far - best)
-        if is_better(score(tried), score(best)):
+        if score(tried).beats(score(best)):
             best, tried = tried, best
         left, right = (tried, right) if tried < best else (left, tried)
     return best
