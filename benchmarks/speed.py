@@ -16,7 +16,7 @@ from benchmarks.measure import in_turn, median_and_span, one_thread, peak_megaby
 from benchmarks.peers import plain_loop
 from benchmarks.tasks.family import cartpole_family
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.built_in import Options
 
 _ONE_PASS = {"method": fb.methods.Girsanov(target="published")}
 _TIMED = "import time, {0}; began = time.perf_counter(); {1}; print(time.perf_counter() - began)"

@@ -15,7 +15,7 @@ from benchmarks.peers import ppo
 from benchmarks.peers.fatrop import Fatrop
 from benchmarks.tasks.noisy import NOISY
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.built_in import Options
 
 _LEARNED, _SEEDS, _PATHS = ("cart_storm", "cart_limited", "quadrotor_gusts"), 3, 10_000
 _SPELLS = (5, 5, 10, 20, 20)  # of PPO's training, in seconds

@@ -16,9 +16,9 @@ from tests.references import double, double_integrator, randn
 from tests.test_deployment import compiled, needs_cc
 from tests.test_parameters import run_exported, to_goal
 from tests.test_sensors import POSITION
-from torch_fbsde._native.affine import is_affine
+from torch_fbsde._native.calculus import is_affine
 from torch_fbsde._native.formulas import COMPOSITES
-from torch_fbsde.storage import onnx_functions
+from torch_fbsde.storage import export
 from torch_fbsde.storage.c99 import formulas
 from torch_fbsde.storage.c99.files import c_files
 from torch_fbsde.storage.export import as_onnx
@@ -152,7 +152,7 @@ def test_each_composite_operation_is_pytorchs(name):
 def test_an_export_that_is_wrong_at_one_grid_time_is_not_written(name, tmp_path, monkeypatch):
     controller = fb.solve(pushed(lambda t: at_step(37)(t).sinh())).controller
     monkeypatch.setitem(formulas.FORMULAS, "sinh", "{0}")
-    monkeypatch.setitem(onnx_functions._LACKING, "sinh", torch.clone)
+    monkeypatch.setitem(export._LACKING, "sinh", torch.clone)
     (tmp_path / name).write_text("earlier")
     with pytest.raises(ValueError, match="would change the controls by .* at t = 1.85"):
         controller.export(tmp_path / name)

@@ -6,7 +6,7 @@ import torch
 import torch_fbsde as fb
 from tests.pretended_gpu import pretended_gpu
 from tests.references import double, double_integrator, double_integrator_optimum
-from torch_fbsde.backward.fresh import estimate_of
+from torch_fbsde.fbsde.estimates import estimate_of
 from torch_fbsde.methods import Girsanov
 from torch_fbsde.methods.actor_critic.learner import Learner
 

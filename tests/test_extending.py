@@ -12,7 +12,7 @@ import torch
 import torch_fbsde as fb
 from tests.commands import ROOT
 from tests.references import double_integrator, double_integrator_optimum, randn
-from torch_fbsde.methods import Girsanov, options
+from torch_fbsde.methods import Girsanov, built_in
 
 
 def assert_optimal(controller, problem):
@@ -121,8 +121,8 @@ def test_built_in_systems_use_only_the_public_api():
 
 def test_the_typed_options_are_the_real_ones():
     control, equation = map(
-        typing.get_type_hints, (options.ControlOptions, options.EquationOptions)
+        typing.get_type_hints, (built_in.ControlOptions, built_in.EquationOptions)
     )
-    names = {field.name for field in dataclasses.fields(options.Options)}
-    assert control.keys() == names - set(options.Options.FOR_EQUATIONS)
-    assert equation.keys() == names - set(options.Options.FOR_CONTROL)
+    names = {field.name for field in dataclasses.fields(built_in.Options)}
+    assert control.keys() == names - set(built_in.Options.FOR_EQUATIONS)
+    assert equation.keys() == names - set(built_in.Options.FOR_CONTROL)

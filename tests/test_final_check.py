@@ -10,7 +10,7 @@ from torch.distributions import MultivariateNormal, Normal, Uniform
 
 import torch_fbsde as fb
 from tests.references import Linear, double, double_integrator
-from torch_fbsde.evaluation.comparison import Comparison
+from torch_fbsde.evaluation.candidate import Comparison
 from torch_fbsde.methods import (
     Auto,
     Chain,

@@ -21,13 +21,13 @@ from torch_fbsde.api.solve import start
 from torch_fbsde.methods import Auto, ValueIteration
 from torch_fbsde.methods.actor_critic.episodes import Blend, Kicks, Sampler
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
-from torch_fbsde.methods.actor_critic.schedule import Schedule
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.actor_critic.training import Schedule
+from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.policies.learned import LearnedPolicy
-from torch_fbsde.regression.descent import Descent
-from torch_fbsde.values.encoding import Encoding, clocks_of
-from torch_fbsde.values.region import Region
+from torch_fbsde.regression.learning import Descent
+from torch_fbsde.values.learned import Encoding, clocks_of
+from torch_fbsde.values.value import Region
 
 unfinished = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 

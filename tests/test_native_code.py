@@ -21,14 +21,14 @@ from torch_fbsde._native import (
     cache,
     call_exactly,
     driver,
-    host,
     jit,
     operations,
     prepare,
     routines,
 )
 from torch_fbsde._native.ir import Routine
-from torch_fbsde._native.recent import Recent
+from torch_fbsde._native.prepare import Recent
+from torch_fbsde._native.routines import host
 from torch_fbsde.planning import riccati
 
 TABLE, LIMITS = randn(9, 5, 5), double([[-0.5] * 5, [0.5] * 5])

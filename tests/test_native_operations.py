@@ -15,7 +15,7 @@ from torch_fbsde._algebra.linalg import positive_part
 from torch_fbsde._native import Loop, call_exactly, prepare, tensors
 from torch_fbsde._native import operations as known
 from torch_fbsde._native.operations import BOOL, DOUBLE, DTYPES, LONG, SINGLE
-from torch_fbsde._native.recent import Recent
+from torch_fbsde._native.prepare import Recent
 from torch_fbsde._native.record import record
 
 aten = torch.ops.aten

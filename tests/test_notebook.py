@@ -11,7 +11,7 @@ import torch_fbsde as fb
 from tests.references import Linear, double_integrator
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods import Auto
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.built_in import Options
 from torch_fbsde.training.figures import draw
 
 

@@ -24,7 +24,7 @@ def test_residuals_measure_the_distance_from_the_optimum(monkeypatch):
     """In a linear-quadratic problem, a Newton step gains all that there is to gain."""
     problem, seen = double_integrator(0), []
     monkeypatch.setattr(
-        "torch_fbsde.planning.finish.residuals",
+        "torch_fbsde.planning.multi_start.residuals",
         lambda *given: seen.append(given) or residuals(*given),
     )
     best = fb.solve(problem).cost

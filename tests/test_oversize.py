@@ -8,7 +8,6 @@ import torch
 
 import torch_fbsde as fb
 from tests.references import double_integrator
-from torch_fbsde.models import budget
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
 from torch_fbsde.planning import derivatives
@@ -140,7 +139,7 @@ def test_blocks_of_samples_change_no_fit(monkeypatch):
     problem = double_integrator(dt=0.25).replace(discount=0.1)
     method = fb.methods.Girsanov(paths=200, iterations=1)
     whole = fb.solve(problem, method=method).history[-1]["value"]
-    monkeypatch.setattr(budget, "_BLOCK_NUMBERS", 50_000)
+    monkeypatch.setattr("torch_fbsde.models.base._BLOCK_NUMBERS", 50_000)
     assert fb.solve(problem, method=method).history[-1]["value"] == pytest.approx(whole)
 
 
@@ -148,5 +147,5 @@ def test_blocks_of_samples_change_no_fit(monkeypatch):
 def test_blocks_of_paths_change_no_path(dt, monkeypatch):
     problem = double_integrator(dt=dt)
     whole = fb.simulate(problem, 1, 50)
-    monkeypatch.setattr(budget, "_BLOCK_NUMBERS", 800)
+    monkeypatch.setattr("torch_fbsde.models.base._BLOCK_NUMBERS", 800)
     torch.testing.assert_close(fb.simulate(problem, 1, 50), whole)

@@ -13,7 +13,7 @@ import torch_fbsde as fb
 from benchmarks.tasks import TASKS
 from tests import cases
 from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
-from torch_fbsde.evaluation.plans import plan_fault
+from torch_fbsde.evaluation.final_check import plan_fault
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
 from torch_fbsde.planning.derivatives import linearise

@@ -18,7 +18,7 @@ from tests.test_parameters import to_goal
 from tests.test_sensors import POSITION
 from torch_fbsde._core.random import derive_seed
 from torch_fbsde._native import Loop, prepare
-from torch_fbsde._native.recent import Recent
+from torch_fbsde._native.prepare import Recent
 from torch_fbsde.methods import Auto
 from torch_fbsde.problems.start import Start
 

@@ -16,10 +16,10 @@ import torch
 import torch_fbsde as fb
 from tests.commands import ROOT, metrics
 from tests.stored_runs import checkpoint_of, controls, double, load, problem_of, values_and_z
-from torch_fbsde.migrations.configs import upgraded
+from torch_fbsde.migrations.files import upgraded_config
 from torch_fbsde.storage.archive import VERSIONS, read_archive
-from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, CHECKPOINT_VERSION
 from torch_fbsde.training.config import build
+from torch_fbsde.training.module import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 DATA = ROOT / "tests/data"
@@ -175,7 +175,7 @@ def test_an_old_option_of_the_solve_leaves_no_method_of_the_run_out(
 def test_warmup_false_becomes_the_method_that_it_chose():
     def method_of(problem):
         config = {"format_version": 1, "solver": {"warmup": False}}
-        return type(build("method", upgraded(config, problem)["method"])).__name__
+        return type(build("method", upgraded_config(config, problem)["method"])).__name__
 
     assert method_of(fb.systems.pendulum()) == "Girsanov"
     assert method_of(fb.systems.pendulum_noisy()) == "ValueIteration"

@@ -368,7 +368,7 @@ def test_replanner_applies_the_first_riccati_gain_at_every_step():
 
 
 def test_real_time_iterations_stay_near_the_optimum_and_notice_a_push(monkeypatch):
-    from torch_fbsde.planning.lines import Line
+    from torch_fbsde.planning.barrier import Line
 
     problem = fb.systems.cartpole(horizon=1.5, dt=0.03, x0=[0, 0.5, 0, 0])
     world, replanner = fb.rl.make_env(problem), fb.Replanner(problem)

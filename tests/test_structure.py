@@ -10,9 +10,8 @@ import torch_fbsde as fb
 from benchmarks.tasks import equations
 from tests.references import randn
 from torch_fbsde import systems
-from torch_fbsde.bases.assemble import assemble
-from torch_fbsde.bases.slopes import value_and_gradient
-from torch_fbsde.regression.smoothing import Smoothing
+from torch_fbsde.bases.assemble import assemble, value_and_gradient
+from torch_fbsde.fbsde.features import Smoothing
 
 
 def start_value(equation, **options):

@@ -9,7 +9,7 @@ import torch
 import torch_fbsde as fb
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods import ActorCritic, Chain, Girsanov, TrajectoryOptimisation, ValueIteration
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.built_in import Options
 
 STEPS = 10
 DOMAIN = {"lower": [-3.0], "upper": [3.0]}

@@ -4,9 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torch_fbsde import methods, rl, systems, tools
-from torch_fbsde._core.status import Status
-from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning, ProblemWarning
-from torch_fbsde.api.equation_solution import FBSDESolution
+from torch_fbsde._core.status import AccuracyWarning, ConvergenceWarning, ProblemWarning, Status
 from torch_fbsde.api.load import load
 from torch_fbsde.api.many import solve_many
 from torch_fbsde.api.replan import Replanner
@@ -14,19 +12,17 @@ from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import solve
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.bases.concat import Concat, Piecewise
+from torch_fbsde.bases.concat import Concat, Piecewise, Terminal
 from torch_fbsde.bases.fourier import Fourier
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.radial import Radial
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.bases.terminal import Terminal
-from torch_fbsde.evaluation.violations import Violation
+from torch_fbsde.evaluation.fresh_paths import Violation
+from torch_fbsde.fbsde.solution import FBSDESolution
 from torch_fbsde.parts.backward import backward_pass
 from torch_fbsde.parts.fit import BackwardFit, train_basis
-from torch_fbsde.parts.greedy import Greedy
-from torch_fbsde.parts.paths import sample_paths
-from torch_fbsde.parts.simulate import evaluate, simulate
-from torch_fbsde.parts.value import ValueFunction
+from torch_fbsde.parts.greedy import Greedy, ValueFunction
+from torch_fbsde.parts.simulate import evaluate, sample_paths, simulate
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.constraints import Constraint, StateLimits, TerminalConstraint
@@ -34,12 +30,10 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
-from torch_fbsde.problems.free import Free
-from torch_fbsde.problems.parameters import Hidden
+from torch_fbsde.problems.parameters import Free, Hidden
 from torch_fbsde.problems.sensor import Sensor
-from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.base import LeastSquares, Regressor
 from torch_fbsde.regression.gradient_descent import GradientDescent
-from torch_fbsde.regression.least_squares import LeastSquares
 
 if TYPE_CHECKING:
     from torch_fbsde.training.callbacks import Figures as Figures

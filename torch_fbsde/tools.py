@@ -13,7 +13,7 @@ from torch_fbsde._core.arguments import (
     as_tensor,
     as_vector,
 )
-from torch_fbsde._core.attached import keep_gradients
+from torch_fbsde._core.copies import keep_gradients
 from torch_fbsde._core.random import normal, stream
 
 __all__ = [

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import matvec, outer
 
 _LEAST_ROOM = 0.05

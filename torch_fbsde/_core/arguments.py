@@ -1,16 +1,18 @@
-"""Turn users' arguments into tensors, or say what is wrong with them."""
+"""Turn users' arguments into tensors, or say what is wrong with them or missing for them."""
 
 from __future__ import annotations
 
+import importlib
 import math
 import numbers
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.warn import warn
+from torch_fbsde._core.status import warn
 
 
 def as_tensor(name: str, value: Any, allow_infinite: bool = False) -> Tensor:
@@ -227,4 +229,14 @@ def as_device(value: Any) -> torch.device:
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(
             f"device {value!r} cannot hold float64 tensors here ({error}). Pass 'cpu'."
+        ) from error
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with the '{extra}' extra. In your clone of "
+            f'torch-fbsde, run: pip install ".[{extra}]"'
         ) from error

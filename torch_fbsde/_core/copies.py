@@ -1,14 +1,16 @@
-"""Copies of users' modules, so that solving and later changes leave each other alone."""
+"""Copies of users' modules: frozen ones, and those through which gradients reach the originals."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
-from torch_fbsde._core.warn import warn
+from torch_fbsde._core.status import warn
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -70,3 +72,134 @@ def working_copy(module: Module, dtype: torch.dtype, device: torch.device) -> Mo
                 delattr(part, name)
                 part.register_buffer(name, value, persistent=False)
     return result.to(device, dtype).eval().requires_grad_(False)
+
+
+Link = tuple[Tensor, Tensor]
+"""A user's tensor that requires gradients, and the leaf that stands in for it."""
+
+_SOURCES = "_gradient_sources"
+
+
+class _Sources(dict[str, Any]):
+    """They belong to the user's graph, so copies and pickles have none."""
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _Sources, ()
+
+
+def _needs_gradient(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_needs_gradient, value))
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def keep_gradients(module: nn.Module, **given: Any) -> None:
+    """Note what the `module`'s attributes of these names were converted from.
+
+    A differentiable solve uses the present value of each one that requires gradients in the
+    attribute's place, as a float64 tensor.
+
+    Args:
+        module: Your `Dynamics` or `Cost`.
+        **given: By attribute name, what your constructor was passed.
+
+    Examples:
+        >>> class Spring(fb.Dynamics):
+        ...     def __init__(self, stiffness):
+        ...         super().__init__(2, 1)
+        ...         self.stiffness = fb.tools.as_positive("stiffness", stiffness)
+        ...         fb.tools.keep_gradients(self, stiffness=stiffness)
+    """
+    if sources := {name: value for name, value in given.items() if _needs_gradient(value)}:
+        vars(module).setdefault(_SOURCES, _Sources()).update(sources)
+
+
+def _stacked(value: Any) -> Tensor:
+    if isinstance(value, list | tuple):
+        return torch.stack([_stacked(item).to("cpu", torch.float64) for item in value])
+    return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+
+
+class _Twinning(TorchFunctionMode):
+    """While it is active, the deep copy of a plain tensor is its twin."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device, self.links = device, list[Link]()
+
+    def moved(self, tensor: Tensor) -> Tensor:
+        dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
+        return tensor.detach().to(self.device, dtype, copy=True)
+
+    def twin(self, tensor: Tensor) -> Tensor:
+        twin = self.moved(tensor)
+        if tensor.requires_grad:
+            self.links.append((tensor, twin.requires_grad_()))
+        return twin
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.twin(args[0]) if func is Tensor.__deepcopy__ else func(*args, **kwargs or {})
+
+
+def attached_copy(module: Module, device: torch.device) -> tuple[Module, list[Link]]:
+    """A float64 copy on `device`, and how its tensors correspond to those of the `module`."""
+    memo: dict[int, Any] = {}
+    with _Twinning(device) as twinning:
+        copy = duplicate(module, memo)
+    for original in memo.get(id(memo), ()):  # all that was copied
+        made = memo.get(id(original))
+        if isinstance(original, nn.Parameter) and isinstance(made, Tensor):
+            made.data = twinning.moved(made)
+            twinning.links += [(original, made)] * original.requires_grad
+        elif isinstance(original, nn.Module) and isinstance(made, nn.Module):
+            made.training = False
+            for name, value in vars(original).get(_SOURCES, {}).items():
+                with torch.enable_grad():
+                    source = _stacked(value)
+                    source = source if torch.is_tensor(getattr(made, name)) else source.squeeze()
+                setattr(made, name, twinning.twin(source))
+    return copy, twinning.links
+
+
+def leaves_of(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """All that `outputs` have a gradient in."""
+    seen, found = set(), []
+    waiting: list[Any] = [output.grad_fn for output in outputs]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            found += [node.variable] if hasattr(node, "variable") else []
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return found
+
+
+class _Relay(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, outputs: Any, leaves: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.outputs, ctx.leaves, ctx.devices = outputs, leaves, [x.device for x in inputs]
+        ctx.set_materialize_grads(False)
+        return tuple(output.detach().clone() for output in outputs)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        used = [k for k, g in enumerate(given) if g is not None and ctx.outputs[k].requires_grad]
+        outputs, weights = [ctx.outputs[k] for k in used], [given[k] for k in used]
+        gradients = torch.autograd.grad(
+            outputs,
+            ctx.leaves,
+            weights,
+            retain_graph=True,
+            materialize_grads=True,
+        )
+        return None, None, *(g.to(d) for g, d in zip(gradients, ctx.devices, strict=True))
+
+
+def relayed(outputs: Sequence[Tensor], links: Sequence[Link], ours: Sequence[Tensor]) -> Any:
+    """`outputs`, with gradients in the users' tensors in place of their twins.
+
+    Any number of backward passes may go through them. The leaves in `ours` get none.
+    """
+    users = {id(twin): original for original, twin in links}
+    leaves = [leaf for leaf in leaves_of(outputs) if not any(leaf is own for own in ours)]
+    return _Relay.apply(outputs, leaves, *(users.get(id(leaf), leaf) for leaf in leaves))

@@ -1,8 +1,9 @@
-"""The state of PyTorch in which the solver works."""
+"""The state of PyTorch in which the solver works, and the loan of its threads to an engine."""
 
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Iterator
 
 import torch
@@ -32,3 +33,24 @@ def solver_mode() -> Iterator[None]:
         for kind in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             stack.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+_lent = threading.local()
+
+
+def engine_threads() -> int:
+    """As many as PyTorch has, or had before it lent them."""
+    return getattr(_lent, "threads", 0) or torch.get_num_threads()
+
+
+@contextlib.contextmanager
+def lend_threads() -> Iterator[None]:
+    """PyTorch keeps one thread. Idle ones spin for a while, on the cores that the engine needs."""
+    before = getattr(_lent, "threads", 0), torch.get_num_threads()
+    _lent.threads = engine_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        _lent.threads = before[0]
+        torch.set_num_threads(before[1])

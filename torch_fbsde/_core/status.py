@@ -1,13 +1,29 @@
-"""The ways in which a solve can end."""
+"""How a solve reports: its statuses, and warnings that point at the user's line."""
 
 from __future__ import annotations
 
 import enum
-from typing import NamedTuple
+import inspect
+import warnings
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_fbsde._core.compatibility import StrEnum
+
+class StrEnum(str, enum.Enum):
+    """Members are strings, and `enum.auto()` is the name in lower case."""
+
+    @staticmethod
+    def _generate_next_value_(name: str, *_: Any) -> str:
+        return name.lower()
+
+    __str__ = str.__str__
+    __format__ = str.__format__  # type: ignore[assignment]
+
+
+def add_note(error: Any, note: str) -> None:
+    """From Python 3.11 on, a traceback shows it."""
+    error.__notes__ = [*getattr(error, "__notes__", ()), note]
 
 
 class Status(StrEnum):
@@ -84,3 +100,25 @@ class Iteration(NamedTuple):
 
     record: dict[str, float]
     mean_path: Tensor | None
+
+
+_CALLERS = ("torch_fbsde", "contextlib", "functools", "lightning", "hydra")
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without converging. The solution holds the best result that it found."""
+
+
+class ProblemWarning(UserWarning):
+    """Something about a problem may not be what its author meant, or limits its solution."""
+
+
+class AccuracyWarning(UserWarning):
+    """A solution is right on its own grid, but far off in continuous time."""
+
+
+def warn(message: str, category: type[Warning] = ProblemWarning) -> None:
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_back and str(frame.f_globals.get("__name__")).startswith(_CALLERS):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

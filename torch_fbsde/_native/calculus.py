@@ -1,4 +1,6 @@
-"""Differentiate a graph, by adding nodes to it.
+"""What follows from a graph's operations: its derivatives, and whether it is affine.
+
+Differentiate a graph, by adding nodes to it.
 
 All that only moves data is already resolved into references, so only arithmetic needs a rule.
 """
@@ -11,9 +13,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torch_fbsde._native import operations as known
 from torch_fbsde._native import tensors
+from torch_fbsde._native.exact import slots_in
 from torch_fbsde._native.formulas import COMPOSITES, Primitives
 from torch_fbsde._native.graph import (
     SHIFT,
@@ -32,8 +36,20 @@ from torch_fbsde._native.graph import (
     views_in,
 )
 from torch_fbsde._native.ir import F64
-from torch_fbsde._native.operations import ADD, DIVIDE, DOUBLE, MULTIPLY, SUBTRACT, Operation
-from torch_fbsde._native.record import UnsupportedError
+from torch_fbsde._native.operations import (
+    ADD,
+    COPIES,
+    DIVIDE,
+    DOUBLE,
+    FILLS,
+    MULTIPLY,
+    PADDED,
+    PRODUCTS,
+    SUBTRACT,
+    VIEWS,
+    Operation,
+)
+from torch_fbsde._native.record import UnsupportedError, record
 
 _NAMED = known.UNARY | known.BINARY | known.ACTIVATIONS | {"where": known.CHOICE}
 
@@ -232,3 +248,35 @@ def gradient(
     for number in reversed(numbers):
         pass_back(number)
     return table(point)
+
+
+_LINEAR = VIEWS | COPIES | PADDED | {"add", "cumsum", "mean", "neg", "rsub", "sub", "sum"}
+
+
+def is_affine(function: Callable[..., Sequence[Tensor]], t: Tensor, x: Tensor) -> bool:
+    """Whether `function(t, x)` is affine in x for all x, and never reads t.
+
+    It is false of any function whose operations do not show that, such as `x * x - x * x`.
+    """
+    try:
+        tape = record(function, [t.clone(), x.clone()], wary=True)
+    except Exception:  # It leaves PyTorch, or branches on values.
+        return False
+    timed, varying = {0}, {1}  # the slots that depend on t, and on x
+    for op, arguments, keywords, result, _ in tape.calls:
+        name = op if isinstance(op, str) else op.overloadpacket.__name__
+        read = list(slots_in([arguments, list(keywords.values())]))
+        if name in FILLS and name != "fill":  # It reads only a tensor's shape.
+            continue
+        if not timed.isdisjoint(read):
+            timed.update(slots_in(result))
+        factors = [slot for slot in read if slot in varying]
+        if factors:
+            varying.update(slots_in(result))
+        is_product = name in ("mul", *PRODUCTS) and len(factors) == 1
+        is_quotient = name == "div" and factors == read[:1] and not keywords
+        is_allowed = name in _LINEAR or is_product or is_quotient
+        is_written = name.endswith("_") or "out" in keywords  # A view would carry that elsewhere.
+        if factors and not is_allowed or is_written and not (timed | varying).isdisjoint(read):
+            return False
+    return timed.isdisjoint(tape.results)

@@ -8,8 +8,8 @@ import threading
 from typing import Any, NamedTuple
 
 from torch_fbsde._native import cache
-from torch_fbsde._native.host import Processor, exported, host
 from torch_fbsde._native.ir import Module, Routine
+from torch_fbsde._native.routines import Processor, exported, host
 
 _LEVEL = 1  # of code generation. The graph has no repeated or dead work, so no optimiser runs.
 _BORROWED = "Sleef_"

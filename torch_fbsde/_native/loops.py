@@ -12,10 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._native.kernel import Bound, Kernel
-from torch_fbsde._native.layout import Form, forms_of, lanes_of
-from torch_fbsde._native.prepare import Arguments, prepare
-from torch_fbsde._native.recent import Recent
+from torch_fbsde._native.kernel import Bound, Form, Kernel, forms_of, lanes_of
+from torch_fbsde._native.prepare import Arguments, Recent, prepare
 
 _FORMS = 32  # of its tensors, for which a loop keeps its kernels
 _STORED = frozenset([torch.float64, torch.int64])

@@ -12,9 +12,8 @@ from collections.abc import Callable
 import torch
 
 from torch_fbsde._native.formulas import COMPOSITES, Primitives
-from torch_fbsde._native.host import host
 from torch_fbsde._native.ir import BIT, F32, F64, INT, Register, Routine
-from torch_fbsde._native.routines import elementary
+from torch_fbsde._native.routines import elementary, host
 
 DOUBLE, SINGLE, LONG, BOOL = torch.float64, torch.float32, torch.int64, torch.bool
 PATTERN = torch.int32  # only for constant indices, which are converted before the code is written

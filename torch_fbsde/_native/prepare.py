@@ -5,22 +5,39 @@ from __future__ import annotations
 import functools
 import hashlib
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._native import cache, jit
 from torch_fbsde._native.graph import Level
-from torch_fbsde._native.host import host
 from torch_fbsde._native.kernel import Bound, Code, Kernel, Output
-from torch_fbsde._native.listing import write
+from torch_fbsde._native.listing import Area, write
 from torch_fbsde._native.lower import Lowering
-from torch_fbsde._native.memory import Area
-from torch_fbsde._native.recent import Recent
 from torch_fbsde._native.record import UnsupportedError, record
+from torch_fbsde._native.routines import host
+
+T = TypeVar("T")
+_MISSING: Any = object()
+
+
+class Recent(dict[Hashable, T]):
+    """Of at most `size` entries. Threads may share it, and may then both make one entry."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def get_or_make(self, key: Hashable, make: Callable[[], T]) -> T:
+        found = self.pop(key, _MISSING)
+        value = make() if found is _MISSING else found
+        self[key] = value
+        for old in list(self)[: -self.size]:
+            self.pop(old, None)
+        return value
+
 
 _codes = Recent[Code | str](256)  # or why there is none
 

@@ -12,45 +12,55 @@ from torch import Tensor, nn
 
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.status import SUCCESS, Iteration, Progress, Status, Verdict
-from torch_fbsde._core.warn import AccuracyWarning, ProblemWarning, warn
-from torch_fbsde.api.controllers import controller_of, fixed_controller
+from torch_fbsde._core.status import (
+    SUCCESS,
+    AccuracyWarning,
+    Iteration,
+    ProblemWarning,
+    Progress,
+    Status,
+    Verdict,
+    warn,
+)
 from torch_fbsde.api.design import at_bound, choose_design, fixed_at, free_numbers
-from torch_fbsde.api.holding import PastTheHorizon, own_hold
+from torch_fbsde.api.holding import PastTheHorizon, coverage_of, own_hold
 from torch_fbsde.api.run import Run
-from torch_fbsde.api.solution import Solution
-from torch_fbsde.api.trust import coverage_of
+from torch_fbsde.api.solution import Solution, controller_of, fixed_controller
 from torch_fbsde.bases.assemble import describe, uses_terminal
 from torch_fbsde.evaluation.audit import distrust, plans_truly, simulates_truly
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.finer import grid_advice
 from torch_fbsde.methods.auto import Auto
 from torch_fbsde.methods.base import Method
-from torch_fbsde.methods.built_in import SOLVE_OPTIONS, BuiltIn, OwnFit, description
-from torch_fbsde.methods.chain import Chain, members_of
+from torch_fbsde.methods.built_in import (
+    SOLVE_OPTIONS,
+    BuiltIn,
+    Options,
+    OwnFit,
+    description,
+    is_own,
+)
 from torch_fbsde.methods.checkpoint import frozen, thawed
 from torch_fbsde.methods.conclusion import Outcome, conclude
-from torch_fbsde.methods.options import Options, is_own
 from torch_fbsde.methods.result import Result
-from torch_fbsde.methods.succession import Choice, Turn
+from torch_fbsde.methods.succession import Chain, Choice, Turn, members_of
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.reach import with_a_domain
 from torch_fbsde.migrations.checkpoints import turns_from
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import model_of
-from torch_fbsde.models.fingerprint import fingerprint, fixed_probes
+from torch_fbsde.models.choose import fingerprint, fixed_probes, model_of
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import has_one_plan, require_minimum
+from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.task import Findings, Task
-from torch_fbsde.parts.value import ValueFunction
-from torch_fbsde.planning.passes import Pass
+from torch_fbsde.planning.multi_start import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.problems.free import HORIZON
+from torch_fbsde.problems.parameters import HORIZON
 from torch_fbsde.regression.learning import is_learnable
-from torch_fbsde.sampling.guess import checked_control
+from torch_fbsde.sampling.simulator import checked_control
 from torch_fbsde.values.value import FittedValue, Value
 
 _NOT_LEARNED = (

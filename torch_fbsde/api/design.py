@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch.nn.functional import pad
 
-from torch_fbsde.evaluation.comparison import Comparison, Score
+from torch_fbsde.evaluation.candidate import Comparison, Score
 from torch_fbsde.evaluation.fresh_paths import run_fresh
 from torch_fbsde.methods.auto import Auto
 from torch_fbsde.methods.succession import run_alone
@@ -26,9 +26,8 @@ from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.problems.free import HORIZON, Free
-from torch_fbsde.sampling.guess import nominal_path
-from torch_fbsde.sampling.simulator import Simulator, paired_starts
+from torch_fbsde.problems.parameters import HORIZON, Free
+from torch_fbsde.sampling.simulator import Simulator, nominal_path, paired_starts
 
 _FIRST_STEP, _RESOLUTION = 0.04, 0.01  # of the search by trial, as offsets of a `Free`
 # An offset's unit may be far from the scale on which the cost changes, as for a temperature in

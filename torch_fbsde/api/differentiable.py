@@ -7,20 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.attached import relayed
+from torch_fbsde._core.copies import relayed
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.methods.auto import Auto
-from torch_fbsde.methods.chain import Chain
-from torch_fbsde.methods.options import Options
-from torch_fbsde.methods.succession import Choice
+from torch_fbsde.methods.built_in import Options
+from torch_fbsde.methods.succession import Chain, Choice
 from torch_fbsde.methods.trajectory.exact import ExactPlan, buffers, fill
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
-from torch_fbsde.models.attached import attached_model, attached_problem
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.choose import attached_model, attached_problem
 from torch_fbsde.planning.optimum import Optimum, evaluate
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import FittedValue

@@ -11,22 +11,20 @@ from torch import Tensor
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import SUCCESS, Iteration, Status, Verdict
-from torch_fbsde.api.equation_solution import Bounds, FBSDESolution
 from torch_fbsde.api.run import Run
-from torch_fbsde.backward.backups.scheme import DivergenceError
 from torch_fbsde.bases.assemble import describe
-from torch_fbsde.methods.fbsde.bounds import dual_estimate
-from torch_fbsde.methods.fbsde.budget import HURRIED_PATHS, PathBudget
-from torch_fbsde.methods.fbsde.sensitivity import Sensitivity
-from torch_fbsde.methods.fbsde.shape import Shape, measured, smoothed
-from torch_fbsde.methods.fbsde.stage import REMEDY, EquationSolver, EquationState
-from torch_fbsde.methods.fbsde.step_bias import StepBias
-from torch_fbsde.methods.fbsde.survey import survey
-from torch_fbsde.methods.options import Options
+from torch_fbsde.fbsde.coverage import survey
+from torch_fbsde.fbsde.equation import Equation, UndefinedEquationError
+from torch_fbsde.fbsde.errors import StepBias, dual_estimate
+from torch_fbsde.fbsde.estimates import HURRIED_PATHS, PathBudget
+from torch_fbsde.fbsde.greeks import Sensitivity, Shape, measured, smoothed
+from torch_fbsde.fbsde.schemes import DivergenceError
+from torch_fbsde.fbsde.solution import Bounds, FBSDESolution
+from torch_fbsde.fbsde.solver import REMEDY, EquationSolver, EquationState
+from torch_fbsde.fbsde.value import EquationValue
+from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.objective import Estimate
-from torch_fbsde.problems.equation import Equation, UndefinedEquationError
 from torch_fbsde.problems.fbsde import FBSDE
-from torch_fbsde.values.equation import EquationValue
 
 _AGREEMENT = 0.25  # of the equation's size. The estimate corrects a fit that is nearer than this.
 _LARGE_BIAS = 0.02  # of the value

@@ -8,9 +8,9 @@ from typing import Any
 from torch import nn
 
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde.api.equation_solution import restore_solution
-from torch_fbsde.migrations.archives import upgraded
-from torch_fbsde.parts.value import LoadedValue
+from torch_fbsde.fbsde.solution import restore_solution
+from torch_fbsde.migrations.files import upgraded_archive
+from torch_fbsde.parts.greedy import LoadedValue
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.restore import UsersCode
 from torch_fbsde.policies.saved import restore_controller
@@ -63,7 +63,7 @@ def load(
     with solver_mode():
         archive = read_archive(path)
         try:
-            archive = upgraded(archive)
+            archive = upgraded_archive(archive)
             if archive.kind == "fbsde":
                 return restore_solution(archive, equation, basis)
             if archive.kind == "value":

@@ -12,11 +12,10 @@ from typing import Any
 from typing_extensions import Unpack
 
 from torch_fbsde._core.arguments import as_tensor
-from torch_fbsde._core.compatibility import add_note
-from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde._core.status import ConvergenceWarning, add_note, warn
 from torch_fbsde.api.solution import Solution
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods.options import ControlOptions, Options
+from torch_fbsde.methods.built_in import ControlOptions, Options
 from torch_fbsde.problems.control import ControlProblem
 
 

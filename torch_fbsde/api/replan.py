@@ -12,17 +12,16 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_device, as_number, as_tensor, as_vector
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.threads import lend_threads
-from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde._core.mode import lend_threads, solver_mode
+from torch_fbsde._core.status import ConvergenceWarning, warn
 from torch_fbsde._native import Guard
 from torch_fbsde.evaluation.audit import plans_truly
-from torch_fbsde.evaluation.plans import unsolvable
+from torch_fbsde.evaluation.final_check import unsolvable
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import nominal_model
+from torch_fbsde.models.family import Filtered
 from torch_fbsde.models.filter import Filter
 from torch_fbsde.models.scales import measure
-from torch_fbsde.models.sensed import Filtered
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.derivatives import derivatives_of
 from torch_fbsde.planning.interior import Planner
@@ -31,7 +30,7 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.receding import NewtonCourse, SampledCourse, Window
 from torch_fbsde.planning.search import find_plans, search_numbers
 from torch_fbsde.planning.shooting import SAMPLES, Shooting
-from torch_fbsde.policies.actor import Actor, require_on_time
+from torch_fbsde.policies.interface import Actor, require_on_time
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import missing, refuse_unknown
 from torch_fbsde.problems.simulation import Simulation

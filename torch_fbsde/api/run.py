@@ -13,10 +13,17 @@ from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.signature import signature
-from torch_fbsde._core.status import History, Iteration, Progress, Status, Verdict
-from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde._core.status import (
+    ConvergenceWarning,
+    History,
+    Iteration,
+    Progress,
+    Status,
+    Verdict,
+    warn,
+)
 from torch_fbsde.methods.base import Method
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.built_in import Options
 from torch_fbsde.regression.base import Regressor
 
 

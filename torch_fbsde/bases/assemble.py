@@ -8,16 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde.bases.base import Basis
+from torch_fbsde._algebra.differences import gradient_of
+from torch_fbsde._core.conditions import surely
+from torch_fbsde.bases.base import Basis, Row, as_basis
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.bases.circle import OnCircle
-from torch_fbsde.bases.concat import Concat, Piecewise
-from torch_fbsde.bases.custom import as_basis
+from torch_fbsde.bases.concat import SUMMARIES, Concat, OnCircle, OnColumns, Piecewise, Terminal
 from torch_fbsde.bases.fourier import Fourier
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.radial import Radial
 from torch_fbsde.bases.spline import Spline
-from torch_fbsde.bases.terminal import SUMMARIES, OnColumns, Terminal
 
 KINDS: dict[str, type[Basis]] = {
     kind.__name__: kind
@@ -77,3 +76,37 @@ def from_description(description: dict[str, Any]) -> Basis:
         )
     parts = [from_description(part) for part in description["parts"]]
     return KINDS[description["kind"]](*parts, **description["options"])
+
+
+def value_and_gradient(basis: Basis, z: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """(...) and (..., d) at `z` (..., d), for one row of `coefficients` (size,)."""
+    value, gradient = z.new_zeros(z.shape[:-1]), torch.zeros_like(z)
+    _add(basis, z, coefficients, value, gradient)
+    return value, gradient
+
+
+def _add(basis: Basis, z: Tensor, coefficients: Tensor, value: Tensor, gradient: Tensor) -> None:
+    """Exact types only, since a user's subclass may have other features."""
+    if type(basis) is Concat or type(basis) is Piecewise:
+        shares = coefficients.split([part.size for part in basis.members])
+        for part, own in zip(basis.members, shares, strict=True):
+            if not surely(~own.any()):
+                _add(part, z, own, value, gradient)
+    elif type(basis) is OnColumns:
+        columns = (..., basis.columns)
+        _add(basis.inner, z[columns], coefficients, value, gradient[columns])
+    elif type(basis) is Terminal:
+        curved, straight = coefficients.split([basis.polynomials.size, z.shape[-1]])
+        _add(basis.polynomials, z, curved, value, gradient)
+        value += z @ straight
+        gradient += straight
+    elif type(basis) is Chebyshev:
+        own, slope = basis.value_and_gradient(z, coefficients)
+        value += own
+        gradient += slope
+    else:
+        with torch.enable_grad():
+            free = z.detach().requires_grad_()
+            own = basis.combine(free, Row(coefficients.unsqueeze(0), 0))
+            gradient += gradient_of(own, free, keep_graph=False)
+        value += own.detach()

@@ -1,4 +1,4 @@
-"""What every basis offers."""
+"""What every basis offers, and a user's own module as one."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.jets import Jet, gradient_of
+from torch_fbsde._algebra.differences import Jet, gradient_of
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.random import stream
+from torch_fbsde.problems.calls import probe, probe_batch
 
 Built = TypeVar("Built", bound="Basis")
 
@@ -120,3 +121,32 @@ def _by_autograd(function: Callable[[Tensor], Tensor], z: Tensor) -> Jet:
 def weighted_sum(features: Tensor, coefficients: Tensor) -> Tensor:
     """(..., K) and (..., K) give (...)."""
     return features @ coefficients if coefficients.dim() == 1 else (features * coefficients).sum(-1)
+
+
+class Custom(Basis):
+    """A constant and the module's outputs, with derivatives from autograd."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.module.to(points).eval()
+        z = probe_batch(points[0])
+        self.size = 1 + probe("basis", self.module, {"z": z}, (None,), x=z).shape[-1]
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(z[..., :1]), self.module(z)], -1)
+
+
+def as_basis(module: Any) -> Basis:
+    if not isinstance(module, nn.Module):
+        raise ValueError(
+            f"basis is {module!r}. Pass an instance such as Chebyshev(order=2), or an nn.Module "
+            "that maps (..., d) to (..., K)."
+        )
+    return module if isinstance(module, Basis) else Custom(module)
+
+
+def is_quadratic(basis: nn.Module) -> bool:
+    return isinstance(basis, Basis) and basis.is_quadratic

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import diagonal_matrix, identity, matvec, outer, positive_part
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import MAX_FEATURES

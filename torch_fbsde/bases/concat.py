@@ -1,17 +1,20 @@
-"""Several bases side by side, or one after another in time."""
+"""Bases that are made of others: side by side, in turn, on a circle, or on some of the inputs."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
+from torch_fbsde._algebra.linalg import diagonal_matrix, identity, matvec
 from torch_fbsde._core.arguments import as_tensor
-from torch_fbsde.bases.base import Basis, Row
-from torch_fbsde.bases.custom import as_basis
+from torch_fbsde.bases.base import Basis, Row, as_basis
+from torch_fbsde.bases.chebyshev import Chebyshev
 
 
 class Concat(Basis):
@@ -100,3 +103,99 @@ class Piecewise(Concat):
         period = self.period(t)
         owners = [k for k, part in enumerate(self.members) for _ in range(part.size)]
         return period.unsqueeze(-1) == period.new_tensor(owners)
+
+
+class OnCircle(Basis):
+    """Gives `inner` each periodic z as r cos πz, with r sin πz appended after the coordinates."""
+
+    def __init__(self, inner: Basis, periodic: tuple[int, ...]) -> None:
+        super().__init__()
+        self.inner, self.periodic = inner, periodic
+
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.size = self.inner.build(self._embed(points), generator).size
+
+    def _embed(self, z: Tensor) -> Tensor:
+        columns, radius = list(z.unbind(-1)), self.inner.circle_radius
+        for k in self.periodic:
+            angle = math.pi * columns[k]
+            columns[k] = radius * angle.cos()
+            columns.append(radius * angle.sin())
+        return torch.stack(columns, -1)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.inner(self._embed(z))
+
+    def combine(self, z: Tensor, row: Row) -> Tensor:
+        return self.inner.combine(self._embed(z), row)
+
+    def slope(self, z: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        embedded = self._embed(z)
+        value, gradient = self.inner.slope(embedded, row)
+        columns = list(gradient.unbind(-1))
+        for extra, k in enumerate(self.periodic, z.shape[-1]):
+            turned = columns[extra] * embedded[..., k] - columns[k] * embedded[..., extra]
+            columns[k] = math.pi * turned
+        return value, torch.stack(columns[: z.shape[-1]], -1)
+
+    def jet(self, z: Tensor, row: Row) -> Jet:
+        dim, embedded = z.shape[-1], self._embed(z)
+        value, gradient, hessian = self.inner.jet(embedded, row)
+        unit = identity(embedded.shape[-1], z)
+        tangents = [unit[k].expand_as(embedded) for k in range(dim)]
+        bends = [torch.zeros_like(value)] * dim
+        for extra, k in enumerate(self.periodic, dim):
+            cos, sin = embedded[..., k], embedded[..., extra]
+            tangents[k] = math.pi * (cos.unsqueeze(-1) * unit[extra] - sin.unsqueeze(-1) * unit[k])
+            bends[k] = -(math.pi**2) * (gradient[..., k] * cos + gradient[..., extra] * sin)
+        jacobian = torch.stack(tangents, -2)
+        hessian = jacobian @ hessian @ jacobian.mT + diagonal_matrix(torch.stack(bends, -1))
+        return Jet(value, matvec(jacobian, gradient), hessian)
+
+
+SUMMARIES = 3
+
+
+class Terminal(Basis):
+    """Polynomials in three summaries of the state, for an FBSDE in any dimension.
+
+    The summaries are the terminal function g(x), and the linear function and the weighted sum of
+    squares that together predict g best. The number of features does not depend on the dimension.
+
+    Args:
+        order: The total degree of the polynomials.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> basis = fb.Concat(fb.Chebyshev(1), fb.Terminal(order=4))
+    """
+
+    def __init__(self, order: int = 4) -> None:
+        super().__init__()
+        self.polynomials = Chebyshev(order, bounded=True)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"order": self.polynomials.order}
+
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.size = SUMMARIES + self.polynomials.build(points, generator).size
+
+    def forward(self, z: Tensor) -> Tensor:
+        # The polynomials level off in the tails, where the plain terms take over.
+        return torch.cat([self.polynomials(z), z], -1)
+
+
+class OnColumns(Basis):
+    """Gives `inner` some of the coordinates."""
+
+    def __init__(self, inner: Basis, columns: slice) -> None:
+        super().__init__()
+        self.inner, self.columns = inner, columns
+
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.size = self.inner.build(points[..., self.columns], generator).size
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.inner(z[..., self.columns])

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import outer
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.limits import MAX_FEATURES

@@ -1,4 +1,4 @@
-"""A neural feature map."""
+"""Neural feature maps."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardswish
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
+from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import MAX_FEATURES
 from torch_fbsde._core.random import normal
@@ -88,3 +90,17 @@ class MLP(Basis):
             sensitivity = sensitivity @ weights[k]
         value = coefficients[..., 0] + weighted_sum(layers[-1], coefficients[..., 1:])
         return Jet(value, sensitivity, torch.stack(parts).sum(0))
+
+
+class Network(Basis):
+    """A constant and the second of two layers of this `width`."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.size = width + 1
+
+    def setup(self, points: Tensor, generator: torch.Generator) -> None:
+        self.perceptron = Perceptron([points.shape[-1], self.size - 1, self.size - 1], generator)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(z[..., :1]), hardswish(self.perceptron(z))], -1)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import outer, rows_of
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import MAX_SPLINE_FEATURES

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.warn import warn
+from torch_fbsde._core.status import warn
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.program import Program
 from torch_fbsde.sampling.simulator import Simulator, paired_starts

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra import differences
 from torch_fbsde._native import Loop
-from torch_fbsde.evaluation.violations import ROUNDING
+from torch_fbsde.evaluation.fresh_paths import ROUNDING
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.objective import mean_and_error
 from torch_fbsde.models.scales import Scales

@@ -7,12 +7,32 @@ import math
 from torch import Tensor
 
 from torch_fbsde.evaluation.rollout import rollout
-from torch_fbsde.evaluation.tail_events import tail_mean
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.objective import Estimate, mean_and_error
 from torch_fbsde.models.scales import Scales, cost_unit
 from torch_fbsde.sampling.simulator import Simulator, paired_starts
 from torch_fbsde.values.value import Value
+
+_TAIL_EVENT = 3.0  # A path has failed if it exceeds the median by this many times the cost.
+_TAIL = 4.0  # A quadratic cost's tail may add so many times the rise from median to ninth decile.
+
+
+def _usual(costs: Tensor, size: float) -> tuple[float, float]:
+    """The median of `costs` (M,), and how far above it a path that has not failed may be."""
+    middle, high = costs.quantile(costs.new_tensor([0.5, 0.9]), interpolation="lower").tolist()
+    return middle, _TAIL_EVENT * size + _TAIL * (high - middle)
+
+
+def has_tail_events(costs: Tensor, size: float) -> bool:
+    middle, least = _usual(costs, size)
+    return not float(costs.max()) - middle <= least
+
+
+def tail_mean(costs: Tensor, size: float) -> float:
+    """What the tail events among the `costs` (M,) add to their mean."""
+    middle, least = _usual(costs, size)
+    return float((costs - middle).where(costs - middle > least, 0).mean())
+
 
 _HEAVY = 0.25  # Look for tail events only if the noise adds more than this fraction of the cost.
 _RARE = 0.01  # They call for learning if they add more than this fraction.

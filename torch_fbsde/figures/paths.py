@@ -1,10 +1,13 @@
-"""What a controller does under the noise."""
+"""What a controller does under the noise, as figures or as a film."""
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,8 +18,9 @@ from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.figures.panels import MAX_PANELS, THIN, finite, grid_of_panels, keep_limits, plain
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.sensed import Filtered
+from torch_fbsde.models.family import Family, Filtered
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.sampling.simulator import paired_starts, policy_simulator
 
 _SAMPLES = 4  # paths that are drawn within a band
@@ -176,3 +180,34 @@ def equation_paths(times: Tensor, x: Tensor, y: Tensor, z: Tensor, managed: bool
     for axes, (name, paths) in zip(panels, tables.items(), strict=True):
         _bands(axes, times, paths, "tab:red" if "X" in name else "tab:blue", name)
     return figure
+
+
+SIZE = (480, 360)
+_SHORTEST, _MOST_FRAMES = 0.02, 500  # Browsers show a GIF's frame for at least so many seconds.
+
+
+class Film(NamedTuple):
+    frames: np.ndarray  # (T, height, width, 3)
+    seconds: float  # of each
+
+    def gif(self) -> bytes:
+        from PIL import Image
+
+        first, *others = map(Image.fromarray, self.frames)
+        content = io.BytesIO()
+        duration = 1e3 * self.seconds
+        first.save(content, "GIF", save_all=True, append_images=others, duration=duration, loop=0)
+        return content.getvalue()
+
+
+def film_of(
+    model: Model, path: Tensor, camera: str | None = None, size: tuple[int, int] = SIZE
+) -> Film:
+    """In real time, along a `path` (N + 1, n)."""
+    if not isinstance(dynamics := model.transition.dynamics, Simulation):
+        raise ValueError("Only a MuJoCo system can be rendered. For any other, use plot().")
+    stride = max(math.ceil(_SHORTEST / dynamics.dt - 1e-6), math.ceil(len(path) / _MOST_FRAMES))
+    path, nominal = path[::stride], model.parameters.nominal()
+    own = {name: each.expand(len(path), *each.shape) for name, each in nominal.items()}
+    own |= model.parameters_in(path) if isinstance(model, Family) else {}
+    return Film(dynamics.film(path[:, : model.plant_dim], own, camera, size), stride * dynamics.dt)

@@ -3,8 +3,8 @@
 from torch_fbsde.methods.actor_critic.method import ActorCritic
 from torch_fbsde.methods.auto import Auto
 from torch_fbsde.methods.base import LinearFeedback, Method, Step
-from torch_fbsde.methods.chain import Chain
 from torch_fbsde.methods.girsanov.method import Girsanov
+from torch_fbsde.methods.succession import Chain
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.method import ValueIteration
 

@@ -9,7 +9,7 @@ from typing import Any, cast
 from torch import nn
 
 from torch_fbsde._core.status import Progress, Status
-from torch_fbsde.bases.custom import is_quadratic
+from torch_fbsde.bases.base import is_quadratic
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.shortfall import covers_domain, exceeds_prediction, has_costly_tail
@@ -23,7 +23,7 @@ from torch_fbsde.methods.succession import Succession, Turn, Turns
 from torch_fbsde.methods.trajectory.feedback import binds, is_as_predicted
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.method import ValueIteration
-from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import AffineModel
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.models.structure import has_one_plan
 from torch_fbsde.parts.task import Task, task_of

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from torch_fbsde.parts.value import ValueFunction
+from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 

@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.evaluation.candidate import Candidate
+from torch_fbsde.evaluation.fresh_paths import Tally, Violation
 from torch_fbsde.evaluation.rollout import rollout
-from torch_fbsde.evaluation.violations import Tally, Violation
 from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units

@@ -17,7 +17,7 @@ from torch_fbsde.evaluation.candidate import Candidate, Scoring
 from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.planning.plan import Plan
-from torch_fbsde.policies.layouts import policy_from, policy_layout, value_from, value_layout
+from torch_fbsde.policies.restore import policy_from, policy_layout, value_from, value_layout
 
 Kind = TypeVar("Kind", bound=type)
 

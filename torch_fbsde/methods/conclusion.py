@@ -8,17 +8,21 @@ from typing import NamedTuple
 
 from torch_fbsde._core.status import SUCCESS, Progress, Status, Verdict
 from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.final_check import FinalCheck
+from torch_fbsde.evaluation.final_check import (
+    UNCONFIRMED,
+    FinalCheck,
+    plan_fault,
+    uncertified,
+    unsolvable,
+)
 from torch_fbsde.evaluation.fresh_paths import FreshPaths
-from torch_fbsde.evaluation.plans import UNCONFIRMED, plan_fault, uncertified, unsolvable
-from torch_fbsde.methods.blanks import linear, resting
-from torch_fbsde.methods.from_plan import fitted_of, match_value, value_around
+from torch_fbsde.methods.blanks import fitted_of, linear, match_value, resting, value_around
 from torch_fbsde.methods.result import Result
 from torch_fbsde.methods.succession import run_alone
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.parts.task import Task
 from torch_fbsde.policies.base import FeedbackPolicy
-from torch_fbsde.policies.layouts import given_on
+from torch_fbsde.policies.restore import given_on
 from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.value import FittedValue, Value
 

@@ -14,14 +14,12 @@ from torch import Tensor
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.status import Progress, Verdict
-from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.comparison import DOMAIN_WEIGHT, Comparison
+from torch_fbsde.evaluation.candidate import DOMAIN_WEIGHT, Candidate, Comparison
 from torch_fbsde.evaluation.fresh_paths import run_fresh
 from torch_fbsde.methods.base import LinearFeedback
-from torch_fbsde.methods.blanks import quadratic, resting
+from torch_fbsde.methods.blanks import match_value, quadratic, resting
 from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.checkpoint import storable
-from torch_fbsde.methods.from_plan import match_value
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.structure import is_linear_quadratic_along
 from torch_fbsde.parts.greedy import Greedy, greedy_candidate, task_for
@@ -30,13 +28,11 @@ from torch_fbsde.planning.plan import Plan
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.interface import interface_of
-from torch_fbsde.policies.layouts import given_on
 from torch_fbsde.policies.linear import LinearPolicy
+from torch_fbsde.policies.restore import given_on
 from torch_fbsde.problems.feeding import taken_by
-from torch_fbsde.sampling.guess import checked_control
-from torch_fbsde.sampling.simulator import paired_starts
-from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import FittedValue
+from torch_fbsde.sampling.simulator import checked_control, paired_starts
+from torch_fbsde.values.value import FittedValue, Region
 
 _HOLDS = 0.1  # A local controller whose value errs by less than this all over the domain suits it.
 

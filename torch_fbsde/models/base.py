@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,21 +13,47 @@ from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop, log_eager
-from torch_fbsde.models.budget import AMPLE, SCARCE
 from torch_fbsde.models.ending import ending_of
-from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
-from torch_fbsde.models.runge_kutta import RungeKuttaTransition
-from torch_fbsde.models.transition import ControlTerms, SimulatedTransition
-from torch_fbsde.problems.black_box import has_jacobians, is_black_box
-from torch_fbsde.problems.calls import call
+from torch_fbsde.models.transition import (
+    ControlTerms,
+    EulerTransition,
+    RungeKuttaTransition,
+    SimulatedTransition,
+    transition_of,
+)
+from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost, terminal_at
+from torch_fbsde.problems.dynamics import has_jacobians, is_black_box
 from torch_fbsde.problems.feeding import SharedParameters
 from torch_fbsde.problems.parameters import Columns
 from torch_fbsde.problems.simulation import Simulation
+
+_BLOCK_NUMBERS = 20_000_000  # that one step of a block of paths may need
+_BLACK_BOX_PATHS = 1024  # in a block. A time limit cannot cut a call of the dynamics short.
+
+
+class Budget(NamedTuple):
+    scoring_paths: int  # on which policies are compared. Common random numbers make few enough.
+    noise_free_paths: int  # in place of those, if there seems to be no noise
+    cost_paths: int  # on which the result's cost is reported
+    shown_paths: int  # in a figure
+    allows_stencils: bool  # second differences of the dynamics, at about (n + m)² steps each
+    allows_fitting: bool  # a regression or an actor-critic that the user did not ask for
+
+
+AMPLE = Budget(128, 128, 10_000, 200, True, True)
+SCARCE = Budget(32, 2, 256, 16, False, False)
+
+
+def block_size(numbers: int, is_black_box: bool = False) -> int:
+    """How many paths make a step together, if each needs so many `numbers` for it."""
+    size = max(1, _BLOCK_NUMBERS // numbers)
+    return min(size, _BLACK_BOX_PATHS) if is_black_box else size
+
 
 _NOISE_PROBES = 64
 _STEP_SCRATCH = 100  # numbers that a step needs beside its matrices
@@ -420,3 +446,25 @@ class Wrapper(Model):
         if name == "inner" or name.startswith("__"):  # as while it is being copied
             raise AttributeError(name)
         return getattr(self.inner, name)
+
+
+class AffineModel(Model):
+    """x' = uncontrolled + slope u + Σ √dt ε, at the cost dt (q + ½ uᵀRu).
+
+    A system's own `step` is simulated and planned as it is, and controlled as if it were affine.
+    """
+
+    native_steps = 40  # Its eager steps are cheaper than a general policy's.
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `control_terms` describe a step exactly."""
+        return isinstance(self.transition, EulerTransition)
+
+    def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        return call(self.cost_function.running, x, times_like(t, x), x)
+
+    def control_terms(self, t: Tensor, x: Tensor, dt: Tensor) -> ControlTerms:
+        """The step and its cost as a greedy policy sees them."""
+        weight = dt[..., None, None] * self.cost_function.control_weight(t, x)
+        return ControlTerms(*self.transition.affine(t, x, dt), weight)

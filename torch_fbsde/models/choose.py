@@ -1,21 +1,27 @@
-"""The one place that picks a problem's model."""
+"""Which model a problem gets, that model with gradients, and how two problems are told apart."""
 
 from __future__ import annotations
 
 import contextlib
+import copy
+from collections.abc import Iterable
 
 import torch
+from torch import Tensor, nn
 
+from torch_fbsde._core.copies import Link, attached_copy
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.models.base import Model
-from torch_fbsde.models.family import Family
+from torch_fbsde._core.random import sobol
+from torch_fbsde.models.base import AffineModel, Model
+from torch_fbsde.models.family import Family, Filtered, Sensed
 from torch_fbsde.models.filter import filter_numbers
 from torch_fbsde.models.scales import Scales, measure
-from torch_fbsde.models.sensed import Filtered, Sensed
 from torch_fbsde.models.structure import is_nearly_affine
-from torch_fbsde.problems.calls import takes_control
+from torch_fbsde.models.transition import transition_of
+from torch_fbsde.problems.calls import probe_batch, takes_control
+from torch_fbsde.problems.constraints import Constraints, as_constraints
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.parameters import Free
 from torch_fbsde.problems.simulation import Simulation
 
 _COPIES = 6  # of its states and constraints, which a path holds during a step
@@ -85,3 +91,63 @@ def nominal_model(problem: ControlProblem, device: torch.device | str = "cpu") -
 
 def scales_of(model: Model) -> Scales:
     return model.measured() if isinstance(model, Family) else measure(model)
+
+
+def fixed_probes(model: Model) -> tuple[Tensor, Tensor, Tensor]:
+    """Steps (64, 1), and states (64, 8, n) and controls (8, m) of several magnitudes."""
+    points = sobol(8, model.state_dim + model.control_dim).to(model.x0)
+    sizes = model.x0.new_tensor([1, 0.1, 1e-2, 1e-4]).repeat(2).unsqueeze(1)
+    x, u = (sizes * points).split([model.state_dim, model.control_dim], -1)
+    steps = torch.linspace(0, model.steps - 1, 64, device=model.device).long().unsqueeze(1)
+    return steps, (model.x0 + x * (1 + model.x0.abs())).expand(64, -1, -1), u
+
+
+def fingerprint(model: Model, free: Iterable[Free] = ()) -> Tensor:
+    """It changes when the problem does, and never with a release."""
+    steps, x, u = fixed_probes(model)
+    t, dt = model.times[steps], model.dt[steps]
+    u = model.clip(model.trial + u)
+    parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt, u), model.times]
+    parts += [
+        model.cost(t, x, u, dt),
+        model.terminal(x[0]),
+        model.cost_function.control_weight(t, x),
+    ]
+    parts += [model.constraints(t, x, u), model.constraints(t[-1], x[0], u, final=True)]
+    parts += [x.new_tensor([[each.risk, each.equal] for each in model.constraints.each])]
+    parts += [model.start.sample(4).to(x), x.new_tensor(model.periodic)]
+    parts += [box for box in (model.limits, model.domain) if box is not None]
+    parts += [x.new_tensor([each.lower, each.upper]) for each in free]
+    if model.sensor:
+        parts += [model.sensor.means(t, x), model.sensor.deviations(t, x)]
+    table = model.parameters
+    parts += [table.sample(table, 4).to(x)]
+    parts += [x.new_tensor([name in table.hidden for name in table])]
+    parts += [model.margin(t, x), model.stop_cost(t, x)] if model.ending.stopping else []
+    parts += [x.new_tensor(model.objective.aversion)] if model.objective.aversion else []
+    return torch.cat([part.flatten() for part in parts]).nan_to_num().cpu()
+
+
+def attached_problem(
+    problem: ControlProblem, device: torch.device
+) -> tuple[ControlProblem, list[Link]]:
+    """A copy whose modules hold float64 twins of the user's tensors, and which twin is whose."""
+    twin = copy.copy(problem)
+    twin.dynamics, of_dynamics = attached_copy(problem.dynamics, device)
+    twin.cost, of_cost = attached_copy(problem.cost, device)
+    constraints, of_constraints = attached_copy(nn.ModuleList(problem.constraints), device)
+    twin.constraints = as_constraints(list(constraints))
+    return twin, of_dynamics + of_cost + of_constraints
+
+
+def attached_model(frozen: Model, twin: ControlProblem, links: list[Link]) -> Model:
+    """The `frozen` model, with the functions of that `twin` of its problem."""
+    model = copy.copy(frozen)
+    memo = {id(tensor): tensor for _, tensor in links}
+    model.transition = transition_of(twin.dynamics, model.periodic, twin.integrator, twin.discount)
+    model.cost_function = copy.deepcopy(twin.cost, memo)
+    x = probe_batch(model.x0, model.control_dim)
+    u = model.rest.expand(*x.shape[:-1], -1)
+    model.cost_function.fit_to_problem(model.times, x, u, model.periodic)
+    model.constraints = Constraints(copy.deepcopy(twin.constraints, memo), model.times[0], x, u)
+    return model

@@ -12,28 +12,24 @@ from torch import Tensor
 from torch_fbsde._core.arguments import as_number, as_positive
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._core.warn import ConvergenceWarning, warn
+from torch_fbsde._core.status import ConvergenceWarning, warn
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import model_of
-from torch_fbsde.models.fingerprint import fingerprint
+from torch_fbsde.models.choose import fingerprint, model_of
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.parts.fit import BackwardFit, relative_error
-from torch_fbsde.parts.greedy import greedy_policy, task_for
+from torch_fbsde.parts.greedy import ValueFunction, greedy_policy, task_for
 from torch_fbsde.parts.knots import knot_pass, visited_steps
-from torch_fbsde.parts.paths import SampledPaths
 from torch_fbsde.parts.polynomials import REACH, movable_clouds, note_controls, polynomial_pass
-from torch_fbsde.parts.simulate import whole_states
+from torch_fbsde.parts.simulate import SampledPaths, whole_states
 from torch_fbsde.parts.task import Task, active_task
-from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.regression.base import Regressor
-from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.regression.base import LeastSquares, Regressor
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Episodes
 from torch_fbsde.storage.archive import nearly_equal
-from torch_fbsde.values.corrected import CorrectedValue
 from torch_fbsde.values.frames import CLOUD_RADIUS
-from torch_fbsde.values.region import Region
+from torch_fbsde.values.local import CorrectedValue
+from torch_fbsde.values.value import Region
 
 TARGETS = ("one_step", "published")
 DIVERGES = (

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch_fbsde._core.arguments import as_count, as_positive
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import stream
+from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.knots import Targets, hats, knots_of
-from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.regression.learning import RATE, is_learnable, train
-from torch_fbsde.values.corrected import CorrectedValue
+from torch_fbsde.values.local import CorrectedValue
 
 _LOSS_SAMPLES = 4096  # About so many of the samples make up a loss or a residual.
 _EVEN_SHARE = 0.1  # Beside its share by size, each sample has this much weight in the draw.

@@ -16,18 +16,19 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde.backward.backups.control import ControlBackup
-from torch_fbsde.backward.backups.general import GeneralOneStep
-from torch_fbsde.backward.backups.one_step import OneStep
-from torch_fbsde.backward.backups.published import Published, require_noise_in_controls
-from torch_fbsde.backward.designs.cloud import CloudDesign
-from torch_fbsde.backward.designs.pattern import PatternDesign
+from torch_fbsde.backward.backups import (
+    ControlBackup,
+    GeneralOneStep,
+    OneStep,
+    Published,
+    require_noise_in_controls,
+)
+from torch_fbsde.backward.designs import CloudDesign, PatternDesign
 from torch_fbsde.backward.recursion import Recursion, Report, regress_backward
-from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.parts.greedy import greedy_policy
-from torch_fbsde.parts.paths import SampledPaths
+from torch_fbsde.models.base import AffineModel
+from torch_fbsde.parts.greedy import ValueFunction, greedy_policy
+from torch_fbsde.parts.simulate import SampledPaths
 from torch_fbsde.parts.task import Task
-from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.regression.base import Fit, Regressor
 from torch_fbsde.sampling.paths import Cloud, Noise
 from torch_fbsde.values.value import FittedValue

@@ -18,20 +18,18 @@ from torch import Tensor
 
 from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.group import ALONE, Group
-from torch_fbsde.evaluation.candidate import Candidate, Scoring
-from torch_fbsde.evaluation.comparison import Comparison, Score
+from torch_fbsde.evaluation.candidate import Candidate, Comparison, Score, Scoring
 from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of, scales_of
 from torch_fbsde.models.scales import Scales, cost_unit
 from torch_fbsde.models.structure import Structure
 from torch_fbsde.planning.interior import Planner
-from torch_fbsde.planning.passes import PassLog
+from torch_fbsde.planning.multi_start import PassLog
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.sampling.guess import guess_simulator
-from torch_fbsde.sampling.simulator import Simulator, paired_starts
+from torch_fbsde.sampling.simulator import Simulator, guess_simulator, paired_starts
 
 Made = TypeVar("Made")
 

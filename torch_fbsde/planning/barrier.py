@@ -1,4 +1,6 @@
-"""The rows of a `Program` in an interior-point method.
+"""What one pass of the interior-point method does with its rows, and along its step.
+
+The rows of a `Program` in an interior-point method.
 
 A row g is split as g + s − e = 0 with s, e > 0. Each part is charged its price, less μ times its
 logarithm. Their duals are y + (the price of s) and (the price of e) − y, for the multiplier y.
@@ -9,6 +11,7 @@ whenever its multiplier comes near it, up to that of the program.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -16,6 +19,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._native import Loop
+from torch_fbsde.planning.derivatives import Pattern, along, values_along
 from torch_fbsde.planning.program import Program
 
 _BOUNDARY = 0.99  # The fraction-to-the-boundary rule, for slack and dual variables.
@@ -192,3 +196,115 @@ def raised(penalty_weights: Tensor, multipliers: Tensor) -> Tensor:
     """Powell's rule: a charge is always above its multiplier, and falls only slowly."""
     size = multipliers.abs()
     return torch.maximum(1.1 * size, (penalty_weights + size) / 2)
+
+
+class Assessment(NamedTuple):
+    """Of one lane, without its rows. The first three have an entry for each fraction of a step."""
+
+    costs: list[float]
+    defects: list[float]  # all added up
+    penalty_weights: list[float]  # for those
+    parts: float  # at the first fraction: the costs of all steps, without their signs
+    closing: float  # what closing its defects would cost
+    largest: float  # of its defects
+
+
+def _assess(fractions: Tensor, values: Tensor, *after: Tensor) -> tuple[Tensor, ...]:
+    z, dz, costates, penalty_weights = after
+    n, penalty_weights, costs = (
+        costates.shape[-1],
+        raised(penalty_weights, costates),
+        values[..., 0, :],
+    )
+    planned = z[..., :n, None] + dz[..., :n, None] * fractions.unsqueeze(-2)
+    defects = values[..., 1 : 1 + n, :] - planned
+    sizes, closing = defects.abs(), (costates * defects[..., 0]).sum(-1, keepdim=True)
+    charged = (sizes * penalty_weights.unsqueeze(-1)).sum(-2)
+    sums = torch.cat([costs, sizes.sum(-2), charged, costs[..., :1].abs(), closing], -1)
+    return penalty_weights, sums, sizes[..., 0].amax(-1)
+
+
+_ASSESSMENT_LOOPS = {native: Loop(_assess, native) for native in (False, True)}
+
+
+def assess(
+    fractions: Tensor, values: Tensor, z: Tensor, dz: Tensor, *duals: Tensor, native: bool
+) -> tuple[list[Assessment], Tensor]:
+    """Of the plans z + fraction δz (N + 1, L, d), whose `values` are (N + 1, L, 1 + n + K, A).
+
+    `fractions` are (1, A). `duals` are the step's costates and the charges before it, both
+    (N, L, n). Also returns those charges, raised above the costates.
+    """
+    penalty_weights, sums, defects = _ASSESSMENT_LOOPS[native].map(
+        [fractions], [values[:-1], z[1:], dz[1:], *duals]
+    )
+    figures = (sums.sum(0), values[-1, :, 0], defects.amax(0))
+    lanes, count = [], values.shape[-1]
+    for own, final, largest in zip(*(each.tolist() for each in figures), strict=True):
+        costs = [running + last for running, last in zip(own, final, strict=False)]
+        lines = costs, own[count : 2 * count], own[2 * count : 3 * count]
+        lanes.append(Assessment(*lines, own[-2] + abs(final[0]), own[-1], largest))
+    return lanes, penalty_weights
+
+
+FRACTIONS = ((0.0, 1.0, 0.6, 0.3), (0.1, 0.03, 0.01, 0.001))  # The second are tried if needed.
+_KEPT_ROOM = 0.1  # Feedback leaves a control at least this part of its distance from a limit.
+
+
+@functools.cache
+def fractions_of(stage: int, dim: int, device: torch.device) -> tuple[Tensor, Pattern]:
+    """Those (1, A) of one stage of the search, and their pattern."""
+    fractions = torch.tensor(FRACTIONS[stage], dtype=torch.float64, device=device)
+    return fractions[None], along(fractions, dim)
+
+
+class Line:
+    """z + fraction δz, for plans and steps (N + 1, L, d). All times are evaluated at once."""
+
+    def __init__(self, program: Program, z: Tensor, dz: Tensor) -> None:
+        self.program, self.z, self.dz = program, z, dz
+
+    def values(self, stage: int) -> Tensor:
+        """(N + 1, L, 1 + n + K, A). A next state differs from the line's by its defect."""
+        pattern = fractions_of(stage, self.z.shape[-1], self.z.device)[1]
+        return values_along(self.program, self.z, self.dz, pattern)
+
+    def point(self, choices: list[int], fractions: Tensor) -> Tensor:
+        """The plans at the `fractions` (L, 1), which are these `choices` of all that were tried."""
+        return torch.addcmul(self.z, fractions, self.dz)
+
+
+class Tracked(Line):
+    """The paths that feedback `gains` (N, L, m, n) make along a line, as in DDP.
+
+    Their defects shrink exactly as the step predicts, so that it can be far longer where the
+    dynamics bend much.
+    """
+
+    def __init__(
+        self, program: Program, z: Tensor, dz: Tensor, gains: Tensor, *gaps: Tensor
+    ) -> None:
+        """`gaps` (N, L, n) are the defects at the start of the step, and what it closes of them."""
+        super().__init__(program, z, dz)
+        self._gains, self._gaps, self._paths = gains, gaps, list[Tensor]()
+
+    def values(self, stage: int) -> Tensor:
+        program, n = self.program, self._gains.shape[-1]
+        fractions = fractions_of(stage, program.dim, self.z.device)[0]
+        aims = self.z.unsqueeze(2) + fractions.mT * self.dz.unsqueeze(2)
+        u = aims[:-1, ..., n:].flatten(1, 2)
+        lower, upper = (
+            side.lerp(u, _KEPT_ROOM).where(side.isfinite(), side) for side in program.free
+        )
+        gains = self._gains.repeat_interleave(fractions.shape[1], 1)
+        gaps = (self._gaps[0].unsqueeze(2) - fractions.mT * self._gaps[1].unsqueeze(2)).flatten(
+            1, 2
+        )
+        found = program.track(aims.flatten(1, 2), gains, gaps, lower.minimum(u), upper.maximum(u))
+        paths, values = (each.unflatten(1, aims.shape[1:3]) for each in found)
+        self._paths.append(paths)
+        values[:-1, ..., 1 : 1 + n] += (aims - paths)[1:, ..., :n]
+        return values.mT.contiguous()
+
+    def point(self, choices: list[int], fractions: Tensor) -> Tensor:
+        return torch.cat(self._paths, 2)[:, range(len(choices)), choices]

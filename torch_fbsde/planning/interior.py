@@ -29,11 +29,18 @@ from torch import Tensor
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import LEAST_COST
-from torch_fbsde.planning.assessment import Assessment, assess
-from torch_fbsde.planning.barrier import Barrier, Rows, RowStep
-from torch_fbsde.planning.derivatives import Expansion, values_along
-from torch_fbsde.planning.lines import FRACTIONS, Line, Tracked, fractions_of
-from torch_fbsde.planning.patterns import along
+from torch_fbsde.planning.barrier import (
+    FRACTIONS,
+    Assessment,
+    Barrier,
+    Line,
+    Rows,
+    RowStep,
+    Tracked,
+    assess,
+    fractions_of,
+)
+from torch_fbsde.planning.derivatives import Expansion, along, values_along
 from torch_fbsde.planning.program import Program, suits_gauss_newton
 from torch_fbsde.planning.riccati import Quadratics, Stages, solve_backward, solve_forward
 from torch_fbsde.planning.start_state import StartState, Trial

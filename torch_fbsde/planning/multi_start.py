@@ -1,15 +1,65 @@
-"""Improve many plans side by side, and stop each as soon as its fate is clear."""
+"""Improve many plans side by side, polish the best, and keep a log of the way there."""
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torch_fbsde.planning.certificate import residuals, tolerances_of
+from torch_fbsde.planning.derivatives import kinked_share
 from torch_fbsde.planning.interior import Iterate, Planner
-from torch_fbsde.planning.passes import PassLog
+from torch_fbsde.planning.plan import VIOLATION, Plan
+from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.start_state import NEAR, StartState
+
+_TIMES = 150  # About the most time steps that are logged of a path.
+
+
+class Pass(NamedTuple):
+    """A plan under way, in the problem's own units."""
+
+    cost: float  # corrected to first order for the defects
+    defect: float  # the largest in the dynamics, in state scales
+    times: Tensor  # (T,)
+    states: Tensor  # (T, n)
+
+
+class PassLog:
+    """The passes of one problem, by the guess that they began from."""
+
+    def __init__(self, program: Program) -> None:
+        model, self._scales = program.model, program.scales
+        count = min(model.steps, _TIMES) + 1
+        self._steps = torch.linspace(0, model.steps, count, device=model.device).round().long()
+        self._times = model.times[self._steps]
+        self._trails: dict[tuple[int, int], list[tuple[float, float, Tensor, int]]] = {}
+
+    def add(self, run: int, before: Tensor, iterate: Iterate) -> None:
+        """After a pass from the plans `before` (N + 1, L, d), in the race's `run`-th run."""
+        kept = before.index_select(0, self._steps)
+        for k, lane in enumerate(iterate.lanes):
+            self._trails.setdefault((run, lane.guess), []).append((lane.cost, lane.defect, kept, k))
+
+    def towards(self, plan: Plan) -> list[Pass]:
+        """Those of the guess that came nearest to `plan`."""
+        unit, goal = self._scales.state, plan.states[self._steps]
+        trails = (
+            [
+                Pass(cost * self._scales.cost, defect, self._times, z[:, k, : len(unit)] * unit)
+                for cost, defect, z, k in trail
+            ]
+            for trail in self._trails.values()
+        )
+
+        def distance(trail: list[Pass]) -> float:
+            return float(((trail[-1].states - goal) / unit).norm().nan_to_num(torch.inf))
+
+        return min(trails, key=distance, default=[])
+
 
 SAME = 0.005  # Plans whose costs differ by less than this fraction count as one.
 _MET = 0.02  # Starts merge if their paths are nowhere further apart, in state scales.
@@ -134,3 +184,63 @@ class MultiStart:
             if all(abs(lane.cost - other.lanes[0].cost) > SAME * lane.unit for other in kept):
                 kept.append(iterate)
         return kept
+
+
+_FINE, _CLOSED = 1e-6, 1e-8  # what a polish leaves: of the cost to gain, and of defects
+# A polish ends after so many passes that have neither halved what is left, nor gained this part.
+_POLISH_PATIENCE, _GAIN = 25, 1e-4
+_PENALTY_SCALES = (1e2, 1e4)  # The price of a violation is raised by these factors in turn.
+_NO_BETTER = 0.9  # A violation that keeps this fraction of its size at such a price is the least.
+
+
+def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
+    """The plan of one lane. It is left rough if nothing binds, and a regression or noise follows.
+
+    The price of breaking a constraint rises until the plan stops paying it.
+    """
+    (lane,) = iterate.lanes
+    program, settled = planner.program, lane.is_settled
+    if lane.runs_away or not (program.constrained or effort.certifies):
+        return Plan.of(program, iterate, settled)
+    iterate, is_least = _polished(planner, iterate, effort) if settled else iterate, False
+    for penalty_scale in _PENALTY_SCALES:
+        (lane,) = iterate.lanes
+        if lane.violation <= VIOLATION or is_least:
+            break
+        search = MultiStart(planner)
+        search.run(planner.begin(iterate.z, effort.tolerance, penalty_scale=penalty_scale))
+        if not search.settled():
+            break
+        iterate, settled = _polished(planner, search.ranking()[0], effort), True
+        is_least = iterate.lanes[0].violation > _NO_BETTER * lane.violation
+    plan = Plan.of(program, iterate, settled)._replace(is_least_violation=is_least)
+    if not effort.certifies:
+        return plan
+    found = residuals(planner, iterate)
+    is_rough = program.derivatives.may_mislead and found.stationarity > effort.tolerance
+    if is_rough and settled and not program.is_late() and kinked_share(program, iterate.z):
+        # At a contact no gradient vanishes. What counts is what a step along it really gains.
+        found = found._replace(stationarity=iterate.lanes[0].remaining / iterate.lanes[0].unit)
+    return plan._replace(optimality=found, settled=found.within(tolerances_of(program)))
+
+
+def _polished(planner: Planner, iterate: Iterate, effort: Effort) -> Iterate:
+    """The last iterate that is nearer to rest than the first, as long as passes gain anything."""
+    best, latest = iterate, iterate.select([0])
+    (lane,), (rough,) = latest.lanes, iterate.lanes
+    program, mark, waited = planner.program, copy.copy(lane), 0
+    lane.tolerance, closed = _FINE, _CLOSED
+    if program.derivatives.may_mislead and not program.constrained:  # Its passes are dear.
+        lane.tolerance, closed = effort.tolerance, tolerances_of(program).feasibility
+    for _ in range(effort.passes):
+        is_open = lane.defect > closed or closed < lane.violation <= VIOLATION and waited < 3
+        if (lane.is_settled and not is_open) or waited > _POLISH_PATIENCE or program.is_late():
+            break
+        if not lane.fraction and (lane.is_settled or not program.derivatives.is_exact):
+            break
+        latest = planner.improve(latest)
+        best = latest.select([0]) if lane.remaining <= rough.remaining else best
+        gains = lane.remaining < mark.remaining / 2 or lane.cost < mark.cost - _GAIN * lane.unit
+        mark, waited = (copy.copy(lane), 0) if gains else (mark, waited + 1)
+        lane.tracks |= waited > _POLISH_PATIENCE // 3 and program.tracks_cheaply
+    return best

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_fbsde._algebra.jets import Jet, gradient_of
+from torch_fbsde._algebra.differences import Jet, gradient_of
 from torch_fbsde._algebra.linalg import diagonal_matrix, identity, matvec, outer, to_go
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.plan import Plan

@@ -15,8 +15,7 @@ from torch_fbsde._native import Loop, derivatives, is_smooth
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import FAR, constraint_units, is_priced_by_noise, probes
-from torch_fbsde.planning.derivatives import derivatives_of
-from torch_fbsde.planning.patterns import EXACT_WIDTH, Pattern, along, around
+from torch_fbsde.planning.derivatives import EXACT_WIDTH, Pattern, along, around, derivatives_of
 from torch_fbsde.problems.costs import QuadraticCost
 
 _HARD = 1e30  # The price of violating a limit, which no plan ever pays.

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import eliminate, matvec
 from torch_fbsde._algebra.tilting import tilted
 from torch_fbsde._native import Loop

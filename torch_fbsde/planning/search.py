@@ -12,12 +12,17 @@ from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import revised_along
 from torch_fbsde.planning.derivatives import kinked_share
-from torch_fbsde.planning.finish import finish
 from torch_fbsde.planning.guesses import (
     FIRST_LANES,
+    best_pilots,
+    bred_pilots,
     detours,
     first_guesses,
+    fly_pilots,
+    grown_scales,
+    idling,
     names_its_goal,
+    other_routes,
     swung,
 )
 from torch_fbsde.planning.interior import (
@@ -28,17 +33,21 @@ from torch_fbsde.planning.interior import (
     require_planner_memory,
 )
 from torch_fbsde.planning.lq_approximation import LQApproximation
-from torch_fbsde.planning.multi_start import SAME, Effort, MultiStart
+from torch_fbsde.planning.multi_start import SAME, Effort, MultiStart, PassLog, finish
 from torch_fbsde.planning.nearby import WARM_BARRIER
-from torch_fbsde.planning.noise_price import price_noise
-from torch_fbsde.planning.passes import PassLog
-from torch_fbsde.planning.pilots import best_pilots, bred_pilots, fly_pilots, grown_scales
 from torch_fbsde.planning.plan import VIOLATION, Plan
 from torch_fbsde.planning.program import Program
-from torch_fbsde.planning.restarts import Restarts
-from torch_fbsde.planning.routes import other_routes
-from torch_fbsde.planning.shooting import Shooting
+from torch_fbsde.planning.shooting import Restarts, Shooting
 from torch_fbsde.planning.start_state import BOTTOMLESS, NEAR
+
+
+def price_noise(program: Program) -> None:
+    """At a price that errs on the high side: that of the idle path, if every deviation costs."""
+    z, n = idling(program)[:, 0] * program.unit, program.model.state_dim
+    idle = Plan.through(program, z[:, :n], z[:-1, n:], 0.0)
+    values = LQApproximation(Planner(program), idle).values(idle.stiffness, 1.0, convex=True)
+    program.curvatures.copy_(values.later_hessians[:, 0])
+
 
 _PILOTS_BARRIER = 0.1  # the first barrier parameter from a path that sampling has improved
 _RESCALINGS = 3  # at the most

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_fbsde._algebra import differences
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import identity, outer, positive_part
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_fbsde._core.random import sobol
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import Record
-from torch_fbsde.values.region import Region
+from torch_fbsde.values.value import Region
 
 _FEWEST_PROBES = 256  # A short grid has more than two at each step.
 _CLOSE = 0.01  # of the spread. On the very middle of a symmetric problem, controls may tie.

@@ -16,10 +16,9 @@ from torch_fbsde.policies.stored_dynamics import (
     record_system,
 )
 from torch_fbsde.problems.dynamics import Dynamics
-from torch_fbsde.storage.allowance import Allowance
-from torch_fbsde.storage.archive import Archive, Record
-from torch_fbsde.values.encoding import Encoding
-from torch_fbsde.values.region import Region
+from torch_fbsde.storage.archive import Allowance, Archive, Record
+from torch_fbsde.values.learned import Encoding
+from torch_fbsde.values.value import Region
 
 _TABLES = ("grid", "middle", "reach")
 

@@ -1,4 +1,4 @@
-"""Linear feedback around a path, which needs neither the dynamics nor a value function."""
+"""Linear feedback around one path, or around the plan of the nearest operating point."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra import differences
-from torch_fbsde._algebra.linalg import matvec, rows_of
+from torch_fbsde._algebra.linalg import matvec, nearest, rows_of
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.stored_dynamics import environment_of, observer
@@ -83,3 +83,44 @@ class LinearPolicy(FeedbackPolicy):
         header = {"periodic": self.periodic, "quaternions": self.quaternions}
         environment = {"environment": environment_of(self.dynamics)}
         return Record("linear", header | environment, dict(self.named_buffers(recurse=False)))
+
+
+class ScheduledPolicy(LinearPolicy):
+    """Its tables hold the N rows of each of P operating points in turn.
+
+    It reads the first d of its inputs: the states, and then parameters. Its gains in those are how
+    the best plan changes with them, so it errs only by the square of the distance to a point.
+    """
+
+    points: Tensor  # (P, d)
+    weights: Tensor  # (d,): of each input in the distance to a point
+
+    def schedule(self, points: Tensor, weights: Tensor) -> ScheduledPolicy:
+        self.register_buffer("points", points)
+        self.register_buffer("weights", weights)
+        return self
+
+    @classmethod
+    def restore(cls, archive: Archive) -> LinearPolicy:
+        policy = super().restore(archive)
+        assert isinstance(policy, ScheduledPolicy)
+        return policy.schedule(archive.tensors["points"], archive.tensors["weights"])
+
+    def forward(self, step: Tensor, x: Tensor) -> Tensor:
+        x = x[..., : len(self.weights)]
+        point = nearest(x, self.points, self.weights)
+        return super().forward(step + (len(self.grid) - 1) * point, x)
+
+    def truncate(self, steps: int) -> None:
+        for name, table in self.rows().items():
+            setattr(self, name, table.unflatten(0, (len(self.points), -1))[:, :steps].flatten(0, 1))
+        self.grid = self.grid[: steps + 1].clone()
+
+    def extent(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The operating points take turns."""
+        count = len(self.grid) - 1
+        sweeps = torch.arange(len(steps), device=steps.device) // count
+        return super().extent(steps + count * ((steps + sweeps) % len(self.points)))
+
+    def record(self) -> Record:
+        return super().record()._replace(kind="scheduled")

@@ -15,17 +15,13 @@ from torch import Tensor
 import torch_fbsde.systems as systems
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.copies import working_copy
-from torch_fbsde.models.integrators import transition_of
-from torch_fbsde.models.transition import Transition
+from torch_fbsde.models.transition import Transition, transition_of
 from torch_fbsde.problems.calls import probe_batch, times_like
-from torch_fbsde.problems.costs import Cost, QuadraticCost
+from torch_fbsde.problems.costs import ControlWeight, Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.feeding import Fed
-from torch_fbsde.problems.weights import ControlWeight
-from torch_fbsde.storage.allowance import Allowance
-from torch_fbsde.storage.archive import Archive
-from torch_fbsde.systems._mujoco.gym import GymMuJoCo
-from torch_fbsde.systems._mujoco.observers import OBSERVERS
+from torch_fbsde.storage.archive import Allowance, Archive
+from torch_fbsde.systems._mujoco.gym import OBSERVERS, GymMuJoCo
 
 _SYSTEMS = {
     name: kind

@@ -1,4 +1,4 @@
-"""Call users' functions, and try them before any work is done."""
+"""Call users' functions, try them before any work is done, and show a problem in words."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._core.clock import look_at_clock
-from torch_fbsde._core.private_draws import PrivateDraws
+from torch_fbsde._core.random import PrivateDraws
 from torch_fbsde._native import call_exactly
+from torch_fbsde.problems.start import Start
 
 _TRIALS = 12  # Another thread's draws pass for a function's in at most a quarter of them.
 _ELSEWHERE = re.compile("same device|expected device|out of meta tensor|device type tensor")
@@ -213,3 +214,28 @@ def _moves_them(function: Callable[[], Tensor]) -> bool:
     after = _shared_generators()
     time.sleep(time.perf_counter() - began)
     return before != after == _shared_generators()
+
+
+def summary(title: str, rows: dict[str, object]) -> str:
+    """A line for each row that has something to say."""
+    shown = {name: row for name, row in rows.items() if row}
+    width = max(map(len, shown))
+    return "\n".join([title, *(f"  {name:{width}}  {row}" for name, row in shown.items())])
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def of_start(x0: Tensor, start: Start | None) -> str:
+    if start is None or start.distribution is None:
+        return show(x0)
+    return f"{type(start.distribution).__name__}, with the mean {show(x0)}"
+
+
+def of_grid(times: Tensor) -> str:
+    return f"{float(times[0]):g} to {float(times[-1]):g} in {counted(len(times) - 1, 'step')}"
+
+
+def of_box(box: Tensor | None) -> str:
+    return "" if box is None else f"{show(box[0])} to {show(box[1])}"

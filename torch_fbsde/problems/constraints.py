@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._core.arguments import as_box, as_number, as_tensor
-from torch_fbsde._core.attached import keep_gradients
+from torch_fbsde._core.copies import keep_gradients
 from torch_fbsde.problems.calls import call, control_argument, probe, show, times_like
 
 DEFAULT_RISK = 0.01

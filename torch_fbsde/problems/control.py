@@ -14,26 +14,25 @@ from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import time_grid
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde.problems.calls import ElsewhereError
+from torch_fbsde.problems.calls import ElsewhereError, counted, of_box, of_grid, of_start, summary
 from torch_fbsde.problems.constraints import Constraint, as_constraints
 from torch_fbsde.problems.contract import (
     Functions,
     check_behaviour,
     checked_functions,
+    endless_grid,
+    is_infinite,
+    require_timeless,
     with_a_trial_control,
 )
-from torch_fbsde.problems.costs import Cost
+from torch_fbsde.problems.costs import Cost, Target
 from torch_fbsde.problems.dynamics import Dynamics, has_own_step
-from torch_fbsde.problems.endless import endless_grid, is_infinite, require_timeless
 from torch_fbsde.problems.feeding import SharedParameters, feed
-from torch_fbsde.problems.free import Free, as_horizon
-from torch_fbsde.problems.parameters import Hidden, Parameters, refuse_unknown
+from torch_fbsde.problems.parameters import Free, Hidden, Parameters, as_horizon, refuse_unknown
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.start import Start
 from torch_fbsde.problems.stopping import Field, Stopping
-from torch_fbsde.problems.summary import counted, of_box, of_grid, of_start, summary
-from torch_fbsde.problems.targets import Target
 
 _INTEGRATORS = ("euler", "rk4")
 _MOST_DISCOUNT = 200  # times the horizon. Squares of smaller factors underflow.

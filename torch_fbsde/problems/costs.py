@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 import torch_fbsde.migrations.state_dicts as state_dicts
-from torch_fbsde._algebra.linalg import matvec, quadratic_form, wrap_angles
+from torch_fbsde._algebra.linalg import identity, matvec, quadratic_form, rows_of, wrap_angles
 from torch_fbsde._core.arguments import as_tensor
-from torch_fbsde._core.attached import keep_gradients
+from torch_fbsde._core.copies import keep_gradients
+from torch_fbsde._core.grid import step_at
 from torch_fbsde.problems.calls import (
     call,
     control_argument,
@@ -20,8 +21,152 @@ from torch_fbsde.problems.calls import (
     takes_control,
     times_like,
 )
-from torch_fbsde.problems.targets import Target
-from torch_fbsde.problems.weights import ControlWeight, as_matrix, as_weight, check_size
+
+_NAME = "The control weight R (control=)"
+
+
+def as_weight(name: str, value: Any) -> Tensor:
+    """A number (), diagonal (k,) or symmetric matrix (k, k), checked for its sign."""
+    weight = as_tensor(name, value)
+    if weight.dim() > 2 or weight.numel() == 0 or weight.shape[:1] != weight.shape[-1:]:
+        raise ValueError(
+            f"{name} has shape {tuple(weight.shape)}. Pass a number, a diagonal or a square matrix."
+        )
+    _is_definite(name, weight if weight.dim() == 2 else torch.atleast_1d(weight).diag())
+    return (weight + weight.T) / 2 if weight.dim() == 2 else weight
+
+
+def _is_definite(name: str, matrix: Tensor) -> bool:
+    """Refuses a matrix (..., k, k) that is not even semi-definite."""
+    matrix = matrix.detach()
+    size = matrix.abs().max()
+    if (matrix - matrix.mT).abs().max() > 1e-6 * size:
+        raise ValueError(f"{name} is not symmetric. Pass (M + M.T) / 2.")
+    lowest = float(torch.linalg.eigvalsh(matrix).min())
+    if lowest < -1e-6 * size or (matrix.diagonal(dim1=-2, dim2=-1) < 0).any():
+        raise ValueError(
+            f"{name} must be positive semi-definite, but it has the eigenvalue {lowest:g}. "
+            "Make every weight at least zero."
+        )
+    return lowest > 0
+
+
+def as_matrix(weight: Tensor, size: int) -> Tensor:
+    return weight if weight.dim() == 2 else weight * identity(size, weight)
+
+
+def check_size(name: str, weight: Tensor, size: int, unit: str) -> None:
+    if weight.dim() and weight.shape[0] != size:
+        raise ValueError(
+            f"{name} has shape {tuple(weight.shape)}. Pass {size} entries, one per {unit}."
+        )
+
+
+class ControlWeight(nn.Module):
+    """R, a constant or a function of (t, x), always returned as a matrix.
+
+    It also holds `fuel` (m,), the weights of |u|, if any is above zero.
+    """
+
+    constant: Tensor | None
+    fuel: Tensor | None
+
+    def __init__(self, weight: Any, fuel: Any = None) -> None:
+        super().__init__()
+        self.function = weight if callable(weight) else None
+        self.register_buffer("constant", None if callable(weight) else as_weight(_NAME, weight))
+        keep_gradients(self, constant=weight)
+        prices = as_tensor("fuel", 0.0 if fuel is None else fuel)
+        if prices.dim() > 1 or (prices < 0).any():
+            raise ValueError(f"fuel is {fuel!r}. Pass one weight per control, each at least zero.")
+        self.register_buffer("fuel", prices if prices.any() else None)
+        self.size, self.is_definite = 0, True
+        self._rank = 2  # of the function's result per state: number, diagonal or matrix
+
+    def check(self, t: Tensor, x: Tensor, size: int) -> None:
+        """Try the weight on states `x` (a, b, n) for `size` controls, and note its form."""
+        self.size = size
+        if self.fuel is not None:
+            check_size("fuel", self.fuel, size, "control")
+            self.fuel = self.fuel.expand(size).clone()
+        if self.constant is not None:
+            check_size(_NAME, self.constant, size, "control")
+            self.constant = as_matrix(self.constant, size)
+        else:
+            self._find_rank(t, x)
+        self.is_definite = _is_definite(_NAME, self(t, x))
+
+    def _find_rank(self, t: Tensor, x: Tensor) -> None:
+        assert self.function is not None
+        for self._rank in range(3):
+            try:
+                probe(_NAME, self.function, {"t": t, "x": x}, (self.size,) * self._rank, True)
+            except ValueError:
+                if self._rank == 2:
+                    raise
+            else:
+                return
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        """(..., m, m), or (m, m) if it is constant."""
+        if self.constant is not None:
+            return self.constant
+        assert self.function is not None
+        weight = call(self.function, x, times_like(t, x), x)
+        if self._rank == 2:
+            return weight
+        diagonal = weight if self._rank == 1 else weight.unsqueeze(-1)
+        return diagonal.unsqueeze(-1) * identity(self.size, x)
+
+
+class Target(nn.Module):
+    """A vector, a table with a row per grid time, or a function of time.
+
+    A table's row holds until the next grid time, and its last row for ever.
+    """
+
+    values: Tensor
+    grid: Tensor | None
+
+    def __init__(self, name: str, target: Any) -> None:
+        super().__init__()
+        self.name, self.function = name, target if callable(target) else None
+        fixed = 0.0 if target is None or callable(target) else target
+        self.register_buffer("values", as_tensor(name, fixed))
+        keep_gradients(self, values=fixed)
+        self.register_buffer("grid", None)
+        self._is_even = False
+
+    def fit(self, times: Tensor, x: Tensor, size: int, unit: str) -> None:
+        """Check it against a grid (N + 1,), trying a function beside the states `x` (a, b, n)."""
+        if self.function is not None:
+            probe(self.name, self.function, {"t": times_like(times[0], x)}, (size,), True, x)
+        if self.values.shape in ((), (size,)):
+            return
+        table = self.values.unsqueeze(-1) if size == self.values.dim() == 1 else self.values
+        if unit == "control" and table.shape == (len(times) - 1, size):  # None acts at the end.
+            table = torch.cat([table, table[-1:]])
+        if table.shape != (len(times), size):
+            raise ValueError(
+                f"{self.name} has shape {tuple(self.values.shape)}. Pass {size} numbers, one per "
+                f"{unit}; or shape {(len(times), size)}, with a row per grid time; or a function "
+                "of time."
+            )
+        self.values, self.grid, steps = table, times.clone(), times.diff()
+        self._is_even = bool(steps.max() - steps.min() < 1e-4 * steps.min() / len(steps))
+
+    def forward(self, t: Tensor | float, x: Tensor) -> Tensor:
+        """Something that broadcasts to (..., size), beside the states `x` (..., n)."""
+        if self.function is not None:
+            return call(self.function, x, times_like(t, x))
+        if self.grid is None:
+            return self.values.to(x)
+        t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
+        if not self._is_even:
+            return rows_of(self.values, step_at(self.grid, t))
+        first, second = self.grid[:2].unbind()  # Division compiles, where a search does not.
+        row = ((t - first) / (second - first) + 1e-3).clamp(0, len(self.values) - 1)
+        return rows_of(self.values, row.long())
 
 
 class Cost(nn.Module):

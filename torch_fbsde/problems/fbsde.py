@@ -13,10 +13,16 @@ from torch.distributions import Distribution
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.grid import ROUNDING, step_at, time_grid
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde.problems.calls import ElsewhereError, draws_random_numbers
-from torch_fbsde.problems.equation import NOISE_FORMS, Equation
+from torch_fbsde.fbsde.equation import NOISE_FORMS, Equation
+from torch_fbsde.problems.calls import (
+    ElsewhereError,
+    counted,
+    draws_random_numbers,
+    of_grid,
+    of_start,
+    summary,
+)
 from torch_fbsde.problems.start import Start
-from torch_fbsde.problems.summary import counted, of_grid, of_start, summary
 
 Field = Callable[[Tensor, Tensor], Tensor]
 

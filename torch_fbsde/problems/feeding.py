@@ -16,12 +16,11 @@ from torch import Tensor, nn
 
 from torch_fbsde.problems.calls import arguments_of
 from torch_fbsde.problems.constraints import Constraint
-from torch_fbsde.problems.costs import Cost
+from torch_fbsde.problems.costs import Cost, Target
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
-from torch_fbsde.problems.targets import Target
 
 _PER_PATH = ContextVar[Mapping[str, Tensor]]("parameters")
 _OF_DYNAMICS = ("drift", "control_matrix", "diffusion", "step", "step_jacobians")

@@ -15,8 +15,7 @@ from torch.distributions import (
 )
 
 from torch_fbsde._core.arguments import as_tensor, as_vector
-from torch_fbsde._core.private_draws import PrivateDraws
-from torch_fbsde._core.random import derive_seed
+from torch_fbsde._core.random import PrivateDraws, derive_seed
 
 _MEASURING = 2**16  # samples
 

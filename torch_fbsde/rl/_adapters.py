@@ -1,13 +1,23 @@
-"""The entry points that need an optional library."""
+"""The entry points that need an optional library.
+
+Let vector environments fork their workers.
+
+The threads of GNU OpenMP, on which PyTorch runs, do not survive a fork. A child that hands them
+work waits for ever, as soon as it builds a problem. So the idle threads end before a fork, and
+parent and child each start new ones when they need to. No setting changes.
+"""
 
 from __future__ import annotations
 
+import ctypes
+import os
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.extras import require_extra
+from torch_fbsde._core.arguments import require_extra
+from torch_fbsde._native.routines import exported
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.rl._policy import Policy
@@ -86,3 +96,19 @@ class _Actor(torch.nn.Module):
                 "The policy has no clock. Wrap the environment: TransformedEnv(env, StepCounter())."
             )
         return self.policy.predict(observation, (step.cpu().numpy(),))[0]
+
+
+_SOFT_PAUSE = 1  # OpenMP's omp_pause_soft, which keeps all settings
+
+
+def prepare_for_forks() -> None:
+    """This cannot wait for `make_env`, which Stable-Baselines3 first calls after it has forked."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=_end_idle_threads)
+
+
+def _end_idle_threads() -> None:
+    # The runtimes of LLVM and Intel, which have the second function, see to forks themselves.
+    address = exported("omp_pause_resource_all")
+    if address and not exported("__kmpc_fork_call"):
+        ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(address)(_SOFT_PAUSE)

@@ -2,18 +2,25 @@
 
 from torch_fbsde.systems._acrobot import Acrobot, acrobot
 from torch_fbsde.systems._cartpole import CartPole, cart_storm, cartpole, cartpole_limited
-from torch_fbsde.systems._equations import allen_cahn100, coupled_sines, hjb100, two_rates
-from torch_fbsde.systems._gym_mountain_car import (
+from torch_fbsde.systems._equations import (
+    allen_cahn100,
+    american_put,
+    coupled_sines,
+    down_and_out,
+    hjb100,
+    max_call,
+    two_rates,
+)
+from torch_fbsde.systems._gym import (
     GymMountainCar,
+    GymPendulum,
     gym_mountain_car,
     gym_mountain_car_flag,
+    gym_pendulum,
 )
-from torch_fbsde.systems._gym_pendulum import GymPendulum, gym_pendulum
-from torch_fbsde.systems._lander import Lander, soft_landing
 from torch_fbsde.systems._mujoco.dynamics import MuJoCo
 from torch_fbsde.systems._mujoco.gym import gym_double_pendulum, gym_half_cheetah, gym_reacher
 from torch_fbsde.systems._neural import NeuralDynamics
-from torch_fbsde.systems._options import american_put, down_and_out, max_call
 from torch_fbsde.systems._pendulum import (
     Pendulum,
     pendulum,
@@ -22,8 +29,15 @@ from torch_fbsde.systems._pendulum import (
     pendulum_noisy,
 )
 from torch_fbsde.systems._plants import Rover, TwoLinkArm, light_and_dark, reach, unknown_motor
-from torch_fbsde.systems._quadrotor import Quadrotor, quadrotor, quadrotor_gusts
-from torch_fbsde.systems._unicycle import Unicycle, unicycle
+from torch_fbsde.systems._vehicles import (
+    Lander,
+    Quadrotor,
+    Unicycle,
+    quadrotor,
+    quadrotor_gusts,
+    soft_landing,
+    unicycle,
+)
 
 __all__ = [
     "Acrobot",

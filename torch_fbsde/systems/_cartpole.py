@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_number, as_positive
-from torch_fbsde._core.attached import keep_gradients
+from torch_fbsde._core.copies import keep_gradients
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics

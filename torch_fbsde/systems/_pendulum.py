@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_number, as_positive, as_vector
-from torch_fbsde._core.attached import keep_gradients
+from torch_fbsde._core.copies import keep_gradients
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics

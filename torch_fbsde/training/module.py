@@ -1,27 +1,133 @@
-"""The LightningModule."""
+"""The LightningModule, with its part of a checkpoint, its processes and its row of HParams."""
 
 from __future__ import annotations
 
 import copy
 import json
 import time
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
+from torch import Tensor, distributed
+from torch.utils.tensorboard import FileWriter, summary
 
-from torch_fbsde._core.group import ALONE
+from torch_fbsde._core.group import ALONE, Group
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.api.control_run import ControlRun
-from torch_fbsde.api.progress import progress_bar
-from torch_fbsde.api.solve import start
+from torch_fbsde.api.run import Run
+from torch_fbsde.api.solve import progress_bar, start
 from torch_fbsde.evaluation.candidate import QUANTILES
-from torch_fbsde.methods.options import Options
+from torch_fbsde.methods.built_in import Options
+from torch_fbsde.migrations.checkpoints import upgraded
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
-from torch_fbsde.training.checkpoints import CHECKPOINT_KEY, pack, unpack
-from torch_fbsde.training.distributed import DistributedGroup
-from torch_fbsde.training.hparams import write_row
+from torch_fbsde.storage.archive import nearly_equal
+
+CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 6
+
+
+def pack(run: Run, seconds: float) -> dict[str, Any]:
+    """`seconds` are those of all its iterations so far."""
+    with solver_mode():
+        return {
+            "version": CHECKPOINT_VERSION,
+            "settings": json.dumps(run.settings()),
+            "fingerprint": run.fingerprint(),
+            "initial_control": run.guess_fingerprint(),
+            "own_code": run.own_code,
+            "state": run.state_dict(),
+            "seconds": seconds,
+        }
+
+
+@solver_mode()
+def unpack(saved: dict[str, Any], run: Run) -> float:
+    """Continue `run` from `saved`, unless that is of another problem or other settings.
+
+    Returns the seconds that its iterations took.
+    """
+    if saved["version"] > CHECKPOINT_VERSION:
+        raise ValueError(
+            f"This checkpoint has the newer format version {saved['version']}. Upgrade torch-fbsde."
+        )
+    saved = upgraded(saved, run)
+    then, now = json.loads(saved["settings"]), json.loads(json.dumps(run.settings()))
+    changed = [name for name, value in then.items() if now.get(name) != value]
+    if not changed and saved["own_code"] != run.own_code:
+        changed.append("class or settings of your own method, basis or regressor")
+    if not nearly_equal(saved["initial_control"], run.guess_fingerprint()):
+        changed.append("initial_control")
+    if not nearly_equal(saved["fingerprint"], run.fingerprint()):
+        changed = ["problem"]
+    if changed:
+        raise ValueError(
+            f"Cannot resume: the {' and '.join(changed)} changed since the checkpoint. "
+            "Use the original settings, or start a new run in another folder."
+        )
+    run.restore(saved["state"])
+    return saved["seconds"]
+
+
+class DistributedGroup(Group):
+    """Counts its traffic: the collective calls, and the bytes that this process puts into them."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
+        self._device, self.calls, self.bytes = device, 0, 0
+
+    def _sent(self, tensor: Tensor) -> Tensor:
+        self.calls, self.bytes = self.calls + 1, self.bytes + tensor.nbytes
+        return tensor.contiguous()
+
+    def each(self, tensor: Tensor) -> Tensor:
+        found = tensor.new_empty(self.size, *tensor.shape)
+        distributed.all_gather(list(found), self._sent(tensor))
+        return found
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        distributed.all_reduce(tensor := self._sent(tensor), distributed.ReduceOp.SUM)
+        return tensor
+
+    def lowest(self, tensor: Tensor) -> Tensor:
+        distributed.all_reduce(tensor := self._sent(tensor), distributed.ReduceOp.MIN)
+        return tensor
+
+    def agree(self, value: float) -> float:
+        shared = self._sent(torch.tensor(value, dtype=torch.float64, device=self._device))
+        distributed.broadcast(shared, 0)
+        return float(shared)
+
+
+_SUFFIX = ".hparams"
+
+
+def write_row(
+    logger: TensorBoardLogger, settings: dict[str, Any], metrics: list[str], converged: bool
+) -> None:
+    """Name the run's `settings`, the tags of its `metrics`, and whether it succeeded.
+
+    TensorBoard keeps the first row that it reads of a run. So the row has an event file of its
+    own, which a run that was resumed empties.
+    """
+    experiment, start, end = summary.hparams(settings, dict.fromkeys(metrics, 0))
+    status = api_pb2.STATUS_SUCCESS if converged else api_pb2.STATUS_FAILURE
+    ending = plugin_data_pb2.HParamsPluginData(session_end_info={"status": status})
+    end.value[0].metadata.CopyFrom(metadata.create_summary_metadata(ending))
+    # A TensorBoard that is watching never goes back to an older file. So the logger's is closed,
+    # and whatever is logged later gets a new one.
+    logger.experiment.close()
+    earlier = list(Path(logger.log_dir).glob(f"events.out.tfevents.*{_SUFFIX}"))
+    writer = FileWriter(logger.log_dir, filename_suffix=_SUFFIX)
+    for each in (experiment, start, end):
+        writer.add_summary(each)
+    writer.close()
+    for path in earlier:
+        path.write_bytes(b"")  # One that is watching gets no further than a deleted file.
+
 
 _EXTRA_STATE = "_extra_state"
 _SECONDS = "hp/seconds"

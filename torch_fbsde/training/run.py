@@ -13,14 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from torch_fbsde._core.files import write_atomically
-from torch_fbsde._core.warn import AccuracyWarning, ConvergenceWarning
-from torch_fbsde.api.equation_solution import FBSDESolution
+from torch_fbsde._core.status import AccuracyWarning, ConvergenceWarning
 from torch_fbsde.api.solution import Solution, episode_figures
 from torch_fbsde.evaluation.candidate import QUANTILES
-from torch_fbsde.evaluation.violations import describe
-from torch_fbsde.migrations.configs import upgraded
+from torch_fbsde.evaluation.fresh_paths import describe
+from torch_fbsde.fbsde.solution import FBSDESolution
+from torch_fbsde.migrations.files import upgraded_config
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.problems.summary import counted
+from torch_fbsde.problems.calls import counted
 from torch_fbsde.training.config import build, require_parameters
 from torch_fbsde.training.folder import RunFolder, is_requeued_in
 
@@ -57,7 +57,7 @@ def run(config: dict[str, Any], path: Path, is_dated: bool = False, overrides: s
         overrides: What sets this run apart from the others of a sweep.
     """
     problem = build("system", config["system"])
-    config = upgraded(config, problem)
+    config = upgraded_config(config, problem)
     options = {name: build(name, config.get(name)) or None for name in ("basis", "regressor")}
     options |= {"seed": config["seed"], **build("solver", config["solver"])}
     method = _chosen_method(config.get("method") or None)

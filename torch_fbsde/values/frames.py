@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.jets import Jet
+from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import matvec, rows_of, wrap_angles
 
 CLOUD_RADIUS = 3.0  # standard deviations of a whitened cloud that map to z = ±1

@@ -1,8 +1,9 @@
-"""A value function whose features are trained along with a policy."""
+"""A value function whose features are trained along with a policy, and what its network sees."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,10 +13,49 @@ from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.random import sobol, stream
 from torch_fbsde.bases.assemble import assemble, describe
 from torch_fbsde.bases.base import Row
-from torch_fbsde.bases.network import Network
-from torch_fbsde.values.encoding import Encoding
-from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import Value
+from torch_fbsde.bases.mlp import Network
+from torch_fbsde.values.value import Region, Value
+
+_KNEE = 6.0  # in spreads. Further out, an input grows only as the square root of its state.
+_ENDGAME = 12.0  # A second time input resolves about the last twelfth of the horizon.
+_CIRCLE = 1.5  # the radius at which a sine varies about as much as the other inputs
+
+
+class Encoding(nn.Module):
+    """The inputs are the n standardised states, the sines and cosines of `angles`, and two clocks.
+
+    An angle that is also `periodic` has only those, and a zero in its own place.
+    """
+
+    centre: Tensor  # (n,)
+    spread: Tensor  # (n,)
+    clocks: Tensor  # (N + 1, 2)
+    TABLES = ("centre", "spread", "clocks")
+
+    def __init__(self, *tables: Tensor, angles: Sequence[int], periodic: Sequence[int]) -> None:
+        super().__init__()
+        for name, table in zip(self.TABLES, tables, strict=True):
+            self.register_buffer(name, table)
+        self.angles, self.periodic = tuple(angles), tuple(periodic)
+        self.size = len(self.centre) + 2 * len(self.angles) + self.clocks.shape[1]
+
+    def forward(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """(..., size) at the steps (...) and the states (..., n)."""
+        z = (x - self.centre) / self.spread
+        z = z / (1 + (z / _KNEE) ** 2).sqrt().sqrt()
+        if self.periodic:
+            z = torch.stack([c * (k not in self.periodic) for k, c in enumerate(z.unbind(-1))], -1)
+        turns = [
+            _CIRCLE * f(x[..., k : k + 1]) for k in self.angles for f in (torch.sin, torch.cos)
+        ]
+        return torch.cat([z, *turns, rows_of(self.clocks, step).expand(*x.shape[:-1], -1)], -1)
+
+
+def clocks_of(times: Tensor) -> Tensor:
+    """(N + 1, 2). One runs evenly. The other resolves the end, where a terminal cost takes over."""
+    left = (times[-1] - times) / (times[-1] - times[0])
+    return torch.stack([12**0.5 * (0.5 - left), 2 * (-_ENDGAME * left).exp()], -1)
+
 
 _KNOTS = 12  # times at which a basis of the states alone has coefficients
 _RADIUS = 3.0  # in spreads: the states that such a basis sees within ±0.7

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import nearest, rows_of
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.values.frames import Frames
-from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import FittedValue, Value
+from torch_fbsde.values.value import FittedValue, Region, Value
 
 
 class ScheduledValue(Value):

@@ -12,16 +12,12 @@ from torch import Tensor, nn
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.random import sobol
 from torch_fbsde.bases.assemble import from_description
-from torch_fbsde.bases.network import Network
-from torch_fbsde.storage.allowance import Allowance
-from torch_fbsde.storage.archive import Archive, Record, within, write_archive
-from torch_fbsde.values.corrected import CorrectedValue
-from torch_fbsde.values.encoding import Encoding
+from torch_fbsde.bases.mlp import Network
+from torch_fbsde.storage.archive import Allowance, Archive, Record, within, write_archive
 from torch_fbsde.values.frames import Frames
-from torch_fbsde.values.learned import LearnedValue
-from torch_fbsde.values.log_value import LogValueFunction
-from torch_fbsde.values.region import Region
-from torch_fbsde.values.value import FittedValue, Value
+from torch_fbsde.values.learned import Encoding, LearnedValue
+from torch_fbsde.values.local import CorrectedValue
+from torch_fbsde.values.value import FittedValue, LogValueFunction, Region, Value
 
 FITTED_KINDS = {kind.KIND: kind for kind in (FittedValue, LogValueFunction, CorrectedValue)}
 _PROBES = 64

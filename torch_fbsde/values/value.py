@@ -1,29 +1,48 @@
-"""A fitted function of time and state."""
+"""Fitted functions of time and state, and where they can be trusted."""
 
 from __future__ import annotations
 
 import abc
 import copy
+import enum
 import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.jets import Jet
-from torch_fbsde._algebra.linalg import unexpanded
+from torch_fbsde._algebra.differences import Jet
+from torch_fbsde._algebra.linalg import outer, rows_of, unexpanded
 from torch_fbsde._algebra.tilting import certainty_equivalent, points_around, tilted
 from torch_fbsde._core.grid import place_at
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.random import sobol, stream
 from torch_fbsde._native import log_eager
 from torch_fbsde.bases.assemble import assemble, describe
-from torch_fbsde.bases.base import Basis, Row
+from torch_fbsde.bases.base import Basis, Row, is_quadratic
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Piecewise
-from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.values.frames import Frames
-from torch_fbsde.values.region import Region
+
+
+class Region(enum.Enum):
+    """Near the paths from the start, or all over a domain.
+
+    Attributes:
+        resolution: The fraction of the cost scale below which a fit does not resolve costs.
+        remedy: What a user can do if the value is wrong.
+    """
+
+    PATHS = (
+        0.0,
+        "Paths may leave the region where the fit holds. Try Auto(learn=True), a domain, an "
+        "initial_control or another seed.",
+    )
+    DOMAIN = 0.03, "Fit domain to the paths, or use a basis with more features."
+
+    def __init__(self, resolution: float, remedy: str) -> None:
+        self.resolution, self.remedy = resolution, remedy
+
 
 SMALL_BASIS = 30  # features
 
@@ -197,3 +216,31 @@ def query(
     if t.dim():
         x = torch.broadcast_tensors(x, t.unsqueeze(-1))[0]
     return t, x.to(like), dtype
+
+
+_LARGEST_EXPONENT = 200.0
+
+
+class LogValueFunction(FittedValue):
+    """v_i(x) = base_i + exp(φ(z(x)) · α_i).
+
+    Over a domain, the value has cliffs many times higher than the valleys in which the controller
+    lives. A plain fit rings beside them, and the minimisation chases its troughs. On this scale
+    errors are relative, and the fit cannot sink below `base`.
+    """
+
+    KIND = "LogValueFunction"
+    base: Tensor  # (N + 1,)
+
+    def __init__(self, times: Tensor, frames: Frames, basis: nn.Module, seed: int = 0) -> None:
+        super().__init__(times, frames, basis, seed)
+        self.register_buffer("base", torch.full_like(times, -1.0))
+
+    def at(self, step: Tensor | int, x: Tensor) -> Tensor:
+        return rows_of(self.base, step) + super().at(step, x).clamp(max=_LARGEST_EXPONENT).exp()
+
+    def jet(self, step: Tensor | int, x: Tensor) -> Jet:
+        exponent, gradient, hessian = super().jet(step, x)
+        height = exponent.clamp(max=_LARGEST_EXPONENT).exp()
+        hessian = height[..., None, None] * (hessian + outer(gradient, gradient))
+        return Jet(rows_of(self.base, step) + height, height.unsqueeze(-1) * gradient, hessian)

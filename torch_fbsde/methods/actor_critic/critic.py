@@ -16,9 +16,9 @@ from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.random import integers
 from torch_fbsde._native import Loop
 from torch_fbsde.backward.recursion import Report
-from torch_fbsde.bases.network import Network
+from torch_fbsde.bases.mlp import Network
 from torch_fbsde.regression.base import Regressor, condition_number
-from torch_fbsde.regression.descent import Descent
+from torch_fbsde.regression.learning import Descent
 from torch_fbsde.values.learned import LearnedValue
 
 _CHUNK = 2_000_000  # features, of all the states that are evaluated at once

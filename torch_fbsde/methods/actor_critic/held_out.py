@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import to_go
-from torch_fbsde.evaluation.candidate import Candidate, Scoring
-from torch_fbsde.evaluation.comparison import DOMAIN_WEIGHT, Score
+from torch_fbsde.evaluation.candidate import DOMAIN_WEIGHT, Candidate, Score, Scoring
 from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.chance_constraints import Measurement, measure_risks

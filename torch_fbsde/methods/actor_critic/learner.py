@@ -21,7 +21,7 @@ from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.random import integers, normal, stream
 from torch_fbsde._native import Loop
-from torch_fbsde.bases.network import Network
+from torch_fbsde.bases.mlp import Network
 from torch_fbsde.evaluation.rollout import live_along
 from torch_fbsde.methods.actor_critic.critic import Critic, Samples
 from torch_fbsde.methods.actor_critic.episodes import Blend, Kicks, Sampler, TrainingPaths
@@ -29,11 +29,10 @@ from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.learned import LearnedPolicy
-from torch_fbsde.regression.descent import Descent
+from torch_fbsde.regression.learning import Descent
 from torch_fbsde.sampling.simulator import Rollouts
-from torch_fbsde.values.encoding import Encoding, clocks_of
-from torch_fbsde.values.learned import LearnedValue
-from torch_fbsde.values.region import Region
+from torch_fbsde.values.learned import Encoding, LearnedValue, clocks_of
+from torch_fbsde.values.value import Region
 
 _POLICY_STEPS, _VALUE_STEPS = 2, 4  # of descent, per round
 _BASIS_EFFORT = 2  # A critic on a user's basis is slower, and gets so many times the steps.

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Progress
-from torch_fbsde.evaluation.comparison import Comparison
-from torch_fbsde.evaluation.violations import figures_of
+from torch_fbsde.evaluation.candidate import Comparison
+from torch_fbsde.evaluation.fresh_paths import figures_of
 from torch_fbsde.methods.actor_critic.demonstrations import demonstrations
 from torch_fbsde.methods.actor_critic.held_out import FLAW, HeldOut, as_score, has_flaw
 from torch_fbsde.methods.actor_critic.learner import Hyperparameters
@@ -26,8 +26,12 @@ from torch_fbsde.methods.actor_critic.normalisation import (
     normalisation,
     training_model,
 )
-from torch_fbsde.methods.actor_critic.schedule import Schedule
-from torch_fbsde.methods.actor_critic.training import Attempt, Training, require_room_to_learn
+from torch_fbsde.methods.actor_critic.training import (
+    Attempt,
+    Schedule,
+    Training,
+    require_room_to_learn,
+)
 from torch_fbsde.methods.base import Step
 from torch_fbsde.methods.blanks import resting
 from torch_fbsde.methods.built_in import BuiltIn

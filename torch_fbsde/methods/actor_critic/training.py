@@ -1,8 +1,11 @@
-"""Rounds of learning, from a clone of the first policy to a policy that is scored on held-out noise."""
+"""Rounds of learning, with the schedule of their rates and the price of any constraints."""
 
 from __future__ import annotations
 
 import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -21,14 +24,124 @@ from torch_fbsde.methods.actor_critic.normalisation import (
     angles_of,
     training_model,
 )
-from torch_fbsde.methods.actor_critic.penalties import Penalties
-from torch_fbsde.methods.actor_critic.schedule import Schedule
-from torch_fbsde.models.base import points_within
+from torch_fbsde.methods.chance_constraints import (
+    Measurement,
+    PenaltyRule,
+    follow_penalty,
+    per_entry,
+)
+from torch_fbsde.methods.checkpoint import storable
+from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.parts.task import Task
-from torch_fbsde.regression.base import Regressor
-from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.regression.base import LeastSquares, Regressor
 from torch_fbsde.sampling.simulator import Rollouts
+
+_RAMP = 10  # Rounds of warm-up, in which the pace (the factor on the learning rates) rises to 1.
+_PATIENCE = 64  # The decay begins after so many rounds without a gain.
+_DECAY = (256, 576)  # It lasts for as many rounds as have gone before, within these bounds.
+_SLOWEST = 0.01
+_HURRY = 0.6  # The rates also decay over this last fraction of a time limit.
+
+
+@storable
+@dataclass
+class Schedule:
+    """Learning goes at full pace while it gains. Then the pace falls, which removes its jitter.
+
+    It falls fastest at first, since rare failures are learned only at a low pace.
+    """
+
+    rounds: int = 0  # so far
+    mark: float = math.inf  # the score at the last gain,
+    marked: int = 0  # and its round
+    decay_from: int | None = None
+
+    def _decay_factor(self) -> float:
+        if self.decay_from is None:
+            return 1.0
+        length = min(max(self.decay_from, _DECAY[0]), _DECAY[1])
+        return 1 - math.sqrt((self.rounds - self.decay_from) / length)
+
+    def next_rate_factor(self, time_used: float) -> float:
+        """Count a round. `time_used` is the part of the budget that has gone."""
+        self.rounds += 1
+        return max(
+            min(self.rounds / _RAMP, self._decay_factor(), (1 - time_used) / _HURRY), _SLOWEST
+        )
+
+    def note(self, score: float, tolerance: float) -> None:
+        """A gain is a fall of the `score` by more than the `tolerance`."""
+        if score < self.mark - tolerance:
+            self.mark, self.marked = score, self.rounds
+        elif self.decay_from is None and self.rounds - self.marked >= _PATIENCE:
+            self.decay_from = self.rounds
+
+    @property
+    def is_over(self) -> bool:
+        return self._decay_factor() <= 0
+
+
+_SPREADS = (0.005, 0.25)  # Bounds on the assumed spread of a constraint, in its own scale.
+_ONSET = 0.25  # of the spread: the width over which an inequality's price sets in
+# The slope of a penalty in costs per width: along the path, and at the final time.
+_PRICES = (1.0, 0.1)
+_FOLLOWING = 0.5  # The relaxation factor of back-offs, widths and prices, per iteration.
+_RULE = PenaltyRule(_FOLLOWING, largest_step=8.0, least=-8.0, room=(0.05, 0.0))
+_LARGEST_MISS = 8.0  # in widths: an equality pushes no harder for a larger one
+_STIFFNESS = 4.0  # The weight of an equality's mean miss, relative to that of its variance.
+_INTEGRAL = 0.01  # The rate per round of the augmented Lagrangian's multiplier.
+
+
+class Penalties:
+    """`units` (K,) are the constraints' scales. Spreads and needs (C,) are in those scales."""
+
+    def __init__(self, model: Model, units: Tensor) -> None:
+        self._model, self._units, constraints = model, units, model.constraints
+        self._equal = constraints.per_entry(lambda each: each.equal, units) > 0
+        terminal = constraints.per_entry(lambda each: each.is_terminal, units) > 0
+        self._rates = torch.where(terminal, _PRICES[1], _PRICES[0] / model.dt.sum())
+        self.penalty = Penalty(constraints, units.clone(), self._rates.clone(), 0 * units)
+        self._multipliers = 0 * units  # of the equalities, as costs per unit of their miss
+
+    def fit_to(self, spreads: Sequence[float], size: float, part: float = 1.0) -> None:
+        """Move this `part` of the way to what suits paths of these spreads and this cost."""
+        spread = per_entry(self._model.constraints, spreads, self._units)
+        spread = self._units * spread.clamp(*_SPREADS)
+        widths = torch.where(self._equal, spread, _ONSET * spread)
+        for table, wanted in (
+            (self.penalty.widths, widths),
+            (self.penalty.prices, size * self._rates),
+        ):
+            table *= ((wanted / table) ** part).nan_to_num(1, 1, 1)
+
+    def follow_risks(self, measured: Measurement, size: float) -> None:
+        """Move the margins, the widths and the prices towards what suits those paths."""
+        follow_penalty(self.penalty, measured, self._units, _RULE)
+        self.fit_to(measured.spreads, size, _FOLLOWING)
+
+    def follow_means(self, ends: Tensor, counted: Tensor) -> None:
+        """An augmented Lagrangian for the equalities, from the `counted` (M,) of `ends` (M, n)."""
+        model, penalty = self._model, self.penalty
+        if any(each.equal for each in model.constraints.each):
+            misses = model.constraints(model.times[-1], ends, model.rest, True) / penalty.widths
+            mean = misses.where(counted.unsqueeze(-1), 0.0).sum(0) / counted.sum()
+            push = _STIFFNESS * mean.nan_to_num(0).clamp(-_LARGEST_MISS, _LARGEST_MISS)
+            slopes = penalty.prices / penalty.widths
+            self._multipliers += _INTEGRAL * push * slopes * self._equal
+            penalty.margins.copy_(
+                (self._multipliers / slopes + push).where(self._equal, penalty.margins)
+            )
+
+    def state_dict(self) -> dict[str, Tensor]:
+        tables = {name: getattr(self.penalty, name) for name in Penalty.TABLES}
+        return tables | {"multipliers": self._multipliers}
+
+    def load_state_dict(self, stored: dict[str, Tensor]) -> None:
+        for name, table in self.state_dict().items():
+            table.copy_(stored[name])
+
 
 _ROUNDS = 32  # in an iteration
 _ROUND_PATHS = 128

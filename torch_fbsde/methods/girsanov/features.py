@@ -24,13 +24,12 @@ from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, blank_value, scored
 from torch_fbsde.parts.backward import DIVERGES, backward_pass
 from torch_fbsde.parts.fit import BackwardFit, train_basis
-from torch_fbsde.parts.greedy import Greedy
-from torch_fbsde.parts.paths import sample_paths
+from torch_fbsde.parts.greedy import Greedy, ValueFunction
+from torch_fbsde.parts.simulate import sample_paths
 from torch_fbsde.parts.task import task_of
-from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.regression.base import LeastSquares
 from torch_fbsde.regression.learning import is_learnable
-from torch_fbsde.regression.least_squares import LeastSquares
 
 _LIGHT_NOISE = 0.05  # The noise is light if a fit on top of the quadratic has a smaller residual.
 _TRIAL_PATHS = 128  # of that fit

@@ -18,9 +18,8 @@ from torch import nn
 from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde.bases.custom import is_quadratic
-from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.comparison import TIE
+from torch_fbsde.bases.base import is_quadratic
+from torch_fbsde.evaluation.candidate import TIE, Candidate
 from torch_fbsde.methods.base import Step
 from torch_fbsde.methods.blanks import quadratic
 from torch_fbsde.methods.built_in import BuiltIn
@@ -31,16 +30,15 @@ from torch_fbsde.methods.girsanov.features import Learning
 from torch_fbsde.methods.girsanov.polynomial import Lane, Settings
 from torch_fbsde.methods.result import Result, compare, result_of
 from torch_fbsde.parts.backward import DIVERGES, TARGETS
+from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.polynomials import PATHS_PER_FEATURE, require_published
 from torch_fbsde.parts.simulate import START_SPREAD
 from torch_fbsde.parts.task import objection_to_regression, task_of
-from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.policies.controller import Controller
-from torch_fbsde.policies.layouts import given_on
+from torch_fbsde.policies.restore import given_on
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.base import LeastSquares, Regressor
 from torch_fbsde.regression.learning import RATE
-from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import stored_numbers
 from torch_fbsde.values.local import default_basis
 

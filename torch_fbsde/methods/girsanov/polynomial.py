@@ -17,23 +17,19 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from torch_fbsde.bases.assemble import describe
+from torch_fbsde.bases.base import is_quadratic
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.bases.custom import is_quadratic
-from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.comparison import TIE, Comparison
+from torch_fbsde.evaluation.candidate import TIE, Candidate, Comparison
 from torch_fbsde.methods.base import Step
 from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.parts.backward import DIVERGES, backward_pass
 from torch_fbsde.parts.fit import BackwardFit
-from torch_fbsde.parts.greedy import greedy_candidate
-from torch_fbsde.parts.paths import SampledPaths, sample_paths
+from torch_fbsde.parts.greedy import ValueFunction, greedy_candidate
 from torch_fbsde.parts.polynomials import REACH
-from torch_fbsde.parts.simulate import simulate, whole_states
+from torch_fbsde.parts.simulate import SampledPaths, sample_paths, simulate, whole_states
 from torch_fbsde.parts.task import task_of
-from torch_fbsde.parts.value import ValueFunction
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.regression.base import Regressor
-from torch_fbsde.regression.least_squares import LeastSquares
+from torch_fbsde.regression.base import LeastSquares, Regressor
 
 _TRIES = 5  # values of μ, on one sample
 _LEAST_DAMPING = 0.1  # The first μ after a failure. A smaller one is rounded down to none.

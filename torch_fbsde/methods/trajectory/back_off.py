@@ -18,12 +18,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torch_fbsde._core.status import Progress
-from torch_fbsde.evaluation.comparison import TIE
-from torch_fbsde.evaluation.violations import figures_of
-from torch_fbsde.methods.blanks import linear
+from torch_fbsde.evaluation.candidate import TIE
+from torch_fbsde.evaluation.fresh_paths import figures_of
+from torch_fbsde.methods.blanks import linear, write_tracker
 from torch_fbsde.methods.chance_constraints import GAUSS, BackOffs, measure_risks
 from torch_fbsde.methods.checkpoint import storable
-from torch_fbsde.methods.from_plan import write_tracker
 from torch_fbsde.methods.result import Forecast, Result
 from torch_fbsde.methods.trajectory.feedback import Tuning, binds
 from torch_fbsde.parts.task import Task

@@ -12,8 +12,7 @@ from torch_fbsde._core.status import Progress
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.methods.base import Method, Step
-from torch_fbsde.methods.blanks import linear
-from torch_fbsde.methods.from_plan import fitted_of
+from torch_fbsde.methods.blanks import fitted_of, linear
 from torch_fbsde.methods.result import Result
 from torch_fbsde.methods.trajectory.feedback import PlanFeedback
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation

@@ -20,25 +20,30 @@ import torch
 
 from torch_fbsde._core.status import Progress, Status, Verdict
 from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.tail_events import has_tail_events
-from torch_fbsde.methods.blanks import greedy, linear, resting, tracking
-from torch_fbsde.methods.from_plan import is_finite_from, write_averse, write_greedy, write_tracker
+from torch_fbsde.evaluation.shortfall import has_tail_events
+from torch_fbsde.methods.blanks import (
+    greedy,
+    is_finite_from,
+    linear,
+    resting,
+    tracking,
+    write_averse,
+    write_greedy,
+    write_tracker,
+)
 from torch_fbsde.methods.result import Forecast, Result
-from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.models.base import Model
+from torch_fbsde.models.base import AffineModel, Model
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
-from torch_fbsde.planning.multi_start import SAME, Effort
+from torch_fbsde.planning.multi_start import SAME, Effort, PassLog
 from torch_fbsde.planning.nearby import replan
-from torch_fbsde.planning.passes import PassLog
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.search import find_plans
 from torch_fbsde.problems.simulation import Simulation
-from torch_fbsde.sampling.guess import nominal_path
-from torch_fbsde.sampling.simulator import Simulator
+from torch_fbsde.sampling.simulator import Simulator, nominal_path
 
 _AS_PREDICTED = 0.05  # Other feedback is tried if a cost exceeds its prediction by this fraction.
 _ON_PLAN = 1e-4  # the same without noise

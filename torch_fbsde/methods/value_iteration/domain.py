@@ -8,24 +8,26 @@ import torch
 from torch import Tensor, nn
 
 from torch_fbsde._core.random import sobol
-from torch_fbsde.bases.base import Basis
+from torch_fbsde.bases.base import Basis, is_quadratic
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat
-from torch_fbsde.bases.custom import is_quadratic
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.base import AffineModel, Model, points_within
 from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.parts.task import Task
-from torch_fbsde.policies.lookahead import ClosedForm, LookaheadPolicy, Minimiser, SecantForm
-from torch_fbsde.policies.search import Search
+from torch_fbsde.policies.lookahead import (
+    ClosedForm,
+    LookaheadPolicy,
+    Minimiser,
+    Search,
+    SecantForm,
+)
 from torch_fbsde.values.frames import Frames
-from torch_fbsde.values.log_value import LogValueFunction
-from torch_fbsde.values.value import FittedValue
+from torch_fbsde.values.value import FittedValue, LogValueFunction
 
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}  # by dimension: what is affordable
 _SPLINE_NUMBERS = 2e7  # for all steps together, which bounds the size of a file

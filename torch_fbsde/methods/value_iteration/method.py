@@ -16,10 +16,10 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.comparison import DOMAIN_WEIGHT, Comparison, Score
-from torch_fbsde.evaluation.violations import figures_of
+from torch_fbsde.evaluation.candidate import DOMAIN_WEIGHT, Candidate, Comparison, Score
+from torch_fbsde.evaluation.fresh_paths import figures_of
 from torch_fbsde.methods.base import Step
+from torch_fbsde.methods.blanks import fitted_of
 from torch_fbsde.methods.built_in import BuiltIn
 from torch_fbsde.methods.chance_constraints import (
     Measurement,
@@ -29,7 +29,6 @@ from torch_fbsde.methods.chance_constraints import (
     meets_constraints,
 )
 from torch_fbsde.methods.checkpoint import storable
-from torch_fbsde.methods.from_plan import fitted_of
 from torch_fbsde.methods.result import Result, local_caveat, result_of
 from torch_fbsde.methods.succession import run_alone
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
@@ -45,8 +44,7 @@ from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.regression.learning import is_learnable
-from torch_fbsde.values.log_value import LogValueFunction
-from torch_fbsde.values.region import Region
+from torch_fbsde.values.value import LogValueFunction, Region
 
 _TOLERANCE = 5e-3  # of the cost. Scores under heavy noise are no surer than this.
 _SCORING_PATHS = 512  # from the start, and as many from all over the domain

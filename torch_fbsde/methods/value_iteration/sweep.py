@@ -15,29 +15,22 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.random import normal, stream
-from torch_fbsde.backward.backups.control import ControlBackup
-from torch_fbsde.backward.backups.general import GeneralOneStep
-from torch_fbsde.backward.backups.logarithmic import Logarithmic
-from torch_fbsde.backward.backups.one_step import OneStep
-from torch_fbsde.backward.designs.grid import GridDesign
-from torch_fbsde.backward.designs.shared import SharedDesign
+from torch_fbsde.backward.backups import ControlBackup, GeneralOneStep, Logarithmic, OneStep
+from torch_fbsde.backward.designs import GridDesign, SharedDesign
 from torch_fbsde.backward.recursion import Backup, Report, regress_backward
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.rollout import live_along
-from torch_fbsde.methods.from_plan import fitted_of
+from torch_fbsde.methods.blanks import fitted_of
 from torch_fbsde.methods.value_iteration.domain import Domain
-from torch_fbsde.models.affine import AffineModel
-from torch_fbsde.models.base import points_within
+from torch_fbsde.models.base import AffineModel, points_within
 from torch_fbsde.parts.backward import divergence
 from torch_fbsde.parts.task import Task
 from torch_fbsde.policies.lookahead import LookaheadPolicy
-from torch_fbsde.regression.base import Regressor
+from torch_fbsde.regression.base import LeastSquares, Regressor
 from torch_fbsde.regression.learning import TrainingSet, is_learnable, learn_features
-from torch_fbsde.regression.least_squares import LeastSquares
 from torch_fbsde.sampling.paths import Cloud, Noise, chunks
-from torch_fbsde.values.log_value import LogValueFunction
-from torch_fbsde.values.region import Region
+from torch_fbsde.values.value import LogValueFunction, Region
 
 _GRID_DENSITY = (1.5, 1.25)  # samples per spline along each axis: in up to two states, and beyond
 _SAMPLES_PER_FEATURE = 8  # of a dense basis,

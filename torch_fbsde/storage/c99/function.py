@@ -10,8 +10,15 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._native.record import Number, Slot, Tape
-from torch_fbsde.storage.c99.arrays import Block, CArray, counters, literal, loops
-from torch_fbsde.storage.c99.statements import Operation, Writer
+from torch_fbsde.storage.c99.statements import (
+    Block,
+    CArray,
+    Operation,
+    Writer,
+    counters,
+    literal,
+    loops,
+)
 
 _SHAPED = ("new_", "empty_", "zeros_", "ones_", "full_")  # These read only a tensor's form.
 

@@ -1,19 +1,58 @@
-"""Three of Gymnasium's MuJoCo environments, on the XML files that come with it."""
+"""Three of Gymnasium's MuJoCo environments, on the XML files that come with it.
+
+From the observations of Gymnasium's MuJoCo environments to their states.
+
+These need no simulator, so a stored controller names one and can act on observations.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from importlib.resources import files
 
+import torch
 from torch import Tensor
 from torch.distributions import Normal
+from torch.nn.functional import pad
 
-from torch_fbsde._core.arguments import as_number, as_positive, as_tensor, as_vector
-from torch_fbsde._core.extras import require_extra
+from torch_fbsde._core.arguments import as_number, as_positive, as_tensor, as_vector, require_extra
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost
+from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.systems._mujoco.dynamics import MuJoCo
-from torch_fbsde.systems._mujoco.observers import OBSERVERS
+
+
+class DoublePendulumObserver(Dynamics):
+    def __init__(self) -> None:
+        super().__init__(6, 1, observation_dim=9)
+
+    def state_from_observation(self, observation: Tensor) -> Tensor:
+        cart, sines, cosines, velocities, _ = observation.split([1, 2, 2, 3, 1], -1)
+        return torch.cat([cart, torch.atan2(sines, cosines), velocities], -1)
+
+
+class ReacherObserver(Dynamics):
+    def __init__(self) -> None:
+        super().__init__(8, 2, observation_dim=10)
+
+    def state_from_observation(self, observation: Tensor) -> Tensor:
+        cosines, sines, target, velocities, _ = observation.split(2, -1)
+        return pad(torch.cat([torch.atan2(sines, cosines), target, velocities], -1), (0, 2))
+
+
+class HalfCheetahObserver(Dynamics):
+    def __init__(self) -> None:
+        super().__init__(18, 6, observation_dim=17)
+
+    def state_from_observation(self, observation: Tensor) -> Tensor:
+        return pad(observation, (1, 0))  # How far it has come is not observed, and changes nothing.
+
+
+OBSERVERS = {
+    "InvertedDoublePendulum-v5": DoublePendulumObserver,
+    "Reacher-v5": ReacherObserver,
+    "HalfCheetah-v5": HalfCheetahObserver,
+}
 
 
 class GymMuJoCo(MuJoCo):

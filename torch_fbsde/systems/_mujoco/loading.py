@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torch_fbsde._core.extras import require_extra
+from torch_fbsde._core.arguments import require_extra
 
 _log = logging.getLogger("torch_fbsde")
 _lock = threading.RLock()  # MuJoCo has one handler of warnings, and a pool serves one caller.

@@ -1,1 +1,0 @@
-"""How samples become a regression problem."""

@@ -1,0 +1,1 @@
+"""The solver of general FBSDEs. `solver.py` has its iteration."""

@@ -1,0 +1,296 @@
+"""The fitted Y and Z of a general FBSDE, on its state or on a few summaries of that."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from torch_fbsde._algebra.differences import gradient_of
+from torch_fbsde._algebra.linalg import rows_of
+from torch_fbsde._core.conditions import surely
+from torch_fbsde._core.grid import step_at
+from torch_fbsde.bases.assemble import uses_terminal, value_and_gradient
+from torch_fbsde.bases.base import Basis
+from torch_fbsde.bases.chebyshev import Chebyshev
+from torch_fbsde.bases.concat import SUMMARIES, Concat, OnColumns
+from torch_fbsde.fbsde.equation import Equation, Guess
+from torch_fbsde.values.frames import Frames
+from torch_fbsde.values.value import FittedValue
+
+# Stored solutions name their summaries, so the meaning of these names and orders is fixed.
+DIRECTIONS = 3
+ORDERS = {1: 10, 2: 8, 3: 5, 4: 4}  # of the polynomials in so many summaries
+FEW_STATES = 10  # Up to so many, the basis also has a line in each state.
+_SIDES = {"highest": 1, "lowest": -1}
+_SHARPNESS = (1, 2, 4, 8)  # over the deviation that is still to come
+
+
+def summary_basis(joint: int, size: int, states: int = 0) -> Concat:
+    """Polynomials in the first `joint` of `size` summaries, and a line in each of them.
+
+    After the summaries come so many `states`.
+    """
+    parts = [
+        OnColumns(Chebyshev(ORDERS[joint], bounded=True), slice(joint)),
+        OnColumns(Chebyshev(1), slice(size + states)),
+    ]
+    if joint > 1:
+        parts.append(OnColumns(Chebyshev(ORDERS[1], bounded=True), slice(1)))
+    return Concat(*parts)
+
+
+def roughness(basis: Any) -> Tensor:
+    """(size,): how much each feature of a built `summary_basis` bends."""
+    curved, straight, *others = (part.inner.degrees.clamp(min=1) ** 2.0 for part in basis.members)
+    return torch.cat([curved, straight / 10, *others])
+
+
+class Summaries(nn.Module):
+    """The summaries in `names`, of which the first `joint` act together. See docs/fbsde.md.
+
+    Its tables have a row for each grid time, and a `Sketch` fills them.
+    """
+
+    trend: Tensor  # (3, n): as that of `EquationValue`
+    centres: Tensor  # (N + 1, n)
+    slopes: Tensor  # (N + 1, n)
+    hessians: Tensor  # (N + 1, n, n), or (N + 1, 0, 0) without the summary "quadratic"
+    directions: Tensor  # (N + 1, n, DIRECTIONS)
+    weights: Tensor  # (n,): how steep the terminal function gets along each state
+    widths: Tensor  # (N + 1, 2): the deviation still to come, of plain and of weighted states
+    stretch: Tensor  # (p,): an increment along which the starts of a fit are spread
+
+    def __init__(self, equation: Equation, names: Sequence[str], joint: int = 1) -> None:
+        super().__init__()
+        self.equation, self.names, self.joint = equation, list(names), joint
+        n, rows = equation.state_dim, equation.steps + 1
+        self.states = n if n <= FEW_STATES else 0
+        self.size, curved = len(names) + self.states, n * ("quadratic" in names)
+        shapes = {
+            "trend": (3, n),
+            "centres": (rows, n),
+            "slopes": (rows, n),
+            "hessians": (rows, curved, curved),
+            "directions": (rows, n, DIRECTIONS),
+            "weights": (n,),
+            "widths": (rows, 2),
+            "stretch": (equation.noise_dim,),
+        }
+        for name, shape in shapes.items():
+            self.register_buffer(name, equation.x0.new_zeros(shape))
+
+    @staticmethod
+    def candidates(equation: Equation) -> list[str]:
+        names = ["terminal", "linear", "squares", "slope", "quadratic"]
+        names += [f"direction {k}" for k in range(min(DIRECTIONS, equation.state_dim))]
+        names += [
+            f"{side} {sharpness} {scale}"
+            for scale in ("plain", "weighted")
+            for side in _SIDES
+            for sharpness in _SHARPNESS
+        ]
+        return names + ["obstacle"] * equation.has_obstacle
+
+    def layout(self) -> dict[str, Any]:
+        return {"names": self.names, "joint": self.joint}
+
+    def only(self, names: Sequence[str], joint: int) -> Summaries:
+        """Some of these summaries."""
+        chosen = Summaries(self.equation, names, joint)
+        for name, table in chosen.named_buffers():
+            if table.numel():
+                table.copy_(self.get_buffer(name))
+        return chosen
+
+    def basis(self) -> Basis:
+        return summary_basis(self.joint, len(self.names), self.states)
+
+    def aim(self, final: Tensor) -> None:
+        """Make `stretch` move the first summary from `x0` by its deviation at the end.
+
+        In many dimensions, early paths hardly differ in it. `final` (M, n) are final states.
+        """
+        equation = self.equation
+        _, z = equation.pair_of(lambda x: self(0, x)[..., 0], 0, equation.x0.unsqueeze(0))
+        length = self(equation.steps, final)[:, 0].std() / z.norm()
+        longest = (equation.noise_dim * equation.dt.sum()).sqrt()
+        self.stretch.copy_((z[0] / z.norm() * length.minimum(longest)).nan_to_num(0, 0, 0))
+
+    def forward(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """(..., size) at the states (..., n)."""
+        if isinstance(step, int) or step.numel() == 1:
+            step = step if isinstance(step, int) else step.reshape(())
+            columns = [self._summary(name, step, x) for name in self.names]
+            columns += x.unbind(-1) if self.states else ()
+            return torch.stack(columns).movedim(0, -1)  # Polynomials read whole columns.
+        if x.dim() == 3 and step.shape == (len(x), 1) and len(x) <= len(self.widths):
+            # A cloud is grouped by step already. Grouping it again would wait for the device.
+            return torch.stack([*map(self, step, x)])
+        step = step.expand(x.shape[:-1])
+        result = x.new_empty(*step.shape, self.size)
+        for each in step.unique().tolist():
+            result[step == each] = self(each, x[step == each])
+        return result
+
+    def _summary(self, name: str, step: Tensor | int, x: Tensor) -> Tensor:
+        match name.split():
+            case ["terminal"]:
+                return self.equation.terminal(x)
+            case ["obstacle"]:
+                return self.equation.obstacle(rows_of(self.equation.times, step), x)
+            case ["linear"]:
+                return x @ self.trend[1]
+            case ["squares"]:
+                return (x - self.trend[0]).square() @ self.trend[2]
+            case ["slope"]:
+                return x @ rows_of(self.slopes, step)
+            case ["quadratic"]:
+                offset = x - rows_of(self.centres, step)
+                bend = offset @ (rows_of(self.hessians, step) / 2)
+                return (offset * (rows_of(self.slopes, step) + bend)).sum(-1)
+            case ["direction", k]:
+                return x @ rows_of(self.directions, step)[:, int(k)]
+            case [side, sharpness, scale]:
+                deviation = rows_of(self.widths, step)[int(scale == "weighted")]
+                width = deviation / int(sharpness) * _SIDES[side]
+                matter, weights = self.weights > 0, self.weights if scale == "weighted" else 1
+                scaled = x * (weights / width)
+                scaled = scaled if surely(matter.all()) else scaled.where(matter, -torch.inf)
+                scaled = scaled.movedim(-1, 0)
+                # Sums are much faster along memory than across short rows.
+                return width * (scaled.contiguous() if self.states else scaled).logsumexp(0)
+        raise KeyError(name)
+
+
+class Fitted(Guess, Protocol):
+    """All that an estimate on fresh paths reads of a fit."""
+
+    equation: Equation
+
+    def threshold(self, step: int, y: Tensor) -> Tensor:
+        """What the obstacle must exceed for a path to stop, where going on is worth `y`."""
+
+
+class EquationValue(FittedValue):
+    """v on the grid. At the final time it is the terminal function itself.
+
+    The regression fits the value of going on. At a date, v is the obstacle where that is larger.
+    With `summaries`, the basis sees those in place of the states.
+    """
+
+    KIND = "EquationValue"
+
+    trend: Tensor  # (3, n): a centre, then the weights of the offsets and of their squares
+    floor: Tensor  # (N + 1,), with an obstacle: going on is worth at least this at every state
+
+    def __init__(
+        self,
+        equation: Equation,
+        basis: nn.Module,
+        seed: int = 0,
+        summaries: Summaries | None = None,
+    ) -> None:
+        dim = summaries.size if summaries else equation.state_dim + SUMMARIES * uses_terminal(basis)
+        frames = Frames(equation.steps + 1, dim, diagonal=True)
+        super().__init__(equation.times, frames, basis, seed)
+        self.equation, self.summarised = equation, uses_terminal(basis)
+        self.state_dim, self.summaries = equation.state_dim, summaries
+        self.register_buffer("trend", equation.x0.new_zeros(3, equation.state_dim))
+        if equation.has_obstacle:
+            self.register_buffer("floor", torch.zeros_like(equation.times))
+
+    @classmethod
+    def on_summaries(cls, summaries: Summaries) -> EquationValue:
+        return cls(summaries.equation, summaries.basis(), summaries=summaries)
+
+    def snapshot(self) -> EquationValue:
+        """A copy that later fits leave alone."""
+        return copy.deepcopy(self, {id(self.equation): self.equation})
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {"summaries": self.summaries.layout() if self.summaries else None}
+
+    def coordinates(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """The learned summaries. Or the states, followed by those that `Terminal` features read."""
+        if self.summaries:
+            return self.summaries(step, x)
+        if not self.summarised:
+            return x
+        offset = x - self.trend[0]
+        summaries = [
+            self.equation.terminal(x),
+            offset @ self.trend[1],
+            offset.square() @ self.trend[2],
+        ]
+        return torch.cat([x, torch.stack(summaries, -1)], -1)
+
+    def y(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """(...): the value of going on."""
+        last = self.equation.steps
+        if isinstance(step, int):
+            if step == last:
+                return self.equation.terminal(x)
+            if torch.is_grad_enabled():
+                return super().at(step, x)
+            return value_and_gradient(self.basis, self.inputs(step, x), self.coefficients[step])[0]
+        return torch.where(step == last, self.equation.terminal(x), super().at(step, x))
+
+    def reflect(self, step: Tensor | int, x: Tensor, y: Tensor) -> Tensor:
+        """(...): the value, where going on is worth `y`."""
+        equation, t = self.equation, self.times[step]
+        if equation.has_obstacle:
+            obstacle = equation.obstacle(t, x)
+            y = torch.where(equation.dates[step] & (obstacle > y), obstacle, y)
+        return equation.unless_stopped(t, x, y)
+
+    def at(self, step: Tensor | int, x: Tensor) -> Tensor:
+        return self.reflect(step, x, self.y(step, x))
+
+    def threshold(self, step: Tensor | int, y: Tensor) -> Tensor:
+        # Where an option is worthless the fit dips below zero, which is no reason to give it up.
+        return torch.maximum(y, self.floor[step])
+
+    def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Y (...) and Z (..., p) of going on."""
+        if step == self.equation.steps:
+            return self.equation.pair_of(self.equation.terminal, step, x)
+        with torch.enable_grad():
+            states = x.detach().requires_grad_()
+            inputs = self.inputs(step, states)
+        y, slope = value_and_gradient(self.basis, inputs.detach(), self.coefficients[step])
+        with torch.enable_grad():
+            gradient = gradient_of(inputs * slope, states, keep_graph=False)
+        return y, self.equation.z_of(step, x, y, gradient)
+
+
+class Regridded:
+    """A fit as seen from other `times`. It is linear between its own."""
+
+    def __init__(self, value: EquationValue, times: Tensor) -> None:
+        self.equation, self._value = value.equation.on_grid(times), value
+        steps = step_at(value.times, times)
+        lengths = value.equation.dt[steps.clamp(max=value.equation.steps - 1)]
+        self._steps, self._shares = (
+            steps.tolist(),
+            ((times - value.times[steps]) / lengths).tolist(),
+        )
+
+    def y(self, step: int, x: Tensor) -> Tensor:
+        own, share = self._steps[step], self._shares[step]
+        y = self._value.y(own, x)
+        return y.lerp(self._value.y(own + 1, x), share) if share else y
+
+    def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        own, share = self._steps[step], self._shares[step]
+        y, z = self._value.pair(own, x)
+        if not share:
+            return y, z
+        later = self._value.pair(own + 1, x)
+        return y.lerp(later[0], share), z.lerp(later[1], share)
+
+    def threshold(self, step: int, y: Tensor) -> Tensor:
+        return self._value.threshold(self._steps[step], y)

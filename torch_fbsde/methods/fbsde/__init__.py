@@ -1,1 +1,0 @@
-"""The regression method for a general FBSDE, and the checks of its result."""
