@@ -12,8 +12,8 @@ from tests.commands import ROOT
 from tests.references import black_scholes, call_option, double, randn
 from tests.stored_runs import problem_of
 from torch_fbsde import systems
-from torch_fbsde.fbsde.equation import Equation
 from torch_fbsde.fbsde.forward import Forward
+from torch_fbsde.problems.equation import Equation
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 FAR = "(No path of the solve came near|the value holds from t =) .* extrapolate=True"

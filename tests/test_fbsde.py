@@ -9,8 +9,8 @@ import torch_fbsde as fb
 from benchmarks.tasks.equations import cole_hopf
 from tests.references import black_scholes, call_option, double, radial_allen_cahn, randn
 from torch_fbsde import systems
-from torch_fbsde.fbsde.equation import Equation
 from torch_fbsde.fbsde.forward import INTEGRATORS
+from torch_fbsde.problems.equation import Equation
 
 one_pass = pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")
 

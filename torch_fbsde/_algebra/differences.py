@@ -61,7 +61,8 @@ def stencil_derivatives(values: Tensor, dim: int) -> tuple[Tensor, Tensor, Tenso
     first, second = np.triu_indices(dim, 1)
     columns[first, second] = columns[second, first] = dim + np.arange(len(first))
     paired = bend[..., torch.tensor(columns, dtype=torch.int32, device=values.device).long()]
-    along, unit = bend[..., :dim], identity(dim, values)
+    along = bend[..., :dim]
+    unit = identity(dim, values)
     mixed = 0.5 * (paired - along.unsqueeze(-1) - along.unsqueeze(-2))
     return centre[..., 0], 0.5 * (plus - minus)[..., :dim], unit * paired + (1 - unit) * mixed
 

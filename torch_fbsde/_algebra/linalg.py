@@ -76,7 +76,8 @@ def eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         factor, fault = torch.linalg.cholesky_ex(matrix)
         pivot = factor.diagonal(dim1=-2, dim2=-1).square().amin(-1)
         return solve_definite(matrix, right), pivot.where(fault == 0, -1.0)
-    rows, pivots = torch.cat(_broadcast(matrix, right), -1), []
+    rows = torch.cat(_broadcast(matrix, right), -1)
+    pivots = []
     for k in range(size):  # Each round drops the column that it clears.
         pivots.append(pivot := rows[..., k : k + 1, :1])
         own = rows[..., k : k + 1, 1:] / pivot
@@ -130,7 +131,8 @@ def minimise_with_fuel(
     """
     if fuel is None:
         return minimise_quadratic(matrix, slope, limits)
-    size, u = slope.shape[-1], torch.zeros_like(slope)
+    size = slope.shape[-1]
+    u = torch.zeros_like(slope)
     diagonal = (matrix * identity(size, matrix)).sum(-1)
     lower, upper = (u - 1e30, u + 1e30) if limits is None else limits.unbind()
     for unit in identity(size, slope).unbind() * (1 if size == 1 else _SWEEPS):
@@ -153,7 +155,8 @@ def _box_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) ->
     """
     size = slope.shape[-1]
     best = minimise_quadratic(matrix, slope, None)
-    low, high = best < lower, best > upper
+    low = best < lower
+    high = best > upper
     for attempt in range(2 * size if is_tracing() else 3**size):
         held = low | high
         if not is_tracing() and attempt == 0 and not held.any():
@@ -173,8 +176,10 @@ def _box_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) ->
         if attempt >= size:
             earlier = torch.ones(size, size, dtype=slope.dtype, device=slope.device).tril(-1)
             first = matvec(earlier, wrong.to(slope.dtype)) == 0
-            wrong_low, wrong_high = wrong_low & first, wrong_high & first
-        low, high = low != wrong_low, high != wrong_high
+            wrong_low = wrong_low & first
+            wrong_high = wrong_high & first
+        low = low != wrong_low
+        high = high != wrong_high
     return best.clamp(lower, upper)
 
 
@@ -194,7 +199,8 @@ def nearest(x: Tensor, points: Tensor, weights: Tensor) -> Tensor:
     """(...): the index of the one of the `points` (P, d) that is nearest to `x` (..., d)."""
     if len(points) == 1:
         return torch.zeros_like(x[..., 0], dtype=torch.long)
-    x, points = torch.where(weights > 0, x * weights, 0.0), points * weights
+    x = torch.where(weights > 0, x * weights, 0.0)
+    points = points * weights
     distances = points.square().sum(-1) - 2 * matvec(points, x)
     indices = torch.arange(len(points), dtype=x.dtype, device=x.device)
     is_further = distances > distances.amin(-1, True)
@@ -227,5 +233,6 @@ def floor_curvature(matrix: Tensor) -> Tensor:
         bound = (pivot * diagonal + 1e-300).sqrt()
         column = matrix[..., k].clamp(-bound, bound) / torch.where(pivot > 0, pivot, 1.0).sqrt()
         part = column.unsqueeze(-1) * column.unsqueeze(-2)
-        total, matrix = total + part, matrix - part
+        total = total + part
+        matrix = matrix - part
     return total

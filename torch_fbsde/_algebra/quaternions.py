@@ -11,7 +11,8 @@ from torch_fbsde._algebra.linalg import wrap_angles
 
 
 def _each(x: Tensor, starts: tuple[int, ...], change: Callable[[slice], Tensor]) -> Tensor:
-    parts, done = [], 0
+    parts = []
+    done = 0
     for start in starts:
         parts += [x[..., done:start], change(slice(start, start + 4))]
         done = start + 4

@@ -18,11 +18,14 @@ def tilted(jet: Jet, factor: Tensor, aversion: Tensor | float) -> tuple[Jet, Ten
 
     Also returns the room (...), which is at most 0 if it is infinite. The result stays finite.
     """
-    (value, gradient, hessian), least = jet, torch.ones_like(jet.value)
+    value, gradient, hessian = jet
+    least = torch.ones_like(jet.value)
     for channel in factor.unbind(-1):  # The channels are independent, so each is taken in turn.
-        bend, slope = matvec(hessian, channel), (gradient * channel).sum(-1)
+        bend = matvec(hessian, channel)
+        slope = (gradient * channel).sum(-1)
         room = 1 - aversion * (bend * channel).sum(-1)
-        least, room = torch.minimum(least, room), room.clamp(min=_LEAST_ROOM)
+        least = torch.minimum(least, room)
+        room = room.clamp(min=_LEAST_ROOM)
         value = value + (aversion * slope * slope / room - room.log() / aversion) / 2
         gradient = gradient + (aversion * slope / room).unsqueeze(-1) * bend
         hessian = hessian + (aversion / room)[..., None, None] * outer(bend, bend)
@@ -37,7 +40,8 @@ def points_around(mean: Tensor, factor: Tensor) -> Tensor:
 
 def certainty_equivalent(values: Tensor, aversion: float) -> Tensor:
     """(...) from the `values` (..., 1 + 2 p) at the `points_around`. At θ = 0 it is the mean."""
-    channels, highest = values.shape[-1] // 2, values.amax(-1)
+    channels = values.shape[-1] // 2
+    highest = values.amax(-1)
     terms = (aversion * (values - highest.unsqueeze(-1))).exp() if aversion else values
     spread = max(channels, 3)
     mean = ((spread - channels) * terms[..., 0] + terms[..., 1:].sum(-1) / 2) / spread

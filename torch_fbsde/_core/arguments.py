@@ -90,7 +90,8 @@ def as_number(name: str, value: Any, minimum: float | None = None, strict: bool 
         0.0
     """
     if not (isinstance(value, float) and math.isfinite(value)):
-        if (tensor := as_tensor(name, value)).numel() != 1:
+        tensor = as_tensor(name, value)
+        if tensor.numel() != 1:
             raise ValueError(
                 f"{name} must be one number, not {value!r}. Write decimals with a point."
             )

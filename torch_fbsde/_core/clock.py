@@ -55,7 +55,8 @@ class Clock:
     on_reading: Callable[[], None] | None = None  # Long work reads it often, which shows progress.
 
     def __init__(self, seconds: float | None = None, group: Group = ALONE) -> None:
-        self.seconds, self._group = seconds, group
+        self.seconds = seconds
+        self._group = group
         self._started: float | None = None
 
     def start(self, moment: float) -> None:

@@ -33,7 +33,8 @@ class Checks:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        noted, self._noted = self._noted, []
+        noted = self._noted
+        self._noted = []
         if error is not None and not isinstance(error, Exception):  # An interrupt goes on.
             return
         held = torch.stack([condition for condition, _ in noted]).tolist() if noted else []

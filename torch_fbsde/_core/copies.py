@@ -110,7 +110,8 @@ def keep_gradients(module: nn.Module, **given: Any) -> None:
         ...         self.stiffness = fb.tools.as_positive("stiffness", stiffness)
         ...         fb.tools.keep_gradients(self, stiffness=stiffness)
     """
-    if sources := {name: value for name, value in given.items() if _needs_gradient(value)}:
+    sources = {name: value for name, value in given.items() if _needs_gradient(value)}
+    if sources:
         vars(module).setdefault(_SOURCES, _Sources()).update(sources)
 
 
@@ -125,7 +126,8 @@ class _Twinning(TorchFunctionMode):
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
-        self.device, self.links = device, list[Link]()
+        self.device = device
+        self.links = list[Link]()
 
     def moved(self, tensor: Tensor) -> Tensor:
         dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
@@ -163,10 +165,12 @@ def attached_copy(module: Module, device: torch.device) -> tuple[Module, list[Li
 
 def leaves_of(outputs: Sequence[Tensor]) -> list[Tensor]:
     """All that `outputs` have a gradient in."""
-    seen, found = set(), []
+    seen = set()
+    found = []
     waiting: list[Any] = [output.grad_fn for output in outputs]
     while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
+        node = waiting.pop()
+        if node is not None and node not in seen:
             seen.add(node)
             found += [node.variable] if hasattr(node, "variable") else []
             waiting += [earlier for earlier, _ in node.next_functions]
@@ -176,7 +180,9 @@ def leaves_of(outputs: Sequence[Tensor]) -> list[Tensor]:
 class _Relay(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, outputs: Any, leaves: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.outputs, ctx.leaves, ctx.devices = outputs, leaves, [x.device for x in inputs]
+        ctx.outputs = outputs
+        ctx.leaves = leaves
+        ctx.devices = [x.device for x in inputs]
         ctx.set_materialize_grads(False)
         return tuple(output.detach().clone() for output in outputs)
 
@@ -184,7 +190,8 @@ class _Relay(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         used = [k for k, g in enumerate(given) if g is not None and ctx.outputs[k].requires_grad]
-        outputs, weights = [ctx.outputs[k] for k in used], [given[k] for k in used]
+        outputs = [ctx.outputs[k] for k in used]
+        weights = [given[k] for k in used]
         gradients = torch.autograd.grad(
             outputs,
             ctx.leaves,

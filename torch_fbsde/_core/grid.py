@@ -22,12 +22,14 @@ def time_grid(horizon: float | None, dt: float | None, times: Any, steps: Any = 
             raise ValueError(
                 "steps needs horizon, and stands in place of dt and times. Drop those."
             )
-        _check_length(steps := as_count("steps", steps), "Pass fewer steps.")
+        steps = as_count("steps", steps)
+        _check_length(steps, "Pass fewer steps.")
         return torch.linspace(0, as_positive("horizon", horizon), steps + 1, dtype=torch.float64)
     if times is None:
         if horizon is None or dt is None:
             raise ValueError("The time grid is missing. Pass horizon= and dt=, or times=.")
-        horizon, dt = as_positive("horizon", horizon), as_positive("dt", dt)
+        horizon = as_positive("horizon", horizon)
+        dt = as_positive("dt", dt)
         _check_length(horizon / dt, "Raise dt or shorten horizon.")
         steps = max(1, math.ceil(horizon / dt * (1 - 1e-7)))
         return torch.linspace(0, horizon, steps + 1, dtype=torch.float64)
@@ -37,7 +39,8 @@ def time_grid(horizon: float | None, dt: float | None, times: Any, steps: Any = 
     if grid.dim() != 1 or len(grid) < 2:
         raise ValueError(f"times has shape {tuple(grid.shape)}. Pass a list of two or more times.")
     _check_length(len(grid) - 1, "Pass fewer times.")
-    if (stalls := (grid.diff() <= 0).nonzero()).numel():
+    stalls = (grid.diff() <= 0).nonzero()
+    if stalls.numel():
         k = int(stalls[0])
         raise ValueError(
             f"times must increase, but times[{k}] is {grid[k]:g} and times[{k + 1}] is "

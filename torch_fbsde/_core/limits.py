@@ -47,7 +47,8 @@ def available_memory(device: torch.device | None = None) -> float:
 
     limits += filter(None, map(_read_number, _container_limits()))
     for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
             # These count what the libraries have mapped, which is gigabytes before any work.
             limits.append(max(0.0, limit - getattr(psutil.Process().memory_info(), field)))
     return min(limits)

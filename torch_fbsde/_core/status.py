@@ -118,7 +118,9 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = ProblemWarning) -> None:
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_back and str(frame.f_globals.get("__name__")).startswith(_CALLERS):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -17,7 +17,8 @@ _SUFFIX = ".object"
 
 def _file(key: str) -> Path:
     """Raises OSError if the folder is in the user's home, and there is none."""
-    if chosen := os.environ.get("TORCH_FBSDE_CACHE"):
+    chosen = os.environ.get("TORCH_FBSDE_CACHE")
+    if chosen:
         folder = os.path.expanduser(chosen)
     else:
         try:
@@ -43,7 +44,8 @@ def fetch(key: str) -> bytes | None:
 def keep(key: str, code: bytes) -> None:
     """Store it. If the cache is then full, drop the quarter that was used least lately."""
     with contextlib.suppress(OSError):
-        write_atomically(file := _file(key), zlib.compress(code), durable=False)
+        file = _file(key)
+        write_atomically(file, zlib.compress(code), durable=False)
         names = [name for name in os.listdir(file.parent) if name.endswith(_SUFFIX)]
         if len(names) > MAX_FILES:
             files = sorted(map(file.with_name, names), key=os.path.getmtime)

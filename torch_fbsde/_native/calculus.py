@@ -65,7 +65,8 @@ class Term:
     """References with arithmetic, in which the rules are written."""
 
     def __init__(self, graph: Graph, references: References) -> None:
-        self.graph, self.references = graph, references
+        self.graph = graph
+        self.references = references
 
     def apply(self, operation: Operation, *operands: Term | float) -> Term:
         given = (
@@ -78,8 +79,10 @@ class Term:
         return self.apply(_NAMED[name][DOUBLE], self, *others)
 
     __add__, __sub__, __mul__, __truediv__ = map(_operator, (ADD, SUBTRACT, MULTIPLY, DIVIDE))
-    __radd__, __rsub__ = _operator(ADD, True), _operator(SUBTRACT, True)
-    __rmul__, __rtruediv__ = _operator(MULTIPLY, True), _operator(DIVIDE, True)
+    __radd__ = _operator(ADD, True)
+    __rsub__ = _operator(SUBTRACT, True)
+    __rmul__ = _operator(MULTIPLY, True)
+    __rtruediv__ = _operator(DIVIDE, True)
 
 
 _FUNCTIONS = Primitives(lambda name, first, *others: first.through(name, *others))
@@ -138,7 +141,8 @@ class _Table(dict[int, int]):
 
 def _parts(graph: Graph, number: int) -> tuple[Operation | None, References, list[References]]:
     """Any elementwise operation of a node, its entries, and its operands."""
-    node, first = graph.nodes[number], number << SHIFT
+    node = graph.nodes[number]
+    first = number << SHIFT
     match node:
         case Scalar(kind="double"):
             return node.operation, np.array(first), list(map(np.array, node.operands))
@@ -170,7 +174,9 @@ def _partials(
 
 def _dependent(graph: Graph, point: References) -> list[int]:
     """The nodes that are computed from the `point`, in order."""
-    entries, sources, reached = set(point.ravel().tolist()), set(owners(point)), dict[int, None]()
+    entries = set(point.ravel().tolist())
+    sources = set(owners(point))
+    reached = dict[int, None]()
 
     def reads_point(node: Node) -> bool:
         """The other entries of a node that holds some of the point are constants."""
@@ -182,7 +188,8 @@ def _dependent(graph: Graph, point: References) -> list[int]:
         return True
 
     for number in range(min(sources), len(graph.nodes)):
-        read = set(reads(node := graph.nodes[number]))
+        node = graph.nodes[number]
+        read = set(reads(node))
         if any(k in reached for k in read) or (read & sources and reads_point(node)):
             reached[number] = None
     return [number for number in reached if number not in sources]
@@ -199,7 +206,8 @@ def tangents(
         total = Term(graph, np.array(ZERO))
         if operation is not None:
             for operand, partial in _partials(graph, operation, own, operands):
-                if (moved := table(operand)).any():
+                moved = table(operand)
+                if moved.any():
                     total = total + Term(graph, moved) * partial
         elif len(operands) == 1:
             total = Term(graph, tensors.total(graph, F64, table(operands[0])))
@@ -215,12 +223,14 @@ def gradient(
     graph: Graph, results: References, point: References, weights: References
 ) -> References:
     """Reverse mode: the gradient at the `point` of the weighted sum of the `results`."""
-    table, numbers = _Table(), _dependent(graph, point)
+    table = _Table()
+    numbers = _dependent(graph, point)
     wanted = np.array([*numbers, *owners(point)])
 
     def add(references: References, terms: Callable[[], References]) -> None:
         """An entry that is read several times gets the sum of its terms."""
-        if not (is_wanted := np.isin(references >> SHIFT, wanted)).any():
+        is_wanted = np.isin(references >> SHIFT, wanted)
+        if not is_wanted.any():
             return
         given = np.broadcast_to(terms(), references.shape)[is_wanted]
         groups: dict[int, list[int]] = {}
@@ -232,7 +242,8 @@ def gradient(
 
     def pass_back(number: int) -> None:
         operation, own, operands = _parts(graph, number)
-        if not (pull := table(own)).any():
+        pull = table(own)
+        if not pull.any():
             return
         if operation is not None:
             for operand, partial in _partials(graph, operation, own, operands):
@@ -262,7 +273,8 @@ def is_affine(function: Callable[..., Sequence[Tensor]], t: Tensor, x: Tensor) -
         tape = record(function, [t.clone(), x.clone()], wary=True)
     except Exception:  # It leaves PyTorch, or branches on values.
         return False
-    timed, varying = {0}, {1}  # the slots that depend on t, and on x
+    timed = {0}
+    varying = {1}  # the slots that depend on t, and on x
     for op, arguments, keywords, result, _ in tape.calls:
         name = op if isinstance(op, str) else op.overloadpacket.__name__
         read = list(slots_in([arguments, list(keywords.values())]))

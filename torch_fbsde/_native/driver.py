@@ -69,7 +69,8 @@ def _mover(module: Module, name: str, width: int, transfer: Callable[..., None])
     """Makes the moves from `low` to `high`, for the lanes from `start` to `stop` of one step."""
     code = module.function(name, POINTER, INT, INT, INT, INT, INT, POINTER, INT)
     table, low, high, step, start, stop, area, by_vector = code.arguments
-    moves, last = Array(table, INT).at(len(Table._fields)), stop - 1
+    moves = Array(table, INT).at(len(Table._fields))
+    last = stop - 1
     with code.each(low, high) as k:
         move = Move(*_words(moves.at(k * len(Move._fields)).pointer, len(Move._fields)))
         row = Array(_pointer(move.address), F64).at(step * move.by_step)
@@ -94,7 +95,8 @@ def _worker(module: Module, width: int) -> Function:
     table = Table(*_words(address := _pointer(job.table), len(Table._fields)))
     sizes = [table.common, table.scratch, table.own * table.block, *[table.carry * table.block] * 2]
     memory = code.call("malloc", (POINTER, 0), sum(sizes[1:], sizes[0]) * (8 * width) + _ALIGNMENT)
-    place, faults = memory.convert("ptrtoint", INT), Array(shared, INT).at(len(_Job._fields) - 1)
+    place = memory.convert("ptrtoint", INT)
+    faults = Array(shared, INT).at(len(_Job._fields) - 1)
 
     def report(fault: Register) -> None:
         with code.when(fault.differs(0)):
@@ -152,12 +154,11 @@ def _share(parallel_for: Register, count: Register, worker: Function, context: R
 
 def run(module: Module, name: str, width: int) -> None:
     """(table, first, last, start, stop), which are those of a `_Job`. It returns the faults."""
-    worker, code = _worker(module, width), module.function(name, *[INT] * 5)
+    worker = _worker(module, width)
+    code = module.function(name, *[INT] * 5)
     job = _Job._make([*code.arguments, code.number(0)])
-    table, context = (
-        Table(*_words(_pointer(job.table), len(Table._fields))),
-        code.on_stack(list(job)),
-    )
+    table = Table(*_words(_pointer(job.table), len(Table._fields)))
+    context = code.on_stack(list(job))
     blocks = (job.stop - job.start - 1) / (table.block * width) + 1
     _share(table.parallel_for, blocks, worker, context.pointer)
     code.finish(context.read(len(job) - 1))

@@ -26,16 +26,20 @@ def derivatives(
     With `weights` (..., C), also the Hessian of the weighted sum times that direction (..., d).
     """
     if is_tracing():
-        values, moved = function(z := z.reshape(1, -1)), (z, direction)  # a recording has one lane
+        z = z.reshape(1, -1)
+        values = function(z)
+        moved = (z, direction)  # a recording has one lane
         weights = tuple(each.reshape(1, -1) for each in weights)
         results = [values, *(routine("gradient", _like_second, values, z, w) for w in weights)]
         return values, *(routine("tangents", _like_first, each, *moved) for each in results)
     z, direction = torch.broadcast_tensors(z, direction)
     with torch.enable_grad():
-        values = function(z := z.clone().requires_grad_())
+        z = z.clone().requires_grad_()
+        values = function(z)
         shares = torch.zeros_like(values).add_(weights[0] if weights else 1).requires_grad_()
         # The gradient is linear in the shares, so its derivative in them is the slopes.
-        wanted, total = [shares, z][: 1 + len(weights)], (shares * values).sum()
+        wanted = [shares, z][: 1 + len(weights)]
+        total = (shares * values).sum()
         (gradient,) = torch.autograd.grad(total, z, create_graph=True, materialize_grads=True)
         total = (gradient * direction).sum()
         return values.detach(), *torch.autograd.grad(total, wanted, materialize_grads=True)

@@ -23,7 +23,8 @@ ENTRY = (1 << SHIFT) - 1
 ZERO, ONE = 0, 1 << SHIFT  # the constants in float64
 LITERALS, NUMBERS, SIZES = -1, -2, -3  # what is read besides the tape's tensors
 # Past these, compiling takes longer than eager loops, or the cells outgrow the processor's caches.
-MAX_NODES, MAX_ENTRIES = 40_000, 2_000_000
+MAX_NODES = 40_000
+MAX_ENTRIES = 2_000_000
 _NEUTRAL = {ADD: ZERO, SUBTRACT: ZERO, MULTIPLY: ONE}
 
 References = np.ndarray

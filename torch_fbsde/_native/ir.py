@@ -7,7 +7,11 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-F64, F32, INT, BIT, POINTER = "double", "float", "i64", "i1", "ptr"
+F64 = "double"
+F32 = "float"
+INT = "i64"
+BIT = "i1"
+POINTER = "ptr"
 _SUFFIXES = {F64: "f64", F32: "f32", INT: "i64", BIT: "i1"}
 
 
@@ -40,20 +44,31 @@ class Register:
     __slots__ = ("code", "form", "is_real", "kind", "name", "width")
 
     def __init__(self, code: Function, name: str, kind: str, width: int = 0) -> None:
-        self.code, self.name, self.kind, self.width = code, name, kind, width
-        self.form, self.is_real = (kind, width), kind in (F64, F32)
+        self.code = code
+        self.name = name
+        self.kind = kind
+        self.width = width
+        self.form = (kind, width)
+        self.is_real = kind in (F64, F32)
 
     def __str__(self) -> str:
         return f"{type_of(self.kind, self.width)} {self.name}"
 
-    __add__, __radd__ = _arithmetic("fadd", "add"), _arithmetic("fadd", "add", True)
-    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", True)
-    __mul__, __rmul__ = _arithmetic("fmul", "mul"), _arithmetic("fmul", "mul", True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv", "sdiv"), _arithmetic("fdiv", "sdiv", True)
+    __add__ = _arithmetic("fadd", "add")
+    __radd__ = _arithmetic("fadd", "add", True)
+    __sub__ = _arithmetic("fsub", "sub")
+    __rsub__ = _arithmetic("fsub", "sub", True)
+    __mul__ = _arithmetic("fmul", "mul")
+    __rmul__ = _arithmetic("fmul", "mul", True)
+    __truediv__ = _arithmetic("fdiv", "sdiv")
+    __rtruediv__ = _arithmetic("fdiv", "sdiv", True)
     __and__, __or__, __xor__ = (_arithmetic(name, name) for name in ("and", "or", "xor"))
-    __lt__, __le__ = _comparison("olt", "lt"), _comparison("ole", "le")
-    __gt__, __ge__ = _comparison("ogt", "gt"), _comparison("oge", "ge")
-    equals, differs = _comparison("oeq", "eq"), _comparison("une", "ne")
+    __lt__ = _comparison("olt", "lt")
+    __le__ = _comparison("ole", "le")
+    __gt__ = _comparison("ogt", "gt")
+    __ge__ = _comparison("oge", "ge")
+    equals = _comparison("oeq", "eq")
+    differs = _comparison("une", "ne")
 
     def __neg__(self) -> Register:
         return self.code.value(f"fneg {self}", *self.form) if self.is_real else 0 - self
@@ -105,7 +120,8 @@ class Array(NamedTuple):
         """The same from this index on."""
         if isinstance(index, int) and not index:
             return self
-        code, element = self.pointer.code, type_of(self._stored, self.width)
+        code = self.pointer.code
+        element = type_of(self._stored, self.width)
         text = f"getelementptr inbounds {element}, {self.pointer}, {code.number(index)}"
         return Array(code.value(text, POINTER), self.kind, self.width)
 
@@ -177,9 +193,13 @@ class Function:
     """The code of one function, to which operations on its values are appended."""
 
     def __init__(self, module: Module, name: str, forms: list[tuple[str, int]]) -> None:
-        self.module, self.name, self.lines = module, name, ["b0:"]
+        self.module = module
+        self.name = name
+        self.lines = ["b0:"]
         self.arguments = [Register(self, f"%a{k}", *form) for k, form in enumerate(forms)]
-        self._block, self._names, self._result = "b0", 0, "void"
+        self._block = "b0"
+        self._names = 0
+        self._result = "void"
 
     def __str__(self) -> str:
         head = f"define {self._result} @{self.name}({', '.join(map(str, self.arguments))})"
@@ -222,7 +242,8 @@ class Function:
         self, callee: str | Routine | Register, form: tuple[str, int], *given: Any
     ) -> Register:
         """Call by name or by address. The result has the kind and the width in `form`."""
-        arguments, result = [self.number(each) for each in given], type_of(*form)
+        arguments = [self.number(each) for each in given]
+        result = type_of(*form)
         if isinstance(callee, Routine):
             self.module.routines.add(callee)
             callee = callee.name
@@ -250,7 +271,8 @@ class Function:
 
     @contextlib.contextmanager
     def when(self, condition: Register) -> Iterator[None]:
-        inside, after = self._name("b"), self._name("b")
+        inside = self._name("b")
+        after = self._name("b")
         self.lines.append(f"br {condition}, label %{inside}, label %{after}")
         self._begin(inside)
         yield
@@ -263,14 +285,19 @@ class Function:
 
         Its body reads and replaces the values in `carried`, which are left as they were at the end.
         """
-        before, first, head, after = self._block, carried.copy(), self._name("b"), self._name("b")
+        before = self._block
+        first = carried.copy()
+        head = self._name("b")
+        after = self._name("b")
         self.lines.append(f"br label %{head}")
         self._begin(head)
-        position, final = len(self.lines), list[Register]()
+        position = len(self.lines)
+        final = list[Register]()
         carried[:] = merged = [self.value("", *each.form) for each in first]
 
         def go_on(condition: Register) -> None:
-            final[:], rest = carried, self._name("b")
+            final[:] = carried
+            rest = self._name("b")
             self.lines.append(f"br {condition}, label %{rest}, label %{after}")
             self._begin(rest)
 

@@ -34,7 +34,8 @@ def _machine(processor: Processor) -> Any:
 def _parsed(text: str, machine: Any) -> Any:
     """In a context of its own, since the global one never frees its constants."""
     module = _llvm().parse_assembly(text, _llvm().create_context())
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     return module
 
 
@@ -56,7 +57,8 @@ class Compiled(NamedTuple):
 
 def compiled(module: Module) -> Compiled:
     text = str(module)
-    if (code := cache.fetch(key := key_of(text))) is None:
+    code = cache.fetch(key := key_of(text))
+    if code is None:
         cache.keep(key, code := object_code(text, host()))
     borrowed = [name for name in module.declarations if name.startswith(_BORROWED)]
     return Compiled(code, list(module.functions), module.routines, borrowed)

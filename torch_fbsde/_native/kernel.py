@@ -60,11 +60,14 @@ def layout_of(
     threads = threads if listing.work * lanes * rows > _PARALLEL_WORK else 1
     blocks = threads * (1 + lanes // (threads * _BLOCK))  # Each thread has as many.
     block = 1 if across or not lanes else math.ceil(lanes / (blocks * listing.width))
-    groups, uneven = [list[tuple[int, Move]]() for _ in range(5)], []
+    groups = [list[tuple[int, Move]]() for _ in range(5)]
+    uneven = []
     places = [*listing.arguments, *listing.outputs]
     for k, ((shape, strides, _, _), place) in enumerate(zip(forms, places, strict=True)):
-        leading, is_output = 1 + (k >= carried + shared), k >= len(listing.arguments)
-        by_step, by_lane = strides[0] * (shape[0] > 1), strides[1] if leading == 2 else 0
+        leading = 1 + (k >= carried + shared)
+        is_output = k >= len(listing.arguments)
+        by_step = strides[0] * (shape[0] > 1)
+        by_lane = strides[1] if leading == 2 else 0
         by_entry = _even_stride(shape[leading:], strides[leading:])
         uneven += [k] * (by_entry is None)
         steps = (
@@ -102,7 +105,8 @@ def _even_stride(shape: Sequence[int], strides: Sequence[int]) -> int | None:
 
 _CPU = torch.device("cpu")
 _TABLES = driver.Table._fields.index("tables")
-_MOVES, _MOVE = len(driver.Table._fields), len(driver.Move._fields)
+_MOVES = len(driver.Table._fields)
+_MOVE = len(driver.Move._fields)
 
 
 @functools.cache
@@ -114,7 +118,8 @@ class Code:
     """A listing that has been compiled."""
 
     def __init__(self, listing: Listing, module: Compiled) -> None:
-        self.listing, self._library = listing, Library(module)
+        self.listing = listing
+        self._library = Library(module)
         self.run = _entry(Routine(driver.run, (listing.width,)), 5)
         own = functools.partial(layout_of, listing, list(self._library.addresses.values()))
         self.layout = functools.lru_cache(maxsize=32)(own)
@@ -173,7 +178,8 @@ class Bound:
             *into,
             *[each.allocate(rows, lanes) for each in kernel.outputs[len(into) :]],
         ]
-        self._kernel, self._tensors = kernel, [*self.carry, *shared, *per_lane, *self.outputs]
+        self._kernel = kernel
+        self._tensors = [*self.carry, *shared, *per_lane, *self.outputs]
         sizes = len(carry), len(shared), rows, torch.get_num_threads()
         while (layout := kernel.code.layout(forms_of(self._tensors), *sizes)).uneven:
             for k in layout.uneven:
@@ -182,7 +188,9 @@ class Bound:
         table[_TABLES] = kernel.tables.buffer_info()[0]
         table[_MOVES::_MOVE] = array("q", [self._tensors[k].data_ptr() for k in layout.order])
         self._address = table.buffer_info()[0]
-        self._run, self._lanes, self._across = kernel.code.run, lanes, layout.across
+        self._run = kernel.code.run
+        self._lanes = lanes
+        self._across = layout.across
 
     def __call__(self, first: int, last: int) -> None:
         if self._across:

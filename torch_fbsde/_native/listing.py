@@ -68,7 +68,8 @@ class Memory:
     """
 
     def __init__(self, graph: Graph, captured: Sequence[int], width: int) -> None:
-        self.width, self.literals = width, array("q", b"".join(graph.literals))
+        self.width = width
+        self.literals = array("q", b"".join(graph.literals))
         self.tables = [LITERALS, NUMBERS, SIZES, *captured]
         self.places: dict[int, Place] = {}
         self.cells = [0] * len(Area)
@@ -80,7 +81,9 @@ class Memory:
 
 def _depth_first(graph: Graph, results: Sequence[int]) -> list[int]:
     """Each node comes just before its first use, which keeps few values alive."""
-    order, seen, stack = [], set(), [(-1, iter(results))]
+    order = []
+    seen = set()
+    stack = [(-1, iter(results))]
     while stack:
         number, operands = stack[-1]
         for operand in operands:
@@ -114,10 +117,12 @@ def _replaced(
 
 def schedule(graph: Graph, results: Sequence[int]) -> list[int]:
     """The nodes that those of the `results` need. A loop with a single use moves into that use."""
-    nodes, order = graph.nodes, _depth_first(graph, results)
+    nodes = graph.nodes
+    order = _depth_first(graph, results)
     uses = Counter([*results, *(k for number in order for k in reads(nodes[number]))])
     for number in order:
-        if not isinstance(outer := nodes[number], Nest):
+        outer = nodes[number]
+        if not isinstance(outer, Nest):
             continue
         changes = {}
         for view in views_in(outer.formula):
@@ -136,14 +141,16 @@ def write_nest(
     nest: Nest, out: Array, arrays: dict[View, Array], fixed: dict[View, Register]
 ) -> None:
     """Each view of its formula is one of `arrays`, from its first entry on, or a `fixed` value."""
-    code, free = out.pointer.code, nest.shape[: len(nest.shape) - nest.summed]
+    code = out.pointer.code
+    free = nest.shape[: len(nest.shape) - nest.summed]
 
     def evaluate(cursors: list[Array]) -> Register:
         loads = zip(arrays, (cursor.vector(0, out.width) for cursor in cursors), strict=True)
         return _evaluated(nest.formula, dict([*fixed.items(), *loads]))
 
     def add_up(cursors: list[Array]) -> Register:
-        count, strides = nest.shape[-1], [view.strides[-1] for view in arrays]
+        count = nest.shape[-1]
+        strides = [view.strides[-1] for view in arrays]
         total = [code.constant(0, nest.kind, out.width)]
         with code.each(0, count, 1, total) as k:
             total[0] += evaluate(_moved(cursors, k, strides))
@@ -184,8 +191,12 @@ class Section:
     def __init__(
         self, module: Module, graph: Graph, memory: Memory, level: Level, order: list[int]
     ) -> None:
-        self._graph, self._memory, self._order, self._width = graph, memory, order, memory.width
-        self._area, self.work = Area.SCRATCH if level == Level.LANE else Area.COMMON, 0
+        self._graph = graph
+        self._memory = memory
+        self._order = order
+        self._width = memory.width
+        self._area = Area.SCRATCH if level == Level.LANE else Area.COMMON
+        self.work = 0
         self._code = module.function(level.name.lower(), *[POINTER] * (len(Area) + 1))
         self._targets = defaultdict[int, list[tuple[Place, References, References]]](list)
         self._computed: dict[int, Register] = {}
@@ -224,8 +235,10 @@ class Section:
 
     def _array(self, reference: int) -> Array:
         """The memory from this entry on: cells, or plain numbers."""
-        node, entry = self._graph.nodes[reference >> SHIFT], reference & ENTRY
-        if place := self._memory.places.get(reference >> SHIFT):
+        node = self._graph.nodes[reference >> SHIFT]
+        entry = reference & ENTRY
+        place = self._memory.places.get(reference >> SHIFT)
+        if place:
             return self._cells(place, node.kind, entry)
         assert isinstance(node, Source)
         return self._table(self._memory.tables.index(node.slot), node.kind).at(entry)
@@ -233,12 +246,15 @@ class Section:
     def _read(self, reference: int) -> Register:
         if reference in self._computed:
             return self._computed[reference]
-        if isinstance(node := self._graph.nodes[reference >> SHIFT], Constant):
+        node = self._graph.nodes[reference >> SHIFT]
+        if isinstance(node, Constant):
             return self._code.constant(node.value, node.kind, self._width)
         return self._array(reference).vector(0, self._width)
 
     def _compute(self, number: int) -> None:
-        node, code, width = self._graph.nodes[number], self._code, self._width
+        node = self._graph.nodes[number]
+        code = self._code
+        width = self._width
         if isinstance(node, Constant | Source):
             return
         if isinstance(node, Scalar):
@@ -249,7 +265,8 @@ class Section:
                 self._allocate(number).write(0, value)
             self.work += 1
             return
-        out, work = self._allocate(number), self._graph.sizes[number]
+        out = self._allocate(number)
+        work = self._graph.sizes[number]
         match node:
             case Pack():
                 for copied in _by_node(np.frombuffer(node.references, np.int64)).values():
@@ -281,13 +298,15 @@ class Section:
             for position, reference in zip(positions.tolist(), references.tolist(), strict=True):
                 self._cells(place, kind, position).write(0, self._read(reference))
             return
-        target, position_of = self._cells(place, kind), self._indices(positions)
+        target = self._cells(place, kind)
+        position_of = self._indices(positions)
         if (references == first).all():
             value = self._read(first)
             with self._code.each(0, len(positions)) as k:
                 target.write(position_of(k), value)
             return
-        source, entry_of = self._array(first & ~ENTRY), self._indices(references & ENTRY)
+        source = self._array(first & ~ENTRY)
+        entry_of = self._indices(references & ENTRY)
         with self._code.each(0, len(positions)) as k:
             target.write(position_of(k), source.vector(entry_of(k), self._width))
 
@@ -298,8 +317,10 @@ class Section:
         return table.read
 
     def _product(self, node: Product, out: Array) -> None:
-        code, (batch, rows, columns, terms) = self._code, node.shape
-        left, right = self._array(node.left.first), self._array(node.right.first)
+        code = self._code
+        batch, rows, columns, terms = node.shape
+        left = self._array(node.left.first)
+        right = self._array(node.right.first)
         block = (8, 1) if columns == 1 else (4, 3 if columns % 3 == 0 or columns > 8 else 2)
         routine = Routine(routines.product, (node.kind, self._width, not left.width, *block))
         strides = ((rows * columns, columns, 1), node.left.strides, node.right.strides)
@@ -334,9 +355,12 @@ def write(lowering: Lowering, carried: int, compact: bool, doubles: int) -> tupl
     The first `carried` results are the next step's first arguments. If `compact`, a result that is
     the same in all lanes is stored once.
     """
-    graph, module, is_single = lowering.graph, Module(), lowering.has_single_products
+    graph = lowering.graph
+    module = Module()
+    is_single = lowering.has_single_products
     memory = Memory(graph, lowering.tape.captured, doubles * (1 + is_single))
-    checks, results = owners(lowering.checks), list(map(owners, lowering.results))
+    checks = owners(lowering.checks)
+    results = list(map(owners, lowering.results))
     order = schedule(graph, [*checks, *(number for result in results for number in result)])
     sections = [
         Section(module, graph, memory, level, [k for k in order if graph.levels[k] == level])

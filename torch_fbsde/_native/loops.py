@@ -52,7 +52,8 @@ class Loop:
         """
         self.function = function
         self._layout = layout
-        self._native, self._told = native, False
+        self._native = native
+        self._told = False
         self._kernels = Recent[Kernel | None](_FORMS)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -76,7 +77,8 @@ class Loop:
         The first outputs go `into` any tensors that are given for them.
         """
         steps = (*shared, *per_lane)[0].shape[0]
-        if bound := self.bind(carry, shared, per_lane, steps, into):
+        bound = self.bind(carry, shared, per_lane, steps, into)
+        if bound:
             bound(*((steps - 1, 0) if reverse else (0, steps - 1)))
             return bound.carry + bound.outputs
         rows = []
@@ -97,7 +99,8 @@ class Loop:
         An input with a single row serves all steps.
         """
         steps = max([tensor.shape[0] for tensor in (*shared, *per_lane)])
-        if bound := self.bind((), shared, per_lane, steps, into):
+        bound = self.bind((), shared, per_lane, steps, into)
+        if bound:
             bound(0, steps - 1)
             return bound.outputs
         results = self.function(*(tensor.unsqueeze(1) for tensor in shared), *per_lane)
@@ -115,9 +118,11 @@ class Loop:
         Between calls, the caller may write to those of `per_lane` whose rows are contiguous.
         """
         steps = len(per_lane[0])
-        if bound := self.bind(carry, shared, per_lane, steps, into):
+        bound = self.bind(carry, shared, per_lane, steps, into)
+        if bound:
             return bound, bound.outputs
-        inputs, carried = (*shared, *per_lane), list(carry)
+        inputs = (*shared, *per_lane)
+        carried = list(carry)
         examples = self.function(*carry, *(tensor[0] for tensor in inputs))[len(carry) :]
         outputs = [*into, *(each.new_empty(steps, *each.shape) for each in examples[len(into) :])]
 
@@ -157,7 +162,8 @@ class Loop:
         if os.environ.get("TORCH_FBSDE_NATIVE") == "0":
             return self._give_up("TORCH_FBSDE_NATIVE is 0")
         forms = forms_of((*carry, *shared, *per_lane))
-        if (key := _key(forms, len(carry), len(shared))) is None:
+        key = _key(forms, len(carry), len(shared))
+        if key is None:
             return self._give_up("its tensors are not float64 or int64 on the CPU")
 
         def recorded() -> Kernel | None:
@@ -182,6 +188,7 @@ def _key(forms: tuple[Form, ...], carried: int, shared: int) -> tuple[Any, ...] 
     """What a recording depends on. First comes which of `per_lane` differ between lanes."""
     if not all(is_cpu and dtype in _STORED for _, _, dtype, is_cpu in forms):
         return None
-    lanes, first = lanes_of(forms, carried, shared), carried + shared
+    lanes = lanes_of(forms, carried, shared)
+    first = carried + shared
     varies = tuple(strides[1] != 0 or lanes == 1 for _, strides, _, _ in forms[first:])
     return varies, *((form[0][1 + (k >= first) :], form[2]) for k, form in enumerate(forms))

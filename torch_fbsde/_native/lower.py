@@ -32,7 +32,8 @@ from torch_fbsde._native.record import LOOK_UPS, Number, Slot, Tape, Unsupported
 from torch_fbsde._native.routines import TWINS
 
 # Past these, PyTorch's own products and eigenvalues are faster.
-_MOST_WEIGHTS, _MOST_ROTATED = 70_000, 32
+_MOST_WEIGHTS = 70_000
+_MOST_ROTATED = 32
 _FACTORY_OPTIONS = {"device", "dtype", "layout", "memory_format", "non_blocking", "pin_memory"}
 
 
@@ -63,7 +64,8 @@ class Lowering:
     """Builds `graph` from `tape`. `levels[k]` says what argument `k` changes with."""
 
     def __init__(self, tape: Tape, levels: list[Level]) -> None:
-        self.graph, self.tape = Graph(), tape
+        self.graph = Graph()
+        self.tape = tape
         self.checks: list[int] = []  # references that are true where a table is read out of bounds
         self.has_single_products = False
         self._nodes: dict[int, Tensor] = {}
@@ -101,7 +103,8 @@ class Lowering:
         return [self._resolve(item) for item in value] if isinstance(value, tuple) else value
 
     def _literal(self, tensor: Tensor) -> Tensor:
-        constant, kind = self.graph.constant, KINDS[tensor.dtype]
+        constant = self.graph.constant
+        kind = KINDS[tensor.dtype]
         bits = tensor.double().view(LONG) if tensor.is_floating_point() else tensor
         distinct, positions = bits.unique(return_inverse=True)  # By its bits, −0 is not 0.
         values = distinct.view(DOUBLE) if tensor.is_floating_point() else distinct
@@ -124,7 +127,8 @@ class Lowering:
         value = self._operand(value)
         if value.dtype == dtype:
             return value.nodes
-        if (constants := self._constants(value)) is not None:
+        constants = self._constants(value)
+        if constants is not None:
             return self._literal(constants.to(dtype))
         if (value.dtype, dtype) not in known.CASTS:
             raise UnsupportedError(f"there is no native cast from {value.dtype} to {dtype}")
@@ -143,12 +147,15 @@ class Lowering:
         called = op if isinstance(op, str) else op.overloadpacket.__name__
         name = called.removesuffix("_")
         if name == "gelu" and kwargs == {"approximate": "tanh"}:
-            name, called, kwargs = "gelu_tanh", called.replace("gelu", "gelu_tanh"), {}
+            name = "gelu_tanh"
+            called = called.replace("gelu", "gelu_tanh")
+            kwargs = {}
         slots = [slot.slot for slot in (result if isinstance(result, list) else [result])]
         shape, dtype, strides = self.tape.layouts[slots[0]]
         is_factory = name in known.FILLS or name in ("_to_copy", "arange", "clone", "eye")
         allowed = _FACTORY_OPTIONS if is_factory else {"dtype"} if name in known.REDUCTIONS else ()
-        if unknown := kwargs.keys() - allowed:
+        unknown = kwargs.keys() - allowed
+        if unknown:
             raise UnsupportedError(f"{name} has no native form with {unknown.pop()}=")
         if op in LOOK_UPS and self.tape.is_table(args[0].slot):
             nodes = self._look_up(name, args, dtype, is_users).reshape(shape)
@@ -179,10 +186,12 @@ class Lowering:
         self, name: str, args: tuple[Any, ...], dtype: torch.dtype, is_users: bool
     ) -> Tensor:
         """Read a captured table at run-time indices. Only `take` counts back from the end."""
-        slot, index = args[0].slot, self._cast(self._resolve(args[-1]), LONG)
+        slot = args[0].slot
+        index = self._cast(self._resolve(args[-1]), LONG)
         if name == "index_select" and args[1] != 0:
             raise UnsupportedError("a table is indexed along a later dimension")
-        graph, (shape, *_) = self.graph, self.tape.layouts[slot]
+        graph = self.graph
+        shape, *_ = self.tape.layouts[slot]
         width = 1 if name == "take" else math.prod(shape[1:])
         rows = graph.source(SIZES, INT, 0) + 2 * self.tape.captured.index(slot) + (name == "take")
         if is_users:  # The solver's own indices are in range, or come of a NaN that shows anyway.
@@ -263,7 +272,8 @@ class Lowering:
         return nodes.where(nodes != ZERO, self.graph.constant(0, KINDS[dtype]))
 
     def _reduction(self, name: str, values: list[Any], dtype: torch.dtype) -> Tensor:
-        operation, nodes = _form(name, known.REDUCTIONS[name], dtype), self._cast(values[0], dtype)
+        operation = _form(name, known.REDUCTIONS[name], dtype)
+        nodes = self._cast(values[0], dtype)
         rest = values[1:]
         if name == "linalg_vector_norm":
             if rest and rest.pop(0) != 2:
@@ -287,7 +297,8 @@ class Lowering:
         *offset, left, right = operands
         self.has_single_products |= dtype == SINGLE
         shape = (*left.shape[:-1], *right.shape[-1:] * (right.dim() > 1))
-        left, right = torch.atleast_2d(left), right if right.dim() > 1 else right.unsqueeze(-1)
+        left = torch.atleast_2d(left)
+        right = right if right.dim() > 1 else right.unsqueeze(-1)
         matrices = (part.reshape(-1, *part.shape[-2:]).numpy() for part in (left, right))
         product = _tensor(tensors.product(self.graph, KINDS[dtype], *matrices)).reshape(shape)
         return self._map(ADD, offset[0], product, dtype=dtype) if offset else product

@@ -15,7 +15,10 @@ from torch_fbsde._native.formulas import COMPOSITES, Primitives
 from torch_fbsde._native.ir import BIT, F32, F64, INT, Register, Routine
 from torch_fbsde._native.routines import elementary, host
 
-DOUBLE, SINGLE, LONG, BOOL = torch.float64, torch.float32, torch.int64, torch.bool
+DOUBLE = torch.float64
+SINGLE = torch.float32
+LONG = torch.int64
+BOOL = torch.bool
 PATTERN = torch.int32  # only for constant indices, which are converted before the code is written
 DTYPES = (DOUBLE, SINGLE, LONG, BOOL)
 KINDS = {DOUBLE: F64, SINGLE: F32, LONG: INT, PATTERN: INT, BOOL: BIT}
@@ -24,7 +27,10 @@ Operation = Callable[..., Register]
 Forms = dict[torch.dtype, Operation]
 """From the dtype in which PyTorch computes to what writes the code."""
 
-ADD, SUBTRACT, MULTIPLY, DIVIDE = operator.add, operator.sub, operator.mul, operator.truediv
+ADD = operator.add
+SUBTRACT = operator.sub
+MULTIPLY = operator.mul
+DIVIDE = operator.truediv
 
 
 def same(a: Register) -> Register:
@@ -63,7 +69,8 @@ def _intrinsic(name: str) -> Operation:
 
 
 def _elementary(name: str, *operands: Register) -> Register:
-    (first, *_), parameters = operands, (name, len(operands), operands[0].width, host().width)
+    first, *_ = operands
+    parameters = (name, len(operands), operands[0].width, host().width)
     return first.code.call(Routine(elementary, parameters), first.form, *operands)
 
 
@@ -100,7 +107,8 @@ def _composite(name: str) -> Operation:
 
 _ELEMENTARY = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p erf"
 _RELATIONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")}
-_AND, _OR = operator.and_, operator.or_
+_AND = operator.and_
+_OR = operator.or_
 _NOT: Operation = operator.invert
 
 UNARY: dict[str, Forms] = {

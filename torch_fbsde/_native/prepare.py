@@ -55,7 +55,8 @@ def prepare(
     function: Callable[..., Sequence[Tensor]], given: Arguments, varies: Sequence[bool], layout: str
 ) -> Kernel:
     """`varies` says which of `per_lane` differ between lanes. Any exception means no kernel."""
-    (carry, shared, per_lane), carried = given, len(given.carry)
+    carry, shared, per_lane = given
+    carried = len(given.carry)
     example = [t[:1] for t in carry] + [t[0] for t in shared] + [t[0, :1] for t in per_lane]
     varying = [True] * carried + [False] * len(shared) + list(varies)
     levels = [Level.LANE if own else Level.STEP for own in varying]
@@ -75,7 +76,8 @@ def prepare(
 
     def compiled() -> Code | str:
         try:
-            if stored := cache.fetch(name := jit.key_of(f"{_compiler()} {key}")):
+            stored = cache.fetch(name := jit.key_of(f"{_compiler()} {key}"))
+            if stored:
                 return Code(*pickle.loads(stored))
             record(function, [tensor.clone() for tensor in example], wary=True)
             listing, module = write(Lowering(tape, levels), carried, key[-1], host().width)
@@ -86,7 +88,8 @@ def prepare(
         cache.keep(name, pickle.dumps(parts))
         return code
 
-    if isinstance(known := _codes.get_or_make(key, compiled), str):
+    known = _codes.get_or_make(key, compiled)
+    if isinstance(known, str):
         raise UnsupportedError(known)
     return kernel_of(known)
 

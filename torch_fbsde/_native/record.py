@@ -113,7 +113,9 @@ class _Recorder(TorchDispatchMode):
     def __init__(self, arguments: Sequence[Tensor], whole: bool) -> None:
         super().__init__()
         self.is_whole = whole
-        self.tape, self.refusal, self.in_users_code = Tape(), "", False
+        self.tape = Tape()
+        self.refusal = ""
+        self.in_users_code = False
         self._slots: dict[int, Slot] = {}
         self._outside = {slot.slot for slot in self.add(arguments)}
 
@@ -165,7 +167,9 @@ class _Recorder(TorchDispatchMode):
             self.refuse("the function writes to its argument, or to a tensor outside it")
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        tape, (draws, writes), kwargs = self.tape, _effects(op), kwargs or {}
+        tape = self.tape
+        draws, writes = _effects(op)
+        kwargs = kwargs or {}
         if len(tape.calls) > MAX_CALLS and not self.is_whole:
             self.refuse(f"the function has more than {MAX_CALLS:,} operations")
         if draws:
@@ -198,9 +202,11 @@ class _WithinTorch(TorchFunctionMode):
     """Refuses the ways out of PyTorch that a recording cannot see."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         if name in _EXITS:
-            if recorder := _state.recorder:
+            recorder = _state.recorder
+            if recorder:
                 recorder.refuse(f"a tensor's value is read in Python, by {name}")
         elif name in _CONSTRUCTORS or name in _INDEXERS:
             index = args[1] if name in _INDEXERS else None

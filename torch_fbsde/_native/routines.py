@@ -50,14 +50,16 @@ def exported(name: str) -> int:
     return ctypes.cast(next(found, None) or 0, ctypes.c_void_p).value or 0
 
 
-_SWEEPS, _ATTEMPTS = 40, 1000
+_SWEEPS = 40
+_ATTEMPTS = 1000
 
 
 def _joined(parts: Sequence[Register]) -> Register:
     """One vector of all their lanes."""
     if len(parts) == 1:
         return parts[0]
-    low, high = _joined(parts[: len(parts) // 2]), _joined(parts[len(parts) // 2 :])
+    low = _joined(parts[: len(parts) // 2])
+    high = _joined(parts[len(parts) // 2 :])
     return low.shuffle(range(2 * low.width), high)
 
 
@@ -68,7 +70,8 @@ def elementary(module: Module, name: str, function: str, count: int, width: int,
     """
     code = module.function(name, *[(F64, width)] * count)
     candidates = (f"Sleef_{function}d{own}_{accuracy}" for accuracy in ("u35", "u10"))
-    if vectorised := next(filter(exported, candidates), None):
+    vectorised = next(filter(exported, candidates), None)
+    if vectorised:
         pieces = [range(first, first + own) for first in range(0, width, own)]
         parts = ([each.shuffle(piece) for each in code.arguments] for piece in pieces)
         code.finish(_joined([code.call(vectorised, (F64, own), *part) for part in parts]))
@@ -79,7 +82,8 @@ def elementary(module: Module, name: str, function: str, count: int, width: int,
 
 def read_rows(rows: list[Array], entries: Register, by_entry: Register, cells: Array) -> None:
     """Fill the first `entries` cells. Lane k reads `rows[k]`, with the stride `by_entry`."""
-    code, width = entries.code, cells.width
+    code = entries.code
+    width = cells.width
     paired = by_entry.equals(1).select(entries & -2, 0)
     with code.each(0, paired, 2) as entry:
         pairs = _joined([row.at(entry).of(row.kind, 2).read(0) for row in rows])
@@ -106,7 +110,8 @@ def gather(module: Module, name: str, kind: str, width: int) -> None:
     """
     code = module.function(name, POINTER, POINTER, INT, POINTER, INT, INT)
     out, table, rows, indices, count, entries = code.arguments
-    last, cells = rows - 1, Array(out, kind, width)
+    last = rows - 1
+    cells = Array(out, kind, width)
 
     def found(k: Register, stride: Register | int) -> list[Array]:
         own = Array(indices, INT, width).at(k).of(INT)
@@ -138,7 +143,8 @@ def product(
         rights = [Array(right, kind, width).at(c * right_column) for c in own_columns]
         sums = [code.constant(0, kind, width)] * (high * wide)
         with code.each(0, terms, 1, sums) as term:
-            factors, offset = [each.read(term * right_term) for each in rights], term * left_term
+            factors = [each.read(term * right_term) for each in rights]
+            offset = term * left_term
             for r, each in enumerate(lefts):
                 a = each.vector(offset, width)
                 for c, b in enumerate(factors):
@@ -153,7 +159,8 @@ def _rotate(
     n: Register, stride: Register | int, a: Array, b: Array, cosine: Register, sine: Register
 ) -> None:
     with n.code.each(0, n * stride, stride) as k:
-        first, second = a.read(k), b.read(k)
+        first = a.read(k)
+        second = b.read(k)
         a.write(k, cosine * first - sine * second)
         b.write(k, sine * first + cosine * second)
 
@@ -163,7 +170,9 @@ def negative_part(module: Module, name: str, width: int) -> None:
     code = module.function(name, POINTER, POINTER, INT)
     *pointers, n = code.arguments
     out, given = (Array(pointer, F64, width) for pointer in pointers)
-    a, vectors, zero = out.at(n * n), out.at(2 * n * n), code.constant(0, F64, width)
+    a = out.at(n * n)
+    vectors = out.at(2 * n * n)
+    zero = code.constant(0, F64, width)
     norm = [zero]
     with code.each(0, n, 1, norm) as i, code.each(0, n, 1, norm) as j:
         entry = given.read((i > j).select(i * n + j, j * n + i))
@@ -216,7 +225,8 @@ def box_minimum(module: Module, name: str, width: int) -> None:
     *pointers, m = code.arguments
     u, matrix = (Array(pointer, F64, width) for pointer in pointers)
     slope, lower, upper = (matrix.at(m * (m + k)) for k in range(3))
-    a, none = u.at(3 * m), code.constant(False, BIT, width)
+    a = u.at(3 * m)
+    none = code.constant(False, BIT, width)
     low, high = (u.at(k * m).of(BIT, width) for k in (1, 2))  # whether each is held at that bound
     each_control = functools.partial(code.each, 0, m, 1)
     with each_control() as i:
@@ -237,8 +247,10 @@ def box_minimum(module: Module, name: str, width: int) -> None:
             push = [slope.read(i)]
             with each_control(push) as j:
                 push[0] += matrix.read(i * m + j) * u.read(j)
-            is_low, is_high = low.read(i), high.read(i)
-            loose, may_change = ~(is_low | is_high), ~(attempts[0] > m).select(wrong[0], none)
+            is_low = low.read(i)
+            is_high = high.read(i)
+            loose = ~(is_low | is_high)
+            may_change = ~(attempts[0] > m).select(wrong[0], none)
             below = (is_low & (push[0] < 0)) | (loose & (u.read(i) < lower.read(i)))
             above = (is_high & (push[0] > 0)) | (loose & (u.read(i) > upper.read(i)))
             low.write(i, is_low ^ (below & may_change))
@@ -247,7 +259,9 @@ def box_minimum(module: Module, name: str, width: int) -> None:
         attempts[0] += 1
         go_on(wrong[0].any() & (attempts[0] < _ATTEMPTS))
     with each_control() as i:
-        best, least, most = u.read(i), lower.read(i), upper.read(i)
+        best = u.read(i)
+        least = lower.read(i)
+        most = upper.read(i)
         u.write(i, (best < least).select(least, (best > most).select(most, best)))
     code.finish()
 

@@ -30,7 +30,8 @@ from torch_fbsde._native.routines import cells_of_twin
 
 # The most operations, and terms of a matrix product, that are unrolled. Below these, a
 # loop takes as long to compile, and longer to run.
-MOST_OPERATIONS, MOST_TERMS = 32, 96
+MOST_OPERATIONS = 32
+MOST_TERMS = 96
 
 
 def entries(first: int, shape: Iterable[int]) -> References:
@@ -58,7 +59,8 @@ def _packed(graph: Graph, references: References) -> int:
 
 def _view(graph: Graph, references: References) -> View:
     """Of the entries where they are, or else of a copy."""
-    if view := View.of(references):
+    view = View.of(references)
+    if view:
         return view
     own = _distinct(references)
     copy = np.broadcast_to(entries(_packed(graph, own), own.shape), references.shape)
@@ -116,7 +118,8 @@ def _unrolled_sum(graph: Graph, kind: str, terms: Iterable[int]) -> int:
 
 def total(graph: Graph, kind: str, terms: References) -> References:
     """The sums along the last axis."""
-    shape, rows = terms.shape[:-1], terms.reshape(-1, terms.shape[-1])
+    shape = terms.shape[:-1]
+    rows = terms.reshape(-1, terms.shape[-1])
     if (terms != ZERO).sum() <= MOST_OPERATIONS:
         return _listed((_unrolled_sum(graph, kind, row) for row in rows.tolist()), shape)
     nest = Nest(_view(graph, terms), terms.shape, True, kind)
@@ -134,7 +137,8 @@ def reduction(graph: Graph, operation: Operation, kind: str, terms: References) 
 
 def product(graph: Graph, kind: str, left: References, right: References) -> References:
     """(B, R, K) and (B, K, C) give (B, R, C)."""
-    (batch, rows, terms), columns = left.shape, right.shape[-1]
+    batch, rows, terms = left.shape
+    columns = right.shape[-1]
     counted = [(part != ZERO) | (not graph.zeros_vanish) for part in (left, right)]
     if (counted[0].sum(1) * counted[1].sum(2)).sum() <= MOST_TERMS:
         multiply = functools.partial(graph.scalar, MULTIPLY, kind)
@@ -146,7 +150,8 @@ def product(graph: Graph, kind: str, left: References, right: References) -> Ref
         )
         return _listed(sums, (batch, rows, columns))
     # Blocks of sums are higher than they are wide, and only the first factor may be a table.
-    first, second = left.swapaxes(1, 2), right
+    first = left.swapaxes(1, 2)
+    second = right
     levels = [max(graph.levels[k] for k in owners(part)) for part in (first, second)]
     is_turned = columns > rows if levels[0] == levels[1] else levels[0] > levels[1]
     first, second = (second, first) if is_turned else (first, second)

@@ -88,7 +88,8 @@ class Guard:
     """
 
     def __init__(self, *roots: object) -> None:
-        self._watch, self._compared_at = Watch(*roots), time.monotonic()
+        self._watch = Watch(*roots)
+        self._compared_at = time.monotonic()
         self.blind = self._watch.blind
 
     def objection(self, agrees: Callable[[], bool]) -> str:
@@ -126,7 +127,8 @@ class Watch:
         except Exception as error:  # Looking at a user's object may raise anything.
             self.blind = str(error) or repr(error)
         else:
-            self._items, self._contents = list(self._read()), [read() for read in self._memories]
+            self._items = list(self._read())
+            self._contents = [read() for read in self._memories]
 
     def changed(self) -> bool:
         """Whether a recording made when the watch began may now be out of date."""
@@ -215,14 +217,16 @@ class Watch:
         return [*parts, kind]
 
     def _function(self, function: types.FunctionType) -> list[object]:
-        cells, names = function.__closure__ or (), function.__globals__
+        cells = function.__closure__ or ()
+        names = function.__globals__
         parts: list[object] = [function.__defaults__, function.__kwdefaults__, vars(function)]
         parts += [cell.cell_contents for cell in cells]
         self._slots += [(cell, "cell_contents") for cell in cells]
         if in_library(names.get("__name__")):
             return parts
         read, attributes, imports = names_in(function.__code__)
-        if impure := (attributes & IMPURE) | {m for m in imports if not in_library(m)}:
+        impure = (attributes & IMPURE) | {m for m in imports if not in_library(m)}
+        if impure:
             raise _BlindError(f"{function.__qualname__} uses {min(impure)}")
         self._slots += [(function, name) for name in ("__code__", "__defaults__", "__kwdefaults__")]
         self._attributes |= attributes
@@ -253,7 +257,8 @@ def _is_pure(value: object) -> bool:
     """Whether it is a library's function, written in C, that is bound to no object."""
     owner = getattr(value, "__self__", None)
     unbound = owner is None or isinstance(owner, types.ModuleType | type)
-    name, home = getattr(value, "__name__", None), getattr(value, "__module__", None)
+    name = getattr(value, "__name__", None)
+    home = getattr(value, "__module__", None)
     built_in = owner is builtins and name not in IMPURE
     return callable(value) and isinstance(name, str) and unbound and (built_in or in_library(home))
 

@@ -152,7 +152,8 @@ class ControlRun(Run):
         self._solution: tuple[object, Solution] | None = None
         if any(map(uses_terminal, self.bases)):
             raise ValueError("basis has Terminal features, which are for an FBSDE. Leave them out.")
-        if reason := self.chain.objection(task.problem):
+        reason = self.chain.objection(task.problem)
+        if reason:
             raise ValueError(
                 f"{reason} Change the problem, or pass another method, such as Auto()."
             )
@@ -190,7 +191,8 @@ class ControlRun(Run):
             moved = [each.to(self.model.device) for each in tensors]
             scales = Scales._make([*moved, cost, self.task.scales.baseline])
         horizon = {HORIZON: stored["horizon"]} if stored["horizon"] else {}
-        if chosen := stored["design"] | horizon:
+        chosen = stored["design"] | horizon
+        if chosen:
             self._fix(chosen, scales)
         elif scales:
             self._begin(self.model, scales)
@@ -373,7 +375,7 @@ class ControlRun(Run):
 def _unused(
     asked: list[OwnFit], leaves: list[tuple[Method, Turn]], chosen: Result
 ) -> Verdict | None:
-    """Each basis or regressor must have had a fit accepted, and the result must not be a bare plan."""
+    """Each of the `asked` needs an accepted fit, and the result must be no bare plan."""
     accepted = [OwnFit.of(method) for method, turn in leaves if turn.has_moved]
     unused = [fit for fit in asked if not any(fit.is_within(other) for other in accepted)]
     if not unused and chosen.predicts and not chosen.fitted:

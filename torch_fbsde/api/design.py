@@ -63,14 +63,17 @@ def fixed_at(problem: ControlProblem, values: Mapping[str, float]) -> ControlPro
 
 def choose_design(problem: ControlProblem, task: Task, method: TrajectoryOptimisation) -> Chosen:
     """`task` is that of the problem at its guesses."""
-    free, model, guess = free_numbers(problem), task.model, task.guess_simulator()
+    free = free_numbers(problem)
+    model = task.model
+    guess = task.guess_simulator()
     chosen = unchanged = Chosen({name: each.guess for name, each in free.items()})
     score = Score(math.inf, False)
     is_planned = has_one_plan(model.nominal)
     if is_planned:
         program, plan = _planned(free, task.nominal, method)
         if plan and (plan.is_solvable or not model.is_random):
-            chosen, score = _of_plan(free, program, plan), Score(plan.cost, plan.is_solvable)
+            chosen = _of_plan(free, program, plan)
+            score = Score(plan.cost, plan.is_solvable)
     if model.is_random or not is_planned:
         chosen, score = _by_trial(problem, task, chosen, score.value)
     if guess and (theirs := _score(task, guess)).is_feasible and theirs.beats(score):
@@ -81,7 +84,9 @@ def choose_design(problem: ControlProblem, task: Task, method: TrajectoryOptimis
 def _planned(
     free: dict[str, Free], task: Task, method: TrajectoryOptimisation
 ) -> tuple[Program, Plan | None]:
-    designed, guess, given = Designed(task.model, free), task.guess_simulator(), None
+    designed = Designed(task.model, free)
+    guess = task.guess_simulator()
+    given = None
     program = Program(designed, designed.scales_from(task.scales), task.clock.is_late)
     if guess:
         states, controls, cost = nominal_path(guess)
@@ -93,7 +98,8 @@ def _planned(
 
 
 def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
-    kept, offsets = slice(-len(free)), plan.controls[0, -len(free) :].tolist()
+    kept = slice(-len(free))
+    offsets = plan.controls[0, -len(free) :].tolist()
     values = {k: each.at(k, x) for (k, each), x in zip(free.items(), offsets, strict=True)}
     goal, state, control, *costs = program.scales
 
@@ -101,7 +107,8 @@ def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
         """The least horizon leaves a single plan, which no search would find again."""
         if task.model.nominal is not task.model:
             return None
-        model, own = task.model, task.planner.program
+        model = task.model
+        own = task.planner.program
         present = model.parameters.nominal() | {HORIZON: model.times[-1]}
         fixed = _without_design(plan, program, own)
         if all(float(present[name]) == value for name, value in values.items()):
@@ -115,10 +122,12 @@ def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
 
 def _without_design(plan: Plan, designed: Program, fixed: Program) -> Plan:
     """The plan in the units of a `fixed` program, whose scales are those of the `designed` one."""
-    n, m = fixed.model.state_dim, fixed.model.control_dim
+    n = fixed.model.state_dim
+    m = fixed.model.control_dim
     sides = [row for row, (_, k) in enumerate(designed.sides) if k < m]
     rows = [*sides, *range(designed.limit_rows.stop, designed.size)]
-    ratios, fuel = plan.multipliers.new_ones(len(plan.states), fixed.size), fixed.fuel_rows
+    ratios = plan.multipliers.new_ones(len(plan.states), fixed.size)
+    fuel = fixed.fuel_rows
     ratios[:, fuel] = fixed.prices[:, 1, fuel] / designed.prices[:, 1, designed.fuel_rows]
     ratios[:, fixed.constraint_rows] = fixed.constraint_units / designed.constraint_units
     return plan._replace(
@@ -132,10 +141,12 @@ def _without_design(plan: Plan, designed: Program, fixed: Program) -> Plan:
 
 def _score(task: Task, simulator: Simulator) -> Score:
     """On the same noise for every design. One that breaks constraints is scored by how much."""
-    model, key = task.model, (task.seed, "horizon")
+    model = task.model
+    key = (task.seed, "horizon")
     count = min(MORE_SCORING_PATHS, model.budget.cost_paths) if model.is_random else 1
     paths = run_fresh(simulator, task.scales, paired_starts(model, count, *key), key)
-    if broken := [each for each in paths.violations if not each.met]:
+    broken = [each for each in paths.violations if not each.met]
+    if broken:
         return Score(sum(each.risk * each.worst for each in broken), False)
     return Score(paths.cost, math.isfinite(paths.cost))
 
@@ -144,7 +155,8 @@ def _by_trial(
     problem: ControlProblem, task: Task, first: Chosen, nominal: float
 ) -> tuple[Chosen, Score]:
     """Solve locally at one value after another, along each free number in turn."""
-    free, values = free_numbers(problem), first.values
+    free = free_numbers(problem)
+    values = first.values
 
     longest = 0.0  # of the trials, as a part of the time limit
     is_cut_short = False
@@ -195,9 +207,11 @@ def _by_trial(
 
 def _least(score: Callable[[float], Score], scales: Scales, lower: float, upper: float) -> float:
     """A local minimum between the bounds, by doubling steps from zero and then golden sections."""
-    best, ends = 0.0, list[float]()
+    best = 0.0
+    ends = list[float]()
     for bound in (upper, lower):
-        step, behind = math.copysign(_FIRST_STEP, bound), None
+        step = math.copysign(_FIRST_STEP, bound)
+        behind = None
         while True:
             ahead = min(max(best + step, lower), upper)
             # While no horizon holds the constraints, a longer one may.
@@ -206,13 +220,16 @@ def _least(score: Callable[[float], Score], scales: Scales, lower: float, upper:
             )
             if ahead == best or not (is_hopeful or score(ahead).beats(score(best))):
                 break
-            behind, best, step = best, ahead, 2 * step
+            behind = best
+            best = ahead
+            step = 2 * step
         ends = [ahead, behind] if behind is not None else [*ends, ahead]
         if behind is not None and score(best).is_feasible:
             break
     if not score(best).is_feasible:
         return 0.0
-    left, right = min(*ends, best), max(*ends, best)
+    left = min(*ends, best)
+    right = max(*ends, best)
     while right - left > _FINEST:
         sides = [score(end) for end in (left, right) if end != best and score(end).is_feasible]
         rise = max((side.value for side in sides), default=math.inf) - score(best).value

@@ -100,7 +100,8 @@ class DifferentiableRun(ControlRun):
 
     def _require_true_gradients(self, z: Tensor) -> None:
         """`float(w)` or `torch.tensor([w])` in a user's function drops a gradient in silence."""
-        twins, generator = [twin for _, twin in self._links], stream("gradients")
+        twins = [twin for _, twin in self._links]
+        generator = stream("gradients")
         if not twins:
             return
         originals = [twin.detach().clone() for twin in twins]
@@ -120,7 +121,8 @@ class DifferentiableRun(ControlRun):
             changes = [(up - down) / 2 for up, down in zip(results(1), results(-1), strict=True)]
         names = "the cost", "the dynamics", "a constraint", "diffusion"
         for name, change, result in zip(names, changes, results(0), strict=True):
-            expected, found = float(change.square().sum()), 0.0
+            expected = float(change.square().sum())
+            found = 0.0
             if result.requires_grad:
                 total = (result * change).sum()
                 slopes = torch.autograd.grad(

@@ -14,7 +14,6 @@ from torch_fbsde._core.status import SUCCESS, Iteration, Status, Verdict
 from torch_fbsde.api.run import Run
 from torch_fbsde.bases.assemble import describe
 from torch_fbsde.fbsde.coverage import survey
-from torch_fbsde.fbsde.equation import Equation, UndefinedEquationError
 from torch_fbsde.fbsde.errors import StepBias, dual_estimate
 from torch_fbsde.fbsde.estimates import HURRIED_PATHS, PathBudget
 from torch_fbsde.fbsde.greeks import Sensitivity, Shape, measured, smoothed
@@ -24,6 +23,7 @@ from torch_fbsde.fbsde.solver import REMEDY, EquationSolver, EquationState
 from torch_fbsde.fbsde.value import EquationValue
 from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.objective import Estimate
+from torch_fbsde.problems.equation import Equation, UndefinedEquationError
 from torch_fbsde.problems.fbsde import FBSDE
 
 _AGREEMENT = 0.25  # of the equation's size. The estimate corrects a fit that is nearer than this.
@@ -48,7 +48,8 @@ class EquationRun(Run):
     ) -> None:
         super().__init__(options, group)
         self.equation = Equation(problem, options.device)
-        self._problem, self._is_differentiable = problem, differentiable
+        self._problem = problem
+        self._is_differentiable = differentiable
         self._keeps_graph = differentiable and keep_graph
         if differentiable and self.equation.is_coupled:
             raise ValueError(
@@ -115,7 +116,8 @@ class EquationRun(Run):
             bias = self._step_bias(state, scale, asked_only=bool(verdict))
             return bias, self._shape(value, self.options), verdict
 
-        if found := self.clock.in_time(measure):
+        found = self.clock.in_time(measure)
+        if found:
             return found
         unknown = Estimate(0.0, math.inf) if self.options.step_bias else None
         hurried = dataclasses.replace(self.options, paths=HURRIED_PATHS)
@@ -140,7 +142,8 @@ class EquationRun(Run):
         return sensitivity
 
     def _bounds(self, state: EquationState) -> Bounds:
-        options, x0 = self.options, self.equation.x0
+        options = self.options
+        x0 = self.equation.x0
         lower, gap = dual_estimate(state.value, options.integrator, options.scheme, options.seed)
         if self.equation.start is None:  # The solve's own estimate is then of the same start.
             lower = Estimate(state.estimate, state.error)

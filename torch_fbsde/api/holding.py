@@ -168,7 +168,8 @@ class _HoldTrial:
 
     def regulators(self) -> Iterator[Hold]:
         """There are none if the place of rest may depend on parameters, or if there is no such."""
-        plant, n = self._plant, self._model.plant_dim
+        plant = self._plant
+        n = self._model.plant_dim
         scales = self._scales._replace(state=self._scales.state[:n])
         end = self._quiet_ends[0, :n]
         later = plant.later(1)
@@ -199,12 +200,15 @@ class _HoldTrial:
 
     def _offsets(self, x: Tensor, origin: Tensor) -> Tensor:
         """(..., n): how far the system's states are from the `origin`'s."""
-        model, n = self._model, self._model.plant_dim
+        model = self._model
+        n = self._model.plant_dim
         return offset_from(x[..., :n], origin[..., :n], model.periodic, model.quaternions).abs()
 
     def _settles(self, hold: Hold) -> Tensor | None:
         """How far the quiet paths get (n,), or None if they fail."""
-        model, n, ends = self._longer, self._model.plant_dim, self._quiet_ends
+        model = self._longer
+        n = self._model.plant_dim
+        ends = self._quiet_ends
         unit = self._scales.state[:n]
         push = _PUSH * unit * sobol(len(ends), n, self._seed, "hold").to(ends)
         simulator = self._simulator(model, hold)
@@ -226,7 +230,8 @@ class _HoldTrial:
         return reach[is_held].amax(0) if is_held.double().mean() >= _SETTLED_SHARE else None
 
     def _under_noise(self, hold: Hold, reach: Tensor) -> _Passed | None:
-        simulator, starts = self._simulator(self._later, hold), self._past.ends
+        simulator = self._simulator(self._later, hold)
+        starts = self._past.ends
         first = run_fresh(simulator, self._scales, starts, (self._seed, "hold", 0))
         second = run_fresh(simulator, self._scales, first.ends, (self._seed, "hold", 1))
         excess_risk = 0.0

@@ -77,8 +77,10 @@ class Replanner:
         samples: int = SAMPLES,
         device: torch.device | str | None = None,
     ) -> None:
-        self.passes, self.seed = as_count("passes", passes), as_count("seed", seed, 0)
-        self.samples, self._device = as_count("samples", samples, 4), as_device(device)
+        self.passes = as_count("passes", passes)
+        self.seed = as_count("seed", seed, 0)
+        self.samples = as_count("samples", samples, 4)
+        self._device = as_device(device)
         self.problem = problem
 
     @property
@@ -105,7 +107,9 @@ class Replanner:
             require_minimum(model, measure(model))
             self._filter = Filtered(Model(problem, self._device)).filter if problem.sensor else None
         self._guard: Guard | None = None
-        self._problem, self._model, self._window = problem, model, Window(model)
+        self._problem = problem
+        self._model = model
+        self._window = Window(model)
         self._course: NewtonCourse | SampledCourse | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -120,8 +124,10 @@ class Replanner:
         """Stop compiling the user's functions as soon as a recording of them may be stale."""
         course = self._course
         if course is None:  # A search follows, and records afresh.
-            self._model, self._guard = self._model.afresh(), None
-        if (model := self._model).eager_because:
+            self._model = self._model.afresh()
+            self._guard = None
+        model = self._model
+        if model.eager_because:
             return
 
         def agrees() -> bool:
@@ -152,7 +158,8 @@ class Replanner:
         return _FilteringReplanner(self._control, self._filter, self._model, parameters)
 
     def _tell(self, given: dict[str, Any]) -> None:
-        table, rows = self._model.parameters, self._model.steps + 1
+        table = self._model.parameters
+        rows = self._model.steps + 1
         values = table.nominal()
         for name, (nominal, _, draws) in table.items():
             if name in given:
@@ -196,12 +203,16 @@ class Replanner:
         with solver_mode(), lend_threads() if is_engine else contextlib.nullcontext():
             self._follow_changes()
             self._tell(parameters)
-            model, now = self._model, as_number("t", t)
+            model = self._model
+            now = as_number("t", t)
             state = as_vector("x", x, model.state_dim, "state").to(model.device)
-            rows, course, self._course = self._window.move(model, now), self._course, None
+            rows = self._window.move(model, now)
+            course = self._course
+            self._course = None
             if not (course and rows is not None and course.follow(rows, state, self.passes)):
                 course = self._search(state)
-            self._course, u = course, model.clip(course.control).clone()
+            self._course = course
+            u = model.clip(course.control).clone()
         return u.to(x) if isinstance(x, Tensor) and x.is_floating_point() else u.cpu()
 
     def _search(self, state: Tensor) -> NewtonCourse | SampledCourse:

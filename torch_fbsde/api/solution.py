@@ -5,20 +5,19 @@ from __future__ import annotations
 import functools
 import math
 import os
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_fbsde._core.arguments import as_count, as_number
-from torch_fbsde._core.conditions import Unbatched
 from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.files import local_path, write_atomically
-from torch_fbsde._core.grid import step_at
-from torch_fbsde._core.mode import cpu_by_default, solver_mode
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status
 from torch_fbsde.api.holding import PastTheHorizon
+from torch_fbsde.api.solution_value import SolutionValue, Solved
 from torch_fbsde.evaluation.fresh_paths import describe
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.methods.conclusion import Outcome
@@ -29,13 +28,12 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family
 from torch_fbsde.models.objective import Estimate, Objective
 from torch_fbsde.models.scales import measure
-from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.hold import Hold
-from torch_fbsde.policies.interface import Interface, interface_of
+from torch_fbsde.policies.interface import interface_of
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import side_by_side
@@ -46,7 +44,9 @@ from torch_fbsde.sampling.simulator import (
     require_room,
 )
 from torch_fbsde.values.coverage import Coverage
-from torch_fbsde.values.value import Value, query
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LINEAR_WIDTH = 1e-3  # of differences, in state scales: wide enough for dynamics in float32
 
@@ -88,10 +88,13 @@ def linearised(policy: FeedbackPolicy, model: Model) -> LinearPolicy:
 
 def _slopes(policy: FeedbackPolicy, model: Model) -> Tensor:
     """(N, m, d): how the best controls along its path change with the plain parameters."""
-    plant, n = Family(model), model.state_dim
+    plant = Family(model)
+    n = model.state_dim
     maker = PointMaker(Task.on(plant), TrajectoryOptimisation().tuning)
     states, controls, cost = nominal_path(policy_simulator(model, policy))
-    states, controls, found = side_by_side(states[:, 0], plant.x0[n:]), controls[:, 0], None
+    states = side_by_side(states[:, 0], plant.x0[n:])
+    controls = controls[:, 0]
+    found = None
     if cost.isfinite() and not model.ending.stopping:
         steady = model.ending.is_endless
         found = (
@@ -101,107 +104,6 @@ def _slopes(policy: FeedbackPolicy, model: Model) -> Tensor:
         return states.new_zeros(len(policy.times) - 1, model.control_dim, plant.told.size)
     return found.gains[0, ..., n:].contiguous()
 
-
-_AVERAGED = 1024  # paths, over whose hidden parameters and errors a value is averaged
-
-
-class Solved(NamedTuple):
-    """What a value needs of its solve. None of it is part of the module."""
-
-    model: Model
-    policy: FeedbackPolicy
-    coverage: Coverage
-    seed: int
-    failure: str  # why the cost is infinite, if it is
-
-
-class SolutionValue(ValueFunction):
-    """It knows where it can be trusted, where paths stop, and what its controller is told."""
-
-    def __init__(self, fitted: Value, solved: Solved) -> None:
-        self._hold(fitted, solved.model.discount, solved.model.ending.is_endless)
-        self._solved = solved
-
-    def _size_of_state(self) -> int:
-        return self._solved.model.plant_dim
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        if isinstance(self._solved.model, Family):
-            raise ValueError(
-                "The value of a problem with drawn parameters or a sensor is an average over "
-                "paths, which needs the problem's code. Keep its state_dict() instead."
-            )
-        super().save(path)
-
-    @functools.cached_property
-    def _unknowns(self) -> Tensor:
-        """(N + 1, M, ·): what a controller is not told, along some of its paths."""
-        model = self._solved.model.shortened(self._solved.model.policy_steps)
-        with solver_mode():
-            starts = paired_starts(
-                model, _AVERAGED if model.hides else 1, self._solved.seed, "value"
-            )
-            states = whole_paths(
-                policy_simulator(model, self._solved.policy), starts, ("value",)
-            ).states
-        return states[..., model.plant_dim + model.parameters.told.size :].nan_to_num(0, 0, 0)
-
-    def forward(
-        self, t: Tensor | float, x: Any, *, extrapolate: bool = False, **parameters: Any
-    ) -> Tensor:
-        """The fitted cost-to-go, discounted to the time `t`.
-
-        It is averaged over hidden parameters, and over a filter's errors at that time.
-
-        Args:
-            t: The time: a number, or (...).
-            x: States (..., n).
-            extrapolate: Give the fit's value even where `controller.covers` is false.
-            **parameters: Those that the controller is told, if any are drawn.
-
-        Returns:
-            Values (...).
-
-        Raises:
-            ValueError: If no path of the solve came near or `cost` is infinite, unless it may
-                `extrapolate`.
-        """
-        model = self._solved.model
-        t, x, dtype = query(t, x, model.times, model.plant_dim)
-        with cpu_by_default():
-            interface = interface_of(model)
-            told = interface.joined(parameters, x)
-            if not extrapolate:
-                check = functools.partial(self._require_covered, interface)
-                Unbatched.apply(check, t.detach().expand(x.shape[:-1]), x.detach(), told.detach())
-        t = at = t.clamp(model.times[0], model.times[0 if self._is_timeless else -1])
-        if is_family := isinstance(model, Family):
-            unknowns, at = self._unknowns[step_at(model.times, t)], t.unsqueeze(-1)
-            x = side_by_side(x.unsqueeze(-2), told.unsqueeze(-2), unknowns)
-        value = model.or_stopped(at, x, self.fitted(at, x))
-        if is_family:
-            value = model.objective.over(value)
-        return (value / model.discounted(t, torch.ones_like(t))).to(dtype)
-
-    def _require_covered(self, interface: Interface, t: Tensor, x: Tensor, told: Tensor) -> None:
-        model = self._solved.model
-        if self._solved.failure:
-            raise ValueError(
-                "The controller's cost is infinite, so the fitted value means nothing. "
-                f"{self._solved.failure} To see it all the same, pass extrapolate=True."
-            )
-        if not interface.covers(told).all():
-            raise ValueError(
-                "A parameter is outside the range that was solved for, so the value may be far "
-                "off. Solve with a distribution that covers it, or pass extrapolate=True."
-            )
-        # Where a path stops, its value is what it pays.
-        is_exact = model.has_stopped(t, x) if not isinstance(model, Family) else False
-        self._solved.coverage.require(t, x, is_exact)
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_PIXELS = 2048  # of a film, each way
 
@@ -254,9 +156,12 @@ class Solution:
         self.advice = ""
         self.kind = type(outcome.policy).__name__
         self.region = outcome.policy.region.name.lower()
-        self._model, self._seed = model, seed
-        self._coverage, self._past = coverage, past
-        self._policy, self._value = outcome.policy, outcome.value
+        self._model = model
+        self._seed = seed
+        self._coverage = coverage
+        self._past = past
+        self._policy = outcome.policy
+        self._value = outcome.value
         self.simulator_calls = model.transition.calls
         self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
@@ -470,7 +375,8 @@ class Solution:
 
 def episode_figures(solution: Solution) -> dict[str, str]:
     """What to say beside the cost, if a design was chosen, paths may stop or risk counts."""
-    said, times = {}, solution.stop_times[solution.stop_times.isfinite()]
+    said = {}
+    times = solution.stop_times[solution.stop_times.isfinite()]
     if solution.designed:
         said["design"] = ", ".join(f"{k} = {solution.parameters[k]:.5g}" for k in solution.designed)
     if solution.problem.stop is not None:

@@ -31,7 +31,9 @@ def progress_bar(run: Run, wanted: bool | None, leave: bool = True) -> Iterator[
 
     Unless it is `wanted`, it appears only on a terminal, after a few seconds.
     """
-    began, clock, bars = time.perf_counter(), run.clock, list[Any]()
+    began = time.perf_counter()
+    clock = run.clock
+    bars = list[Any]()
 
     def show() -> None:
         due = wanted or (wanted is None and time.perf_counter() - began > _QUIET_SECONDS)

@@ -39,7 +39,10 @@ class ControlBackup:
         policy: ValuedPolicy,
         penalty: Penalty | None = None,
     ) -> None:
-        self.model, self.value, self.policy, self.penalty = model, value, policy, penalty
+        self.model = model
+        self.value = value
+        self.policy = policy
+        self.penalty = penalty
         self._native = model.compiles()
         self._noisy = value.basis.is_quadratic or model.is_noisy
 
@@ -48,7 +51,9 @@ class ControlBackup:
         raise NotImplementedError
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
-        model, span, fitted = self.model, cloud.span, torch.zeros_like(self.value.coefficients[0])
+        model = self.model
+        span = cloud.span
+        fitted = torch.zeros_like(self.value.coefficients[0])
         finish = self._finishing(span, fitted)
         store = self._storing(cloud, fitted, finish)
         if cloud.first == model.steps:
@@ -61,7 +66,8 @@ class ControlBackup:
 
     def stops(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
         """Whether paths stop (S, M) at the cloud's samples, and what they would pay there."""
-        t, x = self.model.times[cloud.span, None], cloud.states
+        t = self.model.times[cloud.span, None]
+        x = cloud.states
         return self.model.has_stopped(t, x), self._with_penalty(self.model.stop_cost(t, x), x)
 
     def _terminal(self, x: Tensor) -> Tensor:
@@ -134,7 +140,8 @@ class AffineBackup(ControlBackup):
         raise NotImplementedError
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
-        shared, own = [cloud.steps + 1, t, dt], self._per_sample(cloud)
+        shared = [cloud.steps + 1, t, dt]
+        own = self._per_sample(cloud)
         return self._backup.by_row(shared, [*self._describe.map([t, dt], [cloud.states]), *own])
 
 
@@ -163,7 +170,8 @@ class GeneralOneStep(ControlBackup):
         return Loop(self._target, self._native and self.policy.suits_loops())
 
     def _target(self, step: Tensor, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor]:
-        model, u = self.model, self.policy(step, x)
+        model = self.model
+        u = self.policy(step, x)
         cost = model.cost(t, x, u, dt)
         if self.penalty is not None:
             cost = cost + model.discounted(t, dt) * self.penalty(t, x, u)
@@ -215,11 +223,15 @@ def require_noise_in_controls(model: Model, states: Tensor) -> None:
             "no discount. Write the problem so, or use target='one_step'."
         )
     steps = torch.linspace(0, model.steps - 1, 5, device=model.device).long().unsqueeze(1)
-    t, dt, x = model.times[steps], model.dt[steps], states.expand(5, -1, -1)
-    slope, factor = model.control_terms(t, x, dt).slope, model.noise_factor(t, x, dt)
+    t = model.times[steps]
+    dt = model.dt[steps]
+    x = states.expand(5, -1, -1)
+    slope = model.control_terms(t, x, dt).slope
+    factor = model.noise_factor(t, x, dt)
     # Rows are scaled alike, so that the test does not depend on the states' units.
     rows = slope.norm(dim=-1, keepdim=True) + factor.norm(dim=-1, keepdim=True) + 1e-300
-    slope, factor = (slope / rows).nan_to_num(), (factor / rows).nan_to_num()
+    slope = (slope / rows).nan_to_num()
+    factor = (factor / rows).nan_to_num()
     missed = slope - factor @ torch.linalg.pinv(factor, rtol=1e-9) @ slope
     if (missed.norm(dim=-2) > 1e-5 * slope.norm(dim=-2)).any():
         raise ValueError(

@@ -40,13 +40,11 @@ class CloudDesign:
         seed: int,
         native: bool = False,
     ) -> None:
-        self.value, self.regressor, self.floor, self.group, self.seed = (
-            value,
-            regressor,
-            floor,
-            group,
-            seed,
-        )
+        self.value = value
+        self.regressor = regressor
+        self.floor = floor
+        self.group = group
+        self.seed = seed
         self._featurise = Loop(lambda step, x: (value.features(step, x),), native, layout="planar")
 
     def place(self, cloud: Cloud) -> Cloud:
@@ -72,7 +70,8 @@ class CloudDesign:
             whitening = torch.linalg.solve_triangular(
                 factor, identity(frames.dim, factor), upper=False
             )
-        frames.centre[cloud.span], frames.whitening[cloud.span] = centre, whitening / CLOUD_RADIUS
+        frames.centre[cloud.span] = centre
+        frames.whitening[cloud.span] = whitening / CLOUD_RADIUS
 
     def predict(self, row: int, coefficients: Tensor) -> Tensor:
         return self._features[row] @ coefficients
@@ -156,7 +155,8 @@ class SharedDesign:
             step = cloud.first + row
             period = periods[row]
             if period != self.period:
-                self.period, self._features = period, self.value.features(step, self.states)
+                self.period = period
+                self._features = self.value.features(step, self.states)
                 self._fit = self.regressor.prepare(self._features.unsqueeze(0), seed=self.seed)
             return self._fit(0, targets)
 
@@ -205,7 +205,8 @@ class GridDesign:
     """About `count` samples, spaced like the spline's knots and shared by all steps."""
 
     def __init__(self, value: FittedValue, regressor: LeastSquares, count: int) -> None:
-        spline, frames = value.basis, value.frames
+        spline = value.basis
+        frames = value.frames
         assert isinstance(spline, Spline)
         density = max(1.0, count / spline.size) ** (1 / frames.dim)
         self._axes = [

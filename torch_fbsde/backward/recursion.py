@@ -66,7 +66,9 @@ def regress_backward(
 ) -> Report:
     """Regress every step's targets, from the final time back to the start."""
     sampled = {steps * k // _SAMPLED_STEPS for k in range(_SAMPLED_STEPS)}
-    fitted, conditions, samples = [], [], []
+    fitted = []
+    conditions = []
+    samples = []
     for cloud in clouds:
         fit = design.prepare(cloud)
         targets_at, store = backup.over(cloud, fit)

@@ -80,7 +80,8 @@ def from_description(description: dict[str, Any]) -> Basis:
 
 def value_and_gradient(basis: Basis, z: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """(...) and (..., d) at `z` (..., d), for one row of `coefficients` (size,)."""
-    value, gradient = z.new_zeros(z.shape[:-1]), torch.zeros_like(z)
+    value = z.new_zeros(z.shape[:-1])
+    gradient = torch.zeros_like(z)
     _add(basis, z, coefficients, value, gradient)
     return value, gradient
 

@@ -94,7 +94,8 @@ class Chebyshev(Basis):
 
     def __init__(self, order: int = 2, tensor: bool = False, bounded: bool = False) -> None:
         super().__init__()
-        self.order, self.tensor = as_count("order", order, 0, 200), bool(tensor)
+        self.order = as_count("order", order, 0, 200)
+        self.tensor = bool(tensor)
         self.bounded = bool(bounded)
         self.is_quadratic = self.order == 2 and not tensor and not bounded
 

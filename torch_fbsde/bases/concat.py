@@ -39,7 +39,8 @@ class Concat(Basis):
         self.set_parts([as_basis(part) for part in parts])
 
     def set_parts(self, parts: list[Basis]) -> None:
-        self.members, self.parts = parts, nn.ModuleList(parts)
+        self.members = parts
+        self.parts = nn.ModuleList(parts)
 
     def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.size = sum(part.build(points, generator).size for part in self.members)
@@ -110,13 +111,15 @@ class OnCircle(Basis):
 
     def __init__(self, inner: Basis, periodic: tuple[int, ...]) -> None:
         super().__init__()
-        self.inner, self.periodic = inner, periodic
+        self.inner = inner
+        self.periodic = periodic
 
     def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.size = self.inner.build(self._embed(points), generator).size
 
     def _embed(self, z: Tensor) -> Tensor:
-        columns, radius = list(z.unbind(-1)), self.inner.circle_radius
+        columns = list(z.unbind(-1))
+        radius = self.inner.circle_radius
         for k in self.periodic:
             angle = math.pi * columns[k]
             columns[k] = radius * angle.cos()
@@ -139,13 +142,15 @@ class OnCircle(Basis):
         return value, torch.stack(columns[: z.shape[-1]], -1)
 
     def jet(self, z: Tensor, row: Row) -> Jet:
-        dim, embedded = z.shape[-1], self._embed(z)
+        dim = z.shape[-1]
+        embedded = self._embed(z)
         value, gradient, hessian = self.inner.jet(embedded, row)
         unit = identity(embedded.shape[-1], z)
         tangents = [unit[k].expand_as(embedded) for k in range(dim)]
         bends = [torch.zeros_like(value)] * dim
         for extra, k in enumerate(self.periodic, dim):
-            cos, sin = embedded[..., k], embedded[..., extra]
+            cos = embedded[..., k]
+            sin = embedded[..., extra]
             tangents[k] = math.pi * (cos.unsqueeze(-1) * unit[extra] - sin.unsqueeze(-1) * unit[k])
             bends[k] = -(math.pi**2) * (gradient[..., k] * cos + gradient[..., extra] * sin)
         jacobian = torch.stack(tangents, -2)
@@ -192,7 +197,8 @@ class OnColumns(Basis):
 
     def __init__(self, inner: Basis, columns: slice) -> None:
         super().__init__()
-        self.inner, self.columns = inner, columns
+        self.inner = inner
+        self.columns = columns
 
     def setup(self, points: Tensor, generator: torch.Generator) -> None:
         self.size = self.inner.build(points[..., self.columns], generator).size

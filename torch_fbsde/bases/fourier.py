@@ -35,7 +35,8 @@ class Fourier(Basis):
     def __init__(self, frequencies: int = 64, bandwidth: float = 5.0, learn: bool = True) -> None:
         super().__init__()
         self.count = as_count("frequencies", frequencies, 1, MAX_FEATURES // 2)
-        self.bandwidth, self.learn = as_positive("bandwidth", bandwidth), bool(learn)
+        self.bandwidth = as_positive("bandwidth", bandwidth)
+        self.learn = bool(learn)
         self.size = 2 * self.count + 1
 
     def arguments(self) -> dict[str, Any]:
@@ -63,7 +64,8 @@ class Fourier(Basis):
         constant, even, odd = row.dense(self.size).split([1, self.count, self.count], -1)
         omega = self.bandwidth * self.frequencies
         phase = z @ omega.T
-        cos, sin = phase.cos(), phase.sin()
+        cos = phase.cos()
+        sin = phase.sin()
         waves = even * cos + odd * sin
         hessian = -(waves @ outer(omega, omega).flatten(1)).reshape(*z.shape, -1)
         return Jet(constant[..., 0] + waves.sum(-1), (odd * cos - even * sin) @ omega, hessian)

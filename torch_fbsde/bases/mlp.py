@@ -42,13 +42,15 @@ class MLP(Basis):
         self.features = as_count("features", features, 1, MAX_FEATURES)
         widths = hidden if isinstance(hidden, Sequence) else [hidden]
         self.hidden = [as_count("A width in hidden", width, 1, MAX_FEATURES) for width in widths]
-        self.learn, self.size = bool(learn), self.features + 1
+        self.learn = bool(learn)
+        self.size = self.features + 1
 
     def arguments(self) -> dict[str, Any]:
         return {"features": self.features, "hidden": self.hidden, "learn": self.learn}
 
     def setup(self, points: Tensor, generator: torch.Generator) -> None:
-        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
         for inputs, outputs in itertools.pairwise([points.shape[-1], *self.hidden, self.features]):
             gain = 1.0 if self.weights else 2.0
             weight = gain * normal((outputs, inputs), generator) / inputs**0.5
@@ -76,13 +78,15 @@ class MLP(Basis):
 
     def jet(self, z: Tensor, row: Row) -> Jet:
         coefficients = row.dense(self.size)
-        layers, weights = self._layers(z), list(self.weights)
+        layers = self._layers(z)
+        weights = list(self.weights)
         slopes = [1 - layer * layer for layer in layers]
         tangents = [weights[0].T]  # (..., d, width): derivatives of what enters each tanh
         for slope, weight in zip(slopes, weights[1:], strict=False):
             tangents.append((tangents[-1] * slope.unsqueeze(-2)) @ weight.T)
         # Only the tanh units curve, so the Hessian is a sum over them.
-        sensitivity, parts = coefficients[..., 1:], []
+        sensitivity = coefficients[..., 1:]
+        parts = []
         for k in reversed(range(len(layers))):
             sensitivity = sensitivity * slopes[k]
             bend = -2 * layers[k] * sensitivity

@@ -34,7 +34,8 @@ class Radial(Basis):
     def __init__(self, features: int = 128, width: float = 1.2, learn: bool = True) -> None:
         super().__init__()
         self.features = as_count("features", features, 1, MAX_FEATURES)
-        self.width, self.learn = as_positive("width", width), bool(learn)
+        self.width = as_positive("width", width)
+        self.learn = bool(learn)
         self.size = self.features + 1
 
     def arguments(self) -> dict[str, Any]:
@@ -42,7 +43,8 @@ class Radial(Basis):
 
     def setup(self, points: Tensor, generator: torch.Generator) -> None:
         # Each new centre is the point farthest from those before it.
-        chosen, distance = [], torch.full_like(points[:, 0], torch.inf)
+        chosen = []
+        distance = torch.full_like(points[:, 0], torch.inf)
         for _ in range(self.features):
             chosen.append(points[distance.argmax()])
             distance = torch.minimum(distance, (points - chosen[-1]).norm(dim=-1))

@@ -28,7 +28,8 @@ class Axis(nn.Module):
 
     def __init__(self, size: int, periodic: bool) -> None:
         super().__init__()
-        self.size, self.periodic = size, periodic
+        self.size = size
+        self.periodic = periodic
         self.intervals = size if periodic else size - 3
         self.register_buffer(
             "members", (torch.arange(self.intervals)[:, None] + torch.arange(4)) % size
@@ -85,10 +86,8 @@ class Axis(nn.Module):
         cell = ((inside + 1) * (_LATTICE / 2)).long().clamp(0, _LATTICE - 1)
         interval = rows_of(self.interval, cell)
         start, rate, c0, c1, c2, c3 = rows_of(self.pieces, interval).unbind(-2)
-        u, beyond = (
-            (inside.unsqueeze(-1) - start[..., :1]) * rate[..., :1],
-            (z - inside).unsqueeze(-1),
-        )
+        u = (inside.unsqueeze(-1) - start[..., :1]) * rate[..., :1]
+        beyond = (z - inside).unsqueeze(-1)
         slope = (c1 + u * (2 * c2 + 3 * u * c3)) * rate[..., :1]
         weights = [c0 + u * (c1 + u * (c2 + u * c3)) + beyond * slope]
         if derivatives:
@@ -110,7 +109,8 @@ def _de_boor(knots: Tensor, z: Tensor) -> Tensor:
     for degree in range(1, 4):
         raised = [torch.zeros_like(z)]
         for k, value in enumerate(values):
-            left, right = knots[:, 4 + k - degree, None], knots[:, 4 + k, None]
+            left = knots[:, 4 + k - degree, None]
+            right = knots[:, 4 + k, None]
             raised[-1] = raised[-1] + value * (right - z) / (right - left)
             raised.append(value * (z - left) / (right - left))
         values = raised

@@ -30,16 +30,20 @@ def are_close(ours: Tensor, theirs: Tensor, sizes: Tensor, counted: Tensor | boo
 
 def simulates_truly(simulator: Simulator, seed: int) -> bool:
     """Whether some compiled paths have the transitions and costs of one batched, eager call."""
-    model, usual, live = simulator.model, None, None
+    model = simulator.model
+    usual = None
+    live = None
     for cloud, cost, noise in simulator.runs(paired_starts(model, _PATHS, seed), seed, "audit"):
         if not simulator.is_native or (live is not None and not live.any()):
             return True
         assert cloud.following is not None and cloud.drive is not None
         at = (model.times[cloud.span, None], cloud.states, cloud.drive, model.dt[cloud.span, None])
-        following, costs = model.sample(*at, noise), model.cost(*at)
+        following = model.sample(*at, noise)
+        costs = model.cost(*at)
         if cloud.live is not None:
             was_live = cloud.live.roll(1, 0)
-            was_live[0], live = True if live is None else live, cloud.live[-1]
+            was_live[0] = True if live is None else live
+            live = cloud.live[-1]
             stops = was_live & model.has_stopped(*at[:2])
             if not torch.equal(cloud.live, was_live & ~stops):
                 return False

@@ -34,11 +34,15 @@ _SURE_OF_RIVAL = 4.0  # by so many standard errors.
 _DOMINANT = 0.5  # of E exp(θ J): a path with this share shows that more paths would raise it,
 _MANY_PATHS = 2048  # if it is one of at least so many.
 # A filter is lost if on this share of the paths it errs by so many deviations, and part of a scale.
-_LOST, _SURE, _SLIGHT = 0.1, 6.0, 0.05
+_LOST = 0.1
+_SURE = 6.0
+_SLIGHT = 0.05
 _ON_PLAN = 0.01  # how much more than its plan a controller may cost without noise
 # Under a time limit the check begins with so many paths. They grow by this factor, as long as the
 # next run would end within so many seconds of the limit.
-_HURRIED_PATHS, _MORE, _GRACE = 16, 6, 0.5
+_HURRIED_PATHS = 16
+_MORE = 6
+_GRACE = 0.5
 
 
 class FinalCheck:
@@ -155,9 +159,11 @@ class FinalCheck:
 
     def lost_track(self) -> Verdict | None:
         """Whether a filter ends far from the truth without knowing it, or knows next to nothing."""
-        if not isinstance(model := self.model, Filtered):
+        model = self.model
+        if not isinstance(model, Filtered):
             return None
-        (errors, deviations), sizes = model.errors(self.paths.ends), model.truth(self.scales.state)
+        errors, deviations = model.errors(self.paths.ends)
+        sizes = model.truth(self.scales.state)
         errors = wrap_angles(errors, model.periodic).abs()
         names = [*model.transition.dynamics.state_names, *model.hidden.labels()]
         # Paths that the controller fails to hold may take a sound filter with them.
@@ -180,7 +186,8 @@ class FinalCheck:
 
     def unsummed_tail(self) -> Verdict | None:
         """Whether the cost of an infinite horizon has no sum."""
-        model, paths = self.model, self.paths
+        model = self.model
+        paths = self.paths
         if not paths.unsummed_tail:
             return None
         cause = "Check that the controls can hold the system, or raise discount."
@@ -260,7 +267,9 @@ UNCONFIRMED = Verdict(
 
 def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
     """Whether the cost has no lower bound, or the constraints cannot be met."""
-    x, u, constraints = plan.states, plan.controls, model.constraints
+    x = plan.states
+    u = plan.controls
+    constraints = model.constraints
     if plan.cost == -math.inf:
         return Verdict(
             Status.UNBOUNDED,
@@ -309,7 +318,8 @@ def uncertified(plan: Plan) -> Verdict | None:
 
 def plan_fault(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
     """Whether a plan breaks the dynamics by enough to matter."""
-    x, u = plan.states, plan.controls
+    x = plan.states
+    u = plan.controls
     defects = (model.step(model.times[:-1], x[:-1], u, model.dt) - x[1:]).abs().sum(0)
     if (defects / scales.state).max() <= _SLACK:
         return None

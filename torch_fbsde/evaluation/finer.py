@@ -35,7 +35,8 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
         return ""
     is_fast = simulator.is_native or not model.suits_loops()
     split = min(max(_STEPS[is_fast] // model.steps, _SPLITS[0]), _SPLITS[1])
-    fine, count = model.refined(split), _PATHS if model.is_random else 1
+    fine = model.refined(split)
+    count = _PATHS if model.is_random else 1
     if count * fine.steps * model.state_dim > _NUMBERS:
         return ""
     starts = paired_starts(model, count, seed, "finer")
@@ -60,14 +61,16 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
 
 def _held(simulator: Simulator, fine: Model, starts: Tensor, noise: Tensor) -> Rollouts:
     """The paths of the `fine` model, under controls that are chosen at the simulator's times."""
-    model, split = simulator.model, fine.steps // simulator.model.steps
+    model = simulator.model
+    split = fine.steps // simulator.model.steps
 
     def decide(index: Tensor, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor]:
         return (model.clip(simulator.rule(index, t, x, dt)[0]),)
 
     def step(x: Tensor, cost: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
         t, dt, u, draws = given
-        following, cost = fine.sample(t, x, u, dt, draws), cost + fine.cost(t, x, u, dt)
+        following = fine.sample(t, x, u, dt, draws)
+        cost = cost + fine.cost(t, x, u, dt)
         return following, cost, following, cost, u
 
     states = starts.repeat(fine.steps + 1, 1, 1)
@@ -101,7 +104,8 @@ def _of_cost(own: Tensor, finer: Tensor, size: float) -> str:
 
 def _entries(model: Model, paths: Rollouts) -> Tensor:
     """(N + 1, M, K), which are minus infinity where they do not apply."""
-    (x, u, _), constraints = paths, model.constraints
+    x, u, _ = paths
+    constraints = model.constraints
     values = constraints.along(model.times[:, None], x, u)
     applies = constraints.applies(model.steps, x).unsqueeze(1)
     return values.where(applies & values.isfinite(), -math.inf)
@@ -110,12 +114,11 @@ def _entries(model: Model, paths: Rollouts) -> Tensor:
 def _of_constraints(
     model: Model, fine: Model, scales: Scales, own: Rollouts, finer: Rollouts
 ) -> list[str]:
-    before, after, units = (
-        _entries(model, own),
-        _entries(fine, finer),
-        constraint_units(model, scales),
-    )
-    count, faults = len(own.costs), []
+    before = _entries(model, own)
+    after = _entries(fine, finer)
+    units = constraint_units(model, scales)
+    count = len(own.costs)
+    faults = []
     for each, span in zip(model.constraints.each, model.constraints.spans, strict=True):
         changes = (after[-1:] - before[-1:]).mean(1, True).abs() if each.equal else after
         changes = changes[..., span].nan_to_num(0, 0, 0)
@@ -142,7 +145,8 @@ def _depth(model: Model, scales: Scales, row: int, z: Tensor, entry: int) -> flo
 
     For an obstacle that is its value in the middle, however thin it is.
     """
-    unit, sizes = torch.cat([scales.state, scales.control]), [model.state_dim, model.control_dim]
+    unit = torch.cat([scales.state, scales.control])
+    sizes = [model.state_dim, model.control_dim]
 
     def value(points: Tensor) -> Tensor:
         entries = model.constraints(model.times[row], *points.split(sizes, -1), row == model.steps)

@@ -56,13 +56,16 @@ class Tally:
 
     def __init__(self, model: Model, units: Tensor, deviations: Tensor | None = None) -> None:
         """`deviations` are (N + 1, K)."""
-        self.model, self.units, self._deviations = model, units, deviations
+        self.model = model
+        self.units = units
+        self._deviations = deviations
         self._applies = model.constraints.applies(model.steps, units)
         self._highest = units.new_zeros(model.steps + 1, len(units))
         self.excess = self.last = units.new_full((1, len(model.constraints.each)), -math.inf)
 
     def add(self, cloud: Cloud) -> None:
-        model, span = self.model, cloud.span
+        model = self.model
+        span = cloud.span
         assert cloud.following is not None and cloud.drive is not None
         values = model.constraints(model.times[span, None], cloud.states, cloud.drive)
         if cloud.live is not None:  # Only the terminal ones apply where a path has stopped.
@@ -87,7 +90,9 @@ class Tally:
         self.excess = torch.maximum(self.excess, torch.stack(each, -1))
 
     def violations(self) -> tuple[Violation, ...]:
-        model, paths, found = self.model, len(self.excess), []
+        model = self.model
+        paths = len(self.excess)
+        found = []
         highest = self._highest.where(self._applies, -math.inf)
         for k, (each, span) in enumerate(
             zip(model.constraints.each, model.constraints.spans, strict=True)
@@ -96,7 +101,8 @@ class Tally:
                 found.append(self._of_equality(str(each.name), span))
                 continue
             worst, step = highest[:, span].amax(-1).max(0)
-            risk, allowed = float((self.excess[:, k] > 0).double().mean()), each.risk * (paths > 1)
+            risk = float((self.excess[:, k] > 0).double().mean())
+            allowed = each.risk * (paths > 1)
             met = risk <= allowed + _SURE * math.sqrt(allowed * (1 - allowed) / paths)
             figures = (risk, allowed, max(0.0, float(worst)), float(model.times[step]))
             found.append(Violation(str(each.name), *figures, met))
@@ -104,7 +110,9 @@ class Tally:
 
     def _of_equality(self, name: str, span: slice) -> Violation:
         """Its mean is taken as met within the sampling error, or a small part of its spread."""
-        values, worst, met = self.last[:, span], 0.0, True
+        values = self.last[:, span]
+        worst = 0.0
+        met = True
         for entry, unit in zip(values.T, self.units[span].tolist(), strict=True):
             mean, error = mean_and_error(entry)
             slack = 0.0 if len(entry) == 1 else _SURE * error + 0.05 * float(entry.std())
@@ -163,7 +171,8 @@ class FreshPaths(NamedTuple):
 
 def is_random(simulator: Simulator) -> bool:
     """Whether two paths can differ. They cannot if the one without noise never meets any."""
-    model, factor = simulator.model, simulator.model.noise_factor
+    model = simulator.model
+    factor = simulator.model.noise_factor
     if model.start.distribution is not None or factor(model.times[0], model.x0, model.dt[0]).any():
         return True
     return any(
@@ -232,7 +241,8 @@ def _first_failure(model: Model, scales: Scales, cloud: Cloud, cost: Tensor) -> 
     """Where a path of this cloud stopped being finite, and which function is to blame."""
     assert cloud.following is not None and cloud.drive is not None
     path = int((~(cost + cloud.following[-1].sum(-1)).isfinite()).int().argmax())
-    x, u = cloud.states[:, path], cloud.drive[:, path]
+    x = cloud.states[:, path]
+    u = cloud.drive[:, path]
     costs = model.cost(model.times[cloud.span], x, u, model.dt[cloud.span])
     escaped = has_escaped(model, scales, x)
     row = int((escaped | ~(costs + cloud.following[:, path].sum(-1)).isfinite()).int().argmax())

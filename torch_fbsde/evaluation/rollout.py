@@ -74,7 +74,8 @@ def rollout(
         assert cloud.following is not None and cloud.drive is not None
         if observer:
             observer(cloud, cost)
-        x, costs = cloud.following[-1], costs + cost
+        x = cloud.following[-1]
+        costs = costs + cost
         steps += len(cloud.states) if cloud.live is None else cloud.live.sum(0)
         states.append(cloud.following.index_select(1, indices))
         controls.append(cloud.drive.index_select(1, indices))
@@ -104,7 +105,7 @@ def whole_paths(
 
 
 def stop_figures(model: Model, states: Tensor) -> dict[str, float]:
-    """If the paths (N + 1, M, n) may stop: the share that do, and the mean time at which all end."""
+    """If the paths (N + 1, M, n) may stop: the share that do, and their mean end time."""
     if model.ending.stopping is None:
         return {}
     live = live_along(model, states)

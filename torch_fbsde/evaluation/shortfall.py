@@ -50,7 +50,8 @@ def exceeds_prediction(
         estimate: Of the objective under the policy.
         ideal: The cost of the best plan, and what its linear feedback predicts under the noise.
     """
-    (nominal, linear), (cost, error) = ideal, estimate
+    nominal, linear = ideal
+    cost, error = estimate
     size = max(cost_unit(cost, scales), abs(cost - nominal))
     return not math.isfinite(cost) or cost - 2 * error - linear > allowed * size
 
@@ -75,7 +76,8 @@ def covers_domain(simulator: Simulator, value: Value, scales: Scales, seed: int)
     if model.constraints.size:
         return False
     starts = points_within(model.domain, 2 * _PATHS, seed, "cover").repeat_interleave(2, 0)
-    costs, predicted = rollout(simulator, starts, (seed, "cover")).costs, value.at(0, starts)
+    costs = rollout(simulator, starts, (seed, "cover")).costs
+    predicted = value.at(0, starts)
     miss, error = mean_and_error(costs - predicted)
     allowed = _HOLDS * float((predicted - scales.baseline.sum()).abs().mean())
     return abs(miss) <= allowed + min(3 * error, allowed)

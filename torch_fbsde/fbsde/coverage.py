@@ -21,13 +21,13 @@ from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.conditions import Unbatched
 from torch_fbsde._core.grid import ROUNDING, place_at
 from torch_fbsde._core.random import stream
-from torch_fbsde.fbsde.equation import Equation
 from torch_fbsde.fbsde.estimates import girsanov_shift
 from torch_fbsde.fbsde.forward import INTEGRATORS, Forward
 from torch_fbsde.fbsde.solver import START_SPREAD
 from torch_fbsde.fbsde.value import EquationValue
 from torch_fbsde.methods.built_in import Options
 from torch_fbsde.problems.calls import show
+from torch_fbsde.problems.equation import Equation
 from torch_fbsde.values.coverage import Coverage, boxes_around, extent, hull, with_heavy_tails
 
 
@@ -98,7 +98,8 @@ class EquationCoverage:
 
     def _rounded(self, t: Tensor) -> Tensor:
         """The times (...), with the first or the last grid time for any that means it."""
-        times, dt = self._value.times, self._value.equation.dt
+        times = self._value.times
+        dt = self._value.equation.dt
         for end in (0, -1):
             t = torch.where((t - times[end]).abs() <= ROUNDING * dt[end], times[end], t)
         return t

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torch_fbsde._core.random import normal, stream
-from torch_fbsde.fbsde.equation import Equation
 from torch_fbsde.fbsde.estimates import SCHEMES, best_blend, estimate_of, girsanov_shift, walk_back
 from torch_fbsde.fbsde.forward import INTEGRATORS, Forward, MergedNoise
 from torch_fbsde.fbsde.schemes import Drive
 from torch_fbsde.fbsde.value import EquationValue, Fitted, Regridded
 from torch_fbsde.models.objective import Estimate
+from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.paths import ForwardPaths, Noise
 
 _RATIOS = 2 ** (1 / 3), 4.0  # by which the bias may fall as the step halves: orders ⅓ to 2
@@ -29,7 +29,8 @@ def _coarser(equation: Equation) -> list[Tensor] | None:
 
     There are none if its dates leave too few times to drop.
     """
-    times, steps = equation.times, torch.arange(equation.steps + 1, device=equation.device)
+    times = equation.times
+    steps = torch.arange(equation.steps + 1, device=equation.device)
     fixed = equation.dates | (steps == equation.steps)
     since = steps - (steps * fixed).cummax(0).values
     coarse = [times[fixed | (since % stride == 0)] for stride in (2, 4)]
@@ -71,8 +72,11 @@ class StepBias:
         scheme: str,
         seed: int,
     ) -> None:
-        self._value, self._refit = value, refit
-        self._integrator, self._scheme, self._seed = integrator, scheme, seed
+        self._value = value
+        self._refit = refit
+        self._integrator = integrator
+        self._scheme = scheme
+        self._seed = seed
         self._grids = _coarser(value.equation) or _finer(value.equation)
         self._is_finest = self._grids[0] is value.equation.times
         self._refitted: dict[int, EquationValue] = {}  # by the number of grid times
@@ -119,11 +123,13 @@ class StepBias:
 
     def _extrapolated(self, grids: list[Tensor], paths: int, precision: float) -> Estimate:
         """The bias, whose error includes that of its order."""
-        batches, is_finest = [], grids[0] is self._value.equation.times
+        batches = []
+        is_finest = grids[0] is self._value.equation.times
         for batch in range(_MOST_BATCHES):
             batches.append(self._samples(grids, paths // 2 * 2, batch))
             first, second = torch.cat(batches, 1)
-            least, ratio, most = _ratios(change := estimate_of(first), estimate_of(second))
+            change = estimate_of(first)
+            least, ratio, most = _ratios(change, estimate_of(second))
             mean, error = estimate_of(first / (ratio - 1) + (0 if is_finest else first + second))
             error = math.hypot(error, change.mean * (1 / (least - 1) - 1 / (most - 1)) / 2)
             if error <= max(precision, abs(mean) / 5):
@@ -167,7 +173,8 @@ def dual_estimate(
     with holders[0].checks:
         for cloud in paths.backward():
             for row in reversed(range(len(cloud.states))):
-                step, x = cloud.first + row, cloud.states[row]
+                step = cloud.first + row
+                x = cloud.states[row]
                 if cloud.drive is not None:
                     drive = Drive.of(equation, step, cloud.drive[row])
                     surprise = holders[0].latest.y - mean_later(step, x, drive)

@@ -13,11 +13,11 @@ from torch_fbsde._algebra.differences import gradient_of
 from torch_fbsde._core.conditions import surely
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.status import History
-from torch_fbsde.fbsde.equation import Equation, Guess
 from torch_fbsde.fbsde.forward import Shift
 from torch_fbsde.fbsde.schemes import Explicit, Scheme, Trapezoid
 from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.objective import Estimate
+from torch_fbsde.problems.equation import Equation, Guess
 from torch_fbsde.sampling.paths import ForwardPaths
 
 SCHEMES: dict[str, type[Scheme]] = {"explicit": Explicit, "trapezoid": Trapezoid}
@@ -32,8 +32,10 @@ def estimate_of(samples: Tensor, group: Group = ALONE, run: int = 2) -> Estimate
 
 def mean_and_variance(samples: Tensor, group: Group, run: int) -> tuple[Tensor, Tensor]:
     """The mean (k,) of `samples` (M, k), and its variance (k,). See `estimate_of`."""
-    counts, mean = group.counts(samples), group.mean(samples, 0)
-    first, total = sum(counts[: group.rank]), sum(counts)
+    counts = group.counts(samples)
+    mean = group.mean(samples, 0)
+    first = sum(counts[: group.rank])
+    total = sum(counts)
     runs = torch.arange(first, first + len(samples), device=samples.device) // run
     sums = samples.new_zeros(-(-total // run), len(mean)).index_add_(0, runs, samples - mean)
     squares = group.sum(sums).square().sum(0)
@@ -63,7 +65,8 @@ def girsanov_shift(equation: Equation, guess: Guess) -> Shift | None:
 
     def sensitivity(step: int, x: Tensor) -> Tensor:
         y, z = guess.pair(step, x)
-        push, limit = slope(step, x, y, z), equation.dt[step].rsqrt()
+        push = slope(step, x, y, z)
+        limit = equation.dt[step].rsqrt()
         if surely(push.abs().max() <= limit):
             return push
         # A poor fit in the tails must not throw paths further than the noise does in a step. What
@@ -125,7 +128,9 @@ class PathBudget:
     """
 
     def __init__(self, equation: Equation, options: Options) -> None:
-        is_own, n, channels = options.paths is None, equation.state_dim, equation.noise_dim
+        is_own = options.paths is None
+        n = equation.state_dim
+        channels = equation.noise_dim
         self.paths = options.paths or next(count for dim, count in _PATHS if n <= dim)
         self.few_paths = min(self.paths, max(_FEW_PATHS[0], _FEW_PATHS[1] * n))
         self.tolerance = options.tolerance or _TOLERANCE[is_own]
@@ -138,10 +143,12 @@ class PathBudget:
 
     def pool(self, records: History) -> Pool:
         latest = records[-1]
-        value, stderr = latest["estimate"], latest["estimate_stderr"]
+        value = latest["estimate"]
+        stderr = latest["estimate_stderr"]
         if self.sampling == "sobol":  # One standard error from a few runs is too rough to judge by.
             stderr = max(stderr, statistics.median_low(r["estimate_stderr"] for r in records[-3:]))
-        slack, pool = self.tolerance * abs(value), [latest]
+        slack = self.tolerance * abs(value)
+        pool = [latest]
         for record in reversed(records[:-1]):
             noisier = record["estimate_stderr"] > 2 * stderr + slack
             unsettled = max(record.get("change", 0), latest.get("change", 0)) > 1

@@ -12,8 +12,8 @@ from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.backward.recursion import Sample
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat, Piecewise, Terminal
-from torch_fbsde.fbsde.equation import Equation
 from torch_fbsde.fbsde.value import ORDERS, EquationValue, Summaries, roughness, summary_basis
+from torch_fbsde.problems.equation import Equation
 from torch_fbsde.regression.base import BatchedRegressor, Fit, LeastSquares
 from torch_fbsde.sampling.paths import ForwardPaths
 from torch_fbsde.values.frames import CLOUD_RADIUS
@@ -35,7 +35,8 @@ class Smoothing(BatchedRegressor):
         self, features: Tensor, group: Group = ALONE
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The count of samples, and the means, energies and coefficients of uncorrelated modes."""
-        gram, rough = group.sum(features.mT @ features), self.roughness.to(features)
+        gram = group.sum(features.mT @ features)
+        rough = self.roughness.to(features)
         count = gram[..., :1, 0]
         means = gram[..., 0, :] / count
         covariance = gram / count.unsqueeze(-1) - means.unsqueeze(-1) * means.unsqueeze(-2)
@@ -141,7 +142,8 @@ def better_summaries(
     targets = torch.stack([sample.targets for sample in samples])
     own = torch.stack([value.features(step, x) for step, x, _ in samples])
     judge = Smoothing(roughness(value.basis)).unexplained if value.summaries else unexplained
-    if (to_beat := judge(own, targets)) < _SMALL:
+    to_beat = judge(own, targets)
+    if to_beat < _SMALL:
         return None
     table = torch.stack([candidates(step, x) for step, x, _ in samples])
     search = _SummarySearch(table, targets, len(candidates.names))
@@ -160,7 +162,8 @@ class _SummarySearch:
         deviations = offsets.square().mean(1, keepdim=True).sqrt()
         varies = deviations > 1e-9 * table.abs().amax(1, keepdim=True)
         self._table = torch.where(varies, offsets / (CLOUD_RADIUS * deviations), 0.0)
-        self._targets, self._states = targets, list(range(count, table.shape[-1]))
+        self._targets = targets
+        self._states = list(range(count, table.shape[-1]))
         usable = table.isfinite().all(1).all(0) & varies.any(0)[0]
         some = self._table[:, :64].flatten(0, 1)
         alike = torch.cosine_similarity(some.unsqueeze(1), some.unsqueeze(2), 0)
@@ -177,7 +180,8 @@ class _SummarySearch:
     def joint(self) -> list[int]:
         """The columns that act together."""
         chosen: list[int] = []
-        best, least = [0], torch.inf
+        best = [0]
+        least = torch.inf
         while len(chosen) < len(ORDERS) and (others := [k for k in self._open if k not in chosen]):
             trial = Chebyshev(_TRIAL_ORDER, bounded=True)
             trial.build(self._table[0, :, : len(chosen) + 1])
@@ -190,7 +194,8 @@ class _SummarySearch:
             _, left = self._features(chosen)
             if not left < _GAIN * least:
                 break
-            best, least = list(chosen), left
+            best = list(chosen)
+            least = left
         return best
 
     def with_lines(self, joint: list[int]) -> tuple[list[int], float]:
@@ -203,7 +208,8 @@ class _SummarySearch:
             features, left = self._features(joint, more)
             if not left < _GAIN * least:
                 break
-            lines, least = more, left
+            lines = more
+            least = left
         return joint + lines, least
 
 
@@ -220,7 +226,8 @@ class Sketch:
     """
 
     def __init__(self, equation: Equation) -> None:
-        self.equation, n = equation, equation.state_dim
+        self.equation = equation
+        n = equation.state_dim
         names = Summaries.candidates(equation)
         self._count = max(_PATHS[0], _PATHS[1] * n)
         if (equation.steps + 1) * n * n > _MOST_CURVED:
@@ -246,20 +253,24 @@ class Sketch:
             gradient = gradient_of(y, free, keep_graph=False).nan_to_num(0, 0, 0)
         steepest = gradient.abs().amax(0)
         self.summaries.weights.copy_((steepest / steepest.max()).nan_to_num(1))
-        self._final, self._costates = x[: self._count], gradient[: self._count]
+        self._final = x[: self._count]
+        self._costates = gradient[: self._count]
         self._unit = torch.where(x.std(0) > 0, x.std(0), 1.0)
         self._record(self.equation.steps, self._final, y.detach()[: self._count], self._costates)
 
     def _quadratic(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Its value (M,) and gradient (M, n)."""
         tables = self.summaries
-        offset, slope = x - tables.centres[step], tables.slopes[step]
+        offset = x - tables.centres[step]
+        slope = tables.slopes[step]
         bend = offset @ tables.hessians[step] if tables.hessians.numel() else 0 * offset
         return self._level + (offset * (slope + bend / 2)).sum(-1), slope + bend
 
     def _step(self, step: int, x: Tensor, increment: Tensor) -> None:
-        equation, tables = self.equation, self.summaries
-        t, dt = equation.times[step], equation.dt[step]
+        equation = self.equation
+        tables = self.summaries
+        t = equation.times[step]
+        dt = equation.dt[step]
         with torch.enable_grad():
             free = x.clone().requires_grad_()
             y, gradient = self._quadratic(step + 1, free)
@@ -283,7 +294,8 @@ class Sketch:
     def _record(self, step: int, x: Tensor, y: Tensor, gradient: Tensor) -> None:
         """Fit the step's quadratic to values (M,) and gradients (M, n), and find its directions."""
         tables = self.summaries
-        tables.centres[step], tables.slopes[step] = x.mean(0), gradient.mean(0)
+        tables.centres[step] = x.mean(0)
+        tables.slopes[step] = gradient.mean(0)
         if tables.hessians.numel():
             offset = x - tables.centres[step]
             hessian = LeastSquares(1e-6).inverse(offset) @ (offset.T @ gradient)

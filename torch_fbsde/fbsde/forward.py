@@ -14,13 +14,14 @@ from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.random import derive_seed, stream
-from torch_fbsde.fbsde.equation import Equation
+from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.paths import Cloud, ForwardPaths, Noise, chunks, cloud_from
 
 
 def euler(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tensor:
     """Euler–Maruyama: weak order 1 and strong order ½."""
-    drift, diffusion = equation.drift_at(step, x), equation.diffusion_at(step, x)
+    drift = equation.drift_at(step, x)
+    diffusion = equation.diffusion_at(step, x)
     return x + equation.dt[step] * drift + equation.push(diffusion, increment)
 
 
@@ -30,9 +31,12 @@ def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tenso
     Those orders hold for additive noise, for one noise channel, and for diagonal noise whose k-th
     entry depends on x_k alone. Other noise keeps the orders of Euler–Maruyama.
     """
-    later, dt = step + 1, equation.dt[step]
-    drift, diffusion = equation.drift_at(step, x), equation.diffusion_at(step, x)
-    uncontrolled, kick = x + dt * drift, equation.push(diffusion, increment)
+    later = step + 1
+    dt = equation.dt[step]
+    drift = equation.drift_at(step, x)
+    diffusion = equation.diffusion_at(step, x)
+    uncontrolled = x + dt * drift
+    kick = equation.push(diffusion, increment)
     following = x + 0.5 * dt * (drift + equation.drift_at(later, uncontrolled + kick))
     general = equation.noise == "general"
     if diffusion.dim() <= 1 + general:  # The same at every state.
@@ -44,10 +48,8 @@ def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tenso
             0.5 * (diffusion + equation.diffusion_at(later, uncontrolled)), increment
         )
     nudge = dt.sqrt() * equation.push(diffusion, torch.ones_like(increment))
-    plus, minus = (
-        equation.diffusion_at(later, uncontrolled + nudge),
-        equation.diffusion_at(later, uncontrolled - nudge),
-    )
+    plus = equation.diffusion_at(later, uncontrolled + nudge)
+    minus = equation.diffusion_at(later, uncontrolled - nudge)
     average = equation.push(plus + minus + 2 * diffusion, increment)
     return following + 0.25 * (
         average + equation.push(plus - minus, (increment.square() - dt) / dt.sqrt())
@@ -79,7 +81,8 @@ class SobolNoise(Noise):
 
     def __init__(self, paths: int, group: Group, equation: Equation, *key: object) -> None:
         super().__init__(paths, equation.device, *key, group=group)
-        steps, channels = equation.steps, equation.noise_dim
+        steps = equation.steps
+        channels = equation.noise_dim
         if steps * channels > SobolEngine.MAXDIM or steps * channels * paths > 2e8:
             raise ValueError(
                 f"sampling='sobol' allows {SobolEngine.MAXDIM:,} steps × noise channels, and 2e8 "
@@ -110,7 +113,8 @@ class MergedNoise(Noise):
 
     def __init__(self, paths: int, fine: Tensor, times: Tensor, *key: object) -> None:
         super().__init__(paths, fine.device, *key)
-        self._roots, self._edges = fine.diff().sqrt(), step_at(fine, times).tolist()
+        self._roots = fine.diff().sqrt()
+        self._edges = step_at(fine, times).tolist()
 
     def draw(self, name: object, steps: int, width: int) -> Tensor:
         assert isinstance(name, int)
@@ -128,7 +132,9 @@ class Forward:
     def __init__(
         self, equation: Equation, integrator: str, sampling: str, group: Group = ALONE
     ) -> None:
-        self.equation, self.sampling, self.group = equation, sampling, group
+        self.equation = equation
+        self.sampling = sampling
+        self.group = group
         self._integrate = INTEGRATORS[integrator]
 
     def sample(
@@ -154,21 +160,21 @@ class Forward:
 
     def follow(self, noise: Noise, shift: Shift | None, starts: Tensor) -> ForwardPaths:
         """The paths from `starts` (M, n) under this noise."""
-        equation, checks = self.equation, Checks()
+        equation = self.equation
+        checks = Checks()
 
         def advance(run: range, start: Tensor) -> Cloud:
-            draws, x, following, drives = (
-                noise.draw(run.start, len(run), equation.noise_dim),
-                start,
-                [],
-                [],
-            )
+            draws = noise.draw(run.start, len(run), equation.noise_dim)
+            x = start
+            following = []
+            drives = []
             for step, draw in zip(run, draws, strict=True):
                 dt = equation.dt[step]
                 drive = increment = draw * dt.sqrt()
                 if shift is not None:
                     push = shift(step, x).expand_as(increment)
-                    drive, increment = torch.cat([increment, push], -1), increment + dt * push
+                    drive = torch.cat([increment, push], -1)
+                    increment = increment + dt * push
                 moved = equation.held(step, x, self._integrate(equation, step, x, increment))
                 x = equation.require_finite("drift or diffusion", moved, step, x, checks)
                 following.append(x)

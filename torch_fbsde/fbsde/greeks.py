@@ -22,13 +22,13 @@ from torch import Tensor
 from torch_fbsde._core.copies import leaves_of
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.random import stream
-from torch_fbsde.fbsde.equation import Equation
 from torch_fbsde.fbsde.estimates import SCHEMES, PathBudget, best_blend, girsanov_shift, walk_back
 from torch_fbsde.fbsde.forward import Forward
 from torch_fbsde.fbsde.schemes import SchemePoint, Trapezoid
 from torch_fbsde.fbsde.solver import START_SPREAD
 from torch_fbsde.fbsde.value import EquationValue, Regridded
 from torch_fbsde.methods.built_in import Options
+from torch_fbsde.problems.equation import Equation
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.regression.base import LeastSquares
 from torch_fbsde.sampling.paths import Cloud
@@ -62,7 +62,8 @@ class Shape(NamedTuple):
 
 def _monomials(z: Tensor, most: int | None = None) -> Tensor:
     """(..., K), in order of their degree, from 1 to the `most`."""
-    n, columns = z.shape[-1], [z]
+    n = z.shape[-1]
+    columns = [z]
     for degree in range(2, 1 + (most or _ORDERS.get(n, 2))):
         terms = itertools.combinations_with_replacement(range(n), degree)
         factors = torch.tensor(
@@ -81,7 +82,8 @@ def smoothed(value: EquationValue, options: Options, is_needed: bool) -> Shape |
 
     Unless one `is_needed`, there is none for a fit that a polynomial may not improve on.
     """
-    equation, x0 = value.equation, value.equation.x0
+    equation = value.equation
+    x0 = value.equation.x0
     is_usual = options.basis is None and equation.start is None and len(x0) in _ORDERS
     if not (is_usual or is_needed):
         return None
@@ -101,8 +103,10 @@ def smoothed(value: EquationValue, options: Options, is_needed: bool) -> Shape |
 
 def measured(shape: Shape, value: EquationValue, options: Options) -> Shape:
     """With the first two derivatives of paths from x0 − δ, x0 and x0 + δ, on common noise."""
-    equation, budget = value.equation, PathBudget(value.equation, options)
-    x0, nudge = equation.x0, _largest_nudge(equation, shape.deviations)
+    equation = value.equation
+    budget = PathBudget(value.equation, options)
+    x0 = equation.x0
+    nudge = _largest_nudge(equation, shape.deviations)
     forward = Forward(equation.under(value), options.integrator, budget.sampling)
 
     def totals(starts: Tensor, batch: int) -> Tensor:
@@ -130,9 +134,11 @@ def measured(shape: Shape, value: EquationValue, options: Options) -> Shape:
 def _largest_nudge(equation: Equation, deviations: Tensor) -> float:
     """In those `deviations` (n,). It keeps well away from any boundary."""
     corners = torch.rand(256, len(deviations), generator=stream("corners")).round() * 2 - 1
-    offsets, nudge = corners.to(deviations) * deviations, _NUDGE
+    offsets = corners.to(deviations) * deviations
+    nudge = _NUDGE
     if equation.stopping:
-        t, x0 = equation.times[0], equation.x0
+        t = equation.times[0]
+        x0 = equation.x0
         while not equation.margin(t, x0 + nudge * offsets).min() > equation.margin(t, x0[None]) / 4:
             nudge *= 0.8
     return nudge
@@ -159,7 +165,8 @@ class Sensitivity:
     """`sources` are the user's tensors that the value depends on."""
 
     def __init__(self, problem: FBSDE, value: EquationValue, options: Options) -> None:
-        self._value, self._options = value, options
+        self._value = value
+        self._options = options
         self._equation, links = value.equation.attached(problem)
         # Only under K = ∂h/∂z does the change of Z drop out.
         self._equation.has_girsanov_drift &= not self._equation.driver_reads_z
@@ -175,19 +182,19 @@ class Sensitivity:
 
     def _totals(self, step: int, starts: Tensor, batch: int) -> Tensor:
         """(M,): each path's own estimate of the value at its start."""
-        options, equation = self._options, self._equation
+        options = self._options
+        equation = self._equation
         if step == equation.steps:
             return equation.unless_stopped(equation.times[-1], starts, equation.terminal(starts))
         fit = Regridded(self._value, equation.times[step:])
-        fit.equation, t = equation.on_grid(equation.times[step:]), equation.times[step]
+        fit.equation = equation.on_grid(equation.times[step:])
+        t = equation.times[step]
         sampling = PathBudget(self._value.equation, options).sampling
         forward = Forward(fit.equation, options.integrator, sampling)
         shift = girsanov_shift(fit.equation, fit)
         held = shift and torch.no_grad()(lambda k, x: shift(k, x.detach()).detach())
-        noise, scheme = (
-            forward.noise(len(starts), options.seed, "graph", batch),
-            _Attached(fit, False),
-        )
+        noise = forward.noise(len(starts), options.seed, "graph", batch)
+        scheme = _Attached(fit, False)
         walk_back(scheme, forward.follow(noise, held, starts))
         if not equation.is_date[step]:
             return scheme.totals[0]
@@ -203,7 +210,8 @@ class Sensitivity:
 
     def gradients(self, steps: Tensor, x: Tensor, weights: Tensor) -> list[Tensor]:
         """In the `sources`, of the weighted sum of the values at `steps` (P,) and states (P, n)."""
-        (batches, paths), found = self._batches, [torch.zeros_like(each) for each in self._leaves]
+        batches, paths = self._batches
+        found = [torch.zeros_like(each) for each in self._leaves]
         for step in steps[weights != 0].unique().tolist():
             own = weights * (steps == step)
             for batch in range(batches):  # Each start gets paths in proportion to its weight.
@@ -245,7 +253,8 @@ class _Later(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, sensitivity: Sensitivity, steps: Tensor, x: Tensor, *_: Tensor) -> Tensor:
-        ctx.sensitivity, ctx.at = sensitivity, (steps.flatten(), x.reshape(-1, x.shape[-1]))
+        ctx.sensitivity = sensitivity
+        ctx.at = (steps.flatten(), x.reshape(-1, x.shape[-1]))
         return torch.zeros_like(x[..., 0])
 
     @staticmethod

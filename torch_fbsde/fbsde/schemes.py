@@ -1,4 +1,4 @@
-"""The backups of a general FBSDE, of first and of second order, and its stops between grid times."""
+"""The backups of a general FBSDE, of first and second order, and its stops between grid times."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from torch_fbsde._algebra.differences import gradient_of
 from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.backward.recursion import Recursion
-from torch_fbsde.fbsde.equation import Equation, too_stiff
 from torch_fbsde.fbsde.value import EquationValue, Fitted
+from torch_fbsde.problems.equation import Equation, too_stiff
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
 
@@ -32,11 +32,14 @@ def crossing(equation: Equation, step: int, x: Tensor, following: Tensor) -> Cro
     Distances from the boundary are counted in the noise across it, which is averaged on the way
     there. For a flat boundary and constant coefficients the chance is then exact.
     """
-    (t, later), dt = equation.times[step : step + 2], equation.dt[step]
-    first, last = equation.margin(t, x), equation.margin(later, following)
+    t, later = equation.times[step : step + 2]
+    dt = equation.dt[step]
+    first = equation.margin(t, x)
+    last = equation.margin(later, following)
     is_inside = (first > 0) & (last > 0)
     share = first.clamp(min=0) / (first.abs() + last.abs() + 1e-100)
-    when, wall = t + share * dt, x.lerp(following, share.unsqueeze(-1))
+    when = t + share * dt
+    wall = x.lerp(following, share.unsqueeze(-1))
     for _ in range(_PROJECTIONS):
         margin, way, across = _across(equation, when, wall)
         length = margin / (across.square() + 1e-100)
@@ -77,12 +80,14 @@ class Survivors(Cloud):
         if equation.stopping is None:
             return cloud
         live = equation.margin(equation.times[cloud.span, None], cloud.states) > 0
-        order, counts = (~live).argsort(dim=1, stable=True), live.sum(1, keepdim=True)
+        order = (~live).argsort(dim=1, stable=True)
+        counts = live.sum(1, keepdim=True)
         own = torch.arange(live.shape[1], device=live.device).expand_as(order)
         chosen = order.gather(1, own % counts.clamp(min=1)).where(counts > 0, own)
         states = cloud.states.gather(1, chosen.unsqueeze(-1).expand_as(cloud.states))
         survivors = cls(cloud.first, states, cloud.following, cloud.drive)
-        survivors.whole, survivors.chosen = cloud, chosen
+        survivors.whole = cloud
+        survivors.chosen = chosen
         return survivors
 
 
@@ -125,9 +130,14 @@ class Scheme:
 
         With `foresight` each path stops when that is best for it, and not by the fit's rule.
         """
-        self.group, self._cautious, self._foresight = group, cautious, foresight
-        self.value, self.equation, self.control_variate = value, value.equation, control_variate
-        self.checks, self._slopes = Checks(), list[Tensor]()
+        self.group = group
+        self._cautious = cautious
+        self._foresight = foresight
+        self.value = value
+        self.equation = value.equation
+        self.control_variate = control_variate
+        self.checks = Checks()
+        self._slopes = list[Tensor]()
         self._crossed = -1  # the step whose stops have been weighed
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
@@ -139,7 +149,8 @@ class Scheme:
             return Recursion(lambda row: every(row)[cloud.chosen[row]], keep)
 
         def targets(row: int) -> Tensor:
-            step, x = cloud.first + row, cloud.states[row]
+            step = cloud.first + row
+            x = cloud.states[row]
             if cloud.drive is None:
                 return self._finite("terminal", self.equation.terminal(x), step, x)
             self._cross(cloud, row)
@@ -158,7 +169,8 @@ class Scheme:
 
     def _floor(self, step: int, x: Tensor) -> Tensor:
         """The least that going on is worth at any state, by the comparison theorem."""
-        equation, t = self.equation, self.equation.times[step]
+        equation = self.equation
+        t = self.equation.times[step]
         if step == equation.steps:
             floor = self.group.lowest(equation.terminal(x).min())
         else:
@@ -172,7 +184,9 @@ class Scheme:
 
     def absorb(self, cloud: Cloud, row: int) -> None:
         """Take one step back, now that the value at this row is fitted."""
-        equation, step, x = self.equation, cloud.first + row, cloud.states[row]
+        equation = self.equation
+        step = cloud.first + row
+        x = cloud.states[row]
         if equation.stopping:  # Beyond the boundary, neither the fit nor a function need be finite.
             self._cross(cloud, row)
             x = x.where(equation.margin(equation.times[step], x).unsqueeze(-1) > 0, equation.x0)
@@ -196,7 +210,8 @@ class Scheme:
         if 0 < step < equation.steps and equation.is_date[step]:
             point = self._stop(step, x, point)
         if equation.stopping and not step:
-            t, starts = equation.times[0], cloud.states[0]
+            t = equation.times[0]
+            starts = cloud.states[0]
             self.totals = equation.unless_stopped(t, starts, self.totals)
             point = point._replace(y=equation.unless_stopped(t, starts, point.y))
         self.latest = point
@@ -209,7 +224,8 @@ class Scheme:
         survival, payment = crossing(self.equation, step, cloud.states[row], cloud.following[row])
         paid = ((1 - survival) * payment).where(survival < 1, 0.0)
         paid = self._finite("stop_value", paid, step, cloud.states[row])
-        (y, z, h, h_y), self._crossed = self.latest, step
+        y, z, h, h_y = self.latest
+        self._crossed = step
         self.totals = survival * self.totals + paid
         self.latest = SchemePoint(
             survival * y + paid, survival.unsqueeze(-1) * z, survival * h, survival * h_y
@@ -237,9 +253,11 @@ class Scheme:
 
     def _stop(self, step: int, x: Tensor, going_on: SchemePoint) -> SchemePoint:
         """Give the paths that stop here the obstacle. Returns the point just before the choice."""
-        equation, reads_z = self.equation, self.equation.driver_reads_z
+        equation = self.equation
+        reads_z = self.equation.driver_reads_z
         function = functools.partial(equation.obstacle, equation.times[step])
-        obstacle, z = function(x), equation.pair_of(function, step, x)[1] if reads_z else going_on.z
+        obstacle = function(x)
+        z = equation.pair_of(function, step, x)[1] if reads_z else going_on.z
         self._finite("obstacle", obstacle, step, x)
         alternative = self.totals if self._foresight else going_on.y
         stops = obstacle > self.value.threshold(step, alternative)
@@ -304,7 +322,9 @@ class Trapezoid(Scheme):
         return self._step_back(now, drive)[0]
 
     def _step_back(self, now: SchemePoint, drive: Drive, hedge: Tensor | None = None) -> Tensor:
-        later, half, hedge = self.latest, drive.dt / 2, now.z if hedge is None else hedge
+        later = self.latest
+        half = drive.dt / 2
+        hedge = now.z if hedge is None else hedge
         weighted = drive.shift is not None and self.equation.has_girsanov_drift
         first, last = (point.h if weighted else drive.shifted(point) for point in (now, later))
         # Slopes are capped so that a stiff driver cannot flip a path's sign.

@@ -17,11 +17,11 @@ from torch_fbsde._core.limits import MAX_PATHS, require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Status
 from torch_fbsde.fbsde.coverage import EquationCoverage
-from torch_fbsde.fbsde.equation import Equation
 from torch_fbsde.fbsde.forward import Forward
 from torch_fbsde.fbsde.greeks import Sensitivity, Shape
 from torch_fbsde.fbsde.value import EquationValue, Summaries
 from torch_fbsde.policies.restore import restore_basis
+from torch_fbsde.problems.equation import Equation
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.storage.archive import Allowance, Archive, Record, write_archive
 from torch_fbsde.values.value import query
@@ -95,16 +95,22 @@ class FBSDESolution:
 
         `bias` is that of the time step, and its standard error.
         """
-        self._value, self._correction, self._integrator = value, correction, integrator
-        like, self._sensitivity = value.times, sensitivity
+        self._value = value
+        self._correction = correction
+        self._integrator = integrator
+        like = value.times
+        self._sensitivity = sensitivity
         self._coverage = coverage
         self._shape: Any = shape and Shape(
             *(torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in shape)
         )
-        self.value_stderr, self.history = value_stderr, history
-        self.status, self.reason = Status(status), reason
+        self.value_stderr = value_stderr
+        self.history = history
+        self.status = Status(status)
+        self.reason = reason
         self.converged = self.status == Status.CONVERGED
-        self.bounds, self._bias = Bounds(*bounds) if bounds else None, bias
+        self.bounds = Bounds(*bounds) if bounds else None
+        self._bias = bias
         self.step_bias = bias[0] if bias else None
         self.value_error = abs(bias[0]) + 3 * math.hypot(value_stderr, bias[1]) if bias else None
 
@@ -186,13 +192,15 @@ class FBSDESolution:
         return y.to(dtype)
 
     def _going_on(self, step: Tensor, x: Tensor) -> Tensor:
-        fitted, x0 = self._value.y(step, x), self._value.equation.x0
+        fitted = self._value.y(step, x)
+        x0 = self._value.equation.x0
         first = self._shape.blend(x - x0, self._value.y(0, x0), fitted) if self._shape else fitted
         return torch.where(step == 0, first + self._correction[0], fitted)
 
     def _y(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Y (...), and the share (...) in it of the corrected fit at the start."""
-        value, (step, fraction) = self._value, place_at(self._value.times, t)
+        value = self._value
+        step, fraction = place_at(self._value.times, t)
         going_on = self._going_on(step, x)
         now = value.reflect(step, x, going_on)
         if value.equation.has_own_dates:  # Just after one of them, the choice has gone.
@@ -220,7 +228,8 @@ class FBSDESolution:
         if self._coverage and not extrapolate:
             self._coverage.require(t, states)
         with solver_mode(), torch.enable_grad():
-            t, states = t.clone(), states.detach().clone().requires_grad_()
+            t = t.clone()
+            states = states.detach().clone().requires_grad_()
             y, share = self._y(t, states)
             gradient = gradient_of(y, states, keep_graph=False)
         z = equation.pull(equation.diffusion(t, states.detach(), y.detach()), gradient)
@@ -243,7 +252,8 @@ class FBSDESolution:
             ValueError: If the equation has no obstacle, or if a state is far from the solve's
                 paths at an exercise time.
         """
-        value, equation = self._value, self._value.equation
+        value = self._value
+        equation = self._value.equation
         if not equation.has_obstacle:
             raise ValueError("This FBSDE has no obstacle, so no path stops. Pass obstacle= to it.")
         t, states, _ = query(t, x, equation.times, equation.state_dim)
@@ -271,7 +281,8 @@ class FBSDESolution:
         Raises:
             ValueError: If the paths would not fit in memory.
         """
-        equation, paths = self._value.equation, as_count("paths", paths, 1, MAX_PATHS)
+        equation = self._value.equation
+        paths = as_count("paths", paths, 1, MAX_PATHS)
         require_memory(
             equation.sample_numbers(paths),
             f"Keeping {paths:,} paths",
@@ -342,7 +353,8 @@ def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBS
             "start and grid."
         )
     with Allowance(archive):
-        if layout := archive.header["value"].get("summaries"):
+        layout = archive.header["value"].get("summaries")
+        if layout:
             value = EquationValue.on_summaries(Summaries(equation, **layout))
         else:
             value = EquationValue(equation, restore_basis(archive, basis))

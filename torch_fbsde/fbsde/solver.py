@@ -18,7 +18,6 @@ from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.status import History, Iteration, Progress, Status
 from torch_fbsde.backward.designs import CloudDesign
 from torch_fbsde.backward.recursion import Backup, Recursion, Report, Sample, regress_backward
-from torch_fbsde.fbsde.equation import Equation, Guess, TerminalGuess, UndefinedEquationError
 from torch_fbsde.fbsde.estimates import (
     HURRIED_PATHS,
     SCHEMES,
@@ -36,6 +35,7 @@ from torch_fbsde.fbsde.schemes import DivergenceError, Scheme, Survivors
 from torch_fbsde.fbsde.value import EquationValue, Summaries, roughness
 from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.objective import Estimate
+from torch_fbsde.problems.equation import Equation, Guess, TerminalGuess, UndefinedEquationError
 from torch_fbsde.regression.base import Fit, LeastSquares, Regressor
 from torch_fbsde.regression.learning import TrainingSet, is_learnable
 from torch_fbsde.sampling.paths import Cloud, ForwardPaths, stored_numbers
@@ -53,7 +53,9 @@ class Damped:
     """Regresses a blend of a backup's targets and the `guess` that the paths were sampled under."""
 
     def __init__(self, backup: Backup, guess: Guess, step_size: float) -> None:
-        self._backup, self._guess, self._step_size = backup, guess, step_size
+        self._backup = backup
+        self._guess = guess
+        self._step_size = step_size
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         inner = self._backup.over(cloud, fit)
@@ -117,7 +119,8 @@ class Damping:
 
         is_quiet = ratio(budget.few_paths if self.is_rough else budget.paths) <= 1
         self.idle = 0 if is_quiet or change < 0.9 * self.least else self.idle + 1
-        self.least, self.is_rough = min(self.least, change), self.is_rough and not is_quiet
+        self.least = min(self.least, change)
+        self.is_rough = self.is_rough and not is_quiet
         return ratio(budget.paths)
 
 
@@ -160,7 +163,9 @@ class EquationState:
 
 
 def _failed(state: EquationState, status: Status, reason: str) -> Iteration:
-    state.progress, state.status, state.failure = Progress.FAILED, status, reason
+    state.progress = Progress.FAILED
+    state.status = status
+    state.failure = reason
     return Iteration({}, None)
 
 
@@ -182,12 +187,16 @@ class EquationSolver:
         self, equation: Equation, options: Options, group: Group = ALONE, clock: Clock | None = None
     ) -> None:
         self._clock = clock or Clock()
-        self.equation, self.options, self.group = equation, options, group
+        self.equation = equation
+        self.options = options
+        self.group = group
         self.basis = fixed_basis(equation) if options.basis is None else options.basis
         self._value = EquationValue(equation, self.basis, options.seed)
-        size, width = self._value.basis.size, equation.state_dim + 2 * equation.noise_dim
+        size = self._value.basis.size
+        width = equation.state_dim + 2 * equation.noise_dim
         self.budget = PathBudget(equation, options)
-        paths, own = self.budget.paths, self.budget.paths // group.size
+        paths = self.budget.paths
+        own = self.budget.paths // group.size
         if own < 4:
             raise ValueError(f"paths is {paths}. Pass at least {4 * group.size}.")
         require_memory(
@@ -218,7 +227,8 @@ class EquationSolver:
 
     def restore(self, stored: dict[str, Any]) -> EquationState:
         value = self._value
-        if layout := stored["summaries"]:
+        layout = stored["summaries"]
+        if layout:
             value = EquationValue.on_summaries(Summaries(self.equation, **layout))
         value.load_state_dict(stored["value"])
         tables = stored["training_set"]
@@ -280,7 +290,8 @@ class EquationSolver:
                 record, mean_path, stiffness = self._attempt(state, before, history)
                 break
             except (DivergenceError, UndefinedEquationError) as error:
-                state.value, state.damping = before.snapshot(), damping
+                state.value = before.snapshot()
+                state.damping = damping
                 if not self.equation.is_coupled:
                     if isinstance(error, UndefinedEquationError):
                         raise
@@ -288,7 +299,8 @@ class EquationSolver:
                 if damping.step_size <= LEAST_STEP:
                     reason = f"{FAILURE} It ended when this happened: {error}"
                     return _failed(state, Status.NOT_CONTRACTING, reason)
-                damping.step_size, damping.change = damping.step_size / 3, None
+                damping.step_size = damping.step_size / 3
+                damping.change = None
         summaries = state.value.summaries
         state.summaries = summaries.layout() if summaries else None
         state.estimate, state.error, state.agreeing, sure = self.budget.pool([*history, record])
@@ -307,7 +319,9 @@ class EquationSolver:
         self, state: EquationState, before: EquationValue, history: History
     ) -> tuple[dict[str, float], Tensor, str]:
         """A fit and an estimate: their figures, the mean path, and why dt is too long for h."""
-        equation, group, key = self.equation, self.group, (self.options.seed, len(history))
+        equation = self.equation
+        group = self.group
+        key = (self.options.seed, len(history))
         budget = self.budget
         guess: Guess = before if history else TerminalGuess(equation)
         if not history and self.options.basis is None and equation.state_dim > 1:
@@ -320,7 +334,8 @@ class EquationSolver:
                 budget.few_paths if equation.is_coupled and state.damping.is_rough else budget.paths
             )
             paths = self._sample(guess, count, group, (*key, "fit"), state.value)
-            report, state.estimates = self._fit(state, paths, guess, group), 1
+            report = self._fit(state, paths, guess, group)
+            state.estimates = 1
             record = {"residual": report.residual, "condition": report.condition}
             if equation.is_coupled:
                 state.damping = damping = copy.copy(state.damping)
@@ -334,15 +349,19 @@ class EquationSolver:
         scheme = self._scheme(state, group)
         walk = walk_back(scheme, paths)
         record |= self._estimate(state, walk, independent_run(budget.sampling, count))
-        state.size, stiffness = self._measure(paths.final), scheme.stiffness()
+        state.size = self._measure(paths.final)
+        stiffness = scheme.stiffness()
         is_stiff = group.agree(bool(stiffness))
         return record, walk.mean_path, (stiffness or "driver is too stiff.") if is_stiff else ""
 
     def _estimate(self, state: EquationState, walk: Walk, run: int) -> dict[str, float]:
         """Y at `x0`. What the fresh paths show also corrects the fit at the start."""
-        value, group, x0 = state.value, self.group, self.equation.x0
+        value = state.value
+        group = self.group
+        x0 = self.equation.x0
         errors = best_blend(walk.errors, group) if self.options.control_variate else walk.errors[0]
-        fitted, error = float(value.y(0, x0)), estimate_of(errors, group, run)
+        fitted = float(value.y(0, x0))
+        error = estimate_of(errors, group, run)
         if not math.isfinite(sum(error)):
             raise DivergenceError("The estimate on fresh paths is not finite.")
         if self.equation.start is not None:
@@ -365,7 +384,8 @@ class EquationSolver:
         to_fit: EquationValue | None = None,
     ) -> ForwardPaths:
         """Paths for a fit start from a cloud, and those for an estimate from `x0`."""
-        options, equation = self.options, self.equation.under(guess)
+        options = self.options
+        equation = self.equation.under(guess)
         spread = START_SPREAD * options.exploration if to_fit else 0
         stretch = to_fit.summaries.stretch if to_fit and to_fit.summaries else None
         forward = Forward(equation, options.integrator, self.budget.sampling, group)
@@ -376,16 +396,20 @@ class EquationSolver:
 
         Better features make the targets less noisy, so a change is followed by a second look.
         """
-        guess, alone, chosen = TerminalGuess(self.equation), ALONE, fixed
+        guess = TerminalGuess(self.equation)
+        alone = ALONE
+        chosen = fixed
         count = self.budget.few_paths
-        pilot, sketch = self.init(), Sketch(self.equation)
+        pilot = self.init()
+        sketch = Sketch(self.equation)
         for look in range(2):
             pilot.value = chosen.snapshot()
             paths = self._sample(guess, count, alone, (self.options.seed, "pilot", look), chosen)
             samples = self._fit(pilot, paths, guess, alone, cautious=True).samples
             if not look:
                 sketch.draw(paths, pilot.value.trend)
-            if not (summaries := better_summaries(pilot.value, sketch.summaries, samples)):
+            summaries = better_summaries(pilot.value, sketch.summaries, samples)
+            if not summaries:
                 break
             summaries.aim(paths.final)
             chosen = EquationValue.on_summaries(summaries)
@@ -420,7 +444,8 @@ class EquationSolver:
         group: Group,
         cautious: bool = False,
     ) -> Report:
-        options, value = self.options, state.value
+        options = self.options
+        value = state.value
         floor = self._calibrate(value, paths.final, group)
         if isinstance(guess, TerminalGuess):
             self.equation.require_mild(paths.final)
@@ -446,7 +471,8 @@ class EquationSolver:
 
     def _measure(self, final: Tensor) -> float:
         """The root mean square of |g| + T |h(T, x, 0, 0)| over the final states (M, n)."""
-        equation, z = self.equation, final.new_zeros(len(final), self.equation.noise_dim)
+        equation = self.equation
+        z = final.new_zeros(len(final), self.equation.noise_dim)
         source = equation.driver(equation.times[-1], final, z[:, 0], z).nan_to_num(0, 0, 0)
         sizes = equation.terminal(final).abs() + equation.dt.sum() * source.abs()
         return float(self.group.mean(sizes.square(), 0).sqrt())

@@ -17,7 +17,7 @@ from torch_fbsde.bases.assemble import uses_terminal, value_and_gradient
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import SUMMARIES, Concat, OnColumns
-from torch_fbsde.fbsde.equation import Equation, Guess
+from torch_fbsde.problems.equation import Equation, Guess
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import FittedValue
 
@@ -66,10 +66,14 @@ class Summaries(nn.Module):
 
     def __init__(self, equation: Equation, names: Sequence[str], joint: int = 1) -> None:
         super().__init__()
-        self.equation, self.names, self.joint = equation, list(names), joint
-        n, rows = equation.state_dim, equation.steps + 1
+        self.equation = equation
+        self.names = list(names)
+        self.joint = joint
+        n = equation.state_dim
+        rows = equation.steps + 1
         self.states = n if n <= FEW_STATES else 0
-        self.size, curved = len(names) + self.states, n * ("quadratic" in names)
+        self.size = len(names) + self.states
+        curved = n * ("quadratic" in names)
         shapes = {
             "trend": (3, n),
             "centres": (rows, n),
@@ -157,7 +161,8 @@ class Summaries(nn.Module):
             case [side, sharpness, scale]:
                 deviation = rows_of(self.widths, step)[int(scale == "weighted")]
                 width = deviation / int(sharpness) * _SIDES[side]
-                matter, weights = self.weights > 0, self.weights if scale == "weighted" else 1
+                matter = self.weights > 0
+                weights = self.weights if scale == "weighted" else 1
                 scaled = x * (weights / width)
                 scaled = scaled if surely(matter.all()) else scaled.where(matter, -torch.inf)
                 scaled = scaled.movedim(-1, 0)
@@ -197,8 +202,10 @@ class EquationValue(FittedValue):
         dim = summaries.size if summaries else equation.state_dim + SUMMARIES * uses_terminal(basis)
         frames = Frames(equation.steps + 1, dim, diagonal=True)
         super().__init__(equation.times, frames, basis, seed)
-        self.equation, self.summarised = equation, uses_terminal(basis)
-        self.state_dim, self.summaries = equation.state_dim, summaries
+        self.equation = equation
+        self.summarised = uses_terminal(basis)
+        self.state_dim = equation.state_dim
+        self.summaries = summaries
         self.register_buffer("trend", equation.x0.new_zeros(3, equation.state_dim))
         if equation.has_obstacle:
             self.register_buffer("floor", torch.zeros_like(equation.times))
@@ -241,7 +248,8 @@ class EquationValue(FittedValue):
 
     def reflect(self, step: Tensor | int, x: Tensor, y: Tensor) -> Tensor:
         """(...): the value, where going on is worth `y`."""
-        equation, t = self.equation, self.times[step]
+        equation = self.equation
+        t = self.times[step]
         if equation.has_obstacle:
             obstacle = equation.obstacle(t, x)
             y = torch.where(equation.dates[step] & (obstacle > y), obstacle, y)
@@ -271,21 +279,22 @@ class Regridded:
     """A fit as seen from other `times`. It is linear between its own."""
 
     def __init__(self, value: EquationValue, times: Tensor) -> None:
-        self.equation, self._value = value.equation.on_grid(times), value
+        self.equation = value.equation.on_grid(times)
+        self._value = value
         steps = step_at(value.times, times)
         lengths = value.equation.dt[steps.clamp(max=value.equation.steps - 1)]
-        self._steps, self._shares = (
-            steps.tolist(),
-            ((times - value.times[steps]) / lengths).tolist(),
-        )
+        self._steps = steps.tolist()
+        self._shares = ((times - value.times[steps]) / lengths).tolist()
 
     def y(self, step: int, x: Tensor) -> Tensor:
-        own, share = self._steps[step], self._shares[step]
+        own = self._steps[step]
+        share = self._shares[step]
         y = self._value.y(own, x)
         return y.lerp(self._value.y(own + 1, x), share) if share else y
 
     def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        own, share = self._steps[step], self._shares[step]
+        own = self._steps[step]
+        share = self._shares[step]
         y, z = self._value.pair(own, x)
         if not share:
             return y, z

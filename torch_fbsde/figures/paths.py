@@ -204,10 +204,12 @@ def film_of(
     model: Model, path: Tensor, camera: str | None = None, size: tuple[int, int] = SIZE
 ) -> Film:
     """In real time, along a `path` (N + 1, n)."""
-    if not isinstance(dynamics := model.transition.dynamics, Simulation):
+    dynamics = model.transition.dynamics
+    if not isinstance(dynamics, Simulation):
         raise ValueError("Only a MuJoCo system can be rendered. For any other, use plot().")
     stride = max(math.ceil(_SHORTEST / dynamics.dt - 1e-6), math.ceil(len(path) / _MOST_FRAMES))
-    path, nominal = path[::stride], model.parameters.nominal()
+    path = path[::stride]
+    nominal = model.parameters.nominal()
     own = {name: each.expand(len(path), *each.shape) for name, each in nominal.items()}
     own |= model.parameters_in(path) if isinstance(model, Family) else {}
     return Film(dynamics.film(path[:, : model.plant_dim], own, camera, size), stride * dynamics.dt)

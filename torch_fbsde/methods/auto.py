@@ -1,4 +1,4 @@
-"""`Auto`. Its `choose` has the order of the methods, and the functions below it have the reasons."""
+"""`Auto`. Its `choose` has the order of the methods, and the functions below have the reasons."""
 
 from __future__ import annotations
 
@@ -93,7 +93,8 @@ class Auto(Succession, BuiltIn):
 
     def choose(self, task: Task, state: Turns) -> Turn | None:
         if not state.taken:
-            if reason := _for_a_grid(self, task):
+            reason = _for_a_grid(self, task)
+            if reason:
                 return Turn(_GRID, reason, state.start)
             reason = "A plan without noise is the quickest way to a first policy."
             return Turn(_PLAN, reason, state.start)

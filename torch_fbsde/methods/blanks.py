@@ -132,19 +132,20 @@ def write_greedy(approximation: LQApproximation, candidate: Candidate) -> None:
 
 def write_tracker(approximation: LQApproximation, feedback: Feedback, candidate: Candidate) -> None:
     """The policy applies the plan's own controls, with linear feedback, within the limits."""
-    plan, policy, values = approximation.plan, candidate.policy, feedback.values
+    plan = approximation.plan
+    policy = candidate.policy
+    values = feedback.values
     scales = approximation.program.scales
     jet = _write_tracking_value(approximation, feedback, candidate)
     if isinstance(policy, LinearPolicy):
-        policy.states[:], policy.controls[:] = plan.states[:-1], plan.controls
+        policy.states[:] = plan.states[:-1]
+        policy.controls[:] = plan.controls
         policy.gains[:] = values.gains[:, 0, :, :-1] * scales.control.unsqueeze(-1) / scales.state
         return
     assert isinstance(policy, LookaheadPolicy) and isinstance(policy.value.basis, Chebyshev)
     n = len(scales.state)
-    slope, price = (
-        approximation.slopes[:, 0, :, n:],
-        scales.cost * approximation.cost_slopes[:-1, n:],
-    )
+    slope = approximation.slopes[:, 0, :, n:]
+    price = scales.cost * approximation.cost_slopes[:-1, n:]
     policy.minimiser.get_buffer("slopes")[1:] = slope * scales.state.unsqueeze(-1) / scales.control
     # The least gradient for which the plan's control is greedy.
     least = -matvec(torch.linalg.pinv(slope.mT.nan_to_num(0, 0, 0)), price)
@@ -154,13 +155,17 @@ def write_tracker(approximation: LQApproximation, feedback: Feedback, candidate:
 
 def write_averse(approximation: LQApproximation, candidate: Candidate) -> bool:
     """The linear policy that is best under an aversion to risk. False if that risk is infinite."""
-    if (found := approximation.averse()) is None:
+    found = approximation.averse()
+    if found is None:
         return False
-    plan, policy, scales = approximation.plan, candidate.policy, approximation.program.scales
+    plan = approximation.plan
+    policy = candidate.policy
+    scales = approximation.program.scales
     assert isinstance(policy, LinearPolicy)
     _write_value(approximation, candidate, *found)
     gains = found[0].gains[:, 0] * scales.control.unsqueeze(-1)
-    policy.states[:], policy.controls[:] = plan.states[:-1], plan.controls + gains[..., -1]
+    policy.states[:] = plan.states[:-1]
+    policy.controls[:] = plan.controls + gains[..., -1]
     policy.gains[:] = gains[..., :-1] / scales.state
     return True
 
@@ -173,7 +178,8 @@ def is_finite_from(start: Start, candidate: Candidate) -> bool:
     """
     if not start.is_gaussian:
         return True
-    model, n = candidate.model, len(start.mean)
+    model = candidate.model
+    n = len(start.mean)
     hessian = fitted_of(candidate).jet(0, model.x0).hessian[:n, :n]
     product = model.objective.aversion * start.covariance().to(hessian) @ hessian
     return bool(torch.linalg.eigvals(product.nan_to_num(0, 0, 0)).real.max() < 1)
@@ -235,6 +241,7 @@ def _write_value(
     derivatives = (scales.cost * table[:, 0] for table in (values.gradients, values.hessians))
     jet = Jet(to_go(costs) + scales.cost * noise, *derivatives)
     assert isinstance(value.basis, Chebyshev)
-    value.frames.centre[:], value.frames.whitening[:] = x, (1 / scales.state).diag()
+    value.frames.centre[:] = x
+    value.frames.whitening[:] = (1 / scales.state).diag()
     value.coefficients[:] = value.basis.collapse(jet)
     return jet

@@ -100,7 +100,8 @@ class Options:
     def refuse(self, names: tuple[str, ...], kind: str) -> None:
         """Options for another kind of problem must not be silently ignored."""
         for name in names:
-            value, default = getattr(self, name), getattr(Options, name, None)
+            value = getattr(self, name)
+            default = getattr(Options, name, None)
             harmless = name == "regressor" and not is_own(self.regressor)
             if value is not None and (default is None or value != default) and not harmless:
                 raise ValueError(f"{name} does not apply to {kind}. Leave it out.")

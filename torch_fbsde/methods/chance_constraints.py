@@ -66,20 +66,23 @@ def measure_risks(
     constraints = model.constraints
     least = min(each.risk for each in constraints.each)
     paths = 2 * round(min(max(_EVENTS / least, _PATHS[0]), _PATHS[1]) / 2)
-    starts, paid = task.starts(paths if candidate.is_random else 1), 0 * model.times
+    starts = task.starts(paths if candidate.is_random else 1)
+    paid = 0 * model.times
     tally = Tally(model, constraint_units(model, task.scales), deviations)
 
     def observe(cloud: Cloud, cost: Tensor) -> None:
         tally.add(cloud)
         if penalty is not None and cloud.following is not None:
-            t, dt = model.times[cloud.span], model.dt[cloud.span]
+            t = model.times[cloud.span]
+            dt = model.dt[cloud.span]
             rates = penalty(t[:, None], cloud.states, cloud.drive)
             rates = (rates if cloud.live is None else rates.where(cloud.live, 0.0)).mean(1)
             paid[cloud.span] = model.discounted(t, dt) * rates
             paid[-1] = penalty(model.times[-1], cloud.following[-1], model.rest, True).mean()
 
     rollout(candidate.simulator, starts, (task.seed, "risk"), observer=observe)
-    needs, spreads = [], []
+    needs = []
+    spreads = []
     for each, excess in zip(constraints.each, tally.excess.clamp(-1e3, 1e3).T, strict=True):
         measurable = max(share * each.risk, _EVENTS / 2 / paths)
         middle, high, highest = excess.quantile(excess.new_tensor([0.5, 0.84, 1 - measurable]))

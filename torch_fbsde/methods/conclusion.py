@@ -114,11 +114,13 @@ def _verdict(
         return unfinished if is_open else hopeless
     if is_out_of_time and plan and not plan.settled:
         return unfinished
-    if fault := check.lost_track() or check.unsummed_tail() or check.divergence():
+    fault = check.lost_track() or check.unsummed_tail() or check.divergence()
+    if fault:
         return fault
     if plan and len(check.paths.costs) == 1 and model.is_one_path:
         # The plan's certificate decides, whatever became of a regression after it.
-        if doubt := uncertified(plan):
+        doubt = uncertified(plan)
+        if doubt:
             return plan_fault(model, task.scales, plan) or doubt
         return check.violation() or check.off_plan(plan.cost)
     fault = None if unfinished else check.infinite_risk()

@@ -50,7 +50,9 @@ class System:
 
     def __init__(self, problem: Any) -> None:
         self.dynamics, self.cost, *_ = problem.checked_functions("cpu")
-        self.x0, self.times, self.dt = problem.x0, problem.times, problem.times.diff()
+        self.x0 = problem.x0
+        self.times = problem.times
+        self.dt = problem.times.diff()
         extras = [problem.constraints, problem.discount, problem.control_limits is not None]
         extras += [problem.free_horizon, problem.integrator != "euler"]
         extras += [problem.stop, problem.risk_aversion, problem.domain is not None]
@@ -76,7 +78,8 @@ class System:
 
     def terms(self, t: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """f (M, n), G (M, n, m), Σ (M, n, p), q (M,) and R (M, m, m)."""
-        t, dynamics = t.expand(len(x)), self.dynamics
+        t = t.expand(len(x))
+        dynamics = self.dynamics
         matrices = dynamics.control_matrix, dynamics.diffusion, self.cost.control_weight
         G, sigma, R = (matrix(t, x).expand(len(x), -1, -1) for matrix in matrices)
         return dynamics.drift(t, x), G, sigma, self.cost.running(t, x), R
@@ -128,7 +131,8 @@ def gradient_descent(phi: Tensor, targets: Tensor, steps: int = 500) -> Tensor:
     rate = 1 / torch.linalg.matrix_norm(phi, 2) ** 2  # The largest that is sure to descend.
     alpha = ahead = phi.new_zeros(phi.shape[1])
     for k in range(steps):
-        before, alpha = alpha, ahead - rate * phi.T @ (phi @ ahead - targets)
+        before = alpha
+        alpha = ahead - rate * phi.T @ (phi @ ahead - targets)
         ahead = alpha + k / (k + 3) * (alpha - before)
     return alpha
 
@@ -137,7 +141,9 @@ def fit_quadratic(x: Tensor, targets: Tensor, fit: Regression) -> Quadratic:
     """Regress `targets` (M,) on φ(z), where z is `x` (M, n) with its mean and deviation removed."""
     if not (x.isfinite().all() and targets.isfinite().all()):
         raise FloatingPointError("The iteration diverges. Try a smaller dt, or use fb.solve.")
-    n, mean, deviation = x.shape[1], x.mean(0), x.std(0)
+    n = x.shape[1]
+    mean = x.mean(0)
+    deviation = x.std(0)
     alpha = fit(features((x - mean) / deviation), targets)
     i, j = torch.triu_indices(n, n)
     upper = alpha.new_zeros(n, n).index_put((i, j), alpha[1 + n :] * torch.where(i == j, 4, 1))
@@ -380,7 +386,8 @@ def solve(
     values = best.values
 
     def policy(t: Tensor, x: Tensor) -> Tensor:
-        t, rows = torch.as_tensor(t, dtype=x.dtype).flatten()[0], x.reshape(-1, n)
+        t = torch.as_tensor(t, dtype=x.dtype).flatten()[0]
+        rows = x.reshape(-1, n)
         step = int((system.times[1:-1] - 1e-3 * system.dt[1:] <= t).sum())
         return optimal_control(system, step, values[step + 1], rows).reshape(*x.shape[:-1], -1)
 

@@ -145,7 +145,7 @@ class Succession(Method):
         return self.best(task_of(problem), state)
 
     def restore_functions(self, task: Task, state: Turns) -> None:
-        """A checkpoint holds no code, so a policy that is a function comes from its method again."""
+        """A checkpoint holds no code, so a policy that is a function is asked for again."""
         for method, turn in self.leaves(task, state):
             policy = turn.result and turn.result.best.policy
             if (
@@ -322,7 +322,8 @@ class Chain(Succession):
         """Check each method, and give the settings of the first that has any. See `Method`."""
         found = []
         for method in self.methods:
-            if reason := method.objection(problem):
+            reason = method.objection(problem)
+            if reason:
                 warn(f"{reason} The chain passes over it.")
             else:
                 found.append(method.settings(problem))

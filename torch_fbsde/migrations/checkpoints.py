@@ -49,10 +49,8 @@ def named_state(old: dict[str, Any]) -> dict[str, Any]:
     }
     own: dict[str, Any]
     if "result" in old:
-        method, own = (
-            "equation",
-            dict(zip(("estimate", "error", "z_correction"), old["result"], strict=True)),
-        )
+        method = "equation"
+        own = dict(zip(("estimate", "error", "z_correction"), old["result"], strict=True))
         own |= {"value": old["value"], "training_set": old["lesson"]}
         own |= {"size": math.inf, "failure": old["failure"]}
     else:
@@ -80,8 +78,8 @@ def candidate_from(
             with contextlib.suppress(RuntimeError):  # It is on another basis.
                 return _filled(candidate, stored)
     raise ValueError(
-        "Cannot resume: the checkpoint's controller is on another basis. Use the original settings, "
-        "or start a new run in another folder."
+        "Cannot resume: the checkpoint's controller is on another basis. Use the original "
+        "settings, or start a new run in another folder."
     )
 
 

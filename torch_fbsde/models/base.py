@@ -197,7 +197,8 @@ class Model:
 
     def open_loop(self, u: Tensor) -> Tensor:
         """Noise-free paths (B, N + 1, n) from the start, under the controls `u` (B, N, m)."""
-        start, grid = self.x0.expand(len(u), -1), (self.times[:-1], self.dt)
+        start = self.x0.expand(len(u), -1)
+        grid = (self.times[:-1], self.dt)
         if isinstance(self.transition, SimulatedTransition) and self.state_dim == self.plant_dim:
             return self.transition.open_loop(grid[0], start, u, grid[1])
         loop = self._stepping if self.compiles() else Loop(self._open_step, False)
@@ -246,7 +247,8 @@ class Model:
 
     def cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The expected cost (...) of one step."""
-        cost, noise = self.smooth_cost(t, x, u, dt), self.noise_cost(t, x, u, dt)
+        cost = self.smooth_cost(t, x, u, dt)
+        noise = self.noise_cost(t, x, u, dt)
         cost = cost if noise is None else cost + noise
         if self.fuel is None:
             return cost
@@ -321,14 +323,17 @@ class Model:
 
     def holding(self, x: Tensor) -> Tensor:
         """The resting controls (..., m) at these states. Those of a servo hold their pose."""
-        dynamics, rest = self.transition.dynamics, self.rest.expand(*x.shape[:-1], -1)
+        dynamics = self.transition.dynamics
+        rest = self.rest.expand(*x.shape[:-1], -1)
         if not isinstance(dynamics, Simulation):
             return rest
         own, others = rest.tensor_split([dynamics.control_dim], -1)
         return self.clip(torch.cat([dynamics.holding(x[..., : self.plant_dim], own), others], -1))
 
     def _cheapest_control(self) -> Tensor:
-        t, dt, zero = self.times[0], self.dt[0], self.clip(torch.zeros_like(self.trial))
+        t = self.times[0]
+        dt = self.dt[0]
+        zero = self.clip(torch.zeros_like(self.trial))
 
         def cost(u: Tensor) -> Tensor:
             """NaN outside the domain of the dynamics too."""
@@ -379,7 +384,8 @@ class Model:
             box = self.x0 + (1 + self.x0.abs()) * self.x0.new_tensor([[-1.0], [1.0]])
         x = points_within(box, _NOISE_PROBES)
         stride = 1 + self.steps // 1000
-        t, dt = self.times[:-1:stride, None], self.dt[::stride, None]
+        t = self.times[:-1:stride, None]
+        dt = self.dt[::stride, None]
         u = self.clip(self.rest + sizes * sobol(len(x), self.control_dim).to(x))
         return self.noise_factor(t, x.expand(len(t), -1, -1), dt, u)
 

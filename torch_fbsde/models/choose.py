@@ -105,7 +105,8 @@ def fixed_probes(model: Model) -> tuple[Tensor, Tensor, Tensor]:
 def fingerprint(model: Model, free: Iterable[Free] = ()) -> Tensor:
     """It changes when the problem does, and never with a release."""
     steps, x, u = fixed_probes(model)
-    t, dt = model.times[steps], model.dt[steps]
+    t = model.times[steps]
+    dt = model.dt[steps]
     u = model.clip(model.trial + u)
     parts = [model.step(t, x, u, dt) - x, model.noise_factor(t, x, dt, u), model.times]
     parts += [

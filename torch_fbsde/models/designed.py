@@ -40,8 +40,10 @@ class Designed(Wrapper):
         self._free = free
         self._first_end = float(base.times[1]) / 2
         self._added = added = (0, len(free))
-        self.state_dim, self.control_dim = base.state_dim + len(free), base.control_dim + len(free)
-        self.x0, self.rest = pad(base.x0, added), pad(base.rest, added)
+        self.state_dim = base.state_dim + len(free)
+        self.control_dim = base.control_dim + len(free)
+        self.x0 = pad(base.x0, added)
+        self.rest = pad(base.rest, added)
         self.fuel = None if base.fuel is None else pad(base.fuel, added)
         unbounded = base.x0.new_tensor([[-math.inf], [math.inf]]).expand(2, base.control_dim)
         bounds = base.x0.new_tensor([each.offsets(name) for name, each in free.items()]).T
@@ -70,7 +72,8 @@ class Designed(Wrapper):
 
     def _ask(self, method: Callable[..., Answer], *at: Tensor) -> Answer:
         """One of the base's, of the time, the state, the control and the step."""
-        (t, x, u, dt), base = at, self.inner
+        t, x, u, dt = at
+        base = self.inner
         own = x[..., : base.state_dim], u[..., : base.control_dim]
         return self._under(self._chosen(t, x, u), lambda k: method(t * k, *own, dt * k))
 
@@ -135,7 +138,8 @@ class Unstopped(Wrapper):
         if arrives:  # One that takes u does not apply at the final time.
             going = Constraint(lambda t, x, u: clearance - stopping.margin(t, x), name="stop")
             ending = Constraint(lambda t, x: clearance + stopping.margin(t, x), name="stop")
-            ending.is_terminal, added = True, [going, ending]
+            ending.is_terminal = True
+            added = [going, ending]
         else:
             added = [Constraint(lambda t, x: clearance - stopping.margin(t, x), name="stop")]
         x = probe_batch(base.x0, base.control_dim)

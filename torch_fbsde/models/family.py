@@ -32,7 +32,8 @@ class DrawnStart(Start):
     """One whose samples (count, ·) come from `draw(count, *key)`."""
 
     def __init__(self, mean: Tensor, draw: Callable[..., Tensor], is_random: bool) -> None:
-        self.mean, self._draw = mean.cpu(), draw
+        self.mean = mean.cpu()
+        self._draw = draw
         self.distribution = Distribution(validate_args=False) if is_random else None
 
     def sample(self, count: int, *key: object) -> Tensor:
@@ -94,8 +95,10 @@ class Family(Wrapper):
 
     def measured(self) -> Scales:
         """Those of the widest members."""
-        base, drawn = self.inner, self.parameters.sample(self.columns, 256, "scales").to(self.x0)
-        own, found = self.x0[self.plant_dim : self.plant.state_dim], list[Scales]()
+        base = self.inner
+        drawn = self.parameters.sample(self.columns, 256, "scales").to(self.x0)
+        own = self.x0[self.plant_dim : self.plant.state_dim]
+        found = list[Scales]()
         for row in [*drawn[: _MEASURED * bool(self.parameters.drawn)], own]:
             base.values.tell(self.columns.split(row))
             found.append(measure(base.afresh()))
@@ -208,10 +211,13 @@ class Sensed(Family):
 
     def __init__(self, base: Model) -> None:
         super().__init__(base)
-        self.plant, self.hides = Family(base), True
-        self._width, self.noise_dim = self.state_dim, base.noise_dim + self.sensor.size
+        self.plant = Family(base)
+        self.hides = True
+        self._width = self.state_dim
+        self.noise_dim = base.noise_dim + self.sensor.size
         self.x0 = self._first(self.x0, self.x0.new_zeros(self.sensor.size))
-        self.state_dim, self.start = len(self.x0), DrawnStart(self.x0, self._draw, True)
+        self.state_dim = len(self.x0)
+        self.start = DrawnStart(self.x0, self._draw, True)
         self.is_noisy = True
 
     def _draw(self, count: int, *key: object) -> Tensor:
@@ -234,7 +240,8 @@ class Sensed(Family):
 
     def readings(self, z: Tensor) -> Tensor:
         """(..., k), of which those that are NaN are missing."""
-        first, size = self._width, self.sensor.size
+        first = self._width
+        size = self.sensor.size
         return torch.where(z[..., first + size :] > 0, math.nan, z[..., first : first + size])
 
     def measured(self) -> Scales:
@@ -283,13 +290,15 @@ class Filtered(Sensed):
 
     def __init__(self, base: Model) -> None:
         assert base.sensor is not None
-        parameters, n = base.parameters, base.state_dim
+        parameters = base.parameters
+        n = base.state_dim
         parts = [base.start, *(parameters[name].draws for name in parameters.hidden)]
         mean = torch.cat([each.mean for each in parts if each])
         covariance = torch.block_diag(*(each.covariance() for each in parts if each))
         bounds = pad(parameters.bounds(parameters.hidden), (n, 0), value=math.inf)
         bounds[0, :n] = -math.inf
-        columns, prior = (parameters.told, parameters.hidden), packed(mean, covariance)
+        columns = (parameters.told, parameters.hidden)
+        prior = packed(mean, covariance)
         self.filter = Filter(base.transition, base.sensor, columns, prior, bounds).to(base.device)
         super().__init__(base)
 
@@ -304,7 +313,8 @@ class Filtered(Sensed):
 
     def errors(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """(..., e) each: that of the estimate, and the deviation that the filter gives it."""
-        first, size = self._width, self.filter.size
+        first = self._width
+        size = self.filter.size
         return z[..., first : first + size], z[..., first + size : first + 2 * size]
 
     def _belief(self, z: Tensor) -> Tensor:
@@ -316,7 +326,8 @@ class Filtered(Sensed):
         return side_by_side(z, belief[..., :size] - self.truth(z), belief[..., size:])
 
     def _first(self, z: Tensor, noise: Tensor) -> Tensor:
-        t, prior = self.times[0], self.filter.prior.expand(*z.shape[:-1], -1)
+        t = self.times[0]
+        prior = self.filter.prior.expand(*z.shape[:-1], -1)
         readings = self.readings(super()._first(z, noise))
         return self._joined(z, self.filter.update(prior, t, readings, self.told_in(z)))
 
@@ -337,7 +348,8 @@ class Filtered(Sensed):
         terms: ControlTerms | None = None,
     ) -> Tensor:
         sensed = super().sample(t, x, u, dt, noise)
-        z, readings = sensed[..., : self._width], self.readings(sensed)
+        z = sensed[..., : self._width]
+        readings = self.readings(sensed)
         belief = self.filter.predict(self._belief(x), t, u, dt, told := self.told_in(x))
         return self._joined(z, self.filter.update(belief, t + dt, readings, told))
 

@@ -43,10 +43,13 @@ class Filter(nn.Module):
         bounds: Tensor,
     ) -> None:
         super().__init__()
-        self.transition, self.sensor, (self._told, self.hidden) = transition, sensor, columns
+        self.transition = transition
+        self.sensor = sensor
+        self._told, self.hidden = columns
         self.register_buffer("prior", prior)
         self.register_buffer("bounds", bounds)
-        self._n, self.size = transition.dynamics.state_dim, bounds.shape[1]
+        self._n = transition.dynamics.state_dim
+        self.size = bounds.shape[1]
 
     def _sigma_points(self, belief: Tensor) -> tuple[Tensor, Tensor]:
         """The points (..., 2 e + 1, e), and the root R (..., e, e) of the covariance RᵀR."""
@@ -61,7 +64,8 @@ class Filter(nn.Module):
 
     def predict(self, belief: Tensor, t: Tensor, u: Tensor, dt: Tensor, told: Tensor) -> Tensor:
         """The belief one step later, before the next reading."""
-        (points, _), n = self._sigma_points(belief), self._n
+        points, _ = self._sigma_points(belief)
+        n = self._n
         with per_path(self._parameters_at(points, told.unsqueeze(-2))):
             at = t[..., None], points[..., :n], u.unsqueeze(-2), dt[..., None]
             moved = torch.cat([self.transition.advance(*at), points[..., n:]], -1)
@@ -76,7 +80,8 @@ class Filter(nn.Module):
 
         So is one that the sensor gives at none of the sigma points, whatever its value.
         """
-        (points, root), sensor = self._sigma_points(belief), self.sensor
+        points, root = self._sigma_points(belief)
+        sensor = self.sensor
         with per_path(self._parameters_at(points, told.unsqueeze(-2))):
             at = t[..., None], points[..., : self._n]
             expected, slopes, bends = _moments(sensor.means(*at), sensor.angles)
@@ -118,14 +123,16 @@ def _moments(values: Tensor, angles: tuple[int, ...] = ()) -> tuple[Tensor, Tens
     """
     size = values.shape[-2] // 2
     changes = wrap_angles(values[..., 1:, :] - values[..., :1, :], angles)
-    plus, minus = changes[..., :size, :], changes[..., size:, :]
+    plus = changes[..., :size, :]
+    minus = changes[..., size:, :]
     bends = (plus + minus) / (2 * _REACH**2)
     return values[..., 0, :] + bends.sum(-2), (plus - minus) / (2 * _REACH), math.sqrt(2) * bends
 
 
 def _square_root(covariance: Tensor) -> Tensor:
     """Cholesky's, for matrices that may be singular, or a little indefinite."""
-    least, rows = _ROUNDING * covariance.diagonal(dim1=-2, dim2=-1), []
+    least = _ROUNDING * covariance.diagonal(dim1=-2, dim2=-1)
+    rows = []
     for k in range(covariance.shape[-1]):
         left = covariance.diagonal(dim1=-2, dim2=-1)
         is_left = left > least
@@ -145,8 +152,10 @@ def packed(mean: Tensor, covariance: Tensor) -> Tensor:
 
 def unpacked(belief: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The way back."""
-    mean, deviations = belief[..., :size], belief[..., size : 2 * size]
-    rows, first = [torch.zeros_like(mean)], 2 * size
+    mean = belief[..., :size]
+    deviations = belief[..., size : 2 * size]
+    rows = [torch.zeros_like(mean)]
+    first = 2 * size
     for k in range(1, size):
         rows.append(pad(belief[..., first : first + k], (0, size - k)))
         first += k

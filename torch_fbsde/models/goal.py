@@ -46,11 +46,13 @@ def onto_terminal_set(model: Model, x: Tensor, scale: Tensor) -> Tensor:
         return constraints(model.times[-1], states, model.rest, final=True)
 
     for _ in range(5):
-        here, slopes = values(x[None]), differences.jacobian(values, x, 1e-3 * scale) * scale
+        here = values(x[None])
+        slopes = differences.jacobian(values, x, 1e-3 * scale) * scale
         broken = terminal & (equal | (here[0] > 0))
         if not broken.any() or not (here.isfinite().all() and slopes.isfinite().all()):
             break
-        miss, slopes = here[:, broken], slopes[broken]
+        miss = here[:, broken]
+        slopes = slopes[broken]
         sizes = slopes.norm(dim=-1, keepdim=True) + 1e-300
         x = x - scale * (torch.linalg.pinv(slopes / sizes, rtol=1e-6) @ (miss.T / sizes))[:, 0]
     return x

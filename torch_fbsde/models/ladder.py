@@ -26,7 +26,8 @@ def cheapest_control(cost: Callable[[Tensor], Tensor], u: Tensor, limits: Tensor
     box = box if limits is None else limits
     shifts = torch.cat([-rungs(u).flip(0), u.new_zeros(1), rungs(u)])
     for k in range(len(u)):
-        tried, best = u[k] + shifts, u[k]
+        tried = u[k] + shifts
+        best = u[k]
         for _ in range(_REFINEMENTS):
             tried, points = tried.clamp(box[0, k], box[1, k]), u.repeat(len(tried) + 1, 1)
             points[:, k] = torch.cat([best[None], tried])

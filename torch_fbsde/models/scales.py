@@ -56,8 +56,11 @@ def control_scale(model: Model, distance: Tensor, cost: float) -> ControlScale:
     Where the states cost nothing or the control is free, it is what covers their `distance` (n,)
     to the goal, or what is worth its noise. `cost` is the scale of the states' cost, or 0.
     """
-    sizes, m = rungs(model.x0), model.control_dim
-    horizon, t, dt = model.dt.sum(), model.times[0], model.dt[0]
+    sizes = rungs(model.x0)
+    m = model.control_dim
+    horizon = model.dt.sum()
+    t = model.times[0]
+    dt = model.dt[0]
     largest = sizes[-1].expand(m)
     if model.limits is not None:
         largest = torch.minimum(largest, (model.limits[1] - model.limits[0]) / 2)
@@ -108,7 +111,8 @@ def _crossing(sizes: Tensor, ratios: Tensor) -> Tensor:
 
 def _saturation(sizes: Tensor, effects: Tensor, largest: Tensor) -> Tensor:
     """(m,): where the `effects` (R, m, n) stop growing in proportion, in some state."""
-    earlier, later = effects[:-1], effects[1:]
+    earlier = effects[:-1]
+    later = effects[1:]
     lag = torch.where(earlier != 0, 1 - later / (2 * earlier), 0.0)
     lag = torch.where((sizes[1:, None] <= largest).unsqueeze(-1), lag, 0.0)
     return _crossing(sizes[:-1], lag.amax(-1) / _SATURATED)
@@ -121,13 +125,15 @@ def _worth_its_noise(
 
     `effects` and `noise` (R, m, n) are those of one step, and `prices` (R, m) of the horizon.
     """
-    steps, here = model.dt.sum() / model.dt[0], resting_cost(model, model.x0)
+    steps = model.dt.sum() / model.dt[0]
+    here = resting_cost(model, model.x0)
     ahead, behind, up, down = (
         resting_cost(model, model.x0 + sign * move)
         for move in (steps * effects, steps.sqrt() * noise)
         for sign in (1, -1)
     )
-    gain, loss = (ahead - behind).abs() / 2, (up + down) / 2 - here
+    gain = (ahead - behind).abs() / 2
+    loss = (up + down) / 2 - here
     seen = ~(gain.minimum(loss) <= _ABOVE_ROUNDING * here.abs()) & ~(loss <= _MOSTLY * prices)
     return _crossing(sizes, torch.where(seen, loss / gain, 0.0))
 
@@ -142,7 +148,9 @@ def lasting_steps(growth: Tensor, steps: Tensor | float) -> Tensor:
 
 def _needed(model: Model, sizes: Tensor, effects: Tensor, distance: Tensor) -> Tensor:
     """(m,): the control that moves the states by `distance` (n,), along the shortest chains."""
-    x0, t, dt = model.x0, model.times[0], model.dt[0]
+    x0 = model.x0
+    t = model.times[0]
+    dt = model.dt[0]
     steps = _TRAVEL * model.dt.sum() / dt
     nudges = 1e-4 * torch.where(distance + x0.abs() > 0, distance + x0.abs(), 1.0)
     moved = model.step(t, x0 + nudges.diag(), model.rest, dt) - model.step(t, x0, model.rest, dt)
@@ -193,7 +201,9 @@ class Scales(NamedTuple):
 
 
 def measure(model: Model) -> Scales:
-    n, m, model = model.state_dim, model.control_dim, model.by_euler()
+    n = model.state_dim
+    m = model.control_dim
+    model = model.by_euler()
     # The search for a goal takes second differences, at about n² points around each of 16 states.
     probes = 160 * (n + m) if type(model.cost_function) is QuadraticCost else 64 * (n + m) ** 2
     require_memory(
@@ -389,7 +399,9 @@ def revised_along(
     They were measured near the start, which says little of a plan that goes far. Only a plan that
     `is_optimal` can show that one is too large. One that diverges at a great loss shows nothing.
     """
-    at, x0, n = (model.times[:-1], states[:-1], controls, model.dt), model.x0, model.state_dim
+    at = (model.times[:-1], states[:-1], controls, model.dt)
+    x0 = model.x0
+    n = model.state_dim
     staying = model.cost(model.times[:-1], x0.expand_as(states[1:]), model.rest, model.dt)
     changes = torch.cat([model.cost(*at) - staying, model.terminal(states[[0, -1]]).diff()])
     old = torch.cat([scales.state, scales.control, x0.new_tensor([scales.cost])])

@@ -37,7 +37,8 @@ class Probes(NamedTuple):
 
 def probes(model: Model, scales: Scales) -> Probes:
     """All over the domain, or along the way to the goal."""
-    n, m = model.state_dim, model.control_dim
+    n = model.state_dim
+    m = model.control_dim
     steps = torch.linspace(0, model.steps - 1, _PROBES, device=model.device).long()
     offsets, way, first, last = sobol(_PROBES, n + 1 + 2 * m).to(model.x0).split([n, 1, m, m], -1)
     x = torch.lerp(model.x0, scales.goal[steps], (1 + way) / 2) + 0.5 * offsets * scales.state
@@ -53,7 +54,8 @@ def constraint_units(model: Model, scales: Scales) -> Tensor:
     if not model.constraints.size:
         return model.x0[:0]
     t, x, u, _ = probes(model, scales)
-    during, final = model.constraints(t, x[0], u[0]), model.constraints(t[-1], x[0], u[0], True)
+    during = model.constraints(t, x[0], u[0])
+    final = model.constraints(t[-1], x[0], u[0], True)
     values = torch.where(model.constraints.applies(1, x)[0], during, final)
     middle = values.nanmedian(0).values
     units = (values - middle).abs().nanquantile(0.75, 0).maximum(FAR * middle.abs())
@@ -176,7 +178,8 @@ def _free_controls(model: Model, scales: Scales) -> list[int]:
             continue
         pushed = u[0].repeat(4, 1, 1)
         pushed[..., k] += 10 * scales.control[k] * torch.arange(4).to(u).unsqueeze(-1)
-        bends, changes = _differences(following := model.step(t, x, pushed, dt), 2)
+        following = model.step(t, x, pushed, dt)
+        bends, changes = _differences(following, 2)
         factor = model.noise_factor(t, x, dt, pushed).expand(*x.shape, -1)
         prices = model.cost(t, x, pushed, dt), factor
         priced = any(_differences(price, 1)[0].any() for price in prices)

@@ -45,11 +45,14 @@ class Transition(nn.Module):
 
     calls: int | None = None  # how many states have been stepped, once that is set to a number
     quaternions: tuple[int, ...] = ()  # the coordinates at which they begin
-    integrator, discount = "euler", 0.0  # The rate matters only to a cost that is integrated.
+    # The rate matters only to a cost that is integrated.
+    integrator = "euler"
+    discount = 0.0
 
     def __init__(self, dynamics: Dynamics, periodic: tuple[int, ...]) -> None:
         super().__init__()
-        self.dynamics, self.periodic = dynamics, periodic
+        self.dynamics = dynamics
+        self.periodic = periodic
         self.noise_reads_control = takes_control(dynamics.diffusion)
 
     def count(self, x: Tensor, each: int = 1) -> None:
@@ -158,7 +161,8 @@ class SimulatedTransition(OwnTransition):
 
     def __init__(self, dynamics: Simulation, periodic: tuple[int, ...]) -> None:
         super().__init__(dynamics, periodic)
-        self.quaternions, kind = dynamics.quaternions, type(dynamics)
+        self.quaternions = dynamics.quaternions
+        kind = type(dynamics)
         # The engine's shortcuts would pass by what a subclass defines.
         self._has_plain_step = kind.step is Simulation.step
         self._has_plain_noise = kind.diffusion is Simulation.diffusion
@@ -188,7 +192,8 @@ class SimulatedTransition(OwnTransition):
         return torch.cat([x.unsqueeze(1), self.dynamics.open_loop(x, u)], 1)
 
 
-_NODES, _WEIGHTS = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+_NODES = (0.0, 0.5, 0.5, 1.0)
+_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class RungeKuttaTransition(OwnTransition):
@@ -204,7 +209,9 @@ class RungeKuttaTransition(OwnTransition):
 
     def _stages(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> tuple[list[Tensor], Tensor]:
         """The states at the four nodes, and the next one."""
-        states, slope, step = [x], self._velocity(t, x, u), dt[..., None]
+        states = [x]
+        slope = self._velocity(t, x, u)
+        step = dt[..., None]
         total = _WEIGHTS[0] * slope
         for node, weight in zip(_NODES[1:], _WEIGHTS[1:], strict=True):
             states.append(x + node * step * slope)
@@ -284,7 +291,8 @@ class RungeKuttaTransition(OwnTransition):
         )  # (..., p, n, p)
         bend = (plus + minus - 2 * factor.unsqueeze(-3)).sum(-3) / 4
         # Lévy's areas are needed only to their second moments, which these products have.
-        even, size = (noise.square() - 1) / math.sqrt(2), noise.shape[-1]
+        even = (noise.square() - 1) / math.sqrt(2)
+        size = noise.shape[-1]
         ones = noise.new_ones(size, size)
         integrals = outer(noise, noise) - ones.tril().triu()
         integrals = integrals + outer(even, even) * (ones.tril() - ones.triu())

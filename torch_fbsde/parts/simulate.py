@@ -64,7 +64,8 @@ def _acting(model: Family, control: Any) -> Simulator:
         names = taken_by("controller", act, plain)
 
     def acted(act: Any, t: Tensor, z: Tensor) -> Tensor:
-        y, told = model.readings(z.nan_to_num()), model.told.split(model.told_in(z))
+        y = model.readings(z.nan_to_num())
+        told = model.told.split(model.told_in(z))
         given = {k: told.get(k, plain[k].expand(z.shape[:-1] + plain[k].shape)) for k in names}
         time = t if isinstance(control, Controller) else times_like(t, y)
         return call(lambda t, y: act(t, y, **given), y, time, y)
@@ -99,7 +100,8 @@ def simulator_for(problem: ControlProblem, control: Any, seed: int) -> tuple[Tas
     if isinstance(control, Greedy):
         device = control.value.times.device
     if isinstance(control, Controller):
-        problem, device = _as_chosen(problem, control), control.times.device
+        problem = _as_chosen(problem, control)
+        device = control.times.device
     problem.require_fixed_horizon("A policy that is no Controller")
     remembers = control.interface if isinstance(control, Controller) else hasattr(control, "start")
     is_plain = not (problem.parameters or problem.sensor or remembers)
@@ -221,7 +223,8 @@ def simulate(
         shown.readings = shown.states
         shown.parameters = {}
         if isinstance(model, Family):
-            shown.readings, shown.parameters = model.readings(z), model.parameters_in(z[0])
+            shown.readings = model.readings(z)
+            shown.parameters = model.parameters_in(z[0])
         return shown
 
 
@@ -265,7 +268,7 @@ def _with_its_graph(model: Model, control: Any) -> Any:
 
 
 def whole_states(model: Model, paths: Episodes) -> Tensor:
-    """(N + 1, M, ·): their states, each followed by any parameters that are states of the `model`."""
+    """(N + 1, M, ·): their states, each followed by any parameters of the `model`."""
     states = paths.states.detach().to(model.x0)
     return side_by_side(states, model.columns.join(paths.parameters, states[0]))
 

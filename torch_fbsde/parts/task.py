@@ -249,7 +249,8 @@ def task_of(problem: ControlProblem, device: torch.device | str = "cpu") -> Task
 
 def require_regression(problem: ControlProblem, name: str) -> None:
     """Refuse a problem that the backward pass cannot take."""
-    if reason := objection_to_regression(problem):
+    reason = objection_to_regression(problem)
+    if reason:
         raise ValueError(f"{name} {reason} Change the problem, or use fb.solve.")
 
 

@@ -44,8 +44,10 @@ class Rows(NamedTuple):
         """For rows `g` (N + 1, L, K) that may be broken. No part that matters is under `room`."""
         if not program.size:
             return cls(prices, prices, prices, margins, margins)
-        g, one_sided = g + margins, prices[:, :, 0] == 0
-        limits, fuel = program.limit_rows, program.fuel_rows
+        g = g + margins
+        one_sided = prices[:, :, 0] == 0
+        limits = program.limit_rows
+        fuel = program.fuel_rows
         slack = g.abs().clamp(min=room)
         slack[..., limits] = (-g[..., limits]).clamp(min=0.1 * room)
         slack = torch.where(one_sided, slack, mu / prices[:, :, 0])
@@ -96,8 +98,10 @@ class RowStep(NamedTuple):
 def _condense(
     values: Tensor, slopes: Tensor, hessian: Tensor, mu: Tensor, units: Tensor, *own: Tensor
 ) -> Condensed:
-    rows, size = Rows(*own), own[0].shape[-1]
-    normals, stiffness = slopes[..., -size:, :], rows.stiffness(units)
+    rows = Rows(*own)
+    size = own[0].shape[-1]
+    normals = slopes[..., -size:, :]
+    stiffness = rows.stiffness(units)
     lower, upper = (mu.unsqueeze(-1) / rows.duals).unbind(-2)
     pull = values[..., -size:] + rows.margins + lower - upper
     gradient = slopes[..., 0, :] + matvec(normals.mT, rows.multipliers + stiffness * pull)
@@ -108,7 +112,8 @@ def _condense(
 def _follow(
     slopes: Tensor, dz: Tensor, stiffness: Tensor, pull: Tensor, mu: Tensor, *own: Tensor
 ) -> tuple[Tensor, ...]:
-    rows, highest = Rows(*own[:-1]), own[-1]
+    rows = Rows(*own[:-1])
+    highest = own[-1]
     change = stiffness * (matvec(slopes[..., -pull.shape[-1] :, :], dz) + pull)
     both = torch.stack([change, -change], -2)
     parts = (mu.unsqueeze(-1) - rows.parts * both) / rows.duals - rows.parts
@@ -150,7 +155,9 @@ class Barrier:
     """
 
     def __init__(self, rows: Rows, mu: Tensor, native: bool) -> None:
-        self._rows, self._mu, self._native = rows, mu, native
+        self._rows = rows
+        self._mu = mu
+        self._native = native
 
     def condense(self, values: Tensor, slopes: Tensor, hessian: Tensor, units: Tensor) -> Condensed:
         """For lanes whose costs have the sizes `units` (L,)."""
@@ -165,7 +172,8 @@ class Barrier:
         A step that `is_bold` goes further than the nearest boundary allows, and each part that
         would cross its own stops short of it. So many limits can be met in one pass.
         """
-        rows, given = self._rows, [slopes, dz, *condensed[2:], self._mu]
+        rows = self._rows
+        given = [slopes, dz, *condensed[2:], self._mu]
         parts, duals, prices, weights, most = _LOOPS[_follow, self._native].map(
             [], [*given, *rows, highest]
         )
@@ -182,7 +190,8 @@ class Barrier:
 
     def merit(self, step: RowStep, values: Tensor, fractions: Tensor) -> Tensor:
         """Cost, infeasibility and its charge (L, A, 3), from `values` at `fractions` (1, A)."""
-        rows, weights = self._rows, step.after.penalty_weights
+        rows = self._rows
+        weights = step.after.penalty_weights
         given = [values, step.parts, self._mu, weights, rows.parts, rows.prices, rows.margins]
         return _LOOPS[_merit, self._native].map([fractions], given)[0].sum(0)
 
@@ -211,14 +220,13 @@ class Assessment(NamedTuple):
 
 def _assess(fractions: Tensor, values: Tensor, *after: Tensor) -> tuple[Tensor, ...]:
     z, dz, costates, penalty_weights = after
-    n, penalty_weights, costs = (
-        costates.shape[-1],
-        raised(penalty_weights, costates),
-        values[..., 0, :],
-    )
+    n = costates.shape[-1]
+    penalty_weights = raised(penalty_weights, costates)
+    costs = values[..., 0, :]
     planned = z[..., :n, None] + dz[..., :n, None] * fractions.unsqueeze(-2)
     defects = values[..., 1 : 1 + n, :] - planned
-    sizes, closing = defects.abs(), (costates * defects[..., 0]).sum(-1, keepdim=True)
+    sizes = defects.abs()
+    closing = (costates * defects[..., 0]).sum(-1, keepdim=True)
     charged = (sizes * penalty_weights.unsqueeze(-1)).sum(-2)
     sums = torch.cat([costs, sizes.sum(-2), charged, costs[..., :1].abs(), closing], -1)
     return penalty_weights, sums, sizes[..., 0].amax(-1)
@@ -239,7 +247,8 @@ def assess(
         [fractions], [values[:-1], z[1:], dz[1:], *duals]
     )
     figures = (sums.sum(0), values[-1, :, 0], defects.amax(0))
-    lanes, count = [], values.shape[-1]
+    lanes = []
+    count = values.shape[-1]
     for own, final, largest in zip(*(each.tolist() for each in figures), strict=True):
         costs = [running + last for running, last in zip(own, final, strict=False)]
         lines = costs, own[count : 2 * count], own[2 * count : 3 * count]
@@ -262,7 +271,9 @@ class Line:
     """z + fraction δz, for plans and steps (N + 1, L, d). All times are evaluated at once."""
 
     def __init__(self, program: Program, z: Tensor, dz: Tensor) -> None:
-        self.program, self.z, self.dz = program, z, dz
+        self.program = program
+        self.z = z
+        self.dz = dz
 
     def values(self, stage: int) -> Tensor:
         """(N + 1, L, 1 + n + K, A). A next state differs from the line's by its defect."""
@@ -286,10 +297,13 @@ class Tracked(Line):
     ) -> None:
         """`gaps` (N, L, n) are the defects at the start of the step, and what it closes of them."""
         super().__init__(program, z, dz)
-        self._gains, self._gaps, self._paths = gains, gaps, list[Tensor]()
+        self._gains = gains
+        self._gaps = gaps
+        self._paths = list[Tensor]()
 
     def values(self, stage: int) -> Tensor:
-        program, n = self.program, self._gains.shape[-1]
+        program = self.program
+        n = self._gains.shape[-1]
         fractions = fractions_of(stage, program.dim, self.z.device)[0]
         aims = self.z.unsqueeze(2) + fractions.mT * self.dz.unsqueeze(2)
         u = aims[:-1, ..., n:].flatten(1, 2)

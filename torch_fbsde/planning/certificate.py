@@ -54,14 +54,21 @@ def tolerances_of(program: Program) -> Optimality:
 
 def residuals(planner: Planner, iterate: Iterate) -> Optimality:
     """For an iterate of one lane. Nothing of the search enters but its point and multipliers."""
-    (lane,), rows, n = iterate.lanes, iterate.rows, planner.program.model.state_dim
-    program, z, y = planner.program, iterate.z, rows.multipliers
+    (lane,) = iterate.lanes
+    rows = iterate.rows
+    n = planner.program.model.state_dim
+    program = planner.program
+    z = iterate.z
+    y = rows.multipliers
     (values, slopes, _), hessian = planner.expand(z, (iterate.costates, y))
-    defect, normals = values[:-1, :, 1 : 1 + n] - z[1:, :, :n], slopes[:, :, 1 + n :]
+    defect = values[:-1, :, 1 : 1 + n] - z[1:, :, :n]
+    normals = slopes[:, :, 1 + n :]
     g = (values[:, :, 1 + n :] + rows.margins) * program.applies.unsqueeze(1)
 
-    is_two_sided, fuel = rows.prices[:, :, 0] > 0, program.fuel_rows
-    broken, gaps = torch.where(is_two_sided, g.abs(), g), (y * g).abs() * ~is_two_sided
+    is_two_sided = rows.prices[:, :, 0] > 0
+    fuel = program.fuel_rows
+    broken = torch.where(is_two_sided, g.abs(), g)
+    gaps = (y * g).abs() * ~is_two_sided
     broken[..., fuel] = 0
     gaps[..., fuel] = (rows.prices[:, :, 1] * g.abs() - y * g)[..., fuel]
     feasibility = torch.cat([defect.abs().flatten(), broken.flatten()]).max()
@@ -72,7 +79,8 @@ def residuals(planner: Planner, iterate: Iterate) -> Optimality:
     for shift in _SHIFTS:
         shifted = hessian + shift * lane.unit * program.base.unsqueeze(1)
         stages = Stages(slopes[:-1, :, 1 : 1 + n], torch.zeros_like(defect), shifted, gradient)
-        if (solved := solve_backward(stages, planner.native)).is_convex:
+        solved = solve_backward(stages, planner.native)
+        if solved.is_convex:
             # A large shift would hide the gradient, so its effect on the gain is undone.
             gain = (gradient * solve_forward(stages, solved, planner.native)[0]).sum().abs() / 2
             figures = (max(1, shift) * gain / lane.unit, feasibility, gaps.sum() / lane.unit)

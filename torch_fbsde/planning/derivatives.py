@@ -1,7 +1,7 @@
 """The one provider of the planner's derivatives.
 
-A program is a function of z = (x, u) at each grid time, with 1 + n + K *columns*: the cost, the next
-state and the rows. A provider gives their values and slopes along plans, and the Hessian of a
+A program is a function of z = (x, u) at each grid time, with 1 + n + K *columns*: the cost, the
+next state and the rows. A provider gives their values and slopes along plans, and the Hessian of a
 weighted sum of them, which is that of the Lagrangian.
 
     Autograd             exactly, for smooth functions that stay within PyTorch
@@ -317,7 +317,8 @@ def _curvatures(program: Evaluated, z: Tensor, weights: Tensor, stepping: bool) 
 
 def linearise(program: Evaluated, z: Tensor) -> Tensor:
     """(N, L, n, 1 + d): the next states along plans (N + 1, L, d), and their slopes."""
-    model, n = program.model, program.model.state_dim
+    model = program.model
+    n = program.model.state_dim
     dynamics = model.transition.dynamics
     if not model.has_jacobians:
         stencil = rough(program.dim, program.width, model.limits is not None, z.device)

@@ -49,7 +49,8 @@ def first_guesses(program: Program, pilots: Tensor | None) -> Tensor:
 
 def detours(program: Program, key: tuple[int, ...], count: int) -> Tensor:
     """Lines that swing to and fro on their way, in ± pairs, to find other kinds of plan."""
-    like, pairs = program.scales.state, (count + 1) // 2
+    like = program.scales.state
+    pairs = (count + 1) // 2
     swings = _SWING * normal((3, pairs, len(like)), stream(*key, "detours")).to(like)
     arrivals = torch.linspace(0.2, 0.9, pairs).to(like).repeat(2)
     return _lines(program, arrivals, torch.cat([swings, -swings], 1))
@@ -57,7 +58,8 @@ def detours(program: Program, key: tuple[int, ...], count: int) -> Tensor:
 
 def swung(program: Program, key: tuple[int, ...], count: int, z: Tensor) -> Tensor:
     """A plan (N + 1, 1, d) with such swings added, each as large as its own moves."""
-    n, progress = program.model.state_dim, torch.linspace(0, math.pi, len(z)).to(z)
+    n = program.model.state_dim
+    progress = torch.linspace(0, math.pi, len(z)).to(z)
     swings = normal((3, count, n), stream(*key, "swung")).to(z) * z[..., :n].std(0)
     waves = (progress[:, None] * torch.arange(1, 4).to(z)).sin()
     added = 2 * _SWING * torch.einsum("kh,hln->kln", waves, swings)
@@ -66,7 +68,9 @@ def swung(program: Program, key: tuple[int, ...], count: int, z: Tensor) -> Tens
 
 def _lines(program: Program, arrivals: Tensor, swings: Iterable[Tensor] = ()) -> Tensor:
     """They reach the goal at `arrivals` (L,). `swings` (H, L, n) are the sizes of harmonics."""
-    model, scales, times = program.model, program.scales, program.model.times
+    model = program.model
+    scales = program.scales
+    times = program.model.times
     progress = ((times - times[0]) / (times[-1] - times[0]))[:, None, None] / arrivals[:, None]
     progress = progress.clamp(max=1)
     states = torch.lerp(model.x0, scales.goal.unsqueeze(1), progress)
@@ -77,15 +81,20 @@ def _lines(program: Program, arrivals: Tensor, swings: Iterable[Tensor] = ()) ->
 
 def idling(program: Program) -> Tensor:
     """The path under the cheapest control. Where it diverges, it stays at its last sound state."""
-    model, scales = program.model, program.scales
+    model = program.model
+    scales = program.scales
     u = (program.inside(model.rest / scales.control, ROOM) * scales.control).repeat(model.steps, 1)
     states = nominal_path(guess_simulator(model, u)).states
     sound = (~has_escaped(model, scales, states[:, 0])).int().cumprod(0)
     return program.scaled(states[sound.cumsum(0) - 1], u.unsqueeze(1))
 
 
-_PILOTS, _KNOTS, _KEPT = 32, 4, 4
-_BRED, _IMPROVEMENTS, _SAMPLES = 2, 5, 48
+_PILOTS = 32
+_KNOTS = 4
+_KEPT = 4
+_BRED = 2
+_IMPROVEMENTS = 5
+_SAMPLES = 48
 _SIZES = (0.03, 2.0)  # of the controls, in their scales
 _ROOM = 0.05  # in control scales: how far they keep from the limits
 _LOOKS = 32  # About how many times of each path are read for its reach.
@@ -97,7 +106,8 @@ def fly_pilots(program: Program, seed: int) -> tuple[Tensor, Tensor]:
 
     The first rests, and every other one spans the limits where those are finite.
     """
-    model, (lower, upper) = program.model, program.free
+    model = program.model
+    lower, upper = program.free
     draws = sobol(_PILOTS, model.control_dim * (1 + _KNOTS), seed, "pilots").to(model.x0)
     level, knots = draws.view(_PILOTS, model.control_dim, -1).split([1, _KNOTS], -1)
     bends = (torch.arange(_PILOTS).to(level) // 2 % 4 / 3)[:, None, None]
@@ -115,8 +125,11 @@ def fly_pilots(program: Program, seed: int) -> tuple[Tensor, Tensor]:
 
 def grown_scales(program: Program, states: Tensor) -> Scales | None:
     """Larger ones, if typical pilots (P, N + 1, n) go far beyond the present before they stray."""
-    model, scales, stride = program.model, program.scales, 1 + program.model.steps // _LOOKS
-    x, t = states[:, ::stride], model.times[::stride]
+    model = program.model
+    scales = program.scales
+    stride = 1 + program.model.steps // _LOOKS
+    x = states[:, ::stride]
+    t = model.times[::stride]
     costs = resting_cost(model, x)
     changes = costs - costs[:, :1]
     is_sound = (changes < _ASTRAY * scales.cost) & changes.isfinite() & x.isfinite().all(-1)
@@ -131,7 +144,8 @@ def grown_scales(program: Program, states: Tensor) -> Scales | None:
     moves = torch.cat([x - model.x0, changes.unsqueeze(-1)], -1).abs()
     seen = moves.where(is_sound.cumprod(1).bool().unsqueeze(-1), 0.0).amax(1).median(0).values
     old = torch.cat([scales.state, seen.new_tensor([scales.cost])])
-    if not (is_off := seen > FAR_OFF * old).any():
+    is_off = seen > FAR_OFF * old
+    if not is_off.any():
         return None
     new = seen.where(is_off, old)
     return scales._replace(state=new[:-1], cost=float(new[-1]))
@@ -149,7 +163,8 @@ def best_pilots(program: Program, controls: Tensor, states: Tensor) -> Tensor:
 
 def bred_pilots(program: Program, seed: int, z: Tensor) -> Tensor:
     """The first few of such guesses, each improved by the cross-entropy method."""
-    shooting, found = Shooting(program, seed, _SAMPLES), [z[:, :0]]
+    shooting = Shooting(program, seed, _SAMPLES)
+    found = [z[:, :0]]
     controls = (z[:-1] * program.unit)[..., program.model.state_dim :].transpose(0, 1)
     for best in controls[:_BRED, None]:
         for _ in range(_IMPROVEMENTS):
@@ -173,8 +188,11 @@ def other_routes(approximation: LQApproximation) -> Tensor:
     A ray is the cheapest way to displace one state at one time, if the problem were as it is near
     the plan. It is followed until that would double the cost, since no saving could then pay.
     """
-    program, plan, z = approximation.program, approximation.plan, approximation.z
-    steps, n = program.model.steps, program.model.state_dim
+    program = approximation.program
+    plan = approximation.plan
+    z = approximation.z
+    steps = program.model.steps
+    n = program.model.state_dim
     count = max(1, _RAYS // n)
     times = (steps * (1 + torch.arange(count, device=z.device)) // (count + 1)).clamp(min=1)
     pushes = z.new_zeros(steps + 1, count * n, program.dim)
@@ -206,11 +224,9 @@ def _rays(approximation: LQApproximation, pushes: Tensor) -> Tensor:
 
 def _merits(approximation: LQApproximation, rays: Tensor, fractions: Tensor) -> Tensor:
     """(L, A): the cost along the rays, with what it takes to close defects and to hold rows."""
-    program, plan, n = (
-        approximation.program,
-        approximation.plan,
-        approximation.program.model.state_dim,
-    )
+    program = approximation.program
+    plan = approximation.plan
+    n = approximation.program.model.state_dim
     z = approximation.z.expand_as(rays)
     values = values_along(program, z, rays, along(fractions, program.dim))
     defects = values[:-1, :, 1 : 1 + n] - z[1:, :, :n, None] - rays[1:, :, :n, None] * fractions

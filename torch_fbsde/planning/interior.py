@@ -88,7 +88,8 @@ class NewtonStep(NamedTuple):
 
 def planner_numbers(model: Model, lanes: int) -> int:
     """About the most numbers that a pass over `lanes` plans holds at once."""
-    n, m = model.state_dim, model.control_dim
+    n = model.state_dim
+    m = model.control_dim
     rows = (
         2 * m * (model.limits is not None) + m * (model.fuel is not None) + model.constraints.size
     )
@@ -110,8 +111,10 @@ class Planner:
     """Its passes need no rollout, so all steps go through the user's functions at once."""
 
     def __init__(self, program: Program) -> None:
-        self.program, model = program, program.model
-        self.native, self._n = model.suits_loops(), model.state_dim
+        self.program = program
+        model = program.model
+        self.native = model.suits_loops()
+        self._n = model.state_dim
         self._gauss_newton = _GAUSS_NEWTON if suits_gauss_newton(model) else 0
         self._least = 0.0 if self._gauss_newton else _LEAST_DAMPING
 
@@ -127,7 +130,9 @@ class Planner:
 
         `penalty_scale` scales the price of violations.
         """
-        program, n, room = self.program, self._n, min(ROOM, barrier / 2)
+        program = self.program
+        n = self._n
+        room = min(ROOM, barrier / 2)
         z, prices = z.clone(), _for_lanes(program.prices, z).clone()
         prices[..., program.constraint_rows] *= penalty_scale
         if barrier >= _COLD and penalty_scale == 1 and program.constrained:
@@ -169,10 +174,8 @@ class Planner:
         if optimum is None:
             hessian = _for_lanes(self.program.cost_hessian, z)
             return provider.expand(self.program, z, None, passes), hessian
-        weights, own = (
-            z.new_zeros(*z.shape[:2], 1 + self._n + self.program.size),
-            self.program.constraint_rows,
-        )
+        weights = z.new_zeros(*z.shape[:2], 1 + self._n + self.program.size)
+        own = self.program.constraint_rows
         weights[..., 0], weights[:-1, :, 1 : 1 + self._n] = 1, optimum[0]
         if self.program.constrained:  # The other rows are linear.
             weights[..., own.start - own.stop :] = optimum[1][..., own]
@@ -183,7 +186,9 @@ class Planner:
 
     def solve(self, stages: Stages, lanes: list[StartState]) -> Quadratics:
         """With a multiple of the identity added to each lane's Hessian until it has a minimum."""
-        shifts, finite, hessian = [0.0] * len(lanes), None, stages.hessian
+        shifts = [0.0] * len(lanes)
+        finite = None
+        hessian = stages.hessian
         for _ in range(_SHIFTS):
             pairs = zip(lanes, shifts, strict=True)
             added = [(lane.damping + self._least + shift) * lane.unit for lane, shift in pairs]
@@ -194,7 +199,8 @@ class Planner:
             failed = [k for k, pivot in enumerate(values.pivots.tolist()) if not pivot > 0]
             if failed and finite is None:
                 finite = (hessian.sum((0, 2, 3)) + stages.slopes.sum((0, 2, 3))).isfinite().tolist()
-            if not (failed := [k for k in failed if finite and finite[k]]):
+            failed = [k for k in failed if finite and finite[k]]
+            if not failed:
                 break
             for k in failed:
                 shifts[k] = lanes[k].next_shift(shifts[k])
@@ -261,7 +267,7 @@ class Planner:
         defects: Tensor,
         rows: RowStep | None,
     ) -> Line:
-        """The straight one along `dz`, or the paths that follow it under the step's own feedback."""
+        """The straight one along `dz`, or the paths that follow it under its own feedback."""
         z = iterate.z
         if not iterate.lanes[0].tracks:
             return Line(self.program, z, dz)
@@ -276,8 +282,11 @@ class Planner:
 
     def _take_stock(self, iterate: Iterate, values: Tensor, found: list[Assessment]) -> None:
         """From the `values` (N + 1, L, 1 + n + K, A) along the step, whose first is no step."""
-        rows, fuel, own = iterate.rows, self.program.fuel_rows, self.program.constraint_rows
-        paid, parts = [each.costs[0] for each in found], [each.parts for each in found]
+        rows = iterate.rows
+        fuel = self.program.fuel_rows
+        own = self.program.constraint_rows
+        paid = [each.costs[0] for each in found]
+        parts = [each.parts for each in found]
         violations = fines = [0.0] * len(found)
         baseline = self.program.total_baseline
         if fuel.stop > fuel.start or baseline:
@@ -293,14 +302,18 @@ class Planner:
             violations = broken.amax((0, 2)).tolist()
             fines = (broken * rows.multipliers[..., own].abs()).sum((0, 2)).tolist()
         for k, (lane, each) in enumerate(zip(iterate.lanes, found, strict=True)):
-            lane.paid, lane.defect, lane.violation = paid[k], each.largest, violations[k]
-            lane.cost, lane.fines = paid[k] + fines[k] + each.closing, fines[k]
+            lane.paid = paid[k]
+            lane.defect = each.largest
+            lane.violation = violations[k]
+            lane.cost = paid[k] + fines[k] + each.closing
+            lane.fines = fines[k]
             lane.profit = baseline - paid[k]
             lane.unit = max(min(max(parts[k], abs(each.closing)), 1.0), fines[k], LEAST_COST)
 
     def _violations(self, iterate: Iterate, g: Tensor) -> Tensor:
         """(N + 1, L, entries): by how much the rows `g` (N + 1, L, K) break the constraints."""
-        own, rows = self.program.constraint_rows, iterate.rows
+        own = self.program.constraint_rows
+        rows = iterate.rows
         g = (g + rows.margins)[..., own] * self.program.applies[:, None, own]
         return torch.where(rows.prices[:, :, 0, own] > 0, g.abs(), g.clamp(min=0))
 
@@ -308,7 +321,8 @@ class Planner:
         self, iterate: Iterate, step: NewtonStep, stage: int
     ) -> tuple[list[list[Trial]], Tensor]:
         """Those of each lane at one set of fractions of the step, and the new charges."""
-        (z, _, penalty_weights, *_), values = iterate, step.line.values(stage)
+        z, _, penalty_weights, *_ = iterate
+        values = step.line.values(stage)
         fractions = fractions_of(stage, self.program.dim, z.device)[0]
         parts = (fractions, values, z, step.line.dz, step.costates, penalty_weights)
         found, penalty_weights = assess(*parts, native=self.native)
@@ -324,7 +338,8 @@ class Planner:
         self, iterate: Iterate, step: NewtonStep, filtering: bool
     ) -> tuple[Tensor, ...]:
         """The new plans, the fraction (L, 1) of its step that each takes, and the new charges."""
-        lanes, tried = iterate.lanes, [fraction for stage in FRACTIONS for fraction in stage]
+        lanes = iterate.lanes
+        tried = [fraction for stage in FRACTIONS for fraction in stage]
         lengths = [1.0] * len(lanes) if step.rows is None else step.rows.length.tolist()
         if lanes[0].radius is not None:
             stride = float(step.line.dz.abs().max()) if lengths == [1.0] else math.inf

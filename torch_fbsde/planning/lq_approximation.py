@@ -54,14 +54,19 @@ class LQApproximation:
     """All is in the units of the planner's `Program`, and for one lane."""
 
     def __init__(self, planner: Planner, plan: Plan) -> None:
-        self.planner, self.program, self.plan = planner, planner.program, plan
-        program, n = self.program, planner.program.model.state_dim
+        self.planner = planner
+        self.program = planner.program
+        self.plan = plan
+        program = self.program
+        n = planner.program.model.state_dim
         self.z = program.scaled(plan.states, plan.controls).unsqueeze(1)
         optimum = None if suits_gauss_newton(program.model) else (plan.costates, plan.multipliers)
         lanes = optimum and (optimum[0].unsqueeze(1), optimum[1].unsqueeze(1))
         (values, slopes, _), self._hessian = planner.expand(self.z, lanes)
-        self.rows, self._normals = values[:, 0, 1 + n :], slopes[:, :, 1 + n :]
-        self.cost_slopes, self.slopes = slopes[:, 0, 0], slopes[:-1, :, 1 : 1 + n].contiguous()
+        self.rows = values[:, 0, 1 + n :]
+        self._normals = slopes[:, :, 1 + n :]
+        self.cost_slopes = slopes[:, 0, 0]
+        self.slopes = slopes[:-1, :, 1 : 1 + n].contiguous()
         self._defect = values[:-1, :, 1 : 1 + n] - self.z[1:, :, :n]
         self._gradient = (
             slopes[:, :, 0] + (plan.multipliers[:, None, None] @ self._normals)[:, :, 0]
@@ -96,10 +101,8 @@ class LQApproximation:
         """The `values` under the model's aversion, and what it adds (N + 1,). None if infinite."""
         aversion = self.program.model.objective.aversion * self.program.scales.cost
         for hessian in (self._hessian, self._convex_hessian):
-            stages, factors = (
-                self._stages(hessian, self.plan.stiffness, 0.0),
-                self._factors[:, None],
-            )
+            stages = self._stages(hessian, self.plan.stiffness, 0.0)
+            factors = self._factors[:, None]
             values, added = solve_averse(stages, factors, aversion, self.planner.native)
             if values.is_convex:
                 return values, torch.cat([added[:, 0], 0 * added[0]])
@@ -107,26 +110,32 @@ class LQApproximation:
 
     def response(self, pushes: Tensor) -> Tensor:
         """How the plan moves (N + 1, L, d) under these forces, if only its inequalities yield."""
-        own, stiffness = self.program.constraint_rows, self.plan.stiffness.clone()
+        own = self.program.constraint_rows
+        stiffness = self.plan.stiffness.clone()
         stiffness[:, own] *= self._is_equality[:, own]
         slopes, defect, hessian, _ = (
             part.expand(-1, pushes.shape[1], *part.shape[2:]).contiguous()
             for part in self._stages(self._convex_hessian, stiffness, _TRACKING**2)
         )
-        stages, native = Stages(slopes, 0 * defect, hessian, pushes), self.planner.native
+        stages = Stages(slopes, 0 * defect, hessian, pushes)
+        native = self.planner.native
         return solve_forward(stages, solve_backward(stages, native), native)[0]
 
     @functools.cached_property
     def _factors(self) -> Tensor:
         """(N, n, p)."""
-        model, unit, plan = self.program.model, self.program.scales.state, self.plan
+        model = self.program.model
+        unit = self.program.scales.state
+        plan = self.plan
         factor = model.noise_factor(model.times[:-1], plan.states[:-1], model.dt, plan.controls)
         return (factor / unit.unsqueeze(-1)).expand(model.steps, -1, -1)
 
     @functools.cached_property
     def noise(self) -> Tensor:
         """(N + 1, n, n): the covariance of the start, and what each step adds."""
-        model, unit, factor = self.program.model, self.program.scales.state, self._factors
+        model = self.program.model
+        unit = self.program.scales.state
+        factor = self._factors
         first = unit.new_zeros(len(unit), len(unit))
         if model.start.distribution is not None:
             first += (model.start.sample(1024, "spread").to(unit) / unit).T.cov()
@@ -153,7 +162,9 @@ class LQApproximation:
         return next((each for each in firmer if each.excess.sum() <= allowed), loose)
 
     def _feedback(self, spreads: Tensor, shadow_prices: Tensor, grip: float) -> Feedback:
-        plan, own, spreads = self.plan, self.program.constraint_rows, spreads.clamp(min=_THINNEST)
+        plan = self.plan
+        own = self.program.constraint_rows
+        spreads = spreads.clamp(min=_THINNEST)
         stiffness = self._kinks * _density(self.rows / spreads) / spreads
         stiffness[:, self.program.limit_rows] = 0
         if self.program.constrained:
@@ -166,7 +177,8 @@ class LQApproximation:
     @functools.cached_property
     def _kinks(self) -> Tensor:
         """(N + 1, K): by how much the cost's slope jumps where a limit or fuel's zero is passed."""
-        program, kinks = self.program, torch.zeros_like(self.rows)
+        program = self.program
+        kinks = torch.zeros_like(self.rows)
         kinks[:, program.limit_rows] = self.plan.multipliers[:, program.limit_rows]
         kinks[:, program.fuel_rows] = 2 * program.prices[:, 1, program.fuel_rows]
         return kinks * program.applies
@@ -178,7 +190,8 @@ class LQApproximation:
         lift = torch.cat([identity(gains.shape[-1], gains).expand(len(gains), -1, -1), gains], 1)
         closed = self.slopes[:, 0] @ lift[:-1]
         states = covariances(self.noise[0], closed, self.noise[1:], self.planner.native)
-        joint, normals = lift @ states @ lift.mT, self._normals[:, 0]
+        joint = lift @ states @ lift.mT
+        normals = self._normals[:, 0]
         spreads = ((normals @ joint) * normals).sum(-1).clamp(min=0).sqrt()
         distance = self.rows.abs() / (spreads + 1e-300)
         beyond = _density(distance) - distance * torch.special.ndtr(-distance)

@@ -32,7 +32,8 @@ class PassLog:
     """The passes of one problem, by the guess that they began from."""
 
     def __init__(self, program: Program) -> None:
-        model, self._scales = program.model, program.scales
+        model = program.model
+        self._scales = program.scales
         count = min(model.steps, _TIMES) + 1
         self._steps = torch.linspace(0, model.steps, count, device=model.device).round().long()
         self._times = model.times[self._steps]
@@ -46,7 +47,8 @@ class PassLog:
 
     def towards(self, plan: Plan) -> list[Pass]:
         """Those of the guess that came nearest to `plan`."""
-        unit, goal = self._scales.state, plan.states[self._steps]
+        unit = self._scales.state
+        goal = plan.states[self._steps]
         trails = (
             [
                 Pass(cost * self._scales.cost, defect, self._times, z[:, k, : len(unit)] * unit)
@@ -69,7 +71,8 @@ _PATIENCE = (1.5, 8)
 _TRIAL = 12  # passes, in which a start has to get below any bar
 # After so many passes, if no mean step length is above this: starts begin to track their steps, and
 # the first guesses make way for others.
-_TRACKING, _SLOW = (10, 0.6), (25, 0.25)
+_TRACKING = (10, 0.6)
+_SLOW = (25, 0.25)
 
 
 class Effort(NamedTuple):
@@ -94,18 +97,23 @@ class MultiStart:
         self, planner: Planner, log: PassLog | None = None, effort: Effort | None = None
     ) -> None:
         self.effort = effort or Effort()
-        self.planner, self._log, self._runs = planner, log, 0
+        self.planner = planner
+        self._log = log
+        self._runs = 0
         self.finished: list[Iterate] = []
         self.bar = math.inf
 
     def run(self, iterate: Iterate, thorough: bool = False) -> None:
         """Unless `thorough`, lanes that trail two which agree are given up."""
-        self._runs, passes = self._runs + 1, self.effort.passes
+        self._runs = self._runs + 1
+        passes = self.effort.passes
         for number in range(1, passes + 1):
-            before, iterate = iterate.z, self.planner.improve(iterate)
+            before = iterate.z
+            iterate = self.planner.improve(iterate)
             if self._log:
                 self._log.add(self._runs, before, iterate)
-            lanes, alive = iterate.lanes, []
+            lanes = iterate.lanes
+            alive = []
             is_last = number == passes or self.planner.program.is_late()
             pace = max(lane.speed for lane in lanes)
             for k in self._distinct(iterate):
@@ -128,7 +136,9 @@ class MultiStart:
 
     def _distinct(self, iterate: Iterate) -> list[int]:
         """The finite lanes, nearest to rest first. One that has met another gives it its votes."""
-        lanes, n, kept = iterate.lanes, self.planner.program.model.state_dim, list[int]()
+        lanes = iterate.lanes
+        n = self.planner.program.model.state_dim
+        kept = list[int]()
         sound = [k for k, lane in enumerate(lanes) if math.isfinite(lane.cost + lane.remaining)]
         if len(sound) < 2:
             return sound
@@ -188,7 +198,8 @@ class MultiStart:
 
 _FINE, _CLOSED = 1e-6, 1e-8  # what a polish leaves: of the cost to gain, and of defects
 # A polish ends after so many passes that have neither halved what is left, nor gained this part.
-_POLISH_PATIENCE, _GAIN = 25, 1e-4
+_POLISH_PATIENCE = 25
+_GAIN = 1e-4
 _PENALTY_SCALES = (1e2, 1e4)  # The price of a violation is raised by these factors in turn.
 _NO_BETTER = 0.9  # A violation that keeps this fraction of its size at such a price is the least.
 
@@ -199,10 +210,12 @@ def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
     The price of breaking a constraint rises until the plan stops paying it.
     """
     (lane,) = iterate.lanes
-    program, settled = planner.program, lane.is_settled
+    program = planner.program
+    settled = lane.is_settled
     if lane.runs_away or not (program.constrained or effort.certifies):
         return Plan.of(program, iterate, settled)
-    iterate, is_least = _polished(planner, iterate, effort) if settled else iterate, False
+    iterate = _polished(planner, iterate, effort) if settled else iterate
+    is_least = False
     for penalty_scale in _PENALTY_SCALES:
         (lane,) = iterate.lanes
         if lane.violation <= VIOLATION or is_least:
@@ -211,7 +224,8 @@ def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
         search.run(planner.begin(iterate.z, effort.tolerance, penalty_scale=penalty_scale))
         if not search.settled():
             break
-        iterate, settled = _polished(planner, search.ranking()[0], effort), True
+        iterate = _polished(planner, search.ranking()[0], effort)
+        settled = True
         is_least = iterate.lanes[0].violation > _NO_BETTER * lane.violation
     plan = Plan.of(program, iterate, settled)._replace(is_least_violation=is_least)
     if not effort.certifies:
@@ -226,12 +240,18 @@ def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
 
 def _polished(planner: Planner, iterate: Iterate, effort: Effort) -> Iterate:
     """The last iterate that is nearer to rest than the first, as long as passes gain anything."""
-    best, latest = iterate, iterate.select([0])
-    (lane,), (rough,) = latest.lanes, iterate.lanes
-    program, mark, waited = planner.program, copy.copy(lane), 0
-    lane.tolerance, closed = _FINE, _CLOSED
+    best = iterate
+    latest = iterate.select([0])
+    (lane,) = latest.lanes
+    (rough,) = iterate.lanes
+    program = planner.program
+    mark = copy.copy(lane)
+    waited = 0
+    lane.tolerance = _FINE
+    closed = _CLOSED
     if program.derivatives.may_mislead and not program.constrained:  # Its passes are dear.
-        lane.tolerance, closed = effort.tolerance, tolerances_of(program).feasibility
+        lane.tolerance = effort.tolerance
+        closed = tolerances_of(program).feasibility
     for _ in range(effort.passes):
         is_open = lane.defect > closed or closed < lane.violation <= VIOLATION and waited < 3
         if (lane.is_settled and not is_open) or waited > _POLISH_PATIENCE or program.is_late():

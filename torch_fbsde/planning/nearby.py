@@ -15,10 +15,8 @@ WARM_BARRIER = 0.01
 def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | None:
     """The optimum near `plan`, in a program that differs a little from its own."""
     require_planner_memory(program.model, 1)
-    search, z = (
-        MultiStart(Planner(program)),
-        program.scaled(plan.states, plan.controls).unsqueeze(1),
-    )
+    search = MultiStart(Planner(program))
+    z = program.scaled(plan.states, plan.controls).unsqueeze(1)
     start = search.planner.begin(z, tolerance, WARM_BARRIER * plan.unit)
     search.run(start._replace(costates=plan.costates.unsqueeze(1)))
     ranking = search.ranking()

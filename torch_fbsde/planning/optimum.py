@@ -71,7 +71,8 @@ def _expand(
     with torch.enable_grad():
         costs, following, entries = evaluate(model, z)
         priced = pad((costates * following).sum(-1), (0, 1)) + (multipliers * entries).sum(-1)
-        gradient, defect = gradient_of(costs + priced, z), following - z[1:, : model.state_dim]
+        gradient = gradient_of(costs + priced, z)
+        defect = following - z[1:, : model.state_dim]
         matrices = rows(following)[:-1], rows(entries), rows(gradient)
         expansion = ExactExpansion(costs, defect, entries, gradient, *matrices)
     return expansion if keep_graph else ExactExpansion(*(part.detach() for part in expansion))
@@ -87,7 +88,9 @@ class _Newton:
     def __init__(
         self, expansion: ExactExpansion, free: Tensor, stiffness: Tensor, native: bool
     ) -> None:
-        self._free, self._native, self.stiffness = free, native, stiffness
+        self._free = free
+        self._native = native
+        self.stiffness = stiffness
         self._slopes = expansion.slopes * free[:-1].unsqueeze(1)
         self._normals = expansion.normals * free.unsqueeze(1)
         hessian = expansion.stiffened(stiffness)
@@ -123,7 +126,8 @@ class _Carried(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, added: Tensor, closed: Tensor, native: bool) -> Tensor:
-        ctx.closed, ctx.native = closed, native
+        ctx.closed = closed
+        ctx.native = native
         return torch.zeros_like(added)
 
     @staticmethod
@@ -159,10 +163,15 @@ class Optimum(NamedTuple):
     @classmethod
     def near(cls, program: Program, plan: Plan) -> Optimum | None:
         """By Newton's method on an active set. None if that does not settle at a minimum."""
-        model, scales, n = program.model, program.scales, program.model.state_dim
-        z, own = program.scaled(plan.states, plan.controls) * program.unit, program.constraint_rows
-        costates, last = plan.costates * scales.cost / scales.state, torch.inf
-        applies, is_equality = program.applies[:, own], program.prices[:, 0, own] > 0
+        model = program.model
+        scales = program.scales
+        n = program.model.state_dim
+        z = program.scaled(plan.states, plan.controls) * program.unit
+        own = program.constraint_rows
+        costates = plan.costates * scales.cost / scales.state
+        last = torch.inf
+        applies = program.applies[:, own]
+        is_equality = program.prices[:, 0, own] > 0
         multipliers = applies * plan.multipliers[:, own] * scales.cost / program.constraint_units
         spring = scales.cost * plan.unit / program.constraint_units.square()
         low, high = (
@@ -191,11 +200,13 @@ class Optimum(NamedTuple):
             size = float(((moves + forced) / program.unit).abs().max())
             if not (values.is_convex and size < _FAR):
                 return None
-            costates, multipliers = costates + changes, multipliers - released + raised
+            costates = costates + changes
+            multipliers = multipliers - released + raised
             is_kept = (is_equality | (multipliers >= 0)).all()
             if is_kept and (size < _EXACT or last / 2 < size < _NEAR):
                 return cls(leaf, costates, multipliers, free, newton, values)
-            z, last = z + moves + forced, size
+            z = z + moves + forced
+            last = size
         return None
 
     def tables(self, model: Model, keep_graph: bool) -> Tables:
@@ -204,16 +215,23 @@ class Optimum(NamedTuple):
         The plan moves as the implicit function theorem says. The value's Hessians need no
         derivative of the gains, since those are optimal.
         """
-        n, z, native = model.state_dim, self.z, model.suits_loops()
-        costates, multipliers = self.costates, self.multipliers
+        n = model.state_dim
+        z = self.z
+        native = model.suits_loops()
+        costates = self.costates
+        multipliers = self.multipliers
         if keep_graph:
             first = _expand(model, z, costates, multipliers, 1, True)
             conditions = first.residual(costates), first.defect, first.entries
             moves, changes, raised = _Implicit.apply(self.newton, *conditions)
-            z, costates, multipliers = z.detach() + moves, costates + changes, multipliers + raised
+            z = z.detach() + moves
+            costates = costates + changes
+            multipliers = multipliers + raised
             z = z if z.requires_grad else self.z
         expansion = _expand(model, z, costates, multipliers, 2, keep_graph)
-        costs, gradient, slopes = expansion.costs, expansion.gradient, expansion.slopes
+        costs = expansion.costs
+        gradient = expansion.gradient
+        slopes = expansion.slopes
         hessian = expansion.stiffened(self.newton.stiffness)
         z = z if keep_graph else z.detach()
 
@@ -221,7 +239,8 @@ class Optimum(NamedTuple):
             """(N, d, d): the Hessian of a step's cost and of the value after it."""
             return hessian[:-1] + slopes.mT @ later[1:] @ slopes
 
-        hessians, gains = self.values.hessians[:, 0], self.values.gains[:, 0, :, :-1]
+        hessians = self.values.hessians[:, 0]
+        gains = self.values.gains[:, 0, :, :-1]
         if keep_graph:
             lift = torch.cat([identity(n, z).expand(len(gains), -1, -1), gains], 1)
             added = torch.cat([lift.mT @ of_step(hessians) @ lift, hessian[-1:, :n, :n]])
@@ -239,7 +258,9 @@ def _policy(hessian: Tensor, slope: Tensor, free: Tensor) -> tuple[Tensor, Tenso
     One at a limit aims as far beyond it as it would go alone, so it lets go where it should.
     """
     m = free.shape[-1]
-    cross, own, held = hessian[:, -m:, :-m], hessian[:, -m:, -m:], 1 - free
+    cross = hessian[:, -m:, :-m]
+    own = hessian[:, -m:, -m:]
+    held = 1 - free
     reduced = own * outer(free, free) + diagonal_matrix(held)
     gains = -torch.linalg.solve(reduced, cross * free.unsqueeze(-1))
     stiffness = own.diagonal(dim1=-2, dim2=-1)

@@ -36,7 +36,9 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, program: Program, iterate: Iterate, settled: bool) -> Plan:
         """From an iterate with one lane."""
-        (lane,), rows, n = iterate.lanes, iterate.rows, program.model.state_dim
+        (lane,) = iterate.lanes
+        rows = iterate.rows
+        n = program.model.state_dim
         z = iterate.z[:, 0] * program.unit
         stiffness = rows.stiffness(z.new_tensor([lane.unit]))
         optimum = (iterate.costates[:, 0], rows.multipliers[:, 0], stiffness[:, 0])

@@ -68,12 +68,14 @@ class Program:
     """
 
     def __init__(self, model: Model, scales: Scales, is_late: Callable[[], bool] = bool) -> None:
-        self.model, self.is_late = model, is_late
+        self.model = model
+        self.is_late = is_late
         self.rescale(scales)
 
     def rescale(self, scales: Scales) -> None:
         """Change to these units. Plans that were found in others have to be found again."""
-        model, like = self.model, self.model.x0
+        model = self.model
+        like = self.model.x0
         self.scales = scales
         self._cost_hessian: Tensor | None = None
         self.unit = torch.cat([scales.state, scales.control])
@@ -94,7 +96,8 @@ class Program:
         ranges = (self.box[1] - self.box[0]) / self.limit_units
         self.limit_ranges = ranges[self.box.isfinite()]  # of the control of each limit's row
         self.constraint_units = constraint_units(model, scales)
-        self.dim, self._cost_unit = len(self.unit), like.new_tensor(scales.cost)
+        self.dim = len(self.unit)
+        self._cost_unit = like.new_tensor(scales.cost)
         self.baseline = scales.baseline / scales.cost
         self.total_baseline = float(self.baseline.sum())
         self._describe_rows()
@@ -130,8 +133,10 @@ class Program:
 
     def tightened(self, margins: Tensor) -> Program:
         """The same program, whose rows must keep these `margins` (N + 1, K)."""
-        other, kept = copy.copy(self), margins[:, self.limit_rows].amax(0)
-        other.margins, other.free = self.margins + margins, self.free.clone()
+        other = copy.copy(self)
+        kept = margins[:, self.limit_rows].amax(0)
+        other.margins = self.margins + margins
+        other.free = self.free.clone()
         for row, (side, k) in enumerate(self.sides):
             other.free[side, k] += (1 - 2 * side) * self.limit_units[side, k] * kept[row]
         return other
@@ -139,7 +144,8 @@ class Program:
     def widened(self, width: float = _ACROSS_KINKS) -> Program:
         """The same program with differences so wide that they average over kinks."""
         other = copy.copy(self)
-        other.width, other.derivatives = max(width, self.width), self.derivatives.widened()
+        other.width = max(width, self.width)
+        other.derivatives = self.derivatives.widened()
         return other
 
     def inside(self, u: Tensor, part: float) -> Tensor:
@@ -148,7 +154,9 @@ class Program:
         return u.clamp(self.free[0] + room, self.free[1] - room)
 
     def _describe_rows(self) -> None:
-        model, constraints, like = self.model, self.model.constraints, self.unit
+        model = self.model
+        constraints = self.model.constraints
+        like = self.unit
         dt = torch.cat([model.dt, model.dt[-1:]])
         self.pace = model.discounted(model.times, dt) / dt.sum()
         self.applies = like.new_ones(model.steps + 1, self.size, dtype=torch.bool)
@@ -159,7 +167,8 @@ class Program:
             fuel = (model.fuel * self.scales.control)[self._fuelled] / self.scales.cost
             self.prices[..., self.fuel_rows] = (dt.sum() * outer(self.pace, fuel)).unsqueeze(1)
         if constraints.size:
-            own, two_sided = self.constraint_rows, constraints.per_entry(lambda c: c.equal, like)
+            own = self.constraint_rows
+            two_sided = constraints.per_entry(lambda c: c.equal, like)
             self.applies[:, own] = constraints.applies(model.steps, like)
             self.applies[0, own] &= constraints.per_entry(lambda c: c.reads_control, like) > 0
             self.prices[:, 0, own], self.prices[:, 1, own] = _ELASTIC * two_sided, _ELASTIC
@@ -168,7 +177,8 @@ class Program:
 
     def _try_functions(self) -> None:
         """Choose the provider of derivatives, and a width of differences for the rounding."""
-        n, (t, x, u, dt) = self.model.state_dim, probes(self.model, self.scales)
+        n = self.model.state_dim
+        t, x, u, dt = probes(self.model, self.scales)
         z = (torch.cat([x[0], u[0]], -1) / self.unit)[::4]
         line = around(torch.arange(-2, 3).to(z)[:, None].expand(-1, self.dim) / 2, EXACT_WIDTH)
         tables = [t[::4], dt[::4], self.curvatures[:1]]
@@ -231,11 +241,14 @@ class Program:
         self, t: Tensor, dt: Tensor, curvature: Tensor, z: Tensor, stepping: bool = True
     ) -> Tensor:
         """The cost, the next state and the rows, side by side (..., 1 + n + K)."""
-        model, scales, (x, u) = self.model, self.scales, self._point(z)
+        model = self.model
+        scales = self.scales
+        x, u = self._point(z)
         following, cost = (
             model.move(t, x, u, dt) if stepping else (x, model.smooth_cost(t, x, u, dt))
         )
-        cost, scaled = cost / self._cost_unit, z[..., model.state_dim :]
+        cost = cost / self._cost_unit
+        scaled = z[..., model.state_dim :]
         if self.weighs_noise:
             factor = model.noise_factor(t, x, dt, u) / scales.state.unsqueeze(-1)
             cost = cost + 0.5 * ((curvature @ factor) * factor).sum((-2, -1))
@@ -253,7 +266,8 @@ class Program:
 
     def _final(self, t: Tensor, dt: Tensor, curvature: Tensor, z: Tensor) -> Tensor:
         """The same columns at the final time."""
-        model, (x, u) = self.model, self._point(z)
+        model = self.model
+        x, u = self._point(z)
         idle = x.new_zeros(*x.shape[:-1], model.state_dim + self.fuel_rows.stop)
         parts = [(model.terminal(x) / self._cost_unit).unsqueeze(-1), idle]
         if model.constraints.size:
@@ -265,7 +279,8 @@ class Program:
 
         Those of the steps come first, and then those of the final time.
         """
-        model, lanes = self.model, per_lane[0].shape[1]
+        model = self.model
+        lanes = per_lane[0].shape[1]
         tables = [model.times, model.dt, self.curvatures]
         if lanes > 1:
             tables = [table.repeat_interleave(lanes, 0) for table in tables]
@@ -291,7 +306,8 @@ class Program:
         return values
 
     def _tracked_stage(self, x: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
-        (t, dt, curvature, aim, gains, gap, lower, upper), n = given, self.model.state_dim
+        t, dt, curvature, aim, gains, gap, lower, upper = given
+        n = self.model.state_dim
         u = (aim[..., n:] + matvec(gains, x - aim[..., :n])).clamp(lower, upper)
         values = self._stage(t, dt, curvature, z := torch.cat([x, u], -1))
         return values[..., 1 : 1 + n] - gap, z, values
@@ -302,7 +318,8 @@ class Program:
         `gains` are (N, L, m, n), and `others` are the defects (N, L, n) that are to remain, and the
         least and the most controls (N, L, m).
         """
-        model, n = self.model, self.model.state_dim
+        model = self.model
+        n = self.model.state_dim
         if self.derivatives.may_mislead:
             return self._track_stepwise(aims, gains, *others)
         tables = [model.times[:-1], model.dt, self.curvatures]
@@ -316,7 +333,10 @@ class Program:
 
     def _track_stepwise(self, aims: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
         """Only the dynamics are called at each step. The costs take all times at once."""
-        model, n, z, ends = self.model, self.model.state_dim, aims.clone(), list[Tensor]()
+        model = self.model
+        n = self.model.state_dim
+        z = aims.clone()
+        ends = list[Tensor]()
         for k, (gains, gap, lower, upper) in enumerate(zip(*others, strict=True)):
             u = aims[k, :, n:] + matvec(gains, z[k, :, :n] - aims[k, :, :n])
             z[k, :, n:] = u.clamp(lower, upper)
@@ -366,7 +386,9 @@ class Program:
         return self._cost_hessian
 
     def _quadratic_hessian(self) -> Tensor:
-        model, cost, n = self.model, self.model.cost_function, self.model.state_dim
+        model = self.model
+        cost = self.model.cost_function
+        n = self.model.state_dim
         assert isinstance(cost, QuadraticCost)
         running = torch.block_diag(cost.state_weight, cost.control_weight.constant)
         if cost.cross_weight is not None:

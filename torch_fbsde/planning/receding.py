@@ -24,7 +24,8 @@ _ARRIVED = 1e-4  # of the cost scale: a smaller cost is not worth further passes
 _HELD = 1e-4  # in natural units: the defects and violations of a plan that holds its constraints
 _EXTRA_PASSES = 20  # The most that a call adds to make its plan feasible.
 # A trust region is at most 4 times the step that showed it, and then shrinks at each call.
-_GROWTH, _FADING = 4.0, 0.9
+_GROWTH = 4.0
+_FADING = 0.9
 _STUCK = (0.01, 3)  # A black box has met a kink if its steps stay below 0.01 for three calls.
 _MEMORY, _RECALLED = 2000, 8  # calls, and how many of them are tried again
 
@@ -33,12 +34,14 @@ class Window:
     """A model's grid, as it moves on with time."""
 
     def __init__(self, model: Model) -> None:
-        self._offsets, self._now = model.times - model.times[0], -math.inf
+        self._offsets = model.times - model.times[0]
+        self._now = -math.inf
         self._edges = self._offsets[:-1] + 0.5 * model.dt.min()
 
     def move(self, model: Model, now: float) -> Tensor | None:
         """Begin at `now`. Returns the rows (N + 1,) that the times had, or None if time fell."""
-        elapsed, self._now = now - self._now, now
+        elapsed = now - self._now
+        self._now = now
         model.move_to(self._offsets + now)
         return torch.searchsorted(self._edges, self._offsets + elapsed) if elapsed >= 0 else None
 
@@ -60,7 +63,9 @@ class NewtonCourse:
     """
 
     def __init__(self, planner: Planner, plan: Plan) -> None:
-        self._planner, self._program, self._stuck = planner, planner.program, 0
+        self._planner = planner
+        self._program = planner.program
+        self._stuck = 0
         self._radius = 0.0
         z = self._program.scaled(*plan[:2]).unsqueeze(1)
         self._plan = self._resumed(z, plan.costates.unsqueeze(1), plan.unit)._replace(z=z)
@@ -73,36 +78,46 @@ class NewtonCourse:
     @property
     def path(self) -> tuple[Tensor, Tensor]:
         """The plan's states (N + 1, n) and controls (N, m)."""
-        z, n = self._plan.z[:, 0] * self._program.unit, self._program.model.state_dim
+        z = self._plan.z[:, 0] * self._program.unit
+        n = self._program.model.state_dim
         return z[:, :n], z[:-1, n:]
 
     def follow(self, rows: Tensor, state: Tensor, passes: int) -> bool:
         """`rows` are those of `Window.move`. Returns whether the plan is still of use."""
-        plan, constrained, longest = self._shifted(rows, state), self._program.constrained, 0.0
+        plan = self._shifted(rows, state)
+        constrained = self._program.constrained
+        longest = 0.0
         (lane,) = plan.lanes
         for number in range(1, passes + _EXTRA_PASSES * constrained + 1):
-            plan, longest = self._planner.improve(plan), max(longest, lane.fraction)
+            plan = self._planner.improve(plan)
+            longest = max(longest, lane.fraction)
             holds = not constrained or max(lane.defect, lane.violation) <= _HELD
             allowed = _TOLERANCE * max(lane.unit, _ARRIVED)
             settled = min(lane.remaining, lane.misfit) <= allowed
             if holds and (settled or number >= passes):
                 break
         stuck = self._program.derivatives.may_mislead and not settled and longest <= _STUCK[0]
-        self._plan, self._stuck = plan, (self._stuck + 1) * stuck
+        self._plan = plan
+        self._stuck = (self._stuck + 1) * stuck
         self._radius = _next_radius(lane, allowed)
         return math.isfinite(lane.cost + float(plan.z.sum())) and self._stuck < _STUCK[1]
 
     def _shifted(self, rows: Tensor, state: Tensor) -> Iterate:
-        plan, model, unit = self._plan, self._program.model, self._program.scales.state
-        steps, n = rows.clamp(max=model.steps - 1), model.state_dim
+        plan = self._plan
+        model = self._program.model
+        unit = self._program.scales.state
+        steps = rows.clamp(max=model.steps - 1)
+        n = model.state_dim
         x, u = plan.z.tensor_split([n], -1)
         z = torch.cat([x.index_select(0, rows), u.index_select(0, steps)], -1)
         start = z[0, 0, :n]
         start.addcdiv_(offset_from(state, start * unit, model.periodic, model.quaternions), unit)
-        (lane,), costates = plan.lanes, plan.costates.index_select(0, steps[:-1])
+        (lane,) = plan.lanes
+        costates = plan.costates.index_select(0, steps[:-1])
         if self._program.constrained:  # Their rows differ from one step to the next.
             return self._resumed(z, costates, lane.unit)
-        own, barrier = plan.rows, _WARM_BARRIER * lane.unit * bool(lane.barrier)
+        own = plan.rows
+        barrier = _WARM_BARRIER * lane.unit * bool(lane.barrier)
         if self._program.size:
             steps[-1] = model.steps
             own = own._replace(parts=own.parts[steps], duals=own.duals[steps])
@@ -124,7 +139,9 @@ class SampledCourse:
     """
 
     def __init__(self, shooting: Shooting, plan: Plan) -> None:
-        self._shooting, self._model, self._best = shooting, shooting.model, plan.controls[None]
+        self._shooting = shooting
+        self._model = shooting.model
+        self._best = plan.controls[None]
         self._end = plan.states[-1]
         self._past = deque([torch.cat([plan.states[0], self.control])], _MEMORY)
 
@@ -135,21 +152,25 @@ class SampledCourse:
 
     def follow(self, rows: Tensor, state: Tensor, passes: int) -> bool:
         """`rows` are those of `Window.move`. Returns whether the plan is still of use."""
-        model, rows = self._model, rows[:-1]
+        model = self._model
+        rows = rows[:-1]
         model.x0.copy_(state)
         last = model.holding(self._end).expand(len(self._best), 1, -1)
         shifted = torch.cat([self._best, last], 1)[:, rows]
-        given, centres = shifted[:KEPT], shifted.mean(0, keepdim=True)
+        given = shifted[:KEPT]
+        centres = shifted.mean(0, keepdim=True)
         if rows[0] > 1:  # What is recalled would run at another pace.
             self._past.clear()
         if len(self._past) > 2 * model.steps:
             recalled = self._recall(state)
-            usual, lateness = recalled[: _RECALLED // 2].mean(0), rows.to(state) / model.steps
+            usual = recalled[: _RECALLED // 2].mean(0)
+            lateness = rows.to(state) / model.steps
             blend = centres.lerp(usual, lateness.unsqueeze(-1))
             given = torch.cat([given, recalled, usual[None], blend])
             centres = torch.cat([centres, blend, blend])
         found = self._shooting.improve(given, centres, passes)
-        self._best, self._end = found.controls, found.states[0, -1]
+        self._best = found.controls
+        self._end = found.states[0, -1]
         if rows[0]:
             self._past.append(torch.cat([state, self.control]))
         return bool(found.costs[0].isfinite())

@@ -127,7 +127,8 @@ _LOOPS = {
 
 def solve_backward(stages: Stages, native: bool) -> Quadratics:
     slopes, defect, hessian, gradient = stages
-    n, steps = defect.shape[-1], [slopes, defect, hessian[:-1], gradient[:-1]]
+    n = defect.shape[-1]
+    steps = [slopes, defect, hessian[:-1], gradient[:-1]]
     carry = (hessian[-1, :, :n, :n], gradient[-1, :, :n], defect.new_ones(defect.shape[1]))
     return Quadratics(*_LOOPS[_backward, native].scan(carry, (), steps, True))
 
@@ -140,8 +141,10 @@ def solve_averse(
     Also returns the value's constants (N, L). If it is infinite, the values are not convex.
     """
     slopes, defect, hessian, gradient = stages
-    n, steps = defect.shape[-1], [factors, slopes, defect, hessian[:-1], gradient[:-1]]
-    ones, rates = defect.new_ones(defect.shape[1]), defect.new_full((len(defect),), aversion)
+    n = defect.shape[-1]
+    steps = [factors, slopes, defect, hessian[:-1], gradient[:-1]]
+    ones = defect.new_ones(defect.shape[1])
+    rates = defect.new_full((len(defect),), aversion)
     carry = (0 * ones, hessian[-1, :, :n, :n], gradient[-1, :, :n], ones)
     _, *values, constants = _LOOPS[_averse, native].scan(carry, [rates], steps, True)
     return Quadratics(*values), constants

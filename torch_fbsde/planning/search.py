@@ -43,7 +43,8 @@ from torch_fbsde.planning.start_state import BOTTOMLESS, NEAR
 
 def price_noise(program: Program) -> None:
     """At a price that errs on the high side: that of the idle path, if every deviation costs."""
-    z, n = idling(program)[:, 0] * program.unit, program.model.state_dim
+    z = idling(program)[:, 0] * program.unit
+    n = program.model.state_dim
     idle = Plan.through(program, z[:, :n], z[:-1, n:], 0.0)
     values = LQApproximation(Planner(program), idle).values(idle.stiffness, 1.0, convex=True)
     program.curvatures.copy_(values.later_hessians[:, 0])
@@ -105,7 +106,9 @@ class _Search:
     def __init__(
         self, search: MultiStart, seed: int, guess: Plan | None, may_rescale: bool
     ) -> None:
-        self._search, self._seed, self._guess = search, seed, guess
+        self._search = search
+        self._seed = seed
+        self._guess = guess
         self._program = program = search.planner.program
         self._rescalings = _RESCALINGS * (may_rescale and not program.model.is_black_box)
         self._rounds = self._last_gain = 0  # of further guesses, and the last that beat the bar
@@ -166,9 +169,11 @@ class _Search:
 
     def correct_scales(self) -> None:
         """If those of the best plan are far from the program's, begin again in them."""
-        program, search = self._program, self._search
+        program = self._program
+        search = self._search
         while self._rescalings and (leader := self._leader()) and not program.is_late():
-            (lane,), plan = leader.lanes, Plan.of(program, leader, False)
+            (lane,) = leader.lanes
+            plan = Plan.of(program, leader, False)
             if self._runaway and lane.runs_away:  # It does so in the larger scales too.
                 return
             if lane.runs_away and _runs_away_truly(
@@ -177,7 +182,8 @@ class _Search:
                 self._runaway = plan._replace(cost=lane.paid * program.scales.cost)
             # Scales that are too large do no harm as long as the steps settle.
             is_stuck = not lane.is_settled and max(lane.defect, lane.violation) < _NEARLY_FEASIBLE
-            if not (scales := revised_along(program.model, program.scales, *plan[:2], is_stuck)):
+            scales = revised_along(program.model, program.scales, *plan[:2], is_stuck)
+            if not scales:
                 return
             program.rescale(scales)
             if program.priced_by_noise:
@@ -198,7 +204,9 @@ class _Search:
 
     def sample(self) -> None:
         """Challenge the best plan of Newton steps with others that begin at random controls."""
-        program, search, rival = self._program, self._search, self._rival()
+        program = self._program
+        search = self._search
+        rival = self._rival()
         if rival and rival.lanes[0].unit < _NOTHING:
             self._sampled = None
         if not self._restarts or program.is_late() or (rival and not self._sampled):
@@ -222,8 +230,11 @@ class _Search:
         )
 
     def detours(self) -> Tensor:
-        program, search, self._rounds = self._program, self._search, self._rounds + 1
-        count, key = search.effort.detours, (self._seed, *[self._rounds] * (self._rounds > 1))
+        program = self._program
+        search = self._search
+        self._rounds = self._rounds + 1
+        count = search.effort.detours
+        key = (self._seed, *[self._rounds] * (self._rounds > 1))
         if self._rounds > 1 and (leader := self._leader()):
             return torch.cat(
                 [detours(program, key, count // 2), swung(program, key, count // 2, leader.z)], 1
@@ -233,7 +244,8 @@ class _Search:
 
     def track_pilots(self) -> None:
         """If no guess has come near the constraints, go on from paths that sampling improved."""
-        program, search = self._program, self._search
+        program = self._program
+        search = self._search
         is_near = any(lane.violation < NEAR for lane in search.settled())
         if self._has_pilots and not (is_near or program.is_late()):
             seed = self._seed + _ROUNDS * self._rounds
@@ -247,7 +259,8 @@ class _Search:
 
     def has_many_optima(self) -> bool:
         """Whether another round of guesses is due: the best plan was found only once, or is new."""
-        search, program = self._search, self._program
+        search = self._search
+        program = self._program
         if not search.effort.certifies or program.model.is_black_box or program.is_late():
             return False
         leader = next(iter(search.settled()), None)
@@ -259,7 +272,8 @@ class _Search:
         return self._was_rare and not (is_spent or self._runaway)
 
     def try_other_routes(self) -> None:
-        program, search = self._program, self._search
+        program = self._program
+        search = self._search
         is_wanted = not (names_its_goal(program) or program.derivatives.may_mislead)
         if is_wanted and search.settled() and not program.is_late():
             best = Plan.of(program, search.ranking()[0], True)
@@ -267,7 +281,8 @@ class _Search:
             _run(search, routes, True, WARM_BARRIER * best.unit)
 
     def _finished(self) -> list[Plan]:
-        program, search = self._program, self._search
+        program = self._program
+        search = self._search
         has_a_path = self._sampled is not None and self._sampled.is_feasible
         ranking = [
             each
@@ -284,7 +299,9 @@ class _Search:
         return [best, *(Plan.of(program, each, each.lanes[0].is_settled) for each in ranking[1:])]
 
     def plans(self) -> list[Plan]:
-        program, search, plans = self._program, self._search, self._finished()
+        program = self._program
+        search = self._search
+        plans = self._finished()
         if self._runaway:  # It stands unless a settled plan gains at least half as much.
             halfway = (self._runaway.cost + float(program.scales.baseline.sum())) / 2
             if not (plans and plans[0].settled and plans[0].cost < halfway):
@@ -296,8 +313,10 @@ class _Search:
 
 def _runs_away_truly(program: Program, plan: Plan) -> bool:
     """Whether the plan's controls, when simulated, keep the constraints and gain without bound."""
-    model, u = program.model, program.model.clip(plan.controls)[None]
-    x, shooting = model.open_loop(u), Shooting(program, 0)
+    model = program.model
+    u = program.model.clip(plan.controls)[None]
+    x = model.open_loop(u)
+    shooting = Shooting(program, 0)
     cost = model.cost(model.times[:-1], x[:, :-1], u, model.dt).sum() + model.terminal(x[:, -1])
     # Rounding grows with the path, and so does what counts as a violation.
     allowed = VIOLATION * max(1.0, float((x / program.scales.state).abs().max()))

@@ -34,7 +34,8 @@ _SPREAD = 0.5  # The deviation of the first samples, in control scales.
 _FINE = 0.25  # This fraction of the samples is drawn with this fraction of the deviation.
 # The range of the noise's correlation time, as fractions of the horizon.
 _SMOOTHNESS = (1 / 40, 1 / 3)
-_SCOUT_SMOOTHNESS, _ANNEALED_SMOOTHNESS = (1 / 40, 1.0), (1 / 50, 1 / 6)
+_SCOUT_SMOOTHNESS = (1 / 40, 1.0)
+_ANNEALED_SMOOTHNESS = (1 / 50, 1 / 6)
 _SCOUT_SPREADS = (0.1, 3.0)  # in control scales
 _SHORTEST_BURST = 0.05  # of the horizon. The longest is ten times that.
 _TEMPERATURE = 0.1  # of the median cost above the least
@@ -69,12 +70,17 @@ class Shooting:
     def __init__(
         self, program: Program, seed: int, samples: int = SAMPLES, room: float = 0
     ) -> None:
-        self.program, self.model, self.samples = program, program.model, samples
-        self._seed, self._draws, self._room = seed, 0, room
+        self.program = program
+        self.model = program.model
+        self.samples = samples
+        self._seed = seed
+        self._draws = 0
+        self._room = room
 
     def run(self, controls: Tensor) -> SampledPlans:
         """The paths under the `controls` (K, N, m)."""
-        u, unit = self.model.clip(controls), self.program.scales.control
+        u = self.model.clip(controls)
+        unit = self.program.scales.control
         u = self.program.inside(u / unit, self._room) * unit if self._room else u
         return self.judged(u, self.model.open_loop(u))
 
@@ -88,7 +94,9 @@ class Shooting:
         return SampledPlans(u, x, costs.nan_to_num(math.inf, math.inf, math.inf), violations)
 
     def _violations(self, x: Tensor, u: Tensor) -> Tensor:
-        model, program, constraints = self.model, self.program, self.model.constraints
+        model = self.model
+        program = self.program
+        constraints = self.model.constraints
         if not constraints.size:
             return x.new_zeros(len(x))
         last = constraints(model.times[-1], x[:, -1:], u[:, -1:], final=True)
@@ -100,7 +108,8 @@ class Shooting:
     def _noise(self, count: int, lasting: tuple[float, float] = _SMOOTHNESS) -> Tensor:
         """(count, N, m), standard normal. Each sample's lasts for another part of the horizon."""
         self._draws += 1
-        generator, steps = stream(self._seed, "shooting", self._draws), self.model.steps
+        generator = stream(self._seed, "shooting", self._draws)
+        steps = self.model.steps
         noise = normal((steps, count, self.model.control_dim), generator)
         spans = steps * between(*lasting, count)[torch.randperm(count, generator=generator)]
         kept = (-1 / spans).exp().unsqueeze(-1)
@@ -111,7 +120,8 @@ class Shooting:
 
     def _bursts(self, count: int, lasting: tuple[float, float]) -> Tensor:
         """Such noise in the units of the controls. Every other sample's is confined to a while."""
-        noise, generator = self._noise(count, lasting), stream(self._seed, "bursts", self._draws)
+        noise = self._noise(count, lasting)
+        generator = stream(self._seed, "bursts", self._draws)
         middle, power = torch.rand(2, count // 2, 1, generator=generator).to(noise)
         ticks = torch.linspace(0, 1, self.model.steps).to(noise)
         distances = (ticks - (1.2 * middle - 0.1)) / (_SHORTEST_BURST * 10**power)
@@ -132,13 +142,15 @@ class Shooting:
             noise = spread * self._bursts(self.samples, _ANNEALED_SMOOTHNESS)
             noise[0] = 0
             found = self.run(centre + noise).plus(best)
-            excess, best = found.costs - found.costs.min(), found.best(1)
+            excess = found.costs - found.costs.min()
+            best = found.best(1)
             weights = (-excess / (_TEMPERATURE * excess.median())).nan_to_num(0).softmax(0)
             centre = torch.tensordot(weights, found.controls, 1)
         return best
 
     def apart(self, found: SampledPlans, count: int) -> SampledPlans:
-        ends, rows = found.states[:, -1] / self.program.scales.state, [0]
+        ends = found.states[:, -1] / self.program.scales.state
+        rows = [0]
         for k in range(1, int(found.costs.isfinite().sum())):
             if len(rows) == count:
                 break
@@ -151,7 +163,8 @@ class Shooting:
 
         Its other samples lie around each of `centres` (C, N, m) in turn.
         """
-        spread, kept = _SPREAD * self.program.scales.control, None
+        spread = _SPREAD * self.program.scales.control
+        kept = None
         count = max(2, self.samples // _ELITE)
         weights = (math.log(count + 0.5) - torch.arange(1, count + 1).log()).to(given)
         for _ in range(rounds):
@@ -161,14 +174,17 @@ class Shooting:
             around = centres[torch.arange(drawn, device=given.device) % len(centres)] + noise
             elite = self.run(torch.cat([given, around])).plus(kept).best(count)
             given = centres = torch.tensordot(weights / weights.sum(), elite.controls, 1)[None]
-            spread, kept = 0.1 * spread + 0.9 * elite.controls.std(0), elite.pick(slice(KEPT))
+            spread = 0.1 * spread + 0.9 * elite.controls.std(0)
+            kept = elite.pick(slice(KEPT))
         return elite
 
     def plan(self, found: SampledPlans) -> Plan:
         """Of the first sample."""
-        cost, scales = float(found.costs[0]), self.program.scales
+        cost = float(found.costs[0])
+        scales = self.program.scales
         plan = Plan.through(self.program, found.states[0], found.controls[0], cost)
-        unit, violation = cost_unit(cost, scales) / scales.cost, float(found.violations[0])
+        unit = cost_unit(cost, scales) / scales.cost
+        violation = float(found.violations[0])
         return plan._replace(unit=unit, violation=violation, sampled=True)
 
 
@@ -197,7 +213,9 @@ class Restarts:
     """
 
     def __init__(self, program: Program, seed: int, effort: Effort) -> None:
-        self._program, self._model, self._effort = program, program.model, effort
+        self._program = program
+        self._model = program.model
+        self._effort = effort
         self._shooting = Shooting(program, seed, _SAMPLES, _BARRIER / 2)
         self._programs = [program.widened(width) for width in _SMOOTHING]
         given = Shooting(program, seed).run(_plain_controls(program))
@@ -224,7 +242,9 @@ class Restarts:
 
     def _stepwise(self, found: SampledPlans) -> SampledPlans:
         """The first, as a controller meets it. An engine's whole rollouts may differ a little."""
-        model, u, x = self._model, found.controls[:1], [self._model.x0[None]]
+        model = self._model
+        u = found.controls[:1]
+        x = [self._model.x0[None]]
         for t, control, dt in zip(model.times, u.unbind(1), model.dt, strict=False):
             x.append(model.step(t, x[-1], control, dt))
         return self._shooting.judged(u, torch.stack(x, 1))
@@ -235,10 +255,8 @@ class Restarts:
         If that one `is_certified`, the search ends with the first restart that does not beat it.
         The first begins at any `guess` that is better than the plain ones.
         """
-        last, is_settled = (
-            self._spent() + (math.inf if self._effort.is_patient else self._effort.rollouts),
-            False,
-        )
+        last = self._spent() + (math.inf if self._effort.is_patient else self._effort.rollouts)
+        is_settled = False
         if guess:
             self._first = self._first.plus(self._shooting.run(guess.controls[None]))
         while not (self._ends and (is_settled or self._spent() >= last or self._program.is_late())):
@@ -258,12 +276,14 @@ class Restarts:
 
     def _descend(self, found: SampledPlans, bar: float) -> SampledPlans:
         """Anneal and take Newton steps in turn, until a whole turn stalls."""
-        costs, spreads = [float(found.costs[0])], between(*_WIDE)
+        costs = [float(found.costs[0])]
+        spreads = between(*_WIDE)
         while not (self._stalls(costs, 1, bar) or self._is_over()):
             found = self._sampled(found, spreads)
             for program in self._programs:
                 found = self._newton(program, found, bar)
-            costs, spreads = [*costs, float(found.costs[0])], between(*_NARROW)
+            costs = [*costs, float(found.costs[0])]
+            spreads = between(*_NARROW)
         return found
 
     def _stalls(self, costs: list[float], patience: int, bar: float) -> bool:
@@ -276,10 +296,12 @@ class Restarts:
 
     def _newton(self, program: Program, found: SampledPlans, bar: float) -> SampledPlans:
         """Each step runs through the dynamics under its own feedback, as in iLQR."""
-        costs, n = [float(found.costs[0])], self._model.state_dim
+        costs = [float(found.costs[0])]
+        n = self._model.state_dim
         if self._is_over() or costs[0] == math.inf:
             return found
-        planner, unit = Planner(program), self._shooting.plan(found).unit
+        planner = Planner(program)
+        unit = self._shooting.plan(found).unit
         z = program.scaled(found.states[0], found.controls[0]).unsqueeze(1)
         iterate = planner.begin(z, _GAIN / 10, _BARRIER * min(unit, 1), tracks=True)
         (lane,) = iterate.lanes
@@ -295,7 +317,8 @@ class Restarts:
 
 def _plain_controls(program: Program) -> Tensor:
     """(K, N, m): hold still, and command the goal at once or by degrees."""
-    model, times = program.model, program.model.times
+    model = program.model
+    times = program.model.times
     progress = (times[1:] - times[0]) / (times[-1] - times[0]) * times.new_tensor([[1], [2], [4]])
     progress = torch.cat([0 * progress[:1], 1 + 0 * progress[:1], progress.clamp(max=1)])
     goal = model.holding(program.scales.goal[1:])

@@ -90,7 +90,8 @@ class StartState:
         return tried * _SHIFT_GROWTH if tried else max(self.shift / _SHIFT_DECAY, _FIRST_SHIFT)
 
     def note_shift(self, used: float) -> None:
-        self.shift, self.is_shifted = used or self.shift / _SHIFT_DECAY, used > 0
+        self.shift = used or self.shift / _SHIFT_DECAY
+        self.is_shifted = used > 0
 
     def choose(self, trials: Sequence[Trial], filtering: bool) -> int | None:
         """Which of ever shorter steps to take, if any. The first trial is no step at all.
@@ -115,9 +116,11 @@ class StartState:
 
     def advance(self, fraction: float, length: float, left: float) -> None:
         """After that `fraction` of a step of that `length`, with `left` to gain at this barrier."""
-        self.passes, self.fraction = self.passes + 1, fraction
+        self.passes = self.passes + 1
+        self.fraction = fraction
         self.speed += (1 - _MEMORY) * (fraction * length - self.speed)
-        self.remaining, floor = left + self.barrier, _FLOOR * self.tolerance * self.unit
+        self.remaining = left + self.barrier
+        floor = _FLOOR * self.tolerance * self.unit
         solved = _SOLVED[self.hurries and fraction * length == 1]
         if left < (solved if fraction * length > 0.5 else _SURELY_SOLVED) * self.barrier:
             self._lower_barrier(left, floor)
@@ -134,7 +137,8 @@ class StartState:
         """
         self.stride = stride
         if stride < (self.radius or 0.0) and not self.is_shifted:
-            self.passes, self.misfit = self.passes + 1, 0.0
+            self.passes = self.passes + 1
+            self.misfit = 0.0
         else:
             self.radius = 0.0
         return bool(self.radius)
@@ -148,7 +152,8 @@ class StartState:
         if is_whole and not (self.is_shifted or self.damping):
             a, _, b, c = fractions[:4]
             costs = [trial.cost for trial in trials[:4]]
-            first, second = (costs[2] - costs[0]) / (b - a), (costs[3] - costs[2]) / (c - b)
+            first = (costs[2] - costs[0]) / (b - a)
+            second = (costs[3] - costs[2]) / (c - b)
             parabola = costs[0] + (1 - a) * (first + (1 - b) * (second - first) / (c - a))
             self.misfit = abs(costs[1] - parabola) + trials[1].penalty + self.barrier
 
@@ -157,11 +162,13 @@ class StartState:
             drop = (
                 _SLOW_DROP if self.is_shifted else min(_DROP, math.sqrt(self.barrier / self.unit))
             )
-            self.barrier, self.barred = max(min(self.barrier * drop, self.unit + left), floor), ()
+            self.barrier = max(min(self.barrier * drop, self.unit + left), floor)
+            self.barred = ()
 
     def note_dearer_rows(self) -> None:
         """Its problem has changed, so it has not settled."""
-        self.barred, self.remaining = (), max(self.remaining, self.unit)
+        self.barred = ()
+        self.remaining = max(self.remaining, self.unit)
 
 
 def _beats(trial: Trial, other: Trial) -> bool:

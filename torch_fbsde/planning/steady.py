@@ -43,12 +43,12 @@ def regulator(
     The problem is expanded at `x` (n,) and `u` (m,), by differences of this `width` in scales. The
     `costate` (n,) after a step, in scales, weighs the curvature of the dynamics.
     """
-    n, unit, (t, dt) = (
-        len(x),
-        torch.cat([scales.state, scales.control]),
-        (model.times[0], model.dt[0]),
-    )
-    z, widths = torch.cat([x, u]) / unit, torch.full_like(unit, width)
+    n = len(x)
+    unit = torch.cat([scales.state, scales.control])
+    t = model.times[0]
+    dt = model.dt[0]
+    z = torch.cat([x, u]) / unit
+    widths = torch.full_like(unit, width)
 
     def step(points: Tensor) -> Tensor:
         states, controls = (points * unit).split([n, len(u)], -1)
@@ -58,7 +58,8 @@ def regulator(
         states, controls = (points * unit).split([n, len(u)], -1)
         return model.cost(t, states, controls, dt) / scales.cost
 
-    slopes, paid = differences.jacobian(step, z, widths), differences.jet(cost, z, widths)
+    slopes = differences.jacobian(step, z, widths)
+    paid = differences.jet(cost, z, widths)
     hessian = paid.hessian + _LEAST_WEIGHT / model.steps * identity(len(z), z)
     if costate.any() and model.budget.allows_stencils:
         hessian = hessian + differences.jet(lambda p: step(p) @ costate, z, widths).hessian
@@ -134,15 +135,18 @@ class _FixedPoint(NamedTuple):
 
 def _fixed_point(moves: Tensor, weights: Tensor, steps: int) -> _FixedPoint | None:
     """For `moves` (1 + n, 1 + d), after at most several times so many `steps`."""
-    size, hessians = len(moves), weights.repeat(_STEPS + 1, 1, 1, 1)
+    size = len(moves)
+    hessians = weights.repeat(_STEPS + 1, 1, 1, 1)
     slopes = moves.expand(_STEPS, 1, -1, -1)
     stages = Stages(slopes, moves.new_zeros(_STEPS, 1, size), hessians, hessians[..., 0] * 0)
     for _ in range(_ROUNDS * (1 + steps // _STEPS)):
-        before, values = hessians[-1, 0, :size, :size], solve_backward(stages, native=True)
+        before = hessians[-1, 0, :size, :size]
+        values = solve_backward(stages, native=True)
         P = values.first_hessian[0]
         if not (values.is_convex and P[1:, 1:].abs().max() < _EXPLODED):
             return None
-        change, _ = (P - before).abs(), before.copy_(P)
+        change = (P - before).abs()
+        _ = before.copy_(P)
         if change.max() <= _SETTLED * P.abs().max():
             break
     is_growing = change[1:, 1:].max() > _SETTLED**0.25 * P[1:, 1:].abs().max()

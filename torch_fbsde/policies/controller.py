@@ -48,7 +48,8 @@ class Repeated:
         """`function(step, *given)`, which reads only `parts`. Each of `given` is (..., ·)."""
         if not _is_plain(given):
             return function(step, *given)
-        batch, kept = given[0].shape[:-1], self._kept
+        batch = given[0].shape[:-1]
+        kept = self._kept
         if kept is None or (torch.is_grad_enabled() and any(t.requires_grad for t in kept[2])):
             result = function(step, *given)
             self._calls += not result.requires_grad
@@ -71,7 +72,8 @@ class Repeated:
             return torch.allclose(compiled(), expected, 0, slack, equal_nan=True)
 
         if kept[1].objection(agrees):
-            self._kept, self._calls = None, _PATIENCE * bool(kept[1].blind)
+            self._kept = None
+            self._calls = _PATIENCE * bool(kept[1].blind)
             return function(step, *given)
         return compiled()
 
@@ -113,7 +115,8 @@ class Controller(nn.Module):
         self.interface = interface
         self.hold = hold
         self.coverage = coverage
-        self.policy, self._state_dim = policy, policy.dynamics.state_dim
+        self.policy = policy
+        self._state_dim = policy.dynamics.state_dim
         self.training = False  # Not by eval(), which would reach a module shared with the user.
 
     @functools.cached_property
@@ -288,7 +291,8 @@ class Controller(nn.Module):
                 format, or what would be written acts differently at some grid time.
         """
         own = torch.float32 if self.times.dtype == torch.float32 else torch.float64
-        if (dtype := own if dtype is None else dtype) not in (torch.float32, torch.float64):
+        dtype = own if dtype is None else dtype
+        if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype is {dtype!r}. Pass torch.float64 or torch.float32.")
         require_resolution(self.times, dtype)
         export_controller(

@@ -93,7 +93,8 @@ class ControllerGraph(nn.Module):
         return named
 
     def _probed(self) -> dict[str, Tensor]:
-        interface, policy = self.interface, self.policy
+        interface = self.interface
+        policy = self.policy
         if interface is None:
             steps, x = policy.probes()
             return {"t": policy.times[steps], "x": x}
@@ -107,7 +108,8 @@ class ControllerGraph(nn.Module):
 
     def decide(self, t: Tensor, y: Tensor, told: Tensor, memory: Tensor) -> tuple[Tensor, ...]:
         """The `outputs`, in the dtype of `t`."""
-        times, dtype = self.policy.times, t.dtype
+        times = self.policy.times
+        dtype = t.dtype
         t, y, told, memory = (each.to(times.dtype) for each in (t, y, told, memory))
         step = step_at(times, t).clamp(max=len(times) - 2)
         if self.interface is None:
@@ -135,7 +137,8 @@ def export_controller(graph: ControllerGraph, path: Path, dtype: torch.dtype) ->
     examples = {name: each.to(dtype) for name, each in double.examples().items()}
     inputs = list(examples.values())
     with tempfile.TemporaryDirectory() as folder:
-        export, loss = None, None
+        export = None
+        loss = None
         if dtype == torch.float32:
             single = working_copy(double, dtype, _CPU)
             controller = single if graph.policy.times.dtype == dtype else double
@@ -145,7 +148,8 @@ def export_controller(graph: ControllerGraph, path: Path, dtype: torch.dtype) ->
                 loss = disagreement(export.run or single, controller, inputs, dtype)
         if export is None or loss:
             export = _translated(double, examples, path, Path(folder))
-            if gap := disagreement(export.run or double, double, inputs, dtype):
+            gap = disagreement(export.run or double, double, inputs, dtype)
+            if gap:
                 raise ValueError(
                     f"{path.name} would change the controls by {gap}. Nothing was written. Your "
                     "functions must give the same answer at each call, and for each state alone. "

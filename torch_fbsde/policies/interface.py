@@ -48,8 +48,11 @@ class Interface(nn.Module):
         slopes: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.nominal, (self.told, self.hidden), self.required = nominal, columns, required
-        self.filter, self.memory_size = kalman, 0 if kalman is None else 1 + len(kalman.prior)
+        self.nominal = nominal
+        self.told, self.hidden = columns
+        self.required = required
+        self.filter = kalman
+        self.memory_size = 0 if kalman is None else 1 + len(kalman.prior)
         self.register_buffer("bounds", bounds)
         self.register_buffer("slopes", slopes)
 
@@ -122,7 +125,8 @@ class Interface(nn.Module):
         """Arguments of `forward` at the policy's probes: steps, y, told and memory."""
         steps, seen = policy.probes()
         n = policy.dynamics.state_dim
-        x, others = seen[:, :n], seen[:, n:]
+        x = seen[:, :n]
+        others = seen[:, n:]
         told = others[:, : self.told.size] if self.slopes is None else self.bounds[0]
         told = told.expand(len(x), -1).clamp(self.bounds[0], self.bounds[1])
         if self.filter is None:
@@ -150,7 +154,8 @@ def as_parameter(name: str, value: Any, shape: torch.Size, like: Tensor) -> Tens
 
 def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
     """Without `slopes`, a policy that was solved for plain numbers holds for those alone."""
-    table, is_told = model.parameters, isinstance(model, Family) or slopes is not None
+    table = model.parameters
+    is_told = isinstance(model, Family) or slopes is not None
     told = table.told if is_told else Columns()
     kalman = model.filter if isinstance(model, Filtered) else None
     parts = (told, table.hidden), table.bounds(told).to(model.device), table.drawn, kalman, slopes
@@ -166,7 +171,8 @@ class Actor:
     """`act(t, x, **parameters)`, for a controller that needs no memory."""
 
     def __init__(self, controller: Callable[..., Tensor], parameters: dict[str, Any]) -> None:
-        self._controller, self._parameters = controller, parameters
+        self._controller = controller
+        self._parameters = parameters
 
     def __call__(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
         return self._controller(t, x, **(self._parameters | parameters))
@@ -192,8 +198,11 @@ class FilteringActor:
     ) -> None:
         self._has_end = has_end
         assert interface.filter is not None
-        self._policy, self._interface, self._parameters = policy, interface, parameters
-        self._filter, self._memory = interface.filter, policy.times.new_zeros(interface.memory_size)
+        self._policy = policy
+        self._interface = interface
+        self._parameters = parameters
+        self._filter = interface.filter
+        self._memory = policy.times.new_zeros(interface.memory_size)
         # The filter's own time, and how far the caller's clock has drifted from it. Both are kept
         # in float64 on the CPU, since a long run outgrows float32.
         self._now: Tensor | None = None
@@ -202,10 +211,12 @@ class FilteringActor:
 
     def _note(self, belief: Tensor) -> None:
         size = self._filter.size
-        self.estimate, self.deviation = belief[..., :size], belief[..., size : 2 * size]
+        self.estimate = belief[..., :size]
+        self.deviation = belief[..., size : 2 * size]
 
     def __call__(self, t: Tensor | float, readings: Any, **parameters: Any) -> Tensor:
-        times, size = self._policy.times, self._filter.sensor.size
+        times = self._policy.times
+        size = self._filter.sensor.size
         called = torch.as_tensor(t, dtype=torch.float64, device="cpu").detach()
         t, y, dtype = query(t, readings, times, size, "readings")
         if y.isinf().any() or t.isnan().any():

@@ -39,7 +39,9 @@ class LearnedPolicy(FeedbackPolicy):
         region: Region,
     ) -> None:
         super().__init__(limits)
-        self.encoding, self.network, self.region = encoding, network, region
+        self.encoding = encoding
+        self.network = network
+        self.region = region
         for name, table in zip(_TABLES, tables, strict=True):
             self.register_buffer(name, table)
         self.system: Dynamics | None = None  # only to convert observations

@@ -107,9 +107,11 @@ def _probes(archive: Archive) -> tuple[Tensor, Tensor]:
 
 
 def _value(archive: Archive, basis: nn.Module | None) -> FittedValue:
-    layout, tensors = archive.header["value"], archive.tensors
+    layout = archive.header["value"]
+    tensors = archive.tensors
     with Allowance(archive):
-        frames, features = Frames(**layout["frames"]), restore_basis(archive, basis)
+        frames = Frames(**layout["frames"])
+        features = restore_basis(archive, basis)
         value = FITTED_KINDS[layout["kind"]](tensors["value.times"], frames, features)
     archive.fill(value, "value.")
     if basis is None or "probe.value" not in tensors:
@@ -136,9 +138,11 @@ def _self_contained(archive: Archive, dynamics: Dynamics | None) -> FeedbackPoli
 
 
 def _search(archive: Archive, value: FittedValue, cost: Any, constraints: Any) -> Search:
-    tensors, penalty = archive.tensors, None
+    tensors = archive.tensors
+    penalty = None
     if "penalty.margins" in tensors:
-        if not (given := as_constraints(constraints)):
+        given = as_constraints(constraints)
+        if not given:
             raise ValueError(
                 f"{archive.path} holds a constraint on the controls over a domain, and files hold "
                 "no code. Pass the problem's constraints as constraints=."

@@ -63,7 +63,8 @@ def inside_envelope(archive: Archive) -> Archive:
 def restore_envelope(
     archive: Archive, policy: FeedbackPolicy
 ) -> tuple[Hold | None, Coverage | None]:
-    own, tensors = archive.header[_ENVELOPE], archive.tensors
+    own = archive.header[_ENVELOPE]
+    tensors = archive.tensors
     turns = {name: tuple(own.get(name, ())) for name in ("periodic", "quaternions")}
 
     def coverage(name: str) -> Coverage | None:
@@ -104,7 +105,8 @@ def _as_numbers(sensor: Sensor, t: Tensor, size: int) -> dict[str, Tensor]:
     t = t.expand(len(x))
     if not is_affine(lambda t, x: [sensor.means(t, x), sensor.deviations(t, x)], t, x):
         return {}
-    means, noise = sensor.means(t, x), sensor.deviations(t, x)
+    means = sensor.means(t, x)
+    noise = sensor.deviations(t, x)
     if (noise != noise[0]).any():
         return {}
     table = torch.cat([means[:-1] - means[-1], means[-1:]]).T
@@ -113,15 +115,18 @@ def _as_numbers(sensor: Sensor, t: Tensor, size: int) -> dict[str, Tensor]:
 
 def _responses(interface: Interface, policy: FeedbackPolicy, tensors: Any) -> dict[str, Tensor]:
     """What the filter makes of some beliefs, by which its functions are recognised again."""
-    kalman, (belief, t, u, y, told) = interface.filter, tensors
+    kalman = interface.filter
+    belief, t, u, y, told = tensors
     assert kalman is not None
     dt = policy.times[1] - policy.times[0]
-    moved, read = kalman.predict(belief, t, u, dt, told), kalman.update(belief, t, y, told)
+    moved = kalman.predict(belief, t, u, dt, told)
+    read = kalman.update(belief, t, y, told)
     return {"dynamics": moved - belief, "sensor": read - belief}
 
 
 def record_interface(interface: Interface, policy: FeedbackPolicy) -> Record:
-    inner, (system, tensors) = policy.record(), record_system(policy.dynamics)
+    inner = policy.record()
+    system, tensors = record_system(policy.dynamics)
     header = {
         "policy": {"kind": inner.kind, "version": VERSIONS[inner.kind], **inner.header},
         "dynamics": system,
@@ -132,9 +137,11 @@ def record_interface(interface: Interface, policy: FeedbackPolicy) -> Record:
     }
     tensors |= {f"parameter.{name}": each for name, each in interface.nominal.items()}
     tensors |= {f"interface.{k}": each for k, each in interface.named_buffers(recurse=False)}
-    if (kalman := interface.filter) is None:
+    kalman = interface.filter
+    if kalman is None:
         return Record(_PARAMETRIC, header, inner.tensors | tensors)
-    transition, n = kalman.transition, policy.dynamics.state_dim
+    transition = kalman.transition
+    n = policy.dynamics.state_dim
     scheme = [list(transition.periodic), transition.integrator]
     header["filter"] = {"scheme": scheme, "readings": kalman.sensor.size}
     tensors |= {"filter.prior": kalman.prior, "filter.bounds": kalman.bounds}
@@ -149,15 +156,19 @@ def record_interface(interface: Interface, policy: FeedbackPolicy) -> Record:
 
 
 def restore_interface(archive: Archive, code: UsersCode) -> tuple[FeedbackPolicy, Interface]:
-    header, tensors, inner = archive.header, archive.tensors, archive.header["policy"]
+    header = archive.header
+    tensors = archive.tensors
+    inner = archive.header["policy"]
     if inner["version"] > VERSIONS[inner["kind"]]:
         raise KeyError(f"version {inner['version']} of a policy")
     nominal = {name: tensors[f"parameter.{name}"] for name in header["parameters"]}
-    values, sizes = SharedParameters(nominal), header["dynamics"]["dims"]
+    values = SharedParameters(nominal)
+    sizes = header["dynamics"]["dims"]
 
     def fed(part: Any) -> Any:
         if isinstance(part, nn.Module):
-            feed(part := working_copy(part, torch.float64, _CPU), values)
+            part = working_copy(part, torch.float64, _CPU)
+            feed(part, values)
         return part
 
     dynamics = fed(built_in_system(archive) if code.dynamics is None else code.dynamics)
@@ -199,7 +210,8 @@ def restore_interface(archive: Archive, code: UsersCode) -> tuple[FeedbackPolicy
 def _restore_filter(
     archive: Archive, dynamics: Dynamics | None, sensor: Any, columns: tuple[Columns, Columns]
 ) -> Filter:
-    tensors, (periodic, integrator) = archive.tensors, archive.header["filter"]["scheme"]
+    tensors = archive.tensors
+    periodic, integrator = archive.header["filter"]["scheme"]
     if sensor is None and "sensor.table" in tensors:
         sensor = Sensor(_Affine(tensors["sensor.table"]), tensors["sensor.noise"])
         sensor = working_copy(sensor, torch.float64, _CPU)
@@ -209,7 +221,8 @@ def _restore_filter(
             f"{archive.path} has a filter that runs functions of your own, and files hold no code. "
             f"Pass {' and '.join(f'{name}=problem.{name}' for name in needed)}."
         )
-    periodic, prior = tuple(periodic), tensors["filter.prior"]
+    periodic = tuple(periodic)
+    prior = tensors["filter.prior"]
     sensor.fit_to_problem(tensors["filter.probe.1"][0], prior[: dynamics.state_dim], periodic)
     if sensor.size != (size := archive.header["filter"]["readings"]):
         raise ValueError(f"sensor= does not match {archive.path}. Pass one with {size} readings.")
@@ -231,7 +244,8 @@ def restore_controller(archive: Archive, code: UsersCode) -> Parts:
     if inner.kind == _PARAMETRIC:
         policy, interface = restore_interface(inner, code)
     else:
-        policy, interface = restore_policy(inner, code), None
+        policy = restore_policy(inner, code)
+        interface = None
     hold, coverage = restore_envelope(archive, policy)
     return Parts(policy, hold, interface, coverage)
 
@@ -255,14 +269,16 @@ def save_controller(parts: Parts, path: Path) -> None:
         raise ValueError(f"This controller's file would not load: {error} {remedy}") from error
     graph = ControllerGraph(own.policy, own.hold, own.interface)
     loaded = ControllerGraph(restored.policy, restored.hold, restored.interface).eval()
-    if gap := disagreement(loaded, graph, list(graph.examples().values()), torch.float64):
+    gap = disagreement(loaded, graph, list(graph.examples().values()), torch.float64)
+    if gap:
         raise ValueError(f"A file would change this controller's controls by {gap}. {remedy}")
     write_archive(path, record)
 
 
 def _code_for_load(parts: Parts, record: Record) -> UsersCode:
     """The controller's own copies of what `load` will ask for, and of nothing that it will not."""
-    policy, interface = parts.policy, parts.interface
+    policy = parts.policy
+    interface = parts.interface
     code: dict[str, Any] = {}
     if not is_built_in(policy.dynamics):
         code["dynamics"] = policy.dynamics

@@ -44,7 +44,9 @@ def is_built_in(dynamics: Dynamics) -> bool:
 
 def record_system(dynamics: Dynamics) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A header with its name and sizes, and for a built-in system all that rebuilds it."""
-    kind, options, tensors = type(dynamics), None, {}
+    kind = type(dynamics)
+    options = None
+    tensors = {}
     if is_built_in(dynamics):
         options = {name: getattr(dynamics, name) for name in inspect.signature(kind).parameters}
         tensors = {f"dynamics.{name}": tensor for name, tensor in dynamics.state_dict().items()}
@@ -99,7 +101,8 @@ def _response(transition: Transition, t: Tensor, x: Tensor, dt: Tensor) -> Tenso
 def restore_transition(
     archive: Archive, dynamics: Dynamics | None, periodic: tuple[int, ...]
 ) -> Transition:
-    system, path = archive.header["dynamics"], archive.path
+    system = archive.header["dynamics"]
+    path = archive.path
     if dynamics is None and (dynamics := built_in_system(archive)) is None:
         raise ValueError(
             f"{path} controls a system of your own, {system['name']!r}, and files hold no "
@@ -116,7 +119,8 @@ def restore_transition(
     scheme = system.get("integrator", "euler"), system.get("discount", 0.0)
     transition = transition_of(working_copy(dynamics, torch.float64, _CPU), periodic, *scheme)
     t, x, dt = (archive.tensors[f"probe.{name}"] for name in ("t", "x", "dt"))
-    saved, present = archive.tensors["probe.response"], _response(transition, t, x, dt)
+    saved = archive.tensors["probe.response"]
+    present = _response(transition, t, x, dt)
     allowed = (
         1e-4 * saved.nan_to_num(0, 0, 0).abs().amax(0) + 1e-12 * x.abs().amax(0)[:, None] / dt.min()
     )
@@ -160,11 +164,10 @@ def restore_weight(archive: Archive, cost: Cost | None) -> ControlWeight:
             f"{archive.path} has a control weight R(t, x) of your own, and files hold no code. "
             "Pass the problem's cost as cost=."
         )
-    weight, size = (
-        working_copy(cost.control_weight, torch.float64, _CPU),
-        archive.header["dynamics"]["dims"][1],
-    )
-    t, x = archive.tensors["probe.t"], archive.tensors["probe.x"]
+    weight = working_copy(cost.control_weight, torch.float64, _CPU)
+    size = archive.header["dynamics"]["dims"][1]
+    t = archive.tensors["probe.t"]
+    x = archive.tensors["probe.x"]
     batch = probe_batch(x[0], size)
     weight.check(times_like(t[0], batch), batch, size)
     if not archive.matches("probe.weight", weight(t, x)):

@@ -39,7 +39,9 @@ class ValuedPolicy(FeedbackPolicy):
         columns: Columns | None = None,
     ) -> None:
         super().__init__(limits)
-        self.value, self.transition, self.weight = value, transition, weight
+        self.value = value
+        self.transition = transition
+        self.weight = weight
         self.columns = columns or Columns()
         self.region = value.region
 
@@ -92,7 +94,8 @@ class ValuedPolicy(FeedbackPolicy):
 
     def record(self) -> Record:
         steps, x = self.probes()
-        t, dt = self.times[steps], self.times.diff()[steps]
+        t = self.times[steps]
+        dt = self.times.diff()[steps]
         system, tensors = record_dynamics(
             self.transition, self.weight, t, x[:, : self.dynamics.state_dim], dt
         )

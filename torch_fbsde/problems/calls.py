@@ -147,7 +147,8 @@ def probe(
             f"x[..., k]) and return a tensor of shape {wanted}."
         ) from error
     split = result.dim() - len(tail)
-    leading, trailing = tuple(result.shape[:split]), result.shape[split:]
+    leading = tuple(result.shape[:split])
+    trailing = result.shape[split:]
     fits = split >= 0 and all(want in (None, got) for want, got in zip(tail, trailing, strict=True))
     if not fits or not (leading == batch or (constant and leading == ())):
         raise ValueError(
@@ -209,7 +210,8 @@ def _shared_generators() -> list[object]:
 
 def _moves_them(function: Callable[[], Tensor]) -> bool:
     """Whether they move during a call, and stand still during a pause that is as long."""
-    before, began = _shared_generators(), time.perf_counter()
+    before = _shared_generators()
+    began = time.perf_counter()
     function()
     after = _shared_generators()
     time.sleep(time.perf_counter() - began)

@@ -43,14 +43,17 @@ class Constraint(nn.Module):
             raise ValueError(
                 f"A constraint's function is {function!r}. Pass a function, or use StateLimits."
             )
-        self.function, self.name = function, name if name is None else str(name)
+        self.function = function
+        self.name = name if name is None else str(name)
         self.risk = DEFAULT_RISK if risk is None else as_number("risk", risk)
         if not 0 < self.risk < 1:
             raise ValueError(
                 f"risk is {self.risk:g}. Pass a probability above 0 and below 1, such as 0.02 for "
                 "2%. Without noise a constraint is hard whatever its risk."
             )
-        self.size, self.reads_control, self._is_scalar = 0, False, False
+        self.size = 0
+        self.reads_control = False
+        self._is_scalar = False
 
     def _arguments(self, t: Tensor, x: Tensor, u: Tensor) -> dict[str, Tensor]:
         return {"t": times_like(t, x), "x": x} | control_argument(self.function, u)
@@ -63,7 +66,9 @@ class Constraint(nn.Module):
             self._is_scalar = True
         except ValueError:
             result = probe(label, self.function, arguments, (None,))
-        self.name, self.size, self.reads_control = label, result.shape[-1], "u" in arguments
+        self.name = label
+        self.size = result.shape[-1]
+        self.reads_control = "u" in arguments
 
     def forward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """The entries (..., k)."""

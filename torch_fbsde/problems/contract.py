@@ -60,7 +60,9 @@ class Functions(NamedTuple):
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor
     ) -> dict[str, Callable[[], Tensor]]:
         """Each function of one step, ready to run on the states `x` (..., n)."""
-        dynamics, cost, t = self.dynamics, self.cost, times_like(t, x)
+        dynamics = self.dynamics
+        cost = self.cost
+        t = times_like(t, x)
         u = u.expand(*x.shape[:-1], -1)
 
         def ready(function: Callable[..., Tensor]) -> Callable[[], Tensor]:
@@ -78,7 +80,8 @@ class Functions(NamedTuple):
             "The running cost": lambda: cost.rate_without_fuel(t, x, u),
         }
         named |= self.stopping.by_name(t, x) if self.stopping else {}
-        if sensor := self.sensor:
+        sensor = self.sensor
+        if sensor:
             named["The sensor's read"] = lambda: sensor.means(t, x)
             named["The sensor's noise"] = lambda: split_missing(sensor.deviations(t, x))[0]
         return named | {str(each.name): ready(each) for each in self.constraints.each}
@@ -102,7 +105,8 @@ class Functions(NamedTuple):
         else:
             functions = self.by_name(t, x[None], u[None], dt)
         for name, function in functions.items():
-            if not (result := function()).isfinite().all():
+            result = function()
+            if not result.isfinite().all():
                 if name == "dynamics.step" and isinstance(self.dynamics, Simulation):
                     return f"The simulation is unstable at t = {float(t):g} and x = {show(x)}."
                 what = "NaN" if result.isnan().any() else "infinity"
@@ -120,7 +124,8 @@ def with_a_trial_control(
     check: Callable[[Tensor], Functions], zero: Tensor, limits: Tensor | None
 ) -> Functions:
     """`check` under the control (m,) that is about the nearest to `zero` and in all domains."""
-    first, others = zero if limits is None else _within(limits), None
+    first = zero if limits is None else _within(limits)
+    others = None
     while True:
         try:
             return check(first)
@@ -153,9 +158,11 @@ def checked_functions(
     periodic: tuple[int, ...],
 ) -> Functions:
     """Try a problem's own copies at `x0` (n,) under the `control` (m,), and fit them to it."""
-    n, m = dynamics.state_dim, dynamics.control_dim
+    n = dynamics.state_dim
+    m = dynamics.control_dim
     x = probe_batch(x0, m)
-    at, u = {"t": times_like(times[0], x), "x": x}, control.expand(*x.shape[:-1], m).clone()
+    at = {"t": times_like(times[0], x), "x": x}
+    u = control.expand(*x.shape[:-1], m).clone()
     if has_own_step(dynamics):
         rest = {"u": u, "dt": times_like(times[1] - times[0], x)}
         probe("dynamics.step", dynamics.step, at | rest, (n,))
@@ -190,14 +197,16 @@ def check_behaviour(
     periodic: tuple[int, ...],
 ) -> None:
     """Refuse random functions, false periods and a forbidden start. Warn of a missing period."""
-    n, m = len(x0), functions.dynamics.control_dim
+    n = len(x0)
+    m = functions.dynamics.control_dim
     # No coordinate of these is zero, so that no term of a step vanishes.
     offsets, u = sobol(16, n + m).to(x0).split([n, m], -1)
     x = x0 + 1e-3 * offsets.abs() * torch.where(x0 == 0, 1.0, x0)
     box = functions.trial + x0.new_tensor([[-0.1], [0.1]])
     box = box if limits is None else box.clamp(limits[0], limits[1])
     u = torch.lerp(box[0], box[1], 0.5 + 0.45 * u)
-    t, dt = times[0], times[1] - times[0]
+    t = times[0]
+    dt = times[1] - times[0]
     steps = torch.linspace(0, len(times) - 2, len(x)).long()
     functions.require_deterministic(times[steps], x, u, times.diff()[steps])
     for index in periodic:
@@ -240,7 +249,8 @@ def _warn_of_wrapped_angles(
     functions: Functions, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, periodic: tuple[int, ...]
 ) -> None:
     """A step wraps a coordinate if its result follows that coordinate, but not by whole turns."""
-    nudge, turn = 1e-3, 2 * math.pi
+    nudge = 1e-3
+    turn = 2 * math.pi
     shifts = x.new_tensor([[0], [turn], [-turn]]) + x.new_tensor([0, nudge])
     states = x + shifts[..., None, None] * torch.eye(len(x)).to(x)  # (3, 2, n, n)
     try:
@@ -251,7 +261,8 @@ def _warn_of_wrapped_angles(
     follows = (change - nudge).abs() < 0.9 * nudge
     returns = (moved[1:, 0] - moved[0, 0]).abs() < 0.1
     wraps = follows[0] & (follows[1:] & returns).any(0)
-    if listed := [k for k in wraps.nonzero().flatten().tolist() if k not in periodic]:
+    listed = [k for k in wraps.nonzero().flatten().tolist() if k not in periodic]
+    if listed:
         warn(
             f"dynamics.step wraps the angle in coordinate {', '.join(map(str, listed))}, and the "
             f"solver would take each wrap for a jump. Pass periodic={sorted([*periodic, *listed])}"
@@ -302,7 +313,8 @@ def require_timeless(functions: Functions, x0: Tensor, times: Tensor) -> None:
     """Refuse functions that change with time, and what belongs to an end that never comes."""
     x = x0 + 0.1 * (1 + x0.abs()) * sobol(8, len(x0)).abs().to(x0)
     t = times[-1] * torch.cat([times[:1], 0.9 ** torch.arange(64).to(times)])
-    if name := changing_with_time(functions, t, x, times[1]):
+    name = changing_with_time(functions, t, x, times[1])
+    if name:
         raise ValueError(
             f"{name} changes with time, and an infinite horizon has a policy without a clock. "
             "Pass a finite horizon, or make the time a state."

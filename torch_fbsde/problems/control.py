@@ -108,7 +108,8 @@ class ControlProblem:
             raise ValueError(f"dynamics is {dynamics!r}. Pass an instance of a Dynamics subclass.")
         if not isinstance(cost, Cost):
             raise ValueError(f"cost is {cost!r}. Pass a Cost or a QuadraticCost.")
-        n, m = dynamics.state_dim, dynamics.control_dim
+        n = dynamics.state_dim
+        m = dynamics.control_dim
         # The functions are tried on a few dozen states, each of which may have its own matrices.
         require_memory(
             8 * (n + m) ** 2 + 100 * n * m,
@@ -117,13 +118,17 @@ class ControlProblem:
         )
         self._is_tried = False  # whether the constructor could run the functions
         self.free_horizon: Free | None = None  # With one, `times` is the grid of its guess.
-        self.dynamics, self.cost = dynamics, cost
+        self.dynamics = dynamics
+        self.cost = cost
         self.start = Start(x0, n)
         self.integrator = _as_integrator(integrator, dynamics)
-        self.stop, self.stop_cost, self.is_endless = stop, stop_cost, is_infinite(horizon)
+        self.stop = stop
+        self.stop_cost = stop_cost
+        self.is_endless = is_infinite(horizon)
         self.discount = as_number("discount", discount or 0.0, 0)
         self.risk_aversion = as_number("risk_aversion", risk_aversion or 0.0, 0)
-        self.parameter_table, self.parameters = Parameters(parameters), dict(parameters or {})
+        self.parameter_table = Parameters(parameters)
+        self.parameters = dict(parameters or {})
         if not isinstance(sensor, Sensor | None):
             raise ValueError(f"sensor is {sensor!r}. Pass Sensor(read, noise).")
         self.sensor = sensor
@@ -186,7 +191,8 @@ class ControlProblem:
             )
 
     def __repr__(self) -> str:
-        dynamics, names = self.dynamics, (c.name or type(c).__name__ for c in self.constraints)
+        dynamics = self.dynamics
+        names = (c.name or type(c).__name__ for c in self.constraints)
         rows: dict[str, object] = {
             "dynamics": f"{type(dynamics).__name__}, with {counted(dynamics.state_dim, 'state')} "
             f"and {counted(dynamics.control_dim, 'control')}",
@@ -214,7 +220,8 @@ class ControlProblem:
         self, device: torch.device | str, values: SharedParameters | None = None
     ) -> Functions:
         """Frozen float64 copies of its functions, which read their parameters from `values`."""
-        x0, times = self.x0.to(device), self.times.to(device)
+        x0 = self.x0.to(device)
+        times = self.times.to(device)
         limits = None if self.control_limits is None else self.control_limits.to(device)
         values = values or SharedParameters(self.parameter_table.nominal())
         ending = Stopping.of(self.stop, self.stop_cost, "stop_cost")
@@ -261,7 +268,8 @@ class ControlProblem:
         refuse_unknown(values, self.parameters)
         for name, value in values.items():
             shape = tuple(self.parameter_table[name].nominal.shape)
-            if (given := tuple(as_tensor(name, value).shape)) != shape:
+            given = tuple(as_tensor(name, value).shape)
+            if given != shape:
                 raise ValueError(f"{name} has shape {given}. Pass shape {shape}.")
         return self.replace(parameters={**self.parameters, **values})
 

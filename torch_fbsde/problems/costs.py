@@ -80,7 +80,8 @@ class ControlWeight(nn.Module):
         if prices.dim() > 1 or (prices < 0).any():
             raise ValueError(f"fuel is {fuel!r}. Pass one weight per control, each at least zero.")
         self.register_buffer("fuel", prices if prices.any() else None)
-        self.size, self.is_definite = 0, True
+        self.size = 0
+        self.is_definite = True
         self._rank = 2  # of the function's result per state: number, diagonal or matrix
 
     def check(self, t: Tensor, x: Tensor, size: int) -> None:
@@ -130,7 +131,8 @@ class Target(nn.Module):
 
     def __init__(self, name: str, target: Any) -> None:
         super().__init__()
-        self.name, self.function = name, target if callable(target) else None
+        self.name = name
+        self.function = target if callable(target) else None
         fixed = 0.0 if target is None or callable(target) else target
         self.register_buffer("values", as_tensor(name, fixed))
         keep_gradients(self, values=fixed)
@@ -152,7 +154,9 @@ class Target(nn.Module):
                 f"{unit}; or shape {(len(times), size)}, with a row per grid time; or a function "
                 "of time."
             )
-        self.values, self.grid, steps = table, times.clone(), times.diff()
+        self.values = table
+        self.grid = times.clone()
+        steps = times.diff()
         self._is_even = bool(steps.max() - steps.min() < 1e-4 * steps.min() / len(steps))
 
     def forward(self, t: Tensor | float, x: Tensor) -> Tensor:
@@ -201,7 +205,8 @@ class Cost(nn.Module):
         for name, function in (("running", running), ("terminal", terminal)):
             if function is not None and not callable(function):
                 raise ValueError(f"{name} must be a function. For weights, use QuadraticCost.")
-        self._running, self._terminal = running, terminal
+        self._running = running
+        self._terminal = terminal
         self._passes_control = running is not None and takes_control(running)
         if control is None:
             control = 0.0 if self._reads_control() else 1.0
@@ -271,7 +276,8 @@ class Cost(nn.Module):
         at = {"t": times_like(times[0], x), "x": x}
         self.control_weight.check(at["t"], x, u.shape[-1])
         for name, arguments in (("running", at), ("terminal", {"x": x})):
-            label, own = f"The {name} cost ({name}=)", getattr(self, f"_{name}")
+            label = f"The {name} cost ({name}=)"
+            own = getattr(self, f"_{name}")
             if own is not None:
                 extra = control_argument(own, u) if name == "running" else {}
                 require_signature(label, own, [*arguments, *extra])
@@ -365,10 +371,12 @@ class QuadraticCost(Cost):
         return self._arguments({"state": self.state_weight})
 
     def _arguments(self, weights: dict[str, Tensor]) -> dict[str, Tensor] | None:
-        arguments, targets = super().control_arguments(), {"control_target": self._trim}
+        arguments = super().control_arguments()
+        targets = {"control_target": self._trim}
         weights |= {} if self.cross_weight is None else {"cross": self.cross_weight}
         if arguments is not None and weights:
-            arguments, targets["target"] = arguments | weights, self._goal
+            arguments = arguments | weights
+            targets["target"] = self._goal
         for name, target in targets.items():
             if arguments is None or (target is not None and target.function is not None):
                 return None
@@ -387,13 +395,15 @@ class QuadraticCost(Cost):
     def fit_to_problem(
         self, times: Tensor, x: Tensor, u: Tensor, periodic: tuple[int, ...]
     ) -> None:
-        n, m = x.shape[-1], u.shape[-1]
+        n = x.shape[-1]
+        m = u.shape[-1]
         check_size("The weight state=", self.state_weight, n, "state")
         check_size("The weight terminal=", self.terminal_weight, n, "state")
         self._goal.fit(times, x, n, "state")
         if self._trim is not None:
             self._trim.fit(times, x, m, "control")
-        if (cross := self.cross_weight) is not None:
+        cross = self.cross_weight
+        if cross is not None:
             is_line = cross.dim() < 2 and cross.numel() == n * m == max(n, m)
             if cross.shape != (n, m) and not is_line:
                 raise ValueError(

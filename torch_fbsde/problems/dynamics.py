@@ -209,7 +209,9 @@ def check_jacobians(
     dynamics: Dynamics, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, periodic: tuple[int, ...]
 ) -> None:
     """Compare them with differences at one state (n,) and control (m,)."""
-    n, m, batch = len(x), len(u), probe_batch(x, len(u))
+    n = len(x)
+    m = len(u)
+    batch = probe_batch(x, len(u))
     at = {"t": times_like(t, batch), "x": batch, "u": u.expand(*batch.shape[:-1], -1)}
     at["dt"] = times_like(dt, batch)
     for k, size in enumerate((n, m)):

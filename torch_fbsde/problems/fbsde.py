@@ -13,7 +13,6 @@ from torch.distributions import Distribution
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.grid import ROUNDING, step_at, time_grid
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde.fbsde.equation import NOISE_FORMS, Equation
 from torch_fbsde.problems.calls import (
     ElsewhereError,
     counted,
@@ -22,6 +21,7 @@ from torch_fbsde.problems.calls import (
     of_start,
     summary,
 )
+from torch_fbsde.problems.equation import NOISE_FORMS, Equation
 from torch_fbsde.problems.start import Start
 
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -92,9 +92,15 @@ class FBSDE:
     ) -> None:
         self.start: Start | None = None
         self.exercise_times: Tensor | None = None
-        self.stop, self.stop_value = stop, stop_value
-        self.drift, self.diffusion, self.driver, self.terminal = drift, diffusion, driver, terminal
-        self.noise, self.girsanov_drift, self.obstacle = noise, girsanov_drift, obstacle
+        self.stop = stop
+        self.stop_value = stop_value
+        self.drift = drift
+        self.diffusion = diffusion
+        self.driver = driver
+        self.terminal = terminal
+        self.noise = noise
+        self.girsanov_drift = girsanov_drift
+        self.obstacle = obstacle
         if noise not in NOISE_FORMS:
             raise ValueError(f"noise is {noise!r}. Pass one of {NOISE_FORMS}.")
         if isinstance(x0, Distribution):
@@ -198,10 +204,12 @@ class _SdeField(nn.Module):
 
     def __init__(self, sde: Any, method: str) -> None:
         super().__init__()
-        self.sde, self.method = sde, method
+        self.sde = sde
+        self.method = method
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        t, flat = t.flatten(), x.reshape(-1, x.shape[-1])
+        t = t.flatten()
+        flat = x.reshape(-1, x.shape[-1])
         moments = t.unique() if (t != t[0]).any() else t[:1]
         parts = [
             getattr(self.sde, self.method)(moment, flat[t == moment] if len(moments) > 1 else flat)

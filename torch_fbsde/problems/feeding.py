@@ -29,7 +29,7 @@ _OF_AN_ENGINE = (Simulation.step, Simulation.noisy_step, Simulation.diffusion)
 
 @contextlib.contextmanager
 def per_path(values: Mapping[str, Tensor]) -> Iterator[None]:
-    """Within it, functions get these parameters (..., *shape) in place of their `SharedParameters`."""
+    """Within it, functions get these parameters (..., *shape) in place of the shared ones."""
     token = _PER_PATH.set(values)
     try:
         yield
@@ -47,7 +47,8 @@ class SharedParameters:
     def over_time(self, times: Tensor) -> None:
         """Keep a row for each of the `times` (N + 1,), which may be moved in place."""
         for table in self._tables.values():
-            size, table.values = len(table.values), table.values.repeat(len(times), 1)
+            size = len(table.values)
+            table.values = table.values.repeat(len(times), 1)
             table.fit(times, times, size, "state")
             table.grid = times
 
@@ -59,8 +60,10 @@ class SharedParameters:
 
     def get(self, name: str, like: Tensor, is_time: bool) -> Tensor:
         """(..., *shape), beside the times `like` (...). If they are none, it is the final time."""
-        table, shape = self._tables[name], self.shapes[name]
-        if (value := _PER_PATH.get({}).get(name)) is not None:
+        table = self._tables[name]
+        shape = self.shapes[name]
+        value = _PER_PATH.get({}).get(name)
+        if value is not None:
             # An integrator adds dimensions of its own after those of the paths.
             leading = value.shape[: value.dim() - len(shape)]
             value = value.reshape((*leading, *[1] * (like.dim() - len(leading)), *shape))
@@ -83,7 +86,10 @@ class Fed:
         values: SharedParameters,
         is_timed: bool,
     ) -> None:
-        self.function, self._names, self._values, self._is_timed = function, names, values, is_timed
+        self.function = function
+        self._names = names
+        self._values = values
+        self._is_timed = is_timed
 
     @property
     def __signature__(self) -> inspect.Signature:

@@ -47,7 +47,8 @@ class Free:
     upper: float = math.inf
 
     def __post_init__(self) -> None:
-        guess, (lower, upper) = as_number("guess", self.guess), map(self._bound, ("lower", "upper"))
+        guess = as_number("guess", self.guess)
+        lower, upper = map(self._bound, ("lower", "upper"))
         if not lower < upper:
             raise ValueError(
                 f"Free has lower={lower:g} and upper={upper:g}. Pass Free(guess, lower, upper) "
@@ -81,7 +82,8 @@ class Free:
         return min(max(value, self.lower), self.upper)
 
     def _bound(self, name: str) -> float:
-        if (given := getattr(self, name)) is None:
+        given = getattr(self, name)
+        if given is None:
             return float(getattr(Free, name))
         bound = as_tensor(name, given, allow_infinite=True)
         return float(bound) if bound.numel() == 1 else as_number(name, given)
@@ -134,9 +136,11 @@ class Columns(dict[str, tuple[int, ...]]):
 
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         """Each of shape (..., *its own), from the first entries of `vector` (..., ·)."""
-        parts, first = {}, 0
+        parts = {}
+        first = 0
         for name, shape in self.items():
-            part, first = vector[..., first : first + math.prod(shape)], first + math.prod(shape)
+            part = vector[..., first : first + math.prod(shape)]
+            first = first + math.prod(shape)
             parts[name] = part.unflatten(-1, shape) if shape else part[..., 0]
         return parts
 
@@ -179,7 +183,9 @@ class Parameters(dict[str, Parameter]):
         super().__init__()
         if not isinstance(given, Mapping | None):
             raise ValueError(f"parameters is {given!r}. Pass a dictionary from names to values.")
-        self.told, self.hidden, self.free = Columns(), Columns(), dict[str, Free]()
+        self.told = Columns()
+        self.hidden = Columns()
+        self.free = dict[str, Free]()
         for name, value in (given or {}).items():
             if not str(name).isidentifier() or keyword.iskeyword(name) or name in _RESERVED:
                 raise ValueError(
@@ -224,12 +230,14 @@ def _parameter(label: str, value: Any) -> Parameter:
         return Parameter(number, number.flatten().expand(2, -1))
     shape = value.batch_shape + value.event_shape
     draws = Start(value, shape.numel(), label)
-    samples, nominal = draws.sample(_SAMPLES, "range"), draws.mean
+    samples = draws.sample(_SAMPLES, "range")
+    nominal = draws.mean
     bounds = torch.stack(samples.aminmax(dim=0))
     if len(samples.unique(dim=0)) < _SAMPLES // 4:  # No function need take what lies between.
         nominal = samples[(samples - nominal).norm(dim=1).argmin()]
         return Parameter(nominal.reshape(shape), bounds, draws)
-    reach, support = _DEVIATIONS * samples.std(0), _support_of(value)
+    reach = _DEVIATIONS * samples.std(0)
+    support = _support_of(value)
     lower, upper = (
         as_tensor(label, getattr(support, side, end), True).expand(shape).flatten()
         for side, end in (("lower_bound", -math.inf), ("upper_bound", math.inf))

@@ -77,7 +77,8 @@ class Sensor(nn.Module):
             )
         angles: set[int] = set()
         for index in periodic:
-            circle, step = x0.repeat(_AROUND + 1, 1), math.tau / _AROUND
+            circle = x0.repeat(_AROUND + 1, 1)
+            step = math.tau / _AROUND
             circle[:, index] += step * torch.arange(_AROUND + 1).to(x0)
             turns = wrap_angles(self.means(t, circle).diff(dim=0), tuple(range(self.size)))
             follows = (turns.mean(0).abs() - step).abs() + turns.std(0) < 1e-4

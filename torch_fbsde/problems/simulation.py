@@ -57,7 +57,9 @@ class Simulation(Dynamics):
         **sizes: Any,
     ) -> None:
         super().__init__(**sizes)
-        self.dt, self.quaternions, sigma = dt, quaternions, as_tensor("noise", noise)
+        self.dt = dt
+        self.quaternions = quaternions
+        sigma = as_tensor("noise", noise)
         sigma = sigma.repeat(self.control_dim) if sigma.dim() == 0 else sigma
         if (sigma < 0).any():
             raise ValueError(f"noise is {noise!r}. Pass numbers that are at least 0.")
@@ -70,10 +72,12 @@ class Simulation(Dynamics):
 
     def _advance(self, x: Tensor, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """The `parameters` have the leading dimensions of `x`."""
-        batch, leading = x.shape[:-1], x.dim() - 1
+        batch = x.shape[:-1]
+        leading = x.dim() - 1
         if batch != u.shape[:-1]:
             batch = torch.broadcast_shapes(batch, u.shape[:-1])
-            x, u = x.expand(*batch, -1), u.expand(*batch, -1)
+            x = x.expand(*batch, -1)
+            u = u.expand(*batch, -1)
         rows = {
             name: each.expand(batch + each.shape[leading:]).reshape(batch.numel(), -1)
             for name, each in parameters.items()
@@ -130,7 +134,8 @@ class Simulation(Dynamics):
 
     def require_steps(self, dt: Tensor) -> None:
         """Refuse steps (...) of another length than the engine's."""
-        if (wrong := (dt - self.dt).abs() > _SAME_STEP * self.dt).any():
+        wrong = (dt - self.dt).abs() > _SAME_STEP * self.dt
+        if wrong.any():
             raise ValueError(
                 f"A step of the simulator lasts {self.dt:g}, not {float(dt[wrong][0]):g}. Leave "
                 f"dt out and make the horizon a multiple of {self.dt:g}, or change frame_skip."

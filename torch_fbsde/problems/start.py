@@ -58,8 +58,10 @@ class Start:
 
     def covariance(self) -> Tensor:
         """(n, n). It is measured unless the distribution states it."""
-        size, inner = len(self.mean), self._unwrapped()
-        if (stated := getattr(inner, "covariance_matrix", None)) is not None:
+        size = len(self.mean)
+        inner = self._unwrapped()
+        stated = getattr(inner, "covariance_matrix", None)
+        if stated is not None:
             return as_tensor(
                 "A covariance", torch.block_diag(*stated.reshape(-1, *stated.shape[-2:]))
             )

@@ -22,7 +22,9 @@ class Stopping(nn.Module):
 
     def __init__(self, stop: Field, payment: Field | None, payment_name: str) -> None:
         super().__init__()
-        self.stop, self.payment, self.payment_name = stop, payment, payment_name
+        self.stop = stop
+        self.payment = payment
+        self.payment_name = payment_name
 
     @classmethod
     def of(cls, stop: Any, payment: Any, payment_name: str) -> Stopping | None:

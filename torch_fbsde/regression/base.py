@@ -106,7 +106,8 @@ class LeastSquares(BatchedRegressor):
     def inverse(self, features: Tensor, group: Group = ALONE) -> Tensor:
         """(..., K, K): the map from Φᵀy to coefficients."""
         gram, scale = scaled_gram(features, group)
-        ridge, unit = self.ridge or 1e-9, identity(gram.shape[-1], gram)
+        ridge = self.ridge or 1e-9
+        unit = identity(gram.shape[-1], gram)
         # "gels" is the one driver on every device. It assumes full rank, which the ridge ensures.
         damped = gram.nan_to_num(0, 0, 0) + ridge * unit
         inverse = torch.linalg.lstsq(damped, unit.expand_as(gram), driver="gels").solution

@@ -55,7 +55,8 @@ class GradientDescent(BatchedRegressor):
                 "as 'Adam'."
             )
         self.optimizer: Callable[..., torch.optim.Optimizer] = factory
-        self.lr, self.tolerance = as_positive("lr", lr), as_positive("tolerance", tolerance)
+        self.lr = as_positive("lr", lr)
+        self.tolerance = as_positive("tolerance", tolerance)
         self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
         self.max_steps = as_count("max_steps", max_steps)
 
@@ -79,7 +80,8 @@ class GradientDescent(BatchedRegressor):
         shift = mean * (carrier.any(-1, keepdim=True) & ~carrier)
         size = (deviation.square() + (mean - shift).square()).sqrt()
         scale = torch.where((constant & ~carrier) | (size == 0), 0.0, 1 / size)
-        generator, latest = stream(seed, "minibatches", group.rank), torch.zeros_like(mean[0])
+        generator = stream(seed, "minibatches", group.rank)
+        latest = torch.zeros_like(mean[0])
 
         @torch.no_grad()
         def fit(row: int, targets: Tensor) -> Tensor:
@@ -108,7 +110,8 @@ class GradientDescent(BatchedRegressor):
             return sums[:-1] / count, float(sums[-1])
 
         gram = None if self.batch_size else group.sum(features.T @ features) / count
-        weights, lr = start, self.lr
+        weights = start
+        lr = self.lr
         gradient, error = assess(weights)
         if not gradient.isfinite().all():
             return torch.full_like(start, torch.nan)
@@ -122,7 +125,10 @@ class GradientDescent(BatchedRegressor):
             )
             trial_gradient, trial_error = assess(trial)
             if trial_error <= error:
-                weights, gradient, error, lr = trial, trial_gradient, trial_error, 1.2 * lr
+                weights = trial
+                gradient = trial_gradient
+                error = trial_error
+                lr = 1.2 * lr
             else:
                 lr /= 2
         return weights

@@ -39,7 +39,8 @@ class _Layer:
     """
 
     def __init__(self, parameters: list[Tensor]) -> None:
-        self.parameters, self._rows = parameters, len(torch.atleast_2d(parameters[0]))
+        self.parameters = parameters
+        self._rows = len(torch.atleast_2d(parameters[0]))
         self._widths = [each.numel() // self._rows for each in parameters]
         like = self.joined(parameters)
         self.moments = {k: torch.zeros_like(like) for k in range(2)}
@@ -69,7 +70,9 @@ class _Layer:
                 self.moments[k] = self.moments[k] @ by.T if side else by @ self.moments[k]
 
     def step(self, gradient: Tensor, rate: float, count: int) -> None:
-        (mean, square), left, right = self.moments.values(), self.axes.get(0), self.axes.get(1)
+        mean, square = self.moments.values()
+        left = self.axes.get(0)
+        right = self.axes.get(1)
         gradient = _between(None if left is None else left.T, gradient, right)
         mean.lerp_(gradient, 1 - _MOMENTUM)
         square.lerp_(gradient.square(), 1 - _MEMORY)
@@ -92,7 +95,8 @@ class Descent:
     """For the parameters of `module` that ask for gradients. No step waits for the device."""
 
     def __init__(self, module: nn.Module) -> None:
-        self._module, self._parameters = module, [p for p in module.parameters() if p.requires_grad]
+        self._module = module
+        self._parameters = [p for p in module.parameters() if p.requires_grad]
         groups: list[list[Tensor]] = []
         for each in self._parameters:
             before = groups[-1][-1] if groups else each
@@ -100,7 +104,8 @@ class Descent:
                 groups[-1].append(each)
             else:
                 groups.append([each])
-        self._layers, self._count = [_Layer(tables) for tables in groups], 0
+        self._layers = [_Layer(tables) for tables in groups]
+        self._count = 0
 
     def _by_layer(self, tensors: Iterable[Tensor]) -> list[Tensor]:
         rest = iter(tensors)
@@ -115,7 +120,8 @@ class Descent:
         with torch.enable_grad():  # Handing autograd the gradient itself would import SymPy.
             loss = outputs.flatten() @ gradient.flatten()
         found = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
-        gradients, self._count = self._by_layer(found), self._count + 1
+        gradients = self._by_layer(found)
+        self._count = self._count + 1
         length = torch.cat([each.flatten() for each in gradients]).norm().clamp(min=len(outputs))
         for layer, own in zip(self._layers, gradients, strict=True):
             layer.note(own := own.div_(length).nan_to_num_(0))

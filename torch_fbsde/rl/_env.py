@@ -46,13 +46,15 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             bounds = _action_bounds(model, self._scales, max_action)
         largest = float(np.finfo(np.float32).max)
         self.action_space = gymnasium.spaces.Box(*bounds.float().numpy())
-        self._step, self._x = model.steps, model.x0
+        self._step = model.steps
+        self._x = model.x0
         self.observation_space = gymnasium.spaces.Box(
             -largest, largest, self._observe()[0].shape, np.float32
         )
 
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
-        model, observation = self._model, wrap_angles(self._x, self._model.periodic)
+        model = self._model
+        observation = wrap_angles(self._x, self._model.periodic)
         info: dict[str, Any] = {"time": float(model.times[self._step])}
         if isinstance(model, Family):
             info["state"] = self._x[: model.plant_dim].numpy().copy()
@@ -68,42 +70,48 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         model = self._model
-        key, options = int(self.np_random.integers(2**62)), options or {}
+        key = int(self.np_random.integers(2**62))
+        options = options or {}
         x = (model.plant if isinstance(model, Family) else model).start.sample(1, key)[0].clone()
         if "x0" in options:
             x[: model.plant_dim] = as_vector("x0", options["x0"], model.plant_dim, "state")
         own = model.parameters_in(x) if isinstance(model, Family) else {}
-        refuse_unknown(given := options.get("parameters", {}), own)
+        given = options.get("parameters", {})
+        refuse_unknown(given, own)
         for name, value in given.items():
             own[name].view(-1)[:] = as_vector(
                 name, as_tensor(name, value).flatten(), own[name].numel(), "entry"
             )
-        self._step, self._x = 0, model.begun(x[None], key)[0] if isinstance(model, Family) else x
+        self._step = 0
+        self._x = model.begun(x[None], key)[0] if isinstance(model, Family) else x
         self._start = self._x
         self._size = self._scales.state.maximum((self._x - model.x0).abs())
         return self._observe()
 
     @solver_mode()
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        model, x = self._model, self._x
+        model = self._model
+        x = self._x
         if self._step >= model.steps:
             raise gymnasium.error.ResetNeeded("No episode is running. Call reset().")
         u = model.clip(as_vector("action", action, model.control_dim, "control"))
-        t, dt = model.times[self._step], model.dt[self._step]
+        t = model.times[self._step]
+        dt = model.dt[self._step]
         noise = torch.from_numpy(self.np_random.standard_normal(model.noise_dim))
-        step, following = self._step, model.sample(t, x, u, dt, noise)
+        step = self._step
+        following = model.sample(t, x, u, dt, noise)
         cost = model.cost(t, x, u, dt)
         if not (cost + following.sum()).isfinite() and (cause := model.blame(step, x, u)):
             raise FloatingPointError(f"{cause} Define it for every state that actions can reach.")
         diverged = not ((following - self._start).abs() < _ESCAPE * self._size).all()
         if diverged:  # The rest of the episode is charged, so that running away never pays.
-            cost, following = cost * (model.times[-1] - t) / dt, x
-        self._step, self._x = model.steps if diverged else step + 1, following
+            cost = cost * (model.times[-1] - t) / dt
+            following = x
+        self._step = model.steps if diverged else step + 1
+        self._x = following
         stopped = not diverged and bool(model.has_stopped(now := model.times[step + 1], following))
-        over, is_cut = (
-            stopped or self._step == model.steps,
-            model.ending.is_endless and not diverged,
-        )
+        over = stopped or self._step == model.steps
+        is_cut = model.ending.is_endless and not diverged
         if stopped or (over and not is_cut):
             cost = cost + (
                 model.stop_cost(now, following) if stopped else model.terminal(following)
@@ -111,14 +119,17 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         observation, info = self._observe()
         if model.constraints.size:
             info["violations"] = self._violations(t, x, u, over and not diverged)
-        self._step, is_cut = model.steps if over else self._step, is_cut and over and not stopped
+        self._step = model.steps if over else self._step
+        is_cut = is_cut and over and not stopped
         info |= {"diverged": diverged} | ({"stopped": stopped} if model.ending.stopping else {})
         return observation, -float(cost), over and not is_cut, is_cut, info
 
     def _violations(self, t: Tensor, x: Tensor, u: Tensor, is_last: bool) -> np.ndarray:
         """(C,): of the control `u` at `x`, and of the state that it led to."""
-        constraints, now = self._model.constraints, self._model.times[self._step]
-        during, after = constraints(t, x, u), constraints(now, self._x, u, True)
+        constraints = self._model.constraints
+        now = self._model.times[self._step]
+        during = constraints(t, x, u)
+        after = constraints(now, self._x, u, True)
         found = [
             during[span] if each.reads_control else after[span] * (is_last or not each.is_terminal)
             for each, span in zip(constraints.each, constraints.spans, strict=True)

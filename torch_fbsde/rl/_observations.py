@@ -232,7 +232,8 @@ def positions_and_velocities(
     try:
         following = call(dynamics.step, x, t, x, u, dt)
         if sensor:
-            x, following = sensor.means(t, x), sensor.means(t + dt, following)
+            x = sensor.means(t, x)
+            following = sensor.means(t + dt, following)
     except Exception:  # A file may hold no dynamics, and a user's may refuse such states.
         return []
     moves = ((following - x) / dt[0]).unsqueeze(-1)  # (P, q, 1)

@@ -85,7 +85,8 @@ class Policy:
         )
         dynamics: Dynamics = source.dynamics
         self._state_dim = dynamics.state_dim
-        self._to_state, own = to_state or dynamics.state_from_observation, dynamics.observation_dim
+        self._to_state = to_state or dynamics.state_from_observation
+        own = dynamics.observation_dim
         self._interface = interface = _interface_of(self.controller)
         self._told = interface.told.size if interface else 0
         self._memory_size = interface.memory_size if interface else 0
@@ -175,8 +176,10 @@ class Policy:
         if batch.shape not in self._runners:
             with solver_mode():
                 self._runners = {batch.shape: self._runner(batch.shape)}
-        actions, state = self._runners[batch.shape](batch, clock), (clock + 1,)
-        if size := self._memory_size:
+        actions = self._runners[batch.shape](batch, clock)
+        state = (clock + 1,)
+        size = self._memory_size
+        if size:
             actions, state = actions[:, :-size], (clock + 1, actions[:, -size:].copy())
         if not np.isfinite(actions).all():
             faulty = torch.tensor(batch[np.isfinite(actions).all(-1).argmin()])
@@ -186,8 +189,10 @@ class Policy:
             )
         actions = actions.reshape(given.shape[:-1] + self._action_shape)
         dtype = given.dtype if given.dtype.kind == "f" else np.dtype(np.float64)
-        if (space := self.action_space) is not None:
-            actions, dtype = np.minimum(np.maximum(actions, space.low), space.high), space.dtype
+        space = self.action_space
+        if space is not None:
+            actions = np.minimum(np.maximum(actions, space.low), space.high)
+            dtype = space.dtype
         actions = actions.astype(dtype)
         return torch.from_numpy(actions).to(observation.device) if isinstance(
             observation, Tensor
@@ -230,7 +235,8 @@ class Policy:
 
     def _inputs(self, given: np.ndarray) -> np.ndarray:
         """(count, ·): the observations, checked, with the told parameters after them."""
-        is_state, told = self._takes_states and given.dtype.kind == "f", self._told
+        is_state = self._takes_states and given.dtype.kind == "f"
+        told = self._told
         widths = (self.observation_dim, *[self._state_dim] * is_state)
         width = given.shape[-1] if given.ndim else 0
         shows_them = self.parameters is None and width - told in widths
@@ -240,7 +246,8 @@ class Policy:
                 f"The observation has shape {given.shape} and dtype {given.dtype}. Pass numbers of "
                 f"shape ({size},) or (batch, {size}), or give the policy to_state=."
             )
-        batch, interface = given.reshape(-1, width), self._interface
+        batch = given.reshape(-1, width)
+        interface = self._interface
         if not np.isfinite(batch).all():
             readings = (width - told * shows_them) * bool(self._memory_size)
             if np.isinf(batch).any() or np.isnan(batch[:, readings:]).any():
@@ -323,7 +330,8 @@ def _kinematics_of(controller: Controller | Replanner) -> Kinematics:
 def _interface_of(controller: Controller | Replanner) -> Interface | None:
     if isinstance(controller, Controller):
         return controller.interface
-    if not (table := controller.problem.parameter_table):
+    table = controller.problem.parameter_table
+    if not table:
         return None
     endless = torch.tensor([[-math.inf], [math.inf]], device="cpu").expand(2, table.told.size)
     return Interface(table.nominal(), (table.told, table.hidden), endless, table.drawn)

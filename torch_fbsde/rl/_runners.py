@@ -30,13 +30,16 @@ def controlling(
     controller: Controller, to_state: ToState, own_code: object, shape: tuple[int, ...]
 ) -> Runner:
     """`own_code` is the user's function within `to_state`."""
-    inputs, last = torch.ones(1, *shape, dtype=torch.float64), controller.acting.last_step
+    inputs = torch.ones(1, *shape, dtype=torch.float64)
+    last = controller.acting.last_step
     steps = torch.zeros(1, shape[0], dtype=torch.long)
     run = _loop(controller, to_state, own_code, inputs, steps)
-    input_view, step_view = inputs.numpy(), steps.numpy()
+    input_view = inputs.numpy()
+    step_view = steps.numpy()
 
     def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
-        input_view[0], step_view[0] = batch, np.minimum(clock, last)
+        input_view[0] = batch
+        step_view[0] = np.minimum(clock, last)
         return run().detach().numpy()
 
     return act
@@ -72,7 +75,8 @@ def _loop(
     if guard.blind:
         log_eager("The policy's own code", guard.blind)
     fused = None if guard.blind else Loop(whole).bind((), (), [inputs, steps], 1)
-    outputs, usual = fused.outputs[0][0] if fused else steps, _usual_outputs(controller)
+    outputs = fused.outputs[0][0] if fused else steps
+    usual = _usual_outputs(controller)
 
     def agrees() -> bool:
         assert fused is not None
@@ -121,13 +125,13 @@ def replanning(first: Replanner, to_state: ToState, count: int) -> Runner:
     @solver_mode()
     def act(batch: np.ndarray, clock: np.ndarray) -> np.ndarray:
         for other in planners[1:]:
-            other.passes, other.seed, other.samples = first.passes, first.seed, first.samples
+            other.passes = first.passes
+            other.seed = first.seed
+            other.samples = first.samples
             if other.problem is not first.problem:
                 other.problem = first.problem
-        (start, second), columns = (
-            first.problem.times[:2].tolist(),
-            first.problem.parameter_table.told,
-        )
+        start, second = first.problem.times[:2].tolist()
+        columns = first.problem.parameter_table.told
         inputs = torch.tensor(batch, dtype=torch.float64)
         observations, told = inputs.split([inputs.shape[-1] - columns.size, columns.size], -1)
         rows = zip(planners, clock.tolist(), to_state(observations), told, strict=True)

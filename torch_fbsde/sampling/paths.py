@@ -52,8 +52,11 @@ class Noise:
         paired: bool = True,
     ) -> None:
         pairs = group.share((paths + 1) // 2)
-        self.paths, self.own = paths, slice(2 * pairs.start, min(2 * pairs.stop, paths))
-        self.device, self.key, self._paired = device, key, paired
+        self.paths = paths
+        self.own = slice(2 * pairs.start, min(2 * pairs.stop, paths))
+        self.device = device
+        self.key = key
+        self._paired = paired
 
     def draw(self, name: object, steps: int, width: int) -> Tensor:
         """(steps, own paths, width)."""
@@ -89,7 +92,8 @@ class ForwardPaths:
     def __init__(
         self, advance: Callable[[range, Tensor], Cloud], start: Tensor, runs: list[range]
     ) -> None:
-        self._advance, self._steps = advance, runs[-1].stop
+        self._advance = advance
+        self._steps = runs[-1].stop
         self._kept: list[Cloud] = []
         self._stages: list[tuple[list[range], Tensor]] = []
         keep = 2 * start.numel() * self._steps <= KEPT_NUMBERS

@@ -109,15 +109,16 @@ class Simulator:
             made = torch.where(model.has_stopped(at[1], x), 0.0, live)
             ending = torch.where(live > 0, cost + model.stop_cost(at[1], x), cost)
             moves = made.unsqueeze(-1) > 0
-            following, u = torch.where(moves, following, x), torch.where(moves, u, model.rest)
+            following = torch.where(moves, following, x)
+            u = torch.where(moves, u, model.rest)
             return following, torch.where(made > 0, going_on, ending), made, following, u, made
 
-        affine, function = (
-            isinstance(model, AffineModel),
-            step_or_stop if model.ending.stopping else step,
-        )
-        self.model, self._loop = model, Loop(function, native and model.compiles())
-        self.rule, self._native = rule, native
+        affine = isinstance(model, AffineModel)
+        function = step_or_stop if model.ending.stopping else step
+        self.model = model
+        self._loop = Loop(function, native and model.compiles())
+        self.rule = rule
+        self._native = native
         self.block_size = block_size(model.step_numbers, model.is_black_box)
         self._indices = torch.arange(model.steps, device=model.device)
 
@@ -152,7 +153,8 @@ class Simulator:
         Paths that are not `live` (M,) have stopped before, and have paid for it.
         """
         look_at_clock()
-        model, span = self.model, slice(run.start, run.stop)
+        model = self.model
+        span = slice(run.start, run.stop)
         if exploration is None:
             exploration = x.new_zeros(len(x), model.control_dim).expand(len(run), -1, -1)
         shared = (self._indices[span], model.times[span], model.dt[span])
@@ -189,7 +191,9 @@ class Simulator:
 
         White noise with the deviations `exploration` (N, 1, m) is added to the controls.
         """
-        model, x, live = self.model, start, None
+        model = self.model
+        x = start
+        live = None
         source = Noise(len(start), model.device, *key)
         # Short runs spare the steps after all paths have stopped.
         length = _STEPS_BETWEEN_LOOKS if model.ending.stopping else model.steps
@@ -212,12 +216,14 @@ class Simulator:
                     pushes = exploration[part.start : part.stop] * pushes
                 cloud, cost = self._in_blocks(part, x, draws, pushes, live)
                 assert cloud.following is not None
-                x, live = cloud.following[-1], None if cloud.live is None else cloud.live[-1]
+                x = cloud.following[-1]
+                live = None if cloud.live is None else cloud.live[-1]
                 yield cloud, cost, draws
 
     def _at_rest(self, run: range, x: Tensor) -> Cloud:
         """Once all paths have stopped."""
-        states, controls = x.expand(len(run), -1, -1), self.model.rest.expand(len(run), len(x), -1)
+        states = x.expand(len(run), -1, -1)
+        controls = self.model.rest.expand(len(run), len(x), -1)
         live = x.new_zeros(len(run), len(x), dtype=torch.bool)
         return Cloud(run.start, states, states, controls, live)
 

@@ -121,7 +121,8 @@ def _metadata(path: Path) -> dict[str, Any]:
     The library reads it only through paths that are valid Unicode, which not every file has.
     """
     with path.open("rb") as file:
-        length, opening = int.from_bytes(file.read(8), "little"), file.read(1)
+        length = int.from_bytes(file.read(8), "little")
+        opening = file.read(1)
         if opening not in (b"", b"{"):
             return {}
         table = json.loads(opening + file.read(min(max(length - 1, 0), _MAX_HEADER_BYTES)))
@@ -135,7 +136,8 @@ def read_archive(path: str | os.PathLike[str]) -> Archive:
     path = local_path("path", path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Pass the path of a .safetensors file.")
-    if (size := path.stat().st_size) > MAX_FILE_BYTES:
+    size = path.stat().st_size
+    if size > MAX_FILE_BYTES:
         raise ValueError(f"{path} has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}.")
     require_memory(3 * size / 8, f"Reading {path}", "Load it on a larger machine.")
     damaged = f"{path} is truncated or damaged. Copy it again, or solve and save again."
@@ -146,7 +148,8 @@ def read_archive(path: str | os.PathLike[str]) -> Archive:
         raise ValueError(damaged) from error
     if metadata.get("format") != FORMAT:
         raise ValueError(foreign)
-    version, text = str(metadata.get("version")), str(metadata.get("header"))
+    version = str(metadata.get("version"))
+    text = str(metadata.get("header"))
     kind = re.match(r'{"kind": "(\w+)"', text)
     latest = VERSIONS.get(kind[1] if kind else "", max(VERSIONS.values()))
     if version.isdecimal() and int(version) > latest:

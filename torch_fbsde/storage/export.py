@@ -26,18 +26,21 @@ _ERF_END = 6.0  # erf is 1 in float64 from here on.
 def _atan2(y: Tensor, x: Tensor) -> Tensor:
     """The float32 angle, plus the small angle from there to (x, y)."""
     size = torch.maximum(x.abs(), y.abs())
-    x, y = torch.where(size > 0, x / size, 1.0), torch.where(size > 0, y / size, 0.0)
+    x = torch.where(size > 0, x / size, 1.0)
+    y = torch.where(size > 0, y / size, 0.0)
     rough = (y / x).float().atan().to(x.dtype)
     rough = torch.where(x < 0, rough + torch.where(y < 0, -math.pi, math.pi).to(x.dtype), rough)
     rough = torch.where(x == 0, y * (math.pi / 2), rough)
-    sin, cos = rough.sin(), rough.cos()
+    sin = rough.sin()
+    cos = rough.cos()
     return rough + (y * cos - x * sin) / (x * cos + y * sin)
 
 
 def _erf(x: Tensor) -> Tensor:
     """2x/√π exp(−x²) Σ (2x²)ᵏ / (2k + 1)!!, whose terms are all positive."""
     x = x.clamp(-_ERF_END, _ERF_END)
-    odd, square = torch.arange(3, 2 * _ERF_TERMS, 2).to(x.dtype), x * x
+    odd = torch.arange(3, 2 * _ERF_TERMS, 2).to(x.dtype)
+    square = x * x
     terms = ((2 * square.unsqueeze(-1) / odd).log().cumsum(-1) - square.unsqueeze(-1)).exp()
     return 2 / math.pi**0.5 * x * ((-square).exp() + terms.sum(-1))
 

@@ -41,15 +41,18 @@ class Acrobot(Dynamics):
     ) -> None:
         names = ["shoulder (rad)", "elbow (rad)", "shoulder rate (rad/s)", "elbow rate (rad/s)"]
         super().__init__(4, 1, state_names=names)
-        self.mass, self.length = as_positive("mass", mass), as_positive("length", length)
-        self.gravity, self.noise = as_number("gravity", gravity), as_number("noise", noise, 0)
+        self.mass = as_positive("mass", mass)
+        self.length = as_positive("length", length)
+        self.gravity = as_number("gravity", gravity)
+        self.noise = as_number("noise", noise, 0)
 
     def _accelerations(
         self, elbow: Tensor, first: Tensor | float, second: Tensor | float
     ) -> list[Tensor]:
         """M⁻¹ (first, second)."""
         cos = elbow.cos()
-        outer, coupling = 5 / 3 + cos, 1 / 3 + cos / 2
+        outer = 5 / 3 + cos
+        coupling = 1 / 3 + cos / 2
         determinant = self.mass * self.length**2 * (outer / 3 - coupling**2)
         return [
             (first / 3 - coupling * second) / determinant,

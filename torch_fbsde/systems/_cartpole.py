@@ -52,14 +52,16 @@ class CartPole(Dynamics):
         super().__init__(4, 1, state_names=names)
         self.cart_mass = as_positive("cart_mass", cart_mass)
         self.pole_mass = as_positive("pole_mass", pole_mass)
-        self.length, self.gravity = as_positive("length", length), as_number("gravity", gravity)
+        self.length = as_positive("length", length)
+        self.gravity = as_number("gravity", gravity)
         self.noise = as_number("noise", noise, 0)
         keep_gradients(self, cart_mass=cart_mass, pole_mass=pole_mass, length=length)
         keep_gradients(self, gravity=gravity, noise=noise)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         _, angle, velocity, spin = x.unbind(-1)
-        sin, cos = angle.sin(), angle.cos()
+        sin = angle.sin()
+        cos = angle.cos()
         inertia = self.cart_mass + self.pole_mass * sin**2
         cart = self.pole_mass * sin * (self.gravity * cos - self.length * spin**2) / inertia
         return torch.stack(

@@ -48,12 +48,12 @@ def two_rates(
         >>> len(fb.systems.two_rates().x0)
         1
     """
-    mu, sigma = as_number("growth", growth), as_positive("volatility", volatility)
-    rate, surcharge = (
-        as_number("lending", lending),
-        as_number("borrowing", borrowing) - float(lending),
-    )
-    low, high = as_number("low_strike", low_strike), as_number("high_strike", high_strike)
+    mu = as_number("growth", growth)
+    sigma = as_positive("volatility", volatility)
+    rate = as_number("lending", lending)
+    surcharge = as_number("borrowing", borrowing) - float(lending)
+    low = as_number("low_strike", low_strike)
+    high = as_number("high_strike", high_strike)
     return FBSDE(
         partial(_proportional, mu),
         partial(_proportional, sigma),
@@ -166,7 +166,8 @@ def coupled_sines(
         >>> len(fb.systems.coupled_sines().x0)
         4
     """
-    sigma, end = as_number("noise", noise), as_positive("horizon", horizon)
+    sigma = as_number("noise", noise)
+    end = as_positive("horizon", horizon)
     return FBSDE(
         partial(_proportional, 0.0),
         partial(_sines_diffusion, sigma),

@@ -65,7 +65,8 @@ def gym_pendulum(gravity: float = 10.0, horizon: float = 10.0) -> ControlProblem
         >>> len(fb.systems.gym_pendulum().x0)
         2
     """
-    dt, corner = 0.05, as_tensor("corner", [math.pi, 1.0])
+    dt = 0.05
+    corner = as_tensor("corner", [math.pi, 1.0])
     return ControlProblem(
         GymPendulum(gravity),
         QuadraticCost(state=[2 / dt, 0.2 / dt], control=0.002 / dt),
@@ -78,7 +79,10 @@ def gym_pendulum(gravity: float = 10.0, horizon: float = 10.0) -> ControlProblem
     )
 
 
-_WALL, _GOAL, _END, _SPEED = -1.2, 0.45, 0.6, 0.07
+_WALL = -1.2
+_GOAL = 0.45
+_END = 0.6
+_SPEED = 0.07
 
 
 class GymMountainCar(Dynamics):

@@ -47,10 +47,13 @@ class NeuralDynamics(Dynamics):
         seed: int = 0,
     ) -> None:
         super().__init__(state_dim, control_dim)
-        n, m = self.state_dim, self.control_dim
-        self.periodic, self.seed = as_periodic(periodic, n), as_count("seed", seed, 0)
+        n = self.state_dim
+        m = self.control_dim
+        self.periodic = as_periodic(periodic, n)
+        self.seed = as_count("seed", seed, 0)
         self.hidden = [as_count("A width in hidden", width, 1, 10_000) for width in hidden]
-        inputs, generator = n + len(self.periodic), stream(seed, "dynamics")
+        inputs = n + len(self.periodic)
+        generator = stream(seed, "dynamics")
         shapes = list(itertools.pairwise([inputs, *self.hidden, n * (1 + m)]))
         self.weights = nn.ParameterList(
             0.5 * normal(shape, generator) / shape[0] ** 0.5 for shape in shapes
@@ -111,7 +114,8 @@ class NeuralDynamics(Dynamics):
             x, u, following = (
                 as_tensor(name, array).to(self.noise) for name, array in arrays.items()
             )
-            count, dt = len(x) if x.dim() else 0, as_positive("dt", dt)
+            count = len(x) if x.dim() else 0
+            dt = as_positive("dt", dt)
             if (
                 count < 2
                 or not x.shape == following.shape == (count, self.state_dim)

@@ -43,8 +43,10 @@ class Pendulum(Dynamics):
         noise: float = 0.1**0.5,
     ) -> None:
         super().__init__(2, 1, state_names=["angle (rad)", "angular velocity (rad/s)"])
-        self.mass, self.length = as_positive("mass", mass), as_positive("length", length)
-        self.damping, self.gravity = as_number("damping", damping), as_number("gravity", gravity)
+        self.mass = as_positive("mass", mass)
+        self.length = as_positive("length", length)
+        self.damping = as_number("damping", damping)
+        self.gravity = as_number("gravity", gravity)
         self.noise = as_number("noise", noise, 0)
         keep_gradients(
             self, mass=mass, length=length, damping=damping, gravity=gravity, noise=noise
@@ -219,7 +221,8 @@ def pendulum_forever(
         >>> fb.systems.pendulum_forever().is_endless
         True
     """
-    limit, corner = as_positive("max_torque", max_torque), as_vector("x0", [math.pi, 1], 2, "state")
+    limit = as_positive("max_torque", max_torque)
+    corner = as_vector("x0", [math.pi, 1], 2, "state")
     running = functools.partial(_wrapped_square, as_vector("state", state, 2, "state").tolist())
     return ControlProblem(
         Pendulum(mass, length, damping, noise=noise),

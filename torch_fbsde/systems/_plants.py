@@ -36,7 +36,8 @@ class TwoLinkArm(Dynamics):
     def __init__(self, noise: float = 0.01, damping: float = 0.5) -> None:
         names = ("shoulder", "elbow", "shoulder's speed", "elbow's speed")
         super().__init__(state_dim=4, control_dim=2, state_names=names)
-        self.noise, self.damping = as_number("noise", noise, 0), as_number("damping", damping, 0)
+        self.noise = as_number("noise", noise, 0)
+        self.damping = as_number("damping", damping, 0)
 
     @staticmethod
     def hand(x: Tensor) -> Tensor:
@@ -48,12 +49,14 @@ class TwoLinkArm(Dynamics):
         Returns:
             Positions (..., 2).
         """
-        first, second = x[..., 0], x[..., 0] + x[..., 1]
+        first = x[..., 0]
+        second = x[..., 0] + x[..., 1]
         return torch.stack([first.cos() + second.cos(), first.sin() + second.sin()], -1)
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:  # type: ignore[override]
         _, elbow, one, other = x.unbind(-1)
-        sine, cosine = elbow.sin(), elbow.cos()
+        sine = elbow.sin()
+        cosine = elbow.cos()
         first = u[..., 0] - self.damping * one + sine * other * (2 * one + other)
         second = u[..., 1] - self.damping * other - sine * one**2
         # The mass matrix is [[3 + 2 cos, 1 + cos], [1 + cos, 1]].
@@ -99,7 +102,8 @@ def reach(
         ['goal']
     """
     goal = _uniform(as_vector("lower", lower, 2, "axis"), as_vector("upper", upper, 2, "axis"))
-    arm, cost = TwoLinkArm(noise), Cost(_effort, _miss)
+    arm = TwoLinkArm(noise)
+    cost = Cost(_effort, _miss)
     return ControlProblem(arm, cost, [0.3, 1.2, 0, 0], horizon, dt, parameters={"goal": goal})
 
 
@@ -137,7 +141,8 @@ def unknown_motor(
         ['gain']
     """
     spread = as_positive("spread", spread)
-    gain, cost = Hidden(_uniform(1 - spread, 1 + spread)), QuadraticCost([2, 0], 0.2, [20, 2])
+    gain = Hidden(_uniform(1 - spread, 1 + spread))
+    cost = QuadraticCost([2, 0], 0.2, [20, 2])
     return ControlProblem(_Tipping(noise), cost, [1, 0], horizon, dt, parameters={"gain": gain})
 
 
@@ -195,7 +200,8 @@ def light_and_dark(noise: float = 0.02, horizon: float = 4.0, dt: float = 0.1) -
         >>> fb.systems.light_and_dark().x0.tolist()
         [1.0, 2.0]
     """
-    start, sensor = _uniform([0.2, 1.2], [1.8, 2.8]), Sensor(_position, _darkness)
+    start = _uniform([0.2, 1.2], [1.8, 2.8])
+    sensor = Sensor(_position, _darkness)
     return ControlProblem(
         Rover(noise), QuadraticCost(0, 0.1, 60), start, horizon, dt, sensor=sensor
     )

@@ -31,7 +31,8 @@ class Lander(Dynamics):
 
     def __init__(self, gravity: float = 1.62, noise: float = 0.5) -> None:
         super().__init__(2, 1, state_names=["height (m)", "vertical speed (m/s)"])
-        self.gravity, self.noise = as_number("gravity", gravity), as_number("noise", noise, 0)
+        self.gravity = as_number("gravity", gravity)
+        self.noise = as_number("noise", noise, 0)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.stack([x[..., 1], torch.full_like(x[..., 1], -self.gravity)], -1)
@@ -156,7 +157,8 @@ def unicycle(
         >>> len(fb.systems.unicycle().x0)
         4
     """
-    target, discs = as_vector("goal", goal, 2, "coordinate"), as_tensor("obstacles", obstacles)
+    target = as_vector("goal", goal, 2, "coordinate")
+    discs = as_tensor("obstacles", obstacles)
     height = as_number("penalty", penalty, 0)
     if discs.numel() and (discs.dim() != 2 or discs.shape[1] != 3 or (discs[:, 2] <= 0).any()):
         raise ValueError(
@@ -227,10 +229,12 @@ class Quadrotor(Dynamics):
             f"{axis} rate (rad/s)" for axis in "xyz"
         ]
         super().__init__(12, 4, state_names=names)
-        self.mass, self.arm = as_positive("mass", mass), as_positive("arm", arm)
+        self.mass = as_positive("mass", mass)
+        self.arm = as_positive("arm", arm)
         self.inertia = [as_positive("inertia", j) for j in as_vector("inertia", inertia, 3, "axis")]
         self.drag_ratio = as_number("drag_ratio", drag_ratio)
-        self.gravity, self.noise = as_number("gravity", gravity), as_number("noise", noise, 0)
+        self.gravity = as_number("gravity", gravity)
+        self.noise = as_number("noise", noise, 0)
         self.gusts = as_number("gusts", gusts, 0)
 
     @staticmethod
@@ -249,7 +253,9 @@ class Quadrotor(Dynamics):
         )
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        sin, cos, pitch = x[..., 3].sin(), x[..., 3].cos(), x[..., 4]
+        sin = x[..., 3].sin()
+        cos = x[..., 3].cos()
+        pitch = x[..., 4]
         p, q, r = x[..., 9:].unbind(-1)
         jx, jy, jz = self.inertia
         yaw_rate = (q * sin + r * cos) / pitch.cos()

@@ -27,13 +27,15 @@ from torch_fbsde.figures.paths import Film, film_of
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.systems import CartPole, GymPendulum, Pendulum
 
-_FRAMES, _PATHS = 50, 8
+_FRAMES = 50
+_PATHS = 8
 _SECONDS = 0.06  # for which a frame is shown
 
 
 def animate(run: ControlRun) -> bytes | None:
     """A GIF of several noisy paths, or None for a system that has no picture."""
-    dynamics, times = run.problem.dynamics, run.model.times.cpu().numpy()
+    dynamics = run.problem.dynamics
+    times = run.model.times.cpu().numpy()
     if isinstance(dynamics, Simulation):
         try:
             return film_of(run.model, run.best.states[:, 0]).gif()
@@ -94,7 +96,8 @@ class Figures(Callback):
     ) -> None:
         self.folder = None if folder is None else local_path("folder", folder)
         self.min_seconds = min_seconds
-        self._drawn_at, self._drawn = -float("inf"), 0
+        self._drawn_at = -float("inf")
+        self._drawn = 0
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if time.monotonic() - self._drawn_at >= self.min_seconds:
@@ -106,7 +109,8 @@ class Figures(Callback):
         if trainer.is_global_zero and self.folder and isinstance(run, ControlRun):
             pass
 
-            if content := animate(run):
+            content = animate(run)
+            if content:
                 self._publish(trainer, "animation", "gif", content)
 
     def _draw(self, trainer: Trainer, run: Run) -> None:
@@ -167,7 +171,8 @@ class KeepProgress(Callback):
 
     def __init__(self, folder: Path, on_start: Callable[[], None]) -> None:
         """`on_start` runs in the first process, once any checkpoint has been accepted."""
-        self.folder, self._on_start = folder, on_start
+        self.folder = folder
+        self._on_start = on_start
         self.draft: Any = None
 
     def checkpoints(self) -> list[Path]:

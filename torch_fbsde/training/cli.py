@@ -119,7 +119,8 @@ def _overrides_first(arguments: list[str]) -> list[str]:
             f"{platform.python_version()} ({error}). Use Python 3.13 or earlier for this command, "
             "or call fb.solve from Python."
         ) from error
-    overrides, flags = parser.parse_intermixed_args(arguments).overrides, list(arguments)
+    overrides = parser.parse_intermixed_args(arguments).overrides
+    flags = list(arguments)
     for override in overrides:
         flags.remove(override)
     return [*map(_prepare, overrides), *flags]

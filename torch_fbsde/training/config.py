@@ -192,7 +192,8 @@ def _argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
     """`value` as its `parameter` wants it."""
     if parameter is None:
         return coerce(key, value)
-    default, annotation = parameter.default, parameter.annotation
+    default = parameter.default
+    annotation = parameter.annotation
     annotation = getattr(annotation, "__name__", annotation)
     scalar = annotation in ("float", "int") or (annotation == "_empty" and type(default) is float)
     if scalar and isinstance(value, list):

@@ -17,7 +17,6 @@ from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.equation_run import EquationRun
 from torch_fbsde.api.run import Run
-from torch_fbsde.fbsde.equation import Equation, UndefinedEquationError
 from torch_fbsde.fbsde.solution import FBSDESolution
 from torch_fbsde.figures.panels import (
     MAX_PANELS,
@@ -36,6 +35,7 @@ from torch_fbsde.figures.panels import (
 from torch_fbsde.figures.paths import draw_constraints, equation_paths, noisy_paths, shown_paths
 from torch_fbsde.models.goal import targeted
 from torch_fbsde.planning.multi_start import Pass
+from torch_fbsde.problems.equation import Equation, UndefinedEquationError
 from torch_fbsde.values.value import FittedValue
 
 _FEATURES = 6  # that are drawn
@@ -136,13 +136,15 @@ def learned_features(run: ControlRun, value: FittedValue, names: Sequence[str]) 
     return figure
 
 
-_PATHS, _SHOWN_PATHS = 256, 12
+_PATHS = 256
+_SHOWN_PATHS = 12
 _MOST_DATES = 100
 _STOP = "#f4b6b0"
 
 
 def draw_equation(run: EquationRun) -> dict[str, Figure]:
-    equation, history = run.equation, run.history
+    equation = run.equation
+    history = run.history
     names = [f"x[{k}]" for k in range(min(4, equation.state_dim))]
     figures = {"trajectories": successive(equation.times, run.mean_paths, names)}
     figures["value"], (axes,) = grid_of_panels(1)
@@ -226,7 +228,8 @@ def draw(run: Run) -> dict[str, Figure]:
         return draw_equation(run)
     assert isinstance(run, ControlRun)
     model = run.model
-    names, history = model.transition.dynamics.state_names, run.history
+    names = model.transition.dynamics.state_names
+    history = run.history
     named = targeted(model) if model.plant_dim == model.state_dim else torch.tensor(False)
     goal = run.task.scales.goal[-1].where(named, math.nan)
     x, u = shown_paths(model, run.best.policy, model.budget.shown_paths, run.options.seed)
@@ -243,7 +246,8 @@ def draw(run: Run) -> dict[str, Figure]:
         plans = [each.states for each in run.passes]
         figures["passes"] = successive(run.passes[0].times, plans, names, goal, title)
     names = tuple(map(plain, names))
-    if (before := run.result.before) is not None:
+    before = run.result.before
+    if before is not None:
         figures["before_and_after"] = _before_and_after(model.times, before, run.best.states, names)
     if model.constraints.size:
         figures["constraints"], panels = grid_of_panels(min(len(risks), MAX_PANELS))

@@ -42,7 +42,8 @@ class RunFolder:
     def __init__(self, path: Path, config: dict[str, Any]) -> None:
         if config["resume"] and config["overwrite"]:
             raise ValueError("resume and overwrite are both true. Choose one.")
-        self.path, self._overwrite = path, config["overwrite"]
+        self.path = path
+        self._overwrite = config["overwrite"]
         replacement = path / _REPLACEMENT
         continued = [place for place in (replacement, path) if is_requeued_in(place, config)]
         if config["resume"]:

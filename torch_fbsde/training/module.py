@@ -27,7 +27,8 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.storage.archive import nearly_equal
 
-CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_fbsde", 6
+CHECKPOINT_KEY = "torch_fbsde"
+CHECKPOINT_VERSION = 6
 
 
 def pack(run: Run, seconds: float) -> dict[str, Any]:
@@ -55,7 +56,8 @@ def unpack(saved: dict[str, Any], run: Run) -> float:
             f"This checkpoint has the newer format version {saved['version']}. Upgrade torch-fbsde."
         )
     saved = upgraded(saved, run)
-    then, now = json.loads(saved["settings"]), json.loads(json.dumps(run.settings()))
+    then = json.loads(saved["settings"])
+    now = json.loads(json.dumps(run.settings()))
     changed = [name for name, value in then.items() if now.get(name) != value]
     if not changed and saved["own_code"] != run.own_code:
         changed.append("class or settings of your own method, basis or regressor")
@@ -76,11 +78,15 @@ class DistributedGroup(Group):
     """Counts its traffic: the collective calls, and the bytes that this process puts into them."""
 
     def __init__(self, device: torch.device) -> None:
-        self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
-        self._device, self.calls, self.bytes = device, 0, 0
+        self.rank = distributed.get_rank()
+        self.size = distributed.get_world_size()
+        self._device = device
+        self.calls = 0
+        self.bytes = 0
 
     def _sent(self, tensor: Tensor) -> Tensor:
-        self.calls, self.bytes = self.calls + 1, self.bytes + tensor.nbytes
+        self.calls = self.calls + 1
+        self.bytes = self.bytes + tensor.nbytes
         return tensor.contiguous()
 
     def each(self, tensor: Tensor) -> Tensor:
@@ -179,7 +185,8 @@ class FBSDEModule(LightningModule):
     def __init__(self, problem: ControlProblem | FBSDE, **options: Any) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.problem, self._options = problem, options
+        self.problem = problem
+        self._options = options
         self.solver_run = start(problem, Options.of(options))
         # Lightning counts optimiser steps to decide when to checkpoint, and DDP wants a parameter.
         self._pacer = torch.nn.Parameter(torch.zeros((), device="cpu"))
@@ -196,7 +203,8 @@ class FBSDEModule(LightningModule):
         return self.solver_run.solution()
 
     def setup(self, stage: str) -> None:
-        device, before = self.trainer.strategy.root_device, self.solver_run
+        device = self.trainer.strategy.root_device
+        before = self.solver_run
         if self.trainer.world_size > 1 or device != before.options.device:
             group = DistributedGroup(device) if self.trainer.world_size > 1 else ALONE
             self.solver_run = start(
@@ -253,13 +261,15 @@ class FBSDEModule(LightningModule):
     def _report(self, record: dict[str, float]) -> None:
         metrics = {tag: record[name] for name, tag in _TAGS.items() if name in record}
         for name, figure in record.items():
-            if (kind := name.rpartition("_"))[0] in ("risk", "violation"):
+            kind = name.rpartition("_")
+            if kind[0] in ("risk", "violation"):
                 metrics[f"constraints/{kind[2]}/{kind[0]}"] = figure
             elif name.startswith("method/"):
                 metrics[name] = figure
         if "cost" in record:
             metrics["value/predicted_minus_realised"] = record["value"] - record["cost"]
-        if isinstance(group := self.solver_run.group, DistributedGroup):
+        group = self.solver_run.group
+        if isinstance(group, DistributedGroup):
             metrics |= {"traffic/calls": group.calls, "traffic/bytes": group.bytes}
             group.calls = group.bytes = 0
         for tag, value in metrics.items():
@@ -290,7 +300,8 @@ class FBSDEModule(LightningModule):
         outcome = {"status": str(solution.status), "seconds": round(self._seconds, 3)}
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
-                row, tags = self._hyperparameters() | outcome, [f"hp/{self._headline}", _SECONDS]
+                row = self._hyperparameters() | outcome
+                tags = [f"hp/{self._headline}", _SECONDS]
                 write_row(logger, row, tags, solution.converged)
             else:
                 logger.log_hyperparams(outcome)

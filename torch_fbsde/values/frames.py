@@ -39,8 +39,11 @@ class Frames(nn.Module):
         slope_reach: float | None = None,
     ) -> None:
         super().__init__()
-        self.count, self.dim, self.diagonal = count, dim, diagonal
-        self.periodic, self.reach = tuple(periodic), reach
+        self.count = count
+        self.dim = dim
+        self.diagonal = diagonal
+        self.periodic = tuple(periodic)
+        self.reach = reach
         self.slope_reach = slope_reach
         shape = (count, dim) if diagonal else (count, dim, dim)
         self.register_buffer("centre", torch.zeros(count, dim, dtype=torch.float64))
@@ -56,7 +59,8 @@ class Frames(nn.Module):
         """Map a box (2, n) to [-1, 1]ⁿ. Periodic coordinates span one turn."""
         half = (box[1] - box[0]) / 2
         half[list(self.periodic)] = math.pi
-        self.centre[:], self.whitening[:] = box.mean(0), 1 / half
+        self.centre[:] = box.mean(0)
+        self.whitening[:] = 1 / half
 
     def _at(self, table: Tensor, step: Tensor | int) -> Tensor:
         return table[0] if self.count == 1 else rows_of(table, step)

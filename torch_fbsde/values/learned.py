@@ -36,7 +36,8 @@ class Encoding(nn.Module):
         super().__init__()
         for name, table in zip(self.TABLES, tables, strict=True):
             self.register_buffer(name, table)
-        self.angles, self.periodic = tuple(angles), tuple(periodic)
+        self.angles = tuple(angles)
+        self.periodic = tuple(periodic)
         self.size = len(self.centre) + 2 * len(self.angles) + self.clocks.shape[1]
 
     def forward(self, step: Tensor | int, x: Tensor) -> Tensor:
@@ -89,7 +90,9 @@ class LearnedValue(Value):
     ) -> None:
         """With a `worth`, the level does not depend on time."""
         super().__init__()
-        self.encoding, self.state_dim, self._region = encoding, len(encoding.centre), region
+        self.encoding = encoding
+        self.state_dim = len(encoding.centre)
+        self._region = region
         self.sees_time = isinstance(basis, Network)
         self.description = describe(basis)
         self._is_clockless = worth is not None

@@ -34,12 +34,16 @@ class ScheduledValue(Value):
     ) -> None:
         super().__init__()
         self.arguments = [times, centres, coefficients, units, weights, periodic, state_dim]
-        (count, self._rows, dim), self.state_dim = centres.shape, state_dim
+        count, self._rows, dim = centres.shape
+        self.state_dim = state_dim
         frames = Frames(count * self._rows, dim, True, tuple(periodic))
         self._all = FittedValue(times.new_zeros(frames.count), frames, Chebyshev(2))
-        frames.centre[:], frames.whitening[:] = centres.flatten(0, 1), 1 / units
-        self._all.coefficients[:], self._points = coefficients.flatten(0, 1), centres[:, 0]
-        self.basis, self._weights = self._all.basis, weights
+        frames.centre[:] = centres.flatten(0, 1)
+        frames.whitening[:] = 1 / units
+        self._all.coefficients[:] = coefficients.flatten(0, 1)
+        self._points = centres[:, 0]
+        self.basis = self._all.basis
+        self._weights = weights
         self.register_buffer("times", times.clone())
         self.register_buffer("shift", torch.zeros_like(times))
 

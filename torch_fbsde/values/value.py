@@ -41,7 +41,8 @@ class Region(enum.Enum):
     DOMAIN = 0.03, "Fit domain to the paths, or use a basis with more features."
 
     def __init__(self, resolution: float, remedy: str) -> None:
-        self.resolution, self.remedy = resolution, remedy
+        self.resolution = resolution
+        self.remedy = remedy
 
 
 SMALL_BASIS = 30  # features
@@ -81,7 +82,8 @@ class FittedValue(Value):
 
     def __init__(self, times: Tensor, frames: Frames, basis: nn.Module, seed: int = 0) -> None:
         super().__init__()
-        self.frames, self.description = frames, describe(basis)
+        self.frames = frames
+        self.description = describe(basis)
         self.state_dim = frames.dim
         # One frame for all steps means a domain, over which the features have to be periodic.
         periodic = frames.periodic if frames.count == 1 else ()
@@ -186,7 +188,8 @@ class FittedValue(Value):
             )
             return certainty_equivalent(values, aversion)
         if self.basis.is_quadratic:
-            (value, _, hessian), factor = self.jet(step, mean), unexpanded(factor)
+            value, _, hessian = self.jet(step, mean)
+            factor = unexpanded(factor)
             return value + 0.5 * ((hessian @ factor) * factor).sum((-2, -1))
         # A ± pair along each noise channel has the right mean and covariance.
         channels = factor.shape[-1]

@@ -43,7 +43,8 @@ class Samples(NamedTuple):
 
 class Critic:
     def __init__(self, value: LearnedValue) -> None:
-        self.value, self.descent = value, Descent(value)
+        self.value = value
+        self.descent = Descent(value)
         self._levels = Loop(self._level_and_slope, isinstance(value.basis, Network))
 
     def admit(self, steps: Tensor, costs: Tensor) -> None:
@@ -62,18 +63,22 @@ class Critic:
 
     def evaluate(self, steps: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At states (S, M, n): the values, their gradients, and their slopes in the level."""
-        value, run = self.value, max(1, _CHUNK // (states.shape[1] * self.value.basis.size))
+        value = self.value
+        run = max(1, _CHUNK // (states.shape[1] * self.value.basis.size))
         pairs = zip(steps.split(run), states.split(run), strict=True)
         parts = [self._levels.map([step], [x]) for step, x in pairs]
         raw, slope = map(torch.cat, zip(*parts, strict=True))
-        level, steps = (raw := raw.nan_to_num(0)).clamp(*value.bounds), steps.unsqueeze(1)
+        raw = raw.nan_to_num(0)
+        level = raw.clamp(*value.bounds)
+        steps = steps.unsqueeze(1)
         sizes = value.height_at(steps) * level.cosh()
         gradients = slope * (sizes * (level == raw)).unsqueeze(-1)
         return value.from_level(steps, level), gradients.nan_to_num_(0, 0, 0), sizes
 
     def _errors(self, samples: Samples, levels: Tensor) -> Tensor:
         """(S,): by how much the `levels` should rise."""
-        value, level = self.value, levels.detach().clamp(-50, 50)
+        value = self.value
+        level = levels.detach().clamp(-50, 50)
         errors = samples.targets - value.from_level(samples.steps, level)
         return (errors / value.height_at(samples.steps) / level.cosh()).clamp(*_ERRORS)
 
@@ -95,8 +100,10 @@ class Critic:
             samples.targets
         )
         for weights, row in zip(value.hats[samples.steps].T, value.coefficients, strict=True):
-            near, levels = weights > 0, value.level(samples.steps, samples.states)
-            errors, roots = self._errors(samples, levels), weights[near].sqrt()
+            near = weights > 0
+            levels = value.level(samples.steps, samples.states)
+            errors = self._errors(samples, levels)
+            roots = weights[near].sqrt()
             design = features[near] * roots.unsqueeze(1)
             damping = (_DAMPING * design.square().sum(0).mean()).sqrt() * identity(len(row), design)
             fit = regressor.prepare(torch.cat([design, damping]).unsqueeze(0), seed=seed)

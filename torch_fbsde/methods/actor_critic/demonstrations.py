@@ -22,7 +22,8 @@ from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.parts.task import Task
 from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts, policy_simulator
 
-_TRIES, _PATHS = 300, 64
+_TRIES = 300
+_PATHS = 64
 _KNOTS = 6  # between which a probing signal is linear in time
 _SIZES = (0.1, 5.0)  # in control scales: of a change to the signal, uniform in their logarithm
 _WORTH = 0.1  # of the cost: a smaller gain is left to learning
@@ -34,8 +35,11 @@ def probing(task: Task, plain: Simulator) -> tuple[Simulator, float] | None:
     Gradients do not find such a signal, because readings seldom improve until the state has gone
     far. Each try runs with the filter in the loop, on the same noise.
     """
-    model, scales, seed = plain.model, task.scales, task.seed
-    signal, generator = model.x0.new_zeros(model.steps, model.control_dim), stream(seed, "probing")
+    model = plain.model
+    scales = task.scales
+    seed = task.seed
+    signal = model.x0.new_zeros(model.steps, model.control_dim)
+    generator = stream(seed, "probing")
 
     def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
         return plain.rule(step, t, x, dt)[0] + rows_of(signal, step), None
@@ -47,16 +51,20 @@ def probing(task: Task, plain: Simulator) -> tuple[Simulator, float] | None:
         costs = rollout(simulator, starts, (seed, key), scales).costs
         return model.objective.estimate(costs).mean
 
-    starts, none = paired_starts(model, _PATHS, seed, "probing"), torch.zeros_like(signal)
-    best, lowest = none, cost_with(none, starts, "probing")
+    starts = paired_starts(model, _PATHS, seed, "probing")
+    none = torch.zeros_like(signal)
+    best = none
+    lowest = cost_with(none, starts, "probing")
     for size in torch.empty(_TRIES).uniform_(*map(math.log, _SIZES), generator=generator).exp():
         if task.clock.is_late():
             break
         knots = normal((1, model.control_dim, _KNOTS), generator).to(signal)
         change = interpolate(knots, model.steps, mode="linear", align_corners=True)[0].T
         tried = best + float(size) * scales.control * change
-        if (cost := cost_with(tried, starts, "probing")) < lowest:
-            best, lowest = tried, cost
+        cost = cost_with(tried, starts, "probing")
+        if cost < lowest:
+            best = tried
+            lowest = cost
     before, after = (cost_with(each, task.starts(), "score") for each in (none, best))
     return (simulator, after) if after < before - _WORTH * cost_unit(after, scales) else None
 
@@ -67,7 +75,8 @@ _APART = 0.8  # in state scales: mean paths that are nowhere further apart are o
 
 def demonstrations(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
     """Results of `good_paths`: for the `start`, and then for any other manoeuvres."""
-    model, best = training_model(task.model), start.best
+    model = training_model(task.model)
+    best = start.best
     shown = (_of_episodes if model.ending.is_episodic else _of_plans)(task, start)
     if model.sensor and (found := probing(task, policy_simulator(model, best.policy))):
         simulator, usual = found
@@ -82,7 +91,9 @@ def _of_plans(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
     at, though a network may master that. So the planner's controllers are ranked by their better
     paths.
     """
-    model, scales, local = task.model, task.scales, start.best
+    model = task.model
+    scales = task.scales
+    local = start.best
 
     def demonstration(expert: Candidate) -> tuple[Rollouts, float]:
         # Only a plan predicts what its policy costs when it works.
@@ -107,7 +118,8 @@ def _of_episodes(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
 
     The plans have clocks, and so show manoeuvres that no linear policy without one could make.
     """
-    model, seed = training_model(task.model), task.seed
+    model = training_model(task.model)
+    seed = task.seed
     simulators = [policy_simulator(model, start.best.policy)]
     if start.forecast is not None and not start.is_exact:  # A resumed solve finds its plans again.
         effort = TrajectoryOptimisation().tuning.effort(task.model)

@@ -102,15 +102,16 @@ class Sampler:
         penalty: Penalty | None,
         widths: Tensor,
     ) -> None:
-        self.model, self.policy, self.normalisation, self.penalty = (
-            model,
-            policy,
-            normalisation,
-            penalty,
-        )
-        self._widths, native = widths, model.compiles(_PASSES)
-        self._forward, self._backward = Loop(self._step, native), Loop(self._step_back, native)
-        self._act, self._act_back = Loop(self._decide, native), Loop(self._decide_back, native)
+        self.model = model
+        self.policy = policy
+        self.normalisation = normalisation
+        self.penalty = penalty
+        self._widths = widths
+        native = model.compiles(_PASSES)
+        self._forward = Loop(self._step, native)
+        self._backward = Loop(self._step_back, native)
+        self._act = Loop(self._decide, native)
+        self._act_back = Loop(self._decide_back, native)
         self._indices = torch.arange(model.steps + 1, device=model.device)
         self._stride = int(normalisation.stride)
         knots = [*range(0, model.steps, self._stride), model.steps]
@@ -134,7 +135,8 @@ class Sampler:
 
     def terminal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The final cost (M,) at the states (M, n), and its gradient (M, n)."""
-        model, end = self.model, self.model.times[-1]
+        model = self.model
+        end = self.model.times[-1]
 
         def cost(y: Tensor) -> Tensor:
             if self.penalty is None:
@@ -148,7 +150,8 @@ class Sampler:
 
     def at_stops(self, episodes: TrainingPaths, gradients: Tensor) -> Tensor:
         """The value's `gradients` (S + 1, M, n) after each hold, with those where paths stop."""
-        model, later = self.model, gradients[1:].clone()
+        model = self.model
+        later = gradients[1:].clone()
         holds, paths = (episodes.live[:-1] & ~episodes.live[1:]).nonzero().unbind(-1)
         if len(holds):
             at = model.times[self.knots[holds + 1]], episodes.states[holds + 1, paths]
@@ -166,15 +169,19 @@ class Sampler:
         kept: Tensor,
         offsets: Tensor,
     ) -> tuple[Tensor, ...]:
-        model, normalisation, u = self.model, self.normalisation, self.policy.control(outputs)
-        (y, push), cost = model.pushed(t, x, u, dt, noise), self._cost(t, x, u, dt)
+        model = self.model
+        normalisation = self.normalisation
+        u = self.policy.control(outputs)
+        y, push = model.pushed(t, x, u, dt, noise)
+        cost = self._cost(t, x, u, dt)
         made = ((y - normalisation.centre).abs() < _ASTRAY * normalisation.spread).all(
             -1, keepdim=True
         )
         cost = torch.where(cost.abs() < torch.inf, cost, normalisation.size)
         cost = torch.where(made[..., 0], cost, cost + normalisation.size)
         if model.ending.stopping:  # A path pays as it arrives, and then stays.
-            goes, arrives = ~model.has_stopped(t, x), model.has_stopped(t + dt, y) & made[..., 0]
+            goes = ~model.has_stopped(t, x)
+            arrives = model.has_stopped(t + dt, y) & made[..., 0]
             paid = model.stop_cost(t + dt, y)
             if self.penalty is not None:
                 paid = paid + self.penalty(t + dt, y, model.rest, True)
@@ -189,7 +196,8 @@ class Sampler:
 
     def sample(self, starts: Tensor, noise: Tensor, kicks: Kicks) -> TrainingPaths:
         """From `starts` (M, n), on standard normal `noise` (N, M, p)."""
-        model, stride = self.model, self._stride
+        model = self.model
+        stride = self._stride
         states = starts.repeat(model.steps + 1, 1, 1)
         held = starts.new_zeros(len(starts), model.control_dim).expand(model.steps, -1, -1)
         leaps = self._by_step(kicks.kept, 1.0), self._by_step(kicks.offsets, 0.0)
@@ -229,11 +237,13 @@ class Sampler:
         limit: Tensor,
         weight: Tensor,
     ) -> tuple[Tensor, ...]:
-        """The next state has the pathwise costate `partial` + `feedback`, and the critic's `fitted`.
+        """At the next state, p is `partial` + `feedback`, and ∇v is `fitted`.
 
         `pull` adds up the gradients in the outputs, as long as they are held and within the limits.
         """
-        model, policy, n = self.model, self.policy, self.model.state_dim
+        model = self.model
+        policy = self.policy
+        n = self.model.state_dim
         difference = partial + feedback - fitted
         size = (difference * self.normalisation.scatter).square().sum(-1, keepdim=True).sqrt()
         counted = share * (limit / (size + 1e-300)).clamp(max=1)
@@ -270,7 +280,9 @@ class Sampler:
 
         `fitted` (S, M, n) is the critic's slope at the end of each hold.
         """
-        model, stride, pull = self.model, self._stride, torch.zeros_like(episodes.outputs[0])
+        model = self.model
+        stride = self._stride
+        pull = torch.zeros_like(episodes.outputs[0])
         feedback = fitted.new_zeros(model.steps + 1, *fitted.shape[1:])
         pulls = pull.new_zeros(model.steps, *pull.shape)
         is_held = self._by_step(fitted.new_zeros(len(fitted)), 1.0)

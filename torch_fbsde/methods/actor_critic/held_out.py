@@ -41,7 +41,9 @@ class HeldOut:
     """`starts` are `near` ones of the problem's own, and then any from all over its domain."""
 
     def __init__(self, task: Task) -> None:
-        self._task, model, seed = task, task.model, task.seed
+        self._task = task
+        model = task.model
+        seed = task.seed
         self.near = min(max(_WORK // model.steps, _PATHS[0]), _PATHS[1]) // 256 * 256
         self.starts = paired_starts(model, self.near, seed, "held out")
         if model.domain is not None:
@@ -50,12 +52,17 @@ class HeldOut:
 
     def mark(self, candidate: Candidate, normalisation: Normalisation) -> Marks:
         """Run it from all the `starts`."""
-        task, near, starts = self._task, self.near, self.starts
-        model, key = task.model, (task.seed, "held out")
+        task = self._task
+        near = self.near
+        starts = self.starts
+        model = task.model
+        key = (task.seed, "held out")
         kept = torch.tensor(
             [*range(_KEPT_PATHS), *range(near, min(near + _KEPT_PATHS, len(starts)))]
         )
-        steps, states, paid = list[int](), list[Tensor](), list[Tensor]()
+        steps = list[int]()
+        states = list[Tensor]()
+        paid = list[Tensor]()
 
         def observe(cloud: Cloud, cost: Tensor) -> None:
             steps.append(cloud.first)
@@ -66,9 +73,11 @@ class HeldOut:
         own = Scoring(starts[:near], paths.costs[:near], paths.states[:, :_KEPT_PATHS])
         far = Scoring(starts[near:], paths.costs[near:], paths.states[:, _KEPT_PATHS:])
         candidate = candidate.after(own, far if len(far.costs) else None)
-        costs, whole = paths.costs, paths.costs.isfinite()
+        costs = paths.costs
+        whole = paths.costs.isfinite()
         remaining = to_go(torch.stack([*paid, paths.terminal_costs]))[:, :near]
-        lost, ok = float((~whole).double().mean()), whole[:near]
+        lost = float((~whole).double().mean())
+        ok = whole[:near]
         score = self._level(costs[:near][ok], normalisation)
         score += (FLAW + _LOSSES * lost) * (lost > 0)
         if len(costs) > near:

@@ -118,7 +118,8 @@ class Learner:
         if basis is None:
             value.basis.float()
             value.coefficients.data = value.coefficients.float()
-        self.fit, self._descent = Critic(value), Descent(network)
+        self.fit = Critic(value)
+        self._descent = Descent(network)
         self._sampler = Sampler(model, self.policy, normalisation, penalty, widths)
         self._usual_gradient = 0.0
         self.effort = 1 if basis is None else _BASIS_EFFORT
@@ -143,7 +144,8 @@ class Learner:
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._descent.load_state_dict(stored["policy"])
         self.fit.descent.load_state_dict(stored["value"])
-        self._usual_gradient, self._ends = stored["usual_gradient"], stored["ends"]
+        self._usual_gradient = stored["usual_gradient"]
+        self._ends = stored["ends"]
 
     def snapshot(self) -> tuple[LearnedValue, LearnedPolicy]:
         """Copies in float64."""
@@ -200,7 +202,8 @@ class Learner:
         self.fit.admit(knots, returns)
         values, gradients, sizes = self.fit.evaluate(knots, states)
         if not model.ending.is_endless or pace is None:
-            values[-1], gradients[-1] = last, last_gradient
+            values[-1] = last
+            gradients[-1] = last_gradient
         values = values.where(live, 0.0)
         martingale = self._martingale(episodes, gradients, sizes)
         targets = self._targets(episodes, values, martingale, pace is None)
@@ -256,15 +259,18 @@ class Learner:
 
     def _kicks(self, paths: int, places: Tensor | None, generator: torch.Generator) -> Kicks:
         """They show the value and the policy where the noise leads rarely, or never."""
-        x0, holds = self.model.x0, len(self._sampler.knots) - 1
-        kept, offsets = x0.new_ones(holds, paths, 1), x0.new_zeros(holds, paths, len(x0))
+        x0 = self.model.x0
+        holds = len(self._sampler.knots) - 1
+        kept = x0.new_ones(holds, paths, 1)
+        offsets = x0.new_zeros(holds, paths, len(x0))
         count = min(round(_JUMPING * paths) + (0 if places is None else len(places)), paths)
         at = integers(holds, (count,), generator), torch.arange(-count, 0, device=x0.device)
         offsets[at] = _KICK * self.normalisation.scatter * normal((count, len(x0)), generator)
         offsets[..., self.model.plant_dim :] = 0
         if places is not None:
             at = at[0][-len(places) :], at[1][-len(places) :]
-            kept[at], offsets[at] = 0.0, places
+            kept[at] = 0.0
+            offsets[at] = places
         return Kicks(kept, offsets)
 
     def _decay(self, memory: float) -> Tensor:

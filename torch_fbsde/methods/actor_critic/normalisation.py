@@ -78,7 +78,10 @@ def normalisation(
     """From the results of `good_paths`, and all the `starts` (M, n) that the policy is to serve.
 
     The paths of an idle policy do not show how far a good one goes, so the `scales` stand in."""
-    x, u, t, dt = good.states, good.controls, model.times[:-1], model.dt
+    x = good.states
+    u = good.controls
+    t = model.times[:-1]
+    dt = model.dt
     apart = x.std(1, correction=0).mean(0) / scale
     spread = x.std((0, 1)).maximum(apart).maximum(starts.std(0)).maximum(_THINNEST * scales.state)
     if isinstance(model, Family):  # A filter's deviations may yet fall to zero.
@@ -86,11 +89,14 @@ def normalisation(
         spread[belief] = x.square().mean((0, 1)).sqrt().maximum(_FINEST * scales.state)[belief]
     reach = u.std((0, 1), correction=0).maximum(2 * _THINNEST * scales.control)
     if len(good.costs) == 1:
-        spread, reach = scales.state, scales.control
+        spread = scales.state
+        reach = scales.control
     elif is_idle:
-        spread, reach = spread.maximum(scales.state / 2), scales.control
+        spread = spread.maximum(scales.state / 2)
+        reach = scales.control
     weights = model.discounted(t, dt)
-    costs, last = model.cost(t[:, None], x[:-1], u, dt[:, None]), model.terminal(x[-1])
+    costs = model.cost(t[:, None], x[:-1], u, dt[:, None])
+    last = model.terminal(x[-1])
     rates = torch.cat(
         [(costs / weights[:, None]).flatten(), model.state_cost(t, scales.goal[: len(t)])]
     )
@@ -115,10 +121,8 @@ def _episodic_floor(model: Model, ends: Tensor, rate: Tensor, last: Tensor) -> T
     weights = model.discounted(model.times[:-1], model.dt)
     if model.ending.stopping:  # A path need not pay for long.
         stopping = model.stop_cost(model.times[0], ends).nan_to_num(math.inf).min()
-        rate, last = (
-            rate.clamp(max=0),
-            stopping if model.ending.is_endless else last.minimum(stopping),
-        )
+        rate = rate.clamp(max=0)
+        last = stopping if model.ending.is_endless else last.minimum(stopping)
     if not model.ending.is_endless:
         return to_go(torch.cat([rate * weights, last[None]]))
     lasting = rate * (1 / model.discount if model.discount else weights.sum())
@@ -137,7 +141,9 @@ def training_model(model: Model) -> Model:
 def angles_of(model: Model, scales: Scales) -> list[int]:
     """The periodic states, and those after a whole turn of which the dynamics repeat."""
     t, x, u, dt = probes(model, scales)
-    x, u, angles = x[0], u[0], []
+    x = x[0]
+    u = u[0]
+    angles = []
     for k, unit in enumerate(torch.eye(model.state_dim).to(x)):
         moved = x + x.new_tensor([0, 1, 2 * math.pi])[:, None, None] * unit
         here, aside, around = (model.step(t, moved, u, dt) - moved) / scales.state

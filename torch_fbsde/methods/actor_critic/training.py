@@ -74,7 +74,8 @@ class Schedule:
     def note(self, score: float, tolerance: float) -> None:
         """A gain is a fall of the `score` by more than the `tolerance`."""
         if score < self.mark - tolerance:
-            self.mark, self.marked = score, self.rounds
+            self.mark = score
+            self.marked = self.rounds
         elif self.decay_from is None and self.rounds - self.marked >= _PATIENCE:
             self.decay_from = self.rounds
 
@@ -98,7 +99,9 @@ class Penalties:
     """`units` (K,) are the constraints' scales. Spreads and needs (C,) are in those scales."""
 
     def __init__(self, model: Model, units: Tensor) -> None:
-        self._model, self._units, constraints = model, units, model.constraints
+        self._model = model
+        self._units = units
+        constraints = model.constraints
         self._equal = constraints.per_entry(lambda each: each.equal, units) > 0
         terminal = constraints.per_entry(lambda each: each.is_terminal, units) > 0
         self._rates = torch.where(terminal, _PRICES[1], _PRICES[0] / model.dt.sum())
@@ -123,7 +126,8 @@ class Penalties:
 
     def follow_means(self, ends: Tensor, counted: Tensor) -> None:
         """An augmented Lagrangian for the equalities, from the `counted` (M,) of `ends` (M, n)."""
-        model, penalty = self._model, self.penalty
+        model = self._model
+        penalty = self.penalty
         if any(each.equal for each in model.constraints.each):
             misses = model.constraints(model.times[-1], ends, model.rest, True) / penalty.widths
             mean = misses.where(counted.unsqueeze(-1), 0.0).sum(0) / counted.sum()

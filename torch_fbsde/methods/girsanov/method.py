@@ -265,7 +265,7 @@ def _keep_best(
 
 
 def _beside_a_plan(step: Step, state: GirsanovState) -> Step:
-    """A policy around a settled plan is at an optimum, whatever becomes of a regression after it."""
+    """A policy around a settled plan is at an optimum, whatever becomes of a later fit."""
     plan = state.start and state.start.plan
     is_undefined = step.failure not in ("", DIVERGES) and not state.has_fitted
     if not plan or is_undefined or not (step.failure or step.stalled):

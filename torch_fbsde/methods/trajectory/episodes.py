@@ -63,7 +63,8 @@ def _best_plan(task: Task, effort: Effort, program: Program) -> Plan | None:
 
 def _arrivals(task: Task, effort: Effort, steps: int) -> list[int]:
     """The grid steps around the time at which the best plan with a free horizon stops."""
-    model, times = task.model, task.model.times[: steps + 1] - task.model.times[0]
+    model = task.model
+    times = task.model.times[: steps + 1] - task.model.times[0]
     if has_own_step(model.transition.dynamics):  # Its steps may not stretch.
         return sorted({min(k, steps) for k in _LADDER})
     guess = Unstopped(model, math.ceil(_GUESS * steps), True)
@@ -72,7 +73,8 @@ def _arrivals(task: Task, effort: Effort, steps: int) -> list[int]:
         guess, {HORIZON: Free(length, float(times[1]) / 2, 1.001 * float(times[-1]))}
     )
     program = Program(designed, designed.scales_from(measure(guess)), task.clock.is_late)
-    if (plan := _best_plan(task, effort, program)) is None:
+    plan = _best_plan(task, effort, program)
+    if plan is None:
         return []
     after = int(torch.searchsorted(times, length * plan.controls[0, -1].exp()))
     # Under noise, the paths spread over more steps than these.

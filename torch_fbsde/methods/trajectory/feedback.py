@@ -1,6 +1,6 @@
 """From the best plans without noise to a policy.
 
-Each plan is given feedback of these forms in turn, until one costs under the noise what it predicts:
+Each plan is given feedback of these forms in turn, until one costs what it predicts:
 
     risk-sensitive   linear, from the Riccati recursion of the entropic objective
     greedy           one step of lookahead on the plan's quadratic value

@@ -82,7 +82,8 @@ class PointMaker:
 
     def at(self, start: Tensor, guess: tuple[Tensor, Tensor] | None) -> Point:
         """For the parameters in the plant's `start` (d,). `guess` is a path, with its controls."""
-        model, values = self._task.model, self._base.values
+        model = self._task.model
+        values = self._base.values
         values.tell(model.columns.split(start[self._n :]))
         try:
             return (
@@ -94,14 +95,17 @@ class PointMaker:
             values.tell(model.parameters.nominal())
 
     def _searched(self, start: Tensor, guess: tuple[Tensor, Tensor] | None) -> Point:
-        task, base, n = self._task, self._base, self._n
+        task = self._task
+        base = self._base
+        n = self._n
         program = Program(base, measure(base), task.clock.is_late)
         given = guess and Plan.through(program, guess[0][:, :n], guess[1], 0.0)
         effort = self._tuning.search
         plans = find_plans(Planner(program), task.seed, given, effort=effort)
         if not plans:
             return Point(self._held(Points.resting(self._plant), start), False)
-        states, controls = side_by_side(plans[0].states, start[n:]), plans[0].controls
+        states = side_by_side(plans[0].states, start[n:])
+        controls = plans[0].controls
         point = self.around(states, controls, None, plans[0].is_solvable and not plans[0].sampled)
         hopeless = unsolvable(base, program.scales, plans[0]) or point.hopeless
         return point._replace(is_settled=plans[0].settled, hopeless=hopeless)
@@ -114,12 +118,14 @@ class PointMaker:
         self, states: Tensor, controls: Tensor, margins: BackOffs | None = None, moves: bool = True
     ) -> Point:
         """Near a path (N + 1, d), (N, m), or at the path itself unless it `moves`."""
-        planner, program = self._task.planner, self._task.planner.program
+        planner = self._task.planner
+        program = self._task.planner.program
         plan = Plan.through(program, states, controls, 0.0)
         plan = (moves and replan(program, plan, _TIGHT)) or plan
         if margins is not None:
             plan = replan(self._tightened(plan, margins), plan, _TIGHT) or plan
-        approximation, blank = LQApproximation(planner, plan), self._blank(self._plant.steps)
+        approximation = LQApproximation(planner, plan)
+        blank = self._blank(self._plant.steps)
         is_averse = self._plant.objective.aversion and not binds(self._task, plan)
         is_gaussian = is_averse and self._task.nominal.structure.is_gaussian
         if is_averse and write_averse(approximation, blank):
@@ -129,9 +135,11 @@ class PointMaker:
         exact = approximation.values(plan.stiffness)
         feedback = approximation.under(exact) if self._is_linear else approximation.feedback()
         write_tracker(approximation, feedback, blank)
-        tables, scales = self._tables(blank, states[0]), program.scales
+        tables = self._tables(blank, states[0])
+        scales = program.scales
         # The feedback holds the state to where the best plan for these parameters would be.
-        best, own = exact.gains[:, 0, :, :-1], feedback.values.gains[:, 0, :, : self._n]
+        best = exact.gains[:, 0, :, :-1]
+        own = feedback.values.gains[:, 0, :, : self._n]
         moved = self._sensitivities(approximation, best)
         slopes = (best @ moved - own @ moved[:, : self._n]) * scales.control.unsqueeze(-1)
         tables.gains[..., self._n :] = (slopes / scales.state[self._n :]).nan_to_num(0, 0, 0)
@@ -139,12 +147,14 @@ class PointMaker:
 
     def _sensitivities(self, approximation: LQApproximation, gains: Tensor) -> Tensor:
         """(N, d, d − n): how the states move with the parameters under the `gains` (N, m, d)."""
-        slopes, width = approximation.slopes[:, 0], gains.shape[-1]
+        slopes = approximation.slopes[:, 0]
+        width = gains.shape[-1]
         closed = slopes[..., :width] + slopes[..., width:] @ gains
         return transported(identity(width, gains), closed, True)[..., self._n :]
 
     def _tightened(self, plan: Plan, margins: BackOffs) -> Program:
-        program, own = self._task.planner.program, self._task.planner.program.constraint_rows
+        program = self._task.planner.program
+        own = self._task.planner.program.constraint_rows
         spreads = LQApproximation(self._task.planner, plan).feedback().spreads[:, own]
         shape = _EVEN + (1 - _EVEN) * (spreads / spreads.amax(0)).nan_to_num(1, 1, 1)
         added = torch.zeros_like(plan.multipliers)
@@ -181,7 +191,9 @@ class PointMaker:
 
     def _lifted(self, candidate: Candidate, start: Tensor) -> Points:
         """From a linear one of the base, which does not respond to the parameters."""
-        policy, n, units = candidate.policy, self._n, self._task.planner.program.scales.state
+        policy = candidate.policy
+        n = self._n
+        units = self._task.planner.program.scales.state
         assert isinstance(policy, LinearPolicy)
         rows = self._plant.policy_steps + 1
         states = side_by_side(policy.states[[*range(rows - 1), rows - 2]], start[n:])

@@ -112,7 +112,9 @@ class Domain:
 
     def _typical(self) -> Tensor:
         """(m,): the size of the controls far from the goal."""
-        model, scales, x = self._task.model, self._task.scales, points_within(self.box, 64)
+        model = self._task.model
+        scales = self._task.scales
+        x = points_within(self.box, 64)
         farthest = float(resting_cost(model, x).max() - resting_cost(model, scales.goal[-1]))
         typical = scales.control * max(1, farthest / scales.cost) ** 0.5
         if model.limits is None:
@@ -126,7 +128,9 @@ class Domain:
 
     def _spacings(self, basis: Basis) -> Tensor | None:
         """(stages, m): how far apart the policy tries controls, or None to use derivatives."""
-        model, typical, x = self._task.model, self._typical(), points_within(self.box, 64)
+        model = self._task.model
+        typical = self._typical()
+        x = points_within(self.box, 64)
         assert isinstance(model, AffineModel)
         slope = model.control_terms(model.times[0], x, model.dt.max()).slope
         effect = slope.abs() / (self.box[1] - self.box[0]).unsqueeze(-1)
@@ -187,7 +191,8 @@ def spline_within_noise(model: Model, box: Tensor, counts: Tensor) -> Spline:
 
 def _noise_across(model: Model, box: Tensor) -> Tensor:
     """(n,): a typical step's noise in each state on which stopping depends, and 0 in the others."""
-    x, t = points_within(box, 64), model.times[0]
+    x = points_within(box, 64)
+    t = model.times[0]
     nudged = model.margin(t, x + (box[1] - box[0]).diag().unsqueeze(1) / 100)
     matters = (nudged - model.margin(t, x)).nan_to_num(0).any(1)
     if not matters.any():

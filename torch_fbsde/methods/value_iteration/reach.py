@@ -21,7 +21,9 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.simulator import paired_starts
 
 _FEATURES, _MOST_PER_AXIS = 1024, 96  # of the coarse splines
-_ROUNDS, _PATHS, _PROBES = 8, 256, 512
+_ROUNDS = 8
+_PATHS = 256
+_PROBES = 512
 _ROOM = 0.2  # of the paths' extent, on each side of it
 _SETTLED = 0.15  # of the box's width: no side that moves less calls for another round
 _SEARCHES = 4  # A box doubles at most so often in search of where paths stop.
@@ -29,7 +31,9 @@ _SEARCHES = 4  # A box doubles at most so often in search of where paths stop.
 
 def with_a_domain(problem: ControlProblem, task: Task) -> ControlProblem:
     """Solve coarsely on a box, fit the box to the resulting paths, and repeat until it stays."""
-    model, scales, seed = task.model, task.scales, task.seed
+    model = task.model
+    scales = task.scales
+    seed = task.seed
     starts = paired_starts(model, _PATHS, seed, "reach")
     inner = torch.stack(torch.cat([starts, model.x0[None]]).aminmax(dim=0))
     sides = inner.new_tensor([[-1], [1]])
@@ -60,7 +64,8 @@ def _over(problem: ControlProblem, box: Tensor) -> ControlProblem:
 
 def _coarse_paths(problem: ControlProblem, outer: Task, starts: Tensor) -> Tensor:
     """(P, n): the states that they visit."""
-    model, seed = model_of(problem, outer.model.device), outer.seed
+    model = model_of(problem, outer.model.device)
+    seed = outer.seed
     counts = torch.full((model.state_dim,), min(_FEATURES ** (1 / model.state_dim), _MOST_PER_AXIS))
     assert model.domain is not None
     basis = spline_within_noise(model, model.domain, counts.double())

@@ -158,7 +158,9 @@ class Sweep:
 
     def _visited(self, best: Candidate, count: int, key: tuple[int, int]) -> Tensor:
         """(count, n) states from the best controller's paths, mostly those from the start."""
-        states, box, generator = best.visited, self._domain.box, stream(*key, "visited")
+        states = best.visited
+        box = self._domain.box
+        generator = stream(*key, "visited")
         steps = (torch.rand(count, generator=generator) * len(states)).long()
         lanes = (torch.rand(count, generator=generator) ** 2 * states.shape[1]).long()
         # A path that has stopped visits nothing.
@@ -178,7 +180,8 @@ class Sweep:
         noise = Noise(len(states), model.device, *key, "features")
         columns = [model.terminal(states)]
         for first in range(0, model.steps - ahead + 1, ahead):
-            run, draws = range(first, first + ahead), noise.draw(first, ahead, model.noise_dim)
+            run = range(first, first + ahead)
+            draws = noise.draw(first, ahead, model.noise_dim)
             both = torch.cat([draws, -draws], 1)
             cloud, cost = best.simulator.advance(run, states.repeat(2, 1), both)
             assert cloud.following is not None

@@ -86,7 +86,8 @@ def c_files(
         path: Of the source.
         dtype: That of the arithmetic.
     """
-    name, outer = name_of(path), TYPES[inputs["t"].dtype]
+    name = name_of(path)
+    outer = TYPES[inputs["t"].dtype]
     outputs = ["u", "memory"] if "memory" in inputs else ["u"]
     try:
         tape = record(function, [each.clone() for each in inputs.values()], True, whole=True)
@@ -208,7 +209,8 @@ def compiled(
     Returns:
         A map from rows (B, 1 + Σ sizes) of t and the arrays to the same rows after a call.
     """
-    if (compiler := _compiler(folder)) is None:
+    compiler = _compiler(folder)
+    if compiler is None:
         return None
     name = next(iter(files)).stem
     for suffix, content in zip((".c", ".h"), files.values(), strict=True):

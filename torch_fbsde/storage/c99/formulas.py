@@ -28,13 +28,20 @@ class _Text:
     def __init__(self, text: str) -> None:
         self.text = text
 
-    __add__, __radd__ = _operator("({0} + {1})"), _operator("({1} + {0})")
-    __mul__, __rmul__ = _operator("({0} * {1})"), _operator("({1} * {0})")
-    __truediv__, __rtruediv__ = _operator("({0} / {1})"), _operator("({1} / {0})")
-    __sub__, __neg__ = _operator("({0} - {1})"), _operator("(-{0})")
-    __lt__, __le__ = _operator("({0} < {1})"), _operator("({0} <= {1})")
-    __gt__, __ge__ = _operator("({0} > {1})"), _operator("({0} >= {1})")
-    __and__, __or__ = _operator("({0} && {1})"), _operator("({0} || {1})")
+    __add__ = _operator("({0} + {1})")
+    __radd__ = _operator("({1} + {0})")
+    __mul__ = _operator("({0} * {1})")
+    __rmul__ = _operator("({1} * {0})")
+    __truediv__ = _operator("({0} / {1})")
+    __rtruediv__ = _operator("({1} / {0})")
+    __sub__ = _operator("({0} - {1})")
+    __neg__ = _operator("(-{0})")
+    __lt__ = _operator("({0} < {1})")
+    __le__ = _operator("({0} <= {1})")
+    __gt__ = _operator("({0} > {1})")
+    __ge__ = _operator("({0} >= {1})")
+    __and__ = _operator("({0} && {1})")
+    __or__ = _operator("({0} || {1})")
 
 
 def _spelled(operand: _Text | float) -> str:
@@ -94,7 +101,8 @@ FORMULAS = {
 }
 FORMULAS |= {name: _composite(composite.value) for name, composite in COMPOSITES.items()}
 FORMULAS["div_floor"] = FORMULAS["floor_divide"]
-_INFINITY, _HUGE = float("inf"), 1.7976931348623157e308
+_INFINITY = float("inf")
+_HUGE = 1.7976931348623157e308
 ABSENT = {"clamp": (None, -_INFINITY, _INFINITY), "nan_to_num": (None, 0, _HUGE, -_HUGE)}
 """What an argument that is None stands for."""
 

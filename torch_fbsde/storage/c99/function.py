@@ -43,8 +43,11 @@ class CFunction:
         statuses: list[str],
         dtype: torch.dtype,
     ) -> None:
-        self._tape, self._dtype, self._blocks = tape, dtype, dict[int, Block]()
-        self.tables, self.scratch = dict[str, str](), {"r": 0, "n": 0}
+        self._tape = tape
+        self._dtype = dtype
+        self._blocks = dict[int, Block]()
+        self.tables = dict[str, str]()
+        self.scratch = {"r": 0, "n": 0}
         for slot, name in enumerate(inputs):
             self._array(slot).block.name = name
         results = [self._array(slot) for slot in tape.results]
@@ -59,9 +62,11 @@ class CFunction:
             self.statements.append(loops(result.shape[1:], f"{name}[{k}] = {result.at(['0', k])};"))
 
     def _array(self, slot: int) -> CArray:
-        tensor, (shape, dtype, strides) = self._tape.tensors[slot], self._tape.layouts[slot]
+        tensor = self._tape.tensors[slot]
+        shape, dtype, strides = self._tape.layouts[slot]
         memory = tensor.untyped_storage()
-        if (key := memory.data_ptr() or -slot - 1) not in self._blocks:
+        key = memory.data_ptr() or -slot - 1
+        if key not in self._blocks:
             self._blocks[key] = Block(torch.empty(0, dtype=dtype).set_(memory))
         return CArray(self._blocks[key], int(tensor.storage_offset()), tuple(shape), strides)
 
@@ -97,7 +102,8 @@ class CFunction:
         for each, _ in every:
             if not varying.isdisjoint(_reads(each)):
                 varying.update(result.block for result in each.results)
-        needed, wanted = [], {result.block for result in results}
+        needed = []
+        wanted = {result.block for result in results}
         for each, _ in reversed(every):
             if any(result.block in wanted and result.block in varying for result in each.results):
                 needed.append(each)
@@ -113,7 +119,8 @@ class CFunction:
         for k, each in enumerate(operations):
             live = [block for block in live if last[block] >= k]
             for block in (result.block for result in each.results if not result.block.name):
-                block.name, size = "r" if block.is_real else "n", len(block.values)
+                block.name = "r" if block.is_real else "n"
+                size = len(block.values)
                 for other in sorted(live, key=lambda other: other.origin):
                     if other.name == block.name and other.origin < block.origin + size:
                         block.origin = other.origin + len(other.values)
@@ -123,7 +130,8 @@ class CFunction:
             block.name = self._table(block.values)
 
     def _table(self, values: Tensor) -> str:
-        is_real, name = values.is_floating_point(), f"@table{len(self.tables)}"
+        is_real = values.is_floating_point()
+        name = f"@table{len(self.tables)}"
         entries = ", ".join(literal(each, is_real, self._dtype) for each in values.tolist() or [0])
         lines = textwrap.fill(entries, 100, initial_indent="    ", subsequent_indent="    ")
         kind = "real" if is_real else "long"

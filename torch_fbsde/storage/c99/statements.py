@@ -106,11 +106,13 @@ class Writer:
     """`table` makes a constant array of some numbers, and returns its name."""
 
     def __init__(self, dtype: torch.dtype, table: Callable[[Tensor], str]) -> None:
-        self._dtype, self._table = dtype, table
+        self._dtype = dtype
+        self._table = table
 
     def statement(self, operation: Operation) -> str:
         op, given, (out, *others) = operation
-        name, values = op.overloadpacket.__name__.removesuffix("_"), list(given.values())
+        name = op.overloadpacket.__name__.removesuffix("_")
+        values = list(given.values())
         if name in ("max", "min") and "dim" not in given:
             name = f"{name}imum" if "other" in given else f"a{name}"
         if name in ("pow", "div", "gelu"):  # Its last argument may choose another formula.
@@ -126,7 +128,8 @@ class Writer:
             return self._move(op, given, out)
         if name in _PRODUCTS:
             return self._product(given, out)
-        if writer := getattr(self, f"_of_{name.strip('_')}", None):
+        writer = getattr(self, f"_of_{name.strip('_')}", None)
+        if writer:
             return str(writer(out, *others, **given))
         raise UnsupportedError(f"the operation {name} has no form in C")
 
@@ -141,7 +144,8 @@ class Writer:
         return f"({literal(value, is_real, self._dtype)})"
 
     def _entrywise(self, name: str, values: list[Any], out: CArray) -> str:
-        index, absent = counters(out.shape), ABSENT.get(name, [None] * len(values))
+        index = counters(out.shape)
+        absent = ABSENT.get(name, [None] * len(values))
         values = [
             own if value is None else value for value, own in zip(values, absent, strict=True)
         ]
@@ -180,7 +184,8 @@ class Writer:
         return kept, reduced, source.at(index), target
 
     def _reduction(self, name: str, source: CArray, dims: Any, out: CArray) -> str:
-        (first, following, last), kind = REDUCTIONS[name], "real" if out.block.is_real else "long"
+        first, following, last = REDUCTIONS[name]
+        kind = "real" if out.block.is_real else "long"
         kept, reduced, term, target = self._split(source, dims, out)
         if first is None:
             first = "-" * (name == "amax") + (
@@ -222,14 +227,16 @@ class Writer:
 
     def _picked(self, array: CArray, positions: Tensor) -> str:
         """The i0-th of these positions in its block."""
-        array, steps = array._replace(offset=int(positions[0])), positions.diff().unique().tolist()
+        array = array._replace(offset=int(positions[0]))
+        steps = positions.diff().unique().tolist()
         if len(steps) > 1:
             return array.entry(f"{self._table(positions - positions[0])}[i0]")
         return array.entry(f"{steps[0]} * i0" if steps else "")
 
     def _product(self, given: dict[str, Any], out: CArray) -> str:
         *added, left, right = (each for each in given.values() if isinstance(each, CArray))
-        index, count = counters(out.shape), left.shape[-1]
+        index = counters(out.shape)
+        count = left.shape[-1]
         (k,) = counters([count], "j")
         row = left.at([*index[: len(left.shape) - 1], k])
         column = right.at(
@@ -275,9 +282,11 @@ class Writer:
         chosen = {k: each for k, each in enumerate(indices) if each is not None}
         if any(each.block.values.dtype == torch.bool for each in chosen.values()):
             raise UnsupportedError("an index that is a mask has no form in C")
-        rank, own = max(len(each.shape) for each in chosen.values()), counters(out.shape)
+        rank = max(len(each.shape) for each in chosen.values())
+        own = counters(out.shape)
         first = min(chosen) if max(chosen) - min(chosen) + 1 == len(chosen) else 0
-        shared, others = own[first : first + rank], iter(own[:first] + own[first + rank :])
+        shared = own[first : first + rank]
+        others = iter(own[:first] + own[first + rank :])
         index = [
             self._within(chosen[k].at(shared), size) if k in chosen else next(others)
             for k, size in enumerate(source.shape)
@@ -285,23 +294,28 @@ class Writer:
         return self._looked_up(out, source, index)
 
     def _of_searchsorted(self, out: CArray, /, **given: Any) -> str:
-        (edges, value, *_), index = given.values(), counters(out.shape)
+        edges, value, *_ = given.values()
+        index = counters(out.shape)
         sign = ">" if given["right"] or given["side"] == "right" else ">="
-        edge, value = edges.at([*index[:-1], "k"]), self._operand(value, index, True)
+        edge = edges.at([*index[:-1], "k"])
+        value = self._operand(value, index, True)
         halve = f"long k = (low + high) / 2; if ({edge} {sign} {value}) high = k; else low = k + 1;"
         search = f"long low = 0, high = {edges.shape[-1]}; while (low < high) {{ {halve} }}"
         return loops(out.shape, f"{{ {search} {out.at(index)} = low; }}")
 
     def _of_cumsum(self, out: CArray, /, **given: Any) -> str:
-        (source, dim, _), index = given.values(), counters(out.shape)
+        source, dim, _ = given.values()
+        index = counters(out.shape)
         before = index.copy()
         before[dim] = f"({index[dim]} - 1)"
         total = f"{source.at(index)} + ({index[dim]} ? {out.at(before)} : 0)"
         return loops(out.shape, f"{out.at(index)} = {total};")
 
     def _of_linalg_cross(self, out: CArray, /, **given: Any) -> str:
-        (a, b, dim), index = given.values(), counters(out.shape)
-        one, two = index.copy(), index.copy()
+        a, b, dim = given.values()
+        index = counters(out.shape)
+        one = index.copy()
+        two = index.copy()
         one[dim], two[dim] = (f"(({index[dim]} + {k}) % 3)" for k in (1, 2))
         product = f"{a.at(one)} * {b.at(two)} - {a.at(two)} * {b.at(one)}"
         return loops(out.shape, f"{out.at(index)} = {product};")
@@ -327,7 +341,8 @@ def _in_float32(number: float) -> float:
 
 def _elimination(a: CArray, b: CArray) -> str:
     """Overwrite b with a⁻¹ b, by Gauss–Jordan elimination with partial pivoting."""
-    batch, n = counters(a.shape[:-2]), a.shape[-1]
+    batch = counters(a.shape[:-2])
+    n = a.shape[-1]
 
     def each_column(write: Callable[[Callable[[str], str]], str]) -> str:
         parts = ((m.shape[-1], write(lambda r, m=m: m.at([*batch, r, "c"]))) for m in (a, b))  # type: ignore[misc]

@@ -135,8 +135,10 @@ class MuJoCo(Simulation):
         motors: Any = None,
         parameters: Mapping[str, str] | None = None,
     ) -> None:
-        frames, own = as_count("frame_skip", frame_skip, 1, _MOST_FRAMES), read_model(model)
-        added, fields = motors_of(own, motors), fields_of(own, parameters)
+        frames = as_count("frame_skip", frame_skip, 1, _MOST_FRAMES)
+        own = read_model(model)
+        added = motors_of(own, motors)
+        fields = fields_of(own, parameters)
         refuse_frozen(own, fields, parameters or {})
         if not (own.nu or added):
             raise ValueError(
@@ -157,8 +159,12 @@ class MuJoCo(Simulation):
             control_dim=ranges.shape[1],
             state_names=_state_names(own),
         )
-        self._engine, self.frame_skip, self.parameter_names = engine, frames, tuple(fields)
-        self.nq, self.nv, self.na = own.nq, own.nv, own.na
+        self._engine = engine
+        self.frame_skip = frames
+        self.parameter_names = tuple(fields)
+        self.nq = own.nq
+        self.nv = own.nv
+        self.na = own.na
 
     def _roll(self, x: Tensor, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         values = as_array(self._values(self._checked(x), parameters))
@@ -254,7 +260,8 @@ class MuJoCo(Simulation):
             parts = [self._engine.model.qpos0, np.zeros(self.nv + self.na)]
         else:
             key = find(self._engine.model, "keyframe", keyframe)
-            parts, model = [key.qpos, key.qvel, key.act], self._engine.model
+            parts = [key.qpos, key.qvel, key.act]
+            model = self._engine.model
             bodies = np.flatnonzero(model.body_mocapid >= 0)
             own = np.append(model.body_pos[bodies], model.body_quat[bodies])
             if not np.allclose(np.append(key.mpos, key.mquat), own):

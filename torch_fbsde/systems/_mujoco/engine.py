@@ -38,7 +38,9 @@ class Engine:
 
     def __init__(self, model: Any, motors: tuple[int, ...], fields: tuple[Field, ...]) -> None:
         mujoco = require_mujoco()
-        self.size, self.motors, self.fields = model.nq + model.nv + model.na, motors, fields
+        self.size = model.nq + model.nv + model.na
+        self.motors = motors
+        self.fields = fields
         if mujoco.mj_stateSize(model, mujoco.mjtState.mjSTATE_FULLPHYSICS) != 1 + self.size:
             raise ValueError(
                 "The model has a state beyond qpos, qvel and act, such as a plugin's or a "
@@ -139,8 +141,10 @@ class Engine:
 
     def _inputs(self, u: np.ndarray, models: list[Any], varies: bool) -> tuple[np.ndarray, int]:
         """What `rollout` takes for the controls (B, S, m), and MuJoCo's flags for its parts."""
-        flags, model = require_mujoco().mjtState, self.model
-        parts, kinds = [u[..., : model.nu]], int(flags.mjSTATE_CTRL)
+        flags = require_mujoco().mjtState
+        model = self.model
+        parts = [u[..., : model.nu]]
+        kinds = int(flags.mjSTATE_CTRL)
         if self.motors:
             parts.append(forces := np.zeros((*u.shape[:2], model.nv)))
             forces[..., list(self.motors)] = u[..., model.nu :]
@@ -156,12 +160,14 @@ class Engine:
         self, model: Any, time: float, x: np.ndarray, u: np.ndarray, skip: int, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The time and the state (B, S × skip, 1 + n) after each physics step, and `sensordata`."""
-        mujoco, rollout = require_mujoco(), require_extra("mujoco.rollout", "mujoco")
+        mujoco = require_mujoco()
+        rollout = require_extra("mujoco.rollout", "mujoco")
         batch = len(u)
         frames = u.shape[1] * skip
         threads = engine_threads() if batch > 1 and batch * frames >= _THREADED else 1
         with own_warnings():
-            if (key := (os.getpid(), threads)) not in _pools:
+            key = (os.getpid(), threads)
+            if key not in _pools:
                 _pools[key] = rollout.Rollout(nthread=threads if threads > 1 else 0)
             self._data += [mujoco.MjData(model) for _ in range(len(self._data), threads)]
             inputs, kinds = self._inputs(u, models := self._models(model, values), values.size > 0)
@@ -188,14 +194,17 @@ def film(
     engine: Engine, x: np.ndarray, values: np.ndarray, camera: int | None, size: tuple[int, int]
 ) -> np.ndarray:
     """(T, height, width, 3), of the states (T, n) of one path. Those that diverged are left out."""
-    mujoco, (width, height), frames = require_mujoco(), size, []
+    mujoco = require_mujoco()
+    width, height = size
+    frames = []
     renderer = None
     visits = engine.visit(x, values)
     try:
         for _, model, data in visits:
             if renderer is None:
                 shown = copy.copy(model)
-                shown.vis.global_.offwidth, shown.vis.global_.offheight = width, height
+                shown.vis.global_.offwidth = width
+                shown.vis.global_.offheight = height
                 renderer = _renderer(shown, size)
             mujoco.mj_forward(model, data)
             renderer.update_scene(data, -1 if camera is None else camera)

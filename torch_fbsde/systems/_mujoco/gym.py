@@ -59,7 +59,8 @@ class GymMuJoCo(MuJoCo):
     def __init__(self, environment: str, file: str, frame_skip: int, noise: float) -> None:
         assets = files(require_extra("gymnasium", "mujoco")) / "envs" / "mujoco" / "assets"
         super().__init__(str(assets / file), frame_skip, noise)
-        self.environment, self._observer = environment, OBSERVERS[environment]()
+        self.environment = environment
+        self._observer = OBSERVERS[environment]()
         self.observation_dim = self._observer.observation_dim
 
     def state_from_observation(self, observation: Tensor) -> Tensor:
@@ -80,7 +81,8 @@ class _Balancing(Cost):
 class _Reaching(Cost):
     def __init__(self, arm: MuJoCo, rounding: float) -> None:
         super().__init__(control=2 / arm.dt)
-        self.arm, self.rounding = arm, rounding
+        self.arm = arm
+        self.rounding = rounding
 
     def running(self, t: Tensor | float, x: Tensor, u: Tensor | None = None) -> Tensor:
         miss = self.arm.body_position(x, "fingertip") - self.arm.body_position(x, "target")
@@ -90,7 +92,8 @@ class _Reaching(Cost):
 class _Running(Cost):
     def __init__(self, dt: float, upright: float) -> None:
         super().__init__(control=0.2 / dt)
-        self.dt, self.upright = dt, upright
+        self.dt = dt
+        self.upright = upright
 
     def running(self, t: Tensor | float, x: Tensor, u: Tensor | None = None) -> Tensor:
         return self.upright * x[..., 2] ** 2 / self.dt

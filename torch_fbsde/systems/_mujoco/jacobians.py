@@ -27,10 +27,12 @@ def distinct(keys: Tensor) -> tuple[np.ndarray, np.ndarray]:
 
 def _in_qpos(model: Any, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Slopes (B, k, nv) along the degrees of freedom, as (B, k, nq) at the states."""
-    parts, done = [], 0
+    parts = []
+    done = 0
     for joint in np.flatnonzero(np.isin(model.jnt_type, (FREE, BALL))):
         skipped = 3 * (model.jnt_type[joint] == FREE)
-        dof, k = model.jnt_dofadr[joint] + skipped, model.jnt_qposadr[joint] + skipped
+        dof = model.jnt_dofadr[joint] + skipped
+        k = model.jnt_qposadr[joint] + skipped
         w, a, b, c = (2 * x[:, k : k + 4] / (x[:, k : k + 4] ** 2).sum(1, keepdims=True)).T
         turns = np.array([[-a, w, c, -b], [-b, -c, w, a], [-c, b, -a, w]]).transpose(2, 0, 1)
         parts += [slopes[..., done:dof], slopes[..., dof : dof + 3] @ turns]

@@ -28,7 +28,8 @@ def pose(
     rotation = rotation @ rotation_matrix(read("body", body, "quat"))
     first = int(model.body_jntadr[body])
     for joint in range(first, first + model.body_jntnum[body]):
-        kind, k = model.jnt_type[joint], int(model.jnt_qposadr[joint])
+        kind = model.jnt_type[joint]
+        k = int(model.jnt_qposadr[joint])
         if kind == FREE:
             return x[..., k : k + 3], rotation_matrix(x[..., k + 3 : k + 7])
         travel = x[..., k : k + 1] - float(model.qpos0[k])

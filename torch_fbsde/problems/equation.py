@@ -67,8 +67,11 @@ class Equation:
     stopping: Stopping | None = None
 
     def __init__(self, problem: Any, device: torch.device | str = "cpu") -> None:
-        self.device, self.noise, self.start = torch.device(device), problem.noise, problem.start
-        self.x0, self.state_dim = problem.x0.to(device, copy=True), len(problem.x0)
+        self.device = torch.device(device)
+        self.noise = problem.noise
+        self.start = problem.start
+        self.x0 = problem.x0.to(device, copy=True)
+        self.state_dim = len(problem.x0)
         self.functions: dict[str, Any] = {}
         for name in ("drift", "diffusion", "driver", "terminal", *_OPTIONAL):
             function = getattr(problem, name)
@@ -89,12 +92,15 @@ class Equation:
         self.is_coupled = bool(self._drift_reads) or self._diffusion_reads_y
         self.guess: Guess | None = None
         self.noise_dim = self._check()
-        if stopping := Stopping.of(problem.stop, problem.stop_value, "stop_value"):
+        stopping = Stopping.of(problem.stop, problem.stop_value, "stop_value")
+        if stopping:
             self.stopping = working_copy(stopping, torch.float64, self.device)
             self.stopping.check(self.times[0], self.x0)
 
     def _set_grid(self, times: Tensor, dates: Tensor) -> None:
-        self.times, self.dt, self.steps = times, times.diff(), len(times) - 1
+        self.times = times
+        self.dt = times.diff()
+        self.steps = len(times) - 1
         self.dates = torch.zeros_like(times, dtype=torch.bool)
         self.dates[step_at(times, dates)] = True
         self.is_date: list[bool] = self.dates.tolist()
@@ -113,7 +119,8 @@ class Equation:
 
     def attached(self, problem: Any) -> tuple[Equation, list[Link]]:
         """The same with functions that read twins of the `problem`'s tensors, and their links."""
-        twin, own = copy.copy(self), nn.Module()
+        twin = copy.copy(self)
+        own = nn.Module()
         own.parts = nn.ModuleDict(
             {k: f for k in self.functions if isinstance(f := getattr(problem, k), nn.Module)}
         )
@@ -128,7 +135,8 @@ class Equation:
         return 3 * paths * self.steps * (self.state_dim + self.noise_dim)
 
     def _check(self) -> int:
-        n, functions = self.state_dim, self.functions
+        n = self.state_dim
+        functions = self.functions
         if required_arguments(functions["diffusion"]) > 3:
             raise ValueError(
                 "diffusion has more than three required parameters. Define it to take (t, x) or "
@@ -298,7 +306,8 @@ class Equation:
                 f"{name} returned shape {tuple(result.shape)} {where()}. "
                 "Return one value per state."
             )
-        if surely(is_finite := result.sum().isfinite()):
+        is_finite = result.sum().isfinite()
+        if surely(is_finite):
             return result
         first = (~result.isfinite()).reshape(len(x), -1).any(-1).int().argmax(0, keepdim=True)
         (state,) = x.detach().index_select(0, first)
@@ -315,7 +324,8 @@ class Equation:
         """Refuse an obstacle that Y cannot clear at the final states (M, n)."""
         if not self.is_date[-1]:
             return
-        obstacle, terminal = self.obstacle(self.times[-1], x), self.terminal(x)
+        obstacle = self.obstacle(self.times[-1], x)
+        terminal = self.terminal(x)
         excess = obstacle - terminal - 1e-5 * (obstacle.abs() + terminal.abs().mean()) - 1e-12
         if (excess > 0).any():
             k = excess.nan_to_num(0).argmax()
@@ -328,10 +338,12 @@ class Equation:
     def require_mild(self, x: Tensor) -> None:
         """Refuse a driver that is too stiff at the final states (M, n), at any time."""
         steps = torch.linspace(0, self.steps - 1, min(self.steps, 64)).round().long().to(x.device)
-        x, t = x[:128], self.times[steps + 1, None]
+        x = x[:128]
+        t = self.times[steps + 1, None]
         parts = (x, *TerminalGuess(self).pair(self.steps, x))
         _, slope = self.driver_and_slope(t, *(p.expand(len(t), *p.shape) for p in parts))
-        if reason := too_stiff(slope, self.dt[steps]):
+        reason = too_stiff(slope, self.dt[steps])
+        if reason:
             raise ValueError(reason)
 
 
