@@ -72,3 +72,4 @@ nav:
       - method.md
       - benchmarks.md
       - architecture.md
+      - native-loops.md

@@ -124,7 +124,7 @@ def test_a_plan_within_limits_is_scipys(limit):
     problem = fb.systems.pendulum(x0=[0.3, 0], horizon=1.0, dt=0.05)
     program = program_of(problem.replace(control_limits=(-limit, limit)))
     plan = find_plans(Planner(program), 0)[0]
-    assert plan.settled and 0.98 * limit < plan.controls.abs().max() < limit
+    assert plan.converged and 0.98 * limit < plan.controls.abs().max() < limit
     assert plan.cost == pytest.approx(best.fun, rel=2e-3)
 
 

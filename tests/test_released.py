@@ -1,6 +1,6 @@
 """Stored controllers and solutions give the same answers, and checkpoints go on from their best.
 
-Each folder of data/v1 to v6, 73de737 and 9492a8a/runs is a run of the command: its config, an
+Each folder of data/v1 to v7, 73de737 and 9492a8a/runs is a run of the command: its config, an
 early checkpoint, and the result and metrics with which it ended. Commit 6295507 wrote those of v1,
 and the last two are named after the commit that wrote them. data/write.py stores such runs. Every
 `checkpoint.json` has the cost that commit 9492a8a found for the checkpoint's best controller.

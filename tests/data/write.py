@@ -96,6 +96,7 @@ RUNS = {
     ),
     "plain-numbers": Run("plain_numbers", forms=STANDALONE),
     "told": Run("told", "method=trajectory_optimisation method.operating_points=4"),
+    "told-regression": Run("told", "method=girsanov", 1),
     "hidden": Run("hidden", NO_LEARNING),
     "sensed": Run("sensed"),
     "sensed-network": Run("sensed", SMALL_NETWORK, 2),

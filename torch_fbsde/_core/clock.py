@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from torch_fbsde._core.group import ALONE, Group
@@ -71,6 +71,13 @@ class Clock:
 
     def is_late(self) -> bool:
         return self.used() >= 1
+
+    def rounds(self, most: int) -> Iterator[int]:
+        """Like `range(most)`, but no round after the first begins once the time is up."""
+        for number in range(most):
+            if number and self.is_late():
+                return
+            yield number
 
     def in_time(self, work: Callable[[], Made]) -> Made | None:
         """What `work` returns, or None if it was abandoned soon after the limit.

@@ -6,13 +6,13 @@ is nearly all of their time. Each is written once, in PyTorch, and given to one 
 1. `record` lists its operations, and `lower` turns those in `operations` into a `graph`. In
    `tensors`, small ones are unrolled and large ones become loops. `calculus` adds the derivatives
    that a function asks of `exact`. Exports share the `formulas` of composite operations.
-2. `listing` writes that as LLVM's text, with the help of `schedule`, `memory`, `section`, `nests`
-   and `ir`. Matrix products, look-ups and the like are calls of `routines`.
-3. `jit` compiles the text for the `host`, or finds it in the `cache`.
-4. The `driver` runs it over lanes and steps on threads, as a `kernel` bound to some `layout`.
+2. `listing` writes that as LLVM's text, with the help of `ir`. Matrix products, look-ups and the
+   like are calls of `routines`.
+3. `jit` compiles the text for this processor, or finds it in the `cache`.
+4. The `driver` runs it over lanes and steps on threads, as a `kernel` that is bound to tensors.
 
-`prepare` goes through those steps, and keeps the `recent` results. `watch` notices when a
-recording is out of date.
+`prepare` goes through those steps, and keeps the recent results. `watch` notices when a recording
+is out of date.
 """
 
 from torch_fbsde._native.exact import derivatives, is_smooth

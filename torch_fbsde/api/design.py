@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import sys
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -114,7 +115,7 @@ def _of_plan(free: dict[str, Free], program: Program, plan: Plan) -> Chosen:
         if all(float(present[name]) == value for name, value in values.items()):
             return [fixed if model.is_one_path else fixed._replace(optimality=None)]
         found = replan(own, fixed)
-        return [found] if found and found.settled and found.is_feasible else None
+        return [found] if found and found.converged and found.is_feasible else None
 
     scales = Scales._make([goal[:, kept], state[kept], control[kept], *costs])
     return Chosen(values, scales, for_context)
@@ -178,7 +179,7 @@ def _by_trial(
         scales = None if fixed.is_family else first.scales
         inner = Task.on(model_of(fixed, task.model.device), scales, task.clock, seed=task.seed)
         inner.findings.plans = first.plan(inner)
-        result = run_alone(inner, Auto(learn=False), _ROUGH if is_rough else math.inf)
+        result = run_alone(inner, Auto(learn=False), _ROUGH if is_rough else sys.maxsize)
         return _score(inner, result.best.simulator)
 
     def improved(name: str) -> dict[str, float]:

@@ -19,7 +19,7 @@ from torch_fbsde.methods.succession import Chain, Choice
 from torch_fbsde.methods.trajectory.exact import ExactPlan, buffers, fill
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import attached_model, attached_problem
+from torch_fbsde.models.choose import attached_model, attached_problem, require_gradients
 from torch_fbsde.planning.optimum import Optimum, evaluate
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import FittedValue
@@ -59,8 +59,7 @@ class DifferentiableRun(ControlRun):
         super().__init__(self._attached, options)
         self.problem = problem
         self._keep_graph = keep_graph
-        if self.model.is_black_box:
-            _refuse("black-box dynamics", "Write them in torch operations")
+        require_gradients(self.model)
         if self.model.fuel is not None:
             _refuse("a cost with fuel", "Put a smooth |u| in the running cost")
         if self.model.control_makes_noise:

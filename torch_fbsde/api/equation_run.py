@@ -174,7 +174,7 @@ class EquationRun(Run):
     def _refit(self, equation: Equation) -> EquationValue:
         """A quick fit of the equation on another grid."""
         paths = PathBudget(equation, self.options).few_paths
-        options = dataclasses.replace(self.options, paths=paths, time_limit=None)
+        options = dataclasses.replace(self.options, paths=paths)
         try:
             state = EquationSolver(equation, options).solved()
         except ValueError as error:  # The driver is too stiff for that grid.

@@ -54,7 +54,7 @@ class Replanner:
 
     Args:
         problem: Its grid sets the horizon and the step. Time-varying parts see the true time.
-        passes: The most improvements per call after the first. A settled plan takes one, and
+        passes: The most improvements per call after the first. A converged plan takes one, and
             one that still breaks a constraint up to 20 more.
         seed: For the first search, and for sampling.
         samples: How many plans each pass tries, where it samples.

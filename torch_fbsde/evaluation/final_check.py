@@ -130,9 +130,9 @@ class FinalCheck:
         excess = self.paths.cost - self.predicted
         return excess if excess > 0 else -excess / _PESSIMISM
 
-    def bears_out(self, promise: float) -> bool:
-        """Whether the cost is not much more than `promise`."""
-        return self.paths.cost - promise <= _AGREEMENT * self.size
+    def bears_out(self, predicted_cost: float) -> bool:
+        """Whether the cost is not much more than `predicted_cost`."""
+        return self.paths.cost - predicted_cost <= _AGREEMENT * self.size
 
     def off_plan(self, cost: float) -> Verdict | None:
         """Without noise: whether the controller costs more than its plan."""
@@ -214,14 +214,14 @@ class FinalCheck:
             f"{float(shares.max()):.0%} of E exp(θ J). Lower risk_aversion.",
         )
 
-    def broken_promise(self, promise: float) -> Verdict | None:
-        """For a value that was matched to its paths: whether the plans `promise` much less."""
-        if self.bears_out(promise + 3 * self.paths.error):
+    def above_prediction(self, predicted_cost: float) -> Verdict | None:
+        """For a value that was matched to its paths: whether its plans predicted much less."""
+        if self.bears_out(predicted_cost + 3 * self.paths.error):
             return None
         return Verdict(
             Status.VALUE_MISMATCH,
             f"The cost on fresh paths is {self.paths.cost:.4g}, but the plans behind the "
-            f"controller predict {promise:.4g}. {self.value.region.remedy}",
+            f"controller predict {predicted_cost:.4g}. {self.value.region.remedy}",
         )
 
     def mismatch(self) -> Verdict | None:
@@ -302,7 +302,7 @@ def unsolvable(model: Model, scales: Scales, plan: Plan) -> Verdict | None:
 
 def uncertified(plan: Plan) -> Verdict | None:
     """For a problem without noise: whether the plan is not shown to be optimal."""
-    if plan.settled and (plan.optimality or plan.sampled):
+    if plan.converged and (plan.optimality or plan.sampled):
         return None
     if plan.sampled:
         return UNCONFIRMED

@@ -126,7 +126,7 @@ class EquationCoverage:
 _PATHS = 2000  # of a set. The furthest of so many Gaussian paths is near 3.4 deviations.
 _LATE_PATHS = 200  # once the time limit has passed
 _RANK = 5  # The fifth furthest is near 2.9, and varies half as much between seeds.
-_LOUDNESS = 1.9  # times the noise, which takes that fifth path to about 6 deviations
+_INFLATION = 1.9  # times the noise, which takes that fifth path to about 6 deviations
 _WIDENING = 1.2  # of a side's distance from the mean, since paths fall short of a hard limit
 _HEAVY = 1.55  # A tail is heavy if it grows this many times as much as the noise.
 _MOST_WIDENING = 4.0  # for a heavy tail, such as that of a price with a volatility of 1
@@ -156,7 +156,7 @@ def survey(
     axes = _thin_axes(first_cloud)
     starts = forward.starts(noise)
     shift = girsanov_shift(equation, value)
-    trend = math.sqrt(_LOUDNESS**2 - 1) * noise.draw("trend", 1, equation.noise_dim)[0]
+    trend = math.sqrt(_INFLATION**2 - 1) * noise.draw("trend", 1, equation.noise_dim)[0]
     rises = (value.times - value.times[0]).sqrt().diff()
 
     def plain(step: int, x: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def survey(
 
     def scaled(step: int, x: Tensor) -> Tensor:
         """L W, at the loudness L, which finds the tails of states that forget their past."""
-        return _LOUDNESS * plain(step, x)
+        return _INFLATION * plain(step, x)
 
     def trending(step: int, x: Tensor) -> Tensor:
         """W + √((L² − 1) t) ξ with one normal ξ for each path, for states that compound."""
@@ -205,12 +205,12 @@ def survey(
         strict=True,
     )
     largest_move = torch.zeros_like(equation.x0)
-    for step, ((cloud, _), (x, following), *loud) in enumerate(steps):
+    for step, ((cloud, _), (x, following), *inflated) in enumerate(steps):
         # Another integrator may put a state without noise about one step's move away.
         largest_move = largest_move.maximum((following - x).mean(0).abs())
         cloud_box = box_of_cloud(step, cloud, largest_move + _BLUR * following.std(0))
         fresh_box = _box_of_fresh_paths(
-            with_summaries(step, x, following), with_summaries(step, *loud[0], *loud[1])
+            with_summaries(step, x, following), with_summaries(step, *inflated[0], *inflated[1])
         )
         boxes.append(hull(torch.stack([cloud_box, fresh_box])))
 
@@ -240,7 +240,7 @@ def _paths(
             x = equation.held(step, x, moved).where(moved.isfinite(), x)
 
 
-def _box_of_fresh_paths(plain: Tensor, loud: Tensor) -> Tensor:
+def _box_of_fresh_paths(plain: Tensor, inflated: Tensor) -> Tensor:
     """(2, d), from samples (M, d) of the plain and the loud paths.
 
     The long steps of loud paths understate a heavy tail, so its side is widened more. More noise
@@ -250,13 +250,13 @@ def _box_of_fresh_paths(plain: Tensor, loud: Tensor) -> Tensor:
     """
     extents = extent(plain.unsqueeze(0))
     mean = extents[0, 1]
-    reach = _reach(loud - mean)
+    reach = _reach(inflated - mean)
     growth = (reach / _reach(plain - mean)).nan_to_num(0)
-    widening = (growth / (_HEAVY * _LOUDNESS)).square().clamp(_WIDENING, _MOST_WIDENING)
-    loud_box = mean + widening * reach
+    widening = (growth / (_HEAVY * _INFLATION)).square().clamp(_WIDENING, _MOST_WIDENING)
+    inflated_box = mean + widening * reach
     plain_box = boxes_around(with_heavy_tails(extents), torch.zeros_like(mean))[0]
-    box = loud_box.where(growth > _FURTHER, hull(torch.stack([plain_box, loud_box])))
-    typical = loud.nanmedian(0).values
+    box = inflated_box.where(growth > _FURTHER, hull(torch.stack([plain_box, inflated_box])))
+    typical = inflated.nanmedian(0).values
     have_all_left = torch.stack([typical < plain_box[0], typical > plain_box[1]])
     return plain_box.where(have_all_left, box)
 

@@ -276,7 +276,7 @@ class EquationSolver:
         """A first result from few paths and fixed features. A resumed solve begins again."""
         least = max(HURRIED_PATHS, _LEAST_PATHS_PER_FEATURE * state.value.basis.size)
         paths = min(least, self.budget.paths)
-        options = dataclasses.replace(self.options, paths=paths, basis=self.basis, time_limit=None)
+        options = dataclasses.replace(self.options, paths=paths, basis=self.basis)
         solver = EquationSolver(self.equation, options, self.group, Clock(None, self.group))
         state, (record, mean_path) = solver.step(state, [])
         state.damping = Damping()

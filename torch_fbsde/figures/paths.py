@@ -18,7 +18,7 @@ from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.figures.panels import MAX_PANELS, THIN, finite, grid_of_panels, keep_limits, plain
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.family import Family, Filtered
+from torch_fbsde.models.family import Filtered
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.sampling.simulator import paired_starts, policy_simulator
@@ -211,5 +211,5 @@ def film_of(
     path = path[::stride]
     nominal = model.parameters.nominal()
     own = {name: each.expand(len(path), *each.shape) for name, each in nominal.items()}
-    own |= model.parameters_in(path) if isinstance(model, Family) else {}
+    own |= model.parameters_in(path)
     return Film(dynamics.film(path[:, : model.plant_dim], own, camera, size), stride * dynamics.dt)

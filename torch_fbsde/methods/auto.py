@@ -20,7 +20,7 @@ from torch_fbsde.methods.conclusion import conclude
 from torch_fbsde.methods.girsanov.method import Girsanov
 from torch_fbsde.methods.result import Result, stays
 from torch_fbsde.methods.succession import Succession, Turn, Turns
-from torch_fbsde.methods.trajectory.feedback import binds, is_as_predicted
+from torch_fbsde.methods.trajectory.feedback import has_active_constraint, is_as_predicted
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.method import ValueIteration
 from torch_fbsde.models.base import AffineModel
@@ -187,21 +187,21 @@ def _for_a_regression(auto: Auto, task: Task, result: Result) -> str:
         return ""
     if plan is None:
         return "No plan was found."
-    if binds(task, plan) or (result.is_surely_exact() and not is_asked_for):
+    if has_active_constraint(task, plan) or (result.is_surely_exact() and not is_asked_for):
         return ""  # A regression knows no constraints, and cannot improve on a closed form.
     if not (task.early_stopping or model.constraints.size):
         return "early_stopping is off."
-    if not is_asked_for and plan.settled and plan.optimality:
+    if not is_asked_for and plan.converged and plan.optimality:
         return ""
     if not (is_asked_for or model.budget.allows_fitting):
         is_linear = isinstance(result.best.policy, LinearPolicy)
-        suffices = is_linear and plan.settled and is_as_predicted(task, result.best)
+        suffices = is_linear and plan.converged and is_as_predicted(task, result.best)
         if suffices or isinstance(model.transition.dynamics, Simulation):
             return ""
     # An affine problem's plan is left rough, and its regression costs little.
     is_rough = isinstance(model, AffineModel) or task.planner.program.priced_by_noise
     excess = abs(result.best.cost - plan.cost) / cost_unit(plan.cost, task.scales)
-    is_negligible = plan.settled and not is_rough and excess < auto.light_noise
+    is_negligible = plan.converged and not is_rough and excess < auto.light_noise
     if is_negligible and girsanov.basis is None and not has_own_fit:
         return ""
     return "No constraint binds, so a regression may improve on the plan's feedback."
@@ -247,8 +247,7 @@ def _shortfall(auto: Auto, task: Task, result: Result) -> str:
     if auto.falls_short(task, result):
         if has_one_plan(task.model):
             return "The cost is well above what linear feedback around the plan predicts."
-        known = " that knows all" if task.model.hides else ""
-        return f"The cost is above that of the best plan{known}."
+        return "The cost is above that of the best plan that knows all."
     if not (has_one_plan(task.model) and result.forecast):
         return ""
     if has_costly_tail(best.simulator, task.scales, best.costs, result.forecast.planned, task.seed):

@@ -33,7 +33,7 @@ _STALL = Verdict(
     "No step of the regression lowers the cost, and no plan has settled, so this may not be an "
     "optimum. Try an initial_control, another seed or a smaller dt.",
 )
-_UNSETTLED = Verdict(
+_UNCONVERGED = Verdict(
     Status.STALLED,
     "No plan has settled, so this may not be an optimum. Try an initial_control, another seed, a "
     "smoother cost, or a Replanner with a shorter horizon.",
@@ -108,11 +108,11 @@ def _verdict(
     hopeless = result.hopeless or (plan and unsolvable(model, task.scales, plan))
     is_out_of_time = unfinished is not None and unfinished.status == Status.TIME_LIMIT
     if hopeless and hopeless.status == Status.DIVERGED and math.isfinite(check.paths.cost):
-        return _UNSETTLED  # Fresh paths contradict the closed form.
+        return _UNCONVERGED  # Fresh paths contradict the closed form.
     if hopeless:
         is_open = is_out_of_time and hopeless.status == Status.NO_SOLUTION_FOUND
         return unfinished if is_open else hopeless
-    if is_out_of_time and plan and not plan.settled:
+    if is_out_of_time and plan and not plan.converged:
         return unfinished
     fault = check.lost_track() or check.unsummed_tail() or check.divergence()
     if fault:
@@ -163,7 +163,7 @@ def _stall(task: Task, result: Result, check: FinalCheck) -> Verdict | None:
         best = planned.best
         if math.isfinite(best.cost) and not check.loses_to(best.simulator, _CLEAR_LEAD):
             return None
-    return _STALL if result.fitted else _UNSETTLED
+    return _STALL if result.fitted else _UNCONVERGED
 
 
 def _failure(result: Result) -> Verdict | None:
@@ -178,15 +178,17 @@ def _failure(result: Result) -> Verdict | None:
 def _doubt(task: Task, result: Result, check: FinalCheck) -> Verdict | None:
     """What speaks against a finite result at which the method has stopped."""
     plan = result.plan
-    mismatch = check.mismatch() if result.predicts else check.broken_promise(result.promise)
+    mismatch = (
+        check.mismatch() if result.predicts else check.above_prediction(result.predicted_cost)
+    )
     # The regression can mend a plan's small faults. After large ones it finds a poor optimum.
-    if plan is None or (result.fitted and not mismatch and check.bears_out(result.promise)):
+    if plan is None or (result.fitted and not mismatch and check.bears_out(result.predicted_cost)):
         return mismatch
     fault = plan_fault(task.model, task.scales, plan)
     if task.planner.program.derivatives.may_mislead and not (
-        fault or plan.settled or result.fitted
+        fault or plan.converged or result.fitted
     ):
-        fault = UNCONFIRMED if plan.sampled else _UNSETTLED
+        fault = UNCONFIRMED if plan.sampled else _UNCONVERGED
     if fault and mismatch:
         return Verdict(fault.status, f"{mismatch.reason.partition('. ')[0]}. {fault.reason}")
     return fault or mismatch

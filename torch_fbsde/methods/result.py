@@ -54,7 +54,7 @@ class Result:
         best: The policy with its value.
         plan: The one that it grew from.
         forecast: That of the best plan.
-        promise: What the feedback around its plan was to cost.
+        predicted_cost: What the feedback around its plan was to cost.
         fitted: Whether a regression gave it.
         predicts: If not, its value was only matched to its cost, and shows nothing.
         is_feasible: False if it is known to diverge or to break a constraint.
@@ -71,7 +71,7 @@ class Result:
     best: Candidate
     plan: Plan | None = None
     forecast: Forecast | None = None
-    promise: float = 0.0
+    predicted_cost: float = 0.0
     fitted: bool = False
     predicts: bool = True
     is_feasible: bool = True
@@ -125,7 +125,7 @@ def as_result(task: Task, policy: Any, name: str) -> Result:
     has_value = isinstance(policy, Greedy)
     return Result(
         best,
-        promise=math.inf,
+        predicted_cost=math.inf,
         fitted=has_value,
         predicts=has_value,
         is_feasible=meets_constraints(task, best),

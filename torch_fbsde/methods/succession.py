@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
@@ -265,17 +265,17 @@ def _progress(step: Step) -> Progress:
     return Progress.FAILED if step.failure else Progress.MOVING
 
 
-def run_alone(task: Task, method: Method, iterations: float = math.inf) -> Result:
+def run_alone(task: Task, method: Method, iterations: int = sys.maxsize) -> Result:
     """A solve within another, with no final check. It makes at least one iteration."""
     turn = Turn(0, "", None)
     with task.active():
-        for count in itertools.count(1):
+        for _ in task.clock.rounds(iterations):
             advance(task, method, turn, task.seed)
             if isinstance(method, Succession):
                 has_stopped = method.has_stopped(task, turn.state)
             else:
                 has_stopped = turn.has_stopped(task, method)
-            if has_stopped or count >= iterations or task.clock.is_late():
+            if has_stopped:
                 break
     assert turn.result is not None
     return turn.result

@@ -3,9 +3,8 @@
 A control solve begins again, from the best policy that the checkpoint has. That stands until a
 method does better. A user's own method keeps its state, and an FBSDE its fit.
 
-The best policy in a checkpoint of version 2 to 5.
-
-Those stored only tensors. So each blank candidate that the solve could have made is tried in turn.
+Versions 2 to 5 stored a policy's tensors without its kind. So each blank candidate that the solve
+could have made is tried in turn, until one takes them.
 """
 
 from __future__ import annotations
@@ -231,7 +230,7 @@ def _result(state: dict[str, Any], task: Task, chain: Chain, bases: list[nn.Modu
     is_at_rest = state["progress"] == Progress.AT_REST
     return Result(
         best,
-        promise=math.inf,
+        predicted_cost=math.inf,
         fitted=not isinstance(best.policy, LinearPolicy),
         predicts=False,
         is_feasible=meets_constraints(task, best),

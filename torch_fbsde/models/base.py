@@ -49,10 +49,9 @@ AMPLE = Budget(128, 128, 10_000, 200, True, True)
 SCARCE = Budget(32, 2, 256, 16, False, False)
 
 
-def block_size(numbers: int, is_black_box: bool = False) -> int:
+def block_size(numbers: int) -> int:
     """How many paths make a step together, if each needs so many `numbers` for it."""
-    size = max(1, _BLOCK_NUMBERS // numbers)
-    return min(size, _BLACK_BOX_PATHS) if is_black_box else size
+    return max(1, _BLOCK_NUMBERS // numbers)
 
 
 _NOISE_PROBES = 64
@@ -313,6 +312,14 @@ class Model:
         push = matvec(self.noise_factor(t, x, dt, u), noise)
         return self.step(t, x, u, dt) + push, push
 
+    def parameters_in(self, x: Tensor) -> dict[str, Tensor]:
+        """By name, those that differ from path to path, at the states (..., ·)."""
+        return self.columns.split(x[..., self.plant_dim :])
+
+    def readings(self, x: Tensor) -> Tensor:
+        """What a user's controller is given of the states, beside any parameters."""
+        return x[..., : self.plant_dim]
+
     def seen(self, x: Tensor) -> Tensor:
         """What a policy is given of the states. It is linear in them."""
         return x
@@ -427,6 +434,11 @@ class Model:
         """About how many numbers one step of one path needs, most of them for its matrices."""
         n = self.plant_dim
         return n * (n + self.control_dim + self.noise_dim) + self.state_dim + _STEP_SCRATCH
+
+    def paths_at_once(self, controls: int = 1) -> int:
+        """How many make a step together, if each tries so many `controls`."""
+        size = block_size(controls * self.step_numbers)
+        return min(size, _BLACK_BOX_PATHS) if self.is_black_box else size
 
     def compiles(self, passes: int = 1) -> bool:
         """Whether loops that hold the user's functions are compiled."""

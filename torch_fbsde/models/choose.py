@@ -152,3 +152,12 @@ def attached_model(frozen: Model, twin: ControlProblem, links: list[Link]) -> Mo
     model.cost_function.fit_to_problem(model.times, x, u, model.periodic)
     model.constraints = Constraints(copy.deepcopy(twin.constraints, memo), model.times[0], x, u)
     return model
+
+
+def require_gradients(model: Model) -> None:
+    """Refuse dynamics that autograd cannot follow."""
+    if model.is_black_box:
+        raise ValueError(
+            "differentiable=True cannot differentiate black-box dynamics. Write them in torch "
+            "operations, or leave it out."
+        )

@@ -74,17 +74,9 @@ class Family(Wrapper):
         drawn = self.parameters.sample(self.columns, count, *key)
         return torch.cat([self.inner.start.sample(count, *key), drawn], -1)
 
-    def parameters_in(self, z: Tensor) -> dict[str, Tensor]:
-        """By name, at the states (..., ·)."""
-        return self.columns.split(z[..., self.plant_dim :])
-
     def told_in(self, z: Tensor) -> Tensor:
         """(..., ·): the told ones side by side."""
         return z[..., self.plant_dim : self.plant_dim + self.told.size]
-
-    def readings(self, z: Tensor) -> Tensor:
-        """What a user's controller is given beside those."""
-        return z[..., : self.plant_dim]
 
     def seen(self, x: Tensor) -> Tensor:
         return x[..., : self.plant_dim + self.told.size]

@@ -1,16 +1,7 @@
-"""The backward pass for learnable features, whose coefficients are linear in time between knots.
+"""The backward pass for learnable features: TD(λ) targets, and coefficients linear between knots.
 
 One step's targets lie almost in the span of the last fit, and hundreds of regressions in a row
-feed on their own errors. So the targets come from many steps of each path (`returns.py`), and one
-regression serves a whole interval between knots. From the last interval back to the first:
-
-    minimise over Δα_j   Σ |Δv − e|² + |d · (∇Δv − p)|² + ridge |Δα_j|²,
-    where Δv_i(x) = φ(x) · [(1 − s_i) Δα_j + s_i Δα_{j+1}] + a constant for each step,
-
-and s_i runs from 0 to 1 over the interval. Each sample has a random direction d, as long as its
-cloud is wide, so that a slope is one row and not n.
-
-The targets of the backward pass for learnable features: TD(λ) for the value and its slope.
+feed on their own errors. So the targets come from many steps of each path.
 
 Let u* be the greedy control at a sample X_i, and x± = step(X_i, u*) ± Σ √Δt ε. The present fit
 misses the Bellman equation there by
@@ -26,6 +17,14 @@ almost no noise. The errors of the value and of its slope then add up along the 
 ∇δ holds u* fixed, by the envelope theorem. A_i is the Jacobian of a step, with the policy's mean
 feedback. The targets are v + e and ∇v + p. With λ = 1 a pass would evaluate the policy over the
 whole horizon, and the greedy step from a poor policy would overshoot.
+
+One regression serves a whole interval between knots. From the last interval back to the first:
+
+    minimise over Δα_j   Σ |Δv − e|² + |d · (∇Δv − p)|² + ridge |Δα_j|²,
+    where Δv_i(x) = φ(x) · [(1 − s_i) Δα_j + s_i Δα_{j+1}] + a constant for each step,
+
+and s_i runs from 0 to 1 over the interval. Each sample has a random direction d, as long as its
+cloud is wide, so that a slope is one row and not n.
 
 Derivatives of the user's functions are finite differences.
 """

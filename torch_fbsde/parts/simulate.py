@@ -18,7 +18,12 @@ from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.rollout import Rollout, rollout, rollout_with_tail, stop_times
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import as_users_see, attached_model, attached_problem
+from torch_fbsde.models.choose import (
+    as_users_see,
+    attached_model,
+    attached_problem,
+    require_gradients,
+)
 from torch_fbsde.models.family import Family
 from torch_fbsde.parts.greedy import Greedy, greedy_policy
 from torch_fbsde.parts.task import Task, active_task, require_regression, task_of
@@ -220,11 +225,9 @@ def simulate(
             shown = Episodes(z[..., : model.plant_dim], run.controls, run.costs)
         shown.problem = problem
         shown.stop_times = stop_times(model, run)
-        shown.readings = shown.states
-        shown.parameters = {}
-        if isinstance(model, Family):
+        with torch.set_grad_enabled(keeps_graph):
             shown.readings = model.readings(z)
-            shown.parameters = model.parameters_in(z[0])
+        shown.parameters = model.parameters_in(z[0])
         return shown
 
 
@@ -239,11 +242,7 @@ def _with_gradients(
             "differentiable=True gives no gradients in the modules of a problem with parameters "
             "or a sensor. Call requires_grad_(False) on them, for gradients in the policy alone."
         )
-    if model.is_black_box:
-        raise ValueError(
-            "differentiable=True cannot differentiate black-box dynamics. Write them in torch "
-            "operations, or leave it out."
-        )
+    require_gradients(model)
     with torch.enable_grad():
         model = attached_model(model, twin, links) if links else model.afresh()
         model.eager_because = "gradients were asked for"

@@ -23,7 +23,7 @@ from torch_fbsde.planning.derivatives import Pattern, along, values_along
 from torch_fbsde.planning.program import Program
 
 _BOUNDARY = 0.99  # The fraction-to-the-boundary rule, for slack and dual variables.
-_BOLDNESS, _BOLD_BOUNDARY = 4.0, 0.9  # how much further a bold step goes, and its own rule
+_LONG_STEP, _LONG_BOUNDARY = 4.0, 0.9  # how much further a long step goes, and its own rule
 _SOFTEST = 1e-9  # No row is stiffer than 1 / this, or the Riccati recursion would lose its digits.
 _PAYING = 0.1  # A price doubles once its dual is below this part of it.
 
@@ -92,7 +92,7 @@ class RowStep(NamedTuple):
     after: Rows  # but for the parts. The duals take all of their step, each as far as it can.
     length: Tensor  # (L,): the share of the Newton step that is made
     boundary: Tensor  # (L,): how much of the way to its boundary a part may go
-    is_dearer: list[bool]  # for each lane, whether a price rises
+    has_higher_prices: list[bool]  # for each lane, whether a price rises
 
 
 def _condense(
@@ -165,11 +165,11 @@ class Barrier:
         return Condensed(*_LOOPS[_condense, self._native].map([], given))
 
     def step(
-        self, condensed: Condensed, slopes: Tensor, dz: Tensor, highest: Tensor, is_bold: bool
+        self, condensed: Condensed, slopes: Tensor, dz: Tensor, highest: Tensor, is_long: bool
     ) -> RowStep:
         """That which goes with `dz` (N + 1, L, d). No price rises above the `highest`.
 
-        A step that `is_bold` goes further than the nearest boundary allows, and each part that
+        A step that `is_long` goes further than the nearest boundary allows, and each part that
         would cross its own stops short of it. So many limits can be met in one pass.
         """
         rows = self._rows
@@ -180,11 +180,11 @@ class Barrier:
         nearness, added = most.amax(0).unbind(-1)
         length = _BOUNDARY / nearness.clamp(min=_BOUNDARY)
         boundary = torch.full_like(length, _BOUNDARY)
-        if is_bold:
-            length = (_BOLDNESS * length).clamp(max=1)
-            boundary = boundary.masked_fill(length < 1, _BOLD_BOUNDARY)
+        if is_long:
+            length = (_LONG_STEP * length).clamp(max=1)
+            boundary = boundary.masked_fill(length < 1, _LONG_BOUNDARY)
         parts = parts * length[:, None, None]
-        parts = parts.maximum(-boundary[:, None, None] * rows.parts) if is_bold else parts
+        parts = parts.maximum(-boundary[:, None, None] * rows.parts) if is_long else parts
         after = Rows(rows.parts, duals, prices, rows.margins, weights)
         return RowStep(parts, after, length, boundary, (added > 0).tolist())
 

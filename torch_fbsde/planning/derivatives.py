@@ -135,7 +135,7 @@ class Differences:
         is_exact: Whether its derivatives are, to rounding.
         may_curve: Whether the dynamics' curvature is within reach.
         may_mislead: Whether the dynamics may have kinks, such as contacts. Plans are then also
-            sampled, and one that has not settled is not trusted.
+            sampled, and one that has not converged is not trusted.
     """
 
     is_exact = False

@@ -236,7 +236,7 @@ def _merits(approximation: LQApproximation, rays: Tensor, fractions: Tensor) -> 
     first = program.fuel_rows.start
     if first < program.size:
         lower, upper = program.prices[..., first:].unbind(1)
-        fines = 2 * plan.multipliers[:, first:].abs() + _FINE * program.pace.unsqueeze(-1)
+        fines = 2 * plan.multipliers[:, first:].abs() + _FINE * program.cost_shares.unsqueeze(-1)
         g = values[:, :, 1 + n + first :]
         for price, excess in ((upper, g), (lower, -g)):
             price = price.minimum(fines) * program.applies[:, first:]

@@ -154,9 +154,9 @@ class Planner:
 
     def _barriers(self, lanes: list[StartState]) -> Tensor:
         """μ (N + 1, L, 1). Over all rows and times, it adds up to each lane's barrier."""
-        pace = self.program.pace[:, None]
+        cost_shares = self.program.cost_shares[:, None]
         shares = [lane.barrier / max(1, self.program.size) for lane in lanes]
-        return (pace * pace.new_tensor(shares)).unsqueeze(-1)
+        return (cost_shares * cost_shares.new_tensor(shares)).unsqueeze(-1)
 
     def expand(
         self,
@@ -254,8 +254,8 @@ class Planner:
         if barrier and row_step:
             rows = barrier.moved(row_step, fractions)
             fractions = fractions * row_step.length.unsqueeze(-1)
-            for lane in itertools.compress(lanes, row_step.is_dearer):
-                lane.note_dearer_rows()
+            for lane in itertools.compress(lanes, row_step.has_higher_prices):
+                lane.note_higher_prices()
         costates = iterate.costates.lerp(costates, fractions)
         return Iterate(moved, costates, penalty_weights, rows, lanes)
 

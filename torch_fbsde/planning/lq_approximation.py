@@ -33,7 +33,7 @@ from torch_fbsde.planning.riccati import (
 )
 
 _LEAST_WEIGHT = 1e-8  # of the cost, on every state and control, so that each has a feedback
-_GRIPS = (1.0, 0.03, 1e-3, 3e-5)  # how firmly to hold a plan beyond what the cost asks for:
+_FIRMNESS = (1.0, 0.03, 1e-3, 3e-5)  # how firmly to hold a plan beyond what the cost asks for:
 _TRACKING, _HOLDING = 0.01, 100.0  # at most, in costs, all along it and at its equalities;
 _AFFORDABLE = 2e-3  # but only while that adds less than this part of the cost.
 _THINNEST = 3e-3  # in a row's scale: the least spread that is assumed of it
@@ -151,28 +151,28 @@ class LQApproximation:
         if shadow_prices is None:
             shadow_prices = self.plan.multipliers[:, self.program.constraint_rows].abs()
         if not self.noise.any():
-            return self._feedback(torch.zeros_like(self.rows), shadow_prices, _GRIPS[0])
+            return self._feedback(torch.zeros_like(self.rows), shadow_prices, _FIRMNESS[0])
         loose = self._feedback(torch.ones_like(self.rows), shadow_prices, 0.0)
         for _ in range(_ROUNDS if self.program.size else 0):
             loose = self._feedback(loose.spreads, shadow_prices, 0.0)
         if suits_gauss_newton(self.program.model):
             return loose
         allowed = float(loose.excess.sum().nan_to_num(math.inf)) + _AFFORDABLE * self.plan.unit
-        firmer = (self._feedback(loose.spreads, shadow_prices, grip) for grip in _GRIPS)
+        firmer = (self._feedback(loose.spreads, shadow_prices, firmness) for firmness in _FIRMNESS)
         return next((each for each in firmer if each.excess.sum() <= allowed), loose)
 
-    def _feedback(self, spreads: Tensor, shadow_prices: Tensor, grip: float) -> Feedback:
+    def _feedback(self, spreads: Tensor, shadow_prices: Tensor, firmness: float) -> Feedback:
         plan = self.plan
         own = self.program.constraint_rows
         spreads = spreads.clamp(min=_THINNEST)
         stiffness = self._kinks * _density(self.rows / spreads) / spreads
         stiffness[:, self.program.limit_rows] = 0
         if self.program.constrained:
-            held = grip * _HOLDING * plan.unit
+            held = firmness * _HOLDING * plan.unit
             stiffness[:, own] = torch.where(
                 self._is_equality[:, own] > 0, held, shadow_prices / spreads[:, own]
             )
-        return self.under(self.values(stiffness, grip * _TRACKING))
+        return self.under(self.values(stiffness, firmness * _TRACKING))
 
     @functools.cached_property
     def _kinks(self) -> Tensor:

@@ -40,7 +40,7 @@ class PassLog:
         self._trails: dict[tuple[int, int], list[tuple[float, float, Tensor, int]]] = {}
 
     def add(self, run: int, before: Tensor, iterate: Iterate) -> None:
-        """After a pass from the plans `before` (N + 1, L, d), in the race's `run`-th run."""
+        """After a pass from the plans `before` (N + 1, L, d), in the search's `run`-th run."""
         kept = before.index_select(0, self._steps)
         for k, lane in enumerate(iterate.lanes):
             self._trails.setdefault((run, lane.guess), []).append((lane.cost, lane.defect, kept, k))
@@ -66,9 +66,9 @@ class PassLog:
 SAME = 0.005  # Plans whose costs differ by less than this fraction count as one.
 _MET = 0.02  # Starts merge if their paths are nowhere further apart, in state scales.
 _STANDSTILL = 3e-3  # the mean step length below which a start is pruned
-# Prune a start after 1.5 times the passes of the quickest settled one, plus 8.
+# Prune a start after 1.5 times the passes of the quickest converged one, plus 8.
 _PATIENCE = (1.5, 8)
-_TRIAL = 12  # passes, in which a start has to get below any bar
+_TRIAL = 12  # passes, in which a start has to get below any incumbent
 # After so many passes, if no mean step length is above this: starts begin to track their steps, and
 # the first guesses make way for others.
 _TRACKING = (10, 0.6)
@@ -90,7 +90,7 @@ class Effort(NamedTuple):
 class MultiStart:
     """`finished` holds the iterates of one lane each, over all calls of `run`.
 
-    `bar` may be set to the cost of a path that was found in another way.
+    `incumbent` may be set to the cost of a path that was found in another way.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class MultiStart:
         self._log = log
         self._runs = 0
         self.finished: list[Iterate] = []
-        self.bar = math.inf
+        self.incumbent = math.inf
 
     def run(self, iterate: Iterate, thorough: bool = False) -> None:
         """Unless `thorough`, lanes that trail two which agree are given up."""
@@ -115,9 +115,9 @@ class MultiStart:
             lanes = iterate.lanes
             alive = []
             is_last = number == passes or self.planner.program.is_late()
-            pace = max(lane.speed for lane in lanes)
+            fastest = max(lane.speed for lane in lanes)
             for k in self._distinct(iterate):
-                if is_last or self._stops(lanes[k], pace, thorough):
+                if is_last or self._stops(lanes[k], fastest, thorough):
                     self.finished.append(iterate.select([k]))
                 else:
                     alive.append(k)
@@ -135,7 +135,7 @@ class MultiStart:
                 lane.tracks = True
 
     def _distinct(self, iterate: Iterate) -> list[int]:
-        """The finite lanes, nearest to rest first. One that has met another gives it its votes."""
+        """The finite lanes, nearest to rest first. Two that have met count as one plan."""
         lanes = iterate.lanes
         n = self.planner.program.model.state_dim
         kept = list[int]()
@@ -149,44 +149,52 @@ class MultiStart:
             if met is None:
                 kept.append(k)
             else:
-                lanes[met].votes += lanes[k].votes
+                lanes[met].times_found += lanes[k].times_found
         return kept
 
-    def _stops(self, lane: StartState, pace: float, thorough: bool) -> bool:
-        if lane.is_settled or lane.runs_away or lane.speed < _STANDSTILL:
+    def _stops(self, lane: StartState, fastest: float, thorough: bool) -> bool:
+        if lane.is_converged or lane.runs_away or lane.speed < _STANDSTILL:
             return True
-        is_behind = lane.cost + lane.remaining > self.bar
+        is_behind = lane.cost + lane.remaining > self.incumbent
         if is_behind and lane.passes >= _TRIAL:
             return True
-        settled = [each for each in self.settled() if each.violation < NEAR]
-        if not settled:
-            is_slow = lane.passes > _SLOW[0] and pace < _SLOW[1] and lane.remaining > lane.unit / 10
+        converged = [each for each in self.converged() if each.violation < NEAR]
+        if not converged:
+            is_slow = (
+                lane.passes > _SLOW[0] and fastest < _SLOW[1] and lane.remaining > lane.unit / 10
+            )
             return is_slow and lane.tracks and not thorough
-        best = settled[0]
+        best = converged[0]
         if lane.cost + lane.remaining < best.cost:
             return False
-        quickest = min(each.passes for each in settled if each.cost - best.cost <= SAME * each.unit)
-        if lane.passes > _PATIENCE[0] * quickest + _PATIENCE[1] * (1 + 2 * thorough):
+        quickest = min(
+            each.passes for each in converged if each.cost - best.cost <= SAME * each.unit
+        )
+        if lane.passes > _PATIENCE[0] * quickest + _PATIENCE[1] * (3 if thorough else 1):
             return True
-        return not thorough and lane.cost > best.cost and self.votes() > 1
+        return not thorough and lane.cost > best.cost and self.times_found() > 1
 
-    def settled(self) -> list[StartState]:
+    def converged(self) -> list[StartState]:
         """Cheapest first."""
         lanes = (each.lanes[0] for each in self.finished)
-        return sorted((lane for lane in lanes if lane.is_settled), key=lambda lane: lane.cost)
+        return sorted((lane for lane in lanes if lane.is_converged), key=lambda lane: lane.cost)
 
-    def votes(self) -> int:
-        """How many guesses led to the best settled plan."""
-        lanes = self.settled()
-        return sum(lane.votes for lane in lanes if lane.cost - lanes[0].cost <= SAME * lane.unit)
+    def times_found(self) -> int:
+        """How many guesses led to the best converged plan."""
+        lanes = self.converged()
+        return sum(
+            lane.times_found for lane in lanes if lane.cost - lanes[0].cost <= SAME * lane.unit
+        )
 
     def ranking(self) -> list[Iterate]:
-        """Distinct plans, best first. Those that did not settle count at the most they may cost."""
+        """Distinct plans, best first. One that did not converge counts at the most it may cost."""
 
         def bound(iterate: Iterate) -> tuple[bool, float]:
             (lane,) = iterate.lanes
-            rough = not lane.is_settled and not lane.runs_away and lane.remaining > lane.unit
-            return rough, lane.cost + (0 if lane.is_settled else lane.remaining + SAME * lane.unit)
+            rough = not lane.is_converged and not lane.runs_away and lane.remaining > lane.unit
+            return rough, lane.cost + (
+                0 if lane.is_converged else lane.remaining + SAME * lane.unit
+            )
 
         kept: list[Iterate] = []
         for iterate in sorted(self.finished, key=bound):
@@ -211,10 +219,10 @@ def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
     """
     (lane,) = iterate.lanes
     program = planner.program
-    settled = lane.is_settled
+    converged = lane.is_converged
     if lane.runs_away or not (program.constrained or effort.certifies):
-        return Plan.of(program, iterate, settled)
-    iterate = _polished(planner, iterate, effort) if settled else iterate
+        return Plan.of(program, iterate, converged)
+    iterate = _polished(planner, iterate, effort) if converged else iterate
     is_least = False
     for penalty_scale in _PENALTY_SCALES:
         (lane,) = iterate.lanes
@@ -222,20 +230,20 @@ def finish(planner: Planner, iterate: Iterate, effort: Effort) -> Plan:
             break
         search = MultiStart(planner)
         search.run(planner.begin(iterate.z, effort.tolerance, penalty_scale=penalty_scale))
-        if not search.settled():
+        if not search.converged():
             break
         iterate = _polished(planner, search.ranking()[0], effort)
-        settled = True
+        converged = True
         is_least = iterate.lanes[0].violation > _NO_BETTER * lane.violation
-    plan = Plan.of(program, iterate, settled)._replace(is_least_violation=is_least)
+    plan = Plan.of(program, iterate, converged)._replace(is_least_violation=is_least)
     if not effort.certifies:
         return plan
     found = residuals(planner, iterate)
     is_rough = program.derivatives.may_mislead and found.stationarity > effort.tolerance
-    if is_rough and settled and not program.is_late() and kinked_share(program, iterate.z):
+    if is_rough and converged and not program.is_late() and kinked_share(program, iterate.z):
         # At a contact no gradient vanishes. What counts is what a step along it really gains.
         found = found._replace(stationarity=iterate.lanes[0].remaining / iterate.lanes[0].unit)
-    return plan._replace(optimality=found, settled=found.within(tolerances_of(program)))
+    return plan._replace(optimality=found, converged=found.within(tolerances_of(program)))
 
 
 def _polished(planner: Planner, iterate: Iterate, effort: Effort) -> Iterate:
@@ -254,9 +262,9 @@ def _polished(planner: Planner, iterate: Iterate, effort: Effort) -> Iterate:
         closed = tolerances_of(program).feasibility
     for _ in range(effort.passes):
         is_open = lane.defect > closed or closed < lane.violation <= VIOLATION and waited < 3
-        if (lane.is_settled and not is_open) or waited > _POLISH_PATIENCE or program.is_late():
+        if (lane.is_converged and not is_open) or waited > _POLISH_PATIENCE or program.is_late():
             break
-        if not lane.fraction and (lane.is_settled or not program.derivatives.is_exact):
+        if not lane.fraction and (lane.is_converged or not program.derivatives.is_exact):
             break
         latest = planner.improve(latest)
         best = latest.select([0]) if lane.remaining <= rough.remaining else best

@@ -20,4 +20,4 @@ def replan(program: Program, plan: Plan, tolerance: float = _ROUGH) -> Plan | No
     start = search.planner.begin(z, tolerance, WARM_BARRIER * plan.unit)
     search.run(start._replace(costates=plan.costates.unsqueeze(1)))
     ranking = search.ranking()
-    return Plan.of(program, ranking[0], ranking[0].lanes[0].is_settled) if ranking else None
+    return Plan.of(program, ranking[0], ranking[0].lanes[0].is_converged) if ranking else None

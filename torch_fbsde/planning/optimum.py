@@ -162,7 +162,7 @@ class Optimum(NamedTuple):
 
     @classmethod
     def near(cls, program: Program, plan: Plan) -> Optimum | None:
-        """By Newton's method on an active set. None if that does not settle at a minimum."""
+        """By Newton's method on an active set. None if that does not converge at a minimum."""
         model = program.model
         scales = program.scales
         n = program.model.state_dim

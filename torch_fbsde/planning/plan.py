@@ -13,7 +13,7 @@ from torch_fbsde.planning.interior import Iterate
 from torch_fbsde.planning.program import Program
 
 VIOLATION = 1e-5  # in a constraint's own scale: the most by which a plan that holds it may miss
-_PRESSED = 3e-3  # Rows are active if their multipliers add up to this fraction of the cost.
+_ACTIVE = 3e-3  # Rows are active if their multipliers add up to this fraction of the cost.
 
 
 class Plan(NamedTuple):
@@ -26,15 +26,15 @@ class Plan(NamedTuple):
     stiffness: Tensor  # (N + 1, K): how fast those grow as the rows are pushed
     cost: float  # minus infinity if the cost falls without bound
     unit: float = 1.0  # the size of its cost, in cost scales
-    settled: bool = False
+    converged: bool = False
     violation: float = 0.0  # the worst of the constraints, in their own scales
     sampled: bool = False  # whether sampling beat the derivatives, as it does through contacts
-    optimality: Optimality | None = None  # if that was asked for. It then decides `settled`.
+    optimality: Optimality | None = None  # if that was asked for. It then decides `converged`.
     is_least_violation: bool = False  # whether a far higher price did not lessen its violation
     is_kinked: bool = False  # whether it is sampled, and slopes change abruptly along it
 
     @classmethod
-    def of(cls, program: Program, iterate: Iterate, settled: bool) -> Plan:
+    def of(cls, program: Program, iterate: Iterate, converged: bool) -> Plan:
         """From an iterate with one lane."""
         (lane,) = iterate.lanes
         rows = iterate.rows
@@ -43,7 +43,7 @@ class Plan(NamedTuple):
         stiffness = rows.stiffness(z.new_tensor([lane.unit]))
         optimum = (iterate.costates[:, 0], rows.multipliers[:, 0], stiffness[:, 0])
         cost = -math.inf if lane.runs_away else lane.cost * program.scales.cost
-        return cls(z[:, :n], z[:-1, n:], *optimum, cost, lane.unit, settled, lane.violation)
+        return cls(z[:, :n], z[:-1, n:], *optimum, cost, lane.unit, converged, lane.violation)
 
     @classmethod
     def through(cls, program: Program, states: Tensor, controls: Tensor, cost: float) -> Plan:
@@ -68,6 +68,6 @@ class Plan(NamedTuple):
         """Whether it meets the constraints, and its cost is bounded below."""
         return self.is_feasible and self.cost != -math.inf
 
-    def presses(self, rows: slice) -> bool:
+    def is_active(self, rows: slice) -> bool:
         """Whether these rows hold it back."""
-        return float(self.multipliers[:, rows].abs().sum()) > _PRESSED * self.unit
+        return float(self.multipliers[:, rows].abs().sum()) > _ACTIVE * self.unit

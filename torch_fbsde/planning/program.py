@@ -19,7 +19,9 @@ from torch_fbsde.planning.derivatives import EXACT_WIDTH, Pattern, along, around
 from torch_fbsde.problems.costs import QuadraticCost
 
 _HARD = 1e30  # The price of violating a limit, which no plan ever pays.
-_ELASTIC = 1e3  # The price of violating a constraint. It is raised if a plan settles on paying it.
+_ELASTIC = (
+    1e3  # The price of violating a constraint. It is raised if a plan converges on paying it.
+)
 _GENTLE = 0.01  # The share of that at which a search begins, and less for a single step.
 _WIDEST = 1e-2  # The largest width of finite differences, for functions in float32.
 _AGREEMENT = 0.01  # of exact slopes with differences, at most probes
@@ -60,7 +62,7 @@ class Program:
         priced_by_noise: Whether a control has no other price than the noise that it makes.
         weighs_noise: Whether plans pay for their noise: then, and where no regression follows.
         curvatures: (N, n, n), those of the value after each step, if the program `weighs_noise`.
-        pace: (N + 1,), the share of the cost that each grid time stands for.
+        cost_shares: (N + 1,), the share of the cost that each grid time stands for.
         is_late: Whether the solve's time is up. No search then begins another pass.
         baseline: (N + 1,), that of the scales, in the program's units.
         first_shares: (N + 1,), those of the constraints' prices at which a search begins.
@@ -158,21 +160,23 @@ class Program:
         constraints = self.model.constraints
         like = self.unit
         dt = torch.cat([model.dt, model.dt[-1:]])
-        self.pace = model.discounted(model.times, dt) / dt.sum()
+        self.cost_shares = model.discounted(model.times, dt) / dt.sum()
         self.applies = like.new_ones(model.steps + 1, self.size, dtype=torch.bool)
         self.applies[-1] = False
         self.prices = like.new_zeros(model.steps + 1, 2, self.size)
         self.prices[:, 1] = _HARD
         if model.fuel is not None:
             fuel = (model.fuel * self.scales.control)[self._fuelled] / self.scales.cost
-            self.prices[..., self.fuel_rows] = (dt.sum() * outer(self.pace, fuel)).unsqueeze(1)
+            self.prices[..., self.fuel_rows] = (dt.sum() * outer(self.cost_shares, fuel)).unsqueeze(
+                1
+            )
         if constraints.size:
             own = self.constraint_rows
             two_sided = constraints.per_entry(lambda c: c.equal, like)
             self.applies[:, own] = constraints.applies(model.steps, like)
             self.applies[0, own] &= constraints.per_entry(lambda c: c.reads_control, like) > 0
             self.prices[:, 0, own], self.prices[:, 1, own] = _ELASTIC * two_sided, _ELASTIC
-        self.first_shares = _GENTLE * torch.cat([self.pace[:-1].sqrt(), like.new_ones(1)])
+        self.first_shares = _GENTLE * torch.cat([self.cost_shares[:-1].sqrt(), like.new_ones(1)])
         self.margins = -(~self.applies & (self.prices[:, 0] == 0)).to(like)
 
     def _try_functions(self) -> None:
@@ -376,7 +380,7 @@ class Program:
     @functools.cached_property
     def base(self) -> Tensor:
         """(N + 1, d, d): the Hessian of a cost that weighs all deviations alike."""
-        return self.pace[:, None, None] * identity(self.dim, self.pace)
+        return self.cost_shares[:, None, None] * identity(self.dim, self.cost_shares)
 
     @property
     def cost_hessian(self) -> Tensor:

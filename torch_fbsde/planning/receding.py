@@ -93,10 +93,10 @@ class NewtonCourse:
             longest = max(longest, lane.fraction)
             holds = not constrained or max(lane.defect, lane.violation) <= _HELD
             allowed = _TOLERANCE * max(lane.unit, _ARRIVED)
-            settled = min(lane.remaining, lane.misfit) <= allowed
-            if holds and (settled or number >= passes):
+            converged = min(lane.remaining, lane.misfit) <= allowed
+            if holds and (converged or number >= passes):
                 break
-        stuck = self._program.derivatives.may_mislead and not settled and longest <= _STUCK[0]
+        stuck = self._program.derivatives.may_mislead and not converged and longest <= _STUCK[0]
         self._plan = plan
         self._stuck = (self._stuck + 1) * stuck
         self._radius = _next_radius(lane, allowed)

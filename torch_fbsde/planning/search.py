@@ -1,9 +1,21 @@
-"""Search for plans, with more effort only where there is a sign that it is needed."""
+"""A multi-start search for plans, with more effort only where there is a sign that it is needed.
+
+Each entry of this list is a batch of guesses, from which the interior-point method runs:
+
+    first guesses    always: the idle path, lines to the goal, and any guess of the caller's
+    the same again   in other units, if the best plan shows the scales to be far off
+    a sampled plan   for a black box, whose derivatives may mislead (`_Sampling`)
+    bred pilots      if no plan has come near the constraints
+    detours          if the first guesses disagreed or got stuck, and again while they find more
+    other routes     if the cost names no goal, and so may hide a gap in a wall
+"""
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,7 +64,8 @@ def price_noise(program: Program) -> None:
 
 _PILOTS_BARRIER = 0.1  # the first barrier parameter from a path that sampling has improved
 _RESCALINGS = 3  # at the most
-_ROUNDS, _IDLE_ROUNDS = 8, 3  # of further guesses: the most, and the most in a row without a gain
+_ROUNDS = 8  # of further guesses, at the most,
+_IDLE_ROUNDS = 3  # and the most in a row without a gain
 _NEARLY_FEASIBLE = 1e-3  # in scales: violations and defects
 _RACES = 4  # A black box's rollouts pay for about so many lanes of Newton steps.
 _NOTHING = 1e-6  # a cost in scales that is not worth any sampling
@@ -83,16 +96,19 @@ def find_plans(
     effort = effort._replace(passes=min(effort.passes, max(affordable, 1)))
     starts = MultiStart(planner, log, effort)
     search = _Search(starts, seed, guess, may_rescale)
-    _run(starts, search.first_guesses())
-    search.correct_scales()
-    if _has_room_for_detours(starts):
-        is_in_doubt = search.is_in_doubt()
-        search.sample()
-        while is_in_doubt:
-            search.explore()
-            is_in_doubt = search.has_many_optima()
-        search.try_other_routes()
+    for batch in search.guesses():
+        # Once the time is up, only a first plan gets one pass.
+        if batch.z.shape[1] and not (starts.finished and planner.program.is_late()):
+            iterate = planner.begin(batch.z, effort.tolerance, batch.barrier, tracks=batch.tracks)
+            starts.run(iterate, batch.is_thorough)
     return search.plans()
+
+
+class _Guesses(NamedTuple):
+    z: Tensor  # (N + 1, L, d)
+    is_thorough: bool = True  # see `MultiStart.run`
+    barrier: float = FIRST_BARRIER
+    tracks: bool = False  # see `StartState`
 
 
 def _has_room_for_detours(search: MultiStart) -> bool:
@@ -100,88 +116,134 @@ def _has_room_for_detours(search: MultiStart) -> bool:
     return fits_memory(planner_numbers(model, search.effort.detours + 1), model.device)
 
 
+def _scaled(program: Program, plan: Plan) -> Tensor:
+    """z (N + 1, 1, d)."""
+    return program.scaled(plan.states, plan.controls).unsqueeze(1)
+
+
+class _Sampling:
+    """Plans from random controls, which challenge those of Newton's method on a black box.
+
+    Attributes:
+        best: The best of them, unless none is finite.
+        kinked: The share of its steps that have kinks.
+    """
+
+    def __init__(self, starts: MultiStart, seed: int) -> None:
+        program = starts.planner.program
+        self._starts = starts
+        self._program = program
+        self.restarts = Restarts(program, seed, starts.effort)
+        self.best: Plan | None = None
+        self.kinked = 0.0
+        self._note(self.restarts.plain)
+        program.derivatives.may_curve &= self.kinked <= _ROUGH_GOING
+        is_doubtful = self.kinked and not program.derivatives.may_curve
+        if is_doubtful and self.restarts.plain.is_feasible:
+            starts.incumbent = self.restarts.plain.cost / program.scales.cost
+
+    def _note(self, plan: Plan) -> None:
+        self.best = plan if math.isfinite(plan.cost) else None
+        if self.best and not self._program.is_late():
+            self.kinked = kinked_share(self._program, _scaled(self._program, plan))
+
+    def challenge(self, guess: Plan | None) -> Iterator[_Guesses]:
+        """Sample on, unless the best of Newton's plans is surely better."""
+        program = self._program
+        ranking = ((each, each.lanes[0]) for each in self._starts.ranking())
+        newton = next(
+            (e for e, lane in ranking if lane.is_converged and lane.violation < NEAR), None
+        )
+        if newton and newton.lanes[0].unit < _NOTHING:
+            self.best = None
+        if program.is_late() or (newton and not self.best):
+            return
+        cost = newton.lanes[0].cost * program.scales.cost if newton else math.inf
+        is_smooth = newton is not None and kinked_share(program, newton.z) <= _ROUGH_GOING
+        if (
+            newton
+            and is_smooth
+            and (self._starts.times_found() > 1 or not program.derivatives.may_curve)
+        ):
+            # It may have missed a contact that random controls found, unless it is far ahead.
+            lead = (self.restarts.plain.cost - cost) / program.scales.cost
+            if lead > newton.lanes[0].unit * (1 if self.kinked else -SAME):
+                return
+        plan = self.restarts.search(cost, is_smooth, guess)
+        self._note(plan)
+        if self.best and not self.kinked:  # Newton steps may certify it.
+            yield _Guesses(_scaled(program, plan), barrier=WARM_BARRIER * plan.unit)
+
+    def winner(self) -> Plan | None:
+        """The `best`, if it beats all of Newton's plans that have converged."""
+        bounds = (lane.cost - SAME * lane.unit for lane in self._starts.converged())
+        bound = next(bounds, math.inf) * self._program.scales.cost
+        if self.best and self.best.is_feasible and self.best.cost < bound:
+            return self.best._replace(is_kinked=self.kinked > 0)
+        return None
+
+
 class _Search:
-    """The stages of a search, which add their guesses to one `MultiStart`."""
+    """Its `guesses` depend on what the `starts` have made of the ones before."""
 
     def __init__(
-        self, search: MultiStart, seed: int, guess: Plan | None, may_rescale: bool
+        self, starts: MultiStart, seed: int, guess: Plan | None, may_rescale: bool
     ) -> None:
-        self._search = search
+        program = starts.planner.program
+        self._starts = starts
+        self._program = program
         self._seed = seed
         self._guess = guess
-        self._program = program = search.planner.program
-        self._rescalings = _RESCALINGS * (may_rescale and not program.model.is_black_box)
-        self._rounds = self._last_gain = 0  # of further guesses, and the last that beat the bar
-        self._bar = math.inf
-        self._was_rare = False  # whether those found the best plan only once
-        self._runaway: Plan | None = None
-        self._sampled: Plan | None = None
-        self._restarts: Restarts | None = None
-        self._kinked = 0.0  # the share of the steps of the best sampled plan that have kinks
-        if program.derivatives.may_mislead:
-            self._restarts = Restarts(program, seed, search.effort)
-            self._note_sampled(self._restarts.plain)
-            program.derivatives.may_curve &= self._kinked <= _ROUGH_GOING
-            is_doubtful = self._kinked and not program.derivatives.may_curve
-            if is_doubtful and self._restarts.plain.is_feasible:
-                search.bar = self._restarts.plain.cost / program.scales.cost
-        self._is_dear = not program.derivatives.may_curve  # so that few guesses are afforded
-        is_unsure = self._has_pilots and self._rescalings and not names_its_goal(program)
-        if is_unsure and (scales := grown_scales(program, self._flown[1])):
-            program.rescale(scales)
+        self._rescalings = _RESCALINGS if may_rescale and not program.model.is_black_box else 0
+        self._has_pilots = not (program.model.is_black_box or program.priced_by_noise)
+        self._runaway: Plan | None = None  # one that gains without bound
+        self._sampling = _Sampling(starts, seed) if program.derivatives.may_mislead else None
+        if self._has_pilots and self._rescalings and not names_its_goal(program):
+            grown = grown_scales(program, self._pilots[1])
+            if grown:
+                program.rescale(grown)
         if program.priced_by_noise:
             price_noise(program)
 
-    def _note_sampled(self, plan: Plan) -> None:
-        self._sampled = plan if math.isfinite(plan.cost) else None
-        if self._sampled and not self._program.is_late():
-            self._kinked = kinked_share(self._program, *self._scaled(plan))
-
-    def explore(self) -> None:
-        """One round of further guesses, unless restarts stand in for them."""
-        if self._is_dear or (self._restarts and self._restarts.has_run):
-            return
-        self.track_pilots()
-        _run(self._search, self.detours(), True)
-        self.count_votes()
-        self.correct_scales()
-
-    @property
-    def _has_pilots(self) -> bool:
-        return not (self._program.model.is_black_box or self._program.priced_by_noise)
-
     @functools.cached_property
-    def _flown(self) -> tuple[Tensor, Tensor]:
+    def _pilots(self) -> tuple[Tensor, Tensor]:
         return fly_pilots(self._program, self._seed)
 
-    def _scaled(self, *plans: Plan | None) -> list[Tensor]:
-        return [self._program.scaled(*plan[:2]).unsqueeze(1) for plan in plans if plan]
+    def guesses(self) -> Iterator[_Guesses]:
+        yield self._first_guesses()
+        yield from self._in_corrected_scales()
+        if not _has_room_for_detours(self._starts):
+            return
+        is_in_doubt = self._is_in_doubt()
+        if self._sampling:
+            yield from self._sampling.challenge(self._guess)
+        has_restarted = self._sampling is not None and self._sampling.restarts.has_run
+        if is_in_doubt and self._program.derivatives.may_curve and not has_restarted:
+            yield from self._further_rounds()
+        yield from self._other_routes()
 
-    def first_guesses(self, *others: Plan) -> Tensor:
+    def _first_guesses(self, *others: Plan) -> _Guesses:
         program = self._program
-        wanted = self._has_pilots and not names_its_goal(program)
-        own = first_guesses(program, best_pilots(program, *self._flown) if wanted else None)
-        own = own[:, :1] if self._is_dear else own
-        return torch.cat([own, *self._scaled(self._guess, *others)], 1)
+        uses_pilots = self._has_pilots and not names_its_goal(program)
+        own = first_guesses(program, best_pilots(program, *self._pilots) if uses_pilots else None)
+        if not program.derivatives.may_curve:  # Its passes are too expensive for more.
+            own = own[:, :1]
+        given = [_scaled(program, plan) for plan in (self._guess, *others) if plan]
+        return _Guesses(torch.cat([own, *given], 1), is_thorough=False)
 
-    def _leader(self) -> Iterate | None:
-        return next(iter(self._search.ranking()), None)
-
-    def correct_scales(self) -> None:
+    def _in_corrected_scales(self) -> Iterator[_Guesses]:
         """If those of the best plan are far from the program's, begin again in them."""
         program = self._program
-        search = self._search
-        while self._rescalings and (leader := self._leader()) and not program.is_late():
+        while self._rescalings and self._starts.finished and not program.is_late():
+            leader = self._starts.ranking()[0]
             (lane,) = leader.lanes
             plan = Plan.of(program, leader, False)
             if self._runaway and lane.runs_away:  # It does so in the larger scales too.
                 return
-            if lane.runs_away and _runs_away_truly(
-                program, plan
-            ):  # Or the cost scale is too small.
+            if lane.runs_away and _runs_away_truly(program, plan):
                 self._runaway = plan._replace(cost=lane.paid * program.scales.cost)
-            # Scales that are too large do no harm as long as the steps settle.
-            is_stuck = not lane.is_settled and max(lane.defect, lane.violation) < _NEARLY_FEASIBLE
+            # Scales that are too large do no harm as long as the steps converge.
+            is_stuck = not lane.is_converged and max(lane.defect, lane.violation) < _NEARLY_FEASIBLE
             scales = revised_along(program.model, program.scales, *plan[:2], is_stuck)
             if not scales:
                 return
@@ -189,125 +251,100 @@ class _Search:
             if program.priced_by_noise:
                 price_noise(program)
             self._rescalings -= 1
-            search.finished.clear()
-            _run(search, self.first_guesses(plan))
+            self._starts.finished.clear()
+            yield self._first_guesses(plan)
 
-    def is_in_doubt(self) -> bool:
+    def _is_in_doubt(self) -> bool:
         """Whether there may be better plans: guesses led to different ones, or got stuck."""
-        search = self._search
-        if self._runaway or any(each.lanes[0].runs_away for each in search.finished):
+        starts = self._starts
+        if self._runaway or any(each.lanes[0].runs_away for each in starts.finished):
             return False
-        lanes = search.settled()
-        if search.votes() < 2 or lanes[0].violation > NEAR:
+        lanes = starts.converged()
+        if starts.times_found() < 2 or lanes[0].violation > NEAR:
             return True
         return lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
 
-    def sample(self) -> None:
-        """Challenge the best plan of Newton steps with others that begin at random controls."""
+    def _further_rounds(self) -> Iterator[_Guesses]:
+        """One round, and without noise more, as long as the best plan was found only once."""
+        starts = self._starts
         program = self._program
-        search = self._search
-        rival = self._rival()
-        if rival and rival.lanes[0].unit < _NOTHING:
-            self._sampled = None
-        if not self._restarts or program.is_late() or (rival and not self._sampled):
-            return
-        cost = rival.lanes[0].cost * program.scales.cost if rival else math.inf
-        is_smooth = rival is not None and kinked_share(program, rival.z) <= _ROUGH_GOING
-        if rival and is_smooth and (search.votes() > 1 or self._is_dear):
-            # It may have missed a contact that random controls found, unless it is far ahead.
-            lead = (self._restarts.plain.cost - cost) / program.scales.cost
-            if lead > rival.lanes[0].unit * (1 if self._kinked else -SAME):
+        lowest = math.inf
+        last_gain = 0
+        was_rare = False
+        for number in range(1, _ROUNDS + 1):
+            yield from self._bred_pilots(number)
+            yield self._detours(number)
+            was_rare |= starts.times_found() < 2  # A change of scales would discard the count.
+            yield from self._in_corrected_scales()
+            if not starts.effort.certifies or program.model.is_black_box or program.is_late():
                 return
-        self._note_sampled(plan := self._restarts.search(cost, is_smooth, self._guess))
-        if self._sampled and not self._kinked:  # Newton steps may certify it.
-            _run(search, self._scaled(plan)[0], True, WARM_BARRIER * plan.unit)
+            leader = next(iter(starts.converged()), None)
+            if leader and leader.cost * program.scales.cost < lowest:
+                lowest = (leader.cost - SAME * leader.unit) * program.scales.cost
+                last_gain = number
+            was_rare |= starts.times_found() < 2
+            if not was_rare or self._runaway or number >= last_gain + _IDLE_ROUNDS:
+                return
 
-    def _rival(self) -> Iterate | None:
-        """The best of the settled plans that keep the constraints."""
-        ranking = self._search.ranking()
-        return next(
-            (e for e in ranking if e.lanes[0].is_settled and e.lanes[0].violation < NEAR), None
-        )
-
-    def detours(self) -> Tensor:
-        program = self._program
-        search = self._search
-        self._rounds = self._rounds + 1
-        count = search.effort.detours
-        key = (self._seed, *[self._rounds] * (self._rounds > 1))
-        if self._rounds > 1 and (leader := self._leader()):
-            return torch.cat(
-                [detours(program, key, count // 2), swung(program, key, count // 2, leader.z)], 1
-            )
-        flown = [best_pilots(program, *self._flown)] if self._has_pilots else []
-        return torch.cat([detours(program, key, count), *flown], 1)
-
-    def track_pilots(self) -> None:
+    def _bred_pilots(self, number: int) -> Iterator[_Guesses]:
         """If no guess has come near the constraints, go on from paths that sampling improved."""
         program = self._program
-        search = self._search
-        is_near = any(lane.violation < NEAR for lane in search.settled())
+        is_near = any(lane.violation < NEAR for lane in self._starts.converged())
         if self._has_pilots and not (is_near or program.is_late()):
-            seed = self._seed + _ROUNDS * self._rounds
-            flown = fly_pilots(program, seed) if self._rounds else self._flown
-            z = bred_pilots(program, seed, best_pilots(program, *flown))
-            _run(search, z, True, _PILOTS_BARRIER, tracks=True)
+            seed = self._seed + _ROUNDS * (number - 1)
+            pilots = self._pilots if number == 1 else fly_pilots(program, seed)
+            z = bred_pilots(program, seed, best_pilots(program, *pilots))
+            yield _Guesses(z, barrier=_PILOTS_BARRIER, tracks=True)
 
-    def count_votes(self) -> None:
-        """A change of scales discards them, but not the doubt that they raised."""
-        self._was_rare |= self._search.votes() < 2
-
-    def has_many_optima(self) -> bool:
-        """Whether another round of guesses is due: the best plan was found only once, or is new."""
-        search = self._search
+    def _detours(self, number: int) -> _Guesses:
+        """After the first round, half of them lie around the best plan."""
         program = self._program
-        if not search.effort.certifies or program.model.is_black_box or program.is_late():
-            return False
-        leader = next(iter(search.settled()), None)
-        if leader and leader.cost * program.scales.cost < self._bar:
-            self._bar = (leader.cost - SAME * leader.unit) * program.scales.cost
-            self._last_gain = self._rounds
-        self.count_votes()
-        is_spent = self._rounds >= min(self._last_gain + _IDLE_ROUNDS, _ROUNDS)
-        return self._was_rare and not (is_spent or self._runaway)
+        count = self._starts.effort.detours
+        key = (self._seed,) if number == 1 else (self._seed, number)
+        if number > 1 and self._starts.finished:
+            around = swung(program, key, count // 2, self._starts.ranking()[0].z)
+            return _Guesses(torch.cat([detours(program, key, count // 2), around], 1))
+        pilots = [best_pilots(program, *self._pilots)] if self._has_pilots else []
+        return _Guesses(torch.cat([detours(program, key, count), *pilots], 1))
 
-    def try_other_routes(self) -> None:
+    def _other_routes(self) -> Iterator[_Guesses]:
         program = self._program
-        search = self._search
         is_wanted = not (names_its_goal(program) or program.derivatives.may_mislead)
-        if is_wanted and search.settled() and not program.is_late():
-            best = Plan.of(program, search.ranking()[0], True)
+        if is_wanted and self._starts.converged() and not program.is_late():
+            best = Plan.of(program, self._starts.ranking()[0], True)
             routes = other_routes(LQApproximation(Planner(program), best))
-            _run(search, routes, True, WARM_BARRIER * best.unit)
+            yield _Guesses(routes, barrier=WARM_BARRIER * best.unit)
 
     def _finished(self) -> list[Plan]:
+        """The best few of Newton's plans, of which the first is polished."""
         program = self._program
-        search = self._search
-        has_a_path = self._sampled is not None and self._sampled.is_feasible
-        ranking = [
-            each
-            for each in search.ranking()
-            if each.lanes[0].is_settled or each.lanes[0].runs_away or not has_a_path
-            if not each.lanes[0].runs_away
-            or _runs_away_truly(program, Plan.of(program, each, False))
-        ][: search.effort.contenders]
+        starts = self._starts
+        sampled = self._sampling.best if self._sampling else None
+        has_a_path = sampled is not None and sampled.is_feasible
+
+        def counts(iterate: Iterate) -> bool:
+            if iterate.lanes[0].runs_away:
+                return _runs_away_truly(program, Plan.of(program, iterate, False))
+            return iterate.lanes[0].is_converged or not has_a_path
+
+        ranking = list(filter(counts, starts.ranking()))[: starts.effort.contenders]
         if not ranking:
             return []
-        best = finish(search.planner, ranking[0], search.effort)
-        if search.effort.certifies or program.constrained:
+        best = finish(starts.planner, ranking[0], starts.effort)
+        if starts.effort.certifies or program.constrained:
             return [best]
-        return [best, *(Plan.of(program, each, each.lanes[0].is_settled) for each in ranking[1:])]
+        return [best, *(Plan.of(program, each, each.lanes[0].is_converged) for each in ranking[1:])]
 
     def plans(self) -> list[Plan]:
         program = self._program
-        search = self._search
         plans = self._finished()
-        if self._runaway:  # It stands unless a settled plan gains at least half as much.
+        if self._runaway:  # It stands unless a converged plan gains at least half as much.
             halfway = (self._runaway.cost + float(program.scales.baseline.sum())) / 2
-            if not (plans and plans[0].settled and plans[0].cost < halfway):
+            if not (plans and plans[0].converged and plans[0].cost < halfway):
                 return [Plan.through(program, *self._runaway[:2], -math.inf)]
-        if self._sampled and _beats(self._sampled, search):
-            return [self._sampled._replace(is_kinked=self._kinked > 0)]
+        sampled = self._sampling.winner() if self._sampling else None
+        if sampled:
+            return [sampled]
         return plans[:1] if program.priced_by_noise else plans
 
 
@@ -323,22 +360,3 @@ def _runs_away_truly(program: Program, plan: Plan) -> bool:
     is_feasible = shooting.judged(u, x).violations <= allowed
     profit = program.total_baseline - cost / program.scales.cost
     return bool(is_feasible & (profit > 0.1 * BOTTOMLESS))
-
-
-def _beats(plan: Plan, search: MultiStart) -> bool:
-    bars = (lane.cost - SAME * lane.unit for lane in search.settled())
-    scale = search.planner.program.scales.cost
-    return plan.is_feasible and plan.cost < next(bars, math.inf) * scale
-
-
-def _run(
-    search: MultiStart,
-    z: Tensor,
-    thorough: bool = False,
-    barrier: float = FIRST_BARRIER,
-    tracks: bool = False,
-) -> None:
-    """From the guesses `z` (N + 1, L, d). Once the time is up, only a first plan gets one pass."""
-    if z.shape[1] and not (search.finished and search.planner.program.is_late()):
-        tolerance = search.effort.tolerance
-        search.run(search.planner.begin(z, tolerance, barrier, tracks=tracks), thorough)

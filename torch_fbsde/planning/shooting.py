@@ -7,7 +7,7 @@ kept from round to round, and the result is the best sample and not a mean.
 Plans through a black box's kinks: contacts, slack tendons and saturated actuators.
 
 There no gradient certifies a plan. Each restart begins at new random controls, and improves them by
-sampling and by Newton steps in turn. A plan has settled once two restarts agree on its cost.
+sampling and by Newton steps in turn. A plan has converged once two restarts agree on its cost.
 """
 
 from __future__ import annotations
@@ -256,10 +256,12 @@ class Restarts:
         The first begins at any `guess` that is better than the plain ones.
         """
         last = self._spent() + (math.inf if self._effort.is_patient else self._effort.rollouts)
-        is_settled = False
+        is_converged = False
         if guess:
             self._first = self._first.plus(self._shooting.run(guess.controls[None]))
-        while not (self._ends and (is_settled or self._spent() >= last or self._program.is_late())):
+        while not (
+            self._ends and (is_converged or self._spent() >= last or self._program.is_late())
+        ):
             self._most = min(last, self._spent() + self._effort.rollouts / 2)
             scouts = self._scouts(_SCOUTS)
             scouts = scouts.plus(None if self._ends else self._first).best(1)
@@ -268,11 +270,11 @@ class Restarts:
             self._ends.append(self._descend(scouts, bar))
             costs = sorted([rival, *(float(each.costs[0]) for each in self._ends)])
             unit = cost_unit(costs[0], self._program.scales)
-            is_settled = (
+            is_converged = (
                 costs[1] - costs[0] <= _AGREEMENT * unit or is_certified and rival == costs[0]
             )
         best = self._shooting.plan(min(self._ends, key=lambda each: float(each.costs[0])))
-        return min(best, self.plain, key=lambda plan: plan.cost)._replace(settled=is_settled)
+        return min(best, self.plain, key=lambda plan: plan.cost)._replace(converged=is_converged)
 
     def _descend(self, found: SampledPlans, bar: float) -> SampledPlans:
         """Anneal and take Newton steps in turn, until a whole turn stalls."""

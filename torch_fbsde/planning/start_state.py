@@ -51,10 +51,12 @@ class StartState:
 
     barrier: float
     tolerance: float  # of `unit`
-    hurries: bool = False  # Without constraints, a whole step shows that the barrier may drop.
+    has_fast_barrier: bool = (
+        False  # Without constraints, a whole step shows that the barrier may drop.
+    )
     guess: int = 0  # which of those that began together it grew from
     passes: int = 0
-    votes: int = 1  # how many guesses have led to it
+    times_found: int = 1  # how many guesses have led to it
     cost: float = math.inf  # corrected to first order for the defects, with any price of violations
     paid: float = math.inf  # the same without those two
     fines: float = 0.0  # that price
@@ -77,7 +79,7 @@ class StartState:
     barred: tuple[Trial, ...] = ()  # a filter: a step must beat each in cost or in infeasibility
 
     @property
-    def is_settled(self) -> bool:
+    def is_converged(self) -> bool:
         """A plan that is far from its constraints has to be paying for that."""
         is_at_rest = self.violation < NEAR or self.fines > 0.5 * self.unit
         return is_at_rest and self.remaining <= self.tolerance * self.unit
@@ -121,7 +123,7 @@ class StartState:
         self.speed += (1 - _MEMORY) * (fraction * length - self.speed)
         self.remaining = left + self.barrier
         floor = _FLOOR * self.tolerance * self.unit
-        solved = _SOLVED[self.hurries and fraction * length == 1]
+        solved = _SOLVED[self.has_fast_barrier and fraction * length == 1]
         if left < (solved if fraction * length > 0.5 else _SURELY_SOLVED) * self.barrier:
             self._lower_barrier(left, floor)
         growth, most, decay = _TRACKED_DAMPING if self.tracks else _DAMPING
@@ -165,8 +167,8 @@ class StartState:
             self.barrier = max(min(self.barrier * drop, self.unit + left), floor)
             self.barred = ()
 
-    def note_dearer_rows(self) -> None:
-        """Its problem has changed, so it has not settled."""
+    def note_higher_prices(self) -> None:
+        """Its problem has changed, so it has not converged."""
         self.barred = ()
         self.remaining = max(self.remaining, self.unit)
 

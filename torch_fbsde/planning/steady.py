@@ -19,7 +19,7 @@ from torch_fbsde.planning.riccati import Stages, solve_backward
 _LEAST_WEIGHT = 1e-10  # of a step's share of the cost scale, so that all that can be held is held
 _STEPS, _ROUNDS = 256, 8  # Steps of the recursion are made so many at a time, for so many grids.
 _SETTLED, _EXPLODED = 1e-13, 1e14  # a relative change, and a curvature in the problem's scales
-_PATIENCE = 10_000  # steps. Several times as many settle a recursion that gains 0.02% at each.
+_PATIENCE = 10_000  # steps. Several times as many converge a recursion that gains 0.02% at each.
 _WIDTH = 1e-3  # in scales: of the differences around an equilibrium
 _NEWTON_STEPS = 6  # towards one, from a state that is nearly at rest
 _CONTROL_FIRST = 100.0  # Those steps would rather move a control so many scales than a state one.

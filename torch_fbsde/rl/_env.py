@@ -13,9 +13,9 @@ from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.arguments import as_tensor, as_vector
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import as_users_see, model_of
+from torch_fbsde.models.choose import as_users_see, model_of, scales_of
 from torch_fbsde.models.family import Family
-from torch_fbsde.models.scales import Scales, measure
+from torch_fbsde.models.scales import Scales
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import refuse_unknown
 
@@ -42,7 +42,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         with solver_mode():
             is_plain = not (problem.parameters or problem.sensor)
             self._model = model = (model_of if is_plain else as_users_see)(problem)
-            self._scales = model.measured() if isinstance(model, Family) else measure(model)
+            self._scales = scales_of(model)
             bounds = _action_bounds(model, self._scales, max_action)
         largest = float(np.finfo(np.float32).max)
         self.action_space = gymnasium.spaces.Box(*bounds.float().numpy())
@@ -75,7 +75,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         x = (model.plant if isinstance(model, Family) else model).start.sample(1, key)[0].clone()
         if "x0" in options:
             x[: model.plant_dim] = as_vector("x0", options["x0"], model.plant_dim, "state")
-        own = model.parameters_in(x) if isinstance(model, Family) else {}
+        own = model.parameters_in(x)
         given = options.get("parameters", {})
         refuse_unknown(given, own)
         for name, value in given.items():

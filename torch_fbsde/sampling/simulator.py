@@ -70,7 +70,7 @@ def block_size_under(model: Model, policy: FeedbackPolicy) -> int:
     """How many paths make a step together. Some policies try a stencil of controls on each."""
     tries = isinstance(policy, LookaheadPolicy) and policy.minimiser.tries_stencil
     controls = stencil_size(model.control_dim) if tries else 1
-    size = block_size(controls * model.step_numbers, model.is_black_box)
+    size = model.paths_at_once(controls)
     if (
         isinstance(policy, LookaheadPolicy)
         and not tries
@@ -119,7 +119,7 @@ class Simulator:
         self._loop = Loop(function, native and model.compiles())
         self.rule = rule
         self._native = native
-        self.block_size = block_size(model.step_numbers, model.is_black_box)
+        self.block_size = model.paths_at_once()
         self._indices = torch.arange(model.steps, device=model.device)
 
     @property

@@ -55,12 +55,11 @@ def probing(task: Task, plain: Simulator) -> tuple[Simulator, float] | None:
     none = torch.zeros_like(signal)
     best = none
     lowest = cost_with(none, starts, "probing")
-    for size in torch.empty(_TRIES).uniform_(*map(math.log, _SIZES), generator=generator).exp():
-        if task.clock.is_late():
-            break
+    sizes = torch.empty(_TRIES).uniform_(*map(math.log, _SIZES), generator=generator).exp()
+    for number in task.clock.rounds(_TRIES):
         knots = normal((1, model.control_dim, _KNOTS), generator).to(signal)
         change = interpolate(knots, model.steps, mode="linear", align_corners=True)[0].T
-        tried = best + float(size) * scales.control * change
+        tried = best + float(sizes[number]) * scales.control * change
         cost = cost_with(tried, starts, "probing")
         if cost < lowest:
             best = tried

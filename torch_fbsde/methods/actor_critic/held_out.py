@@ -28,7 +28,7 @@ _LOSSES = 30.0  # Is added to the score too, times the fraction of paths that ar
 _CLOSE = 0.05  # of the spread of the paths' worst: how much nearer a constraint they may come
 
 
-class Marks(NamedTuple):
+class Validation(NamedTuple):
     """Lower is better, and a difference of 0.01 in `score` is about 1% of the cost."""
 
     scored: Candidate
@@ -50,7 +50,7 @@ class HeldOut:
             anywhere = points_within(model.domain, self.near // 4, seed, "held out")
             self.starts = torch.cat([self.starts, anywhere.repeat_interleave(2, 0)])
 
-    def mark(self, candidate: Candidate, normalisation: Normalisation) -> Marks:
+    def validate(self, candidate: Candidate, normalisation: Normalisation) -> Validation:
         """Run it from all the `starts`."""
         task = self._task
         near = self.near
@@ -88,7 +88,7 @@ class HeldOut:
         live = ((k, x[:near], left, ok & (ends > model.times[k])) for k, x, left in rows)
         samples = [(step, x[own], left[own]) for step, x, left, own in live]
         samples = samples[:1] if model.ending.is_endless else samples
-        return Marks(candidate, score + self._violation(risks), risks, samples)
+        return Validation(candidate, score + self._violation(risks), risks, samples)
 
     def _level(self, costs: Tensor, normalisation: Normalisation) -> float:
         """The objective of the `costs`, on the scale of a learned value."""
@@ -127,18 +127,18 @@ def as_score(score: float) -> Score:
     return Score(score, not has_flaw(score))
 
 
-def calibrate(value: LearnedValue, marks: Marks, objective: Objective) -> None:
+def calibrate(value: LearnedValue, validation: Validation, objective: Objective) -> None:
     """At each time, shift the level by what takes the mean value to the paths' mean cost-to-go.
 
     That takes out the lag of the fit, and the price of any constraints.
     """
     shifts = []
-    for step, x, costs in marks.to_go:
+    for step, x, costs in validation.to_go:
         fitted = value.at(step, x)
         mean = costs.mean()
         if len(costs):
             mean = fitted.mean() + objective.over(costs - fitted)
         shift = float(value.level_of(step, mean) - value.level_of(step, fitted.mean()))
         shifts.append(shift if math.isfinite(shift) else 0.0)
-    steps = [step for step, _, _ in marks.to_go]
+    steps = [step for step, _, _ in validation.to_go]
     value.shift += value.shift.new_tensor(np.interp(range(len(value.shift)), steps, shifts))

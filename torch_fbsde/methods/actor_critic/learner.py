@@ -177,11 +177,11 @@ class Learner:
             descent.step(outputs, gradient, _CLONING_RATE * (1 - k / self._method.cloning_steps))
 
     def update(
-        self, starts: Tensor, places: Tensor | None, pace: float | None, *key: object
+        self, starts: Tensor, places: Tensor | None, rate_factor: float | None, *key: object
     ) -> Round:
         """One round, from `starts` (M, n). Some paths jump on the way, and some to `places`.
 
-        `pace` scales the learning rates. With None, only the value is fitted, to whole paths.
+        `rate_factor` scales the learning rates. With None, only the value is fitted.
         """
         model = self.model
         knots = self._sampler.knots
@@ -201,12 +201,12 @@ class Learner:
         returns = to_go(torch.cat([episodes.costs, last[None]]))
         self.fit.admit(knots, returns)
         values, gradients, sizes = self.fit.evaluate(knots, states)
-        if not model.ending.is_endless or pace is None:
+        if not model.ending.is_endless or rate_factor is None:
             values[-1] = last
             gradients[-1] = last_gradient
         values = values.where(live, 0.0)
         martingale = self._martingale(episodes, gradients, sizes)
-        targets = self._targets(episodes, values, martingale, pace is None)
+        targets = self._targets(episodes, values, martingale, rate_factor is None)
         if (
             model.objective.aversion
         ):  # |Z|² feeds on itself, but no value exceeds that of the dearest path.
@@ -218,12 +218,14 @@ class Learner:
             targets = targets.where(live, model.stop_cost(model.times[knots, None], states))
             is_shown = (live | torch.cat([live[:1], live[:-1]])) & targets.isfinite()
         samples = self._samples(knots, states, targets, is_shown)
-        rate = self._method.critic_rate * (1 if pace is None else max(pace, _SLOWEST_VALUE))
-        for _ in range(self.effort * _VALUE_STEPS * (4 if pace is None else 1)):
+        rate = self._method.critic_rate * (
+            1 if rate_factor is None else max(rate_factor, _SLOWEST_VALUE)
+        )
+        for _ in range(self.effort * _VALUE_STEPS * (4 if rate_factor is None else 1)):
             self.fit.train(samples.draw(self._method.batch_size, generator), rate)
 
         # The actor's outputs move down the slopes of the cost-to-go.
-        if pace is not None:
+        if rate_factor is not None:
             later = (
                 self._sampler.at_stops(episodes, gradients)
                 if model.ending.stopping
@@ -239,7 +241,7 @@ class Learner:
             actor_samples = self._samples(knots[:-1], model.seen(states[:-1]), wanted, live[:-1])
             for _ in range(_POLICY_STEPS):
                 batch = actor_samples.draw(self._method.batch_size, generator)
-                self._improve(batch, self._method.actor_rate * pace)
+                self._improve(batch, self._method.actor_rate * rate_factor)
         return Round(samples, states[-1], ~kicks.offsets.any(-1).any(0))
 
     def _samples(self, steps: Tensor, states: Tensor, targets: Tensor, is_shown: Tensor) -> Samples:

@@ -27,7 +27,7 @@ from torch_fbsde.methods.actor_critic.normalisation import (
     training_model,
 )
 from torch_fbsde.methods.actor_critic.training import (
-    Attempt,
+    Epoch,
     Schedule,
     Training,
     require_room_to_learn,
@@ -50,7 +50,7 @@ _RIVAL_TIME = 0.25  # or this part of a time limit.
 @storable
 @dataclass
 class ActorCriticState:
-    """Scores are those of `Marks`."""
+    """Scores are those of `Validation`."""
 
     start: Result | None
     result: Result | None = None  # It is the start's until a learned policy is better.
@@ -132,28 +132,28 @@ class ActorCritic(BuiltIn):
         training = state.training = (
             self._loaded(task, state) if state.learners else self._cloned(task, state)
         )
-        attempts = [training.attempt(state.learners[0], state.schedule)]
+        epochs = [training.epoch(state.learners[0], state.schedule)]
         for rival in state.learners[1:]:
             if training.time_used < 1:
-                attempts.append(training.attempt(rival, state.schedule))
-        leader, *others = sorted(attempts, key=lambda attempt: attempt.marks.score)
+                epochs.append(training.epoch(rival, state.schedule))
+        leader, *others = sorted(epochs, key=lambda epoch: epoch.validation.score)
         has_rivals = leader.schedule.rounds < _RIVAL_ROUNDS and task.clock.used() < _RIVAL_TIME
         state.learners = [leader.learner, *(each.learner for each in others if has_rivals)]
         state.schedule = leader.schedule
-        state.schedule.note(leader.marks.score, self.tolerance or _TOLERANCE)
+        state.schedule.note(leader.validation.score, self.tolerance or _TOLERANCE)
 
-        marks = leader.marks
-        trial = marks.scored
+        validation = leader.validation
+        trial = validation.scored
         training.learner.load_state_dict(leader.learner)
         figures = {"residual": leader.report.residual, "condition": leader.report.condition}
-        figures |= {"trial_cost": trial.cost, "pace": leader.pace}
+        figures |= {"trial_cost": trial.cost, "pace": leader.rate_factor}
         figures["trial_value"] = float(trial.value.at(0, trial.starts).mean())
-        if training.prices and marks.risks:
+        if training.prices and validation.risks:
             found = training.learner.normalisation
             size = (trial.costs.median() - found.floor[0]).clamp(found.height, found.size)
-            training.prices.follow_risks(marks.risks, float(size))
+            training.prices.follow_risks(validation.risks, float(size))
             state.prices = training.prices.state_dict()
-            figures |= figures_of(marks.risks.violations)
+            figures |= figures_of(validation.risks.violations)
         is_taken = _keep_if_best(state, training, leader)
 
         # If nothing that it learned is better, it ends as its start did.
@@ -192,9 +192,9 @@ class ActorCritic(BuiltIn):
         starts = HeldOut(task).starts
         found = normalisation(model, task.scales, good, scale, starts, state.start is None)
         training = self._training(task, found)
-        marks = training.mark(start.best)
-        if training.prices and marks.risks:
-            training.prices.fit_to(marks.risks.spreads, float(found.size))
+        validation = training.validate(start.best)
+        if training.prices and validation.risks:
+            training.prices.fit_to(validation.risks.spreads, float(found.size))
 
         blank = training.learner.saved()
         for paths, _ in shown:
@@ -203,25 +203,25 @@ class ActorCritic(BuiltIn):
                 training.clone(paths)
                 state.learners.insert(0, training.learner.saved())
         if state.start:
-            is_flawed = not start.is_feasible and not has_flaw(marks.score)
-            state.first_score = marks.score + (FLAW if is_flawed else 0.0)
-        caveat = local_caveat(task, marks.scored) or start.caveat
-        state.result = replace(start, best=marks.scored, caveat=caveat)
+            is_flawed = not start.is_feasible and not has_flaw(validation.score)
+            state.first_score = validation.score + (FLAW if is_flawed else 0.0)
+        caveat = local_caveat(task, validation.scored) or start.caveat
+        state.result = replace(start, best=validation.scored, caveat=caveat)
         return training
 
 
-def _keep_if_best(state: ActorCriticState, training: Training, attempt: Attempt) -> bool:
+def _keep_if_best(state: ActorCriticState, training: Training, epoch: Epoch) -> bool:
     """Returns whether it is.
 
     It must beat the start beyond doubt. Among learned policies, the later gets the benefit of the
     doubt, because the lowest of many scores is also the luckiest.
     """
     before = state.result
-    marks = attempt.marks
+    validation = epoch.validation
     assert before is not None
     found = training.learner.normalisation
-    error = training.held_out.standard_error(marks.scored, before.best, found)
-    score = as_score(marks.score)
+    error = training.held_out.standard_error(validation.scored, before.best, found)
+    score = as_score(validation.score)
     first = as_score(state.first_score)
     if state.lowest is None:
         is_best = Comparison(score, first, 1.0, error).is_gain(0.0)
@@ -230,6 +230,8 @@ def _keep_if_best(state: ActorCriticState, training: Training, attempt: Attempt)
         is_best = against_lowest.is_no_loss(0.0) and score.beats(first)
     if is_best:
         replaced = before.best.states if state.lowest is None else before.before
-        state.result = Result(training.kept(attempt), fitted=True, before=replaced)
-        state.lowest = marks.score if state.lowest is None else min(state.lowest, marks.score)
+        state.result = Result(training.kept(epoch), fitted=True, before=replaced)
+        state.lowest = (
+            validation.score if state.lowest is None else min(state.lowest, validation.score)
+        )
     return is_best

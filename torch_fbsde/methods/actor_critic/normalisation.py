@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.family import Family
 from torch_fbsde.models.scales import LEAST_COST, Scales, cost_unit, has_escaped
 from torch_fbsde.models.structure import probes
 from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts
@@ -59,7 +58,7 @@ def good_paths(
         paths = whole_paths(simulator, model.x0 + scale * offsets, (seed, "first"), scale)
         whole = paths.costs.isfinite() & ~has_escaped(model, scales, paths.states).any(0)
         costs = paths.costs
-        if isinstance(model, Family):
+        if model.nominal is not model:
             costs = costs - (expected := value.at(0, paths.states[0])) + expected.mean()
         costs, order = costs.where(whole, math.inf).sort(stable=True)
         count = round(GOOD * FIRST_PATHS)
@@ -84,9 +83,10 @@ def normalisation(
     dt = model.dt
     apart = x.std(1, correction=0).mean(0) / scale
     spread = x.std((0, 1)).maximum(apart).maximum(starts.std(0)).maximum(_THINNEST * scales.state)
-    if isinstance(model, Family):  # A filter's deviations may yet fall to zero.
-        belief = slice(model.plant.state_dim, None)
-        spread[belief] = x.square().mean((0, 1)).sqrt().maximum(_FINEST * scales.state)[belief]
+    belief = slice(
+        model.plant_dim + model.columns.size, None
+    )  # Its deviations may yet fall to zero.
+    spread[belief] = x.square().mean((0, 1)).sqrt().maximum(_FINEST * scales.state)[belief]
     reach = u.std((0, 1), correction=0).maximum(2 * _THINNEST * scales.control)
     if len(good.costs) == 1:
         spread = scales.state

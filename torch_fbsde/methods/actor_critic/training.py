@@ -16,7 +16,7 @@ from torch_fbsde._core.random import stream
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.methods.actor_critic.critic import Samples
-from torch_fbsde.methods.actor_critic.held_out import HeldOut, Marks, calibrate
+from torch_fbsde.methods.actor_critic.held_out import HeldOut, Validation, calibrate
 from torch_fbsde.methods.actor_critic.learner import Hyperparameters, Learner
 from torch_fbsde.methods.actor_critic.normalisation import (
     FIRST_PATHS,
@@ -38,7 +38,7 @@ from torch_fbsde.parts.task import Task
 from torch_fbsde.regression.base import LeastSquares, Regressor
 from torch_fbsde.sampling.simulator import Rollouts
 
-_RAMP = 10  # Rounds of warm-up, in which the pace (the factor on the learning rates) rises to 1.
+_RAMP = 10  # Rounds of warm-up, in which the rate (the factor on the learning rates) rises to 1.
 _PATIENCE = 64  # The decay begins after so many rounds without a gain.
 _DECAY = (256, 576)  # It lasts for as many rounds as have gone before, within these bounds.
 _SLOWEST = 0.01
@@ -48,9 +48,9 @@ _HURRY = 0.6  # The rates also decay over this last fraction of a time limit.
 @storable
 @dataclass
 class Schedule:
-    """Learning goes at full pace while it gains. Then the pace falls, which removes its jitter.
+    """Learning goes at full rate while it gains. Then the rate falls, which removes its jitter.
 
-    It falls fastest at first, since rare failures are learned only at a low pace.
+    It falls fastest at first, since rare failures are learned only at a low rate.
     """
 
     rounds: int = 0  # so far
@@ -155,12 +155,12 @@ _REGRESSED = 8192  # The regressor fits the critic's coefficients on so many sta
 _WEIGHT_COPIES = 20  # about so many float64 numbers for each weight of a hidden layer
 
 
-class Attempt(NamedTuple):
+class Epoch(NamedTuple):
     """What one iteration made of the learner."""
 
-    marks: Marks
+    validation: Validation
     report: Report
-    pace: float  # the latest factor on the learning rates
+    rate_factor: float  # the latest factor on the learning rates
     schedule: Schedule
     learner: dict[str, Any]  # its `state_dict`
 
@@ -208,7 +208,7 @@ class Training:
         self._basis = basis
         self._regressor = regressor or LeastSquares()
         self._rounds, self._paths = rounds_of(paths)
-        self._marking_time = 0.0  # as a part of the time limit
+        self._validation_time = 0.0  # as a part of the time limit
         self.held_out = HeldOut(task)
         self.prices = None
         if model.constraints.size:
@@ -232,17 +232,17 @@ class Training:
         )
         self._trial = Candidate(task.model, self.learner.value, self.learner.policy)
 
-    def mark(self, candidate: Candidate) -> Marks:
+    def validate(self, candidate: Candidate) -> Validation:
         """Score it on the held-out noise, and note how much of a time limit that takes."""
         before = self._task.clock.used()
-        marks = self.held_out.mark(candidate, self.learner.normalisation)
-        self._marking_time = self._task.clock.used() - before
-        return marks
+        validation = self.held_out.validate(candidate, self.learner.normalisation)
+        self._validation_time = self._task.clock.used() - before
+        return validation
 
     @property
     def time_used(self) -> float:
         """The part of a time limit, with that for scoring. What is not scored is lost."""
-        return self._task.clock.used() + self._marking_time
+        return self._task.clock.used() + self._validation_time
 
     def clone(self, paths: Rollouts) -> None:
         """Imitate the `paths`, and fit a first value."""
@@ -254,7 +254,7 @@ class Training:
             if self._basis is not None:  # Descent is slow on features that it did not shape.
                 self._regress(samples, key, _FIRST_TRUST)
 
-    def attempt(self, stored: dict[str, Any], schedule: Schedule) -> Attempt:
+    def epoch(self, stored: dict[str, Any], schedule: Schedule) -> Epoch:
         """One iteration, from the learner's state `stored`."""
         learner = self.learner
         learner.load_state_dict(stored)
@@ -263,21 +263,21 @@ class Training:
             used = self.time_used
             if used >= 1 and k:
                 break
-            pace = schedule.next_rate_factor(used)
+            rate_factor = schedule.next_rate_factor(used)
             key = self._task.seed, "round", schedule.rounds
-            samples, ends, is_unbroken = learner.update(*self._places(*key), pace, *key)
+            samples, ends, is_unbroken = learner.update(*self._places(*key), rate_factor, *key)
             if self.prices:
                 self.prices.follow_means(ends, is_unbroken)
         report = self._regress(samples, key)
-        return Attempt(self.mark(self._trial), report, pace, schedule, learner.saved())
+        return Epoch(self.validate(self._trial), report, rate_factor, schedule, learner.saved())
 
-    def kept(self, attempt: Attempt) -> Candidate:
+    def kept(self, epoch: Epoch) -> Candidate:
         """A copy of its policy, with a value that is matched to the held-out paths."""
         model = self._task.model
-        self.learner.load_state_dict(attempt.learner)
+        self.learner.load_state_dict(epoch.learner)
         value, policy = self.learner.snapshot()
-        calibrate(value, attempt.marks, model.objective)
-        scored = attempt.marks.scored
+        calibrate(value, epoch.validation, model.objective)
+        scored = epoch.validation.scored
         assert scored.near is not None
         return Candidate(model, value, policy, self._basis).after(scored.near, scored.far)
 

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.methods.base import Step
 from torch_fbsde.methods.checkpoint import storable
-from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, blank_value, scored
+from torch_fbsde.methods.girsanov.polynomial import LineOfIterations, Settings, blank_value, scored
 from torch_fbsde.parts.backward import DIVERGES, backward_pass
 from torch_fbsde.parts.fit import BackwardFit, train_basis
 from torch_fbsde.parts.greedy import Greedy, ValueFunction
@@ -69,9 +69,11 @@ def value_of(
     return value
 
 
-def _on_quadratic(problem: ControlProblem, lane: Lane, settings: Settings) -> ValueFunction:
+def _on_quadratic(
+    problem: ControlProblem, line: LineOfIterations, settings: Settings
+) -> ValueFunction:
     value = value_of(problem, settings)
-    value.start_from(lane.value(problem, settings))
+    value.start_from(line.value(problem, settings))
     return value
 
 
@@ -85,12 +87,14 @@ def _fit(
     return backward_pass(problem, paths, value, settings.regressor, seed=seed)
 
 
-def begin(problem: ControlProblem, lane: Lane, settings: Settings, seed: int) -> Learning:
-    """From the `lane` of a quadratic."""
-    costs = scored(problem, lane.value(problem, settings), settings, _SCORING).costs
+def begin(
+    problem: ControlProblem, line: LineOfIterations, settings: Settings, seed: int
+) -> Learning:
+    """From the `line` of a quadratic."""
+    costs = scored(problem, line.value(problem, settings), settings, _SCORING).costs
     trial = replace(settings, paths=min(settings.paths, _TRIAL_PATHS), regressor=LeastSquares())
-    if _fit(problem, _on_quadratic(problem, lane, settings), trial, seed).residual < _LIGHT_NOISE:
-        return Learning(_on_quadratic(problem, lane, settings).state_dict(), False, costs, costs)
+    if _fit(problem, _on_quadratic(problem, line, settings), trial, seed).residual < _LIGHT_NOISE:
+        return Learning(_on_quadratic(problem, line, settings).state_dict(), False, costs, costs)
     return Learning(value_of(problem, settings).state_dict(), True, costs, costs + math.inf)
 
 
@@ -103,7 +107,11 @@ def _gradient_norm(fit: BackwardFit) -> float:
 
 
 def step(
-    problem: ControlProblem, learning: Learning, lane: Lane, settings: Settings, seed: int
+    problem: ControlProblem,
+    learning: Learning,
+    line: LineOfIterations,
+    settings: Settings,
+    seed: int,
 ) -> Step:
     """Its state is the next `Learning`."""
     value = value_of(problem, settings, learning.latest)
@@ -136,7 +144,7 @@ def step(
 
     is_over = learning.idle >= (_PATIENCE if is_taken or has_diverged else _LONG_PATIENCE)
     if is_over and learning.is_from_zero and learning.best is None:
-        weights = _on_quadratic(problem, lane, settings).state_dict()
+        weights = _on_quadratic(problem, line, settings).state_dict()
         learning = Learning(weights, False, learning.costs, learning.costs)
         is_over = False
     failure = (fit.failure or DIVERGES) if is_over and has_diverged else ""

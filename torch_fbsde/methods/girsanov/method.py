@@ -27,7 +27,7 @@ from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.methods.girsanov import features, polynomial, search
 from torch_fbsde.methods.girsanov.features import Learning
-from torch_fbsde.methods.girsanov.polynomial import Lane, Settings
+from torch_fbsde.methods.girsanov.polynomial import LineOfIterations, Settings
 from torch_fbsde.methods.result import Result, compare, result_of
 from torch_fbsde.parts.backward import DIVERGES, TARGETS
 from torch_fbsde.parts.greedy import ValueFunction
@@ -61,9 +61,9 @@ class GirsanovState:
     Attributes:
         start: The result of an earlier method.
         result: The best so far. It is the `start` until a fit is as good.
-        lanes: There are several only while the search lasts.
+        lines: There are several only while the search lasts.
         rounds: Of the search that are left, the first iteration included.
-        plain: The lane after the first iteration, while the search lasts.
+        plain: The line after the first iteration, while the search lasts.
         learning: For features that are no polynomial.
         seed: Of a basis's first weights.
         has_fitted: Whether any fit was finite.
@@ -71,9 +71,9 @@ class GirsanovState:
 
     start: Result | None
     result: Result | None
-    lanes: list[Lane]
+    lines: list[LineOfIterations]
     rounds: int
-    plain: Lane | None = None
+    plain: LineOfIterations | None = None
     learning: Learning | None = None
     seed: int | None = None
     has_fitted: bool = False
@@ -161,10 +161,10 @@ class Girsanov(BuiltIn):
             value = quadratic(task.model)
             policy = Candidate(task.model, value, given_on(task.model, value, task.guess))
         if policy is not None:
-            lane = polynomial.lane_under(problem, policy, settings_of(self, problem))
-            return GirsanovState(earlier, earlier, [lane], 0)
+            line = polynomial.line_under(problem, policy, settings_of(self, problem))
+            return GirsanovState(earlier, earlier, [line], 0)
         searches = self.first_samples and search.may_gain(problem)
-        return GirsanovState(None, None, [Lane()], search.ROUNDS + 1 if searches else 0)
+        return GirsanovState(None, None, [LineOfIterations()], search.ROUNDS + 1 if searches else 0)
 
     @solver_mode()
     def step(self, problem: ControlProblem, state: GirsanovState, seed: int) -> Step:
@@ -174,9 +174,9 @@ class Girsanov(BuiltIn):
         is_searching = state.rounds > 1 and settings.is_stepwise
         if settings.is_stepwise:
             step = self._polynomial_step(problem, state, settings, seed)
-            lane = state.lanes[0]
+            line = state.lines[0]
             stands_in = (
-                lane.is_quick and lane.weights is not None and not is_quadratic(settings.basis)
+                line.is_quick and line.weights is not None and not is_quadratic(settings.basis)
             )
         else:
             step = self._feature_step(problem, state, settings, seed)
@@ -202,15 +202,15 @@ class Girsanov(BuiltIn):
         if rounds and not is_quadratic(settings.basis):  # The search compares quadratics.
             settings = polynomial.quick(problem, settings)
         if not 0 < rounds <= search.ROUNDS:
-            lane, step = polynomial.improve(problem, state.lanes[0], settings, seed)
-            state.lanes = [lane]
+            line, step = polynomial.improve(problem, state.lines[0], settings, seed)
+            state.lines = [line]
             return Step(None, figures=step.figures, step_size=step.step_size) if rounds else step
         if state.plain is None:
-            state.plain = state.lanes[0]
-            state.lanes = search.first_lanes(problem, state.plain, self.first_samples, seed)
-        state.lanes, step = search.round_of(problem, state.lanes, settings, rounds, seed)
+            state.plain = state.lines[0]
+            state.lines = search.first_lines(problem, state.plain, self.first_samples, seed)
+        state.lines, step = search.round_of(problem, state.lines, settings, rounds, seed)
         if rounds == 1:
-            state.lanes = [search.winner(problem, state.lanes, state.plain, settings)]
+            state.lines = [search.winner(problem, state.lines, state.plain, settings)]
             state.plain = None
         return step
 
@@ -224,8 +224,8 @@ class Girsanov(BuiltIn):
                 step = self._polynomial_step(problem, state, quick, seed + number)
                 if step.converged or step.stalled or step.failure:
                     break
-            state.learning = features.begin(problem, state.lanes[0], settings, seed)
-        step = features.step(problem, state.learning, state.lanes[0], settings, seed)
+            state.learning = features.begin(problem, state.lines[0], settings, seed)
+        step = features.step(problem, state.learning, state.lines[0], settings, seed)
         state.learning = step.state
         return step
 
@@ -235,25 +235,25 @@ def _keep_best(
 ) -> bool:
     """Make the latest policy the result, and return whether that is new.
 
-    A lane has judged its own steps. But it knows nothing of an earlier method's policy, of
-    constraints, or of the other lanes of a search.
+    A line has judged its own steps. But it knows nothing of an earlier method's policy, of
+    constraints, or of the other lines of a search.
     """
     task = task_of(problem)
-    lane = state.lanes[0]
+    line = state.lines[0]
     before = state.result
-    policy = (state.learning and state.learning.best) or lane.best
-    if policy is None and before and (lane.weights is None or not is_searching):
+    policy = (state.learning and state.learning.best) or line.best
+    if policy is None and before and (line.weights is None or not is_searching):
         return False
-    policy = policy or polynomial.scored(problem, lane.value(problem, settings), settings)
+    policy = policy or polynomial.scored(problem, line.value(problem, settings), settings)
     if before and policy is before.best:
         return False
     start = state.start
     trial = Result(
-        policy, fitted=True, promise=math.inf, is_feasible=meets_constraints(task, policy)
+        policy, fitted=True, predicted_cost=math.inf, is_feasible=meets_constraints(task, policy)
     )
     if start:
         trial = dataclasses.replace(
-            trial, plan=start.plan, forecast=start.forecast, promise=start.promise
+            trial, plan=start.plan, forecast=start.forecast, predicted_cost=start.predicted_cost
         )
     is_contested = (
         is_searching or not trial.is_feasible or (start and before and before.best is start.best)
@@ -261,18 +261,20 @@ def _keep_best(
     if before and is_contested and not compare(task, trial, before).is_no_loss():
         return False
     state.result = trial
-    return policy is not lane.best or lane.weights is not None
+    return policy is not line.best or line.weights is not None
 
 
 def _beside_a_plan(step: Step, state: GirsanovState) -> Step:
-    """A policy around a settled plan is at an optimum, whatever becomes of a later fit."""
+    """A policy around a converged plan is at an optimum, whatever becomes of a later fit."""
     plan = state.start and state.start.plan
     is_undefined = step.failure not in ("", DIVERGES) and not state.has_fitted
     if not plan or is_undefined or not (step.failure or step.stalled):
         return step
-    if not (plan.settled or state.has_fitted):
+    if not (plan.converged or state.has_fitted):
         return step
-    return dataclasses.replace(step, converged=plan.settled, stalled=not plan.settled, failure="")
+    return dataclasses.replace(
+        step, converged=plan.converged, stalled=not plan.converged, failure=""
+    )
 
 
 def settings_of(method: Girsanov, problem: ControlProblem, seed: int = 0) -> Settings:

@@ -69,7 +69,7 @@ class Settings:
 
 @storable
 @dataclass(frozen=True)
-class Lane:
+class LineOfIterations:
     """One line of iterations.
 
     Attributes:
@@ -139,7 +139,7 @@ def scored(
     return task.scored(candidate, task.starts(factor * len(task.starts())))
 
 
-def lane_under(problem: ControlProblem, policy: Candidate, settings: Settings) -> Lane:
+def line_under(problem: ControlProblem, policy: Candidate, settings: Settings) -> LineOfIterations:
     """One whose first fit is along the paths of an earlier policy."""
     task = task_of(problem)
     is_usual = settings.is_stepwise and settings.target == "one_step"
@@ -148,7 +148,7 @@ def lane_under(problem: ControlProblem, policy: Candidate, settings: Settings) -
     paths = simulate(problem, policy, count, exploration=_narrowed(settings))
     is_scored = policy.near is not None and len(policy.costs) == len(task.starts())
     costs = (policy if is_scored else task.scored(policy)).costs
-    return Lane(sample=[whole_states(task.model, paths), paths.controls], costs=costs)
+    return LineOfIterations(sample=[whole_states(task.model, paths), paths.controls], costs=costs)
 
 
 class _Trial(NamedTuple):
@@ -157,26 +157,26 @@ class _Trial(NamedTuple):
     damping: float
     fit: BackwardFit
     policy: Candidate
-    change: Comparison  # from the lane's best
+    change: Comparison  # from the line's best
 
 
 def improve(
-    problem: ControlProblem, lane: Lane, settings: Settings, seed: int
-) -> tuple[Lane, Step]:
-    """The lane after one iteration, and a report of that, which has no state."""
-    if lane.sample and settings.target == "published":  # It would need thousands of paths.
+    problem: ControlProblem, line: LineOfIterations, settings: Settings, seed: int
+) -> tuple[LineOfIterations, Step]:
+    """The line after one iteration, and a report of that, which has no state."""
+    if line.sample and settings.target == "published":  # It would need thousands of paths.
         settings = dataclasses.replace(settings, target="one_step")
-    policy = lane.best or greedy_candidate(task_of(problem), lane.value(problem, settings))
-    paths = _sample(problem, lane, policy, settings, seed)
-    before = lane.costs
+    policy = line.best or greedy_candidate(task_of(problem), line.value(problem, settings))
+    paths = _sample(problem, line, policy, settings, seed)
+    before = line.costs
     if before is None:
-        before = scored(problem, lane.value(problem, settings), settings).costs
+        before = scored(problem, line.value(problem, settings), settings).costs
 
     tolerance = settings.tolerance
-    damping = lane.damping
+    damping = line.damping
     trials: list[_Trial] = []
     for _ in range(_TRIES):
-        trials.append(_try(problem, paths, lane, settings, damping, before, seed))
+        trials.append(_try(problem, paths, line, settings, damping, before, seed))
         change = trials[-1].change
         last = trials[-2].change if len(trials) > 1 else None
         is_overdamped = last is not None and _is_near(last) and change.gain < last.gain
@@ -186,21 +186,21 @@ def improve(
         if change.gain < -_WILD * change.unit:
             damping *= _RAISE
     best = max(trials, key=lambda trial: trial.change.gain)
-    following, is_taken = _after(dataclasses.replace(lane, costs=before), best, settings)
+    following, is_taken = _after(dataclasses.replace(line, costs=before), best, settings)
     return following, _report(following, best, is_taken, tolerance)
 
 
 def _try(
     problem: ControlProblem,
     paths: SampledPaths,
-    lane: Lane,
+    line: LineOfIterations,
     settings: Settings,
     damping: float,
     before: Tensor,
     seed: int,
 ) -> _Trial:
     # Any other basis can be trusted only where its samples lie, so those stay where the paths go.
-    reach = _REACHES[lane.tightness] if is_quadratic(settings.basis) else REACH
+    reach = _REACHES[line.tightness] if is_quadratic(settings.basis) else REACH
     value = blank_value(problem, settings.basis)
     fit = backward_pass(
         problem,
@@ -217,42 +217,44 @@ def _try(
     return _Trial(damping, fit, policy, task_of(problem).compare(costs, before))
 
 
-def _after(lane: Lane, trial: _Trial, settings: Settings) -> tuple[Lane, bool]:
-    """The lane after the best `trial` of an iteration, and whether it has taken that policy."""
+def _after(
+    line: LineOfIterations, trial: _Trial, settings: Settings
+) -> tuple[LineOfIterations, bool]:
+    """The line after the best `trial` of an iteration, and whether it has taken that policy."""
     change = trial.change
     is_no_loss = change.is_no_loss(settings.tolerance)
-    stands_in = lane.weights is not None and lane.is_quick and not is_quadratic(settings.basis)
-    is_first = lane.sample is not None or stands_in
+    stands_in = line.weights is not None and line.is_quick and not is_quadratic(settings.basis)
+    is_first = line.sample is not None or stands_in
     is_taken = is_no_loss
     if is_first and not is_taken:
-        # The lane has no policy on this basis yet, from which to go on.
+        # The line has no policy on this basis yet, from which to go on.
         is_taken = _is_near(change) if settings.is_noisy else not trial.fit.failure
-    lane = dataclasses.replace(
-        lane,
+    line = dataclasses.replace(
+        line,
         damping=trial.damping / _LOWER if is_no_loss and trial.damping > _LEAST_DAMPING else 0.0,
-        idle=0 if change.is_gain(settings.tolerance) else lane.idle + 1,
-        tightness=lane.tightness if is_no_loss else min(lane.tightness + 1, len(_REACHES) - 1),
+        idle=0 if change.is_gain(settings.tolerance) else line.idle + 1,
+        tightness=line.tightness if is_no_loss else min(line.tightness + 1, len(_REACHES) - 1),
     )
     if not is_taken:
-        return lane, False
+        return line, False
     is_cheapest = change.gain >= 0 or is_first  # Otherwise the bar stays, or small losses add up.
-    lane = dataclasses.replace(
-        lane,
+    line = dataclasses.replace(
+        line,
         weights=trial.fit.value.state_dict(),
         is_quick=settings.is_quick,
         best=trial.policy if settings.is_noisy else None,
-        costs=trial.policy.costs if is_cheapest else lane.costs,
+        costs=trial.policy.costs if is_cheapest else line.costs,
         sample=None,
     )
-    return lane, True
+    return line, True
 
 
-def _report(lane: Lane, trial: _Trial, is_taken: bool, tolerance: float) -> Step:
-    """`lane` is that after the `trial`."""
+def _report(line: LineOfIterations, trial: _Trial, is_taken: bool, tolerance: float) -> Step:
+    """`line` is that after the `trial`."""
     damping, fit, _, change = trial
     is_no_loss = change.is_no_loss(tolerance)
-    is_near = _is_near(change) and lane.weights is not None
-    is_spent = lane.idle >= (_PATIENCE if is_near else len(_REACHES))
+    is_near = _is_near(change) and line.weights is not None
+    is_spent = line.idle >= (_PATIENCE if is_near else len(_REACHES))
     is_at_rest = (is_no_loss and not damping) or (is_spent and is_near)
     converged = is_at_rest and not change.is_gain(tolerance)
     has_diverged = is_spent and change.gain == -math.inf
@@ -272,17 +274,21 @@ def _is_near(change: Comparison) -> bool:
 
 
 def _sample(
-    problem: ControlProblem, lane: Lane, policy: Candidate, settings: Settings, seed: int
+    problem: ControlProblem,
+    line: LineOfIterations,
+    policy: Candidate,
+    settings: Settings,
+    seed: int,
 ) -> SampledPaths:
-    if lane.sample:
-        return SampledPaths.of(problem, *lane.sample)
+    if line.sample:
+        return SampledPaths.of(problem, *line.sample)
     if not settings.is_noisy:
         path = simulate(problem, policy, noise_scale=0)
         return SampledPaths.of(problem, whole_states(policy.model, path), path.controls)
     exploration = settings.exploration
     if settings.target == "published":  # Its samples cannot be pulled in, so they explore less.
-        exploration *= _NARROW**lane.tightness
-    elif lane.weights is not None:
+        exploration *= _NARROW**line.tightness
+    elif line.weights is not None:
         exploration = _narrowed(settings)
     return sample_paths(
         problem, policy, settings.paths, seed, exploration, settings.start_spread, shared=True

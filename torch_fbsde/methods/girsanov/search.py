@@ -7,7 +7,7 @@ Pakniyat, Theodorou and Tsiotras (arXiv:2210.10534), further first samples branc
     at each of some times, drop the dearer half of them and double the others
     take the ancestors of the cheapest path at the end
 
-Each of those begins a lane. All lanes iterate without noise, under which weak early feedback would
+Each of those begins a line. All lines iterate without noise, under which weak early feedback would
 make a good manoeuvre look bad. The dearer ones drop out, and the noise decides among the last.
 """
 
@@ -22,13 +22,19 @@ from torch import Tensor
 from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde.methods.base import Step
-from torch_fbsde.methods.girsanov.polynomial import Lane, Settings, improve, quick, scored
+from torch_fbsde.methods.girsanov.polynomial import (
+    LineOfIterations,
+    Settings,
+    improve,
+    quick,
+    scored,
+)
 from torch_fbsde.parts.simulate import simulate, whole_states
 from torch_fbsde.parts.task import Task, task_of
 from torch_fbsde.problems.control import ControlProblem
 
-ROUNDS = 6  # By then the lanes of a cart-pole have come to rest.
-_FINALISTS = 2  # lanes that are never dropped. Half of the others are after every second round.
+ROUNDS = 6  # By then the lines of a cart-pole have come to rest.
+_FINALISTS = 2  # lines that are never dropped. Half of the others are after every second round.
 _TREE_PATHS = 512
 _TREE_NUMBERS = 20_000_000  # the most controls that all the trees hold
 _BRANCHINGS = 30
@@ -97,45 +103,52 @@ def _ranked(costs: Tensor) -> Tensor:
     return costs.nan_to_num(math.inf, math.inf, math.inf).argsort(dim=1, stable=True)
 
 
-def first_lanes(problem: ControlProblem, plain: Lane, trees: int, seed: int) -> list[Lane]:
+def first_lines(
+    problem: ControlProblem, plain: LineOfIterations, trees: int, seed: int
+) -> list[LineOfIterations]:
     """The `plain` one, which began under no control, and one for each branching sample."""
-    lanes = [dataclasses.replace(plain, best=None, costs=None)]
+    lines = [dataclasses.replace(plain, best=None, costs=None)]
     try:
         found = branching_controls(task_of(problem), trees, seed)
     except Exception:  # The user's functions may refuse states to which only random controls lead.
-        return lanes
+        return lines
     for controls in found:
         path = simulate(problem, controls, noise_scale=0)
         if path.costs.isfinite().all():
             sample = [whole_states(task_of(problem).model, path), path.controls]
-            lanes.append(Lane(costs=path.costs, sample=sample, damping=_FIRST_DAMPING))
-    return lanes
+            lines.append(LineOfIterations(costs=path.costs, sample=sample, damping=_FIRST_DAMPING))
+    return lines
 
 
 def round_of(
-    problem: ControlProblem, lanes: list[Lane], settings: Settings, left: int, seed: int
-) -> tuple[list[Lane], Step]:
-    """One iteration of each lane, with so many `left`. Returns those that go on, best first."""
+    problem: ControlProblem, lines: list[LineOfIterations], settings: Settings, left: int, seed: int
+) -> tuple[list[LineOfIterations], Step]:
+    """One iteration of each line, with so many `left`. Returns those that go on, best first."""
     quiet = dataclasses.replace(quick(problem, settings), is_noisy=False)
-    steps = [improve(problem, lane, quiet, seed) for lane in lanes]
+    steps = [improve(problem, line, quiet, seed) for line in lines]
     steps.sort(key=lambda each: _cost(problem, each[0]))
-    count = max(_FINALISTS, len(lanes) // 2) if left % 2 else len(lanes)
-    return [lane for lane, _ in steps[:count]], Step(None, figures=steps[0][1].figures)
+    count = max(_FINALISTS, len(lines) // 2) if left % 2 else len(lines)
+    return [line for line, _ in steps[:count]], Step(None, figures=steps[0][1].figures)
 
 
-def winner(problem: ControlProblem, lanes: list[Lane], plain: Lane, settings: Settings) -> Lane:
-    """The best under the noise, of the `lanes` and the `plain` one from before the search."""
+def winner(
+    problem: ControlProblem,
+    lines: list[LineOfIterations],
+    plain: LineOfIterations,
+    settings: Settings,
+) -> LineOfIterations:
+    """The best under the noise, of the `lines` and the `plain` one from before the search."""
     finalists = [plain]
-    for lane in lanes:
-        best = scored(problem, lane.value(problem, settings), settings)
-        finalists.append(dataclasses.replace(lane, best=best, costs=best.costs))
+    for line in lines:
+        best = scored(problem, line.value(problem, settings), settings)
+        finalists.append(dataclasses.replace(line, best=best, costs=best.costs))
     return dataclasses.replace(
-        min(finalists, key=lambda lane: _cost(problem, lane)), idle=0, tightness=0
+        min(finalists, key=lambda line: _cost(problem, line)), idle=0, tightness=0
     )
 
 
-def _cost(problem: ControlProblem, lane: Lane) -> float:
+def _cost(problem: ControlProblem, line: LineOfIterations) -> float:
     """That of its policy. A first sample that nothing was fitted to has none."""
-    if lane.costs is None or lane.sample:
+    if line.costs is None or line.sample:
         return math.inf
-    return task_of(problem).objective_of(lane.costs)
+    return task_of(problem).objective_of(line.costs)

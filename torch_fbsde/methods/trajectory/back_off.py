@@ -24,7 +24,7 @@ from torch_fbsde.methods.blanks import linear, write_tracker
 from torch_fbsde.methods.chance_constraints import GAUSS, BackOffs, measure_risks
 from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.methods.result import Forecast, Result
-from torch_fbsde.methods.trajectory.feedback import Tuning, binds
+from torch_fbsde.methods.trajectory.feedback import Tuning, has_active_constraint
 from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.nearby import replan
@@ -60,7 +60,7 @@ def first_back_offs(task: Task, tuning: Tuning, planned: Result) -> BackOffState
         BackOffs(model.x0.new_tensor(margins), model.x0.new_zeros(model.constraints.size)),
         model.x0.new_zeros(model.steps + 1, model.constraints.size),
         task.planner.program.curvatures.clone(),
-        binds(task, plan) and planned.best.is_random,
+        has_active_constraint(task, plan) and planned.best.is_random,
     )
 
 
@@ -81,20 +81,20 @@ def back_off(
         # The needs are in deviations, which are the unit of the spread too.
         in_deviations = measured._replace(spreads=[1.0] * len(measured.needs))
         waste = _WASTE if is_strict else math.inf
-        is_done = back_offs.follow(constraints, in_deviations, waste, _binding(task, result))
+        is_done = back_offs.follow(constraints, in_deviations, waste, _active(task, result))
         if is_strict and task.planner.program.weighs_noise:  # The plan then also follows its value.
-            change = abs(result.promise - before.promise)
-            is_done &= change <= TIE * task.scales.size_of(before.promise)
+            change = abs(result.predicted_cost - before.predicted_cost)
+            is_done &= change <= TIE * task.scales.size_of(before.predicted_cost)
     state.is_due = not is_done and back_offs.rounds < tuning.back_off_rounds
     result = replace(result, is_feasible=measured.are_met, progress=Progress.AT_REST)
     return result, figures_of(measured.violations)
 
 
-def _binding(task: Task, result: Result) -> list[bool]:
+def _active(task: Task, result: Result) -> list[bool]:
     assert result.plan is not None
     first = task.planner.program.constraint_rows.start
     spans = task.model.constraints.spans
-    return [result.plan.presses(slice(first + span.start, first + span.stop)) for span in spans]
+    return [result.plan.is_active(slice(first + span.start, first + span.stop)) for span in spans]
 
 
 def _blurred(constraints: Constraints, multipliers: Tensor) -> Tensor:

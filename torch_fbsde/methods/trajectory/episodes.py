@@ -118,13 +118,13 @@ def episode_feedback(task: Task, tuning: Tuning) -> Result:
     raise_value(best, best.cost - best.predicted)  # Its plan knew nothing of stops.
     expected = (g.tracker.predicted if model.ending.is_endless else g.plan.cost for g in guides)
     lowest = min(expected, default=-math.inf)
-    is_settled = any(guide.plan.settled for guide in guides)
+    is_converged = any(guide.plan.converged for guide in guides)
     return Result(
         best,
         forecast=Forecast(lowest, lowest),
-        promise=min((guide.tracker.predicted for guide in guides), default=math.inf),
+        predicted_cost=min((guide.tracker.predicted for guide in guides), default=math.inf),
         predicts=False,
-        progress=Progress.AT_REST if is_settled else Progress.STALLED,
+        progress=Progress.AT_REST if is_converged else Progress.STALLED,
     )
 
 
@@ -135,7 +135,7 @@ def _by_riccati(task: Task) -> Result:
     return Result(
         best,
         forecast=Forecast(best.predicted, best.predicted),
-        promise=math.inf,
+        predicted_cost=math.inf,
         is_exact=True,
         hopeless=None if found else _CANNOT_HOLD,
     )

@@ -44,7 +44,7 @@ class ExactFeedback(PlanFeedback):
         model = self.task.model
         program = self.task.planner.program
         self.optimum = Optimum.near(program, plan)
-        if self.optimum is None and plan.settled:
+        if self.optimum is None and plan.converged:
             closer = replan(program, plan, _TIGHT)
             self.optimum = closer and Optimum.near(program, closer)
         if self.optimum is None:
@@ -79,8 +79,8 @@ class ExactPlan(Method):
         feedback = ExactFeedback(task_of(problem), self.planner.tuning)
         result = feedback.best()
         self.optimum = feedback.optimum
-        is_settled = self.optimum is not None or result.progress == Progress.AT_REST
-        return Step({"result": result}, is_settled, stalled=not is_settled, is_last=True)
+        is_converged = self.optimum is not None or result.progress == Progress.AT_REST
+        return Step({"result": result}, is_converged, stalled=not is_converged, is_last=True)
 
     def policy(self, problem: ControlProblem, state: dict[str, Result]) -> Result:
         return state["result"]

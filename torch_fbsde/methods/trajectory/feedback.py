@@ -73,10 +73,10 @@ class Tuning(NamedTuple):
         return self.search._replace(certifies=model.is_one_path)
 
 
-def binds(task: Task, plan: Plan) -> bool:
+def has_active_constraint(task: Task, plan: Plan) -> bool:
     """Whether a constraint shapes the plan."""
     has_equalities = any(each.equal for each in task.model.constraints.each)
-    return has_equalities or plan.presses(task.planner.program.constraint_rows)
+    return has_equalities or plan.is_active(task.planner.program.constraint_rows)
 
 
 def is_as_predicted(task: Task, candidate: Candidate) -> bool:
@@ -135,7 +135,7 @@ class PlanFeedback:
             best.predicted,
             is_exact=bool(task.model.objective.aversion) and task.structure.is_regulator,
             hopeless=TOO_AVERSE if self._is_hopeless else None,
-            progress=Progress.AT_REST if plan.settled else Progress.STALLED,
+            progress=Progress.AT_REST if plan.converged else Progress.STALLED,
         )
 
     def _search(self, planner: Planner, guess: Plan | None) -> list[Plan]:
@@ -197,7 +197,7 @@ class PlanFeedback:
         if plan.optimality and is_noisy:  # The noise begins only far from the start.
             plan = plan._replace(optimality=None)
             approximation.plan = plan
-        is_bound = binds(task, plan) or plan.cost == -math.inf
+        is_bound = has_active_constraint(task, plan) or plan.cost == -math.inf
         if (
             task.model.objective.aversion
             and is_noisy
@@ -216,7 +216,7 @@ class PlanFeedback:
             feedback = approximation.feedback()
             if self._try_tracking(approximation, feedback, is_bound) or is_bound:
                 return
-        if is_first and plan.presses(approximation.program.limit_rows) and task.model.is_random:
+        if is_first and plan.is_active(approximation.program.limit_rows) and task.model.is_random:
             self._try_inside_limits(plan, feedback)
 
     # Each of these returns whether no further form of feedback is worth trying.
@@ -273,7 +273,7 @@ class PlanFeedback:
             found = next(iter(self._search(Planner(program.tightened(margins)), plan)), None)
             if found is None or found.cost >= self._lowest or self.task.clock.is_late():
                 return
-            if found.settled:
+            if found.converged:
                 plan = found
                 approximation = LQApproximation(planner, found)
                 if self._try_tracking(approximation, approximation.feedback(), False):

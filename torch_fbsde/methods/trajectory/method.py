@@ -52,8 +52,8 @@ class TrajectoryOptimisation(BuiltIn):
     With a sensor, that feedback acts on the filter's estimate.
 
     Args:
-        tolerance: The part of the cost that may be left to gain when a plan counts as settled.
-        passes: The most Newton steps from one guess. Most plans settle within 30.
+        tolerance: The part of the cost that may be left to gain when a plan counts as converged.
+        passes: The most Newton steps from one guess. Most plans converge within 30.
         detours: The number of further guesses, in pairs, if the first ones disagree or get stuck.
         contenders: How many distinct plans are scored, since noise may change their order.
         limit_back_off: The most that a plan keeps from its control limits, in standard deviations
@@ -62,7 +62,7 @@ class TrajectoryOptimisation(BuiltIn):
             measuring it.
         back_off_rounds: The most iterations in which the back-offs from constraints are adjusted.
         rollouts: How many paths a search may simulate through a black box's contacts. With a
-            `time_limit`, it goes on until the time is up or its plan has settled.
+            `time_limit`, it goes on until the time is up or its plan has converged.
         operating_points: The most values of drawn parameters for which a plan is made.
         searched_points: So many of those get a whole search. The others start from a neighbour.
         regret: Their number doubles until no new one gains more than this part of the cost.
@@ -135,13 +135,13 @@ class TrajectoryOptimisation(BuiltIn):
             goes_on = state.back_off is not None
         else:
             figures, goes_on = self._backed_off(task, state)
-        is_settled = state.result.progress == Progress.AT_REST
+        is_converged = state.result.progress == Progress.AT_REST
         return Step(
             state,
-            converged=is_settled and not goes_on,
+            converged=is_converged and not goes_on,
             figures=figures,
             step_size=float(bool(state.back_off and state.back_off.back_offs.rounds)),
-            stalled=not (is_settled or goes_on),
+            stalled=not (is_converged or goes_on),
             is_last=not goes_on,
         )
 

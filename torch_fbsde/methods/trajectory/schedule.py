@@ -39,7 +39,7 @@ from torch_fbsde.methods.chance_constraints import BackOffs, measure_risks
 from torch_fbsde.methods.checkpoint import copy_of, storable
 from torch_fbsde.methods.result import Forecast, Result
 from torch_fbsde.methods.trajectory.episodes import STEADY_WIDTH, episode_feedback, regulating
-from torch_fbsde.methods.trajectory.feedback import TOO_AVERSE, Tuning, binds
+from torch_fbsde.methods.trajectory.feedback import TOO_AVERSE, Tuning, has_active_constraint
 from torch_fbsde.models.family import Family, Filtered
 from torch_fbsde.models.scales import cost_unit, measure
 from torch_fbsde.models.structure import constraint_units
@@ -62,7 +62,7 @@ _EVEN = 0.25  # the part of a back-off that holds however little the noise sprea
 
 class Point(NamedTuple):
     tables: Points  # of this one
-    is_settled: bool
+    is_converged: bool
     hopeless: Verdict | None = None
     lowest: float | None = None  # what a plan costs, if the value does not say
 
@@ -108,7 +108,7 @@ class PointMaker:
         controls = plans[0].controls
         point = self.around(states, controls, None, plans[0].is_solvable and not plans[0].sampled)
         hopeless = unsolvable(base, program.scales, plans[0]) or point.hopeless
-        return point._replace(is_settled=plans[0].settled, hopeless=hopeless)
+        return point._replace(is_converged=plans[0].converged, hopeless=hopeless)
 
     def _held(self, tables: Points, start: Tensor) -> Points:
         """With the parameters of `start`, whatever rounding a plan has given them."""
@@ -126,12 +126,12 @@ class PointMaker:
             plan = replan(self._tightened(plan, margins), plan, _TIGHT) or plan
         approximation = LQApproximation(planner, plan)
         blank = self._blank(self._plant.steps)
-        is_averse = self._plant.objective.aversion and not binds(self._task, plan)
+        is_averse = self._plant.objective.aversion and not has_active_constraint(self._task, plan)
         is_gaussian = is_averse and self._task.nominal.structure.is_gaussian
         if is_averse and write_averse(approximation, blank):
             is_hopeless = is_gaussian and not is_finite_from(self._base.start, blank)
             tables = self._tables(blank, states[0])
-            return Point(tables, plan.settled, TOO_AVERSE if is_hopeless else None)
+            return Point(tables, plan.converged, TOO_AVERSE if is_hopeless else None)
         exact = approximation.values(plan.stiffness)
         feedback = approximation.under(exact) if self._is_linear else approximation.feedback()
         write_tracker(approximation, feedback, blank)
@@ -143,7 +143,7 @@ class PointMaker:
         moved = self._sensitivities(approximation, best)
         slopes = (best @ moved - own @ moved[:, : self._n]) * scales.control.unsqueeze(-1)
         tables.gains[..., self._n :] = (slopes / scales.state[self._n :]).nan_to_num(0, 0, 0)
-        return Point(tables, plan.settled, TOO_AVERSE if is_gaussian else None)
+        return Point(tables, plan.converged, TOO_AVERSE if is_gaussian else None)
 
     def _sensitivities(self, approximation: LQApproximation, gains: Tensor) -> Tensor:
         """(N, d, d − n): how the states move with the parameters under the `gains` (N, m, d)."""
@@ -223,7 +223,7 @@ class ScheduleState:
     points: Points
     back_offs: BackOffs
     is_fine: bool  # whether it has all the points that it will get
-    is_settled: bool  # whether the first plan is
+    is_converged: bool  # whether the first plan is
     regret: float  # the most that one of the latest points gained, relatively
     lowest: float  # what a policy that knew everything would cost, at the most
     hopeless: Verdict | None
@@ -246,11 +246,11 @@ def schedule(
         state.best or task.scored(scheduled(task, state.points), task.starts(HURRIED_SCORING)),
         forecast=Forecast(state.lowest, state.lowest),
         # No plan can promise what a policy costs that knows less, or whose paths end apart.
-        promise=math.inf if model.hides or model.ending.is_episodic else state.lowest,
+        predicted_cost=math.inf if model.hides or model.ending.is_episodic else state.lowest,
         predicts=has_closed_form and not model.hides,
         is_exact=has_closed_form and state.regret <= tuning.regret,
         hopeless=state.hopeless,
-        progress=Progress.AT_REST if state.is_settled else Progress.STALLED,
+        progress=Progress.AT_REST if state.is_converged else Progress.STALLED,
     )
     return state, result, figures or {}
 
@@ -294,7 +294,7 @@ class _Scheduler:
             points=point.tables,
             back_offs=BackOffs(margins, plant.x0.new_zeros(plant.constraints.size)),
             is_fine=is_enough or bool(point.hopeless),
-            is_settled=point.is_settled,
+            is_converged=point.is_converged,
             regret=0.0 if is_enough else math.inf,
             lowest=math.inf if point.lowest is None else point.lowest,
             hopeless=point.hopeless,
@@ -373,7 +373,7 @@ class _Scheduler:
             path = (old.states[:, k], old.controls[:, k]) if old.costs[k].isfinite() else None
             is_near = path is not None and count + k >= self._tuning.searched_points
             point = self._maker.around(*path) if path and is_near else None
-            made.append(point if point and point.is_settled else self._maker.at(start, path))
+            made.append(point if point and point.is_converged else self._maker.at(start, path))
             if task.clock.is_late():
                 break
         state.points = Points.joined([state.points, *(point.tables for point in made)])

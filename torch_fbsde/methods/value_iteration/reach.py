@@ -38,9 +38,7 @@ def with_a_domain(problem: ControlProblem, task: Task) -> ControlProblem:
     inner = torch.stack(torch.cat([starts, model.x0[None]]).aminmax(dim=0))
     sides = inner.new_tensor([[-1], [1]])
     box = _defined(model, _with_stops(model, inner + sides * scales.state), inner)
-    for _ in range(_ROUNDS):
-        if task.clock.is_late():
-            break
+    for _ in task.clock.rounds(_ROUNDS):
         coarse_paths = functools.partial(_coarse_paths, _over(problem, box), task, starts)
         states = task.clock.in_time(coarse_paths)
         if states is None:

@@ -115,13 +115,13 @@ class Sweep:
             -math.expm1(-model.discount * float(fitted.times[-1])), fitted.steps / model.steps
         )
         before = torch.zeros_like(design.states[:, 0])
-        for _ in range(math.ceil(model.steps / fitted.steps)):
+        for _ in task.clock.rounds(math.ceil(model.steps / fitted.steps)):
             report = regress_backward(self._clouds(design.states), design, backup, fitted.steps)
             step.continuation = value
             values = value.at(0, design.states)
             above = values - task.scales.baseline.sum()
             change, size = torch.stack([values - before, above]).abs().mean(1)
-            if not change > _FIXED * rate * size or task.clock.is_late():
+            if not change > _FIXED * rate * size:
                 break
             before = values
         return report
