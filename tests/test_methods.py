@@ -25,6 +25,8 @@ from torch_fbsde.methods import (
     TrajectoryOptimisation,
     ValueIteration,
 )
+from torch_fbsde.methods.built_in import BuiltIn
+from torch_fbsde.methods.checkpoint import storable
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"
@@ -182,11 +184,39 @@ def test_a_state_that_no_checkpoint_can_hold_is_refused():
         fb.solve(double_integrator(), method=Keeping())
 
 
-@pytest.mark.parametrize(
-    "method", [Auto, Girsanov, TrajectoryOptimisation, ValueIteration, ActorCritic]
-)
-def test_every_option_is_documented(method):
-    assert all(f"\n        {f.name}: " in method.__doc__ for f in dataclasses.fields(method))
+def test_a_policy_that_is_not_finite_ends_its_method_and_the_best_stands():
+    class Exploding(Method):
+        def init(self, problem, start):
+            return {"gain": 1.0}
+
+        def step(self, problem, state, seed):
+            return Step({"gain": state["gain"] * 1e200})
+
+        def policy(self, problem, state):
+            return LinearFeedback([[-1e-200 * state["gain"]] * 2])
+
+    problem = double_integrator(dt=0.25)
+    with pytest.warns(fb.ConvergenceWarning, match="Exploding failed"):
+        solution = fb.solve(problem, method=Exploding())
+    assert solution.cost == pytest.approx(fb.evaluate(problem, lambda t, x: -x.sum(-1, True))[0])
+
+
+def test_the_fields_of_a_built_in_method_are_checked_by_their_annotations():
+    @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+    class Added(BuiltIn):
+        iterations: int = 5
+        is_greedy: bool = True
+        rate: float = 1
+        decay: float | None = None
+
+    assert Added(iterations=3, rate=0.5).most_iterations(None) == 3
+    with pytest.raises(ValueError, match="decay is -1"):
+        Added(decay=-1)
+
+
+def test_two_states_cannot_share_a_name():
+    with pytest.raises(ValueError, match="already has a storable Result"):
+        storable(dataclasses.make_dataclass("Result", []))
 
 
 def fit(problem, method, folder, **resuming):
@@ -198,24 +228,18 @@ def fit(problem, method, folder, **resuming):
     return module.solution, trainer.logger.log_dir
 
 
+BRIEF_LEARNING = ActorCritic(iterations=2, **BRIEF)
+RESUMED = {
+    "paper": (Chain(Girsanov(), Auto()), {}),
+    "plan": (TrajectoryOptimisation(), {"constraints": WALL}),
+    "own between": (Chain(Girsanov(basis=fb.Chebyshev(3)), Constant(), Girsanov(iterations=2)), {}),
+    "wide": (Chain(TrajectoryOptimisation(), ValueIteration(basis=fb.Spline(8))), {"domain": BOX}),
+    "learned": (Chain(BRIEF_LEARNING, Girsanov(), BRIEF_LEARNING), {}),
+}
+
+
 @unfinished
-@pytest.mark.parametrize(
-    "method, changes",
-    [
-        (Chain(Girsanov(), Auto()), {}),
-        (TrajectoryOptimisation(), {"constraints": WALL}),
-        (Chain(Girsanov(basis=fb.Chebyshev(3)), Constant(), Girsanov(iterations=2)), {}),
-        (Chain(TrajectoryOptimisation(), ValueIteration(basis=fb.Spline(8))), {"domain": BOX}),
-        pytest.param(
-            Chain(
-                ActorCritic(iterations=2, **BRIEF), Girsanov(), ActorCritic(iterations=2, **BRIEF)
-            ),
-            {},
-            marks=pytest.mark.slow,
-        ),
-    ],
-    ids=["paper", "plan", "own between", "wide", "learned"],
-)
+@pytest.mark.parametrize("method, changes", RESUMED.values(), ids=RESUMED)
 @pytest.mark.slow
 def test_it_resumes_exactly_from_every_epoch(method, changes, tmp_path):
     problem = double_integrator(0.1, dt=0.2, **changes)

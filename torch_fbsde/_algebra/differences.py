@@ -104,7 +104,7 @@ def jacobian(function: Batched, x: Tensor, widths: Tensor) -> Tensor:
 
 
 def jet(function: Batched, x: Tensor, widths: Tensor) -> Jet:
-    """That of the quadratic through the values on a stencil. `function` gives (..., P)."""
+    """The jet of the quadratic through the values on a stencil. `function` gives (..., P)."""
     dim = widths.shape[-1]
     value, first, second = stencil_derivatives(
         function(x.unsqueeze(-2) + widths * stencil(dim, x)), dim

@@ -14,7 +14,7 @@ _LEAST_ROOM = 0.05
 
 
 def tilted(jet: Jet, factor: Tensor, aversion: Tensor | float) -> tuple[Jet, Tensor]:
-    """That of the quadratic `jet` after noise with this `factor` (..., n, p), as a quadratic.
+    """The certainty equivalent of the quadratic `jet`, after noise with a `factor` (..., n, p).
 
     Also returns the room (...), which is at most 0 if it is infinite. The result stays finite.
     """

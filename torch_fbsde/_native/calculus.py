@@ -1,8 +1,7 @@
 """What follows from a graph's operations: its derivatives, and whether it is affine.
 
-Differentiate a graph, by adding nodes to it.
-
-All that only moves data is already resolved into references, so only arithmetic needs a rule.
+A derivative adds nodes to the graph. All that only moves data is already resolved into references,
+so only arithmetic needs a rule.
 """
 
 from __future__ import annotations

@@ -93,7 +93,7 @@ def layout_of(
 
 
 def _even_stride(shape: Sequence[int], strides: Sequence[int]) -> int | None:
-    """That from each entry to the next, if there is one."""
+    """The stride from each entry to the next, if there is one."""
     axes = [(size, stride) for size, stride in zip(shape, strides, strict=True) if size > 1]
     if 0 in shape or not axes:
         return 1

@@ -43,7 +43,7 @@ _codes = Recent[Code | str](256)  # or why there is none
 
 
 class Arguments(NamedTuple):
-    """Those of a `Loop`."""
+    """The arguments of a `Loop`."""
 
     carry: Sequence[Tensor]
     shared: Sequence[Tensor]

@@ -1,6 +1,4 @@
-"""What kernels call, for the processor that code is written for.
-
-What kernels call. Each is compiled once per vector width, and serves any sizes.
+"""What kernels call. Each routine is compiled once per vector width, and serves any sizes.
 
 An array of *cells* has one vector per entry, with a lane for each path. Matrices are row-major.
 """
@@ -271,5 +269,5 @@ TWINS = {"negative_part": negative_part, "box_minimum": box_minimum}
 
 
 def cells_of_twin(size: int) -> int:
-    """Those that a twin's result may take, with its scratch space behind it."""
+    """The cells that a twin's result may take, with its scratch space behind it."""
     return 3 * size * (size + 1)

@@ -259,7 +259,7 @@ class Solution:
 
     @property
     def parameters(self) -> dict[str, Tensor]:
-        """Those that are plain numbers, with the values that were chosen for `Free` ones."""
+        """The parameters that are plain numbers, with the values chosen for `Free` ones."""
         table = self._model.parameters
         return {name: each for name, each in table.nominal().items() if not table[name].draws}
 

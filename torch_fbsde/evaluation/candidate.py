@@ -1,9 +1,7 @@
 """A policy with its value and its scoring paths, and the rule for which of two is better.
 
-The one rule for which of two policies is better.
-
-One that meets the constraints beats one that does not. Otherwise a change of the objective counts
-if it exceeds a margin:
+A policy that meets the constraints beats one that does not. Otherwise a change of the objective
+counts if it exceeds a margin:
 
     margin = tolerance × (the size of the cost) + doubt,
     doubt  = two standard errors of the change on common noise, up to 2% of the cost.
@@ -134,9 +132,8 @@ def _mean_path(states: Tensor, periodic: tuple[int, ...]) -> Tensor:
 
 
 DOMAIN_WEIGHT = 0.25  # of starts all over a domain, beside the start that the user named
-TIE = (
-    1e-3  # of the cost: the tolerance, unless a method has its own. Scores are no surer than this.
-)
+# Of the cost: the tolerance, unless a method has its own. Scores are no surer than this.
+TIE = 1e-3
 _MOST_DOUBT = 0.02  # of the cost: a larger change counts, however uncertain it is
 
 

@@ -1,11 +1,10 @@
 """The one way to run a policy over the whole horizon, and beyond the grid of an infinite one.
 
-The cost of an infinite horizon beyond the end of its grid.
-
-Let J₀ be a path's cost on the grid, with the rate of its last step going on for ever. If that rate
-is still changing, the path goes on over two more grids, which give J₁ and J₂. The changes
-δ₁ = J₁ − J₀ and δ₂ = J₂ − J₁ do not depend on a constant in the rate. They are taken to go on as
-a geometric series, as they do if the rate grows, or the share of live paths falls, exponentially:
+With no horizon, let J₀ be a path's cost on the grid, with the rate of its last step going on for
+ever. If that rate is still changing, the path goes on over two more grids, which give J₁ and J₂.
+The changes δ₁ = J₁ − J₀ and δ₂ = J₂ − J₁ do not depend on a constant in the rate. They are taken
+to go on as a geometric series, as they do if the rate grows exponentially, or the share of live
+paths falls so:
 
     J = J₂ + δ₂ r / (1 − r),    r = mean δ₂ / mean δ₁.
 

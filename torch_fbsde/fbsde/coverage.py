@@ -1,7 +1,5 @@
 """Where the fit of a general FBSDE can be trusted, from small sets of fresh paths.
 
-Record where the fit of an FBSDE can be trusted, from small sets of paths.
-
 The fit holds as far as paths like its own go, which start from a *cloud*, and little further. But
 no fresh path from the start may be refused, and a sample of *plain* ones misses their tails. So
 *loud* paths get more noise. They go where one plain path in a billion does, whatever the shape of

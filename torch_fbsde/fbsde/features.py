@@ -138,7 +138,7 @@ def fixed_basis(equation: Equation) -> nn.Module:
 def better_summaries(
     value: EquationValue, candidates: Summaries, samples: list[Sample]
 ) -> Summaries | None:
-    """Those `candidates` that explain the `samples` of a pass better than its own features."""
+    """The `candidates` that explain the `samples` of a pass better than its own features."""
     targets = torch.stack([sample.targets for sample in samples])
     own = torch.stack([value.features(step, x) for step, x, _ in samples])
     judge = Smoothing(roughness(value.basis)).unexplained if value.summaries else unexplained
@@ -199,7 +199,7 @@ class _SummarySearch:
         return best
 
     def with_lines(self, joint: list[int]) -> tuple[list[int], float]:
-        """Those and the columns that help as linear terms, with what all leave unexplained."""
+        """The `joint` columns and any that help as linear terms, with what all leave unexplained."""
         lines: list[int] = []
         features, least = self._features(joint)
         while len(lines) < _MOST_LINES and (others := sorted({*self._open} - {*joint, *lines})):

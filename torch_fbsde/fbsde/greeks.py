@@ -1,12 +1,10 @@
 """The derivatives of an FBSDE's value: in the state near its start, and in its parameters.
 
-An FBSDE's value near its start, as a polynomial whose first two derivatives can be relied on.
+The fit's features are chosen for its values, and its curvature ripples. So near the start the value
+is fitted again, by a polynomial whose first two derivatives can be relied on.
 
-The fit's features are chosen for its values, and its curvature ripples.
-
-Gradients of an FBSDE's value in its parameters, along fresh paths with the fit held still.
-
-The trapezoid scheme's totals do not change with the fit to first order, so it needs no derivative.
+Gradients in the parameters are taken along fresh paths, with the fit held still. The trapezoid
+scheme's totals do not change with the fit to first order, so the fit needs no derivative.
 """
 
 from __future__ import annotations

@@ -117,7 +117,7 @@ class Auto(Succession, BuiltIn):
         return Turn(_LEARNING, reason, replace(result, is_feasible=not is_flawed))
 
     def members(self, task: Task) -> Sequence[Method]:
-        """If learning is expected, the options of a regression are for that alone."""
+        """If it is expected to run, `ActorCritic` gets `basis` and `paths` and not `Girsanov`."""
         options = {name: getattr(self, name) for name in SOLVE_OPTIONS}
         expects_learning = self.learn or (self.learn is None and task.model.domain is not None)
         girsanov = _GIRSANOV if expects_learning else _GIRSANOV.given(options)
@@ -247,7 +247,7 @@ def _shortfall(auto: Auto, task: Task, result: Result) -> str:
     if auto.falls_short(task, result):
         if has_one_plan(task.model):
             return "The cost is well above what linear feedback around the plan predicts."
-        return "The cost is above that of the best plan that knows all."
+        return "The cost is above that of the best plan with full information."
     if not (has_one_plan(task.model) and result.forecast):
         return ""
     if has_costly_tail(best.simulator, task.scales, best.costs, result.forecast.planned, task.seed):

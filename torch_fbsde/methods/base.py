@@ -21,12 +21,12 @@ class Step:
         state: For the next iteration.
         converged: Whether the method has come to rest.
         figures: Numbers by name. They go into `solution.history` and TensorBoard as `method/NAME`.
-        step_size: None leaves it to the solver to keep the best policy. A method that does so
-            itself gives the length of its step, from 0 if its policy is unchanged to 1.
+        step_size: Leave it None, and the solver keeps the best policy. A method that does so itself
+            gives 0 if its policy is unchanged, or up to 1 to have it accepted without comparison.
         stalled: Whether it ends because no step helps, though nothing shows an optimum.
         failure: If it cannot go on, a sentence that says why.
-        value: One whose features are learning. TensorBoard shows them, with the weights of its
-            basis and their gradients, even while its policy is not the best.
+        value: A `ValueFunction` that is being trained, for the logs alone. TensorBoard shows its
+            features, weights and gradients, even while its policy is not the best.
         is_last: Whether a further iteration could change nothing, even without `early_stopping`.
 
     Examples:
@@ -70,6 +70,8 @@ class Method:
     To write your own, define `init`, `step` and `policy`. The solver calls `step` once per
     iteration, scores each `policy` on common random numbers, and keeps the best. It also logs,
     writes checkpoints, and makes the final check. The built-in methods are written in this way.
+
+    If a later policy is not finite, the method has failed, and the best one before it stands.
 
     A state is a dictionary of tensors, numbers, strings, and lists and dictionaries of them. It
     must hold all that changes from one iteration to the next, since it is the checkpoint.
@@ -173,5 +175,6 @@ class Method:
             A `Greedy`, a `LinearFeedback`, open-loop controls (N, m), or a function from times
             (...) and states (..., n) to controls (..., m). The solver clips its controls to the
             limits. The value of a `Greedy` becomes the solution's, and is saved with it.
+            A built-in method returns a `Result` that it has scored itself.
         """
         raise NotImplementedError(f"{type(self).__name__} has no policy method. Define it.")

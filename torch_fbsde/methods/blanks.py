@@ -1,8 +1,7 @@
 """Candidates that suit a problem, for a method to fill in.
 
-Fill a blank candidate from the linear-quadratic problem around a plan (x̄, ū).
-
-Riccati's recursion on that problem gives the value's gradient p and Hessian P, and the gains K:
+The `write_` functions fill one in from the linear-quadratic problem around a plan (x̄, ū). Riccati's
+recursion on that problem gives the value's gradient p and Hessian P, and the gains K:
 
     v_i(x) = (the plan's cost-to-go) + (what the noise adds) + p_iᵀ δx + ½ δxᵀ P_i δx,
     u_i(x) = ū_i + K_i δx,                                        where δx = x − x̄_i.

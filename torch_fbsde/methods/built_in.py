@@ -147,11 +147,14 @@ SOLVE_OPTIONS = ("basis", "regressor", "paths", "tolerance")  # which `solve` ha
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class BuiltIn(Method):
-    """A field that is an option of `solve` too overrides that, unless it is None."""
+    """The base of the methods in this package. It checks their fields by their annotations.
+
+    A field that is left as None takes the option of `solve` with the same name.
+    """
 
     _MAY_BE_ZERO: ClassVar[tuple[str, ...]] = ()
     _SHARES: ClassVar[tuple[str, ...]] = ()  # fields that must be below 1
-    _ITERATIONS: ClassVar[int] = 1  # the most, if neither the method nor the solve says
+    _ITERATIONS: ClassVar[int] = 100  # the most, if neither the method nor the solve says
 
     def __post_init__(self) -> None:
         shared = {name: getattr(self, name) for name in self._open((*SOLVE_OPTIONS, "iterations"))}
@@ -160,11 +163,14 @@ class BuiltIn(Method):
             name = each.name
             value = getattr(self, name)
             is_positive = name not in self._MAY_BE_ZERO
+            kind = getattr(each.type, "__name__", str(each.type)).removesuffix(" | None")
+            if value is None and each.default is None:
+                continue
             if name in shared:
-                value = None if value is None else getattr(checked, name)
-            elif isinstance(each.default, int):
+                value = getattr(checked, name)
+            elif kind == "int":
                 value = as_count(name, value, int(is_positive))
-            elif isinstance(each.default, float):
+            elif kind == "float":
                 value = as_number(name, value, 0, is_positive)
             if name in self._SHARES and value >= 1:
                 raise ValueError(f"{name} is {value:g}. Pass a number below 1.")
@@ -176,7 +182,7 @@ class BuiltIn(Method):
         return f"{type(self).__name__}({listed})"
 
     def _open(self, names: tuple[str, ...]) -> list[str]:
-        """Those of the `names` that are fields which may be left to the solve."""
+        """All of the `names` that are fields which may be left to the solve."""
         return [each.name for each in fields(self) if each.default is None and each.name in names]
 
     @property
@@ -190,7 +196,8 @@ class BuiltIn(Method):
         return replace(self, **changes) if changes else self
 
     def most_iterations(self, asked: int | None) -> float:
-        own = self.iterations if self._open(("iterations",)) else None
+        has_own = any(each.name == "iterations" for each in fields(self))
+        own = self.iterations if has_own else None
         return own or asked or self._ITERATIONS
 
     def wants_a_domain(self, task: Task) -> bool:

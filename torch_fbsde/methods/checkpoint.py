@@ -31,6 +31,12 @@ _PLAIN = (bool, int, float, str, type(None))
 
 def storable(kind: Kind) -> Kind:
     """Let states hold a dataclass, a named tuple or an enumeration."""
+    taken = _KINDS.get(kind.__name__, kind)
+    if taken.__module__ != kind.__module__:
+        raise ValueError(
+            f"A checkpoint names a class without its module, and {taken.__module__} already has a "
+            f"storable {kind.__name__}. Choose another name."
+        )
     _KINDS[kind.__name__] = kind
     return kind
 

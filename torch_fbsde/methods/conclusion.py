@@ -134,14 +134,14 @@ def _lag(task: Task, result: Result, check: FinalCheck) -> Verdict | None:
 
     A poor policy can agree with its own value, and a user's method has no value to hold it to.
     """
-    planned = _planned(task) if result.lag_remedy else None
+    planned = _planned(task) if result.advice_if_beaten else None
     paths = planned and check.loses_to(planned.best.simulator, _LAG)
     if not paths:
         return None
     return Verdict(
         Status.STALLED,
         f"{result.method} came to rest at a cost of {check.paths.cost:.4g}, which is no optimum: a "
-        f"plan with feedback costs {paths.cost:.4g}. {result.lag_remedy}",
+        f"plan with feedback costs {paths.cost:.4g}. {result.advice_if_beaten}",
     )
 
 

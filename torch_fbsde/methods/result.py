@@ -56,12 +56,12 @@ class Result:
         forecast: That of the best plan.
         predicted_cost: What the feedback around its plan was to cost.
         fitted: Whether a regression gave it.
-        predicts: If not, its value was only matched to its cost, and shows nothing.
+        predicts: Whether its value is a prediction. If not, it was only shifted to match the cost.
         is_feasible: False if it is known to diverge or to break a constraint.
         is_exact: Whether it is the optimum, provided that `Structure.is_gaussian` is right.
         hopeless: A verdict that shows the problem to have no solution.
         caveat: What the user should be warned of.
-        lag_remedy: If its method began with no plan: what to try if a plan does far better.
+        advice_if_beaten: If its method began with no plan: what to try if a plan does far better.
         before: (N + 1, M, n): paths of the policy that learning replaced.
         method: The name of that method. The solver fills in this field and the next two.
         progress: Where that stands.
@@ -78,7 +78,7 @@ class Result:
     is_exact: bool = False
     hopeless: Verdict | None = None
     caveat: str = ""
-    lag_remedy: str = ""
+    advice_if_beaten: str = ""
     before: Tensor | None = None
     method: str = ""
     progress: Progress = Progress.AT_REST
@@ -129,7 +129,7 @@ def as_result(task: Task, policy: Any, name: str) -> Result:
         fitted=has_value,
         predicts=has_value,
         is_feasible=meets_constraints(task, best),
-        lag_remedy="Let it run for longer, or chain it with Auto().",
+        advice_if_beaten="Tighten its test of convergence, or chain it with Auto().",
     )
 
 

@@ -52,7 +52,7 @@ class Turn:
         best_state: The state which gave that, if the solver keeps the best for the method.
         iterations: How many have finished.
         has_moved: Whether any of them took a step.
-        is_last: That of the latest `Step`.
+        is_last: Whether its latest `Step` said that it cannot go on.
     """
 
     member: int
@@ -156,7 +156,7 @@ class Succession(Method):
                 policy.adopt(method.policy(task.problem, turn.best_state))
 
     def leaves(self, task: Task, state: Turns) -> list[tuple[Method, Turn]]:
-        """The turns so far, with those within a member that is a succession in its place."""
+        """All turns so far, with those of nested `Chain`s and `Auto`s flattened."""
         found = []
         members = self.members(task)
         for turn in state.taken:
@@ -233,7 +233,13 @@ def _iterate(task: Task, method: Method, turn: Turn, seed: int) -> Step:
     if isinstance(policy, Result):  # The method keeps its own best.
         best = policy
     elif best is None or step.step_size != 0:
-        trial = as_result(task, policy, f"{name}.policy")
+        try:
+            trial = as_result(task, policy, f"{name}.policy")
+        except ValueError as error:
+            if best is None:
+                raise
+            turn.result = replace(best, progress=Progress.FAILED, failure=f"{name} failed: {error}")
+            return Step(turn.state, figures={"step_size": 0.0}, failure=turn.result.failure)
         trial.best.basis = getattr(method, "basis", None) if trial.fitted else None
         if best is None or step.step_size or _is_lower(compare(task, trial, best)):
             best = trial

@@ -1,9 +1,7 @@
 """Bring a controller's file, an FBSDE's solution or a run's config to the present format.
 
-Bring a run's config from format version 1 to 2.
-
-In version 1 a method could be a string, and `solver` had the keys `method`, `warmup`, `target`
-and `exploration`. All four now go into the config's `method`.
+In a config of version 1 a method could be a string, and `solver` had the keys `method`, `warmup`,
+`target` and `exploration`. All four now go into the config's `method`.
 """
 
 from __future__ import annotations

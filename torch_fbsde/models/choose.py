@@ -70,7 +70,7 @@ def as_users_see(problem: ControlProblem, device: torch.device | str = "cpu") ->
 
 
 def nominal_model(problem: ControlProblem, device: torch.device | str = "cpu") -> Model:
-    """That of one member, with no sensor. It is affine if it can be, which is the fastest."""
+    """The model of one member, with no sensor. It is affine if it can be, which is the fastest."""
     dynamics = problem.dynamics
     if problem.discount or takes_control(dynamics.drift) or takes_control(dynamics.diffusion):
         return Model(problem, device)

@@ -86,7 +86,7 @@ class Family(Wrapper):
         return z
 
     def measured(self) -> Scales:
-        """Those of the widest members."""
+        """The scales of the widest members."""
         base = self.inner
         drawn = self.parameters.sample(self.columns, 256, "scales").to(self.x0)
         own = self.x0[self.plant_dim : self.plant.state_dim]

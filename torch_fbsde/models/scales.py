@@ -80,7 +80,8 @@ def control_scale(model: Model, distance: Tensor, cost: float) -> ControlScale:
     effects = model.step(t, x, u, dt) - uncontrolled
     effects = torch.where(effects.abs() <= _ABOVE_ROUNDING * uncontrolled.abs(), 0.0, effects)
     control = largest
-    if not isinstance(model.transition, SimulatedTransition):  # Its contacts look like that.
+    # An engine's contacts would be mistaken for saturation.
+    if not isinstance(model.transition, SimulatedTransition):
         control = torch.minimum(largest, _saturation(sizes, effects, largest))
     priced = _crossing(sizes, prices / cost) if cost else torch.full_like(control, torch.inf)
     needed = _needed(model, sizes, effects, distance)
@@ -224,7 +225,7 @@ def measure(model: Model) -> Scales:
 
 
 def _first_scales(model: Model) -> Scales:
-    """Those of the nearest goal."""
+    """The scales of the nearest goal."""
     start = model.x0.expand(model.steps + 1, -1)
     if type(model.cost_function) is QuadraticCost:
         goal = start - model.cost_function.error(model.times, start) * targeted(model)
@@ -313,7 +314,7 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
     resting = resting_cost(model, places)
     cost = max(least_cost, float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()))
     cost = max(cost, _saved_by_stopping(model))
-    control, cost, steered = _control_scale(model, unavoidable, cost, manoeuvre)
+    control, cost, steered = _sizes_of_control(model, unavoidable, cost, manoeuvre)
 
     state = unavoidable.maximum(drift.abs() * manoeuvre).maximum(steered)
     state = _with_driven_states(model, state, control, idle, manoeuvre)
@@ -336,10 +337,10 @@ def _saved_by_stopping(model: Model) -> float:
     return float(saved.abs().nan_to_num(0, 0, 0))
 
 
-def _control_scale(
+def _sizes_of_control(
     model: Model, distance: Tensor, cost: float, manoeuvre: float
 ) -> tuple[Tensor, float, Tensor]:
-    """That (m,), a cost scale that is not zero, and how far (n,) such controls move the states."""
+    """The control scale (m,), a cost scale above zero, and how far (n,) such controls steer."""
     if not isinstance(model, AffineModel) or (model.constraints.size and not cost):
         control, cost, shift, shake = control_scale(model, distance, cost)
         return control, cost, torch.maximum(manoeuvre * shift, manoeuvre**0.5 * shake)
@@ -394,7 +395,7 @@ def _within_the_cost(
 def revised_along(
     model: Model, scales: Scales, states: Tensor, controls: Tensor, is_optimal: bool
 ) -> Scales | None:
-    """Those of a plan (N + 1, n), (N, m), if the present `scales` are far off.
+    """The scales of a plan (N + 1, n), (N, m), if the present `scales` are far off.
 
     They were measured near the start, which says little of a plan that goes far. Only a plan that
     `is_optimal` can show that one is too large. One that diverges at a great loss shows nothing.

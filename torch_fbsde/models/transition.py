@@ -1,9 +1,8 @@
 """One time step of a `Dynamics`: Euler's, Runge and Kutta's, its own, or an engine's.
 
-The classical Runge–Kutta step of a control problem, and its noise to weak order two.
-
-The control is held through the step. Without noise, state and cost have order four. The noise
-follows the explicit scheme of Kloeden and Platen (1992, section 15.1), taken about the midpoint.
+The control is held through the step. Without noise, the classical Runge–Kutta step gives state and
+cost to order four. Its noise has weak order two, by the explicit scheme of Kloeden and Platen
+(1992, section 15.1), taken about the midpoint.
 """
 
 from __future__ import annotations
@@ -255,7 +254,7 @@ class RungeKuttaTransition(OwnTransition):
         return Transition.noise_factor(self, t, x, u, dt)
 
     def noise_factor(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """That of the midpoint, carried on by the drift for the second half of the step."""
+        """The noise of the midpoint, carried on by the drift for the second half of the step."""
         t, middle = t + dt / 2, x + dt[..., None] / 2 * self._velocity(t, x, u)
         factor = self._euler_factor(t, middle, u, dt)
         plus, minus = (

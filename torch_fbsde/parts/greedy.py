@@ -231,7 +231,7 @@ class Greedy(nn.Module):
 
 
 def task_for(problem: ControlProblem, value: ValueFunction, name: str) -> Task:
-    """That of the `problem` on the device of the `value`, if the two suit the part of this name."""
+    """The task of the `problem` on the device of the `value`, if both suit the part `name`."""
     if not isinstance(value, ValueFunction):
         raise ValueError(f"value is {type(value).__name__}. Pass an fb.ValueFunction.")
     task = task_of(problem, value.times.device)

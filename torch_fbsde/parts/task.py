@@ -146,7 +146,7 @@ class Task:
 
     @property
     def nominal(self) -> Task:
-        """That of `model.nominal`."""
+        """The task of `model.nominal`."""
         return replace(self, model=self.model.nominal, findings=self.findings.nominal)
 
     def inner(self) -> Task:
@@ -235,7 +235,7 @@ class Task:
 
 
 def active_task(problem: ControlProblem) -> Task | None:
-    """That of the solve whose method is at work, if the `problem` is that solve's."""
+    """The task of the solve whose method is at work, if the `problem` is that solve's."""
     task = _solving.get()
     return task if task is not None and task.problem is problem else None
 

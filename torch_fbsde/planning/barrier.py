@@ -1,9 +1,8 @@
 """What one pass of the interior-point method does with its rows, and along its step.
 
-The rows of a `Program` in an interior-point method.
-
-A row g is split as g + s − e = 0 with s, e > 0. Each part is charged its price, less μ times its
-logarithm. Their duals are y + (the price of s) and (the price of e) − y, for the multiplier y.
+A *row* g is one inequality at one step: a limit, a fuel term or an entry of a constraint. It is
+split as g + s − e = 0 with s, e > 0. Each part is charged its price, less μ times its logarithm.
+Their duals are y + (the price of s) and (the price of e) − y, for the multiplier y.
 
 Prices begin low, so that a guess far from the constraints is drawn to them gently. Each doubles
 whenever its multiplier comes near it, up to that of the program.
@@ -167,7 +166,7 @@ class Barrier:
     def step(
         self, condensed: Condensed, slopes: Tensor, dz: Tensor, highest: Tensor, is_long: bool
     ) -> RowStep:
-        """That which goes with `dz` (N + 1, L, d). No price rises above the `highest`.
+        """The rows' step which goes with `dz` (N + 1, L, d). No price rises above the `highest`.
 
         A step that `is_long` goes further than the nearest boundary allows, and each part that
         would cross its own stops short of it. So many limits can be met in one pass.
@@ -262,7 +261,7 @@ _KEPT_ROOM = 0.1  # Feedback leaves a control at least this part of its distance
 
 @functools.cache
 def fractions_of(stage: int, dim: int, device: torch.device) -> tuple[Tensor, Pattern]:
-    """Those (1, A) of one stage of the search, and their pattern."""
+    """The step fractions (1, A) of one stage of the search, and their pattern."""
     fractions = torch.tensor(FRACTIONS[stage], dtype=torch.float64, device=device)
     return fractions[None], along(fractions, dim)
 

@@ -1,9 +1,7 @@
 """First guesses z (N + 1, L, d) for the planner. They need not obey the dynamics.
 
-Paths under random controls, which give first guesses and correct the scales.
-
-At rest, many systems cannot be steered to first order, and their scales cannot be measured. Along
-these paths both can be done.
+*Pilots* are paths under random controls. At rest, many systems cannot be steered to first order,
+and their scales cannot be measured. Along pilots both can be done.
 """
 
 from __future__ import annotations

@@ -320,7 +320,7 @@ class Planner:
     def _trials(
         self, iterate: Iterate, step: NewtonStep, stage: int
     ) -> tuple[list[list[Trial]], Tensor]:
-        """Those of each lane at one set of fractions of the step, and the new charges."""
+        """The trials of each lane at one set of fractions of the step, and the new charges."""
         z, _, penalty_weights, *_ = iterate
         values = step.line.values(stage)
         fractions = fractions_of(stage, self.program.dim, z.device)[0]

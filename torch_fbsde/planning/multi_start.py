@@ -46,7 +46,7 @@ class PassLog:
             self._trails.setdefault((run, lane.guess), []).append((lane.cost, lane.defect, kept, k))
 
     def towards(self, plan: Plan) -> list[Pass]:
-        """Those of the guess that came nearest to `plan`."""
+        """The passes of the guess that came nearest to `plan`."""
         unit = self._scales.state
         goal = plan.states[self._steps]
         trails = (

@@ -39,7 +39,7 @@ class Quadratics(NamedTuple):
 
     first_hessian: Tensor  # P (L, n, n) at the start
     first_gradient: Tensor  # p (L, n)
-    pivots: Tensor  # (L,): the least that the recursion met, or 1
+    pivots: Tensor  # (L,): the smallest pivot of any Q_uu, capped at 1
     later_hessians: Tensor  # (N, L, n, n), after each step
     later_gradients: Tensor  # (N, L, n)
     gains: Tensor  # [K k] (N, L, m, n + 1)
@@ -110,17 +110,17 @@ def _forward(
     return following, dz, p + matvec(P, following)
 
 
-def _spread(covariance: Tensor, closed: Tensor, added: Tensor) -> tuple[Tensor, ...]:
+def _covariance_step(covariance: Tensor, closed: Tensor, added: Tensor) -> tuple[Tensor, ...]:
     return closed @ covariance @ closed.mT + added, covariance
 
 
-def _carried(product: Tensor, closed: Tensor) -> tuple[Tensor, ...]:
+def _sensitivity_step(product: Tensor, closed: Tensor) -> tuple[Tensor, ...]:
     return closed @ product, product
 
 
 _LOOPS = {
     (step, native): Loop(step, native)
-    for step in (_backward, _averse, _forward, _spread, _carried)
+    for step in (_backward, _averse, _forward, _covariance_step, _sensitivity_step)
     for native in (False, True)
 }
 
@@ -138,7 +138,8 @@ def solve_averse(
 ) -> tuple[Quadratics, Tensor]:
     """Jacobson's and Whittle's recursion for log E exp(θ J) / θ, for noise factors (N, L, n, p).
 
-    Also returns the value's constants (N, L). If it is infinite, the values are not convex.
+    Also returns the value's constants (N, L). An infinite objective gives values that are not
+    convex.
     """
     slopes, defect, hessian, gradient = stages
     n = defect.shape[-1]
@@ -168,7 +169,7 @@ def solve_forward(stages: Stages, values: Quadratics, native: bool) -> tuple[Ten
 
 def covariances(first: Tensor, closed: Tensor, added: Tensor, native: bool) -> Tensor:
     """(N + 1, n, n): of δx' = closed δx + noise, where the noise has the covariances `added`."""
-    last, earlier = _LOOPS[_spread, native].scan(
+    last, earlier = _LOOPS[_covariance_step, native].scan(
         [first[None]], (), [closed[:, None], added[:, None]]
     )
     return torch.cat([earlier[:, 0], last])
@@ -176,4 +177,4 @@ def covariances(first: Tensor, closed: Tensor, added: Tensor, native: bool) -> T
 
 def transported(first: Tensor, closed: Tensor, native: bool) -> Tensor:
     """(N, n, c): the changes `first` (n, c) of the start at each step, under δx' = closed δx."""
-    return _LOOPS[_carried, native].scan([first[None]], (), [closed[:, None]])[1][:, 0]
+    return _LOOPS[_sensitivity_step, native].scan([first[None]], (), [closed[:, None]])[1][:, 0]

@@ -4,10 +4,9 @@ The cross-entropy method improves a plan in few rounds, and annealing searches w
 iCEM (Pinneri et al., arXiv 2008.06389), the noise is correlated in time, the best samples are
 kept from round to round, and the result is the best sample and not a mean.
 
-Plans through a black box's kinks: contacts, slack tendons and saturated actuators.
-
-There no gradient certifies a plan. Each restart begins at new random controls, and improves them by
-sampling and by Newton steps in turn. A plan has converged once two restarts agree on its cost.
+At a black box's kinks, such as contacts, slack tendons and saturated actuators, no gradient
+certifies a plan. So each restart begins at new random controls, and improves them by sampling and
+by Newton steps in turn. A plan has converged once two restarts agree on its cost.
 """
 
 from __future__ import annotations

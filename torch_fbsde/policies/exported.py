@@ -188,7 +188,7 @@ def _translated(
 
 
 def _c_arguments(graph: ControllerGraph, named: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Those of `ControllerGraph.decide`, by their names in C. Some may have no columns."""
+    """The arguments of `ControllerGraph.decide`, by their names in C. Some may have no columns."""
     (_, t), (first, y), *_ = named.items()
     memory = named.get("memory", y[:, :0])
     return {"t": t, first: y, "parameters": graph.told.join(named, y), "memory": memory}

@@ -2,12 +2,8 @@
 
     u = argmin_u [ Δt ℓ(t, x, u) + E v(t + Δt, x′) ],  within the limits.
 
-Its `Minimiser` says how. The two here are for a step that is affine in the control and costs a
-quadratic. `search.py` has the one for any other.
-
-The minimiser for any dependence of the dynamics, the noise and the cost on the control.
-
-It needs only values of Q(u) = Δt ℓ(t, x, u) + E v(t + Δt, x′):
+Its `Minimiser` says how. `ClosedForm` and `SecantForm` are for a step that is affine in the control
+and costs a quadratic. `Search` is for any other, and needs only values of the bracket Q(u):
 
     u ← the best of a scan around a start
     in each round: u ← the minimum of the quadratic through Q at a stencil around u

@@ -1,8 +1,7 @@
 """From a file or a checkpoint back to a policy.
 
-Policies and values as tensors and plain values, for a checkpoint.
-
-Unlike a file, a checkpoint comes with its problem. So these hold nothing of the user's functions.
+Unlike a file, a checkpoint comes with its problem. So its *layouts* of policies and values are
+tensors and plain values, and hold nothing of the user's functions.
 """
 
 from __future__ import annotations

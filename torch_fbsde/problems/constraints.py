@@ -259,7 +259,7 @@ class Constraints(nn.Module):
 
 
 class WrappedConstraints(Constraints):
-    """Those of a wrapped model, which `evaluate` gives at the wrapper's states and controls."""
+    """The constraints of a wrapped model, which `evaluate` gives at the wrapper's states."""
 
     def __init__(self, inner: Constraints, evaluate: Callable[..., Tensor]) -> None:
         nn.Module.__init__(self)

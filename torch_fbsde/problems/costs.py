@@ -252,7 +252,7 @@ class Cost(nn.Module):
         return self.rate_without_fuel(t, x, u) if self._reads_control() else self._effort(t, x, u)
 
     def control_arguments(self) -> dict[str, Tensor] | None:
-        """Those of a `QuadraticCost` with the same `rate_of_control`, if numbers can say it."""
+        """The arguments of a `QuadraticCost` with the same `rate_of_control`, if there is one."""
         weight = self.control_weight
         if weight.constant is None or self._reads_control():
             return None
@@ -367,7 +367,7 @@ class QuadraticCost(Cost):
         return self._arguments({})
 
     def running_arguments(self) -> dict[str, Tensor] | None:
-        """Those of a `QuadraticCost` with the same running cost, if numbers can say it."""
+        """The arguments of a `QuadraticCost` with the same running cost, if numbers can say it."""
         return self._arguments({"state": self.state_weight})
 
     def _arguments(self, weights: dict[str, Tensor]) -> dict[str, Tensor] | None:

@@ -104,7 +104,7 @@ class Fed:
 
 
 def taken_by(label: str, function: Callable[..., Any], names: Collection[str]) -> list[str]:
-    """Those of the `names` for which it has a keyword-only argument, or all for `**kwargs`."""
+    """All of the `names` for which it has a keyword-only argument, or all for `**kwargs`."""
     arguments = arguments_of(function)
     for each in arguments:
         if each.kind <= each.POSITIONAL_OR_KEYWORD and each.name in names:

@@ -69,7 +69,7 @@ class Free:
         return min(half, abs(self.guess) or (half if half < math.inf else 1.0))
 
     def offsets(self, name: str) -> list[float]:
-        """Those of the bounds from the guess: in `unit`s, or for the horizon in its logarithm."""
+        """From the guess to the bounds: in `unit`s, or for the horizon in its logarithm."""
         if name == HORIZON:
             return [math.log(each / self.guess) for each in (self.lower, self.upper)]
         return [(each - self.guess) / self.unit for each in (self.lower, self.upper)]
@@ -171,7 +171,7 @@ class Parameter(NamedTuple):
 
 
 class Parameters(dict[str, Parameter]):
-    """Those of one problem.
+    """The parameters of one problem.
 
     Attributes:
         told: Those that a controller takes, in the order in which they were given.
@@ -254,7 +254,7 @@ def _support_of(distribution: Distribution) -> object:
 
 
 def refuse_unknown(given: Iterable[str], names: Iterable[str], hidden: Iterable[str] = ()) -> None:
-    """Those that are `given` in a call have to be among the `names`, and not `hidden`."""
+    """Parameters that are `given` in a call have to be among the `names`, and not `hidden`."""
     for name in given:
         if name in hidden:
             raise ValueError(f"{name} is Hidden, so a controller is not told it. Leave it out.")

@@ -49,7 +49,7 @@ class Start:
         return inner
 
     def variance(self) -> Tensor:
-        """That of the distribution, or no numbers if it states none."""
+        """The variance of the distribution, or no numbers if it states none."""
         try:
             variance = self.distribution.variance if self.distribution else 0 * self.mean
         except NotImplementedError:

@@ -3,10 +3,9 @@
 Every method first solves for the coefficients on the features as they are. `train` then lowers
 what that regression leaves, on minibatches of its samples.
 
-Steps of SOAP (Vyas et al., arXiv 2409.11321) that a bad batch cannot spoil.
-
-That is Adam in the principal axes of each layer's gradients. A small network's features are highly
-correlated, so it needs several times fewer steps there than along its own parameters.
+The steps are those of SOAP (Vyas et al., arXiv 2409.11321), which is Adam in the principal axes of
+each layer's gradients. A small network's features are highly correlated, so it needs several times
+fewer steps there than along its own parameters.
 """
 
 from __future__ import annotations

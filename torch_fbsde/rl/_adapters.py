@@ -1,10 +1,8 @@
 """The entry points that need an optional library.
 
-Let vector environments fork their workers.
-
-The threads of GNU OpenMP, on which PyTorch runs, do not survive a fork. A child that hands them
-work waits for ever, as soon as it builds a problem. So the idle threads end before a fork, and
-parent and child each start new ones when they need to. No setting changes.
+Vector environments fork their workers. The threads of GNU OpenMP, on which PyTorch runs, do not
+survive a fork, and a child that hands them work waits for ever. So the idle threads end before a
+fork, and parent and child each start new ones when they need to. No setting changes.
 """
 
 from __future__ import annotations

@@ -116,7 +116,7 @@ def write_archive(path: str | os.PathLike[str], record: Record) -> None:
 
 
 def _metadata(path: Path) -> dict[str, Any]:
-    """That of a safetensors file, and none for any other.
+    """The metadata of a safetensors file, and none for any other.
 
     The library reads it only through paths that are valid Unicode, which not every file has.
     """
@@ -169,7 +169,7 @@ def read_archive(path: str | os.PathLike[str]) -> Archive:
 
 
 def within(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """Those whose names begin with the `prefix`, without that."""
+    """The tensors whose names begin with the `prefix`, without that."""
     return {k.removeprefix(prefix): each for k, each in tensors.items() if k.startswith(prefix)}
 
 

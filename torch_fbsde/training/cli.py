@@ -51,7 +51,7 @@ def _is_dated(config: DictConfig) -> bool:
 
 
 def _overrides() -> str:
-    """Those of this job of a sweep, as the user would type them."""
+    """The overrides of this job of a sweep, as the user would type them."""
     given = (each.removeprefix("++") for each in HydraConfig.get().overrides.task)
     return " ".join(each for each in given if not each.startswith("output_dir="))
 

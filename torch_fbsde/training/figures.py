@@ -120,7 +120,7 @@ def _value_and_policy(
 
 
 def learned_features(run: ControlRun, value: FittedValue, names: Sequence[str]) -> Figure:
-    """Those that add most to the `value` along the paths."""
+    """The features that add most to the `value` along the paths."""
     if run.model.domain is not None:
         where = _of_domain(run)
     else:

@@ -84,7 +84,7 @@ def demonstrations(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
 
 
 def _of_plans(task: Task, start: Result) -> list[tuple[Rollouts, float]]:
-    """That result, and the plans that lie apart from it.
+    """The paths of the result, and the plans that lie apart from it.
 
     The Girsanov iteration prefers a slow manoeuvre to a quick one that linear feedback often fails
     at, though a network may master that. So the planner's controllers are ranked by their better

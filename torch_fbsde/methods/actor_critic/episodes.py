@@ -9,9 +9,9 @@ path. The critic's slope ∇v is steady, but biased. So each step takes a blend,
 
     p̂ = w [ ∇v + λ min(1, s / |σ ∘ (p − ∇v)|) (p − ∇v) ].
 
-σ is the scatter of the states, so the norm is a cost, and a difference counts in full up to the
-size s of the value. The weight w is 1, unless the objective counts dear outcomes for more. Without
-the limit and the weight, these are the λ-returns of value gradients (Fairbank and Alonso, 2012).
+σ is the scatter of the states, so the norm is a cost. The size s of the value caps the correction.
+The weight w is 1, unless the objective is averse to risk. Without the cap and the weight, these are
+the λ-returns of value gradients (Fairbank and Alonso, 2012).
 
 On a fine grid a path keeps each control for a *hold* of a few steps, and blends only at its end.
 """
@@ -58,7 +58,10 @@ _LAST_INSTANT = 0.05  # of the horizon: how long a constraint is priced for at t
 
 
 class Kicks(NamedTuple):
-    """At the end of each of the S holds, a state x becomes `kept` × x + `offsets`."""
+    """Jumps that explore where the noise rarely leads.
+
+    At the end of each of the S holds, a state x becomes `kept` × x + `offsets`.
+    """
 
     kept: Tensor  # (S, M, 1)
     offsets: Tensor  # (S, M, n)
@@ -200,12 +203,12 @@ class Sampler:
         stride = self._stride
         states = starts.repeat(model.steps + 1, 1, 1)
         held = starts.new_zeros(len(starts), model.control_dim).expand(model.steps, -1, -1)
-        leaps = self._by_step(kicks.kept, 1.0), self._by_step(kicks.offsets, 0.0)
+        kicks_by_step = self._by_step(kicks.kept, 1.0), self._by_step(kicks.offsets, 0.0)
         decide, (_, outputs) = self._act.stepwise(
             (), (self.knots[:-1],), (states[:-1:stride],), [held[::stride]]
         )
         advance, (_, pushes, costs) = self._forward.stepwise(
-            (starts,), (model.times[:-1], model.dt), (held, noise, *leaps), [states[1:]]
+            (starts,), (model.times[:-1], model.dt), (held, noise, *kicks_by_step), [states[1:]]
         )
         for k, (first, end) in enumerate(self._holds):
             decide(k, k)
@@ -224,7 +227,7 @@ class Sampler:
     def _step_back(
         self,
         partial: Tensor,
-        pull: Tensor,
+        output_gradient: Tensor,
         is_held: Tensor,
         t: Tensor,
         dt: Tensor,
@@ -239,7 +242,7 @@ class Sampler:
     ) -> tuple[Tensor, ...]:
         """At the next state, p is `partial` + `feedback`, and ∇v is `fitted`.
 
-        `pull` adds up the gradients in the outputs, as long as they are held and within the limits.
+        `output_gradient` adds up as long as the outputs are held and within the limits.
         """
         model = self.model
         policy = self.policy
@@ -265,15 +268,15 @@ class Sampler:
             slopes = torch.where(model.has_stopped(t, x).unsqueeze(-1), passed, slopes)
         gradient = slopes[..., n:] * policy.reach
         free = u == policy.middle + policy.reach * outputs
-        pull = is_held * pull + torch.where(free, gradient, 0.0)
-        return slopes[..., :n], pull, pull, gradient
+        output_gradient = is_held * output_gradient + torch.where(free, gradient, 0.0)
+        return slopes[..., :n], output_gradient, output_gradient, gradient
 
-    def _decide_back(self, step: Tensor, x: Tensor, pull: Tensor) -> tuple[Tensor, ...]:
+    def _decide_back(self, step: Tensor, x: Tensor, output_gradient: Tensor) -> tuple[Tensor, ...]:
         """A gradient in the network's outputs, as one in the states. Its pass is made again."""
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             outputs = self.policy.outputs(step, self.model.seen(x))
-            return torch.autograd.grad((outputs * pull).sum(), x)
+            return torch.autograd.grad((outputs * output_gradient).sum(), x)
 
     def gradients(self, episodes: TrainingPaths, fitted: Tensor, blend: Blend) -> Tensor:
         """(S, M, m): how the cost-to-go changes with the network's outputs, were there no limits.
@@ -282,21 +285,24 @@ class Sampler:
         """
         model = self.model
         stride = self._stride
-        pull = torch.zeros_like(episodes.outputs[0])
+        output_gradient = torch.zeros_like(episodes.outputs[0])
         feedback = fitted.new_zeros(model.steps + 1, *fitted.shape[1:])
-        pulls = pull.new_zeros(model.steps, *pull.shape)
+        output_gradients = output_gradient.new_zeros(model.steps, *output_gradient.shape)
         is_held = self._by_step(fitted.new_zeros(len(fitted)), 1.0)
         within_holds = 1.0, math.inf, 1.0  # There the costate is the pathwise one.
         pairs = zip(blend, within_holds, strict=True)
         numbers = [self._by_step(at_ends.unsqueeze(-1), between) for at_ends, between in pairs]
         advance, (_, gradients) = self._backward.stepwise(
-            (fitted[-1], pull),
+            (fitted[-1], output_gradient),
             (is_held, model.times[:-1], model.dt),
             (*episodes.by_step, self._by_step(fitted, 0.0), feedback[1:], *numbers),
-            [pulls],
+            [output_gradients],
         )
         decide, _ = self._act_back.stepwise(
-            (), (self.knots[:-1],), (episodes.states[:-1], pulls[::stride]), [feedback[:-1:stride]]
+            (),
+            (self.knots[:-1],),
+            (episodes.states[:-1], output_gradients[::stride]),
+            [feedback[:-1:stride]],
         )
         for k, (first, end) in reversed(list(enumerate(self._holds))):
             advance(end - 1, first)

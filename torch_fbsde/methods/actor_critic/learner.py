@@ -47,7 +47,7 @@ _MOST_CONTINUED = 0.5  # of a round's paths
 
 
 class Hyperparameters(NamedTuple):
-    """Those fields of `ActorCritic`, which has their meanings."""
+    """The fields of `ActorCritic`, which has their meanings."""
 
     width: int
     batch_size: int
@@ -207,14 +207,12 @@ class Learner:
         values = values.where(live, 0.0)
         martingale = self._martingale(episodes, gradients, sizes)
         targets = self._targets(episodes, values, martingale, rate_factor is None)
-        if (
-            model.objective.aversion
-        ):  # |Z|² feeds on itself, but no value exceeds that of the dearest path.
+        if model.objective.aversion:
+            # |Z|² feeds on itself, but no value exceeds that of the dearest path.
             targets = targets.minimum(returns.amax(1, keepdim=True))
         is_shown = live
-        if (
-            model.ending.stopping
-        ):  # The first state beyond the boundary holds the value to its cost.
+        if model.ending.stopping:
+            # The first state beyond the boundary holds the value to its cost.
             targets = targets.where(live, model.stop_cost(model.times[knots, None], states))
             is_shown = (live | torch.cat([live[:1], live[:-1]])) & targets.isfinite()
         samples = self._samples(knots, states, targets, is_shown)
@@ -231,9 +229,8 @@ class Learner:
                 if model.ending.stopping
                 else gradients[1:]
             )
-            tilts = (1 + model.objective.aversion * martingale).clamp(
-                0, 2
-            )  # Dear outcomes weigh more.
+            # Dear outcomes weigh more.
+            tilts = (1 + model.objective.aversion * martingale).clamp(0, 2)
             slopes = self._slopes(episodes, later, tilts, sizes)
             if model.hides and model.objective.aversion:
                 slopes = slopes * self._importance(episodes.costs, values)
@@ -315,9 +312,8 @@ class Learner:
 
     def _importance(self, costs: Tensor, values: Tensor) -> Tensor:
         """(S, M, 1): under an aversion, dear paths count for more among those that look alike."""
-        shares = (self.model.objective.aversion * (costs.cumsum(0) - costs + values[:-1])).softmax(
-            1
-        )
+        expected_totals = costs.cumsum(0) - costs + values[:-1]
+        shares = self.model.objective.shares(expected_totals)
         return (shares * costs.shape[1]).unsqueeze(-1)
 
     def _normalised(self, slopes: Tensor) -> Tensor:

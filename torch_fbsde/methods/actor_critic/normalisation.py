@@ -83,9 +83,8 @@ def normalisation(
     dt = model.dt
     apart = x.std(1, correction=0).mean(0) / scale
     spread = x.std((0, 1)).maximum(apart).maximum(starts.std(0)).maximum(_THINNEST * scales.state)
-    belief = slice(
-        model.plant_dim + model.columns.size, None
-    )  # Its deviations may yet fall to zero.
+    # The deviations of a filter's belief may yet fall to zero.
+    belief = slice(model.plant_dim + model.columns.size, None)
     spread[belief] = x.square().mean((0, 1)).sqrt().maximum(_FINEST * scales.state)[belief]
     reach = u.std((0, 1), correction=0).maximum(2 * _THINNEST * scales.control)
     if len(good.costs) == 1:
@@ -132,7 +131,7 @@ def _episodic_floor(model: Model, ends: Tensor, rate: Tensor, last: Tensor) -> T
 
 
 def training_model(model: Model) -> Model:
-    """That on which paths are sampled. Over an infinite horizon, the critic values their ends."""
+    """The model on which paths are sampled. With no horizon, the critic values their ends."""
     if not model.ending.is_endless:
         return model
     return model.shortened(min(max(model.steps // _WINDOW[0], 2), _WINDOW[1]))

@@ -15,7 +15,6 @@ from typing import Any
 
 from torch import nn
 
-from torch_fbsde._core.arguments import as_count
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.bases.base import is_quadratic
@@ -133,8 +132,6 @@ class Girsanov(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.learning_steps is not None:
-            as_count("learning_steps", self.learning_steps)
         if self.target not in TARGETS:
             raise ValueError(f"target is {self.target!r}. Pass 'one_step' or 'published'.")
 

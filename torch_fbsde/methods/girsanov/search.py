@@ -148,7 +148,7 @@ def winner(
 
 
 def _cost(problem: ControlProblem, line: LineOfIterations) -> float:
-    """That of its policy. A first sample that nothing was fitted to has none."""
+    """The cost of its policy. A first sample that nothing was fitted to has none."""
     if line.costs is None or line.sample:
         return math.inf
     return task_of(problem).objective_of(line.costs)

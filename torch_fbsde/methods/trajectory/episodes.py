@@ -83,7 +83,7 @@ def _arrivals(task: Task, effort: Effort, steps: int) -> list[int]:
 
 
 def _guides(task: Task, effort: Effort, steps: int, arrives: bool) -> list[Guide]:
-    """That of the best plan over so many `steps`, if there is one."""
+    """The guide of the best plan over so many `steps`, if there is one."""
     model = Unstopped(task.model, steps, arrives)
     program = Program(model, measure(model), task.clock.is_late)
     plan = _best_plan(task, effort, program)

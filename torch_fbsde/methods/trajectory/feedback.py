@@ -69,7 +69,7 @@ class Tuning(NamedTuple):
     regret: float
 
     def effort(self, model: Model) -> Effort:
-        """That of a search for this model's plans."""
+        """The effort of a search for this model's plans."""
         return self.search._replace(certifies=model.is_one_path)
 
 
@@ -198,12 +198,8 @@ class PlanFeedback:
             plan = plan._replace(optimality=None)
             approximation.plan = plan
         is_bound = has_active_constraint(task, plan) or plan.cost == -math.inf
-        if (
-            task.model.objective.aversion
-            and is_noisy
-            and not is_bound
-            and self._try_averse(approximation)
-        ):
+        weighs_risk = task.model.objective.aversion and is_noisy and not is_bound
+        if weighs_risk and self._try_averse(approximation):
             return
         if self._tracks_first:
             feedback = approximation.feedback()

@@ -229,7 +229,7 @@ def _scored(task: Task, candidate: Candidate, measures: bool = True) -> Result:
         fitted=best.value.region is Region.DOMAIN,
         is_feasible=not measures or meets_constraints(task, best),
         caveat=local_caveat(task, best),
-        lag_remedy=Region.DOMAIN.remedy,
+        advice_if_beaten=Region.DOMAIN.remedy,
     )
 
 

@@ -46,7 +46,7 @@ def _is_in_c_library(name: str) -> bool:
 
 
 def name_of(path: Path) -> str:
-    """That of the function in this file."""
+    """The name of the function in this file."""
     name = path.stem
     is_identifier = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)
     is_reserved = name in _WORDS or name.lower() in _HEADERS or name.endswith("_t")

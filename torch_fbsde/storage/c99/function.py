@@ -78,7 +78,7 @@ class CFunction:
         return list(map(self._resolved, value)) if isinstance(value, tuple | list) else value
 
     def _operations(self) -> Iterator[tuple[Operation, bool]]:
-        """Those that are no views, and whether each writes in place."""
+        """The operations that are no views, and whether each writes in place."""
         for op, arguments, keywords, result, _ in self._tape.calls:
             schema = op._schema  # noqa: SLF001
             given = {each.name: each.default_value for each in schema.arguments}
@@ -95,7 +95,7 @@ class CFunction:
                 yield operation, schema.is_mutable
 
     def _needed(self, results: list[CArray]) -> list[Operation]:
-        """Those that lead to the results, and whose own are not known beforehand."""
+        """The operations that lead to the results, and whose own are not known beforehand."""
         every = list(self._operations())
         varying = {block for block in self._blocks.values() if block.name}
         varying |= {each.results[0].block for each, in_place in every if in_place}

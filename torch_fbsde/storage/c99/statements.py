@@ -51,7 +51,7 @@ class CArray(NamedTuple):
         return f"{self.block.name}[{' + '.join(terms)}]"
 
     def positions(self) -> Tensor:
-        """Those of its entries in the block."""
+        """The positions of its entries in the block."""
         return torch.arange(len(self.block.values)).as_strided(
             self.shape, self.strides, self.offset
         )

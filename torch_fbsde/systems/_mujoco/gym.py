@@ -1,8 +1,7 @@
 """Three of Gymnasium's MuJoCo environments, on the XML files that come with it.
 
-From the observations of Gymnasium's MuJoCo environments to their states.
-
-These need no simulator, so a stored controller names one and can act on observations.
+The functions from their observations to their states need no simulator. So a stored controller
+names one of those, and can act on observations.
 """
 
 from __future__ import annotations
