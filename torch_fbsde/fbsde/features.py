@@ -199,7 +199,7 @@ class _SummarySearch:
         return best
 
     def with_lines(self, joint: list[int]) -> tuple[list[int], float]:
-        """The `joint` columns and any that help as linear terms, with what all leave unexplained."""
+        """The `joint` columns and any that help as lines, with what they leave unexplained."""
         lines: list[int] = []
         features, least = self._features(joint)
         while len(lines) < _MOST_LINES and (others := sorted({*self._open} - {*joint, *lines})):
