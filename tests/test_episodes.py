@@ -291,7 +291,7 @@ def test_the_mountain_car_as_gymnasium_defines_it():
             "drift changes with time",
         ),
         (lambda: regulator(constraints=[fb.TerminalConstraint(lambda x: x - 9)]), "never applies"),
-        (lambda: fb.solve(homing(), method=Girsanov()), "an infinite horizon does not have"),
+        (lambda: fb.solve(regulator(), method=Girsanov()), "an infinite horizon does not have"),
         (lambda: fb.Replanner(regulator()), "needs a finite horizon"),
         (lambda: fb.solve(homing(), differentiable=True), "finite horizon and no stop"),
         (lambda: double_integrator(risk_aversion=-1), "risk_aversion"),

@@ -28,7 +28,7 @@ from torch_fbsde._native import (
 )
 from torch_fbsde._native.ir import Routine
 from torch_fbsde._native.prepare import Recent
-from torch_fbsde._native.routines import host
+from torch_fbsde._native.routines import Processor, exported, host
 from torch_fbsde.planning import riccati
 
 TABLE, LIMITS = randn(9, 5, 5), double([[-0.5] * 5, [0.5] * 5])
@@ -113,7 +113,7 @@ def pretend(monkeypatch, processor):
     """Write code as for this processor, with the C library's functions if its width is another."""
     for module in (prepare, operations):
         monkeypatch.setattr(module, "host", lambda: processor)
-    if processor.width != host.host().width:  # The host's own routines serve later tests.
+    if processor.width != host().width:  # The host's own routines serve later tests.
         monkeypatch.setattr(routines, "exported", lambda name: 0)
 
 
@@ -128,13 +128,13 @@ def scan_crowded(lanes=21):
 
 @pytest.mark.parametrize("features", ["+neon", "+avx512f"])
 def test_other_widths_and_the_c_librarys_functions(features, afresh, monkeypatch):
-    pretend(monkeypatch, host.Processor("", "", features))
+    pretend(monkeypatch, Processor("", "", features))
     scan_crowded()
 
 
 def test_threads_change_no_bit(monkeypatch):
     alone = scan_crowded(3000)
-    assert host.exported("torch_parallel_for")
+    assert exported("torch_parallel_for")
     monkeypatch.setattr(prepare, "_codes", Recent(256))
     torch.set_num_threads(3)
     try:
@@ -144,10 +144,10 @@ def test_threads_change_no_bit(monkeypatch):
 
 
 SYSTEMS = {
-    "Linux aarch64": (host.Processor("aarch64-unknown-linux-gnu", "generic", "+neon"), "7f454c46"),
-    "macOS arm64": (host.Processor("arm64-apple-darwin23", "apple-m1", "+neon"), "cffaedfe"),
-    "Windows x86-64": (host.Processor("x86_64-pc-windows-msvc", "haswell", "+avx,+avx2"), "6486"),
-    "AVX-512": (host.Processor("x86_64-unknown-linux-gnu", "znver4", "+avx512f"), "7f454c46"),
+    "Linux aarch64": (Processor("aarch64-unknown-linux-gnu", "generic", "+neon"), "7f454c46"),
+    "macOS arm64": (Processor("arm64-apple-darwin23", "apple-m1", "+neon"), "cffaedfe"),
+    "Windows x86-64": (Processor("x86_64-pc-windows-msvc", "haswell", "+avx,+avx2"), "6486"),
+    "AVX-512": (Processor("x86_64-unknown-linux-gnu", "znver4", "+avx512f"), "7f454c46"),
 }
 
 
@@ -208,7 +208,7 @@ def test_the_cache_serves_the_same_computation_and_survives_damage(afresh, tmp_p
 def test_the_cache_is_by_processor(afresh, monkeypatch):
     tripled()
     afresh()
-    monkeypatch.setattr(jit, "host", lambda: host.host()._replace(name="generic"))
+    monkeypatch.setattr(jit, "host", lambda: host()._replace(name="generic"))
     assert tripled()
 
 

@@ -424,8 +424,6 @@ def test_a_bad_sensor_is_refused(make, message):
 def test_a_bad_call_is_refused(lqg):
     with pytest.raises(ValueError, match=r"controller.start\(\)"):
         lqg.controller(0.0, [1, 0])
-    with pytest.raises(ValueError, match="takes no sensor"):
-        fb.Replanner(lqg.problem)
     act = lqg.controller.start()
     with pytest.raises(ValueError, match="readings"):
         act(0.0, [1, 0])

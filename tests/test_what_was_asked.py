@@ -83,7 +83,7 @@ def test_a_basis_that_a_binding_constraint_leaves_unused():
     assert fb.solve(problem, basis=fb.Chebyshev(3)).status == "fit_failed"
 
 
-@pytest.mark.parametrize("second", [Cubes(), Squares(torch.cos)], ids=["larger", "as large"])
+@pytest.mark.parametrize("second", [Cubes(), Squares(torch.tanh)], ids=["larger", "as large"])
 @pytest.mark.slow
 def test_a_chain_tells_two_bases_apart(second):
     problem, first = fb.systems.pendulum(x0=[0.5, 0], horizon=0.5, dt=0.05), Squares(torch.sin)

@@ -177,7 +177,10 @@ def _upgrade_settings(then: dict[str, Any], run: Any, version: int) -> None:
     for name in ("basis", "paths", "tolerance"):
         if getattr(run.options, name) is None or then[name] is None:  # The method has chosen it.
             del then[name]
-    if version == 5:
+    if version == 5:  # It names the fields that differ from their defaults, and those have changed.
+        then["method"] = re.sub(r"\(.*\)$", "", then["method"])
+        if run.settings()["method"].startswith(then["method"]):
+            del then["method"]
         return
     options = then.pop("warmup"), then.pop("target"), then.pop("exploration")
     method = then.get("method", "auto")

@@ -235,7 +235,7 @@ class _Search:
         """If those of the best plan are far from the program's, begin again in them."""
         program = self._program
         while self._rescalings and self._starts.finished and not program.is_late():
-            leader = self._starts.ranking()[0]
+            leader = next(filter(self._is_credible, self._starts.ranking()))
             (lane,) = leader.lanes
             plan = Plan.of(program, leader, False)
             if self._runaway and lane.runs_away:  # It does so in the larger scales too.
@@ -253,6 +253,12 @@ class _Search:
             self._rescalings -= 1
             self._starts.finished.clear()
             yield self._first_guesses(plan)
+
+    def _is_credible(self, iterate: Iterate) -> bool:
+        """Beside a converged plan, one that gains without bound by breaking the dynamics is not."""
+        if not (iterate.lanes[0].runs_away and self._starts.converged()):
+            return True
+        return _runs_away_truly(self._program, Plan.of(self._program, iterate, False))
 
     def _is_in_doubt(self) -> bool:
         """Whether there may be better plans: guesses led to different ones, or got stuck."""

@@ -41,7 +41,6 @@ _NARROWEST = 0.1  # the same for a quadratic
 # How far samples may lie from their median, in state scales. A quadratic fits a tighter cloud
 # better, so each iteration in which no step helps moves on to the next of these.
 _REACHES = (1.0, 0.1, 0.01)
-_PATIENCE = 2  # iterations without a gain, after which a near miss ends it
 _NEAR_MISS = 0.05  # of the cost: a step that loses less than this still speaks of an optimum
 _FEW_PATHS = 32  # or 4 for each state: enough for the mean and the covariance of a cloud
 _FIRST_PATHS = (128, 512)  # of a first sample: enough for a steady fit, and few for a checkpoint
@@ -229,6 +228,9 @@ def _after(
     if is_first and not is_taken:
         # The line has no policy on this basis yet, from which to go on.
         is_taken = _is_near(change) if settings.is_noisy else not trial.fit.failure
+    may_tighten = settings.is_noisy and line.tightness < len(_REACHES) - 1
+    if line.sample and may_tighten and trial.damping and change.gain < 0:
+        is_no_loss = is_taken = False  # A tighter cloud may give a fit that needs no damping.
     line = dataclasses.replace(
         line,
         damping=trial.damping / _LOWER if is_no_loss and trial.damping > _LEAST_DAMPING else 0.0,
@@ -245,6 +247,7 @@ def _after(
         best=trial.policy if settings.is_noisy else None,
         costs=trial.policy.costs if is_cheapest else line.costs,
         sample=None,
+        idle=0 if is_first else line.idle,
     )
     return line, True
 
@@ -254,7 +257,7 @@ def _report(line: LineOfIterations, trial: _Trial, is_taken: bool, tolerance: fl
     damping, fit, _, change = trial
     is_no_loss = change.is_no_loss(tolerance)
     is_near = _is_near(change) and line.weights is not None
-    is_spent = line.idle >= (_PATIENCE if is_near else len(_REACHES))
+    is_spent = line.idle >= len(_REACHES)
     is_at_rest = (is_no_loss and not damping) or (is_spent and is_near)
     converged = is_at_rest and not change.is_gain(tolerance)
     has_diverged = is_spent and change.gain == -math.inf
