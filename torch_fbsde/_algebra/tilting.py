@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from torch_fbsde._algebra.differences import Jet
@@ -46,3 +48,27 @@ def certainty_equivalent(values: Tensor, aversion: float) -> Tensor:
     spread = max(channels, 3)
     mean = ((spread - channels) * terms[..., 0] + terms[..., 1:].sum(-1) / 2) / spread
     return highest + (mean + 1e-300).log() / aversion if aversion else mean
+
+
+def by_quadrature(
+    function: Callable[[Tensor], Tensor], mean: Tensor, factor: Tensor, nodes: int, aversion: float
+) -> Tensor:
+    """The certainty equivalent (...) of a `function` of points (..., P, n), which may have kinks.
+
+    Each noise channel gets Gauss and Hermite's rule with an odd number of `nodes`. The changes that
+    the channels make are added up, which is exact for a quadratic at θ = 0.
+    """
+    offsets, weights = (mean.new_tensor(each.tolist()) for each in hermegauss(nodes))
+    weights = weights / math.sqrt(2 * math.pi)
+    total = torch.zeros_like(mean[..., 0])
+    for number, channel in enumerate(factor.unbind(-1)):
+        values = function(mean.unsqueeze(-2) + offsets.unsqueeze(-1) * channel.unsqueeze(-2))
+        if aversion:
+            highest = values.amax(-1, keepdim=True)
+            powers = (weights * (aversion * (values - highest)).exp()).sum(-1)
+            total = total + highest[..., 0] + powers.log() / aversion
+        else:
+            total = total + (weights * values).sum(-1)
+        if number:
+            total = total - values[..., nodes // 2]
+    return total

@@ -100,7 +100,7 @@ class ControlRun(Run):
         if model.domain is None and model.nominal is model and not has_one_plan(model):
             task = self._task_on(model)
             if any(isinstance(m, BuiltIn) and m.wants_a_domain(task) for m in self.chain.methods):
-                self.problem = with_a_domain(problem, task)
+                self.problem = with_a_domain(task)
                 model = model_of(self.problem, options.device)
         self._begin(model)
 

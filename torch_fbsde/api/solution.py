@@ -116,6 +116,8 @@ class Solution:
         converged: Whether the method came to rest, any plan obeys the dynamics, and on
             fresh paths the constraints hold and the cost is finite and near the predicted value.
         reason: If it did not converge, what failed and what to try.
+        residual: How far the value is from solving its Bellman equation along fresh paths, as a
+            part of the cost. It is None with constraints, whose prices the value also holds.
         optimality: Without noise, the residuals of the plan's conditions of optimality. It is None
             under noise, and if no method planned.
         advice: What does not change the status but should be known, or "": that the steps are too
@@ -165,6 +167,7 @@ class Solution:
         self.simulator_calls = model.transition.calls
         self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
+        self.residual = outcome.residual
         plan = outcome.result.plan
         self.optimality: Optimality | None = plan and plan.optimality
         self._costs = outcome.paths.costs
@@ -360,7 +363,8 @@ class Solution:
             )
         if self.problem.is_family or (self.horizon == math.inf and self.kind == "LinearPolicy"):
             return self._new_controller()
-        if self.region == "domain" or self.horizon == math.inf:
+        is_for_a_domain = self.region == "domain" and self.problem.domain is not None
+        if is_for_a_domain or self.horizon == math.inf:
             raise ValueError(
                 "A linear policy holds only near one path, and this controller is for a domain or "
                 "has no clock. Pass method=Auto(learn=False) and a finite horizon."

@@ -73,7 +73,12 @@ class ControlBackup:
     def _terminal(self, x: Tensor) -> Tensor:
         if self.continuation is not None:
             return self.model.discounted(self.model.times[-1], self.continuation.at(0, x))
-        return self._with_penalty(self.model.final_cost(x), x)
+        model = self.model
+        cost = self._with_penalty(model.final_cost(x), x)
+        if self.penalty is None:
+            return cost
+        end = model.times[-1]  # The constraints along the path hold at the final time too.
+        return cost + model.discounted(end, model.dt[-1]) * self.penalty(end, x, model.rest)
 
     def _with_penalty(self, cost: Tensor, x: Tensor) -> Tensor:
         if self.penalty is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 
@@ -12,6 +13,7 @@ from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.evaluation.candidate import TIE, Comparison
 from torch_fbsde.evaluation.fresh_paths import FreshPaths, is_random, run_fresh
+from torch_fbsde.evaluation.residual import bellman_residual
 from torch_fbsde.evaluation.shortfall import has_tail_events
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Filtered
@@ -26,6 +28,8 @@ from torch_fbsde.values.value import Value
 # Parts of the cost are measured against `FinalCheck.size`.
 _AGREEMENT = 0.1  # how far the cost may exceed the value; standard errors may add as much again
 _PESSIMISM = 2.5  # how many times further it may fall short, since wide fits err on the high side
+# Beside the cliffs of a swing-up under heavy noise, the critic of a good policy leaves up to 0.3.
+_LARGEST_RESIDUAL = 0.5
 _NEGLIGIBLE = 1e-10  # of the cost scale: below this there is nothing left to gain
 _EXACT_TIE = 1e-6  # of the cost: without noise, a rival that gains more than this is better
 _RIVAL_SHARE = 40  # One path in so many dismisses a rival that is no better,
@@ -52,15 +56,25 @@ class FinalCheck:
     """
 
     def __init__(
-        self, simulator: Simulator, value: Value, scales: Scales, seed: int, clock: Clock
+        self,
+        simulator: Simulator,
+        value: Value,
+        scales: Scales,
+        seed: int,
+        clock: Clock,
+        paths: FreshPaths | None = None,
     ) -> None:
+        """`paths` are those of an earlier check that this controller has won, if there was one."""
         self.simulator = simulator
         self.model = simulator.model
         self.value = value
         self.scales = scales
         self.seed = seed
         self._count = self.model.budget.cost_paths
-        if clock.seconds is None:
+        if paths is not None:
+            self.paths = paths
+            self._count = self._count if len(paths.costs) == 1 else len(paths.costs)
+        elif clock.seconds is None:
             self.paths = self._run(simulator, self._count, "fresh")
         else:
             self.paths = self._in_time(clock)
@@ -124,6 +138,24 @@ class FinalCheck:
         """What differences of cost are measured against. It is never less than a fit resolves."""
         size = self.scales.size_of_paths(self.paths.costs, self.paths.terminal_costs)
         return max(size, self.value.region.resolution * self.scales.cost)
+
+    @functools.cached_property
+    def residual(self) -> float | None:
+        """The Bellman residual, as a part of `size`.
+
+        With constraints there is none, since the value also holds their prices.
+        """
+        if self.model.constraints.size:
+            return None
+        if not math.isfinite(self.paths.cost):
+            return math.inf
+        if len(self.paths.costs) == 1:
+            residual = abs(self.paths.cost - self.predicted)
+        else:
+            count = min(self.model.budget.scoring_paths // 2, len(self.paths.costs))
+            starts = self.paths.starts[:count]
+            residual = bellman_residual(self.simulator, self.value, starts, self.seed)
+        return residual / max(self.size, LEAST_COST * self.scales.cost)
 
     def _excess(self) -> float:
         """The cost above the value, or a fraction of that below it."""
@@ -233,6 +265,16 @@ class FinalCheck:
             Status.VALUE_MISMATCH,
             f"The cost on fresh paths is {self.paths.cost:.4g}, but the predicted value is "
             f"{self.predicted:.4g}. {self.value.region.remedy}",
+        )
+
+    def large_residual(self) -> Verdict | None:
+        """Whether the value is far from solving its equation, even if it is right in the mean."""
+        if self.residual is None or self.residual <= _LARGEST_RESIDUAL:
+            return None
+        return Verdict(
+            Status.VALUE_MISMATCH,
+            f"Along fresh paths the value misses its Bellman equation by {self.residual:.0%} of the "
+            f"cost, so the controller may be far from optimal. {self.value.region.remedy}",
         )
 
     def violation(self) -> Verdict | None:

@@ -10,7 +10,7 @@ from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.objective import Estimate, mean_and_error
 from torch_fbsde.models.scales import Scales, cost_unit
-from torch_fbsde.sampling.simulator import Simulator, paired_starts
+from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.value import Value
 
 _TAIL_EVENT = 3.0  # A path has failed if it exceeds the median by this many times the cost.
@@ -36,7 +36,6 @@ def tail_mean(costs: Tensor, size: float) -> float:
 
 _HEAVY = 0.25  # Look for tail events only if the noise adds more than this fraction of the cost.
 _RARE = 0.01  # They call for learning if they add more than this fraction.
-_MANY_PATHS = 10_000  # The paths on which that is measured.
 _PATHS = 256
 _HOLDS = 0.02  # A value that errs by less all over a domain shows the policy to be optimal there.
 
@@ -56,17 +55,11 @@ def exceeds_prediction(
     return not math.isfinite(cost) or cost - 2 * error - linear > allowed * size
 
 
-def has_costly_tail(
-    simulator: Simulator, scales: Scales, costs: Tensor, nominal: float, seed: int
-) -> bool:
-    """Whether tail events that the `costs` (M,) are too few to show add much to their mean."""
-    cost = simulator.model.objective.estimate(costs).mean
+def has_costly_tail(scales: Scales, cost: float, costs: Tensor, nominal: float) -> bool:
+    """Whether tail events among many `costs` (M,) add much to the objective, which is `cost`."""
     size = max(cost_unit(cost, scales), abs(cost - nominal))
-    if not cost - nominal > _HEAVY * size:
-        return False
-    starts = paired_starts(simulator.model, _MANY_PATHS, seed, "rare")
-    many = rollout(simulator, starts, (seed, "rare")).costs.nan_to_num(math.inf)
-    return tail_mean(many, size) > _RARE * size
+    is_heavy = cost - nominal > _HEAVY * size
+    return is_heavy and tail_mean(costs.nan_to_num(math.inf), size) > _RARE * size
 
 
 def covers_domain(simulator: Simulator, value: Value, scales: Scales, seed: int) -> bool:

@@ -10,13 +10,14 @@ from torch import nn
 
 from torch_fbsde._core.status import Progress, Status
 from torch_fbsde.bases.base import is_quadratic
+from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.shortfall import covers_domain, exceeds_prediction, has_costly_tail
 from torch_fbsde.methods.actor_critic.method import ActorCritic
 from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.built_in import SOLVE_OPTIONS, BuiltIn, OwnFit
-from torch_fbsde.methods.conclusion import conclude
+from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.girsanov.method import Girsanov
 from torch_fbsde.methods.result import Result, stays
 from torch_fbsde.methods.succession import Succession, Turn, Turns
@@ -33,11 +34,13 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.regression.base import Regressor
 
-_GRID, _PLAN, _REGRESSION, _LEARNING = range(4)  # the positions of its members
+_GRID, _PLAN, _REGRESSION, _LEARNING, _FEATURES = range(5)  # the positions of its members
 
 # What the final check can find in a local policy, and learning may mend:
 _FLAWS = (Status.DIVERGED, Status.CONSTRAINT_VIOLATED)  # With these it loses at any cost.
-_MENDABLE = (*_FLAWS, Status.VALUE_MISMATCH, Status.RESTING_CONTROL_BETTER)
+_MENDABLE = (*_FLAWS, Status.VALUE_MISMATCH, Status.RESTING_CONTROL_BETTER, Status.INFEASIBLE_PLAN)
+# A quadratic has n² / 2 features, so the work of its regression grows as n⁴.
+_MOST_REGRESSED_STATES = 32
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,12 +49,13 @@ class Auto(Succession, BuiltIn):
 
     A domain of few states gets `ValueIteration`, as does a problem of few states that stops or
     never ends, for which a domain is found. Any other problem gets `TrajectoryOptimisation`,
-    then `Girsanov` if a regression can gain, and then `ActorCritic` if the noise or the starts call
-    for it. `solution.choices` says which rule chose each.
+    and then `Girsanov` if a regression can gain. If fresh paths show that the noise matters, a
+    method follows that learns: `ValueIteration` for few states, `Girsanov` on an `MLP` if there is
+    a control for each state, and otherwise `ActorCritic`. `solution.choices` has the reasons.
 
     Args:
-        learn: True always ends with `ActorCritic`, and False never does. Either one plans first,
-            also where a domain would get `ValueIteration`.
+        learn: True always ends with `ActorCritic`, and False keeps to a local policy. Either
+            one plans first, also where a domain would get `ValueIteration`.
         grid_states: The most states of a domain that gets value iteration. With more, a basis over
             the domain has to be coarse, and the actor-critic does better.
         light_noise: If the noise adds less than this part to the cost of a problem that is not
@@ -60,6 +64,10 @@ class Auto(Succession, BuiltIn):
             around the best plan predicts.
         episode_shortfall: The same for a problem that stops, never ends, draws parameters or has a
             sensor.
+        residual: Learning follows if the Bellman residual exceeds this part of the cost.
+        grid_residual: The same for few states, where value iteration takes only seconds.
+        heavy_noise: With constraints there is no residual. For few states, value iteration then
+            follows if the deviation of the paths' costs exceeds this part of the cost.
         basis: For the method that it chooses, as are the next three. By default that of the solve.
         regressor: See `basis`.
         paths: See `basis`.
@@ -81,6 +89,9 @@ class Auto(Succession, BuiltIn):
     light_noise: float = 2e-3
     shortfall: float = 0.1
     episode_shortfall: float = 0.02
+    residual: float = 0.05
+    grid_residual: float = 0.01
+    heavy_noise: float = 0.1
     basis: nn.Module | None = None
     regressor: Regressor | None = None
     paths: int | None = None
@@ -101,7 +112,7 @@ class Auto(Succession, BuiltIn):
 
         last = state.taken[-1].member
         result = self.latest(state)
-        if last in (_GRID, _LEARNING) or not result.is_solvable:
+        if last == _LEARNING or state.taken[0].member == _GRID or not result.is_solvable:
             return None
         if last == _PLAN:
             reason = _for_a_regression(self, task, result)
@@ -114,14 +125,16 @@ class Auto(Succession, BuiltIn):
             return None
         if state.start and isinstance(state.start.best.policy, LearnedPolicy):
             return Turn(_LEARNING, reason, state.start)
-        return Turn(_LEARNING, reason, replace(result, is_feasible=not is_flawed))
+        learner = _LEARNING if last in (_GRID, _FEATURES) else _learner(self, task)
+        return Turn(learner, reason, replace(result, is_feasible=not is_flawed))
 
     def members(self, task: Task) -> Sequence[Method]:
         """If it is expected to run, `ActorCritic` gets `basis` and `paths` and not `Girsanov`."""
         options = {name: getattr(self, name) for name in SOLVE_OPTIONS}
         expects_learning = self.learn or (self.learn is None and task.model.domain is not None)
         girsanov = _GIRSANOV if expects_learning else _GIRSANOV.given(options)
-        return _VALUE_ITERATION.given(options), _PLANNER, girsanov, _ACTOR_CRITIC.given(options)
+        grid = _VALUE_ITERATION.given(options)
+        return grid, _PLANNER, girsanov, _ACTOR_CRITIC.given(options), _ON_FEATURES
 
     def settings(self, problem: ControlProblem) -> dict[str, Any]:
         """Check the methods that are likely to run. See `Method`."""
@@ -130,7 +143,8 @@ class Auto(Succession, BuiltIn):
         if _for_a_grid(self, task):
             return members[_GRID].settings(problem)
         members[_PLAN].settings(problem)
-        return members[_REGRESSION].settings(problem) if has_one_plan(task.model) else {}
+        regresses = has_one_plan(task.model) and task.model.state_dim <= _MOST_REGRESSED_STATES
+        return members[_REGRESSION].settings(problem) if regresses else {}
 
     def wants_a_domain(self, task: Task) -> bool:
         model = task.model
@@ -157,6 +171,7 @@ _VALUE_ITERATION = ValueIteration()
 _PLANNER = TrajectoryOptimisation()
 _GIRSANOV = Girsanov()
 _ACTOR_CRITIC = ActorCritic()
+_ON_FEATURES = Girsanov(basis=MLP())
 
 
 def _has_closed_form(auto: Auto, task: Task) -> bool:
@@ -183,7 +198,7 @@ def _for_a_regression(auto: Auto, task: Task, result: Result) -> str:
     girsanov = cast(Girsanov, auto.members(task)[_REGRESSION])
     has_own_fit = bool(OwnFit.of(girsanov).words)
     is_asked_for = has_own_fit or girsanov.basis is not None or girsanov.paths is not None
-    if not has_one_plan(task.model):
+    if not has_one_plan(model) or (model.state_dim > _MOST_REGRESSED_STATES and not is_asked_for):
         return ""
     if plan is None:
         return "No plan was found."
@@ -214,6 +229,22 @@ def _is_regressed(task: Task, start: Result | None, planned: Result) -> bool:
     return start.fitted and stays(task, start, planned)
 
 
+def _learner(auto: Auto, task: Task) -> int:
+    """Which member learns what the local policy leaves."""
+    model = task.model
+    has_options = any(getattr(auto, name) is not None for name in SOLVE_OPTIONS)
+    has_equality = any(each.equal for each in model.constraints.each)
+    if auto.learn or has_options or has_equality or model.domain is not None:
+        return _LEARNING
+    if not has_one_plan(model):
+        return _LEARNING
+    if model.state_dim <= auto.grid_states:
+        return _GRID
+    # Where the controls reach some states only through others, a greedy policy needs an actor.
+    is_fully_actuated = isinstance(model, AffineModel) and model.control_dim >= model.state_dim
+    return _FEATURES if is_fully_actuated and not model.constraints.size else _LEARNING
+
+
 def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple[str, bool]:
     """The reason, and whether the final check finds that the result diverges or breaks a rule."""
     model = task.model
@@ -224,17 +255,38 @@ def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple
         return "", False
     if own_fit and (model.domain is not None or not has_one_plan(task.model)):
         return f"No other method can use the {own_fit} here.", False
-    is_planned_under_noise = result.plan and is_random(result.best.simulator)
+    has_learned = state.taken[-1].member in (_GRID, _FEATURES)
+    is_planned_under_noise = (result.plan or has_learned) and is_random(result.best.simulator)
     if model.domain is None and has_one_plan(task.model) and not is_planned_under_noise:
         return "", False
-    if not result.is_surely_exact() and (shortfall := _shortfall(auto, task, result)):
+    is_open = not (has_learned or result.is_surely_exact())
+    if is_open and (shortfall := _shortfall(auto, task, result)):
         return shortfall, False
     earlier = [turn.result for turn in state.taken[:-1] if turn.result]
     rivals = [state.start, *earlier] if state.start else earlier
-    status = conclude(task, result, rivals, None, bool(own_fit)).verdict.status
-    if status not in _MENDABLE:
-        return "", False
-    return f"The final check says {status}.", status in _FLAWS
+    outcome = conclude(task, result, rivals, None, bool(own_fit))
+    status = outcome.verdict.status
+    if status in _MENDABLE:
+        return f"The final check says {status}.", status in _FLAWS
+    is_local = is_open and model.domain is None and has_one_plan(model)
+    return _noise_matters(auto, task, outcome) if is_local else "", False
+
+
+def _noise_matters(auto: Auto, task: Task, outcome: Outcome) -> str:
+    """What fresh paths show to be left for learning to gain, or ""."""
+    paths = outcome.paths
+    forecast = outcome.result.forecast
+    if forecast and has_costly_tail(task.scales, paths.cost, paths.costs, forecast.planned):
+        return "Rare failures add to the cost."
+    is_small = _learner(auto, task) == _GRID
+    if outcome.residual is not None:
+        if outcome.residual > (auto.grid_residual if is_small else auto.residual):
+            return f"The value misses its Bellman equation by {outcome.residual:.1%} of the cost."
+        return ""
+    size = task.scales.size_of_paths(paths.costs, paths.terminal_costs)
+    if is_small and paths.costs.std() > auto.heavy_noise * size:
+        return "The noise is heavy, and a policy near its constraints may gain by reacting to it."
+    return ""
 
 
 def _shortfall(auto: Auto, task: Task, result: Result) -> str:
@@ -248,8 +300,4 @@ def _shortfall(auto: Auto, task: Task, result: Result) -> str:
         if has_one_plan(task.model):
             return "The cost is well above what linear feedback around the plan predicts."
         return "The cost is above that of the best plan with full information."
-    if not (has_one_plan(task.model) and result.forecast):
-        return ""
-    if has_costly_tail(best.simulator, task.scales, best.costs, result.forecast.planned, task.seed):
-        return "Rare failures add to the cost."
     return ""

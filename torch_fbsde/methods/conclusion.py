@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
     simulator: Simulator  # of that policy
     paths: FreshPaths  # those of `Solution.cost`
     result: Result  # of the method that did best
+    residual: float | None  # see `FinalCheck`
 
 
 def conclude(
@@ -84,20 +85,22 @@ def _concluded(
     check = _check_of(task, result.best)
     check.require_deterministic()
     for rival in rivals:
-        if check.loses_to(rival.best.simulator, lead):
+        theirs = check.loses_to(rival.best.simulator, lead)
+        if theirs:
             result = rival
-            check = _check_of(task, rival.best)
+            check = _check_of(task, rival.best, theirs)
     best = result.best
     verdict = _verdict(task, result, unfinished, check) or SUCCESS
-    outcome = Outcome(best.policy, best.value, verdict, best.simulator, check.paths, result)
+    parts = best.policy, best.value, verdict, best.simulator, check.paths
+    outcome = Outcome(*parts, result, check.residual)
     if verdict.status == Status.UNBOUNDED:
         return outcome
     outcome, check = _at_least_resting(task, outcome, check)
     return _at_least_the_guess(task, outcome, check)
 
 
-def _check_of(task: Task, best: Candidate) -> FinalCheck:
-    return FinalCheck(best.simulator, best.value, task.scales, task.seed, task.clock)
+def _check_of(task: Task, best: Candidate, paths: FreshPaths | None = None) -> FinalCheck:
+    return FinalCheck(best.simulator, best.value, task.scales, task.seed, task.clock, paths)
 
 
 def _verdict(
@@ -178,9 +181,10 @@ def _failure(result: Result) -> Verdict | None:
 def _doubt(task: Task, result: Result, check: FinalCheck) -> Verdict | None:
     """What speaks against a finite result at which the method has stopped."""
     plan = result.plan
-    mismatch = (
-        check.mismatch() if result.predicts else check.above_prediction(result.predicted_cost)
-    )
+    if result.predicts:
+        mismatch = check.mismatch() or check.large_residual()
+    else:
+        mismatch = check.above_prediction(result.predicted_cost)
     # The regression can mend a plan's small faults. After large ones it finds a poor optimum.
     if plan is None or (result.fitted and not mismatch and check.bears_out(result.predicted_cost)):
         return mismatch
@@ -199,9 +203,10 @@ def _at_least_resting(
 ) -> tuple[Outcome, FinalCheck]:
     """Also returns the check of the policy that stands."""
     idle = resting(task)
-    if not check.loses_to(idle.simulator, outcome.value.region.resolution):
+    paths = check.loses_to(idle.simulator, outcome.value.region.resolution)
+    if not paths:
         return outcome, check
-    theirs = _check_of(task, idle)
+    theirs = _check_of(task, idle, paths)
     match_value(task, idle, theirs.paths.cost)
     verdict = outcome.verdict
     if verdict != SUCCESS or check.paths.cost - theirs.paths.cost > _CLEAR_LEAD * check.size:
@@ -212,7 +217,7 @@ def _at_least_resting(
             "a domain, an initial_control or another seed.".lstrip(),
         )
     parts = idle.policy, idle.value, verdict, idle.simulator, theirs.paths
-    return Outcome(*parts, outcome.result), theirs
+    return Outcome(*parts, outcome.result, theirs.residual), theirs
 
 
 def _at_least_the_guess(task: Task, outcome: Outcome, check: FinalCheck) -> Outcome:
@@ -236,7 +241,8 @@ def _at_least_the_guess(task: Task, outcome: Outcome, check: FinalCheck) -> Outc
             + (verdict.reason or "Try another seed, or a domain."),
         )
     given = given_on(task.model, value, task.guess)
-    return Outcome(given, value, verdict, guess, theirs, outcome.result)
+    residual = FinalCheck(guess, value, task.scales, task.seed, task.clock, theirs).residual
+    return Outcome(given, value, verdict, guess, theirs, outcome.result, residual)
 
 
 def _cost_in_words(check: FinalCheck) -> str:

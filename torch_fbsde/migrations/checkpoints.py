@@ -102,7 +102,8 @@ def _blanks(
         yield Candidate(model, *training.learner.snapshot(), basis)
     elif len(tensors["frames.centre"]) == 1 and "curvature" not in tensors:
         sweeps = (m for m in chain.methods if isinstance(m, ValueIteration))
-        yield Domain(task, basis, next(sweeps, ValueIteration()).margin).candidate()
+        assert model.domain is not None
+        yield Domain(task, model.domain, basis, next(sweeps, ValueIteration()).margin).candidate()
     elif stored["policy"] is None:
         yield linear(model)
     elif stored["gains"] is not None:

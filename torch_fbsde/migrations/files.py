@@ -17,6 +17,7 @@ from torch_fbsde.storage.archive import Archive
 _POLICY_DEFAULTS: dict[str, Any] = {
     "aversion": 0.0,
     "weighs_noise": False,
+    "nodes": 0,
     "quaternions": [],
     "environment": None,
 }

@@ -244,6 +244,11 @@ def _revised(model: Model, scales: Scales) -> Scales:
     passing = model.discounted(model.times[:-1], model.dt) * (rates - rates[-1]).abs()
     least = float(passing.nan_to_num(0, 0, 0).sum())
     goal, falls_for_ever = further(model, scales.goal[-1])
+    if resting_cost(model, goal) > resting_cost(model, model.x0):
+        # The search slid down a saddle. It is made again among the states that have a minimum.
+        near = _scales(model, model.x0.expand_as(scales.goal)).state
+        goal = search_goal(model, near.where(~falls_for_ever, _ROUNDING * near))
+        return _scales(model, within_constraints(model, goal).expand_as(scales.goal), least)
     if torch.allclose(goal, scales.goal[-1]):
         return scales if least <= scales.cost else _scales(model, scales.goal, least)
     scales = _scales(model, goal.expand_as(scales.goal), least)

@@ -36,6 +36,8 @@ _LEAST_WEIGHT = 1e-8  # of the cost, on every state and control, so that each ha
 _FIRMNESS = (1.0, 0.03, 1e-3, 3e-5)  # how firmly to hold a plan beyond what the cost asks for:
 _TRACKING, _HOLDING = 0.01, 100.0  # at most, in costs, all along it and at its equalities;
 _AFFORDABLE = 2e-3  # but only while that adds less than this part of the cost.
+_RIGID = 1e8  # in costs: the stiffness of an equality that holds on every path
+_UNREACHED = 1e-9  # in a row's scale: a smaller deviation is rounding
 _THINNEST = 3e-3  # in a row's scale: the least spread that is assumed of it
 _ROUNDS = 4  # Fixed-point iterations between the gains and the spread that they give.
 _CONVEX = {native: Loop(lambda H: (positive_part(H),), native) for native in (False, True)}
@@ -79,9 +81,36 @@ class LQApproximation:
     def _convex_hessian(self) -> Tensor:
         return _CONVEX[self.planner.native].map([], [self._hessian])[0]
 
+    @functools.cached_property
+    def _is_certain(self) -> Tensor:
+        """(N + 1, K): the equalities that no noise reaches under the plan's own controls.
+
+        Feedback can hold those on every path, and the others only in the mean.
+        """
+        is_equality = self._is_equality > 0
+        if not is_equality.any():
+            return is_equality
+        n = self.slopes.shape[-2]
+        open_loop = self.slopes[:, 0, :, :n].contiguous()
+        spread = covariances(0 * self.noise[0], open_loop, self.noise[1:], self.planner.native)
+        normals = self._normals[:, 0, :, :n]
+        variances = ((normals @ spread) * normals).sum(-1)
+        return is_equality & (variances <= _UNREACHED**2)
+
+    @property
+    def has_chance_constraint(self) -> bool:
+        """Whether a constraint shapes the plan that paths can hold only with some risk or error."""
+        own = self.program.constraint_rows
+        is_uncertain = ~self._is_certain[:, own]
+        others = self.plan._replace(multipliers=self.plan.multipliers[:, own] * is_uncertain)
+        return bool((self._is_equality[:, own] * is_uncertain).any()) or others.is_active(
+            slice(None)
+        )
+
     def _stages(self, hessian: Tensor, stiffness: Tensor, weight: float) -> Stages:
         hessian = hessian + (_LEAST_WEIGHT + weight) * self.plan.unit * self.program.base[:, None]
         if self.program.size:
+            stiffness = stiffness.where(~self._is_certain, _RIGID * self.plan.unit)
             hessian = hessian + (self._normals.mT * stiffness[:, None, None]) @ self._normals
         return Stages(self.slopes, self._defect, hessian, self._gradient)
 

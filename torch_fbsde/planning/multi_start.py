@@ -85,6 +85,7 @@ class Effort(NamedTuple):
     certifies: bool = False  # whether the best plan is to meet the conditions of optimality
     rollouts: int = 8000
     is_patient: bool = False  # whether restarts go on beyond those, until the time is up
+    is_wary: bool = False  # whether detours are tried even if the first guesses agree
 
 
 class MultiStart:

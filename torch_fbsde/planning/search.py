@@ -266,7 +266,7 @@ class _Search:
         if self._runaway or any(each.lanes[0].runs_away for each in starts.finished):
             return False
         lanes = starts.converged()
-        if starts.times_found() < 2 or lanes[0].violation > NEAR:
+        if starts.effort.is_wary or starts.times_found() < 2 or lanes[0].violation > NEAR:
             return True
         return lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
 

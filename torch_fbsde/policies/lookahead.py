@@ -33,6 +33,7 @@ from torch_fbsde._algebra.linalg import (
     rows_of,
     unexpanded,
 )
+from torch_fbsde._algebra.tilting import by_quadrature
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.objective import Objective
 from torch_fbsde.models.penalty import Penalty
@@ -195,6 +196,7 @@ class Search(Minimiser):
     Args:
         penalty: For constraints on the controls, of which the value knows nothing.
         weighs_noise: Whether even noise that the control does not change moves its choice.
+        nodes: If it is not 0, it weighs the noise by a quadrature with so many for each channel.
     """
 
     tries_stencil = True
@@ -214,11 +216,13 @@ class Search(Minimiser):
         tables: Mapping[str, Tensor],
         penalty: Penalty | None = None,
         weighs_noise: bool = False,
+        nodes: int = 0,
     ) -> None:
         super().__init__()
         self.cost = cost
         self.penalty = penalty
-        self.weighs_noise = weighs_noise or bool(objective.aversion)
+        self.weighs_noise = weighs_noise or bool(objective.aversion or nodes)
+        self.nodes = nodes
         self._objective = objective
         self._checked_at = checked_at
         for name in self.TABLES:
@@ -230,6 +234,7 @@ class Search(Minimiser):
         model: Model,
         penalty: Penalty | None = None,
         weighs_noise: bool = False,
+        nodes: int = 0,
         **given: Tensor,
     ) -> Search:
         """The tables that are not `given` ask for the least work."""
@@ -242,9 +247,8 @@ class Search(Minimiser):
         }
         x0 = model.x0[: model.plant_dim]
         checked_at = CheckedAt(model.times.clone(), x0.clone(), model.trial.clone())
-        return cls(
-            model.cost_function, model.objective, checked_at, tables | given, penalty, weighs_noise
-        )
+        parts = model.cost_function, model.objective, checked_at, tables | given
+        return cls(*parts, penalty, weighs_noise, nodes)
 
     @classmethod
     def near_paths(cls, model: Model, scale: Tensor, spacing: float | None) -> Search:
@@ -305,7 +309,11 @@ class Search(Minimiser):
         self, value: FittedValue, step: Tensor, mean: Tensor, factor: Tensor | None
     ) -> Tensor:
         """(...): the objective of the `value` after a step with this mean and noise factor."""
-        return value.expected(step, mean, factor, self._objective.aversion, self.weighs_noise)
+        aversion = self._objective.aversion
+        if self.nodes and factor is not None:
+            at_points = functools.partial(value.at, step.unsqueeze(-1) if step.dim() else step)
+            return by_quadrature(at_points, mean, factor, self.nodes, aversion)
+        return value.expected(step, mean, factor, aversion, self.weighs_noise)
 
     def fingerprint(self, policy: LookaheadPolicy, steps: Tensor, x: Tensor) -> Tensor:
         """How Q varies with u at these probes, by which loading knows the problem."""
@@ -324,6 +332,7 @@ class Search(Minimiser):
             own |= {f"penalty.{name}": getattr(self.penalty, name) for name in Penalty.TABLES}
         own["probe.objective"] = self.fingerprint(policy, *policy.probes())
         risk = {"aversion": self._objective.aversion, "weighs_noise": self.weighs_noise}
+        risk["nodes"] = self.nodes
         return Record("minimising", record.header | risk, record.plus(own).tensors)
 
 

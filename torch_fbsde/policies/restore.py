@@ -154,7 +154,8 @@ def _search(archive: Archive, value: FittedValue, cost: Any, constraints: Any) -
     cost = restore_cost(archive, cost, value.frames.periodic)
     checked_at = CheckedAt(*(tensors[f"problem.{name}"] for name in CheckedAt._fields))
     objective = objective_of(archive.header["aversion"])
-    return Search(cost, objective, checked_at, tensors, penalty, archive.header["weighs_noise"])
+    noise = archive.header["weighs_noise"], archive.header["nodes"]
+    return Search(cost, objective, checked_at, tensors, penalty, *noise)
 
 
 def _given(archive: Archive, parts: tuple[Any, ...], function: Any) -> GivenPolicy:
@@ -209,6 +210,7 @@ def policy_layout(policy: FeedbackPolicy, value: Value) -> dict[str, Any]:
             penalty = minimiser.penalty
             stored["penalty"] = penalty and [getattr(penalty, name) for name in Penalty.TABLES]
             stored["weighs_noise"] = minimiser.weighs_noise
+            stored["nodes"] = minimiser.nodes
     return stored
 
 
@@ -236,7 +238,7 @@ def _minimiser(stored: dict[str, Any], model: Model) -> Minimiser:
     tables = stored["tables"]
     if stored["minimiser"] == "Search":
         penalty = stored["penalty"] and Penalty(model.constraints, *stored["penalty"])
-        return Search.on(model, penalty, stored["weighs_noise"], **tables)
+        return Search.on(model, penalty, stored["weighs_noise"], stored["nodes"], **tables)
     return SecantForm(**tables) if stored["minimiser"] == "SecantForm" else ClosedForm(**tables)
 
 

@@ -27,7 +27,7 @@ VERSIONS = {
     "initial_control": 2,
     "learned": 1,
     "linear": 1,
-    "minimising": 4,
+    "minimising": 5,
     "scheduled": 1,
     "parametric": 1,
     "envelope": 1,

@@ -24,7 +24,7 @@ from torch_fbsde.methods.blanks import linear, write_tracker
 from torch_fbsde.methods.chance_constraints import GAUSS, BackOffs, measure_risks
 from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.methods.result import Forecast, Result
-from torch_fbsde.methods.trajectory.feedback import Tuning, has_active_constraint
+from torch_fbsde.methods.trajectory.feedback import Tuning
 from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.lq_approximation import LQApproximation
 from torch_fbsde.planning.nearby import replan
@@ -60,7 +60,7 @@ def first_back_offs(task: Task, tuning: Tuning, planned: Result) -> BackOffState
         BackOffs(model.x0.new_tensor(margins), model.x0.new_zeros(model.constraints.size)),
         model.x0.new_zeros(model.steps + 1, model.constraints.size),
         task.planner.program.curvatures.clone(),
-        has_active_constraint(task, plan) and planned.best.is_random,
+        planned.best.is_random and LQApproximation(task.planner, plan).has_chance_constraint,
     )
 
 

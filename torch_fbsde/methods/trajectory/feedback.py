@@ -34,6 +34,7 @@ from torch_fbsde.methods.blanks import (
 from torch_fbsde.methods.result import Forecast, Result
 from torch_fbsde.models.base import AffineModel, Model
 from torch_fbsde.models.scales import cost_unit
+from torch_fbsde.models.structure import probes
 from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.interior import Planner
 from torch_fbsde.planning.lq_approximation import Feedback, LQApproximation
@@ -49,6 +50,8 @@ _AS_PREDICTED = 0.05  # Other feedback is tried if a cost exceeds its prediction
 _ON_PLAN = 1e-4  # the same without noise
 _CHANCE = 0.2  # Sampling error may excuse at most this further fraction.
 _MOST_BACK_OFF = 0.25  # of the range of the limits, on each side, which leaves the plan half of it
+_TURNING = 0.01  # of the effect of the controls: a smaller change with the state is none
+_ROUNDING = 1e-9  # of a state
 _BACK_OFF_STEPS = 4  # So many even steps lead to the largest back-off.
 TOO_AVERSE = Verdict(
     Status.INFINITE_OBJECTIVE,
@@ -151,6 +154,7 @@ class PlanFeedback:
             task.findings.pass_logs.append(log)
         is_patient = task.has_time_to_itself and task.clock.seconds is not None
         effort = self._tuning.effort(task.model)._replace(is_patient=is_patient)
+        effort = effort._replace(is_wary=_has_many_manoeuvres(task))
         return find_plans(task.planner, task.seed, guess, log, effort, may_rescale=True)
 
     def _plans(self, start: Result | None) -> list[Plan]:
@@ -198,8 +202,12 @@ class PlanFeedback:
             plan = plan._replace(optimality=None)
             approximation.plan = plan
         is_bound = has_active_constraint(task, plan) or plan.cost == -math.inf
-        weighs_risk = task.model.objective.aversion and is_noisy and not is_bound
-        if weighs_risk and self._try_averse(approximation):
+        weighs_risk = task.model.objective.aversion and is_noisy and plan.is_solvable
+        if (
+            weighs_risk
+            and not approximation.has_chance_constraint
+            and self._try_averse(approximation)
+        ):
             return
         if self._tracks_first:
             feedback = approximation.feedback()
@@ -274,6 +282,21 @@ class PlanFeedback:
                 approximation = LQApproximation(planner, found)
                 if self._try_tracking(approximation, approximation.feedback(), False):
                     return
+
+
+def _has_many_manoeuvres(task: Task) -> bool:
+    """Whether several controls act in directions that turn with the state, as a vehicle's do.
+
+    Lines to the goal then all lead to the same manoeuvre, which need not be the best.
+    """
+    model = task.model
+    if model.control_dim == 1 or not model.budget.allows_stencils:
+        return False
+    t, x, u, dt = probes(model, task.scales)
+    pushes = [model.step(t, y, u[3], dt) - model.step(t, y, u[0], dt) for y in (x[0], x[0].flip(0))]
+    changes = (pushes[0] - pushes[1]).abs().sum(0)
+    rounding = _ROUNDING * x[0].abs().sum(0)
+    return bool((changes > _TURNING * pushes[0].abs().sum(0) + rounding).any())
 
 
 def _path_of(program: Program, simulator: Simulator) -> Plan:

@@ -29,6 +29,7 @@ from torch_fbsde.policies.lookahead import (
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import FittedValue, LogValueFunction
 
+MARGIN = 0.2  # the default of `ValueIteration.margin`
 _SPLINE_FEATURES = {1: 160, 2: 96**2, 3: 27_000, 4: 27_000}  # by dimension: what is affordable
 _SPLINE_NUMBERS = 2e7  # for all steps together, which bounds the size of a file
 _FINE_SPLINE = 48  # per axis. The ends of such a spline can only rise (see `GridDesign`),
@@ -38,22 +39,28 @@ _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the sta
 _SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
 _SCAN = 8  # controls that a general policy tries first, for each that the problem has,
 _SCAN_REACH = 3.0  # within this many typical ones
+_COARSE_NOISE = 0.015  # of the box, in one step: a few features of a fine spline
+_UNDONE = 1.5  # deviations of that noise
+_DIRECT = (
+    0.05  # A control acts on a state if its typical size moves that by this part of the noise.
+)
+_NODES = 9  # of the quadrature. With three, an inventory orders up to the mean of its demand.
 _WINDOW = 32  # steps of an infinite horizon in one backward pass
 PENALTY_WIDTH = 0.005  # in a constraint's scale, which is about half of a fine spline's
 _PRICE = 0.05  # of the cost scale, per such width. A steeper wall would make the fit ring.
 
 
 class Domain:
-    """`box` (2, n) is the problem's domain with a margin, where the problem is defined there.
+    """`box` (2, n) is the `domain` with a margin, where the problem is defined there.
 
     `fitted` is the model on the steps that a value has, which are few if the horizon is infinite.
     """
 
-    def __init__(self, task: Task, basis: nn.Module | None, margin: float) -> None:
+    def __init__(self, task: Task, domain: Tensor, basis: nn.Module | None, margin: float) -> None:
         model = task.model
         self._task = task
         self._given = basis
-        self.box, self._margin = _padded(model, margin)
+        self.box, self._margin = _padded(model, domain, margin)
         self.fitted = model.shortened(_WINDOW) if model.ending.is_endless else model
         self.basis = _default_basis(self.fitted, self.box) if basis is None else basis
         self.penalty = self._penalty() if model.constraints.size else None
@@ -81,7 +88,7 @@ class Domain:
         frames.cover(self.box.cpu())
         value = kind(self.fitted.times, frames, self.basis, self._task.seed)
         minimiser: Minimiser
-        if isinstance(model, AffineModel):
+        if isinstance(model, AffineModel) and self.penalty is None:
             spacings = self._spacings(value.basis) if reaches else None
             minimiser = ClosedForm() if spacings is None else SecantForm(spacings)
         else:
@@ -93,7 +100,8 @@ class Domain:
         """It scans the controls, and then refines the best of them."""
         model = self._task.model
         m = model.control_dim
-        reach = _SCAN_REACH * self._typical()
+        against_noise = self._against_coarse_noise()
+        reach = _SCAN_REACH * self._typical().maximum(against_noise)
         lower = model.clip(model.rest - reach)
         upper = model.clip(model.rest + reach)
         points = torch.linspace(0, 1, _SCAN)[:, None] if m == 1 else (1 + sobol(_SCAN * m, m)) / 2
@@ -104,11 +112,34 @@ class Domain:
             self.fitted,
             self.penalty if self.penalty and self.penalty.reads_control else None,
             weighs_noise=bool(_noise_across(model, self.box).any()),
+            nodes=_NODES if against_noise.any() else 0,
             scan=torch.cat([0 * scan[:1], scan]),
             spacings=rounds,
             reaches=rounds * reach.new_tensor([[_SCAN], [1]]),
             fractions=reach.new_ones(1),
         )
+
+    def _against_coarse_noise(self) -> Tensor:
+        """(m,): the controls that undo a step's noise, where that covers much of the box. Or 0.
+
+        Such noise carries a path across the value's kinks, which the policy then has to weigh.
+        """
+        model = self._task.model
+        x = points_within(self.box, 64)
+        t = model.times[0]
+        dt = model.dt[0]
+        noise = (
+            model.noise_factor(t, x, dt).norm(dim=-1).expand_as(x).nan_to_num(0).median(0).values
+        )
+        noise = noise.where(noise > _COARSE_NOISE * (self.box[1] - self.box[0]), 0.0)
+        typical = self._typical()
+        pushed = model.clip(model.rest + torch.stack([typical.diag(), -typical.diag()]))
+        ends = model.step(t, model.x0.expand(2, len(typical), -1), pushed, dt)
+        effects = (ends[0] - ends[1]).abs() / (pushed[0] - pushed[1]).diagonal().unsqueeze(-1)
+        needed = (_UNDONE * noise / effects).where(
+            effects > _DIRECT * noise / typical[:, None], 0.0
+        )
+        return needed.nan_to_num(0, 0, 0).amax(-1)
 
     def _typical(self) -> Tensor:
         """(m,): the size of the controls far from the goal."""
@@ -144,10 +175,9 @@ class Domain:
         return first.unsqueeze(0) if isinstance(basis, Spline) else None
 
 
-def _padded(model: Model, wanted: float) -> tuple[Tensor, float]:
-    assert model.domain is not None
+def _padded(model: Model, domain: Tensor, wanted: float) -> tuple[Tensor, float]:
     for margin in (wanted, 0.0):
-        box = model.domain.clone()
+        box = domain.clone()
         box += margin * (box - box.mean(0))
         for k in model.periodic:
             box[:, k] = box[:, k].mean() + box.new_tensor([-math.pi, math.pi])

@@ -29,10 +29,11 @@ from torch_fbsde.methods.chance_constraints import (
     meets_constraints,
 )
 from torch_fbsde.methods.checkpoint import storable
-from torch_fbsde.methods.result import Result, local_caveat, result_of
+from torch_fbsde.methods.result import Result, compare, local_caveat, result_of
 from torch_fbsde.methods.succession import run_alone
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
-from torch_fbsde.methods.value_iteration.domain import PENALTY_WIDTH, Domain
+from torch_fbsde.methods.value_iteration.domain import MARGIN, PENALTY_WIDTH, Domain
+from torch_fbsde.methods.value_iteration.reach import find_domain
 from torch_fbsde.methods.value_iteration.sweep import Sweep
 from torch_fbsde.models.base import points_within
 from torch_fbsde.models.penalty import Penalty
@@ -65,6 +66,7 @@ _RULE = PenaltyRule(gain=1.0, largest_step=40.0, least=0.0, room=(_ROOM / 3, 1 /
 @dataclass
 class ValueIterationState:
     result: Result | None  # It may still be the local one that the method started from.
+    domain: Tensor  # (2, n): the problem's, or the one that was found
     features: dict[str, Tensor] | None = None  # the basis's `state_dict`, for the next sweep
     margins: Tensor | None = None  # (K,): of its penalty for constraints
     sweeps: int = 0
@@ -76,8 +78,9 @@ class ValueIterationState:
 class ValueIteration(BuiltIn):
     """Fitted value iteration: the Bellman equation, backward in time, on samples that fill a box.
 
-    The problem needs a `domain`, and the result works all over it. Constraints become penalties. An
-    option that is None is that of the solve, or is chosen from the problem.
+    The box is the problem's `domain`, and the result works all over it. Without one, a box is found
+    to which the optimal paths keep. Constraints become penalties. An option that is None is that of
+    the solve, or is chosen from the problem.
 
     Args:
         paths: Samples per time step. By default a few per feature.
@@ -105,7 +108,7 @@ class ValueIteration(BuiltIn):
     regressor: Regressor | None = None
     tolerance: float | None = None
     iterations: int | None = None
-    margin: float = 0.2
+    margin: float = MARGIN
 
     def objection(self, problem: ControlProblem) -> str:
         """Say why it does not take a problem. See `Method`."""
@@ -114,8 +117,6 @@ class ValueIteration(BuiltIn):
                 "ValueIteration fills a box with samples of all that the value depends on, and a "
                 "domain has no bounds for drawn parameters or for a sensor's belief."
             )
-        if problem.domain is None:
-            return "ValueIteration needs a domain to fill with samples, and the problem has none."
         return ""
 
     def wants_a_domain(self, task: Task) -> bool:
@@ -125,12 +126,14 @@ class ValueIteration(BuiltIn):
         """Refuse a guess, and a job that would not fit in memory. See `Method`."""
         task = task_of(problem)
         model = task.model
+        if model.domain is None:  # Its sizes follow from the box, which is yet to be found.
+            return {}
         if task.guess is not None:
             raise ValueError(
                 "With a domain, samples cover it and follow no control, so initial_control does "
                 "not apply. Leave it out, or remove domain."
             )
-        domain = Domain(task, self.basis, self.margin)
+        domain = Domain(task, model.domain, self.basis, self.margin)
         scoring = task.scoring_numbers(2 * _SCORING_PATHS)
         what = f"Scoring controllers over {model.steps:,} steps"
         require_memory(scoring, what, "Raise dt, or shorten the horizon.", model.device)
@@ -153,14 +156,18 @@ class ValueIteration(BuiltIn):
         """Begin from a local policy, if there is one or constraints need one. See `Method`."""
         task = task_of(problem)
         local = result_of(task, start)
-        if local and local.best.value.region is Region.DOMAIN:
+        if local and _is_over_the_domain(local):
             local = None
         if local is None and task.model.constraints.size and has_one_plan(task.model):
             local = run_alone(task.inner(), TrajectoryOptimisation())
+        domain = find_domain(task) if task.model.domain is None else task.model.domain
         if local is None:
-            return ValueIterationState(None)
+            return ValueIterationState(None, domain)
         unsolvable = local.plan if local.plan and not local.plan.is_solvable else None
-        return ValueIterationState(replace(_scored(task, local.best), plan=unsolvable))
+        scored = _scored(task, local.best, domain)
+        if task.model.domain is None:  # Nobody has asked that it hold all over the box.
+            return ValueIterationState(replace(local, best=scored.best), domain)
+        return ValueIterationState(replace(scored, plan=unsolvable), domain)
 
     @solver_mode()
     def step(self, problem: ControlProblem, state: ValueIterationState, seed: int) -> Step:
@@ -168,7 +175,7 @@ class ValueIteration(BuiltIn):
         task = task_of(problem)
         if state.result and not state.result.is_solvable:
             return Step(state, stalled=True, is_last=True)
-        domain = Domain(task, self.basis, self.margin)
+        domain = Domain(task, state.domain, self.basis, self.margin)
         sweep = Sweep(task, domain, self.regressor, self.paths)
         if state.features is not None:
             sweep.value.basis.load_state_dict(state.features)
@@ -180,8 +187,11 @@ class ValueIteration(BuiltIn):
         state.has_fitted |= not undefined
         state.features = sweep.value.basis.state_dict()
 
-        before = state.result or _scored(task, Domain(task, self.basis, self.margin).candidate())
-        trial = _scored(task, sweep.trial, measures=False)
+        before = state.result
+        if before is None:
+            blank = Domain(task, state.domain, self.basis, self.margin).candidate()
+            before = _scored(task, blank, state.domain)
+        trial = _scored(task, sweep.trial, state.domain, measures=False)
         overall = _overall(task, trial.best, before.best)
         tolerance = self.tolerance or _TOLERANCE
         if domain.penalty is None:
@@ -196,17 +206,18 @@ class ValueIteration(BuiltIn):
             figures |= figures_of(measured.violations)
             are_met, are_tight = _judged(task, measured, domain.penalty.margins)
             state.margins = _following_margins(task, domain.penalty, measured)
-            if isinstance(
-                sweep.value, LogValueFunction
-            ):  # It is to be the value of the cost alone.
+            if isinstance(sweep.value, LogValueFunction):
+                # It is to be the value of the cost alone.
                 sweep.value.base -= to_go(measured.penalties)[: len(sweep.value.base)]
             trial = replace(trial, is_feasible=are_met)
             is_taken = _suits_constraints(task, trial, before)
             is_over = (are_met and are_tight and state.sweeps > 1) or state.sweeps >= _MARGIN_STEPS
+        if task.model.domain is None and not _is_over_the_domain(before):
+            is_taken = compare(task, trial, before).is_gain(tolerance)
         state.result = trial if is_taken else before
 
         best = state.result.best
-        is_blank = state.result.fitted and not fitted_of(best).coefficients.any()
+        is_blank = _is_over_the_domain(state.result) and not fitted_of(best).coefficients.any()
         is_useless = is_blank and not overall.is_no_loss(tolerance)
         has_failed = is_useless or not (state.has_fitted and best.costs.isfinite().all())
         is_final = is_over or state.sweeps >= self.most_iterations(task.iterations)
@@ -218,10 +229,12 @@ class ValueIteration(BuiltIn):
         return state.result
 
 
-def _scored(task: Task, candidate: Candidate, measures: bool = True) -> Result:
+def _is_over_the_domain(result: Result) -> bool:
+    return result.best.value.region is Region.DOMAIN
+
+
+def _scored(task: Task, candidate: Candidate, domain: Tensor, measures: bool = True) -> Result:
     """From the start, and from all over the domain. Unless it `measures`, constraints are left."""
-    domain = task.model.domain
-    assert domain is not None
     anywhere = points_within(domain, _SCORING_PATHS // 2, task.seed, "score")
     best = task.scored(candidate, task.starts(_SCORING_PATHS), anywhere.repeat_interleave(2, 0))
     return Result(

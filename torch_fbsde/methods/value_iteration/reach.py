@@ -11,8 +11,12 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.evaluation.rollout import whole_paths
-from torch_fbsde.methods.value_iteration.domain import Domain, spline_within_noise, undefined_states
-from torch_fbsde.methods.value_iteration.method import ValueIteration
+from torch_fbsde.methods.value_iteration.domain import (
+    MARGIN,
+    Domain,
+    spline_within_noise,
+    undefined_states,
+)
 from torch_fbsde.methods.value_iteration.sweep import Sweep
 from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.choose import model_of
@@ -29,8 +33,14 @@ _SETTLED = 0.15  # of the box's width: no side that moves less calls for another
 _SEARCHES = 4  # A box doubles at most so often in search of where paths stop.
 
 
-def with_a_domain(problem: ControlProblem, task: Task) -> ControlProblem:
-    """Solve coarsely on a box, fit the box to the resulting paths, and repeat until it stays."""
+def with_a_domain(task: Task) -> ControlProblem:
+    """Its problem, with the domain that is found for that."""
+    return _over(task.problem, find_domain(task))
+
+
+def find_domain(task: Task) -> Tensor:
+    """(2, n): solve coarsely on a box, fit the box to those paths, and repeat until it stays."""
+    problem = task.problem
     model = task.model
     scales = task.scales
     seed = task.seed
@@ -53,7 +63,7 @@ def with_a_domain(problem: ControlProblem, task: Task) -> ControlProblem:
         box, moved = wanted, (wanted - box).abs() / width
         if moved.max() < _SETTLED:
             break
-    return _over(problem, box)
+    return box
 
 
 def _over(problem: ControlProblem, box: Tensor) -> ControlProblem:
@@ -68,7 +78,7 @@ def _coarse_paths(problem: ControlProblem, outer: Task, starts: Tensor) -> Tenso
     assert model.domain is not None
     basis = spline_within_noise(model, model.domain, counts.double())
     task = Task.on(model, outer.scales, seed=seed)
-    sweep = Sweep(task, Domain(task, basis, ValueIteration.margin))
+    sweep = Sweep(task, Domain(task, model.domain, basis, MARGIN))
     sweep.run(None, 0)
     simulator = sweep.trial.simulator
     return whole_paths(simulator, starts, (seed, "reach")).states.flatten(0, 1)

@@ -98,7 +98,7 @@ class Sweep:
         policy = self.trial.policy
         assert isinstance(policy, LookaheadPolicy)
         step: ControlBackup
-        if isinstance(fitted, AffineModel):
+        if isinstance(fitted, AffineModel) and policy.is_affine:
             step = OneStep(fitted, value, policy)
         else:
             step = GeneralOneStep(fitted, value, policy, self._domain.penalty)
