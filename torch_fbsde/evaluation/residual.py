@@ -32,10 +32,17 @@ _TRIALS = 4  # next states for each state of a path: two ± pairs
 
 def bellman_residual(simulator: Simulator, value: Value, starts: Tensor, seed: int) -> float:
     """√(E R²), in units of cost, over paths from the `starts` (M, n). Infinite if one diverges."""
+    first, second = bellman_errors(simulator, value, starts, seed).sum(1)
+    square = float((first * second).mean())
+    return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.inf
+
+
+def bellman_errors(simulator: Simulator, value: Value, starts: Tensor, seed: int) -> Tensor:
+    """(2, N, M): two independent estimates of δ along paths from the `starts` (M, n)."""
     model = simulator.model
     generator = stream(seed, "residual", device=model.device)
-    sums = starts.new_zeros(2, len(starts))
     rows_at_once = max(1, model.paths_at_once() // (_TRIALS * len(starts)))
+    found = []
 
     def observe(cloud: Cloud, cost: Tensor) -> None:
         assert cloud.drive is not None
@@ -44,13 +51,10 @@ def bellman_residual(simulator: Simulator, value: Value, starts: Tensor, seed: i
             x = cloud.states[rows]
             noise = normal((2, *x.shape[:-1], model.noise_dim), generator)
             errors = _errors(model, value, cloud.steps[rows, None], x, cloud.drive[rows], noise)
-            if cloud.live is not None:
-                errors = errors.where(cloud.live[rows], 0.0)
-            sums.add_(errors.sum(1))
+            found.append(errors if cloud.live is None else errors.where(cloud.live[rows], 0.0))
 
     rollout(simulator, starts, (seed, "residual"), observer=observe)
-    square = float(sums.prod(0).mean())
-    return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.inf
+    return torch.cat(found, 1)
 
 
 def _errors(

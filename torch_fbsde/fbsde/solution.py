@@ -64,6 +64,9 @@ class FBSDESolution:
             neither the time step's bias nor what the basis cannot represent.
         step_bias: How far the time step raises that value, or None if this was not measured.
         value_error: Three standard errors and that bias together, or None without the bias.
+        residual: How far Y and Z are from solving the equation: the root mean square by which
+            fresh paths miss its terminal condition, as a part of the size of its terms. It is None
+            if the solve had no time to measure that, or for a file that does not record it.
         bounds: With an obstacle, a lower and an upper estimate of that value. Otherwise None.
         status: Why the solve ended.
         converged: Whether successive estimates on fresh paths agreed with one another, and with
@@ -106,6 +109,7 @@ class FBSDESolution:
         )
         self.value_stderr = value_stderr
         self.history = history
+        self.residual = history[-1].get("bellman_residual") if history else None
         self.status = Status(status)
         self.reason = reason
         self.converged = self.status == Status.CONVERGED

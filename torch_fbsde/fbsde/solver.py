@@ -350,6 +350,8 @@ class EquationSolver:
         walk = walk_back(scheme, paths)
         record |= self._estimate(state, walk, independent_run(budget.sampling, count))
         state.size = self._measure(paths.final)
+        missed = float(group.mean(walk.errors[1].square(), 0).sqrt())
+        record["bellman_residual"] = missed / state.size if state.size else 0.0
         stiffness = scheme.stiffness()
         is_stiff = group.agree(bool(stiffness))
         return record, walk.mean_path, (stiffness or "driver is too stiff.") if is_stiff else ""
@@ -452,6 +454,8 @@ class EquationSolver:
         design = CloudDesign(value, self._regressor(value), floor, group, options.seed)
         design.learn(state.training_set)
         scheme = self._scheme(state, group, cautious)
+        if self.equation.drift_reads_z:
+            scheme.sampled = self.equation.under(guess)
         backup = Damped(scheme, guess, state.damping.step_size)
         clouds = (design.place(Survivors.of(self.equation, each)) for each in paths.backward())
         with scheme.checks:

@@ -97,7 +97,11 @@ class Summaries(nn.Module):
             for side in _SIDES
             for sharpness in _SHARPNESS
         ]
-        return names + ["obstacle"] * equation.has_obstacle
+        if equation.has_obstacle:
+            names.append("obstacle")
+        if equation.stopping:
+            names.append("margin")
+        return names
 
     def layout(self) -> dict[str, Any]:
         return {"names": self.names, "joint": self.joint}
@@ -146,6 +150,8 @@ class Summaries(nn.Module):
                 return self.equation.terminal(x)
             case ["obstacle"]:
                 return self.equation.obstacle(rows_of(self.equation.times, step), x)
+            case ["margin"]:
+                return self.equation.margin(rows_of(self.equation.times, step), x)
             case ["linear"]:
                 return x @ self.trend[1]
             case ["squares"]:
@@ -264,15 +270,20 @@ class EquationValue(FittedValue):
 
     def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Y (...) and Z (..., p) of going on."""
-        if step == self.equation.steps:
-            return self.equation.pair_of(self.equation.terminal, step, x)
+        y, gradient = self.slope(step, x)
+        return y, self.equation.z_of(step, x, y, gradient)
+
+    def slope(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value of going on (...), and its gradient (..., n)."""
         with torch.enable_grad():
             states = x.detach().requires_grad_()
+            if step == self.equation.steps:
+                y = self.equation.terminal(states)
+                return y.detach(), gradient_of(y, states, keep_graph=False)
             inputs = self.inputs(step, states)
         y, slope = value_and_gradient(self.basis, inputs.detach(), self.coefficients[step])
         with torch.enable_grad():
-            gradient = gradient_of(inputs * slope, states, keep_graph=False)
-        return y, self.equation.z_of(step, x, y, gradient)
+            return y, gradient_of(inputs * slope, states, keep_graph=False)
 
 
 class Regridded:

@@ -21,7 +21,11 @@ from torch_fbsde.methods.conclusion import Outcome, conclude
 from torch_fbsde.methods.girsanov.method import Girsanov
 from torch_fbsde.methods.result import Result, stays
 from torch_fbsde.methods.succession import Succession, Turn, Turns
-from torch_fbsde.methods.trajectory.feedback import has_active_constraint, is_as_predicted
+from torch_fbsde.methods.trajectory.feedback import (
+    MOST_REGRESSED_STATES,
+    has_active_constraint,
+    is_as_predicted,
+)
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.method import ValueIteration
 from torch_fbsde.models.base import AffineModel
@@ -39,8 +43,6 @@ _GRID, _PLAN, _REGRESSION, _LEARNING, _FEATURES = range(5)  # the positions of i
 # What the final check can find in a local policy, and learning may mend:
 _FLAWS = (Status.DIVERGED, Status.CONSTRAINT_VIOLATED)  # With these it loses at any cost.
 _MENDABLE = (*_FLAWS, Status.VALUE_MISMATCH, Status.RESTING_CONTROL_BETTER, Status.INFEASIBLE_PLAN)
-# A quadratic has n² / 2 features, so the work of its regression grows as n⁴.
-_MOST_REGRESSED_STATES = 32
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -143,7 +145,7 @@ class Auto(Succession, BuiltIn):
         if _for_a_grid(self, task):
             return members[_GRID].settings(problem)
         members[_PLAN].settings(problem)
-        regresses = has_one_plan(task.model) and task.model.state_dim <= _MOST_REGRESSED_STATES
+        regresses = has_one_plan(task.model) and task.model.state_dim <= MOST_REGRESSED_STATES
         return members[_REGRESSION].settings(problem) if regresses else {}
 
     def wants_a_domain(self, task: Task) -> bool:
@@ -198,7 +200,7 @@ def _for_a_regression(auto: Auto, task: Task, result: Result) -> str:
     girsanov = cast(Girsanov, auto.members(task)[_REGRESSION])
     has_own_fit = bool(OwnFit.of(girsanov).words)
     is_asked_for = has_own_fit or girsanov.basis is not None or girsanov.paths is not None
-    if not has_one_plan(model) or (model.state_dim > _MOST_REGRESSED_STATES and not is_asked_for):
+    if not has_one_plan(model) or (model.state_dim > MOST_REGRESSED_STATES and not is_asked_for):
         return ""
     if plan is None:
         return "No plan was found."
@@ -242,7 +244,8 @@ def _learner(auto: Auto, task: Task) -> int:
         return _GRID
     # Where the controls reach some states only through others, a greedy policy needs an actor.
     is_fully_actuated = isinstance(model, AffineModel) and model.control_dim >= model.state_dim
-    return _FEATURES if is_fully_actuated and not model.constraints.size else _LEARNING
+    is_regressed = model.state_dim <= MOST_REGRESSED_STATES and not model.constraints.size
+    return _FEATURES if is_fully_actuated and is_regressed else _LEARNING
 
 
 def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple[str, bool]:

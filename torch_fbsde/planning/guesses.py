@@ -193,9 +193,11 @@ def other_routes(approximation: LQApproximation) -> Tensor:
     n = program.model.state_dim
     count = max(1, _RAYS // n)
     times = (steps * (1 + torch.arange(count, device=z.device)) // (count + 1)).clamp(min=1)
-    pushes = z.new_zeros(steps + 1, count * n, program.dim)
-    lanes = torch.arange(count * n, device=z.device)
-    pushes[times[lanes // n], lanes, lanes % n] = 1
+    # Each ray takes a Riccati recursion, so of very many states only some are displaced.
+    displaced = torch.arange(0, n, math.ceil(n / _RAYS), device=z.device)
+    lanes = torch.arange(count * len(displaced), device=z.device)
+    pushes = z.new_zeros(steps + 1, len(lanes), program.dim)
+    pushes[times[lanes // len(displaced)], lanes, displaced[lanes % len(displaced)]] = 1
     fractions = torch.linspace(-1, 1, 2 * _POINTS + 1).to(z)
     rays = torch.zeros_like(pushes)
     merits = z.new_empty(len(lanes), len(fractions))

@@ -46,6 +46,7 @@ class Region(enum.Enum):
 
 
 SMALL_BASIS = 30  # features
+_MOST_UNROLLED_STATES = 16  # A compiled loop forms a quadratic's Hessian again for each path.
 
 
 class Value(nn.Module, abc.ABC):
@@ -113,7 +114,8 @@ class FittedValue(Value):
     @property
     def unrolls(self) -> bool:
         """Whether a native loop evaluates this function faster than batched PyTorch does."""
-        unrolls = self.basis.is_quadratic or self.basis.is_sparse
+        is_small = self.basis.is_quadratic and self.state_dim <= _MOST_UNROLLED_STATES
+        unrolls = is_small or self.basis.is_sparse
         if not unrolls:
             log_eager("The value function", "PyTorch's matrix products suit a dense basis better")
         return unrolls
