@@ -74,8 +74,7 @@ def girsanov_shift(equation: Equation, guess: Guess) -> Shift | None:
         bound = slope(step, x, y, torch.zeros_like(z)).abs().clamp(min=limit)
         return push.clamp(-bound, bound)
 
-    # A drift that reads Z has taken the paths there already.
-    return sensitivity if equation.driver_reads_z and not equation.drift_reads_z else None
+    return sensitivity if equation.driver_reads_z else None
 
 
 class Walk(NamedTuple):

@@ -113,13 +113,8 @@ class Scheme:
     The second has a control variate subtracted, which removes most of its noise and no mean.
     A cloud's `drive` (S, M, p or 2p) is the Brownian increment ΔW, then any Girsanov drift K.
     A pass runs within `with scheme.checks`, which raises what went wrong in it.
-
-    If the drift reads Z, the paths have followed the drift b̄ of an earlier fit, which `sampled`
-    gives. By Girsanov's theorem the driver then gains ∇v · (b(Y, Z) − b̄). Without that, the cost of
-    a control that is written into the drift would be paid and its effect ignored.
     """
 
-    sampled: Equation | None = None
     totals: Tensor
     latest: SchemePoint  # at the last row that was absorbed
 
@@ -253,12 +248,7 @@ class Scheme:
         return too_stiff(torch.stack(self._slopes[::-1]), self.equation.dt)
 
     def _point(self, step: int, x: Tensor, y: Tensor, z: Tensor) -> SchemePoint:
-        t = self.equation.times[step]
-        h, h_y = self.equation.driver_and_slope(t, x, y, z)
-        if self.sampled is not None:
-            assert isinstance(self.value, EquationValue)
-            change = self.equation.drift(t, x, y, z) - self.sampled.drift_at(step, x)
-            h = h + vecdot(self.value.slope(step, x)[1].nan_to_num(0, 0, 0), change)
+        h, h_y = self.equation.driver_and_slope(self.equation.times[step], x, y, z)
         return SchemePoint(y, z, self._finite("driver", h, step, x), h_y)
 
     def _stop(self, step: int, x: Tensor, going_on: SchemePoint) -> SchemePoint:

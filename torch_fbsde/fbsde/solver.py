@@ -454,8 +454,6 @@ class EquationSolver:
         design = CloudDesign(value, self._regressor(value), floor, group, options.seed)
         design.learn(state.training_set)
         scheme = self._scheme(state, group, cautious)
-        if self.equation.drift_reads_z:
-            scheme.sampled = self.equation.under(guess)
         backup = Damped(scheme, guess, state.damping.step_size)
         clouds = (design.place(Survivors.of(self.equation, each)) for each in paths.backward())
         with scheme.checks:

@@ -97,11 +97,7 @@ class Summaries(nn.Module):
             for side in _SIDES
             for sharpness in _SHARPNESS
         ]
-        if equation.has_obstacle:
-            names.append("obstacle")
-        if equation.stopping:
-            names.append("margin")
-        return names
+        return names + ["obstacle"] * equation.has_obstacle
 
     def layout(self) -> dict[str, Any]:
         return {"names": self.names, "joint": self.joint}
@@ -150,8 +146,6 @@ class Summaries(nn.Module):
                 return self.equation.terminal(x)
             case ["obstacle"]:
                 return self.equation.obstacle(rows_of(self.equation.times, step), x)
-            case ["margin"]:
-                return self.equation.margin(rows_of(self.equation.times, step), x)
             case ["linear"]:
                 return x @ self.trend[1]
             case ["squares"]:
@@ -270,20 +264,15 @@ class EquationValue(FittedValue):
 
     def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Y (...) and Z (..., p) of going on."""
-        y, gradient = self.slope(step, x)
-        return y, self.equation.z_of(step, x, y, gradient)
-
-    def slope(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The value of going on (...), and its gradient (..., n)."""
+        if step == self.equation.steps:
+            return self.equation.pair_of(self.equation.terminal, step, x)
         with torch.enable_grad():
             states = x.detach().requires_grad_()
-            if step == self.equation.steps:
-                y = self.equation.terminal(states)
-                return y.detach(), gradient_of(y, states, keep_graph=False)
             inputs = self.inputs(step, states)
         y, slope = value_and_gradient(self.basis, inputs.detach(), self.coefficients[step])
         with torch.enable_grad():
-            return y, gradient_of(inputs * slope, states, keep_graph=False)
+            gradient = gradient_of(inputs * slope, states, keep_graph=False)
+        return y, self.equation.z_of(step, x, y, gradient)
 
 
 class Regridded:

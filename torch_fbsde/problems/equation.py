@@ -88,7 +88,6 @@ class Equation:
         dates = problem.exercise_times.to(times) if self.has_own_dates else times
         self._set_grid(times, dates if self.has_obstacle else times[:0])
         self._drift_reads = ("y", "z")[: max(0, required_arguments(problem.drift) - 2)]
-        self.drift_reads_z = "z" in self._drift_reads
         self._diffusion_reads_y = required_arguments(problem.diffusion) > 2
         self.is_coupled = bool(self._drift_reads) or self._diffusion_reads_y
         self.guess: Guess | None = None
