@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch_fbsde as fb
 from benchmarks.episodes import mean_return
 from benchmarks.peers import replanning
-from benchmarks.tasks import TASKS, equations, machines
+from benchmarks.tasks import TASKS, equations, machines, trading
+from benchmarks.tasks.literature import LITERATURE
 from benchmarks.tasks.noisy import NOISY, hanging_cart, pendulum_by_angle
 from benchmarks.tasks.variations import variation
 from torch_fbsde import methods, systems
@@ -113,6 +114,13 @@ def _learned() -> dict[str, Case]:
     return cases | _built_in(3, "cartpole_limited", "unknown_motor", "light_and_dark", "reach")
 
 
+def _noise_at_work() -> dict[str, Case]:
+    cases = {name: _control(known.make, 3) for name, known in LITERATURE.items()}
+    for make in (trading.inventory, trading.battery, trading.execution, trading.liquidation):
+        cases[make.__name__] = _control(make, 3)
+    return cases
+
+
 def _equations() -> dict[str, Case]:
     cases = {
         "two_rates": _equation(systems.two_rates, 2.9585),
@@ -165,6 +173,7 @@ def groups() -> dict[str, dict[str, Case]]:
         "planned": _planned(),
         "regressed": _regressed(),
         "learned": _learned(),
+        "noise": _noise_at_work(),
         "equations": _equations(),
         "simulated": _simulated(),
         "replanning": _replanning(),

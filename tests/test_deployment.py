@@ -26,7 +26,7 @@ COMPILER = shutil.which("cc")
 needs_cc = pytest.mark.skipif(COMPILER is None, reason="There is no C compiler.")
 STORED = sorted((ROOT / "tests/data").glob("*/*/controller.safetensors"))
 # The other stored runs are further cases of the same kinds.
-SAME = ("planned", "published", "chain", "wide-network", "sensed")
+SAME = ("planned", "published", "chain", "wide-network", "sensed", "told-regression")
 KINDS = [
     path for path in STORED if path.parts[-3] not in ("v1", "v2") and path.parent.name not in SAME
 ]

@@ -18,7 +18,7 @@ from tests.references import Linear, double, double_integrator, randn
 from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.random import stream
 from torch_fbsde.api.solve import start
-from torch_fbsde.methods import Auto, ValueIteration
+from torch_fbsde.methods import Auto
 from torch_fbsde.methods.actor_critic.episodes import Blend, Kicks, Sampler
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.actor_critic.training import Schedule
@@ -53,7 +53,7 @@ def local():
 def swung(local):
     steps = len(local.history)
     with pytest.warns(fb.ConvergenceWarning, match="Raise iterations"):
-        return fb.solve(swinging(), iterations=steps + 3)
+        return fb.solve(swinging(), method=Auto(grid_states=0), iterations=steps + 3)
 
 
 @pytest.mark.parametrize("stride", [1, 4])
@@ -200,7 +200,7 @@ def test_a_budget_of_time_returns_the_best_so_far(monkeypatch):
     monkeypatch.setattr("torch_fbsde._core.clock.time", counter)
     monkeypatch.setattr("torch_fbsde.api.solve.time", counter)
     with pytest.warns(fb.ConvergenceWarning, match="Raise time_limit"):
-        solution = fb.solve(swinging(), time_limit=128)
+        solution = fb.solve(swinging(), method=Auto(grid_states=0), time_limit=128)
     assert (solution.status, solution.methods[-1]) == ("time_limit", "ActorCritic")
     before = [record["cost"] for record in solution.history if "pace" not in record][-1]
     assert solution.history[-1]["trial_cost"] < before
@@ -212,7 +212,6 @@ def test_a_budget_of_time_returns_the_best_so_far(monkeypatch):
     "options, message",
     [
         ({"method": "ppo"}, "method is 'ppo'"),
-        ({"method": ValueIteration()}, "needs a domain"),
         ({"time_limit": 0}, "time_limit"),
     ],
 )
@@ -272,7 +271,7 @@ def test_epochs_resume_exactly_and_are_drawn(tmp_path):
 @pytest.mark.long
 def test_it_matches_dynamic_programming_where_the_control_carries_no_noise():
     grid = fb.solve(windy(domain=[[-5, -6], [5, 6]]))
-    solution = fb.solve(windy())
+    solution = fb.solve(windy(), method=Auto(grid_states=0))
     assert solution.converged and solution.cost < 1.02 * grid.cost
 
 

@@ -163,7 +163,6 @@ def test_a_chain_passes_over_what_cannot_take_the_problem():
         (lambda: {"method": ActorCritic(actor_rate=-1)}, "actor_rate is -1"),
         (lambda: {"method": TrajectoryOptimisation(risk_share=1)}, "below 1"),
         (lambda: {"method": TrajectoryOptimisation(), "paths": 64}, "paths does not apply"),
-        (lambda: {"method": ValueIteration()}, "needs a domain"),
         (lambda: {"method": Chain()}, "one or more methods"),
         (lambda: {"method": Method()}, "no init method"),
         (lambda: {"method": Constant([1, 2, 3])}, r"Constant.policy has shape \(3,\)"),

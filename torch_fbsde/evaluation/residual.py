@@ -27,13 +27,15 @@ from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.value import Value
 
+_SURE = 2.0  # standard errors of that product if R is zero, which are taken off
 _TRIALS = 4  # next states for each state of a path: two ± pairs
 
 
 def bellman_residual(simulator: Simulator, value: Value, starts: Tensor, seed: int) -> float:
     """√(E R²), in units of cost, over paths from the `starts` (M, n). Infinite if one diverges."""
     first, second = bellman_errors(simulator, value, starts, seed).sum(1)
-    square = float((first * second).mean())
+    own_variance = (first - second).square().mean() / 2
+    square = float((first * second).mean() - _SURE * own_variance / math.sqrt(len(starts)))
     return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.inf
 
 

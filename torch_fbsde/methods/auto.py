@@ -30,7 +30,7 @@ from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.method import ValueIteration
 from torch_fbsde.models.base import AffineModel
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.models.structure import has_one_plan
+from torch_fbsde.models.structure import has_one_plan, is_linear_quadratic_along
 from torch_fbsde.parts.task import Task, task_of
 from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.policies.linear import LinearPolicy
@@ -66,8 +66,8 @@ class Auto(Succession, BuiltIn):
             around the best plan predicts.
         episode_shortfall: The same for a problem that stops, never ends, draws parameters or has a
             sensor.
-        residual: Learning follows if the Bellman residual exceeds this part of the cost.
-        grid_residual: The same for few states, where value iteration takes only seconds.
+        residual_loss: Learning follows if the Bellman residual suggests that the policy loses more
+            than this part of the cost.
         heavy_noise: With constraints there is no residual. For few states, value iteration then
             follows if the deviation of the paths' costs exceeds this part of the cost.
         basis: For the method that it chooses, as are the next three. By default that of the solve.
@@ -91,8 +91,7 @@ class Auto(Succession, BuiltIn):
     light_noise: float = 2e-3
     shortfall: float = 0.1
     episode_shortfall: float = 0.02
-    residual: float = 0.05
-    grid_residual: float = 0.01
+    residual_loss: float = 0.02
     heavy_noise: float = 0.1
     basis: nn.Module | None = None
     regressor: Regressor | None = None
@@ -281,15 +280,30 @@ def _noise_matters(auto: Auto, task: Task, outcome: Outcome) -> str:
     forecast = outcome.result.forecast
     if forecast and has_costly_tail(task.scales, paths.cost, paths.costs, forecast.planned):
         return "Rare failures add to the cost."
-    is_small = _learner(auto, task) == _GRID
-    if outcome.residual is not None:
-        if outcome.residual > (auto.grid_residual if is_small else auto.residual):
-            return f"The value misses its Bellman equation by {outcome.residual:.1%} of the cost."
-        return ""
     size = task.scales.size_of_paths(paths.costs, paths.terminal_costs)
-    if is_small and paths.costs.std() > auto.heavy_noise * size:
-        return "The noise is heavy, and a policy near its constraints may gain by reacting to it."
-    return ""
+    deviation = float(paths.costs.std())
+    if outcome.residual is None:
+        if _learner(auto, task) == _GRID and deviation > auto.heavy_noise * size:
+            return "The noise is heavy, and a policy near its constraints may gain by reacting."
+        return ""
+    # The residual's variance over that of the costs is the squared relative error of Z. A greedy
+    # policy loses about that share of what the noise costs, for which the deviation stands in.
+    mean_error = paths.cost - outcome.result.best.predicted
+    variance = (outcome.residual * size) ** 2 - mean_error**2
+    if variance <= auto.residual_loss * size * deviation:
+        return ""
+    if _has_quadratic_value(task, outcome.result):
+        return ""  # The residual is then an error of sampling.
+    return f"The value misses its Bellman equation by {outcome.residual:.1%} of the cost."
+
+
+def _has_quadratic_value(task: Task, result: Result) -> bool:
+    model = task.model
+    if model.limits is not None or model.fuel is not None:
+        return False
+    return task.structure.is_linear_quadratic and is_linear_quadratic_along(
+        model, result.best.states
+    )
 
 
 def _shortfall(auto: Auto, task: Task, result: Result) -> str:

@@ -39,7 +39,9 @@ _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the sta
 _SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
 _SCAN = 8  # controls that a general policy tries first, for each that the problem has,
 _SCAN_REACH = 3.0  # within this many typical ones
-_COARSE_NOISE = 0.015  # of the box, in one step: a few features of a fine spline
+# A step's noise is coarse if it covers this part of the box, or the second part beside a wall.
+_COARSE_NOISE = 0.04
+_COARSE_AT_WALLS = 0.015
 _UNDONE = 1.5  # deviations of that noise
 _DIRECT = (
     0.05  # A control acts on a state if its typical size moves that by this part of the noise.
@@ -100,7 +102,9 @@ class Domain:
         """It scans the controls, and then refines the best of them."""
         model = self._task.model
         m = model.control_dim
-        against_noise = self._against_coarse_noise()
+        crosses_a_stop = bool(_noise_across(model, self.box).any())
+        # Beside a stop, the spline is itself no finer than the noise.
+        against_noise = 0 * model.rest if crosses_a_stop else self._against_coarse_noise()
         reach = _SCAN_REACH * self._typical().maximum(against_noise)
         lower = model.clip(model.rest - reach)
         upper = model.clip(model.rest + reach)
@@ -111,7 +115,7 @@ class Domain:
         return Search.on(
             self.fitted,
             self.penalty if self.penalty and self.penalty.reads_control else None,
-            weighs_noise=bool(_noise_across(model, self.box).any()),
+            weighs_noise=crosses_a_stop,
             nodes=_NODES if against_noise.any() else 0,
             scan=torch.cat([0 * scan[:1], scan]),
             spacings=rounds,
@@ -131,7 +135,8 @@ class Domain:
         noise = (
             model.noise_factor(t, x, dt).norm(dim=-1).expand_as(x).nan_to_num(0).median(0).values
         )
-        noise = noise.where(noise > _COARSE_NOISE * (self.box[1] - self.box[0]), 0.0)
+        coarse = _COARSE_AT_WALLS if self.penalty else _COARSE_NOISE
+        noise = noise.where(noise > coarse * (self.box[1] - self.box[0]), 0.0)
         typical = self._typical()
         pushed = model.clip(model.rest + torch.stack([typical.diag(), -typical.diag()]))
         ends = model.step(t, model.x0.expand(2, len(typical), -1), pushed, dt)
