@@ -73,7 +73,7 @@ class TestAGuessGivesNoVerdict:
         """The closed form would be Kalman's filter with a regulator that ignores the wall."""
         sensor = fb.Sensor(lambda t, x: x, 0.05)
         problem = fb.ControlProblem(walker(), walled(0.6), [0.0], 1.0, 0.04, sensor=sensor)
-        assert fb.solve(problem, iterations=2).methods[-1] in ("ActorCritic", "ValueIteration")
+        assert fb.solve(problem, iterations=2).methods[-1] == "ActorCritic"
 
     @pytest.mark.parametrize("cap", [0.5, 50.0])
     def test_a_bounded_cost_is_not_infinite(self, cap):
