@@ -44,18 +44,19 @@ def test_the_residual_is_the_error_of_z(error):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_residual_falls_with_the_excess_cost():
-    problem = double_wells((5.0,), (3.0,), 0.02)
-    methods = [ValueIteration(basis=fb.Spline(size, learn=False)) for size in (8, 14, 100)]
-    solutions = [fb.solve(problem.replace(domain=(-2, 2)), method=each) for each in methods]
-    excesses = [each.cost - optimum_of_one(5, 3, 0.02) for each in solutions]
+    problem = literature.metastable_wells(1).replace(dt=0.02, domain=(-2, 2))
+    methods = [ValueIteration(basis=fb.Spline(size, learn=False)) for size in (8, 16, 120)]
+    solutions = [fb.solve(problem, method=each) for each in methods]
+    excesses = [each.cost / 9.1625 - 1 for each in solutions]  # The optimum is that of a fine grid.
     residuals = [each.residual for each in solutions]
     assert excesses[0] > excesses[1] > excesses[2] and residuals[0] > residuals[1] > residuals[2]
+    assert excesses[2] < 0.015 and residuals[2] < 0.03
 
 
 def test_the_residual_of_an_equation_falls_with_the_error_of_its_fit():
     equation = fb.systems.hjb100(1, dt=0.05)
     line, curve = (
-        fb.solve(equation, basis=fb.Chebyshev(order, bounded=True), paths=2048, tolerance=0.1)
+        fb.solve(equation, basis=fb.Chebyshev(order, bounded=True), paths=2048, step_bias=False)
         for order in (1, 6)
     )
     assert 0 < curve.residual < line.residual / 2

@@ -130,9 +130,7 @@ def test_a_repeat_is_exact():
     assert fb.solve(problem).history == fb.solve(problem).history
 
 
-@pytest.mark.parametrize(
-    "name", ["Merton", pytest.param("ChanceWall", marks=pytest.mark.slow), "BrysonDenham"]
-)
+@pytest.mark.parametrize("name", ["Merton", "ChanceWall", "BrysonDenham"])
 def test_a_solve_leaves_nothing_for_the_next(name):
     first = fb.solve(GENERAL[name].problem(), seed=1).history
     fb.solve(problem := GENERAL[name].problem(), seed=0)

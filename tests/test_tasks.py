@@ -9,7 +9,7 @@ import torch_fbsde as fb
 from benchmarks.tasks import PUBLISHED, TASKS, UNSEEN
 
 _SLOW = {"Parking", "RotaryPendulum", "FedBatch", "OrbitRaising", "Epidemic", *PUBLISHED, *UNSEEN}
-_SLOW |= {"ChanceWall", "DoubleSlit", "LaneChange"}  # Their noise may call for learning.
+_SLOW |= {"DoubleSlit"}  # Its noise calls for learning.
 _SLOW -= {"Robbins", "Brachistochrone", "AlpRider"}
 # docs/benchmarks.md says how these may miss.
 _MISSED = {"FreeFlyingRobot", "Penicillin"}

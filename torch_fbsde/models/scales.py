@@ -244,7 +244,7 @@ def _revised(model: Model, scales: Scales) -> Scales:
     passing = model.discounted(model.times[:-1], model.dt) * (rates - rates[-1]).abs()
     least = float(passing.nan_to_num(0, 0, 0).sum())
     goal, falls_for_ever = further(model, scales.goal[-1])
-    if resting_cost(model, goal) > resting_cost(model, model.x0):
+    if falls_for_ever.any() and resting_cost(model, goal) > resting_cost(model, model.x0):
         # The search slid down a saddle. It is made again among the states that have a minimum.
         near = _scales(model, model.x0.expand_as(scales.goal)).state
         goal = search_goal(model, near.where(~falls_for_ever, _ROUNDING * near))

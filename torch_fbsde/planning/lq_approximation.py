@@ -88,8 +88,8 @@ class LQApproximation:
         Feedback can hold those on every path, and the others only in the mean.
         """
         is_equality = self._is_equality > 0
-        if not is_equality.any():
-            return is_equality
+        if not (is_equality.any() and self.noise.any()):  # One path needs no feedback for them.
+            return torch.zeros_like(is_equality)
         n = self.slopes.shape[-2]
         open_loop = self.slopes[:, 0, :, :n].contiguous()
         spread = covariances(0 * self.noise[0], open_loop, self.noise[1:], self.planner.native)
@@ -107,10 +107,13 @@ class LQApproximation:
             slice(None)
         )
 
+    def _rigid(self, stiffness: Tensor) -> Tensor:
+        """The rows' `stiffness` (N + 1, K), with the equalities held that can be on every path."""
+        return stiffness.where(~self._is_certain, _RIGID * self.plan.unit)
+
     def _stages(self, hessian: Tensor, stiffness: Tensor, weight: float) -> Stages:
         hessian = hessian + (_LEAST_WEIGHT + weight) * self.plan.unit * self.program.base[:, None]
         if self.program.size:
-            stiffness = stiffness.where(~self._is_certain, _RIGID * self.plan.unit)
             hessian = hessian + (self._normals.mT * stiffness[:, None, None]) @ self._normals
         return Stages(self.slopes, self._defect, hessian, self._gradient)
 
@@ -121,7 +124,8 @@ class LQApproximation:
         """
         convex = convex and not suits_gauss_newton(self.program.model)
         hessian = self._convex_hessian if convex else self._hessian
-        values = solve_backward(self._stages(hessian, stiffness, weight), self.planner.native)
+        stages = self._stages(hessian, self._rigid(stiffness), weight)
+        values = solve_backward(stages, self.planner.native)
         if convex or suits_gauss_newton(self.program.model) or values.is_convex:
             return values
         return self.values(stiffness, weight, True)
@@ -130,7 +134,7 @@ class LQApproximation:
         """The `values` under the model's aversion, and what it adds (N + 1,). None if infinite."""
         aversion = self.program.model.objective.aversion * self.program.scales.cost
         for hessian in (self._hessian, self._convex_hessian):
-            stages = self._stages(hessian, self.plan.stiffness, 0.0)
+            stages = self._stages(hessian, self._rigid(self.plan.stiffness), 0.0)
             factors = self._factors[:, None]
             values, added = solve_averse(stages, factors, aversion, self.planner.native)
             if values.is_convex:

@@ -220,6 +220,8 @@ class _Search:
         has_restarted = self._sampling is not None and self._sampling.restarts.has_run
         if is_in_doubt and self._program.derivatives.may_curve and not has_restarted:
             yield from self._further_rounds()
+        elif self._starts.effort.is_wary and not self._runaway and self._starts.converged():
+            yield from self._other_manoeuvres()
         yield from self._other_routes()
 
     def _first_guesses(self, *others: Plan) -> _Guesses:
@@ -266,7 +268,7 @@ class _Search:
         if self._runaway or any(each.lanes[0].runs_away for each in starts.finished):
             return False
         lanes = starts.converged()
-        if starts.effort.is_wary or starts.times_found() < 2 or lanes[0].violation > NEAR:
+        if starts.times_found() < 2 or lanes[0].violation > NEAR:
             return True
         return lanes[-1].cost - lanes[0].cost > SAME * lanes[0].unit
 
@@ -291,6 +293,18 @@ class _Search:
             was_rare |= starts.times_found() < 2
             if not was_rare or self._runaway or number >= last_gain + _IDLE_ROUNDS:
                 return
+
+    def _other_manoeuvres(self) -> Iterator[_Guesses]:
+        """One round of detours, of which only those count that converge to a better plan."""
+        starts = self._starts
+        best = starts.converged()[0]
+        known = len(starts.finished)
+        yield self._detours(1)
+        starts.finished[known:] = [
+            each
+            for each in starts.finished[known:]
+            if each.lanes[0].is_converged and each.lanes[0].cost < best.cost - SAME * best.unit
+        ]
 
     def _bred_pilots(self, number: int) -> Iterator[_Guesses]:
         """If no guess has come near the constraints, go on from paths that sampling improved."""

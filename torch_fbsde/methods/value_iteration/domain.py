@@ -39,14 +39,17 @@ _MAX_PROBE = 0.06  # of the box: the farthest that a tried control moves the sta
 _SECOND_STAGE = 0.35  # of the first spacing, where controls can cross that much of a feature
 _SCAN = 8  # controls that a general policy tries first, for each that the problem has,
 _SCAN_REACH = 3.0  # within this many typical ones
-# A step's noise is coarse if it covers this part of the box, or the second part beside a wall.
+# A step's noise is coarse if it covers this part of the box. The second part holds beside a wall,
+# and with one state, where a quadrature costs little.
 _COARSE_NOISE = 0.04
-_COARSE_AT_WALLS = 0.015
+_SLIGHTLY_COARSE = 0.015
 _UNDONE = 1.5  # deviations of that noise
 _DIRECT = (
     0.05  # A control acts on a state if its typical size moves that by this part of the noise.
 )
-_NODES = 9  # of the quadrature. With three, an inventory orders up to the mean of its demand.
+# Of the quadrature for one state. With three, an inventory orders up to the mean of its demand.
+# More states get three all the same, since each node costs as much as a whole sweep without any.
+_NODES = 9
 _WINDOW = 32  # steps of an infinite horizon in one backward pass
 PENALTY_WIDTH = 0.005  # in a constraint's scale, which is about half of a fine spline's
 _PRICE = 0.05  # of the cost scale, per such width. A steeper wall would make the fit ring.
@@ -90,13 +93,19 @@ class Domain:
         frames.cover(self.box.cpu())
         value = kind(self.fitted.times, frames, self.basis, self._task.seed)
         minimiser: Minimiser
-        if isinstance(model, AffineModel) and self.penalty is None:
+        if isinstance(model, AffineModel) and not self._needs_a_search():
             spacings = self._spacings(value.basis) if reaches else None
             minimiser = ClosedForm() if spacings is None else SecantForm(spacings)
         else:
             minimiser = self._search()
         policy = LookaheadPolicy.on(model, value, minimiser=minimiser)
         return Candidate(model, value, policy, self._given)
+
+    def _needs_a_search(self) -> bool:
+        """Whether a closed form would miss a penalty, or the tails of a coarse noise."""
+        if self.penalty is not None:
+            return True
+        return isinstance(self.basis, Spline) and bool(self._against_coarse_noise().any())
 
     def _search(self) -> Search:
         """It scans the controls, and then refines the best of them."""
@@ -115,8 +124,8 @@ class Domain:
         return Search.on(
             self.fitted,
             self.penalty if self.penalty and self.penalty.reads_control else None,
-            weighs_noise=crosses_a_stop,
-            nodes=_NODES if against_noise.any() else 0,
+            weighs_noise=crosses_a_stop or bool(against_noise.any()),
+            nodes=_NODES if against_noise.any() and model.state_dim == 1 else 0,
             scan=torch.cat([0 * scan[:1], scan]),
             spacings=rounds,
             reaches=rounds * reach.new_tensor([[_SCAN], [1]]),
@@ -135,7 +144,7 @@ class Domain:
         noise = (
             model.noise_factor(t, x, dt).norm(dim=-1).expand_as(x).nan_to_num(0).median(0).values
         )
-        coarse = _COARSE_AT_WALLS if self.penalty else _COARSE_NOISE
+        coarse = _SLIGHTLY_COARSE if self.penalty or model.state_dim == 1 else _COARSE_NOISE
         noise = noise.where(noise > coarse * (self.box[1] - self.box[0]), 0.0)
         typical = self._typical()
         pushed = model.clip(model.rest + torch.stack([typical.diag(), -typical.diag()]))

@@ -48,6 +48,7 @@ from torch_fbsde.regression.learning import is_learnable
 from torch_fbsde.values.value import LogValueFunction, Region
 
 _TOLERANCE = 5e-3  # of the cost. Scores under heavy noise are no surer than this.
+_WORTH_SWEEPS = 0.02  # of the cost: the gain over a local policy for which constraints are tuned
 _SCORING_PATHS = 512  # from the start, and as many from all over the domain
 # It stops after so many iterations without a gain. Random fits get more tries.
 _PATIENCE = {"grid": 1, "frozen": 2, "learned": 4}
@@ -214,6 +215,9 @@ class ValueIteration(BuiltIn):
             is_over = (are_met and are_tight and state.sweeps > 1) or state.sweeps >= _MARGIN_STEPS
         if task.model.domain is None and not _is_over_the_domain(before):
             is_taken = compare(task, trial, before).is_gain(tolerance)
+            # Further sweeps only back off from constraints, so a first one is a trial of the gain.
+            is_promising = task.compare(trial.best.costs, before.best.costs).is_gain(_WORTH_SWEEPS)
+            is_over |= bool(domain.penalty) and before.is_feasible and not is_promising
         state.result = trial if is_taken else before
 
         best = state.result.best
