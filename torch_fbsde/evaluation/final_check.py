@@ -273,8 +273,8 @@ class FinalCheck:
             return None
         return Verdict(
             Status.VALUE_MISMATCH,
-            f"Along fresh paths the value misses its Bellman equation by {self.residual:.0%} of the "
-            f"cost, so the controller may be far from optimal. {self.value.region.remedy}",
+            f"Along fresh paths the value misses its Bellman equation by {self.residual:.0%} of "
+            f"the cost, so the controller may be far from optimal. {self.value.region.remedy}",
         )
 
     def violation(self) -> Verdict | None:

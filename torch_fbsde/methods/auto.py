@@ -13,6 +13,7 @@ from torch_fbsde.bases.base import is_quadratic
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.fresh_paths import is_random
+from torch_fbsde.evaluation.residual import bellman_residual
 from torch_fbsde.evaluation.shortfall import covers_domain, exceeds_prediction, has_costly_tail
 from torch_fbsde.methods.actor_critic.method import ActorCritic
 from torch_fbsde.methods.base import Method
@@ -68,9 +69,9 @@ class Auto(Succession, BuiltIn):
             sensor.
         residual_loss: Learning follows if the Bellman residual suggests that the policy loses more
             than this part of the cost.
-        heavy_noise: With constraints there is no residual. For few states, value iteration then
-            follows if the deviation of the paths' costs exceeds this part of the cost. At 0.12 it
-            gains under 2% beside a wall.
+        heavy_noise: Where a constraint binds there is no residual. For few states, value iteration
+            then follows if the deviation of the paths' costs exceeds this part of the cost. At 0.12
+            it gains under 2% beside a wall.
         basis: For the method that it chooses, as are the next three. By default that of the solve.
         regressor: See `basis`.
         paths: See `basis`.
@@ -283,19 +284,24 @@ def _noise_matters(auto: Auto, task: Task, outcome: Outcome) -> str:
         return "Rare failures add to the cost."
     size = task.scales.size_of_paths(paths.costs, paths.terminal_costs)
     deviation = float(paths.costs.std())
-    if outcome.residual is None:
+    plan = outcome.result.plan
+    if outcome.residual is not None:
+        residual = outcome.residual * size
+    elif plan and not has_active_constraint(task, plan):  # Its value then holds no prices.
+        residual = bellman_residual(outcome.simulator, outcome.value, task.starts(), task.seed)
+    else:
         if _learner(auto, task) == _GRID and deviation > auto.heavy_noise * size:
             return "The noise is heavy, and a policy near its constraints may gain by reacting."
         return ""
     # The residual's variance over that of the costs is the squared relative error of Z. A greedy
     # policy loses about that share of what the noise costs, for which the deviation stands in.
     mean_error = paths.cost - outcome.result.best.predicted
-    variance = (outcome.residual * size) ** 2 - mean_error**2
+    variance = residual * residual - mean_error * mean_error
     if variance <= auto.residual_loss * size * deviation:
         return ""
     if _has_quadratic_value(task, outcome.result):
         return ""  # The residual is then an error of sampling.
-    return f"The value misses its Bellman equation by {outcome.residual:.1%} of the cost."
+    return f"The value misses its Bellman equation by {residual:.3g} along fresh paths."
 
 
 def _has_quadratic_value(task: Task, result: Result) -> bool:
