@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -294,10 +295,12 @@ def _noise_matters(auto: Auto, task: Task, outcome: Outcome) -> str:
             return "The noise is heavy, and a policy near its constraints may gain by reacting."
         return ""
     # The residual's variance over that of the costs is the squared relative error of Z. A greedy
-    # policy loses about that share of what the noise costs, for which the deviation stands in.
+    # policy loses about that share of what the noise costs. For a sum of p squared noises, that
+    # cost is √(p / 2) deviations.
     mean_error = paths.cost - outcome.result.best.predicted
     variance = residual * residual - mean_error * mean_error
-    if variance <= auto.residual_loss * size * deviation:
+    deviations = math.sqrt(max(1, task.model.noise_dim / 2))
+    if deviations * variance <= auto.residual_loss * size * deviation:
         return ""
     if _has_quadratic_value(task, outcome.result):
         return ""  # The residual is then an error of sampling.
