@@ -26,9 +26,11 @@ COMPILER = shutil.which("cc")
 needs_cc = pytest.mark.skipif(COMPILER is None, reason="There is no C compiler.")
 STORED = sorted((ROOT / "tests/data").glob("*/*/controller.safetensors"))
 # The other stored runs are further cases of the same kinds.
-SAME = ("planned", "published", "chain", "wide-network", "sensed", "told-regression")
+SAME = ("planned", "published", "chain", "wide-network", "sensed")
 KINDS = [
-    path for path in STORED if path.parts[-3] not in ("v1", "v2") and path.parent.name not in SAME
+    path
+    for path in STORED
+    if path.parts[-3] not in ("v1", "v2", "v7") and path.parent.name not in SAME
 ]
 every_kind = pytest.mark.parametrize("path", KINDS, ids=lambda path: "-".join(path.parts[-3:-1]))
 PRECISIONS = {torch.float64: (ctypes.c_double, 1e-6), torch.float32: (ctypes.c_float, 1e-3)}

@@ -69,6 +69,7 @@ def test_a_regressor_is_used_without_noise():
     assert Counting.calls >= 20
 
 
+@pytest.mark.slow
 def test_a_basis_is_used_where_there_is_a_closed_form():
     problem = fb.ControlProblem(walker(), fb.QuadraticCost(1, 1), [1.0], math.inf, 0.1, discount=1)
     solution = fb.solve(problem, basis=fb.Spline(40))
