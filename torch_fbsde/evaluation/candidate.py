@@ -134,6 +134,7 @@ def _mean_path(states: Tensor, periodic: tuple[int, ...]) -> Tensor:
 DOMAIN_WEIGHT = 0.25  # of starts all over a domain, beside the start that the user named
 # Of the cost: the tolerance, unless a method has its own. Scores are no surer than this.
 TIE = 1e-3
+CLEAR_LEAD = 0.02  # A rival that gains less than this part of the cost confirms the solver.
 _MOST_DOUBT = 0.02  # of the cost: a larger change counts, however uncertain it is
 
 

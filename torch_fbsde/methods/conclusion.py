@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from torch_fbsde._core.status import SUCCESS, Progress, Status, Verdict
-from torch_fbsde.evaluation.candidate import Candidate
+from torch_fbsde.evaluation.candidate import CLEAR_LEAD, Candidate
 from torch_fbsde.evaluation.final_check import (
     UNCONFIRMED,
     FinalCheck,
@@ -26,7 +26,6 @@ from torch_fbsde.policies.restore import given_on
 from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.value import FittedValue, Value
 
-_CLEAR_LEAD = 0.02  # A rival that gains less than this part of the cost confirms the solver.
 _LAG = 0.1  # of the cost: how far a method may trail a local solve, and have converged
 _STALL = Verdict(
     Status.STALLED,
@@ -72,7 +71,7 @@ def conclude(
     # Over a domain, each method has weighed the start against all the other places.
     rivals = [each for each in earlier if each.best.policy is not result.best.policy]
     rivals = rivals if task.model.domain is None else []
-    lead = _CLEAR_LEAD if is_preferred else 0.0
+    lead = CLEAR_LEAD if is_preferred else 0.0
     key = result.best, result.progress, {each.best for each in rivals}, unfinished, lead
     return task.findings.once(
         "outcome", key, lambda: _concluded(task, result, rivals, unfinished, lead)
@@ -164,7 +163,7 @@ def _stall(task: Task, result: Result, check: FinalCheck) -> Verdict | None:
     planned = _planned(task) if result.fitted and not result.plan else None
     if planned and planned.progress == Progress.AT_REST:
         best = planned.best
-        if math.isfinite(best.cost) and not check.loses_to(best.simulator, _CLEAR_LEAD):
+        if math.isfinite(best.cost) and not check.loses_to(best.simulator, CLEAR_LEAD):
             return None
     return _STALL if result.fitted else _UNCONVERGED
 
@@ -209,7 +208,7 @@ def _at_least_resting(
     theirs = _check_of(task, idle, paths)
     match_value(task, idle, theirs.paths.cost)
     verdict = outcome.verdict
-    if verdict != SUCCESS or check.paths.cost - theirs.paths.cost > _CLEAR_LEAD * check.size:
+    if verdict != SUCCESS or check.paths.cost - theirs.paths.cost > CLEAR_LEAD * check.size:
         verdict = Verdict(
             Status.RESTING_CONTROL_BETTER if verdict == SUCCESS else verdict.status,
             f"{verdict.reason} The resting control costs {theirs.paths.cost:.4g} and the solver's "
@@ -228,7 +227,7 @@ def _at_least_the_guess(task: Task, outcome: Outcome, check: FinalCheck) -> Outc
         return outcome
     value = outcome.value
     verdict = outcome.verdict
-    is_better = verdict != SUCCESS or check.paths.cost - theirs.cost > _CLEAR_LEAD * check.size
+    is_better = verdict != SUCCESS or check.paths.cost - theirs.cost > CLEAR_LEAD * check.size
     if is_better or not isinstance(value, FittedValue):  # A file holds no other kind.
         around = linear(task.model)
         value_around(task.planner, guess, around)

@@ -18,10 +18,10 @@ from torch import nn
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.bases.base import is_quadratic
-from torch_fbsde.evaluation.candidate import TIE, Candidate
+from torch_fbsde.evaluation.candidate import CLEAR_LEAD, TIE, Candidate
 from torch_fbsde.methods.base import Step
 from torch_fbsde.methods.blanks import quadratic
-from torch_fbsde.methods.built_in import BuiltIn
+from torch_fbsde.methods.built_in import BuiltIn, OwnFit
 from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.methods.girsanov import features, polynomial, search
@@ -178,7 +178,8 @@ class Girsanov(BuiltIn):
         else:
             step = self._feature_step(problem, state, settings, seed)
             stands_in = step.state.best is None
-        is_taken = _keep_best(problem, state, settings, is_searching)
+        is_preferred = bool(OwnFit.of(self).words)
+        is_taken = _keep_best(problem, state, settings, is_searching, is_preferred)
         state.has_fitted |= math.isfinite((step.figures or {})["residual"])
 
         step_size = (step.step_size or 1.0) if is_taken else 0.0
@@ -228,12 +229,17 @@ class Girsanov(BuiltIn):
 
 
 def _keep_best(
-    problem: ControlProblem, state: GirsanovState, settings: Settings, is_searching: bool
+    problem: ControlProblem,
+    state: GirsanovState,
+    settings: Settings,
+    is_searching: bool,
+    is_preferred: bool,
 ) -> bool:
     """Make the latest policy the result, and return whether that is new.
 
     A line has judged its own steps. But it knows nothing of an earlier method's policy, of
-    constraints, or of the other lines of a search.
+    constraints, or of the other lines of a search. A fit that `is_preferred`, since it has the user's
+    own basis or regressor, replaces an earlier method's policy unless that has a clear lead.
     """
     task = task_of(problem)
     line = state.lines[0]
@@ -252,10 +258,11 @@ def _keep_best(
         trial = dataclasses.replace(
             trial, plan=start.plan, forecast=start.forecast, predicted_cost=start.predicted_cost
         )
-    is_contested = (
-        is_searching or not trial.is_feasible or (start and before and before.best is start.best)
-    )
-    if before and is_contested and not compare(task, trial, before).is_no_loss():
+    replaces_start = start and before and before.best is start.best
+    is_contested = is_searching or not trial.is_feasible or replaces_start
+    is_own = is_preferred and policy.basis is not None
+    tolerance = CLEAR_LEAD if replaces_start and is_own else TIE
+    if before and is_contested and not compare(task, trial, before).is_no_loss(tolerance):
         return False
     state.result = trial
     return policy is not line.best or line.weights is not None

@@ -289,10 +289,10 @@ def _sample(
         path = simulate(problem, policy, noise_scale=0)
         return SampledPaths.of(problem, whole_states(policy.model, path), path.controls)
     exploration = settings.exploration
-    if settings.target == "published":  # Its samples cannot be pulled in, so they explore less.
-        exploration *= _NARROW**line.tightness
-    elif line.weights is not None:
+    if settings.target == "one_step" and line.weights is not None:
         exploration = _narrowed(settings)
+    if settings.target == "published" or not is_quadratic(settings.basis):
+        exploration *= _NARROW**line.tightness  # These samples cannot be pulled in afterwards.
     return sample_paths(
         problem, policy, settings.paths, seed, exploration, settings.start_spread, shared=True
     )
