@@ -19,7 +19,8 @@ from torch_fbsde.fbsde.estimates import HURRIED_PATHS, PathBudget
 from torch_fbsde.fbsde.greeks import Sensitivity, Shape, measured, smoothed
 from torch_fbsde.fbsde.schemes import DivergenceError
 from torch_fbsde.fbsde.solution import Bounds, FBSDESolution
-from torch_fbsde.fbsde.solver import REMEDY, EquationSolver, EquationState
+from torch_fbsde.fbsde.solver import REMEDY, EquationSolver
+from torch_fbsde.fbsde.state import EquationState
 from torch_fbsde.fbsde.value import EquationValue
 from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.objective import Estimate
@@ -29,7 +30,8 @@ from torch_fbsde.problems.fbsde import FBSDE
 _AGREEMENT = 0.25  # of the equation's size. The estimate corrects a fit that is nearer than this.
 _LARGE_BIAS = 0.02  # of the value
 _WIDE_BOUNDS = 0.1  # of the value
-_LEAST_VALUE = 0.2  # of the equation's size: what those two refer to if the value is nearer to zero
+_LEANING = 0.05  # of the value: the most for `Misfit.bias`, which counts a step's own noise too
+_LARGE_RESIDUAL = 1.0  # Then the fit explains nothing of the paths.
 _UNMEASURED = Verdict(
     Status.TIME_LIMIT,
     "The time was up before the time step's bias or the Greeks had been measured. Raise "
@@ -87,12 +89,13 @@ class EquationRun(Run):
         state = self._state
         if math.isnan(state.estimate):
             raise RuntimeError(f"The solve has no result. {state.failure}")
-        scale = max(abs(state.estimate), _LEAST_VALUE * state.size)
+        scale = state.scale
         with solver_mode():
             value = state.value.snapshot().requires_grad_(False)
             correction = state.estimate - float(value.y(0, self.equation.x0))
             failure = Verdict(state.status, state.failure) if state.failure else None
             verdict = failure or self._unfinished(state.progress) or _mismatch(state, correction)
+            verdict = verdict or _unsolved(state)
             checked &= not failure
             bounds = self._bounds(state) if checked and self.equation.has_obstacle else None
             bias = shape = None
@@ -206,6 +209,18 @@ def _mismatch(state: EquationState, correction: float) -> Verdict | None:
         Status.VALUE_MISMATCH,
         f"The value on fresh paths is {state.estimate:.4g} ± {state.error:.2g}, but the fitted one "
         f"is {state.estimate - correction:.4g}. {REMEDY}",
+    )
+
+
+def _unsolved(state: EquationState) -> Verdict | None:
+    """Whether the residual on fresh paths is too large for the fit, or for the estimate."""
+    residual, _, bias = state.misfit
+    if not (_LARGE_RESIDUAL < residual < math.inf or bias > _LEANING * state.scale + 1e-14):
+        return None
+    effect = f", which may move the value by {bias:.2g}" if bias else ""
+    return Verdict(
+        Status.VALUE_MISMATCH,
+        f"The fitted Y and Z leave a residual of {residual:.2g} on fresh paths{effect}. {REMEDY}",
     )
 
 

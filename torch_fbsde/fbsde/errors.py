@@ -10,7 +10,14 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torch_fbsde._core.random import normal, stream
-from torch_fbsde.fbsde.estimates import SCHEMES, best_blend, estimate_of, girsanov_shift, walk_back
+from torch_fbsde.fbsde.estimates import (
+    SCHEMES,
+    best_blend,
+    estimate_of,
+    estimator,
+    girsanov_shift,
+    walk_back,
+)
 from torch_fbsde.fbsde.forward import INTEGRATORS, Forward, MergedNoise
 from torch_fbsde.fbsde.schemes import Drive
 from torch_fbsde.fbsde.value import EquationValue, Fitted, Regridded
@@ -101,7 +108,7 @@ class StepBias:
             if isinstance(fit, Regridded) and self._misses(paths.final):
                 fit = self._refitted[len(times)] = self._refit(fit.equation)
                 paths = self._paths(fit, noise)
-            scheme = SCHEMES[self._scheme](fit, True)
+            scheme = estimator(self._scheme, fit, True)
             rows.append(walk_back(scheme, paths).errors + scheme.latest.y)
         return torch.stack([best_blend(rise) for rise in torch.stack(rows).diff(dim=0)])
 

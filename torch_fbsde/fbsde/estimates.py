@@ -13,10 +13,13 @@ from torch_fbsde._algebra.differences import gradient_of
 from torch_fbsde._core.conditions import surely
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.status import History
+from torch_fbsde.fbsde.curvature import ColeHopf, exponent_of
 from torch_fbsde.fbsde.forward import Shift
 from torch_fbsde.fbsde.schemes import Explicit, Scheme, Trapezoid
+from torch_fbsde.fbsde.value import Fitted
 from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.objective import Estimate
+from torch_fbsde.parts.knots import Slopes
 from torch_fbsde.problems.equation import Equation, Guess
 from torch_fbsde.sampling.paths import ForwardPaths
 
@@ -53,37 +56,62 @@ def best_blend(errors: Tensor, group: Group = ALONE) -> Tensor:
     return errors[0].lerp(errors[1], useful.nan_to_num(0).clamp(0, 1))
 
 
+def steering(equation: Equation, t: Tensor, dt: Tensor, x: Tensor, fit: Slopes) -> Tensor:
+    """K (M, p) = ∂H/∂z, for the Hamiltonian H = h + bᵀ∇v at the `fit`'s values and gradients.
+
+    The equation is linearised in Z about the fit if paths get the further drift Σ K, and the driver
+    becomes h − ZᵀK. Errors of Z then count only to second order.
+    """
+    y, gradient = fit
+    z = equation.pull(equation.diffusion(t, x, y), gradient.nan_to_num(0, 0, 0))
+
+    def slope_at(z: Tensor) -> Tensor:
+        with torch.enable_grad():
+            hamiltonian = equation.driver(t, x, y, z.requires_grad_())
+            if equation.drift_reads_z:
+                hamiltonian = hamiltonian + (equation.drift(t, x, y, z) * gradient).sum(-1)
+            return gradient_of(hamiltonian, z, keep_graph=False).nan_to_num_(0, 0, 0)
+
+    push = slope_at(z)
+    limit = dt.rsqrt().unsqueeze(-1)
+    if surely((push.abs() <= limit).all()):
+        return push
+    # A poor fit in the tails must not throw paths further than the noise does in a step. What the
+    # driver asks for at z = 0 is not the fit's doing.
+    bound = slope_at(torch.zeros_like(z)).abs().maximum(limit)
+    return push.clamp(-bound, bound)
+
+
 def girsanov_shift(equation: Equation, guess: Guess) -> Shift | None:
-    """K: the user's, or else ∂h/∂z at the `guess`."""
+    """K: the user's, or else the `steering` by the `guess`."""
     if equation.has_girsanov_drift:
         return lambda step, x: equation.girsanov_drift(equation.times[step], x)
 
-    def slope(step: int, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        with torch.enable_grad():
-            h = equation.driver(equation.times[step], x, y, z.requires_grad_())
-            return gradient_of(h, z, keep_graph=False).nan_to_num_(0, 0, 0)
+    def steered(step: int, x: Tensor) -> Tensor:
+        fit = Slopes(*guess.slope(step, x))
+        return steering(equation, equation.times[step], equation.dt[step], x, fit)
 
-    def sensitivity(step: int, x: Tensor) -> Tensor:
-        y, z = guess.pair(step, x)
-        push = slope(step, x, y, z)
-        limit = equation.dt[step].rsqrt()
-        if surely(push.abs().max() <= limit):
-            return push
-        # A poor fit in the tails must not throw paths further than the noise does in a step. What
-        # the driver asks for at z = 0 is not the fit's doing.
-        bound = slope(step, x, y, torch.zeros_like(z)).abs().clamp(min=limit)
-        return push.clamp(-bound, bound)
-
-    return sensitivity if equation.driver_reads_z else None
+    return steered if equation.driver_reads_z or equation.drift_reads_z else None
 
 
 class Walk(NamedTuple):
     """What one pass back along fresh paths finds."""
 
-    errors: Tensor  # (2, M): the totals of the scheme, less the fit at each path's start
+    misses: Tensor  # (2, M): the totals of the scheme, less the fit at each path's start
+    errors: Tensor  # (2, M): the same, or else the scheme's `unbiased` samples less that fit
     starts: Tensor  # (M, n)
     increment: Tensor  # (M, p): ΔW of the first step
     mean_path: Tensor  # (N + 1, n)
+
+
+def estimator(name: str, fit: Fitted, control_variate: bool, group: Group = ALONE) -> Scheme:
+    """The scheme of that `name` for fresh paths. The default one undoes a quadratic driver's bias."""
+    exponent = exponent_of(fit.equation) if name == "trapezoid" and control_variate else 0.0
+    if not exponent:
+        return SCHEMES[name](fit, control_variate, group)
+    scheme = ColeHopf(fit, control_variate, group)
+    scheme.exponent = exponent
+    return scheme
 
 
 def walk_back(scheme: Scheme, paths: ForwardPaths) -> Walk:
@@ -95,7 +123,10 @@ def walk_back(scheme: Scheme, paths: ForwardPaths) -> Walk:
                 scheme.absorb(cloud, row)
     assert cloud.drive is not None
     increment = cloud.drive[0, :, : scheme.equation.noise_dim]
-    return Walk(scheme.totals - scheme.latest.y, cloud.states[0], increment, torch.cat(means[::-1]))
+    misses = scheme.totals - scheme.latest.y
+    unbiased = scheme.unbiased()
+    errors = misses if unbiased is None else (unbiased - scheme.latest.y).expand(2, -1)
+    return Walk(misses, errors, cloud.states[0], increment, torch.cat(means[::-1]))
 
 
 # Pairs of the most dimensions and the default paths, which cost more in many.

@@ -18,21 +18,21 @@ from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.paths import Cloud, ForwardPaths, Noise, chunks, cloud_from
 
 
-def euler(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tensor:
+def euler(equation: Equation, step: Tensor | int, x: Tensor, increment: Tensor) -> Tensor:
     """Euler–Maruyama: weak order 1 and strong order ½."""
     drift = equation.drift_at(step, x)
     diffusion = equation.diffusion_at(step, x)
-    return x + equation.dt[step] * drift + equation.push(diffusion, increment)
+    return x + equation.dt[step, None] * drift + equation.push(diffusion, increment)
 
 
-def platen(equation: Equation, step: int, x: Tensor, increment: Tensor) -> Tensor:
+def platen(equation: Equation, step: Tensor | int, x: Tensor, increment: Tensor) -> Tensor:
     """Platen's derivative-free scheme: weak order 2 and strong order 1.
 
     Those orders hold for additive noise, for one noise channel, and for diagonal noise whose k-th
     entry depends on x_k alone. Other noise keeps the orders of Euler–Maruyama.
     """
     later = step + 1
-    dt = equation.dt[step]
+    dt = equation.dt[step, None]
     drift = equation.drift_at(step, x)
     diffusion = equation.diffusion_at(step, x)
     uncontrolled = x + dt * drift

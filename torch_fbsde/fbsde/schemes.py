@@ -14,7 +14,7 @@ from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.fbsde.value import EquationValue, Fitted
-from torch_fbsde.problems.equation import Equation, too_stiff
+from torch_fbsde.problems.equation import Equation, Guess, too_stiff
 from torch_fbsde.regression.base import Fit
 from torch_fbsde.sampling.paths import Cloud
 
@@ -26,13 +26,14 @@ class Crossing(NamedTuple):
     payment: Tensor  # (M,): what it gets if it does
 
 
-def crossing(equation: Equation, step: int, x: Tensor, following: Tensor) -> Crossing:
+def crossing(equation: Equation, step: Tensor | int, x: Tensor, following: Tensor) -> Crossing:
     """For paths from `x` (M, n) to `following` (M, n).
 
     Distances from the boundary are counted in the noise across it, which is averaged on the way
     there. For a flat boundary and constant coefficients the chance is then exact.
     """
-    t, later = equation.times[step : step + 2]
+    t = equation.times[step]
+    later = equation.times[step + 1]
     dt = equation.dt[step]
     first = equation.margin(t, x)
     last = equation.margin(later, following)
@@ -125,11 +126,16 @@ class Scheme:
         group: Group = ALONE,
         cautious: bool = False,
         foresight: bool = False,
+        lag: Guess | None = None,
     ) -> None:
         """A `cautious` pass caps |Z| at its largest final value: biased, but stable.
 
         With `foresight` each path stops when that is best for it, and not by the fit's rule.
+
+        With a `lag`, the driver gets the Z of that earlier fit. The pass is then a step of Newton's
+        method, which is policy iteration, and cannot feed on its own errors in Z.
         """
+        self._lag = lag
         self.group = group
         self._cautious = cautious
         self._foresight = foresight
@@ -200,6 +206,8 @@ class Scheme:
                 y.abs().max() < self._bound,
                 lambda: DivergenceError(f"The fitted value exploded at time step {step}."),
             )
+        if self._lag:
+            z = self._lag.pair(step, x)[1]
         if self._cautious:
             z = z * (self._steepest / z.norm(dim=-1, keepdim=True)).nan_to_num(1).clamp(max=1)
         point = self._point(step, x, y, z)
@@ -242,6 +250,10 @@ class Scheme:
         share = (shared / own).clamp(min=0).where(2 * shared < own, 1.0)
         is_tame = own <= _WILD * (square - mean * mean)  # Otherwise `y` is no guide either.
         return (hedge * share).where(is_tame, 0.0)
+
+    def unbiased(self) -> Tensor | None:
+        """After a whole pass: (M,) samples of Y₀ whose mean no error of Z moves, if it has any."""
+        return None
 
     def stiffness(self) -> str:
         """After a whole pass: why the step was too long for the driver, if it was."""

@@ -19,7 +19,8 @@ from torch_fbsde._core.status import Status
 from torch_fbsde.fbsde.coverage import EquationCoverage
 from torch_fbsde.fbsde.forward import Forward
 from torch_fbsde.fbsde.greeks import Sensitivity, Shape
-from torch_fbsde.fbsde.value import EquationValue, Summaries
+from torch_fbsde.fbsde.network import value_from
+from torch_fbsde.fbsde.value import EquationValue
 from torch_fbsde.policies.restore import restore_basis
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.problems.fbsde import FBSDE
@@ -357,11 +358,11 @@ def restore_solution(archive: Archive, problem: FBSDE | None, basis: Any) -> FBS
             "start and grid."
         )
     with Allowance(archive):
-        layout = archive.header["value"].get("summaries")
-        if layout:
-            value = EquationValue.on_summaries(Summaries(equation, **layout))
-        else:
-            value = EquationValue(equation, restore_basis(archive, basis))
+        value = value_from(
+            equation,
+            archive.header["value"],
+            lambda: EquationValue(equation, restore_basis(archive, basis)),
+        )
     archive.fill(value, "value.")
     facts = archive.header["facts"]
     record = {

@@ -1,11 +1,10 @@
-"""The iteration that solves a general FBSDE, with the damping that a coupled one needs."""
+"""The iteration that solves a general FBSDE."""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
 import math
-from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -17,7 +16,9 @@ from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.status import History, Iteration, Progress, Status
 from torch_fbsde.backward.designs import CloudDesign
-from torch_fbsde.backward.recursion import Backup, Recursion, Report, Sample, regress_backward
+from torch_fbsde.backward.recursion import Report, regress_backward
+from torch_fbsde.fbsde.curvature import curvature_of
+from torch_fbsde.fbsde.damping import FAILURE, LEAST_STEP, Damped, Damping
 from torch_fbsde.fbsde.estimates import (
     HURRIED_PATHS,
     SCHEMES,
@@ -25,104 +26,24 @@ from torch_fbsde.fbsde.estimates import (
     Walk,
     best_blend,
     estimate_of,
+    estimator,
     girsanov_shift,
     mean_and_variance,
     walk_back,
 )
 from torch_fbsde.fbsde.features import Sketch, Smoothing, better_summaries, fixed_basis
 from torch_fbsde.fbsde.forward import Forward, independent_run
-from torch_fbsde.fbsde.schemes import DivergenceError, Scheme, Survivors
-from torch_fbsde.fbsde.value import EquationValue, Summaries, roughness
+from torch_fbsde.fbsde.learner import LESSONS, first_value, learn
+from torch_fbsde.fbsde.network import NetworkValue
+from torch_fbsde.fbsde.schemes import DivergenceError, Survivors
+from torch_fbsde.fbsde.state import EquationState, Misfit
+from torch_fbsde.fbsde.value import EquationValue, roughness
 from torch_fbsde.methods.built_in import Options
 from torch_fbsde.models.objective import Estimate
 from torch_fbsde.problems.equation import Equation, Guess, TerminalGuess, UndefinedEquationError
-from torch_fbsde.regression.base import Fit, LeastSquares, Regressor
-from torch_fbsde.regression.learning import TrainingSet, is_learnable
-from torch_fbsde.sampling.paths import Cloud, ForwardPaths, stored_numbers
-
-LEAST_STEP = 0.1
-FAILURE = (
-    "The coupled iteration does not contract, so the equation may have no solution. Shorten "
-    "horizon, or weaken how drift and diffusion depend on y and z."
-)
-_PROBES = 256  # states per sampled step
-_PATIENCE = 6  # iterations without a smaller change
-
-
-class Damped:
-    """Regresses a blend of a backup's targets and the `guess` that the paths were sampled under."""
-
-    def __init__(self, backup: Backup, guess: Guess, step_size: float) -> None:
-        self._backup = backup
-        self._guess = guess
-        self._step_size = step_size
-
-    def over(self, cloud: Cloud, fit: Fit) -> Recursion:
-        inner = self._backup.over(cloud, fit)
-
-        def targets(row: int) -> Tensor:
-            before = self._guess.y(cloud.first + row, cloud.states[row])
-            return before.lerp(inner.targets(row), self._step_size)
-
-        return inner._replace(targets=targets) if self._step_size < 1 else inner
-
-
-@dataclass
-class Damping:
-    """The step size, and what it takes to adapt that and to see whether the iteration contracts."""
-
-    step_size: float = 1.0
-    is_rough: bool = True  # whether the changes are still large enough to see on few paths
-    steps: list[int] = field(default_factory=list)
-    states: Tensor | None = None  # (S, P, n): probes at those steps, the same in every process
-    change: Tensor | None = None  # (S, P): what a whole step would have changed there
-    least: float = math.inf  # of the changes so far
-    idle: int = 0  # iterations since that
-
-    @property
-    def has_failed(self) -> bool:
-        return self.idle >= _PATIENCE
-
-    def observe(
-        self,
-        before: Guess,
-        after: EquationValue,
-        samples: list[Sample],
-        budget: PathBudget,
-        group: Group,
-    ) -> float:
-        """Take note of one fit. Returns its change, over what noise and tolerance account for."""
-
-        def changes() -> Tensor:
-            assert self.states is not None
-            rows = zip(self.steps, self.states.to(after.times), strict=True)
-            return torch.stack([after.y(k, x) - before.y(k, x) for k, x in rows]) / taken
-
-        taken = self.step_size
-        if self.change is not None:  # Aitken's rule, which is the secant method along the changes
-            turn = changes() - (earlier := self.change.to(after.times))
-            best = -taken * float((earlier * turn).sum() / turn.square().sum())
-            self.step_size = min(1.0, max(LEAST_STEP, best)) if best > 0 else taken
-        count = min(_PROBES, *group.counts(samples[0].states))
-        self.states = group.each(torch.stack([sample.states[:count] for sample in samples]))[0]
-        self.steps = [sample.step for sample in samples]
-        self.change = changes()
-
-        fits = torch.stack([after.y(k, x) for k, x, _ in samples])
-        misses = (torch.stack([sample.targets for sample in samples]) - fits) / taken
-        size, miss = group.mean(torch.stack([fits, misses]).square().mean(1), 1).sqrt().tolist()
-        change = float(self.change.square().mean().sqrt())
-
-        def ratio(paths: int) -> float:
-            noise = miss * math.sqrt(2 * after.basis.size / paths)
-            return change / max(budget.tolerance * size, 2 * noise, 1e-14)
-
-        is_quiet = ratio(budget.few_paths if self.is_rough else budget.paths) <= 1
-        self.idle = 0 if is_quiet or change < 0.9 * self.least else self.idle + 1
-        self.least = min(self.least, change)
-        self.is_rough = self.is_rough and not is_quiet
-        return ratio(budget.paths)
-
+from torch_fbsde.regression.base import LeastSquares, Regressor
+from torch_fbsde.regression.learning import is_learnable
+from torch_fbsde.sampling.paths import ForwardPaths, stored_numbers
 
 ITERATIONS = 40  # which leaves room for enough estimates after a poor beginning
 REMEDY = "Try a smaller dt, more paths= or another basis=."
@@ -130,36 +51,14 @@ START_SPREAD = 0.25  # of the horizon, for which starts diffuse so that early fi
 _RIDGE = 1e-4  # The targets are noisy, and a weaker ridge lets the fit explode in two dimensions.
 _LEAST_PATHS_PER_FEATURE = 4  # of a hurried fit
 _ROUNDING = 1e-12  # of a coordinate: a deviation below this is none
+_POLYNOMIAL_STATES = 2  # In so few, the default polynomials follow all that a network does.
+# A network is tried above both of the first two, or above the third. See `Misfit`. Coarse steps
+# alone leave about 0.15 of an option's size, and 0.4 of its deviation.
+_LARGE_RESIDUAL = 0.2
+_POOR_HEDGE = 0.5
+_LARGE_BIAS = 0.02  # of the value
+_NETWORK_PRICE = 2  # A network's estimates have so many times fewer paths, to take about as long.
 _THINNEST = 0.01  # of the final deviation: the least that a frame assumes
-
-
-@dataclass(kw_only=True)
-class EquationState:
-    """All that changes from one iteration to the next, and so the checkpoint."""
-
-    progress: Progress = Progress.MOVING
-    value: EquationValue
-    z_correction: Tensor  # (p,): what the fresh paths add to the fitted Z at the start
-    training_set: TrainingSet | None = None
-    estimate: float = math.nan  # of the value at the start
-    error: float = math.inf  # its standard error
-    size: float = math.inf  # of what the terminal function and the driver contribute
-    estimates: int = 1  # with the latest fit
-    agreeing: int = 0  # the latest estimates, which it is the mean of
-    failure: str = ""
-    status: Status = Status.FIT_FAILED  # of that failure
-    summaries: dict[str, Any] | None = None  # the layout of the value's, if it has any
-    damping: Damping = field(default_factory=Damping)
-
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values. `EquationSolver.restore` has the way back."""
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {
-            "progress": self.progress.value,
-            "status": self.status.value,
-            "value": self.value.state_dict(),
-            "training_set": self.training_set and list(self.training_set),
-            "damping": dataclasses.asdict(self.damping),
-        }
 
 
 def _failed(state: EquationState, status: Status, reason: str) -> Iteration:
@@ -169,9 +68,11 @@ def _failed(state: EquationState, status: Status, reason: str) -> Iteration:
     return Iteration({}, None)
 
 
-def _value_of(record: dict[str, float]) -> dict[str, float]:
-    """Without the figures by which later iterations would pool its estimate."""
-    return {name: record[name] for name in ("value", "value_stderr") if name in record}
+def _value_of(history: History) -> dict[str, float]:
+    """The latest record, without the figures by which later iterations would pool its estimate."""
+    record = history[-1] if history else {}
+    names = "value", "value_stderr", "bellman_residual"
+    return {name: record[name] for name in names if name in record}
 
 
 class EquationSolver:
@@ -206,11 +107,9 @@ class EquationSolver:
             equation.device,
         )
 
-    def _scheme(self, state: EquationState, group: Group, cautious: bool = False) -> Scheme:
-        options = self.options
-        return SCHEMES[options.scheme](state.value, options.control_variate, group, cautious)
-
     def _fits_again(self, state: EquationState) -> bool:
+        if isinstance(state.value, NetworkValue):
+            return False
         if self.equation.is_coupled or is_learnable(state.value.basis):
             return True
         return self.equation.driver_reads_z and state.agreeing < self.budget.enough_fits
@@ -226,34 +125,31 @@ class EquationSolver:
         return EquationState(value=self._value, z_correction=zeros)
 
     def restore(self, stored: dict[str, Any]) -> EquationState:
-        value = self._value
-        layout = stored["summaries"]
-        if layout:
-            value = EquationValue.on_summaries(Summaries(self.equation, **layout))
-        value.load_state_dict(stored["value"])
-        tables = stored["training_set"]
-        rebuilt: dict[str, Any] = {
-            "progress": Progress(stored["progress"]),
-            "status": Status(stored["status"]),
-            "damping": Damping(**stored["damping"]),
-            "value": value,
-            "training_set": tables
-            and TrainingSet(*(each.to(self.equation.device) for each in tables)),
-        }
-        return EquationState(**(stored | rebuilt))
+        return EquationState.restored(stored, self._value)
 
     def step(self, state: EquationState, history: History) -> tuple[EquationState, Iteration]:
         """The next state. If the time runs out on the way, the latest fit stands."""
         finished = [record for record in history if "estimate" in record]
         before = dataclasses.replace(state, value=state.value.snapshot())
-        iteration = self._clock.in_time(lambda: self._iterate(state, before.value, finished))
-        if iteration:
+
+        def advance() -> tuple[EquationState, Iteration]:
+            if state.lessons is not None and state.lessons < LESSONS:
+                return self._lesson(state, finished)
+            iteration = self._iterate(state, before.value, finished)
+            if self.group.agree(self._calls_for_a_network(state, len(history))):
+                state.lessons = 0
+                state.progress = Progress.MOVING
+            return state, iteration
+
+        advanced = self._clock.in_time(advance)
+        if advanced:
+            state, iteration = advanced
             kinds = list(Progress)
             state.progress = kinds[int(self.group.agree(kinds.index(state.progress)))]
             return state, iteration
         if not history:
             return self._hurried(before)
-        return before, Iteration(_value_of(history[-1]), None)
+        return before, Iteration(_value_of(history), None)
 
     def is_over(self, state: EquationState, iterations: int) -> bool:
         """After so many `iterations`."""
@@ -272,6 +168,53 @@ class EquationSolver:
             history.append(iteration.record)
         return state
 
+    def _calls_for_a_network(self, state: EquationState, iterations: int) -> bool:
+        """Whether the default features have failed, or leave a large residual."""
+        options = self.options
+        equation = self.equation
+        is_open = options.basis is None and options.paths is None and state.lessons is None
+        is_open &= type(options.regressor) is LeastSquares and options.scheme == "trapezoid"
+        has_room = iterations + LESSONS + 2 < (options.iterations or ITERATIONS)
+        if not (is_open and has_room) or equation.has_obstacle or equation.has_girsanov_drift:
+            return False
+        if state.failure and state.status == Status.FIT_FAILED:
+            return True
+        if equation.state_dim <= _POLYNOMIAL_STATES or state.status == Status.STEP_TOO_LARGE:
+            return False
+        if state.progress == Progress.MOVING and self._fits_again(state):
+            return False
+        residual, unhedged, bias = state.misfit
+        is_rough = residual > _LARGE_RESIDUAL and unhedged > _POOR_HEDGE
+        return bool(state.failure) or is_rough or bias > _LARGE_BIAS * state.scale
+
+    def _lesson(self, state: EquationState, history: History) -> tuple[EquationState, Iteration]:
+        """After the last one, the network replaces the value if its residual is smaller."""
+        assert state.lessons is not None
+        settings = self.options.integrator, self.options.seed
+        try:
+            network = (
+                state.network.snapshot() if state.network else first_value(self.equation, *settings)
+            )
+            residual = learn(network, state.lessons, *settings)
+            state = dataclasses.replace(state, network=network, lessons=state.lessons + 1)
+            if state.lessons != LESSONS:
+                record = {
+                    "residual": residual,
+                    "trial_value": float(network.y(0, self.equation.x0)),
+                }
+                return state, Iteration(_value_of(history) | record, None)
+            trial = dataclasses.replace(self.init(), value=network, estimates=0, lessons=LESSONS)
+            trial.retired = len(history)
+            iteration = self._iterate(trial, network, history)
+            is_better = state.failure or trial.misfit.residual < state.misfit.residual
+            if self.group.agree(bool(is_better and not trial.failure)):
+                return trial, iteration
+        except UndefinedEquationError:  # The network's paths explore further than the others.
+            pass
+        progress = Progress.FAILED if state.failure else Progress.MOVING
+        state = dataclasses.replace(state, network=None, lessons=LESSONS, progress=progress)
+        return state, Iteration(_value_of(history), None)
+
     def _hurried(self, state: EquationState) -> tuple[EquationState, Iteration]:
         """A first result from few paths and fixed features. A resumed solve begins again."""
         least = max(HURRIED_PATHS, _LEAST_PATHS_PER_FEATURE * state.value.basis.size)
@@ -280,7 +223,7 @@ class EquationSolver:
         solver = EquationSolver(self.equation, options, self.group, Clock(None, self.group))
         state, (record, mean_path) = solver.step(state, [])
         state.damping = Damping()
-        return state, Iteration(_value_of(record), mean_path)
+        return state, Iteration(_value_of([record]), mean_path)
 
     def _iterate(self, state: EquationState, before: EquationValue, history: History) -> Iteration:
         """`before` is a copy of the latest fit, and `history` has the finished iterations."""
@@ -301,9 +244,8 @@ class EquationSolver:
                     return _failed(state, Status.NOT_CONTRACTING, reason)
                 damping.step_size = damping.step_size / 3
                 damping.change = None
-        summaries = state.value.summaries
-        state.summaries = summaries.layout() if summaries else None
-        state.estimate, state.error, state.agreeing, sure = self.budget.pool([*history, record])
+        records = [*history[state.retired :], record]
+        state.estimate, state.error, state.agreeing, sure = self.budget.pool(records)
         state.progress = Progress.AT_REST if sure else Progress.MOVING
         start = state.value.reflect(
             0, self.equation.x0, self.equation.x0.new_tensor(state.estimate)
@@ -324,9 +266,13 @@ class EquationSolver:
         key = (self.options.seed, len(history))
         budget = self.budget
         guess: Guess = before if history else TerminalGuess(equation)
-        if not history and self.options.basis is None and equation.state_dim > 1:
+        has_learned = isinstance(state.value, NetworkValue)
+        if not (history or has_learned) and self.options.basis is None and equation.state_dim > 1:
             state.value = self._choose_features(state.value)
-        if history and not self._fits_again(state):
+        if has_learned:
+            state.estimates += 1
+            record = {}
+        elif history and not self._fits_again(state):
             state.estimates += 1
             record = {name: history[-1][name] for name in ("residual", "condition")}
         else:
@@ -345,16 +291,27 @@ class EquationSolver:
                 )
         # Until the fit has settled, the estimate is only for show.
         count = budget.few_paths if record.get("change", 0) > 1 else budget.paths
+        if has_learned:
+            count = max(budget.few_paths, count // _NETWORK_PRICE)
         paths = self._sample(state.value, count, group, (*key, "estimate"))
-        scheme = self._scheme(state, group)
+        scheme = estimator(self.options.scheme, state.value, self.options.control_variate, group)
         walk = walk_back(scheme, paths)
         record |= self._estimate(state, walk, independent_run(budget.sampling, count))
         state.size = self._measure(paths.final)
-        missed = float(group.mean(walk.errors[1].square(), 0).sqrt())
-        record["bellman_residual"] = missed / state.size if state.size else 0.0
+        state.misfit = self._misfit(state, walk, paths.final)
+        record["bellman_residual"] = state.misfit.residual
         stiffness = scheme.stiffness()
         is_stiff = group.agree(bool(stiffness))
         return record, walk.mean_path, (stiffness or "driver is too stiff.") if is_stiff else ""
+
+    def _misfit(self, state: EquationState, walk: Walk, final: Tensor) -> Misfit:
+        """`final` (M, n) are the last states of the `walk`."""
+        squares = self.group.mean(walk.misses.square(), 1)
+        plain, hedged = (squares - self.group.mean(walk.misses, 1).square()).clamp(min=0).tolist()
+        residual = math.sqrt(squares[1]) / state.size if state.size else 0.0
+        leans_on_z = walk.errors is walk.misses and self.equation.driver_reads_z
+        curvature = curvature_of(state.value, final) if leans_on_z else 0.0
+        return Misfit(residual, math.sqrt(hedged / plain) if plain else 0.0, curvature * hedged / 2)
 
     def _estimate(self, state: EquationState, walk: Walk, run: int) -> dict[str, float]:
         """Y at `x0`. What the fresh paths show also corrects the fit at the start."""
@@ -453,7 +410,9 @@ class EquationSolver:
             self.equation.require_mild(paths.final)
         design = CloudDesign(value, self._regressor(value), floor, group, options.seed)
         design.learn(state.training_set)
-        scheme = self._scheme(state, group, cautious)
+        lag = guess if self.equation.drift_reads_z else None  # The drift has had that Z.
+        kind = SCHEMES[options.scheme]
+        scheme = kind(value, options.control_variate, group, cautious, lag=lag)
         backup = Damped(scheme, guess, state.damping.step_size)
         clouds = (design.place(Survivors.of(self.equation, each)) for each in paths.backward())
         with scheme.checks:
@@ -463,7 +422,7 @@ class EquationSolver:
 
     def _z_error(self, walk: Walk, run: int) -> Tensor:
         """(p,): what is still correlated with the first increment is the error of the fitted Z."""
-        hedged = walk.errors[1] - self.group.mean(walk.errors[1], 0)
+        hedged = walk.misses[1] - self.group.mean(walk.misses[1], 0)
         samples = hedged.unsqueeze(1) * walk.increment / self.equation.dt[0]
         error, noise = mean_and_variance(samples * self.options.control_variate, self.group, run)
         if len(error) < 3:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ from torch_fbsde.bases.assemble import uses_terminal, value_and_gradient
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import SUMMARIES, Concat, OnColumns
-from torch_fbsde.problems.equation import Equation, Guess
+from torch_fbsde.problems.equation import Equation, Guess, slope_of
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import FittedValue
 
@@ -171,16 +171,15 @@ class Summaries(nn.Module):
         raise KeyError(name)
 
 
-class Fitted(Guess, Protocol):
+class Fitted(Guess):
     """All that an estimate on fresh paths reads of a fit."""
-
-    equation: Equation
 
     def threshold(self, step: int, y: Tensor) -> Tensor:
         """What the obstacle must exceed for a path to stop, where going on is worth `y`."""
+        raise NotImplementedError
 
 
-class EquationValue(FittedValue):
+class EquationValue(FittedValue, Fitted):
     """v on the grid. At the final time it is the terminal function itself.
 
     The regression fits the value of going on. At a date, v is the obstacle where that is larger.
@@ -198,9 +197,11 @@ class EquationValue(FittedValue):
         basis: nn.Module,
         seed: int = 0,
         summaries: Summaries | None = None,
+        inputs: int | None = None,
     ) -> None:
-        dim = summaries.size if summaries else equation.state_dim + SUMMARIES * uses_terminal(basis)
-        frames = Frames(equation.steps + 1, dim, diagonal=True)
+        """The basis has so many `inputs`. By default they are the states, and any for `Terminal`."""
+        inputs = inputs or equation.state_dim + SUMMARIES * uses_terminal(basis)
+        frames = Frames(equation.steps + 1, inputs, diagonal=True)
         super().__init__(equation.times, frames, basis, seed)
         self.equation = equation
         self.summarised = uses_terminal(basis)
@@ -212,7 +213,7 @@ class EquationValue(FittedValue):
 
     @classmethod
     def on_summaries(cls, summaries: Summaries) -> EquationValue:
-        return cls(summaries.equation, summaries.basis(), summaries=summaries)
+        return cls(summaries.equation, summaries.basis(), 0, summaries, summaries.size)
 
     def snapshot(self) -> EquationValue:
         """A copy that later fits leave alone."""
@@ -262,20 +263,19 @@ class EquationValue(FittedValue):
         # Where an option is worthless the fit dips below zero, which is no reason to give it up.
         return torch.maximum(y, self.floor[step])
 
-    def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Y (...) and Z (..., p) of going on."""
+    def slope(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
         if step == self.equation.steps:
-            return self.equation.pair_of(self.equation.terminal, step, x)
+            return slope_of(self.equation.terminal, x)
         with torch.enable_grad():
             states = x.detach().requires_grad_()
             inputs = self.inputs(step, states)
         y, slope = value_and_gradient(self.basis, inputs.detach(), self.coefficients[step])
         with torch.enable_grad():
             gradient = gradient_of(inputs * slope, states, keep_graph=False)
-        return y, self.equation.z_of(step, x, y, gradient)
+        return y, gradient
 
 
-class Regridded:
+class Regridded(Fitted):
     """A fit as seen from other `times`. It is linear between its own."""
 
     def __init__(self, value: EquationValue, times: Tensor) -> None:
@@ -292,14 +292,14 @@ class Regridded:
         y = self._value.y(own, x)
         return y.lerp(self._value.y(own + 1, x), share) if share else y
 
-    def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
+    def slope(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
         own = self._steps[step]
         share = self._shares[step]
-        y, z = self._value.pair(own, x)
+        y, gradient = self._value.slope(own, x)
         if not share:
-            return y, z
-        later = self._value.pair(own + 1, x)
-        return y.lerp(later[0], share), z.lerp(later[1], share)
+            return y, gradient
+        later = self._value.slope(own + 1, x)
+        return y.lerp(later[0], share), gradient.lerp(later[1], share)
 
     def threshold(self, step: int, y: Tensor) -> Tensor:
         return self._value.threshold(self._steps[step], y)

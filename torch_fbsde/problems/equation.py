@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -34,25 +34,45 @@ class UndefinedEquationError(ValueError):
     """A user's function gave NaN or infinity on the paths."""
 
 
-class Guess(Protocol):
-    """Y and Z at a step and its states (..., n), if the path does not stop there."""
+class Guess:
+    """The value at a step and its states (..., n), if the path does not stop there."""
 
-    def y(self, step: int, x: Tensor) -> Tensor: ...
+    equation: Equation
 
-    def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]: ...
+    def y(self, step: Tensor | int, x: Tensor) -> Tensor:
+        """Y (...)."""
+        raise NotImplementedError
+
+    def slope(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Y (...) and ∇v (..., n)."""
+        raise NotImplementedError
+
+    def pair(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Y (...) and Z (..., p)."""
+        y, gradient = self.slope(step, x)
+        return y, self.equation.z_of(step, x, y, gradient)
 
 
-class TerminalGuess:
+def slope_of(function: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The values (...) and the gradients (..., n) of a `function` of the states."""
+    with torch.enable_grad():
+        states = x.detach().requires_grad_()
+        y = function(states)
+        gradient = gradient_of(y, states, keep_graph=False)
+    return y.detach(), gradient
+
+
+class TerminalGuess(Guess):
     """The terminal function, which stands in for v until there is a fit."""
 
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
 
-    def y(self, step: int, x: Tensor) -> Tensor:
+    def y(self, step: Tensor | int, x: Tensor) -> Tensor:
         return self.equation.terminal(x)
 
-    def pair(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.equation.pair_of(self.equation.terminal, step, x)
+    def slope(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
+        return slope_of(self.equation.terminal, x)
 
 
 class Equation:
@@ -89,6 +109,7 @@ class Equation:
         self._set_grid(times, dates if self.has_obstacle else times[:0])
         self._drift_reads = ("y", "z")[: max(0, required_arguments(problem.drift) - 2)]
         self._diffusion_reads_y = required_arguments(problem.diffusion) > 2
+        self.drift_reads_z = "z" in self._drift_reads
         self.is_coupled = bool(self._drift_reads) or self._diffusion_reads_y
         self.guess: Guess | None = None
         self.noise_dim = self._check()
@@ -180,18 +201,18 @@ class Equation:
         diffusion = self._field("diffusion", t, x, *y[: int(self._diffusion_reads_y)])
         return diffusion.unsqueeze(-1) if self.noise == "scalar" else diffusion
 
-    def _guessed(self, step: int, x: Tensor, count: int) -> tuple[Tensor, ...]:
+    def _guessed(self, step: Tensor | int, x: Tensor, count: int) -> tuple[Tensor, ...]:
         """Nothing, Y, or Y and Z."""
         if not count:
             return ()
         guess = self.guess or TerminalGuess(self)
         return guess.pair(step, x) if count == 2 else (guess.y(step, x),)
 
-    def drift_at(self, step: int, x: Tensor) -> Tensor:
+    def drift_at(self, step: Tensor | int, x: Tensor) -> Tensor:
         """The `drift` at a grid time, with Y and Z from the guess."""
         return self.drift(self.times[step], x, *self._guessed(step, x, len(self._drift_reads)))
 
-    def diffusion_at(self, step: int, x: Tensor) -> Tensor:
+    def diffusion_at(self, step: Tensor | int, x: Tensor) -> Tensor:
         """The `diffusion` at a grid time, with Y from the guess."""
         return self.diffusion(self.times[step], x, *self._guessed(step, x, self._diffusion_reads_y))
 
@@ -232,18 +253,15 @@ class Equation:
         """Σᵀ∇v: (..., p)."""
         return self.push(diffusion.mT if self.noise == "general" else diffusion, gradient)
 
-    def z_of(self, step: int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
+    def z_of(self, step: Tensor | int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         """Z (..., p), from v (...) and its gradient (..., n), which is overwritten."""
         # A kink such as that of |x| or √x may have no derivative at single points.
         return self.pull(self.diffusion(self.times[step], x, y), gradient.nan_to_num_(0, 0, 0))
 
     def pair_of(self, function: Any, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Y (...) and Z (..., p), if v were this `function` of the states."""
-        with torch.enable_grad():
-            states = x.detach().requires_grad_()
-            y = function(states)
-            gradient = gradient_of(y, states, keep_graph=False)
-        return y.detach(), self.z_of(step, x, y.detach(), gradient)
+        y, gradient = slope_of(function, x)
+        return y, self.z_of(step, x, y, gradient)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._field("driver", t, x, y, z)
