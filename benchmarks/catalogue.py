@@ -13,6 +13,7 @@ from benchmarks.episodes import mean_return
 from benchmarks.peers import replanning
 from benchmarks.tasks import TASKS, equations, machines, trading
 from benchmarks.tasks.literature import LITERATURE
+from benchmarks.tasks.literature_equations import EQUATIONS
 from benchmarks.tasks.noisy import NOISY, hanging_cart, pendulum_by_angle
 from benchmarks.tasks.variations import variation
 from torch_fbsde import methods, systems
@@ -135,6 +136,7 @@ def _equations() -> dict[str, Case]:
         "heston": _equation(equations.heston, equations.HESTON),
         "heston_fine": _equation(functools.partial(equations.heston, 0.004), equations.HESTON, 1),
     }
+    cases |= {name: _equation(*known) for name, known in EQUATIONS.items()}
     for dim in (50, 100):
         equation, value, _ = equations.dense_quadratic(dim)
         cases[f"dense_{dim}"] = _equation(lambda equation=equation: equation, value)

@@ -70,7 +70,7 @@ def metastable_wells(n: int = 10) -> fb.ControlProblem:
     axes = axes * triangle.diagonal().sign()
 
     def terminal(x: Tensor) -> Tensor:
-        return (x @ axes - 1).square() @ x.new_tensor(HEIGHTS[:n])
+        return (x @ axes.to(x) - 1).square() @ x.new_tensor(HEIGHTS[:n])
 
     cost = fb.Cost(terminal=terminal, control=1)
     return fb.ControlProblem(_TurnedWells(DEPTHS[:n], axes), cost, -axes.sum(1), 1.0, 0.005)
