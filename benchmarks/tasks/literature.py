@@ -18,7 +18,7 @@ def _normal(*shape: int) -> Tensor:
     return torch.tensor(np.random.RandomState(0).standard_normal(shape))
 
 
-class _Isotropic(fb.Dynamics):
+class Isotropic(fb.Dynamics):
     """dx = (growth x + gain u) dt + noise dW, in each of n coordinates."""
 
     def __init__(self, n: int, growth: float, gain: float, noise: float) -> None:
@@ -40,7 +40,7 @@ class _Isotropic(fb.Dynamics):
 def unstable_regulator() -> fb.ControlProblem:
     """The hard quadratic Ornstein–Uhlenbeck problem of Domingo-Enrich et al. (2024)."""
     cost = fb.QuadraticCost(state=2, control=1, terminal=1)
-    return fb.ControlProblem(_Isotropic(20, 1, 1, 1), cost, _normal(20) / 2, 1.0, 0.02)
+    return fb.ControlProblem(Isotropic(20, 1, 1, 1), cost, _normal(20) / 2, 1.0, 0.02)
 
 
 def far_target(n: int = 100) -> fb.ControlProblem:
@@ -49,7 +49,7 @@ def far_target(n: int = 100) -> fb.ControlProblem:
     def terminal(x: Tensor) -> Tensor:
         return 1000 * (0.5 + 0.5 * (x - 3).square().sum(-1)).log()
 
-    dynamics = _Isotropic(n, 0, 2, math.sqrt(0.32))
+    dynamics = Isotropic(n, 0, 2, math.sqrt(0.32))
     return fb.ControlProblem(dynamics, fb.Cost(terminal=terminal, control=2), [0.0] * n, 1.0, 0.025)
 
 

@@ -263,7 +263,7 @@ class EquationValue(FittedValue, Fitted):
         # Where an option is worthless the fit dips below zero, which is no reason to give it up.
         return torch.maximum(y, self.floor[step])
 
-    def slope(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
+    def slope(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
         if step == self.equation.steps:
             return slope_of(self.equation.terminal, x)
         with torch.enable_grad():

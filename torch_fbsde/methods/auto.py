@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,11 +21,11 @@ from torch_fbsde.methods.actor_critic.method import ActorCritic
 from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.built_in import SOLVE_OPTIONS, BuiltIn, OwnFit
 from torch_fbsde.methods.conclusion import Outcome, conclude
-from torch_fbsde.methods.girsanov.method import Girsanov
+from torch_fbsde.methods.girsanov.features import is_noise_light
+from torch_fbsde.methods.girsanov.method import Girsanov, settings_of
 from torch_fbsde.methods.result import Result, stays
 from torch_fbsde.methods.succession import Succession, Turn, Turns
 from torch_fbsde.methods.trajectory.feedback import (
-    MOST_REGRESSED_STATES,
     has_active_constraint,
     is_as_predicted,
 )
@@ -33,12 +34,15 @@ from torch_fbsde.methods.value_iteration.method import ValueIteration
 from torch_fbsde.models.base import AffineModel
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.models.structure import has_one_plan, is_linear_quadratic_along
+from torch_fbsde.parts.greedy import LoadedValue
+from torch_fbsde.parts.slopes import MOST_REGRESSED_STATES
 from torch_fbsde.parts.task import Task, task_of
 from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.regression.base import Regressor
+from torch_fbsde.values.value import FittedValue
 
 _GRID, _PLAN, _REGRESSION, _LEARNING, _FEATURES = range(5)  # the positions of its members
 
@@ -70,6 +74,8 @@ class Auto(Succession, BuiltIn):
             sensor.
         residual_loss: Learning follows if the Bellman residual suggests that the policy loses more
             than this part of the cost.
+        noise_share: If the noise makes more than this part of the cost, one fit of features along
+            paths that explore shows whether the policy has passed over other routes.
         heavy_noise: Where a constraint binds there is no residual. For few states, value iteration
             then follows if the deviation of the paths' costs exceeds this part of the cost. At 0.12
             it gains under 2% beside a wall.
@@ -95,6 +101,7 @@ class Auto(Succession, BuiltIn):
     shortfall: float = 0.1
     episode_shortfall: float = 0.02
     residual_loss: float = 0.02
+    noise_share: float = 0.25
     heavy_noise: float = 0.15
     basis: nn.Module | None = None
     regressor: Regressor | None = None
@@ -147,8 +154,7 @@ class Auto(Succession, BuiltIn):
         if _for_a_grid(self, task):
             return members[_GRID].settings(problem)
         members[_PLAN].settings(problem)
-        regresses = has_one_plan(task.model) and task.model.state_dim <= MOST_REGRESSED_STATES
-        return members[_REGRESSION].settings(problem) if regresses else {}
+        return members[_REGRESSION].settings(problem) if has_one_plan(task.model) else {}
 
     def wants_a_domain(self, task: Task) -> bool:
         model = task.model
@@ -202,12 +208,18 @@ def _for_a_regression(auto: Auto, task: Task, result: Result) -> str:
     girsanov = cast(Girsanov, auto.members(task)[_REGRESSION])
     has_own_fit = bool(OwnFit.of(girsanov).words)
     is_asked_for = has_own_fit or girsanov.basis is not None or girsanov.paths is not None
-    if not has_one_plan(model) or (model.state_dim > MOST_REGRESSED_STATES and not is_asked_for):
+    if not has_one_plan(model):
         return ""
     if plan is None:
         return "No plan was found."
     if has_active_constraint(task, plan) or (result.is_surely_exact() and not is_asked_for):
         return ""  # A regression knows no constraints, and cannot improve on a closed form.
+    if (
+        model.state_dim > MOST_REGRESSED_STATES
+        and not is_asked_for
+        and _has_quadratic_value(task, result)
+    ):
+        return ""  # The plan's value is exact, and a pass in so many states is dear.
     if not (task.early_stopping or model.constraints.size):
         return "early_stopping is off."
     if not is_asked_for and plan.converged and plan.optimality:
@@ -300,11 +312,25 @@ def _noise_matters(auto: Auto, task: Task, outcome: Outcome) -> str:
     mean_error = paths.cost - outcome.result.best.predicted
     variance = residual * residual - mean_error * mean_error
     deviations = math.sqrt(max(1, task.model.noise_dim / 2))
-    if deviations * variance <= auto.residual_loss * size * deviation:
-        return ""
-    if _has_quadratic_value(task, outcome.result):
-        return ""  # The residual is then an error of sampling.
-    return f"The value misses its Bellman equation by {residual:.3g} along fresh paths."
+    is_large = deviations * variance > auto.residual_loss * size * deviation
+    is_heavy = forecast and paths.cost - forecast.planned > auto.noise_share * size
+    if not (is_large or is_heavy) or _has_quadratic_value(task, outcome.result):
+        return ""  # The residual of an exact quadratic is an error of sampling.
+    if is_large:
+        return f"The value misses its Bellman equation by {residual:.3g} along fresh paths."
+    # A policy that commits to one of several routes solves its equation along its own paths.
+    if _learner(auto, task) != _LEARNING and not _holds_when_exploring(task, outcome.result):
+        return "The noise makes much of the cost, and the value fails on paths that explore."
+    return ""
+
+
+def _holds_when_exploring(task: Task, result: Result) -> bool:
+    value = result.best.value
+    if type(value) is not FittedValue or not value.basis.is_quadratic:
+        return True
+    quadratic = LoadedValue(copy.deepcopy(value), task.model.discount, is_timeless=False)
+    settings = settings_of(_ON_FEATURES, task.problem)
+    return is_noise_light(task.problem, quadratic, settings, task.seed)
 
 
 def _has_quadratic_value(task: Task, result: Result) -> bool:

@@ -68,7 +68,8 @@ def backward_pass(
         damping: For a polynomial, a price on the distance from the paths, which shortens the step
             of the policy. At 1, keeping one state scale away costs half the problem's cost scale.
         reach: Samples further than this from their median, in state scales, are pulled back to
-            that distance. The published target leaves them where they are.
+            that distance. The published target leaves them where they are, as does a quadratic in
+            over 32 states.
         seed: Of the pass's own random numbers.
 
     Returns:

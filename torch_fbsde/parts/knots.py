@@ -48,6 +48,7 @@ from torch_fbsde.parts.task import Task
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.values.local import CorrectedValue
+from torch_fbsde.values.value import FittedValue
 
 WIDTH = 1e-4  # of differences, in state scales. It is wide enough for functions in float32.
 
@@ -89,7 +90,7 @@ def _with_slopes(task: Task, function: Callable[[Tensor], Tensor], x: Tensor) ->
     return Slopes(table[..., 0, :], (table[..., 1:, :] - table[..., :1, :]) / widths.unsqueeze(-1))
 
 
-def terminal_errors(task: Task, value: CorrectedValue, x: Tensor) -> Errors:
+def terminal_errors(task: Task, value: FittedValue, x: Tensor) -> Errors:
     """Of the last grid time, at the states `x` (M, n), where δ = g − v."""
     fitted = Slopes(*value.slope(task.model.steps, x))
     cost = _with_slopes(task, lambda points: task.model.final_cost(points).unsqueeze(-1), x)
@@ -100,7 +101,7 @@ def terminal_errors(task: Task, value: CorrectedValue, x: Tensor) -> Errors:
 
 def bellman_errors(
     task: Task,
-    value: CorrectedValue,
+    value: FittedValue,
     policy: FeedbackPolicy,
     step: Tensor,
     x: Tensor,

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.group import Group
@@ -25,11 +25,13 @@ from torch_fbsde.backward.backups import (
 )
 from torch_fbsde.backward.designs import CloudDesign, PatternDesign
 from torch_fbsde.backward.recursion import Recursion, Report, regress_backward
-from torch_fbsde.models.base import AffineModel
+from torch_fbsde.bases.base import is_quadratic
+from torch_fbsde.models.base import AffineModel, Model
 from torch_fbsde.parts.greedy import ValueFunction, greedy_policy
 from torch_fbsde.parts.simulate import SampledPaths
+from torch_fbsde.parts.slopes import MOST_REGRESSED_STATES, slope_pass
 from torch_fbsde.parts.task import Task
-from torch_fbsde.regression.base import Fit, Regressor
+from torch_fbsde.regression.base import Fit, LeastSquares, Regressor
 from torch_fbsde.sampling.paths import Cloud, Noise
 from torch_fbsde.values.value import FittedValue
 
@@ -74,6 +76,14 @@ def polynomial_pass(
     scales = task.scales
     fitted = value.fitted
     assert isinstance(fitted, FittedValue)
+    shares = (model.dt / model.dt.sum())[[*range(model.steps), -1], None]
+    weights = damping * scales.cost * shares / scales.state.square()
+    if regresses_slopes(model, fitted.basis, regressor, target):
+        # Of so many coordinates one is always far out, so a `reach` would shrink the whole cloud.
+        movable = _noting_controls(value, movable_clouds(task, paths, seed), paths)
+        policy = greedy_policy(task, value)
+        return slope_pass(task, policy, movable, JITTER * scales.state, weights, paths.group, seed)
+
     size = fitted.basis.size
     require_memory(
         8 * size * (paths.count // paths.group.size + size),
@@ -90,13 +100,18 @@ def polynomial_pass(
         design = CloudDesign(fitted, regressor, _THINNEST * scales.state, paths.group, seed, native)
 
     backup = _backup(task, value, target)
-    shares = (model.dt / model.dt.sum())[[*range(model.steps), -1], None]
-    damped = _Damped(backup, damping * scales.cost * shares / scales.state.square())
+    damped = _Damped(backup, weights)
     clouds = paths.backward() if target == "published" else movable_clouds(task, paths, seed, reach)
     if target == "one_step" and not fitted.basis.is_quadratic:
         clouds = (_without_outliers(cloud, paths.group) for cloud in clouds)
     placed = map(design.place, _noting_controls(value, clouds, paths))
     return regress_backward(placed, design, damped if damping else backup, model.steps, paths.group)
+
+
+def regresses_slopes(model: Model, basis: nn.Module, regressor: Regressor, target: str) -> bool:
+    """Whether the pass is that of `slopes.py`."""
+    is_plain = is_quadratic(basis) and type(regressor) is LeastSquares and target == "one_step"
+    return is_plain and model.state_dim > MOST_REGRESSED_STATES
 
 
 def _backup(task: Task, value: ValueFunction, target: str) -> ControlBackup:

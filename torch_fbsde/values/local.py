@@ -64,7 +64,6 @@ class CorrectedValue(FittedValue):
         return value, gradient * self.frames.whitening[0]
 
     def slope(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The value (...) and its gradient (..., n)."""
         base = self.quadratic.jet(step, x)
         value, gradient = self.correction(step, x, self.coefficients)
         return base.value + value, base.gradient + gradient

@@ -199,6 +199,10 @@ class FittedValue(Value):
         points = mean.unsqueeze(-2) + torch.cat([offsets, -offsets], -2)
         return self.at(step.unsqueeze(-1) if step.dim() else step, points).sum(-1) / (2 * channels)
 
+    def slope(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value (...) and its gradient (..., n)."""
+        return self.jet(step, x)[:2]
+
     def jet(self, step: Tensor | int, x: Tensor) -> Jet:
         """The value and its first two derivatives in x."""
         jet = self.basis.jet(self.frames.inset(self.inputs(step, x)), Row(self.coefficients, step))

@@ -70,10 +70,10 @@ def value_of(
 
 
 def _on_quadratic(
-    problem: ControlProblem, line: LineOfIterations, settings: Settings
+    problem: ControlProblem, quadratic: ValueFunction, settings: Settings
 ) -> ValueFunction:
     value = value_of(problem, settings)
-    value.start_from(line.value(problem, settings))
+    value.start_from(quadratic)
     return value
 
 
@@ -87,14 +87,24 @@ def _fit(
     return backward_pass(problem, paths, value, settings.regressor, seed=seed)
 
 
+def is_noise_light(
+    problem: ControlProblem, quadratic: ValueFunction, settings: Settings, seed: int
+) -> bool:
+    """Whether one fit on top of the `quadratic`, along paths that explore, leaves little."""
+    trial = replace(settings, paths=min(settings.paths, _TRIAL_PATHS), regressor=LeastSquares())
+    value = _on_quadratic(problem, quadratic, settings)
+    return _fit(problem, value, trial, seed).residual < _LIGHT_NOISE
+
+
 def begin(
     problem: ControlProblem, line: LineOfIterations, settings: Settings, seed: int
 ) -> Learning:
     """From the `line` of a quadratic."""
-    costs = scored(problem, line.value(problem, settings), settings, _SCORING).costs
-    trial = replace(settings, paths=min(settings.paths, _TRIAL_PATHS), regressor=LeastSquares())
-    if _fit(problem, _on_quadratic(problem, line, settings), trial, seed).residual < _LIGHT_NOISE:
-        return Learning(_on_quadratic(problem, line, settings).state_dict(), False, costs, costs)
+    quadratic = line.value(problem, settings)
+    costs = scored(problem, quadratic, settings, _SCORING).costs
+    if is_noise_light(problem, quadratic, settings, seed):
+        weights = _on_quadratic(problem, quadratic, settings).state_dict()
+        return Learning(weights, False, costs, costs)
     return Learning(value_of(problem, settings).state_dict(), True, costs, costs + math.inf)
 
 
@@ -144,7 +154,7 @@ def step(
 
     is_over = learning.idle >= (_PATIENCE if is_taken or has_diverged else _LONG_PATIENCE)
     if is_over and learning.is_from_zero and learning.best is None:
-        weights = _on_quadratic(problem, line, settings).state_dict()
+        weights = _on_quadratic(problem, line.value(problem, settings), settings).state_dict()
         learning = Learning(weights, False, learning.costs, learning.costs)
         is_over = False
     failure = (fit.failure or DIVERGES) if is_over and has_diverged else ""

@@ -30,8 +30,9 @@ from torch_fbsde.methods.girsanov.polynomial import LineOfIterations, Settings
 from torch_fbsde.methods.result import Result, compare, result_of
 from torch_fbsde.parts.backward import DIVERGES, TARGETS
 from torch_fbsde.parts.greedy import ValueFunction
-from torch_fbsde.parts.polynomials import PATHS_PER_FEATURE, require_published
+from torch_fbsde.parts.polynomials import PATHS_PER_FEATURE, regresses_slopes, require_published
 from torch_fbsde.parts.simulate import START_SPREAD
+from torch_fbsde.parts.slopes import SAMPLES_PER_STATE
 from torch_fbsde.parts.task import objection_to_regression, task_of
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.restore import given_on
@@ -322,10 +323,13 @@ def _require_room(problem: ControlProblem, settings: Settings, first_samples: in
     scoring = 4 * model.budget.scoring_paths * (n + model.control_dim)
     tables = (first_samples + 4) * 3 * n * n
     paths = task_of(problem).own_share(settings.paths)
+    fitting = 8 * size * (paths + size)
+    if regresses_slopes(model, settings.basis, settings.regressor, settings.target):
+        fitting = 8 * SAMPLES_PER_STATE * n**3
     require_memory(
         model.steps * (scoring + tables)
         + stored_numbers(model.steps, paths * (n + model.control_dim))
-        + 8 * size * (paths + size),
+        + fitting,
         f"Sampling {settings.paths:,} paths of {model.steps:,} steps with {size:,} features",
         "Lower paths, use a smaller basis, or raise dt.",
         model.device,

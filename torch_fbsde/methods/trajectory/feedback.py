@@ -18,13 +18,10 @@ from typing import NamedTuple
 
 import torch
 
-from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde._core.status import Progress, Status, Verdict
 from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.residual import bellman_errors
 from torch_fbsde.evaluation.shortfall import has_tail_events
 from torch_fbsde.methods.blanks import (
-    fitted_of,
     greedy,
     is_finite_from,
     linear,
@@ -49,9 +46,6 @@ from torch_fbsde.planning.search import find_plans
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.sampling.simulator import Simulator, nominal_path
 
-# A quadratic has n² / 2 features, so the work of its regression grows as n⁴. With more states than
-# this, only the constant of a plan's value is fitted to its paths.
-MOST_REGRESSED_STATES = 32
 _AS_PREDICTED = 0.05  # Other feedback is tried if a cost exceeds its prediction by this fraction.
 _ON_PLAN = 1e-4  # the same without noise
 _CHANCE = 0.2  # Sampling error may excuse at most this further fraction.
@@ -137,14 +131,11 @@ class PlanFeedback:
         best, plan = min(self.trials, key=lambda trial: trial[0].cost)
         first, first_plan = self.trials[0]
         forecast = Forecast(first_plan.cost, first.predicted)
-        predicted = best.predicted
-        if task.model.state_dim > MOST_REGRESSED_STATES and not task.model.constraints.size:
-            _fit_constants(task, best)
         return Result(
             best,
             plan,
             None if task.model.control_makes_noise else forecast,
-            predicted,
+            best.predicted,
             is_exact=bool(task.model.objective.aversion) and task.structure.is_regulator,
             hopeless=TOO_AVERSE if self._is_hopeless else None,
             progress=Progress.AT_REST if plan.converged else Progress.STALLED,
@@ -291,16 +282,6 @@ class PlanFeedback:
                 approximation = LQApproximation(planner, found)
                 if self._try_tracking(approximation, approximation.feedback(), False):
                     return
-
-
-def _fit_constants(task: Task, candidate: Candidate) -> None:
-    """Take the mean Bellman error out of its value, which changes no control.
-
-    The quadratic at the plan may be far from the mean of the cost over a wide cloud of paths.
-    """
-    if candidate.is_random and math.isfinite(candidate.cost):
-        errors = bellman_errors(candidate.simulator, candidate.value, candidate.starts, task.seed)
-        fitted_of(candidate).coefficients[:-1, 0] += to_go(errors.mean((0, 2))).nan_to_num(0, 0, 0)
 
 
 def _has_many_manoeuvres(task: Task) -> bool:
