@@ -14,6 +14,7 @@ from benchmarks.peers import replanning
 from benchmarks.tasks import TASKS, equations, machines, trading
 from benchmarks.tasks.literature import LITERATURE
 from benchmarks.tasks.literature_equations import EQUATIONS
+from benchmarks.tasks.more_literature import MORE_CONTROLS, MORE_EQUATIONS
 from benchmarks.tasks.noisy import NOISY, hanging_cart, pendulum_by_angle
 from benchmarks.tasks.variations import variation
 from torch_fbsde import methods, systems
@@ -116,7 +117,7 @@ def _learned() -> dict[str, Case]:
 
 
 def _noise_at_work() -> dict[str, Case]:
-    cases = {name: _control(known.make, 3) for name, known in LITERATURE.items()}
+    cases = {name: _control(known.make, 3) for name, known in (LITERATURE | MORE_CONTROLS).items()}
     for make in (trading.inventory, trading.battery, trading.execution, trading.liquidation):
         cases[make.__name__] = _control(make, 3)
     return cases
@@ -136,7 +137,7 @@ def _equations() -> dict[str, Case]:
         "heston": _equation(equations.heston, equations.HESTON),
         "heston_fine": _equation(functools.partial(equations.heston, 0.004), equations.HESTON, 1),
     }
-    cases |= {name: _equation(*known) for name, known in EQUATIONS.items()}
+    cases |= {name: _equation(*known) for name, known in (EQUATIONS | MORE_EQUATIONS).items()}
     for dim in (50, 100):
         equation, value, _ = equations.dense_quadratic(dim)
         cases[f"dense_{dim}"] = _equation(lambda equation=equation: equation, value)

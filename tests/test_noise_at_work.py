@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from benchmarks.tasks import literature, trading
+from benchmarks.tasks import literature, more_literature, trading
 from benchmarks.tasks.wells import double_wells, optimum_of_one
 from tests.references import double, double_integrator
 from torch_fbsde._algebra.tilting import by_quadrature
@@ -123,6 +123,39 @@ def test_an_equality_that_no_noise_reaches_holds_on_every_path():
 def test_a_hundred_dimensions():
     solution = fb.solve(literature.far_target())
     assert solution.converged and solution.cost == pytest.approx(151.37, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_quadratic_in_many_states_follows_the_cost_over_its_cloud():
+    """The plan's value has the cost's curvature at the origin, which is many times too large."""
+    solution = fb.solve(more_literature.logarithmic_cost(40))
+    assert solution.converged and solution.methods[-1] == "Girsanov"
+    assert solution.cost == pytest.approx(more_literature.least_logarithmic_cost(40), rel=0.02)
+
+
+def test_one_pass_on_slopes_solves_a_linear_quadratic_problem():
+    n = 33
+    dynamics = literature.Isotropic(n, 1, 1, 1)
+    problem = fb.ControlProblem(dynamics, fb.QuadraticCost(2, 1, 1), [0.5] * n, 0.4, 0.1)
+    value = fb.ValueFunction(problem)
+    fb.backward_pass(problem, fb.simulate(problem, 0, 4 * n, exploration=1.0), value)
+    curvature, constant = 0.5, 0.0  # Each coordinate's value is curvature × x² + constant.
+    for _ in range(4):
+        constant += 0.1 * curvature
+        curvature = 0.1 + 1.1**2 * curvature / (1 + 0.2 * curvature)
+    exact = n * (curvature / 4 + constant)
+    assert float(value(0.0, problem.x0)) == pytest.approx(exact, rel=0.02)
+    assert value.gradient(0.0, problem.x0).tolist() == pytest.approx([curvature] * n, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_choice_between_targets_is_left_until_late():
+    """A plan commits at once. Its value is exact along its own paths, and it costs 48% more."""
+    problem = more_literature.delayed_choice(1)
+    solution = fb.solve(problem)
+    assert solution.converged and "explore" in solution.choices[-1].rule
+    best = more_literature.least_cost(problem, 4, 401)
+    assert solution.cost == pytest.approx(best, abs=3 * solution.cost_stderr)
 
 
 @pytest.mark.slow

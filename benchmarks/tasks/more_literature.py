@@ -1,4 +1,4 @@
-"""Eight more problems of that literature, to which no default was tuned.
+"""Eight more problems from the literature on neural solvers.
 
 Where a paper's own problem has no known optimum, its numbers are changed so that a grid gives one.
 """

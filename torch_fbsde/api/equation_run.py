@@ -30,8 +30,7 @@ from torch_fbsde.problems.fbsde import FBSDE
 _AGREEMENT = 0.25  # of the equation's size. The estimate corrects a fit that is nearer than this.
 _LARGE_BIAS = 0.02  # of the value
 _WIDE_BOUNDS = 0.1  # of the value
-_LEANING = 0.05  # of the value: the most for `Misfit.bias`, which counts a step's own noise too
-_LARGE_RESIDUAL = 1.0  # Then the fit explains nothing of the paths.
+_LARGE_RESIDUAL = 0.5  # as for a control problem
 _UNMEASURED = Verdict(
     Status.TIME_LIMIT,
     "The time was up before the time step's bias or the Greeks had been measured. Raise "
@@ -95,7 +94,6 @@ class EquationRun(Run):
             correction = state.estimate - float(value.y(0, self.equation.x0))
             failure = Verdict(state.status, state.failure) if state.failure else None
             verdict = failure or self._unfinished(state.progress) or _mismatch(state, correction)
-            verdict = verdict or _unsolved(state)
             checked &= not failure
             bounds = self._bounds(state) if checked and self.equation.has_obstacle else None
             bias = shape = None
@@ -105,7 +103,8 @@ class EquationRun(Run):
             z_correction = self._z_correction(value, shape, state.z_correction.to(value.times))
             nudges = shape.deviations if shape and self._is_differentiable else None
             coverage = survey(value, self.options, nudges, self.clock.left() <= 0)
-        verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale) or SUCCESS
+        verdict = verdict or _too_wide(bounds, scale) or _biased(bias, scale)
+        verdict = verdict or _unsolved(state) or SUCCESS
         corrections = [correction, *z_correction.tolist()]
         facts = state.error, self.options.integrator, *verdict, list(self.history)
         return FBSDESolution(value, corrections, *facts, bounds, bias, shape, sensitivity, coverage)
@@ -214,8 +213,10 @@ def _mismatch(state: EquationState, correction: float) -> Verdict | None:
 
 def _unsolved(state: EquationState) -> Verdict | None:
     """Whether the residual on fresh paths is too large for the fit, or for the estimate."""
+    if state.misfit is None:
+        return None
     residual, _, bias = state.misfit
-    if not (_LARGE_RESIDUAL < residual < math.inf or bias > _LEANING * state.scale + 1e-14):
+    if residual <= _LARGE_RESIDUAL and bias <= _LARGE_BIAS * state.scale + 1e-14:
         return None
     effect = f", which may move the value by {bias:.2g}" if bias else ""
     return Verdict(

@@ -33,9 +33,14 @@ _TRIALS = 4  # next states for each state of a path: two ± pairs
 
 def bellman_residual(simulator: Simulator, value: Value, starts: Tensor, seed: int) -> float:
     """√(E R²), in units of cost, over paths from the `starts` (M, n). Infinite if one diverges."""
-    first, second = bellman_errors(simulator, value, starts, seed).sum(1)
+    return root_mean_square(bellman_errors(simulator, value, starts, seed).sum(1))
+
+
+def root_mean_square(estimates: Tensor) -> float:
+    """√(E R²), from two independent `estimates` (2, M) of R. It is 0 if their noise may explain it."""
+    first, second = estimates
     own_variance = (first - second).square().mean() / 2
-    square = float((first * second).mean() - _SURE * own_variance / math.sqrt(len(starts)))
+    square = float((first * second).mean() - _SURE * own_variance / math.sqrt(len(first)))
     return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.inf
 
 

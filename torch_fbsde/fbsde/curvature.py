@@ -50,7 +50,7 @@ def curvature_of(fit: Guess, x: Tensor) -> float:
     equation = fit.equation
     x = x[:_PROBES]
     y, z = fit.pair(equation.steps, x)
-    nudges = z.square().mean().sqrt() * sobol(len(x), equation.noise_dim).to(x)
+    nudges = z.square().mean(0).sqrt() * sobol(len(x), equation.noise_dim).to(x)
     t = equation.times[-1]
     up, middle, down = (equation.driver(t, x, y, z + sign * nudges) for sign in (1, 0, -1))
     bends = (up + down - 2 * middle).abs().nan_to_num(0, 0, 0)

@@ -1,11 +1,8 @@
 """Learn the value of a general FBSDE by TD(λ), where fixed features do not follow it.
 
-The targets are those of `parts/knots.py`. At a sample X_i, with K the `steering` by the present
-fit and x± the next state under ± one increment, that fit misses the equation by
-
-    δ_i = mean over ± of [ v_{i+1}(x±) + ½ Δt (h̃_i(X_i) + h̃_{i+1}(x±)) ] − v_i(X_i),
-
-where h̃ = h − ZᵀK. The errors of the value and of its slope add up along a path:
+The targets are those of `parts/knots.py`. With K the `steering` by the present fit, that fit misses
+the equation at a sample by the δ of `residual.py`. The errors of the value and of its slope add up
+along a path:
 
     e_i = δ_i + λ e_{i+1},        p_i = ∇δ_i + λ A_iᵀ p_{i+1}.
 
@@ -31,9 +28,10 @@ from torch_fbsde.bases.base import Row
 from torch_fbsde.fbsde.estimates import steering
 from torch_fbsde.fbsde.forward import INTEGRATORS, Forward
 from torch_fbsde.fbsde.network import NetworkValue
-from torch_fbsde.fbsde.schemes import crossing
+from torch_fbsde.fbsde.residual import Tangent, bellman_errors
+from torch_fbsde.fbsde.schemes import Drive
 from torch_fbsde.parts.knots import Slopes
-from torch_fbsde.problems.equation import Equation, Guess
+from torch_fbsde.problems.equation import Equation
 from torch_fbsde.regression.learning import RATE, Descent
 from torch_fbsde.sampling.paths import Noise
 from torch_fbsde.values.frames import CLOUD_RADIUS
@@ -47,34 +45,6 @@ _MEMORY = 0.02  # of the horizon: the time in which a path's errors fade into th
 _LOUDEST = 2.5  # times the noise. Ten wells whose barrier one path in 5,000 crosses need 2 or more.
 _START_SPREAD = 0.02  # of the horizon, for which starts diffuse so that Z has a cloud at the start
 _REACH = 2.0  # in radii of the first cloud: a path that goes further begins again
-
-
-class _Tangent(Guess):
-    """The value to first order about the states (..., n) at which a `fit` was taken."""
-
-    def __init__(self, equation: Equation, states: Tensor, fit: Slopes) -> None:
-        self.equation = equation
-        self._states = states.detach()
-        self.fit = fit
-
-    @classmethod
-    def at(cls, value: NetworkValue, step: Tensor, x: Tensor) -> _Tangent:
-        with torch.no_grad():
-            return cls(value.equation, x, Slopes(*value.slope(step, x)))
-
-    def y(self, step: Tensor | int, x: Tensor) -> Tensor:
-        return self.fit.values + ((x - self._states) * self.fit.gradients).sum(-1)
-
-    def slope(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.y(step, x), self.fit.gradients
-
-    def driver(self, step: Tensor, x: Tensor, shift: Tensor) -> Tensor:
-        """h̃ (...), for the Girsanov drift `shift` (..., p)."""
-        equation = self.equation
-        t = equation.times[step]
-        y = self.y(step, x)
-        z = equation.pull(equation.diffusion(t, x, y), self.fit.gradients)
-        return equation.driver(t, x, y, z) - (z * shift).sum(-1)
 
 
 class _Visit(NamedTuple):
@@ -98,7 +68,7 @@ class _Population:
     def __init__(self, value: NetworkValue, integrator: str, loudest: float, *key: object) -> None:
         equation = value.equation
         self.value = value
-        self.integrate = INTEGRATORS[integrator]
+        self.integrator = integrator
         self.generator = stream(*key, device=equation.device)
         forward = Forward(equation.under(value), integrator, "plain")
         self._starts = forward.starts(Noise(4 * _PATHS, equation.device, *key), _START_SPREAD)
@@ -123,11 +93,11 @@ class _Population:
         steps = self.steps
         x = self.states
         dt = equation.dt[steps]
-        tangent = _Tangent.at(value, steps, x)
+        tangent = Tangent.at(value, steps, x)
         with torch.no_grad():
             shifts = steering(equation, equation.times[steps], dt, x.detach(), tangent.fit)
         increments = self._loudness * self.increments(steps) + dt.unsqueeze(-1) * shifts
-        moved = self.integrate(equation.under(tangent), steps, x, increments)
+        moved = INTEGRATORS[self.integrator](equation.under(tangent), steps, x, increments)
         moved = moved.detach().lerp(moved, kept)
 
         centre, whitening = (table[: value.state_dim] for table in value.frames.at(0))
@@ -153,29 +123,6 @@ def _joined(visits: list[_Visit]) -> _Visit:
     return _Visit(*map(torch.cat, zip(*visits, strict=True)))
 
 
-def _bellman_errors(population: _Population, visits: _Visit) -> Tensor:
-    """δ (P,), with the derivative ∇δ in the states."""
-    value = population.value
-    equation = value.equation
-    steps, x, values, gradients, shifts, _ = visits
-    dt = equation.dt[steps]
-    here = _Tangent(equation, x, Slopes(values, gradients))
-    increments = population.increments(steps)
-    errors = dt / 2 * here.driver(steps, x, shifts) - here.y(steps, x)
-    for sign in (1, -1):
-        pushes = sign * increments + dt.unsqueeze(-1) * shifts
-        following = population.integrate(equation.under(here), steps, x, pushes)
-        survival, paid = 1.0, 0.0
-        if equation.stopping:
-            survival, payment = crossing(equation, steps, x, following)
-            paid = ((1 - survival) * payment).where(survival < 1, 0.0)
-            following = following.where(survival.unsqueeze(-1) > 0, x)
-        there = _Tangent.at(value, steps + 1, following)
-        later = there.y(steps + 1, following) + dt / 2 * there.driver(steps + 1, following, shifts)
-        errors = errors + (survival * later + paid) / 2
-    return errors
-
-
 def _targets(population: _Population) -> tuple[_Visit, Slopes]:
     """The visits of one round, with v + e and ∇v + p."""
     equation = population.value.equation
@@ -184,7 +131,9 @@ def _targets(population: _Population) -> tuple[_Visit, Slopes]:
         population.states = population.states.detach().requires_grad_()
         segment = [population.advance(kept) for _ in range(_SEGMENT)]
         visits = _joined(segment)
-        errors = _bellman_errors(population, visits)
+        drive = Drive(equation.dt[visits.steps], population.increments(visits.steps), visits.shifts)
+        at = visits.steps, visits.states, Slopes(visits.values, visits.gradients)
+        errors = bellman_errors(population.value, population.integrator, *at, drive)
         slopes = torch.autograd.grad(errors.sum(), [visit.states for visit in segment])
     sums = errors.detach().view(_SEGMENT, -1)
     for k in reversed(range(_SEGMENT - 1)):

@@ -65,9 +65,9 @@ class FBSDESolution:
             neither the time step's bias nor what the basis cannot represent.
         step_bias: How far the time step raises that value, or None if this was not measured.
         value_error: Three standard errors and that bias together, or None without the bias.
-        residual: How far Y and Z are from solving the equation: the root mean square by which
-            fresh paths miss its terminal condition, as a part of the size of its terms. It is None
-            if the solve had no time to measure that, or for a file that does not record it.
+        residual: How far Y and Z are from solving the equation: the root mean square of their
+            errors in it, summed along fresh paths, as a part of the size of its terms. It is None
+            if the solve failed or had no time to measure that, or for a file without it.
         bounds: With an obstacle, a lower and an upper estimate of that value. Otherwise None.
         status: Why the solve ended.
         converged: Whether successive estimates on fresh paths agreed with one another, and with

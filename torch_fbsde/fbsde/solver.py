@@ -14,9 +14,11 @@ from torch_fbsde._core.clock import Clock
 from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.random import stream
 from torch_fbsde._core.status import History, Iteration, Progress, Status
 from torch_fbsde.backward.designs import CloudDesign
 from torch_fbsde.backward.recursion import Report, regress_backward
+from torch_fbsde.evaluation.residual import root_mean_square
 from torch_fbsde.fbsde.curvature import curvature_of
 from torch_fbsde.fbsde.damping import FAILURE, LEAST_STEP, Damped, Damping
 from torch_fbsde.fbsde.estimates import (
@@ -35,6 +37,7 @@ from torch_fbsde.fbsde.features import Sketch, Smoothing, better_summaries, fixe
 from torch_fbsde.fbsde.forward import Forward, independent_run
 from torch_fbsde.fbsde.learner import LESSONS, first_value, learn
 from torch_fbsde.fbsde.network import NetworkValue
+from torch_fbsde.fbsde.residual import residuals
 from torch_fbsde.fbsde.schemes import DivergenceError, Survivors
 from torch_fbsde.fbsde.state import EquationState, Misfit
 from torch_fbsde.fbsde.value import EquationValue, roughness
@@ -51,11 +54,10 @@ START_SPREAD = 0.25  # of the horizon, for which starts diffuse so that early fi
 _RIDGE = 1e-4  # The targets are noisy, and a weaker ridge lets the fit explode in two dimensions.
 _LEAST_PATHS_PER_FEATURE = 4  # of a hurried fit
 _ROUNDING = 1e-12  # of a coordinate: a deviation below this is none
-_POLYNOMIAL_STATES = 2  # In so few, the default polynomials follow all that a network does.
-# A network is tried above both of the first two, or above the third. See `Misfit`. Coarse steps
-# alone leave about 0.15 of an option's size, and 0.4 of its deviation.
-_LARGE_RESIDUAL = 0.2
-_POOR_HEDGE = 0.5
+_RESIDUAL_PATHS = 512
+# A network is tried if a `Misfit` is above both of the first two, or above the third.
+_LARGE_RESIDUAL = 0.05
+_LARGE_Z_ERROR = 0.2
 _LARGE_BIAS = 0.02  # of the value
 _NETWORK_PRICE = 2  # A network's estimates have so many times fewer paths, to take about as long.
 _THINNEST = 0.01  # of the final deviation: the least that a frame assumes
@@ -177,15 +179,11 @@ class EquationSolver:
         has_room = iterations + LESSONS + 2 < (options.iterations or ITERATIONS)
         if not (is_open and has_room) or equation.has_obstacle or equation.has_girsanov_drift:
             return False
-        if state.failure and state.status == Status.FIT_FAILED:
-            return True
-        if equation.state_dim <= _POLYNOMIAL_STATES or state.status == Status.STEP_TOO_LARGE:
-            return False
-        if state.progress == Progress.MOVING and self._fits_again(state):
-            return False
-        residual, unhedged, bias = state.misfit
-        is_rough = residual > _LARGE_RESIDUAL and unhedged > _POOR_HEDGE
-        return bool(state.failure) or is_rough or bias > _LARGE_BIAS * state.scale
+        if state.failure or state.misfit is None:
+            return bool(state.failure) and state.status == Status.FIT_FAILED
+        residual, z_error, bias = state.misfit
+        is_rough = residual > _LARGE_RESIDUAL and z_error > _LARGE_Z_ERROR
+        return is_rough or bias > _LARGE_BIAS * state.scale
 
     def _lesson(self, state: EquationState, history: History) -> tuple[EquationState, Iteration]:
         """After the last one, the network replaces the value if its residual is smaller."""
@@ -206,8 +204,8 @@ class EquationSolver:
             trial = dataclasses.replace(self.init(), value=network, estimates=0, lessons=LESSONS)
             trial.retired = len(history)
             iteration = self._iterate(trial, network, history)
-            is_better = state.failure or trial.misfit.residual < state.misfit.residual
-            if self.group.agree(bool(is_better and not trial.failure)):
+            to_beat = state.misfit.residual if state.misfit and not state.failure else math.inf
+            if self.group.agree(bool(trial.misfit and trial.misfit.residual < to_beat)):
                 return trial, iteration
         except UndefinedEquationError:  # The network's paths explore further than the others.
             pass
@@ -230,7 +228,7 @@ class EquationSolver:
         damping = state.damping
         while True:
             try:
-                record, mean_path, stiffness = self._attempt(state, before, history)
+                record, walk, stiffness = self._attempt(state, before, history)
                 break
             except (DivergenceError, UndefinedEquationError) as error:
                 state.value = before.snapshot()
@@ -255,12 +253,17 @@ class EquationSolver:
             _failed(state, Status.STEP_TOO_LARGE, f"The {stiffness}")
         elif state.damping.has_failed:
             _failed(state, Status.NOT_CONTRACTING, FAILURE)
-        return Iteration(record, mean_path)
+        is_final = self.is_over(state, len(history) + 1) or not self._fits_again(state)
+        if state.misfit is None and (is_final or sure) and not state.failure:
+            state.misfit = self._misfit(state, walk)
+        if state.misfit:
+            record["bellman_residual"] = state.misfit.residual
+        return Iteration(record, walk.mean_path)
 
     def _attempt(
         self, state: EquationState, before: EquationValue, history: History
-    ) -> tuple[dict[str, float], Tensor, str]:
-        """A fit and an estimate: their figures, the mean path, and why dt is too long for h."""
+    ) -> tuple[dict[str, float], Walk, str]:
+        """A fit and an estimate: their figures, the fresh paths, and why dt is too long for h."""
         equation = self.equation
         group = self.group
         key = (self.options.seed, len(history))
@@ -282,6 +285,7 @@ class EquationSolver:
             paths = self._sample(guess, count, group, (*key, "fit"), state.value)
             report = self._fit(state, paths, guess, group)
             state.estimates = 1
+            state.misfit = None
             record = {"residual": report.residual, "condition": report.condition}
             if equation.is_coupled:
                 state.damping = damping = copy.copy(state.damping)
@@ -298,20 +302,27 @@ class EquationSolver:
         walk = walk_back(scheme, paths)
         record |= self._estimate(state, walk, independent_run(budget.sampling, count))
         state.size = self._measure(paths.final)
-        state.misfit = self._misfit(state, walk, paths.final)
-        record["bellman_residual"] = state.misfit.residual
         stiffness = scheme.stiffness()
         is_stiff = group.agree(bool(stiffness))
-        return record, walk.mean_path, (stiffness or "driver is too stiff.") if is_stiff else ""
+        return record, walk, (stiffness or "driver is too stiff.") if is_stiff else ""
 
-    def _misfit(self, state: EquationState, walk: Walk, final: Tensor) -> Misfit:
-        """`final` (M, n) are the last states of the `walk`."""
-        squares = self.group.mean(walk.misses.square(), 1)
-        plain, hedged = (squares - self.group.mean(walk.misses, 1).square()).clamp(min=0).tolist()
-        residual = math.sqrt(squares[1]) / state.size if state.size else 0.0
+    def _misfit(self, state: EquationState, walk: Walk) -> Misfit:
+        """On few fresh paths, which every process makes alike. The `walk` is the latest estimate."""
+        value = state.value
+        key = self.options.seed, "residual"
+        paths = self._sample(value, min(_RESIDUAL_PATHS, self.budget.paths), ALONE, key)
+        generator = stream(*key, device=self.equation.device)
+        sums = residuals(value, self.options.integrator, paths, generator)
+        deviation = root_mean_square(sums - sums.mean())
+        totals = walk.misses[0] - self.group.mean(walk.misses[0], 0)
+        whole = math.sqrt(self.group.mean(totals.square(), 0))
         leans_on_z = walk.errors is walk.misses and self.equation.driver_reads_z
-        curvature = curvature_of(state.value, final) if leans_on_z else 0.0
-        return Misfit(residual, math.sqrt(hedged / plain) if plain else 0.0, curvature * hedged / 2)
+        curvature = curvature_of(value, paths.final) if leans_on_z else 0.0
+        return Misfit(
+            residual=root_mean_square(sums) / state.size if state.size else 0.0,
+            z_error=deviation / whole if whole else 0.0,
+            bias=curvature * deviation**2 / 2,
+        )
 
     def _estimate(self, state: EquationState, walk: Walk, run: int) -> dict[str, float]:
         """Y at `x0`. What the fresh paths show also corrects the fit at the start."""

@@ -21,9 +21,9 @@ _LEAST_VALUE = 0.2  # of the equation's size: the scale of a value that is neare
 class Misfit(NamedTuple):
     """How far a fit is from solving the equation, on fresh paths."""
 
-    residual: float = math.inf  # see `FBSDESolution`
-    unhedged: float = 1.0  # the part of the totals' deviation that Z · ΔW leaves
-    bias: float = 0.0  # about the most by which the errors of Z move the estimate
+    residual: float  # see `FBSDESolution`
+    z_error: float  # relative to Z, in the mean square along the paths
+    bias: float  # about how far that error moves the estimate
 
 
 @dataclass(kw_only=True)
@@ -35,7 +35,7 @@ class EquationState:
     estimate: float = math.nan  # of the value at the start
     error: float = math.inf  # its standard error
     size: float = math.inf  # of what the terminal function and the driver contribute
-    misfit: Misfit = field(default_factory=Misfit)
+    misfit: Misfit | None = None  # It is measured once the fit is final.
     estimates: int = 1  # with the latest fit
     agreeing: int = 0  # the latest estimates, which it is the mean of
     retired: int = 0  # the first estimates, which were on other features
@@ -60,7 +60,7 @@ class EquationState:
             "summaries": summaries.layout() if summaries else None,
             "value": self.value.state_dict(),
             "training_set": self.training_set and list(self.training_set),
-            "misfit": list(self.misfit),
+            "misfit": self.misfit and list(self.misfit),
             "damping": dataclasses.asdict(self.damping),
             "network": self.network and self.network.state_dict(),
         }
@@ -81,7 +81,7 @@ class EquationState:
             "status": Status(stored["status"]),
             "value": value,
             "training_set": tables and TrainingSet(*(each.to(equation.device) for each in tables)),
-            "misfit": Misfit(*stored.get("misfit", ())),
+            "misfit": Misfit(*stored["misfit"]) if stored.get("misfit") else None,
             "damping": Damping(**stored["damping"]),
             "network": network,
         }

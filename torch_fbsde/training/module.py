@@ -153,6 +153,7 @@ _TAGS = {
     "value_stderr": "value/stderr",
     "residual": "regression/residual",
     "held_out_residual": "regression/held_out_residual",
+    "bellman_residual": "value/bellman_residual",
     "gradient_norm": "basis/gradient_norm",
     "condition": "regression/condition",
     "step_size": "solver/step_size",

@@ -158,6 +158,7 @@ def _of_control(solution: Solution) -> tuple[dict[str, Any], list[_Row]]:
         "region": solution.region,
         "cost": solution.cost,
         "cost_stderr": solution.cost_stderr,
+        "residual": solution.residual,
         "horizon": solution.horizon,
         "advice": solution.advice,
         "design": {name: float(solution.parameters[name]) for name in solution.designed},
