@@ -187,6 +187,7 @@ def _of_control(solution: Solution) -> tuple[dict[str, Any], list[_Row]]:
 def _of_equation(solution: FBSDESolution, value: float) -> tuple[dict[str, Any], list[_Row]]:
     """The same for an FBSDE, with this `value` at the start."""
     metrics = {"kind": "FBSDESolution", "value_stderr": solution.value_stderr, "violations": []}
+    metrics["residual"] = solution.residual
     if solution.bounds:
         metrics |= solution.bounds._asdict()
     if solution.step_bias is not None:
