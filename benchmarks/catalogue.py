@@ -137,7 +137,9 @@ def _equations() -> dict[str, Case]:
         "heston": _equation(equations.heston, equations.HESTON),
         "heston_fine": _equation(functools.partial(equations.heston, 0.004), equations.HESTON, 1),
     }
-    cases |= {name: _equation(*known) for name, known in (EQUATIONS | MORE_EQUATIONS).items()}
+    cases |= {
+        name: _equation(*known, seeds=1) for name, known in (EQUATIONS | MORE_EQUATIONS).items()
+    }
     for dim in (50, 100):
         equation, value, _ = equations.dense_quadratic(dim)
         cases[f"dense_{dim}"] = _equation(lambda equation=equation: equation, value)

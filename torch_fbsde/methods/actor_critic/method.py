@@ -43,6 +43,8 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.regression.base import Regressor
 
 _TOLERANCE = 0.02  # of the cost: a smaller gain at the full learning rate is jitter
+_STRAYED = 0.1  # of the median cost: a larger rise has learning begin again, once,
+_RETRY_RATE = 0.4  # at this part of the learning rates
 _RIVAL_ROUNDS = 32  # Several clones are trained for at most so many rounds,
 _RIVAL_TIME = 0.25  # or this part of a time limit.
 
@@ -59,6 +61,8 @@ class ActorCriticState:
     learners: list[dict[str, Any]] = field(default_factory=list)  # their states, the leader first
     prices: dict[str, Tensor] | None = None  # the state of the constraints' penalties
     schedule: Schedule = field(default_factory=Schedule)
+    clones: list[dict[str, Any]] = field(default_factory=list)  # the first learners, for one retry
+    typical_cost: float = math.inf  # the median of the start's held-out paths
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
 
@@ -156,6 +160,11 @@ class ActorCritic(BuiltIn):
             figures |= figures_of(validation.risks.violations)
         is_taken = _keep_if_best(state, training, leader)
 
+        if state.schedule.is_over and state.clones and _has_strayed(task, state):
+            state.learners = state.clones
+            state.clones = []
+            state.schedule = Schedule(caution=_RETRY_RATE)
+
         # If nothing that it learned is better, it ends as its start did.
         ending = state.start.progress if state.start and state.lowest is None else Progress.AT_REST
         is_over = state.schedule.is_over
@@ -203,11 +212,25 @@ class ActorCritic(BuiltIn):
                 training.clone(paths)
                 state.learners.insert(0, training.learner.saved())
         if state.start:
+            if not model.constraints.size:  # Keeping those may well make every path dearer.
+                state.clones = list(state.learners)
+                state.typical_cost = float(validation.scored.costs.nan_to_num(math.inf).median())
             is_flawed = not start.is_feasible and not has_flaw(validation.score)
             state.first_score = validation.score + (FLAW if is_flawed else 0.0)
         caveat = local_caveat(task, validation.scored) or start.caveat
         state.result = replace(start, best=validation.scored, caveat=caveat)
         return training
+
+
+def _has_strayed(task: Task, state: ActorCriticState) -> bool:
+    """Whether most paths cost more than before learning.
+
+    A few early disasters can drive a policy from a good manoeuvre to a slower one, which it then
+    perfects. At lower rates it is more likely to stay.
+    """
+    assert state.result is not None
+    rise = float(state.result.best.costs.median()) - state.typical_cost
+    return rise > _STRAYED * task.scales.size_of(state.typical_cost)
 
 
 def _keep_if_best(state: ActorCriticState, training: Training, epoch: Epoch) -> bool:

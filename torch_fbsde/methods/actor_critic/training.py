@@ -57,6 +57,7 @@ class Schedule:
     mark: float = math.inf  # the score at the last gain,
     marked: int = 0  # and its round
     decay_from: int | None = None
+    caution: float = 1.0  # the factor on the rates throughout
 
     def _decay_factor(self) -> float:
         if self.decay_from is None:
@@ -67,7 +68,7 @@ class Schedule:
     def next_rate_factor(self, time_used: float) -> float:
         """Count a round. `time_used` is the part of the budget that has gone."""
         self.rounds += 1
-        return max(
+        return self.caution * max(
             min(self.rounds / _RAMP, self._decay_factor(), (1 - time_used) / _HURRY), _SLOWEST
         )
 
