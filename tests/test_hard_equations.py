@@ -46,7 +46,8 @@ def test_only_an_even_square_of_z_has_an_exponent(driver, exponent):
 def test_a_quadratic_driver_has_the_right_value_on_a_poor_basis(exponent):
     """Lines miss all of the value's curvature. E exp(−θ |W|² / 2) is 1 / (1 + θ) in the plane."""
     equation = of_noise(lambda t, x, y, z: -exponent * half_square(z), half_square, [0.0, 0.0])
-    solution = fb.solve(equation, basis=fb.Chebyshev(1), paths=8192, step_bias=False)
+    with pytest.warns(fb.ConvergenceWarning, match="residual"):  # It is right only at the start.
+        solution = fb.solve(equation, basis=fb.Chebyshev(1), paths=8192, step_bias=False)
     exact = math.log1p(exponent) / exponent
     assert float(solution.value(0.0, equation.x0)) == pytest.approx(exact, rel=0.015)
 

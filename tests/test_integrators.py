@@ -26,9 +26,12 @@ class Forced(fb.Dynamics):
         return x.new_zeros(2, 1)
 
 
-@pytest.mark.parametrize("integrator, order", [("euler", 1), ("rk4", 4)])
+@pytest.mark.parametrize(
+    "integrator, substeps, order",
+    [("euler", 1, 1), ("rk4", 1, 4), ("rk4", 2, 4), ("implicit", 1, 2), ("implicit", 2, 2)],
+)
 @pytest.mark.parametrize("discount", [0, 0.7])
-def test_order_of_states_and_costs_without_noise(integrator, order, discount):
+def test_order_of_states_and_costs_without_noise(integrator, substeps, order, discount):
     def rates(t, y):
         paid = math.exp(-discount * t) * (y[0] ** 4 + t * y[1] * 0.8 + 0.3 * 0.8)
         return [y[1], 0.8 * math.cos(t) - math.sin(y[0]), paid]
@@ -38,7 +41,8 @@ def test_order_of_states_and_costs_without_noise(integrator, order, discount):
     errors = []
     for steps in (40, 80, 160):
         grid = {"steps": steps, "integrator": integrator, "discount": discount}
-        paths = fb.simulate(fb.ControlProblem(Forced(2, 1), cost, [1, 0], 2.0, **grid), 0.8)
+        problem = fb.ControlProblem(Forced(2, 1), cost, [1, 0], 2.0, substeps=substeps, **grid)
+        paths = fb.simulate(problem, 0.8)
         errors.append(np.r_[paths.states[-1, 0], paths.costs] - exact)
     for each in np.transpose(errors):
         assert orders(each) == pytest.approx(order, abs=0.25)
@@ -58,9 +62,12 @@ class Bilinear(fb.Dynamics):
         return torch.einsum("kij,...j->...ik", self.B, x)
 
 
-@pytest.mark.parametrize("integrator, order", [("euler", 1), ("rk4", 2)])
+@pytest.mark.parametrize(
+    "integrator, substeps, order",
+    [("euler", 1, 1), ("rk4", 1, 2), ("rk4", 2, 2), ("implicit", 1, 2)],
+)
 @pytest.mark.parametrize("seed", range(2))
-def test_weak_order_under_noise(integrator, order, seed):
+def test_weak_order_under_noise(integrator, substeps, order, seed):
     """A step is linear in x, so Gauss-Hermite quadrature gives its second moments exactly."""
     A, B, x0 = 0.5 * randn(2, 2, seed=seed), 0.4 * randn(2, 2, 2, seed=9 + seed), double([1, -0.5])
     eye, start = torch.eye(2).double(), torch.cat([x0.outer(x0).flatten(), double([0])])
@@ -73,7 +80,8 @@ def test_weak_order_under_noise(integrator, order, seed):
     errors = []
     for steps in (16, 32, 64):
         parts = Bilinear(A, B), fb.QuadraticCost(2, 1, 0), x0, 1.0
-        model = model_of(fb.ControlProblem(*parts, steps=steps, integrator=integrator), "cpu")
+        scheme = {"integrator": integrator, "substeps": substeps}
+        model = model_of(fb.ControlProblem(*parts, steps=steps, **scheme), "cpu")
         moments, paid, u = x0.outer(x0) + 1e-14 * eye, 0, double([0])
         for t, dt in zip(model.times, model.dt, strict=False):
             roots = torch.linalg.cholesky(moments).T

@@ -55,10 +55,10 @@ def test_the_residual_falls_with_the_excess_cost():
 
 def test_the_residual_of_an_equation_falls_with_the_error_of_its_fit():
     equation = fb.systems.hjb100(1, dt=0.05)
-    line, curve = (
-        fb.solve(equation, basis=fb.Chebyshev(order, bounded=True), paths=2048, step_bias=False)
-        for order in (1, 6)
-    )
+    options = {"paths": 2048, "step_bias": False}
+    with pytest.warns(fb.ConvergenceWarning):
+        line = fb.solve(equation, basis=fb.Chebyshev(1, bounded=True), **options)
+    curve = fb.solve(equation, basis=fb.Chebyshev(6, bounded=True), **options)
     assert 0 < curve.residual < line.residual / 2
 
 

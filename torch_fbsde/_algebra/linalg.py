@@ -76,6 +76,20 @@ def eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         factor, fault = torch.linalg.cholesky_ex(matrix)
         pivot = factor.diagonal(dim1=-2, dim2=-1).square().amin(-1)
         return solve_definite(matrix, right), pivot.where(fault == 0, -1.0)
+    return _by_rows(matrix, right)
+
+
+def inverse_of(matrix: Tensor) -> Tensor:
+    """Of (..., m, m) that is near the identity, or has a dominant diagonal in some units."""
+    size = matrix.shape[-1]
+    if size > _FEW and not is_tracing():
+        return torch.linalg.inv_ex(matrix).inverse
+    return _by_rows(matrix, identity(size, matrix))[0]
+
+
+def _by_rows(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss–Jordan elimination, without pivoting."""
+    size = matrix.shape[-1]
     rows = torch.cat(_broadcast(matrix, right), -1)
     pivots = []
     for k in range(size):  # Each round drops the column that it clears.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torch_fbsde.evaluation.final_check import unsolvable
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import nominal_model
 from torch_fbsde.models.family import Filtered
-from torch_fbsde.models.filter import Filter
+from torch_fbsde.models.filter import Filter, unpacked
 from torch_fbsde.models.scales import measure
 from torch_fbsde.models.structure import require_minimum
 from torch_fbsde.planning.derivatives import derivatives_of
@@ -43,8 +43,9 @@ class Replanner:
     """`replanner(t, x)` plans one horizon ahead of `t` from the state `x` (n,), and returns u (m,).
 
     The first call searches like `TrajectoryOptimisation`. Later calls shift the last plan to `t`
-    and improve it. Plans are noise-free; replanning is the feedback. If sampling beats derivatives
-    in the search, as it does for a black box with contacts, the later calls sample too.
+    and improve it. Replanning is the feedback, and a plan allows for the noise only by keeping away
+    from the constraints, so that each has its `risk` within one horizon. If sampling beats
+    derivatives in the search, as for a black box with contacts, the later calls sample too.
 
     A call takes the problem's parameters by name, each as one value or with a row for each of the
     N + 1 times from `t` on. It plans for the nominal values of hidden ones.
@@ -198,7 +199,14 @@ class Replanner:
         refuse_unknown(parameters, table, table.hidden)
         return self._control(t, x, parameters)
 
-    def _control(self, t: Tensor | float, x: Any, parameters: dict[str, Any]) -> Tensor:
+    def _control(
+        self,
+        t: Tensor | float,
+        x: Any,
+        parameters: dict[str, Any],
+        covariance: Tensor | None = None,
+    ) -> Tensor:
+        """`covariance` (n, n) is that of `x`, if it is an estimate."""
         is_engine = isinstance(self._model.transition.dynamics, Simulation)
         with solver_mode(), lend_threads() if is_engine else contextlib.nullcontext():
             self._follow_changes()
@@ -209,11 +217,30 @@ class Replanner:
             rows = self._window.move(model, now)
             course = self._course
             self._course = None
-            if not (course and rows is not None and course.follow(rows, state, self.passes)):
+            if not (course and rows is not None and self._follow(course, rows, state, covariance)):
                 course = self._search(state)
+                if self._backs_off(course, covariance):
+                    unmoved = torch.arange(model.steps + 1, device=model.device)
+                    if not self._follow(course, unmoved, state, covariance):
+                        course = self._search(state)
             self._course = course
             u = model.clip(course.control).clone()
         return u.to(x) if isinstance(x, Tensor) and x.is_floating_point() else u.cpu()
+
+    def _backs_off(self, course: NewtonCourse | SampledCourse, covariance: Tensor | None) -> bool:
+        is_constrained = isinstance(course, NewtonCourse) and self._program.constrained
+        return is_constrained and (covariance is not None or self._model.is_noisy)
+
+    def _follow(
+        self,
+        course: NewtonCourse | SampledCourse,
+        rows: Tensor,
+        state: Tensor,
+        covariance: Tensor | None,
+    ) -> bool:
+        if self._backs_off(course, covariance):
+            cast(NewtonCourse, course).back_off(covariance)
+        return course.follow(rows, state, self.passes)
 
     def _search(self, state: Tensor) -> NewtonCourse | SampledCourse:
         model = self._model
@@ -268,7 +295,8 @@ class _FilteringReplanner:
             belief = kalman.update(self._belief, now, y, told)
             self.estimate, self.deviation = belief[: 2 * kalman.size].chunk(2)
             x, hidden = self.estimate.tensor_split([model.state_dim])
-            u = self._plan(now, x, given | table.hidden.split(hidden))
+            covariance = unpacked(belief, kalman.size)[1][: len(x), : len(x)]
+            u = self._plan(now, x, given | table.hidden.split(hidden), covariance)
             self._belief = kalman.predict(belief, now, u, dt, told)
         self._due = now + dt
         return u.to(readings.device if isinstance(readings, Tensor) else "cpu", dtype)

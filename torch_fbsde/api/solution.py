@@ -126,7 +126,8 @@ class Solution:
         designed: The names of the `Free` parameters, whose values are in `parameters`.
         kind: The name of the class of the controller's policy.
         region: Where that was fitted: near its own "paths", or all over a "domain".
-        violations: How each of the problem's constraints fares on the paths of `cost`.
+        violations: How each of the problem's constraints fares on the paths of `cost`, or with
+            told parameters that are drawn, on as many paths at their riskiest value.
         choices: For each method that ran, in order: the `method`, and the `rule` that chose it.
         methods: The names of their classes.
         history: One dictionary of figures per iteration.

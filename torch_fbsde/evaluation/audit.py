@@ -31,6 +31,7 @@ def are_close(ours: Tensor, theirs: Tensor, sizes: Tensor, counted: Tensor | boo
 def simulates_truly(simulator: Simulator, seed: int) -> bool:
     """Whether some compiled paths have the transitions and costs of one batched, eager call."""
     model = simulator.model
+    rounding = model.transition.rounding
     usual = None
     live = None
     for cloud, cost, noise in simulator.runs(paired_starts(model, _PATHS, seed), seed, "audit"):
@@ -55,9 +56,9 @@ def simulates_truly(simulator: Simulator, seed: int) -> bool:
         largest = torch.cat([sizes, cloud.drive.abs()], -1).nan_to_num(0, 0, 0).amax(-1, True)
         sizes = sizes + _CANCELLED * largest
         sizes = sizes + (sizes * tame.unsqueeze(-1)).nan_to_num(0, 0, 0).mean(0)
-        if not are_close(cloud.following, following, sizes, tame.unsqueeze(-1)):
+        if not are_close(cloud.following, following, rounding * sizes, tame.unsqueeze(-1)):
             return False
-        if not are_close(cost, costs.sum(0), costs.abs().sum(0), tame.all(0)):
+        if not are_close(cost, costs.sum(0), rounding * costs.abs().sum(0), tame.all(0)):
             return False
     return True
 
@@ -69,7 +70,8 @@ def plans_truly(program: Program, states: Tensor, controls: Tensor) -> bool:
     ours, theirs = program.both_ways(program.scaled(states, controls))
     known = theirs.nan_to_num(0, 0, 0).abs()
     # The numbers of a program are near one, and each step has its share of the cost.
-    return are_close(ours, theirs, known + known.mean(0) + 1 / len(known))
+    sizes = known + known.mean(0) + 1 / len(known)
+    return are_close(ours, theirs, program.model.transition.rounding * sizes)
 
 
 def distrust(model: Model) -> None:

@@ -14,6 +14,7 @@ from torch_fbsde._core.status import Status, Verdict
 from torch_fbsde.evaluation.candidate import TIE, Comparison
 from torch_fbsde.evaluation.fresh_paths import FreshPaths, is_random, run_fresh
 from torch_fbsde.evaluation.residual import bellman_residual
+from torch_fbsde.evaluation.riskiest import riskiest_starts, tally_of
 from torch_fbsde.evaluation.shortfall import has_tail_events
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Filtered
@@ -83,7 +84,13 @@ class FinalCheck:
         self, simulator: Simulator, count: int, name: str, may_escape: bool = True
     ) -> FreshPaths:
         starts = paired_starts(self.model, count if is_random(simulator) else 1, self.seed, name)
-        return run_fresh(simulator, self.scales, starts, (self.seed, name), may_escape)
+        key = self.seed, name
+        paths = run_fresh(simulator, self.scales, starts, key, may_escape)
+        violations = list(paths.violations)
+        if name == "fresh":  # The other runs only compare costs.
+            for k, riskiest in riskiest_starts(simulator, self.scales, starts, *key).items():
+                violations[k] = tally_of(simulator, self.scales, riskiest, *key).violations()[k]
+        return paths._replace(violations=tuple(violations))
 
     def _in_time(self, clock: Clock) -> FreshPaths:
         most = self._count

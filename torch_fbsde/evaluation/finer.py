@@ -14,12 +14,15 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.objective import mean_and_error
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import constraint_units
-from torch_fbsde.problems.dynamics import has_own_step
+from torch_fbsde.problems.calls import times_like
+from torch_fbsde.problems.dynamics import has_own_step, velocity
 from torch_fbsde.sampling.paths import Noise
 from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts
 
 _STEPS = {True: 1600, False: 400}  # About so many finer steps are made, if compiled and if not,
 _SPLITS = (2, 16)  # with so many to each step of the grid.
+_STABLE = {"euler": 2.0, "rk4": 2.785}  # the largest rate of decay × step that each damps
+_WIDTH = 1e-4  # of differences, in state scales
 _PATHS, _NUMBERS = 32, 4_000_000  # under noise, and the most of their states that are held
 _FAR_COST = 0.05  # of the cost,
 _SMALL_COST = 1e-3  # which counts as at least this part of its scale
@@ -29,10 +32,11 @@ _DEEP = 0.05  # A violation is deep beyond this part of the most that one state 
 def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     """What is far off when each step is split, with its control held, and the remedy. Or ""."""
     model = simulator.model
-    if has_own_step(model.transition.dynamics) or model.is_black_box or model.ending.stopping:
+    if has_own_step(model.transition.dynamics) or model.is_black_box:
         return ""
-    if model.sensor:  # Its readings belong to the grid.
-        return ""
+    instability = _instability(model.nominal, scales)
+    if instability or model.ending.stopping or model.sensor:  # Those two belong to the grid.
+        return instability
     is_fast = simulator.is_native or not model.suits_loops()
     split = min(max(_STEPS[is_fast] // model.steps, _SPLITS[0]), _SPLITS[1])
     fine = model.refined(split)
@@ -51,11 +55,35 @@ def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
     faults += _of_constraints(model, fine, scales, own, finer) if model.constraints.size else []
     if not any(faults):
         return ""
-    remedy = "Pass integrator='rk4', or use" if model.transition.integrator == "euler" else "Use"
+    is_euler = model.transition.integrator == "euler"
+    remedy = "Pass integrator='rk4', or use" if is_euler else "Pass more substeps, or use"
     return (
         f"The time steps are too coarse for the continuous system. On steps {split} times finer, "
         f"{', and '.join(filter(None, faults))}. {remedy} a smaller dt or more steps. If the "
         "system is meant to be discrete, define its step."
+    )
+
+
+def _instability(model: Model, scales: Scales) -> str:
+    """If explicit steps make a mode grow that decays at the start, what to say of that."""
+    transition = model.transition
+    if transition.integrator not in _STABLE:
+        return ""
+    t = model.times[0]
+
+    def drift(x: Tensor) -> Tensor:
+        u = model.rest.expand(*x.shape[:-1], -1)
+        return velocity(transition.dynamics, times_like(t, x), x, u)
+
+    jacobian = differences.jacobian(drift, model.x0, _WIDTH * scales.state[: model.state_dim])
+    rate = -float(torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0)).real.min())
+    longest = _STABLE[transition.integrator] * transition.substeps
+    if rate * float(model.dt.max()) <= longest:
+        return ""
+    return (
+        f"The {transition.integrator} steps are unstable for this system, whose fastest mode "
+        f"decays at the rate {rate:.3g}. Pass integrator='implicit', or a dt below "
+        f"{longest / rate:.2g}."
     )
 
 

@@ -37,7 +37,7 @@ def bellman_residual(simulator: Simulator, value: Value, starts: Tensor, seed: i
 
 
 def root_mean_square(estimates: Tensor) -> float:
-    """√(E R²), from two independent `estimates` (2, M) of R. It is 0 if their noise may explain it."""
+    """√(E R²), from two independent `estimates` (2, M) of R, or 0 if noise may explain it."""
     first, second = estimates
     own_variance = (first - second).square().mean() / 2
     square = float((first * second).mean() - _SURE * own_variance / math.sqrt(len(first)))

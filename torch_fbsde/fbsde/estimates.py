@@ -105,7 +105,7 @@ class Walk(NamedTuple):
 
 
 def estimator(name: str, fit: Fitted, control_variate: bool, group: Group = ALONE) -> Scheme:
-    """The scheme of that `name` for fresh paths. The default one undoes a quadratic driver's bias."""
+    """The scheme of that `name` for fresh paths. The default undoes a quadratic driver's bias."""
     exponent = exponent_of(fit.equation) if name == "trapezoid" and control_variate else 0.0
     if not exponent:
         return SCHEMES[name](fit, control_variate, group)

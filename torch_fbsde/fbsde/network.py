@@ -38,7 +38,7 @@ class _Features(Basis):
         """The weights, the outputs and the slopes of each layer."""
         parameters = list(self.layers.parameters())
         outputs = CLOUD_RADIUS * z.to(parameters[0].dtype)
-        found = []
+        found: list[tuple[Tensor, Tensor, Tensor]] = []
         for weight, bias in zip(parameters[::2], parameters[1::2], strict=True):
             sums = linear(outputs, weight, bias)
             gates = sums.sigmoid()
@@ -69,6 +69,7 @@ class NetworkValue(EquationValue):
 
     KIND = "NetworkValue"
     unit: Tensor  # (): the size of the value's variation
+    clocks: Tensor  # (N + 1, 2)
 
     def __init__(self, equation: Equation, seed: int = 0) -> None:
         inputs = equation.state_dim + 1 + (equation.stopping is not None)

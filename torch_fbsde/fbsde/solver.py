@@ -307,7 +307,7 @@ class EquationSolver:
         return record, walk, (stiffness or "driver is too stiff.") if is_stiff else ""
 
     def _misfit(self, state: EquationState, walk: Walk) -> Misfit:
-        """On few fresh paths, which every process makes alike. The `walk` is the latest estimate."""
+        """On few fresh paths, which all processes make alike. `walk` is the latest estimate."""
         value = state.value
         key = self.options.seed, "residual"
         paths = self._sample(value, min(_RESIDUAL_PATHS, self.budget.paths), ALONE, key)

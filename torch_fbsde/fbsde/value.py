@@ -199,7 +199,7 @@ class EquationValue(FittedValue, Fitted):
         summaries: Summaries | None = None,
         inputs: int | None = None,
     ) -> None:
-        """The basis has so many `inputs`. By default they are the states, and any for `Terminal`."""
+        """The basis has so many `inputs`: by default the states, and any for `Terminal`."""
         inputs = inputs or equation.state_dim + SUMMARIES * uses_terminal(basis)
         frames = Frames(equation.steps + 1, inputs, diagonal=True)
         super().__init__(equation.times, frames, basis, seed)
@@ -286,13 +286,13 @@ class Regridded(Fitted):
         self._steps = steps.tolist()
         self._shares = ((times - value.times[steps]) / lengths).tolist()
 
-    def y(self, step: int, x: Tensor) -> Tensor:
+    def y(self, step: Tensor | int, x: Tensor) -> Tensor:
         own = self._steps[step]
         share = self._shares[step]
         y = self._value.y(own, x)
         return y.lerp(self._value.y(own + 1, x), share) if share else y
 
-    def slope(self, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
+    def slope(self, step: Tensor | int, x: Tensor) -> tuple[Tensor, Tensor]:
         own = self._steps[step]
         share = self._shares[step]
         y, gradient = self._value.slope(own, x)

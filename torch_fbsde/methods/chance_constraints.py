@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.fresh_paths import Tally, Violation
+from torch_fbsde.evaluation.riskiest import riskiest_starts, tally_of
 from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.methods.checkpoint import storable
 from torch_fbsde.models.penalty import Penalty
@@ -81,6 +82,12 @@ def measure_risks(
             paid[-1] = penalty(model.times[-1], cloud.following[-1], model.rest, True).mean()
 
     rollout(candidate.simulator, starts, (task.seed, "risk"), observer=observe)
+    violations = list(tally.violations())
+    simulator = candidate.simulator
+    for k, riskiest in riskiest_starts(simulator, task.scales, starts, task.seed).items():
+        there = tally_of(simulator, task.scales, riskiest, task.seed, "risk")
+        violations[k] = there.violations()[k]
+        tally.excess[:, k] = there.excess[:, k]
     needs = []
     spreads = []
     for each, excess in zip(constraints.each, tally.excess.clamp(-1e3, 1e3).T, strict=True):
@@ -91,7 +98,7 @@ def measure_risks(
         needs.append(float(highest) + further * (spreads[-1] if deviations is None else 1))
     equal = constraints.per_entry(lambda each: each.equal, paid) > 0
     misses = torch.where(equal, tally.last.mean(0) / tally.units, 0.0).nan_to_num(0, 0, 0)
-    return Measurement(tally.violations(), needs, spreads, misses, paid)
+    return Measurement(tuple(violations), needs, spreads, misses, paid)
 
 
 def meets_constraints(task: Task, candidate: Candidate) -> bool:

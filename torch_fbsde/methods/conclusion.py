@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch_fbsde._core.status import SUCCESS, Progress, Status, Verdict
@@ -86,6 +87,9 @@ def _concluded(
     for rival in rivals:
         theirs = check.loses_to(rival.best.simulator, lead)
         if theirs:
+            is_matched = check.paths.cost - theirs.cost <= CLEAR_LEAD * check.size
+            if is_matched and result.fitted and not rival.predicts:  # Learning has confirmed it.
+                rival = replace(rival, predicted_cost=math.inf)
             result = rival
             check = _check_of(task, rival.best, theirs)
     best = result.best

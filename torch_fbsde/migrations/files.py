@@ -32,6 +32,9 @@ def upgraded_archive(archive: Archive) -> Archive:
     header = _POLICY_DEFAULTS | archive.header
     if "policy" in header:  # A controller with parameters or a sensor has its policy's inside.
         header["policy"] = _POLICY_DEFAULTS | header["policy"]
+        header.setdefault("is_strict", False)
+    if "filter" in header:  # Without `turns`, only readings of periodic states wrap.
+        header["filter"] = {"substeps": 1, "turns": None} | header["filter"]
     if archive.kind != "envelope":  # Without one, the last step's policy holds past the horizon.
         header["envelope"] = {"kind": archive.kind, "version": archive.version, "hold": _LAST_STEP}
     return dataclasses.replace(archive, header=header)

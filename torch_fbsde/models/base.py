@@ -14,15 +14,10 @@ from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop, log_eager
 from torch_fbsde.models.ending import ending_of
+from torch_fbsde.models.integrators import RungeKuttaTransition, transition_of
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
-from torch_fbsde.models.transition import (
-    ControlTerms,
-    EulerTransition,
-    RungeKuttaTransition,
-    SimulatedTransition,
-    transition_of,
-)
+from torch_fbsde.models.transition import ControlTerms, EulerTransition, SimulatedTransition
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
@@ -115,7 +110,8 @@ class Model:
         self.quaternions = self.transition.quaternions
         self.rest = self._cheapest_control()  # (m,)
         self.rest = self.holding(self.x0)
-        self.transition = transition_of(dynamics, self.periodic, problem.integrator, self.discount)
+        scheme = problem.integrator, self.discount, problem.substeps
+        self.transition = transition_of(dynamics, self.periodic, *scheme)
         self.eager_because = ""  # why the user's functions must not be compiled
         self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, self.trial, self.dt[0])
         if self.is_black_box:
@@ -123,7 +119,7 @@ class Model:
             self.eager_because = "its dynamics are a black box"
         # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
         self.budget = SCARCE if self.is_black_box and self.domain is None else AMPLE
-        self.prices_noise = problem.integrator == "rk4" and self.is_noisy
+        self.prices_noise = problem.integrator != "euler" and self.is_noisy
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_stepping"}
@@ -141,12 +137,12 @@ class Model:
         """What a plan is made on: it knows the whole state, and any parameters."""
         return self
 
-    def by_euler(self) -> Model:
-        """The same with Euler's steps, whose costs are those of the step's start alone."""
+    def priced_at_start(self) -> Model:
+        """The same with rougher steps, whose costs are those of the step's start alone."""
         if self.transition.integrator == "euler":
             return self
         other = self.afresh()
-        other.transition = transition_of(self.transition.dynamics, self.periodic)
+        other.transition = self.transition.priced_at_start()
         other.prices_noise = False
         return other
 

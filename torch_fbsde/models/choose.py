@@ -15,9 +15,9 @@ from torch_fbsde._core.random import sobol
 from torch_fbsde.models.base import AffineModel, Model
 from torch_fbsde.models.family import Family, Filtered, Sensed
 from torch_fbsde.models.filter import filter_numbers
+from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.structure import is_nearly_affine
-from torch_fbsde.models.transition import transition_of
 from torch_fbsde.problems.calls import probe_batch, takes_control
 from torch_fbsde.problems.constraints import Constraints, as_constraints
 from torch_fbsde.problems.control import ControlProblem
@@ -145,7 +145,8 @@ def attached_model(frozen: Model, twin: ControlProblem, links: list[Link]) -> Mo
     """The `frozen` model, with the functions of that `twin` of its problem."""
     model = copy.copy(frozen)
     memo = {id(tensor): tensor for _, tensor in links}
-    model.transition = transition_of(twin.dynamics, model.periodic, twin.integrator, twin.discount)
+    scheme = twin.integrator, twin.discount, twin.substeps
+    model.transition = transition_of(twin.dynamics, model.periodic, *scheme)
     model.cost_function = copy.deepcopy(twin.cost, memo)
     x = probe_batch(model.x0, model.control_dim)
     u = model.rest.expand(*x.shape[:-1], -1)

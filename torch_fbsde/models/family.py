@@ -102,9 +102,18 @@ class Family(Wrapper):
         return Scales(goal, torch.cat([state, spread]), control, max(costs), baselines[-1])
 
     @property
+    def scheduled(self) -> Columns:
+        """The parameters for whose values plans are made.
+
+        Without a horizon, a filter comes to know the hidden ones, and any error in their effect
+        would be a steady offset.
+        """
+        return self.columns if self.sensor and self.ending.is_endless else self.told
+
+    @property
     def choosing(self) -> Tensor:
-        """(n,): whether each state is a told parameter that differs from path to path."""
-        lower, upper = self.parameters.bounds(self.told).to(self.device)
+        """(n,): whether each state is one of the `scheduled`, and differs from path to path."""
+        lower, upper = self.parameters.bounds(self.scheduled).to(self.device)
         return pad(lower < upper, (self.plant_dim, self.state_dim - self.plant_dim - len(lower)))
 
     @property

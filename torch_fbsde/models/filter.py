@@ -8,12 +8,13 @@ would make it overconfident.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_fbsde._algebra.linalg import diagonal_matrix, outer, solve_definite, wrap_angles
+from torch_fbsde._algebra.linalg import diagonal_matrix, outer, solve_definite
 from torch_fbsde.models.transition import Transition
 from torch_fbsde.problems.feeding import per_path
 from torch_fbsde.problems.parameters import Columns, side_by_side
@@ -84,14 +85,14 @@ class Filter(nn.Module):
         sensor = self.sensor
         with per_path(self._parameters_at(points, told.unsqueeze(-2))):
             at = t[..., None], points[..., : self._n]
-            expected, slopes, bends = _moments(sensor.means(*at), sensor.angles)
+            expected, slopes, bends = _moments(sensor.means(*at), sensor.shortest)
             deviations, is_missing = split_missing(sensor.deviations(*at))
         # That a reading came rules out the points without one. They take the largest other noise.
         largest = deviations.amax(-2, keepdim=True)
         variances = torch.where(is_missing, largest, deviations).square()
         noise = _moments(variances)[0].maximum(variances.amin(-2)) + (_FINEST * expected) ** 2
         is_read = (readings == readings) & ~is_missing.all(-2)
-        surprise = torch.where(is_read, wrap_angles(readings - expected, sensor.angles), 0.0)
+        surprise = torch.where(is_read, sensor.shortest(readings - expected), 0.0)
         slopes, bends = (torch.where(is_read.unsqueeze(-2), each, 0.0) for each in (slopes, bends))
         noise = noise + _ROUNDING * slopes.square().sum(-2)
         unexplained = bends.mT @ bends + diagonal_matrix(torch.where(noise > 0, noise, 1.0))
@@ -116,13 +117,15 @@ def filter_numbers(estimated: int, readings: int) -> int:
     return 10 * (estimated + readings) ** 2
 
 
-def _moments(values: Tensor, angles: tuple[int, ...] = ()) -> tuple[Tensor, Tensor, Tensor]:
+def _moments(
+    values: Tensor, shortest: Callable[[Tensor], Tensor] = lambda changes: changes
+) -> tuple[Tensor, Tensor, Tensor]:
     """From those at sigma points (..., 2 e + 1, c): the mean, and two roots (..., e, c).
 
     The squares of the roots add up to the covariance. The first is linear in the state.
     """
     size = values.shape[-2] // 2
-    changes = wrap_angles(values[..., 1:, :] - values[..., :1, :], angles)
+    changes = shortest(values[..., 1:, :] - values[..., :1, :])
     plus = changes[..., :size, :]
     minus = changes[..., size:, :]
     bends = (plus + minus) / (2 * _REACH**2)

@@ -204,7 +204,7 @@ class Scales(NamedTuple):
 def measure(model: Model) -> Scales:
     n = model.state_dim
     m = model.control_dim
-    model = model.by_euler()
+    model = model.priced_at_start()
     # The search for a goal takes second differences, at about n² points around each of 16 states.
     probes = 160 * (n + m) if type(model.cost_function) is QuadraticCost else 64 * (n + m) ** 2
     require_memory(

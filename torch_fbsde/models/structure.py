@@ -161,7 +161,7 @@ def require_minimum(model: Model, scales: Scales) -> None:
     if model.cost_function.has_plain_effort() or model.constraints.size:
         return
     if not has_own_step(model.transition.dynamics) and (
-        free := _free_controls(model.by_euler(), scales)
+        free := _free_controls(model.priced_at_start(), scales)
     ):
         raise ValueError(
             f"The problem has no minimum: {', '.join(f'u[{k}]' for k in free)} can move the state "

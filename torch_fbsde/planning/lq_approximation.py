@@ -93,9 +93,12 @@ class LQApproximation:
         n = self.slopes.shape[-2]
         open_loop = self.slopes[:, 0, :, :n].contiguous()
         spread = covariances(0 * self.noise[0], open_loop, self.noise[1:], self.planner.native)
-        normals = self._normals[:, 0, :, :n]
-        variances = ((normals @ spread) * normals).sum(-1)
-        return is_equality & (variances <= _UNREACHED**2)
+        return is_equality & (self.deviations(spread) <= _UNREACHED)
+
+    def deviations(self, covariance: Tensor) -> Tensor:
+        """(N + 1, K): of the rows, if the states have this `covariance` (..., n, n)."""
+        normals = self._normals[:, 0, :, : covariance.shape[-1]]
+        return ((normals @ covariance) * normals).sum(-1).clamp(min=0).sqrt()
 
     @property
     def has_chance_constraint(self) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde.models.base import Model
 from torch_fbsde.planning.interior import Iterate, Planner
+from torch_fbsde.planning.margins import margins_for
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.shooting import KEPT, Shooting
 from torch_fbsde.planning.start_state import StartState
@@ -26,6 +27,7 @@ _EXTRA_PASSES = 20  # The most that a call adds to make its plan feasible.
 # A trust region is at most 4 times the step that showed it, and then shrinks at each call.
 _GROWTH = 4.0
 _FADING = 0.9
+_SAME_MARGINS = 5  # calls. Finding them takes as long as a few of those.
 _STUCK = (0.01, 3)  # A black box has met a kink if its steps stay below 0.01 for three calls.
 _MEMORY, _RECALLED = 2000, 8  # calls, and how many of them are tried again
 
@@ -67,6 +69,9 @@ class NewtonCourse:
         self._program = planner.program
         self._stuck = 0
         self._radius = 0.0
+        self._bare_margins = self._program.margins
+        self._calls = 0
+        self._first = plan
         z = self._program.scaled(*plan[:2]).unsqueeze(1)
         self._plan = self._resumed(z, plan.costates.unsqueeze(1), plan.unit)._replace(z=z)
 
@@ -81,6 +86,14 @@ class NewtonCourse:
         z = self._plan.z[:, 0] * self._program.unit
         n = self._program.model.state_dim
         return z[:, :n], z[:-1, n:]
+
+    def back_off(self, covariance: Tensor | None) -> None:
+        """Keep the next plans from the constraints. See `margins_for`."""
+        if self._calls % _SAME_MARGINS == 0:
+            plan = Plan.of(self._program, self._plan, True) if self._calls else self._first
+            margins = margins_for(self._planner, plan, covariance)
+            self._program.margins = self._bare_margins + margins
+        self._calls += 1
 
     def follow(self, rows: Tensor, state: Tensor, passes: int) -> bool:
         """`rows` are those of `Window.move`. Returns whether the plan is still of use."""

@@ -33,6 +33,7 @@ class Interface(nn.Module):
         bounds: (2, d), the range of the told ones that was solved for.
         required: The names of those that have no default.
         slopes: (N, m, d). If given, the policy sees the state alone, and these add the rest.
+        is_strict: Whether told ones outside their range are refused, as constraints need.
     """
 
     bounds: Tensor
@@ -46,8 +47,10 @@ class Interface(nn.Module):
         required: list[str],
         kalman: Filter | None = None,
         slopes: Tensor | None = None,
+        is_strict: bool = False,
     ) -> None:
         super().__init__()
+        self.is_strict = is_strict
         self.nominal = nominal
         self.told, self.hidden = columns
         self.required = required
@@ -94,16 +97,17 @@ class Interface(nn.Module):
         return (told < self.bounds[0] - slack) | (told > self.bounds[1] + slack)
 
     def watch_range(self, told: Tensor) -> None:
-        """Warn of told parameters (..., d) outside the range that was solved for."""
+        """Refuse or warn of told parameters (..., d) outside the range that was solved for."""
         lower, upper = self.bounds
         is_outside = self._is_outside(told)
         if is_outside.any():
             k = int(is_outside.nonzero()[0, -1])
             span = f"{lower[k]:g} to {upper[k]:g}" if lower[k] < upper[k] else f"only {lower[k]:g}"
-            warn(
-                f"{self.told.labels()[k]} is outside the range that was solved for, {span}, so "
-                "the control is extrapolated. Solve with a distribution that covers it."
-            )
+            fault = f"{self.told.labels()[k]} is outside the range that was solved for, {span}"
+            remedy = "Solve with a distribution that covers it."
+            if self.is_strict:
+                raise ValueError(f"{fault}, where the constraints may not hold. {remedy}")
+            warn(f"{fault}, so the control is extrapolated. {remedy}")
 
     def forward(
         self, policy: FeedbackPolicy, step: Tensor, y: Tensor, told: Tensor, memory: Tensor
@@ -159,7 +163,7 @@ def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
     told = table.told if is_told else Columns()
     kalman = model.filter if isinstance(model, Filtered) else None
     parts = (told, table.hidden), table.bounds(told).to(model.device), table.drawn, kalman, slopes
-    return Interface(table.nominal(), *parts)
+    return Interface(table.nominal(), *parts, model.constraints.size > 0 and slopes is None)
 
 
 _JITTER = 0.5  # of a step: how early or late a call may be

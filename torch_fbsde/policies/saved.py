@@ -15,7 +15,7 @@ from torch_fbsde._core.copies import working_copy
 from torch_fbsde._native.calculus import is_affine
 from torch_fbsde.bases.assemble import is_custom
 from torch_fbsde.models.filter import Filter
-from torch_fbsde.models.transition import transition_of
+from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.policies.base import FeedbackPolicy, in_batches
 from torch_fbsde.policies.exported import ControllerGraph, disagreement
 from torch_fbsde.policies.hold import Hold, Stabiliser
@@ -134,6 +134,7 @@ def record_interface(interface: Interface, policy: FeedbackPolicy) -> Record:
         "told": interface.told,
         "hidden": interface.hidden,
         "required": interface.required,
+        "is_strict": interface.is_strict,
     }
     tensors |= {f"parameter.{name}": each for name, each in interface.nominal.items()}
     tensors |= {f"interface.{k}": each for k, each in interface.named_buffers(recurse=False)}
@@ -143,7 +144,12 @@ def record_interface(interface: Interface, policy: FeedbackPolicy) -> Record:
     transition = kalman.transition
     n = policy.dynamics.state_dim
     scheme = [list(transition.periodic), transition.integrator]
-    header["filter"] = {"scheme": scheme, "readings": kalman.sensor.size}
+    header["filter"] = {
+        "scheme": scheme,
+        "substeps": transition.substeps,
+        "readings": kalman.sensor.size,
+        "turns": kalman.sensor.turns,
+    }
     tensors |= {"filter.prior": kalman.prior, "filter.bounds": kalman.bounds}
     tensors |= _as_numbers(kalman.sensor, policy.times[0], n)
     steps, y, told, memory = interface.probes(policy)
@@ -195,7 +201,7 @@ def restore_interface(archive: Archive, code: UsersCode) -> tuple[FeedbackPolicy
     if "filter" in header:
         kalman = _restore_filter(archive, dynamics, fed(code.sensor), (told, hidden))
     parts = tensors["interface.bounds"], header["required"], kalman, tensors.get("interface.slopes")
-    interface = Interface(nominal, (told, hidden), *parts)
+    interface = Interface(nominal, (told, hidden), *parts, header["is_strict"])
     if kalman:
         probes = [tensors[f"filter.probe.{k}"] for k in range(5)]
         for name, response in _responses(interface, policy, probes).items():
@@ -211,7 +217,8 @@ def _restore_filter(
     archive: Archive, dynamics: Dynamics | None, sensor: Any, columns: tuple[Columns, Columns]
 ) -> Filter:
     tensors = archive.tensors
-    periodic, integrator = archive.header["filter"]["scheme"]
+    stored = archive.header["filter"]
+    periodic, integrator = stored["scheme"]
     if sensor is None and "sensor.table" in tensors:
         sensor = Sensor(_Affine(tensors["sensor.table"]), tensors["sensor.noise"])
         sensor = working_copy(sensor, torch.float64, _CPU)
@@ -224,9 +231,11 @@ def _restore_filter(
     periodic = tuple(periodic)
     prior = tensors["filter.prior"]
     sensor.fit_to_problem(tensors["filter.probe.1"][0], prior[: dynamics.state_dim], periodic)
-    if sensor.size != (size := archive.header["filter"]["readings"]):
+    if sensor.size != (size := stored["readings"]):
         raise ValueError(f"sensor= does not match {archive.path}. Pass one with {size} readings.")
-    transition = transition_of(dynamics, periodic, integrator)
+    if stored["turns"] is not None:
+        sensor.turns = tuple(stored["turns"])
+    transition = transition_of(dynamics, periodic, integrator, 0.0, stored["substeps"])
     return Filter(transition, sensor, columns, prior, tensors["filter.bounds"])
 
 

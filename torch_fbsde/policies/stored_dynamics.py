@@ -15,7 +15,8 @@ from torch import Tensor
 import torch_fbsde.systems as systems
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.copies import working_copy
-from torch_fbsde.models.transition import Transition, transition_of
+from torch_fbsde.models.integrators import transition_of
+from torch_fbsde.models.transition import Transition
 from torch_fbsde.problems.calls import probe_batch, times_like
 from torch_fbsde.problems.costs import ControlWeight, Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
@@ -85,6 +86,7 @@ def record_dynamics(
     header, tensors = record_system(transition.dynamics)
     if transition.integrator != "euler":
         header |= {"integrator": transition.integrator, "discount": transition.discount}
+        header["substeps"] = transition.substeps
     tensors |= {"probe.t": t, "probe.x": x, "probe.dt": dt, "probe.weight": weight(t, x)}
     tensors["probe.response"] = _response(transition, t, x, dt)
     tensors |= {} if weight.constant is None else {"weight": weight.constant}
@@ -116,7 +118,11 @@ def restore_transition(
         raise ValueError(
             f"{mismatch}. Pass a Dynamics whose state and control sizes are {system['dims']}."
         )
-    scheme = system.get("integrator", "euler"), system.get("discount", 0.0)
+    scheme = (
+        system.get("integrator", "euler"),
+        system.get("discount", 0.0),
+        system.get("substeps", 1),
+    )
     transition = transition_of(working_copy(dynamics, torch.float64, _CPU), periodic, *scheme)
     t, x, dt = (archive.tensors[f"probe.{name}"] for name in ("t", "x", "dt"))
     saved = archive.tensors["probe.response"]

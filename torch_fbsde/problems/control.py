@@ -9,7 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.arguments import as_box, as_number, as_periodic, as_tensor, warn_if_ambiguous
+from torch_fbsde._core.arguments import (
+    as_box,
+    as_count,
+    as_number,
+    as_periodic,
+    as_tensor,
+    warn_if_ambiguous,
+)
 from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import time_grid
 from torch_fbsde._core.limits import require_memory
@@ -34,7 +41,8 @@ from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.start import Start
 from torch_fbsde.problems.stopping import Field, Stopping
 
-_INTEGRATORS = ("euler", "rk4")
+_INTEGRATORS = ("euler", "rk4", "implicit")
+_MOST_SUBSTEPS = 64  # Compiled loops and exported graphs hold each of them.
 _MOST_DISCOUNT = 200  # times the horizon. Squares of smaller factors underflow.
 
 
@@ -51,7 +59,9 @@ class ControlProblem:
         dt: The time step. A MuJoCo model has its own, and control limits too.
         times: Any increasing grid (N + 1,), in place of `horizon` and `dt`.
         steps: The number of equal steps, in place of `dt`. A free horizon needs it.
-        integrator: "euler", or "rk4" for order four without noise and weak order two under it.
+        integrator: "euler", "rk4" for order four without noise and weak order two under it, or
+            "implicit", which has order two and is stable for a stiff system.
+        substeps: How many steps "rk4" or "implicit" takes within each `dt`, under one control.
         control_limits: (lower, upper), each a number or one per control. A side may be infinite.
             `dict(lower=..., upper=...)` means the same, here and for `domain`.
         periodic: The coordinates in which dynamics and cost have period 2π.
@@ -98,6 +108,7 @@ class ControlProblem:
         constraints: Sequence[Constraint] | None = None,
         steps: int | None = None,
         integrator: str = "euler",
+        substeps: int = 1,
         stop: Field | None = None,
         stop_cost: Field | None = None,
         risk_aversion: float = 0.0,
@@ -122,6 +133,9 @@ class ControlProblem:
         self.cost = cost
         self.start = Start(x0, n)
         self.integrator = _as_integrator(integrator, dynamics)
+        self.substeps = as_count("substeps", 1 if substeps is None else substeps, 1, _MOST_SUBSTEPS)
+        if self.substeps > 1 and self.integrator == "euler":
+            raise ValueError("substeps needs integrator='rk4' or 'implicit'. Pass one of those.")
         self.stop = stop
         self.stop_cost = stop_cost
         self.is_endless = is_infinite(horizon)
@@ -208,6 +222,7 @@ class ControlProblem:
             ),
             "sensor": self.sensor and type(self.sensor).__name__,
             "integrator": self.integrator != "euler" and self.integrator,
+            "substeps": self.substeps > 1 and self.substeps,
             "control_limits": of_box(self.control_limits),
             "domain": of_box(self.domain),
             "periodic": list(self.periodic),
@@ -237,6 +252,7 @@ class ControlProblem:
             functions.stopping.check(times[0], x0)
         if functions.sensor:
             functions.sensor.fit_to_problem(times[0], x0, self.periodic)
+            functions.sensor.find_cuts(times[0], x0)
         if not self._is_tried:
             check_behaviour(functions, x0, times, limits, self.periodic)
             if self.is_endless:
@@ -295,6 +311,7 @@ class ControlProblem:
             "discount": self.discount,
             "constraints": self.constraints,
             "integrator": self.integrator,
+            "substeps": 1 if "integrator" in changes else self.substeps,
             "stop": self.stop,
             "stop_cost": self.stop_cost if changes.get("stop", self.stop) else None,
             "risk_aversion": self.risk_aversion,

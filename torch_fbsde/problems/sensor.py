@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,15 @@ from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.arguments import as_tensor
+from torch_fbsde._core.random import sobol
 from torch_fbsde.problems.calls import call, probe, probe_batch, require_signature, times_like
 
 _AROUND = 16  # points on a circle, at which a reading shows whether it is an angle
+_TURNS = math.tau, 360.0  # in radians and in degrees
+_LINES = 256  # on which a cut is sought,
+_SIZES = -1, 4  # whose lengths are between these powers of ten, times 1 + |x0|
+_ZOOMS = 5  # by a factor of `_AROUND` each
+_NEAR = 1e-4  # of a turn
 
 
 class Sensor(nn.Module):
@@ -22,7 +29,8 @@ class Sensor(nn.Module):
     Args:
         read: From times (...) and states (..., n) to readings (..., k).
         noise: Their standard deviations: a number, k of them, or a function of (t, x) to (..., k).
-            Where one is infinite there is no reading, and the controller gets NaN.
+            Where one is infinite there is no reading, and the controller gets NaN. A reading
+            that jumps by 2π or by 360, as a bearing does, is filtered the short way round.
 
     Raises:
         ValueError: If `read` is no function, or a deviation is negative.
@@ -32,7 +40,7 @@ class Sensor(nn.Module):
     """
 
     size = 0  # k, once a problem has tried its own copy
-    angles: tuple[int, ...] = ()  # the readings that follow a periodic state
+    turns: tuple[float, ...] = ()  # (k,): the period of each reading that wraps, and 0 for others
 
     def __init__(self, read: Callable[..., Tensor], noise: Any) -> None:
         super().__init__()
@@ -83,7 +91,42 @@ class Sensor(nn.Module):
             turns = wrap_angles(self.means(t, circle).diff(dim=0), tuple(range(self.size)))
             follows = (turns.mean(0).abs() - step).abs() + turns.std(0) < 1e-4
             angles.update(follows.nonzero().flatten().tolist())
-        self.angles = tuple(sorted(angles))
+        self.turns = tuple(math.tau * (k in angles) for k in range(self.size))
+
+    def find_cuts(self, t: Tensor, x0: Tensor) -> None:
+        """Note the `turns` of readings that jump by one, as a bearing does behind its beacon.
+
+        It follows lines between states all around the start (n,), and zooms in on the largest
+        change of each.
+        """
+        sizes = torch.logspace(*_SIZES, _LINES).to(x0)[:, None, None] * (1 + x0.abs())
+        ends = x0 + sizes * sobol(_LINES, 2 * len(x0)).to(x0).view(_LINES, 2, -1)
+        turns = list(self.turns)
+        with contextlib.suppress(Exception):  # A function may refuse states so far away.
+            readings = self.means(t, ends).flatten(0, 1).nan_to_num(0, 0, 0)
+            for k, span in enumerate((readings.amax(0) - readings.amin(0)).tolist()):
+                for turn in _TURNS:
+                    if turn / 2 < span < turn * (1 + _NEAR):
+                        is_cut = (self._jumps(t, ends, k) / turn - 1).abs() < _NEAR
+                        turns[k] = turn if is_cut.any() else turns[k]
+        self.turns = tuple(turns)
+
+    def _jumps(self, t: Tensor, ends: Tensor, reading: int) -> Tensor:
+        """(L,): the size of a reading's largest jump on each line between `ends` (L, 2, n)."""
+        shares = torch.linspace(0, 1, _AROUND + 1).to(ends).unsqueeze(-1)
+        for _ in range(_ZOOMS):
+            points = torch.lerp(ends[:, :1], ends[:, 1:], shares)
+            jumps, first = self.means(t, points)[..., reading].diff().abs().nan_to_num(0).max(1)
+            ends = points.take_along_dim(torch.stack([first, first + 1], 1).unsqueeze(-1), 1)
+        return jumps
+
+    def shortest(self, changes: Tensor) -> Tensor:
+        """Differences (..., k) of readings, the short way round for those that wrap."""
+        if not any(self.turns):
+            return changes
+        columns = zip(changes.unbind(-1), self.turns, strict=True)
+        wrapped = [c - turn * torch.floor(c / turn + 0.5) if turn else c for c, turn in columns]
+        return torch.stack(wrapped, -1)
 
 
 def split_missing(deviations: Tensor) -> tuple[Tensor, Tensor]:

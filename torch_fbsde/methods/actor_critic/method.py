@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde._core.status import Progress
-from torch_fbsde.evaluation.candidate import Comparison
+from torch_fbsde.evaluation.candidate import CLEAR_LEAD, Comparison
 from torch_fbsde.evaluation.fresh_paths import figures_of
 from torch_fbsde.methods.actor_critic.demonstrations import demonstrations
 from torch_fbsde.methods.actor_critic.held_out import FLAW, HeldOut, as_score, has_flaw
@@ -165,6 +165,9 @@ class ActorCritic(BuiltIn):
             state.clones = []
             state.schedule = Schedule(caution=_RETRY_RATE)
 
+        if state.schedule.is_over and state.lowest is None:
+            _confirm_start(state, validation.score)
+
         # If nothing that it learned is better, it ends as its start did.
         ending = state.start.progress if state.start and state.lowest is None else Progress.AT_REST
         is_over = state.schedule.is_over
@@ -220,6 +223,12 @@ class ActorCritic(BuiltIn):
         caveat = local_caveat(task, validation.scored) or start.caveat
         state.result = replace(start, best=validation.scored, caveat=caveat)
         return training
+
+
+def _confirm_start(state: ActorCriticState, score: float) -> None:
+    """A start that learning only matches is as good as can be, whatever its plan has promised."""
+    if state.result and abs(score - state.first_score) <= CLEAR_LEAD:
+        state.result = replace(state.result, predicted_cost=math.inf)
 
 
 def _has_strayed(task: Task, state: ActorCriticState) -> bool:

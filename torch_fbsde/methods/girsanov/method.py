@@ -239,8 +239,8 @@ def _keep_best(
     """Make the latest policy the result, and return whether that is new.
 
     A line has judged its own steps. But it knows nothing of an earlier method's policy, of
-    constraints, or of the other lines of a search. A fit that `is_preferred`, since it has the user's
-    own basis or regressor, replaces an earlier method's policy unless that has a clear lead.
+    constraints, or of the other lines of a search. A fit that `is_preferred`, since it has the
+    user's own basis or regressor, replaces an earlier method's unless that has a clear lead.
     """
     task = task_of(problem)
     line = state.lines[0]

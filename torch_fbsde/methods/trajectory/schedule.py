@@ -279,8 +279,8 @@ class _Scheduler:
         self._maker = PointMaker(task, tuning)
         self._plant = plant = model.plant
         count = min(_POOL, model.budget.cost_paths)
-        draws = model.parameters.sample(model.told, count, task.seed, "points")
-        hidden = plant.x0[model.plant_dim + model.told.size :]
+        draws = model.parameters.sample(model.scheduled, count, task.seed, "points")
+        hidden = plant.x0[model.plant_dim + model.scheduled.size :]
         self._pool = side_by_side(model.nominal.x0, draws.to(hidden), hidden).unique(dim=0)
         self._weights = plant.choosing / task.planner.program.scales.state
 
