@@ -122,7 +122,9 @@ class Chain(fb.Dynamics):
 
 def chain(dim: int) -> fb.ControlProblem:
     x0 = torch.cat([torch.linspace(2, 0, dim // 2), torch.zeros(dim // 2)])
-    return fb.ControlProblem(Chain(dim // 2), fb.QuadraticCost(1, 1, 1), x0, 2.0, 0.02)
+    return fb.ControlProblem(
+        Chain(dim // 2), fb.QuadraticCost(1, 1, 1), x0, 2.0, 0.02, integrator="euler"
+    )
 
 
 def growth() -> None:

@@ -40,7 +40,9 @@ class Isotropic(fb.Dynamics):
 def unstable_regulator() -> fb.ControlProblem:
     """The hard quadratic Ornstein–Uhlenbeck problem of Domingo-Enrich et al. (2024)."""
     cost = fb.QuadraticCost(state=2, control=1, terminal=1)
-    return fb.ControlProblem(Isotropic(20, 1, 1, 1), cost, _normal(20) / 2, 1.0, 0.02)
+    return fb.ControlProblem(
+        Isotropic(20, 1, 1, 1), cost, _normal(20) / 2, 1.0, 0.02, integrator="euler"
+    )
 
 
 def far_target(n: int = 100) -> fb.ControlProblem:
@@ -50,7 +52,9 @@ def far_target(n: int = 100) -> fb.ControlProblem:
         return 1000 * (0.5 + 0.5 * (x - 3).square().sum(-1)).log()
 
     dynamics = Isotropic(n, 0, 2, math.sqrt(0.32))
-    return fb.ControlProblem(dynamics, fb.Cost(terminal=terminal, control=2), [0.0] * n, 1.0, 0.025)
+    return fb.ControlProblem(
+        dynamics, fb.Cost(terminal=terminal, control=2), [0.0] * n, 1.0, 0.025, integrator="euler"
+    )
 
 
 class _TurnedWells(Wells):
@@ -73,7 +77,9 @@ def metastable_wells(n: int = 10) -> fb.ControlProblem:
         return (x @ axes.to(x) - 1).square() @ x.new_tensor(HEIGHTS[:n])
 
     cost = fb.Cost(terminal=terminal, control=1)
-    return fb.ControlProblem(_TurnedWells(DEPTHS[:n], axes), cost, -axes.sum(1), 1.0, 0.005)
+    return fb.ControlProblem(
+        _TurnedWells(DEPTHS[:n], axes), cost, -axes.sum(1), 1.0, 0.005, integrator="euler"
+    )
 
 
 class _Quadcopter(fb.Dynamics):
@@ -107,7 +113,9 @@ def quadcopter(dt: float = 0.005) -> fb.ControlProblem:
         return 2500 * (x - x.new_tensor([2.0] * 3 + [0.0] * 9)).square().sum(-1)
 
     cost = fb.Cost(lambda t, x: torch.full_like(x[..., 0], 2), terminal=terminal, control=2)
-    return fb.ControlProblem(_Quadcopter(), cost, [-1.5] * 3 + [0.0] * 9, 1.0, dt)
+    return fb.ControlProblem(
+        _Quadcopter(), cost, [-1.5] * 3 + [0.0] * 9, 1.0, dt, integrator="euler"
+    )
 
 
 class Known(NamedTuple):

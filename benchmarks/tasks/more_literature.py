@@ -25,14 +25,16 @@ def _either_target(x: Tensor) -> Tensor:
 def delayed_choice(n: int = 6) -> fb.ControlProblem:
     """After Kappen (2005). Each coordinate is to end at −1 or at 1, and had better choose late."""
     cost = fb.Cost(terminal=_either_target, control=1)
-    return fb.ControlProblem(Isotropic(n, 0, 1, 0.7), cost, [0.0] * n, 2.0, 0.04)
+    return fb.ControlProblem(
+        Isotropic(n, 0, 1, 0.7), cost, [0.0] * n, 2.0, 0.04, integrator="euler"
+    )
 
 
 def logarithmic_cost(n: int = 100, strength: float = 50.0) -> fb.ControlProblem:
     """The control problem behind `hjb100`, of Han, Jentzen and E (2018), with a strong control."""
     cost = fb.Cost(terminal=lambda x: (0.5 + 0.5 * x.square().sum(-1)).log(), control=2)
     dynamics = Isotropic(n, 0, 2 * math.sqrt(strength), math.sqrt(2))
-    return fb.ControlProblem(dynamics, cost, [0.0] * n, 1.0, 0.05)
+    return fb.ControlProblem(dynamics, cost, [0.0] * n, 1.0, 0.05, integrator="euler")
 
 
 def least_logarithmic_cost(n: int = 100, strength: float = 50.0, dt: float = 0.05) -> float:
@@ -59,7 +61,9 @@ def _beyond_the_hill(x: Tensor) -> Tensor:
 def around_a_hill() -> fb.ControlProblem:
     """After Li, Verma and Ruthotto (2024). The straight way to the target is over the top."""
     cost = fb.Cost(lambda t, x: _hill(x), terminal=_beyond_the_hill, control=1)
-    return fb.ControlProblem(Isotropic(2, 0, 1, 0.5), cost, [-1.5, -1.5], 1.0, 0.02)
+    return fb.ControlProblem(
+        Isotropic(2, 0, 1, 0.5), cost, [-1.5, -1.5], 1.0, 0.02, integrator="euler"
+    )
 
 
 def least_cost(problem: fb.ControlProblem, reach: float, nodes: int) -> float:

@@ -35,7 +35,9 @@ def inventory() -> fb.ControlProblem:
 
     dynamics = _OneControl(lambda stock, order: [order - 400], [231.0])
     more = {"discount": -math.log(0.95), "control_limits": (0, math.inf)}
-    return fb.ControlProblem(dynamics, fb.Cost(running), [10.0], math.inf, 1.0, **more)
+    return fb.ControlProblem(
+        dynamics, fb.Cost(running), [10.0], math.inf, 1.0, integrator="euler", **more
+    )
 
 
 def battery(hours: float = 24.0) -> fb.ControlProblem:
@@ -43,7 +45,7 @@ def battery(hours: float = 24.0) -> fb.ControlProblem:
     dynamics = _OneControl(lambda energy, price, power: [power, 0.3 * (40 - price)], [0.0, 8.0])
     bill = fb.Cost(lambda t, x, u: u[..., 0] * x[..., 1])
     more = {"control_limits": (-50, 50), "constraints": [fb.StateLimits([0, None], [200, None])]}
-    return fb.ControlProblem(dynamics, bill, [100.0, 40.0], hours, 1.0, **more)
+    return fb.ControlProblem(dynamics, bill, [100.0, 40.0], hours, 1.0, integrator="euler", **more)
 
 
 def execution() -> fb.ControlProblem:
@@ -55,7 +57,9 @@ def execution() -> fb.ControlProblem:
 
     dynamics = _OneControl(lambda held, signal, sale: [-sale, -2 * signal], [0.0, 1.0])
     cost = fb.Cost(running, terminal=lambda x: 10 * x[..., 0].square(), control=0.1)
-    return fb.ControlProblem(dynamics, cost, [1.0, 0.0], 1.0, 0.02, control_limits=(0, math.inf))
+    return fb.ControlProblem(
+        dynamics, cost, [1.0, 0.0], 1.0, 0.02, control_limits=(0, math.inf), integrator="euler"
+    )
 
 
 def liquidation() -> fb.ControlProblem:
@@ -68,4 +72,6 @@ def liquidation() -> fb.ControlProblem:
     dynamics = _OneControl(lambda held, price, sale: [-sale, -2.5e-7 * sale], [0.0, 0.95])
     sold_out = fb.TerminalConstraint(lambda x: x[..., 0], equal=True)
     more = {"risk_aversion": 4e-6, "constraints": [sold_out]}
-    return fb.ControlProblem(dynamics, fb.Cost(shortfall), [1e6, 50.0], 5.0, 1.0, **more)
+    return fb.ControlProblem(
+        dynamics, fb.Cost(shortfall), [1e6, 50.0], 5.0, 1.0, integrator="euler", **more
+    )

@@ -38,7 +38,7 @@ def double_wells(
         return (x.new_tensor(heights) * (x * x - 1).square()).sum(-1)
 
     cost = fb.Cost(terminal=terminal, control=1.0)
-    return fb.ControlProblem(Wells(depths), cost, [0.0] * len(depths), 1.0, dt)
+    return fb.ControlProblem(Wells(depths), cost, [0.0] * len(depths), 1.0, dt, integrator="euler")
 
 
 def optimum_of_one(depth: float, height: float, dt: float) -> float:

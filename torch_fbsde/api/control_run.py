@@ -29,7 +29,7 @@ from torch_fbsde.api.solution import Solution, controller_of, fixed_controller
 from torch_fbsde.bases.assemble import describe, uses_terminal
 from torch_fbsde.evaluation.audit import distrust, plans_truly, simulates_truly
 from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.evaluation.finer import grid_advice
+from torch_fbsde.evaluation.finer import StepCheck, check_steps
 from torch_fbsde.methods.auto import Auto
 from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.built_in import (
@@ -50,6 +50,7 @@ from torch_fbsde.migrations.checkpoints import turns_from
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import fingerprint, fixed_probes, model_of
 from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.schemes import EULER, RUNGE_KUTTA, Scheme, on_scheme
 from torch_fbsde.models.structure import has_one_plan, require_minimum
 from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.task import Findings, Task
@@ -57,10 +58,11 @@ from torch_fbsde.planning.multi_start import Pass
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, times_like
-from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.control import MOST_SUBSTEPS, ControlProblem
+from torch_fbsde.problems.dynamics import has_own_step
 from torch_fbsde.problems.parameters import HORIZON
 from torch_fbsde.regression.learning import is_learnable
-from torch_fbsde.sampling.simulator import checked_control
+from torch_fbsde.sampling.simulator import Simulator, checked_control
 from torch_fbsde.values.value import FittedValue, Value
 
 _NOT_LEARNED = (
@@ -68,6 +70,8 @@ _NOT_LEARNED = (
     "It takes tens of millions of steps, and does not start by itself for a black box. Pass "
     "method=Auto(learn=True) to start it, or Auto(learn=False) to do without."
 )
+
+_MOST_REFINEMENTS = 3  # Each is a new solve, and a cost that still changes then is not smooth.
 
 _STILL_CHOOSING = Verdict(
     Status.TIME_LIMIT, "The search for what is free had not ended. Raise time_limit=."
@@ -78,30 +82,44 @@ class ControlRun(Run):
     """It steps a `Chain` of the user's method, and has the result checked.
 
     Attributes:
-        task: That of the `problem`, in which what was `Free` is fixed once the solve has begun.
+        task: That of the `problem`, in which the steps and what was `Free` are fixed as the solve
+            has chosen them.
         turns: The state of the `chain`.
         passes: Those that led to the first plan, if they were watched.
     """
 
     def __init__(self, problem: ControlProblem, options: Options, group: Group = ALONE) -> None:
         super().__init__(replace(options, method=options.method or Auto()), group)
-        self.problem = problem
+        self._posed = problem
+        self._chooses_steps = problem.has_open_steps
+        self._refinements = 0
         self.passes: list[Pass] = []
-        model = model_of(problem, options.device)
+        model = self._model_on(EULER) if self._chooses_steps else model_of(problem, options.device)
         # The constructor has tried the functions, but they may have been edited since.
         first = model.x0.new_zeros(1, dtype=torch.long)
         model.require_deterministic(first, model.x0.expand(1, 2, -1), model.trial)
         self._free = free_numbers(problem)
         self._nominal = model.nominal  # as it was posed
-        self._chosen: dict[str, float] = {}
-        self._unchosen: Verdict | None = None  # if the time limit ended the search for those
         self._learning: ValueFunction | None = None
         self.chain = self._chain()
+        if self._chooses_steps and (scheme := model.nominal.accurate_scheme()) != RUNGE_KUTTA:
+            model = self._model_on(scheme)  # Euler's steps have no chance.
+        self._pose(model)
+        self._first_settings = self._settings  # A checkpoint's are compared with a new run's.
+
+    def _model_on(self, scheme: Scheme) -> Model:
+        return model_of(on_scheme(self._posed, scheme), self.options.device)
+
+    def _pose(self, model: Model) -> None:
+        """Begin on these steps, with all else as the user has left it open."""
+        self.problem = model.problem
+        self._chosen: dict[str, float] = {}
+        self._unchosen: Verdict | None = None  # if the time limit ended the search for those
         if model.domain is None and model.nominal is model and not has_one_plan(model):
             task = self._task_on(model)
             if any(isinstance(m, BuiltIn) and m.wants_a_domain(task) for m in self.chain.methods):
                 self.problem = with_a_domain(task)
-                model = model_of(self.problem, options.device)
+                model = model_of(self.problem, self.options.device)
         self._begin(model)
 
     def _chain(self) -> Chain:
@@ -179,12 +197,18 @@ class ControlRun(Run):
         return super().state_dict() | {
             "turns": frozen(self.turns, self.bases),
             "scales": None if scales is self._measured else list(scales[:4]),
+            "steps": [*self.model.scheme, self._refinements] if self._chooses_steps else None,
             "horizon": self._chosen.get(HORIZON),
             "design": {name: value for name, value in self._chosen.items() if name != HORIZON},
         }
 
     @solver_mode()
     def restore(self, stored: dict[str, Any]) -> None:
+        if self._posed.has_open_steps:
+            integrator, substeps, self._refinements = stored["steps"] or [*EULER, 0]
+            self._chooses_steps = stored["steps"] is not None
+            if self.model.scheme != (integrator, substeps):
+                self._pose(self._model_on(Scheme(integrator, substeps)))
         scales = None
         if stored["scales"]:
             *tensors, cost = stored["scales"]
@@ -226,7 +250,7 @@ class ControlRun(Run):
         return self.chain.is_over(self.task, self.turns)
 
     def _iterate(self) -> Iteration:
-        """If the compiled loops prove wrong as a method ends, the solve begins again eagerly."""
+        """As a method ends, the solve begins again if its loops or its steps prove wrong."""
         if free_numbers(self.problem):
             self._choose_design()
         task = self.task
@@ -237,9 +261,7 @@ class ControlRun(Run):
         logs = task.findings.pass_logs
         if logs and not self.passes and result.plan:
             self.passes = logs[0].towards(result.plan)
-        if self._is_ending() and not task.agree(self._compiled_truly(result)):
-            distrust(self.model)
-            self._begin(self.model)
+        if self._is_ending() and (self._leaves_loops(result) or self._refines_steps()):
             self.history = []
             self.mean_paths = []
             return self._iterate()
@@ -248,6 +270,41 @@ class ControlRun(Run):
         if self.model.transition.calls is not None:
             record["simulator_calls"] = self.model.transition.calls
         return Iteration(record, mean_path)
+
+    def _leaves_loops(self, result: Result) -> bool:
+        """Begin again eagerly, if the compiled loops have gone wrong."""
+        if self.task.agree(self._compiled_truly(result)):
+            return False
+        distrust(self.model)
+        self._begin(self.model)
+        return True
+
+    def _refines_steps(self) -> bool:
+        """Begin again on finer steps, if the best policy does not hold on those."""
+        if not self._chooses_steps or self._refinements == _MOST_REFINEMENTS:
+            return False
+        if self.clock.is_late():
+            return False
+        finer, fault, _ = self._step_check(self.best.simulator)
+        is_open = finer.substeps <= MOST_SUBSTEPS
+        is_open = is_open and not self.chain.objection(on_scheme(self._posed, finer))
+        if not self.task.agree(bool(fault) and is_open):
+            return False
+        is_watched = self.task.findings.pass_logs is not None
+        self._refinements += 1
+        self.passes = []
+        self._pose(self._model_on(finer))
+        if is_watched:
+            self.watch_passes()
+        return True
+
+    def _step_check(self, simulator: Simulator) -> StepCheck:
+        task = self.task
+        return task.findings.once(
+            "steps",
+            simulator,
+            lambda: check_steps(simulator, task.scales, task.seed, self._chooses_steps),
+        )
 
     def _is_ending(self) -> bool:
         """Whether the iteration under way is the last of its method."""
@@ -300,6 +357,10 @@ class ControlRun(Run):
             outcome = conclude(task, result, earlier, unfinished or self._unchosen, bool(asked))
         if outcome.verdict == SUCCESS:
             outcome = outcome._replace(verdict=_unused(asked, leaves, outcome.result) or SUCCESS)
+        if outcome.verdict == SUCCESS and self._chooses_steps:
+            check = self._step_check(outcome.simulator)
+            if check.fault:
+                outcome = outcome._replace(verdict=Verdict(Status.STEP_TOO_LARGE, check.advice))
         policy, value = self._snapshot(outcome.policy, outcome.value)
         return outcome._replace(policy=policy, value=value)
 
@@ -318,8 +379,10 @@ class ControlRun(Run):
         # Coarse steps may also be why a solve failed.
         is_moot = solution.status in (Status.UNBOUNDED, Status.INFINITE_OBJECTIVE)
         is_moot |= solution.horizon == math.inf and solution.status == Status.DIVERGED
+        is_moot |= solution.status == Status.STEP_TOO_LARGE or has_own_step(self.problem.dynamics)
+        is_moot |= self.model.is_black_box and not self._chooses_steps  # Its calls are dear.
         if not (is_moot or self.is_late):
-            grid = grid_advice(outcome.simulator, self.task.scales, self.task.seed)
+            grid = self._step_check(outcome.simulator).advice
         solution.advice = " ".join(filter(None, (bound, grid)))
         for text, category in ((bound, ProblemWarning), (grid, AccuracyWarning)):
             if text:
@@ -350,7 +413,7 @@ class ControlRun(Run):
     def settings(self) -> dict[str, Any]:
         options = self.options
         chosen = {name: getattr(options, name) for name in ("basis", "paths", "tolerance")}
-        chosen |= {name: value for name, value in self._settings.items() if chosen[name] is None}
+        chosen |= {k: each for k, each in self._first_settings.items() if chosen[k] is None}
         described = ", ".join(map(description, members_of(options.method)))
         return chosen | {
             "seed": options.seed,

@@ -20,6 +20,7 @@ from torch_fbsde.methods.trajectory.exact import ExactPlan, buffers, fill
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import attached_model, attached_problem, require_gradients
+from torch_fbsde.models.schemes import on_scheme
 from torch_fbsde.planning.optimum import Optimum, evaluate
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.values.value import FittedValue
@@ -57,7 +58,7 @@ class DifferentiableRun(ControlRun):
         options.refuse(_OF_REGRESSIONS, "a differentiable solve, which fits nothing")
         self._attached, self._links = attached_problem(problem, options.device)
         super().__init__(self._attached, options)
-        self.problem = problem
+        self._unattached = problem
         self._keep_graph = keep_graph
         require_gradients(self.model)
         if self.model.fuel is not None:
@@ -87,7 +88,11 @@ class DifferentiableRun(ControlRun):
                 assert isinstance(outcome.value, FittedValue)
                 with torch.enable_grad():
                     fill(outcome.policy, outcome.value, *self._graph(optimum, outcome.value))
-            return self._solution_of(outcome)
+            solution = self._solution_of(outcome)
+        solution.problem = self._unattached
+        if self._unattached.has_open_steps:
+            solution.problem = on_scheme(self._unattached, self.model.scheme)
+        return solution
 
     def _graph(self, optimum: Optimum, value: FittedValue) -> tuple[Tensor, ...]:
         self._require_true_gradients(optimum.z.detach())

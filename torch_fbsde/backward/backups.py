@@ -224,8 +224,8 @@ def require_noise_in_controls(model: Model, states: Tensor) -> None:
     if not isinstance(model, AffineModel) or not model.is_exact:
         raise ValueError(
             "target='published' needs drift(t, x) and control_matrix(t, x), where drift(t, x, u) "
-            "or step will not do. It also needs noise that ignores u, the control cost ½ uᵀRu and "
-            "no discount. Write the problem so, or use target='one_step'."
+            "or step will not do. It also needs integrator='euler', noise that ignores u, the "
+            "control cost ½ uᵀRu and no discount. Write the problem so, or use target='one_step'."
         )
     steps = torch.linspace(0, model.steps - 1, 5, device=model.device).long().unsqueeze(1)
     t = model.times[steps]

@@ -1,133 +1,186 @@
-"""Whether a controller does in continuous time what it does on its own grid."""
+"""Whether a controller does on the continuous plant what it does on the steps of its solve.
+
+It runs on a finer scheme, under the same noise. The grid stays, and with it the times at which the
+controller acts, a sensor reads and a path may stop.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._algebra import differences
-from torch_fbsde._native import Loop
 from torch_fbsde.evaluation.fresh_paths import ROUNDING
+from torch_fbsde.evaluation.riskiest import riskiest_starts, tally_of
+from torch_fbsde.evaluation.rollout import Rollout, rollout
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.objective import mean_and_error
-from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.scales import Scales, has_escaped
+from torch_fbsde.models.schemes import (
+    RUNGE_KUTTA,
+    Scheme,
+    accurate_scheme,
+    finer_scheme,
+    modes_of,
+)
 from torch_fbsde.models.structure import constraint_units
-from torch_fbsde.problems.calls import times_like
-from torch_fbsde.problems.dynamics import has_own_step, velocity
-from torch_fbsde.sampling.paths import Noise
+from torch_fbsde.problems.feeding import per_path
 from torch_fbsde.sampling.simulator import Rollouts, Simulator, paired_starts
 
-_STEPS = {True: 1600, False: 400}  # About so many finer steps are made, if compiled and if not,
-_SPLITS = (2, 16)  # with so many to each step of the grid.
-_STABLE = {"euler": 2.0, "rk4": 2.785}  # the largest rate of decay × step that each damps
-_WIDTH = 1e-4  # of differences, in state scales
-_PATHS, _NUMBERS = 32, 4_000_000  # under noise, and the most of their states that are held
-_FAR_COST = 0.05  # of the cost,
+_FEW_PATHS = 32
+_MORE_PATHS = 1024  # if the few leave it open
+_KEPT_NUMBERS = 1_000_000  # of their states
+_FAR_COST = 0.04  # of the cost,
 _SMALL_COST = 1e-3  # which counts as at least this part of its scale
+_SURE = 3.0  # standard errors
+_MODE_POINTS = 64  # along the paths, at which the modes are found,
+_MODE_WORK = 4e6  # or fewer, so that their number × n³ stays below this
+_STABLE = {"euler": 2.0, "rk4": 2.785}  # the largest rate of decay × step that each damps
+_SLACK = 100  # Without noise, a constraint holds to within so many times `ROUNDING`.
+_INSTANTS = 1600  # About so many times between those of the grid are looked at,
+_SPLITS = (2, 16)  # with so many to each step.
 _DEEP = 0.05  # A violation is deep beyond this part of the most that one state scale can add.
 
 
-def grid_advice(simulator: Simulator, scales: Scales, seed: int) -> str:
-    """What is far off when each step is split, with its control held, and the remedy. Or ""."""
-    model = simulator.model
-    if has_own_step(model.transition.dynamics) or model.is_black_box:
-        return ""
-    instability = _instability(model.nominal, scales)
-    if instability or model.ending.stopping or model.sensor:  # Those two belong to the grid.
-        return instability
-    is_fast = simulator.is_native or not model.suits_loops()
-    split = min(max(_STEPS[is_fast] // model.steps, _SPLITS[0]), _SPLITS[1])
-    fine = model.refined(split)
-    count = _PATHS if model.is_random else 1
-    if count * fine.steps * model.state_dim > _NUMBERS:
-        return ""
-    starts = paired_starts(model, count, seed, "finer")
-    noise = Noise(count, model.device, seed, "finer").draw(0, fine.steps, model.noise_dim)
-    finer = _held(simulator, fine, starts, noise)
-    shared = noise.unflatten(0, (-1, split)).sum(1) / math.sqrt(split)
-    own = simulator.under(starts, shared)
-    ends = model.final_cost(own.states[-1], own.controls[-1])
+class StepCheck(NamedTuple):
+    """What the finer steps have shown. A text is empty if there is nothing to say."""
 
-    size = max(scales.size_of_paths(own.costs, ends), _SMALL_COST * scales.cost)
-    faults = [_of_cost(own.costs, finer.costs, size * (split - 1) / split)]
-    faults += _of_constraints(model, fine, scales, own, finer) if model.constraints.size else []
-    if not any(faults):
+    finer: Scheme
+    fault: str  # what the finer scheme would mend
+    advice: str  # for a user, with the remedy
+
+
+def check_steps(simulator: Simulator, scales: Scales, seed: int, is_strict: bool) -> StepCheck:
+    """If it `is_strict`, each constraint must keep its risk, which takes many paths."""
+    model = simulator.model
+    count = _FEW_PATHS if model.is_random else 1
+    own = _paths(simulator, scales, count, seed)
+    accurate = accurate_scheme(_modes_along(model, scales, own), float(model.dt.max()), model.steps)
+    scheme = finer_scheme(model.scheme, accurate)
+    fine = simulator.on(model.on_scheme(scheme))
+    finer = _paths(fine, scales, count, seed)
+
+    fault = _of_cost(model, scales, own, finer, is_last=count == 1)
+    if fault is None:
+        count = min(_MORE_PATHS, model.budget.cost_paths)
+        more_own = _paths(simulator, scales, count, seed)
+        more_finer = _paths(fine, scales, count, seed)
+        fault = _of_cost(model, scales, more_own, more_finer, is_last=True)
+    is_stiff = scheme != finer_scheme(model.scheme, RUNGE_KUTTA)
+    if not fault and is_stiff and not own.costs.isfinite().all():
+        fault = "paths diverge, where the plant has modes that are too fast for its own steps"
+    if not fault and is_strict and model.constraints.size:
+        fault = _of_risks(simulator, fine, scales, seed)
+    if model.transition.calls is not None:
+        model.transition.calls += fine.model.transition.calls or 0
+
+    faults = [fault] if fault else []
+    if model.constraints.size and not (model.ending.stopping or model.sensor):
+        faults += _between_grid_times(model, scales, own, finer)
+    return StepCheck(scheme, fault or "", _instability(model.nominal) or _advice(faults, scheme))
+
+
+def _paths(simulator: Simulator, scales: Scales, count: int, seed: int) -> Rollout:
+    model = simulator.model
+    starts = paired_starts(model, count, seed, "finer")
+    kept = min(_FEW_PATHS, 1 + _KEPT_NUMBERS // (model.steps * model.state_dim))
+    return rollout(simulator, starts, (seed, "finer"), scales, kept=slice(kept))
+
+
+def _modes_along(model: Model, scales: Scales, paths: Rollout) -> Tensor:
+    """(P, n): at states spread over the `paths`, where these have not run away."""
+    states = paths.states[:-1]
+    is_sound = states.isfinite().all(-1) & paths.controls.isfinite().all(-1)
+    step, path = (is_sound & ~has_escaped(model, scales, states)).nonzero().T
+    if not len(step):
+        return model.nominal.modes_at_start()
+    count = min(_MODE_POINTS, math.ceil(_MODE_WORK / model.plant_dim**3))
+    chosen = torch.linspace(0, len(step) - 1, count).long()
+    step = step[chosen]
+    path = path[chosen]
+    z = states[step, path]
+    x = z[:, : model.plant_dim]
+    with per_path(model.parameters_in(z)):
+        return modes_of(model.transition.dynamics, model.times[step], x, paths.controls[step, path])
+
+
+def _of_cost(
+    model: Model, scales: Scales, own: Rollout, finer: Rollout, is_last: bool
+) -> str | None:
+    """How the cost is far off, or "". Unless this `is_last`, None asks for more paths."""
+    before = model.objective.estimate(own.costs).mean
+    after = model.objective.estimate(finer.costs).mean
+    text = f"the controller costs {after:.4g} in place of {before:.4g}"
+    if math.isinf(before):
+        return "" if math.isinf(after) else text
+    if math.isinf(after):
+        return "paths diverge under the controller"
+    size = max(scales.size_of_paths(own.costs, own.terminal_costs), _SMALL_COST * scales.cost)
+    allowed = _FAR_COST * size
+    change = abs(after - before)
+    doubt = _SURE * model.objective.gain(finer.costs, own.costs).error if len(own.costs) > 1 else 0
+    if abs(change - allowed) < doubt and not is_last:
+        return None
+    return text if change > max(allowed, doubt) else ""
+
+
+def _of_risks(own: Simulator, fine: Simulator, scales: Scales, seed: int) -> str:
+    """Which constraint holds only on the solve's own steps, or ""."""
+    model = own.model
+    key = seed, "finer"
+    starts = paired_starts(model, model.budget.cost_paths if model.is_random else 1, *key)
+    slack = 1 if model.is_random else _SLACK
+    riskiest = riskiest_starts(fine, scales, starts, *key)
+    for each in [*riskiest.values()] or [starts]:
+        after = tally_of(fine, scales, each, *key, slack=slack).violations()
+        if all(violation.met for violation in after):
+            continue
+        before = tally_of(own, scales, each, *key, slack=slack).violations()
+        for old, new in zip(before, after, strict=True):
+            if old.met and not new.met:
+                return f"the controller does not keep {new.name}"
+    return ""
+
+
+def _advice(faults: list[str], finer: Scheme) -> str:
+    if not faults:
         return ""
-    is_euler = model.transition.integrator == "euler"
-    remedy = "Pass integrator='rk4', or use" if is_euler else "Pass more substeps, or use"
+    substeps = f", substeps={finer.substeps}" if finer.substeps > 1 else ""
     return (
-        f"The time steps are too coarse for the continuous system. On steps {split} times finer, "
-        f"{', and '.join(filter(None, faults))}. {remedy} a smaller dt or more steps. If the "
-        "system is meant to be discrete, define its step."
+        "The time steps are too coarse for the continuous system. On finer ones, "
+        f"{', and '.join(faults)}. Pass integrator={finer.integrator!r}{substeps}, or use a "
+        "smaller dt or more steps. If the system is meant to be discrete, define its step."
     )
 
 
-def _instability(model: Model, scales: Scales) -> str:
+def _instability(model: Model) -> str:
     """If explicit steps make a mode grow that decays at the start, what to say of that."""
-    transition = model.transition
-    if transition.integrator not in _STABLE:
+    integrator, substeps = model.scheme
+    if integrator not in _STABLE:
         return ""
-    t = model.times[0]
-
-    def drift(x: Tensor) -> Tensor:
-        u = model.rest.expand(*x.shape[:-1], -1)
-        return velocity(transition.dynamics, times_like(t, x), x, u)
-
-    jacobian = differences.jacobian(drift, model.x0, _WIDTH * scales.state[: model.state_dim])
-    rate = -float(torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0)).real.min())
-    longest = _STABLE[transition.integrator] * transition.substeps
+    rate = -float(model.modes_at_start().real.min())
+    longest = _STABLE[integrator] * substeps
     if rate * float(model.dt.max()) <= longest:
         return ""
     return (
-        f"The {transition.integrator} steps are unstable for this system, whose fastest mode "
-        f"decays at the rate {rate:.3g}. Pass integrator='implicit', or a dt below "
+        f"The {integrator} steps are unstable for this system, whose fastest mode decays at the "
+        f"rate {rate:.3g}. Leave integrator out, or pass 'implicit' or a dt below "
         f"{longest / rate:.2g}."
     )
 
 
-def _held(simulator: Simulator, fine: Model, starts: Tensor, noise: Tensor) -> Rollouts:
-    """The paths of the `fine` model, under controls that are chosen at the simulator's times."""
-    model = simulator.model
-    split = fine.steps // simulator.model.steps
-
-    def decide(index: Tensor, t: Tensor, dt: Tensor, x: Tensor) -> tuple[Tensor]:
-        return (model.clip(simulator.rule(index, t, x, dt)[0]),)
-
-    def step(x: Tensor, cost: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
-        t, dt, u, draws = given
-        following = fine.sample(t, x, u, dt, draws)
-        cost = cost + fine.cost(t, x, u, dt)
-        return following, cost, following, cost, u
-
-    states = starts.repeat(fine.steps + 1, 1, 1)
-    held = model.rest.repeat(len(starts), 1).expand(fine.steps, -1, -1)
-    grid = torch.arange(model.steps, device=model.device), model.times[:-1], model.dt
-    choose, _ = Loop(decide, simulator.is_native).stepwise(
-        (), grid, [states[:-1:split]], [held[::split]]
-    )
-    advance, (_, costs, controls) = Loop(step, fine.compiles()).stepwise(
-        (starts, starts.new_zeros(len(starts))),
-        (fine.times[:-1], fine.dt),
-        (held, noise.contiguous()),
-        [states[1:]],
-    )
-    for k in range(model.steps):
-        choose(k, k)
-        advance(k * split, (k + 1) * split - 1)
-    return Rollouts(states, controls, costs[-1] + model.final_cost(states[-1], controls[-1]))
-
-
-def _of_cost(own: Tensor, finer: Tensor, size: float) -> str:
-    change, error = mean_and_error(finer - own)
-    if not own.isfinite().all() or abs(change) <= _FAR_COST * size + (
-        3 * error if len(own) > 1 else 0
-    ):
-        return ""
-    if not math.isfinite(change):
-        return "paths diverge under the controller"
-    return f"the controller costs {float(finer.mean()):.4g} in place of {float(own.mean()):.4g}"
+def _between_grid_times(model: Model, scales: Scales, own: Rollout, finer: Rollout) -> list[str]:
+    """The constraints that are broken deeply, on straight lines between the `finer` states."""
+    split = min(max(_INSTANTS // model.steps, _SPLITS[0]), _SPLITS[1])
+    shares = torch.arange(split).to(model.dt)[:, None, None] / split
+    lines = torch.lerp(finer.states[:-1, None], finer.states[1:, None], shares)
+    states = torch.cat([lines.flatten(0, 1), finer.states[-1:]])
+    controls = finer.controls.repeat_interleave(split, 0)
+    before = Rollouts(own.states, own.controls, own.costs)
+    after = Rollouts(states, controls, finer.costs)
+    return _of_constraints(model, model.refined(split), scales, before, after)
 
 
 def _entries(model: Model, paths: Rollouts) -> Tensor:
@@ -145,7 +198,7 @@ def _of_constraints(
     before = _entries(model, own)
     after = _entries(fine, finer)
     units = constraint_units(model, scales)
-    count = len(own.costs)
+    count = own.states.shape[1]
     faults = []
     for each, span in zip(model.constraints.each, model.constraints.spans, strict=True):
         changes = (after[-1:] - before[-1:]).mean(1, True).abs() if each.equal else after

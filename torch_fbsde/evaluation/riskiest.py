@@ -26,10 +26,12 @@ _TRIALS = 128  # paths at each of them
 _TAIL = 2.5  # deviations above the mean, where a Gaussian's last 0.6% begin
 
 
-def tally_of(simulator: Simulator, scales: Scales, starts: Tensor, *key: object) -> Tally:
-    """What paths from the `starts` (M, n) do to the constraints."""
+def tally_of(
+    simulator: Simulator, scales: Scales, starts: Tensor, *key: object, slack: float = 1.0
+) -> Tally:
+    """What paths from the `starts` (M, n) do to the constraints. `slack` multiplies `ROUNDING`."""
     model = simulator.model
-    tally = Tally(model, constraint_units(model, scales))
+    tally = Tally(model, slack * constraint_units(model, scales))
     rollout(simulator, starts, key, observer=lambda cloud, cost: tally.add(cloud))
     return tally
 

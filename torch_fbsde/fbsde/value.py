@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from torch_fbsde._algebra.differences import gradient_of
 from torch_fbsde._algebra.linalg import rows_of
@@ -215,7 +216,7 @@ class EquationValue(FittedValue, Fitted):
     def on_summaries(cls, summaries: Summaries) -> EquationValue:
         return cls(summaries.equation, summaries.basis(), 0, summaries, summaries.size)
 
-    def snapshot(self) -> EquationValue:
+    def snapshot(self) -> Self:
         """A copy that later fits leave alone."""
         return copy.deepcopy(self, {id(self.equation): self.equation})
 

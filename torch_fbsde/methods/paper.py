@@ -54,7 +54,7 @@ class System:
         self.times = problem.times
         self.dt = problem.times.diff()
         extras = [problem.constraints, problem.discount, problem.control_limits is not None]
-        extras += [problem.free_horizon, problem.integrator != "euler"]
+        extras += [problem.free_horizon, problem.integrator not in (None, "euler")]
         extras += [problem.stop, problem.risk_aversion, problem.domain is not None]
         extras += [problem.start.distribution, problem.is_family, problem.parameter_table.free]
         extras += [type(self.dynamics).step.__qualname__ != "Dynamics.step"]  # a step of its own

@@ -1,6 +1,7 @@
-"""Bring the solver's part of a checkpoint to format version 6.
+"""Bring the solver's part of a checkpoint to format version 7.
 
-A control solve begins again, from the best policy that the checkpoint has. That stands until a
+A control solve stays on the steps that it had, which were Euler's unless it named others. Before
+version 6 it begins again, from the best policy that the checkpoint has. That stands until a
 method does better. A user's own method keeps its state, and an FBSDE its fit.
 
 Versions 2 to 5 stored a policy's tensors without its kind. So each blank candidate that the solve
@@ -152,6 +153,7 @@ _OF_EQUATIONS: dict[str, Any] = {"summaries": None, "status": "fit_failed", "dam
 def upgraded(saved: dict[str, Any], run: Any) -> dict[str, Any]:
     """With the settings that can still be compared. `turns_from` takes a control solve's state."""
     version = saved["version"]
+    saved = saved | {"state": {"steps": None} | saved["state"]}
     if version >= 6:
         return saved
     state = saved["state"]
@@ -166,6 +168,7 @@ def upgraded(saved: dict[str, Any], run: Any) -> dict[str, Any]:
     if "method" in run.settings():
         _upgrade_settings(then, run, version)
         state = {"scales": None, "horizon": None, "design": {}, "incumbent": None} | state
+        state["steps"] = None
     else:
         for name in ("sampling", "tolerance") if run.options.paths is None else ():
             then.pop(name)  # The solver has chosen these.

@@ -17,7 +17,13 @@ from torch_fbsde.models.ending import ending_of
 from torch_fbsde.models.integrators import RungeKuttaTransition, transition_of
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
-from torch_fbsde.models.transition import ControlTerms, EulerTransition, SimulatedTransition
+from torch_fbsde.models.schemes import Scheme, accurate_scheme, modes_of, require_followable
+from torch_fbsde.models.transition import (
+    ControlTerms,
+    EulerTransition,
+    SimulatedTransition,
+    Transition,
+)
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
@@ -110,8 +116,10 @@ class Model:
         self.quaternions = self.transition.quaternions
         self.rest = self._cheapest_control()  # (m,)
         self.rest = self.holding(self.x0)
-        scheme = problem.integrator, self.discount, problem.substeps
-        self.transition = transition_of(dynamics, self.periodic, *scheme)
+        scheme = Scheme(problem.integrator or "euler", problem.substeps)
+        self.transition = self._transition_on(
+            self.accurate_scheme() if problem.has_open_steps else scheme
+        )
         self.eager_because = ""  # why the user's functions must not be compiled
         self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, self.trial, self.dt[0])
         if self.is_black_box:
@@ -119,7 +127,36 @@ class Model:
             self.eager_because = "its dynamics are a black box"
         # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
         self.budget = SCARCE if self.is_black_box and self.domain is None else AMPLE
-        self.prices_noise = problem.integrator != "euler" and self.is_noisy
+        self.prices_noise = self.scheme.integrator != "euler" and self.is_noisy
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme(self.transition.integrator, self.transition.substeps)
+
+    def modes_at_start(self) -> Tensor:
+        """(n,): the eigenvalues of the drift's Jacobian."""
+        return modes_of(self.transition.dynamics, self.times[0], self.x0, self.rest)
+
+    def accurate_scheme(self) -> Scheme:
+        """The cheapest that follows the plant's modes at the start."""
+        modes = self.modes_at_start()
+        longest = float(self.dt.max())
+        scheme = accurate_scheme(modes, longest, self.steps)
+        require_followable(scheme, modes, longest)
+        return scheme
+
+    def _transition_on(self, scheme: Scheme) -> Transition:
+        dynamics = self.transition.dynamics
+        integrator, substeps = scheme
+        return transition_of(dynamics, self.periodic, integrator, self.discount, substeps)
+
+    def on_scheme(self, scheme: Scheme) -> Model:
+        """The same with other steps of the plant, above Euler's. A filter keeps its own."""
+        other = self.afresh()
+        other.transition = self._transition_on(scheme)
+        other.transition.calls = 0 if self.is_black_box else None
+        other.prices_noise = self.is_noisy
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_stepping"}

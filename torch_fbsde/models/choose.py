@@ -74,7 +74,9 @@ def nominal_model(problem: ControlProblem, device: torch.device | str = "cpu") -
     dynamics = problem.dynamics
     if problem.discount or takes_control(dynamics.drift) or takes_control(dynamics.diffusion):
         return Model(problem, device)
-    if isinstance(dynamics, Simulation) or problem.integrator != "euler" or problem.risk_aversion:
+    if isinstance(dynamics, Simulation) or problem.risk_aversion:
+        return Model(problem, device)
+    if problem.has_open_steps or problem.integrator not in (None, "euler"):
         return Model(problem, device)
     if problem.stop is not None:  # The value jumps at a stop, so its policy scans the controls.
         return Model(problem, device)
@@ -145,7 +147,7 @@ def attached_model(frozen: Model, twin: ControlProblem, links: list[Link]) -> Mo
     """The `frozen` model, with the functions of that `twin` of its problem."""
     model = copy.copy(frozen)
     memo = {id(tensor): tensor for _, tensor in links}
-    scheme = twin.integrator, twin.discount, twin.substeps
+    scheme = frozen.scheme.integrator, twin.discount, frozen.scheme.substeps
     model.transition = transition_of(twin.dynamics, model.periodic, *scheme)
     model.cost_function = copy.deepcopy(twin.cost, memo)
     x = probe_batch(model.x0, model.control_dim)

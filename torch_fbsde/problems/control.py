@@ -42,7 +42,7 @@ from torch_fbsde.problems.start import Start
 from torch_fbsde.problems.stopping import Field, Stopping
 
 _INTEGRATORS = ("euler", "rk4", "implicit")
-_MOST_SUBSTEPS = 64  # Compiled loops and exported graphs hold each of them.
+MOST_SUBSTEPS = 64  # Compiled loops and exported graphs hold each of them.
 _MOST_DISCOUNT = 200  # times the horizon. Squares of smaller factors underflow.
 
 
@@ -59,8 +59,10 @@ class ControlProblem:
         dt: The time step. A MuJoCo model has its own, and control limits too.
         times: Any increasing grid (N + 1,), in place of `horizon` and `dt`.
         steps: The number of equal steps, in place of `dt`. A free horizon needs it.
-        integrator: "euler", "rk4" for order four without noise and weak order two under it, or
-            "implicit", which has order two and is stable for a stiff system.
+        integrator: By default a solve takes the cheapest steps on which its result holds for the
+            continuous plant, and a simulation takes accurate ones. Or "euler", "rk4" for order four
+            without noise and weak order two under it, or "implicit", which has order two and is
+            stable for a stiff system.
         substeps: How many steps "rk4" or "implicit" takes within each `dt`, under one control.
         control_limits: (lower, upper), each a number or one per control. A side may be infinite.
             `dict(lower=..., upper=...)` means the same, here and for `domain`.
@@ -107,7 +109,7 @@ class ControlProblem:
         discount: float = 0.0,
         constraints: Sequence[Constraint] | None = None,
         steps: int | None = None,
-        integrator: str = "euler",
+        integrator: str | None = None,
         substeps: int = 1,
         stop: Field | None = None,
         stop_cost: Field | None = None,
@@ -133,8 +135,8 @@ class ControlProblem:
         self.cost = cost
         self.start = Start(x0, n)
         self.integrator = _as_integrator(integrator, dynamics)
-        self.substeps = as_count("substeps", 1 if substeps is None else substeps, 1, _MOST_SUBSTEPS)
-        if self.substeps > 1 and self.integrator == "euler":
+        self.substeps = as_count("substeps", 1 if substeps is None else substeps, 1, MOST_SUBSTEPS)
+        if self.substeps > 1 and self.integrator in (None, "euler"):
             raise ValueError("substeps needs integrator='rk4' or 'implicit'. Pass one of those.")
         self.stop = stop
         self.stop_cost = stop_cost
@@ -221,7 +223,7 @@ class ControlProblem:
                 for name, each in self.parameters.items()
             ),
             "sensor": self.sensor and type(self.sensor).__name__,
-            "integrator": self.integrator != "euler" and self.integrator,
+            "integrator": self.integrator,
             "substeps": self.substeps > 1 and self.substeps,
             "control_limits": of_box(self.control_limits),
             "domain": of_box(self.domain),
@@ -268,6 +270,11 @@ class ControlProblem:
     def is_family(self) -> bool:
         """Whether paths differ in their parameters, or in what the controller knows of them."""
         return self.sensor is not None or bool(self.parameter_table.drawn)
+
+    @property
+    def has_open_steps(self) -> bool:
+        """Whether it is left to the library how its continuous dynamics are stepped."""
+        return self.integrator is None and not has_own_step(self.dynamics)
 
     def at(self, **values: Any) -> ControlProblem:
         """A copy in which some parameters are numbers, such as `problem.at(goal=[1, 0])`.
@@ -384,10 +391,12 @@ def _fed_copies(parts: list[Any], values: SharedParameters, device: torch.device
     return copies
 
 
-def _as_integrator(name: Any, dynamics: Dynamics) -> str:
-    name = "euler" if name is None else name.strip().lower() if isinstance(name, str) else name
+def _as_integrator(name: Any, dynamics: Dynamics) -> str | None:
+    if name is None:
+        return None
+    name = name.strip().lower() if isinstance(name, str) else name
     if name not in _INTEGRATORS:
-        raise ValueError(f"integrator is {name!r}. Pass one of {_INTEGRATORS}.")
+        raise ValueError(f"integrator is {name!r}. Pass None or one of {_INTEGRATORS}.")
     if name != "euler" and has_own_step(dynamics):
         raise ValueError(
             f"integrator is {name!r}, but {type(dynamics).__name__} has a step of its own. Leave "

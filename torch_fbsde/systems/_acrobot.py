@@ -119,4 +119,6 @@ def acrobot(
         4
     """
     cost = QuadraticCost(state, control, terminal, [0, 0, 0, 0])
-    return ControlProblem(Acrobot(mass, length, noise=noise), cost, x0, horizon, dt)
+    return ControlProblem(
+        Acrobot(mass, length, noise=noise), cost, x0, horizon, dt, integrator="euler"
+    )

@@ -127,6 +127,7 @@ def cartpole(
         dt,
         control_limits=None if limit is None else (-limit, limit),
         domain=domain,
+        integrator="euler",
     )
 
 

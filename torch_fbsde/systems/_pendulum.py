@@ -104,7 +104,12 @@ def pendulum(
     """
     dynamics = Pendulum(mass, length, damping, noise=noise)
     return ControlProblem(
-        dynamics, QuadraticCost(state, control, terminal, [0, 0]), x0, horizon, dt
+        dynamics,
+        QuadraticCost(state, control, terminal, [0, 0]),
+        x0,
+        horizon,
+        dt,
+        integrator="euler",
     )
 
 
@@ -174,6 +179,7 @@ def pendulum_noisy(
         control_limits=None if limit is None else (-limit, limit),
         periodic=[0],
         domain=([-math.pi, -speed], [math.pi, speed]),
+        integrator="euler",
     )
 
 
@@ -233,4 +239,5 @@ def pendulum_forever(
         control_limits=(-limit, limit),
         periodic=[0],
         discount=discount,
+        integrator="euler",
     )

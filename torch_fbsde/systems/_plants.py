@@ -104,7 +104,9 @@ def reach(
     goal = _uniform(as_vector("lower", lower, 2, "axis"), as_vector("upper", upper, 2, "axis"))
     arm = TwoLinkArm(noise)
     cost = Cost(_effort, _miss)
-    return ControlProblem(arm, cost, [0.3, 1.2, 0, 0], horizon, dt, parameters={"goal": goal})
+    return ControlProblem(
+        arm, cost, [0.3, 1.2, 0, 0], horizon, dt, parameters={"goal": goal}, integrator="euler"
+    )
 
 
 class _Tipping(Dynamics):
@@ -143,7 +145,9 @@ def unknown_motor(
     spread = as_positive("spread", spread)
     gain = Hidden(_uniform(1 - spread, 1 + spread))
     cost = QuadraticCost([2, 0], 0.2, [20, 2])
-    return ControlProblem(_Tipping(noise), cost, [1, 0], horizon, dt, parameters={"gain": gain})
+    return ControlProblem(
+        _Tipping(noise), cost, [1, 0], horizon, dt, parameters={"gain": gain}, integrator="euler"
+    )
 
 
 class Rover(Dynamics):
@@ -203,5 +207,11 @@ def light_and_dark(noise: float = 0.02, horizon: float = 4.0, dt: float = 0.1) -
     start = _uniform([0.2, 1.2], [1.8, 2.8])
     sensor = Sensor(_position, _darkness)
     return ControlProblem(
-        Rover(noise), QuadraticCost(0, 0.1, 60), start, horizon, dt, sensor=sensor
+        Rover(noise),
+        QuadraticCost(0, 0.1, 60),
+        start,
+        horizon,
+        dt,
+        sensor=sensor,
+        integrator="euler",
     )

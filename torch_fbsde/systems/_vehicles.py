@@ -89,6 +89,7 @@ def soft_landing(
         control_limits=(0, as_positive("max_thrust", max_thrust)),
         stop=_height,
         risk_aversion=risk_aversion,
+        integrator="euler",
     )
 
 
@@ -169,7 +170,7 @@ def unicycle(
         functools.partial(_terminal, target),
         control,
     )
-    return ControlProblem(Unicycle(noise), cost, x0, horizon, dt)
+    return ControlProblem(Unicycle(noise), cost, x0, horizon, dt, integrator="euler")
 
 
 def _squared_distance(goal: Tensor, x: Tensor) -> Tensor:
@@ -328,7 +329,9 @@ def quadrotor(
     hover = dynamics.mass * dynamics.gravity / 4
     limits = (-hover, as_positive("max_thrust", max_thrust) - hover)
     cost = QuadraticCost(state, control, terminal, [0] * 12)
-    return ControlProblem(dynamics, cost, x0, horizon, dt, control_limits=limits)
+    return ControlProblem(
+        dynamics, cost, x0, horizon, dt, control_limits=limits, integrator="euler"
+    )
 
 
 quadrotor_gusts = functools.partial(quadrotor, noise=0.0, max_thrust=3.4525, dt=0.03, gusts=1.0)

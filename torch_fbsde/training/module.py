@@ -28,7 +28,7 @@ from torch_fbsde.problems.fbsde import FBSDE
 from torch_fbsde.storage.archive import nearly_equal
 
 CHECKPOINT_KEY = "torch_fbsde"
-CHECKPOINT_VERSION = 6
+CHECKPOINT_VERSION = 7
 
 
 def pack(run: Run, seconds: float) -> dict[str, Any]:

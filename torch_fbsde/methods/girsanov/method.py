@@ -141,6 +141,9 @@ class Girsanov(BuiltIn):
         reason = objection_to_regression(problem)
         if problem.constraints and not reason:
             reason = "cannot hold constraints, since its regression knows nothing of them."
+        is_euler = problem.integrator in (None, "euler")
+        if self.target == "published" and not (is_euler or reason):
+            reason = "has target='published' only for Euler's steps."
         return reason and f"Girsanov {reason}"
 
     def settings(self, problem: ControlProblem) -> dict[str, Any]:
