@@ -5,7 +5,7 @@ import math
 import torch
 
 import torch_fbsde as fb
-from tests.references import Linear
+from tests.references import EULER, Linear
 
 
 class RotaryPendulum(fb.Dynamics):
@@ -46,7 +46,7 @@ def furuta():
     """A swing-up on 5 V. IPOPT with LQR costs 53.5."""
     cost = fb.QuadraticCost([5, 10, 0.02, 0.02], 0.5, [50, 100, 1, 1])
     return fb.ControlProblem(
-        RotaryPendulum(), cost, [0, math.pi, 0, 0], 2.0, 0.005, control_limits=(-5, 5)
+        RotaryPendulum(), cost, [0, math.pi, 0, 0], 2.0, 0.005, control_limits=(-5, 5), **EULER
     )
 
 
@@ -71,7 +71,9 @@ def epidemic():
         return x[..., 1] / 1e7 + 5 * (over + (over**2 + 4e-4).sqrt()) ** 2
 
     cost = fb.Cost(burden, lambda x: x[..., 1] / 1e5, 2)
-    return fb.ControlProblem(Epidemic(2, 1), cost, [9.99e6, 1e4], 200, 1, control_limits=(0, 0.8))
+    return fb.ControlProblem(
+        Epidemic(2, 1), cost, [9.99e6, 1e4], 200, 1, control_limits=(0, 0.8), **EULER
+    )
 
 
 class Car(fb.Dynamics):
@@ -91,7 +93,7 @@ class Car(fb.Dynamics):
 
 def _change_lanes(car, cost):
     limits = {"lower": [8 - car.cruise, -0.1], "upper": [12 - car.cruise, 0.1]}
-    return fb.ControlProblem(car, cost, [0, -2, 0], 10, 0.1, control_limits=limits)
+    return fb.ControlProblem(car, cost, [0, -2, 0], 10, 0.1, control_limits=limits, **EULER)
 
 
 def lane_change():
@@ -108,4 +110,4 @@ def speed_times_steering():
 def linear_lane_change(terminal, limits):
     dynamics = Linear([[0, 10], [0, 0]], [[0], [10 / 3]], [[0], [0]])
     cost = fb.QuadraticCost([0, 0.1], 1, terminal)
-    return fb.ControlProblem(dynamics, cost, [-4, 0], 10, 0.1, control_limits=limits)
+    return fb.ControlProblem(dynamics, cost, [-4, 0], 10, 0.1, control_limits=limits, **EULER)

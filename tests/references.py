@@ -8,6 +8,8 @@ from scipy import linalg, stats
 
 import torch_fbsde as fb
 
+EULER = {"integrator": "euler"}  # for a problem whose reference is that of Euler's steps
+
 
 def double(value):
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
@@ -40,7 +42,7 @@ class Linear(fb.Dynamics):
 def double_integrator(noise=0.5, **changes):
     arguments = {"x0": [1, 0], "horizon": 1.0, "dt": 0.05} | changes
     dynamics = Linear([[0, 1], [0, 0]], [[0], [1]], [[0], [noise]])
-    return fb.ControlProblem(dynamics, fb.QuadraticCost([2, 1], 0.5, [4, 1]), **arguments)
+    return fb.ControlProblem(dynamics, fb.QuadraticCost([2, 1], 0.5, [4, 1]), **EULER | arguments)
 
 
 def riccati(problem, Q, R, final):

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 import torch_fbsde as fb
 from tests.commands import ROOT
-from tests.references import double, double_integrator, randn
+from tests.references import EULER, double, double_integrator, randn
 from tests.test_deployment import compiled, needs_cc
 from tests.test_parameters import run_exported, to_goal
 from tests.test_sensors import POSITION
@@ -42,7 +42,9 @@ class Pushed(fb.Dynamics):
 
 
 def pushed(push, cost=None):
-    return fb.ControlProblem(Pushed(push), cost or fb.QuadraticCost(10, 0.1), [1.0], 3.0, 0.05)
+    return fb.ControlProblem(
+        Pushed(push), cost or fb.QuadraticCost(10, 0.1), [1.0], 3.0, 0.05, **EULER
+    )
 
 
 def schedule(t):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator
+from tests.references import EULER, Linear, double, double_integrator
 from tests.test_status import failed
 from torch_fbsde.methods import Auto, Girsanov
 
@@ -28,7 +28,13 @@ def reversal(x=(1, 1), u=1, t=1, cost=1, wall=1 / 9, **changes):
     ]
     weights = fb.QuadraticCost(0, cost / t / u**2)
     return fb.ControlProblem(
-        dynamics, weights, x * double([0, 1]), t, t / 100, constraints=constraints, **changes
+        dynamics,
+        weights,
+        x * double([0, 1]),
+        t,
+        t / 100,
+        constraints=constraints,
+        **EULER | changes,
     )
 
 
@@ -68,7 +74,9 @@ def test_units_do_not_matter_to_a_general_problem(exponents):
             lambda y: 10 * c * (y / x).square().sum(-1),
         )
         start, limits = x * double([0.6, 0]), (-12 * u, 12 * u)
-        problem = fb.ControlProblem(Scaled(x, u, t), cost, start, t, t / 40, control_limits=limits)
+        problem = fb.ControlProblem(
+            Scaled(x, u, t), cost, start, t, t / 40, control_limits=limits, **EULER
+        )
         return fb.solve(problem).cost / c
 
     assert solved(*(10**k for k in exponents)) == pytest.approx(solved(*[1] * 5), rel=1e-3)
@@ -111,7 +119,13 @@ def test_the_risk_is_that_of_ever_breaking(risk, seed):
 def test_a_terminal_risk_in_one_step_is_a_quantile():
     below = fb.TerminalConstraint(lambda x: x[..., 0], risk=0.1)
     problem = fb.ControlProblem(
-        Linear([[0]], [[1]], [[0.5]]), fb.QuadraticCost(0, 1), [1.0], 1.0, 1.0, constraints=[below]
+        Linear([[0]], [[1]], [[0.5]]),
+        fb.QuadraticCost(0, 1),
+        [1.0],
+        1.0,
+        1.0,
+        constraints=[below],
+        **EULER,
     )
     u = float(fb.solve(problem).controller(0.0, [1.0]))
     assert 0.07 < stats.norm.sf(0, loc=1 + u, scale=0.5) < 0.1

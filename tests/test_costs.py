@@ -10,7 +10,14 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
+from tests.references import (
+    EULER,
+    Linear,
+    double,
+    double_integrator,
+    double_integrator_optimum,
+    randn,
+)
 
 A, B = double([[1, 0.05], [0, 1]]), double([[0], [0.05]])
 
@@ -108,7 +115,9 @@ class Wealth(fb.Dynamics):
 def test_a_control_whose_only_price_is_its_noise(aversion, limits, unit):
     """Without the noise there is no minimum. With it, Merton's share is 1.5 / aversion."""
     cost = fb.Cost(terminal=lambda x: x[..., 0] ** (1 - aversion), control=0)
-    solution = fb.solve(fb.ControlProblem(Wealth(unit), cost, [1], 1, 0.02, control_limits=limits))
+    solution = fb.solve(
+        fb.ControlProblem(Wealth(unit), cost, [1], 1, 0.02, control_limits=limits, **EULER)
+    )
     shares = solution.controller(double([0, 0.5]), double([[1], [1.05]])) / unit
     assert solution.converged and (shares - 1.5 / aversion).abs().max() < 0.02
 
@@ -140,7 +149,7 @@ def test_targets_as_tables_are_targets_as_functions():
 def test_fuel_gives_a_dead_zone():
     """In one step, the best push is the soft threshold of the distance."""
     cost = fb.QuadraticCost(0, 1, 1, fuel=[0.4])
-    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0.1]]), cost, [1.0], 1.0, 1.0)
+    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0.1]]), cost, [1.0], 1.0, 1.0, **EULER)
     x = double([[1.0], [0.3], [-0.2], [-2]])
     expected = -torch.nn.functional.softshrink(x, 0.4) / 2
     torch.testing.assert_close(fb.solve(problem).controller(0.0, x), expected, rtol=0, atol=1e-5)

@@ -5,7 +5,7 @@ import torch
 
 import torch_fbsde as fb
 from tests.pretended_gpu import pretended_gpu
-from tests.references import double, double_integrator, double_integrator_optimum
+from tests.references import EULER, double, double_integrator, double_integrator_optimum
 from torch_fbsde.fbsde.estimates import estimate_of
 from torch_fbsde.methods import Girsanov
 from torch_fbsde.methods.actor_critic.learner import Learner
@@ -50,7 +50,7 @@ def test_a_solve_and_a_replanner_give_riccatis_control(cuda, tmp_path):
 @pytest.mark.slow
 def test_network_dynamics_give_the_cpus_control(cuda):
     dynamics, cost = fb.systems.NeuralDynamics(2, 1), fb.QuadraticCost(1, 1, 1)
-    problem = fb.ControlProblem(dynamics, cost, [1, 0], 1.0, 0.2)
+    problem = fb.ControlProblem(dynamics, cost, [1, 0], 1.0, 0.2, **EULER)
     ours, theirs = (fb.solve(problem, device=device).controller for device in (cuda, "cpu"))
     torch.testing.assert_close(
         ours(0.0, problem.x0).cpu(), theirs(0.0, problem.x0), atol=1e-3, rtol=0

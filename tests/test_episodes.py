@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_fbsde as fb
 from benchmarks.episodes import mean_return
 from tests.commands import metrics
-from tests.references import Linear, double, double_integrator, randn
+from tests.references import EULER, Linear, double, double_integrator, randn
 from tests.test_methods import BRIEF, fit
 from torch_fbsde.methods import (
     ActorCritic,
@@ -38,7 +38,7 @@ def homing(states=1, noise=0.5, horizon=3.0, dt=0.02, **more):
     first = torch.eye(states)[:, :1]
     dynamics = Linear(first @ first.T - torch.eye(states), first, noise * first)
     cost, more = fb.Cost(one, control=1), {"stop": position} | more
-    return fb.ControlProblem(dynamics, cost, torch.ones(states), horizon, dt, **more)
+    return fb.ControlProblem(dynamics, cost, torch.ones(states), horizon, dt, **EULER | more)
 
 
 def home_cost(noise=0.5, dt=0.02):
@@ -134,7 +134,7 @@ def regulator(seed=0, **more):
     dynamics = Linear(randn(4, 4, seed=seed), randn(4, 2, seed=seed + 1), 0.3 * torch.eye(4))
     more = {"horizon": math.inf, "dt": 0.05, "discount": 0.4} | more
     return fb.ControlProblem(
-        dynamics, fb.QuadraticCost([1, 2, 0, 1], [0.5, 1]), torch.ones(4), **more
+        dynamics, fb.QuadraticCost([1, 2, 0, 1], [0.5, 1]), torch.ones(4), **EULER | more
     )
 
 
@@ -168,7 +168,9 @@ def test_an_endless_environment_is_truncated():
 @pytest.mark.slow
 def test_value_iteration_finds_the_same_fixed_point():
     line = Linear([[0.5]], [[1]], [[0.5]])
-    problem = fb.ControlProblem(line, fb.QuadraticCost(1, 1), [1], math.inf, 0.05, discount=1)
+    problem = fb.ControlProblem(
+        line, fb.QuadraticCost(1, 1), [1], math.inf, 0.05, discount=1, **EULER
+    )
     exact, fitted, x = (
         fb.solve(problem),
         fb.solve(problem, method=ValueIteration()),
@@ -197,7 +199,7 @@ def test_a_system_that_no_policy_can_hold(limits):
     more = {"discount": 0.5, "control_limits": limits}
     with pytest.warns(fb.ConvergenceWarning, match="hold"):
         solution = fb.solve(
-            fb.ControlProblem(dynamics, fb.QuadraticCost(1, 1), [3], math.inf, 0.1, **more)
+            fb.ControlProblem(dynamics, fb.QuadraticCost(1, 1), [3], math.inf, 0.1, **EULER | more)
         )
     assert solution.status == "diverged"
 

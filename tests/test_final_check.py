@@ -9,7 +9,7 @@ from scipy import linalg
 from torch.distributions import MultivariateNormal, Normal, Uniform
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator
+from tests.references import EULER, Linear, double, double_integrator
 from torch_fbsde.evaluation.candidate import Comparison
 from torch_fbsde.methods import (
     Auto,
@@ -50,19 +50,25 @@ class Gain(Method):
 
 class TestAGuessGivesNoVerdict:
     def test_a_soft_wall_fails_the_plan(self):
-        problem = fb.ControlProblem(walker(), walled(0.6), [0.0], 2.0, 0.02, risk_aversion=0.001)
+        problem = fb.ControlProblem(
+            walker(), walled(0.6), [0.0], 2.0, 0.02, risk_aversion=0.001, **EULER
+        )
         assert fb.solve(problem, method=TrajectoryOptimisation()).status == "value_mismatch"
 
     @pytest.mark.slow
     def test_a_soft_wall_is_learned(self):
         """The gain −8 costs 4.8."""
-        problem = fb.ControlProblem(walker(), walled(0.6), [0.0], 2.0, 0.02, risk_aversion=0.001)
+        problem = fb.ControlProblem(
+            walker(), walled(0.6), [0.0], 2.0, 0.02, risk_aversion=0.001, **EULER
+        )
         solution = fb.solve(problem)
         assert solution.converged and solution.cost < 4.5
 
     @pytest.mark.slow
     def test_a_soft_wall_without_a_horizon(self):
-        problem = fb.ControlProblem(walker(), walled(1.0), [0.0], math.inf, 0.02, discount=0.5)
+        problem = fb.ControlProblem(
+            walker(), walled(1.0), [0.0], math.inf, 0.02, discount=0.5, **EULER
+        )
         assert fb.solve(problem, method=TrajectoryOptimisation()).status == "value_mismatch"
         solution = fb.solve(problem)
         gains = (fb.evaluate(problem, lambda t, x, k=k: -k * x, 2000)[0] for k in (2, 3, 4))
@@ -72,13 +78,13 @@ class TestAGuessGivesNoVerdict:
     def test_a_soft_wall_behind_a_sensor(self):
         """The closed form would be Kalman's filter with a regulator that ignores the wall."""
         sensor = fb.Sensor(lambda t, x: x, 0.05)
-        problem = fb.ControlProblem(walker(), walled(0.6), [0.0], 1.0, 0.04, sensor=sensor)
+        problem = fb.ControlProblem(walker(), walled(0.6), [0.0], 1.0, 0.04, sensor=sensor, **EULER)
         assert fb.solve(problem, iterations=2).methods[-1] == "ActorCritic"
 
     @pytest.mark.parametrize("cap", [0.5, 50.0])
     def test_a_bounded_cost_is_not_infinite(self, cap):
         cost = fb.Cost(lambda t, x: (x[..., 0] ** 2 / 2).clamp(max=cap))
-        problem = fb.ControlProblem(walker(), cost, [0.0], 3.0, 0.05, risk_aversion=2.0)
+        problem = fb.ControlProblem(walker(), cost, [0.0], 3.0, 0.05, risk_aversion=2.0, **EULER)
         solution = fb.solve(problem, method=Auto(learn=False))
         assert "under every policy" not in solution.reason
         assert solution.cost_mean <= fb.evaluate(problem, 0)[0]
@@ -91,13 +97,13 @@ class TestAGuessGivesNoVerdict:
         """The value is P x² / 2 with P ≥ 1, and E exp(θ P x² / 2) needs θ P σ² < 1."""
         start = Normal(double([0]), 1.2) if kind is Normal else kind(double([0]), double([[1.44]]))
         cost, more = fb.QuadraticCost(1, 1, 1), {"risk_aversion": 1.0, "sensor": sensor}
-        problem = fb.ControlProblem(walker(0.5), cost, start, 2.0, 0.1, **more)
+        problem = fb.ControlProblem(walker(0.5), cost, start, 2.0, 0.1, **EULER | more)
         assert fb.solve(problem).status == "infinite_objective"
 
     @pytest.mark.parametrize("start", [Normal(double([0]), 0.4), Uniform(double([-2]), 2)])
     def test_a_narrow_or_bounded_start_does_not(self, start):
         cost = fb.QuadraticCost(1, 1, 1)
-        problem = fb.ControlProblem(walker(0.5), cost, start, 2.0, 0.1, risk_aversion=1.0)
+        problem = fb.ControlProblem(walker(0.5), cost, start, 2.0, 0.1, risk_aversion=1.0, **EULER)
         assert fb.solve(problem).converged
 
 
@@ -154,7 +160,9 @@ def test_functions_may_refuse_where_only_the_resting_control_goes():
                 raise ValueError("Out of range.")
             return super().drift(t, x)
 
-    problem = fb.ControlProblem(walker(0.1, 2.0), fb.QuadraticCost(1, 1, 0), [1.0], 3.0, 0.1)
+    problem = fb.ControlProblem(
+        walker(0.1, 2.0), fb.QuadraticCost(1, 1, 0), [1.0], 3.0, 0.1, **EULER
+    )
     solution = fb.solve(problem.replace(dynamics=Guarded([[2.0]], [[1]], [[0.1]])))
     assert solution.converged and solution.cost == pytest.approx(fb.solve(problem).cost)
     assert not solution.controller.has_end
@@ -163,7 +171,7 @@ def test_functions_may_refuse_where_only_the_resting_control_goes():
 def test_a_solution_never_changes():
     weight = double(1.0)
     cost = fb.Cost(lambda t, x: weight * x[..., 0] ** 2)
-    problem = fb.ControlProblem(walker(), cost, [1.0], 1.0, 0.02)
+    problem = fb.ControlProblem(walker(), cost, [1.0], 1.0, 0.02, **EULER)
     expected = fb.solve(problem).cost
     solution = fb.solve(problem)
     weight.fill_(math.nan)
@@ -194,7 +202,7 @@ def swing(noise, constant=0.0, zero=0.0):
         return 10 * (1 - (x[..., 0] - zero).cos()) + (x[..., 1] - zero) ** 2 / 2
 
     cost = fb.Cost(lambda t, x: angle_cost(x) + constant, lambda x: 10 * angle_cost(x) + constant)
-    return fb.ControlProblem(Shifted(zero, noise), cost, [zero + 3.0, zero], 2.0, 0.04)
+    return fb.ControlProblem(Shifted(zero, noise), cost, [zero + 3.0, zero], 2.0, 0.04, **EULER)
 
 
 class TestNothingDependsOnAZero:
@@ -212,7 +220,7 @@ class TestNothingDependsOnAZero:
         """No control holds x, and x² grows as exp(1.4 t) under a discount of exp(−t)."""
         cost = fb.Cost(lambda t, x: x[..., 0] ** 2 + constant)
         more = {"discount": 1.0, "control_limits": (-0.1, 0.1)}
-        problem = fb.ControlProblem(walker(0.1, 0.7), cost, [1.0], math.inf, 0.05, **more)
+        problem = fb.ControlProblem(walker(0.1, 0.7), cost, [1.0], math.inf, 0.05, **EULER | more)
         solution = fb.solve(problem, method=Auto(learn=False))
         assert solution.status == "diverged" and solution.cost == math.inf
         assert fb.evaluate(problem, -0.1, 100)[0] == math.inf
@@ -236,7 +244,7 @@ class TestNothingDependsOnAZero:
 
         cost = fb.Cost(lambda t, x, *, heat: x[..., 0] ** 2 / 2 + 2 * (heat - zero - 1) ** 2)
         more = {"discount": 1.0, "parameters": {"heat": fb.Free(zero + 1.5, *bounds)}}
-        solution = fb.solve(fb.ControlProblem(Room(), cost, [1.0], math.inf, 0.05, **more))
+        solution = fb.solve(fb.ControlProblem(Room(), cost, [1.0], math.inf, 0.05, **EULER | more))
         assert float(solution.parameters["heat"]) - zero == pytest.approx(0.8, abs=0.08)
 
 
@@ -245,7 +253,9 @@ class TestTheTail:
     def test_of_a_growing_state(self, growth):
         """Without control, x² is multiplied by (1 + a dt)² at each step: a geometric series."""
         cost, dt = fb.QuadraticCost(1, 1e6), 0.05
-        problem = fb.ControlProblem(walker(0, growth), cost, [1.0], math.inf, dt, discount=1.0)
+        problem = fb.ControlProblem(
+            walker(0, growth), cost, [1.0], math.inf, dt, discount=1.0, **EULER
+        )
         exact = dt / 2 / (1 - math.exp(-dt) * (1 + growth * dt) ** 2)
         assert fb.evaluate(problem, 0, 4)[0] == pytest.approx(exact, rel=1e-6)
         assert float(fb.simulate(problem, 0).costs) == pytest.approx(exact, rel=1e-6)
@@ -255,7 +265,9 @@ class TestTheTail:
     def test_a_state_that_barely_outgrows_the_discount_is_held(self):
         """Riccati's recursion takes thousands of steps to settle here."""
         cost, dt = fb.QuadraticCost(1e-4, 1), 0.1
-        problem = fb.ControlProblem(walker(0, 0.52), cost, [1.0], math.inf, dt, discount=1.0)
+        problem = fb.ControlProblem(
+            walker(0, 0.52), cost, [1.0], math.inf, dt, discount=1.0, **EULER
+        )
         root = math.exp(-dt / 2)
         P = linalg.solve_discrete_are([[root * 1.052]], [[root * dt]], [[1e-4 * dt]], [[dt]])
         solution = fb.solve(problem)
@@ -265,7 +277,7 @@ class TestTheTail:
         """Brownian motion leaves (−1, 1) after 1 / σ² in the mean. The grid ends at 2."""
         ending = {"stop": lambda t, x: 1 - x[..., 0].abs()}
         cost = fb.Cost(lambda t, x: torch.ones_like(t))
-        problem = fb.ControlProblem(walker(0.5), cost, [0.0], math.inf, 0.001, **ending)
+        problem = fb.ControlProblem(walker(0.5), cost, [0.0], math.inf, 0.001, **EULER | ending)
         overshoot = 0.5826 * 0.5 * 0.001**0.5  # Siegmund's, of a walk that is seen at grid times
         assert fb.evaluate(problem, 0, 2000)[0] == pytest.approx(4 * (1 + overshoot) ** 2, rel=0.08)
 
@@ -279,7 +291,7 @@ def execution(**more):
         control=0.1,
     )
     return fb.ControlProblem(
-        dynamics, cost, [1.0, 0.0], 1.0, 0.02, control_limits=(0, math.inf), **more
+        dynamics, cost, [1.0, 0.0], 1.0, 0.02, control_limits=(0, math.inf), **EULER | more
     )
 
 
@@ -296,7 +308,7 @@ def test_a_chain_is_judged_by_the_member_that_did_best():
 
 
 def test_a_new_grid_begins_where_the_old_one_did():
-    problem = fb.ControlProblem(walker(), fb.QuadraticCost(1, 1), [1.0], times=[5, 5.5, 6])
+    problem = fb.ControlProblem(walker(), fb.QuadraticCost(1, 1), [1.0], times=[5, 5.5, 6], **EULER)
     assert problem.replace(dt=0.25).times.tolist() == [5, 5.25, 5.5, 5.75, 6]
     assert problem.replace(steps=1).times.tolist() == [5, 6]
     assert problem.replace(horizon=7.0).times.tolist() == [5, 5.5, 6, 6.5, 7]

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import torch_fbsde as fb
 from tests.commands import metrics
-from tests.references import Linear, double
+from tests.references import EULER, Linear, double
 
 
 def cart(horizon, noise=0.0, cost=None, **more):
@@ -19,7 +19,8 @@ def cart(horizon, noise=0.0, cost=None, **more):
         cost or fb.Cost(lambda t, x: 1 + 0 * t, control=0),
         [1, 0],
         horizon,
-        **{
+        **EULER
+        | {
             "steps": 40,
             "integrator": "rk4",
             "control_limits": (-1, 1),
@@ -59,13 +60,13 @@ def test_functions_of_time_get_the_true_time():
     cost = fb.Cost(lambda t, x, u: 2 * t + u[..., 0] ** 2 / 2)
     there = fb.TerminalConstraint(lambda x: x[..., 0] - 2, equal=True)
     more = {"steps": 20, "integrator": "rk4", "constraints": [there]}
-    solution = fb.solve(fb.ControlProblem(dynamics, cost, [0, 0], fb.Free(3.0), **more))
+    solution = fb.solve(fb.ControlProblem(dynamics, cost, [0, 0], fb.Free(3.0), **EULER | more))
     assert (solution.horizon, solution.cost) == pytest.approx((1, 3), rel=1e-4)
 
 
 def drifting(horizon, noise):
     cost = fb.Cost(lambda t, x: 0.5 + 0 * t, lambda x: 10 * x[..., 0] ** 2, control=1)
-    return fb.ControlProblem(Linear([[0]], [[1]], [[noise]]), cost, [2], horizon, steps=40)
+    return fb.ControlProblem(Linear([[0]], [[1]], [[noise]]), cost, [2], horizon, steps=40, **EULER)
 
 
 def by_riccati(horizon, noise):

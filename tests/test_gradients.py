@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from tests.references import double, double_integrator, randn
+from tests.references import EULER, double, double_integrator, randn
 from torch_fbsde import systems
 from torch_fbsde.methods import Auto
 
@@ -55,7 +55,9 @@ def test_linear_problems_match_riccati(seed, steps, step):
     dynamics, dt = Learnable(A.detach(), B, S), 1 / steps
     tensors = [dynamics.A, B, S, root, R, final, cross, target, x]
     cost = fb.QuadraticCost(root @ root.T + torch.eye(3), R, final, target, cross)
-    solution = fb.solve(fb.ControlProblem(dynamics, cost, [1, 0, -1], 1.0, dt), differentiable=True)
+    solution = fb.solve(
+        fb.ControlProblem(dynamics, cost, [1, 0, -1], 1.0, dt, **EULER), differentiable=True
+    )
     weights = root @ root.T + torch.eye(3), R.diag(), final * torch.eye(3).double(), cross
     exact = by_riccati(dynamics.A, B, S, *weights, target, x, step, steps, dt)
     found = solution.controller(step * dt, x), solution.value(step * dt, x)
@@ -209,7 +211,7 @@ class Growing(fb.Dynamics):
 def test_a_floor_that_binds():
     """It is reached in one step, so u = 5 − 37 rate."""
     (rate,), floor = free(1.0), [fb.StateLimits(lower=[5])]
-    problem = fb.ControlProblem(Growing(rate), fb.QuadraticCost(100, 1), [37], 10, 1)
+    problem = fb.ControlProblem(Growing(rate), fb.QuadraticCost(100, 1), [37], 10, 1, **EULER)
     solution = fb.solve(problem.replace(constraints=floor), differentiable=True)
     (slope,) = torch.autograd.grad(solution.controller(0.0, problem.x0)[0], rate)
     assert float(slope) == pytest.approx(-37, abs=1e-3)

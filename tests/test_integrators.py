@@ -8,7 +8,7 @@ import torch
 from scipy import integrate, linalg
 
 import torch_fbsde as fb
-from tests.references import double, double_integrator, randn
+from tests.references import EULER, double, double_integrator, randn
 from torch_fbsde.methods import Auto, ValueIteration
 from torch_fbsde.models.choose import model_of
 
@@ -41,7 +41,9 @@ def test_order_of_states_and_costs_without_noise(integrator, substeps, order, di
     errors = []
     for steps in (40, 80, 160):
         grid = {"steps": steps, "integrator": integrator, "discount": discount}
-        problem = fb.ControlProblem(Forced(2, 1), cost, [1, 0], 2.0, substeps=substeps, **grid)
+        problem = fb.ControlProblem(
+            Forced(2, 1), cost, [1, 0], 2.0, substeps=substeps, **EULER | grid
+        )
         paths = fb.simulate(problem, 0.8)
         errors.append(np.r_[paths.states[-1, 0], paths.costs] - exact)
     for each in np.transpose(errors):
@@ -81,7 +83,7 @@ def test_weak_order_under_noise(integrator, substeps, order, seed):
     for steps in (16, 32, 64):
         parts = Bilinear(A, B), fb.QuadraticCost(2, 1, 0), x0, 1.0
         scheme = {"integrator": integrator, "substeps": substeps}
-        model = model_of(fb.ControlProblem(*parts, steps=steps, **scheme), "cpu")
+        model = model_of(fb.ControlProblem(*parts, steps=steps, **EULER | scheme), "cpu")
         moments, paid, u = x0.outer(x0) + 1e-14 * eye, 0, double([0])
         for t, dt in zip(model.times, model.dt, strict=False):
             roots = torch.linalg.cholesky(moments).T
@@ -120,6 +122,7 @@ def test_a_linear_problem_has_its_optimum_in_continuous_time(noise, options):
     assert float(solution.controller(0.0, problem.x0)) == pytest.approx(control, rel=1e-5)
     assert float(solution.value(0.0, problem.x0)) == pytest.approx(cost, rel=1e-3)
     assert solution.cost == pytest.approx(cost, abs=1e-5 + 4 * solution.cost_stderr)
+    assert solution.value(0.0, 10 * problem.x0) > 50 * cost  # It holds far from the paths.
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +176,9 @@ class Spring(fb.Dynamics):
 
 
 def test_energy_that_euler_steps_make_up_is_reported():
-    problem = fb.ControlProblem(Spring(2, 1), fb.QuadraticCost([25, 1], 10), [1, 0], 3.0, 0.05)
+    problem = fb.ControlProblem(
+        Spring(2, 1), fb.QuadraticCost([25, 1], 10), [1, 0], 3.0, 0.05, **EULER
+    )
     with pytest.warns(fb.AccuracyWarning, match="integrator='rk4'"):
         coarse = fb.solve(problem)
     assert coarse.converged and "too coarse" in coarse.advice and coarse.advice in repr(coarse)
@@ -192,7 +197,9 @@ class Point(fb.Dynamics):
 def test_a_jump_over_a_wall_between_grid_times_is_reported(integrator):
     wall = fb.Constraint(lambda t, x: 0.02**2 - (x[..., 0] - 0.55) ** 2, name="wall")
     grid = {"dt": 0.1, "integrator": integrator, "constraints": [wall]}
-    problem = fb.ControlProblem(Point(1, 1), fb.QuadraticCost(0, 1, 1e3, [1]), [0], 1.0, **grid)
+    problem = fb.ControlProblem(
+        Point(1, 1), fb.QuadraticCost(0, 1, 1e3, [1]), [0], 1.0, **EULER | grid
+    )
     with pytest.warns(fb.AccuracyWarning, match="breaks wall"):
         assert fb.solve(problem).converged
 
@@ -203,7 +210,7 @@ class Discrete(Point):
 
 
 def test_bad_integrators():
-    with pytest.raises(ValueError, match="Pass one of.*rk4"):
+    with pytest.raises(ValueError, match="Pass None or one of.*rk4"):
         double_integrator(integrator="rk45")
     with pytest.raises(ValueError, match="step of its own. Leave integrator out"):
         fb.ControlProblem(Discrete(1, 1), fb.QuadraticCost(1, 1), [1], 1, 1, integrator="rk4")

@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_fbsde as fb
 from benchmarks.tasks import TASKS
 from benchmarks.tasks.noisy import NOISY, hanging_cart, share_swung_up
-from tests.references import Linear, double, double_integrator, randn
+from tests.references import EULER, Linear, double, double_integrator, randn
 from torch_fbsde._algebra.perceptron import Perceptron
 from torch_fbsde._core.random import stream
 from torch_fbsde.api.solve import start
@@ -36,7 +36,9 @@ def windy(**more):
     """A weak motor, and a noise on the position, which it does not drive: G = ΣΓ fails."""
     dynamics = Linear([[0, 1], [0, 0]], [[0], [1]], [[1.0], [0]])
     cost = fb.Cost(lambda t, x: 4 * (x[..., 0] ** 2 - 1) ** 2, control=0.1)
-    return fb.ControlProblem(dynamics, cost, [0.1, 0], 2.0, 0.05, control_limits=(-4, 4), **more)
+    return fb.ControlProblem(
+        dynamics, cost, [0.1, 0], 2.0, 0.05, control_limits=(-4, 4), **EULER | more
+    )
 
 
 def swinging():

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import torch_fbsde as fb
 from tests.references import (
+    EULER,
     Linear,
     double,
     double_integrator,
@@ -33,7 +34,7 @@ def random_problem(seed, n, m, growth, steps):
     Q, R, final = (M @ M.T + 0.2 * torch.eye(len(M)) for M in (Q, R, final))
     times = 0.3 + torch.linspace(0, 1, steps + 1, dtype=torch.float64) ** 1.5
     problem = fb.ControlProblem(
-        dynamics, fb.QuadraticCost(Q, R, final), randn(n, seed=seed), times=times
+        dynamics, fb.QuadraticCost(Q, R, final), randn(n, seed=seed), times=times, **EULER
     )
     return problem, riccati(problem, Q, R, final)
 
@@ -92,7 +93,7 @@ def test_state_dependent_noise_changes_the_gain():
             return x[..., None]
 
     problem = fb.ControlProblem(
-        Growing([[0]], [[1]], [[0]]), fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05
+        Growing([[0]], [[1]], [[0]]), fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05, **EULER
     )
     P, dt = 1.0, 0.05
     for _ in range(20):
@@ -103,7 +104,7 @@ def test_state_dependent_noise_changes_the_gain():
 
 def test_moving_target_matches_a_direct_least_squares_plan():
     cost = fb.QuadraticCost(10, 0.1, 5, target=lambda t: torch.sin(4 * t)[..., None])
-    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0]]), cost, [0], 1.0, 0.05)
+    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0]]), cost, [0], 1.0, 0.05, **EULER)
     reach = 0.05 * torch.ones(21, 20, dtype=torch.float64).tril(-1)
     weights = double([10 * 0.05] * 20 + [5])[:, None]
     normal = reach.T @ (weights * reach) + 0.1 * 0.05 * torch.eye(20)

@@ -8,7 +8,7 @@ import torch
 import torch_fbsde as fb
 from benchmarks.tasks import literature, more_literature, trading
 from benchmarks.tasks.wells import double_wells, optimum_of_one
-from tests.references import double, double_integrator
+from tests.references import EULER, double, double_integrator
 from torch_fbsde._algebra.tilting import by_quadrature
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.evaluation.residual import bellman_residual
@@ -136,7 +136,7 @@ def test_a_quadratic_in_many_states_follows_the_cost_over_its_cloud():
 def test_one_pass_on_slopes_solves_a_linear_quadratic_problem():
     n = 33
     dynamics = literature.Isotropic(n, 1, 1, 1)
-    problem = fb.ControlProblem(dynamics, fb.QuadraticCost(2, 1, 1), [0.5] * n, 0.4, 0.1)
+    problem = fb.ControlProblem(dynamics, fb.QuadraticCost(2, 1, 1), [0.5] * n, 0.4, 0.1, **EULER)
     value = fb.ValueFunction(problem)
     fb.backward_pass(problem, fb.simulate(problem, 0, 4 * n, exploration=1.0), value)
     curvature, constant = 0.5, 0.0  # Each coordinate's value is curvature × x² + constant.

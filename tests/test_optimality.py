@@ -9,7 +9,7 @@ from scipy import optimize
 
 import torch_fbsde as fb
 from benchmarks.tasks import TASKS
-from tests.references import Linear, double_integrator, randn, riccati
+from tests.references import EULER, Linear, double_integrator, randn, riccati
 from torch_fbsde.planning.certificate import residuals, tolerances_of
 from torch_fbsde.planning.interior import Planner
 
@@ -65,7 +65,7 @@ def test_infeasible_needs_a_least_violation():
 def test_a_hundred_states():
     A, B = randn(100, 100) / 10 - 0.8 * torch.eye(100), randn(100, 10, seed=1) / 3
     cost, eye = fb.QuadraticCost(1, 1, 1), torch.eye(100).double()
-    problem = fb.ControlProblem(Linear(A, B, 0.05 * B), cost, torch.ones(100), 0.2, 0.02)
+    problem = fb.ControlProblem(Linear(A, B, 0.05 * B), cost, torch.ones(100), 0.2, 0.02, **EULER)
     (P, c, _), solution = riccati(problem, eye, eye[:10, :10], eye)[0], fb.solve(problem)
     assert solution.converged
     assert float(solution.value(0.0, problem.x0)) == pytest.approx(float(P.sum() / 2 + c), rel=1e-6)
@@ -92,7 +92,7 @@ def test_eating_a_cake(wealth, sign, floor):
         lambda t, x, u: -(sign * u[..., 0] - floor).log(), lambda x: -(x[..., 0] - floor).log()
     )
     solution = fb.solve(
-        fb.ControlProblem(Stepped(lambda x, u: x - sign * u), cost, [wealth], 20, 1)
+        fb.ControlProblem(Stepped(lambda x, u: x - sign * u), cost, [wealth], 20, 1, **EULER)
     )
     assert solution.converged
     assert solution.cost == pytest.approx(-21 * math.log(wealth / 21 - floor), abs=1e-3)
@@ -101,7 +101,7 @@ def test_eating_a_cake(wealth, sign, floor):
 def test_a_large_cake_is_bounded_whatever_the_constant():
     """The first scale of its cost is a millionth of the gain, which must not count as endless."""
     cost = fb.Cost(lambda t, x, u: -10 - u[..., 0].log(), lambda x: -x[..., 0].log())
-    solution = fb.solve(fb.ControlProblem(Stepped(lambda x, u: x - u), cost, [1e5], 20, 1))
+    solution = fb.solve(fb.ControlProblem(Stepped(lambda x, u: x - u), cost, [1e5], 20, 1, **EULER))
     assert solution.cost == pytest.approx(-200 - 21 * math.log(1e5 / 21), abs=1e-3)
 
 
@@ -111,7 +111,7 @@ def test_growth_under_noise(limits):
     economy = Stepped(lambda x, u: (x - u) ** 0.4, 0.1)
     cost = fb.Cost(lambda t, x, u: -u[..., 0].log(), lambda x: -x[..., 0].log())
     more = {"discount": -math.log(0.96), "control_limits": limits}
-    solution = fb.solve(fb.ControlProblem(economy, cost, [1.0], 30, 1, **more))
+    solution = fb.solve(fb.ControlProblem(economy, cost, [1.0], 30, 1, **EULER | more))
     assert solution.converged and solution.cost == pytest.approx(19.095, abs=0.05)
     assert float(solution.controller(0.0, [1.0])) == pytest.approx(0.616, abs=0.01)
 
@@ -146,7 +146,7 @@ def test_a_domain_acts_as_a_limit(push, price, bounds):
         return float(price(u) + 5 * (push(u) - 1.5) ** 2)
 
     cost = fb.Cost(lambda t, x, u: price(u[..., 0]), lambda x: 5 * (x[..., 0] - 1.5) ** 2)
-    solution = fb.solve(fb.ControlProblem(Pushed(push), cost, [0], 1.0, 0.05))
+    solution = fb.solve(fb.ControlProblem(Pushed(push), cost, [0], 1.0, 0.05, **EULER))
     best = optimize.minimize_scalar(paid, bounds=bounds, options={"xatol": 1e-9}).fun
     assert solution.converged and solution.cost == pytest.approx(best, abs=1e-4)
 
@@ -154,7 +154,7 @@ def test_a_domain_acts_as_a_limit(push, price, bounds):
 def test_a_function_that_is_defined_nowhere_is_refused():
     cost = fb.Cost(lambda t, x, u: (-1 - u[..., 0] ** 2).log())
     with pytest.raises(ValueError, match="under every control that was tried"):
-        fb.ControlProblem(Pushed(lambda u: u), cost, [0], 1.0, 0.1)
+        fb.ControlProblem(Pushed(lambda u: u), cost, [0], 1.0, 0.1, **EULER)
 
 
 @pytest.mark.filterwarnings("ignore::torch_fbsde.ConvergenceWarning")

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from tests.references import double_integrator
+from tests.references import EULER, double_integrator
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
 from torch_fbsde.planning import derivatives
@@ -122,7 +122,7 @@ def test_second_differences_in_many_dimensions(numbers, monkeypatch):
 
     x0 = torch.linspace(0.5, 1, n, dtype=torch.float64)
     cost = fb.Cost(terminal=terminal, control=1.0)
-    model = model_of(fb.ControlProblem(Drifting(n, 1), cost, x0, 1.0, 0.5))
+    model = model_of(fb.ControlProblem(Drifting(n, 1), cost, x0, 1.0, 0.5, **EULER))
     program = Program(model, measure(model))
     assert not program.derivatives.is_exact
     z = program.scaled(x0.expand(3, -1), x0.new_zeros(2, 1)).unsqueeze(1)

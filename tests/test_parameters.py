@@ -13,7 +13,7 @@ from torch.distributions import Normal, Uniform
 
 import torch_fbsde as fb
 from tests.commands import metrics
-from tests.references import Linear, double, double_integrator, randn, riccati
+from tests.references import EULER, Linear, double, double_integrator, randn, riccati
 from tests.test_methods import BRIEF, fit
 from torch_fbsde.methods import ActorCritic, Auto, Chain, TrajectoryOptimisation
 from torch_fbsde.sampling.simulator import policy_simulator
@@ -293,7 +293,7 @@ def test_a_told_finishing_line():
     """Without noise, each unit of distance costs √2, and the last step may overshoot."""
     dynamics = Linear([[0.0]], [[1.0]], [[0.0]])
     cost, line = fb.Cost(lambda t, x: 1 + 0 * t, control=1), uniform(-0.5, 0.5)
-    problem = fb.ControlProblem(dynamics, cost, [1.0], 3.0, 0.05).replace(
+    problem = fb.ControlProblem(dynamics, cost, [1.0], 3.0, 0.05, **EULER).replace(
         stop=lambda t, x, *, line: x[..., 0] - line, parameters={"line": line}
     )
     solution = fb.solve(problem)

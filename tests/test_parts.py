@@ -10,7 +10,14 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
+from tests.references import (
+    EULER,
+    Linear,
+    double,
+    double_integrator,
+    double_integrator_optimum,
+    randn,
+)
 
 
 def fitted(problem, basis=None, passes=1):
@@ -140,7 +147,7 @@ class Damped(fb.Dynamics):
 
 def test_simulate_has_the_gradients_of_differences_in_the_policy_and_the_problem():
     def cost(gain, dynamics, **options):
-        problem = fb.ControlProblem(dynamics, fb.QuadraticCost(1, 1, 1), [1.0], 1.0, 0.1)
+        problem = fb.ControlProblem(dynamics, fb.QuadraticCost(1, 1, 1), [1.0], 1.0, 0.1, **EULER)
         return fb.simulate(problem, lambda t, x: -gain * x, 16, **options).costs.mean()
 
     gain = double(0.7).requires_grad_()

@@ -12,7 +12,14 @@ from scipy import optimize
 import torch_fbsde as fb
 from benchmarks.tasks import TASKS
 from tests import cases
-from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
+from tests.references import (
+    EULER,
+    Linear,
+    double,
+    double_integrator,
+    double_integrator_optimum,
+    randn,
+)
 from torch_fbsde.evaluation.final_check import plan_fault
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.scales import measure
@@ -35,7 +42,7 @@ def test_scales_follow_the_units(position, speed, control, time, cost):
         dynamics = Linear(A, B, double([[0], [0.3]]) * x[:, None] / t**0.5)
         weights = fb.QuadraticCost(c / t / x**2, c / t / u**2, 5 * c / x**2)
         return measure(
-            model_of(fb.ControlProblem(dynamics, weights, x * double([2, 0]), t, t / 20))
+            model_of(fb.ControlProblem(dynamics, weights, x * double([2, 0]), t, t / 20, **EULER))
         )
 
     x, u, t, c = [10**position, 10**speed], 10**control, 10**time, 10**cost
@@ -140,5 +147,5 @@ def test_a_plan_that_jumps_is_noticed():
 def test_a_plan_leaves_the_ridge_of_a_symmetric_cost():
     """At a constant speed v, the cost is v² / 2 + 10 (v² − 1)², which is least at v² = 39 / 40."""
     cost = fb.Cost(lambda t, x: 0 * x[..., 0], lambda x: 10 * (x[..., 0] ** 2 - 1) ** 2, 1)
-    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0]]), cost, [0], 1.0, 0.05)
+    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0]]), cost, [0], 1.0, 0.05, **EULER)
     assert fb.solve(problem).cost == pytest.approx(39 / 80 + 10 / 40**2, rel=1e-3)

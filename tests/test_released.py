@@ -106,6 +106,7 @@ def test_result_gives_the_stored_metrics(run):
     else:
         paths = 256 if "simulator_calls" in stored else 10_000
         controller = fb.load(run / "controller.safetensors", sensor=problem.sensor)
+        problem = problem.replace(integrator=problem.integrator or "euler")
         cost, _ = fb.evaluate(problem, controller, paths)
         assert cost == pytest.approx(stored["cost"], rel=1e-6)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator, randn
+from tests.references import EULER, Linear, double, double_integrator, randn
 from torch_fbsde.methods import ActorCritic, Girsanov, TrajectoryOptimisation, ValueIteration
 from torch_fbsde.models.objective import Entropic
 
@@ -77,7 +77,9 @@ def test_the_error_covers_the_objective():
 def test_quantiles_and_cvar():
     """The cost is one standard normal number."""
     cost = fb.Cost(terminal=lambda x: x[..., 0], control=1)
-    solution = fb.solve(fb.ControlProblem(Linear([[0]], [[1e-9]], [[1]]), cost, [0], 1.0, 0.5))
+    solution = fb.solve(
+        fb.ControlProblem(Linear([[0]], [[1e-9]], [[1]]), cost, [0], 1.0, 0.5, **EULER)
+    )
     figures = solution.cost_mean, solution.cost_quantile(0.95), solution.cost_cvar(0.95)
     assert figures == pytest.approx((0, 1.645, 2.063), abs=0.06)
     assert solution.cost_cvar(0) == pytest.approx(solution.cost_mean, abs=1e-12)
@@ -90,7 +92,7 @@ def test_a_ledge_is_given_room():
     """On a fine grid of states the optimum is 3.973, and the law for the mean costs 5.585."""
     cost = fb.Cost(lambda t, x: x[..., 0], lambda x: 4 * (1 - (20 * x[..., 0] - 2).tanh()))
     more = {"control_limits": (-1, 1), "stop": lambda t, x: x[..., 0], "risk_aversion": 0.8}
-    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0.5]]), cost, [1], 3.0, 0.03, **more)
+    problem = fb.ControlProblem(Linear([[0]], [[1]], [[0.5]]), cost, [1], 3.0, 0.03, **EULER | more)
     careful, bold = fb.solve(problem), fb.solve(problem.replace(risk_aversion=0))
     assert careful.converged and careful.cost == pytest.approx(3.973, rel=0.05)
     assert careful.stopped < bold.stopped / 3 and careful.cost_mean > bold.cost

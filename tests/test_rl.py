@@ -20,7 +20,14 @@ from torchrl.envs import GymEnv, StepCounter, TransformedEnv
 
 import torch_fbsde as fb
 from benchmarks.episodes import mean_return
-from tests.references import Linear, double, double_integrator, double_integrator_optimum, randn
+from tests.references import (
+    EULER,
+    Linear,
+    double,
+    double_integrator,
+    double_integrator_optimum,
+    randn,
+)
 
 
 @pytest.mark.slow
@@ -310,7 +317,9 @@ def test_sides_without_a_limit_get_max_action():
 
 def test_a_runaway_ends_the_episode_at_a_loss():
     env = fb.rl.make_env(
-        fb.ControlProblem(Linear([[30]], [[1]], [[0.1]]), fb.QuadraticCost(1, 1), [1], 10.0, 0.05)
+        fb.ControlProblem(
+            Linear([[30]], [[1]], [[0.1]]), fb.QuadraticCost(1, 1), [1], 10.0, 0.05, **EULER
+        )
     )
     env.reset(seed=0)
     over, total = False, 0

@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Uniform
 
 import torch_fbsde as fb
-from tests.references import Linear, double, double_integrator, double_integrator_optimum
+from tests.references import EULER, Linear, double, double_integrator, double_integrator_optimum
 from tests.test_deployment import compiled, needs_cc
 from tests.test_parameters import run_exported, to_goal
 from torch_fbsde.methods import Auto
@@ -16,7 +16,7 @@ from torch_fbsde.methods import Auto
 
 def cart(cost, x0, noise=0.1, horizon=2.0, **more):
     dynamics = Linear([[0, 1], [0, 0]], [[0], [1]], [[0], [noise]])
-    return fb.ControlProblem(dynamics, cost, x0, horizon, 0.04, **more)
+    return fb.ControlProblem(dynamics, cost, x0, horizon, 0.04, **EULER | more)
 
 
 def parking():
@@ -181,7 +181,7 @@ class TestFarFromThePaths:
             double_integrator(noise=0),
             double_integrator(x0=Uniform(double([-5, -1]), double([5, 1])), control_limits=(-9, 9)),
             fb.ControlProblem(
-                Fortune(), fb.Cost(lambda t, x: 0.01 * x[..., 0].sin()), [1], 1, 0.04
+                Fortune(), fb.Cost(lambda t, x: 0.01 * x[..., 0].sin()), [1], 1, 0.04, **EULER
             ),
         ],
         ids=["noisy", "quiet", "many starts", "long tail"],

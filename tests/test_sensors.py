@@ -11,7 +11,7 @@ from torch.distributions import MultivariateNormal
 
 import torch_fbsde as fb
 from tests.commands import metrics
-from tests.references import Linear, double, double_integrator, randn, riccati
+from tests.references import EULER, Linear, double, double_integrator, randn, riccati
 from tests.test_methods import BRIEF, fit
 from tests.test_parameters import (
     FINAL,
@@ -73,7 +73,7 @@ def test_a_linear_quadratic_problem_gets_kalmans_filter_and_riccatis_law(seed):
     sensor = fb.Sensor(lambda t, x: x @ C[:2].T, [0.1, 0.3])
     start = MultivariateNormal(torch.ones(3).double(), spread)
     dynamics, cost = Linear(A, B[:, :2], 0.3 * S), fb.QuadraticCost(1, 1, 1)
-    solution = fb.solve(fb.ControlProblem(dynamics, cost, start, 1.0, 0.1, sensor=sensor))
+    solution = fb.solve(fb.ControlProblem(dynamics, cost, start, 1.0, 0.1, sensor=sensor, **EULER))
     act, theirs = (
         solution.controller.start(),
         Kalman(solution.problem, C[:2], [0.1, 0.3], spread, weights),
@@ -197,7 +197,7 @@ def test_a_state_that_the_filter_knows_exactly_does_not_stop_compiling(seed):
             return 0.3 * torch.eye(5, 2).to(x)
 
     cost = fb.QuadraticCost(1, 1)
-    problem = fb.ControlProblem(Actuated(), cost, [1] * 5, 0.5, 0.02, sensor=POSITION)
+    problem = fb.ControlProblem(Actuated(), cost, [1] * 5, 0.5, 0.02, sensor=POSITION, **EULER)
     assert fb.solve(problem).converged
 
 

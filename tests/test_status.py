@@ -9,6 +9,7 @@ import torch
 import torch_fbsde as fb
 from tests import cases
 from tests.references import (
+    EULER,
     Linear,
     call_option,
     double,
@@ -43,7 +44,14 @@ def test_running_out_of_iterations():
 def test_a_system_that_cannot_be_held(domain):
     runaway = Linear([[30.0]], [[1.0]], [[0.1]])
     problem = fb.ControlProblem(
-        runaway, fb.QuadraticCost(1, 1, 1), [1], 1.0, 0.05, control_limits=(-1, 1), domain=domain
+        runaway,
+        fb.QuadraticCost(1, 1, 1),
+        [1],
+        1.0,
+        0.05,
+        control_limits=(-1, 1),
+        domain=domain,
+        **EULER,
     )
     assert failed(problem, "diverged", "diverge").controller(0.0, [0.5]).isfinite().all()
 
@@ -68,7 +76,7 @@ def cliff(penalty, steps):
     """Brownian motion that no control moves ends beyond the edge on one path in 300."""
     dynamics = Linear([[0, 0], [0, 0]], [[1], [0]], [[0], [1]])
     cost = fb.Cost(terminal=lambda x: x[..., 0] ** 2 + torch.where(x[..., 1] > 2.713, penalty, 0))
-    return fb.ControlProblem(dynamics, cost, [1, 0], 1.0, 1 / steps)
+    return fb.ControlProblem(dynamics, cost, [1, 0], 1.0, 1 / steps, **EULER)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +101,7 @@ def test_noise_far_from_the_start_counts():
             return (x > 5).to(x)[..., None]
 
     problem = fb.ControlProblem(
-        Gusty([[0]], [[1]], [[0]]), fb.QuadraticCost(5, 1, 5, [9]), [0], 2, 0.1
+        Gusty([[0]], [[1]], [[0]]), fb.QuadraticCost(5, 1, 5, [9]), [0], 2, 0.1, **EULER
     )
     solution = fb.solve(problem)
     assert (solution.cost, solution.cost_stderr) == pytest.approx(
@@ -144,7 +152,7 @@ def test_a_nan_comes_with_its_state():
             return -x.sqrt()
 
     cost = fb.QuadraticCost(1, 1, target=[0.3])
-    problem = fb.ControlProblem(Tank([[0]], [[1]], [[0.5]]), cost, [0.5], 1.0, 0.05)
+    problem = fb.ControlProblem(Tank([[0]], [[1]], [[0.5]]), cost, [0.5], 1.0, 0.05, **EULER)
     message = r"dynamics.drift returned NaN at t = [\d.]+ and the state \[-"
     failed(problem, "diverged", message, method=Auto(learn=False))
     with pytest.raises(ValueError, match=r"drift returned NaN .* the state \[-.*Shrink domain"):
@@ -196,7 +204,7 @@ def test_kinds(pendulum, tmp_path):
 def test_a_domain_that_ends_with_the_local_controller_says_so():
     dynamics = Linear(torch.eye(5).roll(1, 1), torch.eye(5)[:, 3:], 0.01 * torch.eye(5))
     cost = fb.Cost(lambda t, x: (x**2 + x**4).sum(-1))
-    problem = fb.ControlProblem(dynamics, cost, [0.1] * 5, 0.5, 0.1, domain=(-3, 3))
+    problem = fb.ControlProblem(dynamics, cost, [0.1] * 5, 0.5, 0.1, domain=(-3, 3), **EULER)
     with pytest.warns(fb.ProblemWarning, match="the result is local"):
         assert fb.solve(problem, paths=2, iterations=4).kind == "LookaheadPolicy"
 
@@ -208,7 +216,7 @@ def through_the_gap():
         return 200 * ((t - 0.5).abs() < 0.06) * ((x[..., 0] - 4).abs() > 1)
 
     cost = fb.Cost(wall, lambda x: x[..., 0] ** 2, 0.1)
-    return fb.ControlProblem(Linear([[0]], [[1]], [[0.1]]), cost, [0], 1.0, 0.05)
+    return fb.ControlProblem(Linear([[0]], [[1]], [[0.1]]), cost, [0], 1.0, 0.05, **EULER)
 
 
 def detour(t, x):

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torch_fbsde as fb
+from tests.references import EULER
 from torch_fbsde.api.solve import start
 from torch_fbsde.methods import ActorCritic, Chain, Girsanov, TrajectoryOptimisation, ValueIteration
 from torch_fbsde.methods.built_in import Options
@@ -51,7 +52,9 @@ def tank(clock, horizon=1.0, **options):
             return x.new_full((1, 1), 0.2)
 
     grid = {"steps": STEPS} if isinstance(horizon, fb.Free) else {"dt": 1 / STEPS}
-    return fb.ControlProblem(Tank(1, 1), fb.QuadraticCost(4, 1), [2.0], horizon, **grid, **options)
+    return fb.ControlProblem(
+        Tank(1, 1), fb.QuadraticCost(4, 1), [2.0], horizon, **EULER | grid, **options
+    )
 
 
 def equation(clock):

@@ -9,7 +9,7 @@ import torch
 from torch.distributions import Normal
 
 import torch_fbsde as fb
-from tests.references import double, double_integrator
+from tests.references import EULER, double, double_integrator
 from tests.test_final_check import Gain, walker
 from tests.test_methods import fit
 from torch_fbsde._core.signature import signature
@@ -71,7 +71,9 @@ def test_a_regressor_is_used_without_noise():
 
 @pytest.mark.slow
 def test_a_basis_is_used_where_there_is_a_closed_form():
-    problem = fb.ControlProblem(walker(), fb.QuadraticCost(1, 1), [1.0], math.inf, 0.1, discount=1)
+    problem = fb.ControlProblem(
+        walker(), fb.QuadraticCost(1, 1), [1.0], math.inf, 0.1, discount=1, **EULER
+    )
     solution = fb.solve(problem, basis=fb.Spline(40))
     assert solution.converged and holds(solution, fb.Spline)
     assert solution.cost == pytest.approx(fb.solve(problem).cost, rel=0.01)

@@ -30,6 +30,7 @@ from torch_fbsde.bases.assemble import describe, uses_terminal
 from torch_fbsde.evaluation.audit import distrust, plans_truly, simulates_truly
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.finer import StepCheck, check_steps
+from torch_fbsde.evaluation.set_points import find_governor, has_set_points
 from torch_fbsde.methods.auto import Auto
 from torch_fbsde.methods.base import Method
 from torch_fbsde.methods.built_in import (
@@ -69,6 +70,11 @@ _NOT_LEARNED = (
     "The noise costs more than the best plan predicts, so learning may find a better controller. "
     "It takes tens of millions of steps, and does not start by itself for a black box. Pass "
     "method=Auto(learn=True) to start it, or Auto(learn=False) to do without."
+)
+
+_UNSAFE_CHANGE = (
+    "If a told parameter changes by much at t = {:.3g} or earlier, the controller may break a "
+    "constraint. Change it later or in smaller steps, or use a Replanner."
 )
 
 _MOST_REFINEMENTS = 3  # Each is a new solve, and a cost that still changes then is not smooth.
@@ -192,12 +198,13 @@ class ControlRun(Run):
         self.task.findings.pass_logs = logs
 
     def state_dict(self) -> dict[str, Any]:
-        """With what planning has settled beside the plan: revised scales, and what was free."""
+        """With what planning has settled beside the plan: the steps, scales, and what was free."""
         scales = self.task.scales
+        steps = [*self.model.scheme, self._refinements, self.began_at]
         return super().state_dict() | {
             "turns": frozen(self.turns, self.bases),
             "scales": None if scales is self._measured else list(scales[:4]),
-            "steps": [*self.model.scheme, self._refinements] if self._chooses_steps else None,
+            "steps": steps if self._chooses_steps else None,
             "horizon": self._chosen.get(HORIZON),
             "design": {name: value for name, value in self._chosen.items() if name != HORIZON},
         }
@@ -205,7 +212,8 @@ class ControlRun(Run):
     @solver_mode()
     def restore(self, stored: dict[str, Any]) -> None:
         if self._posed.has_open_steps:
-            integrator, substeps, self._refinements = stored["steps"] or [*EULER, 0]
+            steps = stored["steps"] or [*EULER, 0, 0]
+            integrator, substeps, self._refinements, self.began_at = steps
             self._chooses_steps = stored["steps"] is not None
             if self.model.scheme != (integrator, substeps):
                 self._pose(self._model_on(Scheme(integrator, substeps)))
@@ -262,8 +270,6 @@ class ControlRun(Run):
         if logs and not self.passes and result.plan:
             self.passes = logs[0].towards(result.plan)
         if self._is_ending() and (self._leaves_loops(result) or self._refines_steps()):
-            self.history = []
-            self.mean_paths = []
             return self._iterate()
         record, mean_path = result.best.iteration()
         record |= step.figures or {}
@@ -277,6 +283,8 @@ class ControlRun(Run):
             return False
         distrust(self.model)
         self._begin(self.model)
+        del self.history[self.began_at :]
+        del self.mean_paths[self.began_at :]
         return True
 
     def _refines_steps(self) -> bool:
@@ -291,9 +299,12 @@ class ControlRun(Run):
         if not self.task.agree(bool(fault) and is_open):
             return False
         is_watched = self.task.findings.pass_logs is not None
+        model = self._model_on(finer)
+        model.transition.calls = self.model.transition.calls
+        self._pose(model)
         self._refinements += 1
+        self.began_at = len(self.history)
         self.passes = []
-        self._pose(self._model_on(finer))
         if is_watched:
             self.watch_passes()
         return True
@@ -309,7 +320,7 @@ class ControlRun(Run):
     def _is_ending(self) -> bool:
         """Whether the iteration under way is the last of its method."""
         method, turn = self.chain.leaves(self.task, self.turns)[-1]
-        is_last = len(self.history) + 1 == self.options.iterations or self.clock.is_late()
+        is_last = self.iterations_left == 1 or self.clock.is_late()
         return is_last or turn.has_stopped(self.task, method)
 
     def _choose_design(self) -> None:
@@ -368,12 +379,20 @@ class ControlRun(Run):
     def solution(self) -> Solution:
         key = len(self.history), self.turns
         if self._solution is None or self._solution[0] != key:
-            outcome = self._outcome()
+            outcome, unsafe = self._with_a_governor(self._outcome())
             self._solution = key, self._solution_of(outcome)
-            self._advise(self._solution[1], outcome)
+            self._advise(self._solution[1], outcome, unsafe)
         return self._solution[1]
 
-    def _advise(self, solution: Solution, outcome: Outcome) -> None:
+    def _with_a_governor(self, outcome: Outcome) -> tuple[Outcome, str]:
+        """If changes of told parameters need one, with what to say of those that stay unsafe."""
+        task = self.task
+        if outcome.verdict != SUCCESS or not has_set_points(self.model):
+            return outcome, ""
+        found, when = find_governor(outcome.simulator, outcome.policy, task.scales, task.seed)
+        return outcome._replace(governor=found), "" if when is None else _UNSAFE_CHANGE.format(when)
+
+    def _advise(self, solution: Solution, outcome: Outcome, unsafe: str) -> None:
         bound = at_bound(self._free, self._chosen)
         grid = ""
         # Coarse steps may also be why a solve failed.
@@ -383,8 +402,12 @@ class ControlRun(Run):
         is_moot |= self.model.is_black_box and not self._chooses_steps  # Its calls are dear.
         if not (is_moot or self.is_late):
             grid = self._step_check(outcome.simulator).advice
-        solution.advice = " ".join(filter(None, (bound, grid)))
-        for text, category in ((bound, ProblemWarning), (grid, AccuracyWarning)):
+        solution.advice = " ".join(filter(None, (bound, unsafe, grid)))
+        for text, category in (
+            (bound, ProblemWarning),
+            (unsafe, AccuracyWarning),
+            (grid, AccuracyWarning),
+        ):
             if text:
                 warn(text, category)
         if outcome.result.caveat:

@@ -33,6 +33,7 @@ class Run(abc.ABC):
     Attributes:
         mean_paths: (N + 1, n) for each iteration.
         is_late: Whether the time was up after the latest.
+        began_at: The iteration at which the solve last began again. Its limit counts from there.
     """
 
     def __init__(self, options: Options, group: Group) -> None:
@@ -42,6 +43,7 @@ class Run(abc.ABC):
         self.history: History = []
         self.mean_paths: list[Tensor] = []
         self.is_late = False
+        self.began_at = 0
         # It is taken before any step, since these may change as they run.
         parts = [options.method, options.basis, options.regressor]
         self.own_code = signature(parts, (Method, Regressor))
@@ -52,9 +54,11 @@ class Run(abc.ABC):
 
     @property
     def done(self) -> bool:
-        if self.is_late or len(self.history) >= (self.options.iterations or math.inf):
-            return True
-        return self._is_over()
+        return self.is_late or self.iterations_left <= 0 or self._is_over()
+
+    @property
+    def iterations_left(self) -> float:
+        return self.began_at + (self.options.iterations or math.inf) - len(self.history)
 
     @solver_mode()
     def step(self) -> dict[str, float]:

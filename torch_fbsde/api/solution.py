@@ -32,6 +32,7 @@ from torch_fbsde.parts.task import Task
 from torch_fbsde.planning.certificate import Optimality
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.governor import Governor
 from torch_fbsde.policies.hold import Hold
 from torch_fbsde.policies.interface import interface_of
 from torch_fbsde.policies.linear import LinearPolicy
@@ -52,11 +53,15 @@ _LINEAR_WIDTH = 1e-3  # of differences, in state scales: wide enough for dynamic
 
 
 def controller_of(
-    policy: FeedbackPolicy, model: Model, hold: Hold | None, coverage: Coverage | None = None
+    policy: FeedbackPolicy,
+    model: Model,
+    hold: Hold | None,
+    coverage: Coverage | None = None,
+    governor: Governor | None = None,
 ) -> Controller:
     """It shares the policy, and the model's filter."""
     if isinstance(model, Family):
-        return Controller(policy, hold, interface_of(model), coverage)
+        return Controller(policy, hold, interface_of(model, governor=governor), coverage)
     if not model.parameters.told:
         return fixed_controller(policy, model, hold, coverage)
     return Controller(policy, hold, interface_of(model, _slopes(policy, model)), coverage)
@@ -121,8 +126,10 @@ class Solution:
         optimality: Without noise, the residuals of the plan's conditions of optimality. It is None
             under noise, and if no method planned.
         advice: What does not change the status but should be known, or "": that the steps are too
-            coarse for the continuous system, or that a free horizon ended at its bound.
-        problem: The one that was solved. What was `Free` is fixed in it as it was chosen.
+            coarse for the continuous system, that a change of a told parameter breaks a
+            constraint, or that a free horizon ended at its bound.
+        problem: The one that was solved. Its `integrator` and `substeps`, and what was `Free`, are
+            fixed as they were chosen.
         designed: The names of the `Free` parameters, whose values are in `parameters`.
         kind: The name of the class of the controller's policy.
         region: Where that was fitted: near its own "paths", or all over a "domain".
@@ -165,6 +172,7 @@ class Solution:
         self._past = past
         self._policy = outcome.policy
         self._value = outcome.value
+        self._governor = outcome.governor
         self.simulator_calls = model.transition.calls
         self.status, self.reason = outcome.verdict
         self.converged = self.status == Status.CONVERGED
@@ -259,7 +267,8 @@ class Solution:
                 own = self._policy.buffers(recurse=False)
                 graded = {id(table): table.clone() for table in own if table.requires_grad}
             hold = self._past.hold_of(self._policy)
-            return duplicate(controller_of(self._policy, self._model, hold, self._coverage), graded)
+            made = controller_of(self._policy, self._model, hold, self._coverage, self._governor)
+            return duplicate(made, graded)
 
     @property
     def parameters(self) -> dict[str, Tensor]:

@@ -46,6 +46,12 @@ def describe(violation: Violation) -> str:
     return f"{violation.name}: {verdict}, {risk}worst {violation.worst:.3g}"
 
 
+def most_broken(risk: float, paths: int) -> float:
+    """The largest share of so many `paths` that may break a constraint with this `risk`."""
+    allowed = risk * (paths > 1)
+    return allowed + _SURE * math.sqrt(allowed * (1 - allowed) / paths)
+
+
 class Tally:
     """Takes in the clouds of M paths in their order. `units` (K,) are the constraints' scales.
 
@@ -103,7 +109,7 @@ class Tally:
             worst, step = highest[:, span].amax(-1).max(0)
             risk = float((self.excess[:, k] > 0).double().mean())
             allowed = each.risk * (paths > 1)
-            met = risk <= allowed + _SURE * math.sqrt(allowed * (1 - allowed) / paths)
+            met = risk <= most_broken(each.risk, paths)
             figures = (risk, allowed, max(0.0, float(worst)), float(model.times[step]))
             found.append(Violation(str(each.name), *figures, met))
         return tuple(found)

@@ -23,6 +23,7 @@ from torch_fbsde.methods.succession import run_alone
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.parts.task import Task
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.governor import Governor
 from torch_fbsde.policies.restore import given_on
 from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.value import FittedValue, Value
@@ -55,6 +56,7 @@ class Outcome(NamedTuple):
     paths: FreshPaths  # those of `Solution.cost`
     result: Result  # of the method that did best
     residual: float | None  # see `FinalCheck`
+    governor: Governor | None = None
 
 
 def conclude(

@@ -17,7 +17,7 @@ from torch_fbsde.models.ending import ending_of
 from torch_fbsde.models.integrators import RungeKuttaTransition, transition_of
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
-from torch_fbsde.models.schemes import Scheme, accurate_scheme, modes_of, require_followable
+from torch_fbsde.models.schemes import EULER, Scheme, accurate_scheme, modes_of, require_followable
 from torch_fbsde.models.transition import (
     ControlTerms,
     EulerTransition,
@@ -127,7 +127,7 @@ class Model:
             self.eager_because = "its dynamics are a black box"
         # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
         self.budget = SCARCE if self.is_black_box and self.domain is None else AMPLE
-        self.prices_noise = self.scheme.integrator != "euler" and self.is_noisy
+        self.prices_noise = self.scheme != EULER and self.is_noisy
 
     @property
     def scheme(self) -> Scheme:
@@ -151,11 +151,13 @@ class Model:
         return transition_of(dynamics, self.periodic, integrator, self.discount, substeps)
 
     def on_scheme(self, scheme: Scheme) -> Model:
-        """The same with other steps of the plant, above Euler's. A filter keeps its own."""
+        """The same with other steps of the plant. A filter keeps its own."""
+        if scheme == self.scheme:
+            return self
         other = self.afresh()
         other.transition = self._transition_on(scheme)
         other.transition.calls = 0 if self.is_black_box else None
-        other.prices_noise = self.is_noisy
+        other.prices_noise = scheme != EULER and self.is_noisy
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -497,6 +499,11 @@ class Wrapper(Model):
         if name == "inner" or name.startswith("__"):  # as while it is being copied
             raise AttributeError(name)
         return getattr(self.inner, name)
+
+    def on_scheme(self, scheme: Scheme) -> Model:
+        other = copy.copy(self)
+        other.inner = self.inner.on_scheme(scheme)
+        return other
 
 
 class AffineModel(Model):

@@ -16,7 +16,6 @@ from torch_fbsde._core.random import normal, stream
 from torch_fbsde.models.base import Model, Wrapper, block_size
 from torch_fbsde.models.filter import Filter, filter_numbers, packed
 from torch_fbsde.models.scales import Scales, measure
-from torch_fbsde.models.schemes import Scheme
 from torch_fbsde.models.structure import are_polynomials, probes
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.problems.constraints import WrappedConstraints
@@ -137,11 +136,6 @@ class Family(Wrapper):
     def on_grid(self, times: Tensor) -> Model:
         other = copy.copy(self)
         other.inner = self.inner.on_grid(times)
-        return other
-
-    def on_scheme(self, scheme: Scheme) -> Model:
-        other = copy.copy(self)
-        other.inner = self.inner.on_scheme(scheme)
         return other
 
     def _ask(self, method: Callable[..., Answer], t: Any, z: Tensor, *others: Any) -> Answer:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_fbsde._core.random import sobol
 from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.scales import Scales
+from torch_fbsde.models.schemes import EULER
 from torch_fbsde.problems.dynamics import has_own_step
 
 _PROBES = 64
@@ -115,6 +116,7 @@ def _between(first: Tensor, last: Tensor) -> Tensor:
 
 
 def _is_linear_quadratic_at(model: Model, at: Probes) -> bool:
+    model = model.on_scheme(EULER)  # The other steps take differences, whose rounding is no bend.
     with contextlib.suppress(Exception):  # A function may refuse states that it never meets.
         terminal = model.terminal(at.x)
         is_defined = (model.step(*at).sum(-1) + model.smooth_cost(*at) + terminal).isfinite().all()
@@ -137,6 +139,7 @@ def are_polynomials(*parts: tuple[Tensor, int]) -> bool:
 def has_additive_noise(model: Model, scales: Scales) -> bool:
     """Whether Σ depends on neither the state nor the control."""
     t, x, u, dt = probes(model, scales)
+    model = model.on_scheme(EULER)
     here, there = (model.noise_factor(t, y, dt, v) for y, v in ((x[0], u[0]), (x[0].flip(0), u[3])))
     return torch.allclose(here, there, atol=0)
 

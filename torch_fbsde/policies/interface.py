@@ -16,6 +16,7 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family, Filtered
 from torch_fbsde.models.filter import Filter, packed
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.governor import Governor
 from torch_fbsde.policies.hold import is_past, past_the_horizon
 from torch_fbsde.problems.parameters import Columns, missing, refuse_unknown, side_by_side
 from torch_fbsde.values.value import query
@@ -34,6 +35,7 @@ class Interface(nn.Module):
         required: The names of those that have no default.
         slopes: (N, m, d). If given, the policy sees the state alone, and these add the rest.
         is_strict: Whether told ones outside their range are refused, as constraints need.
+        governor: It stands before the policy, if changes of the told ones need that.
     """
 
     bounds: Tensor
@@ -48,6 +50,7 @@ class Interface(nn.Module):
         kalman: Filter | None = None,
         slopes: Tensor | None = None,
         is_strict: bool = False,
+        governor: Governor | None = None,
     ) -> None:
         super().__init__()
         self.is_strict = is_strict
@@ -58,6 +61,7 @@ class Interface(nn.Module):
         self.memory_size = 0 if kalman is None else 1 + len(kalman.prior)
         self.register_buffer("bounds", bounds)
         self.register_buffer("slopes", slopes)
+        self.governor = governor
 
     def values(self, given: Mapping[str, Any], like: Tensor) -> Tensor:
         """(..., d): the told parameters of a call, checked, beside its inputs `like` (..., ·)."""
@@ -117,13 +121,18 @@ class Interface(nn.Module):
             added = matvec(rows_of(self.slopes, policy.row(step)), told - self.bounds[0])
             return policy.clip(policy(step, y) + added), memory, memory
         if self.filter is None:
-            return policy(step, side_by_side(y, told)), memory, memory
+            return self._control(policy, step, side_by_side(y, told)), memory, memory
         t = rows_of(policy.times, step)
         before = torch.where(memory[..., :1] > 0, memory[..., 1:], self.filter.prior)
         belief = self.filter.update(before.expand(*y.shape[:-1], -1), t, y, told)
-        u = policy(step, self.filter.shown(belief, told))
+        u = self._control(policy, step, self.filter.shown(belief, told))
         ahead = self.filter.predict(belief, t, u, rows_of(policy.times, step + 1) - t, told)
         return u, torch.cat([torch.ones_like(ahead[..., :1]), ahead], -1), belief
+
+    def _control(self, policy: FeedbackPolicy, step: Tensor, seen: Tensor) -> Tensor:
+        if self.governor is not None:
+            seen = self.governor(policy.row(step), seen)
+        return policy(step, seen)
 
     def probes(self, policy: FeedbackPolicy) -> tuple[Tensor, ...]:
         """Arguments of `forward` at the policy's probes: steps, y, told and memory."""
@@ -156,14 +165,17 @@ def as_parameter(name: str, value: Any, shape: torch.Size, like: Tensor) -> Tens
     return value
 
 
-def interface_of(model: Model, slopes: Tensor | None = None) -> Interface:
+def interface_of(
+    model: Model, slopes: Tensor | None = None, governor: Governor | None = None
+) -> Interface:
     """Without `slopes`, a policy that was solved for plain numbers holds for those alone."""
     table = model.parameters
     is_told = isinstance(model, Family) or slopes is not None
     told = table.told if is_told else Columns()
     kalman = model.filter if isinstance(model, Filtered) else None
     parts = (told, table.hidden), table.bounds(told).to(model.device), table.drawn, kalman, slopes
-    return Interface(table.nominal(), *parts, model.constraints.size > 0 and slopes is None)
+    is_strict = model.constraints.size > 0 and slopes is None
+    return Interface(table.nominal(), *parts, is_strict, governor)
 
 
 _JITTER = 0.5  # of a step: how early or late a call may be

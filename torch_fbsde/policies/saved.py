@@ -18,6 +18,7 @@ from torch_fbsde.models.filter import Filter
 from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.policies.base import FeedbackPolicy, in_batches
 from torch_fbsde.policies.exported import ControllerGraph, disagreement
+from torch_fbsde.policies.governor import Governor
 from torch_fbsde.policies.hold import Hold, Stabiliser
 from torch_fbsde.policies.interface import Interface
 from torch_fbsde.policies.learned import LearnedPolicy
@@ -138,6 +139,8 @@ def record_interface(interface: Interface, policy: FeedbackPolicy) -> Record:
     }
     tensors |= {f"parameter.{name}": each for name, each in interface.nominal.items()}
     tensors |= {f"interface.{k}": each for k, each in interface.named_buffers(recurse=False)}
+    if interface.governor:
+        tensors |= dict(interface.governor.named_buffers("governor"))
     kalman = interface.filter
     if kalman is None:
         return Record(_PARAMETRIC, header, inner.tensors | tensors)
@@ -201,7 +204,10 @@ def restore_interface(archive: Archive, code: UsersCode) -> tuple[FeedbackPolicy
     if "filter" in header:
         kalman = _restore_filter(archive, dynamics, fed(code.sensor), (told, hidden))
     parts = tensors["interface.bounds"], header["required"], kalman, tensors.get("interface.slopes")
-    interface = Interface(nominal, (told, hidden), *parts, header["is_strict"])
+    governor = None
+    if "governor.band" in tensors:
+        governor = Governor(*(tensors[f"governor.{name}"] for name in Governor.TABLES))
+    interface = Interface(nominal, (told, hidden), *parts, header["is_strict"], governor)
     if kalman:
         probes = [tensors[f"filter.probe.{k}"] for k in range(5)]
         for name, response in _responses(interface, policy, probes).items():

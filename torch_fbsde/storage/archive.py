@@ -29,7 +29,7 @@ VERSIONS = {
     "linear": 1,
     "minimising": 5,
     "scheduled": 1,
-    "parametric": 1,
+    "parametric": 2,
     "envelope": 1,
     "fbsde": 5,
     "value": 1,

@@ -160,6 +160,8 @@ def _of_control(solution: Solution) -> tuple[dict[str, Any], list[_Row]]:
         "cost_stderr": solution.cost_stderr,
         "residual": solution.residual,
         "horizon": solution.horizon,
+        "integrator": solution.problem.integrator,
+        "substeps": solution.problem.substeps,
         "advice": solution.advice,
         "design": {name: float(solution.parameters[name]) for name in solution.designed},
         "optimality": solution.optimality and solution.optimality._asdict(),
@@ -176,12 +178,18 @@ def _of_control(solution: Solution) -> tuple[dict[str, Any], list[_Row]]:
     rows = [
         ("cost", f"{solution.cost:.6g} +/- {solution.cost_stderr:.2g}"),
         *episode_figures(solution).items(),
+        ("steps", _steps_of(solution.problem)),
         ("methods", ", ".join(solution.methods)),
         *(("", f"{type(method).__name__}: {rule}") for method, rule in solution.choices),
         *(("constraint", describe(each)) for each in solution.violations),
         ("advice", solution.advice),
     ]
     return metrics, rows
+
+
+def _steps_of(problem: Any) -> str:
+    substeps = f", {problem.substeps} to each dt" if problem.substeps > 1 else ""
+    return (problem.integrator or "") + substeps
 
 
 def _of_equation(solution: FBSDESolution, value: float) -> tuple[dict[str, Any], list[_Row]]:
