@@ -205,3 +205,11 @@ def test_learn_through_the_solver():
     assert example("learn_through_the_solver")["found"].tolist() == pytest.approx(
         [1.3, 14, 0.6], rel=0.01
     )
+
+
+@pytest.mark.slow
+def test_tank_in_c():
+    ran = example("tank_in_c")
+    assert ran["solution"].converged and max(ran["levels"]) < ran["RIM"]
+    for last, goal in ((80, 0.3), (160, 1.0), (240, 0.5)):
+        assert sum(ran["levels"][last - 20 : last]) / 20 == pytest.approx(goal, abs=0.02)

@@ -135,6 +135,13 @@ def told():
     return _cart(Uniform(-2.0, 2.0), Uniform(0.8, 1.2))
 
 
+def walled():
+    """A change of its goal needs a governor."""
+    cost = fb.Cost(_distance, control=0.002)
+    limits = {"control_limits": (-2, 2), "constraints": [fb.StateLimits(upper=[1.2, None])]}
+    return _cart(Uniform(0.0, 1.0), 1.0, cost=cost, horizon=4.0, **limits)
+
+
 def hidden():
     return _cart(1.0, fb.Hidden(Uniform(0.8, 1.2)))
 

@@ -65,6 +65,8 @@ RUNS = {
     "tracking": Run("cartpole_limited", "system.dt=0.05 system.noise=0.1", 1, STANDALONE),
     "minimising": Run("thrifty", forms=STANDALONE),
     "own-cost": Run("quartic"),
+    "refined": Run("balancing", "solver.paths=256", 1),
+    "governed": Run("walled", NO_LEARNING),
     "rk4": Run("balancing", "system.integrator=rk4"),
     "aversion": Run("thrifty", "system.risk_aversion=2"),
     "free-horizon": Run("free_horizon"),

@@ -76,7 +76,8 @@ def eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         factor, fault = torch.linalg.cholesky_ex(matrix)
         pivot = factor.diagonal(dim1=-2, dim2=-1).square().amin(-1)
         return solve_definite(matrix, right), pivot.where(fault == 0, -1.0)
-    return _by_rows(matrix, right)
+    solution, pivots = _by_rows(matrix, right)
+    return solution, functools.reduce(torch.minimum, pivots)[..., 0, 0]
 
 
 def inverse_of(matrix: Tensor) -> Tensor:
@@ -87,8 +88,8 @@ def inverse_of(matrix: Tensor) -> Tensor:
     return _by_rows(matrix, identity(size, matrix))[0]
 
 
-def _by_rows(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss–Jordan elimination, without pivoting."""
+def _by_rows(matrix: Tensor, right: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Gauss–Jordan elimination, without pivoting. Also gives the pivots (..., 1, 1)."""
     size = matrix.shape[-1]
     rows = torch.cat(_broadcast(matrix, right), -1)
     pivots = []
@@ -97,7 +98,7 @@ def _by_rows(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         own = rows[..., k : k + 1, 1:] / pivot
         others = rows[..., 1:] - rows[..., :1] * own if size > 1 else own
         rows = torch.cat([others[..., :k, :], own, others[..., k + 1 :, :]], -2)
-    return rows, functools.reduce(torch.minimum, pivots)[..., 0, 0]
+    return rows, pivots
 
 
 def _broadcast(*matrices: Tensor) -> list[Tensor]:

@@ -169,15 +169,12 @@ class SplitTransition(RungeKuttaTransition):
         other.prices_start = True
         return other
 
-    def _piece(self, t: Tensor, x: Tensor, u: Tensor, length: Tensor) -> Tensor:
-        return self._stages(t, x, u, length)[1]
-
     def _half_flow(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> list[Tensor]:
         """The states after each piece of one half of a step, which begins at `t`."""
         length = dt / (2 * self._half)
         path = [x]
         for k in range(self._half):
-            path.append(self._piece(t + k * length, path[-1], u, length))
+            path.append(self._stages(t + k * length, path[-1], u, length)[1])
         return path[1:]
 
     def _flow(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> list[Tensor]:
@@ -243,8 +240,8 @@ class SplitTransition(RungeKuttaTransition):
 
 
 _GAMMA = 1 - math.sqrt(0.5)  # With this, an infinitely fast mode is gone after one piece.
-# The half width of the Jacobian's differences is the first × (|x| + the second). The order of the
-# step holds for any matrix, so they need only find the fast modes.
+# The width of the Jacobian's differences is the first × √(x² + the second²), which has no
+# kink. The order of the step holds for any matrix, so they need only find the fast modes.
 _WIDTH = 2.0**-13, 2.0**-7
 
 
@@ -253,6 +250,8 @@ class ImplicitTransition(SplitTransition):
 
     W = I − γ h ∂f/∂x,      k₁ = W⁻¹ f(x),      k₂ = W⁻¹ (f(x + ½ h k₁) − k₁) + k₁,
     x′ = x + h k₂.
+
+    The pieces of one half of a step share their W.
     """
 
     integrator = "implicit"
@@ -264,19 +263,41 @@ class ImplicitTransition(SplitTransition):
         super().__init__(dynamics, periodic, discount, substeps)
         self._half = substeps
 
-    def _piece(self, t: Tensor, x: Tensor, u: Tensor, length: Tensor) -> Tensor:
-        t = t + length / 2
-        widths = _WIDTH[0] * (x.abs() + _WIDTH[1])
-        plus, minus = (
-            self._velocity(t[..., None], states, u.unsqueeze(-2))
-            for states in _around(x, identity(x.shape[-1], x) * widths.unsqueeze(-1))
-        )
-        jacobian = (plus - minus).mT / (2 * widths.unsqueeze(-2))
-        damping = inverse_of(identity(x.shape[-1], x) - _GAMMA * length[..., None, None] * jacobian)
-        first = matvec(damping, self._velocity(t, x, u))
-        middle = x + length[..., None] / 2 * first
-        second = matvec(damping, self._velocity(t, middle, u) - first) + first
-        return x + length[..., None] * second
+    def _damping(self, t: Tensor, x: Tensor, u: Tensor, length: Tensor) -> Tensor:
+        """W⁻¹ (..., n, n)."""
+        unit = identity(x.shape[-1], x)
+        widths = _WIDTH[0] * (x.square() + _WIDTH[1] ** 2).sqrt()
+        beside = x.unsqueeze(-2) + unit * widths.unsqueeze(-1)
+        changes = self._velocity(t[..., None], beside, u.unsqueeze(-2))
+        changes = changes - self._velocity(t, x, u).unsqueeze(-2)
+        jacobian = changes.mT / widths.unsqueeze(-2)
+        return inverse_of(unit - _GAMMA * length[..., None, None] * jacobian)
+
+    def _half_flow(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> list[Tensor]:
+        length = dt / (2 * self._half)
+        damping = self._damping(t + length / 2, x, u, length)
+        path = []
+        for k in range(self._half):
+            time = t + (k + 0.5) * length
+            first = matvec(damping, self._velocity(time, x, u))
+            middle = x + length[..., None] / 2 * first
+            second = matvec(damping, self._velocity(time, middle, u) - first) + first
+            x = x + length[..., None] * second
+            path.append(x)
+        return path
+
+    def noise_factor(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """The kick, carried on by the linearised pieces, in which h W⁻¹ ∂f/∂x = (W⁻¹ − I) / γ."""
+        length = dt / (2 * self._half)
+        middle = self._half_flow(t, x, u, dt)[-1]
+        later = t + dt / 2
+        damping = self._damping(later + length / 2, middle, u, length)
+        factor = self._euler_factor(later, middle, u, dt)
+        for _ in range(self._half):
+            first = (damping @ factor - factor) / _GAMMA
+            moved = factor + first / 2
+            factor = factor + (damping @ moved - moved) / _GAMMA - damping @ first + first
+        return factor
 
     def _quadrature(self) -> list[tuple[int, float]]:
         """The midpoint rule, since a fast state leaves its value at the start at once."""

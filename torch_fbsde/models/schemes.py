@@ -24,7 +24,7 @@ from torch_fbsde.problems.calls import times_like
 from torch_fbsde.problems.control import MOST_SUBSTEPS, ControlProblem
 from torch_fbsde.problems.dynamics import Dynamics, velocity
 
-_ERROR = 0.01  # that a mode may gather
+_ERROR = 0.02  # that a mode may gather
 _GONE = -3.0  # Below this Re z, a step leaves less than 5% of a mode.
 _DAMPED = 1.5  # the largest |z| of one Runge–Kutta step on such a mode
 _MOST_EXPLICIT = 8  # steps to each dt for damping alone. Implicit ones are then cheaper.

@@ -1,0 +1,110 @@
+"""What the default steps give on the continuous plant, and what choosing them costs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_fbsde as fb
+from benchmarks.measure import one_thread, table
+from benchmarks.tasks import TASKS
+from torch_fbsde import systems
+
+_SPLIT = 4  # Runge–Kutta steps of the trial to each of the controller's, each with its own noise
+_PATHS = 2000
+_SEEDS = 3
+_BUILT_IN = "pendulum", "cartpole", "quadrotor", "acrobot", "unicycle", "pendulum_limited", "reach"
+_STIFF = {"Penicillin"}  # It is not solved.
+
+
+class _Held:
+    """A controller that acts at its own times only."""
+
+    def __init__(self, controller: fb.Controller) -> None:
+        self._controller = controller
+
+    def start(self) -> Callable[..., Tensor]:
+        act = self._controller.start()
+        calls = 0
+        control = torch.zeros(())
+
+        def held(t: Tensor, x: Tensor, **parameters: Any) -> Tensor:
+            nonlocal calls, control
+            if calls % _SPLIT == 0:
+                control = act(t.flatten()[0], x, **parameters)
+            calls += 1
+            return control
+
+        return held
+
+
+def _trial(solution: fb.Solution) -> tuple[float, float]:
+    """The cost on a finer grid, and the worst of the constraints at the controller's times.
+
+    That is a risk over the allowed one. Without noise it is the largest value of a constraint.
+    """
+    problem = solution.problem
+    shares = torch.arange(_SPLIT) / _SPLIT
+    times = (problem.times[:-1, None] + problem.times.diff()[:, None] * shares).flatten()
+    fine = problem.replace(times=torch.cat([times, problem.times[-1:]]), integrator="rk4")
+    count = _PATHS if solution.cost_stderr else 1
+    states, controls, costs = fb.simulate(fine, _Held(solution.controller), count, seed=100)
+    constraints = problem.checked_functions("cpu").constraints
+    worst = [0.0]
+    if constraints.size:
+        values = constraints.along(problem.times[:, None], states[::_SPLIT], controls[::_SPLIT])
+        values = values.where(constraints.applies(len(values) - 1, values).unsqueeze(1), 0.0)
+        for each, span in zip(constraints.each, constraints.spans, strict=True):
+            if count == 1:
+                worst.append(float((values.abs() if each.equal else values)[..., span].max()))
+            elif not each.equal:
+                worst.append(
+                    float((values[..., span].amax((0, 2)) > 0).double().mean()) / each.risk
+                )
+    return float(costs.mean()), max(worst)
+
+
+def _timed(problem: fb.ControlProblem, seed: int) -> tuple[fb.Solution, float]:
+    began = time.process_time()
+    solution = fb.solve(problem, seed=seed, progress=False)
+    return solution, time.process_time() - began
+
+
+@one_thread()
+def true_plants(names: list[str] | None = None) -> None:
+    """Problems with no `integrator`, and their controllers on a finer grid."""
+    makers = {name: getattr(systems, name) for name in _BUILT_IN}
+    makers |= {name: task.problem for name, task in TASKS.items() if name not in _STIFF}
+    row = table(
+        "Problem",
+        "Steps",
+        "Converged",
+        "Largest error of the cost",
+        "Worst constraint",
+        "Time, s",
+        "Over that with its steps given",
+    )
+    for name in names or makers:
+        problem = makers[name]().replace(integrator=None)
+        solutions, seconds = zip(*(_timed(problem, seed) for seed in range(_SEEDS)), strict=True)
+        last = solutions[-1].problem
+        given = problem.replace(integrator=last.integrator, substeps=last.substeps)
+        ratio = seconds[-1] / _timed(given, _SEEDS - 1)[1]
+        converged = [each for each in solutions if each.converged]
+        trials = [(each.cost, *_trial(each)) for each in converged]
+        error = max((abs(true / reported - 1) for reported, true, _ in trials), default=torch.nan)
+        worst = max((each for *_, each in trials), default=torch.nan)
+        steps = {f"{each.problem.integrator} × {each.problem.substeps}" for each in solutions}
+        row(
+            name,
+            ", ".join(sorted(steps)),
+            len(converged),
+            f"{error:.1%}",
+            f"{worst:.2g}",
+            f"{min(seconds):.2g}",
+            f"{ratio:.2f}",
+        )
