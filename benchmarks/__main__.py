@@ -24,6 +24,7 @@ from benchmarks import (
     rl,
     simulators,
     speed,
+    true_plants,
     waiting,
 )
 from benchmarks.page import with_tables
@@ -45,6 +46,7 @@ _PARTS = [
     neural.neural,
     endings.endings,
     plants.plants,
+    true_plants.true_plants,
     control.bases,
     equations.equations,
     equations.exercise,
