@@ -67,7 +67,7 @@ def test_an_epoch_is_an_iteration_and_resumes_exactly(problem, options, tmp_path
     trainer(tmp_path, max_epochs=2, callbacks=[checkpoints, fb.Figures()]).fit(
         fb.FBSDEModule(problem, **options)
     )
-    assert torch.load(tmp_path / "epoch=1.ckpt", weights_only=True)["torch_fbsde"]["version"] == 6
+    assert torch.load(tmp_path / "epoch=1.ckpt", weights_only=True)["torch_fbsde"]["version"] == 7
     module, resumed = fb.FBSDEModule(problem, **options), trainer(tmp_path, max_epochs=100)
     resumed.fit(module, ckpt_path=tmp_path / "epoch=0.ckpt")
     assert module.solution.history == expected.history and resumed.current_epoch == len(

@@ -118,6 +118,56 @@ def quadcopter(dt: float = 0.005) -> fb.ControlProblem:
     )
 
 
+class _Oscillators(fb.Dynamics):
+    """Five of Van der Pol's, with their places first."""
+
+    def __init__(self) -> None:
+        super().__init__(10, 5)
+        self.register_buffer("unit", torch.eye(10, dtype=torch.float64))
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        place, speed = x.chunk(2, -1)
+        return torch.cat([speed, (1 - place.square()) * speed - place], -1)
+
+    def control_matrix(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.unit[:, 5:]
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return math.sqrt(2) * self.unit
+
+
+def oscillators() -> fb.ControlProblem:
+    """From Zhou, Han and Lu (2021). They run until they leave the unit ball.
+
+    The running cost is made so that a known quadratic solves the HJB equation.
+    """
+    dynamics = _Oscillators()
+
+    def gradient(x: Tensor) -> Tensor:
+        rings = x.unflatten(-1, (2, 5))
+        return (2 * rings - 0.1 * (rings.roll(1, -1) + rings.roll(-1, -1))).flatten(-2)
+
+    def value(t: Tensor, x: Tensor) -> Tensor:
+        return (x * gradient(x)).sum(-1) / 2
+
+    def running(t: Tensor, x: Tensor) -> Tensor:
+        slope = gradient(x)
+        along_the_drift = (dynamics.drift(t, x) * slope).sum(-1)
+        return value(t, x) - 20 - along_the_drift + slope[..., 5:].square().sum(-1) / 4
+
+    return fb.ControlProblem(
+        dynamics,
+        fb.Cost(running, control=2),
+        0.5 * _normal(10) / _normal(10).norm(),
+        math.inf,
+        0.002,
+        discount=1.0,
+        stop=lambda t, x: 1 - x.square().sum(-1),
+        stop_cost=value,
+        integrator="euler",
+    )
+
+
 class Known(NamedTuple):
     make: Callable[[], fb.ControlProblem]
     best: float
@@ -130,5 +180,6 @@ LITERATURE = {
     "double_well_10": Known(double_wells, 2.1782),
     "rotated_wells_10": Known(metastable_wells, 42.311),
     "shifted_target_100": Known(far_target, 151.37),
+    "van_der_pol_10": Known(oscillators, 0.23434),  # in closed form
     "quadcopter_12": Known(quadcopter, 3345.0),  # No optimum: the cost of its authors' network.
 }

@@ -51,7 +51,7 @@ from torch_fbsde.migrations.checkpoints import turns_from
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import fingerprint, fixed_probes, model_of
 from torch_fbsde.models.scales import Scales
-from torch_fbsde.models.schemes import EULER, RUNGE_KUTTA, Scheme, on_scheme
+from torch_fbsde.models.schemes import EULER, RUNGE_KUTTA, StepScheme, on_scheme
 from torch_fbsde.models.structure import has_one_plan, require_minimum
 from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.task import Findings, Task
@@ -113,7 +113,7 @@ class ControlRun(Run):
         self._pose(model)
         self._first_settings = self._settings  # A checkpoint's are compared with a new run's.
 
-    def _model_on(self, scheme: Scheme) -> Model:
+    def _model_on(self, scheme: StepScheme) -> Model:
         return model_of(on_scheme(self._posed, scheme), self.options.device)
 
     def _pose(self, model: Model) -> None:
@@ -216,7 +216,7 @@ class ControlRun(Run):
             integrator, substeps, self._refinements, self.began_at = steps
             self._chooses_steps = stored["steps"] is not None
             if self.model.scheme != (integrator, substeps):
-                self._pose(self._model_on(Scheme(integrator, substeps)))
+                self._pose(self._model_on(StepScheme(integrator, substeps)))
         scales = None
         if stored["scales"]:
             *tensors, cost = stored["scales"]
@@ -291,7 +291,9 @@ class ControlRun(Run):
         """Begin again on finer steps, if the best policy does not hold on those."""
         if not self._chooses_steps or self._refinements == _MOST_REFINEMENTS:
             return False
-        if self.clock.is_late():
+        turn = self.chain.leaves(self.task, self.turns)[-1][1]
+        is_cut_short = self.iterations_left == 1 and turn.progress == Progress.MOVING
+        if is_cut_short or self.clock.is_late():
             return False
         finer, fault, _ = self._step_check(self.best.simulator)
         is_open = finer.substeps <= MOST_SUBSTEPS
@@ -398,7 +400,8 @@ class ControlRun(Run):
         # Coarse steps may also be why a solve failed.
         is_moot = solution.status in (Status.UNBOUNDED, Status.INFINITE_OBJECTIVE)
         is_moot |= solution.horizon == math.inf and solution.status == Status.DIVERGED
-        is_moot |= solution.status == Status.STEP_TOO_LARGE or has_own_step(self.problem.dynamics)
+        is_moot |= solution.status == Status.STEP_TOO_LARGE
+        is_moot |= has_own_step(self.problem.dynamics) or self.problem.dynamics.is_euler_map
         is_moot |= self.model.is_black_box and not self._chooses_steps  # Its calls are dear.
         if not (is_moot or self.is_late):
             grid = self._step_check(outcome.simulator).advice

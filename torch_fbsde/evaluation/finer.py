@@ -20,7 +20,7 @@ from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.models.schemes import (
     RUNGE_KUTTA,
-    Scheme,
+    StepScheme,
     accurate_scheme,
     finer_scheme,
     modes_of,
@@ -47,7 +47,7 @@ _DEEP = 0.05  # A violation is deep beyond this part of the most that one state 
 class StepCheck(NamedTuple):
     """What the finer steps have shown. A text is empty if there is nothing to say."""
 
-    finer: Scheme
+    finer: StepScheme
     fault: str  # what the finer scheme would mend
     advice: str  # for a user, with the remedy
 
@@ -144,7 +144,7 @@ def _of_risks(own: Simulator, fine: Simulator, scales: Scales, seed: int) -> str
     return ""
 
 
-def _advice(faults: list[str], finer: Scheme) -> str:
+def _advice(faults: list[str], finer: StepScheme) -> str:
     if not faults:
         return ""
     substeps = f", substeps={finer.substeps}" if finer.substeps > 1 else ""

@@ -47,7 +47,7 @@ _START_SPREAD = 0.02  # of the horizon, for which starts diffuse so that Z has a
 _REACH = 2.0  # in radii of the first cloud: a path that goes further begins again
 
 
-class _Visit(NamedTuple):
+class _StepSample(NamedTuple):
     """One step of P paths."""
 
     steps: Tensor  # (P,)
@@ -86,7 +86,7 @@ class _Population:
         draws = normal((len(steps), equation.noise_dim), self.generator)
         return draws * equation.dt[steps, None].sqrt()
 
-    def advance(self, kept: float = 0.0) -> _Visit:
+    def advance(self, kept: float = 0.0) -> _StepSample:
         """One step. The new states have the derivative `kept` × A in the old ones."""
         value = self.value
         equation = value.equation
@@ -107,9 +107,9 @@ class _Population:
             goes_on &= equation.margin(equation.times[steps + 1], moved) > 0
         self.steps = (steps + 1).where(goes_on, 0)
         self.states = moved.where(goes_on.unsqueeze(-1), self._new_starts())
-        return _Visit(steps, x, *tangent.fit, shifts, goes_on)
+        return _StepSample(steps, x, *tangent.fit, shifts, goes_on)
 
-    def disperse(self) -> _Visit:
+    def disperse(self) -> _StepSample:
         """Put each path at a random one of its first N steps. Returns all of those."""
         visits = _joined([self.advance() for _ in range(self.value.equation.steps)])
         rows = integers(self.value.equation.steps, (_PATHS,), self.generator)
@@ -119,11 +119,11 @@ class _Population:
         return visits
 
 
-def _joined(visits: list[_Visit]) -> _Visit:
-    return _Visit(*map(torch.cat, zip(*visits, strict=True)))
+def _joined(visits: list[_StepSample]) -> _StepSample:
+    return _StepSample(*map(torch.cat, zip(*visits, strict=True)))
 
 
-def _targets(population: _Population) -> tuple[_Visit, Slopes]:
+def _targets(population: _Population) -> tuple[_StepSample, Slopes]:
     """The visits of one round, with v + e and ∇v + p."""
     equation = population.value.equation
     kept = math.exp(-1 / (_MEMORY * equation.steps))
@@ -141,7 +141,7 @@ def _targets(population: _Population) -> tuple[_Visit, Slopes]:
     return visits, Slopes(visits.values + sums.flatten(), visits.gradients + torch.cat(slopes))
 
 
-class _Trained(nn.Module):
+class _TrainedNetwork(nn.Module):
     """The features, and their coefficients (1, K) in the value's unit, without its level."""
 
     def __init__(self, value: NetworkValue) -> None:
@@ -175,7 +175,7 @@ def learn(value: NetworkValue, lesson: int, integrator: str, seed: int) -> float
     loudest = 1 + (_LOUDEST - 1) * (1 - lesson / LESSONS)
     population = _Population(value, integrator, loudest, seed, "lesson", lesson)
     population.disperse()
-    trained = _Trained(value).requires_grad_()
+    trained = _TrainedNetwork(value).requires_grad_()
     descent = Descent(trained)
     deviations = (1 / (CLOUD_RADIUS * value.frames.whitening[0, : value.state_dim])).float()
     for number in range(lesson * _ROUNDS, (lesson + 1) * _ROUNDS):

@@ -17,7 +17,13 @@ from torch_fbsde.models.ending import ending_of
 from torch_fbsde.models.integrators import RungeKuttaTransition, transition_of
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
-from torch_fbsde.models.schemes import EULER, Scheme, accurate_scheme, modes_of, require_followable
+from torch_fbsde.models.schemes import (
+    EULER,
+    StepScheme,
+    accurate_scheme,
+    modes_of,
+    require_followable,
+)
 from torch_fbsde.models.transition import (
     ControlTerms,
     EulerTransition,
@@ -116,7 +122,7 @@ class Model:
         self.quaternions = self.transition.quaternions
         self.rest = self._cheapest_control()  # (m,)
         self.rest = self.holding(self.x0)
-        scheme = Scheme(problem.integrator or "euler", problem.substeps)
+        scheme = StepScheme(problem.integrator or "euler", problem.substeps)
         self.transition = self._transition_on(
             self.accurate_scheme() if problem.has_open_steps else scheme
         )
@@ -130,14 +136,14 @@ class Model:
         self.prices_noise = self.scheme != EULER and self.is_noisy
 
     @property
-    def scheme(self) -> Scheme:
-        return Scheme(self.transition.integrator, self.transition.substeps)
+    def scheme(self) -> StepScheme:
+        return StepScheme(self.transition.integrator, self.transition.substeps)
 
     def modes_at_start(self) -> Tensor:
         """(n,): the eigenvalues of the drift's Jacobian."""
         return modes_of(self.transition.dynamics, self.times[0], self.x0, self.rest)
 
-    def accurate_scheme(self) -> Scheme:
+    def accurate_scheme(self) -> StepScheme:
         """The cheapest that follows the plant's modes at the start."""
         modes = self.modes_at_start()
         longest = float(self.dt.max())
@@ -145,12 +151,12 @@ class Model:
         require_followable(scheme, modes, longest)
         return scheme
 
-    def _transition_on(self, scheme: Scheme) -> Transition:
+    def _transition_on(self, scheme: StepScheme) -> Transition:
         dynamics = self.transition.dynamics
         integrator, substeps = scheme
         return transition_of(dynamics, self.periodic, integrator, self.discount, substeps)
 
-    def on_scheme(self, scheme: Scheme) -> Model:
+    def on_scheme(self, scheme: StepScheme) -> Model:
         """The same with other steps of the plant. A filter keeps its own."""
         if scheme == self.scheme:
             return self
@@ -500,7 +506,7 @@ class Wrapper(Model):
             raise AttributeError(name)
         return getattr(self.inner, name)
 
-    def on_scheme(self, scheme: Scheme) -> Model:
+    def on_scheme(self, scheme: StepScheme) -> Model:
         other = copy.copy(self)
         other.inner = self.inner.on_scheme(scheme)
         return other

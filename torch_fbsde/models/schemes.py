@@ -32,18 +32,18 @@ _WIDTH = 1e-5  # of differences, times 1 + |x|
 _KINK = 0.1  # A slope that changes by this part with the width is that of a jump or a kink.
 
 
-class Scheme(NamedTuple):
+class StepScheme(NamedTuple):
     """The `integrator` and the `substeps` of a `ControlProblem`."""
 
     integrator: str
     substeps: int = 1
 
 
-EULER = Scheme("euler")
-RUNGE_KUTTA = Scheme("rk4")
+EULER = StepScheme("euler")
+RUNGE_KUTTA = StepScheme("rk4")
 
 
-def on_scheme(problem: ControlProblem, scheme: Scheme) -> ControlProblem:
+def on_scheme(problem: ControlProblem, scheme: StepScheme) -> ControlProblem:
     """As `problem.replace`, but without trying its functions again."""
     other = copy.copy(problem)
     other.integrator, other.substeps = scheme
@@ -66,7 +66,7 @@ def modes_of(dynamics: Dynamics, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
     return torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0).cpu())
 
 
-def accurate_scheme(modes: Tensor, dt: float, steps: int) -> Scheme:
+def accurate_scheme(modes: Tensor, dt: float, steps: int) -> StepScheme:
     """The cheapest above Euler's for these `modes`. It may have more substeps than are allowed."""
     z = modes * dt
     lifetimes = (1 / z.real.abs()).clamp(1, steps)
@@ -74,12 +74,12 @@ def accurate_scheme(modes: Tensor, dt: float, steps: int) -> Scheme:
     for_accuracy = float((lifetimes * lasting**5 / (120 * _ERROR)).max()) ** (1 / 4)
     for_damping = float(z.abs().max()) / _DAMPED
     if for_damping <= max(_MOST_EXPLICIT, for_accuracy):
-        return Scheme("rk4", math.ceil(max(1, for_accuracy, for_damping)))
+        return StepScheme("rk4", math.ceil(max(1, for_accuracy, for_damping)))
     implicit = float((lifetimes * lasting**3 / (100 * _ERROR)).max()) ** (1 / 2)
-    return Scheme("implicit", math.ceil(max(1, implicit)))
+    return StepScheme("implicit", math.ceil(max(1, implicit)))
 
 
-def require_followable(scheme: Scheme, modes: Tensor, dt: float) -> None:
+def require_followable(scheme: StepScheme, modes: Tensor, dt: float) -> None:
     """Refuse a plant whose `accurate_scheme` has too many substeps."""
     if scheme.substeps <= MOST_SUBSTEPS:
         return
@@ -93,11 +93,11 @@ def require_followable(scheme: Scheme, modes: Tensor, dt: float) -> None:
     )
 
 
-def finer_scheme(present: Scheme, accurate: Scheme) -> Scheme:
+def finer_scheme(present: StepScheme, accurate: StepScheme) -> StepScheme:
     """One that shows the error of the `present` scheme."""
     if present.integrator == "implicit":
-        return Scheme("implicit", 2 * present.substeps)
+        return StepScheme("implicit", 2 * present.substeps)
     substeps = min(accurate.substeps, MOST_SUBSTEPS)
     if present.integrator == accurate.integrator:
         substeps = max(substeps, 2 * present.substeps)
-    return Scheme(accurate.integrator, substeps)
+    return StepScheme(accurate.integrator, substeps)

@@ -274,7 +274,8 @@ class ControlProblem:
     @property
     def has_open_steps(self) -> bool:
         """Whether it is left to the library how its continuous dynamics are stepped."""
-        return self.integrator is None and not has_own_step(self.dynamics)
+        is_discrete = has_own_step(self.dynamics) or self.dynamics.is_euler_map
+        return self.integrator is None and not is_discrete
 
     def at(self, **values: Any) -> ControlProblem:
         """A copy in which some parameters are numbers, such as `problem.at(goal=[1, 0])`.

@@ -48,6 +48,8 @@ class Dynamics(nn.Module):
 
     is_black_box: bool | None = None
 
+    is_euler_map = False  # whether its steps are Euler's by definition
+
     def __init__(
         self,
         state_dim: int,

@@ -32,6 +32,8 @@ class NeuralDynamics(Dynamics):
         >>> model = fb.systems.NeuralDynamics(state_dim=2, control_dim=1, periodic=[0])
     """
 
+    is_euler_map = True  # `fit` matches one such step to each transition.
+
     input_mean: Tensor
     input_scale: Tensor
     rate_scale: Tensor
