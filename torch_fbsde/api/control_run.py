@@ -43,6 +43,7 @@ from torch_fbsde.methods.built_in import (
 )
 from torch_fbsde.methods.checkpoint import frozen, thawed
 from torch_fbsde.methods.conclusion import Outcome, conclude
+from torch_fbsde.methods.girsanov.method import Girsanov
 from torch_fbsde.methods.result import Result
 from torch_fbsde.methods.succession import Chain, Choice, Turn, members_of
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
@@ -293,7 +294,9 @@ class ControlRun(Run):
             return False
         turn = self.chain.leaves(self.task, self.turns)[-1][1]
         is_cut_short = self.iterations_left == 1 and turn.progress == Progress.MOVING
-        if is_cut_short or self.clock.is_late():
+        upcoming = self.chain.upcoming(self.task, self.turns)
+        can_wait = isinstance(upcoming, Girsanov) and upcoming.basis is None  # That is soon over.
+        if is_cut_short or can_wait or self.clock.is_late():
             return False
         finer, fault, _ = self._step_check(self.best.simulator)
         is_open = finer.substeps <= MOST_SUBSTEPS

@@ -169,11 +169,15 @@ class Succession(Method):
 
     def waits(self, task: Task, state: Turns) -> bool:
         """Whether a further method has been chosen, by itself or by its present member."""
+        return self.upcoming(task, state) is not None
+
+    def upcoming(self, task: Task, state: Turns) -> Method | None:
+        """That method."""
         if state.upcoming:
-            return True
+            return self.members(task)[state.upcoming.member]
         turn = state.taken[-1]
         method = self.members(task)[turn.member]
-        return isinstance(method, Succession) and method.waits(task, turn.state)
+        return method.upcoming(task, turn.state) if isinstance(method, Succession) else None
 
     def has_stopped(self, task: Task, state: Turns) -> bool:
         """Whether the present method has, and no other has been chosen."""
