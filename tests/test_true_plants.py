@@ -99,6 +99,14 @@ def test_a_plant_that_no_step_can_follow_is_refused():
         fb.solve(problem)
 
 
+def test_implicit_steps_that_damp_a_lasting_oscillation_are_reported():
+    ringing = Linear([[0, 1, 0], [-4e4, 0, 1]], [[0], [0]])
+    cost = fb.QuadraticCost([1, 0], 1, 0)
+    problem = fb.ControlProblem(ringing, cost, [1, 0], 1.0, 0.1, integrator="implicit")
+    with pytest.warns(fb.AccuracyWarning, match="too coarse"):
+        fb.solve(problem)
+
+
 def test_a_jump_of_the_drift_is_no_fast_mode():
     class Rubbing(Linear):
         def drift(self, t, x, u):

@@ -295,13 +295,14 @@ class ControlRun(Run):
         turn = self.chain.leaves(self.task, self.turns)[-1][1]
         is_cut_short = self.iterations_left == 1 and turn.progress == Progress.MOVING
         upcoming = self.chain.upcoming(self.task, self.turns)
-        can_wait = isinstance(upcoming, Girsanov) and upcoming.basis is None  # That is soon over.
-        if is_cut_short or can_wait or self.clock.is_late():
+        # A regression on the default basis is so quick that the trial can wait for its result.
+        is_quick_next = isinstance(upcoming, Girsanov) and upcoming.basis is None
+        if is_cut_short or is_quick_next or self.clock.is_late():
             return False
         finer, fault, _ = self._step_check(self.best.simulator)
-        is_open = finer.substeps <= MOST_SUBSTEPS
-        is_open = is_open and not self.chain.objection(on_scheme(self._posed, finer))
-        if not self.task.agree(bool(fault) and is_open):
+        if not self.task.agree(bool(fault)) or finer.substeps > MOST_SUBSTEPS:
+            return False
+        if self.chain.objection(on_scheme(self._posed, finer)):
             return False
         is_watched = self.task.findings.pass_logs is not None
         model = self._model_on(finer)

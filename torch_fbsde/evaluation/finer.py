@@ -62,12 +62,13 @@ def check_steps(simulator: Simulator, scales: Scales, seed: int, is_strict: bool
     fine = simulator.on(model.on_scheme(scheme))
     finer = _paths(fine, scales, count, seed)
 
-    fault = _of_cost(model, scales, own, finer, is_last=count == 1)
-    if fault is None:
+    change = _change_of_cost(model, scales, own, finer)
+    if change.is_in_doubt:
         count = min(_MORE_PATHS, model.budget.cost_paths)
         more_own = _paths(simulator, scales, count, seed)
         more_finer = _paths(fine, scales, count, seed)
-        fault = _of_cost(model, scales, more_own, more_finer, is_last=True)
+        change = _change_of_cost(model, scales, more_own, more_finer)
+    fault = change.fault
     is_stiff = scheme != finer_scheme(model.scheme, RUNGE_KUTTA)
     if not fault and is_stiff and not own.costs.isfinite().all():
         fault = "paths diverge, where the plant has modes that are too fast for its own steps"
@@ -76,10 +77,10 @@ def check_steps(simulator: Simulator, scales: Scales, seed: int, is_strict: bool
     if model.transition.calls is not None:
         model.transition.calls += fine.model.transition.calls or 0
 
-    faults = [fault] if fault else []
+    between = []
     if model.constraints.size and not (model.ending.stopping or model.sensor):
-        faults += _between_grid_times(model, scales, own, finer)
-    return StepCheck(scheme, fault or "", _instability(model.nominal) or _advice(faults, scheme))
+        between = _between_grid_times(model, scales, own, finer)
+    return StepCheck(scheme, fault, _instability(model.nominal) or _advice(fault, between, scheme))
 
 
 def _paths(simulator: Simulator, scales: Scales, count: int, seed: int) -> Rollout:
@@ -106,24 +107,24 @@ def _modes_along(model: Model, scales: Scales, paths: Rollout) -> Tensor:
         return modes_of(model.transition.dynamics, model.times[step], x, paths.controls[step, path])
 
 
-def _of_cost(
-    model: Model, scales: Scales, own: Rollout, finer: Rollout, is_last: bool
-) -> str | None:
-    """How the cost is far off, or "". Unless this `is_last`, None asks for more paths."""
+class _CostChange(NamedTuple):
+    fault: str  # how the cost is far off, or ""
+    is_in_doubt: bool = False  # whether more paths might say otherwise
+
+
+def _change_of_cost(model: Model, scales: Scales, own: Rollout, finer: Rollout) -> _CostChange:
     before = model.objective.estimate(own.costs).mean
     after = model.objective.estimate(finer.costs).mean
     text = f"the controller costs {after:.4g} in place of {before:.4g}"
     if math.isinf(before):
-        return "" if math.isinf(after) else text
+        return _CostChange("" if math.isinf(after) else text)
     if math.isinf(after):
-        return "paths diverge under the controller"
+        return _CostChange("paths diverge under the controller")
     size = max(scales.size_of_paths(own.costs, own.terminal_costs), _SMALL_COST * scales.cost)
     allowed = _FAR_COST * size
     change = abs(after - before)
     doubt = _SURE * model.objective.gain(finer.costs, own.costs).error if len(own.costs) > 1 else 0
-    if abs(change - allowed) < doubt and not is_last:
-        return None
-    return text if change > max(allowed, doubt) else ""
+    return _CostChange(text if change > max(allowed, doubt) else "", abs(change - allowed) < doubt)
 
 
 def _of_risks(own: Simulator, fine: Simulator, scales: Scales, seed: int) -> str:
@@ -144,14 +145,17 @@ def _of_risks(own: Simulator, fine: Simulator, scales: Scales, seed: int) -> str
     return ""
 
 
-def _advice(faults: list[str], finer: StepScheme) -> str:
-    if not faults:
+def _advice(fault: str, between: list[str], finer: StepScheme) -> str:
+    """No integrator mends what is broken `between` the grid times."""
+    if not (fault or between):
         return ""
     substeps = f", substeps={finer.substeps}" if finer.substeps > 1 else ""
+    remedy = f"Pass integrator={finer.integrator!r}{substeps}, or use" if fault else "Use"
+    faults = ", and ".join(filter(None, [fault, *between]))
     return (
-        "The time steps are too coarse for the continuous system. On finer ones, "
-        f"{', and '.join(faults)}. Pass integrator={finer.integrator!r}{substeps}, or use a "
-        "smaller dt or more steps. If the system is meant to be discrete, define its step."
+        f"The time steps are too coarse for the continuous system. On finer ones, {faults}. "
+        f"{remedy} a smaller dt or more steps. If the system is meant to be discrete, define its "
+        "step."
     )
 
 

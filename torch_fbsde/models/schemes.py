@@ -74,7 +74,8 @@ def accurate_scheme(modes: Tensor, dt: float, steps: int) -> StepScheme:
     for_accuracy = float((lifetimes * lasting**5 / (120 * _ERROR)).max()) ** (1 / 4)
     for_damping = float(z.abs().max()) / _DAMPED
     if for_damping <= max(_MOST_EXPLICIT, for_accuracy):
-        return StepScheme("rk4", math.ceil(max(1, for_accuracy, for_damping)))
+        needed = max(for_accuracy, for_damping)
+        return RUNGE_KUTTA if needed <= 1 else StepScheme("rk4", 2 * math.ceil(needed / 2))
     implicit = float((lifetimes * lasting**3 / (100 * _ERROR)).max()) ** (1 / 2)
     return StepScheme("implicit", math.ceil(max(1, implicit)))
 
@@ -88,16 +89,15 @@ def require_followable(scheme: StepScheme, modes: Tensor, dt: float) -> None:
     raise ValueError(
         f"No step can follow this plant within {MOST_SUBSTEPS} substeps of dt = {dt:.3g}. Its "
         f"fastest mode that does not die out has the rate {rate:.3g}, and needs steps of "
-        f"{longest / MOST_SUBSTEPS:.2g}. Pass a dt below {longest:.2g}, or leave that mode out of "
-        "the model. If the plant is discrete, pass integrator='euler'."
+        f"{longest / MOST_SUBSTEPS:.2g}. Pass a dt below {longest:.2g} or as many more steps, or "
+        "leave that mode out of the model. If the plant is discrete, pass integrator='euler'."
     )
 
 
 def finer_scheme(present: StepScheme, accurate: StepScheme) -> StepScheme:
     """One that shows the error of the `present` scheme."""
-    if present.integrator == "implicit":
-        return StepScheme("implicit", 2 * present.substeps)
+    integrator = "implicit" if present.integrator == "implicit" else accurate.integrator
     substeps = min(accurate.substeps, MOST_SUBSTEPS)
-    if present.integrator == accurate.integrator:
+    if present.integrator == integrator:
         substeps = max(substeps, 2 * present.substeps)
-    return StepScheme(accurate.integrator, substeps)
+    return StepScheme(integrator, substeps)
