@@ -130,9 +130,13 @@ def _filled(candidate: Candidate, stored: dict[str, Any]) -> Candidate:
         policy.value.coefficients.copy_(stored["policy"])
         owner = policy.minimiser
         tables = tables | {"slopes": stored["gains"]}
-    for name, table in owner.named_buffers():
+    for name, table in list(owner.named_buffers()):
         name = name.removeprefix("penalty.")
-        if tables.get(name) is not None:
+        if tables.get(name) is None:
+            continue
+        if name in ("spacings", "reaches", "fractions"):  # A search may have had other rounds.
+            owner.register_buffer(name, tables[name].to(table))
+        else:
             table.copy_(tables[name])
     return candidate
 

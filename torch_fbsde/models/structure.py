@@ -79,8 +79,13 @@ def is_nearly_affine(model: Model, scales: Scales) -> bool:
 
 
 def is_parabolic(model: Model, scales: Scales) -> bool:
-    """Whether step and noise are affine in u, and the smooth cost is quadratic in it."""
-    return _has_low_order(model, probes(model, scales))
+    """Whether step and noise are affine in u, and the smooth cost is quadratic in it.
+
+    That is asked of Euler's step. An integrator's may bend a little with the control.
+    """
+    if not _has_low_order(model.on_scheme(EULER), probes(model, scales)):
+        return False
+    return model.scheme == EULER or is_nearly_affine(model, scales)
 
 
 def is_linear_quadratic(model: Model, scales: Scales) -> bool:
