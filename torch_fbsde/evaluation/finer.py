@@ -19,6 +19,7 @@ from torch_fbsde.evaluation.rollout import Rollout, rollout
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.models.schemes import (
+    EULER,
     RUNGE_KUTTA,
     StepScheme,
     accurate_scheme,
@@ -47,7 +48,7 @@ _DEEP = 0.05  # A violation is deep beyond this part of the most that one state 
 class StepCheck(NamedTuple):
     """What the finer steps have shown. A text is empty if there is nothing to say."""
 
-    finer: StepScheme
+    finer: StepScheme  # on which to solve again
     fault: str  # what the finer scheme would mend
     advice: str  # for a user, with the remedy
 
@@ -80,7 +81,9 @@ def check_steps(simulator: Simulator, scales: Scales, seed: int, is_strict: bool
     between = []
     if model.constraints.size and not (model.ending.stopping or model.sensor):
         between = _between_grid_times(model, scales, own, finer)
-    return StepCheck(scheme, fault, _instability(model.nominal) or _advice(fault, between, scheme))
+    # Euler's steps may lead to states that the plant never reaches, whose modes mean nothing.
+    remedy = RUNGE_KUTTA if model.scheme == EULER else scheme
+    return StepCheck(remedy, fault, _instability(model.nominal) or _advice(fault, between, remedy))
 
 
 def _paths(simulator: Simulator, scales: Scales, count: int, seed: int) -> Rollout:

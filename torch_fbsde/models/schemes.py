@@ -28,6 +28,7 @@ _ERROR = 0.02  # that a mode may gather
 _GONE = -3.0  # Below this Re z, a step leaves less than 5% of a mode.
 _DAMPED = 1.5  # the largest |z| of one Runge–Kutta step on such a mode
 _MOST_EXPLICIT = 8  # steps to each dt for damping alone. Implicit ones are then cheaper.
+_MOST_FINER = 8  # times the present substeps, since the modes may be those of paths gone astray
 _WIDTH = 1e-5  # of differences, times 1 + |x|
 _KINK = 0.1  # A slope that changes by this part with the width is that of a jump or a kink.
 
@@ -97,7 +98,7 @@ def require_followable(scheme: StepScheme, modes: Tensor, dt: float) -> None:
 def finer_scheme(present: StepScheme, accurate: StepScheme) -> StepScheme:
     """One that shows the error of the `present` scheme."""
     integrator = "implicit" if present.integrator == "implicit" else accurate.integrator
-    substeps = min(accurate.substeps, MOST_SUBSTEPS)
+    substeps = min(accurate.substeps, _MOST_FINER * present.substeps, MOST_SUBSTEPS)
     if present.integrator == integrator:
         substeps = max(substeps, 2 * present.substeps)
     return StepScheme(integrator, substeps)
