@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ _SPLIT = 4  # Runge–Kutta steps of the trial to each of the controller's, each
 _PATHS = 2000
 _SEEDS = 3
 _BUILT_IN = "pendulum", "cartpole", "quadrotor", "acrobot", "unicycle", "pendulum_limited", "reach"
-_STIFF = {"Penicillin"}  # It is not solved.
+_UNSOLVED = {"Penicillin"}
 
 
 class _Held:
@@ -74,37 +75,61 @@ def _timed(problem: fb.ControlProblem, seed: int) -> tuple[fb.Solution, float]:
     return solution, time.process_time() - began
 
 
-@one_thread()
-def true_plants(names: list[str] | None = None) -> None:
-    """Problems with no `integrator`, and their controllers on a finer grid."""
+class _Result(NamedTuple):
+    """One problem, on all seeds."""
+
+    integrator: str
+    is_noisy: bool
+    errors: list[float]  # of the reported cost, for each converged solve
+    worst: list[float]  # of their constraints
+    slowdown: float  # over a solve that is given the same steps
+
+
+def _makers() -> dict[str, Callable[[], fb.ControlProblem]]:
     makers = {name: getattr(systems, name) for name in _BUILT_IN}
-    makers |= {name: task.problem for name, task in TASKS.items() if name not in _STIFF}
+    return makers | {name: task.problem for name, task in TASKS.items() if name not in _UNSOLVED}
+
+
+def _measured(make: Callable[[], fb.ControlProblem]) -> _Result:
+    problem = make().replace(integrator=None)
+    solutions, seconds = zip(*(_timed(problem, seed) for seed in range(_SEEDS)), strict=True)
+    last = solutions[-1].problem
+    given = problem.replace(integrator=last.integrator, substeps=last.substeps)
+    slowdown = seconds[-1] / _timed(given, _SEEDS - 1)[1]
+    trials = [(each.cost, *_trial(each)) for each in solutions if each.converged]
+    errors = [abs(true / reported - 1) for reported, true, _ in trials]
+    is_noisy = solutions[-1].cost_stderr > 0
+    return _Result(last.integrator, is_noisy, errors, [worst for *_, worst in trials], slowdown)
+
+
+def _show(results: list[_Result]) -> None:
     row = table(
-        "Problem",
-        "Steps",
-        "Converged",
+        "Chosen steps",
+        "Noise",
+        "Problems",
+        "Converged solves",
         "Largest error of the cost",
         "Worst constraint",
-        "Time, s",
-        "Over that with its steps given",
+        "Slowdown: median",
+        "Largest",
     )
-    for name in names or makers:
-        problem = makers[name]().replace(integrator=None)
-        solutions, seconds = zip(*(_timed(problem, seed) for seed in range(_SEEDS)), strict=True)
-        last = solutions[-1].problem
-        given = problem.replace(integrator=last.integrator, substeps=last.substeps)
-        ratio = seconds[-1] / _timed(given, _SEEDS - 1)[1]
-        converged = [each for each in solutions if each.converged]
-        trials = [(each.cost, *_trial(each)) for each in converged]
-        error = max((abs(true / reported - 1) for reported, true, _ in trials), default=torch.nan)
-        worst = max((each for *_, each in trials), default=torch.nan)
-        steps = {f"{each.problem.integrator} × {each.problem.substeps}" for each in solutions}
+    for kind in sorted({each[:2] for each in results}):
+        group = [each for each in results if each[:2] == kind]
+        errors = [error for each in group for error in each.errors]
+        slowdowns = [each.slowdown for each in group]
         row(
-            name,
-            ", ".join(sorted(steps)),
-            len(converged),
-            f"{error:.1%}",
-            f"{worst:.2g}",
-            f"{min(seconds):.2g}",
-            f"{ratio:.2f}",
+            kind[0],
+            "yes" if kind[1] else "no",
+            len(group),
+            f"{len(errors)} of {_SEEDS * len(group)}",
+            f"{max(errors):.1%}",
+            f"{max(worst for each in group for worst in each.worst):.2g}",
+            f"{statistics.median(slowdowns):.2f}",
+            f"{max(slowdowns):.2f}",
         )
+
+
+@one_thread()
+def true_plants() -> None:
+    """Problems with no `integrator`, and their controllers on a finer grid."""
+    _show([_measured(make) for make in _makers().values()])

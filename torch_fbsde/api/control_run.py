@@ -52,7 +52,7 @@ from torch_fbsde.migrations.checkpoints import turns_from
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import fingerprint, fixed_probes, model_of
 from torch_fbsde.models.scales import Scales
-from torch_fbsde.models.schemes import EULER, RUNGE_KUTTA, StepScheme, on_scheme
+from torch_fbsde.models.schemes import EULER, StepScheme, on_scheme
 from torch_fbsde.models.structure import has_one_plan, require_minimum
 from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.task import Findings, Task
@@ -109,8 +109,8 @@ class ControlRun(Run):
         self._nominal = model.nominal  # as it was posed
         self._learning: ValueFunction | None = None
         self.chain = self._chain()
-        if self._chooses_steps and (scheme := model.nominal.accurate_scheme()) != RUNGE_KUTTA:
-            model = self._model_on(scheme)  # Euler's steps have no chance.
+        if self._chooses_steps and (scheme := model.nominal.first_scheme()) != EULER:
+            model = self._model_on(scheme)
         self._pose(model)
         self._first_settings = self._settings  # A checkpoint's are compared with a new run's.
 

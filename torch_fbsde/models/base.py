@@ -19,6 +19,7 @@ from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
 from torch_fbsde.models.schemes import (
     EULER,
+    RUNGE_KUTTA,
     StepScheme,
     accurate_scheme,
     modes_of,
@@ -61,6 +62,7 @@ def block_size(numbers: int) -> int:
     return max(1, _BLOCK_NUMBERS // numbers)
 
 
+_SLOW_MODE = 0.1  # Below this |λ dt|, the growth under Euler's steps may do no harm.
 _NOISE_PROBES = 64
 _STEP_SCRATCH = 100  # numbers that a step needs beside its matrices
 
@@ -150,6 +152,15 @@ class Model:
         scheme = accurate_scheme(modes, longest, self.steps)
         require_followable(scheme, modes, longest)
         return scheme
+
+    def first_scheme(self) -> StepScheme:
+        """Euler's, unless they make a mode grow that is too fast for one Runge–Kutta step."""
+        scheme = self.accurate_scheme()
+        if scheme == RUNGE_KUTTA:
+            return EULER
+        z = self.modes_at_start() * float(self.dt.max())
+        is_unstable = ((1 + z).abs() > 1) & (z.abs() > _SLOW_MODE)
+        return scheme if is_unstable.any() else EULER
 
     def _transition_on(self, scheme: StepScheme) -> Transition:
         dynamics = self.transition.dynamics
