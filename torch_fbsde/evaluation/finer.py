@@ -19,8 +19,6 @@ from torch_fbsde.evaluation.rollout import Rollout, rollout
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales, has_escaped
 from torch_fbsde.models.schemes import (
-    EULER,
-    RUNGE_KUTTA,
     StepScheme,
     accurate_scheme,
     finer_scheme,
@@ -48,7 +46,7 @@ _DEEP = 0.05  # A violation is deep beyond this part of the most that one state 
 class StepCheck(NamedTuple):
     """What the finer steps have shown. A text is empty if there is nothing to say."""
 
-    finer: StepScheme  # on which to solve again
+    finer: StepScheme
     fault: str  # what the finer scheme would mend
     advice: str  # for a user, with the remedy
 
@@ -70,7 +68,8 @@ def check_steps(simulator: Simulator, scales: Scales, seed: int, is_strict: bool
         more_finer = _paths(fine, scales, count, seed)
         change = _change_of_cost(model, scales, more_own, more_finer)
     fault = change.fault
-    is_stiff = scheme != finer_scheme(model.scheme, RUNGE_KUTTA)
+    is_stiff = accurate.substeps > model.scheme.substeps
+    is_stiff |= accurate.integrator == "implicit" and model.scheme.integrator != "implicit"
     if not fault and is_stiff and not own.costs.isfinite().all():
         fault = "paths diverge, where the plant has modes that are too fast for its own steps"
     if not fault and is_strict and model.constraints.size:
@@ -81,9 +80,7 @@ def check_steps(simulator: Simulator, scales: Scales, seed: int, is_strict: bool
     between = []
     if model.constraints.size and not (model.ending.stopping or model.sensor):
         between = _between_grid_times(model, scales, own, finer)
-    # Euler's steps may lead to states that the plant never reaches, whose modes mean nothing.
-    remedy = RUNGE_KUTTA if model.scheme == EULER else scheme
-    return StepCheck(remedy, fault, _instability(model.nominal) or _advice(fault, between, remedy))
+    return StepCheck(scheme, fault, _instability(model.nominal) or _advice(fault, between, scheme))
 
 
 def _paths(simulator: Simulator, scales: Scales, count: int, seed: int) -> Rollout:

@@ -97,6 +97,8 @@ def require_followable(scheme: StepScheme, modes: Tensor, dt: float) -> None:
 
 def finer_scheme(present: StepScheme, accurate: StepScheme) -> StepScheme:
     """One that shows the error of the `present` scheme."""
+    if present == EULER:  # Where these steps are unstable, Euler's are too.
+        return RUNGE_KUTTA
     integrator = "implicit" if present.integrator == "implicit" else accurate.integrator
     substeps = min(accurate.substeps, _MOST_FINER * present.substeps, MOST_SUBSTEPS)
     if present.integrator == integrator:
