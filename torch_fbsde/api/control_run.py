@@ -52,7 +52,7 @@ from torch_fbsde.migrations.checkpoints import turns_from
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import fingerprint, fixed_probes, model_of
 from torch_fbsde.models.scales import Scales
-from torch_fbsde.models.schemes import EULER, StepScheme, on_scheme
+from torch_fbsde.models.schemes import EULER, StepScheme, first_scheme, on_scheme
 from torch_fbsde.models.structure import has_one_plan, require_minimum
 from torch_fbsde.parts.greedy import ValueFunction
 from torch_fbsde.parts.task import Findings, Task
@@ -61,7 +61,7 @@ from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.problems.calls import call, times_like
 from torch_fbsde.problems.control import MOST_SUBSTEPS, ControlProblem
-from torch_fbsde.problems.dynamics import has_own_step
+from torch_fbsde.problems.dynamics import is_discrete
 from torch_fbsde.problems.parameters import HORIZON
 from torch_fbsde.regression.learning import is_learnable
 from torch_fbsde.sampling.simulator import Simulator, checked_control
@@ -109,8 +109,9 @@ class ControlRun(Run):
         self._nominal = model.nominal  # as it was posed
         self._learning: ValueFunction | None = None
         self.chain = self._chain()
-        if self._chooses_steps and (scheme := model.nominal.first_scheme()) != EULER:
-            model = self._model_on(scheme)
+        if self._chooses_steps:
+            scheme = first_scheme(self._nominal.modes_at_start(), model.dt)
+            model = model if scheme == EULER else self._model_on(scheme)
         self._pose(model)
         self._first_settings = self._settings  # A checkpoint's are compared with a new run's.
 
@@ -405,7 +406,7 @@ class ControlRun(Run):
         is_moot = solution.status in (Status.UNBOUNDED, Status.INFINITE_OBJECTIVE)
         is_moot |= solution.horizon == math.inf and solution.status == Status.DIVERGED
         is_moot |= solution.status == Status.STEP_TOO_LARGE
-        is_moot |= has_own_step(self.problem.dynamics) or self.problem.dynamics.is_euler_map
+        is_moot |= is_discrete(self.problem.dynamics)
         is_moot |= self.model.is_black_box and not self._chooses_steps  # Its calls are dear.
         if not (is_moot or self.is_late):
             grid = self._step_check(outcome.simulator).advice

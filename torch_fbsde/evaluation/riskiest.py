@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_fbsde.evaluation.fresh_paths import Tally
 from torch_fbsde.evaluation.rollout import rollout
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.sampling.simulator import Simulator
@@ -36,6 +37,11 @@ def tally_of(
     return tally
 
 
+def told_columns(model: Model) -> slice:
+    """Where its states have the told parameters."""
+    return slice(model.plant_dim, model.plant_dim + model.parameters.told.size)
+
+
 def riskiest_starts(
     simulator: Simulator, scales: Scales, starts: Tensor, *key: object
 ) -> dict[int, Tensor]:
@@ -45,7 +51,7 @@ def riskiest_starts(
     """
     model = simulator.model
     told = model.parameters.told
-    columns = slice(model.plant_dim, model.plant_dim + told.size)
+    columns = told_columns(model)
     values = starts[:_DRAWS, columns]
     if not (model.constraints.size and model.columns and values.diff(dim=0).any()):
         return {}

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde.evaluation.fresh_paths import Tally, most_broken
-from torch_fbsde.evaluation.riskiest import riskiest_starts
+from torch_fbsde.evaluation.riskiest import riskiest_starts, told_columns
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
@@ -75,10 +75,6 @@ def find_governor(
     return best, float(model.times[math.ceil(_WHEN[latest] * model.steps)])
 
 
-def _columns(model: Model) -> slice:
-    return slice(model.plant_dim, model.plant_dim + model.parameters.told.size)
-
-
 def _behind(governor: Governor, model: Model, policy: FeedbackPolicy) -> Simulator:
     def rule(step: Tensor, t: Tensor, z: Tensor, dt: Tensor) -> tuple[Tensor, None]:
         row = model.ending.policy_step(step)
@@ -91,7 +87,7 @@ def _changes(
     simulator: Simulator, scales: Scales, starts: Tensor, key: tuple[object, ...]
 ) -> tuple[Tensor, Tensor]:
     """The values (C, d) before and after each change. They are far apart, or half as far."""
-    columns = _columns(simulator.model)
+    columns = told_columns(simulator.model)
     drawn = starts[:, columns]
     riskiest = riskiest_starts(simulator, scales, starts, *key).values()
     after = torch.stack([*(each[0, columns] for each in riskiest), *drawn[::2][:_CHANGES]])
@@ -111,7 +107,7 @@ def _unsafe(
 ) -> Tensor:
     """(T, C): whether each change, at each of the times, breaks the risk of an inequality."""
     model = simulator.model
-    columns = _columns(model)
+    columns = told_columns(model)
     count = _PATHS if model.known().is_random or model.hides else 1
     constraints = model.constraints.each
     limits = [math.inf if each.equal else most_broken(each.risk, count) for each in constraints]
@@ -144,7 +140,7 @@ def _narrowest(
     """A governor with the narrowest band that holds the paths from the `starts`."""
     model = simulator.model
     n = model.plant_dim
-    columns = _columns(model)
+    columns = told_columns(model)
     quiet = whole_paths(simulator, starts[: 2 * _POINTS : 2], key, noise_scale=0.0)
     points = model.seen(quiet.states[:-1])[..., : columns.stop]
     if model.ending.is_endless:  # Early times get the most points, since paths then move.

@@ -171,8 +171,7 @@ def upgraded(saved: dict[str, Any], run: Any) -> dict[str, Any]:
     then = json.loads(saved["settings"])
     if "method" in run.settings():
         _upgrade_settings(then, run, version)
-        state = {"scales": None, "horizon": None, "design": {}, "incumbent": None} | state
-        state["steps"] = None
+        state = dict.fromkeys(["scales", "horizon", "incumbent", "steps"]) | {"design": {}} | state
     else:
         for name in ("sampling", "tolerance") if run.options.paths is None else ():
             then.pop(name)  # The solver has chosen these.

@@ -17,14 +17,7 @@ from torch_fbsde.models.ending import ending_of
 from torch_fbsde.models.integrators import RungeKuttaTransition, transition_of
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
-from torch_fbsde.models.schemes import (
-    EULER,
-    RUNGE_KUTTA,
-    StepScheme,
-    accurate_scheme,
-    modes_of,
-    require_followable,
-)
+from torch_fbsde.models.schemes import EULER, StepScheme, followable_scheme, modes_of
 from torch_fbsde.models.transition import (
     ControlTerms,
     EulerTransition,
@@ -62,7 +55,6 @@ def block_size(numbers: int) -> int:
     return max(1, _BLOCK_NUMBERS // numbers)
 
 
-_SLOW_MODE = 0.1  # Below this |λ dt|, the growth under Euler's steps may do no harm.
 _NOISE_PROBES = 64
 _STEP_SCRATCH = 100  # numbers that a step needs beside its matrices
 
@@ -125,9 +117,9 @@ class Model:
         self.rest = self._cheapest_control()  # (m,)
         self.rest = self.holding(self.x0)
         scheme = StepScheme(problem.integrator or "euler", problem.substeps)
-        self.transition = self._transition_on(
-            self.accurate_scheme() if problem.has_open_steps else scheme
-        )
+        if problem.has_open_steps:
+            scheme = followable_scheme(self.modes_at_start(), self.dt)
+        self.transition = self._transition_on(scheme)
         self.eager_because = ""  # why the user's functions must not be compiled
         self.is_black_box = is_black_box(dynamics, self.times[0], self.x0, self.trial, self.dt[0])
         if self.is_black_box:
@@ -144,23 +136,6 @@ class Model:
     def modes_at_start(self) -> Tensor:
         """(n,): the eigenvalues of the drift's Jacobian."""
         return modes_of(self.transition.dynamics, self.times[0], self.x0, self.rest)
-
-    def accurate_scheme(self) -> StepScheme:
-        """The cheapest that follows the plant's modes at the start."""
-        modes = self.modes_at_start()
-        longest = float(self.dt.max())
-        scheme = accurate_scheme(modes, longest, self.steps)
-        require_followable(scheme, modes, longest)
-        return scheme
-
-    def first_scheme(self) -> StepScheme:
-        """Euler's, unless they make a mode grow that is too fast for one Runge–Kutta step."""
-        scheme = self.accurate_scheme()
-        if scheme == RUNGE_KUTTA:
-            return EULER
-        z = self.modes_at_start() * float(self.dt.max())
-        is_unstable = ((1 + z).abs() > 1) & (z.abs() > _SLOW_MODE)
-        return scheme if is_unstable.any() else EULER
 
     def _transition_on(self, scheme: StepScheme) -> Transition:
         dynamics = self.transition.dynamics

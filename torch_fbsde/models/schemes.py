@@ -29,6 +29,7 @@ _GONE = -3.0  # Below this Re z, a step leaves less than 5% of a mode.
 _DAMPED = 1.5  # the largest |z| of one Runge–Kutta step on such a mode
 _MOST_EXPLICIT = 8  # steps to each dt for damping alone. Implicit ones are then cheaper.
 _MOST_FINER = 8  # times the present substeps, since the modes may be those of paths gone astray
+_SLOW_MODE = 0.1  # Below this |z|, the growth under Euler's steps may do no harm.
 _WIDTH = 1e-5  # of differences, times 1 + |x|
 _KINK = 0.1  # A slope that changes by this part with the width is that of a jump or a kink.
 
@@ -81,10 +82,12 @@ def accurate_scheme(modes: Tensor, dt: float, steps: int) -> StepScheme:
     return StepScheme("implicit", math.ceil(max(1, implicit)))
 
 
-def require_followable(scheme: StepScheme, modes: Tensor, dt: float) -> None:
-    """Refuse a plant whose `accurate_scheme` has too many substeps."""
+def followable_scheme(modes: Tensor, durations: Tensor) -> StepScheme:
+    """The `accurate_scheme` for steps of these `durations` (N,). Too many substeps are refused."""
+    dt = float(durations.max())
+    scheme = accurate_scheme(modes, dt, len(durations))
     if scheme.substeps <= MOST_SUBSTEPS:
-        return
+        return scheme
     rate = float(modes.abs().where(modes.real * dt > _GONE, 0.0).max())
     longest = dt * MOST_SUBSTEPS / scheme.substeps
     raise ValueError(
@@ -93,6 +96,14 @@ def require_followable(scheme: StepScheme, modes: Tensor, dt: float) -> None:
         f"{longest / MOST_SUBSTEPS:.2g}. Pass a dt below {longest:.2g} or as many more steps, or "
         "leave that mode out of the model. If the plant is discrete, pass integrator='euler'."
     )
+
+
+def first_scheme(modes: Tensor, durations: Tensor) -> StepScheme:
+    """Euler's, unless they make a mode grow that is too fast for one Runge–Kutta step."""
+    scheme = followable_scheme(modes, durations)
+    z = modes * float(durations.max())
+    is_unstable = ((1 + z).abs() > 1) & (z.abs() > _SLOW_MODE)
+    return scheme if scheme != RUNGE_KUTTA and is_unstable.any() else EULER
 
 
 def finer_scheme(present: StepScheme, accurate: StepScheme) -> StepScheme:

@@ -33,7 +33,7 @@ from torch_fbsde.problems.contract import (
     with_a_trial_control,
 )
 from torch_fbsde.problems.costs import Cost, Target
-from torch_fbsde.problems.dynamics import Dynamics, has_own_step
+from torch_fbsde.problems.dynamics import Dynamics, has_own_step, is_discrete
 from torch_fbsde.problems.feeding import SharedParameters, feed
 from torch_fbsde.problems.parameters import Free, Hidden, Parameters, as_horizon, refuse_unknown
 from torch_fbsde.problems.sensor import Sensor
@@ -274,8 +274,7 @@ class ControlProblem:
     @property
     def has_open_steps(self) -> bool:
         """Whether it is left to the library how its continuous dynamics are stepped."""
-        is_discrete = has_own_step(self.dynamics) or self.dynamics.is_euler_map
-        return self.integrator is None and not is_discrete
+        return self.integrator is None and not is_discrete(self.dynamics)
 
     def at(self, **values: Any) -> ControlProblem:
         """A copy in which some parameters are numbers, such as `problem.at(goal=[1, 0])`.

@@ -159,6 +159,11 @@ def has_own_step(dynamics: Dynamics) -> bool:
     return type(dynamics).step is not Dynamics.step
 
 
+def is_discrete(dynamics: Dynamics) -> bool:
+    """Whether its own steps are the plant, so that no finer ones are truer."""
+    return has_own_step(dynamics) or dynamics.is_euler_map
+
+
 def has_control_matrix(dynamics: Dynamics) -> bool:
     """Whether its steps come from `drift` and `control_matrix`."""
     return not has_own_step(dynamics) and not takes_control(dynamics.drift)

@@ -107,11 +107,11 @@ class Sensor(nn.Module):
             for k, span in enumerate((readings.amax(0) - readings.amin(0)).tolist()):
                 for turn in _TURNS:
                     if turn / 2 < span < turn * (1 + _NEAR):
-                        is_cut = (self._jumps(t, ends, k) / turn - 1).abs() < _NEAR
+                        is_cut = (self._largest_gaps(t, ends, k) / turn - 1).abs() < _NEAR
                         turns[k] = turn if is_cut.any() else turns[k]
         self.turns = tuple(turns)
 
-    def _jumps(self, t: Tensor, ends: Tensor, reading: int) -> Tensor:
+    def _largest_gaps(self, t: Tensor, ends: Tensor, reading: int) -> Tensor:
         """(L,): the size of a reading's largest jump on each line between `ends` (L, 2, n)."""
         shares = torch.linspace(0, 1, _AROUND + 1).to(ends).unsqueeze(-1)
         for _ in range(_ZOOMS):
