@@ -13,12 +13,15 @@ from torch import Tensor
 import torch_fbsde as fb
 from benchmarks.measure import one_thread, table
 from benchmarks.tasks import TASKS
+from benchmarks.tasks.literature import LITERATURE
+from benchmarks.tasks.noisy import NOISY, pendulum_by_angle
 from torch_fbsde import systems
 
 _SPLIT = 4  # Runge–Kutta steps of the trial to each of the controller's, each with its own noise
 _PATHS = 2000
 _SEEDS = 3
 _BUILT_IN = "pendulum", "cartpole", "quadrotor", "acrobot", "unicycle", "pendulum_limited", "reach"
+_WITH_EVENTS = "soft_landing", "pendulum_forever", "unknown_motor", "light_and_dark"
 _UNSOLVED = {"Penicillin"}
 
 
@@ -49,6 +52,10 @@ def _trial(solution: fb.Solution) -> tuple[float, float]:
     That is a risk over the allowed one. Without noise it is the largest value of a constraint.
     """
     problem = solution.problem
+    if problem.sensor or problem.stop or problem.is_endless:
+        # Readings and stops belong to the grid, so only the steps within it can be finer.
+        fine = problem.replace(integrator="rk4", substeps=2 * _SPLIT)
+        return fb.evaluate(fine, solution.controller, seed=100)[0], 0.0
     shares = torch.arange(_SPLIT) / _SPLIT
     times = (problem.times[:-1, None] + problem.times.diff()[:, None] * shares).flatten()
     fine = problem.replace(times=torch.cat([times, problem.times[-1:]]), integrator="rk4")
@@ -88,6 +95,13 @@ class _Result(NamedTuple):
 def _makers() -> dict[str, Callable[[], fb.ControlProblem]]:
     makers = {name: getattr(systems, name) for name in _BUILT_IN}
     return makers | {name: task.problem for name, task in TASKS.items() if name not in _UNSOLVED}
+
+
+def _learned_makers() -> dict[str, Callable[[], fb.ControlProblem]]:
+    """Those with heavy noise, a stop, no horizon or a sensor."""
+    makers = {name: getattr(systems, name) for name in _WITH_EVENTS}
+    makers["pendulum_by_angle"] = pendulum_by_angle
+    return makers | {name: make for name, (make, _) in (NOISY | LITERATURE).items()}
 
 
 def _measured(make: Callable[[], fb.ControlProblem]) -> _Result:
@@ -132,4 +146,5 @@ def _show(results: list[_Result]) -> None:
 @one_thread()
 def true_plants() -> None:
     """Problems with no `integrator`, and their controllers on a finer grid."""
-    _show([_measured(make) for make in _makers().values()])
+    for makers in (_makers(), _learned_makers()):
+        _show([_measured(make) for make in makers.values()])
