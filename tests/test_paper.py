@@ -63,7 +63,7 @@ def test_both_swing_the_pendulum_up_alike():
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"control_limits": (-1, 1)}, "no limits"),
+        ({"control_limits": (-1, 1)}, "has control_limits"),
         ({"cost": fb.QuadraticCost(1, 1, fuel=[1])}, "cost ½ uᵀRu"),
         ({"dynamics": Linear([[0, 1], [0, 0]], [[0], [1]], [[1], [0]])}, "G = ΣΓ"),
     ],

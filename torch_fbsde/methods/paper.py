@@ -53,21 +53,18 @@ class System:
         self.x0 = problem.x0
         self.times = problem.times
         self.dt = problem.times.diff()
-        extras = [problem.constraints, problem.discount, problem.control_limits is not None]
-        extras += [problem.free_horizon, problem.integrator not in (None, "euler")]
-        extras += [problem.stop, problem.risk_aversion, problem.domain is not None]
-        extras += [problem.start.distribution, problem.is_family, problem.parameter_table.free]
-        extras += [type(self.dynamics).step.__qualname__ != "Dynamics.step"]  # a step of its own
+        extras = problem.extras
         try:
             _, G, sigma, _, _ = self.terms(self.times[0], self.x0[None])
         except (TypeError, NotImplementedError):  # Some function needs u, or there is only `step`.
-            extras = [True]
-        if any(extras) or not self.cost.has_plain_effort():
+            extras.append("other functions")
+        if not self.cost.has_plain_effort():
+            extras.append("another control cost")
+        if extras:
             raise ValueError(
                 "The paper needs drift(t, x), control_matrix(t, x), diffusion(t, x) and the "
-                "control cost ½ uᵀRu, on fixed Euler steps, from one start, and with no "
-                "limits, constraints, discount, stop, risk aversion, domain, sensor, or parameters "
-                "that are drawn or free. Use fb.solve."
+                "control cost ½ uᵀRu, on fixed Euler steps from one start. This problem has "
+                f"{' and '.join(extras)}. Use fb.solve."
             )
         self.control_dim = G.shape[2]
         self.noise_dim = sigma.shape[2]

@@ -61,6 +61,24 @@ class Objective:
         """What a solve's history has beside the objective itself."""
         return {}
 
+    # These four are for a learner, in whose backward equation a step has the `martingale` Z·ΔW.
+
+    def premium(self, martingale: Tensor) -> Tensor | float:
+        """What the step's risk adds to its cost."""
+        return 0.0
+
+    def tilts(self, martingale: Tensor) -> Tensor:
+        """The weight of the step's outcome."""
+        return torch.ones_like(martingale)
+
+    def bounded(self, targets: Tensor, returns: Tensor) -> Tensor:
+        """The `targets` (..., M) of the value, beside the paths' own `returns` (..., M)."""
+        return targets
+
+    def importance(self, totals: Tensor) -> Tensor:
+        """The weight (..., M) of each path among those that a policy cannot tell apart."""
+        return torch.ones_like(totals)
+
 
 class Entropic(Objective):
     """log E exp(θ J) / θ, which is about E J + θ Var J / 2."""
@@ -92,6 +110,19 @@ class Entropic(Objective):
 
     def figures(self, costs: Tensor) -> dict[str, float]:
         return {"cost_mean": super().estimate(costs).mean}
+
+    def premium(self, martingale: Tensor) -> Tensor:
+        return self.aversion / 2 * martingale.square()
+
+    def tilts(self, martingale: Tensor) -> Tensor:
+        return (1 + self.aversion * martingale).clamp(0, 2)
+
+    def bounded(self, targets: Tensor, returns: Tensor) -> Tensor:
+        """The premium feeds on itself, but no value exceeds that of the dearest path."""
+        return targets.minimum(returns.amax(-1, keepdim=True))
+
+    def importance(self, totals: Tensor) -> Tensor:
+        return self.shares(totals) * totals.shape[-1]
 
     def _without_each_pair(self, costs: Tensor) -> Tensor:
         """(M / 2,): the objective if each pair in turn is left out, but for a constant."""

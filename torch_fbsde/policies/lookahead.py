@@ -33,12 +33,11 @@ from torch_fbsde._algebra.linalg import (
     rows_of,
     unexpanded,
 )
-from torch_fbsde._algebra.tilting import by_quadrature
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.objective import Objective
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.base import in_batches
+from torch_fbsde.policies.expectation import Expectation
 from torch_fbsde.policies.valued import ValuedPolicy
 from torch_fbsde.problems.costs import Cost, stored_arguments
 from torch_fbsde.problems.parameters import side_by_side
@@ -195,8 +194,6 @@ class Search(Minimiser):
 
     Args:
         penalty: For constraints on the controls, of which the value knows nothing.
-        weighs_noise: Whether even noise that the control does not change moves its choice.
-        nodes: If it is not 0, it weighs the noise by a quadrature with so many for each channel.
     """
 
     tries_stencil = True
@@ -211,19 +208,15 @@ class Search(Minimiser):
     def __init__(
         self,
         cost: Cost,
-        objective: Objective,
+        expected: Expectation,
         checked_at: CheckedAt,
         tables: Mapping[str, Tensor],
         penalty: Penalty | None = None,
-        weighs_noise: bool = False,
-        nodes: int = 0,
     ) -> None:
         super().__init__()
         self.cost = cost
         self.penalty = penalty
-        self.weighs_noise = weighs_noise or bool(objective.aversion or nodes)
-        self.nodes = nodes
-        self._objective = objective
+        self.expected = expected
         self._checked_at = checked_at
         for name in self.TABLES:
             self.register_buffer(name, tables[name])
@@ -247,8 +240,8 @@ class Search(Minimiser):
         }
         x0 = model.x0[: model.plant_dim]
         checked_at = CheckedAt(model.times.clone(), x0.clone(), model.trial.clone())
-        parts = model.cost_function, model.objective, checked_at, tables | given
-        return cls(*parts, penalty, weighs_noise, nodes)
+        expected = Expectation(model.objective.aversion, weighs_noise, nodes)
+        return cls(model.cost_function, expected, checked_at, tables | given, penalty)
 
     @classmethod
     def near_paths(cls, model: Model, scale: Tensor, spacing: float | None) -> Search:
@@ -295,7 +288,7 @@ class Search(Minimiser):
             mean, rate = transition.integrate(priced, t, x, u, dt)
             rate = rate if self.penalty is None else rate + self.penalty(t, x, u)
             factor = None
-            if transition.noise_reads_control or self.weighs_noise:
+            if transition.noise_reads_control or self.expected.needs_noise:
                 factor = transition.noise_factor(t, x, u, dt)
         if policy.columns:  # The parameters stay as they are.
             mean = side_by_side(mean, parameters)
@@ -304,16 +297,6 @@ class Search(Minimiser):
             mean = mean + frames.centre[0] + frames.inset(frames(0, z)) / frames.whitening[0] - z
         later = self.expected(policy.value, following, mean, factor)
         return rows_of(self.durations, following) * rate + later
-
-    def expected(
-        self, value: FittedValue, step: Tensor, mean: Tensor, factor: Tensor | None
-    ) -> Tensor:
-        """(...): the objective of the `value` after a step with this mean and noise factor."""
-        aversion = self._objective.aversion
-        if self.nodes and factor is not None:
-            at_points = functools.partial(value.at, step.unsqueeze(-1) if step.dim() else step)
-            return by_quadrature(at_points, mean, factor, self.nodes, aversion)
-        return value.expected(step, mean, factor, aversion, self.weighs_noise)
 
     def fingerprint(self, policy: LookaheadPolicy, steps: Tensor, x: Tensor) -> Tensor:
         """How Q varies with u at these probes, by which loading knows the problem."""
@@ -331,9 +314,8 @@ class Search(Minimiser):
         if self.penalty is not None:
             own |= {f"penalty.{name}": getattr(self.penalty, name) for name in Penalty.TABLES}
         own["probe.objective"] = self.fingerprint(policy, *policy.probes())
-        risk = {"aversion": self._objective.aversion, "weighs_noise": self.weighs_noise}
-        risk["nodes"] = self.nodes
-        return Record("minimising", record.header | risk, record.plus(own).tensors)
+        header = record.header | self.expected._asdict()
+        return Record("minimising", header, record.plus(own).tensors)
 
 
 def _integrates(policy: LookaheadPolicy) -> bool:

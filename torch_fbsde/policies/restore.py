@@ -17,9 +17,9 @@ from torch_fbsde._core.copies import working_copy
 from torch_fbsde._core.grid import step_at
 from torch_fbsde.bases.assemble import from_description
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.objective import objective_of
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.expectation import Expectation
 from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.policies.linear import LinearPolicy, ScheduledPolicy
 from torch_fbsde.policies.lookahead import (
@@ -153,9 +153,8 @@ def _search(archive: Archive, value: FittedValue, cost: Any, constraints: Any) -
         penalty = Penalty(own, *(tensors[f"penalty.{name}"] for name in Penalty.TABLES))
     cost = restore_cost(archive, cost, value.frames.periodic)
     checked_at = CheckedAt(*(tensors[f"problem.{name}"] for name in CheckedAt._fields))
-    objective = objective_of(archive.header["aversion"])
-    noise = archive.header["weighs_noise"], archive.header["nodes"]
-    return Search(cost, objective, checked_at, tensors, penalty, *noise)
+    expected = Expectation(*(archive.header[name] for name in Expectation._fields))
+    return Search(cost, expected, checked_at, tensors, penalty)
 
 
 def _given(archive: Archive, parts: tuple[Any, ...], function: Any) -> GivenPolicy:
@@ -209,8 +208,8 @@ def policy_layout(policy: FeedbackPolicy, value: Value) -> dict[str, Any]:
         if isinstance(minimiser, Search):
             penalty = minimiser.penalty
             stored["penalty"] = penalty and [getattr(penalty, name) for name in Penalty.TABLES]
-            stored["weighs_noise"] = minimiser.weighs_noise
-            stored["nodes"] = minimiser.nodes
+            stored["weighs_noise"] = minimiser.expected.weighs_noise
+            stored["nodes"] = minimiser.expected.nodes
     return stored
 
 

@@ -272,6 +272,25 @@ class ControlProblem:
         return self.sensor is not None or bool(self.parameter_table.drawn)
 
     @property
+    def extras(self) -> list[str]:
+        """In words, what it has beyond an expected cost on fixed Euler steps from one start."""
+        present = {
+            "control_limits": self.control_limits is not None,
+            "constraints": self.constraints,
+            "a discount": self.discount,
+            "a stop": self.stop,
+            "risk_aversion": self.risk_aversion,
+            "a domain": self.domain is not None,
+            "a sensor": self.sensor,
+            "a free horizon": self.free_horizon,
+            "another integrator": self.integrator not in (None, "euler"),
+            "a step of its own": has_own_step(self.dynamics),
+            "a distribution of starts": self.start.distribution is not None,
+            "drawn or free parameters": self.parameter_table.drawn or self.parameter_table.free,
+        }
+        return [name for name, each in present.items() if each]
+
+    @property
     def has_open_steps(self) -> bool:
         """Whether it is left to the library how its continuous dynamics are stepped."""
         return self.integrator is None and not is_discrete(self.dynamics)

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import outer, rows_of, unexpanded
-from torch_fbsde._algebra.tilting import certainty_equivalent, points_around, tilted
 from torch_fbsde._core.grid import place_at
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.random import sobol, stream
@@ -167,28 +166,10 @@ class FittedValue(Value):
         """(...)."""
         return self.basis.combine(self.inputs(step, x), Row(self.coefficients, step))
 
-    def expected(
-        self,
-        step: Tensor,
-        mean: Tensor,
-        factor: Tensor | None,
-        aversion: float = 0.0,
-        is_careful: bool = False,
-    ) -> Tensor:
-        """(...): E v(mean + factor ε), for `mean` (..., n) and a `factor` (..., n, p) or none.
-
-        Under an `aversion` to risk, it is the certainty equivalent. One that `is_careful` takes
-        three points along each noise channel in place of two.
-        """
+    def expected(self, step: Tensor, mean: Tensor, factor: Tensor | None) -> Tensor:
+        """(...): E v(mean + factor ε), for `mean` (..., n) and a `factor` (..., n, p) or none."""
         if factor is None:
             return self.at(step, mean)
-        if aversion and self.basis.is_quadratic:
-            return tilted(self.jet(step, mean), unexpanded(factor), aversion)[0].value
-        if is_careful and not self.basis.is_quadratic:
-            values = self.at(
-                step.unsqueeze(-1) if step.dim() else step, points_around(mean, factor)
-            )
-            return certainty_equivalent(values, aversion)
         if self.basis.is_quadratic:
             value, _, hessian = self.jet(step, mean)
             factor = unexpanded(factor)

@@ -207,9 +207,7 @@ class Learner:
         values = values.where(live, 0.0)
         martingale = self._martingale(episodes, gradients, sizes)
         targets = self._targets(episodes, values, martingale, rate_factor is None)
-        if model.objective.aversion:
-            # |Z|² feeds on itself, but no value exceeds that of the dearest path.
-            targets = targets.minimum(returns.amax(1, keepdim=True))
+        targets = model.objective.bounded(targets, returns)
         is_shown = live
         if model.ending.stopping:
             # The first state beyond the boundary holds the value to its cost.
@@ -229,11 +227,10 @@ class Learner:
                 if model.ending.stopping
                 else gradients[1:]
             )
-            # Dear outcomes weigh more.
-            tilts = (1 + model.objective.aversion * martingale).clamp(0, 2)
-            slopes = self._slopes(episodes, later, tilts, sizes)
-            if model.hides and model.objective.aversion:
-                slopes = slopes * self._importance(episodes.costs, values)
+            slopes = self._slopes(episodes, later, model.objective.tilts(martingale), sizes)
+            if model.hides:
+                totals = episodes.costs.cumsum(0) - episodes.costs + values[:-1]
+                slopes = slopes * model.objective.importance(totals).unsqueeze(-1)
             wanted = episodes.outputs - self._normalised(slopes)
             actor_samples = self._samples(knots[:-1], model.seen(states[:-1]), wanted, live[:-1])
             for _ in range(_POLICY_STEPS):
@@ -287,11 +284,11 @@ class Learner:
     ) -> Tensor:
         """(S + 1, M): TD(λ) targets, with λ = exp(−dt / (td_horizon × T)), or 1 if `whole`.
 
-        The `martingale` is their control variate. An aversion θ adds θ |Z|² dt / 2 to the cost.
+        The `martingale` is their control variate.
         """
         errors = episodes.costs + values[1:] - values[:-1]
         if not whole:
-            errors = errors - martingale * (1 - self.model.objective.aversion / 2 * martingale)
+            errors = errors - martingale + self.model.objective.premium(martingale)
         decay = episodes.unbroken * (1 if whole else self._decay(self._method.td_horizon))
         given = errors * episodes.unbroken, decay
         sums = self._sum.scan((torch.zeros_like(values[0]),), (), given, reverse=True)[1]
@@ -309,12 +306,6 @@ class Learner:
         if not self.model.hides:
             weights = weights * (sizes[0].median() / sizes[:-1]).clamp(max=1).sqrt()
         return self._sampler.gradients(episodes, fitted, blend) * weights.unsqueeze(-1)
-
-    def _importance(self, costs: Tensor, values: Tensor) -> Tensor:
-        """(S, M, 1): under an aversion, dear paths count for more among those that look alike."""
-        expected_totals = costs.cumsum(0) - costs + values[:-1]
-        shares = self.model.objective.shares(expected_totals)
-        return (shares * costs.shape[1]).unsqueeze(-1)
 
     def _normalised(self, slopes: Tensor) -> Tensor:
         """In units of their recent size. A round waits for its device here."""
