@@ -30,6 +30,7 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.problems.jumps import Jumps
 from torch_fbsde.problems.parameters import Free, Hidden
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.regression.base import LeastSquares, Regressor
@@ -64,6 +65,7 @@ __all__ = [
     "GradientDescent",
     "Greedy",
     "Hidden",
+    "Jumps",
     "LeastSquares",
     "Optimality",
     "Piecewise",

@@ -162,6 +162,8 @@ class EquationRun(Run):
         asked_only |= (options.integrator, options.scheme) != (Options.integrator, Options.scheme)
         if options.step_bias is False or (asked_only and not options.step_bias):
             return None
+        if state.value.equation.process:  # On another grid its jumps would have another law.
+            return None
         bias = StepBias(state.value, self._refit, options.integrator, options.scheme, options.seed)
         try:
             if not options.step_bias and bias.is_surely_below(_LARGE_BIAS * scale):

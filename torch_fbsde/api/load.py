@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
 
+from torch_fbsde._core.copies import duplicate
 from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.fbsde.solution import restore_solution
 from torch_fbsde.migrations.files import upgraded_archive
@@ -14,9 +16,11 @@ from torch_fbsde.parts.greedy import LoadedValue
 from torch_fbsde.policies.controller import Controller
 from torch_fbsde.policies.restore import UsersCode
 from torch_fbsde.policies.saved import restore_controller
+from torch_fbsde.policies.stored_dynamics import built_in_system
 from torch_fbsde.problems.costs import Cost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.fbsde import FBSDE
+from torch_fbsde.problems.jumps import Jumps, as_jumps, with_jumps
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.storage.archive import read_archive
 from torch_fbsde.values.stored import restore_value
@@ -32,6 +36,7 @@ def load(
     initial_control: Any = None,
     constraints: Any = None,
     sensor: Sensor | None = None,
+    jumps: Jumps | Sequence[Jumps] | None = None,
 ) -> Any:
     """Read a `Controller`, a `ValueFunction` or an `FBSDESolution`, on the CPU.
 
@@ -47,6 +52,7 @@ def load(
         initial_control: Your feedback policy, if the solve returned it as the best controller.
         constraints: The problem's, if it has a domain and one of them takes `u`.
         sensor: The problem's, unless it only picks, scales and adds states, with constant noise.
+        jumps: The problem's, if it has any.
 
     Returns:
         What the file holds.
@@ -69,6 +75,12 @@ def load(
             if archive.kind == "value":
                 facts = archive.header["discount"], archive.header["is_timeless"]
                 return LoadedValue(restore_value(archive, basis), *facts)
+            if jumps is not None and "dynamics" in archive.header:
+                dynamics = built_in_system(archive) if dynamics is None else dynamics
+                kinds = [duplicate(each) for each in as_jumps(jumps)]
+                dynamics = (
+                    with_jumps(dynamics, kinds) if isinstance(dynamics, Dynamics) else dynamics
+                )
             code = UsersCode(dynamics, cost, basis, initial_control, constraints, sensor)
             return Controller(*restore_controller(archive, code)).eval().requires_grad_(False)
         except (KeyError, TypeError, IndexError, OverflowError) as error:

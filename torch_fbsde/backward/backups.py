@@ -180,10 +180,10 @@ class GeneralOneStep(ControlBackup):
         cost = model.cost(t, x, u, dt)
         if self.penalty is not None:
             cost = cost + model.discounted(t, dt) * self.penalty(t, x, u)
-        factor = model.noise_factor(t, x, dt, u) if self._noisy else None
+        spread = model.spread(t, x, u, dt, self._noisy)
         search = self.policy.minimiser
         assert isinstance(search, Search)
-        return (cost + search.expected(self.value, step + 1, model.step(t, x, u, dt), factor),)
+        return (cost + search.expected(self.value, step + 1, model.step(t, x, u, dt), spread),)
 
     def _targets(self, cloud: Cloud, t: Tensor, dt: Tensor) -> Rows:
         steps = cloud.steps

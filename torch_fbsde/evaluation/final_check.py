@@ -300,8 +300,11 @@ class FinalCheck:
         )
 
     def require_deterministic(self) -> None:
-        """A step of the user's own may draw random numbers only far from the start."""
-        if has_own_step(self.model.transition.dynamics):
+        """A step of the user's own may draw random numbers only far from the start.
+
+        So may the rate of a jump leave its range.
+        """
+        if has_own_step(self.model.transition.dynamics) or self.model.triggers:
             self.model.require_deterministic(*self.paths.visits)
 
 

@@ -21,6 +21,7 @@ from torch_fbsde._core.grid import ROUNDING, place_at
 from torch_fbsde._core.random import stream
 from torch_fbsde.fbsde.estimates import girsanov_shift
 from torch_fbsde.fbsde.forward import INTEGRATORS, Forward
+from torch_fbsde.fbsde.jumping import exploring
 from torch_fbsde.fbsde.solver import START_SPREAD
 from torch_fbsde.fbsde.value import EquationValue
 from torch_fbsde.methods.built_in import Options
@@ -235,6 +236,7 @@ def _paths(
         yield x
         if step < equation.steps:
             moved = INTEGRATORS[integrator](equation, step, x, increments(step, x))
+            moved = exploring(equation, step, x, moved, stream(step, "survey", device=x.device))
             x = equation.held(step, x, moved).where(moved.isfinite(), x)
 
 

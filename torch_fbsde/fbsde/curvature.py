@@ -28,7 +28,12 @@ _WIDEST = 3.0  # the deviation of θ S, beyond which a few paths would decide th
 def exponent_of(equation: Equation) -> float:
     """θ if the driver is ℓ(t, x) − ½ θ |z|² and nothing else reads Y or Z. Otherwise 0."""
     is_plain = not (equation.is_coupled or equation.has_obstacle or equation.stopping)
-    if not is_plain or equation.has_girsanov_drift or equation.start is not None:
+    if (
+        not is_plain
+        or equation.process
+        or equation.has_girsanov_drift
+        or equation.start is not None
+    ):
         return 0.0
     n = equation.state_dim
     points = sobol(_PROBES, 1 + n + equation.noise_dim).to(equation.x0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -19,6 +20,7 @@ from torch_fbsde.fbsde.estimates import (
     walk_back,
 )
 from torch_fbsde.fbsde.forward import INTEGRATORS, Forward, MergedNoise
+from torch_fbsde.fbsde.jumping import mean_over_jumps
 from torch_fbsde.fbsde.schemes import Drive
 from torch_fbsde.fbsde.value import EquationValue, Fitted, Regridded
 from torch_fbsde.models.objective import Estimate
@@ -161,9 +163,9 @@ def dual_estimate(
     equation = value.equation.under(value)
     shift = None if equation.has_girsanov_drift else girsanov_shift(equation, value)
     noise = Noise(_PATHS, equation.device, seed, "dual")
-    paths = Forward(equation, integrator, "antithetic").follow(
-        noise, shift, equation.x0.expand(_PATHS, -1)
-    )
+    forward = Forward(equation, integrator, "antithetic")
+    forward.favours_jumps = False
+    paths = forward.follow(noise, shift, equation.x0.expand(_PATHS, -1))
     pairs = max(_FEWEST_BRANCHES, _BRANCHES // equation.steps)
 
     def mean_later(step: int, x: Tensor, drive: Drive) -> Tensor:
@@ -172,8 +174,10 @@ def dual_estimate(
         draws = normal((pairs, *drive.increment.shape), generator)
         increments = drive.dt.sqrt() * torch.cat([draws, -draws])
         increments += 0 if drive.shift is None else drive.dt * drive.shift
-        states = INTEGRATORS[integrator](equation, step, x.expand(2 * pairs, -1, -1), increments)
-        return value.at(step + 1, states).mean(0)
+        x = x.expand(2 * pairs, -1, -1)
+        states = INTEGRATORS[integrator](equation, step, x, increments)
+        later = functools.partial(value.at, step + 1)
+        return mean_over_jumps(equation, step, x, states, later, generator).mean(0)
 
     holders = [SCHEMES[scheme](value, True, foresight=sees) for sees in (False, True)]
     holders[1].checks = holders[0].checks
@@ -184,6 +188,8 @@ def dual_estimate(
                 x = cloud.states[row]
                 if cloud.drive is not None:
                     drive = Drive.of(equation, step, cloud.drive[row])
+                    for holder in holders if equation.process else ():
+                        holder.cross(cloud, row)
                     surprise = holders[0].latest.y - mean_later(step, x, drive)
                     # The scheme subtracts this part itself.
                     surprise -= vecdot(value.pair(step, x)[1], drive.increment)

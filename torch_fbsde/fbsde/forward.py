@@ -14,6 +14,7 @@ from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.random import derive_seed, stream
+from torch_fbsde.fbsde.jumping import jumped
 from torch_fbsde.problems.equation import Equation
 from torch_fbsde.sampling.paths import Cloud, ForwardPaths, Noise, chunks, cloud_from
 
@@ -127,7 +128,13 @@ class MergedNoise(Noise):
 
 
 class Forward:
-    """Paths under one integrator and one kind of sampling."""
+    """Paths under one integrator and one kind of sampling.
+
+    Attributes:
+        favours_jumps: Whether rare ones are taken more often, which a backward pass undoes.
+    """
+
+    favours_jumps = True
 
     def __init__(
         self, equation: Equation, integrator: str, sampling: str, group: Group = ALONE
@@ -176,7 +183,13 @@ class Forward:
                     drive = torch.cat([increment, push], -1)
                     increment = increment + dt * push
                 moved = equation.held(step, x, self._integrate(equation, step, x, increment))
-                x = equation.require_finite("drift or diffusion", moved, step, x, checks)
+                moved = equation.require_finite("drift or diffusion", moved, step, x, checks)
+                if equation.process:
+                    (own,) = noise.draw(("jump", step), 1, 2 * equation.process.size)
+                    moved, leap = jumped(equation, step, x, moved, own, self.favours_jumps)
+                    moved = equation.require_finite("A jump's effect", moved, step, x, checks)
+                    drive = torch.cat([drive, *leap], -1)
+                x = moved
                 following.append(x)
                 drives.append(drive)
             return cloud_from(run.start, start, torch.stack(following), torch.stack(drives))

@@ -27,6 +27,7 @@ from torch_fbsde._core.random import integers, normal, stream
 from torch_fbsde.bases.base import Row
 from torch_fbsde.fbsde.estimates import steering
 from torch_fbsde.fbsde.forward import INTEGRATORS, Forward
+from torch_fbsde.fbsde.jumping import exploring
 from torch_fbsde.fbsde.network import NetworkValue
 from torch_fbsde.fbsde.residual import Tangent, bellman_errors
 from torch_fbsde.fbsde.schemes import Drive
@@ -98,6 +99,7 @@ class _Population:
             shifts = steering(equation, equation.times[steps], dt, x.detach(), tangent.fit)
         increments = self._loudness * self.increments(steps) + dt.unsqueeze(-1) * shifts
         moved = INTEGRATORS[self.integrator](equation.under(tangent), steps, x, increments)
+        moved = exploring(equation, steps, x, moved, self.generator)
         moved = moved.detach().lerp(moved, kept)
 
         centre, whitening = (table[: value.state_dim] for table in value.frames.at(0))
@@ -133,7 +135,9 @@ def _targets(population: _Population) -> tuple[_StepSample, Slopes]:
         visits = _joined(segment)
         drive = Drive(equation.dt[visits.steps], population.increments(visits.steps), visits.shifts)
         at = visits.steps, visits.states, Slopes(visits.values, visits.gradients)
-        errors = bellman_errors(population.value, population.integrator, *at, drive)
+        errors = bellman_errors(
+            population.value, population.integrator, *at, drive, population.generator
+        )
         slopes = torch.autograd.grad(errors.sum(), [visit.states for visit in segment])
     sums = errors.detach().view(_SEGMENT, -1)
     for k in reversed(range(_SEGMENT - 1)):

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.random import normal
 from torch_fbsde.fbsde.forward import INTEGRATORS
+from torch_fbsde.fbsde.jumping import mean_over_jumps
 from torch_fbsde.fbsde.schemes import Drive, crossing
 from torch_fbsde.fbsde.value import EquationValue
 from torch_fbsde.parts.knots import Slopes
@@ -60,6 +61,7 @@ def bellman_errors(
     x: Tensor,
     fit: Slopes,
     drive: Drive,
+    generator: torch.Generator,
 ) -> Tensor:
     """δ (P,) at the states (P, n), where the value has this `fit`.
 
@@ -70,6 +72,12 @@ def bellman_errors(
     shift = torch.zeros_like(increment) if shift is None else shift
     here = Tangent(equation, x, fit)
     errors = dt / 2 * here.driver(step, x, shift) - here.y(step, x)
+
+    def landed(states: Tensor) -> Tensor:
+        return value.reflect(
+            step + 1, states, Tangent.at(value, step + 1, states).y(step + 1, states)
+        )
+
     for sign in (1, -1):
         push = sign * increment + dt.unsqueeze(-1) * shift
         following = INTEGRATORS[integrator](equation.under(here), step, x, push)
@@ -83,6 +91,9 @@ def bellman_errors(
         if equation.has_obstacle:
             later = value.reflect(step + 1, following, later)
         later = later + dt / 2 * there.driver(step + 1, following, shift)
+        if equation.process:
+            gain = mean_over_jumps(equation, step, x, following, landed, generator)
+            later = later + gain - landed(following)
         errors = errors + survival * later / 2
     return errors
 
@@ -107,7 +118,7 @@ def residuals(
             increment = drive.dt.sqrt() * normal(drive.increment.shape, generator)
             fit = Tangent.at(value, step, x).fit
             errors = bellman_errors(
-                value, integrator, step, x, fit, drive._replace(increment=increment)
+                value, integrator, step, x, fit, drive._replace(increment=increment), generator
             )
             sums += errors.where(is_live, 0.0).nan_to_num(0, 0, 0)
     return sums.view(2, -1)

@@ -13,6 +13,7 @@ from torch_fbsde._algebra.differences import gradient_of
 from torch_fbsde._core.conditions import Checks
 from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde.backward.recursion import Recursion
+from torch_fbsde.fbsde.jumping import Leap, weighed
 from torch_fbsde.fbsde.value import EquationValue, Fitted
 from torch_fbsde.problems.equation import Equation, Guess, too_stiff
 from torch_fbsde.regression.base import Fit
@@ -112,7 +113,8 @@ class Scheme:
     """Walks back along the paths with `totals` (2, M), each path's own estimates of Y.
 
     The second has a control variate subtracted, which removes most of its noise and no mean.
-    A cloud's `drive` (S, M, p or 2p) is the Brownian increment ΔW, then any Girsanov drift K.
+    A cloud's `drive` (S, M, ·) is the Brownian increment ΔW, then any Girsanov drift K,
+    and then any `Leap`.
     A pass runs within `with scheme.checks`, which raises what went wrong in it.
     """
 
@@ -144,7 +146,7 @@ class Scheme:
         self.control_variate = control_variate
         self.checks = Checks()
         self._slopes = list[Tensor]()
-        self._crossed = -1  # the step whose stops have been weighed
+        self._crossed = -1  # the step whose jumps and stops have been weighed
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         value = self.value
@@ -159,7 +161,7 @@ class Scheme:
             x = cloud.states[row]
             if cloud.drive is None:
                 return self._finite("terminal", self.equation.terminal(x), step, x)
-            self._cross(cloud, row)
+            self.cross(cloud, row)
             return self._targets(step, x, Drive.of(self.equation, step, cloud.drive[row]))
 
         def store(row: int, coefficients: Tensor) -> None:
@@ -193,8 +195,8 @@ class Scheme:
         equation = self.equation
         step = cloud.first + row
         x = cloud.states[row]
+        self.cross(cloud, row)
         if equation.stopping:  # Beyond the boundary, neither the fit nor a function need be finite.
-            self._cross(cloud, row)
             x = x.where(equation.margin(equation.times[step], x).unsqueeze(-1) > 0, equation.x0)
         y, z = self.value.pair(step, x)
         if cloud.drive is None:
@@ -224,20 +226,55 @@ class Scheme:
             point = point._replace(y=equation.unless_stopped(t, starts, point.y))
         self.latest = point
 
-    def _cross(self, cloud: Cloud, row: int) -> None:
-        """Weigh what follows this row by the chance that a path does not stop on the way to it."""
+    def cross(self, cloud: Cloud, row: int) -> None:
+        """Weigh what follows this row by the jumps and the stops on the way to it."""
         step = cloud.first + row
-        if self.equation.stopping is None or cloud.following is None or step == self._crossed:
+        if cloud.following is None or step == self._crossed:
             return
-        survival, payment = crossing(self.equation, step, cloud.states[row], cloud.following[row])
+        self._crossed = step
+        diffused = cloud.following[row]
+        if self.equation.process:
+            diffused = self._over_jumps(cloud, row)
+        if self.equation.stopping is None:
+            return
+        survival, payment = crossing(self.equation, step, cloud.states[row], diffused)
         paid = ((1 - survival) * payment).where(survival < 1, 0.0)
         paid = self._finite("stop_value", paid, step, cloud.states[row])
         y, z, h, h_y = self.latest
-        self._crossed = step
         self.totals = survival * self.totals + paid
         self.latest = SchemePoint(
             survival * y + paid, survival.unsqueeze(-1) * z, survival * h, survival * h_y
         )
+
+    def _over_jumps(self, cloud: Cloud, row: int) -> Tensor:
+        """See `jumping.py`. Returns the states (M, n) just before the jumps."""
+        assert cloud.drive is not None and cloud.following is not None
+        equation = self.equation
+        step = cloud.first + row
+        t = equation.times[step + 1]
+        leap = Leap.of(equation, cloud.drive[row])
+        ratio, realised, expected = weighed(
+            equation, step, cloud.states[row], leap, functools.partial(self.fitted, step + 1)
+        )
+        y, z, h, h_y = self.latest
+        totals = self.totals
+        if equation.stopping:  # A path that jumps beyond the boundary is paid where it lands.
+            landed = cloud.following[row]
+            totals = equation.unless_stopped(t, landed, totals).nan_to_num(0, 0, 0)
+            y = equation.unless_stopped(t, landed, y).nan_to_num(0, 0, 0)
+        self.totals = torch.stack([ratio * totals[0], ratio * (totals[1] - realised) + expected])
+        y = ratio * (y - realised) + expected
+        self.latest = SchemePoint(y, ratio.unsqueeze(-1) * z, ratio * h, h_y)
+        return leap.diffused
+
+    def fitted(self, step: int, x: Tensor) -> Tensor:
+        """(...): the fit's value, just before any choice at that step."""
+        equation = self.equation
+        t = equation.times[step]
+        with torch.no_grad():
+            y = self.value.y(step, x)
+            y = y.maximum(equation.obstacle(t, x)) if equation.is_date[step] else y
+            return equation.unless_stopped(t, x, y)
 
     def _useful(self, hedge: Tensor, y: Tensor) -> Tensor:
         """One step's `hedge` (M,) of the totals about `y` (M,), scaled down if it adds noise.
@@ -294,7 +331,8 @@ class Drive(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, step: int, packed: Tensor) -> Drive:
-        increment, *shift = packed.split(equation.noise_dim, -1)
+        width = packed.shape[-1] - sum(Leap.sizes(equation))
+        increment, *shift = packed[..., :width].split(equation.noise_dim, -1)
         return cls(equation.dt[step], increment, shift[0] if shift else None)
 
     def shifted(self, point: SchemePoint) -> Tensor:

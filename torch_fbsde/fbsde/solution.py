@@ -296,6 +296,7 @@ class FBSDESolution:
         )
         with solver_mode():
             forward = Forward(equation.under(self._value), self._integrator, "plain")
+            forward.favours_jumps = False
             clouds = forward.sample(paths, None, 0, seed).backward()
             x = torch.cat([cloud.states for cloud in clouds][::-1])
             rows = list(zip(equation.times, x, strict=True))

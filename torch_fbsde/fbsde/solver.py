@@ -302,6 +302,8 @@ class EquationSolver:
         walk = walk_back(scheme, paths)
         record |= self._estimate(state, walk, independent_run(budget.sampling, count))
         state.size = self._measure(paths.final)
+        if equation.process:
+            equation.process.require_rates(equation.times[-2], paths.final, equation.dt[-1])
         stiffness = scheme.stiffness()
         is_stiff = group.agree(bool(stiffness))
         return record, walk, (stiffness or "driver is too stiff.") if is_stiff else ""

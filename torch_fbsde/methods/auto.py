@@ -276,7 +276,7 @@ def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple
     is_planned_under_noise = (result.plan or has_learned) and is_random(result.best.simulator)
     if model.domain is None and has_one_plan(task.model) and not is_planned_under_noise:
         return "", False
-    is_open = not (has_learned or result.is_surely_exact())
+    is_open = not (has_learned or result.is_surely_exact() or _is_exact_under_jumps(task, result))
     if is_open and (shortfall := _shortfall(auto, task, result)):
         return shortfall, False
     earlier = [turn.result for turn in state.taken[:-1] if turn.result]
@@ -287,6 +287,13 @@ def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple
         return f"The final check says {status}.", status in _FLAWS
     is_local = is_open and model.domain is None and has_one_plan(model)
     return _noise_matters(auto, task, outcome) if is_local else "", False
+
+
+def _is_exact_under_jumps(task: Task, result: Result) -> bool:
+    """A linear-quadratic problem's regression is, however dear the rare paths are."""
+    model = task.model
+    is_plain = model.objective.is_mean and not model.constraints.size and has_one_plan(model)
+    return bool(model.triggers) and is_plain and _has_quadratic_value(task, result)
 
 
 def _noise_matters(auto: Auto, task: Task, outcome: Outcome) -> str:

@@ -14,7 +14,7 @@ from torch_fbsde._algebra.quaternions import normalised
 from torch_fbsde._core.random import sobol
 from torch_fbsde._native import Loop, log_eager
 from torch_fbsde.models.ending import ending_of
-from torch_fbsde.models.integrators import RungeKuttaTransition, transition_of
+from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.models.ladder import cheapest_control
 from torch_fbsde.models.objective import objective_of
 from torch_fbsde.models.schemes import EULER, StepScheme, followable_scheme, modes_of
@@ -22,6 +22,7 @@ from torch_fbsde.models.transition import (
     ControlTerms,
     EulerTransition,
     SimulatedTransition,
+    Spread,
     Transition,
 )
 from torch_fbsde.problems.calls import call, times_like
@@ -50,12 +51,24 @@ AMPLE = Budget(128, 128, 10_000, 200, True, True)
 SCARCE = Budget(32, 2, 256, 16, False, False)
 
 
+_EVENTS = 100  # of each kind of jump, which the scoring paths should see,
+_MOST_SCORING_PATHS = 4096  # if that takes no more than so many
+
+
+def _with_enough_events(chances: Tensor, steps: int) -> Budget:
+    """For jumps with these `chances` (J,) in each of so many `steps`."""
+    needed = _EVENTS / (steps * chances.min())
+    pairs = int(needed.clamp(AMPLE.scoring_paths, _MOST_SCORING_PATHS)) // 2
+    return AMPLE._replace(scoring_paths=2 * pairs)
+
+
 def block_size(numbers: int) -> int:
     """How many paths make a step together, if each needs so many `numbers` for it."""
     return max(1, _BLOCK_NUMBERS // numbers)
 
 
 _NOISE_PROBES = 64
+_OUTCOMES = 10  # about so many of each kind of jump
 _STEP_SCRATCH = 100  # numbers that a step needs beside its matrices
 
 
@@ -128,6 +141,14 @@ class Model:
         # A solve over a domain needs dense samples, so no cap on simulator calls applies to it.
         self.budget = SCARCE if self.is_black_box and self.domain is None else AMPLE
         self.prices_noise = self.scheme != EULER and self.is_noisy
+        process = self.transition.process
+        size = process.size if process else 0
+        # The channels of the noise that decide whether each kind of jump happens.
+        self.triggers = range(self.noise_dim - 2 * size, self.noise_dim - size)
+        if self.triggers and self.budget is AMPLE:
+            self.budget = _with_enough_events(
+                self.chances(self.times[0], self.x0, self.dt[0]), self.steps
+            )
 
     @property
     def scheme(self) -> StepScheme:
@@ -207,7 +228,8 @@ class Model:
     @property
     def has_jacobians(self) -> bool:
         """Whether the dynamics give those of `step`."""
-        return has_jacobians(self.transition.dynamics) and self.transition.integrator == "euler"
+        is_own_step = self.transition.integrator == "euler" and not self.transition.process
+        return has_jacobians(self.transition.dynamics) and is_own_step
 
     def move_to(self, times: Tensor) -> None:
         """Shift the grid to `times` (N + 1,), in a way that recorded loops see."""
@@ -268,7 +290,6 @@ class Model:
         """What the noise within one step adds to its cost (...), if the integrator sees that."""
         if not self.prices_noise:
             return None
-        assert isinstance(self.transition, RungeKuttaTransition)
         return self.discounted(t, dt) * self.transition.rate_of_noise(self._rate, t, x, u, dt)
 
     def cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
@@ -317,7 +338,7 @@ class Model:
         return torch.where(self.has_stopped(t, x), self.stop_cost(t, x), going_on)
 
     def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
-        """Σ √dt (..., n, p), from standard normal noise to a step's. `u` defaults to rest."""
+        """A root (..., n, ·) of a step's covariance, such as Σ √dt. `u` defaults to rest."""
         return self.transition.noise_factor(t, x, self.rest if u is None else u, dt)
 
     def sample(
@@ -336,8 +357,20 @@ class Model:
         self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         """About what `sample` gives, and a part of it (..., n) that is odd in the `noise`."""
+        if self.triggers:  # Here that part only has a mean of zero.
+            following = self.sample(t, x, u, dt, noise)
+            return following, following - self.step(t, x, u, dt)
         push = matvec(self.noise_factor(t, x, dt, u), noise)
         return self.step(t, x, u, dt) + push, push
+
+    def spread(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, is_diffusive: bool) -> Spread:
+        """See `Transition.spread`."""
+        return self.transition.spread(t, x, u, dt, is_diffusive)
+
+    def chances(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        """(..., J): of each kind of jump in one step, if there are `triggers`."""
+        assert self.transition.process is not None
+        return self.transition.process.chances(t, x, dt)
 
     def parameters_in(self, x: Tensor) -> dict[str, Tensor]:
         """By name, those that differ from path to path, at the states (..., ·)."""
@@ -442,7 +475,7 @@ class Model:
     @functools.cached_property
     def control_makes_noise(self) -> bool:
         """Whether Σ changes with u. A `diffusion` may take u and not use it."""
-        if not self.transition.noise_reads_control:
+        if not (self.transition.noise_reads_control or self.transition.process):
             return False
         sizes = torch.logspace(-6, 6, _NOISE_PROBES).to(self.x0).unsqueeze(-1)
         changes = self._noise_factors(sizes) - self._noise_factors(0.0)
@@ -460,7 +493,8 @@ class Model:
     def step_numbers(self) -> int:
         """About how many numbers one step of one path needs, most of them for its matrices."""
         n = self.plant_dim
-        return n * (n + self.control_dim + self.noise_dim) + self.state_dim + _STEP_SCRATCH
+        numbers = n * (n + self.control_dim + self.noise_dim) + self.state_dim + _STEP_SCRATCH
+        return numbers * (1 + _OUTCOMES * len(self.triggers))
 
     def paths_at_once(self, controls: int = 1) -> int:
         """How many make a step together, if each tries so many `controls`."""

@@ -21,6 +21,7 @@ from torch_fbsde.models.structure import is_nearly_affine
 from torch_fbsde.problems.calls import probe_batch, takes_control
 from torch_fbsde.problems.constraints import Constraints, as_constraints
 from torch_fbsde.problems.control import ControlProblem
+from torch_fbsde.problems.jumps import as_jumps, with_jumps
 from torch_fbsde.problems.parameters import Free
 from torch_fbsde.problems.simulation import Simulation
 
@@ -74,7 +75,7 @@ def nominal_model(problem: ControlProblem, device: torch.device | str = "cpu") -
     dynamics = problem.dynamics
     if problem.discount or takes_control(dynamics.drift) or takes_control(dynamics.diffusion):
         return Model(problem, device)
-    if isinstance(dynamics, Simulation) or problem.risk_aversion:
+    if isinstance(dynamics, Simulation) or problem.risk_aversion or problem.jumps:
         return Model(problem, device)
     if problem.has_open_steps or problem.integrator not in (None, "euler"):
         return Model(problem, device)
@@ -140,7 +141,9 @@ def attached_problem(
     twin.cost, of_cost = attached_copy(problem.cost, device)
     constraints, of_constraints = attached_copy(nn.ModuleList(problem.constraints), device)
     twin.constraints = as_constraints(list(constraints))
-    return twin, of_dynamics + of_cost + of_constraints
+    kinds, of_kinds = attached_copy(nn.ModuleList(problem.jumps), device)
+    twin.jumps = as_jumps(list(kinds))
+    return twin, of_dynamics + of_cost + of_constraints + of_kinds
 
 
 def attached_model(frozen: Model, twin: ControlProblem, links: list[Link]) -> Model:
@@ -148,7 +151,7 @@ def attached_model(frozen: Model, twin: ControlProblem, links: list[Link]) -> Mo
     model = copy.copy(frozen)
     memo = {id(tensor): tensor for _, tensor in links}
     scheme = frozen.scheme.integrator, twin.discount, frozen.scheme.substeps
-    model.transition = transition_of(twin.dynamics, model.periodic, *scheme)
+    model.transition = transition_of(with_jumps(twin.dynamics, twin.jumps), model.periodic, *scheme)
     model.cost_function = copy.deepcopy(twin.cost, memo)
     x = probe_batch(model.x0, model.control_dim)
     u = model.rest.expand(*x.shape[:-1], -1)
@@ -163,4 +166,9 @@ def require_gradients(model: Model) -> None:
         raise ValueError(
             "differentiable=True cannot differentiate black-box dynamics. Write them in torch "
             "operations, or leave it out."
+        )
+    if model.transition.process and model.transition.process.has_varying_rates:
+        raise ValueError(
+            "differentiable=True follows each path's own derivative, which misses how the state "
+            "changes the rate of a jump. Pass a number as rate, or leave it out."
         )

@@ -17,7 +17,7 @@ from torch_fbsde.models.base import Model, Wrapper, block_size
 from torch_fbsde.models.filter import Filter, filter_numbers, packed
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.structure import are_polynomials, probes
-from torch_fbsde.models.transition import ControlTerms
+from torch_fbsde.models.transition import ControlTerms, Spread
 from torch_fbsde.problems.constraints import WrappedConstraints
 from torch_fbsde.problems.feeding import per_path
 from torch_fbsde.problems.parameters import Columns, side_by_side
@@ -169,6 +169,13 @@ class Family(Wrapper):
     def noise_factor(self, t: Tensor, x: Tensor, dt: Tensor, u: Tensor | None = None) -> Tensor:
         added = 0, self.noise_dim - self.inner.noise_dim, 0, self.state_dim - self.plant_dim
         return pad(self._ask(self.inner.noise_factor, t, x, dt, u), added)
+
+    def spread(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, is_diffusive: bool) -> Spread:
+        own = self._ask(self.inner.spread, t, x, u, dt, is_diffusive)
+        return own.padded(self.state_dim - self.plant_dim)
+
+    def chances(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        return self._ask(self.inner.chances, t, x, dt)
 
     def smooth_cost(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         return self._ask(self.inner.smooth_cost, t, x, u, dt)

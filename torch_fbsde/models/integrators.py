@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity, inverse_of, matvec, outer
+from torch_fbsde.models.jumping import JumpTransition
 from torch_fbsde.models.transition import (
     ControlTerms,
     EulerTransition,
@@ -31,6 +32,7 @@ from torch_fbsde.models.transition import (
 )
 from torch_fbsde.problems.calls import times_like
 from torch_fbsde.problems.dynamics import Dynamics, has_control_matrix, velocity
+from torch_fbsde.problems.jumps import process_of
 from torch_fbsde.problems.simulation import Simulation
 
 _NODES = (0.0, 0.5, 0.5, 1.0)
@@ -88,7 +90,6 @@ class RungeKuttaTransition(OwnTransition):
         return u * torch.as_tensor(sum(self._weights(dt))).unsqueeze(-1) if self.discount else u
 
     def rate_of_noise(self, rate: Rate, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """What the noise adds to the `mean_rate` in the mean, as it builds up through the step."""
         here, plus, minus = (
             rate(t[..., None], states, u.unsqueeze(-2))
             for states in (x.unsqueeze(-2), *_around(x, self._spread(t, x, u, dt)))
@@ -310,6 +311,14 @@ def transition_of(
     integrator: str = "euler",
     discount: float = 0.0,
     substeps: int = 1,
+) -> Transition:
+    inner = _diffusion_of(dynamics, periodic, integrator, discount, substeps)
+    process = process_of(dynamics)
+    return inner if process is None else JumpTransition(inner, process)
+
+
+def _diffusion_of(
+    dynamics: Dynamics, periodic: tuple[int, ...], integrator: str, discount: float, substeps: int
 ) -> Transition:
     if isinstance(dynamics, Simulation):
         return SimulatedTransition(dynamics, periodic)

@@ -36,6 +36,7 @@ class Objective:
     """The mean cost."""
 
     aversion = 0.0  # θ
+    is_mean = True
 
     def estimate(self, costs: Tensor) -> Estimate:
         """It is infinite if any path diverged. A single path stands for a problem without noise."""
@@ -82,6 +83,8 @@ class Objective:
 
 class Entropic(Objective):
     """log E exp(θ J) / θ, which is about E J + θ Var J / 2."""
+
+    is_mean = False
 
     def __init__(self, aversion: float) -> None:
         self.aversion = aversion

@@ -218,6 +218,7 @@ class Structure:
         """Whether the problem is linear and quadratic with additive noise, and never stops."""
         model = self._model
         is_free = model.fuel is None and not model.constraints.size and not model.ending.stopping
+        is_free &= model.objective.is_mean or not model.triggers  # A mean reads two moments.
         return is_free and self.is_linear_quadratic and has_additive_noise(model, self._scales)
 
     @property

@@ -5,16 +5,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torch_fbsde._algebra import differences
 from torch_fbsde._algebra.linalg import matvec, wrap_angles
 from torch_fbsde.problems.calls import call, takes_control, times_like
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.jumps import JumpProcess, Outcomes
 from torch_fbsde.problems.simulation import Simulation
 
 _CONTROL_PROBE = 2.0**-7  # Half the width of differences in u: a power of two adds no rounding.
@@ -36,6 +38,20 @@ class ControlTerms(NamedTuple):
     weight: Tensor  # (..., m, m)
 
 
+class Spread(NamedTuple):
+    """How the next state lies around its mean: by `factor` × standard normal noise, plus one
+    of each of the `outcomes`.
+    """
+
+    factor: Tensor | None  # (..., n, p)
+    outcomes: Sequence[Outcomes] = ()
+
+    def padded(self, count: int) -> Spread:
+        """With so many more states, which stay as they are."""
+        factor = None if self.factor is None else pad(self.factor, (0, 0, 0, count))
+        return Spread(factor, [Outcomes(p, pad(moves, (0, count))) for p, moves in self.outcomes])
+
+
 class Transition(nn.Module):
     """`x` is (..., n), `u` is (..., m), and `t` and `dt` broadcast against `x[..., 0]`."""
 
@@ -51,6 +67,7 @@ class Transition(nn.Module):
         super().__init__()
         self.dynamics = dynamics
         self.periodic = periodic
+        self.process: JumpProcess | None = None  # Without one, the noise is Gaussian.
         self.noise_reads_control = takes_control(dynamics.diffusion)
 
     def count(self, x: Tensor, each: int = 1) -> None:
@@ -66,6 +83,14 @@ class Transition(nn.Module):
     def noise_factor(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """Σ √dt (..., n, p), which takes standard normal noise to a step's."""
         return dt.sqrt()[..., None, None] * self.diffusion(t, x, u)
+
+    def spread(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, is_diffusive: bool) -> Spread:
+        """It leaves out the Brownian noise, unless it `is_diffusive`."""
+        return Spread(self.noise_factor(t, x, u, dt) if is_diffusive else None)
+
+    def rate_of_noise(self, rate: Rate, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """What the noise adds to the `mean_rate` in the mean, as it builds up through the step."""
+        raise NotImplementedError
 
     def mean_rate(self, rate: Rate, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """The mean (...) of a running cost over the step without noise, discounted to its start."""

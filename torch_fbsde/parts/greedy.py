@@ -255,7 +255,7 @@ def lookahead_policy(task: Task, value: FittedValue) -> LookaheadPolicy:
     if isinstance(model, AffineModel):
         return LookaheadPolicy.on(model, value, minimiser=ClosedForm())
     is_exact = value.basis.is_quadratic and task.structure.is_parabolic
-    is_exact &= not (model.objective.aversion and model.control_makes_noise)
+    is_exact &= model.objective.is_mean or not (model.control_makes_noise or model.triggers)
     search = Search.near_paths(model, task.scales.control, None if is_exact else _SPACING)
     return LookaheadPolicy.on(model, value, minimiser=search)
 

@@ -46,6 +46,7 @@ from torch_fbsde._core.random import normal, stream
 from torch_fbsde.models.scales import has_escaped
 from torch_fbsde.parts.task import Task
 from torch_fbsde.policies.base import FeedbackPolicy
+from torch_fbsde.policies.expectation import Expectation
 from torch_fbsde.regression.base import Regressor
 from torch_fbsde.values.local import CorrectedValue
 from torch_fbsde.values.value import FittedValue
@@ -99,20 +100,22 @@ def terminal_errors(task: Task, value: FittedValue, x: Tensor) -> Errors:
     return Errors(fitted, bellman, x.new_zeros(*x.shape, x.shape[-1]), ends)
 
 
-def bellman_errors(
-    task: Task,
-    value: FittedValue,
-    policy: FeedbackPolicy,
-    step: Tensor,
-    x: Tensor,
-    noise: Tensor,
-) -> Errors:
-    """At a `step` () and the states `x` (M, n), for standard normal `noise` (M, p)."""
+class _Backup(NamedTuple):
+    """One step from M states, under controls that are held."""
+
+    cost_to_go: Slopes  # Δt ℓ + E v(x′)
+    mean: Tensor  # (M, n): of x′
+    mean_slope: Tensor  # (M, n, n)
+
+
+def _by_a_pair(
+    task: Task, value: FittedValue, step: Tensor, x: Tensor, u: Tensor, noise: Tensor
+) -> _Backup:
+    """The expectation is over ± one draw of the `noise` (M, p)."""
     model = task.model
     n = model.state_dim
     t = model.times[step]
     dt = model.dt[step]
-    u = policy(step, x)
 
     def outcome(points: Tensor) -> Tensor:
         """(M, P, 1 + 2 n): the step's cost, its mean, and the push of the noise."""
@@ -134,8 +137,44 @@ def bellman_errors(
     from_down = shares[..., 1:] * down.gradients
     gradient = cost_slope[..., 0] + matvec(mean_slope, from_up + from_down)
     gradient = gradient + matvec(push_slope, from_up - from_down)
+    return _Backup(Slopes(cost[..., 0] + expected, gradient), mean, mean_slope)
 
-    backed_up = Slopes(cost[..., 0] + expected, gradient)
+
+def _by_quadrature(
+    task: Task, value: FittedValue, step: Tensor, x: Tensor, u: Tensor, noise: Tensor
+) -> _Backup:
+    """The expectation is over every outcome of the jumps, which a pair of draws would miss."""
+    model = task.model
+    t = model.times[step]
+    dt = model.dt[step]
+    expected = Expectation(model.objective.aversion)
+
+    def outcome(points: Tensor) -> Tensor:
+        at = t, points, u.unsqueeze(-2).expand(*points.shape[:-1], -1), dt
+        mean = model.step(*at)
+        total = model.cost(*at) + expected(value, step + 1, mean, model.spread(*at, True))
+        return torch.cat([total.unsqueeze(-1), mean], -1)
+
+    outcomes, slopes = _with_slopes(task, outcome, x)
+    return _Backup(Slopes(outcomes[..., 0], slopes[..., 0]), outcomes[..., 1:], slopes[..., 1:])
+
+
+def bellman_errors(
+    task: Task,
+    value: FittedValue,
+    policy: FeedbackPolicy,
+    step: Tensor,
+    x: Tensor,
+    noise: Tensor,
+) -> Errors:
+    """At a `step` () and the states `x` (M, n), for standard normal `noise` (M, p)."""
+    model = task.model
+    t = model.times[step]
+    dt = model.dt[step]
+    u = policy(step, x)
+
+    backup = _by_quadrature if model.triggers else _by_a_pair
+    backed_up, mean, mean_slope = backup(task, value, step, x, u, noise)
     unsteered = model.step(t, x, u.nanmean(0).expand_as(u), dt)
     jacobians = mean_slope + mean_slopes(task, x, mean - unsteered)
 

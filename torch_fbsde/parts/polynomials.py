@@ -8,6 +8,7 @@ v_{i+1} just fitted, so one pass solves a linear-quadratic problem under any sam
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.linalg import wrap_angles
 from torch_fbsde._core.group import Group
 from torch_fbsde._core.limits import require_memory
+from torch_fbsde._core.random import normal, stream
 from torch_fbsde.backward.backups import (
     ControlBackup,
     GeneralOneStep,
@@ -27,6 +29,7 @@ from torch_fbsde.backward.designs import CloudDesign, PatternDesign
 from torch_fbsde.backward.recursion import Recursion, Report, regress_backward
 from torch_fbsde.bases.base import is_quadratic
 from torch_fbsde.models.base import AffineModel, Model
+from torch_fbsde.models.events import landings
 from torch_fbsde.parts.greedy import ValueFunction, greedy_policy
 from torch_fbsde.parts.simulate import SampledPaths
 from torch_fbsde.parts.slopes import MOST_REGRESSED_STATES, slope_pass
@@ -40,6 +43,7 @@ JITTER = 0.003  # in state scales: the least width of a cloud, where no noise re
 _THINNEST = 1e-6  # the same for the published target, whose samples cannot be moved
 REACH = 30.0  # in state scales: paths further than this from the median are pulled back
 _OUTLIER = 4.0  # median absolute deviations, which are 2.7 standard deviations of a Gaussian
+_LANDED = 3  # One sample in so many is moved by a jump.
 _FEW = 15  # paths, of which that median is taken
 
 
@@ -104,6 +108,7 @@ def polynomial_pass(
     clouds = paths.backward() if target == "published" else movable_clouds(task, paths, seed, reach)
     if target == "one_step" and not fitted.basis.is_quadratic:
         clouds = (_without_outliers(cloud, paths.group) for cloud in clouds)
+    clouds = with_landings(model, clouds, seed) if model.triggers else clouds
     placed = map(design.place, _noting_controls(value, clouds, paths))
     return regress_backward(placed, design, damped if damping else backup, model.steps, paths.group)
 
@@ -160,6 +165,26 @@ def _without_outliers(cloud: Cloud, group: Group) -> Cloud:
     centre, typical = group.each(torch.stack([centre, typical]))[0]
     bound = _OUTLIER * typical
     return cloud._replace(states=cloud.states.clamp(centre - bound, centre + bound))
+
+
+def with_landings(model: Model, clouds: Iterator[Cloud], seed: int) -> Iterator[Cloud]:
+    """Some samples are moved by a jump, so that the value is known where even a rare one lands."""
+    last = next(clouds)
+    before = next(clouds)
+    assert before.drive is not None
+    generator = stream(seed, "landings", device=model.device)
+    for cloud in itertools.chain([last, before], clouds):
+        x = cloud.states.clone()
+        u = before.drive[-1:] if cloud.drive is None else cloud.drive
+        steps = cloud.steps.clamp(max=model.steps - 1).unsqueeze(1)
+        t = model.times[steps]
+        dt = model.dt[steps]
+        moved = x[:, ::_LANDED]
+        noise = normal((*moved.shape[:-1], model.noise_dim), generator)
+        moves = landings(model, t, moved, u[:, ::_LANDED].nan_to_num(0, 0, 0), dt, noise)
+        lanes = torch.arange(moved.shape[1], device=x.device)
+        moved += moves[:, lanes, lanes % len(model.triggers)]
+        yield cloud._replace(states=x)
 
 
 def _noting_controls(

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import unexpanded
 from torch_fbsde._algebra.tilting import by_quadrature, certainty_equivalent, points_around, tilted
+from torch_fbsde.models.transition import Spread
 from torch_fbsde.values.value import FittedValue
 
 
@@ -29,7 +32,34 @@ class Expectation(NamedTuple):
     def needs_noise(self) -> bool:
         return self.weighs_noise or bool(self.aversion or self.nodes)
 
-    def __call__(
+    def __call__(self, value: FittedValue, step: Tensor, mean: Tensor, spread: Spread) -> Tensor:
+        """(...), for next states that have this `spread` around their `mean` (..., n).
+
+        The changes that several kinds of jump make are added up, which is exact for a quadratic.
+        """
+        factor, kinds = spread
+        if not kinds:
+            return self._gaussian(value, step, mean, factor)
+        total = torch.zeros_like(mean[..., 0])
+        if len(kinds) > 1:
+            total = (1 - len(kinds)) * self._gaussian(value, step, mean, factor)
+        steps = step.unsqueeze(-1) if step.dim() else step
+        factors = None if factor is None else factor.unsqueeze(-3)
+        for chances, moves in kinds:
+            values = self._gaussian(value, steps, mean.unsqueeze(-2) + moves, factors)
+            total = total + self._weighed(values, chances)
+        return total
+
+    def _weighed(self, values: Tensor, chances: Tensor) -> Tensor:
+        """(...), of outcomes with these `values` and `chances` (..., O)."""
+        if not self.aversion:
+            return torch.where(chances > 0, chances * values, 0.0).sum(-1)
+        values = torch.where(chances > 0, values, -math.inf)
+        highest = values.amax(-1, keepdim=True)
+        powers = chances * (self.aversion * (values - highest)).exp()
+        return highest[..., 0] + powers.sum(-1).log() / self.aversion
+
+    def _gaussian(
         self, value: FittedValue, step: Tensor, mean: Tensor, factor: Tensor | None
     ) -> Tensor:
         """(...), for x′ = `mean` (..., n) + `factor` (..., n, p) ε."""

@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torch_fbsde._algebra.differences import stencil, stencil_derivatives
 from torch_fbsde._algebra.linalg import (
@@ -287,15 +286,14 @@ class Search(Minimiser):
         with policy.plant_of(z.expand(*u.shape[:-1], -1)) as (x, parameters):
             mean, rate = transition.integrate(priced, t, x, u, dt)
             rate = rate if self.penalty is None else rate + self.penalty(t, x, u)
-            factor = None
-            if transition.noise_reads_control or self.expected.needs_noise:
-                factor = transition.noise_factor(t, x, u, dt)
+            is_diffusive = transition.noise_reads_control or self.expected.needs_noise
+            spread = transition.spread(t, x, u, dt, is_diffusive)
         if policy.columns:  # The parameters stay as they are.
             mean = side_by_side(mean, parameters)
-            factor = None if factor is None else pad(factor, (0, 0, 0, policy.columns.size))
+            spread = spread.padded(policy.columns.size)
         if frames.slope_reach is not None:  # Outside its box, the policy acts as at the edge.
             mean = mean + frames.centre[0] + frames.inset(frames(0, z)) / frames.whitening[0] - z
-        later = self.expected(policy.value, following, mean, factor)
+        later = self.expected(policy.value, following, mean, spread)
         return rows_of(self.durations, following) * rate + later
 
     def fingerprint(self, policy: LookaheadPolicy, steps: Tensor, x: Tensor) -> Tensor:

@@ -25,7 +25,12 @@ from torch_fbsde.policies.learned import LearnedPolicy
 from torch_fbsde.policies.linear import LinearPolicy
 from torch_fbsde.policies.lookahead import LookaheadPolicy, Search
 from torch_fbsde.policies.restore import UsersCode, restore_policy
-from torch_fbsde.policies.stored_dynamics import built_in_system, is_built_in, record_system
+from torch_fbsde.policies.stored_dynamics import (
+    built_in_system,
+    is_built_in,
+    record_system,
+    require_its_jumps,
+)
 from torch_fbsde.policies.valued import GivenPolicy, ValuedPolicy
 from torch_fbsde.problems.constraints import as_constraints
 from torch_fbsde.problems.costs import Cost
@@ -234,6 +239,7 @@ def _restore_filter(
             f"{archive.path} has a filter that runs functions of your own, and files hold no code. "
             f"Pass {' and '.join(f'{name}=problem.{name}' for name in needed)}."
         )
+    require_its_jumps(archive, dynamics)
     periodic = tuple(periodic)
     prior = tensors["filter.prior"]
     sensor.fit_to_problem(tensors["filter.probe.1"][0], prior[: dynamics.state_dim], periodic)
@@ -295,7 +301,7 @@ def _code_for_load(parts: Parts, record: Record) -> UsersCode:
     policy = parts.policy
     interface = parts.interface
     code: dict[str, Any] = {}
-    if not is_built_in(policy.dynamics):
+    if not is_built_in(policy.dynamics) or record.header.get("dynamics", {}).get("has_jumps"):
         code["dynamics"] = policy.dynamics
     if interface and interface.filter and "sensor.table" not in record.tensors:
         code["sensor"] = interface.filter.sensor

@@ -21,6 +21,7 @@ from torch_fbsde.problems.calls import probe_batch, times_like
 from torch_fbsde.problems.costs import ControlWeight, Cost, QuadraticCost
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.feeding import Fed
+from torch_fbsde.problems.jumps import process_of
 from torch_fbsde.storage.archive import Allowance, Archive
 from torch_fbsde.systems._mujoco.gym import OBSERVERS, GymMuJoCo
 
@@ -51,8 +52,17 @@ def record_system(dynamics: Dynamics) -> tuple[dict[str, Any], dict[str, Tensor]
     if is_built_in(dynamics):
         options = {name: getattr(dynamics, name) for name in inspect.signature(kind).parameters}
         tensors = {f"dynamics.{name}": tensor for name, tensor in dynamics.state_dict().items()}
+        tensors = {name: each for name, each in tensors.items() if "_jump_process" not in name}
     dims = [dynamics.state_dim, dynamics.control_dim]
-    return {"name": kind.__name__, "options": options, "dims": dims}, tensors
+    header = {"name": kind.__name__, "options": options, "dims": dims}
+    return header | ({"has_jumps": True} if process_of(dynamics) else {}), tensors
+
+
+def require_its_jumps(archive: Archive, dynamics: Dynamics) -> None:
+    if archive.header["dynamics"].get("has_jumps") and not process_of(dynamics):
+        raise ValueError(
+            f"{archive.path} weighs jumps, and files hold no code. Pass jumps=problem.jumps."
+        )
 
 
 def built_in_system(archive: Archive) -> Dynamics | None:
@@ -118,6 +128,7 @@ def restore_transition(
         raise ValueError(
             f"{mismatch}. Pass a Dynamics whose state and control sizes are {system['dims']}."
         )
+    require_its_jumps(archive, dynamics)
     scheme = (
         system.get("integrator", "euler"),
         system.get("discount", 0.0),
@@ -132,8 +143,8 @@ def restore_transition(
     )
     if ((present - saved).abs() > allowed).any() or (present.isnan() != saved.isnan()).any():
         raise ValueError(
-            f"{mismatch}: its drift or control matrix differs. Use the same parameters, or solve "
-            "again."
+            f"{mismatch}: its drift, control matrix or jumps differ. Use the same parameters, or "
+            "solve again."
         )
     return transition
 

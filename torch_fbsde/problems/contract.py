@@ -35,6 +35,7 @@ from torch_fbsde.problems.dynamics import (
     has_jacobians,
     has_own_step,
 )
+from torch_fbsde.problems.jumps import process_of
 from torch_fbsde.problems.sensor import Sensor, split_missing
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
@@ -80,6 +81,11 @@ class Functions(NamedTuple):
             "The running cost": lambda: cost.rate_without_fuel(t, x, u),
         }
         named |= self.stopping.by_name(t, x) if self.stopping else {}
+        process = process_of(dynamics)
+        if process:
+            named["A jump's rate"] = lambda: process.chances(t, x, dt)
+            noise = x.new_ones(2 * process.size)
+            named["A jump's effect"] = lambda: process.moves(t, x, u, noise)
         sensor = self.sensor
         if sensor:
             named["The sensor's read"] = lambda: sensor.means(t, x)
@@ -87,15 +93,21 @@ class Functions(NamedTuple):
         return named | {str(each.name): ready(each) for each in self.constraints.each}
 
     def require_deterministic(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> None:
-        """The solver takes differences of the functions, and noise in them would swamp those."""
+        """The solver takes differences of the functions, and noise in them would swamp those.
+
+        A rate of jumps that is no probability at these states is refused too.
+        """
+        process = process_of(self.dynamics)
+        if process:
+            process.require_rates(t, x, dt)
         named = self.by_name(t, x, u, dt) | {"The terminal cost": lambda: self.cost.terminal(x)}
         if not draws_random_numbers(lambda: torch.cat([f().flatten() for f in named.values()])):
             return
         name = next((n for n, f in named.items() if draws_random_numbers(f)), "A function")
         raise ValueError(
             f"{name} draws random numbers, or gives different results for the same arguments. Make "
-            "it deterministic, and return the size of the noise from dynamics.diffusion: the "
-            "solver draws the noise itself."
+            "it deterministic, and return the size of the noise from dynamics.diffusion, or pass "
+            "jumps=: the solver draws the noise itself."
         )
 
     def blame(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor | None) -> str:
@@ -176,7 +188,12 @@ def checked_functions(
     diffusion = probe("dynamics.diffusion", dynamics.diffusion, arguments, (n, None), True)
     cost.fit_to_problem(times, x, u, periodic)
     all_of_them = Constraints(constraints, times[0], x, u)
-    return Functions(dynamics, cost, all_of_them, diffusion.shape[-1], control)
+    channels = diffusion.shape[-1]
+    process = process_of(dynamics)
+    if process:
+        process.check(times, x0, control)
+        channels += 2 * process.size
+    return Functions(dynamics, cost, all_of_them, channels, control)
 
 
 def _refuse_unused_matrix(dynamics: Dynamics) -> None:

@@ -35,6 +35,7 @@ from torch_fbsde.problems.contract import (
 from torch_fbsde.problems.costs import Cost, Target
 from torch_fbsde.problems.dynamics import Dynamics, has_own_step, is_discrete
 from torch_fbsde.problems.feeding import SharedParameters, feed
+from torch_fbsde.problems.jumps import Jumps, as_jumps, with_jumps
 from torch_fbsde.problems.parameters import Free, Hidden, Parameters, as_horizon, refuse_unknown
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.problems.simulation import Simulation
@@ -81,6 +82,7 @@ class ControlProblem:
             argument, or all if it has `**kwargs`, with the leading dimensions of `x`. The
             controller is told all but the hidden ones, and numbers are its defaults.
         sensor: A `Sensor`, whose readings the controller gets in place of the state.
+        jumps: A `Jumps` or a list of them: shocks beside the Brownian noise.
 
     Raises:
         ValueError: If a function has the wrong signature or shape, is not finite at the start, or
@@ -116,6 +118,7 @@ class ControlProblem:
         risk_aversion: float = 0.0,
         parameters: Mapping[str, Any] | None = None,
         sensor: Sensor | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise ValueError(f"dynamics is {dynamics!r}. Pass an instance of a Dynamics subclass.")
@@ -148,6 +151,7 @@ class ControlProblem:
         if not isinstance(sensor, Sensor | None):
             raise ValueError(f"sensor is {sensor!r}. Pass Sensor(read, noise).")
         self.sensor = sensor
+        self.jumps = as_jumps(jumps)
         self._refuse_clashes(horizon, domain)
         if isinstance(horizon, Free):
             _refuse_fixed_steps(dynamics, cost, dt, times, steps)
@@ -223,6 +227,7 @@ class ControlProblem:
                 for name, each in self.parameters.items()
             ),
             "sensor": self.sensor and type(self.sensor).__name__,
+            "jumps": self.jumps and counted(len(self.jumps), "kind"),
             "integrator": self.integrator,
             "substeps": self.substeps > 1 and self.substeps,
             "control_limits": of_box(self.control_limits),
@@ -244,8 +249,10 @@ class ControlProblem:
         ending = Stopping.of(self.stop, self.stop_cost, "stop_cost")
 
         def check(u: Tensor) -> Functions:
-            parts = [self.dynamics, self.cost, ending, self.sensor, *self.constraints]
-            dynamics, cost, stopping, sensor, *constraints = _fed_copies(parts, values, x0.device)
+            parts = [self.dynamics, self.cost, ending, self.sensor, *self.jumps, *self.constraints]
+            dynamics, cost, stopping, sensor, *others = _fed_copies(parts, values, x0.device)
+            dynamics = with_jumps(dynamics, others[: len(self.jumps)])
+            constraints = others[len(self.jumps) :]
             found = checked_functions(dynamics, cost, constraints, x0, u, times, self.periodic)
             return found._replace(stopping=stopping, sensor=sensor)
 
@@ -282,6 +289,7 @@ class ControlProblem:
             "risk_aversion": self.risk_aversion,
             "a domain": self.domain is not None,
             "a sensor": self.sensor,
+            "jumps": self.jumps,
             "a free horizon": self.free_horizon,
             "another integrator": self.integrator not in (None, "euler"),
             "a step of its own": has_own_step(self.dynamics),
@@ -343,6 +351,7 @@ class ControlProblem:
             "risk_aversion": self.risk_aversion,
             "parameters": self.parameters,
             "sensor": self.sensor,
+            "jumps": self.jumps,
         }
         arguments |= self._grid_beside(changes) | changes
         if self.times[0] and "times" not in arguments:

@@ -23,6 +23,7 @@ from torch_fbsde.problems.calls import (
     show,
     times_like,
 )
+from torch_fbsde.problems.jumps import JumpProcess
 from torch_fbsde.problems.stopping import Stopping
 
 NOISE_FORMS = ("general", "diagonal", "scalar")
@@ -85,6 +86,7 @@ class Equation:
     """
 
     stopping: Stopping | None = None
+    process: JumpProcess | None = None
 
     def __init__(self, problem: Any, device: torch.device | str = "cpu") -> None:
         self.device = torch.device(device)
@@ -117,6 +119,9 @@ class Equation:
         if stopping:
             self.stopping = working_copy(stopping, torch.float64, self.device)
             self.stopping.check(self.times[0], self.x0)
+        if problem.jumps:
+            self.process = working_copy(JumpProcess(problem.jumps), torch.float64, self.device)
+            self.process.check(self.times, self.x0, None)
 
     def _set_grid(self, times: Tensor, dates: Tensor) -> None:
         self.times = times
@@ -146,7 +151,9 @@ class Equation:
             {k: f for k in self.functions if isinstance(f := getattr(problem, k), nn.Module)}
         )
         own.stopping = Stopping.of(problem.stop, problem.stop_value, "stop_value")  # type: ignore[assignment]
+        own.process = JumpProcess(problem.jumps) if problem.jumps else None  # type: ignore[assignment]
         own, links = attached_copy(own, self.device)
+        twin.process = own.process  # type: ignore[assignment]
         twin.functions = self.functions | dict(own.parts)  # type: ignore[arg-type]
         twin.stopping = own.stopping  # type: ignore[assignment]
         return twin, links
@@ -304,6 +311,12 @@ class Equation:
             fields += [self.obstacle(t, x), self.times[self.dates]]
         if self.stopping is not None:
             fields += [self.margin(t, x), self.stop_value(t, x)]
+        if self.process is not None:
+            draws = sobol(8, 2 * self.process.size).to(x)
+            fields += [
+                self.process.chances(t, x, self.dt[0]),
+                self.process.moves(t, x, None, draws),
+            ]
         if self.start is not None:
             fields.append(self.start.variance().to(x))
         return torch.cat([part.flatten() for part in (self.x0, self.times, *fields)]).cpu()

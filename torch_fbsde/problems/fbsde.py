@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -22,6 +22,7 @@ from torch_fbsde.problems.calls import (
     summary,
 )
 from torch_fbsde.problems.equation import NOISE_FORMS, Equation
+from torch_fbsde.problems.jumps import Jumps, as_jumps
 from torch_fbsde.problems.start import Start
 
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -54,6 +55,8 @@ class FBSDE:
             times too, as at a barrier.
         stop_value: A function of (t, x) to (...), which is Y where a path ends so. By default it is
             `terminal`.
+        jumps: A `Jumps` or a list of them, which move X. The equation for v then gains the term
+            rate × E[v(x + effect) − v(x)] for each.
 
     Raises:
         ValueError: If a function has the wrong signature or shape, is not finite at the start, or
@@ -89,7 +92,9 @@ class FBSDE:
         exercise_times: Any = None,
         stop: Field | None = None,
         stop_value: Field | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> None:
+        self.jumps = as_jumps(jumps)
         self.start: Start | None = None
         self.exercise_times: Tensor | None = None
         self.stop = stop
@@ -129,6 +134,7 @@ class FBSDE:
             "x0": of_start(self.x0, self.start),
             "times": of_grid(self.times),
             "noise": self.noise,
+            "jumps": self.jumps and counted(len(self.jumps), "kind"),
             "exercise": "" if self.obstacle is None else when,
             "stop": self.stop and getattr(self.stop, "__name__", type(self.stop).__name__),
         }

@@ -18,6 +18,7 @@ from torch_fbsde.problems.calls import arguments_of
 from torch_fbsde.problems.constraints import Constraint
 from torch_fbsde.problems.costs import Cost, Target
 from torch_fbsde.problems.dynamics import Dynamics
+from torch_fbsde.problems.jumps import Jumps
 from torch_fbsde.problems.sensor import Sensor
 from torch_fbsde.problems.simulation import Simulation
 from torch_fbsde.problems.stopping import Stopping
@@ -130,6 +131,10 @@ def _sites(part: nn.Module) -> Iterator[tuple[nn.Module, str, str, bool]]:
         yield from ((part, name, f"dynamics.{name}", True) for name in _OF_DYNAMICS)
         if isinstance(part, Simulation):
             yield part, "noisy_step", "dynamics.noisy_step", True
+        for each in part.modules():
+            yield from _sites(each) if isinstance(each, Jumps) else ()
+    elif isinstance(part, Jumps):
+        yield from ((part, name, f"A jump's {name}", True) for name in ("rate", "effect"))
     elif isinstance(part, Cost):
         for name in ("running", "_running", "terminal", "_terminal"):
             yield part, name, f"The {name.strip('_')} cost", "running" in name

@@ -116,9 +116,9 @@ class Sensor(nn.Module):
         shares = torch.linspace(0, 1, _AROUND + 1).to(ends).unsqueeze(-1)
         for _ in range(_ZOOMS):
             points = torch.lerp(ends[:, :1], ends[:, 1:], shares)
-            jumps, first = self.means(t, points)[..., reading].diff().abs().nan_to_num(0).max(1)
+            gaps, first = self.means(t, points)[..., reading].diff().abs().nan_to_num(0).max(1)
             ends = points.take_along_dim(torch.stack([first, first + 1], 1).unsqueeze(-1), 1)
-        return jumps
+        return gaps
 
     def shortest(self, changes: Tensor) -> Tensor:
         """Differences (..., k) of readings, the short way round for those that wrap."""

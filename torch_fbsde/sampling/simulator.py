@@ -15,6 +15,7 @@ from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop
 from torch_fbsde.models.base import AMPLE, AffineModel, Model, block_size
+from torch_fbsde.models.events import stratified
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
@@ -206,7 +207,7 @@ class Simulator:
                     yield self._at_rest(run[first:], x), x.new_zeros(len(x)), x[:0]
                     break
                 if not first:
-                    noise = source.draw(run.start, len(run), model.noise_dim)
+                    noise = stratified(model, source.draw(run.start, len(run), model.noise_dim))
                     noise = noise if noise_scale is None else noise_scale * noise
                 part = run[first:][:length]
                 draws = noise[first:][:length]

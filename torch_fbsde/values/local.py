@@ -75,16 +75,22 @@ class CorrectedValue(FittedValue):
 _TRUSTED_REACH = 1.5  # in cloud radii. Only a quadratic can be trusted farther from its samples.
 _RANK = 1e-5  # A fit that needs a smaller singular value than this does not count.
 _ROUNDING = 1e-6
+_MOST_CUBIC_STATES = 7  # which have 120 features
 _HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by under 1%.
 
 
 def default_basis(model: Model, scales: Scales) -> Chebyshev:
-    """A quadratic, unless the control weighs the value's curvature and that varies."""
-    if not model.control_makes_noise or is_linear_quadratic(model, scales):
+    """A quadratic, unless the policy weighs the value's curvature and that varies.
+
+    It does if the control makes noise, or if jumps lead far. A switch between linear regimes has a
+    cubic value.
+    """
+    if not (model.control_makes_noise or model.triggers) or is_linear_quadratic(model, scales):
         return Chebyshev(2)
+    is_cubic = model.triggers and model.state_dim <= _MOST_CUBIC_STATES
     orders = range(_HIGHEST_ORDER, 2, -1)
     small = (k for k in orders if math.comb(model.state_dim + k, k) <= SMALL_BASIS)
-    return Chebyshev(next(small, 2))
+    return Chebyshev(next(small, 3 if is_cubic else 2))
 
 
 def blank_value(model: Model, basis: nn.Module, seed: int) -> FittedValue:

@@ -114,6 +114,8 @@ class Domain:
         crosses_a_stop = bool(_noise_across(model, self.box).any())
         # Beside a stop, the spline is itself no finer than the noise.
         against_noise = 0 * model.rest if crosses_a_stop else self._against_coarse_noise()
+        # Jumps are always weighed, and they blur the kinks more than the rest of the noise does.
+        is_coarse = bool(against_noise.any()) and not model.triggers
         reach = _SCAN_REACH * self._typical().maximum(against_noise)
         lower = model.clip(model.rest - reach)
         upper = model.clip(model.rest + reach)
@@ -124,8 +126,8 @@ class Domain:
         return Search.on(
             self.fitted,
             self.penalty if self.penalty and self.penalty.reads_control else None,
-            weighs_noise=crosses_a_stop or bool(against_noise.any()),
-            nodes=_NODES if against_noise.any() and model.state_dim == 1 else 0,
+            weighs_noise=crosses_a_stop or is_coarse,
+            nodes=_NODES if is_coarse and model.state_dim == 1 else 0,
             scan=torch.cat([0 * scan[:1], scan]),
             spacings=rounds,
             reaches=rounds * reach.new_tensor([[_SCAN], [1]]),
