@@ -129,7 +129,9 @@ def put_by_grid(nodes: int = 2001) -> float:
         return density / density.sum(1, keepdims=True)
 
     variance = _VOLATILITY**2 * dt
-    step = (1 - _RATE * dt) * kernel(0, variance) + _RATE * dt * kernel(_MEAN, variance + _SPREAD**2)
+    step = (1 - _RATE * dt) * kernel(0, variance) + _RATE * dt * kernel(
+        _MEAN, variance + _SPREAD**2
+    )
     value = payoff = np.maximum(100 - np.exp(x), 0)
     for _ in range(_PUT_STEPS):
         value = np.maximum(payoff, math.exp(-_INTEREST * dt) * step @ value)

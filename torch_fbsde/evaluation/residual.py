@@ -9,8 +9,9 @@ if v is the policy's true cost-to-go. Its mean is the error of v_0, and its vari
 E ∫ |Z − Z_true|² dt. So E R² is the loss of deep BSDE, which bounds the errors of Y and Z (Han and
 Long, arXiv:1811.01165). A policy that is greedy in v loses in proportion to that variance.
 
-The expectation in δ comes from one ± pair of draws, whose own noise would add to E R². So each path
-has two sums R′ and R″ with independent draws, and E R² = E R′R″.
+The expectation in δ is over every outcome of any jumps, and over one ± pair of Brownian draws.
+Their own noise would add to E R², so each path has two sums R′ and R″ with independent draws, and
+E R² = E R′R″.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from torch import Tensor
 from torch_fbsde._core.random import normal, stream
 from torch_fbsde.evaluation.rollout import rollout
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.events import decided
 from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import Simulator
 from torch_fbsde.values.value import Value
@@ -70,11 +72,19 @@ def _errors(
     """δ (2, S, M), at `steps` (S, 1) and states (S, M, n), for two draws (2, S, M, p) of noise."""
     t = model.times[steps]
     dt = model.dt[steps]
+    kinds = model.spread(t, x, u, dt, False).outcomes
+
+    def over_jumps(diffused: Tensor) -> Tensor:
+        total = plain = _cost_to_go(model, value, steps + 1, diffused)
+        for chances, moves in kinds:
+            landed = [diffused + move - moves[..., 0, :] for move in moves.unbind(-2)[1:]]
+            later = [plain, *(_cost_to_go(model, value, steps + 1, each) for each in landed)]
+            total = total + model.objective.weighed(torch.stack(later, -1), chances) - plain
+        return total
 
     def expected(draw: Tensor) -> Tensor:
-        pair = [model.sample(t, x, u, dt, sign * draw) for sign in (1, -1)]
-        later = [_cost_to_go(model, value, steps + 1, each) for each in pair]
-        return model.objective.over(torch.stack(later, -1))
+        pair = [model.sample(t, x, u, dt, decided(model, sign * draw, None)) for sign in (1, -1)]
+        return model.objective.over(torch.stack([over_jumps(each) for each in pair], -1))
 
     after = torch.stack([expected(draw) for draw in noise])
     return model.cost(t, x, u, dt) + after - _cost_to_go(model, value, steps, x)

@@ -11,7 +11,7 @@ _SURE = 40.0  # deviations, at which a trigger decides any jump that has a chanc
 _MANY_PATHS = 64
 
 
-def _decided(model: Model, noise: Tensor, kind: int | None) -> Tensor:
+def decided(model: Model, noise: Tensor, kind: int | None) -> Tensor:
     """The `noise` (..., p), under which only that `kind` of jump happens."""
     noise = noise.clone()
     for number, channel in enumerate(model.triggers):
@@ -22,14 +22,14 @@ def _decided(model: Model, noise: Tensor, kind: int | None) -> Tensor:
 def landings(model: Model, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
     """(..., J, n): what each kind of jump would add to a step, with the marks of the `noise`."""
     kinds = [None, *range(len(model.triggers))]
-    without, *others = (model.sample(t, x, u, dt, _decided(model, noise, k)) for k in kinds)
+    without, *others = (model.sample(t, x, u, dt, decided(model, noise, k)) for k in kinds)
     return (torch.stack(others, -2) - without.unsqueeze(-2)).nan_to_num(0, 0, 0)
 
 
 def have_jumped(model: Model, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
     """(...): whether a jump moves the state in the step under this `noise` (..., p)."""
     own = model.sample(t, x, u, dt, noise)
-    return (own - model.sample(t, x, u, dt, _decided(model, noise, None))).nan_to_num(0).any(-1)
+    return (own - model.sample(t, x, u, dt, decided(model, noise, None))).nan_to_num(0).any(-1)
 
 
 def stratified(model: Model, noise: Tensor) -> Tensor:

@@ -54,6 +54,10 @@ class Objective:
         """(...), of outcomes (..., M) that are equally likely."""
         return values.mean(-1)
 
+    def weighed(self, values: Tensor, chances: Tensor) -> Tensor:
+        """(...), of outcomes (..., O) that have these `chances` (..., O)."""
+        return torch.where(chances > 0, chances * values, 0.0).sum(-1)
+
     def shares(self, values: Tensor) -> Tensor:
         """(..., M): the derivatives of `over`, which are each outcome's part in it."""
         return torch.full_like(values, 1 / values.shape[-1])
@@ -107,6 +111,12 @@ class Entropic(Objective):
         highest = values.detach().amax(-1)
         powers = self.aversion * (values - highest.unsqueeze(-1))
         return highest + powers.expm1().mean(-1).log1p() / self.aversion
+
+    def weighed(self, values: Tensor, chances: Tensor) -> Tensor:
+        values = torch.where(chances > 0, values, -math.inf)
+        highest = values.amax(-1, keepdim=True)
+        powers = chances * (self.aversion * (values - highest)).exp()
+        return highest[..., 0] + powers.sum(-1).log() / self.aversion
 
     def shares(self, values: Tensor) -> Tensor:
         return (self.aversion * values).softmax(-1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import NamedTuple
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import unexpanded
 from torch_fbsde._algebra.tilting import by_quadrature, certainty_equivalent, points_around, tilted
+from torch_fbsde.models.objective import objective_of
 from torch_fbsde.models.transition import Spread
 from torch_fbsde.values.value import FittedValue
 
@@ -47,17 +47,8 @@ class Expectation(NamedTuple):
         factors = None if factor is None else factor.unsqueeze(-3)
         for chances, moves in kinds:
             values = self._gaussian(value, steps, mean.unsqueeze(-2) + moves, factors)
-            total = total + self._weighed(values, chances)
+            total = total + objective_of(self.aversion).weighed(values, chances)
         return total
-
-    def _weighed(self, values: Tensor, chances: Tensor) -> Tensor:
-        """(...), of outcomes with these `values` and `chances` (..., O)."""
-        if not self.aversion:
-            return torch.where(chances > 0, chances * values, 0.0).sum(-1)
-        values = torch.where(chances > 0, values, -math.inf)
-        highest = values.amax(-1, keepdim=True)
-        powers = chances * (self.aversion * (values - highest)).exp()
-        return highest[..., 0] + powers.sum(-1).log() / self.aversion
 
     def _gaussian(
         self, value: FittedValue, step: Tensor, mean: Tensor, factor: Tensor | None

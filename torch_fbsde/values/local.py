@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.differences import Jet
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.random import sobol
+from torch_fbsde.bases.assemble import describe
 from torch_fbsde.bases.base import Row, is_quadratic
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Piecewise
@@ -73,6 +74,7 @@ class CorrectedValue(FittedValue):
 
 
 _TRUSTED_REACH = 1.5  # in cloud radii. Only a quadratic can be trusted farther from its samples.
+_CUBIC_REACH = 5.0  # Under jumps the paths have long tails, and a cubic bends little on the way.
 _RANK = 1e-5  # A fit that needs a smaller singular value than this does not count.
 _ROUNDING = 1e-6
 _MOST_CUBIC_STATES = 7  # which have 120 features
@@ -88,6 +90,8 @@ def default_basis(model: Model, scales: Scales) -> Chebyshev:
     if not (model.control_makes_noise or model.triggers) or is_linear_quadratic(model, scales):
         return Chebyshev(2)
     is_cubic = model.triggers and model.state_dim <= _MOST_CUBIC_STATES
+    if is_cubic and model.state_dim > 1 and not model.control_makes_noise:
+        return Chebyshev(3)
     orders = range(_HIGHEST_ORDER, 2, -1)
     small = (k for k in orders if math.comb(model.state_dim + k, k) <= SMALL_BASIS)
     return Chebyshev(next(small, 3 if is_cubic else 2))
@@ -121,6 +125,8 @@ def _holds_quadratics(value: FittedValue) -> bool:
 def local_value(model: Model, basis: nn.Module, seed: int) -> FittedValue:
     """With a frame for each step."""
     reach = None if is_quadratic(basis) else _TRUSTED_REACH
+    if model.triggers and describe(basis) == describe(Chebyshev(3)):
+        reach = _CUBIC_REACH
     frames = Frames(model.steps + 1, model.state_dim, False, model.periodic, reach)
     return FittedValue(model.times, frames, basis, seed)
 

@@ -134,7 +134,7 @@ class PlanFeedback:
         return Result(
             best,
             plan,
-            None if task.model.control_makes_noise else forecast,
+            None if task.model.control_makes_noise or task.model.triggers else forecast,
             best.predicted,
             is_exact=bool(task.model.objective.aversion) and task.structure.is_regulator,
             hopeless=TOO_AVERSE if self._is_hopeless else None,

@@ -214,7 +214,10 @@ class ValueIteration(BuiltIn):
             is_taken = _suits_constraints(task, trial, before)
             is_over = (are_met and are_tight and state.sweeps > 1) or state.sweeps >= _MARGIN_STEPS
         if task.model.domain is None and not _is_over_the_domain(before):
-            is_taken = compare(task, trial, before).is_gain(tolerance)
+            change = compare(task, trial, before)
+            # Under jumps scores are rough, and a fit near paths is the likelier to be wrong.
+            is_taken = change.is_no_loss(0.0) if task.model.triggers else change.is_gain(tolerance)
+            is_over |= not (is_taken or domain.penalty) and state.sweeps > _PATIENCE["learned"]
             # Further sweeps only back off from constraints, so a first one is a trial of the gain.
             is_promising = task.compare(trial.best.costs, before.best.costs).is_gain(_WORTH_SWEEPS)
             is_over |= bool(domain.penalty) and before.is_feasible and not is_promising
