@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_fbsde._core.random import sobol
 from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.events import decided, landings
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.schemes import EULER
 from torch_fbsde.problems.dynamics import has_own_step
@@ -147,6 +148,16 @@ def has_additive_noise(model: Model, scales: Scales) -> bool:
     model = model.on_scheme(EULER)
     here, there = (model.noise_factor(t, y, dt, v) for y, v in ((x[0], u[0]), (x[0].flip(0), u[3])))
     return torch.allclose(here, there, atol=0)
+
+
+def has_regimes(model: Model, scales: Scales) -> bool:
+    """Whether some state is moved by jumps, and by nothing else."""
+    if not model.triggers:
+        return False
+    t, x, u, dt = probes(model, scales)
+    noise = x.new_ones(model.noise_dim)
+    stays = (model.sample(t, x[0], u[0], dt, decided(model, noise, None)) == x[0]).all(0)
+    return bool((stays & landings(model, t, x[0], u[0], dt, noise).flatten(0, 1).any(0)).any())
 
 
 def is_priced_by_noise(model: Model, scales: Scales) -> bool:

@@ -175,13 +175,15 @@ def with_landings(model: Model, clouds: Iterator[Cloud], seed: int) -> Iterator[
     generator = stream(seed, "landings", device=model.device)
     for cloud in itertools.chain([last, before], clouds):
         x = cloud.states.clone()
-        u = before.drive[-1:] if cloud.drive is None else cloud.drive
+        drive = before.drive[-1:] if cloud.drive is None else cloud.drive
+        # An exploring control would land some samples where the value is far out of scale.
+        u = drive.nanmedian(1, keepdim=True).values.nan_to_num(0, 0, 0)
         steps = cloud.steps.clamp(max=model.steps - 1).unsqueeze(1)
         t = model.times[steps]
         dt = model.dt[steps]
         moved = x[:, ::_LANDED]
         noise = normal((*moved.shape[:-1], model.noise_dim), generator)
-        moves = landings(model, t, moved, u[:, ::_LANDED].nan_to_num(0, 0, 0), dt, noise)
+        moves = landings(model, t, moved, u, dt, noise)
         lanes = torch.arange(moved.shape[1], device=x.device)
         moved += moves[:, lanes, lanes % len(model.triggers)]
         yield cloud._replace(states=x)

@@ -16,7 +16,7 @@ from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Piecewise
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import Scales
-from torch_fbsde.models.structure import is_linear_quadratic
+from torch_fbsde.models.structure import has_regimes, is_linear_quadratic
 from torch_fbsde.values.frames import Frames
 from torch_fbsde.values.value import SMALL_BASIS, FittedValue, Region
 
@@ -82,19 +82,19 @@ _HIGHEST_ORDER = 6  # of a default basis. Over a cloud, its curvature errs by un
 
 
 def default_basis(model: Model, scales: Scales) -> Chebyshev:
-    """A quadratic, unless the policy weighs the value's curvature and that varies.
+    """A quadratic, unless the control weighs the value's curvature and that varies.
 
-    It does if the control makes noise, or if jumps lead far. A switch between linear regimes has a
-    cubic value.
+    A plant that is linear in each of two regimes has a cubic value.
     """
     if not (model.control_makes_noise or model.triggers) or is_linear_quadratic(model, scales):
         return Chebyshev(2)
-    is_cubic = model.triggers and model.state_dim <= _MOST_CUBIC_STATES
-    if is_cubic and model.state_dim > 1 and not model.control_makes_noise:
-        return Chebyshev(3)
+    is_cubic = model.state_dim <= _MOST_CUBIC_STATES and has_regimes(model, scales)
+    least = 3 if is_cubic else 2
+    if not model.control_makes_noise and model.state_dim > 1:
+        return Chebyshev(least)
     orders = range(_HIGHEST_ORDER, 2, -1)
     small = (k for k in orders if math.comb(model.state_dim + k, k) <= SMALL_BASIS)
-    return Chebyshev(next(small, 3 if is_cubic else 2))
+    return Chebyshev(next(small, least))
 
 
 def blank_value(model: Model, basis: nn.Module, seed: int) -> FittedValue:
