@@ -46,6 +46,7 @@ nav:
       - own-system.md
       - time.md
       - episodes.md
+      - jumps.md
       - plants.md
       - methods.md
       - parts.md

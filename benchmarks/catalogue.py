@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch_fbsde as fb
 from benchmarks.episodes import mean_return
 from benchmarks.peers import replanning
-from benchmarks.tasks import TASKS, equations, machines, trading
+from benchmarks.tasks import TASKS, equations, machines, shocks, trading
 from benchmarks.tasks.literature import LITERATURE
 from benchmarks.tasks.literature_equations import EQUATIONS
 from benchmarks.tasks.more_literature import MORE_CONTROLS, MORE_EQUATIONS
@@ -152,6 +152,12 @@ def _equations() -> dict[str, Case]:
     return cases
 
 
+def _with_jumps() -> dict[str, Case]:
+    cases = {make.__name__: _control(make, 3) for make in (shocks.regimes, shocks.uniform_demand)}
+    cases["put_with_jumps"] = _equation(shocks.put_with_jumps, shocks.put_by_grid())
+    return cases | _built_in(3, "crashes")
+
+
 def _simulated() -> dict[str, Case]:
     return {
         "hand_circle": _control(machines.hand_circle, 3),
@@ -180,6 +186,7 @@ def groups() -> dict[str, dict[str, Case]]:
         "learned": _learned(),
         "noise": _noise_at_work(),
         "equations": _equations(),
+        "jumps": _with_jumps(),
         "simulated": _simulated(),
         "replanning": _replanning(),
     }

@@ -30,6 +30,7 @@ COSTS = {
     "fbsde.md": 0.762,
     "first-steps.md": 81.55,
     "gradients.md": 67.23,
+    "jumps.md": 2.05,
     "methods.md": 65.81,
     "own-system.md": 2.386,
     "parts.md": 81.5,
@@ -98,6 +99,14 @@ def test_portfolio():
     names = example("portfolio")
     assert names["share"] == pytest.approx(0.5, abs=0.01)
     assert names["solution"].cost == pytest.approx(math.exp(-2 * 0.035) / 2, rel=0.002)
+
+
+@pytest.mark.slow
+def test_crashes():
+    """Without crashes, Merton's share is (μ − r) / (3 σ²)."""
+    names = example("crashes")
+    calm, wary = (names[each].controller(0.0, [1.0]).item() for each in ("calm", "solution"))
+    assert calm == pytest.approx(0.08 / 0.12, abs=0.02) and wary < calm - 0.15
 
 
 @pytest.mark.slow

@@ -211,9 +211,9 @@ class Solution:
         count = as_count("paths", model.budget.shown_paths if paths is None else paths)
         require_room(model, count, model.steps)
         with solver_mode():
-            x, u = shown_paths(model, self._policy, count, seed)
+            shown = shown_paths(model, self._policy, count, seed)
             risks = [each.risk for each in self.violations]
-            return noisy_paths(model, x, u, risks, managed=True)
+            return noisy_paths(model, shown, risks, managed=True)
 
     def render(
         self,

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch_fbsde._core.random import normal
 from torch_fbsde.problems.equation import Equation
 
-_FAVOURED = 0.25  # jumps of each kind along a path, at the least
+_FAVOURED = 0.05  # of the paths take each kind of jump, at least. With more, some take it twice.
 
 
 class Leap(NamedTuple):

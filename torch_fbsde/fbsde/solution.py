@@ -19,6 +19,7 @@ from torch_fbsde._core.status import Status
 from torch_fbsde.fbsde.coverage import EquationCoverage
 from torch_fbsde.fbsde.forward import Forward
 from torch_fbsde.fbsde.greeks import Sensitivity, Shape
+from torch_fbsde.fbsde.jumping import Leap
 from torch_fbsde.fbsde.network import value_from
 from torch_fbsde.fbsde.value import EquationValue
 from torch_fbsde.policies.restore import restore_basis
@@ -143,7 +144,8 @@ class FBSDESolution:
         """
         from torch_fbsde.figures.paths import equation_paths
 
-        return equation_paths(*self.sample(paths, seed), managed=True)
+        sampled, landed = marked_paths(self, paths, seed)
+        return equation_paths(*sampled, landed, managed=True)
 
     def covers(self, t: Tensor | float, x: Any) -> Tensor:
         """Whether `value`, `z` and `should_stop` can be trusted, and so need no `extrapolate`.
@@ -286,23 +288,7 @@ class FBSDESolution:
         Raises:
             ValueError: If the paths would not fit in memory.
         """
-        equation = self._value.equation
-        paths = as_count("paths", paths, 1, MAX_PATHS)
-        require_memory(
-            equation.sample_numbers(paths),
-            f"Keeping {paths:,} paths",
-            "Lower paths.",
-            equation.device,
-        )
-        with solver_mode():
-            forward = Forward(equation.under(self._value), self._integrator, "plain")
-            forward.favours_jumps = False
-            clouds = forward.sample(paths, None, 0, seed).backward()
-            x = torch.cat([cloud.states for cloud in clouds][::-1])
-            rows = list(zip(equation.times, x, strict=True))
-            y = torch.stack([self.value(*row, extrapolate=True) for row in rows])
-            z = torch.stack([self.z(*row, extrapolate=True) for row in rows]).nan_to_num(0, 0, 0)
-        return EquationPaths(equation.times.clone(), x, y, z)
+        return marked_paths(self, paths, seed)[0]
 
     @solver_mode()
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -331,6 +317,30 @@ class FBSDESolution:
         if self._coverage:
             tensors |= {f"coverage.{name}": part for name, part in self._coverage.tensors().items()}
         write_archive(path, Record("fbsde", header, tensors))
+
+
+@solver_mode()
+def marked_paths(
+    solution: FBSDESolution, paths: int, seed: int
+) -> tuple[EquationPaths, Tensor | None]:
+    """Those of its `sample`, and if they may jump, whether each does (N, M) in each step."""
+    value = solution._value  # noqa: SLF001
+    equation = value.equation
+    paths = as_count("paths", paths, 1, MAX_PATHS)
+    what = f"Keeping {paths:,} paths"
+    require_memory(equation.sample_numbers(paths), what, "Lower paths.", equation.device)
+    forward = Forward(equation.under(value), solution._integrator, "plain")  # noqa: SLF001
+    forward.favours_jumps = False
+    clouds = list(forward.sample(paths, None, 0, seed).backward())[::-1]
+    x = torch.cat([cloud.states for cloud in clouds])
+    rows = list(zip(equation.times, x, strict=True))
+    y = torch.stack([solution.value(*row, extrapolate=True) for row in rows])
+    z = torch.stack([solution.z(*row, extrapolate=True) for row in rows]).nan_to_num(0, 0, 0)
+    landed = None
+    if equation.process:
+        drives = torch.cat([cloud.drive for cloud in clouds if cloud.drive is not None])
+        landed = (x[1:] != Leap.of(equation, drives).diffused).any(-1)
+    return EquationPaths(equation.times.clone(), x, y, z), landed
 
 
 _FACTS = (

@@ -12,15 +12,18 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_fbsde.evaluation.audit import checked
 from torch_fbsde.evaluation.fresh_paths import is_random
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.figures.panels import MAX_PANELS, THIN, finite, grid_of_panels, keep_limits, plain
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.events import have_jumped
 from torch_fbsde.models.family import Filtered
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.problems.simulation import Simulation
+from torch_fbsde.sampling.paths import Cloud
 from torch_fbsde.sampling.simulator import paired_starts, policy_simulator
 
 _SAMPLES = 4  # paths that are drawn within a band
@@ -28,6 +31,7 @@ _SHADE = 0.2  # the opacity of a band
 _TIMES = 1000
 _OWN_BAND = 0.15  # of the paths: so many that go another way round get a band of their own
 _MOST_OTHERS = 6  # panels of controls, and of constraints
+_MARKED = ", and × after a jump"
 _ALL = (slice(None),)
 
 
@@ -38,26 +42,42 @@ def shown_steps(model: Model) -> Tensor:
     return torch.cat([steps, steps[-1:] + 1])
 
 
-def shown_paths(
-    model: Model, policy: FeedbackPolicy, count: int, seed: int
-) -> tuple[Tensor, Tensor]:
-    """The states (S + 1, M, n) and controls (S, M, m) of `count` paths, or of one without noise."""
+class ShownPaths(NamedTuple):
+    states: Tensor  # (S + 1, M, n)
+    controls: Tensor  # (S, M, m)
+    landed: Tensor | None  # (S, M), if paths may jump: whether each has, on the way to a state
+
+
+def shown_paths(model: Model, policy: FeedbackPolicy, count: int, seed: int) -> ShownPaths:
+    """`count` paths, or one without noise."""
     calls = model.transition.calls
     simulator = checked(policy_simulator(model.afresh(), policy), seed)
     starts = paired_starts(model, count if is_random(simulator) else 1, seed, "plot")
     paths = whole_paths(simulator, starts, (seed, "plot"))
-    model.transition.calls = calls  # Drawing is no part of the solve.
     steps = shown_steps(model)
-    return paths.states[steps], paths.controls[steps[:-1]]
+    landed = None
+    if model.triggers:
+        runs = simulator.runs(starts, seed, "plot")
+        found = [_jumps_in(model, cloud, noise) for cloud, _, noise in runs]
+        landed = pad(torch.cat(found).cumsum(0), (0, 0, 1, 0))[steps].diff(dim=0) > 0
+    model.transition.calls = calls  # Drawing is no part of the solve.
+    return ShownPaths(paths.states[steps], paths.controls[steps[:-1]], landed)
+
+
+def _jumps_in(model: Model, cloud: Cloud, noise: Tensor) -> Tensor:
+    """(S, M): whether each path jumps in each step."""
+    assert cloud.drive is not None
+    if cloud.live is not None and not cloud.live.any():
+        return cloud.live
+    at = model.times[cloud.span, None], cloud.states, cloud.drive, model.dt[cloud.span, None]
+    return have_jumped(model, *at, noise)
 
 
 def noisy_paths(
-    model: Model, x: Tensor, u: Tensor, risks: Sequence[float | None], managed: bool = False
+    model: Model, paths: ShownPaths, risks: Sequence[float | None], managed: bool = False
 ) -> Figure:
-    """For the states and controls of `shown_paths`.
-
-    `risks` has the measured one of each constraint. See `grid_of_panels` for `managed`.
-    """
+    """`risks` has the measured one of each constraint. See `grid_of_panels` for `managed`."""
+    x, u, landed = paths
     times = model.times[shown_steps(model)]
     names = model.transition.dynamics.state_names[:MAX_PANELS]
     controls = range(model.control_dim)[:_MOST_OTHERS]
@@ -70,6 +90,8 @@ def noisy_paths(
         title += ", split by the way round"
     if model.limits is not None or risks:
         title += ", with limits dashed"
+    if landed is not None:
+        title += _MARKED
     count = len([*names, *controls, *risks, *hidden]) + bool(model.ending.stopping)
     figure, panels = grid_of_panels(count, title, managed)
     unused = iter(panels)
@@ -84,7 +106,7 @@ def noisy_paths(
         axes = next(unused)
         if isinstance(model, Filtered):
             _draw_estimate(axes, model, times, x[:, 0], k)
-        _bands(axes, times, x[..., k], "tab:red", name, ways)
+        _bands(axes, times, x[..., k], "tab:red", name, ways, landed)
     for k in controls:
         axes = next(unused)
         for limit in () if model.limits is None else model.limits[:, k].tolist():
@@ -134,6 +156,7 @@ def _bands(
     colour: str,
     name: str,
     groups: Sequence[Tensor | slice] = _ALL,
+    landed: Tensor | None = None,
 ) -> None:
     """One for each group of the `paths` (S, M), and a few of them. Runaways do not set the axis."""
     times = times.cpu()
@@ -142,8 +165,15 @@ def _bands(
         low, middle, high = own.nanquantile(own.new_tensor([0.05, 0.5, 0.95]), 1)
         axes.fill_between(times, low, high, facecolor=colour, alpha=_SHADE)
         axes.plot(times, middle, color=colour)
+    lanes = torch.arange(0, paths.shape[1], 2)  # The others are their mirror images.
+    if landed is not None:  # Paths that jump come first, since they may be few.
+        landed = landed.cpu()
+        lanes = lanes[(~landed[:, lanes].any(0)).argsort(stable=True)]
+        rows, shown = landed[:, lanes[:_SAMPLES]].nonzero().T
+        marks = times[rows + 1], finite(paths)[rows + 1, lanes[shown]]
+        axes.plot(*marks, "kx", markersize=4, label="jump", zorder=3)
     keep_limits(axes)
-    samples = paths[:, ::2][:, :_SAMPLES]  # The others are their mirror images.
+    samples = paths[:, lanes[:_SAMPLES]]
     axes.plot(times, finite(samples), color=colour, linewidth=THIN)
     axes.set(xlabel="time", ylabel=plain(name))
 
@@ -171,14 +201,19 @@ def draw_constraints(
         )
 
 
-def equation_paths(times: Tensor, x: Tensor, y: Tensor, z: Tensor, managed: bool = False) -> Figure:
-    """The first entries of X (N + 1, M, n), Y (N + 1, M) and Z (N + 1, M, p)."""
+def equation_paths(
+    times: Tensor, x: Tensor, y: Tensor, z: Tensor, landed: Tensor | None, managed: bool = False
+) -> Figure:
+    """The first entries of X (N + 1, M, n), Y (N + 1, M) and Z (N + 1, M, p).
+
+    `landed` is that of `ShownPaths`.
+    """
     tables = {f"X[{k}]": x[..., k] for k in range(min(x.shape[-1], 2))}
     tables |= {"Y": y, "Z[0]": z[..., 0]}
-    title = f"Median and 5% to 95% of {x.shape[1]} paths"
+    title = f"Median and 5% to 95% of {x.shape[1]} paths" + ("" if landed is None else _MARKED)
     figure, panels = grid_of_panels(len(tables), title, managed)
     for axes, (name, paths) in zip(panels, tables.items(), strict=True):
-        _bands(axes, times, paths, "tab:red" if "X" in name else "tab:blue", name)
+        _bands(axes, times, paths, "tab:red" if "X" in name else "tab:blue", name, landed=landed)
     return figure
 
 

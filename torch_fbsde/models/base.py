@@ -146,6 +146,7 @@ class Model:
         # The channels of the noise that decide whether each kind of jump happens.
         self.triggers = range(self.noise_dim - 2 * size, self.noise_dim - size)
         if self.triggers and self.budget is AMPLE:
+            self.native_steps = 0  # A policy that weighs every outcome is dear on any grid.
             self.budget = _with_enough_events(
                 self.chances(self.times[0], self.x0, self.dt[0]), self.steps
             )

@@ -38,6 +38,7 @@ from torch_fbsde.sampling.simulator import (
     Episodes,
     Simulator,
     checked_control,
+    controller_simulator,
     guess_simulator,
     paired_starts,
     policy_simulator,
@@ -115,6 +116,8 @@ def simulator_for(problem: ControlProblem, control: Any, seed: int) -> tuple[Tas
     if isinstance(model, Family) and (callable(control) or remembers):
         return task, _acting(model, control)
     simulator = guess_simulator(model, checked_control(model, control, "controller"))
+    if isinstance(control, Controller) and (compiled := controller_simulator(model, control)):
+        return task, checked(compiled, seed)
     return task, simulator if callable(control) else checked(simulator, seed)
 
 

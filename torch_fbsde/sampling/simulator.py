@@ -12,6 +12,7 @@ from torch_fbsde._algebra.differences import stencil_size
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.clock import look_at_clock
+from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop
 from torch_fbsde.models.base import AMPLE, AffineModel, Model, block_size
@@ -19,6 +20,7 @@ from torch_fbsde.models.events import stratified
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.controller import Controller
+from torch_fbsde.policies.hold import is_past
 from torch_fbsde.policies.lookahead import LookaheadPolicy
 from torch_fbsde.problems.calls import call, probe, probe_batch, times_like
 from torch_fbsde.problems.control import ControlProblem
@@ -64,6 +66,25 @@ def policy_simulator(model: Model, policy: FeedbackPolicy) -> Simulator:
 
     simulator = Simulator(model, rule, policy.suits_loops())
     simulator.block_size = block_size_under(model, policy)
+    return simulator
+
+
+def controller_simulator(model: Model, controller: Controller) -> Simulator | None:
+    """One whose loop holds the policy itself, or None if that may differ from calling it."""
+    policy = controller.acting
+    times = controller.times
+    is_plain = type(controller) is Controller and controller.interface is None
+    is_plain &= (times.dtype, times.device) == (torch.float64, model.device)
+    is_past_its_end = controller.has_end and bool(is_past(times, model.times[-2]))
+    if not is_plain or is_past_its_end or (model.ending.is_endless and policy.last_step):
+        return None
+    own_steps = step_at(times, model.times).clamp(max=policy.last_step)
+
+    def rule(step: Tensor, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
+        return policy(rows_of(own_steps, step), x), None
+
+    simulator = Simulator(model, rule, controller.policy.suits_loops())
+    simulator.block_size = block_size_under(model, controller.policy)
     return simulator
 
 

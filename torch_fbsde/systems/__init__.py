@@ -18,6 +18,7 @@ from torch_fbsde.systems._gym import (
     gym_mountain_car_flag,
     gym_pendulum,
 )
+from torch_fbsde.systems._markets import Wealth, crashes
 from torch_fbsde.systems._mujoco.dynamics import MuJoCo
 from torch_fbsde.systems._mujoco.gym import gym_double_pendulum, gym_half_cheetah, gym_reacher
 from torch_fbsde.systems._neural import NeuralDynamics
@@ -52,6 +53,7 @@ __all__ = [
     "Rover",
     "TwoLinkArm",
     "Unicycle",
+    "Wealth",
     "acrobot",
     "allen_cahn100",
     "american_put",
@@ -59,6 +61,7 @@ __all__ = [
     "cartpole",
     "cartpole_limited",
     "coupled_sines",
+    "crashes",
     "down_and_out",
     "gym_double_pendulum",
     "gym_half_cheetah",

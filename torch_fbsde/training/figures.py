@@ -17,7 +17,7 @@ from torch_fbsde._core.limits import fits_memory
 from torch_fbsde.api.control_run import ControlRun
 from torch_fbsde.api.equation_run import EquationRun
 from torch_fbsde.api.run import Run
-from torch_fbsde.fbsde.solution import FBSDESolution
+from torch_fbsde.fbsde.solution import FBSDESolution, marked_paths
 from torch_fbsde.figures.panels import (
     MAX_PANELS,
     THIN,
@@ -156,10 +156,10 @@ def draw_equation(run: EquationRun) -> dict[str, Figure]:
         return figures
     solution = run.draft()
     try:
-        sampled = solution.sample(_PATHS)
+        sampled, landed = marked_paths(solution, _PATHS, 0)
     except UndefinedEquationError:  # A coupled fit has diverged.
         return figures
-    figures["paths"] = equation_paths(*sampled)
+    figures["paths"] = equation_paths(*sampled, landed)
     if equation.has_obstacle:
         draw = _boundary if equation.state_dim == 1 else _regions
         figures["exercise"] = draw(solution, equation, sampled.x)
@@ -232,14 +232,14 @@ def draw(run: Run) -> dict[str, Figure]:
     history = run.history
     named = targeted(model) if model.plant_dim == model.state_dim else torch.tensor(False)
     goal = run.task.scales.goal[-1].where(named, math.nan)
-    x, u = shown_paths(model, run.best.policy, model.budget.shown_paths, run.options.seed)
+    shown = shown_paths(model, run.best.policy, model.budget.shown_paths, run.options.seed)
     offset = (goal - run.mean_paths[-1][-1].to(goal)).nan_to_num(0, 0, 0)
     nearest = goal - offset + wrap_angles(offset, model.periodic)  # of the goal's whole turns
     risks = [history[-1].get(f"risk_{k}") for k in range(len(model.constraints.each))]
     figures = {
         "trajectories": successive(model.times, run.mean_paths, names, nearest),
         "cost": _costs(history, run.passes),
-        "paths": noisy_paths(model, x, u, risks),
+        "paths": noisy_paths(model, shown, risks),
     }
     if run.passes:
         title = "The planner's passes, from its guess in light grey to red"
@@ -251,7 +251,7 @@ def draw(run: Run) -> dict[str, Figure]:
         figures["before_and_after"] = _before_and_after(model.times, before, run.best.states, names)
     if model.constraints.size:
         figures["constraints"], panels = grid_of_panels(min(len(risks), MAX_PANELS))
-        draw_constraints(panels, model, x, u, risks)
+        draw_constraints(panels, model, shown.states, shown.controls, risks)
     if model.domain is not None:
         figures["value_and_policy"] = over_the_domain(run, names)
     elif run.learning is not None:

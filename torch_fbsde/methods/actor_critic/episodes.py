@@ -20,6 +20,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -29,6 +30,7 @@ from torch_fbsde._algebra import differences
 from torch_fbsde._native import Loop
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.models.base import Model
+from torch_fbsde.models.events import landings
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.learned import LearnedPolicy
 
@@ -278,7 +280,37 @@ class Sampler:
             outputs = self.policy.outputs(step, self.model.seen(x))
             return torch.autograd.grad((outputs * output_gradient).sum(), x)
 
-    def gradients(self, episodes: TrainingPaths, fitted: Tensor, blend: Blend) -> Tensor:
+    def hazards(
+        self, episodes: TrainingPaths, values: Tensor, value: Callable[[Tensor], Tensor]
+    ) -> Tensor | None:
+        """(S, M, n): the slope of the cost-to-go through the rates of jumps, if those vary.
+
+        No path's own derivative has it. The critic's `value` of states (S, M, n) is `values`
+        (S, M) at the start of each hold.
+        """
+        model = self.model
+        if not (model.transition.process and model.transition.process.has_varying_rates):
+            return None
+        steps = self.knots[:-1]
+        t = model.times[steps, None]
+        dt = model.dt[steps, None]
+        x = episodes.states[:-1]
+        u = self.policy.control(episodes.outputs)
+        moves = landings(model, t, x, u, dt, episodes.by_step[2][steps]).unbind(-2)
+        landed = torch.stack([model.or_stopped(t, x + move, value(x + move)) for move in moves], -1)
+        outcomes = torch.stack([values.unsqueeze(-1).expand_as(landed), landed], -1).unsqueeze(2)
+
+        def expected(states: Tensor) -> Tensor:
+            p = model.chances(t.unsqueeze(-1), states, dt.unsqueeze(-1))
+            return model.objective.weighed(outcomes, torch.stack([1 - p, p], -1)).sum(-1)
+
+        slopes = differences.gradient(expected, x, self._widths[: model.state_dim])[1]
+        lengths = self.knots.diff().unsqueeze(-1) * episodes.live[:-1]
+        return (lengths.unsqueeze(-1) * slopes).nan_to_num(0, 0, 0)
+
+    def gradients(
+        self, episodes: TrainingPaths, fitted: Tensor, blend: Blend, hazards: Tensor | None = None
+    ) -> Tensor:
         """(S, M, m): how the cost-to-go changes with the network's outputs, were there no limits.
 
         `fitted` (S, M, n) is the critic's slope at the end of each hold.
@@ -307,4 +339,6 @@ class Sampler:
         for k, (first, end) in reversed(list(enumerate(self._holds))):
             advance(end - 1, first)
             decide(k, k)
+            if hazards is not None:
+                feedback[first] += hazards[k]
         return self._by_hold(gradients)

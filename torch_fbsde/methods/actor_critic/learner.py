@@ -41,7 +41,7 @@ _SLOWEST_VALUE = 0.2
 _CLONING_RATE = 1e-2
 _LARGEST_GRADIENT = 100.0  # Gradients are clipped at this multiple of their recent mean size.
 _SATURATED = 0.3  # the weight of states at which the control is at a limit
-_JUMPING = 0.25  # The fraction of the paths that get one kick, to explore.
+_KICKED = 0.25  # The fraction of the paths that get one kick, to explore.
 _KICK = 1.5  # Its size, in deviations of the states.
 _MOST_CONTINUED = 0.5  # of a round's paths
 
@@ -63,7 +63,7 @@ class Round(NamedTuple):
 
     samples: Samples
     ends: Tensor  # (M, n): the final states
-    is_unbroken: Tensor  # (M,): whether the path made no jump
+    is_unbroken: Tensor  # (M,): whether the path got no kick
 
 
 class Learner:
@@ -227,7 +227,11 @@ class Learner:
                 if model.ending.stopping
                 else gradients[1:]
             )
-            slopes = self._slopes(episodes, later, model.objective.tilts(martingale), sizes)
+            hazards = self._sampler.hazards(
+                episodes, values[:-1], lambda x: self.fit.evaluate(knots[:-1], x)[0]
+            )
+            tilts = model.objective.tilts(martingale)
+            slopes = self._slopes(episodes, later, tilts, sizes, hazards)
             if model.hides:
                 totals = episodes.costs.cumsum(0) - episodes.costs + values[:-1]
                 slopes = slopes * model.objective.importance(totals).unsqueeze(-1)
@@ -259,7 +263,7 @@ class Learner:
         holds = len(self._sampler.knots) - 1
         kept = x0.new_ones(holds, paths, 1)
         offsets = x0.new_zeros(holds, paths, len(x0))
-        count = min(round(_JUMPING * paths) + (0 if places is None else len(places)), paths)
+        count = min(round(_KICKED * paths) + (0 if places is None else len(places)), paths)
         at = integers(holds, (count,), generator), torch.arange(-count, 0, device=x0.device)
         offsets[at] = _KICK * self.normalisation.scatter * normal((count, len(x0)), generator)
         offsets[..., self.model.plant_dim :] = 0
@@ -295,7 +299,12 @@ class Learner:
         return torch.cat([values[:-1] + sums, values[-1:]])
 
     def _slopes(
-        self, episodes: TrainingPaths, fitted: Tensor, tilts: Tensor, sizes: Tensor
+        self,
+        episodes: TrainingPaths,
+        fitted: Tensor,
+        tilts: Tensor,
+        sizes: Tensor,
+        hazards: Tensor | None,
     ) -> Tensor:
         """(S, M, m): of the cost-to-go in the actor's outputs, damped where `sizes` are large."""
         part = self._decay(self._method.costate_horizon) * episodes.unbroken.roll(-1, 0)
@@ -305,7 +314,7 @@ class Learner:
         weights = episodes.unbroken
         if not self.model.hides:
             weights = weights * (sizes[0].median() / sizes[:-1]).clamp(max=1).sqrt()
-        return self._sampler.gradients(episodes, fitted, blend) * weights.unsqueeze(-1)
+        return self._sampler.gradients(episodes, fitted, blend, hazards) * weights.unsqueeze(-1)
 
     def _normalised(self, slopes: Tensor) -> Tensor:
         """In units of their recent size. A round waits for its device here."""

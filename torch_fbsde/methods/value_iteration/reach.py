@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_fbsde._core.random import normal, stream
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.methods.value_iteration.domain import (
     MARGIN,
@@ -20,6 +21,7 @@ from torch_fbsde.methods.value_iteration.domain import (
 from torch_fbsde.methods.value_iteration.sweep import Sweep
 from torch_fbsde.models.base import Model, points_within
 from torch_fbsde.models.choose import model_of
+from torch_fbsde.models.events import landings
 from torch_fbsde.parts.task import Task
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.sampling.simulator import paired_starts
@@ -81,7 +83,15 @@ def _coarse_paths(problem: ControlProblem, outer: Task, starts: Tensor) -> Tenso
     sweep = Sweep(task, Domain(task, model.domain, basis, MARGIN))
     sweep.run(None, 0)
     simulator = sweep.trial.simulator
-    return whole_paths(simulator, starts, (seed, "reach")).states.flatten(0, 1)
+    paths = whole_paths(simulator, starts, (seed, "reach"))
+    states = paths.states.flatten(0, 1)
+    if not model.triggers:
+        return states
+    # A jump from the typical path must land in the box, however rare it is.
+    x, u = (each.nanmedian(1, True).values for each in (paths.states[:-1], paths.controls))
+    noise = normal((model.steps, 1, model.noise_dim), stream(seed, "landings")).to(x)
+    moves = landings(model, model.times[:-1, None], x, u, model.dt[:, None], noise)
+    return torch.cat([states, (x.unsqueeze(-2) + moves).flatten(0, -2)])
 
 
 def _has_stops(model: Model, box: Tensor) -> bool:
