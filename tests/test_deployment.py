@@ -18,6 +18,7 @@ from tests.references import Linear, double, double_integrator, randn
 from tests.test_files import Elaborate
 from tests.test_parameters import geared, run_exported, to_goal, uniform
 from tests.test_sensors import POSITION
+from torch_fbsde._core.grid import step_at, step_by_bisection
 from torch_fbsde._native import Loop
 from torch_fbsde.storage.c99.files import c_files
 from torch_fbsde.training.config import build
@@ -223,11 +224,45 @@ def test_repeated_calls_give_the_same_answers(path):
         torch.testing.assert_close(u, expected[k])
 
 
+def test_a_compiled_call_keeps_its_errors_and_dtypes():
+    controller = fb.solve(to_goal(control_limits=(-3, 3))).controller
+    x, expected = double([0.1, 0.2]), controller(0.0, double([0.1, 0.2]), goal=0.5)
+    for _ in range(40):
+        torch.testing.assert_close(controller(0.0, x, goal=0.5), expected)
+    assert controller(0, x.float().numpy(), goal=0.5).dtype == torch.float32
+    assert controller(0.0, x.expand(2, 3, 2), goal=0.5).shape == (2, 3, 1)
+    for t, state, told in ((0.0, x * math.nan, 0.5), (math.nan, x, 0.5), (0.0, x, math.inf)):
+        with pytest.raises(ValueError, match="NaN or infinity"):
+            controller(t, state, goal=told)
+    with pytest.raises(ValueError, match="Pass states of shape"):
+        controller(0.0, [1.0], goal=0.5)
+    with pytest.warns(UserWarning, match="outside the range"):
+        controller(0.0, x, goal=1e3)
+
+
+def test_a_filter_gives_the_same_controls_once_it_is_compiled():
+    controller = fb.solve(to_goal(sensor=POSITION)).controller
+    readings = randn(10, 1)
+    readings[3] = math.nan
+    episodes = []
+    for _ in range(6):
+        act = controller.start(goal=-1.0)
+        controls = [act(step / 10, y) for step, y in enumerate(readings)]
+        episodes.append(torch.cat([*controls, act.estimate, act.deviation]))
+    torch.testing.assert_close(episodes[-1], episodes[0])
+
+
+def test_bisection_finds_the_steps_that_a_search_does():
+    times = randn(37).abs().cumsum(0)
+    t = torch.cat([times, times - 1e-9, 20 * randn(200)])
+    assert torch.equal(step_by_bisection(times, t), step_at(times, t))
+
+
 def test_repeated_calls_are_compiled_and_follow_every_change(monkeypatch):
-    controller, x = warmed(fb.solve(fb.systems.pendulum(dt=0.1)).controller), double([1, 0])
+    controller, x = fb.solve(fb.systems.pendulum(dt=0.1)).controller, double([1, 0])
     bound, bind = [], Loop.bind
     monkeypatch.setattr(Loop, "bind", lambda *given: bound.append(bind(*given)) or bound[-1])
-    before = controller(0.0, x)
+    before = warmed(controller)(0.0, x)
     assert bound[-1] is not None
     assert controller(0.0, x.clone().requires_grad_()).requires_grad
     changes = [

@@ -100,6 +100,24 @@ def test_draws_and_quadratures_have_the_moments_of_the_marks(marks):
         assert ((found / marks.variance - 1).abs() < 0.03).all()
 
 
+@pytest.mark.parametrize("name", ["vector", "batch", "gamma"])
+def test_a_table_has_the_stated_mean(name):
+    nodes, weights = quadrature_of(table_of(MARKS[name]), 8)
+    error = torch.tensordot(weights, nodes, 1) - MARKS[name].mean
+    assert (error.abs() < 2e-4 * MARKS[name].stddev).all()
+
+
+def test_many_labels_are_never_averaged():
+    nodes, weights = quadrature_of(table_of(distributions.Categorical(torch.ones(50))), 8)
+    assert nodes.tolist() == list(range(50))
+    assert weights.tolist() == pytest.approx([0.02] * 50, abs=1e-3)
+
+
+def test_a_parameter_of_another_name_gets_what_is_left():
+    jumps = fb.Jumps(1 / DT, lambda t, x, size, u: size[..., None] + 0 * u, Uniform(1.0, 1.001))
+    assert float(fb.simulate(walker(jumps, noise=0.0), 0).states[1]) == pytest.approx(2, abs=0.01)
+
+
 def test_marks_that_are_categories_index_a_table():
     sizes = double([-1, 0.5, 3])
     marks = distributions.Categorical(torch.tensor([0.2, 0.7, 0.1]))
@@ -123,11 +141,43 @@ def stretched():
     return fb.solve(walker(fb.Jumps(2.0, stretch, Normal(0.5, 0.4))))
 
 
-def test_jumps_in_proportion_to_the_state_give_riccatis_gain(stretched):
-    p, first, second = 1.0, 0.1 * 0.5, 0.1 * (0.5**2 + 0.4**2)
+def riccati_gain(rate, mean, deviation):
+    """At the start, under jumps in proportion to the state."""
+    p, first, second = 1.0, DT * rate * mean, DT * rate * (mean**2 + deviation**2)
     for _ in range(STEPS):
         gain = p * (1 + first) / (1 + DT * p)
         p = DT + p * (1 + 2 * first + second) - DT * p * (1 + first) * gain
+    return gain
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_long_tails_do_not_make_a_solve_reject_the_exact_gain(seed):
+    solution = fb.solve(walker(fb.Jumps(3.0, stretch, Normal(0.0, 0.9))), seed=seed)
+    assert solution.converged
+    assert float(solution.controller(0.0, [1.0])) == pytest.approx(-riccati_gain(3, 0, 0.9), 1e-3)
+
+
+@slow
+def test_a_family_weighs_the_variance_of_its_jumps():
+    jumps = fb.Jumps(3.0, lambda t, x, mark, *, k: (k * mark)[..., None] * x, Normal(0.0, 1.0))
+    controller = fb.solve(walker(jumps, parameters={"k": Uniform(0.3, 0.7)})).controller
+    gain = riccati_gain(3, 0, 0.6)
+    assert gain > 1.4 * riccati_gain(0, 0, 0)
+    assert float(controller(0.0, [1.0], k=0.6)) == pytest.approx(-gain, rel=0.1)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::torch_fbsde.AccuracyWarning")
+def test_two_demands_are_weighed_together():
+    """Their sum has a triangular density, whose 80% quantile is the level to order up to."""
+    half = fb.Jumps(1.0, lambda t, x, mark: -mark.unsqueeze(-1), Uniform(0.0, 5.0))
+    solution = fb.solve(shocks.uniform_demand().replace(jumps=[half, half]))
+    assert solution.converged
+    assert float(solution.controller(0.0, [0.0])) == pytest.approx(10 - 10**0.5, abs=0.2)
+
+
+def test_jumps_in_proportion_to_the_state_give_riccatis_gain(stretched):
+    gain = riccati_gain(2, 0.5, 0.4)
     assert stretched.converged and stretched.methods[-1] == "Girsanov"
     assert float(stretched.controller(0.0, [1.0])) == pytest.approx(-gain, rel=1e-3)
 
@@ -322,7 +372,7 @@ def test_gradients_pass_through_an_effect_but_not_a_rate():
     "make, message",
     [
         (lambda: fb.Jumps(-1, shove, Normal(0, 1)), "rate is -1"),
-        (lambda: fb.Jumps(21, lambda t, x: x), r"lower dt to 0\.0476"),
+        (lambda: fb.Jumps(21, lambda t, x: x), r"lower dt to below 0\.04762"),
         (lambda: fb.Jumps(lambda t, x: 0.5 - t, lambda t, x: x), "Clamp it at 0"),
         (lambda: fb.Jumps(lambda t, x: x, lambda t, x: x), "rate returned shape"),
         (lambda: fb.Jumps(1, lambda t, x: x[..., 0]), "effect returned shape"),

@@ -411,3 +411,47 @@ def test_replanning_policy_swings_up_and_holds():
         action, state = policy.predict(x, state)
         x, _, over, _, _ = env.step(action)
     assert abs(x[0]) < 0.2
+
+
+@pytest.mark.parametrize("problem", [fb.systems.pendulum(dt=0.25), fb.systems.soft_landing(dt=0.5)])
+def test_a_vector_environment_steps_as_gymnasiums_own_does(problem):
+    problem = problem.replace(dynamics=type(problem.dynamics)(noise=0))
+    ours = fb.rl.make_env(problem, num_envs=3)
+    theirs = gymnasium.vector.SyncVectorEnv([lambda: fb.rl.make_env(problem)] * 3)
+    assert isinstance(ours, gymnasium.vector.VectorEnv)
+    assert ours.observation_space == theirs.observation_space
+    assert ours.action_space == theirs.action_space
+    np.testing.assert_array_equal(ours.reset(seed=0)[0], theirs.reset(seed=0)[0])
+    ends = 0
+    for actions in 2 * randn(30, 3, 1).abs().numpy():
+        (*first, info), (*second, expected) = ours.step(actions), theirs.step(actions)
+        for each, other in zip(first, second, strict=True):
+            np.testing.assert_allclose(each, other, rtol=1e-6)
+        np.testing.assert_allclose(info["time"], expected["time"])
+        ends += first[2].sum()
+    assert ends >= 3
+
+
+def test_a_vector_environment_draws_for_each_and_refuses_bad_actions():
+    env = fb.rl.make_env(fb.systems.unknown_motor(), num_envs=50)
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        env.step(np.zeros((50, 1)))
+    (drawn,) = env.reset(seed=1)[1]["parameters"].keys() - {"_gain"}
+    observations, *_, info = env.step(np.zeros((50, 1)))
+    assert len(np.unique(info["parameters"][drawn])) == len(np.unique(observations[:, 1])) == 50
+    with pytest.raises(ValueError, match=r"Pass \(50, 1\)"):
+        env.step(np.zeros(50))
+    with pytest.raises(ValueError, match="actions"):
+        env.step(np.full((50, 1), np.nan))
+
+
+def test_an_environment_follows_a_change_in_what_its_functions_read():
+    weight = [1.0]
+    cost = fb.Cost(lambda t, x, u: weight[0] + 0 * u[..., 0], control=0)
+    env = fb.rl.make_env(fb.systems.pendulum(dt=0.1).replace(cost=cost))
+    env.reset(seed=0)
+    assert env.step(np.zeros(1))[1] == pytest.approx(-0.1)
+    weight[0] = 3.0
+    assert env.step(np.zeros(1))[1] == pytest.approx(-0.3)
+    with pytest.raises(ValueError, match="action"):
+        env.step(np.array([np.inf]))

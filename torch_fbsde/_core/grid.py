@@ -76,6 +76,18 @@ def step_at(times: Tensor, t: Tensor) -> Tensor:
     return torch.searchsorted(edges, t.contiguous(), right=True)
 
 
+def step_by_bisection(times: Tensor, t: Tensor) -> Tensor:
+    """`step_at`, in operations that a native loop has."""
+    step = torch.zeros_like(t, dtype=torch.long)
+    for power in reversed(range((len(times) - 1).bit_length())):
+        tried = (step + 2**power).clamp(max=len(times) - 1)
+        ends, starts = (
+            times.index_select(0, k.reshape(-1)).view(t.shape) for k in (tried, tried - 1)
+        )
+        step = torch.where(t >= ends - ROUNDING * (ends - starts), tried, step)
+    return step
+
+
 def place_at(times: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     """The step that each `t` (...) is in, and how far through it, from 0 to 1."""
     step = step_at(times, t).clamp(max=len(times) - 2)

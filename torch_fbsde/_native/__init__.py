@@ -12,15 +12,18 @@ is nearly all of their time. Each is written once, in PyTorch, and given to one 
 4. The `driver` runs it over lanes and steps on threads, as a `kernel` that is bound to tensors.
 
 `prepare` goes through those steps, and keeps the recent results. `watch` notices when a recording
-is out of date.
+is out of date. A `call` is one step of a loop on NumPy arrays, behind such a watch.
 """
 
+from torch_fbsde._native.call import PATIENCE, Call
 from torch_fbsde._native.exact import derivatives, is_smooth
 from torch_fbsde._native.loops import Loop, Rows, Steps, log_eager
 from torch_fbsde._native.record import call_exactly, is_tracing, routine
 from torch_fbsde._native.watch import Guard
 
 __all__ = [
+    "PATIENCE",
+    "Call",
     "Guard",
     "Loop",
     "Rows",

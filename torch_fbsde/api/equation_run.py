@@ -57,6 +57,11 @@ class EquationRun(Run):
                 "differentiable=True cannot differentiate a coupled FBSDE, whose paths move with "
                 "its solution. Take differences of solves with one seed, or leave it out."
             )
+        if options.step_bias and self.equation.process:
+            raise ValueError(
+                "step_bias=True compares time grids, and at most one jump a step gives each grid "
+                "its own law. Leave it out, and solve again with a smaller dt to compare."
+            )
         self._solver = EquationSolver(self.equation, options, group, self.clock)
         self._state = self._solver.init()
         self._solution: tuple[dict[str, float], FBSDESolution] | None = None
@@ -162,7 +167,7 @@ class EquationRun(Run):
         asked_only |= (options.integrator, options.scheme) != (Options.integrator, Options.scheme)
         if options.step_bias is False or (asked_only and not options.step_bias):
             return None
-        if state.value.equation.process:  # On another grid its jumps would have another law.
+        if self.equation.process:
             return None
         bias = StepBias(state.value, self._refit, options.integrator, options.scheme, options.seed)
         try:

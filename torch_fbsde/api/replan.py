@@ -30,7 +30,7 @@ from torch_fbsde.planning.program import Program
 from torch_fbsde.planning.receding import NewtonCourse, SampledCourse, Window
 from torch_fbsde.planning.search import find_plans, search_numbers
 from torch_fbsde.planning.shooting import SAMPLES, Shooting
-from torch_fbsde.policies.interface import Actor, require_on_time
+from torch_fbsde.policies.actors import Actor, require_on_time
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.parameters import missing, refuse_unknown
 from torch_fbsde.problems.simulation import Simulation
@@ -286,7 +286,7 @@ class _FilteringReplanner:
             raise ValueError("Pass one episode's finite readings (k,), with NaN for missing ones.")
         dt = model.dt[0]
         if self._due is not None:
-            require_on_time(now, now - self._due, dt)
+            require_on_time(*(each.cpu().numpy() for each in (now, now - self._due, dt)))
         with solver_mode():
             present = table.nominal()
             for name, value in given.items():  # Of a row for each planned time, the first is now.

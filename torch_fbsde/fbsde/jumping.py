@@ -20,7 +20,9 @@ from torch import Tensor
 from torch_fbsde._core.random import normal
 from torch_fbsde.problems.equation import Equation
 
-_FAVOURED = 0.05  # of the paths take each kind of jump, at least. With more, some take it twice.
+# At least this part of the paths take each kind of jump. With more, some would take it several
+# times, and their far values would spoil the fit.
+_FAVOURED = 0.05
 
 
 class Leap(NamedTuple):
@@ -28,11 +30,11 @@ class Leap(NamedTuple):
 
     diffused: Tensor  # (M, n): x⁻
     noise: Tensor  # (M, 2 J)
-    odds: Tensor  # (M, J): q
+    favoured: Tensor  # (M, J): q
 
     @staticmethod
     def sizes(equation: Equation) -> list[int]:
-        """Of its fields, which are the last columns of a cloud's `drive`."""
+        """Of its fields, which are stored as the last columns of `Cloud.drive`."""
         kinds = equation.process.size if equation.process else 0
         return [equation.state_dim if kinds else 0, 2 * kinds, kinds]
 
@@ -62,11 +64,11 @@ def jumped(
 ) -> tuple[Tensor, Leap]:
     """x′ (M, n). Unless it `favours` rare jumps, that has the true law."""
     assert equation.process is not None
-    odds = _chances(equation, step, x, diffused).detach()
+    favoured = _chances(equation, step, x, diffused).detach()
     if favours:
-        odds = odds.clamp(min=_FAVOURED / equation.steps).where(odds > 0, 0.0)
-    added = equation.process.added(equation.times[step], x, None, odds, noise)
-    return diffused + added, Leap(diffused, noise, odds)
+        favoured = favoured.clamp(min=_FAVOURED / equation.steps).where(favoured > 0, 0.0)
+    added = equation.process.added(equation.times[step], x, None, favoured, noise)
+    return diffused + added, Leap(diffused, noise, favoured)
 
 
 def exploring(
@@ -91,11 +93,12 @@ def weighed(
     """For the step from `x` (M, n), where `fit` is F."""
     process = equation.process
     assert process is not None
-    diffused, noise, odds = leap
+    diffused, noise, favoured = leap
     chances = _chances(equation, step, x, diffused)
-    happens = process.happen(odds, noise)
+    happens = process.happen(favoured, noise)
     own = chances.where(happens, 1 - chances)
-    ratio = (own / odds.where(happens, 1 - odds)).prod(-1)
+    ratio = (own / favoured.where(happens, 1 - favoured)).prod(-1)
+    # Any F keeps the mean, so 0 may stand in where the fit is undefined.
     before = fit(diffused).nan_to_num(0, 0, 0)
     moves = process.moves(equation.times[step], x, None, noise).unbind(-2)
     gains = torch.stack([fit(diffused + move) - before for move in moves], -1).nan_to_num(0, 0, 0)

@@ -33,7 +33,7 @@ from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.method import ValueIteration
 from torch_fbsde.models.base import AffineModel
 from torch_fbsde.models.scales import cost_unit
-from torch_fbsde.models.structure import has_one_plan, is_linear_quadratic_along
+from torch_fbsde.models.structure import has_additive_noise, has_one_plan, is_linear_quadratic_along
 from torch_fbsde.parts.greedy import LoadedValue
 from torch_fbsde.parts.slopes import MOST_REGRESSED_STATES
 from torch_fbsde.parts.task import Task, task_of
@@ -276,7 +276,8 @@ def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple
     is_planned_under_noise = (result.plan or has_learned) and is_random(result.best.simulator)
     if model.domain is None and has_one_plan(task.model) and not is_planned_under_noise:
         return "", False
-    is_open = not (has_learned or result.is_surely_exact() or _is_exact_under_jumps(task, result))
+    is_exact = task.structure.is_linear_under_jumps and _has_quadratic_value(task, result)
+    is_open = not (has_learned or is_exact or result.is_surely_exact())
     if is_open and (shortfall := _shortfall(auto, task, result)):
         return shortfall, False
     earlier = [turn.result for turn in state.taken[:-1] if turn.result]
@@ -287,13 +288,6 @@ def _for_learning(auto: Auto, task: Task, result: Result, state: Turns) -> tuple
         return f"The final check says {status}.", status in _FLAWS
     is_local = is_open and model.domain is None and has_one_plan(model)
     return _noise_matters(auto, task, outcome) if is_local else "", False
-
-
-def _is_exact_under_jumps(task: Task, result: Result) -> bool:
-    """A linear-quadratic problem's regression is, however dear the rare paths are."""
-    model = task.model
-    is_plain = model.objective.is_mean and not model.constraints.size and has_one_plan(model)
-    return bool(model.triggers) and is_plain and _has_quadratic_value(task, result)
 
 
 def _noise_matters(auto: Auto, task: Task, outcome: Outcome) -> str:
@@ -356,6 +350,13 @@ def _shortfall(auto: Auto, task: Task, result: Result) -> str:
         if covers_domain(best.simulator, best.value, task.scales, task.seed):
             return ""
         return "The local policy does not cost what it predicts over the domain."
+    plant = task.nominal
+    if (
+        plant.model.triggers
+        and not has_one_plan(task.model)
+        and not has_additive_noise(plant.model, plant.scales)
+    ):
+        return "A plan's feedback does not weigh noise that grows with the state or the control."
     if auto.falls_short(task, result):
         if has_one_plan(task.model):
             return "The cost is well above what linear feedback around the plan predicts."

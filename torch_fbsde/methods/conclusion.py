@@ -73,7 +73,8 @@ def conclude(
     """
     # Over a domain, each method has weighed the start against all the other places.
     rivals = [each for each in earlier if each.best.policy is not result.best.policy]
-    rivals = rivals if task.model.domain is None else []
+    is_exact = result.fitted and task.structure.is_linear_under_jumps
+    rivals = rivals if task.model.domain is None and not is_exact else []
     lead = CLEAR_LEAD if is_preferred else 0.0
     key = result.best, result.progress, {each.best for each in rivals}, unfinished, lead
     return task.findings.once(

@@ -1,4 +1,7 @@
-"""Decide the jumps in a model's noise, so that rare ones are seen without luck."""
+"""Decide the jumps in a model's noise, so that rare ones are seen without luck.
+
+A model's *triggers* are the channels of its noise that decide whether each kind of jump happens.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +45,8 @@ def stratified(model: Model, noise: Tensor) -> Tensor:
     noise = noise.clone()
     for channel in model.triggers:
         draws = noise[..., channel].flatten()
-        within = (1e3 * draws).remainder(1).clamp(1e-9, 1 - 1e-9)  # Those digits are uniform.
+        # A draw's late decimals are uniform, and place it within its stratum.
+        within = (1e3 * draws).remainder(1).clamp(1e-9, 1 - 1e-9)
         ranks = torch.empty_like(draws)
         ranks[draws.argsort()] = torch.arange(len(draws)).to(draws)
         noise[..., channel] = torch.special.ndtri((ranks + within) / len(draws)).view(

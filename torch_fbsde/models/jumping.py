@@ -7,11 +7,22 @@ outcomes of its `spread`.
 
 from __future__ import annotations
 
+import functools
+import math
+
 import torch
 from torch import Tensor
 
 from torch_fbsde.models.transition import ControlTerms, OwnTransition, Rate, Spread, Transition
 from torch_fbsde.problems.jumps import JumpProcess, Outcomes
+
+_MOST_JOINT = 100  # outcomes of all kinds together. With more, each kind is weighed on its own.
+
+
+def _jointly(first: Outcomes, second: Outcomes) -> Outcomes:
+    chances = first.chances.unsqueeze(-1) * second.chances.unsqueeze(-2)
+    moves = first.moves.unsqueeze(-2) + second.moves.unsqueeze(-3)
+    return Outcomes(chances.flatten(-2), moves.flatten(-3, -2))
 
 
 def _mean(outcomes: Outcomes) -> Tensor:
@@ -51,7 +62,7 @@ class JumpTransition(OwnTransition):
         return self.inner.held(u, dt)
 
     def priced_at_start(self) -> Transition:
-        other = self.inner.priced_at_start()
+        other = self.inner.priced_at_start()  # One that is made anew has the jumps already.
         return other if other.process else JumpTransition(other, self.process)
 
     def _shift(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
@@ -71,14 +82,19 @@ class JumpTransition(OwnTransition):
         return following + self._shift(t, x, u, dt), mean_rate
 
     def spread(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, is_diffusive: bool) -> Spread:
+        kinds = self._centred(t, x, u, dt)
+        if math.prod(each.chances.shape[-1] for each in kinds) <= _MOST_JOINT:
+            kinds = [functools.reduce(_jointly, kinds)]
+        return Spread(self.inner.spread(t, x, u, dt, is_diffusive).factor, kinds)
+
+    def _centred(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> list[Outcomes]:
         found = self.process.outcomes(t, x, u, dt)
-        centred = [each._replace(moves=each.moves - _mean(each).unsqueeze(-2)) for each in found]
-        return Spread(self.inner.spread(t, x, u, dt, is_diffusive).factor, centred)
+        return [each._replace(moves=each.moves - _mean(each).unsqueeze(-2)) for each in found]
 
     def noise_factor(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         """It has a column for each outcome, beside the Brownian ones."""
         columns = [self.inner.noise_factor(t, x, u, dt).expand(*x.shape, -1)]
-        for chances, moves in self.spread(t, x, u, dt, False).outcomes:
+        for chances, moves in self._centred(t, x, u, dt):
             is_possible = chances > 0  # A root has no derivative at zero.
             roots = torch.where(is_possible, torch.where(is_possible, chances, 1.0).sqrt(), 0.0)
             columns.append((roots.unsqueeze(-1) * moves).mT)

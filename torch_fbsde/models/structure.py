@@ -133,6 +133,7 @@ def _is_linear_quadratic_at(model: Model, at: Probes) -> bool:
 def _has_low_order(model: Model, at: Probes, *others: tuple[Tensor, int]) -> bool:
     t, x, u, dt = at
     factor = model.noise_factor(t, x, dt, u).expand(*x.shape, -1)
+    factor = factor + factor.abs().amax((0, -1), True)  # A column may hold only rounding.
     return are_polynomials((model.step(*at), 2), (factor, 2), (model.smooth_cost(*at), 3), *others)
 
 
@@ -231,6 +232,14 @@ class Structure:
         is_free = model.fuel is None and not model.constraints.size and not model.ending.stopping
         is_free &= model.objective.is_mean or not model.triggers  # A mean reads two moments.
         return is_free and self.is_linear_quadratic and has_additive_noise(model, self._scales)
+
+    @functools.cached_property
+    def is_linear_under_jumps(self) -> bool:
+        """Whether one regression on a quadratic is exact. Paths with long tails may not show it."""
+        model = self._model
+        is_free = model.limits is None and model.fuel is None and not model.constraints.size
+        is_plain = is_free and model.objective.is_mean and has_one_plan(model)
+        return bool(model.triggers) and is_plain and self.is_linear_quadratic
 
     @property
     def is_regulator(self) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.random import sobol
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.storage.archive import Record
@@ -58,6 +59,11 @@ class FeedbackPolicy(nn.Module, abc.ABC):
     @property
     def last_step(self) -> int:
         return len(self.times) - 2
+
+    def time_and_length(self, step: Tensor) -> tuple[Tensor, Tensor]:
+        """t and dt (...) of these steps (...)."""
+        t = rows_of(self.times, step)
+        return t, rows_of(self.times, step + 1) - t
 
     def row(self, step: Tensor) -> Tensor:
         """Which rows of the tables of the solved grid hold at these steps (...)."""

@@ -9,84 +9,23 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
-from torch.overrides import has_torch_function
 
 import torch_fbsde.migrations.state_dicts as state_dicts
 from torch_fbsde._core.files import local_path
 from torch_fbsde._core.grid import require_resolution, step_at
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde._native import Guard, Loop, is_tracing
+from torch_fbsde._native import is_tracing
+from torch_fbsde.policies.actors import Actor, FilteringActor
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.exported import ControllerGraph, export_controller
 from torch_fbsde.policies.hold import Hold, held, is_past, past_the_horizon
-from torch_fbsde.policies.interface import Actor, FilteringActor, Interface
+from torch_fbsde.policies.interface import Interface, decided
+from torch_fbsde.policies.quick import QuickCall
 from torch_fbsde.policies.saved import Parts, save_controller
 from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.parameters import refuse_unknown
 from torch_fbsde.values.coverage import Coverage
 from torch_fbsde.values.value import query
-
-_PATIENCE = 32  # eager calls, which take about as long as it does to record and load the code
-_FEW = 64  # states
-_ROUNDING = 1e-9  # of the largest control
-
-
-class Repeated:
-    """What it keeps is dropped as soon as anything that the controller reads changes."""
-
-    def __init__(self) -> None:
-        self._calls = 0
-        self._kept: tuple[Loop, Guard, list[Tensor]] | None = None
-
-    def __reduce__(self) -> Any:
-        return Repeated, ()
-
-    def __call__(
-        self, function: Callable[..., Tensor], parts: list[nn.Module], step: Tensor, *given: Tensor
-    ) -> Tensor:
-        """`function(step, *given)`, which reads only `parts`. Each of `given` is (..., ·)."""
-        if not _is_plain(given):
-            return function(step, *given)
-        batch = given[0].shape[:-1]
-        kept = self._kept
-        if kept is None or (torch.is_grad_enabled() and any(t.requires_grad for t in kept[2])):
-            result = function(step, *given)
-            self._calls += not result.requires_grad
-            if self._calls == _PATIENCE:
-                own = [t for part in parts for t in (*part.buffers(), *part.parameters())]
-                self._kept = Loop(lambda *rows: (function(*rows),)), Guard(*parts), own
-            return result
-        rows = [
-            step.expand(batch).reshape(1, -1),
-            *(t.reshape(1, batch.numel(), -1) for t in given),
-        ]
-
-        def compiled() -> Tensor:
-            with solver_mode():
-                return kept[0].map([], rows)[0].reshape(*batch, -1)
-
-        def agrees() -> bool:
-            expected = function(step, *given)
-            slack = _ROUNDING * float(expected.nan_to_num(0, 0, 0).abs().max())
-            return torch.allclose(compiled(), expected, 0, slack, equal_nan=True)
-
-        if kept[1].objection(agrees):
-            self._kept = None
-            self._calls = _PATIENCE * bool(kept[1].blind)
-            return function(step, *given)
-        return compiled()
-
-
-def _is_plain(given: tuple[Tensor, ...]) -> bool:
-    """Whether they are a small batch of float64 numbers, which no derivative or trace follows."""
-    x = given[0]
-    if is_tracing() or torch.jit.is_tracing() or has_torch_function(given):
-        return False
-    if not (x.is_cpu and x.dtype == torch.float64 and 0 < x.shape[:-1].numel() <= _FEW):
-        return False
-    is_followed = (t.requires_grad or forward_ad.unpack_dual(t).tangent is not None for t in given)
-    return not any(is_followed) and all(t.shape[:-1] == x.shape[:-1] for t in given)
 
 
 class Controller(nn.Module):
@@ -111,7 +50,7 @@ class Controller(nn.Module):
         coverage: Coverage | None = None,
     ) -> None:
         super().__init__()
-        self._repeated: Repeated | None = None
+        self._quick = QuickCall()
         self.interface = interface
         self.hold = hold
         self.coverage = coverage
@@ -181,7 +120,7 @@ class Controller(nn.Module):
         interface = self.interface
         refuse_unknown(parameters, *(interface.nominal, interface.hidden) if interface else [()])
         if interface and interface.filter:
-            return FilteringActor(self.acting, interface, parameters, self.has_end)
+            return FilteringActor(self, self._quick, parameters)
         return Actor(self, parameters)
 
     def forward(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
@@ -204,6 +143,9 @@ class Controller(nn.Module):
                 "This controller filters a sensor's readings, so it needs a memory. Call act = "
                 "controller.start() for each batch of episodes, and then act(t, readings)."
             )
+        u = self._quick(self, t, x, parameters)
+        if u is not None:
+            return u
         t, states, dtype = query(t, x, self.times, self._state_dim)
         if not is_tracing() and not (states.isfinite().all() and not t.isnan().any()):
             raise ValueError("t or x contains NaN or infinity, so there is no control to give.")
@@ -215,16 +157,7 @@ class Controller(nn.Module):
         if self.interface is None:
             refuse_unknown(parameters, ())
         told = self.interface.values(parameters, states) if self.interface else states[..., :0]
-        given = (states, told) if told.shape[-1] else (states,)
-        if is_tracing() or not self.policy.suits_loops():
-            return self._decide(step, *given).to(dtype)
-        repeated = self._repeated = self._repeated or Repeated()
-        return repeated(self._decide, list(self.children()), step, *given).to(dtype)
-
-    def _decide(self, step: Tensor, x: Tensor, *told: Tensor) -> Tensor:
-        if self.interface is None or not told:
-            return self.acting(step, x)
-        return self.interface(self.acting, step, x, *told, x[..., :0])[0]
+        return decided(self.acting, self.interface, step, states, told).to(dtype)
 
     def covers(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
         """Say where it can be trusted: near where the paths of its solve went, or in its domain.
@@ -302,6 +235,7 @@ class Controller(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Controller:
         """All of `to`, `float` and the like come here."""
         require_resolution(self.times, fn(self.times[:0]).dtype)
+        self._quick = QuickCall()
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:

@@ -20,7 +20,7 @@ class Expectation(NamedTuple):
 
     Attributes:
         weighs_noise: Whether even noise that the control does not change moves a policy's choice.
-            Each noise channel then gets three points in place of two.
+            Each Brownian channel then gets Gauss and Hermite's three points, and not a ± pair.
         nodes: If it is not 0, each channel gets a quadrature with so many.
     """
 
@@ -35,7 +35,7 @@ class Expectation(NamedTuple):
     def __call__(self, value: FittedValue, step: Tensor, mean: Tensor, spread: Spread) -> Tensor:
         """(...), for next states that have this `spread` around their `mean` (..., n).
 
-        The changes that several kinds of jump make are added up, which is exact for a quadratic.
+        For J separate sets of outcomes it is v + Σ_j (E_j v − v), which is exact for a quadratic.
         """
         factor, kinds = spread
         if not kinds:

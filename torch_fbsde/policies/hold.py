@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._algebra.linalg import matvec
+from torch_fbsde._algebra.linalg import matvec, rows_of
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.grid import ROUNDING
 from torch_fbsde.policies.base import FeedbackPolicy
@@ -83,6 +83,10 @@ class HeldPolicy(FeedbackPolicy):
     @property
     def last_step(self) -> int:
         return self.inner.last_step + 1
+
+    def time_and_length(self, step: Tensor) -> tuple[Tensor, Tensor]:
+        _, dt = self.inner.time_and_length(step.clamp(max=self.inner.last_step))
+        return rows_of(self.inner.times, step), dt
 
     def row(self, step: Tensor) -> Tensor:
         return torch.where(self._is_past(step), self.hold.step, step)

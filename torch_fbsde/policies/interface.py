@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import matvec, rows_of
-from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.status import warn
 from torch_fbsde._native import is_tracing
 from torch_fbsde.models.base import Model
@@ -17,9 +16,7 @@ from torch_fbsde.models.family import Family, Filtered
 from torch_fbsde.models.filter import Filter, packed
 from torch_fbsde.policies.base import FeedbackPolicy
 from torch_fbsde.policies.governor import Governor
-from torch_fbsde.policies.hold import is_past, past_the_horizon
 from torch_fbsde.problems.parameters import Columns, missing, refuse_unknown, side_by_side
-from torch_fbsde.values.value import query
 
 _ROUNDING = 1e-6  # of a bound, which may have been given in float32
 _DOUBT = 0.01  # At a probe: a belief's relative deviation, and the error of a reading.
@@ -122,11 +119,11 @@ class Interface(nn.Module):
             return policy.clip(policy(step, y) + added), memory, memory
         if self.filter is None:
             return self._control(policy, step, side_by_side(y, told)), memory, memory
-        t = rows_of(policy.times, step)
+        t, dt = policy.time_and_length(step)
         before = torch.where(memory[..., :1] > 0, memory[..., 1:], self.filter.prior)
         belief = self.filter.update(before.expand(*y.shape[:-1], -1), t, y, told)
         u = self._control(policy, step, self.filter.shown(belief, told))
-        ahead = self.filter.predict(belief, t, u, rows_of(policy.times, step + 1) - t, told)
+        ahead = self.filter.predict(belief, t, u, dt, told)
         return u, torch.cat([torch.ones_like(ahead[..., :1]), ahead], -1), belief
 
     def _control(self, policy: FeedbackPolicy, step: Tensor, seen: Tensor) -> Tensor:
@@ -148,6 +145,15 @@ class Interface(nn.Module):
         belief = packed(mean, (_DOUBT * (1 + mean.abs())).square().diag_embed())
         readings = self.filter.expected(belief, policy.times[steps], told) + _DOUBT
         return steps, readings, told, side_by_side(x.new_ones(1), belief)
+
+
+def decided(
+    policy: FeedbackPolicy, interface: Interface | None, step: Tensor, x: Tensor, told: Tensor
+) -> Tensor:
+    """The controls (..., m) of a controller without a memory, for `told` parameters (..., d)."""
+    if interface is None or not told.shape[-1]:
+        return policy(step, x)
+    return interface(policy, step, x, told, x[..., :0])[0]
 
 
 def as_parameter(name: str, value: Any, shape: torch.Size, like: Tensor) -> Tensor:
@@ -176,95 +182,3 @@ def interface_of(
     parts = (told, table.hidden), table.bounds(told).to(model.device), table.drawn, kalman, slopes
     is_strict = model.constraints.size > 0 and slopes is None
     return Interface(table.nominal(), *parts, is_strict, governor)
-
-
-_JITTER = 0.5  # of a step: how early or late a call may be
-# Each call forgives this part of its lateness. So a real clock may run 1% fast or slow for ever.
-_FORGIVEN = 0.02
-
-
-class Actor:
-    """`act(t, x, **parameters)`, for a controller that needs no memory."""
-
-    def __init__(self, controller: Callable[..., Tensor], parameters: dict[str, Any]) -> None:
-        self._controller = controller
-        self._parameters = parameters
-
-    def __call__(self, t: Tensor | float, x: Any, **parameters: Any) -> Tensor:
-        return self._controller(t, x, **(self._parameters | parameters))
-
-
-class FilteringActor:
-    """`act(t, readings, **parameters)`, once at each grid time in turn.
-
-    Each call moves the filter on by one step, so one that is half a step early or late is refused.
-    After the grid ends, steps are as long as its last.
-
-    Attributes:
-        estimate: After the latest readings: the states, and then any hidden parameters (..., e).
-        deviation: The standard deviations of those.
-    """
-
-    def __init__(
-        self,
-        policy: FeedbackPolicy,
-        interface: Interface,
-        parameters: dict[str, Any],
-        has_end: bool,
-    ) -> None:
-        self._has_end = has_end
-        assert interface.filter is not None
-        self._policy = policy
-        self._interface = interface
-        self._parameters = parameters
-        self._filter = interface.filter
-        self._memory = policy.times.new_zeros(interface.memory_size)
-        # The filter's own time, and how far the caller's clock has drifted from it. Both are kept
-        # in float64 on the CPU, since a long run outgrows float32.
-        self._now: Tensor | None = None
-        self._drift = torch.zeros((), dtype=torch.float64, device="cpu")
-        self._note(self._filter.prior)
-
-    def _note(self, belief: Tensor) -> None:
-        size = self._filter.size
-        self.estimate = belief[..., :size]
-        self.deviation = belief[..., size : 2 * size]
-
-    def __call__(self, t: Tensor | float, readings: Any, **parameters: Any) -> Tensor:
-        times = self._policy.times
-        size = self._filter.sensor.size
-        called = torch.as_tensor(t, dtype=torch.float64, device="cpu").detach()
-        t, y, dtype = query(t, readings, times, size, "readings")
-        if y.isinf().any() or t.isnan().any():
-            raise ValueError("t is NaN, or a reading is infinite. Pass NaN for a missing reading.")
-        told = self._interface.values(self._parameters | parameters, y)
-        if self._now is not None and told.shape[:-1] != self._memory.shape[:-1]:
-            raise ValueError(
-                f"The readings are a batch of shape {tuple(told.shape[:-1])}, and the earlier ones "
-                f"one of {tuple(self._memory.shape[:-1])}. Call start() for each batch of episodes."
-            )
-        now = called if self._now is None else self._now
-        if self._has_end and is_past(times, now.to(times)).any():
-            raise past_the_horizon(times)
-        step = step_at(times, now.to(times)).clamp(max=len(times) - 2)
-        dt = (times[step + 1] - times[step]).to(now)
-        lateness = called - now - self._drift
-        require_on_time(called, lateness, dt)
-        y = y.expand(*told.shape[:-1], -1)
-        u, self._memory, belief = self._interface(self._policy, step, y, told, self._memory)
-        self._now = now + dt
-        self._drift = self._drift + _FORGIVEN * lateness
-        self._note(belief)
-        return u.to(dtype)
-
-
-def require_on_time(t: Tensor, lateness: Tensor, dt: Tensor) -> None:
-    t, lateness, dt = torch.broadcast_tensors(t, lateness, dt)
-    is_off = lateness.abs() >= _JITTER * dt
-    if is_off.any():
-        given, late, step = (float(each[is_off][0]) for each in (t, lateness, dt))
-        raise ValueError(
-            f"t is {given:g}, but the filter's next reading is due at {given - late:g}: each call "
-            f"moves it on by one step of {step:g}. Call once per step, with NaN for missing "
-            "readings, or solve with your loop's dt. Call start() for new episodes."
-        )

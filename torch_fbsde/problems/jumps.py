@@ -29,8 +29,9 @@ from torch_fbsde.problems.dynamics import Dynamics
 from torch_fbsde.problems.marks import drawn, quadrature_of, table_of
 
 _ROUNDING = 1e-6  # of a chance
-# Of a quadrature. The first is for one state, where nodes cost little and kinks stay sharp.
-_NODES = 24, 8
+# The nodes of a quadrature. One kind of jump in one dimension can afford more, and keeps its kinks.
+_NODES = 8
+_NODES_ON_A_LINE = 24
 
 
 class Jumps(nn.Module):
@@ -68,6 +69,8 @@ class Jumps(nn.Module):
             raise ValueError(f"effect is {effect!r}. Pass a function of (t, x).")
         if not isinstance(marks, Distribution | None):
             raise ValueError(f"marks is {marks!r}. Pass a torch.distributions.Distribution.")
+        if isinstance(rate, Tensor) and rate.requires_grad:
+            raise ValueError("rate requires gradients. Pass a function of (t, x) that returns it.")
         self.rate = rate if callable(rate) else as_number("rate", rate, 0)
         self.effect = effect
         self.marks = marks
@@ -77,7 +80,7 @@ class Jumps(nn.Module):
         self.register_buffer("weights", torch.ones(1, dtype=torch.float64))
 
     def chance(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-        """p (...), as the rate has it."""
+        """p (...), which may be out of range."""
         rate = call(self.rate, x, times_like(t, x), x) if callable(self.rate) else self.rate
         return times_like(rate * dt, x)
 
@@ -94,15 +97,17 @@ class Jumps(nn.Module):
 
 
 def _what_it_reads(effect: Callable[..., Tensor], has_marks: bool) -> list[str]:
-    """Its parameters after (t, x). Those of other names are taken as `u` and then `mark`."""
+    """Its required parameters after (t, x). One of another name gets what is left over."""
     names = [each.name for each in arguments_of(effect)][2 : required_arguments(effect)]
-    if not {*names} <= {"u", "mark"}:
-        expected = ["u", "mark"] if has_marks else ["u"]
-        names = expected[-len(names) :]
-    if ("mark" in names) != has_marks:
+    left = [name for name in ("u", "mark")[: 1 + has_marks] if name not in names]
+    for k in reversed(range(len(names))):
+        if names[k] not in ("u", "mark") and left:
+            names[k] = left.pop()
+    if ("mark" in names) != has_marks or not {*names} <= {"u", "mark"}:
         raise ValueError(
-            "A jump's effect must take mark exactly if there are marks. Define it to take "
-            "(t, x, mark) or (t, x, u, mark) and pass marks=, or leave out both."
+            "A jump's effect must take mark, by position and with no default, exactly if there are "
+            "marks. Define it to take (t, x, mark) or (t, x, u, mark) and pass marks=, or leave "
+            "out both."
         )
     return names
 
@@ -160,20 +165,25 @@ class JumpProcess(nn.Module):
         return found
 
     def fit_to_problem(self, state_dim: int) -> None:
+        """Give each kind its quadrature."""
+        count = _NODES_ON_A_LINE if state_dim == self.size == 1 else _NODES
         for each in self.kinds:
             if each.table is not None:
-                each.nodes, each.weights = quadrature_of(each.table, _NODES[state_dim > 1])
+                each.nodes, each.weights = quadrature_of(each.table, count)
 
     def check(self, times: Tensor, x0: Tensor, u: Tensor | None) -> None:
         """Try the functions at the start `x0` (n,), under the control `u` (m,) if there is one."""
         for each in self.kinds:
             if u is None and "u" in each.reads:
-                raise ValueError("An FBSDE has no control. Define a jump's effect without u.")
+                raise ValueError(
+                    "In an FBSDE, define a jump's effect to take (t, x) or (t, x, mark)."
+                )
             shape = () if each.table is None else tuple(each.table.shape[1:])
             x = probe_batch(x0, *shape)
             at = each.arguments(times[0], x, u, each.mark(torch.zeros_like(x[..., 0])))
-            note = f" (with marks of shape {('...', *shape)})" if "mark" in at else ""
-            probe("A jump's effect" + note.replace("'", ""), each.effect, at, (len(x0),), True)
+            sizes = ", ".join(["...", *map(str, shape)])
+            note = f" (with marks of shape ({sizes}))" if "mark" in at else ""
+            probe("A jump's effect" + note, each.effect, at, (len(x0),), True)
             if callable(each.rate):
                 probe("A jump's rate", each.rate, {"t": at["t"], "x": x}, (), True)
         self.require_rates(times[:-1], x0.expand(len(times) - 1, -1), times.diff())
@@ -184,7 +194,7 @@ class JumpProcess(nn.Module):
             chance = each.chance(t, x, dt)
             for index in ((chance < 0) | (chance > 1 + _ROUNDING)).nonzero()[:1].tolist():
                 time, step, p = (float(times_like(a, x)[tuple(index)]) for a in (t, dt, chance))
-                fix = f"At most one happens in a step, so lower dt to {step / p:.3g} or less."
+                fix = f"At most one happens in a step, so lower dt to below {step / p:.4g}."
                 raise ValueError(
                     f"A jump's rate is {p / step:.4g} at t = {time:g} and the state "
                     f"{show(x[tuple(index)])}, and must be from 0 to 1 / dt = {1 / step:.4g}. "
@@ -200,7 +210,10 @@ def as_jumps(jumps: Any) -> tuple[Jumps, ...]:
 
 
 def with_jumps(dynamics: Dynamics, kinds: Sequence[Jumps]) -> Dynamics:
-    """The `dynamics`, whose copies and files take these along. It may change the `kinds`."""
+    """A shallow copy of the `dynamics` that holds them, so every step made of it has the jumps.
+
+    The `kinds` get their quadratures in place, and so must be copies of the user's.
+    """
     if not kinds:
         return dynamics
     process = JumpProcess(kinds)

@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 
 from torch_fbsde._algebra.linalg import rows_of
 from torch_fbsde._core.random import PrivateDraws
+from torch_fbsde.problems.start import Start
 
 _CELLS = 8192  # of the table
 _REACH = 5.5  # The table ends at so many deviations, beyond which lie 2e-8 of the draws.
@@ -47,12 +48,20 @@ def table_of(marks: Distribution) -> Tensor:
     with PrivateDraws(0):
         draws = marks.sample(torch.Size([count])).cpu()
     flat = draws.reshape(count, -1).double()
+    # Along this direction, different vectors of whole numbers hardly ever tie.
     direction = torch.arange(2, 2 + flat.shape[1], dtype=torch.float64).sqrt()
-    chosen = (flat @ direction).argsort()[(levels * count).long()]
-    if (flat == flat.round()).all() or len(flat[chosen].unique(dim=0)) <= _MOST_ATOMS:
-        return draws[chosen].double() if draws.is_floating_point() else draws[chosen]
-    table = _with_moments(flat[chosen], edges.diff(), flat, torch.ones_like(flat[:, 0]))
-    return table.clamp(*flat.aminmax(dim=0)).reshape(_CELLS, *shape)
+    table = flat[(flat @ direction).argsort()[(levels * count).long()]]
+    if not marks.event_shape:  # Each entry gets its own quantiles, in the order that it has.
+        order = table.argsort(dim=0, stable=True)
+        shares = edges.diff()[order].cumsum(0) - edges.diff()[order] / 2
+        table.scatter_(0, order, flat.sort(0).values.gather(0, (shares * count).long()))
+    is_discrete = (flat == flat.round()).all() or len(table.unique(dim=0)) <= _MOST_ATOMS
+    if not is_discrete:  # Otherwise a stretch would move marks off the values that they can have.
+        start = Start(marks, flat.shape[1], "marks")
+        table = _with_moments(table, edges.diff(), start.mean, start.covariance())
+        table = table.clamp(*flat.aminmax(dim=0))
+    table = table.reshape(_CELLS, *shape)
+    return table if draws.is_floating_point() else table.to(draws.dtype)
 
 
 def drawn(table: Tensor, noise: Tensor) -> Tensor:
@@ -69,7 +78,7 @@ def quadrature_of(table: Tensor, count: int) -> Quadrature:
     flat = table.cpu().reshape(_CELLS, -1).double()
     weights = _edges().diff() / _edges().diff().sum()
     nodes, nearest = flat.unique(dim=0, return_inverse=True)
-    is_exact = len(nodes) <= _MOST_ATOMS
+    is_exact = len(nodes) <= _MOST_ATOMS or not table.is_floating_point()  # Labels have no mean.
     if not is_exact:
         count = max(count, 4 * flat.shape[1])
         nearest = (count * (weights.cumsum(0) - weights / 2)).long()
@@ -80,19 +89,25 @@ def quadrature_of(table: Tensor, count: int) -> Quadrature:
             nearest = torch.cdist(flat, nodes).argmin(1)
     shares = nearest.bincount(weights, len(nodes))
     if not is_exact:
-        nodes = _with_moments(nodes, shares, flat, weights).clamp(*flat.aminmax(dim=0))
-    nodes = nodes if table.is_floating_point() else nodes.round()
+        nodes = _with_moments(nodes, shares, *_moments(flat, weights))
+        nodes = nodes.clamp(*flat.aminmax(dim=0))
     return Quadrature(nodes.reshape(-1, *table.shape[1:]).to(table), shares.to(table.device))
 
 
-def _with_moments(points: Tensor, weights: Tensor, like: Tensor, their_weights: Tensor) -> Tensor:
-    """The `points` (K, d), stretched to the mean and covariance of those `like` (L, d)."""
+def _moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean (d,) and the covariance (d, d) of `points` (K, d)."""
+    covariance = torch.atleast_2d(points.T.cov(correction=0, aweights=weights))
+    return weights @ points / weights.sum(), covariance
 
-    def moments(x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, and the symmetric root of the covariance."""
-        variances, axes = torch.linalg.eigh(torch.atleast_2d(x.T.cov(correction=0, aweights=w)))
-        return w @ x / w.sum(), axes * variances.clamp(min=0).sqrt() @ axes.T
 
-    mean, root = moments(points, weights)
-    their_mean, their_root = moments(like, their_weights)
-    return their_mean + (points - mean) @ torch.linalg.pinv(root, rtol=1e-6) @ their_root
+def _with_moments(points: Tensor, weights: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+    """The `points` (K, d), moved and stretched so that they have these."""
+
+    def root(matrix: Tensor) -> Tensor:
+        variances, axes = torch.linalg.eigh(matrix)
+        return axes * variances.clamp(min=0).sqrt() @ axes.T
+
+    own_mean, own_covariance = _moments(points, weights)
+    return mean + (points - own_mean) @ torch.linalg.pinv(root(own_covariance), rtol=1e-6) @ root(
+        covariance
+    )

@@ -21,7 +21,9 @@ from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.rl._policy import Policy
 
 
-def make_env(problem: ControlProblem, max_action: Any = None) -> Any:
+def make_env(
+    problem: ControlProblem, max_action: Any = None, *, num_envs: int | None = None
+) -> Any:
     """`problem` as a Gymnasium environment. Reward is minus cost.
 
     It observes the state or the sensor's readings, and then the told parameters.
@@ -30,9 +32,10 @@ def make_env(problem: ControlProblem, max_action: Any = None) -> Any:
         problem: An episode is its grid.
         max_action: How far the action space extends where a control has no limit: a number, or one
             per control. The default follows from the cost. It does not limit `step`.
+        num_envs: If it is given, so many environments make each step together.
 
     Returns:
-        A `gymnasium.Env`.
+        A `gymnasium.Env`, or with `num_envs` a `gymnasium.vector.VectorEnv`.
 
     Raises:
         ImportError: Without the `rl` extra.
@@ -43,9 +46,11 @@ def make_env(problem: ControlProblem, max_action: Any = None) -> Any:
         {'time': 0.0}
     """
     require_extra("gymnasium", "rl")
-    from torch_fbsde.rl._env import ControlEnv
+    from torch_fbsde.rl._env import ControlEnv, ControlVectorEnv
 
-    return ControlEnv(problem, max_action)
+    if num_envs is None:
+        return ControlEnv(problem, max_action)
+    return ControlVectorEnv(problem, max_action, num_envs)
 
 
 def to_torchrl(

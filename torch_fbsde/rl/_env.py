@@ -1,4 +1,4 @@
-"""A control problem as a Gymnasium environment."""
+"""A control problem as a Gymnasium environment, or as a vector of them."""
 
 from __future__ import annotations
 
@@ -6,21 +6,21 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-import torch
-from torch import Tensor
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
 
-from torch_fbsde._algebra.linalg import wrap_angles
-from torch_fbsde._core.arguments import as_tensor, as_vector
+from torch_fbsde._core.arguments import as_count, as_tensor, as_vector
+from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
-from torch_fbsde.models.base import Model
-from torch_fbsde.models.choose import as_users_see, model_of, scales_of
-from torch_fbsde.models.family import Family
-from torch_fbsde.models.scales import Scales
 from torch_fbsde.problems.control import ControlProblem
-from torch_fbsde.problems.parameters import refuse_unknown
+from torch_fbsde.rl._episodes import DIVERGED, REWARD, STOPPED, TERMINATED, TIME, TRUNCATED, Plant
 
-_ACTION_RANGE = 4.0  # in control scales, which is more than optimal controllers use
-_ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's float32.
+
+def _spaces(plant: Plant, max_action: Any) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Box]:
+    """Of the observations and the actions."""
+    largest = float(np.finfo(np.float32).max)
+    observations = gymnasium.spaces.Box(-largest, largest, (plant.observation_dim,), np.float32)
+    return observations, gymnasium.spaces.Box(*plant.action_bounds(max_action))
 
 
 class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
@@ -38,120 +38,118 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """
 
     def __init__(self, problem: ControlProblem, max_action: Any = None) -> None:
-        problem.require_fixed_horizon("make_env")
-        with solver_mode():
-            is_plain = not (problem.parameters or problem.sensor)
-            self._model = model = (model_of if is_plain else as_users_see)(problem)
-            self._scales = scales_of(model)
-            bounds = _action_bounds(model, self._scales, max_action)
-        largest = float(np.finfo(np.float32).max)
-        self.action_space = gymnasium.spaces.Box(*bounds.float().numpy())
-        self._step = model.steps
-        self._x = model.x0
-        self.observation_space = gymnasium.spaces.Box(
-            -largest, largest, self._observe()[0].shape, np.float32
-        )
+        self._plant = Plant(problem)
+        self.observation_space, self.action_space = _spaces(self._plant, max_action)
+        self._is_running = False
 
-    def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
-        model = self._model
-        observation = wrap_angles(self._x, self._model.periodic)
-        info: dict[str, Any] = {"time": float(model.times[self._step])}
-        if isinstance(model, Family):
-            info["state"] = self._x[: model.plant_dim].numpy().copy()
-            info["parameters"] = {
-                k: v.numpy().copy() for k, v in model.parameters_in(self._x).items()
-            }
-            observation = torch.cat([model.readings(observation), model.told_in(observation)])
-        return observation.float().numpy(), info
-
-    @solver_mode()
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        model = self._model
+        plant = self._plant
         key = int(self.np_random.integers(2**62))
-        options = options or {}
-        x = (model.plant if isinstance(model, Family) else model).start.sample(1, key)[0].clone()
-        if "x0" in options:
-            x[: model.plant_dim] = as_vector("x0", options["x0"], model.plant_dim, "state")
-        own = model.parameters_in(x)
-        given = options.get("parameters", {})
-        refuse_unknown(given, own)
-        for name, value in given.items():
-            own[name].view(-1)[:] = as_vector(
-                name, as_tensor(name, value).flatten(), own[name].numel(), "entry"
-            )
-        self._step = 0
-        self._x = model.begun(x[None], key)[0] if isinstance(model, Family) else x
-        self._start = self._x
-        self._size = self._scales.state.maximum((self._x - model.x0).abs())
-        return self._observe()
+        self._carried, self._anchors, observations = plant.begin(1, key, options or {})
+        self._is_running = True
+        truth = plant.truth(self._carried[0]) if plant.shows_truth else {}
+        return observations[0].astype(np.float32), {"time": plant.start_time} | truth
 
-    @solver_mode()
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        model = self._model
-        x = self._x
-        if self._step >= model.steps:
+        plant = self._plant
+        if not self._is_running:
             raise gymnasium.error.ResetNeeded("No episode is running. Call reset().")
-        u = model.clip(as_vector("action", action, model.control_dim, "control"))
-        t = model.times[self._step]
-        dt = model.dt[self._step]
-        noise = torch.from_numpy(self.np_random.standard_normal(model.noise_dim))
-        step = self._step
-        following = model.sample(t, x, u, dt, noise)
-        cost = model.cost(t, x, u, dt)
-        if not (cost + following.sum()).isfinite() and (cause := model.blame(step, x, u)):
-            raise FloatingPointError(f"{cause} Define it for every state that actions can reach.")
-        diverged = not ((following - self._start).abs() < _ESCAPE * self._size).all()
-        if diverged:  # The rest of the episode is charged, so that running away never pays.
-            cost = cost * (model.times[-1] - t) / dt
-            following = x
-        self._step = model.steps if diverged else step + 1
-        self._x = following
-        stopped = not diverged and bool(model.has_stopped(now := model.times[step + 1], following))
-        over = stopped or self._step == model.steps
-        is_cut = model.ending.is_endless and not diverged
-        if stopped or (over and not is_cut):
-            cost = cost + (
-                model.stop_cost(now, following) if stopped else model.terminal(following)
-            )
-        observation, info = self._observe()
-        if model.constraints.size:
-            info["violations"] = self._violations(t, x, u, over and not diverged)
-        self._step = model.steps if over else self._step
-        is_cut = is_cut and over and not stopped
-        info |= {"diverged": diverged} | ({"stopped": stopped} if model.ending.stopping else {})
-        return observation, -float(cost), over and not is_cut, is_cut, info
-
-    def _violations(self, t: Tensor, x: Tensor, u: Tensor, is_last: bool) -> np.ndarray:
-        """(C,): of the control `u` at `x`, and of the state that it led to."""
-        constraints = self._model.constraints
-        now = self._model.times[self._step]
-        during = constraints(t, x, u)
-        after = constraints(now, self._x, u, True)
-        found = [
-            during[span] if each.reads_control else after[span] * (is_last or not each.is_terminal)
-            for each, span in zip(constraints.each, constraints.spans, strict=True)
-        ]
-        pairs = zip(constraints.each, found, strict=True)
-        return np.array(
-            [max(0.0, float((v.abs() if each.equal else v).max())) for each, v in pairs]
-        )
+        is_plain = type(action) is np.ndarray and action.dtype.kind == "f"
+        if not is_plain or action.shape != (plant.control_dim,):
+            with solver_mode():
+                action = as_vector("action", action, plant.control_dim, "control").numpy()
+        noise = self.np_random.standard_normal(plant.noise_dim)
+        results = plant.step(self._carried, self._anchors, action, noise)
+        self._carried = results[:, plant.columns.carried]
+        (row,) = results
+        figures = row[: TIME + 1].tolist()
+        info: dict[str, Any] = {"time": figures[TIME], "diverged": bool(figures[DIVERGED])}
+        if plant.shows_truth:
+            info |= plant.truth(self._carried[0])
+        if plant.has_constraints:
+            info["violations"] = row[plant.columns.violations]
+        if plant.has_stops:
+            info["stopped"] = bool(figures[STOPPED])
+        terminated = bool(figures[TERMINATED])
+        truncated = bool(figures[TRUNCATED])
+        self._is_running = not (terminated or truncated)
+        observation = row[plant.columns.observation].astype(np.float32)
+        return observation, figures[REWARD], terminated, truncated, info
 
 
-def _action_bounds(model: Model, scales: Scales, max_action: Any) -> Tensor:
-    """(2, m): the limits, and finite stand-ins where there are none."""
-    size = _ACTION_RANGE * scales.control
-    if max_action is not None:
-        given = as_tensor("max_action", max_action)
-        size = (
-            given.expand_as(size)
-            if given.dim() == 0
-            else as_vector("max_action", given, len(size), "control")
-        )
-        if (size <= 0).any():
-            raise ValueError(f"max_action is {max_action!r}. Pass numbers greater than 0.")
-    rest = model.rest
-    bounds = torch.stack([rest - size, rest + size])
-    return bounds if model.limits is None else model.limits.where(model.limits.isfinite(), bounds)
+class ControlVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+    """`num_envs` of `ControlEnv`, which make each step together.
+
+    One whose episode has ended begins another at the next step, which ignores its action and gives
+    no reward. Each entry of `info` has a row for each environment.
+    """
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(self, problem: ControlProblem, max_action: Any, num_envs: int) -> None:
+        self.num_envs = as_count("num_envs", num_envs)
+        self._plant = Plant(problem)
+        numbers = self.num_envs * self._plant.model.step_numbers
+        require_memory(numbers, f"Stepping {num_envs:,} environments", "Lower num_envs.")
+        self.single_observation_space, self.single_action_space = _spaces(self._plant, max_action)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._has_ended: np.ndarray | None = None
+
+    def _begun(self, count: int, options: dict[str, Any]) -> list[np.ndarray]:
+        return self._plant.begin(count, int(self.np_random.integers(2**62)), options)
+
+    def _info(self, entries: dict[str, Any]) -> dict[str, Any]:
+        """With the masks by which Gymnasium says which environments have each entry."""
+        masks = {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in entries}
+        nested = {k: self._info(each) for k, each in entries.items() if isinstance(each, dict)}
+        return entries | nested | masks
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        plant = self._plant
+        self._carried, self._anchors, observations = self._begun(self.num_envs, options or {})
+        self._has_ended = np.zeros(self.num_envs, dtype=bool)
+        info = {"time": np.full(self.num_envs, plant.start_time)}
+        info |= plant.truth(self._carried) if plant.shows_truth else {}
+        return observations.astype(np.float32), self._info(info)
+
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        plant = self._plant
+        if self._has_ended is None:
+            raise gymnasium.error.ResetNeeded("No episode is running. Call reset().")
+        with solver_mode():
+            actions = as_tensor("actions", actions).numpy()
+        if actions.shape != self.action_space.shape:
+            raise ValueError(f"actions has shape {actions.shape}. Pass {self.action_space.shape}.")
+        (ended,) = self._has_ended.nonzero()
+        if len(ended):  # They make a step from their new start, which is then dropped.
+            self._carried[ended], self._anchors[ended], first = self._begun(len(ended), {})
+        noise = self.np_random.standard_normal((self.num_envs, plant.noise_dim))
+        results = plant.step(self._carried, self._anchors, actions, noise)
+        if len(ended):
+            results[ended] = 0
+            results[ended, TIME] = plant.start_time
+            results[ended, plant.columns.carried] = self._carried[ended]
+            results[ended, plant.columns.observation] = first
+        self._carried = results[:, plant.columns.carried].copy()
+        terminated = results[:, TERMINATED] > 0
+        truncated = results[:, TRUNCATED] > 0
+        self._has_ended = terminated | truncated
+
+        info = {"time": results[:, TIME], "diverged": results[:, DIVERGED] > 0}
+        if plant.shows_truth:
+            info |= plant.truth(self._carried)
+        if plant.has_constraints:
+            info["violations"] = results[:, plant.columns.violations]
+        if plant.has_stops:
+            info["stopped"] = results[:, STOPPED] > 0
+        observations = results[:, plant.columns.observation].astype(np.float32)
+        return observations, results[:, REWARD], terminated, truncated, self._info(info)

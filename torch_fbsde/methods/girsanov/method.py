@@ -264,6 +264,7 @@ def _keep_best(
         )
     replaces_start = start and before and before.best is start.best
     is_contested = is_searching or not trial.is_feasible or replaces_start
+    is_contested = is_contested and not task.structure.is_linear_under_jumps
     is_own = is_preferred and policy.basis is not None
     tolerance = CLEAR_LEAD if replaces_start and is_own else TIE
     if before and is_contested and not compare(task, trial, before).is_no_loss(tolerance):

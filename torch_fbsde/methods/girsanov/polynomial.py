@@ -213,7 +213,10 @@ def _try(
     )
     policy = scored(problem, value, settings)
     costs = policy.costs + math.inf if fit.failure else policy.costs
-    return _Trial(damping, fit, policy, task_of(problem).compare(costs, before))
+    task = task_of(problem)
+    if task.structure.is_linear_under_jumps and not (fit.failure or damping):
+        before = costs  # An exact fit needs no trial, which a few dear paths would decide.
+    return _Trial(damping, fit, policy, task.compare(costs, before))
 
 
 def _after(
