@@ -320,7 +320,7 @@ def test_a_file_asks_for_its_jumps(stretched, tmp_path):
     assert torch.equal(loaded(0.3, [0.7]), stretched.controller(0.3, [0.7]))
     with pytest.raises(ValueError, match=r"Pass jumps=problem\.jumps"):
         fb.load(path, Walker())
-    with pytest.raises(ValueError, match="jumps differ"):
+    with pytest.raises(ValueError, match="its jumps do"):
         fb.load(path, Walker(), jumps=KICKS)
 
 

@@ -143,8 +143,8 @@ def restore_transition(
     )
     if ((present - saved).abs() > allowed).any() or (present.isnan() != saved.isnan()).any():
         raise ValueError(
-            f"{mismatch}: its drift, control matrix or jumps differ. Use the same parameters, or "
-            "solve again."
+            f"{mismatch}: its drift or control matrix differs, or its jumps do. Use the same "
+            "parameters, or solve again."
         )
     return transition
 

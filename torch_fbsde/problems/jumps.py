@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torch_fbsde._core.arguments import as_number
+from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.problems.calls import (
     arguments_of,
     call,
@@ -58,6 +59,7 @@ class Jumps(nn.Module):
     nodes: Tensor | None
     weights: Tensor
 
+    @solver_mode()
     def __init__(
         self,
         rate: float | Callable[..., Tensor],

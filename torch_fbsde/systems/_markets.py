@@ -91,5 +91,7 @@ def crashes(
         dt,
         control_limits=(0, 1),
         integrator="euler",
-        jumps=Jumps(rate, _loss, torch.distributions.Uniform(0.0, float(worst))),
+        jumps=Jumps(
+            rate, _loss, torch.distributions.Uniform(*torch.tensor([0, worst], device="cpu"))
+        ),
     )
