@@ -50,6 +50,7 @@ _PARTS = [
     jumps.jumps,
     interfaces.calls,
     interfaces.interfaces,
+    interfaces.many,
     plants.plants,
     true_plants.true_plants,
     control.bases,

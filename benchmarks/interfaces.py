@@ -10,6 +10,7 @@ import itertools
 import tempfile
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,14 @@ def _step(solution: fb.Solution) -> float:
     return _ratio(*map(_stepper, (fb.rl.make_env(solution.problem), gymnasium.make("Pendulum-v1"))))
 
 
+def _vector_step(solution: fb.Solution) -> float:
+    """That of many environments, over one step of one of Gymnasium's."""
+    env = fb.rl.make_env(solution.problem, num_envs=_PATHS)
+    env.reset(seed=0)
+    step = functools.partial(env.step, np.zeros(env.action_space.shape))
+    return _ratio(step, _stepper(gymnasium.make("Pendulum-v1")))
+
+
 def _paths(function: Callable[..., Any], solution: fb.Solution, paths: int) -> float:
     """Beside one call of the network for each step."""
     forward = _forward(paths)
@@ -163,6 +172,7 @@ def calls() -> None:
     warnings.simplefilter("ignore")
     row = table(
         *("Feature", "Call on 1, 10", "`predict` on 1, 10", "on 1,000, 10,000", "`env.step`"),
+        "for 1,000",
         *("`evaluate` on 1,000, 10,000", "`simulate`"),
     )
     for name, solve in _features().items():
@@ -174,6 +184,7 @@ def calls() -> None:
             _pair(predict, 1),
             _pair(predict, _PATHS),
             _step(solution),
+            _vector_step(solution),
             *(
                 _pair(functools.partial(_paths, f, solution), _PATHS)
                 for f in (fb.evaluate, fb.simulate)
@@ -191,3 +202,17 @@ def interfaces() -> None:
             row(name, *_files(solve(), Path(folder)))
         _grids()
         _command_line(Path(folder))
+
+
+@one_thread()
+def many() -> None:
+    """`solve_many` on two workers, over the same solves in turn."""
+    problems = [systems.pendulum_limited(mass=0.9 + 0.01 * k) for k in range(16)]
+    fb.solve(problems[0], progress=False)  # It fills the cache of compiled code.
+
+    def pooled() -> None:
+        with ProcessPoolExecutor(2, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            fb.solve_many(problems, executor=pool)
+
+    alone, shared = in_turn(functools.partial(fb.solve_many, problems), pooled, warm=False)
+    table("In turn", "On two workers", "Gain")(alone, shared, alone.median / shared.median)

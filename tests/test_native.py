@@ -71,7 +71,7 @@ def test_what_is_not_proven_runs_eagerly_and_says_why(name, caplog):
 @pytest.mark.parametrize(
     "problem, options, reason",
     [
-        (double_integrator(), {}, "20 steps, fewer than 40"),
+        (double_integrator(dt=0.25), {}, "4 steps, fewer than 10"),
         (double_integrator(dt=0.02), {"basis": fb.Chebyshev(3)}, "dense basis"),
     ],
 )

@@ -1,6 +1,7 @@
 """A solve is of the problem as it is now, whatever was solved before it or beside it."""
 
 import math
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -10,7 +11,8 @@ import torch
 
 import torch_fbsde as fb
 from benchmarks.tasks import GENERAL
-from tests.references import double, double_integrator
+from tests.commands import ROOT
+from tests.references import Linear, double, double_integrator
 from torch_fbsde.methods import Auto
 
 STIFFNESS = 1.0
@@ -203,3 +205,25 @@ def test_an_error_in_one_problem_keeps_the_other_results(monkeypatch):
 def test_a_tensor_that_cannot_be_watched_does_no_harm(tensor):
     (dynamics := Spring()).spare = [tensor]
     assert value(fb.solve(spring(dynamics))) == pytest.approx(value(fb.solve(spring())))
+
+
+class Fatal(Linear):
+    """It ends the process of any worker that solves it."""
+
+    def __init__(self):
+        super().__init__([[0, 1], [0, 0]], [[0], [1]], [[0], [0.5]])
+        self.parent = os.getpid()
+
+    def drift(self, t, x):
+        return super().drift(t, x) if os.getpid() == self.parent else os._exit(1)
+
+
+@pytest.mark.slow
+def test_jobs_of_submitit_outlive_one_that_dies(tmp_path, monkeypatch):
+    submitit = pytest.importorskip("submitit")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    problems = [double_integrator().replace(dynamics=Fatal()), double_integrator()]
+    with pytest.raises(RuntimeError) as caught:
+        fb.solve_many(problems, executor=submitit.LocalExecutor(tmp_path))
+    lost, kept = caught.value.solutions
+    assert lost is None and kept.cost == pytest.approx(fb.solve(problems[1]).cost)

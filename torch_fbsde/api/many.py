@@ -39,8 +39,8 @@ def solve_many(
         problems: A list of `ControlProblem` objects, or one with a table of `parameters`.
         parameters: A column of values for each name, or a list of dictionaries. Each row is solved
             as `problem.at(**row)`.
-        executor: Any `concurrent.futures.Executor`, which then runs the solves. For one with
-            processes, the problems must pickle. By default they run here, in turn.
+        executor: Any `concurrent.futures.Executor`, or one of submitit's, which then runs the
+            solves. With processes, the problems must pickle. By default they run here, in turn.
         differentiable: As for `solve`. It takes no `executor`.
         **options: As for `solve`.
 
@@ -64,7 +64,7 @@ def solve_many(
             "problems must be a list of ControlProblem objects. Make them with "
             "problem.replace(...), or pass one problem and a table as parameters=."
         )
-    if not isinstance(executor, Executor | None):
+    if executor is not None and not callable(getattr(executor, "submit", None)):
         raise ValueError(f"executor is {executor!r}. Pass a concurrent.futures.Executor.")
     if executor and differentiable:
         raise ValueError("Gradients cannot follow a solve into an executor. Leave executor out.")
@@ -92,7 +92,8 @@ def solve_many(
                 errors[k] = error
     finally:  # After Ctrl-C, the solves that have not begun never do.
         for future in futures:
-            future.cancel()
+            if not future.done():
+                future.cancel()
     for k, first in errors.items():
         first.solutions = solutions
         add_note(

@@ -79,7 +79,7 @@ class Model:
     `x[..., 0]`. Where `terms` are already known, passing them saves calls of the user's functions.
     """
 
-    native_steps = 25  # On a shorter grid, compiling costs more than it saves.
+    native_steps = 10  # On a shorter grid, eager steps take no longer than recording a loop does.
 
     def __init__(self, problem: ControlProblem, device: torch.device | str = "cpu") -> None:
         def moved(tensor: Tensor | None) -> Tensor | None:
@@ -538,8 +538,6 @@ class AffineModel(Model):
 
     A system's own `step` is simulated and planned as it is, and controlled as if it were affine.
     """
-
-    native_steps = 40  # Its eager steps are cheaper than a general policy's.
 
     @property
     def is_exact(self) -> bool:
