@@ -167,11 +167,14 @@ def million() -> None:
 
 
 _JOBS = {
-    "30,000-path cart-pole": (
-        ["experiment=paper_cartpole", "solver.paths=30000", "solver.tolerance=0.1"],
-        range(3),
+    "actor-critic, 65,536 paths": (
+        ["system=cart_storm", "method=actor_critic", "solver.paths=65536"],
+        range(1, 4),
     ),
-    # These come after the Girsanov iteration and the race of manoeuvres.
+    "30,000-path cart-pole": (
+        ["experiment=paper_cartpole", "solver.paths=30000", "method.first_samples=0"],
+        range(2),
+    ),
 }
 
 

@@ -66,6 +66,17 @@ def test_two_processes_learn_what_one_does(tmp_path):
     assert [each.value for each in events.Scalars("cost/trial")] == pytest.approx(trials, rel=1e-6)
 
 
+def test_two_processes_share_the_actor_critics_paths(tmp_path):
+    job = "system.noise=2", "system.dt=0.05", "method=actor_critic", "solver.paths=8192"
+    train(tmp_path, *DDP, *job, "solver.iterations=6", env=LOOPBACK, code=None)
+    with pytest.warns(fb.ConvergenceWarning):
+        problem = fb.systems.pendulum(noise=2, dt=0.05)
+        alone = fb.solve(problem, method=fb.methods.ActorCritic(), paths=8192, iterations=6)
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert 4 * 32 < events.Scalars("traffic/calls")[-1].value < 8 * 32  # a few for each round
+    assert metrics(tmp_path)["cost"] == pytest.approx(alone.cost, rel=0.03)
+
+
 def test_a_process_ends_when_the_first_is_killed(tmp_path):
     process = launch(tmp_path, *DDP, *JOB, "solver.iterations=200", env=LOOPBACK)
     wait_for_iteration(process, tmp_path, 1)

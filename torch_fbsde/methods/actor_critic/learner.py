@@ -19,6 +19,7 @@ from torch import Tensor, nn
 
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde._algebra.perceptron import Perceptron
+from torch_fbsde._core.group import ALONE, Group
 from torch_fbsde._core.random import integers, normal, stream
 from torch_fbsde._native import Loop
 from torch_fbsde.bases.mlp import Network
@@ -26,6 +27,7 @@ from torch_fbsde.evaluation.rollout import live_along
 from torch_fbsde.methods.actor_critic.critic import Critic, Samples
 from torch_fbsde.methods.actor_critic.episodes import Blend, Kicks, Sampler, TrainingPaths
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
+from torch_fbsde.methods.actor_critic.sharing import Share
 from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.policies.learned import LearnedPolicy
@@ -79,7 +81,9 @@ class Learner:
         penalty: Penalty | None,
         widths: Tensor,
         seed: int,
+        group: Group = ALONE,
     ) -> None:
+        self._group = group
         self.model = model
         self.normalisation = normalisation
         self._method = method
@@ -186,20 +190,21 @@ class Learner:
         model = self.model
         knots = self._sampler.knots
         generator = stream(*key, device=starts.device)
-        noise = normal((model.steps, len(starts), model.noise_dim), generator)
+        share = Share(self._group, self._method.batch_size, generator, *key)
+        noise = normal((model.steps, len(starts[share.own]), model.noise_dim), share.generator)
         kicks = self._kicks(len(starts), places, generator)
-        starts = self._continued(starts, generator)
-        episodes = self._sampler.sample(starts, noise, kicks)
+        starts = self._continued(starts, generator)[share.own]
+        episodes = self._sampler.sample(starts, noise, Kicks(*(k[:, share.own] for k in kicks)))
         states = episodes.states
         live = episodes.live
         if model.ending.is_endless:
-            self._ends = states[-1].where(live[-1].unsqueeze(-1), starts)
+            self._ends = share.of_all_paths(states[-1].where(live[-1].unsqueeze(-1), starts))
 
         # The critic regresses TD(λ) targets.
         last, last_gradient = self._sampler.terminal(states[-1])
         last = last.where(live[-1], 0.0)
         returns = to_go(torch.cat([episodes.costs, last[None]]))
-        self.fit.admit(knots, returns)
+        self.fit.admit(knots, share.extremes(returns))
         values, gradients, sizes = self.fit.evaluate(knots, states)
         if not model.ending.is_endless or rate_factor is None:
             values[-1] = last
@@ -213,7 +218,7 @@ class Learner:
             # The first state beyond the boundary holds the value to its cost.
             targets = targets.where(live, model.stop_cost(model.times[knots, None], states))
             is_shown = (live | torch.cat([live[:1], live[:-1]])) & targets.isfinite()
-        samples = self._samples(knots, states, targets, is_shown)
+        samples = share.pooled(self._samples(knots, states, targets, is_shown))
         rate = self._method.critic_rate * (
             1 if rate_factor is None else max(rate_factor, _SLOWEST_VALUE)
         )
@@ -237,10 +242,11 @@ class Learner:
                 slopes = slopes * model.objective.importance(totals).unsqueeze(-1)
             wanted = episodes.outputs - self._normalised(slopes)
             actor_samples = self._samples(knots[:-1], model.seen(states[:-1]), wanted, live[:-1])
+            actor_samples = share.pooled(actor_samples)
             for _ in range(_POLICY_STEPS):
                 batch = actor_samples.draw(self._method.batch_size, generator)
                 self._improve(batch, self._method.actor_rate * rate_factor)
-        return Round(samples, states[-1], ~kicks.offsets.any(-1).any(0))
+        return Round(samples, share.of_all_paths(states[-1]), ~kicks.offsets.any(-1).any(0))
 
     def _samples(self, steps: Tensor, states: Tensor, targets: Tensor, is_shown: Tensor) -> Samples:
         """From tables (S, M, ...) at the `steps` (S,). Only a stop keeps some from being shown."""
@@ -251,7 +257,7 @@ class Learner:
 
     def _continued(self, starts: Tensor, generator: torch.Generator) -> Tensor:
         """Endless paths go on from the last round's ends, as often as the discount weighs those."""
-        if self._ends is None:
+        if self._ends is None or len(self._ends) != len(starts):
             return starts
         draws = torch.rand(len(starts), 1, generator=generator, device=starts.device)
         goes_on = draws < self.value.worth[-1].clamp(max=_MOST_CONTINUED)
@@ -318,7 +324,7 @@ class Learner:
 
     def _normalised(self, slopes: Tensor) -> Tensor:
         """In units of their recent size. A round waits for its device here."""
-        size = float(slopes.abs().mean())
+        size = float(self._group.sum(slopes.abs().mean())) / self._group.size
         self._usual_gradient += (size - self._usual_gradient) * (0.1 if self._usual_gradient else 1)
         slopes = slopes / (self._usual_gradient + 1e-300)
         return slopes.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)

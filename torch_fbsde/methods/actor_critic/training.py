@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_fbsde._core.group import ALONE
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.random import stream
 from torch_fbsde.backward.recursion import Report
@@ -209,6 +210,9 @@ class Training:
         self._basis = basis
         self._regressor = regressor or LeastSquares()
         self._rounds, self._paths = rounds_of(paths)
+        # With fewer paths for each, a round is too short to gain from more processes.
+        group = task.group if self._paths >= _ROUND_PATHS * task.group.size else ALONE
+        self._paths -= self._paths % group.size
         self._validation_time = 0.0  # as a part of the time limit
         self.held_out = HeldOut(task)
         self.prices = None
@@ -223,6 +227,7 @@ class Training:
             self.prices.penalty if self.prices else None,
             task.planner.program.width * torch.cat([found.spread, found.reach]),
             task.seed,
+            group,
         )
         size = self.learner.value.basis.size
         require_memory(
