@@ -25,7 +25,7 @@ _ESCAPE = 1e6  # in state scales. Well beyond this, rewards overflow a learner's
 REWARD, TERMINATED, TRUNCATED, STOPPED, DIVERGED, UNDEFINED, TIME = range(7)
 
 
-class Columns(NamedTuple):
+class ResultColumns(NamedTuple):
     """Where the other results of a step lie."""
 
     carried: slice  # the next step's index, and the state
@@ -52,7 +52,7 @@ class Plant:
         self._call = Call(self._step, widths, None if model.eager_because else self._parts)
         first = TIME + 2 + n
         last = first + self.observation_dim
-        self.columns = Columns(slice(TIME + 1, first), slice(first, last), slice(last, None))
+        self.columns = ResultColumns(slice(TIME + 1, first), slice(first, last), slice(last, None))
         self.has_constraints = bool(model.constraints.size)
         self.has_stops = bool(model.ending.stopping)
         self.shows_truth = isinstance(model, Family)
