@@ -283,6 +283,8 @@ class ControlRun(Run):
         """Begin again eagerly, if the compiled loops have gone wrong."""
         if self.task.agree(self._compiled_truly(result)):
             return False
+        steps = torch.arange(self.model.steps, device=self.model.device)
+        self.model.require_deterministic(steps, result.best.states[:-1], self.model.trial)
         distrust(self.model)
         self._begin(self.model)
         del self.history[self.began_at :]
