@@ -1,5 +1,6 @@
 """A job that does not fit is refused before it allocates, and one that is accepted fits."""
 
+import os
 import subprocess
 import sys
 
@@ -84,7 +85,9 @@ for job in globals()[sys.argv[1]]:
 @pytest.mark.slow
 @pytest.mark.parametrize(("jobs", "refused"), [("paths_and_states", 10), ("other_sizes", 7)])
 def test_within_a_gigabyte(jobs, refused):
-    printed = subprocess.check_output([sys.executable, "-c", JOBS, jobs], text=True)
+    # Otherwise glibc keeps a varying part of what one job has freed, which counts against the next.
+    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": str(2**20)}
+    printed = subprocess.check_output([sys.executable, "-c", JOBS, jobs], text=True, env=env)
     assert printed.splitlines() == ["refused"] * refused + ["fits"] * 3
 
 
