@@ -81,8 +81,7 @@ class LookaheadPolicy(ValuedPolicy):
 
     def terms(self, step: Tensor, x: Tensor) -> ControlTerms:
         """All of `forward` that runs the user's functions."""
-        t = rows_of(self.times, step)
-        dt = rows_of(self.times, step + 1) - t
+        t, dt = self.time_and_length(step)
         weight = dt[..., None, None] * self.weight(t, x)
         return ControlTerms(*self.transition.affine(t, x, dt), weight)
 
@@ -280,8 +279,7 @@ class Search(Minimiser):
         transition = policy.transition
         frames = policy.value.frames
         following = step + 1
-        t = rows_of(policy.times, step)
-        dt = rows_of(policy.times, following) - t
+        t, dt = policy.time_and_length(step)
         priced = self.cost.rate_without_fuel if _integrates(policy) else self.cost.rate_of_control
         with policy.plant_of(z.expand(*u.shape[:-1], -1)) as (x, parameters):
             mean, rate = transition.integrate(priced, t, x, u, dt)
