@@ -30,7 +30,7 @@ class BackwardFit:
             to the targets' deviation, at the worst of a few steps. For other features it counts
             the errors of values and slopes, relative to the targets' slopes.
         condition: Of a polynomial's regressions, or else None.
-        samples: For features, the targets with the steps and states that they are of. Or None.
+        samples: For features, what they should explain, and at which steps and states. Or None.
         group: The processes that share the pass. The `samples` are those of this one.
         failure: If the pass diverged and left the value as it was, why. Otherwise "".
 
@@ -100,32 +100,19 @@ def _corrected(value: ValueFunction) -> CorrectedValue:
     return value.fitted
 
 
-def _beyond_the_quadratic(value: CorrectedValue, samples: Targets) -> Targets:
-    """What is left for the features to explain."""
-    base = value.quadratic.jet(samples.steps, samples.states)
-    return samples._replace(
-        values=samples.values - base.value, gradients=samples.gradients - base.gradient
-    )
-
-
-def _squared_errors(value: CorrectedValue, left: Targets, table: Tensor) -> Tensor:
-    """(P,): |v − y|² + |spread × (∇v − p)|², if the coefficients are `table` (N + 1, K).
-
-    `left` are the targets beyond the quadratic.
-    """
-    level, gradient = value.correction(left.steps, left.states, table)
-    slope_errors = left.spreads * (gradient - left.gradients)
-    return (level - left.values).square() + slope_errors.square().sum(-1)
+def _squared_errors(value: CorrectedValue, samples: Targets, table: Tensor) -> Tensor:
+    """(P,): |v − y|² + |spread × (∇v − p)|², if the coefficients are `table` (N + 1, K)."""
+    level, gradient = value.correction(samples.steps, samples.states, table)
+    slope_errors = samples.spreads * (gradient - samples.gradients)
+    return (level - samples.values).square() + slope_errors.square().sum(-1)
 
 
 def relative_error(value: ValueFunction, samples: Targets) -> Tensor:
     """(): their mean over some of the `samples`, relative to the size of the targets' slopes."""
     stride = 1 + len(samples.steps) // _LOSS_SAMPLES
     some = samples.pick(torch.arange(0, len(samples.steps), stride)).like(value.times)
-    size = (some.spreads * some.gradients).square().sum(-1).mean()
-    fitted = _corrected(value)
-    left = _beyond_the_quadratic(fitted, some)
-    errors = _squared_errors(fitted, left, value.coefficients.detach())
+    size = some.sizes.mean()
+    errors = _squared_errors(_corrected(value), some, value.coefficients.detach())
     return errors.mean() / size.clamp(min=torch.finfo(size.dtype).tiny)
 
 
@@ -191,8 +178,7 @@ def _descend(
     generator: torch.Generator,
     group: Group,
 ) -> None:
-    left = _beyond_the_quadratic(value, samples)
-    energies = (left.spreads * left.gradients).square().sum(-1)
+    energies = (samples.spreads * samples.gradients).square().sum(-1)
     energy = group.mean(energies, 0)
     if not energy > 0:
         return
@@ -202,7 +188,7 @@ def _descend(
     trained = _Trained(value, energy.sqrt())
 
     def squared_errors(rows: Tensor) -> Tensor:
-        return _squared_errors(value, left.pick(rows), trained.coefficients()) / energy
+        return _squared_errors(value, samples.pick(rows), trained.coefficients()) / energy
 
     train(trained, squared_errors, weights, generator, steps, rate, group)
     value.coefficients.copy_(trained.coefficients())

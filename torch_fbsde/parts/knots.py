@@ -69,13 +69,14 @@ _VISITS = 3  # The most steps of an interval that are sampled. Neighbours tell l
 
 
 class Targets(NamedTuple):
-    """What the value should be at P states."""
+    """What the features should explain at P states: the targets, less the value's quadratic."""
 
     steps: Tensor  # (P,)
     states: Tensor  # (P, n)
     values: Tensor  # (P,)
     gradients: Tensor  # (P, n)
     spreads: Tensor  # (P, n): the deviations of the cloud of each, which weigh its gradient
+    sizes: Tensor  # (P,): |spread × gradient|² of the whole target, the quadratic's part included
 
     def pick(self, rows: Tensor) -> Targets:
         return Targets(*(table[rows] for table in self))
@@ -154,7 +155,7 @@ def knot_pass(
     curvatures = torch.stack(hessians).nan_to_num(0, 0, 0)
     convex = positive_part((curvatures + curvatures.mT) / 2)
     value.curvature.copy_(torch.tensordot(between, convex, 1))
-    return _samples(fitted), _samples(held_out)
+    return _samples(value, fitted), _samples(value, held_out)
 
 
 def _visits(
@@ -249,9 +250,17 @@ def _ridge_fit(regressor: Regressor, features: Tensor, targets: Tensor) -> Tenso
     return regressor.prepare(features.unsqueeze(0))(0, targets)
 
 
-def _samples(visits: list[_Visit]) -> Targets:
-    rows = []
+def _samples(value: CorrectedValue, visits: list[_Visit]) -> Targets:
+    parts = []
     for visit in visits:
-        steps = torch.full_like(visit.is_sound, visit.step, dtype=torch.long)
-        rows.append((steps, visit.states, *visit.targets, visit.spread.expand_as(visit.states)))
-    return Targets(*map(torch.cat, zip(*rows, strict=True)))
+        quadratic = Slopes(*value.quadratic.slope(visit.step, visit.states))
+        part = Targets(
+            steps=torch.full_like(visit.is_sound, visit.step, dtype=torch.long),
+            states=visit.states,
+            values=visit.targets.values - quadratic.values,
+            gradients=visit.targets.gradients - quadratic.gradients,
+            spreads=visit.spread.expand_as(visit.states),
+            sizes=(visit.spread * visit.targets.gradients).square().sum(-1),
+        )
+        parts.append(part)
+    return Targets(*map(torch.cat, zip(*parts, strict=True)))

@@ -52,6 +52,7 @@ def slope_pass(
     generator = stream(seed, "slopes", device=model.device)
     count = SAMPLES_PER_STATE * model.state_dim
     value.frames.whitening[:] = (1 / task.scales.state).diag()
+    bellman_errors = BellmanErrors(task, value, policy)
     residuals = []
     for cloud in clouds:
         for step, states in zip(cloud.steps.flip(0), cloud.states.flip(0), strict=True):
@@ -62,7 +63,7 @@ def slope_pass(
                 errors = terminal_errors(task, value, x)
             else:
                 noise = normal((count, model.noise_dim), generator)
-                errors = BellmanErrors(task, value, policy)(step, x, noise)
+                errors = bellman_errors(step, x, noise)
             targets = Slopes(*map(torch.add, errors.fitted, errors.bellman))
             residuals.append(_fit(task, value, step, x, targets, damping[step]))
     return Report(float(torch.stack(residuals).max()), math.nan, [])
