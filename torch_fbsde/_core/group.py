@@ -16,6 +16,10 @@ class Group:
         """The sum over all processes. May overwrite `tensor`."""
         return tensor
 
+    def average(self, tensor: Tensor) -> Tensor:
+        """The mean over all processes. May overwrite `tensor`."""
+        return self.sum(tensor) / self.size
+
     def lowest(self, tensor: Tensor) -> Tensor:
         """The minimum over all processes. May overwrite `tensor`."""
         return tensor
@@ -49,10 +53,6 @@ class Group:
         total = samples.sum(dim)
         both = self.sum(torch.cat([total.flatten(), total.new_tensor([samples.shape[dim]])]))
         return (both[:-1] / both[-1]).reshape(total.shape)
-
-    def mean_of(self, figure: float, like: Tensor) -> float:
-        """The mean of one `figure` from each process."""
-        return figure if self.size == 1 else float(self.sum(like.new_tensor(figure))) / self.size
 
     def moments(self, points: Tensor, diagonal: bool) -> tuple[Tensor, Tensor]:
         """The mean (..., d) of `points` (..., d, M), and their covariance or its `diagonal`."""

@@ -119,3 +119,8 @@ def _with_generator(op: Any) -> Any:
     packet = op.overloadpacket
     forms = [op, *(getattr(packet, name) for name in packet.overloads())]
     return next((form for form in forms if names(form) == names(op) | {"generator"}), None)
+
+
+def points_within(box: Tensor, count: int, *key: object) -> Tensor:
+    """(count, n) points that fill a box (2, n) evenly."""
+    return torch.lerp(box[0], box[1], (1 + sobol(count, box.shape[1], *key).to(box)) / 2)

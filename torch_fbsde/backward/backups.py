@@ -12,7 +12,8 @@ from torch_fbsde._algebra.linalg import matvec, quadratic_form
 from torch_fbsde._native import Loop, Rows, Steps
 from torch_fbsde.backward.recursion import Recursion
 from torch_fbsde.bases.chebyshev import Chebyshev
-from torch_fbsde.models.base import AffineModel, Model
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.lookahead import LookaheadPolicy, Search

@@ -6,8 +6,8 @@ import math
 
 from torch import Tensor
 
+from torch_fbsde._core.random import points_within
 from torch_fbsde.evaluation.rollout import rollout
-from torch_fbsde.models.base import points_within
 from torch_fbsde.models.objective import Estimate, mean_and_error
 from torch_fbsde.models.scales import Scales, cost_unit
 from torch_fbsde.sampling.simulator import Simulator

@@ -31,7 +31,7 @@ from torch_fbsde.methods.trajectory.feedback import (
 )
 from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.method import ValueIteration
-from torch_fbsde.models.base import AffineModel
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.models.structure import has_additive_noise, has_one_plan, is_linear_quadratic_along
 from torch_fbsde.parts.greedy import LoadedValue

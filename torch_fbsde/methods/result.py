@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_fbsde._core.arguments import as_tensor
 from torch_fbsde._core.copies import working_copy
+from torch_fbsde._core.random import points_within
 from torch_fbsde._core.status import Progress, Verdict
 from torch_fbsde.evaluation.candidate import DOMAIN_WEIGHT, Candidate, Comparison
 from torch_fbsde.evaluation.fresh_paths import run_fresh
@@ -20,7 +21,6 @@ from torch_fbsde.methods.base import LinearFeedback
 from torch_fbsde.methods.blanks import match_value, quadratic, resting
 from torch_fbsde.methods.chance_constraints import meets_constraints
 from torch_fbsde.methods.checkpoint import storable
-from torch_fbsde.models.base import points_within
 from torch_fbsde.models.structure import is_linear_quadratic_along
 from torch_fbsde.parts.greedy import Greedy, greedy_candidate, task_for
 from torch_fbsde.parts.task import MORE_SCORING_PATHS, Task

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import copy
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import matvec
 from torch_fbsde._algebra.quaternions import normalised
-from torch_fbsde._core.random import sobol
+from torch_fbsde._core.random import points_within, sobol
 from torch_fbsde._native import Loop, log_eager
+from torch_fbsde.models.budget import AMPLE, SCARCE, block_size, with_enough_events
 from torch_fbsde.models.ending import ending_of
 from torch_fbsde.models.integrators import transition_of
 from torch_fbsde.models.ladder import cheapest_control
@@ -20,12 +21,11 @@ from torch_fbsde.models.objective import objective_of
 from torch_fbsde.models.schemes import EULER, StepScheme, followable_scheme, modes_of
 from torch_fbsde.models.transition import (
     ControlTerms,
-    EulerTransition,
     SimulatedTransition,
     Spread,
     Transition,
 )
-from torch_fbsde.problems.calls import call, times_like
+from torch_fbsde.problems.calls import call
 from torch_fbsde.problems.contract import Functions
 from torch_fbsde.problems.control import ControlProblem
 from torch_fbsde.problems.costs import QuadraticCost, terminal_at
@@ -34,39 +34,7 @@ from torch_fbsde.problems.feeding import SharedParameters
 from torch_fbsde.problems.parameters import Columns
 from torch_fbsde.problems.simulation import Simulation
 
-_BLOCK_NUMBERS = 20_000_000  # that one step of a block of paths may need
 _BLACK_BOX_PATHS = 1024  # in a block. A time limit cannot cut a call of the dynamics short.
-
-
-class Budget(NamedTuple):
-    scoring_paths: int  # on which policies are compared. Common random numbers make few enough.
-    noise_free_paths: int  # in place of those, if there seems to be no noise
-    cost_paths: int  # on which the result's cost is reported
-    shown_paths: int  # in a figure
-    allows_stencils: bool  # second differences of the dynamics, at about (n + m)² steps each
-    allows_fitting: bool  # a regression or an actor-critic that the user did not ask for
-
-
-AMPLE = Budget(128, 128, 10_000, 200, True, True)
-SCARCE = Budget(32, 2, 256, 16, False, False)
-
-
-_EVENTS = 100  # of each kind of jump, which the scoring paths should see,
-_MOST_SCORING_PATHS = 4096  # if that takes no more than so many
-
-
-def _with_enough_events(chances: Tensor, steps: int) -> Budget:
-    """For jumps with these `chances` (J,) in each of so many `steps`."""
-    needed = _EVENTS / (steps * chances.min())
-    pairs = int(needed.clamp(AMPLE.scoring_paths, _MOST_SCORING_PATHS)) // 2
-    return AMPLE._replace(scoring_paths=2 * pairs)
-
-
-def block_size(numbers: int) -> int:
-    """How many paths make a step together, if each needs so many `numbers` for it."""
-    return max(1, _BLOCK_NUMBERS // numbers)
-
-
 _NOISE_PROBES = 64
 _OUTCOMES = 10  # about so many of each kind of jump
 _STEP_SCRATCH = 100  # numbers that a step needs beside its matrices
@@ -147,7 +115,7 @@ class Model:
         self.triggers = range(self.noise_dim - 2 * size, self.noise_dim - size)
         if self.triggers and self.budget is AMPLE:
             self.native_steps = 0  # A policy that weighs every outcome is dear on any grid.
-            self.budget = _with_enough_events(
+            self.budget = with_enough_events(
                 self.chances(self.times[0], self.x0, self.dt[0]), self.steps
             )
 
@@ -507,47 +475,3 @@ class Model:
         if self.eager_because:
             log_eager("The problem", self.eager_because)
         return not self.eager_because and self.suits_loops(passes)
-
-
-def points_within(box: Tensor, count: int, *key: object) -> Tensor:
-    """(count, n) points that fill a box (2, n) evenly."""
-    return torch.lerp(box[0], box[1], (1 + sobol(count, box.shape[1], *key).to(box)) / 2)
-
-
-class Wrapper(Model):
-    """A model that holds another. What it does not define for itself is that of the `inner` one."""
-
-    def __init__(self, inner: Model) -> None:
-        self.inner = inner
-        self.is_quadratic = False  # Its state or its terminal cost is not that of the user's cost.
-        self.domain = None
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "inner" or name.startswith("__"):  # as while it is being copied
-            raise AttributeError(name)
-        return getattr(self.inner, name)
-
-    def on_scheme(self, scheme: StepScheme) -> Model:
-        other = copy.copy(self)
-        other.inner = self.inner.on_scheme(scheme)
-        return other
-
-
-class AffineModel(Model):
-    """x' = uncontrolled + slope u + Σ √dt ε, at the cost dt (q + ½ uᵀRu).
-
-    A system's own `step` is simulated and planned as it is, and controlled as if it were affine.
-    """
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether `control_terms` describe a step exactly."""
-        return isinstance(self.transition, EulerTransition)
-
-    def state_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        return call(self.cost_function.running, x, times_like(t, x), x)
-
-    def control_terms(self, t: Tensor, x: Tensor, dt: Tensor) -> ControlTerms:
-        """The step and its cost as a greedy policy sees them."""
-        weight = dt[..., None, None] * self.cost_function.control_weight(t, x)
-        return ControlTerms(*self.transition.affine(t, x, dt), weight)

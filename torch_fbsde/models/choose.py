@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch_fbsde._core.copies import Link, attached_copy
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.random import sobol
-from torch_fbsde.models.base import AffineModel, Model
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.family import Family, Filtered, Sensed
 from torch_fbsde.models.filter import filter_numbers
 from torch_fbsde.models.integrators import transition_of

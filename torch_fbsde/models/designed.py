@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_fbsde.models.base import Model, Wrapper
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.ending import Ending
 from torch_fbsde.models.objective import Objective
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.transition import ControlTerms
+from torch_fbsde.models.wrapper import Wrapper
 from torch_fbsde.problems.calls import probe_batch
 from torch_fbsde.problems.constraints import Constraint, Constraints, WrappedConstraints
 from torch_fbsde.problems.feeding import per_path

@@ -13,11 +13,13 @@ from torch.distributions import Distribution
 from torch.nn.functional import pad
 
 from torch_fbsde._core.random import normal, stream
-from torch_fbsde.models.base import Model, Wrapper, block_size
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.budget import block_size
 from torch_fbsde.models.filter import Filter, filter_numbers, packed
 from torch_fbsde.models.scales import Scales, measure
 from torch_fbsde.models.structure import are_polynomials, probes
 from torch_fbsde.models.transition import ControlTerms, Spread
+from torch_fbsde.models.wrapper import Wrapper
 from torch_fbsde.problems.constraints import WrappedConstraints
 from torch_fbsde.problems.feeding import per_path
 from torch_fbsde.problems.parameters import Columns, side_by_side

@@ -22,7 +22,8 @@ from torch import Tensor
 
 from torch_fbsde._algebra.linalg import identity
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde.models.base import AffineModel, Model
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.goal import (
     further,
     onto_terminal_set,

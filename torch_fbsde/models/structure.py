@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.random import sobol
-from torch_fbsde.models.base import Model, points_within
+from torch_fbsde._core.random import points_within, sobol
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.events import decided, landings
 from torch_fbsde.models.scales import Scales
 from torch_fbsde.models.schemes import EULER

@@ -113,7 +113,7 @@ def backward_pass(
                 raise ValueError("target and damping are for a Chebyshev basis. Leave them out.")
             else:
                 fit = _feature_pass(task, value, sampled, regressor, reach, seed)
-            fit.residual = sampled.group.mean_of(fit.residual, value.times)
+            fit.residual = float(sampled.group.average(value.times.new_tensor(fit.residual)))
             if not (math.isfinite(fit.residual) and value.coefficients.isfinite().all()):
                 fit = BackwardFit(
                     value, math.nan, failure=divergence(task.model, task.scales, sampled.backward())

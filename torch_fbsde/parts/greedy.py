@@ -16,7 +16,7 @@ from torch_fbsde._core.mode import solver_mode
 from torch_fbsde.bases.base import Basis
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.models.base import AffineModel
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.parts.task import Task, require_regression, task_of
 from torch_fbsde.policies.lookahead import ClosedForm, LookaheadPolicy, Search
 from torch_fbsde.problems.control import ControlProblem

@@ -28,7 +28,8 @@ from torch_fbsde.backward.backups import (
 from torch_fbsde.backward.designs import CloudDesign, PatternDesign
 from torch_fbsde.backward.recursion import Recursion, Report, regress_backward
 from torch_fbsde.bases.base import is_quadratic
-from torch_fbsde.models.base import AffineModel, Model
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.events import landings
 from torch_fbsde.parts.greedy import ValueFunction, greedy_policy
 from torch_fbsde.parts.pooling import pool_polynomials, take_first

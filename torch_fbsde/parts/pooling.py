@@ -37,7 +37,7 @@ def pool_features(value: CorrectedValue, group: Group) -> None:
     """For fits that share their features and frames, so that the mean is that of their tables."""
     if group.size > 1:
         for table in (value.coefficients, value.quadratic.coefficients, value.curvature):
-            table.copy_(group.sum(table) / group.size)
+            table.copy_(group.average(table))
 
 
 def pool_polynomials(value: ValueFunction, group: Group) -> None:
@@ -59,4 +59,4 @@ def pool_polynomials(value: ValueFunction, group: Group) -> None:
         centre, whitening = fitted.frames.at(step)
         x = centre + torch.linalg.solve_ex(whitening, z.T).result.T
         fitted.coefficients[step] = LeastSquares().fit(fitted.features(step, x), own.at(step, x))
-    fitted.coefficients.copy_(group.sum(fitted.coefficients.detach()) / group.size)
+    fitted.coefficients.copy_(group.average(fitted.coefficients.detach()))

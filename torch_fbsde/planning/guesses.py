@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._core.random import normal, sobol, stream
-from torch_fbsde.models.base import block_size
+from torch_fbsde.models.budget import block_size
 from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.scales import FAR_OFF, Scales, has_escaped
 from torch_fbsde.planning.derivatives import along, values_along

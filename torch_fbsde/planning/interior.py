@@ -309,7 +309,7 @@ class Planner:
             lane.cost = paid[k] + fines[k] + each.closing
             lane.fines = fines[k]
             lane.profit = baseline - paid[k]
-            lane.unit = max(min(max(parts[k], abs(each.closing)), 1.0), fines[k], LEAST_COST)
+            lane.unit = max(unit_of(max(parts[k], abs(each.closing))), fines[k])
 
     def _violations(self, iterate: Iterate, g: Tensor) -> Tensor:
         """(N + 1, L, entries): by how much the rows `g` (N + 1, L, K) break the constraints."""
@@ -358,6 +358,11 @@ class Planner:
             lane.advance(tried[choice or 0], length, min(points[0].penalty + slope, 1e100))
         fractions = iterate.z.new_tensor([[tried[k or 0]] for k in chosen])
         return step.line.point([k or 0 for k in chosen], fractions), fractions, penalty_weights
+
+
+def unit_of(size: float) -> float:
+    """What a plan's tolerances are fractions of, if its cost has this `size` in cost scales."""
+    return max(min(size, 1.0), LEAST_COST)
 
 
 def _for_lanes(table: Tensor, z: Tensor) -> Tensor:

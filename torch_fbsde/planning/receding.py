@@ -15,8 +15,7 @@ from torch import Tensor
 from torch_fbsde._algebra.quaternions import offset_from
 from torch_fbsde._core.mode import lend_threads, solver_mode
 from torch_fbsde.models.base import Model
-from torch_fbsde.models.scales import LEAST_COST
-from torch_fbsde.planning.interior import Iterate, Planner
+from torch_fbsde.planning.interior import Iterate, Planner, unit_of
 from torch_fbsde.planning.margins import margins_for
 from torch_fbsde.planning.plan import Plan
 from torch_fbsde.planning.real_time import NotCompiledError, RealTimeIteration
@@ -146,7 +145,7 @@ class NewtonCourse:
             # The step ends at the optimum of its model. So what is left to gain is the model's
             # misfit, and the barrier, which is the duality gap.
             if fit.misfit + self._barrier() <= allowed:
-                self._unit = max(min(fit.size, 1.0), LEAST_COST)  # as in `Planner._take_stock`
+                self._unit = unit_of(fit.size)
                 return True
             if passes == 1 or not fit.misfit <= _NEARLY * allowed:
                 break  # This step is dropped, and the line search gets its guess and its pass.

@@ -32,8 +32,8 @@ class Controller(nn.Module):
     """`controller(t, x)` maps states (..., n) to controls (..., m), within the limits.
 
     The policy of each grid step holds until the next, and that of the first also before the grid.
-    Past the horizon it holds the system at the equilibrium that it has reached. If there is no such
-    rest it refuses the call. Controllers come from `solve` and `load`. One that was solved with a
+    Past the horizon it holds the system at the equilibrium that it has reached. If it has reached
+    none, it refuses the call. Controllers come from `solve` and `load`. One that was solved with a
     sensor has a memory, and is called through `start`.
 
     Examples:

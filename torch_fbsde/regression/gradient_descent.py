@@ -157,7 +157,7 @@ class GradientDescent(BatchedRegressor):
                 batch = features
                 if count < len(features):
                     batch = features[torch.randint(len(features), (count,), generator=generator)]
-                curved = group.sum(batch.T @ (batch @ step) / len(batch)) / group.size
+                curved = group.average(batch.T @ (batch @ step) / len(batch))
             else:
                 curved = gram @ step
             change.grad = gradient + curved

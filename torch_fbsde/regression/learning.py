@@ -127,8 +127,7 @@ class Descent:
         found = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
         gradients = self._by_layer(found)
         if self._group.size > 1:
-            mean = self._group.sum(parameters_to_vector(gradients)) / self._group.size
-            vector_to_parameters(mean, gradients)
+            vector_to_parameters(self._group.average(parameters_to_vector(gradients)), gradients)
         self._count = self._count + 1
         length = torch.cat([each.flatten() for each in gradients]).norm().clamp(min=len(outputs))
         for layer, own in zip(self._layers, gradients, strict=True):

@@ -15,7 +15,9 @@ from torch_fbsde._core.clock import look_at_clock
 from torch_fbsde._core.grid import step_at
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._native import Loop
-from torch_fbsde.models.base import AMPLE, AffineModel, Model, block_size
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
+from torch_fbsde.models.budget import AMPLE, block_size
 from torch_fbsde.models.events import stratified
 from torch_fbsde.models.transition import ControlTerms
 from torch_fbsde.policies.base import FeedbackPolicy

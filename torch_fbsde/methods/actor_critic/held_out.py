@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import to_go
+from torch_fbsde._core.random import points_within
 from torch_fbsde.evaluation.candidate import DOMAIN_WEIGHT, Candidate, Score, Scoring
 from torch_fbsde.evaluation.rollout import rollout, stop_times
 from torch_fbsde.methods.actor_critic.normalisation import Normalisation
 from torch_fbsde.methods.chance_constraints import Measurement, measure_risks
-from torch_fbsde.models.base import points_within
 from torch_fbsde.models.objective import Objective
 from torch_fbsde.parts.task import Task
 from torch_fbsde.sampling.paths import Cloud

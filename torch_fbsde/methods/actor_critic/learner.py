@@ -324,7 +324,7 @@ class Learner:
 
     def _normalised(self, slopes: Tensor) -> Tensor:
         """In units of their recent size. A round waits for its device here."""
-        size = float(self._group.sum(slopes.abs().mean())) / self._group.size
+        size = float(self._group.average(slopes.abs().mean()))
         self._usual_gradient += (size - self._usual_gradient) * (0.1 if self._usual_gradient else 1)
         slopes = slopes / (self._usual_gradient + 1e-300)
         return slopes.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torch_fbsde._core.group import ALONE
 from torch_fbsde._core.limits import require_memory
-from torch_fbsde._core.random import stream
+from torch_fbsde._core.random import points_within, stream
 from torch_fbsde.backward.recursion import Report
 from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.methods.actor_critic.critic import Samples
@@ -32,7 +32,7 @@ from torch_fbsde.methods.chance_constraints import (
     per_entry,
 )
 from torch_fbsde.methods.checkpoint import storable
-from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units
 from torch_fbsde.parts.task import Task

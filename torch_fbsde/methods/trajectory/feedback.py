@@ -32,7 +32,8 @@ from torch_fbsde.methods.blanks import (
     write_tracker,
 )
 from torch_fbsde.methods.result import Forecast, Result
-from torch_fbsde.models.base import AffineModel, Model
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.scales import cost_unit
 from torch_fbsde.models.structure import probes
 from torch_fbsde.parts.task import Task

@@ -7,14 +7,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_fbsde._core.random import sobol
+from torch_fbsde._core.random import points_within, sobol
 from torch_fbsde.bases.base import Basis, is_quadratic
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.bases.concat import Concat
 from torch_fbsde.bases.mlp import MLP
 from torch_fbsde.bases.spline import Spline
 from torch_fbsde.evaluation.candidate import Candidate
-from torch_fbsde.models.base import AffineModel, Model, points_within
+from torch_fbsde.models.affine import AffineModel
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.goal import resting_cost
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.structure import constraint_units

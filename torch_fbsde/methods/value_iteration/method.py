@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch_fbsde._algebra.linalg import to_go
 from torch_fbsde._core.limits import require_memory
 from torch_fbsde._core.mode import solver_mode
+from torch_fbsde._core.random import points_within
 from torch_fbsde.evaluation.candidate import DOMAIN_WEIGHT, Candidate, Comparison, Score
 from torch_fbsde.evaluation.fresh_paths import figures_of
 from torch_fbsde.methods.base import Step
@@ -35,7 +36,6 @@ from torch_fbsde.methods.trajectory.method import TrajectoryOptimisation
 from torch_fbsde.methods.value_iteration.domain import MARGIN, PENALTY_WIDTH, Domain
 from torch_fbsde.methods.value_iteration.reach import find_domain
 from torch_fbsde.methods.value_iteration.sweep import Sweep
-from torch_fbsde.models.base import points_within
 from torch_fbsde.models.penalty import Penalty
 from torch_fbsde.models.scales import LEAST_COST, cost_unit
 from torch_fbsde.models.structure import constraint_units, has_one_plan

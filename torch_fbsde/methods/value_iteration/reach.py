@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fbsde._core.random import normal, stream
+from torch_fbsde._core.random import normal, points_within, stream
 from torch_fbsde.evaluation.rollout import whole_paths
 from torch_fbsde.methods.value_iteration.domain import (
     MARGIN,
@@ -19,7 +19,7 @@ from torch_fbsde.methods.value_iteration.domain import (
     undefined_states,
 )
 from torch_fbsde.methods.value_iteration.sweep import Sweep
-from torch_fbsde.models.base import Model, points_within
+from torch_fbsde.models.base import Model
 from torch_fbsde.models.choose import model_of
 from torch_fbsde.models.events import landings
 from torch_fbsde.parts.task import Task

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_fbsde._algebra.linalg import wrap_angles
-from torch_fbsde._core.random import normal, stream
+from torch_fbsde._core.random import normal, points_within, stream
 from torch_fbsde.backward.backups import ControlBackup, GeneralOneStep, Logarithmic, OneStep
 from torch_fbsde.backward.designs import GridDesign, SharedDesign
 from torch_fbsde.backward.recursion import Backup, Report, regress_backward
@@ -23,7 +23,7 @@ from torch_fbsde.evaluation.candidate import Candidate
 from torch_fbsde.evaluation.rollout import live_along
 from torch_fbsde.methods.blanks import fitted_of
 from torch_fbsde.methods.value_iteration.domain import Domain
-from torch_fbsde.models.base import AffineModel, points_within
+from torch_fbsde.models.affine import AffineModel
 from torch_fbsde.parts.backward import divergence
 from torch_fbsde.parts.task import Task
 from torch_fbsde.policies.lookahead import LookaheadPolicy
