@@ -57,8 +57,9 @@ def borrowed() -> None:
     """The 37 problems on which the planner was developed."""
     ratios = _compare(CLASSIC | GENERAL) | _compare(PUBLISHED)
     quiet = [name for name in ratios if not _is_noisy(TASKS[name])]
+    noisy = [name for name in ratios if name not in quiet]
     row = table("Problems", "Count", "Median time / IPOPT's")
-    for label, names in (("all", ratios), ("without noise", quiet)):
+    for label, names in (("all", ratios), ("without noise", quiet), ("with light noise", noisy)):
         row(label, len(names), f"{statistics.median(ratios[name] for name in names):.2f}")
 
 

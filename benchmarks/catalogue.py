@@ -99,7 +99,7 @@ def _regressed() -> dict[str, Case]:
     )
     return {
         "paper_pendulum": _control(systems.pendulum, 3, method=published),
-        "paper_cartpole": _control(systems.cartpole, 3, method=after_a_plan),
+        "cartpole_after_a_plan": _control(systems.cartpole, 3, method=after_a_plan),
         "pendulum_from_zero": _control(systems.pendulum, 5, method=methods.Girsanov()),
         "pendulum_noisy_mlp": _control(
             systems.pendulum_noisy, 3, basis=fb.MLP(32, [32]), iterations=8

@@ -52,14 +52,7 @@ def headline() -> None:
             functools.partial(fb.solve, problem, progress=False),
             functools.partial(ipopt.plan, problem),
         ]
-        ours, peer, *unit = in_turn(
-            *calls, *[lambda: ipopt.plan(systems.pendulum())] * wide, repeats=3 if wide else 15
-        )
-        ratio = (
-            f"{ours.median / unit[0].median:.0f} × the peer on `pendulum`"
-            if wide
-            else ours.median / peer.median
-        )
+        ours, peer = in_turn(*calls, repeats=3 if wide else 15)
         memory = [
             peak_megabytes(f"{call}(fb.systems.{name}())", "from benchmarks.peers import ipopt")
             for call in ("fb.solve", "ipopt.plan")
@@ -72,7 +65,7 @@ def headline() -> None:
             f"{peer_cost:.2f}",
             ours,
             peer,
-            ratio,
+            ours.median / peer.median,
             *map(round, memory),
         )
         points = ([ours.median, peer.median], [1, peer_cost / ours.result.cost])

@@ -38,7 +38,13 @@ def _values(equation: fb.FBSDE, solutions: list[fb.FBSDESolution]) -> list[float
 def equations() -> None:
     """Five seeds of each built-in equation, and three of the peer."""
     row = table(
-        "System", "Worst error of 5 seeds", "Time", "MB", "Peer's, of 3", "Peer's time", "Ratio"
+        "System",
+        "Worst error of 5 seeds",
+        "Time",
+        "MB",
+        "Peer's worst of 3",
+        "Peer's time",
+        "Ratio",
     )
     for name, reference in _REFERENCES.items():
         equation = getattr(fb.systems, name)()
@@ -123,7 +129,9 @@ def structure() -> None:
             for names, each in zip(changed, rates, strict=True)
         ),
     ]
-    row = table("Equation", "Reference", "Values", "Worst error", "Of `Z`", "Status", "Time")
+    row = table(
+        "Equation", "Reference", "Values", "Worst error", "Worst error of `Z`", "Status", "Time"
+    )
     for name, equation, reference, z in cases:
         ours, solutions = _five_seeds(equation)
         values = _values(equation, solutions)

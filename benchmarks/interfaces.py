@@ -145,7 +145,7 @@ def _pair(measure: Callable[[int], float], size: int) -> str:
 
 
 def _grids() -> None:
-    row = table("Steps", "A solve over one of 40 steps")
+    row = table("Steps", "Time / that with 40 steps")
     for steps in (4, 10, 24, 39, 400):
         solves = (
             functools.partial(fb.solve, systems.pendulum(dt=2 / count), progress=False)
@@ -155,7 +155,7 @@ def _grids() -> None:
 
 
 def _command_line(folder: Path) -> None:
-    row = table("Steps", "`train.py` over importing Lightning")
+    row = table("Steps", "Time / that of importing Lightning")
     for steps in (50, 500):
         arguments = "system=pendulum", f"system.dt={2 / steps}", f"output_dir={folder / str(steps)}"
         ours, theirs = in_turn(
@@ -171,9 +171,15 @@ def calls() -> None:
     """Controllers, policies, environments and simulations, beside a small network."""
     warnings.simplefilter("ignore")
     row = table(
-        *("Feature", "Call on 1, 10", "`predict` on 1, 10", "on 1,000, 10,000", "`env.step`"),
-        "for 1,000",
-        *("`evaluate` on 1,000, 10,000", "`simulate`"),
+        *(
+            "Feature",
+            "A call on 1, 10 states",
+            "`predict` on 1, 10",
+            "`predict` on 1,000, 10,000",
+            "`env.step`",
+        ),
+        "`env.step` of 1,000",
+        *("`evaluate` on 1,000, 10,000 paths", "`simulate` on as many"),
     )
     for name, solve in _features().items():
         solution = solve()

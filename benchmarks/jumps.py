@@ -17,7 +17,7 @@ _PATHS = 400_000  # on which a controller's cost is measured
 def jumps() -> None:
     """Regimes, a random demand and an American put, on one core."""
     warnings.simplefilter("ignore", fb.AccuracyWarning)  # The inventory is meant to be discrete.
-    row = table("Problem", "Exact", "Ours over that", "Time")
+    row = table("Problem", "Exact", "Our error", "Time")
     for name, problem, exact in (
         ("two regimes", shocks.regimes(), shocks.coupled_riccati()[0]),
         ("uniform demand", shocks.uniform_demand(), shocks.LEAST_STOCKING_COST),

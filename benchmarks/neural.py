@@ -59,7 +59,13 @@ def neural() -> None:
 
     figure = Figure((9, 6), layout="constrained")
     row = table(
-        "Problem", "Our error", "Our time, s", "Peer", "Its rate", "Its error at 60 s", "At 600 s"
+        "Problem",
+        "Our error",
+        "Our time, s",
+        "Peer",
+        "Its learning rate",
+        "Its error at 60 s",
+        "At 600 s",
     )
     for name, axes in zip(_NAMES, figure.subplots(2, 2).flat, strict=True):
         make, truth = (LITERATURE | EQUATIONS)[name]

@@ -54,11 +54,9 @@ def overheads() -> None:
             "import time; a = time.perf_counter(); import torch; b = time.perf_counter(); "
             "import torch_fbsde; print(time.perf_counter() - b, b - a)"
         )
-        ours, base = (
-            torch.tensor([list(map(float, python("-c", code).split())) for _ in range(5)])
-            .median(0)
-            .values.tolist()
-        )
+        caching = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+        runs = [list(map(float, python("-c", code, env=caching).split())) for _ in range(5)]
+        ours, base = torch.tensor(runs).median(0).values.tolist()
         row(
             "`import torch_fbsde`, after torch",
             f"{1e3 * ours:.0f} ms",
@@ -133,7 +131,7 @@ def growth() -> None:
             round(megabytes),
             megabytes / memory[0],
         )
-    row = table("States in a chain of pendulums, 100 steps", "Time", "Ratio to the last", "MB")
+    row = table("States in a chain of pendulums, 100 steps", "Time", "Ratio to the row above", "MB")
     dims = (2, 4, 8, 16, 32, 64)
     timings = in_turn(*(functools.partial(fb.solve, chain(dim)) for dim in dims), repeats=3)
     for k, (dim, timing) in enumerate(zip(dims, timings, strict=True)):
@@ -201,7 +199,7 @@ def processes() -> None:
         "Seconds per iteration",
         "On two processes",
         "Speed-up",
-        "Of two separate runs",
+        "Speed-up of two separate runs",
         "Collective calls",
         "kB sent per process",
     )

@@ -33,11 +33,14 @@ _COSTS = {
     "the same with weak torque / IPOPT + LQR": _over_ours(
         "headline", "`pendulum_limited`", "Peer's cost"
     ),
-    "cart-pole, heavy noise / replanning": _over_ours("noisy", "`cart_free`", "Replanning"),
-    "quadrotor in gusts / replanning": _over_ours("noisy", "`quadrotor_gusts`", "Replanning"),
+    "cart-pole, heavy noise / our own replanner": _over_ours("noisy", "`cart_free`", "Replanning"),
+    "quadrotor in gusts / our own replanner": _over_ours(
+        "noisy", "`quadrotor_gusts`", "Replanning"
+    ),
     "cart-pole in a storm / PPO's best seed": _over_ours("noisy", "`cart_storm`", "PPO, by seed"),
 }
 _TIMES = {
+    "pendulum, heavy noise / IPOPT + LQR": Place("headline", "`pendulum_noisy`", "Ratio"),
     "pendulum, light noise / Fatrop, once built": Place("fatrop", "`pendulum`", "Ratio"),
     "pendulum, light noise / IPOPT + LQR": Place("headline", "`pendulum`", "Ratio"),
     "21 problems without noise / IPOPT": Place(
@@ -56,13 +59,13 @@ _TIMES = {
 
 
 def ratios(page: str) -> tuple[dict[str, float], dict[str, float]]:
-    """Of the costs and of the times. A range of costs counts by its first figure."""
+    """Of the costs, as our worst seed's over the peer's best, and of the times."""
 
-    def first(place: Place) -> float:
-        return float(_NUMBER.findall(cell(page, *place))[0])
+    def figures(place: Place) -> list[float]:
+        return [float(each) for each in _NUMBER.findall(cell(page, *place))]
 
-    costs = {label: first(ours) / first(theirs) for label, (ours, theirs) in _COSTS.items()}
-    return costs, {label: first(place) for label, place in _TIMES.items()}
+    costs = {label: figures(ours)[-1] / figures(peer)[0] for label, (ours, peer) in _COSTS.items()}
+    return costs, {label: figures(place)[0] for label, place in _TIMES.items()}
 
 
 def _bars(axes: Axes, title: str, figures: dict[str, float]) -> None:
@@ -70,9 +73,9 @@ def _bars(axes: Axes, title: str, figures: dict[str, float]) -> None:
     bars = axes.barh(
         list(figures), [ratio - 1 for ratio in figures.values()], left=1, color=colours
     )
-    axes.bar_label(bars, [f"{ratio:.2g}" for ratio in figures.values()], padding=3)
+    axes.bar_label(bars, [f"{float(f'{ratio:.2g}'):g}" for ratio in figures.values()], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(title=title, xscale="log", xlim=(0.002, 300))
+    axes.set(title=title, xscale="log", xlim=(0.002, 600))
     axes.invert_yaxis()
 
 

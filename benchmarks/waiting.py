@@ -41,7 +41,11 @@ def _learning_curve(problem: fb.ControlProblem, seed: int) -> list[tuple[float, 
 def learning() -> None:
     """Cost against time under heavy noise, beside PPO. Draws outputs/learning.png."""
     row = table(
-        "Problem", "Cost", "Time, s", "Within 3% of that after, s", f"PPO after {sum(_SPELLS)} s"
+        "Problem",
+        "Cost",
+        "Time, s",
+        "Time to within 3% of that cost, s",
+        f"PPO after {sum(_SPELLS)} s",
     )
     figure = Figure((9, 3), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(_LEARNED)), _LEARNED, strict=True):
@@ -86,8 +90,16 @@ def _seconds(law: Law, states: list[np.ndarray]) -> list[float]:
 def replans() -> None:
     """One step of replanning, beside Fatrop's warm solve on the same states."""
     row = table(
-        *("System", "Steps", "Cost", "Peer's", "Median, µs", "Peer's", "Ratio"),
-        *("99th percentile, µs", "Peer's", "Ratio"),
+        *(
+            "System",
+            "Steps ahead",
+            "Cost",
+            "Fatrop's cost",
+            "Median, µs",
+            "Fatrop's median",
+            "Ratio",
+        ),
+        *("99th percentile, µs", "Fatrop's percentile", "Ratio"),
     )
     for name, ahead in itertools.product(("pendulum", "cartpole"), (_AHEAD, 10 * _AHEAD)):
         make = getattr(fb.systems, name)
