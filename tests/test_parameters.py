@@ -288,15 +288,23 @@ def test_a_told_speed_limit_keeps_its_risk():
     assert solution.converged and 0.002 < (excess > 0).double().mean() < 0.06
 
 
-@pytest.mark.long
-def test_a_told_finishing_line():
+def finishing_line():
     """Without noise, each unit of distance costs √2, and the last step may overshoot."""
     dynamics = Linear([[0.0]], [[1.0]], [[0.0]])
     cost, line = fb.Cost(lambda t, x: 1 + 0 * t, control=1), uniform(-0.5, 0.5)
-    problem = fb.ControlProblem(dynamics, cost, [1.0], 3.0, 0.05, **EULER).replace(
+    return fb.ControlProblem(dynamics, cost, [1.0], 3.0, 0.05, **EULER).replace(
         stop=lambda t, x, *, line: x[..., 0] - line, parameters={"line": line}
     )
-    solution = fb.solve(problem)
+
+
+def test_a_path_goes_on_to_a_line_beyond_that_of_its_plan():
+    solution = fb.solve(finishing_line(), method=TrajectoryOptimisation(operating_points=1))
+    assert solution.stopped == 1 and solution.cost == pytest.approx(2**0.5, rel=0.04)
+
+
+@pytest.mark.long
+def test_a_told_finishing_line():
+    solution = fb.solve(finishing_line())
     assert solution.converged and solution.stopped == 1
     assert solution.cost == pytest.approx(2**0.5, rel=0.04)
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
+from torch.nn.functional import normalize
 
+from torch_fbsde._algebra import differences
 from torch_fbsde._core.status import Progress, Status, Verdict
 from torch_fbsde.bases.chebyshev import Chebyshev
 from torch_fbsde.evaluation.candidate import Candidate
@@ -148,11 +151,31 @@ def _candidate(model: Model, guide: Guide) -> Candidate | None:
         for ours, theirs in zip(_rows(whole), _rows(tracker), strict=True):
             ours[: len(theirs)] = theirs
             ours[len(theirs) :] = theirs[-1]
+        if arrives:
+            _go_on(model, guide, whole)
         return whole
     k = len(plan.controls) - 1 if arrives else len(plan.controls) // 2
     costate = plan.costates[k] / model.discounted(model.times[k], torch.ones_like(model.dt[0]))
     found = regulator(model, scales, plan.states[k], plan.controls[k], costate, STEADY_WIDTH)
     return found and regulating(model, found, scales)
+
+
+def _go_on(model: Model, guide: Guide, whole: Candidate) -> None:
+    """After the plan's arrival, move the tracked state on through the stop at the plan's last pace.
+
+    Feedback would otherwise hold a path where the plan ends, which may be just short of its own
+    stop: that can move with the time, or with a drawn parameter.
+    """
+    assert model.ending.stopping and isinstance(whole.policy, LinearPolicy)
+    steps = len(guide.plan.controls)
+    before, end = guide.plan.states[-2:]
+    units = guide.scales.state
+    margin = partial(model.ending.stopping.margin, model.times[steps])
+    _, slope = differences.gradient(margin, end, STEADY_WIDTH * units)
+    normal = normalize(slope * units, dim=0)
+    pace = units * normal * normal.dot((end - before) / units)  # (n,)
+    later = whole.policy.states[steps:]
+    later += pace.expand_as(later).cumsum(0)
 
 
 def regulating(model: Model, found: Regulator, scales: Scales) -> Candidate:
