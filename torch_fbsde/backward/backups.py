@@ -247,19 +247,21 @@ def require_noise_in_controls(model: Model, states: Tensor) -> None:
 
 
 class Logarithmic:
-    """Regresses log(target − base), where base is `headroom` below the step's lowest target."""
+    """Regresses log(target − base), where `base` gives a number below a step's targets (M,)."""
 
-    def __init__(self, inner: ControlBackup, value: LogValueFunction, headroom: float) -> None:
+    def __init__(
+        self, inner: ControlBackup, value: LogValueFunction, base: Callable[[Tensor], Tensor]
+    ) -> None:
         self.inner = inner
         self.value = value
-        self.headroom = headroom
+        self.base = base
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         plain, store = self.inner.over(cloud, fit)
 
         def targets(row: int) -> Tensor:
             costs = plain(row)
-            base = float(costs.min()) - self.headroom
+            base = self.base(costs)
             self.value.base[cloud.first + row] = base
             return (costs - base).log_()
 
