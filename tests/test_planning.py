@@ -69,6 +69,19 @@ def test_a_state_that_only_steering_reaches_has_a_scale():
     assert measure(model_of(TASKS["FreeFlyingRobot"].problem())).state.min() > 0.1
 
 
+def test_a_drift_that_is_rounding_sets_no_scale():
+    """A cart is paid for its distance, and rests at a balance that is exact or only nearly so."""
+
+    def scales(rounding):
+        dynamics = Linear([[0.0, rounding], [0.0, 0.0]], [[1.0], [0.0]], [[0.0], [0.0]])
+        cost = fb.Cost(terminal=lambda x: -x[..., 0], control=1.0)
+        return measure(model_of(fb.ControlProblem(dynamics, cost, [0, math.pi], 1.0, 0.1, **EULER)))
+
+    exact, near = scales(0.0), scales(math.sin(math.pi))
+    assert near.cost == pytest.approx(exact.cost)
+    torch.testing.assert_close(near.control, exact.control)
+
+
 def program_of(problem):
     model = model_of(problem)
     return Program(model, measure(model))

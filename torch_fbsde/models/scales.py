@@ -171,6 +171,7 @@ def _needed(model: Model, sizes: Tensor, effects: Tensor, distance: Tensor) -> T
 _MANOEUVRE = 0.1  # The part of the horizon over which a rate is taken to move a state.
 _ESCAPE = 1e4  # A path this many state scales from the start has diverged.
 _ROUNDING = 1e-9  # A size that is this part of another is no size at all.
+_BALANCED = 1e-13  # of the largest state or drift: a smaller drift is none
 _NUDGE = 0.01  # of a scale: the width of differences here
 _STARVED = 0.05  # A state whose scale is below this part of what drives it takes that size.
 _SHRINK = 0.7  # A scale that the cost forbids shrinks by this factor,
@@ -316,7 +317,10 @@ def _scales(model: Model, goal: Tensor, least_cost: float = 0.0) -> Scales:
         wander = wander + model.start.sample(256, "scales").to(x0).std(0)
     unavoidable = torch.maximum((goal - x0).abs().amax(0), wander)
 
-    places = torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], x0 + drift])
+    # At a balance, such as sin(π), the drift is rounding. What that costs is no scale.
+    is_moving = drift.abs() > _BALANCED * x0.abs().maximum(drift.abs()).max()
+    drifted = x0 + drift.where(is_moving, 0.0)
+    places = torch.stack([goal[-1], x0, x0 + wander, x0 - wander, goal[0], drifted])
     resting = resting_cost(model, places)
     cost = max(least_cost, float((resting - resting[0]).nan_to_num(0, 0, 0).abs().max()))
     cost = max(cost, _saved_by_stopping(model))
