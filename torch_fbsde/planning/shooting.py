@@ -223,7 +223,7 @@ class Restarts:
         self._first = self._stepwise(given.plus(self._scouts(_PLAIN)).best(1))
         self.plain = self._shooting.plan(self._first)
         self._ends: list[SampledPlans] = []
-        self._smoothing_harms = False
+        self._unsmoothed_until = 0.0  # rollouts, before which a restart takes only Newton steps
         self._most = math.inf  # rollouts, at which the present restart is cut short
 
     @property
@@ -281,7 +281,7 @@ class Restarts:
         """The best plan from one `scout`. The best of all before it costs `bar`."""
         if not self._ends:
             return self._first_restart(scout, bar)
-        if self._smoothing_harms:
+        if self._spent() < self._unsmoothed_until:
             return self._newton(self._program, scout, bar)
         return self._descend(scout, bar)
 
@@ -295,8 +295,8 @@ class Restarts:
         smoothed = self._newton(self._programs[0], scout, bar)
         lead = float(smoothed.costs[0] - exact.costs[0])
         unit = cost_unit(float(exact.costs[0]), self._program.scales)
-        self._smoothing_harms = lead > _FAR_BETTER * unit and not self._is_over()
-        if self._smoothing_harms:
+        if lead > _FAR_BETTER * unit and not self._is_over():
+            self._unsmoothed_until = self._most  # One scout may mislead, so this does not last.
             return exact
         return self._descend(scout, bar).plus(exact).plus(smoothed).best(1)
 
