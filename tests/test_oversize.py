@@ -142,7 +142,7 @@ def test_blocks_of_samples_change_no_fit(monkeypatch):
     problem = double_integrator(dt=0.25).replace(discount=0.1)
     method = fb.methods.Girsanov(paths=200, iterations=1)
     whole = fb.solve(problem, method=method).history[-1]["value"]
-    monkeypatch.setattr("torch_fbsde.models.base._BLOCK_NUMBERS", 50_000)
+    monkeypatch.setattr("torch_fbsde.models.budget._BLOCK_NUMBERS", 50_000)
     assert fb.solve(problem, method=method).history[-1]["value"] == pytest.approx(whole)
 
 
@@ -150,5 +150,5 @@ def test_blocks_of_samples_change_no_fit(monkeypatch):
 def test_blocks_of_paths_change_no_path(dt, monkeypatch):
     problem = double_integrator(dt=dt)
     whole = fb.simulate(problem, 1, 50)
-    monkeypatch.setattr("torch_fbsde.models.base._BLOCK_NUMBERS", 800)
+    monkeypatch.setattr("torch_fbsde.models.budget._BLOCK_NUMBERS", 800)
     torch.testing.assert_close(fb.simulate(problem, 1, 50), whole)
