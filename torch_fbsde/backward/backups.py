@@ -247,21 +247,19 @@ def require_noise_in_controls(model: Model, states: Tensor) -> None:
 
 
 class Logarithmic:
-    """Regresses log(target − base), where `base` gives a number below a step's targets (M,)."""
+    """Regresses log(target − base), where base is `headroom` below the step's lowest target."""
 
-    def __init__(
-        self, inner: ControlBackup, value: LogValueFunction, base: Callable[[Tensor], Tensor]
-    ) -> None:
+    def __init__(self, inner: ControlBackup, value: LogValueFunction, headroom: float) -> None:
         self.inner = inner
         self.value = value
-        self.base = base
+        self.headroom = headroom
 
     def over(self, cloud: Cloud, fit: Fit) -> Recursion:
         plain, store = self.inner.over(cloud, fit)
 
         def targets(row: int) -> Tensor:
             costs = plain(row)
-            base = self.base(costs)
+            base = float(costs.min()) - self.headroom
             self.value.base[cloud.first + row] = base
             return (costs - base).log_()
 

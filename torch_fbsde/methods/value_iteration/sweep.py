@@ -37,7 +37,7 @@ _SAMPLES_PER_FEATURE = 8  # of a dense basis,
 _SAMPLES_PER_STATE = 1024  # or so many for each of up to four states, if those are more
 _BLUR = 0.04  # of the box, around visited states, so that the fit knows their neighbours too
 _KNOT_SAMPLES = 20_000  # visited states, from which knots are placed
-_HEADROOM = 0.03  # of the cost scale; see `Sweep._base`
+_HEADROOM = 0.03  # of the cost scale; see `Logarithmic`
 _TRAINING_TIMES = 8  # Features learn from rollouts over this part of the horizon,
 _TRAINING_STEPS = 500  # in this many steps per iteration.
 _FIXED = 2e-3  # of the mean value: how near its fixed point an infinite horizon's is taken
@@ -104,7 +104,7 @@ class Sweep:
             step = GeneralOneStep(fitted, value, policy, self._domain.penalty)
         backup: Backup = step
         if isinstance(value, LogValueFunction):
-            backup = Logarithmic(step, value, self._base)
+            backup = Logarithmic(step, value, _HEADROOM * task.scales.cost)
         if not model.ending.is_endless:
             return regress_backward(self._clouds(design.states), design, backup, fitted.steps)
 
@@ -125,16 +125,6 @@ class Sweep:
                 break
             before = values
         return report
-
-    def _base(self, targets: Tensor) -> Tensor:
-        """(...): what is taken off the `targets` (M, ...) before their logarithm is fitted.
-
-        A base just below the lowest target turns the valley into a narrow funnel. Only a grid of
-        splines can follow that, so any other fit gets a lower base.
-        """
-        lowest = targets.amin(0)
-        base = lowest - _HEADROOM * self._task.scales.cost
-        return base if self.is_on_grid else base - (targets.mean(0) - lowest)
 
     def _clouds(self, states: Tensor) -> Iterator[Cloud]:
         """The same samples (M, n) at every step, last first."""
@@ -200,5 +190,5 @@ class Sweep:
             columns.append(total.reshape(2, -1).mean(0))
         targets = torch.stack(columns, -1)
         usable = targets.isfinite().all(-1)
-        heights = targets[usable] - self._base(targets[usable])
+        heights = targets[usable] - targets[usable].amin(0) + _HEADROOM * self._task.scales.cost
         return TrainingSet(self.value.inputs(0, states[usable])[None], heights.log()[None])
